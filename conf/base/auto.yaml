@@ -1,0 +1,2 @@
+# The standard Gaussian, or a wider one if a pilot shows that it wins.
+_target_: dqmc.estimators.AutomaticBase

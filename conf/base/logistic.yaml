@@ -1,0 +1,2 @@
+_target_: dqmc.transport.Logistic
+scale: 0.7

@@ -1,0 +1,3 @@
+_target_: dqmc.transport.StudentT
+df: 8.0
+scale: 1.0

@@ -1,0 +1,2 @@
+_target_: dqmc.transport.Gaussian
+scale: 1.5

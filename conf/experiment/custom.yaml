@@ -1,0 +1,21 @@
+# @package _global_
+# The settings of dqmc.fit. With a density, add estimator=self_normalized or importance when evaluating.
+defaults:
+  - override /task: custom
+  - override /network: mlp
+
+name: custom
+prediction: drift
+network:
+  width: 128
+  blocks: 3
+training:
+  steps: 4000
+  batch_size: 1024
+  learning_rate: 3.0e-3
+  clip_norm: 1.0
+  validation_examples: 32768
+solver:
+  steps: 16
+  spacing: quadratic
+replicates: 16

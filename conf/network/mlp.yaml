@@ -1,0 +1,4 @@
+_target_: dqmc.networks.MLP
+width: 256
+blocks: 4
+bound: null

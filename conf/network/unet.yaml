@@ -1,0 +1,9 @@
+_target_: dqmc.networks.UNet
+width: 48
+multipliers: [1, 2]
+blocks: 1
+attention: false
+groups: 8
+dropout: 0.0
+patch: 2
+checkpoint_activations: false

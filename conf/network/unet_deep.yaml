@@ -1,0 +1,5 @@
+defaults:
+  - unet
+
+width: 32
+multipliers: [1, 2, 3]

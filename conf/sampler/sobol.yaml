@@ -1,0 +1,2 @@
+_target_: dqmc.samplers.Sobol
+scramble: linear           # or nested (Owen's)

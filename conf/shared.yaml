@@ -1,0 +1,81 @@
+# What training and evaluation share. An experiment overrides these, and the command line overrides both.
+defaults:
+  - _self_
+  - task: gmm
+  - network: mlp
+  - schedule: continuous
+  - study: convergence
+  - sampler: sobol
+  - base: gaussian
+  - solver: euler
+  - estimator: plain
+  - trainer: default
+  - logger: wandb
+
+name: ???                  # the experiment
+model: ${name}             # the experiment whose checkpoints this one writes and reads
+seed: 0
+output_dir: outputs
+data_dir: data
+progress: true
+
+# Training
+prediction: velocity       # noise, velocity, sample or drift
+prepare_only: false        # only download or generate the data
+training:
+  steps: null              # wins over epochs
+  epochs: null
+  batch_size: 256          # of one optimizer step, over all devices and partial batches
+  accumulate: 1
+  learning_rate: 1.0e-3
+  warmup: 50
+  decay: cosine            # or none
+  clip_norm: null
+  loss: l2                 # or l1
+  ema: 0.999               # 0 turns the average off
+  validate_every: 250      # steps; checkpoints are written then
+  validation_examples: 4096
+
+# Evaluation
+checkpoint: null           # null takes the newest finished training of `model`
+trust_checkpoint: false    # allow a checkpoint to name classes outside dqmc
+n: 4096
+replicates: 20
+rotation: none             # none, gradient, jacobian or auto
+abs_tol: null              # with a tolerance, n doubles until it is met or max_n is reached
+rel_tol: null
+max_n: 262144
+allow_folds: false         # count folded steps and warn, in place of an error
+batch_size: null           # null follows the dimension
+precision: float32         # of the network when sampling: float32, bfloat16 or auto
+compile: false
+
+hydra:
+  # The microseconds keep two jobs of the same second apart.
+  run:
+    dir: ${output_dir}/${name}/${hydra.job.name}-${now:%Y-%m-%d_%H-%M-%S_%f}
+  sweep:
+    dir: ${output_dir}/sweeps/${hydra.job.name}-${now:%Y-%m-%d_%H-%M-%S_%f}
+  job:
+    chdir: false
+  callbacks:
+    sweep_folder:
+      _target_: dqmc.cli.sweep.RememberSweep
+  job_logging:
+    formatters:
+      bare:
+        format: "%(message)s"
+    handlers:
+      console:
+        formatter: bare
+  help:
+    footer: |-
+      Set a key with key=value, sweep with -m key=a,b, and print the composed config with --cfg job.
+      Add your own config files with --config-dir FOLDER. Launchers: hydra/launcher=local, slurm or slurm_ddp.
+    template: |
+      ${hydra.help.header}
+
+      Config groups (choose with group=option):
+
+      $APP_CONFIG_GROUPS
+      ${hydra.help.footer}

@@ -1,0 +1,3 @@
+_target_: dqmc.transport.DDIM
+steps: 32
+spacing: linear            # or quadratic

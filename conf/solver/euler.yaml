@@ -1,0 +1,3 @@
+_target_: dqmc.transport.Euler
+steps: 32
+spacing: linear            # or quadratic

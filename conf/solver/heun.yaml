@@ -1,0 +1,3 @@
+_target_: dqmc.transport.Heun
+steps: 32
+spacing: linear            # or quadratic

@@ -1,0 +1,2 @@
+_target_: dqmc.studies.Stability
+contexts: 4

@@ -1,0 +1,4 @@
+defaults:
+  - default
+
+devices: auto              # every GPU, or two CPU processes

@@ -1,0 +1,7 @@
+# One process, on a GPU if there is one.
+_target_: dqmc.training.hardware.Hardware
+accelerator: auto          # auto, cpu or gpu
+devices: 1                 # processes on each node
+nodes: 1
+precision: 32-true         # of training: 32-true, bf16-mixed, 16-mixed, or auto (bf16-mixed where it is native)
+workers: 0                 # data-loading processes for each device

@@ -1,0 +1,43 @@
+"""From a job's plain config to objects, with every mistake found before the long work starts."""
+
+import dataclasses
+import json
+from typing import Any, TypeVar
+
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+
+from dqmc.errors import DqmcError, check_choice, first_line
+
+T = TypeVar("T")
+
+
+def make(config: dict[str, Any], key: str, **extra: Any) -> Any:
+    """Instantiate the group `key`."""
+    node = config[key]
+    if not isinstance(node, dict) or "_target_" not in node:
+        raise DqmcError(f"{key} is {node!r}, but must be a config with a _target_. See the options with --help.")
+    try:
+        return instantiate(node, _convert_="all", **extra)
+    except InstantiationException as error:
+        cause = error.__cause__ or error
+        if isinstance(cause, DqmcError):
+            raise cause from None
+        raise DqmcError(f"Cannot build the {key} {node['_target_']}: {first_line(cause)}. Check its options.") from error
+
+
+def from_section(kind: type[T], config: dict[str, Any], key: str) -> T:
+    assert dataclasses.is_dataclass(kind)
+    for option in config[key]:
+        check_choice(f"{key} option", option, [field.name for field in dataclasses.fields(kind)])
+    return kind(**config[key])
+
+
+def check_plain(config: dict[str, Any]) -> None:
+    for key in ("progress", "prepare_only", "trust_checkpoint", "allow_folds", "compile"):
+        if not isinstance(config[key], bool):
+            raise DqmcError(f"{key} must be true or false, not {config[key]!r}.")
+    try:
+        json.dumps(config, allow_nan=False)
+    except (TypeError, ValueError) as error:
+        raise DqmcError("The config holds nan or inf, which JSON cannot. Use a finite number, or null.") from error

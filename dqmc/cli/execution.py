@@ -1,0 +1,105 @@
+"""What surrounds every job: its devices, its processes, its folder, its tracker and its recorded outcome."""
+
+import dataclasses
+import logging
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from dqmc.cli import ranks
+from dqmc.cli.building import check_plain, make
+from dqmc.cli.folders import exclusive
+from dqmc.cli.job import Job
+from dqmc.cli.messages import explain, logged_warnings
+from dqmc.cli.resources import free_slot, thread_share
+from dqmc.errors import DqmcError, first_line
+from dqmc.reporting.status import read_status, write_status
+from dqmc.reporting.trackers import Tracker
+from dqmc.training.hardware import Hardware
+
+
+def execute(job: Job) -> float | None:
+    """Run the job in this process, as one rank of several, or as the parent of its ranks."""
+    sys.path.extend(path for path in job.import_paths if path not in sys.path)
+    with ExitStack() as stack:
+        try:
+            check_plain(job.config)
+            hardware: Hardware = make(job.config, "trainer", slot=stack.enter_context(free_slot(job)))
+            hardware.device()
+            rank = ranks.launched_rank(hardware)
+        except DqmcError as error:
+            write_status(job.folder, job.name, error=str(error))
+            raise
+        threads = thread_share(job, hardware.processes, is_slurm_task=rank is not None and "RANK" not in os.environ)
+        if rank is None and hardware.ranks > 1:
+            return _supervise(job, hardware.ranks, threads)
+        torch.set_num_threads(threads)
+        world = stack.enter_context(ranks.joined(hardware, rank))
+        # Under torchrun each rank composes its own timestamped folder; the first rank's counts.
+        job = dataclasses.replace(job, folder=world.gather(job.folder)[0])
+        if world.rank == 0:
+            stack.enter_context(exclusive(job.folder))
+            write_status(job.folder, job.name)
+        else:
+            logging.getLogger("dqmc").setLevel(logging.ERROR)
+        return _run_and_record(job, hardware, world)
+
+
+def _run_and_record(job: Job, hardware: Hardware, world: ranks.World) -> float | None:
+    try:
+        with logged_warnings() as warned:
+            if job.kind == "train":
+                from dqmc.cli.training_job import run_training
+
+                headline = run_training(job, hardware, world)
+            else:
+                from dqmc.cli.evaluation_job import run_evaluation
+
+                headline = run_evaluation(job, hardware, world, warned)
+    except Exception as error:
+        if "error" not in read_status(job.folder):
+            write_status(job.folder, job.name, error=explain(error) or f"{type(error).__name__}: {first_line(error)}")
+        raise
+    if world.rank == 0:
+        write_status(job.folder, job.name, finished=True, headline=headline)
+    world.gather(None)
+    return headline
+
+
+def _supervise(job: Job, processes: int, threads: int) -> float | None:
+    with exclusive(job.folder):
+        write_status(job.folder, job.name)
+    succeeded = ranks.spawn(job, processes, threads)
+    status = read_status(job.folder)
+    if not succeeded:
+        raise DqmcError(status.get("error", f"A process of the job in {job.folder} was killed. Run it again to resume."))
+    return status["headline"]
+
+
+@contextmanager
+def tracking(
+    logger: Any, folder: Path, name: str, group: str | None, kind: str, config: dict[str, Any]
+) -> Iterator[Tracker]:
+    tracker: Tracker = make({"logger": logger}, "logger")
+    tracker.start(folder, name, group, kind, config)
+    failed = True
+    try:
+        yield tracker
+        failed = False
+    finally:
+        tracker.finish(failed)
+
+
+@contextmanager
+def job_tracking(job: Job, world: ranks.World) -> Iterator[Tracker]:
+    """The job's tracker on the first rank, and one that does nothing on the others."""
+    if world.rank > 0:
+        yield Tracker()
+        return
+    with tracking(job.config["logger"], job.folder, job.name, job.group, job.kind, job.config) as tracker:
+        yield tracker

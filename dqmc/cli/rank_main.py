@@ -1,0 +1,38 @@
+"""One rank of a job that `ranks.spawn` started. The job arrives on standard input from that parent."""
+
+import logging
+import os
+import pickle
+import sys
+import threading
+
+from dqmc.cli.messages import explain
+
+
+def _end_with_parent() -> None:
+    os.read(sys.stdin.fileno(), 1)  # returns only when the parent's end of the pipe closes
+    os._exit(1)
+
+
+def main() -> None:
+    job = pickle.load(sys.stdin.buffer)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    handlers = [logging.StreamHandler(sys.stdout), logging.FileHandler(job.folder / f"{job.kind}.log")]
+    logging.basicConfig(level=logging.INFO, format="%(message)s", handlers=handlers)
+    from dqmc.cli.execution import execute
+
+    try:
+        execute(job)
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except Exception as error:
+        # The parent reports the first failure; the others are only the ranks losing each other.
+        from dqmc.reporting.status import read_status
+
+        if explain(error) is None and str(error).splitlines()[0] in read_status(job.folder).get("error", ""):
+            raise
+        sys.exit(1)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,147 @@
+"""The processes of one job: starting them, and joining those that SLURM or torchrun started.
+
+We start our own, from the job's resolved config. Lightning's launcher would repeat the command line in each, and
+with it a whole sweep.
+"""
+
+import os
+import pickle
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+from torch import distributed
+
+from dqmc.cli.job import Job
+from dqmc.errors import DqmcError
+from dqmc.training.hardware import Hardware
+
+# A rank with no replicate to compute, or waiting for data to be generated, may wait this long for the others.
+PATIENCE = timedelta(days=7)
+GRACE_SECONDS = 5
+
+
+@dataclass(frozen=True)
+class World:
+    rank: int = 0
+    size: int = 1
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every rank's `value`, on every rank. It is also a barrier."""
+        values = [value] * self.size
+        if self.size > 1:
+            distributed.all_gather_object(values, value)
+        return values
+
+
+def launched_rank(hardware: Hardware) -> int | None:
+    """This process's rank if a launcher started it as one of several, or None if it is on its own."""
+    env = os.environ
+    if "RANK" in env and "LOCAL_RANK" in env:
+        rank, size = int(env["RANK"]), int(env["WORLD_SIZE"])
+    else:
+        rank, size = int(env.get("SLURM_PROCID", 0)), int(env.get("SLURM_STEP_NUM_TASKS", 1))
+    if size == 1 and hardware.nodes == 1:
+        return None
+    if size != hardware.ranks:
+        raise DqmcError(
+            f"{size} process(es) were launched, but trainer.devices x trainer.nodes is {hardware.ranks}. Make them "
+            "agree, as hydra/launcher=slurm_ddp does with trainer=ddp trainer.devices=GPUS_PER_NODE."
+        )
+    return rank
+
+
+@contextmanager
+def joined(hardware: Hardware, rank: int | None) -> Iterator[World]:
+    if rank is None:
+        yield World()
+        return
+    if "RANK" not in os.environ:
+        _export_slurm_ranks()
+    os.environ["NODE_RANK"] = str(rank // hardware.processes)
+    device = hardware.device()
+    if device.type == "cuda":
+        import torch
+
+        torch.cuda.set_device(device)
+    backend = "nccl" if device.type == "cuda" else "gloo"
+    distributed.init_process_group(backend, rank=rank, world_size=hardware.ranks, timeout=PATIENCE)
+    try:
+        yield World(rank, hardware.ranks)
+    finally:
+        distributed.destroy_process_group()
+
+
+def _export_slurm_ranks() -> None:
+    from lightning.fabric.plugins.environments import SLURMEnvironment
+
+    os.environ["LOCAL_RANK"] = os.environ["SLURM_LOCALID"]
+    slurm = SLURMEnvironment(auto_requeue=False)
+    address = "127.0.0.1" if os.environ["SLURM_NNODES"] == "1" else slurm.main_address
+    os.environ.update(MASTER_ADDR=address, MASTER_PORT=str(slurm.main_port))
+
+
+def spawn(job: Job, processes: int, threads: int) -> bool:
+    """Run the job in `processes` ranks on this machine, and say whether all of them succeeded."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    shared = {"WORLD_SIZE": processes, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "OMP_NUM_THREADS": threads}
+    children: list[subprocess.Popen[bytes]] = []
+    try:
+        for rank in range(processes):
+            settings = {key: str(value) for key, value in (shared | {"RANK": rank, "LOCAL_RANK": rank}).items()}
+            command = [sys.executable, "-m", "dqmc.cli.rank_main"]
+            children.append(child := subprocess.Popen(command, env=os.environ | settings, stdin=subprocess.PIPE))
+            assert child.stdin is not None
+            pickle.dump(job, child.stdin)
+            child.stdin.flush()
+        with _forwarding_signals(children):
+            return _wait(children)
+    finally:
+        for child in children:
+            child.kill()
+            child.communicate()
+
+
+def _wait(children: list[subprocess.Popen[bytes]]) -> bool:
+    deadline = None
+    while None in (codes := [child.poll() for child in children]):
+        if any(codes):
+            deadline = deadline or time.monotonic() + GRACE_SECONDS
+            if time.monotonic() > deadline:
+                return False
+        time.sleep(0.05)
+    return not any(codes)
+
+
+@contextmanager
+def _forwarding_signals(children: list[subprocess.Popen[bytes]]) -> Iterator[None]:
+    """Pass preemption signals to the ranks; once they have saved and ended, let the earlier handler have its turn."""
+    names = ("SIGTERM", "SIGUSR1", "SIGUSR2") if threading.current_thread() is threading.main_thread() else ()
+    earlier = {getattr(signal, name): signal.getsignal(getattr(signal, name)) for name in names if hasattr(signal, name)}
+    received = []
+
+    def forward(number: int, frame: Any) -> None:
+        received.append(number)
+        for child in children:
+            child.send_signal(number)
+
+    for number in earlier:
+        signal.signal(number, forward)
+    try:
+        yield
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+    for number in received:
+        if callable(handler := earlier[number]):
+            handler(number, None)

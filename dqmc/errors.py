@@ -1,0 +1,49 @@
+"""The errors and warnings that dqmc raises, and the argument checks that every layer shares."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from math import isfinite
+from numbers import Integral, Real
+from typing import Any
+
+__all__ = ["DqmcError", "DqmcWarning", "FoldError"]
+
+
+class DqmcError(ValueError):
+    """Bad input. The message names the cause and the cure."""
+
+
+class FoldError(DqmcError):
+    """A solver step is not one-to-one, so importance weights would be wrong."""
+
+
+class DqmcWarning(UserWarning):
+    """A result that stands, but deserves doubt."""
+
+
+def check_integer(name: str, value: Any, minimum: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise DqmcError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+
+
+def check_positive(name: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not isfinite(value) or value <= 0:
+        raise DqmcError(f"{name} must be a positive number, not {value!r}.")
+
+
+def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
+    options = list(choices)
+    if value not in options:
+        listed = ", ".join(map(str, options))
+        raise DqmcError(f"Unknown {name} {value!r}.{suggestion(value, options)} Choose from: {listed}.")
+
+
+def suggestion(value: Any, options: Iterable[Any]) -> str:
+    """A "Did you mean" sentence with a leading space, or nothing if no option is close."""
+    close = get_close_matches(str(value), [str(option) for option in options], n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def first_line(error: BaseException) -> str:
+    lines = str(error).strip().splitlines()
+    return lines[0] if lines else type(error).__name__

@@ -1,0 +1,44 @@
+"""The reasons to doubt a result, each with its cure."""
+
+from dqmc.estimators.integrand import fold_message
+from dqmc.estimators.result import Result
+from dqmc.estimators.rules import Estimator, Importance
+
+LOW_ESS = 0.05
+FEW_EFFECTIVE_POINTS = 10
+HEAVY_TAIL = 0.7
+# The tail index ignores scale: on weights that are all close to their mean it fits only the wiggles.
+NOTABLE_WEIGHT = 20.0
+
+
+def doubts(result: Result, estimator: Estimator) -> list[str]:
+    found = []
+    if result.stopped_by == "budget":
+        found.append(
+            f"The budget ran out at n = {result.n} before the interval was as narrow as asked. Raise max_n or loosen "
+            "the tolerance."
+        )
+    if result.ess is None or result.log_normalizer is None:
+        return found
+    if result.folded_steps:
+        found.append(fold_message(frozenset(result.folded_steps)))
+    effective = result.ess * result.n * result.replicates
+    if result.ess < LOW_ESS or (effective < FEW_EFFECTIVE_POINTS and result.ess < 0.5):
+        found.append(
+            f"The weights have collapsed: the effective sample size is {result.ess:.2%}, or {effective:.0f} points in "
+            "all, so neither the estimate nor its error bar is reliable. Train longer or use more solver steps; in "
+            "high dimension, use the plain estimator."
+        )
+    if (result.pareto_k or 0) > HEAVY_TAIL and (result.largest_weight or 0) > NOTABLE_WEIGHT:
+        found.append(
+            f"The weights have a heavy tail (Pareto k = {result.pareto_k:.2f}, above {HEAVY_TAIL}), so the error bar "
+            "is too small. The model is narrower than the target: use a wider base (wide, logistic or student_t), or "
+            "train longer."
+        )
+    off_by = abs(result.log_normalizer)
+    if isinstance(estimator, Importance) and off_by > max(0.01, 6 * (result.log_normalizer_stderr or 0.1)):
+        found.append(
+            f"The mean weight is exp({result.log_normalizer:.3g}), not 1. Either log_prob is not normalized, and you "
+            "need the self-normalized estimator, or the model misses part of the target and needs more training."
+        )
+    return found

@@ -1,0 +1,65 @@
+"""How to estimate: the points, the estimator, the latent, and how many samples to spend."""
+
+from dataclasses import dataclass, field
+
+import torch
+
+from dqmc.errors import DqmcError, check_choice, check_integer, check_positive
+from dqmc.estimators.result import Result
+from dqmc.estimators.rules import Estimator
+from dqmc.samplers import Sampler
+from dqmc.transport import Base, Gaussian
+
+ROTATIONS = ("none", "gradient", "jacobian", "auto")
+
+
+@dataclass(frozen=True)
+class AutomaticBase:
+    """Let a pilot choose between the standard Gaussian and a wider one; without weights, the standard one."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """With a tolerance, `n` is where the doubling starts and `max_n` is the budget of each replicate."""
+
+    sampler: Sampler
+    estimator: Estimator
+    n: int
+    replicates: int
+    seed: int = 0
+    base: Base | AutomaticBase = field(default_factory=Gaussian)
+    rotation: str = "none"
+    batch_size: int | None = None
+    abs_tol: float | None = None
+    rel_tol: float | None = None
+    max_n: int = 2**18
+    allow_folds: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("n", "replicates", "max_n"):
+            check_integer(name, getattr(self, name))
+        check_integer("seed", self.seed, minimum=0)
+        check_choice("rotation", self.rotation, ROTATIONS)
+        if self.batch_size is not None:
+            check_integer("batch_size", self.batch_size)
+        for name in ("abs_tol", "rel_tol"):
+            if getattr(self, name) is not None:
+                check_positive(name, getattr(self, name))
+        if self.has_tolerance and self.replicates < 2:
+            raise DqmcError("A tolerance needs an error bar. Use at least 2 replicates, and preferably 16.")
+        if self.has_tolerance and self.max_n < self.n:
+            raise DqmcError(f"max_n ({self.max_n}) is below the starting n ({self.n}). Raise max_n or lower n.")
+        if isinstance(self.base, Base) and self.base.needs_weights and not self.estimator.weighted:
+            raise DqmcError(
+                f"The base {self.base} is not the N(0, I) that the model was trained from, so the plain estimator "
+                "would be wrong. Use importance weights, or the gaussian base."
+            )
+
+    @property
+    def has_tolerance(self) -> bool:
+        return self.abs_tol is not None or self.rel_tol is not None
+
+    def is_met_by(self, result: Result) -> bool:
+        """Whether each component's 95% half-width is within the larger of abs_tol and rel_tol |value|."""
+        value, half_width = (torch.as_tensor(part, dtype=torch.float64) for part in (result.value, result.half_width()))
+        return bool((half_width <= ((self.rel_tol or 0) * value.abs()).clamp(min=self.abs_tol or 0)).all())

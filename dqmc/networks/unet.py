@@ -1,0 +1,156 @@
+"""One SR3-style U-Net, from a small MNIST model to the 128.8M-parameter conditional one."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from torch.utils.checkpoint import checkpoint
+
+from dqmc.errors import DqmcError, check_integer
+from dqmc.networks.embedding import TimeEmbedding
+
+
+class Attention(nn.Module):
+    """Residual single-head self-attention over the pixels."""
+
+    def __init__(self, channels: int, groups: int) -> None:
+        super().__init__()
+        self.norm = nn.GroupNorm(groups, channels)
+        self.project_in = nn.Conv2d(channels, 3 * channels, 1, bias=False)
+        self.project_out = nn.Conv2d(channels, channels, 1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        query, key, value = self.project_in(self.norm(x)).flatten(2).mT[:, None].chunk(3, dim=-1)
+        mixed = functional.scaled_dot_product_attention(query, key, value)
+        return x + self.project_out(mixed[:, 0].mT.reshape(x.shape))
+
+
+class Block(nn.Module):
+    """Two normalized 3x3 convolutions with the time added between them, a shortcut, and optional attention."""
+
+    def __init__(self, inputs: int, outputs: int, embedding: int, groups: int, dropout: float, attend: bool) -> None:
+        super().__init__()
+        self.first = nn.Sequential(
+            nn.GroupNorm(groups, inputs), nn.SiLU(inplace=True), nn.Conv2d(inputs, outputs, 3, padding=1)
+        )
+        self.time = nn.Linear(embedding, outputs)
+        self.second = nn.Sequential(
+            nn.GroupNorm(groups, outputs),
+            nn.SiLU(inplace=True),
+            nn.Dropout(dropout),
+            nn.Conv2d(outputs, outputs, 3, padding=1),
+        )
+        self.shortcut = nn.Identity() if inputs == outputs else nn.Conv2d(inputs, outputs, 1)
+        self.attention = Attention(outputs, groups) if attend else nn.Identity()
+
+    def forward(self, x: Tensor, time: Tensor) -> Tensor:
+        hidden = self.first(x).add_(self.time(time)[:, :, None, None])
+        return self.attention(self.second(hidden).add_(self.shortcut(x)))
+
+
+class UNet(nn.Module):
+    """Maps fields of `shape` (channels, height, width), with a condition stacked on the channels, to that shape.
+
+    Level i has `width * multipliers[i]` channels and `blocks` blocks on the way down, one more on the way up.
+    `attention` adds it at the coarsest level and in the middle. `patch` folds each patch x patch square of pixels
+    into channels first, which divides the cost by about patch^2. `checkpoint_activations` recomputes each block in
+    the backward pass instead of storing it.
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        condition_shape: Sequence[int] | None = None,
+        width: int = 64,
+        multipliers: Sequence[int] = (1, 2, 4, 8, 8),
+        blocks: int = 3,
+        attention: bool = True,
+        groups: int = 32,
+        dropout: float = 0.0,
+        patch: int = 1,
+        checkpoint_activations: bool = False,
+    ) -> None:
+        super().__init__()
+        _check_geometry(tuple(shape), condition_shape, width, multipliers, blocks, groups, patch)
+        self.patch, self.checkpoint_activations = patch, checkpoint_activations
+        input_channels = shape[0] + (condition_shape[0] if condition_shape else 0)
+        coarsest = len(multipliers) - 1
+
+        def block(inputs: int, outputs: int, attend: bool) -> Block:
+            return Block(inputs, outputs, width, groups, dropout, attention and attend)
+
+        self.embedding = TimeEmbedding(width, 4 * width, max_frequency=1000.0)
+        self.down = nn.ModuleList([nn.Conv2d(input_channels * patch**2, width, 3, padding=1)])
+        skips = [width]
+        for level, multiplier in enumerate(multipliers):
+            for _ in range(blocks):
+                self.down.append(block(skips[-1], width * multiplier, level == coarsest))
+                skips.append(width * multiplier)
+            if level < coarsest:
+                self.down.append(nn.Conv2d(skips[-1], skips[-1], 3, stride=2, padding=1))
+                skips.append(skips[-1])
+
+        channels = skips[-1]
+        self.middle = nn.ModuleList([block(channels, channels, True), block(channels, channels, False)])
+        self.up = nn.ModuleList()
+        for level, multiplier in reversed(list(enumerate(multipliers))):
+            for _ in range(blocks + 1):
+                self.up.append(block(channels + skips.pop(), width * multiplier, level == coarsest))
+                channels = width * multiplier
+            if level > 0:
+                self.up.append(nn.Sequential(nn.Upsample(scale_factor=2), nn.Conv2d(channels, channels, 3, padding=1)))
+        output = nn.Conv2d(channels, shape[0] * patch**2, 3, padding=1)
+        self.head = nn.Sequential(nn.GroupNorm(groups, channels), nn.SiLU(inplace=True), output)
+        for parameter in self.parameters():
+            if parameter.ndim == 4:
+                parameter.data = parameter.data.contiguous(memory_format=torch.channels_last)
+
+    def _apply_layer(self, layer: nn.Module, x: Tensor, time: Tensor) -> Tensor:
+        if not isinstance(layer, Block):
+            return layer(x)
+        if self.checkpoint_activations and torch.is_grad_enabled():
+            return checkpoint(layer, x, time, use_reentrant=False)
+        return layer(x, time)
+
+    def forward(self, x: Tensor, t: Tensor, condition: Tensor | None = None) -> Tensor:
+        time = self.embedding(t)
+        if condition is not None:
+            x = torch.cat([x, condition], dim=1)
+        x = functional.pixel_unshuffle(x, self.patch).contiguous(memory_format=torch.channels_last)
+        skips = []
+        for layer in self.down:
+            x = self._apply_layer(layer, x, time)
+            skips.append(x)
+        for layer in self.middle:
+            x = self._apply_layer(layer, x, time)
+        for layer in self.up:
+            x = self._apply_layer(layer, torch.cat([x, skips.pop()], dim=1) if isinstance(layer, Block) else x, time)
+        return functional.pixel_shuffle(self.head(x), self.patch).contiguous()
+
+
+def _check_geometry(
+    shape: tuple[int, ...],
+    condition_shape: Sequence[int] | None,
+    width: int,
+    multipliers: Sequence[int],
+    blocks: int,
+    groups: int,
+    patch: int,
+) -> None:
+    for name, value in {"width": width, "blocks": blocks, "groups": groups, "patch": patch}.items():
+        check_integer(f"network.{name}", value)
+    check_integer("The number of network.multipliers", len(multipliers))
+    if len(shape) != 3:
+        raise DqmcError(f"The U-Net takes samples of shape (channels, height, width), not {shape}. Use network=mlp.")
+    if condition_shape is not None and tuple(condition_shape[1:]) != shape[1:]:
+        raise DqmcError(f"The condition {tuple(condition_shape)} must lie on the samples' grid {shape[1:]}.")
+    if width % groups:
+        raise DqmcError(f"network.width ({width}) must be a multiple of network.groups ({groups}).")
+    factor = patch * 2 ** (len(multipliers) - 1)
+    if math.gcd(*shape[1:]) % factor:
+        raise DqmcError(
+            f"This U-Net cannot halve a {shape[1]} x {shape[2]} grid at each of its {len(multipliers)} levels: both "
+            f"sides must be multiples of {factor}. Change the grid, or give network.multipliers fewer entries."
+        )

@@ -1,0 +1,3 @@
+"""Results files, comparisons, tables, figures and trackers."""
+
+__all__: list[str] = []

@@ -1,0 +1,69 @@
+"""results.json, and the arrays for figures that lie beside it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dqmc.errors import DqmcError, first_line
+from dqmc.files import atomic_write, read_json, write_json
+
+FORMAT_VERSION = 1
+NAME, ARRAYS = "results.json", "arrays.npz"
+Row = dict[str, Any]
+
+
+def flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in tree.items():
+        flat.update(flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value})
+    return flat
+
+
+@dataclass(frozen=True)
+class Run:
+    """One finished evaluation."""
+
+    folder: Path
+    config: dict[str, Any]
+    provenance: dict[str, Any]
+    rows: list[Row]
+    summary: dict[str, Any]
+
+    def save(self, arrays: dict[str, Any]) -> None:
+        if arrays:
+            with atomic_write(self.folder / ARRAYS) as file:
+                np.savez_compressed(file, format_version=FORMAT_VERSION, **arrays)
+        content = {"config": self.config, "provenance": self.provenance, "summary": self.summary, "rows": self.rows}
+        write_json(self.folder / NAME, {"format_version": FORMAT_VERSION, **content})
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        path = self.folder / ARRAYS
+        if not path.exists():
+            return {}
+        try:
+            with np.load(path, allow_pickle=False) as archive:
+                return dict(archive)
+        except Exception as error:
+            raise DqmcError(f"Cannot read {path}: {first_line(error)}. Delete it, or run its job again.") from error
+
+
+def read_run(path: Path) -> Run:
+    content = read_json(path, FORMAT_VERSION)
+    try:
+        return Run(path.parent, content["config"], content["provenance"], content["rows"], content["summary"])
+    except KeyError as error:
+        raise DqmcError(f"{path} has no {error}, so it is not a dqmc result. Leave its folder out.") from error
+
+
+def find_runs(folders: Iterable[Path]) -> list[Run]:
+    """Every result below the folders, once each, with a sweep's jobs in their own order."""
+    paths = []
+    for folder in folders:
+        if not folder.exists():
+            raise DqmcError(f"There is no folder {folder}. Give run folders, sweep folders, or folders above them.")
+        found = [folder] if folder.is_file() else folder.rglob(NAME)
+        paths += sorted(found, key=lambda path: [part.zfill(8) for part in path.parts])
+    return [read_run(path) for path in dict.fromkeys(path.resolve() for path in paths)]

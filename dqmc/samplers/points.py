@@ -1,0 +1,82 @@
+"""What a sampler returns: one randomized point set, readable in any order and any chunk size."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Protocol, runtime_checkable
+
+import torch
+from torch import Tensor
+
+from dqmc.errors import DqmcError, check_integer
+from dqmc.samplers.streams import Seed
+
+Device = torch.device | str
+
+# On a CPU a tile and its temporaries stay in the L2 cache; elsewhere kernel launches cost more than memory.
+CPU_TILE_VALUES = 2**19
+ACCELERATOR_TILE_VALUES = 2**24
+
+
+class PointSet(ABC):
+    """`n` points in (0, 1)^dim. Each coordinate is the midpoint of one of 2^32 cells, so never 0 or 1."""
+
+    def __init__(self, n: int, dim: int, device: Device) -> None:
+        check_integer("n", n)
+        check_integer("dim", dim)
+        self.n, self.dim, self.device = int(n), int(dim), torch.device(device)
+        budget = CPU_TILE_VALUES if self.device.type == "cpu" else ACCELERATOR_TILE_VALUES
+        self.tile_bits = min(max(budget // self.dim, 1).bit_length() - 1, (self.n - 1).bit_length())
+
+    @abstractmethod
+    def cells(self, start: int, stop: int) -> Tensor:
+        """A new int32 tensor (stop - start, dim): cell c stands for u = 1/2 + (c + 1/2) / 2^32.
+
+        The rows lie within one aligned tile of 2^tile_bits rows.
+        """
+
+    def uniform(self, start: int = 0, stop: int | None = None) -> Tensor:
+        """Rows `start` to `stop` in float64."""
+        out = self._allocate(start, stop, torch.float64)
+        for rows, cells in self._tiles(out, start):
+            rows.copy_(cells).add_(2**31 + 0.5).mul_(2.0**-32)
+        return out
+
+    def normal(self, start: int = 0, stop: int | None = None, dtype: torch.dtype = torch.float32) -> Tensor:
+        """Phi^-1 of rows `start` to `stop`, as sqrt(2) erfinv(2u - 1)."""
+        if not dtype.is_floating_point:
+            raise DqmcError(f"Normals need a floating-point dtype, not {dtype}.")
+        out = self._allocate(start, stop, torch.float64 if dtype == torch.float64 else torch.float32)
+        for rows, cells in self._tiles(out, start):
+            if dtype == torch.float64:
+                rows.copy_(cells).add_(0.5).mul_(2.0**-31)
+            else:
+                # The midpoints of 2^24 cells are the finest grid on which float32 holds 2u - 1 exactly.
+                rows.copy_(cells.bitwise_right_shift_(7).bitwise_or_(1)).mul_(2.0**-24)
+            rows.erfinv_().mul_(math.sqrt(2))
+        return out.to(dtype)
+
+    def _allocate(self, start: int, stop: int | None, dtype: torch.dtype) -> Tensor:
+        stop = self.n if stop is None else stop
+        if not 0 <= start <= stop <= self.n:
+            raise DqmcError(f"Rows {start} to {stop} are not within a set of {self.n} points.")
+        return torch.empty(stop - start, self.dim, dtype=dtype, device=self.device)
+
+    def _tiles(self, out: Tensor, start: int) -> Iterator[tuple[Tensor, Tensor]]:
+        low, stop = start, start + len(out)
+        while low < stop:
+            high = min(((low >> self.tile_bits) + 1) << self.tile_bits, stop)
+            yield out[low - start : high - start], self.cells(low, high)
+            low = high
+
+
+@runtime_checkable
+class Sampler(Protocol):
+    """A way to draw point sets in which every single point is uniform."""
+
+    @property
+    def nested(self) -> bool:
+        """Whether the first 2^k points of a set are the set of that size, so that N can grow in place."""
+
+    def points(self, n: int, dim: int, seed: Seed, device: Device = "cpu") -> PointSet:
+        """The randomization that `seed` selects; the same on every device."""

@@ -1,0 +1,49 @@
+"""Random streams, spawned from one seed so that no two purposes, replicates or blocks share one."""
+
+from enum import IntEnum
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dqmc.errors import check_integer
+
+Seed = int | np.random.SeedSequence
+
+
+class Purpose(IntEnum):
+    """The first key below a user's seed. The numbers are part of what a seed means: never change them."""
+
+    REPLICATE = 0
+    PILOT = 1
+    BOOTSTRAP = 2
+    INITIALIZATION = 3
+    SHUFFLE = 4
+    TRAINING_NOISE = 5
+    VALIDATION_NOISE = 6
+    DATA = 7
+    SENSORS = 8
+
+
+def spawn(seed: Seed, *key: int) -> np.random.SeedSequence:
+    """The child stream of `seed` at `key`. Unlike `SeedSequence.spawn`, it keeps no position."""
+    if not isinstance(seed, np.random.SeedSequence):
+        check_integer("seed", seed, minimum=0)
+        seed = np.random.SeedSequence(int(seed))
+    return np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, *map(int, key)))
+
+
+def random_words(seed: Seed, start: int, stop: int) -> Tensor:
+    """Words `start` to `stop` of the stream's endless sequence of uniform int32 values."""
+    bits = np.random.PCG64DXSM(spawn(seed))
+    bits.advance(start // 2)
+    words = bits.random_raw((stop + 1) // 2 - start // 2).view(np.int32)
+    return torch.from_numpy(words[start % 2 :][: stop - start])
+
+
+def integer_seed(seed: Seed, *key: int) -> int:
+    return int(spawn(seed, *key).generate_state(1, np.uint64)[0])
+
+
+def torch_generator(seed: Seed, *key: int) -> torch.Generator:
+    return torch.Generator().manual_seed(integer_seed(seed, *key))

@@ -1,0 +1,9 @@
+"""Tasks: each has its data, its target and its quantities."""
+
+from dqmc.tasks import vorticity
+from dqmc.tasks.custom import Custom
+from dqmc.tasks.gmm import GaussianMixture
+from dqmc.tasks.mnist import MNIST
+from dqmc.tasks.task import ExpectationTask, Quantities, Task
+
+__all__ = ["MNIST", "Custom", "ExpectationTask", "GaussianMixture", "Quantities", "Task", "vorticity"]

@@ -1,0 +1,56 @@
+"""A mixture of unit Gaussians, for which everything is known exactly."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dqmc.errors import DqmcError, check_integer
+from dqmc.estimators.densities import LogProb
+from dqmc.samplers.streams import Purpose, torch_generator
+from dqmc.tasks.task import ExpectationTask, Quantities
+from dqmc.training.batches import TensorExamples, TrainingData
+
+
+class GaussianMixture(ExpectationTask):
+    """Equal parts of N(mean, I) for each of `means`; the quantity is |x|^2."""
+
+    normalized = True
+
+    def __init__(self, means: Sequence[Sequence[float]] = ((3, 3), (-3, -3)), examples: int = 2**20) -> None:
+        check_integer("task.examples", examples)
+        try:
+            self.means = torch.tensor(means, dtype=torch.float64)
+            _, self.dim = self.means.shape
+        except (TypeError, ValueError) as error:
+            raise DqmcError(f"task.means must list points of one length, as [[3,3],[-3,-3]], not {means}.") from error
+        self.examples = examples
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.dim,)
+
+    def identity(self) -> dict[str, Any]:
+        return {"means": self.means.tolist()}
+
+    def sample(self, n: int, generator: torch.Generator) -> Tensor:
+        component = torch.randint(len(self.means), (n,), generator=generator)
+        return self.means[component].float() + torch.randn(n, self.dim, generator=generator)
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        distances = (x.double()[:, None] - self.means.to(x.device)).square().sum(-1)
+        return (-distances / 2).logsumexp(1) - math.log(len(self.means)) - self.dim / 2 * math.log(2 * math.pi)
+
+    def density(self) -> LogProb:
+        return self.log_prob
+
+    def quantities(self, example: Tensor) -> Quantities:
+        exact = self.means.square().sum(1).mean().item() + self.dim
+        return Quantities(lambda x: x.double().square().sum(1, keepdim=True), ["squared_norm"], [exact])
+
+    def training_data(self, seed: int, progress: bool) -> TrainingData:
+        generator = torch_generator(seed, Purpose.DATA)
+        train, validation = (TensorExamples(self.sample(n, generator)) for n in (self.examples, 2**16))
+        return TrainingData(train, validation, f"{self.examples:,} exact draws from the mixture")

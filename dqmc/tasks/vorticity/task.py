@@ -1,0 +1,143 @@
+"""The vorticity task: five fine frames, given three coarse frames and two frames of sensor readings."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from dqmc.errors import DqmcError, check_integer
+from dqmc.samplers.streams import Purpose, spawn
+from dqmc.tasks.task import Task
+from dqmc.tasks.vorticity.cache import CachedWindows, TrajectoryCache
+from dqmc.tasks.vorticity.diffsrda import split_folder
+from dqmc.tasks.vorticity.metrics import METRICS
+from dqmc.tasks.vorticity.simulator import FRAME_INTERVAL, Physics
+from dqmc.tasks.vorticity.windows import (
+    FIRST_TARGET,
+    SENSOR_SPACING,
+    SPLITS,
+    WINDOW,
+    Context,
+    WindowExamples,
+    Windows,
+    make_context,
+)
+from dqmc.training.batches import TrainingData
+from dqmc.transport.coordinates import Rescaling
+
+LEADS = WINDOW - FIRST_TARGET
+VORTICITY_BOUND = 14.0
+
+
+class Vorticity(Task):
+    """Simulates its trajectories into `cache` on first use, or reads a `folder` in DiffSRDA's layout.
+
+    `train`, `validation` and `test` count trajectories; for a folder they are its proportions. With `residual`, the
+    network models what the coarse forecast, interpolated in time, gets wrong. Without it, the network models the
+    vorticity scaled to about [-1, 1], as published.
+    """
+
+    leads = tuple(FRAME_INTERVAL * lead for lead in range(LEADS))
+    metrics = METRICS
+
+    def __init__(
+        self,
+        cache: str = "data/vorticity",
+        folder: str | None = None,
+        grid: Sequence[int] = (128, 65),
+        frames: int = 97,
+        steps_per_frame: int | None = None,
+        physics: Physics | None = None,
+        data_seed: int = 0,
+        train: int = 96,
+        validation: int = 8,
+        test: int = 24,
+        train_windows: int | None = None,
+        validation_windows: int | None = None,
+        residual: bool = True,
+        shard: int = 0,
+        shards: int = 1,
+    ) -> None:
+        self.counts = dict(zip(SPLITS, (train, validation, test), strict=True))
+        optional = {"train_windows": train_windows, "validation_windows": validation_windows}
+        for name, value in (self.counts | optional | {"shards": shards, "steps_per_frame": steps_per_frame}).items():
+            if value is not None or name in SPLITS:
+                check_integer(f"task.{name}", value)
+        check_integer("task.frames", frames, minimum=WINDOW)
+        check_integer("task.data_seed", data_seed, minimum=0)
+        if shard not in range(shards):
+            raise DqmcError(f"task.shard must lie between 0 and task.shards - 1 = {shards - 1}, not at {shard}.")
+        if len(grid) != 2 or min(grid) < 16 or grid[0] % SENSOR_SPACING or (grid[1] - 1) % SENSOR_SPACING:
+            raise DqmcError(
+                f"task.grid is {list(grid)}. It is [nx, ny] with both walls, where nx and ny - 1 are multiples of "
+                f"{SENSOR_SPACING} from 16 up, as in [128,65]."
+            )
+        self.grid = grid[0], grid[1]
+        self.folder = None if folder is None else Path(str(folder)).expanduser()
+        root = Path(str(cache)).expanduser()
+        self.cache = TrajectoryCache(root, self.grid, frames, steps_per_frame, physics or Physics(), data_seed)
+        self.limits = train_windows, validation_windows
+        self.residual, self.shard, self.shards = residual, shard, shards
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return LEADS, self.grid[0], self.grid[1] - 1
+
+    @property
+    def condition_shape(self) -> tuple[int, ...]:
+        return self.shape
+
+    def identity(self) -> dict[str, Any]:
+        # A folder is split by these numbers: with others, test trajectories may have been trained on.
+        return super().identity() | {"folder_split": None if self.folder is None else list(self.counts.values())}
+
+    def prepare(self, seed: int, progress: bool) -> None:
+        if self.folder is None:
+            self.cache.ensure(self.counts, progress, self.shard, self.shards)
+        else:
+            super().prepare(seed, progress)
+
+    def training_data(self, seed: int, progress: bool) -> TrainingData:
+        sources: list[Windows] = []
+        if self.folder is None:
+            self.cache.ensure({split: self.counts[split] for split in SPLITS[:2]}, progress)
+            sources += [CachedWindows(self.cache, split, self.counts[split]) for split in SPLITS[:2]]
+        else:
+            for windows in list(split_folder(self.folder, self.grid, self.counts).values())[:2]:
+                windows.check()
+                sources.append(windows)
+        train, validation = (WindowExamples(*pair) for pair in zip(sources, self.limits, strict=True))
+        origin = "simulated trajectories" if self.folder is None else f"trajectories in {self.folder}"
+        description = f"{len(train):,} windows of {len(sources[0].counts):,} {origin}"
+        return TrainingData(train, validation, description, self._coordinates(train))
+
+    def _coordinates(self, train: WindowExamples) -> Rescaling:
+        if not self.residual:
+            return Rescaling(scale=VORTICITY_BOUND, condition_scale=VORTICITY_BOUND)
+        baseline = [[0, 1 - lead / (LEADS - 1), lead / (LEADS - 1), 0, 0] for lead in range(LEADS)]
+        truth, condition = train.read(torch.linspace(0, len(train) - 1, 128).long(), seed=0)
+        residual = Rescaling(baseline=baseline).encode(truth, condition)
+        return Rescaling(residual.std().item(), 0.0, truth.std().item(), baseline)
+
+    def contexts(self, count: int, progress: bool) -> list[Context]:
+        """One window from each of the first `count` test trajectories, so that contexts are independent.
+
+        The window and the sensors depend on `data_seed` alone, never on the sampler or the evaluation's seed.
+        """
+        windows: Windows = CachedWindows(self.cache, "test", self.counts["test"])
+        if self.folder is not None:
+            windows = split_folder(self.folder, self.grid, self.counts)["test"]
+        if count > len(windows.counts):
+            raise DqmcError(
+                f"study.contexts is {count}, but there are {len(windows.counts)} test trajectories and each gives one "
+                "context. Lower study.contexts, or raise task.test."
+            )
+        if self.folder is None:
+            self.cache.ensure({"test": count}, progress)
+        contexts = []
+        for trajectory, available in enumerate(windows.counts[:count]):
+            rng = np.random.default_rng(spawn(self.cache.seed, Purpose.SENSORS, trajectory))
+            contexts.append(make_context(*windows.read(trajectory, int(rng.integers(available))), rng))
+        return contexts

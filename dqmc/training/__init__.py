@@ -1,0 +1,3 @@
+"""Training and the checkpoint format. Only `module`, `callbacks` and `loop` import Lightning."""
+
+__all__: list[str] = []

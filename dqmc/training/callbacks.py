@@ -1,0 +1,152 @@
+"""What happens around the training steps: progress, checkpoints, and surviving preemption."""
+
+import copy
+import logging
+import math
+import signal
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.plugins.io import CheckpointIO
+
+from dqmc.errors import DqmcError
+from dqmc.progress import progress_bar
+from dqmc.training.checkpoint import read_checkpoint, write_tensors
+
+log = logging.getLogger(__name__)
+MetricSink = Callable[[dict[str, float]], None]
+LOG_EVERY = 10
+
+
+def finished_step(trainer: Trainer, batch_idx: int) -> bool:
+    return (batch_idx + 1) % trainer.accumulate_grad_batches == 0
+
+
+class AtomicCheckpointIO(CheckpointIO):
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        write_tensors(path, checkpoint)
+
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
+        return read_checkpoint(path)
+
+    def remove_checkpoint(self, path: Any) -> None:
+        Path(path).unlink(missing_ok=True)
+
+
+class Progress(Callback):
+    """One bar over optimizer steps, and the losses for the run's tracker."""
+
+    def __init__(self, show: bool, sink: MetricSink) -> None:
+        self.show, self.sink = show, sink
+        self.latest: dict[str, float] = {}
+        self.bar: Any = None
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        show = self.show and trainer.is_global_zero
+        self.bar = progress_bar("Training", module.total_steps, "step", show, initial=trainer.global_step)
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if finished_step(trainer, batch_idx):
+            if trainer.global_step % LOG_EVERY == 0:
+                # Lightning hands over the loss divided by the number of partial batches.
+                self._record(trainer, "train_loss", outputs["loss"].item() * trainer.accumulate_grad_batches)
+            self.bar.update()
+
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        self._record(trainer, "validation_loss", module.validation_loss)
+
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        self.bar.close()
+
+    def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+    def _record(self, trainer: Trainer, name: str, value: float) -> None:
+        self.latest[name] = value
+        self.bar.set_postfix(self.latest, refresh=False)
+        self.sink({"step": trainer.global_step, name: value})
+
+
+class Checkpoints(Callback):
+    """After each validation, write best.ckpt if it improved and then last.ckpt; with no folder, keep the best in memory.
+
+    In that order, a kill between the two writes only repeats some steps.
+    """
+
+    def __init__(self, folder: Path | None) -> None:
+        self.folder = folder
+        self.best_loss = math.inf
+        self.best: dict[str, Any] = {}
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if trainer.global_step >= module.total_steps:
+            trainer.should_stop = True  # which makes Lightning validate once more
+
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        if module.validation_loss < self.best_loss:
+            self.best_loss = module.validation_loss
+            if self.folder is None:
+                self.best = copy.deepcopy(module.model_content())
+            elif trainer.is_global_zero:
+                write_tensors(self.folder / "best.ckpt", module.model_content())
+        if self.folder is not None:
+            trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"best_loss": self.best_loss}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.best_loss = state_dict["best_loss"]
+
+
+class Preemption(Callback):
+    """On SIGTERM, SIGUSR1 or SIGUSR2: finish the step, write last.ckpt, then pass the signal on.
+
+    The handler from before training then runs; submitit's requeues the job on SIGUSR2. With none, training stops.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / "last.ckpt"
+        names = ("SIGTERM", "SIGUSR1", "SIGUSR2") if threading.current_thread() is threading.main_thread() else ()
+        numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
+        self.earlier = {number: signal.getsignal(number) for number in numbers}
+        self.pending: set[int] = set()
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        for number in self.earlier:
+            signal.signal(number, lambda number, frame: self.pending.add(number))
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        # A step that ends in a validation must not be saved without it, or a resume would skip that validation.
+        step = trainer.global_step
+        if finished_step(trainer, batch_idx) and step % module.recipe.validate_every and step < module.total_steps:
+            self._respond(trainer, module)
+
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        if trainer.global_step < module.total_steps:
+            self._respond(trainer, module)
+
+    def _respond(self, trainer: Trainer, module: Any) -> None:
+        # Ranks get a signal at different moments, and must act on it at the same step.
+        flags = next(module.parameters()).new_tensor([number in self.pending for number in self.earlier])
+        votes = trainer.strategy.reduce(flags, reduce_op="sum").tolist()
+        received = [number for number, count in zip(self.earlier, votes, strict=True) if count]
+        if not received:
+            return
+        self.pending.difference_update(received)
+        trainer.save_checkpoint(self.path, weights_only=False)
+        for number in received:
+            saved = f"{signal.Signals(number).name} at step {trainer.global_step}: saved {self.path}."
+            handler = self.earlier[number]
+            if not callable(handler):
+                raise DqmcError(f"Stopped by {saved} To go on, run the same command with the same hydra.run.dir.")
+            log.info(saved)
+            handler(number, None)
+
+    def restore_handlers(self) -> None:
+        for number, handler in self.earlier.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -1,0 +1,57 @@
+"""How a model is trained, apart from the hardware."""
+
+import math
+from dataclasses import dataclass
+
+from dqmc.errors import DqmcError, check_choice, check_integer, check_positive
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Adam on a denoising loss, for `steps` optimizer steps or `epochs` passes over the data.
+
+    `batch_size` counts the examples of one optimizer step, over all devices and all `accumulate` partial batches,
+    so the recipe means the same on any hardware.
+    """
+
+    steps: int | None = None
+    epochs: int | None = None
+    batch_size: int = 256
+    accumulate: int = 1
+    learning_rate: float = 1e-3
+    warmup: int = 0
+    decay: str = "cosine"
+    clip_norm: float | None = None
+    loss: str = "l2"
+    ema: float = 0.999
+    validate_every: int = 200
+    validation_examples: int = 4096
+
+    def __post_init__(self) -> None:
+        check_integer(*(("training.steps", self.steps) if self.steps is not None else ("training.epochs", self.epochs)))
+        for name in ("batch_size", "accumulate", "validate_every", "validation_examples"):
+            check_integer(f"training.{name}", getattr(self, name))
+        check_integer("training.warmup", self.warmup, minimum=0)
+        check_positive("training.learning_rate", self.learning_rate)
+        if self.clip_norm is not None:
+            check_positive("training.clip_norm", self.clip_norm)
+        check_choice("training.decay", self.decay, ("cosine", "none"))
+        check_choice("training.loss", self.loss, ("l1", "l2"))
+        if not isinstance(self.ema, int | float) or not 0 <= self.ema < 1:
+            raise DqmcError(f"training.ema must be at least 0 and below 1, not {self.ema!r}.")
+
+    def total_steps(self, examples: int) -> int:
+        """`steps` wins over `epochs`, so one override shortens any experiment."""
+        return self.steps or math.ceil((self.epochs or 0) * examples / self.batch_size)
+
+    def partial_batch(self, ranks: int) -> int:
+        if self.batch_size % (ranks * self.accumulate):
+            raise DqmcError(
+                f"training.batch_size ({self.batch_size}) must be a multiple of the number of devices ({ranks}) "
+                f"times training.accumulate ({self.accumulate})."
+            )
+        return self.batch_size // (ranks * self.accumulate)
+
+    def rate_at(self, step: int, total: int) -> float:
+        decayed = (1 + math.cos(math.pi * step / total)) / 2 if self.decay == "cosine" else 1.0
+        return self.learning_rate * min((step + 1) / (self.warmup + 1), 1.0) * decayed

@@ -1,0 +1,25 @@
+"""Points in the cube to samples and their log-density."""
+
+from dqmc.transport.bases import Base, Gaussian, Logistic, StudentT
+from dqmc.transport.diffusion import Diffusion
+from dqmc.transport.flow import FlowTransport
+from dqmc.transport.maps import Transport
+from dqmc.transport.schedules import ContinuousVP, DiscreteVP, Schedule
+from dqmc.transport.solvers import DDIM, Euler, Heun, Solver
+
+__all__ = [
+    "DDIM",
+    "Base",
+    "ContinuousVP",
+    "Diffusion",
+    "DiscreteVP",
+    "Euler",
+    "FlowTransport",
+    "Gaussian",
+    "Heun",
+    "Logistic",
+    "Schedule",
+    "Solver",
+    "StudentT",
+    "Transport",
+]

@@ -1,0 +1,59 @@
+"""A network, a schedule and what the network predicts, seen as a probability-flow ODE."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from dqmc.errors import check_choice
+from dqmc.transport.schedules import Schedule
+
+PREDICTIONS = ("noise", "velocity", "sample", "drift")
+
+
+def regression_pair(
+    prediction: str, output: Tensor, x: Tensor, noise: Tensor, alpha: Tensor, sigma: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The two tensors whose distance is the training loss, for clean data `x` and the `noise` added to it."""
+    if prediction == "noise":
+        return output, noise
+    if prediction == "sample":
+        return output, x
+    return (sigma * output if prediction == "drift" else output), alpha * noise - sigma * x
+
+
+@dataclass(frozen=True)
+class Diffusion:
+    """What a solver sees. With x_t = alpha x_0 + sigma noise, `network(x_t, t)` predicts one of:
+
+    noise     the noise
+    sample    x_0
+    velocity  v = alpha noise - sigma x_0
+    drift     v / sigma, so that the ODE's field is beta alpha / 2 times the output, with no pole at t = 0
+    """
+
+    network: Callable[[Tensor, float], Tensor]
+    schedule: Schedule
+    prediction: str = "noise"
+
+    def __post_init__(self) -> None:
+        check_choice("prediction", self.prediction, PREDICTIONS)
+
+    def _v(self, x: Tensor, t: float, alpha: float, sigma: float) -> Tensor:
+        output = self.network(x, t)
+        if self.prediction == "noise":
+            return (output - sigma * x) / alpha
+        if self.prediction == "sample":
+            return (alpha * x - output) / sigma
+        return sigma * output if self.prediction == "drift" else output
+
+    def denoise(self, x: Tensor, t: float) -> tuple[Tensor, Tensor]:
+        """The predicted clean sample and noise for a batch `x` of shape (n, *event)."""
+        alpha, sigma = self.schedule.scales_at(t)
+        v = self._v(x, t, alpha, sigma)
+        return alpha * x - sigma * v, sigma * x + alpha * v
+
+    def velocity(self, x: Tensor, t: float) -> Tensor:
+        """dx/dt = -beta (x + score) / 2, which equals beta alpha v / (2 sigma)."""
+        alpha, sigma = self.schedule.scales_at(t)
+        return self.schedule.beta(t) * alpha / (2 * sigma) * self._v(x, t, alpha, sigma)

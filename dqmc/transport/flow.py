@@ -1,0 +1,162 @@
+"""The transport of a diffusion model: K solver steps, with the determinant of exactly those steps."""
+
+import copy
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import pairwise
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from dqmc.errors import DqmcError, DqmcWarning, check_choice, first_line
+from dqmc.samplers import as_shape
+from dqmc.samplers.points import Device
+from dqmc.transport.coordinates import Coordinates
+from dqmc.transport.diffusion import PREDICTIONS, Diffusion
+from dqmc.transport.jacobians import linearized, value_and_jacobian
+from dqmc.transport.maps import Mapped, Transport
+from dqmc.transport.precision import uses_bfloat16
+from dqmc.transport.schedules import ContinuousVP, Schedule
+from dqmc.transport.solvers import Euler, Solver, as_solver
+
+# Forward tangents hold dim + 1 copies of every activation, which stops paying beyond small problems.
+MAX_TANGENT_DIM = 64
+
+
+class FlowTransport(Transport):
+    """Solve the probability-flow ODE of `network` from z at t = 1 to t = 0, then decode.
+
+    The network is any module called as `network(x, t)` or `network(x, t, condition)`, with `t` of shape (n,) in
+    (0, 1]. If it has a method `value_and_jacobian` with the same arguments, that replaces autograd through it.
+    Samples come back in `dtype`; the network runs in its own.
+    """
+
+    def __init__(
+        self,
+        network: nn.Module,
+        latent_shape: int | Sequence[int],
+        *,
+        schedule: Schedule | None = None,
+        prediction: str = "noise",
+        solver: str | Solver | None = None,
+        coordinates: Coordinates | None = None,
+        condition_shape: Sequence[int] | None = None,
+        dtype: torch.dtype = torch.float32,
+    ) -> None:
+        check_choice("prediction", prediction, PREDICTIONS)
+        self.network = network.eval()
+        self.latent_shape = as_shape(latent_shape)
+        self.schedule, self.prediction = schedule or ContinuousVP(), prediction
+        self.solver = as_solver(solver, None, Euler())
+        self.coordinates = coordinates or Coordinates()
+        self.condition_shape = None if condition_shape is None else tuple(condition_shape)
+        self.condition: Tensor | None = None
+        self.dtype = dtype
+        weight = next(network.parameters(), torch.empty(0, dtype=dtype))
+        self.device, self._network_dtype = weight.device, weight.dtype
+        self.latent_dtype = torch.promote_types(weight.dtype, torch.float32)
+        self._bfloat16 = False
+        self._forward: Callable[..., Tensor] = network
+
+    def __repr__(self) -> str:
+        return f"FlowTransport({type(self.network).__name__}, latent_shape={self.latent_shape}, {self.solver})"
+
+    def using(self, solver: str | Solver | None = None, *, steps: int | None = None) -> Self:
+        """The same model with another solver or step count."""
+        changed = copy.copy(self)
+        changed.solver = as_solver(solver, steps, self.solver)
+        return changed
+
+    def given(self, condition: Tensor) -> Self:
+        """The same model for one condition, of shape `condition_shape`, in the data's own units."""
+        condition = torch.as_tensor(condition)
+        if tuple(condition.shape) != self.condition_shape:
+            wanted = f"one of shape {self.condition_shape}" if self.condition_shape else "none"
+            raise DqmcError(f"The condition has shape {tuple(condition.shape)}, and this model takes {wanted}.")
+        changed = copy.copy(self)
+        changed.condition = condition.to(self.device, self._network_dtype)[None]
+        return changed
+
+    def accelerated(self, *, device: Device | None = None, precision: str = "float32", compile: bool = False) -> Self:
+        """The same model on `device`, in "float32", "bfloat16" or "auto" precision, and compiled if asked."""
+        changed = copy.copy(self)
+        if device is not None and torch.device(device) != self.device:
+            changed.device = torch.device(device)
+            changed.network = copy.deepcopy(self.network).to(device)
+            changed.condition = None if self.condition is None else self.condition.to(device)
+        changed._bfloat16 = uses_bfloat16(precision, changed.device)
+        changed._forward = _CompiledIfPossible(changed.network) if compile else changed.network
+        return changed
+
+    def _predict(self, x: Tensor, t: float) -> Tensor:
+        # An expanded time has stride 0, which tells a network that one embedding serves the whole batch.
+        inputs = [x.to(self._network_dtype), x.new_full((1,), t, dtype=self._network_dtype).expand(len(x))]
+        if self.condition is not None:
+            inputs.append(self.coordinates.encode_condition(self.condition).expand(len(x), *self.condition.shape[1:]))
+        elif self.condition_shape is not None:
+            raise DqmcError(f"This model needs a condition of shape {self.condition_shape}. Call .given(condition).")
+        tangents = getattr(self.network, "value_and_jacobian", None)
+        if x.requires_grad and tangents is not None and self.dim <= MAX_TANGENT_DIM:
+            with torch.no_grad():
+                value, jacobian = tangents(*inputs)
+            return linearized(x, value.to(x.dtype), jacobian.to(x.dtype))
+        output = (self.network if x.requires_grad else self._forward)(*inputs)
+        if output.shape != x.shape:
+            raise DqmcError(f"The network turned shape {tuple(x.shape)} into {tuple(output.shape)}; they must agree.")
+        return output.to(x.dtype)
+
+    def _steps(self) -> list[Callable[[Tensor], Tensor]]:
+        model = Diffusion(self._predict, self.schedule, self.prediction)
+        return [partial(self.solver.step, model, t=t, s=s) for t, s in pairwise(self.solver.times())]
+
+    def _decode(self, y: Tensor) -> Tensor:
+        return self.coordinates.inside(self.coordinates.decode(y, self.condition).to(self.dtype))
+
+    def push(self, z: Tensor) -> Tensor:
+        y = z.to(torch.promote_types(z.dtype, torch.float32))
+        # One autocast region for all steps converts the weights once.
+        with torch.autocast(self.device.type, torch.bfloat16, enabled=self._bfloat16):
+            for step in self._steps():
+                y = step(y)
+        return self._decode(y)
+
+    def with_log_det(self, z: Tensor) -> Mapped:
+        if self._bfloat16:
+            raise DqmcError("Importance weights need exact Jacobians, which bfloat16 lacks. Use precision=float32.")
+        y = z.to(self.device, torch.float64)
+        log_det, lowest_signs = y.new_zeros(len(y)), []
+        for step in self._steps():
+            y, jacobian = value_and_jacobian(step, y)
+            sign, step_log_det = torch.linalg.slogdet(jacobian)
+            log_det += step_log_det
+            lowest_signs.append(sign.min())
+        folded = (torch.stack(lowest_signs) <= 0).nonzero().flatten() + 1
+        return Mapped(self._decode(y), log_det + self.coordinates.log_det(y), frozenset(folded.tolist()))
+
+    def jacobian(self, z: Tensor) -> Tensor:
+        y = z.to(self.device, torch.float64)
+        total = torch.eye(self.dim, dtype=y.dtype, device=y.device)
+        for step in self._steps():
+            y, jacobian = value_and_jacobian(step, y)
+            total = jacobian @ total
+        return total
+
+
+class _CompiledIfPossible:
+    """`torch.compile` needs a compiler at run time; without one, say so once and run eagerly."""
+
+    def __init__(self, network: nn.Module) -> None:
+        self.network = network
+        self.compiled: Callable[..., Tensor] | None = torch.compile(network)
+
+    def __call__(self, *inputs: Any) -> Tensor:
+        if self.compiled is not None:
+            try:
+                return self.compiled(*inputs)
+            except Exception as error:
+                self.compiled = None
+                message = f"Compilation failed ({first_line(error)}); running the network uncompiled."
+                warnings.warn(message, DqmcWarning, stacklevel=2)
+        return self.network(*inputs)

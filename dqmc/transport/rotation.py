@@ -1,0 +1,31 @@
+"""Orthogonal maps of the latent, which leave N(0, I) as it is and move what matters to the first coordinates."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Rotation:
+    """A product of k Householder reflections, stored as their unit normals (k, dim): never a dim x dim matrix."""
+
+    normals: Tensor
+
+    @classmethod
+    def onto(cls, directions: Tensor) -> "Rotation":
+        """The map that sends axis j to plus or minus `directions[j]`, for orthonormal rows (k, dim)."""
+        remaining, normals = directions.double().clone(), []
+        for axis in range(len(directions)):
+            normal = remaining[axis].clone()
+            normal[axis] += 1.0 if normal[axis] >= 0 else -1.0  # the sign that cannot cancel
+            normal /= normal.norm()
+            remaining -= 2 * (remaining @ normal)[:, None] * normal
+            normals.append(normal)
+        return cls(torch.stack(normals))
+
+    def __call__(self, z: Tensor) -> Tensor:
+        """Rotate the rows of `z`, (n, dim)."""
+        for normal in self.normals.to(z).flip(0):
+            z = torch.addr(z, z @ normal, normal, alpha=-2)
+        return z
