@@ -1,1 +1,65 @@
+"""Expectations under a diffusion model by randomized quasi-Monte Carlo, with error bars.
+
+transport = dqmc.load("best.ckpt")
+result = dqmc.estimate(f, transport, n=4096, replicates=16)
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dqmc.errors import DqmcError, DqmcWarning, FoldError
+
+if TYPE_CHECKING:
+    from dqmc import estimators, networks, samplers, tasks, transport
+    from dqmc.estimators.comparison import compare
+    from dqmc.estimators.estimation import estimate
+    from dqmc.estimators.result import Result
+    from dqmc.samplers import randn
+    from dqmc.tasks.fitting import fit
+    from dqmc.training.checkpoint import load
+    from dqmc.transport.maps import from_callable
+    from dqmc.transport.pretrained import from_diffusers
+
 __version__ = "0.1.0"
+__all__ = [
+    "DqmcError",
+    "DqmcWarning",
+    "FoldError",
+    "Result",
+    "compare",
+    "estimate",
+    "estimators",
+    "fit",
+    "from_callable",
+    "from_diffusers",
+    "load",
+    "networks",
+    "randn",
+    "samplers",
+    "tasks",
+    "transport",
+]
+
+# Names are imported on first use, so that a command's --help does not wait for torch.
+_HOMES = {
+    "Result": "estimators.result",
+    "compare": "estimators.comparison",
+    "estimate": "estimators.estimation",
+    "fit": "tasks.fitting",
+    "from_callable": "transport.maps",
+    "from_diffusers": "transport.pretrained",
+    "load": "training.checkpoint",
+    "randn": "samplers",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"dqmc.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"dqmc.{name}")
+    raise AttributeError(f"module 'dqmc' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

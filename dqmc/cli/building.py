@@ -23,7 +23,9 @@ def make(config: dict[str, Any], key: str, **extra: Any) -> Any:
         cause = error.__cause__ or error
         if isinstance(cause, DqmcError):
             raise cause from None
-        raise DqmcError(f"Cannot build the {key} {node['_target_']}: {first_line(cause)}. Check its options.") from error
+        raise DqmcError(
+            f"Cannot build the {key} {node['_target_']}: {first_line(cause)}. Check its options."
+        ) from error
 
 
 def from_section(kind: type[T], config: dict[str, Any], key: str) -> T:

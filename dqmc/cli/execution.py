@@ -77,7 +77,9 @@ def _supervise(job: Job, processes: int, threads: int) -> float | None:
     succeeded = ranks.spawn(job, processes, threads)
     status = read_status(job.folder)
     if not succeeded:
-        raise DqmcError(status.get("error", f"A process of the job in {job.folder} was killed. Run it again to resume."))
+        raise DqmcError(
+            status.get("error", f"A process of the job in {job.folder} was killed. Run it again to resume.")
+        )
     return status["headline"]
 
 

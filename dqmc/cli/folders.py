@@ -52,7 +52,9 @@ def register_training(config: dict[str, Any], checkpoint: Path) -> None:
     folder = _register_folder(config)
     folder.mkdir(parents=True, exist_ok=True)
     relative = os.path.relpath(checkpoint.resolve(), folder.resolve())
-    write_json(folder / f"{time.time_ns()}-{os.getpid()}.json", {"format_version": FORMAT_VERSION, "checkpoint": relative})
+    write_json(
+        folder / f"{time.time_ns()}-{os.getpid()}.json", {"format_version": FORMAT_VERSION, "checkpoint": relative}
+    )
 
 
 def newest_checkpoint(config: dict[str, Any]) -> Path:

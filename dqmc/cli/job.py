@@ -11,6 +11,7 @@ class Job:
 
     kind: str
     config: dict[str, Any]
+    choices: dict[str, str]
     folder: Path
     name: str
     group: str | None

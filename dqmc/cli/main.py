@@ -41,8 +41,11 @@ def run_job(config: DictConfig) -> float | None:
     job = Job(
         kind=context.job.config_name or "",
         config=cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True)),
+        choices={group: option for group, option in context.runtime.choices.items() if option and "/" not in group},
         folder=folder,
-        name=sweep.job_name(folder.parent, list(context.overrides.task)) if in_sweep else f"{config.name} {folder.name}",
+        name=sweep.job_name(folder.parent, list(context.overrides.task))
+        if in_sweep
+        else f"{config.name} {folder.name}",
         group=folder.parent.name if in_sweep else None,
         parallel_jobs=context.launcher.get("n_jobs", 1) if in_sweep else 1,
         import_paths=[context.runtime.cwd, *config_dirs],

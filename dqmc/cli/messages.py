@@ -30,7 +30,9 @@ def explain(error: BaseException, configs: Path | None = None) -> str | None:
         return str(error)
     if isinstance(error, errors.MissingConfigException) and error.missing_cfg_file and error.options:
         group, _, option = error.missing_cfg_file.rpartition("/")
-        return f"Unknown {group} {option!r}.{suggestion(option, error.options)} Choose from: {', '.join(error.options)}."
+        return (
+            f"Unknown {group} {option!r}.{suggestion(option, error.options)} Choose from: {', '.join(error.options)}."
+        )
     if isinstance(error, errors.OverrideParseException):
         return (
             f"Cannot read the override {error.override!r}. Write key=value, and quote a value that has commas, "

@@ -127,7 +127,9 @@ def _wait(children: list[subprocess.Popen[bytes]]) -> bool:
 def _forwarding_signals(children: list[subprocess.Popen[bytes]]) -> Iterator[None]:
     """Pass preemption signals to the ranks; once they have saved and ended, let the earlier handler have its turn."""
     names = ("SIGTERM", "SIGUSR1", "SIGUSR2") if threading.current_thread() is threading.main_thread() else ()
-    earlier = {getattr(signal, name): signal.getsignal(getattr(signal, name)) for name in names if hasattr(signal, name)}
+    earlier = {
+        getattr(signal, name): signal.getsignal(getattr(signal, name)) for name in names if hasattr(signal, name)
+    }
     received = []
 
     def forward(number: int, frame: Any) -> None:

@@ -22,7 +22,9 @@ def job_name(sweep_folder: Path, overrides: list[str]) -> str:
     record = sweep_folder / "multirun.yaml"
     shared = OmegaConf.to_container(OmegaConf.load(record).hydra.overrides.task) if record.exists() else []
     plain = {str(override).replace("'", "").replace('"', "") for override in shared or []}
-    differing = [override for override in overrides if override.replace("'", "").replace('"', "").replace("\\", "") not in plain]
+    differing = [
+        override for override in overrides if override.replace("'", "").replace('"', "").replace("\\", "") not in plain
+    ]
     return " ".join(differing or overrides) or "default"
 
 
@@ -40,7 +42,9 @@ def finish(kind: str) -> int:
     if runs:
         report = write_report(runs, failures, folder)
         config = runs[0].config
-        with tracking(config["logger"], folder, "comparison", folder.name, "comparison", {"jobs": len(runs)}) as tracker:
+        with tracking(
+            config["logger"], folder, "comparison", folder.name, "comparison", {"jobs": len(runs)}
+        ) as tracker:
             report.send_to(tracker)
     else:
         for failure in failures:

@@ -7,15 +7,20 @@ import torch
 from dqmc.errors import DqmcError, check_choice, check_integer, check_positive
 from dqmc.estimators.result import Result
 from dqmc.estimators.rules import Estimator
-from dqmc.samplers import Sampler
+from dqmc.samplers import BlockedSobol, Sampler
 from dqmc.transport import Base, Gaussian
 
 ROTATIONS = ("none", "gradient", "jacobian", "auto")
 
 
 @dataclass(frozen=True)
-class AutomaticBase:
-    """Let a pilot choose between the standard Gaussian and a wider one; without weights, the standard one."""
+class AutomaticBase(Gaussian):
+    """The standard Gaussian, unless there are weights and a pilot shows that a wider one wins."""
+
+
+@dataclass(frozen=True)
+class AutomaticSampler(BlockedSobol):
+    """Sobol' points, unless the base is wide and a pilot shows that a lattice wins."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,7 @@ class Plan:
     n: int
     replicates: int
     seed: int = 0
-    base: Base | AutomaticBase = field(default_factory=Gaussian)
+    base: Base = field(default_factory=Gaussian)
     rotation: str = "none"
     batch_size: int | None = None
     abs_tol: float | None = None
@@ -49,7 +54,7 @@ class Plan:
             raise DqmcError("A tolerance needs an error bar. Use at least 2 replicates, and preferably 16.")
         if self.has_tolerance and self.max_n < self.n:
             raise DqmcError(f"max_n ({self.max_n}) is below the starting n ({self.n}). Raise max_n or lower n.")
-        if isinstance(self.base, Base) and self.base.needs_weights and not self.estimator.weighted:
+        if self.base.needs_weights and not self.estimator.weighted:
             raise DqmcError(
                 f"The base {self.base} is not the N(0, I) that the model was trained from, so the plain estimator "
                 "would be wrong. Use importance weights, or the gaussian base."

@@ -50,6 +50,7 @@ class Curve:
 
     results: list[Result]
     seconds: float
+    pilot_seconds: float = 0.0
 
 
 def run_replicates(integrand: Integrand, plan: Plan, smaller: Sequence[int] = (), runner: Runner = run_here) -> Curve:

@@ -68,7 +68,10 @@ class Result:
         shown = ", ".join(map(with_error, means[:6], errors)) + ", ..." * (len(means) > 6)
         parts = [shown if isinstance(self.value, float) else f"[{shown}]", f"n={self.n} x {self.replicates}"]
         if self.ess is not None and self.log_normalizer is not None:
-            parts += [f"ess={self.ess:.3f}", f"log_normalizer={with_error(self.log_normalizer, self.log_normalizer_stderr)}"]
+            parts += [
+                f"ess={self.ess:.3f}",
+                f"log_normalizer={with_error(self.log_normalizer, self.log_normalizer_stderr)}",
+            ]
         if self.pareto_k is not None:
             parts.append(f"pareto_k={self.pareto_k:.2f}")
         for name in ("folded_steps", "stopped_by", "pilot_evaluations"):
@@ -108,5 +111,7 @@ def summarize(replicates: list[Sums], estimator: Estimator) -> Result:
             "folded_steps": pooled.folded_steps,
         }
     if value.ndim == 0:
-        return Result(value.item(), None if stderr is None else stderr.item(), values, replicates[0].count, **diagnostics)
+        return Result(
+            value.item(), None if stderr is None else stderr.item(), values, replicates[0].count, **diagnostics
+        )
     return Result(value, stderr, values, replicates[0].count, **diagnostics)

@@ -8,17 +8,29 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError, check_choice, check_integer
 from dqmc.samplers.controls import IID, Antithetic, LatinHypercube
+from dqmc.samplers.lattice import Lattice
 from dqmc.samplers.points import Device, PointSet, Sampler
 from dqmc.samplers.sobol import BlockedSobol, Sobol, sobol_net
 from dqmc.samplers.streams import Seed
 
-__all__ = ["IID", "Antithetic", "BlockedSobol", "LatinHypercube", "PointSet", "Sampler", "Sobol", "sobol_net"]
+__all__ = [
+    "IID",
+    "Antithetic",
+    "BlockedSobol",
+    "LatinHypercube",
+    "Lattice",
+    "PointSet",
+    "Sampler",
+    "Sobol",
+    "sobol_net",
+]
 
 # Within one block, BlockedSobol gives exactly the points of Sobol, so the name "sobol" works in any dimension.
 NAMED: dict[str, Sampler] = {
     "iid": IID(),
     "sobol": BlockedSobol(),
     "blocked": BlockedSobol(),
+    "lattice": Lattice(),
     "lhs": LatinHypercube(),
     "antithetic": Antithetic(),
 }

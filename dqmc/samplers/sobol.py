@@ -42,8 +42,8 @@ def warn_unless_power_of_two(n: int) -> None:
     if n & (n - 1):
         below = 1 << (int(n).bit_length() - 1)
         warnings.warn(
-            f"n = {n} is not a power of two. Sobol' points are balanced only in sets of 2^m, so the error may be "
-            f"larger than with fewer points. Use n = {below} or {2 * below}.",
+            f"n = {n} is not a power of two. Sobol' and lattice points are balanced only in sets of 2^m, "
+            f"so the error may be larger than with fewer points. Use n = {below} or {2 * below}.",
             DqmcWarning,
             stacklevel=2,
         )

@@ -70,5 +70,7 @@ def download(path: Path, md5: str, mirrors: Sequence[str]) -> bool:
             return True
         corrupt.append(url)
     if corrupt:
-        raise DqmcError(f"{corrupt[0]} has the wrong checksum. Try other task.mirrors, or put the file in {path.parent}.")
+        raise DqmcError(
+            f"{corrupt[0]} has the wrong checksum. Try other task.mirrors, or put the file in {path.parent}."
+        )
     return False

@@ -72,7 +72,7 @@ class Progress(Callback):
 
 
 class Checkpoints(Callback):
-    """After each validation, write best.ckpt if it improved and then last.ckpt; with no folder, keep the best in memory.
+    """After each validation, write best.ckpt if it improved and then last.ckpt; with no folder, only keep the best.
 
     In that order, a kill between the two writes only repeats some steps.
     """

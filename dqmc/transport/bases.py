@@ -87,4 +87,9 @@ class StudentT(Base):
         return (constant - (df + 1) / 2 * ((z / self.scale) ** 2 / df).log1p()).sum(1)
 
 
-NAMED: dict[str, Base] = {"gaussian": Gaussian(), "wide": Gaussian(1.5), "student_t": StudentT(), "logistic": Logistic()}
+NAMED: dict[str, Base] = {
+    "gaussian": Gaussian(),
+    "wide": Gaussian(1.5),
+    "student_t": StudentT(),
+    "logistic": Logistic(),
+}

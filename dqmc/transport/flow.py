@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from itertools import pairwise
 from typing import Any, Self
@@ -88,6 +89,17 @@ class FlowTransport(Transport):
             changed.condition = None if self.condition is None else self.condition.to(device)
         changed._bfloat16 = uses_bfloat16(precision, changed.device)
         changed._forward = _CompiledIfPossible(changed.network) if compile else changed.network
+        return changed
+
+    def watched(self, around: Callable[[], AbstractContextManager[Any]]) -> Self:
+        """The same model, with every network call of plain sampling inside `around()`, such as a stopwatch."""
+
+        def forward(*inputs: Tensor) -> Tensor:
+            with around():
+                return self._forward(*inputs)
+
+        changed = copy.copy(self)
+        changed._forward = forward
         return changed
 
     def _predict(self, x: Tensor, t: float) -> Tensor:

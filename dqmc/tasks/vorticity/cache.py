@@ -61,7 +61,9 @@ class TrajectoryCache:
 
     @property
     def record(self) -> np.dtype[Any]:
-        return np.dtype([("fine", "<f4", self.grid), ("coarse", "<f4", (WINDOW, *coarse_grid(self.grid))), ("crc", "<u4")])
+        return np.dtype(
+            [("fine", "<f4", self.grid), ("coarse", "<f4", (WINDOW, *coarse_grid(self.grid))), ("crc", "<u4")]
+        )
 
     @property
     def file_bytes(self) -> int:

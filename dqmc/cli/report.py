@@ -1,0 +1,44 @@
+"""The `dqmc-report` command."""
+
+import argparse
+from pathlib import Path
+
+from dqmc.cli.messages import explain, fail
+from dqmc.errors import DqmcError
+
+EXAMPLES = """examples:
+  dqmc-report outputs/sweeps
+  dqmc-report outputs/gmm outputs/gmm_tuned --output comparison"""
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="dqmc-report",
+        description="Compare finished evaluations: a table, a CSV, figures and one HTML page.\n"
+        "Each run is paired with the IID run that is otherwise the same, and seeds are pooled.",
+        epilog=EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument(
+        "folders", nargs="+", type=Path, metavar="FOLDER", help="searched for results.json at any depth"
+    )
+    parser.add_argument("-o", "--output", type=Path, default=Path("report"), help="where to write (default: report)")
+    arguments = parser.parse_args()
+
+    from dqmc.reporting.report import write_report
+    from dqmc.reporting.results import NAME, find_runs
+    from dqmc.reporting.status import find_failures
+
+    try:
+        runs = find_runs(arguments.folders)
+        if not runs:
+            raise DqmcError(
+                f"There is no {NAME} under {', '.join(map(str, arguments.folders))}. Run an evaluation first."
+            )
+        write_report(runs, find_failures(arguments.folders), arguments.output)
+    except (DqmcError, OSError) as error:
+        fail(explain(error) or str(error))
+
+
+if __name__ == "__main__":
+    main()

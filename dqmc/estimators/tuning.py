@@ -1,0 +1,126 @@
+"""Choose the points, the base and the rotation by a pilot.
+
+The pilot has its own random stream and its samples are thrown away, so the estimate that follows stays unbiased.
+"""
+
+import time
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dqmc.errors import DqmcError
+from dqmc.estimators.directions import MAX_JACOBIAN_DIM, METHODS
+from dqmc.estimators.integrand import Integrand
+from dqmc.estimators.plan import AutomaticBase, AutomaticSampler, Plan
+from dqmc.estimators.replicates import Record, Runner, run_here, run_replicates
+from dqmc.samplers import IID, BlockedSobol, Lattice
+from dqmc.samplers.streams import Purpose, Seed, integer_seed, spawn
+from dqmc.transport import Gaussian
+from dqmc.transport.rotation import Rotation
+
+RACE_REPLICATES = 8
+RACE_SHARE = 16
+MIN_RACE_SIZE, MAX_RACE_SIZE = 64, 1024
+DIRECTION_SAMPLES = 256
+MAX_LATTICE_DIM = 6
+# Variances from so few replicates are rough, so the default stays unless a rival is this many times better.
+WINNING_MARGIN = 3.0
+
+
+class Choice(NamedTuple):
+    scale: float = 1.0
+    lattice: bool = False
+    rotation: str = "none"
+
+
+@dataclass(frozen=True)
+class Tuned:
+    integrand: Integrand
+    plan: Plan
+    description: str
+    evaluations: int = 0
+    seconds: float = 0.0
+
+
+def tune(integrand: Integrand, plan: Plan, runner: Runner = run_here) -> Tuned:
+    """Settle whatever `plan` leaves automatic, and learn the rotation that it asks for."""
+    choices = _choices(integrand, plan)
+    if choices == [Choice()]:
+        return _apply(integrand, plan, Choice(), {})
+    (record,) = runner("pilot", 1, lambda _: _pilot(integrand, plan, choices))
+    tuned = _apply(integrand, plan, Choice(*record["choice"]), record["directions"])
+    return replace(tuned, evaluations=record["evaluations"], seconds=record["seconds"])
+
+
+def _race_size(plan: Plan) -> int:
+    n = max(plan.n, min(4096, plan.max_n)) if plan.has_tolerance else plan.n
+    size = min(n // RACE_SHARE, n * plan.replicates // (RACE_SHARE * RACE_REPLICATES), MAX_RACE_SIZE)
+    return 1 << (size.bit_length() - 1) if size >= MIN_RACE_SIZE else 0
+
+
+def _choices(integrand: Integrand, plan: Plan) -> list[Choice]:
+    """The default first, then its rivals; none when the run is too small to pay for a race."""
+    dim, fixed = integrand.transport.dim, "none" if plan.rotation == "auto" else plan.rotation
+    default = Choice(rotation=fixed)
+    if not _race_size(plan):
+        return [default]
+    # This width costs about the same share of the effective sample size in any dimension.
+    scale = 1 + 1 / dim if isinstance(plan.base, AutomaticBase) and plan.estimator.weighted else 1.0
+    learned = fixed
+    if plan.rotation == "auto" and dim > 1 and not isinstance(plan.sampler, IID):
+        learned = "jacobian" if plan.estimator.weighted and dim <= MAX_JACOBIAN_DIM else "gradient"
+    choices = [default, Choice(scale, False, fixed), Choice(scale, False, learned)]
+    if isinstance(plan.sampler, AutomaticSampler) and dim <= MAX_LATTICE_DIM and (scale > 1 or plan.base.needs_weights):
+        choices.append(Choice(scale, True, learned))
+    return list(dict.fromkeys(choices))
+
+
+def _apply(integrand: Integrand, plan: Plan, choice: Choice, directions: dict[str, Tensor]) -> Tuned:
+    if isinstance(plan.base, AutomaticBase):
+        plan = replace(plan, base=Gaussian(choice.scale))
+    if isinstance(plan.sampler, AutomaticSampler):
+        plan = replace(plan, sampler=Lattice() if choice.lattice else BlockedSobol())
+    rotation, words = None, "no rotation"
+    if choice.rotation != "none":
+        rotation = Rotation.onto(directions[choice.rotation])
+        words = f"a {choice.rotation} rotation of rank {len(rotation.normals)}"
+    description = f"{type(plan.sampler).__name__} points, {plan.base}, {words}"
+    return Tuned(replace(integrand, base=plan.base, rotation=rotation), plan, description)
+
+
+def _pilot(integrand: Integrand, plan: Plan, choices: list[Choice]) -> Record:
+    started, stream = time.perf_counter(), spawn(plan.seed, Purpose.PILOT)
+    directions, evaluations = {}, 0
+    for method in {choice.rotation for choice in choices} - {"none"}:
+        try:
+            directions[method] = METHODS[method](integrand, DIRECTION_SAMPLES, spawn(stream, 0))
+            evaluations += DIRECTION_SAMPLES
+        except DqmcError:
+            if plan.rotation != "auto":
+                raise
+            choices = [choice for choice in choices if choice.rotation != method]
+    winner = choices[0]
+    if len(choices) > 1:
+        size = _race_size(plan)
+        evaluations += len(choices) * size * RACE_REPLICATES
+        baseline = _variance(_apply(integrand, plan, winner, directions), size, spawn(stream, 1, 0))
+        best = 1 / WINNING_MARGIN
+        for number, rival in enumerate(choices[1:], start=1):
+            try:
+                variance = _variance(_apply(integrand, plan, rival, directions), size, spawn(stream, 1, number))
+            except DqmcError:  # a wider base reaches points where the map folds or a function is undefined
+                continue
+            # The mean of the ratios, so that harm to one component of f is not hidden by gains in the others.
+            ratio = (variance / baseline).nan_to_num(1.0).mean().item()
+            if ratio < best:
+                winner, best = rival, ratio
+    seconds = time.perf_counter() - started
+    return {"choice": list(winner), "directions": directions, "evaluations": evaluations, "seconds": seconds}
+
+
+def _variance(candidate: Tuned, size: int, stream: Seed) -> Tensor:
+    race = replace(candidate.plan, n=size, replicates=RACE_REPLICATES, abs_tol=None, rel_tol=None)
+    (result,) = run_replicates(candidate.integrand, replace(race, seed=integer_seed(stream))).results
+    return torch.as_tensor(result.stderr, dtype=torch.float64).square()

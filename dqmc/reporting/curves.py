@@ -1,0 +1,85 @@
+"""Figures of errors: against N, and against the forecast's lead."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from dqmc.reporting.series import Series
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+COLOURS = ("#D55E00", "#E69F00", "#0072B2", "#56B4E9", "#009E73", "#CC79A7", "#000000")
+MARKERS = "os^vDP"
+MAX_PANELS = 6
+TITLES = {"maer": "MAER", "mssim_loss": "MSSIM loss", "laplacian_rmse": "Laplacian RMSE"}
+
+
+def _panels(section: list[Series], size: tuple[float, float]) -> tuple[Figure, Iterator[tuple[str, Any]]]:
+    quantities = list(dict.fromkeys(name for series in section for name in series.quantities))[:MAX_PANELS]
+    columns = min(len(quantities), 3)
+    rows = math.ceil(len(quantities) / columns)
+    figure = Figure(figsize=(max(size[0] * columns, 7), size[1] * rows + 0.12 * len(section)), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(len(quantities))]
+    for quantity, panel in zip(quantities, axes, strict=True):
+        panel.set_title(TITLES.get(quantity, quantity))
+        panel.grid(alpha=0.25)
+    return figure, zip(quantities, axes, strict=True)
+
+
+def _style(index: int, series: Series) -> dict[str, Any]:
+    return {
+        "color": COLOURS[index % len(COLOURS)],
+        "marker": MARKERS[index % len(MARKERS)],
+        "markersize": 4,
+        "linestyle": "--" if series.is_iid else "-",
+        "label": series.label,
+    }
+
+
+def _with_legend(figure: Figure) -> Figure | None:
+    entries = {line.get_label(): line for panel in figure.axes for line in panel.lines}
+    entries = {label: line for label, line in entries.items() if not str(label).startswith("_")}
+    if not entries:
+        return None
+    longest = max(len(str(label)) for label in entries)
+    columns = max(min(int(figure.get_figwidth() * 13 / (longest + 7)), 4), 1)
+    figure.legend(handles=list(entries.values()), loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
+    return figure
+
+
+def convergence_figure(section: list[Series]) -> Figure | None:
+    figure, panels = _panels(section, (4.5, 4.4))
+    for quantity, panel in panels:
+        curves = []
+        for index, series in enumerate(section):
+            rows = series.rows_of(quantity)
+            measure = "rmse" if rows and rows[0]["rmse"] is not None else "rsd"
+            if points := [(row["n"], row[measure]) for row in rows if row[measure]]:
+                panel.loglog(*zip(*points, strict=True), **_style(index, series))
+                panel.set(xlabel="samples in a replicate, N", ylabel=measure.upper())
+                curves.append(points)
+        if curves:
+            panel.set_xscale("log", base=2)
+            (first, error), last = min(curve[0] for curve in curves), max(curve[-1][0] for curve in curves)
+            for rate, name in ((0.5, "1/√N"), (1.0, "1/N")) if last > first else ():
+                end = error * (first / last) ** rate
+                panel.plot([first, last], [error, end], ":", color="0.5", linewidth=1, zorder=0)
+                panel.annotate(name, (last, end), (5, -3), textcoords="offset points", color="0.4", fontsize=9)
+            panel.margins(x=0.08)
+    return _with_legend(figure)
+
+
+def stability_figure(section: list[Series]) -> Figure | None:
+    figure, panels = _panels(section, (4.0, 3.5))
+    for quantity, panel in panels:
+        for index, series in enumerate(section):
+            rows, style = [row for row in series.rows_of(quantity) if row["rsd"]], _style(index, series)
+            leads = [row["lead"] for row in rows]
+            if rows:
+                panel.semilogy(leads, [row["rsd"] for row in rows], **style)
+                panel.set(xlabel="forecast lead", ylabel="RSD (95% band over contexts)", xticks=leads)
+            if rows and rows[0]["rsd_interval"]:
+                low, high = zip(*(row["rsd_interval"] for row in rows), strict=True)
+                panel.fill_between(leads, low, high, color=style["color"], alpha=0.15, linewidth=0)
+    return _with_legend(figure)

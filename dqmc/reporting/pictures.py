@@ -1,0 +1,91 @@
+"""Figures of samples: grids of images, and vorticity fields."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+Arrays = dict[str, np.ndarray]
+GRID_COLUMNS = 16
+
+
+def sample_grid(arrays: dict[str, Arrays]) -> Figure:
+    """The first images of each method's first replicate, in the order drawn."""
+    figure = Figure(figsize=(9, 1.5 * len(arrays)), layout="constrained")
+    for (label, content), panel in zip(arrays.items(), figure.subplots(len(arrays), squeeze=False)[:, 0], strict=True):
+        images = content["images"][:, 0]
+        images = np.pad(images, ((0, -len(images) % GRID_COLUMNS), (0, 0), (0, 0)))
+        sheet = np.block([list(row) for row in images.reshape(-1, GRID_COLUMNS, *images.shape[1:])])
+        panel.imshow(sheet, cmap="gray_r", vmin=0, vmax=1)
+        panel.set(title=label, xticks=[], yticks=[])
+    return figure
+
+
+def _field_grid(rows: int, columns: int, title: str) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(3.1 * columns + 1.2, 1.62 * rows + 0.8), layout="constrained")
+    figure.suptitle(title, fontsize=10)
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def _draw(panel: Any, field: np.ndarray, limit: float, signed: bool = True) -> Any:
+    nx, ny = field.shape
+    dx, dy = 2 * math.pi / nx, math.pi / ny
+    colours = {"cmap": "RdBu_r", "vmin": -limit} if signed else {"cmap": "viridis", "vmin": 0}
+    panel.set(xticks=[], yticks=[])
+    extent = (-dx / 2, (nx - 0.5) * dx, -dy / 2, (ny - 0.5) * dy)
+    return panel.imshow(field.T, origin="lower", extent=extent, vmax=limit, **colours)
+
+
+def _mark_sensors(panel: Any, content: Arrays) -> None:
+    nx, ny = content["truth"].shape[1:]
+    x, y = content["sensors"].T
+    panel.scatter(x * 2 * math.pi / nx, y * math.pi / ny, s=2, color="black", linewidths=0)
+
+
+def _limit(fields: list[np.ndarray]) -> float:
+    return float(np.quantile(np.abs(fields), 0.999)) or 1.0
+
+
+def snapshots(arrays: dict[str, Arrays], context: int) -> Figure:
+    """The truth, the ensemble means and their errors at the first, middle and last lead."""
+    first = next(iter(arrays.values()))
+    truth, count = first["truth"], len(arrays)
+    title = f"Context {context} (median bicubic MAER), first replicate. Dots are sensors; x across, y up."
+    figure, panels = _field_grid(1 + 2 * count, 3, title)
+    rows = [("truth", truth), *((f"mean\n{label}", content["mean"]) for label, content in arrays.items())]
+    rows += [(f"error\n{label}", content["mean"] - truth) for label, content in arrays.items()]
+    limits = float(np.abs(truth).max()), _limit([fields for _, fields in rows[count + 1 :]])
+    images = {}
+    for row, (label, fields) in enumerate(rows):
+        panels[row, 0].set_ylabel(label.replace(" ", "\n"), fontsize=9)
+        for panel, lead in zip(panels[row], (0, len(truth) // 2, -1), strict=True):
+            images[row > count] = _draw(panel, fields[lead], limits[row > count])
+            if row == 0:
+                panel.set_title(f"lead {first['leads'][lead]:g}")
+                _mark_sensors(panel, first)
+    figure.colorbar(images[False], ax=panels[: count + 1], label="vorticity", aspect=12 * (count + 1))
+    figure.colorbar(images[True], ax=panels[count + 1 :], label="mean - truth", aspect=12 * count, extend="both")
+    return figure
+
+
+def uncertainty(arrays: dict[str, Arrays], context: int) -> Figure:
+    """At the first lead: the truth, and each method's mean, spread and standard deviation of the absolute error."""
+    first = next(iter(arrays.values()))
+    figure, panels = _field_grid(len(arrays), 4, f"Context {context} (median bicubic MAER), first lead and replicate")
+    limit = float(np.abs(first["truth"][0]).max())
+    spread_limit = _limit([content["spread"][0] for content in arrays.values()])
+    for row, (label, content) in zip(panels, arrays.items(), strict=True):
+        row[0].set_ylabel(label.replace(" ", "\n"), fontsize=9)
+        signed = [_draw(panel, content[name][0], limit) for panel, name in zip(row, ("truth", "mean"), strict=False)]
+        _mark_sensors(row[0], content)
+        names = ("spread", "error_deviation")
+        positive = [
+            _draw(panel, content[name][0], spread_limit, False) for panel, name in zip(row[2:], names, strict=True)
+        ]
+    for panel, title in zip(panels[0], ("truth and sensors", "ensemble mean", "spread", "SD of |error|"), strict=True):
+        panel.set_title(title)
+    shape = {"aspect": 12 * len(arrays), "pad": 0.02}
+    figure.colorbar(signed[0], ax=panels[:, :2], label="vorticity", **shape)
+    figure.colorbar(positive[0], ax=panels[:, 2:], label="standard deviation", extend="max", **shape)
+    return figure

@@ -1,0 +1,137 @@
+"""From finished runs to tables, figures, files and a tracker's charts."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from dqmc.files import atomic_write, write_json, write_text
+from dqmc.reporting import curves, pictures
+from dqmc.reporting.page import html_page
+from dqmc.reporting.records import Record, ensemble_record, row_records
+from dqmc.reporting.results import Run
+from dqmc.reporting.series import Series, gather
+from dqmc.reporting.spreadsheet import write_csv
+from dqmc.reporting.status import Failure
+from dqmc.reporting.tables import Table, convergence_table, printable, stability_tables
+from dqmc.reporting.trackers import Tracker
+
+FORMAT_VERSION = 1
+MAX_PICTURED = 4
+MAX_CHARTED = 64
+
+
+@dataclass
+class Report:
+    series: list[Series] = field(default_factory=list)
+    records: list[Record] = field(default_factory=list)
+    ensembles: list[Record] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+    figures: list[Path] = field(default_factory=list)
+
+    def print(self) -> None:
+        for table in self.tables:
+            table.print()
+        for path in self.figures:
+            print(f"Figure: {path}")
+
+    def send_to(self, tracker: Tracker) -> None:
+        """Curves against n or lead, each curve's last point or mean over leads as the summary, and attachments."""
+        points: dict[tuple[str, float], dict[str, float]] = {}
+        lines: dict[str, list[Record]] = {}
+        for record in self.records:
+            prefix = f"{record['method']}/" if len(self.series) > 1 else ""
+            lines.setdefault(f"{prefix}{record['quantity']}", []).append(record)
+        summary = {}
+        for name, records in list(lines.items())[:MAX_CHARTED]:
+            axis = "n" if records[0]["lead"] is None else "lead"
+            for measure in ("mean", "stderr", "rmse", "rsd", "ess", "vrf", "rsd_reduction", "slope", "pareto_k"):
+                known = {record[axis]: record[measure] for record in records if record.get(measure) is not None}
+                for position, value in known.items() if len(known) > 1 or measure in ("rmse", "rsd") else ():
+                    points.setdefault((axis, position), {axis: position})[f"{name}/{measure}"] = value
+                if known:
+                    headline = known[max(known)] if axis == "n" else sum(known.values()) / len(known)
+                    summary[f"{name}/{measure}"] = headline
+        for (axis, _), metrics in sorted(points.items()):
+            tracker.log(metrics, axis)
+        tracker.attach_table("results", self.records)
+        if self.ensembles:
+            tracker.attach_table("ensembles", self.ensembles)
+        tracker.attach_figures(self.figures)
+        tracker.summarize(summary)
+
+
+def build_report(runs: list[Run], folder: Path) -> Report:
+    """Compare the runs, and draw their figures into `folder`."""
+    report, sections = Report(), gather(runs)
+    for model, everyone in sections.items():
+        prefix = re.sub(r"\W", "_", model) + "-" if len(sections) > 1 else ""
+        for has_leads in {series.has_leads for series in everyone}:
+            section = [series for series in everyone if series.has_leads == has_leads]
+            records = [{"model": model} | record for series in section for record in row_records(series)]
+            report.series += section
+            report.records += records
+            if has_leads:
+                ensembles = [{"model": model} | ensemble_record(series) for series in section]
+                report.ensembles += ensembles
+                report.tables += stability_tables(model, records, ensembles)
+            else:
+                report.tables.append(convergence_table(model, records))
+            for name, figure in _figures(section).items():
+                if figure is not None:
+                    report.figures.append(_save(figure, folder / f"{prefix}{name}.png"))
+    return report
+
+
+def _save(figure: Figure, path: Path) -> Path:
+    # Users' names stay text: a dollar sign starts no formula.
+    labels = [text for legend in figure.legends for text in legend.get_texts()]
+    for text in [*labels, *(text for panel in figure.axes for text in (panel.title, panel.yaxis.label))]:
+        text.set_parse_math(False)
+    with atomic_write(path) as file:
+        figure.savefig(file, format="png", dpi=130)
+    return path
+
+
+def _figures(section: list[Series]) -> dict[str, Figure | None]:
+    pictured = {series.label: arrays for series in section[:MAX_PICTURED] if (arrays := series.runs[0].arrays())}
+    if not section[0].has_leads:
+        samples = pictures.sample_grid(pictured) if pictured else None
+        return {"convergence": curves.convergence_figure(section), "samples": samples}
+    figures = {"stability": curves.stability_figure(section)}
+    if pictured:
+        truth = next(iter(pictured.values()))["truth"]
+        same = {label: arrays for label, arrays in pictured.items() if arrays["truth"].tobytes() == truth.tobytes()}
+        context = next(series for series in section if series.label in same).runs[0].summary["shown_context"]
+        figures |= {"snapshots": pictures.snapshots(same, context), "uncertainty": pictures.uncertainty(same, context)}
+    return figures
+
+
+def write_report(runs: list[Run], failures: Sequence[Failure], folder: Path) -> Report:
+    """Write comparison.html, .csv and .json beside the figures, and print the tables."""
+    report = build_report(runs, folder)
+    members = [(series.label, run) for series in report.series for run in series.runs]
+    warnings = [f"Warning for {label}: {text}" for label, run in members for text in run.summary["warnings"]]
+    problems = [*map(str, failures), *dict.fromkeys(warnings)]
+    sources = [
+        [
+            label,
+            str(run.config["seed"]),
+            run.provenance["checkpoint_sha256"][:8],
+            run.provenance["device"],
+            str(run.folder),
+        ]
+        for label, run in members
+    ]
+    listing = Table("Runs", ["method", "seed", "checkpoint", "device", "folder"], sources)
+    write_csv(folder / "comparison.csv", report.records)
+    content = {"rows": report.records, "ensembles": report.ensembles, "problems": problems}
+    write_json(folder / "comparison.json", {"format_version": FORMAT_VERSION, **content})
+    write_text(folder / "comparison.html", html_page(report.tables, report.figures, problems, listing))
+    report.print()
+    print(f"Page: {folder / 'comparison.html'} (the numbers are in comparison.csv beside it)")
+    for problem in problems:
+        print(printable(problem))
+    return report

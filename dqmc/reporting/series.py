@@ -1,0 +1,135 @@
+"""Runs as comparable series: pooled over seeds, named by what differs, and paired with their IID twin."""
+
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dqmc.reporting.results import Row, Run, flatten
+from dqmc.studies.stability import score_statistics
+
+GROUPS = ("sampler", "estimator", "solver", "base", "study", "task")
+SCALARS = ("n", "replicates", "rotation", "abs_tol", "rel_tol", "max_n", "precision")
+# These say where data comes from, not what it is.
+INCIDENTAL = ("task.cache", "task.mirrors", "task.shard", "task.shards")
+PAPER_NAMES = {
+    "iid, plain": "MC",
+    "sobol, plain": "RQMC",
+    "iid, importance": "ISMC",
+    "sobol, importance": "ISRQMC",
+}
+
+
+def decisive_settings(config: dict[str, Any], checkpoint_hash: str) -> dict[str, Any]:
+    """All that shapes an evaluation's numbers, apart from its seed."""
+    flat = flatten({key: config[key] for key in (*GROUPS, *SCALARS)})
+    return {key: value for key, value in flat.items() if key not in INCIDENTAL} | {"checkpoint": checkpoint_hash}
+
+
+@dataclass
+class Series:
+    """The runs that differ only in their seed."""
+
+    runs: list[Run]
+    label: str = ""
+    baseline: "Series | None" = None
+    rows: list[Row] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.settings = decisive_settings(self.runs[0].config, self.runs[0].provenance["checkpoint_sha256"])
+        matching: dict[tuple[Any, ...], list[Row]] = {}
+        for run in self.runs:
+            for row in run.rows:
+                matching.setdefault((row["quantity"], row["lead"], row["n"]), []).append(row)
+        # A tolerance may stop seeds at different sizes; only sizes that all of them reached are pooled.
+        self.rows = [_pooled(rows) for rows in matching.values() if len(rows) == len(self.runs)]
+
+    @property
+    def is_iid(self) -> bool:
+        return bool(self.settings["sampler._target_"].endswith(".IID"))
+
+    @property
+    def has_leads(self) -> bool:
+        return self.rows[0]["lead"] is not None
+
+    @property
+    def quantities(self) -> list[str]:
+        return list(dict.fromkeys(row["quantity"] for row in self.rows))
+
+    def rows_of(self, quantity: str) -> list[Row]:
+        return [row for row in self.rows if row["quantity"] == quantity]
+
+    def twin_of(self, row: Row) -> Row | None:
+        twins = self.baseline.rows_of(row["quantity"]) if self.baseline else []
+        return next((twin for twin in twins if (twin["lead"], twin["n"]) == (row["lead"], row["n"])), None)
+
+    def summaries(self, key: str) -> list[Any]:
+        return [run.summary[key] for run in self.runs if run.summary.get(key) is not None]
+
+
+def _pooled(rows: list[Row]) -> Row:
+    if len(rows) == 1:
+        return rows[0]
+    values = np.concatenate([row["values"] for row in rows], axis=-1)
+    if values.ndim == 2:
+        return rows[0] | score_statistics(values)
+
+    def average(key: str, power: int = 1) -> float | None:
+        return None if rows[0][key] is None else float(np.mean([row[key] ** power for row in rows]) ** (1 / power))
+
+    rsd = float(values.std(ddof=1))
+    figures = {"mean": average("mean"), "rmse": average("rmse", 2), "ess": average("ess"), "rsd": rsd}
+    return rows[0] | figures | {"stderr": rsd / len(values) ** 0.5, "values": values.tolist()}
+
+
+def gather(runs: list[Run]) -> dict[str, list[Series]]:
+    """The series of each model's experiment. A repeat with the same seed is the same data, and counts once."""
+    by_settings: dict[tuple[str, str], dict[int, Run]] = {}
+    for run in runs:
+        settings = json.dumps(decisive_settings(run.config, run.provenance["checkpoint_sha256"]), sort_keys=True)
+        by_settings.setdefault((str(run.config["model"]), settings), {})[run.config["seed"]] = run
+    sections: dict[str, list[Series]] = {}
+    for (model, _), seeds in by_settings.items():
+        sections.setdefault(model, []).append(Series(list(seeds.values())))
+    for section in sections.values():
+        for series in section:
+            series.label = _label(series, section)
+            twins = [
+                other for other in section if other.is_iid and _apart_from_sampler(other) == _apart_from_sampler(series)
+            ]
+            series.baseline = twins[0] if twins and not series.is_iid else None
+    return sections
+
+
+def _apart_from_sampler(series: Series) -> dict[str, Any]:
+    return {key: value for key, value in series.settings.items() if not key.startswith("sampler.")}
+
+
+def _readable(series: Series) -> dict[str, str]:
+    """The settings as a user would type them."""
+    choices, readable = series.runs[0].provenance["choices"], {}
+    for key, value in series.settings.items():
+        group, _, option = key.partition(".")
+        if option == "_target_":
+            readable[group] = choices.get(group, str(value))
+        else:
+            readable[key] = value[:8] if key == "checkpoint" else str(value)
+    return readable
+
+
+def _label(series: Series, section: list[Series]) -> str:
+    own, everyone = _readable(series), [_readable(other) for other in section]
+    method = own.pop("sampler") + ("" if series.has_leads else f", {own['estimator']}")
+    del own["estimator"]
+    if method.startswith("auto") and own["base"] == own["rotation"] == "auto":
+        method = f"tuned ({method})"
+        del own["base"], own["rotation"]
+    elif method in PAPER_NAMES and own["base"] == "gaussian" and own["rotation"] == "none":
+        method = f"{PAPER_NAMES[method]} ({method})"
+    differing = []
+    for key, value in own.items():
+        seen = {settings[key] for settings in everyone if key in settings}
+        if len(seen) > 1 and (key, value) not in (("base", "gaussian"), ("rotation", "none")):
+            differing.append(f"{key}={value}")
+    return " ".join([method, *differing])

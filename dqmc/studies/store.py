@@ -1,0 +1,43 @@
+"""A runner that saves each finished replicate, skips the saved ones, and shares the rest among ranks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dqmc.estimators.replicates import Record
+from dqmc.files import check_version, remove_partials
+from dqmc.progress import progress_bar
+from dqmc.training.checkpoint import read_tensors, write_tensors
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class ReplicateStore:
+    """Replicate i belongs to rank i mod `ranks`. Its numbers depend on i alone, so any division gives the same ones."""
+
+    folder: Path
+    rank: int
+    ranks: int
+    gather: Callable[[Any], list[Any]]
+    progress: bool
+
+    def __call__(self, stage: str, count: int, compute: Callable[[int], Record]) -> list[Record]:
+        paths = {index: self.folder / f"{stage}-{index:04d}.pt" for index in range(self.rank, count, self.ranks)}
+        records = {index: self._read(path) for index, path in paths.items() if path.exists()}
+        show = self.progress and count > 1
+        with progress_bar(f"Evaluating {stage}", len(paths), "replicate", show, initial=len(records)) as bar:
+            for index in sorted(paths.keys() - records.keys()):
+                records[index] = compute(index)
+                remove_partials(paths[index])
+                write_tensors(paths[index], {"format_version": FORMAT_VERSION, "record": records[index]})
+                bar.update()
+        shares = self.gather(records)
+        return [shares[index % self.ranks][index] for index in range(count)]
+
+    @staticmethod
+    def _read(path: Path) -> Record:
+        content = read_tensors(path, "a saved replicate", "Delete it, and it will be computed again.")
+        check_version(path, content.get("format_version"), FORMAT_VERSION)
+        return dict(content["record"])
