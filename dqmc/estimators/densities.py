@@ -53,13 +53,16 @@ def as_float64(name: str, values: Any, device: torch.device) -> Tensor:
     return tensor.detach().to(device, torch.float64)
 
 
-def checked_log_prob(log_prob: LogProb, x: Tensor) -> Tensor:
+def checked_log_prob(log_prob: LogProb, x: Tensor, forgiven: Tensor | None = None) -> Tensor:
+    """log_prob(x) in float64. NaN and +inf are errors, except in the `forgiven` rows, where they become -inf."""
     values = as_float64("log_prob", log_prob(x), x.device)
     if values.shape != (len(x),):
         raise DqmcError(
             f"log_prob returned shape {tuple(values.shape)} for {len(x)} samples, and must return ({len(x)},). "
             "Sum or squeeze the other dimensions."
         )
+    if forgiven is not None:
+        values = values.masked_fill(forgiven & ~(values < math.inf), -math.inf)
     invalid = ~(values < math.inf)
     if invalid.any():
         raise DqmcError(

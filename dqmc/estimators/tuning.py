@@ -15,7 +15,7 @@ from dqmc.estimators.directions import MAX_JACOBIAN_DIM, METHODS
 from dqmc.estimators.integrand import Integrand
 from dqmc.estimators.plan import AutomaticBase, AutomaticSampler, Plan
 from dqmc.estimators.replicates import Record, Runner, run_here, run_replicates
-from dqmc.samplers import IID, BlockedSobol, Lattice
+from dqmc.samplers import IID, BlockedSobol, Lattice, lattice
 from dqmc.samplers.streams import Purpose, Seed, integer_seed, spawn
 from dqmc.transport import Gaussian
 from dqmc.transport.rotation import Rotation
@@ -72,7 +72,8 @@ def _choices(integrand: Integrand, plan: Plan) -> list[Choice]:
     if plan.rotation == "auto" and dim > 1 and not isinstance(plan.sampler, IID):
         learned = "jacobian" if plan.estimator.weighted and dim <= MAX_JACOBIAN_DIM else "gradient"
     choices = [default, Choice(scale, False, fixed), Choice(scale, False, learned)]
-    if isinstance(plan.sampler, AutomaticSampler) and dim <= MAX_LATTICE_DIM and (scale > 1 or plan.base.needs_weights):
+    fits_lattice = dim <= MAX_LATTICE_DIM and (plan.max_n if plan.has_tolerance else plan.n) <= 2**lattice.MAX_BITS
+    if isinstance(plan.sampler, AutomaticSampler) and fits_lattice and (scale > 1 or plan.base.needs_weights):
         choices.append(Choice(scale, True, learned))
     return list(dict.fromkeys(choices))
 

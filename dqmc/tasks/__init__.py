@@ -5,5 +5,16 @@ from dqmc.tasks.custom import Custom
 from dqmc.tasks.gmm import GaussianMixture
 from dqmc.tasks.mnist import MNIST
 from dqmc.tasks.task import ExpectationTask, Quantities, Task
+from dqmc.training.batches import TensorExamples, TrainingData
 
-__all__ = ["MNIST", "Custom", "ExpectationTask", "GaussianMixture", "Quantities", "Task", "vorticity"]
+__all__ = [
+    "MNIST",
+    "Custom",
+    "ExpectationTask",
+    "GaussianMixture",
+    "Quantities",
+    "Task",
+    "TensorExamples",
+    "TrainingData",
+    "vorticity",
+]

@@ -4,7 +4,8 @@ import dataclasses
 import hashlib
 import math
 import pkgutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -24,6 +25,7 @@ from dqmc.training.batches import TensorExamples, TrainingData
 from dqmc.transport.coordinates import Whitening
 
 PILOT_DRAWS = 2**19
+FAR_OUT = 5.0
 MAX_DENSITY_DIM = 256
 MAX_ROWS = 4096
 
@@ -145,15 +147,31 @@ class Custom(ExpectationTask):
 
     @torch.no_grad()
     def _free_log_prob(self, free: Tensor) -> Tensor:
+        """The log-density of the unconstrained parameters, for a pilot that starts very wide.
+
+        Far out, ordinary formulas overflow: there, a NaN counts as zero density. Near the origin it is a mistake.
+        """
         assert self.log_prob is not None
         x = self.box.decode(free).to(self.dtype)
-        # The pilot starts very wide. Points whose square would overflow, or that round onto a bound, count as outside.
-        limit = math.sqrt(torch.finfo(self.dtype).max) / 1e3
-        usable = ((x.abs() < limit) & ((x.abs() > 1 / limit) | (free == 0)) & (x == self.box.inside(x))).all(1)
+        usable = (x.isfinite() & (x == self.box.inside(x))).all(1)
         values = free.new_full((len(free),), -math.inf)
         if usable.any():
-            values[usable] = checked_log_prob(self.log_prob, x[usable]) + self.box.log_det(free[usable])
+            far_out = free[usable].abs().amax(1) > FAR_OUT
+            with _unvalidated_distributions():
+                found = checked_log_prob(self.log_prob, x[usable], forgiven=far_out)
+            values[usable] = found + self.box.log_det(free[usable])
         return values
+
+
+@contextmanager
+def _unvalidated_distributions() -> Iterator[None]:
+    """One particle whose scale underflows to zero would otherwise make torch refuse the whole batch."""
+    before = Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)
 
 
 def _imported(name: str, value: Any) -> Any:

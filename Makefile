@@ -1,0 +1,27 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+
+.PHONY: run test lint bench
+
+run: .venv/.installed
+	$(BIN)/python train.py experiment=gmm
+	$(BIN)/python evaluate.py -m experiment=gmm method=mc,rqmc,ismc,isrqmc,tuned
+
+test: .venv/.installed
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+lint: .venv/.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# make bench ONLY="sobol transport" runs some of them.
+bench: .venv/.installed
+	$(INSTALL) ".[bench]"
+	$(BIN)/python -m benchmarks $(ONLY)
+
+.venv/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(INSTALL) ".[dev]"
+	touch $@

@@ -1,0 +1,27 @@
+"""Run the named benchmarks, or all of them. The exit status is 1 if a target is missed."""
+
+import platform
+import sys
+from importlib import import_module
+
+import torch
+
+NAMES = ["sobol", "simulator", "transport", "unet", "scaling", "mixture", "posteriors", "coverage", "mnist", "cost"]
+
+
+def main() -> None:
+    chosen = sys.argv[1:] or NAMES
+    if unknown := set(chosen) - set(NAMES):
+        sys.exit(f"Error: there is no benchmark {unknown.pop()!r}. Choose from: {', '.join(NAMES)}.")
+    print(f"{platform.machine()} CPU, {torch.get_num_threads()} threads, torch {torch.__version__}")
+    missed = 0
+    for name in chosen:
+        print(f"\n{name}", flush=True)
+        for line in import_module(f"benchmarks.{name}").run():
+            print(f"  {line}", flush=True)
+            missed += line.is_missed
+    sys.exit(f"\n{missed} target(s) missed." if missed else 0)
+
+
+if __name__ == "__main__":
+    main()

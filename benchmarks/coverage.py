@@ -1,0 +1,68 @@
+"""How often nominal 95% intervals hold the truth, over 400 seeds of 16 replicates."""
+
+import math
+import multiprocessing
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+import dqmc
+from benchmarks.measuring import Line
+from benchmarks.targets import TARGETS
+
+SEEDS = 400
+# Small, briefly trained models in few steps: the error bars must hold when the model is imperfect.
+FITTED = {"gamma, 1-D": 1024, "unequal mixture, 2-D": 1024, "mixture, 10-D": 256}
+
+
+def cosine(x: torch.Tensor) -> torch.Tensor:
+    return (x.sum(1) / 3).cos()
+
+
+def half_plane(x: torch.Tensor) -> torch.Tensor:
+    return x.sum(1) > 1
+
+
+def identity(z: torch.Tensor) -> torch.Tensor:
+    return z
+
+
+# The plain estimator's truth is the model's own expectation, so these models are exact.
+EXACT = {
+    "lognormal mean, 1-D": (torch.flatten, torch.exp, 1, math.exp(0.5)),
+    "half-plane, 2-D": (half_plane, identity, 2, math.erfc(0.5) / 2),
+    "cosine, 10-D": (cosine, identity, 10, math.exp(-10 / 18)),
+}
+
+
+def covers(job: tuple[dict[str, Any], float, int]) -> bool:
+    options, truth, seed = job
+    torch.set_num_threads(1)
+    with warnings.catch_warnings(action="ignore", category=dqmc.DqmcWarning):
+        low, high = dqmc.estimate(**options, seed=seed).interval(0.95)
+    return low <= truth <= high
+
+
+def cases() -> Iterator[tuple[str, dict[str, Any], float]]:
+    for name, (f, model, dim, truth) in EXACT.items():
+        yield f"plain, {name}", {"f": f, "transport": dqmc.from_callable(model, dim), "n": 256}, truth
+    for name, n in FITTED.items():
+        target = TARGETS[name]
+        transport = dqmc.fit(log_prob=target.log_prob, dim=target.dim, train_steps=1000, width=16).using(steps=4)
+        options = {"f": target.f, "transport": transport, "log_prob": target.log_prob, "n": n}
+        yield f"importance, {name}", options | {"normalized": True}, target.truth
+        yield f"self-normalized, {name}", options, target.truth
+
+
+def run() -> Iterator[Line]:
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        for name, options, truth in cases():
+            # A tolerance that is typically met at the fixed n, approached from a quarter of it.
+            with warnings.catch_warnings(action="ignore", category=dqmc.DqmcWarning):
+                tolerance = dqmc.estimate(**options, seed=SEEDS).half_width()
+            stopping = options | {"n": options["n"] // 4, "abs_tol": tolerance, "max_n": 2 * options["n"]}
+            for label, settings, target in ((name, options, 0.92), (f"{name}, stopping rule", stopping, 0.9)):
+                share = sum(pool.map(covers, [(settings, truth, seed) for seed in range(SEEDS)])) / SEEDS
+                yield Line(label, share, at_least=target)

@@ -1,0 +1,66 @@
+"""What the benchmarks share: their output lines, their clock and their trained models."""
+
+import math
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+
+import dqmc
+from dqmc.cli.folders import newest_checkpoint
+
+ROOT = Path(__file__).parents[1]
+
+
+@dataclass(frozen=True)
+class Line:
+    label: str
+    value: float
+    note: str = ""
+    at_least: float = -math.inf
+    at_most: float = math.inf
+
+    @property
+    def is_missed(self) -> bool:
+        return not self.at_least <= self.value <= self.at_most
+
+    def __str__(self) -> str:
+        bounds = [
+            f"{sign} {bound:g}" for sign, bound in ((">=", self.at_least), ("<=", self.at_most)) if math.isfinite(bound)
+        ]
+        target = f"{'MISSED' if self.is_missed else 'met'} {' and '.join(bounds)}" if bounds else ""
+        return f"{self.label:<66}{self.value:>10.4g}  {target:<16}{self.note}".rstrip()
+
+
+def side_by_side(calls: dict[str, Callable[[], object]], rounds: int = 5) -> dict[str, float]:
+    """Median seconds after a warm-up. The calls take turns, so that a busy moment slows them all alike."""
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(rounds + 1):
+        for name, call in calls.items():
+            times[name].append(timed(call)[1])
+    return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
+
+
+def timed(call: Callable[[], object]) -> tuple[object, float]:
+    started = time.perf_counter()
+    return call(), time.perf_counter() - started
+
+
+def rmse(result: dqmc.Result, truth: object) -> torch.Tensor:
+    return (result.values - torch.as_tensor(truth, dtype=torch.float64)).square().mean(0).sqrt()
+
+
+def trained(experiment: str, *overrides: str, model: str | None = None) -> dqmc.transport.FlowTransport:
+    """The newest finished training under outputs/, which is made first if there is none."""
+    config = {"output_dir": "outputs", "model": model or experiment}
+    try:
+        return dqmc.load(newest_checkpoint(config))
+    except dqmc.DqmcError:
+        options = [f"experiment={experiment}", f"model={config['model']}", "logger=none", *overrides]
+        subprocess.run([sys.executable, ROOT / "train.py", *options], check=True, stdout=sys.stderr)
+        return dqmc.load(newest_checkpoint(config))

@@ -1,0 +1,39 @@
+"""Does it pay on a diffusers model? This one is tiny and untrained, so that nothing is downloaded."""
+
+import torch
+from diffusers import CMStochasticIterativeScheduler, ConsistencyModelPipeline, DDIMScheduler, UNet2DModel
+
+import dqmc
+
+
+def brightness(images):
+    return images.mean((1, 2, 3))
+
+
+def tiny_unet():
+    torch.manual_seed(0)
+    blocks = {"down_block_types": ["DownBlock2D"] * 2, "up_block_types": ["UpBlock2D"] * 2}
+    return UNet2DModel(sample_size=8, block_out_channels=(8, 8), layers_per_block=1, norm_num_groups=4, **blocks)
+
+
+def main():
+    unet = tiny_unet()
+    transport = dqmc.from_diffusers(unet, DDIMScheduler(prediction_type="v_prediction"), steps=5)
+    comparison = dqmc.compare(brightness, transport)
+    print(comparison)
+
+    # Any pipeline that takes `latents=` and draws no other noise; in one step, this one draws none.
+    pipeline = ConsistencyModelPipeline(unet, CMStochasticIterativeScheduler())
+    pipeline.set_progress_bar_config(disable=True)
+
+    def generate(latents):
+        return pipeline(batch_size=len(latents), latents=latents, num_inference_steps=1, output_type="pt").images
+
+    images = generate(dqmc.randn(16, (3, 8, 8), seed=0))
+    result = dqmc.estimate(brightness, generate, latent_shape=(3, 8, 8), n=64)
+    print(f"One ensemble: {brightness(images).mean():.4f}. With an error bar: {result}")
+    return comparison, images, result
+
+
+if __name__ == "__main__":
+    main()

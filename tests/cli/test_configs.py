@@ -1,0 +1,42 @@
+import pytest
+import torch
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
+
+from dqmc.cli.building import from_section, make
+from dqmc.cli.main import CONFIGS
+from dqmc.training.recipe import Recipe
+from dqmc.training.specs import build
+
+OPTIONS = sorted(f"{path.parent.name}={path.stem}" for path in CONFIGS.glob("*/*.yaml"))
+
+
+def composed(*overrides):
+    with initialize_config_dir(str(CONFIGS), version_base="1.3"):
+        return OmegaConf.to_container(compose("evaluate", list(overrides)), resolve=True)
+
+
+@pytest.mark.parametrize("option", OPTIONS)
+def test_every_option_composes_and_builds(option):
+    extra = ["task.log_prob=torch.sum", "task.dim=2"] if option.endswith("=custom") else []
+    config = composed(option, *extra, *(["experiment=vorticity"] if option.startswith("network") else []))
+    for group in ("schedule", "study", "sampler", "base", "solver", "estimator", "trainer", "logger"):
+        assert type(make(config, group)).__name__ == config[group]["_target_"].rpartition(".")[2]
+    from_section(Recipe, config, "training")
+    task = make(config, "task")
+    with torch.device("meta"):
+        build(config["network"], trust=False, shape=task.shape, condition_shape=task.condition_shape)
+
+
+def test_the_published_vorticity_settings():
+    config = composed("experiment=vorticity_paper")
+    task = make(config, "task")
+    with torch.device("meta"):
+        network = build(config["network"], trust=False, shape=task.shape, condition_shape=task.condition_shape)
+    assert sum(parameter.numel() for parameter in network.parameters()) == 128_808_901
+    assert sum(task.counts.values()) == 5000
+    assert make(config, "solver").times() == pytest.approx([1, 0.8, 0.6, 0.4, 0.2, 0])
+
+
+def test_the_tuned_experiment_is_the_tuned_method_on_gmm():
+    assert composed("experiment=gmm_tuned") | {"name": "gmm"} == composed("experiment=gmm", "method=tuned")

@@ -1,0 +1,63 @@
+"""Against a real one-node cluster: .ci/start-slurm, then pytest -m slurm."""
+
+import subprocess
+
+import pytest
+import torch
+
+from dqmc.training.checkpoint import read_checkpoint
+from tests.cli.wandb_files import offline_runs
+
+pytestmark = pytest.mark.slurm
+CPU_NODE = [f"hydra.launcher.{option}" for option in ("gpus_per_node=null", "cpus_per_task=1", "mem_gb=2")]
+CPU_NODE += ["hydra.sweep.dir=sweep"]
+
+
+def slurm(*command):
+    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+
+
+def test_a_job_array_with_one_failure(commands, trained):
+    sweep = ["-m", "hydra/launcher=slurm", *CPU_NODE, trained.option, "n=64", "sampler=iid,sobol,lattice"]
+    commands.run("evaluate", *sweep)
+    assert len(list(commands.folder.glob("sweep/.submitit/*_2"))) == 1
+    commands.here("evaluate", trained.option, "n=64", "hydra.run.dir=single")
+    assert commands.results("sweep/1")["rows"][-1]["values"] == pytest.approx(
+        commands.results("single")["rows"][-1]["values"]
+    )
+    output = commands.run("evaluate", *sweep[:-1], "replicates=2,0", "hydra.sweep.dir=failing", ok=False)
+    assert "Failed: replicates=0" in output
+    assert (commands.folder / "failing/comparison.html").exists()
+
+
+def test_evaluation_in_two_tasks(commands, trained):
+    ddp = ["-m", "hydra/launcher=slurm_ddp", *CPU_NODE, "trainer=ddp", "trainer.devices=2"]
+    commands.run("evaluate", *ddp, trained.option, "n=64", "replicates=3")
+    commands.here("evaluate", trained.option, "n=64", "replicates=3", "hydra.run.dir=single")
+    shared, single = commands.results("sweep/0"), commands.results("single")
+    assert shared["provenance"]["ranks"] == 2
+    assert shared["rows"][-1]["values"] == pytest.approx(single["rows"][-1]["values"])
+
+
+def test_a_preempted_two_task_ddp_job_is_requeued_and_resumes(commands, tiny):
+    training = [*tiny, "training.steps=1500"]
+    ddp = ["-m", "hydra/launcher=slurm_ddp", *CPU_NODE, "trainer=ddp", "trainer.devices=2", "logger=wandb"]
+    process, folder = commands.start("train", *ddp, *training), commands.folder / "sweep/0"
+    commands.wait_for(process, (folder / "checkpoints/last.ckpt").exists)
+    (job,) = (path.name for path in commands.folder.glob("sweep/.submitit/[0-9]*"))
+    slurm("scancel", "--signal=USR2", job)
+    commands.wait_for(process, lambda: slurm("squeue", "-h", "-j", job, "-o", "%T").strip() == "PENDING")
+    slurm("scontrol", "update", f"JobId={job}", "StartTime=now")  # SLURM would hold it back for two minutes
+    output = process.communicate(timeout=300)[0]
+    assert process.returncode == 0, output
+
+    log = (folder / "train.log").read_text()
+    step = int(log.split("SIGUSR2 at step ")[1].split(":")[0])
+    assert f"Resuming from step {step} of 1500" in log
+    first, second = offline_runs(folder)
+    assert first.id == second.id
+    commands.here("train", *training, "training.accumulate=2", "hydra.run.dir=single")
+    resumed, single = (
+        read_checkpoint(commands.folder / run / "checkpoints/last.ckpt") for run in ("sweep/0", "single")
+    )
+    torch.testing.assert_close(resumed["weights"], single["weights"], atol=1e-3, rtol=0)

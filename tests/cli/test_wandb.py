@@ -1,0 +1,45 @@
+import pytest
+
+from tests.cli.wandb_files import offline_runs
+
+
+def test_a_sweep_is_one_run_for_each_job_and_one_for_the_comparison(commands, trained):
+    commands.run("evaluate", "-m", trained.option, "n=128", "sampler=iid,sobol", "logger=wandb", "hydra.sweep.dir=s1")
+    for job, sampler in enumerate(["iid", "sobol"]):
+        (run,), results = offline_runs(commands.folder / f"s1/{job}"), commands.results(f"s1/{job}")
+        assert (run.name, run.group, run.exit_codes) == (f"sampler={sampler}", "s1", [0])
+        assert (run.config["sampler"], run.config["model"]) == (results["config"]["sampler"], "gmm")
+        for measure in ("rmse", "rsd"):
+            key = f"squared_norm/{measure}"
+            curve = [(point["n"], point[key]) for point in run.history if key in point]
+            assert curve == [(row["n"], row[measure]) for row in results["rows"]]
+            assert (run.axes[key], run.summary[key]) == ("n", curve[-1][1])
+        assert sorted(run.media) == [".json", ".png"]
+    (comparison,) = offline_runs(commands.folder / "s1")
+    assert (comparison.name, comparison.group) == ("comparison", "s1")
+    assert comparison.summary["ISRQMC (sobol, importance)/squared_norm/vrf"] > 1
+    assert not (commands.folder / "wandb").exists()
+
+
+def test_training_keeps_its_run_and_attaches_its_checkpoint(commands, tiny):
+    arguments = [*tiny, "training.steps=20", "logger=wandb", "hydra.run.dir=model"]
+    commands.here("train", *arguments)
+    (first,) = offline_runs(commands.folder / "model")
+    assert [point["step"] for point in first.history] == [10, 20, 20]
+    assert (first.axes["validation_loss"], first.artifacts) == ("step", [])
+    commands.run("train", *arguments, "logger.log_checkpoints=true")
+    _, second = offline_runs(commands.folder / "model")
+    assert (second.id, second.artifacts) == (first.id, ["model"])
+
+
+@pytest.mark.parametrize("key", [{}, {"WANDB_API_KEY": "0" * 40}], ids=["no key", "no server"])
+def test_online_never_prompts_and_falls_back(commands, trained, key):
+    arguments = [trained.option, "n=32", "logger=wandb", "logger.timeout=2", "hydra.run.dir=out"]
+    assert "cannot go online" in commands.run("evaluate", *arguments, env={"WANDB_MODE": "online"} | key)
+    assert offline_runs(commands.folder / "out")[0].summary["headline"] == commands.results("out")["rows"][-1]["rmse"]
+
+
+def test_a_failing_client_does_not_fail_the_job(commands, trained, capfd):
+    commands.here("evaluate", trained.option, "n=32", "logger=wandb", "logger.project=no/slashes", "hydra.run.dir=out")
+    assert capfd.readouterr().out.count("wandb failed") == 1
+    assert len(commands.results("out")["rows"][0]["values"]) == 20

@@ -1,0 +1,94 @@
+import copy
+import csv
+import dataclasses
+import json
+import sys
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+
+from dqmc.cli import report
+from dqmc.reporting.records import row_records
+from dqmc.reporting.report import write_report
+from dqmc.reporting.results import find_runs
+from dqmc.reporting.series import gather
+from tests.conftest import Commands
+
+
+@pytest.fixture(scope="module")
+def runs(trained, tmp_path_factory):
+    commands = Commands(tmp_path_factory.mktemp("sweep"))
+    commands.here("evaluate", "-m", trained.option, "sampler=iid,sobol", "seed=0,1", "n=128", "replicates=4")
+    return find_runs([commands.folder])
+
+
+def test_seeds_are_pooled_and_paired_with_iid(runs):
+    iid, sobol = gather([*runs, runs[0]])["gmm"]  # a repeat of a seed is not new data
+    assert (iid.label, sobol.label, sobol.baseline) == ("ISMC (iid, importance)", "ISRQMC (sobol, importance)", iid)
+    values = [np.concatenate([run.rows[-1]["values"] for run in pair]) for pair in (runs[:2], runs[2:])]
+    record = row_records(sobol)[-1]
+    assert record["replicates"] == 8
+    assert record["rmse"] == pytest.approx(np.sqrt(np.mean((values[1] - 20) ** 2)))
+    assert record["stderr"] == pytest.approx(values[1].std(ddof=1) / 8**0.5)
+    assert record["vrf"] == pytest.approx(values[0].var() / values[1].var())
+    assert record["vrf_low"] < record["vrf"] < record["vrf_high"]
+
+
+@pytest.mark.parametrize(
+    ("change", "label"),
+    [
+        (lambda run: run.config["solver"].update(steps=9), "solver.steps=9"),
+        (lambda run: run.provenance.update(checkpoint_sha256="f" * 64), "checkpoint=ffffffff"),
+        (lambda run: run.config.update(precision="bfloat16"), "precision=bfloat16"),
+    ],
+)
+def test_another_model_or_solver_is_neither_paired_nor_pooled(runs, change, label):
+    change(other := copy.deepcopy(runs[3]))
+    _, same, different = gather([runs[0], runs[2], other])["gmm"]
+    assert same.baseline is not None
+    assert different.baseline is None
+    assert different.label.endswith(label)
+
+
+def test_users_text_stays_text(runs, tmp_path, capsys):
+    name = r"=1+1 <script>alert(1)</script> [red] $\nope$"
+    rows = [row | {"quantity": name} for row in runs[0].rows]
+    run = dataclasses.replace(runs[0], rows=rows, summary=runs[0].summary | {"exact": {name: 20.0}})
+    write_report([run], [], tmp_path)
+    assert name in capsys.readouterr().out
+    with (tmp_path / "comparison.csv").open() as file:
+        assert next(csv.DictReader(file))["quantity"] == f"'{name}"
+
+    tags, parser = [], HTMLParser()
+    parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
+    parser.feed((tmp_path / "comparison.html").read_text())
+    assert not {"script", "link"} & {tag for tag, _ in tags}
+    assert [found["src"][:22] for tag, found in tags if tag == "img"] == ["data:image/png;base64,"]
+
+
+def test_the_command(runs, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(
+        sys, "argv", ["dqmc-report", str(runs[0].folder.parent), str(runs[0].folder), "-o", str(tmp_path)]
+    )
+    report.main()
+    assert "ISRQMC" in capsys.readouterr().out
+    assert len(json.loads((tmp_path / "comparison.json").read_text())["rows"]) == 6
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (None, "no results.json"),
+        ('{"format', "Cannot read"),
+        ("[]", "no format version"),
+        ('{"format_version": 2}', "Upgrade"),
+    ],
+)
+def test_the_command_refuses_what_it_cannot_read(tmp_path, monkeypatch, capsys, content, message):
+    if content:
+        (tmp_path / "results.json").write_text(content)
+    monkeypatch.setattr(sys, "argv", ["dqmc-report", str(tmp_path)])
+    with pytest.raises(SystemExit, match="1"):
+        report.main()
+    assert message in capsys.readouterr().err

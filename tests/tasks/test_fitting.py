@@ -1,0 +1,126 @@
+import logging
+import math
+import os
+import random
+import signal
+
+import numpy as np
+import pytest
+import torch
+from torch import distributions
+from torch.distributions import constraints
+
+import dqmc
+from dqmc.tasks.constraints import as_box
+from dqmc.tasks.smc import tempered_samples
+from tests.exact import standard_normal
+
+QUICK = {"train_steps": 300, "width": 32}
+
+
+def draws(log_prob, dim):
+    return tempered_samples(log_prob, dim, 8192, torch.Generator().manual_seed(0))
+
+
+def test_the_pilot_finds_separated_modes_in_their_proportions():
+    def log_prob(x):
+        return torch.logaddexp(math.log(0.8) + standard_normal(x - 12), math.log(0.2) + standard_normal(x + 12))
+
+    assert (draws(log_prob, 3)[:, 0] > 0).double().mean().item() == pytest.approx(0.8, abs=0.04)
+
+
+def test_the_pilot_copes_with_bad_scales_and_correlation():
+    scales, mean = torch.tensor([1e-4, 1.0, 1e3]).double(), torch.tensor([2.0, -300.0, 5e3]).double()
+    correlation = 0.01 * torch.eye(3).double() + 0.99
+    target = distributions.MultivariateNormal(mean, correlation * scales * scales[:, None])
+    white = torch.linalg.solve(target.scale_tril, (draws(target.log_prob, 3) - mean).T)
+    np.testing.assert_allclose(white.mean(1), 0, atol=0.08)
+    np.testing.assert_allclose(white.cov(), np.eye(3), atol=0.1)
+
+
+def test_a_constrained_posterior_and_its_evidence(tmp_path):
+    def log_prob(x):  # Gamma(3, 2) and Beta(2, 5), without their constants
+        return 2 * x[:, 0].log() - 2 * x[:, 0] + x[:, 1].log() + 4 * (1 - x[:, 1]).log()
+
+    bounds = [constraints.positive, constraints.unit_interval]
+    dqmc.fit(log_prob=log_prob, dim=2, constraints=bounds, **QUICK).save(tmp_path / "model.ckpt")
+    result = dqmc.estimate(lambda x: x, dqmc.load(tmp_path / "model.ckpt"), log_prob=log_prob, n=1024)
+    assert ((result.value - torch.tensor([1.5, 2 / 7])).abs() < 4 * result.stderr).all()
+    assert abs(result.log_normalizer - math.log(2 / 8 / 30)) < 4 * result.log_normalizer_stderr < 0.002
+    assert result.ess > 0.7
+
+
+def test_a_distribution_brings_its_dimension_support_and_dtype():
+    target = distributions.Gamma(torch.tensor([2.0, 5.0]), 1.0)
+    assert (dqmc.fit(log_prob=target, train_steps=1, width=4)(3 * dqmc.randn(64, 2)) > 0).all()
+    matrix = torch.eye(2, dtype=torch.float64)
+    assert (
+        dqmc.fit(log_prob=lambda x: standard_normal(x @ matrix), dim=2, train_steps=1, width=4).dtype == torch.float64
+    )
+
+
+def test_a_density_that_overflows_far_out_is_fitted():
+    def log_prob(x):  # the scale underflows at some of the pilot's first points
+        return distributions.Normal(0.0, x[:, 0].exp()).log_prob(x[:, 1]) - 2 * x[:, 0] ** 2
+
+    x = dqmc.fit(log_prob=log_prob, dim=2, train_steps=1, width=4)(dqmc.randn(256, 2))
+    assert x[:, 0].std().item() == pytest.approx(0.5, abs=0.03)
+    with pytest.raises(ValueError, match="scale"):
+        distributions.Normal(0.0, -1.0)
+
+
+def test_fit_from_a_file_keeps_names_and_leaves_no_trace(tmp_path, monkeypatch, capfd):
+    import dqmc.training.loop
+
+    values = np.random.default_rng(0).gamma(2.0, size=(4000, 2)) * [1, 100]
+    np.savetxt(tmp_path / "draws.csv", values, delimiter=",", header="a,b", comments="")
+    monkeypatch.chdir(tmp_path)
+
+    def state():
+        loggers = [logging.getLogger(name) for name in (None, "lightning.pytorch", "lightning.fabric")]
+        generators = torch.get_rng_state().tolist(), np.random.get_state()[1].tolist(), random.getstate()
+        handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
+        return generators, [(x.level, x.handlers[:]) for x in loggers], dict(os.environ), handlers, os.listdir()
+
+    before = state()
+    transport = dqmc.fit("draws.csv", constraints={"a": constraints.positive, 1: "positive"}, **QUICK)
+    assert state() == before
+    assert capfd.readouterr() == ("", "")
+    assert transport.names == ("a", "b")
+    np.testing.assert_allclose(dqmc.estimate(lambda x: x, transport, n=1024).value, values.mean(0), rtol=0.05)
+
+
+def test_the_same_seed_fits_the_same_model():
+    x, z = dqmc.randn(256, 2).exp(), dqmc.randn(4, 2)
+    first, again, other = (dqmc.fit(x, seed=seed, train_steps=5, width=8)(z) for seed in (0, 0, 1))
+    assert torch.equal(first, again)
+    assert not torch.equal(first, other)
+
+
+def test_constraints_become_bounds():
+    box = as_box([constraints.real, constraints.less_than(2.0), constraints.interval(-1, 3), [1, None], "positive"], 5)
+    assert (box.lower, box.upper) == ([None, None, -1, 1, 0], [None, 2, 3, None, None])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "nothing to fit"),
+        ({"log_prob": standard_normal}, "Give dim"),
+        ({"log_prob": lambda x: x[:, 5], "dim": 2}, "check dim"),
+        ({"log_prob": lambda x: x, "dim": 1}, "must return"),
+        ({"log_prob": lambda x: x[:, 0].log(), "dim": 1}, "constraints"),
+        ({"log_prob": lambda x: x[:, 0] * 0 - math.inf, "dim": 1}, "finite at only 0"),
+        ({"log_prob": lambda x: x[:, 0].abs(), "dim": 1}, "proper"),
+        ({"log_prob": distributions.Dirichlet(torch.ones(3))}, "not supported"),
+        ({"log_prob": distributions.Poisson(1.0)}, "not supported"),
+        ({"log_prob": standard_normal, "dim": 2, "constraints": ["real"]}, "one for each"),
+        ({"samples": dqmc.randn(32, 2), "dim": 3}, "must agree"),
+        ({"samples": dqmc.randn(32, 2), "constraints": "positive"}, "outside its constraint"),
+        ({"samples": dqmc.randn(32, 1).repeat(1, 2)}, "linearly dependent"),
+        ({"samples": dqmc.randn(32, 2), "heder": True}, "Did you mean 'header'"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises(dqmc.DqmcError, match=message):
+        dqmc.fit(**options)

@@ -1,0 +1,33 @@
+from pathlib import Path
+
+import pytest
+import torch
+
+from examples import eight_schools, from_samples, pretrained
+
+
+def test_eight_schools_agree_with_quadrature(quick_fit):
+    result = eight_schools.main()
+    assert ((result.value - torch.tensor([4.396821, 3.597705, 6.211884])).abs() < result.half_width(0.999)).all()
+    assert (result.stderr < 0.02).all()
+    assert abs(result.log_normalizer + 31.311347) < 4 * result.log_normalizer_stderr < 0.01
+    assert result.ess > 0.7
+
+
+def test_eight_schools_from_a_config_dir(commands):
+    shared = [f"--config-dir={Path(eight_schools.__file__).parent}", "experiment=custom", "task=eight_schools"]
+    commands.here("train", *shared, "training.steps=300", "network.width=32")
+    commands.here("evaluate", *shared, "estimator=self_normalized", "n=512", "hydra.run.dir=out")
+    errors = {row["quantity"]: row["rmse"] for row in commands.results("out")["rows"]}
+    assert list(errors) == ["mu", "tau", "theta_1"]
+    assert max(errors.values()) < 0.25
+
+
+def test_a_file_of_samples(quick_fit):
+    assert from_samples.main().value.tolist() == pytest.approx([0, 1], abs=0.1)
+
+
+def test_a_pretrained_model():
+    comparison, images, result = pretrained.main()
+    assert comparison["sobol"].low > 1
+    assert pretrained.brightness(images).mean().item() == pytest.approx(result.value, abs=0.01)
