@@ -42,6 +42,7 @@ trust_checkpoint: false    # allow a checkpoint to name classes outside dqmc
 n: 4096
 replicates: 20
 rotation: none             # none, gradient, jacobian or auto
+control_steps: null        # a solver of this few steps as a control variate, for the plain estimator
 abs_tol: null              # with a tolerance, n doubles until it is met or max_n is reached
 rel_tol: null
 max_n: 262144

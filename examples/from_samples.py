@@ -22,7 +22,7 @@ def main(path=None):
         if path is None:
             write_example(path := Path(folder) / "draws.csv")
         transport = dqmc.fit(path)
-    result = dqmc.estimate(lambda x: x, transport, steps=64)
+    result = dqmc.estimate(lambda x: x, transport)
     for name, value, stderr in zip(transport.names or range(transport.dim), result.value, result.stderr, strict=True):
         print(f"{name}: {value:.4f} (standard error {stderr:.1e}, which leaves out the model's own bias)")
     return result

@@ -3,12 +3,15 @@
 defaults:
   - override /task: custom
   - override /network: mlp
+  - override /solver: heun
 
 name: custom
 prediction: drift
 network:
   width: 128
   blocks: 3
+schedule:
+  training_power: 3.0
 training:
   steps: 4000
   batch_size: 1024
@@ -16,6 +19,6 @@ training:
   clip_norm: 1.0
   validation_examples: 32768
 solver:
-  steps: 16
+  steps: 12
   spacing: quadratic
 replicates: 16

@@ -2,6 +2,8 @@
 
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
 
@@ -13,8 +15,9 @@ from omegaconf import DictConfig, OmegaConf
 from dqmc.cli import sweep
 from dqmc.cli.job import Job
 from dqmc.cli.messages import explain, fail
-from dqmc.errors import check_choice
+from dqmc.errors import DqmcError, suggestion
 
+SHOW_TRACEBACK = os.environ.get("HYDRA_FULL_ERROR") == "1"
 PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the configs inside the package; in a checkout they lie beside it.
 CONFIGS = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"
@@ -32,52 +35,64 @@ def run_job(config: DictConfig) -> float | None:
     """Run one job and return its headline metric, which is what Hydra's optimizing sweepers minimize."""
     from dqmc.cli.execution import execute
 
+    if HydraConfig.get().mode == RunMode.MULTIRUN:
+        return execute(_job(config))
+    with _short_errors():  # before Hydra adds its own preamble
+        return execute(_job(config))
+
+
+def _job(config: DictConfig) -> Job:
+    known = _known_keys()
+    for key in config.keys() - known:
+        raise DqmcError(f"This config has no key {key!r}.{suggestion(key, known)} List the keys with --cfg job.")
     context = HydraConfig.get()
-    folder = Path(context.runtime.output_dir)
-    in_sweep = context.mode == RunMode.MULTIRUN
+    folder, in_sweep = Path(context.runtime.output_dir), context.mode == RunMode.MULTIRUN
     config_dirs = [source.path for source in context.runtime.config_sources if source.provider == "command-line"]
-    for key in config:
-        check_choice("config key", key, _known_keys())
-    job = Job(
+    name = sweep.job_name(folder.parent, list(context.overrides.task)) if in_sweep else f"{config.name} {folder.name}"
+    return Job(
         kind=context.job.config_name or "",
         config=cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True)),
         choices={group: option for group, option in context.runtime.choices.items() if option and "/" not in group},
         folder=folder,
-        name=sweep.job_name(folder.parent, list(context.overrides.task))
-        if in_sweep
-        else f"{config.name} {folder.name}",
+        name=name,
         group=folder.parent.name if in_sweep else None,
-        parallel_jobs=context.launcher.get("n_jobs", 1) if in_sweep else 1,
+        parallel_jobs=cast(DictConfig, context.launcher).get("n_jobs", 1) if in_sweep else 1,
         import_paths=[context.runtime.cwd, *config_dirs],
     )
-    return execute(job)
 
 
-def _known_keys() -> list[str]:
+def _known_keys() -> set[str]:
     shared = cast(dict[str, Any], OmegaConf.to_container(OmegaConf.load(CONFIGS / "shared.yaml")))
     groups = {group for entry in shared["defaults"] if isinstance(entry, dict) for group in entry}
-    return sorted((set(shared) | groups) - {"defaults", "hydra"})
+    return (set(shared) | groups) - {"defaults", "hydra"}
+
+
+@contextmanager
+def _short_errors() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        print("Interrupted. To go on, run the same command with the same run or sweep folder.", file=sys.stderr)
+        sys.exit(130)
+    except Exception as error:
+        message = explain(error, CONFIGS)
+        if SHOW_TRACEBACK or message is None:
+            raise
+        fail(message)
 
 
 def _command(name: str) -> None:
-    show_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and we can say it shorter
-    problem = None
-    try:
+    # Hydra's parser takes no flag between two overrides.
+    sys.argv[1:] = sorted(sys.argv[1:], key=lambda argument: argument not in ("-m", "--multirun"))
+    with _short_errors():
+        problem = None
         try:
             hydra.main(config_path=str(CONFIGS), config_name=name, version_base="1.3")(run_job)()
         except Exception as error:
             problem = error
         failures = sweep.finish(name)
-        if problem is not None and (show_traceback or not failures):
+        if problem is not None and (SHOW_TRACEBACK or not failures):
             raise problem
-    except KeyboardInterrupt:
-        print("Interrupted. To go on, run the same command with the same hydra.run.dir.", file=sys.stderr)
-        sys.exit(130)
-    except Exception as error:
-        message = explain(error, CONFIGS)
-        if show_traceback or message is None:
-            raise
-        fail(message)
     if failures:
         fail(f"{failures} of the sweep's jobs failed; they are named above.")

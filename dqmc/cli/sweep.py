@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import OmegaConf
 
@@ -18,14 +19,13 @@ class RememberSweep(Callback):
 
 
 def job_name(sweep_folder: Path, overrides: list[str]) -> str:
-    """The overrides in which this job differs from the sweep's command line."""
-    record = sweep_folder / "multirun.yaml"
-    shared = OmegaConf.to_container(OmegaConf.load(record).hydra.overrides.task) if record.exists() else []
-    plain = {str(override).replace("'", "").replace('"', "") for override in shared or []}
-    differing = [
-        override for override in overrides if override.replace("'", "").replace('"', "").replace("\\", "") not in plain
-    ]
-    return " ".join(differing or overrides) or "default"
+    """This job's overrides of the keys that the sweep varies."""
+    record, parser = sweep_folder / "multirun.yaml", OverridesParser.create()
+    command_line = OmegaConf.to_container(OmegaConf.load(record).hydra.overrides.task) if record.exists() else []
+    given = parser.parse_overrides([str(override) for override in command_line or []])
+    fixed = {override.key_or_group for override in given if not override.is_sweep_override()}
+    varied = [override for override in overrides if parser.parse_override(override).key_or_group not in fixed]
+    return " ".join(varied or overrides) or "default"
 
 
 def finish(kind: str) -> int:

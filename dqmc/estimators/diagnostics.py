@@ -4,7 +4,7 @@ from dqmc.estimators.integrand import fold_message
 from dqmc.estimators.result import Result
 from dqmc.estimators.rules import Estimator, Importance
 
-LOW_ESS = 0.05
+LOW_ESS = 0.2
 FEW_EFFECTIVE_POINTS = 10
 HEAVY_TAIL = 0.7
 # The tail index ignores scale: on weights that are all close to their mean it fits only the wiggles.
@@ -26,7 +26,7 @@ def doubts(result: Result, estimator: Estimator) -> list[str]:
     if result.ess < LOW_ESS or (effective < FEW_EFFECTIVE_POINTS and result.ess < 0.5):
         found.append(
             f"The weights have collapsed: the effective sample size is {result.ess:.2%}, or {effective:.0f} points in "
-            "all, so neither the estimate nor its error bar is reliable. Train longer or use more solver steps; in "
+            "all, so the estimate and its error bar may both be wrong. Train longer or use more solver steps; in "
             "high dimension, use the plain estimator."
         )
     if (result.pareto_k or 0) > HEAVY_TAIL and (result.largest_weight or 0) > NOTABLE_WEIGHT:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from dqmc.errors import DqmcError, DqmcWarning, check_choice
+from dqmc.estimators.control import ControlledIntegrand
 from dqmc.estimators.densities import LogProb, as_log_prob
 from dqmc.estimators.diagnostics import doubts
 from dqmc.estimators.integrand import Integrand
@@ -39,6 +40,7 @@ def estimate(
     rotation: str | None = None,
     solver: str | Solver | None = None,
     steps: int | None = None,
+    control_steps: int | None = None,
     abs_tol: float | None = None,
     rel_tol: float | None = None,
     max_n: int = 2**18,
@@ -55,6 +57,7 @@ def estimate(
     transport           from dqmc.load, fit or from_diffusers; or a deterministic function, with `latent_shape`
     n                   a power of two: 4096, or with a tolerance the first size, 256
     rotation            "none", "gradient", "jacobian" or "auto"; by default "auto" with a density and "none" without
+    control_steps       without a density: use this few steps as a control variate for the transport's own
     abs_tol, rel_tol    double n, up to `max_n`, until the 95% half-width is within one of them
     allow_folds         warn about a step that is not one-to-one, in place of raising FoldError
     """
@@ -72,6 +75,7 @@ def estimate(
         seed=seed,
         base=base,
         rotation=rotation or ("none" if log_prob is None else "auto"),
+        control_steps=control_steps,
         batch_size=batch_size,
         abs_tol=abs_tol,
         rel_tol=rel_tol,
@@ -108,7 +112,10 @@ def run_plan(
     runner: Runner = run_here,
 ) -> Curve:
     """The pilot, the replicates and the warnings, for the library and the convergence study alike."""
-    tuned = tune(Integrand(f, transport, log_prob, plan.base, allow_folds=plan.allow_folds), plan, runner)
+    integrand = Integrand(f, transport, log_prob, plan.base, allow_folds=plan.allow_folds)
+    if plan.control_steps:
+        integrand = ControlledIntegrand.of(integrand, plan.control_steps)
+    tuned = tune(integrand, plan, runner)
     curve = run_replicates(tuned.integrand, tuned.plan, smaller, runner)
     last = replace(curve.results[-1], pilot_evaluations=tuned.evaluations, latent=tuned.description)
     for doubt in doubts(last, plan.estimator):

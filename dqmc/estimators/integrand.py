@@ -10,7 +10,8 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError, FoldError
 from dqmc.estimators.densities import LogProb, as_float64, checked_log_prob, locate
-from dqmc.samplers import PointSet
+from dqmc.samplers import PointSet, Sampler
+from dqmc.samplers.streams import Seed
 from dqmc.transport import Base, Gaussian, Transport
 from dqmc.transport.rotation import Rotation
 
@@ -44,6 +45,11 @@ class Integrand:
         dim = self.transport.dim
         size = 2**17 // dim if self.log_prob is None else 2**20 // dim**2
         return 1 << (min(max(size, 4), 4096).bit_length() - 1)
+
+    def randomized(self, sampler: Sampler, n: int, stream: Seed) -> Callable[[int, int], Evaluated]:
+        """A function that evaluates the rows from `start` to `stop` of one randomization."""
+        points = sampler.points(n, self.transport.dim, stream, self.transport.device)
+        return lambda start, stop: self(self.draw(points, start, stop))
 
     def draw(self, points: PointSet, start: int, stop: int) -> Tensor:
         """Base points (n, dim), before the rotation."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import torch
 
 from dqmc.errors import DqmcError, check_choice, check_integer, check_positive
+from dqmc.estimators.control import POINTS_PER_CORRECTION
 from dqmc.estimators.result import Result
 from dqmc.estimators.rules import Estimator
 from dqmc.samplers import BlockedSobol, Sampler
@@ -34,6 +35,7 @@ class Plan:
     seed: int = 0
     base: Base = field(default_factory=Gaussian)
     rotation: str = "none"
+    control_steps: int | None = None
     batch_size: int | None = None
     abs_tol: float | None = None
     rel_tol: float | None = None
@@ -45,8 +47,13 @@ class Plan:
             check_integer(name, getattr(self, name))
         check_integer("seed", self.seed, minimum=0)
         check_choice("rotation", self.rotation, ROTATIONS)
-        if self.batch_size is not None:
-            check_integer("batch_size", self.batch_size)
+        for name in ("control_steps", "batch_size"):
+            if getattr(self, name) is not None:
+                check_integer(name, getattr(self, name))
+        if self.control_steps and self.estimator.weighted:
+            raise DqmcError("With importance weights few steps are exact already. Leave out control_steps.")
+        if self.control_steps and self.n % POINTS_PER_CORRECTION:
+            raise DqmcError(f"With control_steps, n must be a multiple of {POINTS_PER_CORRECTION}, not {self.n}.")
         for name in ("abs_tol", "rel_tol"):
             if getattr(self, name) is not None:
                 check_positive(name, getattr(self, name))

@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import torch
+
 from dqmc.estimators.integrand import Integrand
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import Result, summarize
 from dqmc.estimators.sums import Sums
-from dqmc.samplers import PointSet, Sampler
-from dqmc.samplers.streams import Purpose, spawn
+from dqmc.samplers import PointSet
+from dqmc.samplers.streams import Purpose, Seed, spawn
 from dqmc.transport import Transport
 
 Record = dict[str, Any]
@@ -23,20 +25,25 @@ def run_here(stage: str, count: int, compute: Callable[[int], Record]) -> list[R
     return [compute(index) for index in range(count)]
 
 
-def replicate_points(sampler: Sampler, transport: Transport, n: int, seed: int, replicate: int) -> PointSet:
-    stream = spawn(seed, Purpose.REPLICATE, replicate)
-    return sampler.points(n, transport.dim, stream if sampler.nested else spawn(stream, n), transport.device)
+def replicate_stream(plan: Plan, replicate: int, n: int) -> Seed:
+    stream = spawn(plan.seed, Purpose.REPLICATE, replicate)
+    return stream if plan.sampler.nested else spawn(stream, n)
+
+
+def replicate_points(plan: Plan, transport: Transport, replicate: int) -> PointSet:
+    return plan.sampler.points(plan.n, transport.dim, replicate_stream(plan, replicate, plan.n), transport.device)
 
 
 def extend(integrand: Integrand, plan: Plan, replicate: int, sums: Sums, sizes: Sequence[int]) -> list[Sums]:
     """One replicate's sums at each of the rising `sizes`, going on from `sums` if the sampler is nested."""
     if not plan.sampler.nested and (len(sizes) > 1 or sums.count):
         return [extend(integrand, plan, replicate, Sums(), [size])[0] for size in sizes]
-    points = replicate_points(plan.sampler, integrand.transport, sizes[-1], plan.seed, replicate)
+    n = sizes[-1]
+    evaluate = integrand.randomized(plan.sampler, n, replicate_stream(plan, replicate, n))
     batch_size, curve = plan.batch_size or integrand.default_batch_size, []
-    for start in range(sums.count, points.n, batch_size):
-        stop = min(start + batch_size, points.n)
-        batch = integrand(integrand.draw(points, start, stop))
+    for start in range(sums.count, n, batch_size):
+        stop = min(start + batch_size, n)
+        batch = evaluate(start, stop)
         for end in [*(size for size in sizes if start < size < stop), stop]:
             sums += Sums.of(batch.rows(sums.count - start, end - start))
             if end in sizes:
@@ -55,6 +62,7 @@ class Curve:
 
 def run_replicates(integrand: Integrand, plan: Plan, smaller: Sequence[int] = (), runner: Runner = run_here) -> Curve:
     """Estimate at the `smaller` sizes and at plan.n, and then double n while a tolerance and the budget ask for it."""
+    resolution = torch.finfo(integrand.transport.latent_dtype).eps
     latest = [Sums()] * plan.replicates
     sizes, results, seconds = [*smaller, plan.n], [], 0.0
 
@@ -68,7 +76,7 @@ def run_replicates(integrand: Integrand, plan: Plan, smaller: Sequence[int] = ()
         seconds += sum(record["seconds"] for record in records)
         for index in range(len(sizes)):
             latest = [Sums(**record["sums"][index]) for record in records]
-            results.append(summarize(latest, plan.estimator))
+            results.append(summarize(latest, plan.estimator, resolution))
         if not plan.has_tolerance:
             return Curve(results, seconds)
         met = plan.is_met_by(results[-1])

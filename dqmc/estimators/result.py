@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
@@ -92,7 +93,12 @@ def with_error(value: float, error: float | None) -> str:
     return to_precision(value, error) + ("" if error is None else f" ± {error:.2g}")
 
 
-def summarize(replicates: list[Sums], estimator: Estimator) -> Result:
+def summarize(replicates: list[Sums], estimator: Estimator, resolution: float) -> Result:
+    """`resolution` is the relative rounding of the weights' arithmetic.
+
+    A lattice can converge past it. Rounded constants are then the same error in every replicate, which their spread
+    cannot show, so no weighted standard error is reported below it.
+    """
     pooled, count = sum(replicates, Sums()), len(replicates)
     means, mean_weights = replicate_means(replicates, pooled)
     values, value, deviations = estimator.combine(means, mean_weights, pooled.log_unit)
@@ -102,10 +108,15 @@ def summarize(replicates: list[Sums], estimator: Estimator) -> Result:
     diagnostics: dict[str, Any] = {}
     if estimator.weighted:
         mean_weight = mean_weights.mean().item()
+        log_normalizer, log_normalizer_stderr = pooled.log_unit + math.log(mean_weight), None
+        if stderr is not None:
+            stderr = torch.maximum(stderr, resolution * value.abs())
+            spread = mean_weights.std().item() / mean_weight / math.sqrt(count)
+            log_normalizer_stderr = max(spread, resolution * (1 + abs(log_normalizer)))
         diagnostics = {
             "ess": pooled.ess,
-            "log_normalizer": pooled.log_unit + math.log(mean_weight),
-            "log_normalizer_stderr": mean_weights.std().item() / mean_weight / math.sqrt(count) if count > 1 else None,
+            "log_normalizer": log_normalizer,
+            "log_normalizer_stderr": log_normalizer_stderr,
             "pareto_k": pareto_index(pooled.tail, pooled.count),
             "largest_weight": 1 / mean_weight,
             "folded_steps": pooled.folded_steps,

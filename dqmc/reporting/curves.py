@@ -61,7 +61,8 @@ def convergence_figure(section: list[Series]) -> Figure | None:
                 curves.append(points)
         if curves:
             panel.set_xscale("log", base=2)
-            (first, error), last = min(curve[0] for curve in curves), max(curve[-1][0] for curve in curves)
+            first, error = max((curve[0] for curve in curves), key=lambda point: point[1])
+            last = max(curve[-1][0] for curve in curves)
             for rate, name in ((0.5, "1/√N"), (1.0, "1/N")) if last > first else ():
                 end = error * (first / last) ** rate
                 panel.plot([first, last], [error, end], ":", color="0.5", linewidth=1, zorder=0)

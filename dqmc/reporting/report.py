@@ -34,6 +34,7 @@ class Report:
     def print(self) -> None:
         for table in self.tables:
             table.print()
+        print()
         for path in self.figures:
             print(f"Figure: {path}")
 

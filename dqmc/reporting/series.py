@@ -10,7 +10,7 @@ from dqmc.reporting.results import Row, Run, flatten
 from dqmc.studies.stability import score_statistics
 
 GROUPS = ("sampler", "estimator", "solver", "base", "study", "task")
-SCALARS = ("n", "replicates", "rotation", "abs_tol", "rel_tol", "max_n", "precision")
+SCALARS = ("n", "replicates", "rotation", "control_steps", "abs_tol", "rel_tol", "max_n", "precision")
 # These say where data comes from, not what it is.
 INCIDENTAL = ("task.cache", "task.mirrors", "task.shard", "task.shards")
 PAPER_NAMES = {
@@ -23,7 +23,7 @@ PAPER_NAMES = {
 
 def decisive_settings(config: dict[str, Any], checkpoint_hash: str) -> dict[str, Any]:
     """All that shapes an evaluation's numbers, apart from its seed."""
-    flat = flatten({key: config[key] for key in (*GROUPS, *SCALARS)})
+    flat = flatten({key: config.get(key) for key in (*GROUPS, *SCALARS)})
     return {key: value for key, value in flat.items() if key not in INCIDENTAL} | {"checkpoint": checkpoint_hash}
 
 
@@ -130,6 +130,6 @@ def _label(series: Series, section: list[Series]) -> str:
     differing = []
     for key, value in own.items():
         seen = {settings[key] for settings in everyone if key in settings}
-        if len(seen) > 1 and (key, value) not in (("base", "gaussian"), ("rotation", "none")):
+        if len(seen) > 1 and (key, value) not in (("base", "gaussian"), ("rotation", "none")) and value != "None":
             differing.append(f"{key}={value}")
     return " ".join([method, *differing])

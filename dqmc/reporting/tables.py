@@ -28,14 +28,15 @@ class Table:
         return cls(title, list(filled), [list(row) for row in zip(*filled.values(), strict=True)])
 
     def print(self) -> None:
-        table = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 1, 0, 0))
+        table = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
         for index, name in enumerate(self.header):
             table.add_column(Text(name), justify="right" if index else "left", no_wrap=True)
         for row in self.body:
             table.add_row(*(Text(printable(cell)) for cell in row))
         # Never cut a number to fit: a narrow terminal wraps the lines instead.
         console = Console(width=1000)
-        console.print(Text(f"\n{printable(self.title)}", style="bold"), table, sep="", end="")
+        console.print(Text(f"\n{printable(self.title)}", style="bold"))
+        console.print(table)
 
 
 def printable(text: str) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from dqmc.errors import DqmcError, check_integer
+from dqmc.estimators.control import POINTS_PER_CORRECTION
 from dqmc.estimators.estimation import run_plan
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.replicates import Runner, replicate_points
@@ -42,10 +43,11 @@ class Convergence:
             )
 
     def run(self, task: Any, transport: FlowTransport, plan: Plan, runner: Runner, progress: bool) -> Findings:
-        points = replicate_points(plan.sampler, transport, plan.n, plan.seed, replicate=0)
+        points = replicate_points(plan, transport, replicate=0)
         examples = transport(points.normal(0, min(plan.n, SHOWN_IMAGES)).view(-1, *transport.latent_shape))
         quantities = task.quantities(examples)
-        smaller = [2**power for power in range(plan.n.bit_length()) if self.smallest_n <= 2**power < plan.n]
+        smallest = max(self.smallest_n, POINTS_PER_CORRECTION if plan.control_steps else 1)
+        smaller = [2**power for power in range(plan.n.bit_length()) if smallest <= 2**power < plan.n]
         curve = run_plan(
             quantities.f, transport, task.density() if plan.estimator.weighted else None, plan, smaller, runner
         )

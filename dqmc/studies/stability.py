@@ -37,8 +37,8 @@ class Stability:
             raise DqmcError(
                 "Importance weights need the target's density, and this task has none. Use estimator=plain."
             )
-        if plan.has_tolerance or plan.rotation != "none":
-            raise DqmcError("The stability study has one n and one latent bank. Leave out the tolerance and rotation.")
+        if plan.has_tolerance or plan.rotation != "none" or plan.control_steps:
+            raise DqmcError("The stability study takes no tolerance, rotation or control_steps. Leave them out.")
 
     def run(self, task: Any, transport: FlowTransport, plan: Plan, runner: Runner, progress: bool) -> Findings:
         contexts = task.contexts(self.contexts, progress)
@@ -107,7 +107,7 @@ def _ensembles(transport: FlowTransport, plan: Plan, contexts: list[Any], shown:
     moments, truth = torch.zeros_like(totals[0]).repeat(2, 1, 1, 1), contexts[shown].truth.to(transport.device)
     batch_size = plan.batch_size or DEFAULT_BATCH_SIZE
     with noise.running():
-        points = replicate_points(plan.sampler, transport, plan.n, plan.seed, replicate)
+        points = replicate_points(plan, transport, replicate)
     for start in range(0, plan.n, batch_size):
         with noise.running():
             z = points.normal(start, min(start + batch_size, plan.n)).view(-1, *transport.latent_shape)

@@ -18,10 +18,11 @@ from dqmc.estimators.densities import LogProb, as_float64, as_log_prob, checked_
 from dqmc.samplers.streams import Purpose, torch_generator
 from dqmc.tasks.constraints import as_box
 from dqmc.tasks.samples import read_samples
-from dqmc.tasks.smc import tempered_samples
+from dqmc.tasks.smc import PARTICLES, tempered_samples
 from dqmc.tasks.tables import TableOptions
 from dqmc.tasks.task import ExpectationTask, Quantities
 from dqmc.training.batches import TensorExamples, TrainingData
+from dqmc.training.scores import Scores
 from dqmc.transport.coordinates import Whitening
 
 PILOT_DRAWS = 2**19
@@ -139,11 +140,28 @@ class Custom(ExpectationTask):
             description = f"{len(free):,} samples"
         coordinates = Whitening.of(free, self.box)
         x = self.box.inside(self.box.decode(free[torch.randperm(len(free), generator=generator)]))
-        held_out = len(x) // 8
-        dtype = "float64" if self.dtype == torch.float64 else "float32"
-        return TrainingData(
-            TensorExamples(x[held_out:]), TensorExamples(x[:held_out]), description, coordinates, self.columns, dtype
+        scores = self._scores(coordinates.encode(x), coordinates)
+        train, validation = (
+            TensorExamples(x[part], scores and scores._replace(values=scores.values[part]))
+            for part in (slice(len(x) // 8, None), slice(len(x) // 8))
         )
+        dtype = "float64" if self.dtype == torch.float64 else "float32"
+        return TrainingData(train, validation, description, coordinates, self.columns, dtype)
+
+    def _scores(self, y: Tensor, coordinates: Whitening) -> Scores | None:
+        """The density's gradient in the network's coordinates, if it has a usable one."""
+        if self.log_prob is None:
+            return None
+        gradients = []
+        with torch.inference_mode(False), torch.enable_grad():
+            for batch in y.split(PARTICLES):
+                batch = batch.clone().requires_grad_()
+                try:
+                    log_density = self.log_prob(coordinates.decode(batch).to(self.dtype)) + coordinates.log_det(batch)
+                    gradients.append(torch.autograd.grad(log_density.sum(), batch)[0])
+                except (RuntimeError, TypeError, ValueError):  # written in NumPy, say
+                    return None
+        return Scores.checked(y, torch.cat(gradients))
 
     @torch.no_grad()
     def _free_log_prob(self, free: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from dqmc.training.checkpoint import TrainedTransport
 from dqmc.training.hardware import Hardware
 from dqmc.training.recipe import Recipe
 from dqmc.training.specs import ModelSpec, describe
-from dqmc.transport import ContinuousVP, Euler
+from dqmc.transport import ContinuousVP, Heun
 
 
 def fit(
@@ -44,9 +44,9 @@ def fit(
         shape=list(task.shape),
         condition_shape=None,
         network={"_target_": "dqmc.networks.MLP", "width": width, "blocks": 3},
-        schedule=describe(ContinuousVP()),
+        schedule=describe(ContinuousVP(training_power=3)),
         prediction="drift",
-        solver=describe(Euler(16, "quadratic")),
+        solver=describe(Heun(12, "quadratic")),
         coordinates=describe(data.coordinates),
         names=data.names,
         dtype=data.dtype,

@@ -153,12 +153,12 @@ def _split_header(records: list[Record], has_header: bool | None) -> tuple[list[
     if first is None:
         example = f"; row {records[-1][0]} is {records[-1][1][:4]}" if records else ""
         raise DqmcError(f"it has no rows of numbers{example}. Separate cells by commas, semicolons or tabs")
+    while first and _is_damaged_sample(records, first - 1, width):
+        first -= 1
     line, cells = records[first]
     above = records[first - 1][1] if first and len(records[first - 1][1]) >= width - 1 else None
-    if above is not None and len(above) == width - 1 and not _is_index("", [c[0] for _, c in records[first:]], None):
-        above = None if len(above) == 1 else above  # a one-cell title over two columns
-    if above is not None and all(MISSING.fullmatch(cell) for cell in above):
-        raise DqmcError(f"row {records[first - 1][0]} holds {above[0]!r}, not numbers. Remove it or fill it in")
+    if above is not None and len(above) == 1 < width and not _is_index("", [c[0] for _, c in records[first:]], None):
+        above = None  # a one-cell title over two columns, and not R's header without the row names
     counts_columns = [cell for cell in cells if cell] == [str(i) for i in range(len(cells) - (cells[0] == ""))]
     if has_header is None and above is None and counts_columns:
         # pandas names a bare array's columns 0, 1, 2, ...
@@ -172,6 +172,15 @@ def _split_header(records: list[Record], has_header: bool | None) -> tuple[list[
     if has_header is False and above is not None:
         return None, records[first - 1 :]
     return above, records[first:]
+
+
+def _is_damaged_sample(records: list[Record], index: int, width: int) -> bool:
+    """Whether a row with too few numbers to pass as data is data all the same, and must not become the header."""
+    cells = records[index][1]
+    if len(cells) == width and all(MISSING.fullmatch(cell) for cell in cells):
+        return True
+    has_number = any(NUMBER.fullmatch(cell) for cell in cells)
+    return has_number and index > 0 and len(cells) == len(records[index - 1][1]) == width
 
 
 def _is_index(name: str | None, cells: list[str], declared: bool | None) -> bool:

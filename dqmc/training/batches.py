@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from dqmc.samplers.streams import Purpose, Seed, integer_seed, spawn, torch_generator
+from dqmc.training.scores import Scores
 from dqmc.transport.coordinates import Coordinates
 
 
@@ -23,6 +24,7 @@ class Examples(Protocol):
 @dataclass(frozen=True)
 class TensorExamples:
     samples: Tensor
+    scores: Scores | None = None
 
     def __len__(self) -> int:
         return len(self.samples)
@@ -51,6 +53,7 @@ class Batch(NamedTuple):
     u: Tensor
     condition: list[Tensor]
     seed: int
+    scores: Scores | None
 
 
 def make_batch(examples: Examples, coordinates: Coordinates, indices: Tensor, seed: Seed) -> Batch:
@@ -62,7 +65,9 @@ def make_batch(examples: Examples, coordinates: Coordinates, indices: Tensor, se
     strata = torch.randperm(len(x), generator=generator)
     u = (strata + torch.rand(len(x), generator=generator, dtype=torch.float64)) / len(x)
     conditions = [] if condition is None else [coordinates.encode_condition(condition).float()]
-    return Batch(clean, noise, u, conditions, integer_seed(seed, 2) >> 1)
+    known = getattr(examples, "scores", None)
+    scores = None if known is None else known._replace(values=known.values[indices])
+    return Batch(clean, noise, u, conditions, integer_seed(seed, 2) >> 1, scores)
 
 
 class TrainingBatches(Dataset[Batch]):

@@ -33,13 +33,15 @@ class DiffusionModule(LightningModule):
         shape = (-1, *[1] * (batch.clean.ndim - 1))
         alpha, sigma = (scale.to(batch.clean).view(shape) for scale in self.schedule.scales(t))
         output = network(alpha * batch.clean + sigma * batch.noise, t.to(batch.clean), *batch.condition).float()
-        predicted, target = regression_pair(self.spec.prediction, output, batch.clean, batch.noise, alpha, sigma)
+        clean, noise = batch.clean, batch.noise
+        if batch.scores is not None:
+            clean, noise = batch.scores.steadied(clean, noise, alpha, sigma)
+        predicted, target = regression_pair(self.spec.prediction, output, clean, noise, alpha, sigma)
         return (predicted - target).abs().mean() if self.recipe.loss == "l1" else (predicted - target).square().mean()
 
     def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
         # The times stay behind: schedules work in float64 on the CPU.
-        conditions = [condition.to(device) for condition in batch.condition]
-        return batch._replace(clean=batch.clean.to(device), noise=batch.noise.to(device), condition=conditions)
+        return super().transfer_batch_to_device(batch._replace(u=batch.u[:0].float()), device, 0)._replace(u=batch.u)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         # Dropout draws from the global generator, so that too must follow the step and the rank.

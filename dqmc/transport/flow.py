@@ -3,7 +3,7 @@
 import copy
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from itertools import pairwise
 from typing import Any, Self
@@ -129,7 +129,7 @@ class FlowTransport(Transport):
     def push(self, z: Tensor) -> Tensor:
         y = z.to(torch.promote_types(z.dtype, torch.float32))
         # One autocast region for all steps converts the weights once.
-        with torch.autocast(self.device.type, torch.bfloat16, enabled=self._bfloat16):
+        with torch.autocast(self.device.type, torch.bfloat16) if self._bfloat16 else nullcontext():
             for step in self._steps():
                 y = step(y)
         return self._decode(y)

@@ -36,14 +36,15 @@ class Schedule(ABC):
 
 @dataclass(frozen=True)
 class ContinuousVP(Schedule):
-    """beta(t) rises linearly from `beta_min` to `beta_max`."""
+    """beta(t) rises linearly from `beta_min` to `beta_max`. Training times are u^`training_power` for uniform u."""
 
     beta_min: float = 0.1
     beta_max: float = 20.0
     first_training_time: float = 1e-4
+    training_power: float = 1.0
 
     def __post_init__(self) -> None:
-        for name in ("beta_min", "beta_max", "first_training_time"):
+        for name in ("beta_min", "beta_max", "first_training_time", "training_power"):
             check_positive(name, getattr(self, name))
 
     def log_signal(self, t: Tensor) -> Tensor:
@@ -53,7 +54,7 @@ class ContinuousVP(Schedule):
         return self.beta_min + (self.beta_max - self.beta_min) * t
 
     def training_times(self, u: Tensor) -> Tensor:
-        return self.first_training_time + (1 - self.first_training_time) * u
+        return self.first_training_time + (1 - self.first_training_time) * u**self.training_power
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,8 @@ def test_results_have_the_documented_form_and_the_librarys_numbers(commands, tra
         result = dqmc.estimate(squared_norm, dqmc.load(trained.path), n=row["n"], **options)
         values = result.values.numpy()
         expected = {"mean": result.value, "stderr": result.stderr, "ess": result.ess, "rsd": values.std(ddof=1)}
-        expected |= {"rmse": np.sqrt(np.mean((values - 20) ** 2)), "quantity": "squared_norm", "lead": None}
+        expected |= {"rmse": np.sqrt(np.mean((values - 20) ** 2))}
+        assert (row.pop("quantity"), row.pop("lead")) == ("squared_norm", None)
         assert row.pop("values") == pytest.approx(values, rel=1e-5)
         assert row == pytest.approx(expected | {"n": result.n}, rel=1e-3)
     with (commands.folder / "out/metrics.csv").open() as file:

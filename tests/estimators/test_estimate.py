@@ -33,7 +33,7 @@ def assert_covers(result, truth, at_most):
 
 @pytest.mark.parametrize("solver", ["euler", "ddim", "heun"])
 def test_weights_remove_the_bias_of_a_poor_model(solver):
-    poor = mixture_flow([[2, 1.5], [-1.5, -2]], std=2.5)
+    poor = mixture_flow([[2, 1.5], [-1.5, -2]], std=2.0)
     options = {"n": 2048, "solver": solver, "steps": 6, **RECIPE}
     plain = dqmc.estimate(squared_norm, poor, **options)
     assert abs(plain.value - 20) > max(1, 50 * plain.stderr)
@@ -195,3 +195,15 @@ def test_a_folded_step_is_an_error_or_on_request_a_warning():
 def test_bad_input(options, message):
     with pytest.raises(dqmc.DqmcError, match=message):
         dqmc.estimate(**{"f": squared_norm, "transport": linear(), "n": 64} | options)
+
+
+def test_a_control_variate_has_the_fine_solvers_expectation():
+    fine, coarse = (dqmc.estimate(squared_norm, FLOW, steps=steps) for steps in (32, 4))
+    controlled, rebatched = (
+        dqmc.estimate(squared_norm, FLOW, steps=32, control_steps=4, n=256, replicates=8, batch_size=size)
+        for size in (256, 31)
+    )
+    assert_covers(controlled, fine.value, abs(fine.value - coarse.value) / 20)
+    torch.testing.assert_close(controlled.values, rebatched.values)
+    with pytest.raises(dqmc.DqmcError, match="exact already"):
+        dqmc.estimate(squared_norm, FLOW, log_prob=MIXTURE.log_prob, control_steps=2)

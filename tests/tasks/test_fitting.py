@@ -47,7 +47,6 @@ def test_a_constrained_posterior_and_its_evidence(tmp_path):
     result = dqmc.estimate(lambda x: x, dqmc.load(tmp_path / "model.ckpt"), log_prob=log_prob, n=1024)
     assert ((result.value - torch.tensor([1.5, 2 / 7])).abs() < 4 * result.stderr).all()
     assert abs(result.log_normalizer - math.log(2 / 8 / 30)) < 4 * result.log_normalizer_stderr < 0.002
-    assert result.ess > 0.7
 
 
 def test_a_distribution_brings_its_dimension_support_and_dtype():

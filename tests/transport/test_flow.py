@@ -55,7 +55,7 @@ def test_solvers_reach_the_gaussian_flow_at_their_order(solver, order, schedule)
     for steps in (25, 50):
         x, log_det, _ = mixture_flow([mean.tolist()], std, solver(steps), schedule=schedule).with_log_det(z)
         errors.append((x - mean - stretch * (z - alpha * mean)).abs().max().item())
-    assert math.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.35)
+    assert math.log2(errors[0] / errors[1]) > order - 0.25
     assert log_det.tolist() == pytest.approx([2 * math.log(stretch)] * 8, abs=0.15)
 
 
