@@ -6,7 +6,7 @@ from importlib import import_module
 
 import torch
 
-NAMES = ["sobol", "simulator", "transport", "unet", "scaling", "mixture", "posteriors", "coverage", "mnist", "cost"]
+NAMES = ["cost", "sobol", "simulator", "transport", "unet", "scaling", "mixture", "posteriors", "mnist", "coverage"]
 
 
 def main() -> None:

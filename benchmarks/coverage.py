@@ -50,7 +50,9 @@ def cases() -> Iterator[tuple[str, dict[str, Any], float]]:
         yield f"plain, {name}", {"f": f, "transport": dqmc.from_callable(model, dim), "n": 256}, truth
     for name, n in FITTED.items():
         target = TARGETS[name]
-        transport = dqmc.fit(log_prob=target.log_prob, dim=target.dim, train_steps=1000, width=16).using(steps=4)
+        transport = dqmc.fit(log_prob=target.log_prob, dim=target.dim, train_steps=1000, width=16).using(
+            "euler", steps=4
+        )
         options = {"f": target.f, "transport": transport, "log_prob": target.log_prob, "n": n}
         yield f"importance, {name}", options | {"normalized": True}, target.truth
         yield f"self-normalized, {name}", options, target.truth

@@ -48,8 +48,8 @@ def estimate(transport: dqmc.transport.Transport, **options: object) -> dqmc.Res
 
 def run() -> Iterator[Line]:
     transport = trained("gmm")
-    recipe = rmse(estimate(transport, replicates=100, **RECIPE), TRUTH).item()
-    yield Line("RMSE of the published recipe at 8 steps, 100 replicates", recipe)
+    recipe = rmse(estimate(transport, replicates=60, **RECIPE), TRUTH).item()
+    yield Line("RMSE of the published recipe at 8 steps, 60 replicates", recipe)
     ideas = {
         "self-normalized (the weight as a control variate)": RECIPE | {"normalized": False},
         "nested scramble": RECIPE | {"sampler": dqmc.samplers.Sobol("nested")},

@@ -27,22 +27,23 @@ def schools() -> Iterator[Line]:
     widths.append(abs(result.log_normalizer - SCHOOLS_EVIDENCE) / (t_quantile * result.log_normalizer_stderr))
     yield Line("eight schools: largest of 4 errors, in 95% half-widths", max(widths), at_most=1)
     yield Line("eight schools: ESS", result.ess, result.latent, at_least=0.7)
-    ours, iid = (rmse(estimate(replicates=64, **options), SCHOOLS) for options in ({}, RECIPE | {"sampler": "iid"}))
+    ours, iid = (rmse(estimate(replicates=32, **options), SCHOOLS) for options in ({}, RECIPE | {"sampler": "iid"}))
     each = ", ".join(f"{ratio:.1f}" for ratio in (iid / ours).tolist())
-    yield Line("eight schools: IID's RMSE over ours, least of 3, 64 replicates", (iid / ours).min().item(), each, 2.5)
+    yield Line("eight schools: IID's RMSE over ours, least of 3, 32 replicates", (iid / ours).min().item(), each, 2.5)
 
 
 def run() -> Iterator[Line]:
     yield from schools()
     for name, target in TARGETS.items():
+        n = 4096 if target.dim < 10 else 1024  # a Jacobian costs dim passes
         with warnings.catch_warnings(record=True) as warned:
             warnings.simplefilter("always", dqmc.DqmcWarning)
             transport = dqmc.fit(log_prob=target.log_prob, dim=target.dim)
-            estimate = partial(dqmc.estimate, target.f, transport, log_prob=target.log_prob)
+            estimate = partial(dqmc.estimate, target.f, transport, log_prob=target.log_prob, n=n)
             result = estimate()
         with warnings.catch_warnings(action="ignore", category=dqmc.DqmcWarning):
             sobol, iid = (rmse(estimate(sampler=sampler, **RECIPE), target.truth) for sampler in ("sobol", "iid"))
         ours, miss = rmse(result, target.truth), abs(result.value - target.truth) / result.half_width()
-        note = f"ESS {result.ess:.2f}, error {miss:.1f} half-widths, {len(warned)} warning(s)"
+        note = f"n {n}, ESS {result.ess:.2f}, error {miss:.1f} half-widths, {len(warned)} warning(s)"
         yield Line(f"{name}: IID's RMSE over the default's", (iid / ours).item(), note)
         yield Line(f"{name}: untuned Sobol' RMSE over the default's", (sobol / ours).item(), result.latent, 1)

@@ -18,9 +18,9 @@ def test_eight_schools_from_a_config_dir(commands):
     shared = [f"--config-dir={Path(eight_schools.__file__).parent}", "experiment=custom", "task=eight_schools"]
     commands.here("train", *shared, "training.steps=300", "network.width=32")
     commands.here("evaluate", *shared, "estimator=self_normalized", "n=512", "hydra.run.dir=out")
-    errors = {row["quantity"]: row["rmse"] for row in commands.results("out")["rows"]}
-    assert list(errors) == ["mu", "tau", "theta_1"]
-    assert max(errors.values()) < 0.25
+    rows = {row["quantity"]: row for row in commands.results("out")["rows"]}
+    for name, exact in {"mu": 4.396821, "tau": 3.597705, "theta_1": 6.211884}.items():
+        assert abs(rows[name]["mean"] - exact) < 4 * rows[name]["stderr"] < 0.5
 
 
 def test_a_file_of_samples(quick_fit):

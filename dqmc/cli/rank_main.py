@@ -17,7 +17,10 @@ def _end_with_parent() -> None:
 def main() -> None:
     job = pickle.load(sys.stdin.buffer)
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    handlers = [logging.StreamHandler(sys.stdout), logging.FileHandler(job.folder / f"{job.kind}.log")]
+    handlers: list[logging.Handler] = [
+        logging.StreamHandler(sys.stdout),
+        logging.FileHandler(job.folder / f"{job.kind}.log"),
+    ]
     logging.basicConfig(level=logging.INFO, format="%(message)s", handlers=handlers)
     from dqmc.cli.execution import execute
 

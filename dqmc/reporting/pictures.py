@@ -85,7 +85,7 @@ def uncertainty(arrays: dict[str, Arrays], context: int) -> Figure:
         ]
     for panel, title in zip(panels[0], ("truth and sensors", "ensemble mean", "spread", "SD of |error|"), strict=True):
         panel.set_title(title)
-    shape = {"aspect": 12 * len(arrays), "pad": 0.02}
+    shape: dict[str, Any] = {"aspect": 12 * len(arrays), "pad": 0.02}
     figure.colorbar(signed[0], ax=panels[:, :2], label="vorticity", **shape)
     figure.colorbar(positive[0], ax=panels[:, 2:], label="standard deviation", extend="max", **shape)
     return figure

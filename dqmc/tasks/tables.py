@@ -66,7 +66,7 @@ def read_table(path: Path, options: TableOptions) -> tuple[np.ndarray, list[str]
 
     names = header or [""] * width
     kept = [i for i in range(width) if (names[i] or any(c[i] for _, c in body)) and not names[i].endswith("__")]
-    if kept and _is_index(header and names[kept[0]], [cells[kept[0]] for _, cells in body], options.index):
+    if kept and _is_index(names[kept[0]] if header else None, [cells[kept[0]] for _, cells in body], options.index):
         kept = kept[1:]
     if not kept:
         raise DqmcError("no columns of samples are left after the index and the `name__` columns")

@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -38,7 +39,8 @@ def test_weights_remove_the_bias_of_a_poor_model(solver):
     plain = dqmc.estimate(squared_norm, poor, **options)
     assert abs(plain.value - 20) > max(1, 50 * plain.stderr)
     assert plain.ess is plain.log_normalizer is None
-    weighted = dqmc.estimate(squared_norm, poor, log_prob=MIXTURE.log_prob, normalized=True, **options)
+    with warnings.catch_warnings(action="ignore", category=dqmc.DqmcWarning):  # the ESS is low on purpose
+        weighted = dqmc.estimate(squared_norm, poor, log_prob=MIXTURE.log_prob, normalized=True, **options)
     assert_covers(weighted, 20, 0.1)
 
 
