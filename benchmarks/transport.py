@@ -27,8 +27,9 @@ def run() -> Iterator[Line]:
         },
         rounds=9,
     )
-    # Only the blocks' matrix products count, once for the value and once for each of the two tangents.
-    weights = sum(layer.weight.numel() for layer in (*network.inner, *network.outer))
-    rate, peak = 2 * weights * 3 * N * STEPS / seconds["dqmc"], 2 * MATRIX**3 / seconds["matmul"]
+    # Only the wide products that really run count: the value skips one of them, and each tangent two.
+    products = 2 * len(network.inner)
+    flops = 2 * network.inner[0].weight.numel() * ((products - 1) + 2 * (products - 2)) * N * STEPS
+    rate, peak = flops / seconds["dqmc"], 2 * MATRIX**3 / seconds["matmul"]
     yield Line("share of the float32 matmul rate", rate / peak, f"{rate / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s", 0.6)
     yield Line("speed-up over flow_matching's exact likelihood", seconds["rival"] / seconds["dqmc"], at_least=1.5)

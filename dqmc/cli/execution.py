@@ -21,6 +21,7 @@ from dqmc.errors import DqmcError, first_line
 from dqmc.reporting.status import read_status, write_status
 from dqmc.reporting.trackers import Tracker
 from dqmc.training.hardware import Hardware
+from dqmc.training.signals import Preempted, pass_on
 
 
 def execute(job: Job) -> float | None:
@@ -64,6 +65,9 @@ def _run_and_record(job: Job, hardware: Hardware, world: ranks.World) -> float |
     except Exception as error:
         if "error" not in read_status(job.folder):
             write_status(job.folder, job.name, error=explain(error) or f"{type(error).__name__}: {first_line(error)}")
+        if isinstance(error, Preempted):
+            # Only now that the tracker is closed: a requeue ends all of the job's processes, wandb's included.
+            pass_on(error.number)
         raise
     if world.rank == 0:
         write_status(job.folder, job.name, finished=True, headline=headline)

@@ -14,7 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from dqmc.cli import sweep
 from dqmc.cli.job import Job
-from dqmc.cli.messages import explain, fail
+from dqmc.cli.messages import explain, fail, tolerate_any_locale
 from dqmc.errors import DqmcError, suggestion
 
 SHOW_TRACEBACK = os.environ.get("HYDRA_FULL_ERROR") == "1"
@@ -82,6 +82,7 @@ def _short_errors() -> Iterator[None]:
 
 
 def _command(name: str) -> None:
+    tolerate_any_locale()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and we can say it shorter
     # Hydra's parser takes no flag between two overrides.
     sys.argv[1:] = sorted(sys.argv[1:], key=lambda argument: argument not in ("-m", "--multirun"))

@@ -1,5 +1,6 @@
 """Short messages, with no traceback, for the mistakes that users make."""
 
+import io
 import logging
 import re
 import sys
@@ -21,6 +22,12 @@ log = logging.getLogger(__name__)
 def fail(message: str) -> NoReturn:
     print(f"Error: {message}", file=sys.stderr)
     sys.exit(1)
+
+
+def tolerate_any_locale() -> None:
+    """A name that the terminal cannot encode must not end a finished job."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def explain(error: BaseException, configs: Path | None = None) -> str | None:

@@ -10,7 +10,6 @@ import signal
 import socket
 import subprocess
 import sys
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,11 +17,13 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
 
+import torch
 from torch import distributed
 
 from dqmc.cli.job import Job
 from dqmc.errors import DqmcError
 from dqmc.training.hardware import Hardware
+from dqmc.training.signals import current_handlers, pass_on, restore_handlers
 
 # A rank with no replicate to compute, or waiting for data to be generated, may wait this long for the others.
 PATIENCE = timedelta(days=7)
@@ -69,8 +70,6 @@ def joined(hardware: Hardware, rank: int | None) -> Iterator[World]:
     os.environ["NODE_RANK"] = str(rank // hardware.processes)
     device = hardware.device()
     if device.type == "cuda":
-        import torch
-
         torch.cuda.set_device(device)
     backend = "nccl" if device.type == "cuda" else "gloo"
     distributed.init_process_group(backend, rank=rank, world_size=hardware.ranks, timeout=PATIENCE)
@@ -126,11 +125,7 @@ def _wait(children: list[subprocess.Popen[bytes]]) -> bool:
 @contextmanager
 def _forwarding_signals(children: list[subprocess.Popen[bytes]]) -> Iterator[None]:
     """Pass preemption signals to the ranks; once they have saved and ended, let the earlier handler have its turn."""
-    names = ("SIGTERM", "SIGUSR1", "SIGUSR2") if threading.current_thread() is threading.main_thread() else ()
-    earlier = {
-        getattr(signal, name): signal.getsignal(getattr(signal, name)) for name in names if hasattr(signal, name)
-    }
-    received = []
+    earlier, received = current_handlers(), []
 
     def forward(number: int, frame: Any) -> None:
         received.append(number)
@@ -142,8 +137,6 @@ def _forwarding_signals(children: list[subprocess.Popen[bytes]]) -> Iterator[Non
     try:
         yield
     finally:
-        for number, handler in earlier.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        restore_handlers(earlier)
     for number in received:
-        if callable(handler := earlier[number]):
-            handler(number, None)
+        pass_on(number)

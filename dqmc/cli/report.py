@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from dqmc.cli.messages import explain, fail
+from dqmc.cli.messages import explain, fail, tolerate_any_locale
 from dqmc.errors import DqmcError
 
 EXAMPLES = """examples:
@@ -24,6 +24,7 @@ def main() -> None:
     )
     parser.add_argument("-o", "--output", type=Path, default=Path("report"), help="where to write (default: report)")
     arguments = parser.parse_args()
+    tolerate_any_locale()
 
     from dqmc.reporting.report import write_report
     from dqmc.reporting.results import NAME, find_runs

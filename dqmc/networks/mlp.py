@@ -69,13 +69,17 @@ class MLP(nn.Module):
         shifts = self.time(self.embedding(t)).expand(len(x), -1)
         buffers = x.new_empty(2, (dim + 1) * min(rows, len(x)) * width)
         stacked = x.new_empty(dim + 1, len(x), dim)
+        # The tangents enter as constants and leave through a narrow head, so two of the wide products fold away.
+        entering = (self.inner[0].get_parameter("weight") @ self.stem.weight).T[:, None]
+        leaving = (self.head.weight @ self.outer[-1].get_parameter("weight")).T
         for start in range(0, len(x), rows):
             part = slice(start, start + rows)
             value = self._stem(x[part], None if condition is None else condition[part])
             hidden, active = buffers[:, : (dim + 1) * value.numel()].view(2, dim + 1, -1, width)
             hidden[0], hidden[1:] = value, self.stem.weight.T[:, None]
+            active[0], active[1:] = self.inner[0](value), entering
             self._run_blocks(hidden, active, shifts[part])
-            stacked[:, part] = hidden @ self.head.weight.T
+            torch.add(hidden @ self.head.weight.T, active @ leaving, out=stacked[:, part])
         output, jacobian = stacked[0] + self.head.bias, stacked[1:].permute(1, 2, 0)
         if self.bound is not None:
             squashed = torch.tanh(output / self.bound)
@@ -83,12 +87,13 @@ class MLP(nn.Module):
         return output.view(x.shape), jacobian
 
     def _run_blocks(self, hidden: Tensor, active: Tensor, shifts: Tensor) -> None:
-        """Update `hidden` (1 + dim, rows, width) in place; `active` is scratch of the same shape."""
+        """Go in place from the first block's W1 h to the last block's activation; both are (1 + dim, rows, width)."""
         flat_hidden, flat_active = hidden.flatten(0, 1), active.flatten(0, 1)
         value, tangents = active[0], active[1:]
-        for inner, outer, shift in zip(self.inner, self.outer, shifts.chunk(len(self.inner), dim=1), strict=True):
-            torch.mm(flat_hidden, inner.get_parameter("weight").T, out=flat_active)
+        for block, shift in enumerate(shifts.chunk(len(self.inner), dim=1)):
+            if block:
+                flat_hidden.addmm_(flat_active, self.outer[block - 1].get_parameter("weight").T)
+                torch.mm(flat_hidden, self.inner[block].get_parameter("weight").T, out=flat_active)
             gate = value.add_(shift).sigmoid()
             value.mul_(gate)
             tangents.mul_(gate.lerp_(gate.new_ones(()), value))  # silu' = gate + silu (1 - gate)
-            flat_hidden.addmm_(flat_active, outer.get_parameter("weight").T)

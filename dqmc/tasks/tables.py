@@ -27,6 +27,7 @@ NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 MISSING = re.compile(r"[+-]?(nan|inf|infinity)|na|n/a|#n/a|null|none|", re.IGNORECASE)
 INDEX_NAME = re.compile(r"|Unnamed: \d+|\.\.\.1")
+UNIT = re.compile(r"-*|%|\[.*\]|\(.*\)")
 SNIFFED_ROWS = 200
 
 Record = tuple[int, list[str]]
@@ -57,8 +58,9 @@ def read_table(path: Path, options: TableOptions) -> tuple[np.ndarray, list[str]
     width = _common_width(body)
     if header is not None and len(header) == width - 1 and options.index is not False:
         header = ["", *header]  # R's write.table leaves the row names out of the header
-    if header is not None and len(header) != width:
+    if header is not None and len(header) < width:
         raise DqmcError(f"the header has {len(header)} names, and row {body[0][0]} has {width} cells. Make them agree")
+    width = max(width, len(header or []))
     for line, cells in body:
         if len(cells) > width:
             raise DqmcError(f"row {line} has {len(cells)} cells, and most rows have {width}. Fix that row")
@@ -159,6 +161,8 @@ def _split_header(records: list[Record], has_header: bool | None) -> tuple[list[
     above = records[first - 1][1] if first and len(records[first - 1][1]) >= width - 1 else None
     if above is not None and len(above) == 1 < width and not _is_index("", [c[0] for _, c in records[first:]], None):
         above = None  # a one-cell title over two columns, and not R's header without the row names
+    if above is not None and first > 1 and len(records[first - 2][1]) == width and all(map(UNIT.fullmatch, above)):
+        above = records[first - 2][1]
     counts_columns = [cell for cell in cells if cell] == [str(i) for i in range(len(cells) - (cells[0] == ""))]
     if has_header is None and above is None and counts_columns:
         # pandas names a bare array's columns 0, 1, 2, ...
@@ -217,5 +221,5 @@ def _number(cell: str, decimal: str, line: int, label: str) -> float:
     if NUMBER.fullmatch(cell) and other in cell:
         raise DqmcError(f"row {line}, {label} is {cell!r}, but the file's decimal mark is {decimal!r}. Use one mark")
     if not NUMBER.fullmatch(cell) or not math.isfinite(value := float(cell.replace(",", "."))):
-        raise DqmcError(f"row {line}, {label} is {cell[:40]!r}, not a finite number. Correct it or remove the row")
+        raise DqmcError(f"row {line}, {label} is {cell[:40]!r}, not a plain finite number. Fix or remove it")
     return value

@@ -4,7 +4,6 @@ import copy
 import logging
 import math
 import signal
-import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,9 +11,9 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.io import CheckpointIO
 
-from dqmc.errors import DqmcError
 from dqmc.progress import progress_bar
 from dqmc.training.checkpoint import read_checkpoint, write_tensors
+from dqmc.training.signals import Preempted, current_handlers
 
 log = logging.getLogger(__name__)
 MetricSink = Callable[[dict[str, float]], None]
@@ -104,16 +103,11 @@ class Checkpoints(Callback):
 
 
 class Preemption(Callback):
-    """On SIGTERM, SIGUSR1 or SIGUSR2: finish the step, write last.ckpt, then pass the signal on.
-
-    The handler from before training then runs; submitit's requeues the job on SIGUSR2. With none, training stops.
-    """
+    """On SIGTERM, SIGUSR1 or SIGUSR2: finish the step, write last.ckpt, and raise Preempted."""
 
     def __init__(self, folder: Path) -> None:
         self.path = folder / "last.ckpt"
-        names = ("SIGTERM", "SIGUSR1", "SIGUSR2") if threading.current_thread() is threading.main_thread() else ()
-        numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
-        self.earlier = {number: signal.getsignal(number) for number in numbers}
+        self.earlier = current_handlers()
         self.pending: set[int] = set()
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
@@ -139,14 +133,10 @@ class Preemption(Callback):
             return
         self.pending.difference_update(received)
         trainer.save_checkpoint(self.path, weights_only=False)
-        for number in received:
-            saved = f"{signal.Signals(number).name} at step {trainer.global_step}: saved {self.path}."
-            handler = self.earlier[number]
-            if not callable(handler):
-                raise DqmcError(f"Stopped by {saved} To go on, run the same command with the same hydra.run.dir.")
-            log.info(saved)
+        number, handler = received[-1], self.earlier[received[-1]]
+        event = f"{signal.Signals(number).name} at step {trainer.global_step}"
+        log.info(f"{event}: saved {self.path}")
+        if number == signal.SIGTERM and callable(handler):  # submitit sits out SIGTERM, and waits for SIGUSR2
             handler(number, None)
-
-    def restore_handlers(self) -> None:
-        for number, handler in self.earlier.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        else:
+            raise Preempted(f"Stopped by {event}: to go on, run the same command in the same run folder.", number)

@@ -23,6 +23,7 @@ from dqmc.training.checkpoint import read_checkpoint
 from dqmc.training.hardware import Hardware
 from dqmc.training.module import DiffusionModule
 from dqmc.training.recipe import Recipe
+from dqmc.training.signals import current_handlers, restore_handlers
 from dqmc.training.specs import ModelSpec
 
 log = logging.getLogger(__name__)
@@ -49,8 +50,8 @@ def train(
     with ExitStack() as stack:
         stack.enter_context(_contained(hardware.device()))
         if folder is not None:
-            callbacks.append(preemption := Preemption(folder))
-            stack.callback(preemption.restore_handlers)
+            callbacks.append(Preemption(folder))
+            stack.callback(restore_handlers, current_handlers())
             if rank == 0:
                 remove_partials(folder / "best.ckpt")
                 remove_partials(folder / "last.ckpt")

@@ -56,6 +56,7 @@ def test_a_preempted_two_task_ddp_job_is_requeued_and_resumes(commands, tiny):
     assert f"Resuming from step {step} of 1500" in log
     first, second = offline_runs(folder)
     assert first.id == second.id
+    assert {point["step"] for point in first.history + second.history} == set(range(10, 1501, 10))
     commands.here("train", *training, "training.accumulate=2", "hydra.run.dir=single")
     resumed, single = (
         read_checkpoint(commands.folder / run / "checkpoints/last.ckpt") for run in ("sweep/0", "single")
