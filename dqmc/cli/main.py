@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
@@ -24,24 +24,33 @@ CONFIGS = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / 
 
 
 def train() -> None:
-    _command("train")
+    _command("train", _training_job)
 
 
 def evaluate() -> None:
-    _command("evaluate")
+    _command("evaluate", _evaluation_job)
 
 
-def run_job(config: DictConfig) -> float | None:
+# Launchers send these to other processes by name, so they cannot be closures.
+def _training_job(config: DictConfig) -> float | None:
+    return run_job("train", config)
+
+
+def _evaluation_job(config: DictConfig) -> float | None:
+    return run_job("evaluate", config)
+
+
+def run_job(kind: str, config: DictConfig) -> float | None:
     """Run one job and return its headline metric, which is what Hydra's optimizing sweepers minimize."""
     from dqmc.cli.execution import execute
 
     if HydraConfig.get().mode == RunMode.MULTIRUN:
-        return execute(_job(config))
+        return execute(_job(kind, config))
     with _short_errors():  # before Hydra adds its own preamble
-        return execute(_job(config))
+        return execute(_job(kind, config))
 
 
-def _job(config: DictConfig) -> Job:
+def _job(kind: str, config: DictConfig) -> Job:
     known = _known_keys()
     for key in config.keys() - known:
         raise DqmcError(f"This config has no key {key!r}.{suggestion(key, known)} List the keys with --cfg job.")
@@ -50,7 +59,7 @@ def _job(config: DictConfig) -> Job:
     config_dirs = [source.path for source in context.runtime.config_sources if source.provider == "command-line"]
     name = sweep.job_name(folder.parent, list(context.overrides.task)) if in_sweep else f"{config.name} {folder.name}"
     return Job(
-        kind=context.job.config_name or "",
+        kind=kind,
         config=cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True)),
         choices={group: option for group, option in context.runtime.choices.items() if option and "/" not in group},
         folder=folder,
@@ -81,7 +90,7 @@ def _short_errors() -> Iterator[None]:
         fail(message)
 
 
-def _command(name: str) -> None:
+def _command(name: str, job: Callable[[DictConfig], float | None]) -> None:
     tolerate_any_locale()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and we can say it shorter
     # Hydra's parser takes no flag between two overrides.
@@ -89,7 +98,7 @@ def _command(name: str) -> None:
     with _short_errors():
         problem = None
         try:
-            hydra.main(config_path=str(CONFIGS), config_name=name, version_base="1.3")(run_job)()
+            hydra.main(config_path=str(CONFIGS), config_name=name, version_base="1.3")(job)()
         except Exception as error:
             problem = error
         failures = sweep.finish(name)

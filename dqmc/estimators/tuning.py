@@ -27,6 +27,8 @@ DIRECTION_SAMPLES = 256
 MAX_LATTICE_DIM = 6
 # Variances from so few replicates are rough, so the default stays unless a rival is this many times better.
 WINNING_MARGIN = 3.0
+# The boldest rival has the best rate and runs first; if it wins by this much, the others need not run.
+DECISIVE_MARGIN = 30.0
 
 
 class Choice(NamedTuple):
@@ -105,10 +107,13 @@ def _pilot(integrand: Integrand, plan: Plan, choices: list[Choice]) -> Record:
     winner = choices[0]
     if len(choices) > 1:
         size = _race_size(plan)
-        evaluations += len(choices) * size * RACE_REPLICATES
+        evaluations += size * RACE_REPLICATES
         baseline = _variance(_apply(integrand, plan, winner, directions), size, spawn(stream, 1, 0))
         best = 1 / WINNING_MARGIN
-        for number, rival in enumerate(choices[1:], start=1):
+        for number, rival in reversed(list(enumerate(choices))[1:]):
+            if best < 1 / DECISIVE_MARGIN:
+                break
+            evaluations += size * RACE_REPLICATES
             try:
                 variance = _variance(_apply(integrand, plan, rival, directions), size, spawn(stream, 1, number))
             except DqmcError:  # a wider base reaches points where the map folds or a function is undefined

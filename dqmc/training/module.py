@@ -41,7 +41,7 @@ class DiffusionModule(LightningModule):
 
     def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
         # The times stay behind: schedules work in float64 on the CPU.
-        return super().transfer_batch_to_device(batch._replace(u=batch.u[:0].float()), device, 0)._replace(u=batch.u)
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)._replace(u=batch.u)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         # Dropout draws from the global generator, so that too must follow the step and the rank.

@@ -63,7 +63,7 @@ def test_evaluation_takes_the_newest_finished_training(commands, refused, tiny, 
 
 def test_jobs_return_their_headline(commands, trained, tiny, monkeypatch):
     returned, run_job = [], main.run_job
-    monkeypatch.setattr(main, "run_job", lambda config: returned.append(run_job(config)))
+    monkeypatch.setattr(main, "run_job", lambda *job: returned.append(run_job(*job)))
     commands.here("train", *tiny, "training.steps=2", "hydra.run.dir=model")
     commands.here("evaluate", trained.option, "n=32", "hydra.run.dir=out")
     loss = dqmc.load(commands.folder / "model/checkpoints/best.ckpt").origin["validation_loss"]
