@@ -71,20 +71,22 @@ def run() -> Iterator[Line]:
     yield from time_to_goal(transport)
 
 
-def time_to_goal(transport: dqmc.transport.FlowTransport) -> Iterator[Line]:
-    """Seconds for one estimate whose RMSE is the goal."""
-    # Tuned: the whole pilot of a default call, then the smallest set with its choice that reaches the goal.
+def tuned_seconds(transport: dqmc.transport.FlowTransport, seed: int) -> tuple[float, float]:
+    """The whole pilot of a default call, and the smallest set with its choice that reaches the goal."""
     integrand = Integrand(lambda x: x.double().square().sum(1), transport, GaussianMixture().log_prob)
-    tuned = tune(integrand, Plan(AutomaticSampler(), Importance(), 4096, 16, base=AutomaticBase(), rotation="auto"))
-    for n in (2**power for power in range(7, 14)):
-        curve = run_replicates(tuned.integrand, Plan(tuned.plan.sampler, Importance(), n, REPLICATES))
+    tuned = tune(integrand, Plan(AutomaticSampler(), Importance(), 4096, 16, seed, AutomaticBase(), "auto"))
+    for n in (2**power for power in range(8, 17)):
+        curve = run_replicates(tuned.integrand, Plan(tuned.plan.sampler, Importance(), n, REPLICATES, seed))
         if rmse(curve.results[0], TRUTH) <= GOAL:
-            break
-    else:
-        raise RuntimeError("The tuned method did not reach the goal.")
-    alone = curve.seconds / REPLICATES
-    ours = alone + tuned.seconds
-    yield Line("seconds to RMSE 0.002, tuned, with its pilot", ours, f"N = {n}; {alone:.3f} s without the pilot")
+            return tuned.seconds, curve.seconds / REPLICATES
+    raise RuntimeError("The tuned method did not reach the goal.")
+
+
+def time_to_goal(transport: dqmc.transport.FlowTransport) -> Iterator[Line]:
+    """Seconds for one estimate whose RMSE is the goal. A pilot's length and choice are random, so they are averaged."""
+    pilot, alone = np.mean([tuned_seconds(transport, seed) for seed in range(10)], axis=0)
+    ours = pilot + alone
+    yield Line("seconds to RMSE 0.002, tuned, mean of 10 seeds", ours, f"{pilot:.2f} s of it is the pilot")
 
     # The paper's recipe is credited with its published RMSE at N = 8,192; a hundredth of its steps is timed.
     _, seconds = timed(partial(estimate, transport, steps=PAPER_STEPS // 100, replicates=4, **RECIPE))

@@ -20,7 +20,7 @@ img { display: block; max-width: 100%; max-height: 64rem; margin: 1.5rem 0; }
 .problem { background: #fdf0ea; border-left: 4px solid #d55e00; padding: 0.5rem 0.8rem; overflow-wrap: anywhere; }
 """
 LEGEND = (
-    "RSD is the standard deviation over randomizations. VRF, or variance vs IID, is how many times less variance a "
+    "RSD is the standard deviation over randomizations. VRF, the variance reduction, is how many times less variance a "
     "method has than the IID run that is otherwise the same. ESS is a fraction of n. Runs that differ only in their "
     "seed are pooled."
 )

@@ -75,7 +75,7 @@ def convergence_table(model: str, records: list[Record]) -> Table:
         "RMSE": _number("rmse", ".2g"),
         "RSD": lambda record: _number("rsd", ".2g")(record) if record["rmse"] is None else None,
         "slope": _interval("slope", ".2f"),
-        "variance vs IID": _interval("vrf"),
+        "variance reduction": _interval("vrf"),
         "ESS": _number("ess", ".2f"),
         "tail k": _number("pareto_k", ".2f"),
         "folds": _number("folded_steps", "d"),
