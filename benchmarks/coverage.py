@@ -10,11 +10,12 @@ import torch
 
 import dqmc
 from benchmarks.measuring import Line
-from benchmarks.targets import TARGETS
+from benchmarks.targets import TARGETS, squared_norm
 
 SEEDS = 400
 # Small, briefly trained models in few steps: the error bars must hold when the model is imperfect.
-FITTED = {"gamma, 1-D": 1024, "unequal mixture, 2-D": 1024, "mixture, 10-D": 256}
+# Each has its steps, and n for the two estimators; from 1,024 up, the pilot runs too.
+FITTED = {"gamma, 1-D": (4, (1024, 1024)), "mixture, 10-D": (8, (256, 256)), "unequal mixture, 2-D": (8, (256, 1024))}
 
 
 def cosine(x: torch.Tensor) -> torch.Tensor:
@@ -32,6 +33,7 @@ def identity(z: torch.Tensor) -> torch.Tensor:
 # The plain estimator's truth is the model's own expectation, so these models are exact.
 EXACT = {
     "lognormal mean, 1-D": (torch.flatten, torch.exp, 1, math.exp(0.5)),
+    "second moment, 2-D": (squared_norm, identity, 2, 2.0),
     "half-plane, 2-D": (half_plane, identity, 2, math.erfc(0.5) / 2),
     "cosine, 10-D": (cosine, identity, 10, math.exp(-10 / 18)),
 }
@@ -48,14 +50,15 @@ def covers(job: tuple[dict[str, Any], float, int]) -> bool:
 def cases() -> Iterator[tuple[str, dict[str, Any], float]]:
     for name, (f, model, dim, truth) in EXACT.items():
         yield f"plain, {name}", {"f": f, "transport": dqmc.from_callable(model, dim), "n": 256}, truth
-    for name, n in FITTED.items():
+    f, model, dim, truth = EXACT["lognormal mean, 1-D"]
+    options = {"f": f, "transport": dqmc.from_callable(model, dim), "n": 256, "replicates": 64}
+    yield "plain, lognormal mean, 1-D, 64 replicates", options, truth
+    for name, (steps, sizes) in FITTED.items():
         target = TARGETS[name]
-        transport = dqmc.fit(log_prob=target.log_prob, dim=target.dim, train_steps=1000, width=16).using(
-            "euler", steps=4
-        )
-        options = {"f": target.f, "transport": transport, "log_prob": target.log_prob, "n": n}
-        yield f"importance, {name}", options | {"normalized": True}, target.truth
-        yield f"self-normalized, {name}", options, target.truth
+        transport = dqmc.fit(log_prob=target.log_prob, dim=target.dim, train_steps=1000, width=16)
+        options = {"f": target.f, "transport": transport.using("euler", steps=steps), "log_prob": target.log_prob}
+        yield f"importance, {name}", options | {"normalized": True, "n": sizes[0]}, target.truth
+        yield f"self-normalized, {name}", options | {"n": sizes[1]}, target.truth
 
 
 def run() -> Iterator[Line]:
