@@ -4,6 +4,7 @@ import math
 import multiprocessing
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -22,20 +23,24 @@ def cosine(x: torch.Tensor) -> torch.Tensor:
     return (x.sum(1) / 3).cos()
 
 
-def half_plane(x: torch.Tensor) -> torch.Tensor:
-    return x.sum(1) > 1
+def sum_exceeds(threshold: float, x: torch.Tensor) -> torch.Tensor:
+    return x.sum(1) > threshold
 
 
-def identity(z: torch.Tensor) -> torch.Tensor:
-    return z
+def lognormal(spread: float, z: torch.Tensor) -> torch.Tensor:
+    return (spread * z.sum(1) / z.shape[1] ** 0.5).exp()
 
 
-# The plain estimator's truth is the model's own expectation, so these models are exact.
+# The plain estimator's truth is the model's own expectation, so here the model is exactly N(0, I).
 EXACT = {
-    "lognormal mean, 1-D": (torch.flatten, torch.exp, 1, math.exp(0.5)),
-    "second moment, 2-D": (squared_norm, identity, 2, 2.0),
-    "half-plane, 2-D": (half_plane, identity, 2, math.erfc(0.5) / 2),
-    "cosine, 10-D": (cosine, identity, 10, math.exp(-10 / 18)),
+    "second moment, 2-D": (squared_norm, 2, 2.0),
+    "half-plane, 2-D": (partial(sum_exceeds, 1), 2, math.erfc(0.5) / 2),
+    "rare half-plane, 2-D": (partial(sum_exceeds, 4), 2, math.erfc(2) / 2),
+    "cosine, 10-D": (cosine, 10, math.exp(-10 / 18)),
+    "exp(z), 1-D": (partial(lognormal, 1), 1, math.exp(1 / 2)),
+    "exp(z), 2-D": (partial(lognormal, 1), 2, math.exp(1 / 2)),
+    "exp(1.5 z), 1-D": (partial(lognormal, 1.5), 1, math.exp(9 / 8)),
+    "exp(z / 2), 1-D": (partial(lognormal, 0.5), 1, math.exp(1 / 8)),
 }
 
 
@@ -48,11 +53,8 @@ def covers(job: tuple[dict[str, Any], float, int]) -> bool:
 
 
 def cases() -> Iterator[tuple[str, dict[str, Any], float]]:
-    for name, (f, model, dim, truth) in EXACT.items():
-        yield f"plain, {name}", {"f": f, "transport": dqmc.from_callable(model, dim), "n": 256}, truth
-    f, model, dim, truth = EXACT["lognormal mean, 1-D"]
-    options = {"f": f, "transport": dqmc.from_callable(model, dim), "n": 256, "replicates": 64}
-    yield "plain, lognormal mean, 1-D, 64 replicates", options, truth
+    for name, (f, dim, truth) in EXACT.items():
+        yield f"plain, {name}", {"f": f, "transport": dqmc.from_callable(torch.clone, dim), "n": 256}, truth
     for name, (steps, sizes) in FITTED.items():
         target = TARGETS[name]
         transport = dqmc.fit(log_prob=target.log_prob, dim=target.dim, train_steps=1000, width=16)
@@ -67,7 +69,8 @@ def run() -> Iterator[Line]:
             # A tolerance that is typically met at the fixed n, approached from a quarter of it.
             with warnings.catch_warnings(action="ignore", category=dqmc.DqmcWarning):
                 tolerance = dqmc.estimate(**options, seed=SEEDS).half_width()
-            stopping = options | {"n": options["n"] // 4, "abs_tol": tolerance, "max_n": 2 * options["n"]}
+            budget = options["n"] * (2 if "log_prob" in options else 64)  # weighted samples are far dearer
+            stopping = options | {"n": options["n"] // 4, "abs_tol": tolerance, "max_n": budget}
             for label, settings, target in ((name, options, 0.92), (f"{name}, stopping rule", stopping, 0.9)):
                 share = sum(pool.map(covers, [(settings, truth, seed) for seed in range(SEEDS)])) / SEEDS
                 yield Line(label, share, at_least=target)

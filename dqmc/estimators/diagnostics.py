@@ -1,5 +1,7 @@
 """The reasons to doubt a result, each with its cure."""
 
+import torch
+
 from dqmc.estimators.integrand import fold_message
 from dqmc.estimators.result import Result
 from dqmc.estimators.rules import Estimator, Importance
@@ -17,6 +19,18 @@ def doubts(result: Result, estimator: Estimator) -> list[str]:
         found.append(
             f"The budget ran out at n = {result.n} before the interval was as narrow as asked. Raise max_n or loosen "
             "the tolerance."
+        )
+    if result.stderr is not None and (flat := torch.as_tensor(result.stderr + result.allowance == 0)).any():
+        which = f" in {int(flat.sum())} of f's {flat.numel()} components" * (flat.numel() > 1)
+        found.append(
+            f"All replicates agree exactly{which}, so the error bar is 0. That is right for a constant; if f marks a "
+            f"rare event, none of the {result.n * result.replicates:,} points has met it: raise n."
+        )
+    if (result.tail_index or 0) > HEAVY_TAIL:
+        found.append(
+            f"f has a very heavy tail (Pareto k = {result.tail_index:.2f}, above {HEAVY_TAIL}), so its mean may not "
+            "exist and the error bar is too small. Average a bounded f or its logarithm, or pass log_prob so that a "
+            "wider base can reach the tail."
         )
     if result.ess is None or result.log_normalizer is None:
         return found

@@ -13,7 +13,7 @@ from dqmc.estimators.control import ControlledIntegrand
 from dqmc.estimators.densities import LogProb, as_log_prob
 from dqmc.estimators.diagnostics import doubts
 from dqmc.estimators.integrand import Integrand
-from dqmc.estimators.plan import AutomaticBase, AutomaticSampler, Plan
+from dqmc.estimators.plan import DEFAULT_N, AutomaticBase, AutomaticSampler, Plan
 from dqmc.estimators.replicates import Curve, Runner, run_here, run_replicates
 from dqmc.estimators.result import Result
 from dqmc.estimators.rules import Importance, Plain, SelfNormalized
@@ -22,7 +22,6 @@ from dqmc.samplers import Sampler, as_sampler
 from dqmc.transport import Base, FlowTransport, Solver, Transport, bases
 from dqmc.transport.maps import from_callable
 
-DEFAULT_N = 4096
 FIRST_N = 256
 
 

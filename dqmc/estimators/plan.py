@@ -8,10 +8,12 @@ from dqmc.errors import DqmcError, check_choice, check_integer, check_positive
 from dqmc.estimators.control import POINTS_PER_CORRECTION
 from dqmc.estimators.result import Result
 from dqmc.estimators.rules import Estimator
+from dqmc.estimators.tails import UNSEEN
 from dqmc.samplers import BlockedSobol, Sampler
 from dqmc.transport import Base, Gaussian
 
 ROTATIONS = ("none", "gradient", "jacobian", "auto")
+DEFAULT_N = 4096
 
 
 @dataclass(frozen=True)
@@ -74,4 +76,7 @@ class Plan:
     def is_met_by(self, result: Result) -> bool:
         """Whether each component's 95% half-width is within the larger of abs_tol and rel_tol |value|."""
         value, half_width = (torch.as_tensor(part, dtype=torch.float64) for part in (result.value, result.half_width()))
+        if not half_width.any():
+            # No spread may mean that no point has met a rare event yet, so this stands in for its probability.
+            half_width = half_width.clamp(min=UNSEEN / (result.n * result.replicates))
         return bool((half_width <= ((self.rel_tol or 0) * value.abs()).clamp(min=self.abs_tol or 0)).all())

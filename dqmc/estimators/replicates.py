@@ -45,7 +45,7 @@ def extend(integrand: Integrand, plan: Plan, replicate: int, sums: Sums, sizes: 
         stop = min(start + batch_size, n)
         batch = evaluate(start, stop)
         for end in [*(size for size in sizes if start < size < stop), stop]:
-            sums += Sums.of(batch.rows(sums.count - start, end - start))
+            sums += Sums.of(batch.rows(sums.count - start, end - start), plan.estimator.weighted)
             if end in sizes:
                 curve.append(sums)
     return curve

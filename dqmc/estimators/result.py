@@ -11,6 +11,7 @@ from dqmc.errors import DqmcError
 from dqmc.estimators.pareto import pareto_index
 from dqmc.estimators.rules import Estimator, replicate_means
 from dqmc.estimators.sums import Sums
+from dqmc.estimators.tails import judge_tails
 
 
 @dataclass(frozen=True, repr=False)
@@ -19,6 +20,8 @@ class Result:
 
     values                 one estimate for each replicate
     stderr                 from the spread of the replicates; None with only one
+    allowance              what intervals add to stderr for a heavy tail or a jump of an unweighted f; usually 0
+    tail_index             the Pareto index of f's heaviest tail; None if no tail is heavy
     ess                    the effective sample size as a fraction of the points; None without weights
     log_normalizer         the log of the mean weight: the evidence, for an unnormalized posterior
     pareto_k               the tail index of the weights; above 0.7, error bars are not to be trusted
@@ -42,6 +45,8 @@ class Result:
     stopped_by: str | None = None
     pilot_evaluations: int = 0
     latent: str = ""
+    allowance: Any = 0.0
+    tail_index: float | None = None
 
     @property
     def replicates(self) -> int:
@@ -54,10 +59,10 @@ class Result:
             raise DqmcError(f"The level is a probability such as 0.95, not {level}.")
         if self.stderr is None:
             raise DqmcError("One replicate gives no error bar. Use at least 2, and preferably 16.")
-        return float(stdtrit(self.replicates - 1, (1 + level) / 2)) * self.stderr
+        return float(stdtrit(self.replicates - 1, (1 + level) / 2)) * (self.stderr + self.allowance)
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """The Student t interval over the replicates, for each component of f on its own."""
+        """The Student t interval over the replicates plus any `allowance`, for each component of f on its own."""
         half_width = self.half_width(level)
         return self.value - half_width, self.value + half_width
 
@@ -75,6 +80,8 @@ class Result:
             ]
         if self.pareto_k is not None:
             parts.append(f"pareto_k={self.pareto_k:.2f}")
+        if self.tail_index is not None:
+            parts.append(f"tail_index={self.tail_index:.2f}")
         for name in ("folded_steps", "stopped_by", "pilot_evaluations"):
             if getattr(self, name):
                 parts.append(f"{name}={getattr(self, name)!r}")
@@ -121,8 +128,12 @@ def summarize(replicates: list[Sums], estimator: Estimator, resolution: float) -
             "largest_weight": 1 / mean_weight,
             "folded_steps": pooled.folded_steps,
         }
-    if value.ndim == 0:
-        return Result(
-            value.item(), None if stderr is None else stderr.item(), values, replicates[0].count, **diagnostics
-        )
-    return Result(value, stderr, values, replicates[0].count, **diagnostics)
+    elif stderr is not None and pooled.extremes is not None:
+        extremes = [sums.extremes for sums in replicates if sums.extremes is not None]
+        tails = judge_tails(extremes, pooled.count, values, stderr)
+        diagnostics = {"allowance": _unwrapped(tails.allowance), "tail_index": tails.heaviest}
+    return Result(_unwrapped(value), _unwrapped(stderr), values, replicates[0].count, **diagnostics)
+
+
+def _unwrapped(tensor: Tensor | None) -> Any:
+    return tensor.item() if tensor is not None and tensor.ndim == 0 else tensor

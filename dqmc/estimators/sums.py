@@ -8,6 +8,7 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError
 from dqmc.estimators.integrand import Evaluated
+from dqmc.estimators.tails import extremes_of, largest_rows
 
 TAIL_SIZE = 1024
 
@@ -20,7 +21,7 @@ def _no_values() -> Tensor:
 class Sums:
     """The sums of w, w^2 and w f over `count` points, where w is in units of exp(`log_unit`), the largest weight.
 
-    `tail` holds the largest log-weights, for the Pareto diagnostic.
+    `tail` holds the largest log-weights, for the Pareto diagnostic, and `extremes` the ends of an unweighted f.
     """
 
     count: int = 0
@@ -30,37 +31,37 @@ class Sums:
     total: Tensor | None = None
     tail: Tensor = field(default_factory=_no_values)
     folded_steps: tuple[int, ...] = ()
+    extremes: Tensor | None = None
 
     @classmethod
-    def of(cls, batch: Evaluated) -> "Sums":
+    def of(cls, batch: Evaluated, weighted: bool = True) -> "Sums":
         count, log_unit, folded = len(batch.log_weights), batch.log_weights.max().item(), tuple(batch.folded_steps)
         if batch.values is None or log_unit == -math.inf:
             return cls(count, folded_steps=folded)
         weights = (batch.log_weights - log_unit).exp()
         total = torch.tensordot(weights, batch.values, dims=1).cpu()
-        tail = _largest(batch.log_weights).cpu()
-        return cls(count, log_unit, weights.sum().item(), weights.square().sum().item(), total, tail, folded)
+        tail = largest_rows(batch.log_weights, TAIL_SIZE).cpu()
+        extremes = None if weighted else extremes_of(batch.values)
+        return cls(count, log_unit, weights.sum().item(), weights.square().sum().item(), total, tail, folded, extremes)
 
     def __add__(self, other: "Sums") -> "Sums":
         log_unit = max(self.log_unit, other.log_unit)
         parts = [(math.exp(s.log_unit - log_unit), s, s.total) for s in (self, other) if s.total is not None]
         if len({total.shape for _, _, total in parts}) > 1:
             raise DqmcError("f returned rows of different shapes for different batches. Return (batch, ...).")
+        ends = [part.extremes for _, part, _ in parts if part.extremes is not None]
         return Sums(
             self.count + other.count,
             log_unit,
             sum(factor * part.weight for factor, part, _ in parts),
             sum(factor**2 * part.squared_weight for factor, part, _ in parts),
             torch.stack([factor * total for factor, _, total in parts]).sum(0) if parts else None,
-            _largest(torch.cat([self.tail, other.tail])),
+            largest_rows(torch.cat([self.tail, other.tail]), TAIL_SIZE),
             tuple(sorted({*self.folded_steps, *other.folded_steps})),
+            largest_rows(torch.cat(ends)) if ends and len(ends) == len(parts) else None,
         )
 
     @property
     def ess(self) -> float:
         """Kish's effective sample size, as a fraction of the count."""
         return self.weight**2 / self.squared_weight / self.count if self.weight else 0.0
-
-
-def _largest(log_weights: Tensor) -> Tensor:
-    return log_weights.topk(min(len(log_weights), TAIL_SIZE)).values

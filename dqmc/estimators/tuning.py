@@ -13,7 +13,7 @@ from torch import Tensor
 from dqmc.errors import DqmcError
 from dqmc.estimators.directions import MAX_JACOBIAN_DIM, METHODS
 from dqmc.estimators.integrand import Integrand
-from dqmc.estimators.plan import AutomaticBase, AutomaticSampler, Plan
+from dqmc.estimators.plan import DEFAULT_N, AutomaticBase, AutomaticSampler, Plan
 from dqmc.estimators.replicates import Record, Runner, run_here, run_replicates
 from dqmc.samplers import IID, BlockedSobol, Lattice, lattice
 from dqmc.samplers.streams import Purpose, Seed, integer_seed, spawn
@@ -57,7 +57,7 @@ def tune(integrand: Integrand, plan: Plan, runner: Runner = run_here) -> Tuned:
 
 
 def _race_size(plan: Plan) -> int:
-    n = max(plan.n, min(4096, plan.max_n)) if plan.has_tolerance else plan.n
+    n = max(plan.n, min(DEFAULT_N, plan.max_n)) if plan.has_tolerance else plan.n
     size = min(n // RACE_SHARE, n * plan.replicates // (RACE_SHARE * RACE_REPLICATES), MAX_RACE_SIZE)
     return 1 << (size.bit_length() - 1) if size >= MIN_RACE_SIZE else 0
 

@@ -1,0 +1,74 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import integrate, stats
+
+import dqmc
+from dqmc.estimators.tails import extremes_of, judge_tails
+
+pytestmark = pytest.mark.filterwarnings("error::dqmc.DqmcWarning")
+NORMAL = dqmc.from_callable(lambda z: z[:, 0], 1, dtype=torch.float64)
+
+
+@pytest.mark.parametrize("shape", [0.2, 0.5])
+def test_the_allowance_is_the_mass_beyond_the_last_points(shape):
+    law, count = stats.genpareto(shape), 4096
+    replicates = torch.from_numpy(law.ppf((np.arange(count) + 0.5) / count)).view(-1, 16).T
+    wide = torch.tensor(99.0, dtype=torch.float64)
+    tails = judge_tails([extremes_of(points) for points in replicates], count, replicates.mean(1), wide)
+    assert tails.heaviest == pytest.approx(shape, abs=0.01)
+    assert 2 * tails.allowance.item() == pytest.approx(integrate.quad(law.sf, law.isf(3 / count), np.inf)[0], rel=0.05)
+
+
+def test_intervals_cover_a_skewed_mean_where_student_t_does_not():
+    results = [dqmc.estimate(lambda z: (1.5 * z).exp(), NORMAL, n=256, seed=seed) for seed in range(150)]
+    errors = np.abs([result.value - math.exp(1.5**2 / 2) for result in results])
+    assert np.mean(errors < [result.half_width() for result in results]) >= 0.92
+    assert np.mean(errors < [stats.t.ppf(0.975, 15) * result.stderr for result in results]) < 0.9
+
+
+@pytest.mark.parametrize(
+    "f", [torch.square, torch.sin, torch.clone, lambda z: (-50 * z**2).exp(), lambda z: (8 * z - 14).sigmoid()]
+)
+def test_light_and_bounded_tails_get_no_allowance(f):
+    result = dqmc.estimate(f, NORMAL, n=256)
+    assert (result.allowance, result.tail_index) == (0, None)
+
+
+@given(st.sampled_from([-1e6, -1.0, 1e-6, 3.0]), st.floats(-5, 5), st.integers(5, 256))
+def test_the_allowance_follows_f_whatever_the_batches(scale, shift, batch_size):
+    def both(z):
+        return torch.stack([z.cos(), scale * (z.exp() + shift)], 1)
+
+    alone = dqmc.estimate(torch.exp, NORMAL, n=256, replicates=4)
+    moved = dqmc.estimate(both, NORMAL, n=256, replicates=4, batch_size=batch_size)
+    assert 0 < alone.allowance <= alone.stderr
+    assert moved.allowance.tolist() == pytest.approx([0, abs(scale) * alone.allowance], rel=1e-6)
+
+
+def test_a_mean_that_does_not_exist_is_doubted():
+    with pytest.warns(dqmc.DqmcWarning, match="mean may not exist"):
+        result = dqmc.estimate(lambda z: 1 / torch.special.ndtr(z), NORMAL, n=256)
+    assert result.tail_index == pytest.approx(1, abs=0.1)
+
+
+def test_replicates_that_agree_across_a_jump_keep_an_interval():
+    probability = 64.02 / 256
+    result = dqmc.estimate(lambda z: z < stats.norm.ppf(probability), NORMAL, n=256)
+    low, high = result.interval()
+    assert result.stderr == 0
+    assert low < probability < high < low + 2 / 256
+
+
+def test_an_event_that_no_point_has_met_is_not_an_answer():
+    def rare(z):
+        return z > 4.5
+
+    with pytest.warns(dqmc.DqmcWarning, match="rare event"):
+        assert dqmc.estimate(rare, NORMAL, n=256).value == 0
+    low, high = dqmc.estimate(rare, NORMAL, rel_tol=0.5).interval(0.999)
+    assert 0 < low < stats.norm.sf(4.5) < high
