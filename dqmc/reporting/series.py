@@ -80,7 +80,9 @@ def _pooled(rows: list[Row]) -> Row:
 
     rsd = float(values.std(ddof=1))
     figures = {"mean": average("mean"), "rmse": average("rmse", 2), "ess": average("ess"), "rsd": rsd}
-    return rows[0] | figures | {"stderr": rsd / len(values) ** 0.5, "values": values.tolist()}
+    # Every seed shares the network's rounding, so pooling cannot shrink that part of a weighted estimate's error.
+    rounding = 0.0 if rows[0]["ess"] is None else float(np.finfo(np.float32).eps) * abs(values.mean().item())
+    return rows[0] | figures | {"stderr": max(rsd / len(values) ** 0.5, rounding), "values": values.tolist()}
 
 
 def gather(runs: list[Run]) -> dict[str, list[Series]]:

@@ -35,6 +35,13 @@ def test_seeds_are_pooled_and_paired_with_iid(runs):
     assert record["vrf_low"] < record["vrf"] < record["vrf_high"]
 
 
+def test_pooling_keeps_the_error_bar_above_the_rounding(runs):
+    seeds = copy.deepcopy(runs[2:])
+    for run in seeds:
+        run.rows[-1]["values"] = [20 + 1e-9 * index for index in range(4)]
+    assert gather(seeds)["gmm"][0].rows[-1]["stderr"] == pytest.approx(20 * 2**-23)
+
+
 @pytest.mark.parametrize(
     ("change", "label"),
     [
