@@ -43,8 +43,8 @@ class Convergence:
             )
 
     def run(self, task: Any, transport: FlowTransport, plan: Plan, runner: Runner, progress: bool) -> Findings:
-        points = replicate_points(plan, transport, replicate=0)
-        examples = transport(points.normal(0, min(plan.n, SHOWN_IMAGES)).view(-1, *transport.latent_shape))
+        (record,) = runner("examples", 1, lambda _: {"samples": _examples(transport, plan)})
+        examples = record["samples"].to(transport.device)
         quantities = task.quantities(examples)
         smallest = max(self.smallest_n, POINTS_PER_CORRECTION if plan.control_steps else 1)
         smaller = [2**power for power in range(plan.n.bit_length()) if smallest <= 2**power < plan.n]
@@ -76,6 +76,11 @@ class Convergence:
         errors = [row["rsd" if quantities.exact is None else "rmse"] for row in rows if row["n"] == last.n]
         arrays = {"images": examples.cpu().numpy()} if examples.ndim == 4 else {}
         return Findings(rows, summary, arrays, None if None in errors else float(np.mean(errors)))
+
+
+def _examples(transport: FlowTransport, plan: Plan) -> torch.Tensor:
+    latents = replicate_points(plan, transport, replicate=0).normal(0, min(plan.n, SHOWN_IMAGES))
+    return transport(latents.view(-1, *transport.latent_shape)).cpu()
 
 
 def _rows(results: list[Result], quantities: Quantities, index: int) -> list[dict[str, Any]]:
