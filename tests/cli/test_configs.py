@@ -3,6 +3,7 @@ import torch
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
+import dqmc
 from dqmc.cli.building import from_section, make
 from dqmc.cli.main import CONFIGS
 from dqmc.training.recipe import Recipe
@@ -40,3 +41,20 @@ def test_the_published_vorticity_settings():
 
 def test_the_tuned_experiment_is_the_tuned_method_on_gmm():
     assert composed("experiment=gmm_tuned") | {"name": "gmm"} == composed("experiment=gmm", "method=tuned")
+
+
+def test_the_custom_experiment_has_the_settings_of_fit(monkeypatch):
+    def intercept(spec, data, recipe, *_, **__):
+        raise InterruptedError(spec, recipe)
+
+    monkeypatch.setattr("dqmc.training.loop.train", intercept)
+    with pytest.raises(InterruptedError) as caught:
+        dqmc.fit(torch.randn(100, 2, generator=torch.Generator().manual_seed(0)))
+    spec, recipe = caught.value.args
+    config = composed("experiment=custom")
+    assert from_section(Recipe, config, "training") == recipe
+    assert config["prediction"] == spec.prediction
+    for group in ("schedule", "solver"):
+        assert make(config, group) == build(getattr(spec, group), trust=False)
+    networks = (build(net, trust=False, shape=(2,), condition_shape=None) for net in (config["network"], spec.network))
+    assert len({repr(network) for network in networks}) == 1
