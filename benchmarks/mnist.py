@@ -18,7 +18,7 @@ def pixel_mean(x: torch.Tensor) -> torch.Tensor:
 
 
 def run() -> Iterator[Line]:
-    model = trained("mnist").accelerated(precision="auto")
+    model = trained("mnist", "task.mirrors=[]").accelerated(precision="auto")
     for steps, control in ((8, None), (32, CONTROL_STEPS)):
         transport = model.using(steps=steps)
         # IID's variance is that of one sample over their number, and the two moments give it precisely.
