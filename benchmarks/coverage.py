@@ -14,6 +14,8 @@ from benchmarks.measuring import Line
 from benchmarks.targets import TARGETS, squared_norm
 
 SEEDS = 400
+# The hardest case known is too close to its targets for 400 seeds to tell, so it is also reported on more.
+HARDEST, FURTHER_SEEDS = "plain, exp(z / 2), 1-D", range(1000, 3000)
 # Small, briefly trained models in few steps: the error bars must hold when the model is imperfect.
 # Each has its steps, and n for the two estimators; from 1,024 up, the pilot runs too.
 FITTED = {"gamma, 1-D": (4, (1024, 1024)), "mixture, 10-D": (8, (256, 256)), "unequal mixture, 2-D": (8, (256, 1024))}
@@ -74,3 +76,6 @@ def run() -> Iterator[Line]:
             for label, settings, target in ((name, options, 0.92), (f"{name}, stopping rule", stopping, 0.9)):
                 share = sum(pool.map(covers, [(settings, truth, seed) for seed in range(SEEDS)])) / SEEDS
                 yield Line(label, share, at_least=target)
+                if name == HARDEST:
+                    hits = pool.map(covers, [(settings, truth, seed) for seed in FURTHER_SEEDS])
+                    yield Line(f"{label}, {len(hits):,} further seeds", sum(hits) / len(hits))
