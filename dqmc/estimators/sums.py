@@ -40,7 +40,7 @@ class Sums:
             return cls(count, folded_steps=folded)
         weights = (batch.log_weights - log_unit).exp()
         total = torch.tensordot(weights, batch.values, dims=1).cpu()
-        tail = largest_rows(batch.log_weights, TAIL_SIZE).cpu()
+        tail = largest_rows(batch.log_weights, TAIL_SIZE).cpu() if weighted else _no_values()
         extremes = None if weighted else extremes_of(batch.values)
         return cls(count, log_unit, weights.sum().item(), weights.square().sum().item(), total, tail, folded, extremes)
 
