@@ -9,6 +9,7 @@ import torch
 
 import dqmc
 from benchmarks.measuring import Line, rmse, timed, trained
+from benchmarks.targets import squared_norm
 from dqmc.estimators import AutomaticBase, AutomaticSampler, Importance
 from dqmc.estimators.integrand import Integrand
 from dqmc.estimators.plan import Plan
@@ -43,7 +44,7 @@ class Interlaced:
 
 def estimate(transport: dqmc.transport.Transport, **options: object) -> dqmc.Result:
     defaults = {"log_prob": GaussianMixture().log_prob, "normalized": True, "n": N, "replicates": REPLICATES}
-    return dqmc.estimate(lambda x: x.double().square().sum(1), transport, **defaults | options)
+    return dqmc.estimate(squared_norm, transport, **defaults | options)
 
 
 def run() -> Iterator[Line]:
@@ -73,7 +74,7 @@ def run() -> Iterator[Line]:
 
 def tuned_seconds(transport: dqmc.transport.FlowTransport, seed: int) -> tuple[float, float]:
     """The whole pilot of a default call, and the smallest set with its choice that reaches the goal."""
-    integrand = Integrand(lambda x: x.double().square().sum(1), transport, GaussianMixture().log_prob)
+    integrand = Integrand(squared_norm, transport, GaussianMixture().log_prob)
     tuned = tune(integrand, Plan(AutomaticSampler(), Importance(), 4096, 16, seed, AutomaticBase(), "auto"))
     for n in (2**power for power in range(8, 17)):
         curve = run_replicates(tuned.integrand, Plan(tuned.plan.sampler, Importance(), n, REPLICATES, seed))
