@@ -56,7 +56,10 @@ def covers(job: tuple[dict[str, Any], float, int]) -> bool:
 
 def cases() -> Iterator[tuple[str, dict[str, Any], float]]:
     for name, (f, dim, truth) in EXACT.items():
-        yield f"plain, {name}", {"f": f, "transport": dqmc.from_callable(torch.clone, dim), "n": 256}, truth
+        options = {"f": f, "transport": dqmc.from_callable(torch.clone, dim), "n": 256}
+        yield f"plain, {name}", options, truth
+        if name in ("exp(z), 1-D", "exp(z / 2), 1-D"):
+            yield f"plain, {name}, 64 replicates", options | {"replicates": 64}, truth
     for name, (steps, sizes) in FITTED.items():
         target = TARGETS[name]
         transport = dqmc.fit(log_prob=target.log_prob, dim=target.dim, train_steps=1000, width=16)
