@@ -1,0 +1,116 @@
+"""Record what a release offers and writes, for test_promises.py to hold every later version to.
+
+PYTHONPATH=CHECKOUT_OF_THE_RELEASE:$PWD python tests/released/record.py tests/released/COMMIT
+"""
+
+import inspect
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import torch
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
+
+import dqmc
+from dqmc.cli.main import CONFIGS
+from dqmc.reporting.results import flatten
+
+PACKAGES = ["", ".samplers", ".transport", ".estimators", ".networks", ".tasks", ".tasks.vorticity", ".studies"]
+SAMPLERS = ["iid", "sobol", "blocked", "lattice", "lhs", "antithetic"]
+QUIET = ["logger=none", "progress=false"]
+TRAIN = ["experiment=custom", "task.samples=draws.npy", "network.width=2", "network.blocks=1", "training.steps=3"]
+TRAIN += ["training.validation_examples=64", "solver=ddim", "hydra.run.dir=model", *QUIET]
+EVALUATE = [
+    "-m",
+    *TRAIN[:2],
+    "solver=ddim",
+    "sampler=iid,sobol",
+    "n=64",
+    "replicates=2",
+    "hydra.sweep.dir=sweep",
+    *QUIET,
+]
+RESUME = [*TRAIN[:2], "network._target_=tests.released.tiny.Tiny", "model=tiny", "training.steps=3"]
+RESUME += ["hydra.run.dir=resumed", *QUIET]
+JET = {"grid": (16, 17), "frames": 9, "train": 1, "validation": 1, "test": 1}
+
+
+def draws():
+    return np.exp(np.sin(np.arange(80.0) ** 2)).reshape(40, 2)
+
+
+def parameters(function):
+    """Each parameter's name, kind and default, where that is plain data."""
+    return [
+        [p.name, p.kind.name, repr(p.default) if isinstance(p.default, int | float | str | tuple | None) else "?"]
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def surface():
+    found = {}
+    for package in (import_module(f"dqmc{suffix}") for suffix in PACKAGES):
+        for name in package.__all__:
+            member, path = getattr(package, name), f"{package.__name__}.{name}"
+            is_error = inspect.isclass(member) and issubclass(member, Exception)
+            found[path] = parameters(member) if callable(member) and not is_error else []
+            for attribute in dir(member) if inspect.isclass(member) and not is_error else ():
+                value = getattr(member, attribute, None)
+                if not attribute.startswith("_") and not hasattr(torch.nn.Module, attribute):
+                    found[f"{path}.{attribute}"] = parameters(value) if inspect.isfunction(value) else []
+    return found
+
+
+def config_keys(option):
+    with initialize_config_dir(str(CONFIGS), version_base="1.3"):
+        config = flatten(OmegaConf.to_container(compose("evaluate", [option]), resolve=True))
+    return {
+        key: value for key, value in config.items() if key.startswith(option.split("=")[0] + ".") or "gmm" in option
+    }
+
+
+def points():
+    samplers = {name: dqmc.samplers.as_sampler(name) for name in SAMPLERS}
+    samplers |= {"nested": dqmc.samplers.Sobol("nested"), "blocks": dqmc.samplers.BlockedSobol(2)}
+    sizes = [(name, 16) for name in samplers] + [("lhs", 13), ("lhs", 300), ("lhs", 1024)]
+    return {f"{name} {n}": samplers[name].points(n, 5, 7).uniform()[-3:].flatten().tolist() for name, n in sizes}
+
+
+def estimates(transport):
+    options = {"n": 64, "replicates": 2, "seed": 5, "sampler": "sobol"}
+    weighted = {"log_prob": lambda x: -(x - 1).square().sum(1), "base": "wide"}
+    runs = [{}, {"control_steps": 2}, {"sampler": "lhs"}, weighted]
+    return [dqmc.estimate(torch.square, transport, **options | run).values.tolist() for run in runs]
+
+
+def record(target):
+    work = Path(tempfile.mkdtemp())
+    np.save(work / "draws.npy", draws())
+    for script, arguments in (("train.py", TRAIN), ("train.py", RESUME), ("evaluate.py", EVALUATE)):
+        subprocess.run([sys.executable, CONFIGS.parent / script, *arguments], cwd=work, check=True)
+    np.savez_compressed(work / "sweep/0/arrays.npz", format_version=1, images=np.eye(2)[None, None])
+    jet = dqmc.tasks.vorticity.Vorticity(work / "jet", **JET)
+    truth = jet.contexts(1, False)[0].truth
+    kept = ["model/*.json", "model/*/best.ckpt", "outputs/custom/finished/*", "sweep/*.json", "sweep/?/*.json"]
+    kept += ["resumed/*.json", "resumed/checkpoints/*"]
+    kept += ["sweep/?/replicates/*", "sweep/0/*.npz", "jet/*/settings.json", "jet/*/test-00000.frames"]
+    files = [path for pattern in kept for path in work.glob(pattern)]
+    for path in files:
+        (copy := target / path.relative_to(work)).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(path, copy)
+        if path.suffix == ".json":
+            copy.write_text(path.read_text().replace(f"{work}/", ""))
+    options = sorted(f"{path.parent.name}={path.stem}" for path in CONFIGS.glob("*/*.yaml"))
+    facts = {"surface": surface(), "configs": {option: config_keys(option) for option in options}, "points": points()}
+    facts |= {"estimates": estimates(dqmc.load(work / "model/checkpoints/best.ckpt")), "jet": truth[:, 3, 5].tolist()}
+    (target / "facts.json").write_text(json.dumps(facts, separators=(",", ":")) + "\n")
+
+
+if __name__ == "__main__":
+    record(Path(sys.argv[1]).absolute())
