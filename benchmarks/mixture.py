@@ -11,10 +11,10 @@ import dqmc
 from benchmarks.measuring import Line, rmse, timed, trained
 from benchmarks.targets import squared_norm
 from dqmc.estimators import AutomaticBase, AutomaticSampler, Importance
-from dqmc.estimators.integrand import Integrand
+from dqmc.estimators.averaging.replicates import run_replicates
+from dqmc.estimators.integrands.integrand import Integrand
+from dqmc.estimators.pilots.tuning import tune
 from dqmc.estimators.plan import Plan
-from dqmc.estimators.replicates import run_replicates
-from dqmc.estimators.tuning import tune
 from dqmc.samplers import PointSet
 from dqmc.samplers.streams import Seed
 from dqmc.tasks import GaussianMixture

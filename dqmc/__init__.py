@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from dqmc.estimators.comparison import compare
     from dqmc.estimators.estimation import estimate
     from dqmc.estimators.result import Result
+    from dqmc.fitting.fit import fit
     from dqmc.samplers import randn
-    from dqmc.tasks.fitting import fit
     from dqmc.training.checkpoint import load
     from dqmc.transport.maps import from_callable
     from dqmc.transport.pretrained import from_diffusers
@@ -45,7 +45,7 @@ _HOMES = {
     "Result": "estimators.result",
     "compare": "estimators.comparison",
     "estimate": "estimators.estimation",
-    "fit": "tasks.fitting",
+    "fit": "fitting.fit",
     "from_callable": "transport.maps",
     "from_diffusers": "transport.pretrained",
     "load": "training.checkpoint",

@@ -1,6 +1,8 @@
 import ast
+import graphlib
 import subprocess
 import sys
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
@@ -8,7 +10,19 @@ import pytest
 import dqmc
 
 PACKAGE = Path(dqmc.__file__).parent
-LAYERS = ["samplers", "transport", "estimators", "networks", "training", "tasks", "studies", "reporting", "cli"]
+LAYERS = [
+    "samplers",
+    "transport",
+    "estimators",
+    "networks",
+    "training",
+    "draws",
+    "fitting",
+    "tasks",
+    "studies",
+    "reporting",
+    "cli",
+]
 
 
 def loaded_by(code):
@@ -30,11 +44,54 @@ def test_help_lists_groups_and_examples_without_loading_torch(command):
     assert "torch" not in output.split()
 
 
+def module_name(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+MODULES = {module_name(path): path for path in PACKAGE.rglob("*.py")}
+
+
+def imported_by(source, package):
+    """The modules of dqmc that `source` imports, in any spelling and at any depth."""
+    found = set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            found |= {name if (name := f"{module}.{alias.name}") in MODULES else module for alias in node.names}
+    return found & MODULES.keys()
+
+
+IMPORTS = {
+    name: imported_by(path.read_text(), module_name(path.with_stem("__init__"))) for name, path in MODULES.items()
+}
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "import dqmc.cli",
+        "import os, dqmc.cli as c",
+        "from dqmc import cli",
+        "from .. import cli",
+        "def f():\n import dqmc.cli",
+    ],
+)
+def test_every_spelling_of_an_import_is_seen(source):
+    assert imported_by(source, "dqmc.samplers") == {"dqmc.cli"}
+
+
 def test_imports_point_up_the_layers():
-    for depth, layer in enumerate(LAYERS):
-        for path in (PACKAGE / layer).rglob("*.py"):
-            modules = [
-                node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
-            ]
-            used = {module.split(".")[1] for module in modules if module.startswith("dqmc.")}
-            assert not used & set(LAYERS[depth + 1 :]), path
+    def depth(module):
+        folder = module.split(".")[1:2]
+        return LAYERS.index(folder[0]) if folder and (PACKAGE / folder[0]).is_dir() else -1
+
+    downward = [
+        (user, used) for user in IMPORTS.keys() - {"dqmc"} for used in IMPORTS[user] if depth(used) > depth(user)
+    ]
+    assert downward == []
+
+
+def test_no_modules_import_each_other():
+    assert set(graphlib.TopologicalSorter(IMPORTS).static_order()) == MODULES.keys()

@@ -13,10 +13,10 @@ import torch
 
 from dqmc import __version__
 from dqmc.cli.building import make
-from dqmc.cli.execution import job_tracking
 from dqmc.cli.folders import claim, newest_checkpoint
 from dqmc.cli.job import Job
 from dqmc.cli.ranks import World
+from dqmc.cli.tracking import job_tracking
 from dqmc.errors import DqmcError
 from dqmc.estimators.plan import Plan
 from dqmc.files import file_hash

@@ -4,10 +4,7 @@ import dataclasses
 import logging
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from pathlib import Path
-from typing import Any
+from contextlib import ExitStack
 
 import torch
 
@@ -19,7 +16,6 @@ from dqmc.cli.messages import explain, logged_warnings
 from dqmc.cli.resources import free_slot, thread_share
 from dqmc.errors import DqmcError, first_line
 from dqmc.reporting.status import read_status, write_status
-from dqmc.reporting.trackers import Tracker
 from dqmc.training.hardware import Hardware
 from dqmc.training.signals import Preempted, pass_on
 
@@ -85,27 +81,3 @@ def _supervise(job: Job, processes: int, threads: int) -> float | None:
             status.get("error", f"A process of the job in {job.folder} was killed. Run it again to resume.")
         )
     return status["headline"]
-
-
-@contextmanager
-def tracking(
-    logger: Any, folder: Path, name: str, group: str | None, kind: str, config: dict[str, Any]
-) -> Iterator[Tracker]:
-    tracker: Tracker = make({"logger": logger}, "logger")
-    tracker.start(folder, name, group, kind, config)
-    failed = True
-    try:
-        yield tracker
-        failed = False
-    finally:
-        tracker.finish(failed)
-
-
-@contextmanager
-def job_tracking(job: Job, world: ranks.World) -> Iterator[Tracker]:
-    """The job's tracker on the first rank, and one that does nothing on the others."""
-    if world.rank > 0:
-        yield Tracker()
-        return
-    with tracking(job.config["logger"], job.folder, job.name, job.group, job.kind, job.config) as tracker:
-        yield tracker

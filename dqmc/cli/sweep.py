@@ -32,7 +32,7 @@ def finish(kind: str) -> int:
     """Compare the jobs of the sweep that just ran, if one did, and return how many of them failed."""
     if not _started or not (folder := _started.pop()).is_dir():
         return 0
-    from dqmc.cli.execution import tracking
+    from dqmc.cli.tracking import tracking
     from dqmc.reporting.report import write_report
     from dqmc.reporting.results import find_runs
     from dqmc.reporting.status import find_failures

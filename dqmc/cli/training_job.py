@@ -7,10 +7,10 @@ import time
 import torch
 
 from dqmc.cli.building import from_section, make
-from dqmc.cli.execution import job_tracking
 from dqmc.cli.folders import claim, register_training
 from dqmc.cli.job import Job
 from dqmc.cli.ranks import World
+from dqmc.cli.tracking import job_tracking
 from dqmc.errors import check_integer
 from dqmc.tasks import Task
 from dqmc.training.hardware import Hardware

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from dqmc.errors import DqmcError, check_integer
-from dqmc.estimators.densities import LogProb
 from dqmc.estimators.estimation import as_transport, estimate
-from dqmc.estimators.spread import Interval, variance_ratio
+from dqmc.estimators.integrands.densities import LogProb
+from dqmc.estimators.uncertainty.ratios import Interval, variance_ratio
 from dqmc.samplers import Sampler, as_sampler
 from dqmc.samplers.streams import Purpose, integer_seed
 from dqmc.transport import Transport

@@ -9,15 +9,15 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from dqmc.errors import DqmcError, DqmcWarning, check_choice
-from dqmc.estimators.control import ControlledIntegrand
-from dqmc.estimators.densities import LogProb, as_log_prob
-from dqmc.estimators.diagnostics import doubts
-from dqmc.estimators.integrand import Integrand
+from dqmc.estimators.averaging.replicates import Curve, Runner, run_here, run_replicates
+from dqmc.estimators.averaging.rules import Importance, Plain, SelfNormalized
+from dqmc.estimators.integrands.control import ControlledIntegrand
+from dqmc.estimators.integrands.densities import LogProb, as_log_prob
+from dqmc.estimators.integrands.integrand import Integrand
+from dqmc.estimators.pilots.tuning import tune
 from dqmc.estimators.plan import DEFAULT_N, AutomaticBase, AutomaticSampler, Plan
-from dqmc.estimators.replicates import Curve, Runner, run_here, run_replicates
 from dqmc.estimators.result import Result
-from dqmc.estimators.rules import Importance, Plain, SelfNormalized
-from dqmc.estimators.tuning import tune
+from dqmc.estimators.uncertainty.diagnostics import doubts
 from dqmc.samplers import Sampler, as_sampler
 from dqmc.transport import Base, FlowTransport, Solver, Transport, bases
 from dqmc.transport.maps import from_callable

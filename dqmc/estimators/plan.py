@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import torch
 
 from dqmc.errors import DqmcError, check_choice, check_integer, check_positive
-from dqmc.estimators.control import POINTS_PER_CORRECTION
+from dqmc.estimators.averaging.rules import Estimator
+from dqmc.estimators.integrands.control import POINTS_PER_CORRECTION
 from dqmc.estimators.result import Result
-from dqmc.estimators.rules import Estimator
-from dqmc.estimators.tails import UNSEEN
+from dqmc.estimators.uncertainty.tails import UNSEEN
 from dqmc.samplers import BlockedSobol, Sampler
 from dqmc.transport import Base, Gaussian
 

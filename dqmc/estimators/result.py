@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
-from dqmc.estimators.pareto import pareto_index
-from dqmc.estimators.rules import Estimator, replicate_means
-from dqmc.estimators.sums import Sums
-from dqmc.estimators.tails import judge_tails
+from dqmc.estimators.averaging.rules import Estimator, replicate_means
+from dqmc.estimators.averaging.sums import Sums
+from dqmc.estimators.uncertainty.pareto import pareto_index
+from dqmc.estimators.uncertainty.tails import judge_tails
 
 
 @dataclass(frozen=True, repr=False)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dqmc.estimators.spread import fitted_slope, paired_ratio, paired_variance_ratio, variance_ratio
+from dqmc.estimators.uncertainty.ratios import fitted_slope, paired_ratio, paired_variance_ratio, variance_ratio
 from dqmc.reporting.results import Row
 from dqmc.reporting.series import Series
 

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 
 from dqmc.errors import DqmcError, check_integer
-from dqmc.estimators.control import POINTS_PER_CORRECTION
+from dqmc.estimators.averaging.replicates import Runner, replicate_points
+from dqmc.estimators.averaging.rules import Importance
 from dqmc.estimators.estimation import run_plan
+from dqmc.estimators.integrands.control import POINTS_PER_CORRECTION
 from dqmc.estimators.plan import Plan
-from dqmc.estimators.replicates import Runner, replicate_points
 from dqmc.estimators.result import Result
-from dqmc.estimators.rules import Importance
-from dqmc.estimators.spread import fitted_slope
+from dqmc.estimators.uncertainty.ratios import fitted_slope
 from dqmc.studies.study import Findings
 from dqmc.tasks import ExpectationTask, Quantities
 from dqmc.transport import FlowTransport

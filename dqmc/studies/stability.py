@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError, check_integer
-from dqmc.estimators.integrand import check_samples
+from dqmc.estimators.averaging.replicates import Record, Runner, replicate_points
+from dqmc.estimators.integrands.integrand import check_samples
 from dqmc.estimators.plan import Plan
-from dqmc.estimators.replicates import Record, Runner, replicate_points
-from dqmc.estimators.spread import context_rsd
+from dqmc.estimators.uncertainty.ratios import context_rsd
 from dqmc.studies.study import Findings
 from dqmc.studies.timing import Stopwatch
 from dqmc.transport import FlowTransport

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from dqmc.estimators.averaging.replicates import Runner
 from dqmc.estimators.plan import Plan
-from dqmc.estimators.replicates import Runner
 from dqmc.transport import FlowTransport
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError, check_integer
-from dqmc.estimators.densities import LogProb
+from dqmc.estimators.integrands.densities import LogProb
 from dqmc.samplers.streams import Purpose, torch_generator
 from dqmc.tasks.task import ExpectationTask, Quantities
 from dqmc.training.batches import TensorExamples, TrainingData

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from dqmc.estimators.densities import LogProb
+from dqmc.estimators.integrands.densities import LogProb
 from dqmc.training.batches import TrainingData
 
 

@@ -4,8 +4,8 @@ import torch
 from scipy import stats
 
 import dqmc
-from dqmc.estimators.pareto import pareto_index
-from dqmc.estimators.spread import context_rsd, fitted_slope, paired_variance_ratio, variance_ratio
+from dqmc.estimators.uncertainty.pareto import pareto_index
+from dqmc.estimators.uncertainty.ratios import context_rsd, fitted_slope, paired_variance_ratio, variance_ratio
 from tests.exact import mixture_flow, squared_norm, standard_normal
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import dqmc
-from dqmc.estimators.tails import extremes_of, judge_tails
+from dqmc.estimators.uncertainty.tails import extremes_of, judge_tails
 
 pytestmark = pytest.mark.filterwarnings("error::dqmc.DqmcWarning")
 NORMAL = dqmc.from_callable(lambda z: z[:, 0], 1, dtype=torch.float64)

@@ -4,8 +4,8 @@ import torch
 from torch import nn
 
 from dqmc.estimators import Plain
+from dqmc.estimators.averaging.replicates import replicate_points, run_here
 from dqmc.estimators.plan import Plan
-from dqmc.estimators.replicates import replicate_points, run_here
 from dqmc.samplers import IID, BlockedSobol
 from dqmc.studies import Stability
 from dqmc.tasks.vorticity import Vorticity

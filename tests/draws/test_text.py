@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dqmc
-from dqmc.tasks import samples
-from dqmc.tasks.samples import read_samples
-from dqmc.tasks.tables import TableOptions
+from dqmc.draws import reading as samples
+from dqmc.draws.reading import read_samples
+from dqmc.draws.text import TableOptions
 
 VALUES = np.random.default_rng(0).normal(size=(30, 3)) * [1, 1e-6, 1e4]
 NAMES = ["mu", "größe", "theta.1"]

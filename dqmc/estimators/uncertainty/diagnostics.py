@@ -2,9 +2,9 @@
 
 import torch
 
-from dqmc.estimators.integrand import fold_message
+from dqmc.estimators.averaging.rules import Estimator, Importance
+from dqmc.estimators.integrands.integrand import fold_message
 from dqmc.estimators.result import Result
-from dqmc.estimators.rules import Estimator, Importance
 
 LOW_ESS = 0.2
 FEW_EFFECTIVE_POINTS = 10

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dqmc.draws.text import TableOptions, read_table
 from dqmc.errors import DqmcError, first_line
-from dqmc.tasks.tables import TableOptions, read_table
 
 MAX_TEXT_BYTES = 128 * 2**20
 MAX_VALUES = 2**26

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dqmc.estimators.pareto import fit_pareto
+from dqmc.estimators.uncertainty.pareto import fit_pareto
 
 KEPT_EXTREMES = 64
 MAX_COMPONENTS = 64

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError, FoldError
-from dqmc.estimators.densities import LogProb, as_float64, checked_log_prob, locate
+from dqmc.estimators.integrands.densities import LogProb, as_float64, checked_log_prob, locate
 from dqmc.samplers import PointSet, Sampler
 from dqmc.samplers.streams import Seed
 from dqmc.transport import Base, Gaussian, Transport

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from dqmc.errors import DqmcError
-from dqmc.estimators.integrand import Evaluated, Integrand
+from dqmc.estimators.integrands.integrand import Evaluated, Integrand
 from dqmc.samplers import Sampler
 from dqmc.samplers.streams import Seed, spawn
 from dqmc.transport import FlowTransport, Transport

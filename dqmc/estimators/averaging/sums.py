@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
-from dqmc.estimators.integrand import Evaluated
-from dqmc.estimators.tails import extremes_of, largest_rows
+from dqmc.estimators.integrands.integrand import Evaluated
+from dqmc.estimators.uncertainty.tails import extremes_of, largest_rows
 
 TAIL_SIZE = 1024
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 
-from dqmc.estimators.integrand import Integrand
+from dqmc.estimators.averaging.sums import Sums
+from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import Result, summarize
-from dqmc.estimators.sums import Sums
 from dqmc.samplers import PointSet
 from dqmc.samplers.streams import Purpose, Seed, spawn
 from dqmc.transport import Transport

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
-from dqmc.estimators.sums import Sums
+from dqmc.estimators.averaging.sums import Sums
 
 
 class Combined(NamedTuple):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
-from dqmc.estimators.integrand import Integrand
+from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.samplers import BlockedSobol
 from dqmc.samplers.streams import Seed, spawn, torch_generator
 

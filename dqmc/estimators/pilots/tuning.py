@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
-from dqmc.estimators.directions import MAX_JACOBIAN_DIM, METHODS
-from dqmc.estimators.integrand import Integrand
+from dqmc.estimators.averaging.replicates import Record, Runner, run_here, run_replicates
+from dqmc.estimators.integrands.integrand import Integrand
+from dqmc.estimators.pilots.directions import MAX_JACOBIAN_DIM, METHODS
 from dqmc.estimators.plan import DEFAULT_N, AutomaticBase, AutomaticSampler, Plan
-from dqmc.estimators.replicates import Record, Runner, run_here, run_replicates
 from dqmc.samplers import IID, BlockedSobol, Lattice, lattice
 from dqmc.samplers.streams import Purpose, Seed, integer_seed, spawn
 from dqmc.transport import Gaussian

@@ -11,8 +11,8 @@ from torch import distributions
 from torch.distributions import constraints
 
 import dqmc
-from dqmc.tasks.constraints import as_box
-from dqmc.tasks.smc import tempered_samples
+from dqmc.fitting.constraints import as_box
+from dqmc.fitting.smc import tempered_samples
 from tests.exact import standard_normal
 
 QUICK = {"train_steps": 300, "width": 32}

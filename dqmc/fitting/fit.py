@@ -5,8 +5,8 @@ from typing import Any
 from torch.distributions import Distribution
 
 from dqmc.errors import check_integer
-from dqmc.estimators.densities import LogProb
-from dqmc.tasks.custom import Custom
+from dqmc.estimators.integrands.densities import LogProb
+from dqmc.fitting.problem import Problem
 from dqmc.training.checkpoint import TrainedTransport
 from dqmc.training.hardware import Hardware
 from dqmc.training.recipe import Recipe
@@ -38,10 +38,10 @@ def fit(
     for name, value, minimum in (("seed", seed, 0), ("train_steps", train_steps, 1), ("width", width, 1)):
         check_integer(name, value, minimum)
     hardware = Hardware(accelerator)
-    task = Custom(samples, log_prob, dim, constraints, table=table)
-    data = task.training_data(seed, progress)
+    problem = Problem(samples, log_prob, dim, constraints, table=table)
+    data = problem.training_data(seed)
     spec = ModelSpec(
-        shape=list(task.shape),
+        shape=[problem.dim],
         condition_shape=None,
         network={"_target_": "dqmc.networks.MLP", "width": width, "blocks": 3},
         schedule=describe(ContinuousVP(training_power=3)),
@@ -62,6 +62,6 @@ def fit(
     )
     from dqmc.training.loop import train
 
-    origin = {"experiment": "custom", "task": task.identity(), "data": data.description}
+    origin = {"experiment": "custom", "task": problem.identity(), "data": data.description}
     best = train(spec, data, recipe, hardware, seed=seed, origin=origin, progress=progress)
     return TrainedTransport(spec, best["weights"], best["origin"], trust=False)

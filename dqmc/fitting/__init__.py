@@ -1,0 +1,3 @@
+"""Draws or a density to a transport."""
+
+__all__: list[str] = []
