@@ -12,7 +12,7 @@ from pathlib import Path
 import torch
 
 import dqmc
-from dqmc.cli.folders import newest_checkpoint
+from dqmc.cli.trainings import newest_checkpoint
 
 ROOT = Path(__file__).parents[1]
 

@@ -37,17 +37,17 @@ training:
   validation_examples: 4096
 
 # Evaluation
-checkpoint: null           # null takes the newest finished training of `model`
+checkpoint: null           # null takes the newest finished training of `model` for this task
 trust_checkpoint: false    # allow a checkpoint to name classes outside dqmc
 n: 4096
 replicates: 20
 rotation: none             # none, gradient, jacobian or auto
-control_steps: null        # a solver of this few steps as a control variate, for the plain estimator
+control_steps: null        # let samples of fewer steps do most of the work: auto, a list such as [8,64], or one count
 abs_tol: null              # with a tolerance, n doubles until it is met or max_n is reached
 rel_tol: null
 max_n: 262144
 allow_folds: false         # count folded steps and warn, in place of an error
-batch_size: null           # null follows the dimension
+batch_size: null           # null follows the dimension and the device
 precision: float32         # of the network when sampling: float32, bfloat16 or auto
 compile: false
 

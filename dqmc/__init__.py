@@ -12,30 +12,38 @@ from dqmc.errors import DqmcError, DqmcWarning, FoldError
 if TYPE_CHECKING:
     from dqmc import estimators, networks, samplers, tasks, transport
     from dqmc.estimators.comparison import compare
+    from dqmc.estimators.ensembles.drawing import ensemble
+    from dqmc.estimators.ensembles.members import Ensemble
     from dqmc.estimators.estimation import estimate
     from dqmc.estimators.result import Result
     from dqmc.fitting.fit import fit
     from dqmc.samplers import randn
     from dqmc.training.checkpoint import load
     from dqmc.transport.maps import from_callable
-    from dqmc.transport.pretrained import from_diffusers
+    from dqmc.transport.outside.pretrained import from_diffusers
+    from dqmc.transport.outside.sampling import from_sampler
+    from dqmc.transport.outside.spreading import spread
 
 __version__ = "0.1.0"
 __all__ = [
     "DqmcError",
     "DqmcWarning",
+    "Ensemble",
     "FoldError",
     "Result",
     "compare",
+    "ensemble",
     "estimate",
     "estimators",
     "fit",
     "from_callable",
     "from_diffusers",
+    "from_sampler",
     "load",
     "networks",
     "randn",
     "samplers",
+    "spread",
     "tasks",
     "transport",
 ]
@@ -47,7 +55,11 @@ _HOMES = {
     "estimate": "estimators.estimation",
     "fit": "fitting.fit",
     "from_callable": "transport.maps",
-    "from_diffusers": "transport.pretrained",
+    "from_diffusers": "transport.outside.pretrained",
+    "from_sampler": "transport.outside.sampling",
+    "spread": "transport.outside.spreading",
+    "ensemble": "estimators.ensembles.drawing",
+    "Ensemble": "estimators.ensembles.members",
     "load": "training.checkpoint",
     "randn": "samplers",
 }

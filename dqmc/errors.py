@@ -1,7 +1,9 @@
 """The errors and warnings that dqmc raises, and the argument checks that every layer shares."""
 
+import inspect
 from collections.abc import Iterable
 from difflib import get_close_matches
+from importlib import import_module
 from math import isfinite
 from numbers import Integral, Real
 from typing import Any
@@ -21,9 +23,23 @@ class DqmcWarning(UserWarning):
     """A result that stands, but deserves doubt."""
 
 
-def check_integer(name: str, value: Any, minimum: int = 1) -> None:
+def check_integer(name: str, value: Any, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise DqmcError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def as_plain(value: Any) -> Any:
+    """`value` with NumPy's scalars and arrays, at any depth, as Python's own numbers and lists."""
+    if type(value).__module__ == "numpy" and hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, dict):
+        return {as_plain(key): as_plain(item) for key, item in value.items()}
+    return type(value)(map(as_plain, value)) if type(value) in (list, tuple) else value
+
+
+def make_fields_plain(frozen: Any) -> None:
+    vars(frozen).update(as_plain(vars(frozen)))
 
 
 def check_positive(name: str, value: Any) -> None:
@@ -47,3 +63,23 @@ def suggestion(value: Any, options: Iterable[Any]) -> str:
 def first_line(error: BaseException) -> str:
     lines = str(error).strip().splitlines()
     return lines[0] if lines else type(error).__name__
+
+
+def optional_module(name: str, extra: str) -> Any:
+    try:
+        return import_module(name)
+    except ImportError as error:
+        raise DqmcError(
+            f"This needs {name}, from the extra dqmc[{extra}]. Run `pip install {name.partition('.')[0]}`."
+        ) from error
+
+
+def check_options(owner: str, function: Any, given: Iterable[str]) -> None:
+    """Refuse a keyword that `function` does not take, and name the nearest one that it does."""
+    try:
+        declared = inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in declared.values()):
+        for option in given:
+            check_choice(f"{owner} option", option, declared)

@@ -1,4 +1,4 @@
-# One process, on a GPU if there is one.
+# One process, on a GPU (CUDA or Apple's MPS) if there is one.
 _target_: dqmc.training.hardware.Hardware
 accelerator: auto          # auto, cpu or gpu
 devices: 1                 # processes on each node

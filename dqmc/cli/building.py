@@ -2,12 +2,14 @@
 
 import dataclasses
 import json
+import pkgutil
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
-from dqmc.errors import DqmcError, check_choice, first_line
+from dqmc.errors import DqmcError, check_choice, check_options, first_line
 
 T = TypeVar("T")
 
@@ -17,6 +19,10 @@ def make(config: dict[str, Any], key: str, **extra: Any) -> Any:
     node = config[key]
     if not isinstance(node, dict) or "_target_" not in node:
         raise DqmcError(f"{key} is {node!r}, but must be a config with a _target_. See the options with --help.")
+    target = None
+    with suppress(ImportError, AttributeError, ValueError):  # instantiating explains these
+        target = pkgutil.resolve_name(node["_target_"])
+    check_options(key, target, [option for option in node if not option.startswith("_")])
     try:
         return instantiate(node, _convert_="all", **extra)
     except InstantiationException as error:

@@ -1,10 +1,10 @@
 """One evaluation job."""
 
 import dataclasses
-import json
 import logging
 import math
 import platform
+import warnings
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -13,12 +13,13 @@ import torch
 
 from dqmc import __version__
 from dqmc.cli.building import make
-from dqmc.cli.folders import claim, newest_checkpoint
+from dqmc.cli.folders import claim
 from dqmc.cli.job import Job
 from dqmc.cli.ranks import World
 from dqmc.cli.tracking import job_tracking
-from dqmc.errors import DqmcError
-from dqmc.estimators.plan import Plan
+from dqmc.cli.trainings import check_origin, newest_checkpoint
+from dqmc.errors import DqmcError, DqmcWarning
+from dqmc.estimators.plan import AutomaticSampler, Plan
 from dqmc.files import file_hash
 from dqmc.reporting.report import build_report
 from dqmc.reporting.results import NAME, Run
@@ -26,45 +27,56 @@ from dqmc.reporting.series import decisive_settings
 from dqmc.studies.store import ReplicateStore
 from dqmc.studies.study import Study
 from dqmc.tasks import Task
-from dqmc.training.checkpoint import TrainedTransport, load
+from dqmc.tasks.task import OwnModel
+from dqmc.training.checkpoint import load
 from dqmc.training.hardware import Hardware
 from dqmc.transport.precision import uses_bfloat16
 
 log = logging.getLogger(__name__)
+
+UNUSED_SOLVER = {"_target_": "dqmc.transport.Euler", "steps": 32, "spacing": "linear"}
 
 
 def run_evaluation(job: Job, hardware: Hardware, world: World, warned: list[str]) -> float | None:
     """Return the RMSE at the largest n, or the RSD where there is no exact value."""
     config, device = job.config, hardware.device()
     parts = {key: make(config, key) for key in ("sampler", "estimator", "base")}
-    plan = Plan(**({field.name: config[field.name] for field in dataclasses.fields(Plan)} | parts))
+    plan = Plan(
+        **({field.name: config[field.name] for field in dataclasses.fields(Plan) if field.name in config} | parts)
+    )
     task: Task = make(config, "task")
     study: Study = make(config, "study")
     solver = make(config, "solver")
     make(config, "logger")
     study.check(task, plan)
-    plan.sampler.points(plan.n, math.prod(task.shape), plan.seed)
     precision = "bfloat16" if uses_bfloat16(config["precision"], device) else "float32"
-
-    path = world.gather(_checkpoint_path(config))[0]
-    transport = load(path, solver=solver, trust=config["trust_checkpoint"])
-    _check_origin(transport, path, config["model"], task)
-    digest = file_hash(path)
+    model, path, origin = task.own_model(device), None, {}
+    if model is None:
+        plan.sampler.points(
+            plan.n, 1 if isinstance(plan.sampler, AutomaticSampler) else math.prod(task.shape), plan.seed
+        )
+        path = world.gather(_checkpoint_path(config, task) if world.rank == 0 else None)[0]
+        trained = load(path, solver=solver, trust=config["trust_checkpoint"])
+        check_origin(trained.origin, path, config, task, plan.estimator.weighted)
+        transport = trained.accelerated(device=device, precision=precision, compile=config["compile"])
+        model, origin = OwnModel(transport, file_hash(path), trained.origin["data"]), trained.origin
+    else:
+        _refuse_what_is_unused(job, model, world)
+    digest = model.digest
     if world.rank == 0:
         settings = decisive_settings(config, digest) | {"seed": plan.seed, "allow_folds": plan.allow_folds}
         claim(job.folder, settings | {"precision": precision}, ["replicates/*.pt", "checkpoints/*.ckpt", NAME])
     world.gather(None)
 
-    config = config | {"checkpoint": str(path), "precision": precision}
+    config = config | {"checkpoint": path and str(path), "precision": precision}
     progress = config["progress"] and world.rank == 0
     store = ReplicateStore(job.folder / "replicates", world.rank, world.size, world.gather, progress)
-    transport = transport.accelerated(device=device, precision=precision, compile=config["compile"])
     with job_tracking(dataclasses.replace(job, config=config), world) as tracker:
-        findings = study.run(task, transport, plan, store, progress)
+        findings = study.run(task, model.transport, plan, store, progress)
         if world.rank > 0:
             return findings.headline
         provenance = _provenance(device, world) | {"checkpoint_sha256": digest, "choices": job.choices}
-        provenance |= {"data": transport.origin["data"], "training_step": transport.origin["step"]}
+        provenance |= {"data": model.description, "training_step": origin.get("step")}
         run = Run(job.folder, config, provenance, findings.rows, findings.summary | {"warnings": list(warned)})
         run.save(findings.arrays)
         report = build_report([run], job.folder)
@@ -77,26 +89,27 @@ def run_evaluation(job: Job, hardware: Hardware, world: World, warned: list[str]
     return findings.headline
 
 
-def _checkpoint_path(config: dict[str, Any]) -> Path:
+def _checkpoint_path(config: dict[str, Any], task: Task) -> Path:
     if config["checkpoint"] is not None:
         return Path(str(config["checkpoint"])).expanduser().absolute()
-    path = newest_checkpoint(config)
+    path = newest_checkpoint(config, task)
     log.info(f"Using the newest finished training of {config['model']}: {path}")
     return path
 
 
-def _check_origin(transport: TrainedTransport, path: Path, model: str, task: Task) -> None:
-    trained_as, trained_on = transport.origin["experiment"], transport.origin["task"]
-    wanted = json.loads(json.dumps(task.identity()))
-    if trained_as != model:
-        cure = f"Add model={trained_as} to use it here" if trained_on == wanted else f"Use experiment={trained_as}"
-        raise DqmcError(f"{path} comes from the experiment {trained_as}, not {model}. {cure}, or another checkpoint.")
-    for key in sorted(wanted.keys() | trained_on.keys()):
-        if trained_on.get(key) != wanted.get(key):
+def _refuse_what_is_unused(job: Job, model: OwnModel, world: World) -> None:
+    unused = {"checkpoint": None, "precision": "float32", "compile": False, "solver": UNUSED_SOLVER}
+    for key, default in unused.items():
+        if job.config[key] != default:
             raise DqmcError(
-                f"{path} was trained on a task whose {key!r} was {trained_on.get(key)}, and now it is "
-                f"{wanted.get(key)}. Repeat the task's settings, or train again."
+                f"This task brings its own model, so {key} has no effect. Leave it out; task.steps sets the steps."
             )
+    is_split = world.size > 1 or any(job.folder.glob("replicates/*.pt"))
+    if is_split and getattr(model.transport, "has_private_noise", False):
+        message = (
+            "The sampler has a generator of its own. If it starts from a fixed seed, ranks and resumed jobs repeat"
+        )
+        warnings.warn(f"{message} each other's noise, and the error bar is too small.", DqmcWarning, stacklevel=2)
 
 
 def _provenance(device: torch.device, world: World) -> dict[str, Any]:
@@ -113,6 +126,15 @@ def _log_notes(run: Run) -> None:
     summary = run.summary
     if summary.get("pilot_evaluations"):
         log.info(f"A pilot of {summary['pilot_evaluations']:,} samples chose {summary['latent']}.")
+    elif run.provenance["choices"].get("sampler") == "auto":
+        log.info(f"Chose {summary['latent']}.")
+    if summary.get("levels"):
+        log.info(
+            "Samples in a replicate: "
+            + ", ".join("{n:,} of {steps} steps".format(**level) for level in summary["levels"])
+        )
+    if summary.get("noise"):
+        log.info(f"The sampler had {summary['noise']}.")
     if summary.get("stopped_by") == "tolerance":
         log.info(f"The tolerance was met at n = {run.rows[-1]['n']}.")
     log.info(f"Results: {run.folder / NAME}")

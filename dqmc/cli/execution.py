@@ -10,10 +10,11 @@ import torch
 
 from dqmc.cli import ranks
 from dqmc.cli.building import check_plain, make
+from dqmc.cli.failures import ending_together
 from dqmc.cli.folders import exclusive
 from dqmc.cli.job import Job
 from dqmc.cli.messages import explain, logged_warnings
-from dqmc.cli.resources import free_slot, thread_share
+from dqmc.cli.resources import free_slot, jobs_at_once, thread_share
 from dqmc.errors import DqmcError, first_line
 from dqmc.reporting.status import read_status, write_status
 from dqmc.training.hardware import Hardware
@@ -27,23 +28,29 @@ def execute(job: Job) -> float | None:
         try:
             check_plain(job.config)
             hardware: Hardware = make(job.config, "trainer", slot=stack.enter_context(free_slot(job)))
-            hardware.device()
+            if hardware.on_gpu:
+                hardware.cards(jobs_at_once(job))
             rank = ranks.launched_rank(hardware)
         except DqmcError as error:
             write_status(job.folder, job.name, error=str(error))
             raise
         threads = thread_share(job, hardware.processes, is_slurm_task=rank is not None and "RANK" not in os.environ)
         if rank is None and hardware.ranks > 1:
-            return _supervise(job, hardware.ranks, threads)
+            return _supervise(dataclasses.replace(job, slot=hardware.slot), hardware.ranks, threads)
         torch.set_num_threads(threads)
+        if (choose := getattr(torch.get_device_module(hardware.kind), "set_device", None)) is not None:
+            choose(hardware.device())  # so that a user's own "cuda" means this job's card
         world = stack.enter_context(ranks.joined(hardware, rank))
         # Under torchrun each rank composes its own timestamped folder; the first rank's counts.
         job = dataclasses.replace(job, folder=world.gather(job.folder)[0])
+        if world.size > 1:
+            stack.enter_context(ending_together(world, job.folder))
         if world.rank == 0:
             stack.enter_context(exclusive(job.folder))
             write_status(job.folder, job.name)
         else:
             logging.getLogger("dqmc").setLevel(logging.ERROR)
+        world.gather(None)  # no rank may record a failure before the status is reset
         return _run_and_record(job, hardware, world)
 
 
@@ -60,7 +67,9 @@ def _run_and_record(job: Job, hardware: Hardware, world: ranks.World) -> float |
                 headline = run_evaluation(job, hardware, world, warned)
     except Exception as error:
         if "error" not in read_status(job.folder):
-            write_status(job.folder, job.name, error=explain(error) or f"{type(error).__name__}: {first_line(error)}")
+            reason = explain(error) or f"{type(error).__name__}: {first_line(error)}"
+            is_shared = world.size == 1 or isinstance(error, DqmcError)
+            write_status(job.folder, job.name, error=reason if is_shared else f"Rank {world.rank} failed. {reason}")
         if isinstance(error, Preempted):
             # Only now that the tracker is closed: a requeue ends all of the job's processes, wandb's included.
             pass_on(error.number)

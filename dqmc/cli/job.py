@@ -7,7 +7,10 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Job:
-    """`kind` is "train" or "evaluate". `parallel_jobs` is how many run at once, as joblib counts: -1 is one a core."""
+    """`kind` is "train" or "evaluate". `parallel_jobs` is how many run at once, as joblib counts: -1 is one a core.
+
+    `slot` is set for the ranks of a job whose parent holds one.
+    """
 
     kind: str
     config: dict[str, Any]
@@ -17,3 +20,4 @@ class Job:
     group: str | None
     parallel_jobs: int
     import_paths: list[str]
+    slot: int | None = None

@@ -12,6 +12,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from dqmc import __version__
 from dqmc.cli import sweep
 from dqmc.cli.job import Job
 from dqmc.cli.messages import explain, fail, tolerate_any_locale
@@ -21,6 +22,7 @@ SHOW_TRACEBACK = os.environ.get("HYDRA_FULL_ERROR") == "1"
 PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the configs inside the package; in a checkout they lie beside it.
 CONFIGS = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"
+PATH_KEYS = ("output_dir", "data_dir", "checkpoint", "task.samples", "task.folder", "task.cache")
 
 
 def train() -> None:
@@ -58,9 +60,10 @@ def _job(kind: str, config: DictConfig) -> Job:
     folder, in_sweep = Path(context.runtime.output_dir), context.mode == RunMode.MULTIRUN
     config_dirs = [source.path for source in context.runtime.config_sources if source.provider == "command-line"]
     name = sweep.job_name(folder.parent, list(context.overrides.task)) if in_sweep else f"{config.name} {folder.name}"
+    plain = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
     return Job(
         kind=kind,
-        config=cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True)),
+        config=_anchored(plain, Path(context.runtime.cwd)) if context.job.chdir else plain,
         choices={group: option for group, option in context.runtime.choices.items() if option and "/" not in group},
         folder=folder,
         name=name,
@@ -68,6 +71,15 @@ def _job(kind: str, config: DictConfig) -> Job:
         parallel_jobs=cast(DictConfig, context.launcher).get("n_jobs", 1) if in_sweep else 1,
         import_paths=[context.runtime.cwd, *config_dirs],
     )
+
+
+def _anchored(node: Any, home: Path, key: str = "") -> Any:
+    """The config with its paths read from `home`, where the command was typed, since Hydra has left that folder."""
+    if isinstance(node, dict):
+        return {name: _anchored(value, home, f"{key}.{name}".lstrip(".")) for name, value in node.items()}
+    if isinstance(node, list):
+        return [_anchored(item, home, key) for item in node]
+    return str(home / Path(str(node)).expanduser()) if key in PATH_KEYS and node is not None else node
 
 
 def _known_keys() -> set[str]:
@@ -92,6 +104,14 @@ def _short_errors() -> Iterator[None]:
 
 def _command(name: str, job: Callable[[DictConfig], float | None]) -> None:
     tolerate_any_locale()
+    if "--version" in sys.argv[1:]:
+        print(f"dqmc {__version__}")
+        return
+    if name == "train" and not sys.argv[1:]:
+        experiments = ", ".join(
+            sorted(path.stem for path in CONFIGS.glob("experiment/*.yaml") if path.stem != "pretrained")
+        )
+        fail(f"Say what to train, as in experiment=gmm, or see --help. Choose from: {experiments}.")
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and we can say it shorter
     # Hydra's parser takes no flag between two overrides.
     sys.argv[1:] = sorted(sys.argv[1:], key=lambda argument: argument not in ("-m", "--multirun"))

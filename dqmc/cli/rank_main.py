@@ -7,6 +7,7 @@ import sys
 import threading
 
 from dqmc.cli.messages import explain
+from dqmc.errors import first_line
 
 
 def _end_with_parent() -> None:
@@ -32,7 +33,7 @@ def main() -> None:
         # The parent reports the first failure; the others are only the ranks losing each other.
         from dqmc.reporting.status import read_status
 
-        if explain(error) is None and str(error).splitlines()[0] in read_status(job.folder).get("error", ""):
+        if explain(error) is None and first_line(error) in read_status(job.folder).get("error", ""):
             raise
         sys.exit(1)
 

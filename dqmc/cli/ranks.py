@@ -17,17 +17,18 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
 
-import torch
 from torch import distributed
 
 from dqmc.cli.job import Job
 from dqmc.errors import DqmcError
 from dqmc.training.hardware import Hardware
-from dqmc.training.signals import current_handlers, pass_on, restore_handlers
+from dqmc.training.signals import Preempted, current_handlers, pass_on, restore_handlers
 
 # A rank with no replicate to compute, or waiting for data to be generated, may wait this long for the others.
+# A failure never does: see `failures`.
 PATIENCE = timedelta(days=7)
 GRACE_SECONDS = 5
+FIRST_PORT, PORTS = 17000, 12000
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,8 @@ def launched_rank(hardware: Hardware) -> int | None:
     if size != hardware.ranks:
         raise DqmcError(
             f"{size} process(es) were launched, but trainer.devices x trainer.nodes is {hardware.ranks}. Make them "
-            "agree, as hydra/launcher=slurm_ddp does with trainer=ddp trainer.devices=GPUS_PER_NODE."
+            "agree: set trainer.devices to the tasks on each node and trainer.nodes to the nodes, or let "
+            "hydra/launcher=slurm_ddp start them."
         )
     return rank
 
@@ -68,24 +70,27 @@ def joined(hardware: Hardware, rank: int | None) -> Iterator[World]:
     if "RANK" not in os.environ:
         _export_slurm_ranks()
     os.environ["NODE_RANK"] = str(rank // hardware.processes)
-    device = hardware.device()
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
-    backend = "nccl" if device.type == "cuda" else "gloo"
+    # Objects travel by gloo, which notices a rank that has gone; NCCL would wait for it.
+    backend = "cpu:gloo,cuda:nccl" if hardware.kind == "cuda" else "gloo"
     distributed.init_process_group(backend, rank=rank, world_size=hardware.ranks, timeout=PATIENCE)
     try:
         yield World(rank, hardware.ranks)
-    finally:
+    except Preempted:
         distributed.destroy_process_group()
+        raise
+    distributed.destroy_process_group()  # after another failure it could wait for the other ranks
 
 
 def _export_slurm_ranks() -> None:
-    from lightning.fabric.plugins.environments import SLURMEnvironment
+    env, address = os.environ, "127.0.0.1"
+    if env.get("SLURM_STEP_NUM_NODES", env["SLURM_NNODES"]) != "1":
+        from lightning.fabric.plugins.environments import SLURMEnvironment
 
-    os.environ["LOCAL_RANK"] = os.environ["SLURM_LOCALID"]
-    slurm = SLURMEnvironment(auto_requeue=False)
-    address = "127.0.0.1" if os.environ["SLURM_NNODES"] == "1" else slurm.main_address
-    os.environ.update(MASTER_ADDR=address, MASTER_PORT=str(slurm.main_port))
+        nodes = env.get("SLURM_STEP_NODELIST", env["SLURM_NODELIST"])
+        address = env.get("MASTER_ADDR") or SLURMEnvironment.resolve_root_node_address(nodes)
+    # Jobs and steps that share a node must not share a port.
+    port = FIRST_PORT + (int(env["SLURM_JOB_ID"]) * 17 + int(env.get("SLURM_STEP_ID", 0))) % PORTS
+    env.update(LOCAL_RANK=env["SLURM_LOCALID"], MASTER_ADDR=address, MASTER_PORT=env.get("MASTER_PORT", str(port)))
 
 
 def spawn(job: Job, processes: int, threads: int) -> bool:

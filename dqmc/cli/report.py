@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from dqmc import __version__
 from dqmc.cli.messages import explain, fail, tolerate_any_locale
 from dqmc.errors import DqmcError
 
@@ -23,6 +24,7 @@ def main() -> None:
         "folders", nargs="+", type=Path, metavar="FOLDER", help="searched for results.json at any depth"
     )
     parser.add_argument("-o", "--output", type=Path, default=Path("report"), help="where to write (default: report)")
+    parser.add_argument("--version", action="version", version=f"dqmc {__version__}")
     arguments = parser.parse_args()
     tolerate_any_locale()
 

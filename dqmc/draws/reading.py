@@ -1,8 +1,11 @@
-"""A user's samples, from memory or from a file, checked for what a diffusion model needs."""
+"""A user's draws, from memory or from files, checked for what a diffusion model needs."""
 
-import math
+import glob
+import logging
 import os
+import re
 import zipfile
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,109 +14,174 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dqmc.draws.text import TableOptions, read_table
-from dqmc.errors import DqmcError, first_line
+from dqmc.draws.chains import with_getdist_names, without_warm_up
+from dqmc.draws.columns import Chosen, choose
+from dqmc.draws.objects import MIN_ROWS, as_table
+from dqmc.draws.table import Table, TableOptions, check_size
+from dqmc.draws.text import read_text
+from dqmc.errors import DqmcError, as_plain, first_line, optional_module
 
-MAX_TEXT_BYTES = 128 * 2**20
-MAX_VALUES = 2**26
+log = logging.getLogger(__name__)
+
 MAX_COLUMNS = 1024
-MIN_ROWS = 20
-TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".out", ".gz")
+WEIGHT_NAME = re.compile(r"(log_?|importance_)?weights?|logwt?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Samples:
-    """`values` is (rows, columns), in float64 unless it came in float32."""
+class Draws:
+    """`values` is (rows, columns), in float64 unless it came in float32. `notes` say what was left out."""
 
     values: Tensor
     names: list[str] | None
+    weights: Tensor | None = None
+    notes: tuple[str, ...] = ()
 
 
-def read_samples(source: Any, options: TableOptions | None = None) -> Samples:
-    is_file = isinstance(source, str | os.PathLike)
+def read_draws(source: Any, options: TableOptions | None = None, columns: Any = None) -> Draws:
+    options, parts, place = options or TableOptions(), [], _place(source)
     try:
-        values, names = (
-            _from_file(Path(source).expanduser(), options or TableOptions()) if is_file else _from_memory(source)
-        )
-        return _checked(values, names)
+        for chain in _chains(source):
+            place = _place(chain)
+            table = _read_file(chain, options) if isinstance(chain, Path) else as_table(chain)
+            parts.append(choose(table, as_plain(list(columns) if isinstance(columns, range) else columns), options))
+            check_size(sum(part.values.size for part in parts))
+        place = _place(source)
+        draws = _checked(_joined(parts))
     except DqmcError as error:
-        raise DqmcError(f"Cannot use {source if is_file else 'the samples'}: {error}.") from None
+        raise DqmcError(f"Cannot use {place}: {str(error).rstrip('.')}.") from None
+    if draws.notes:
+        log.warning(f"Left out of {place}: {'; '.join(draws.notes)}. To choose the columns yourself, give columns=.")
+    for name in filter(WEIGHT_NAME.fullmatch, draws.names or () if options.weights is None and columns is None else ()):
+        log.warning(f"The column {name!r} is taken as a parameter. If it weights the draws, say weights={name!r}.")
+    return draws
 
 
-def _from_memory(source: Any) -> tuple[np.ndarray, list[str] | None]:
-    if isinstance(source, Tensor):
-        source = source.detach().to("cpu", torch.promote_types(source.dtype, torch.float32))
-    try:
-        values = np.asarray(source)
-    except ValueError as error:
-        raise DqmcError("the rows differ in length. Give an (N, d) array") from error
-    if values.dtype.names:
-        return np.column_stack([values[name] for name in values.dtype.names]), list(values.dtype.names)
-    return values, [str(name) for name in source.columns] if hasattr(source, "columns") else None
+def _place(source: Any) -> str:
+    return str(source) if isinstance(source, str | os.PathLike) else "the samples"
 
 
-def _from_file(path: Path, options: TableOptions) -> tuple[np.ndarray, list[str] | None]:
+def _chains(source: Any) -> list[Any]:
+    if isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
+        matches = [] if path.exists() else sorted(glob.glob(str(path)))
+        return [Path(match) for match in matches] or [path]
+    if hasattr(source, "__next__"):  # such as Path.glob's, whose order is arbitrary
+        source = list(source)
+        source = sorted(source) if all(isinstance(item, Path) for item in source) else source
+    if isinstance(source, list | tuple) and source:
+        if all(isinstance(item, str | os.PathLike) for item in source):
+            return [path for item in source for path in _chains(item)]
+        if all(getattr(item, "ndim", 0) == 2 for item in source):
+            return list(source)
+    return [source]
+
+
+def _read_file(path: Path, options: TableOptions) -> Table:
     suffix = path.suffix.lower()
     if not path.is_file():
         raise DqmcError("there is no such file. Check the path")
-    if suffix not in (".npy", ".npz", *TEXT_SUFFIXES):
-        raise DqmcError(f"{suffix or 'a file with no suffix'} is not read. Save it as .npy, .npz, .csv or .tsv")
-    if suffix in TEXT_SUFFIXES and path.stat().st_size > MAX_TEXT_BYTES:
-        raise DqmcError(f"text is read up to {MAX_TEXT_BYTES >> 20} MiB. Thin the samples, or save them as .npy")
     try:
         if suffix in TEXT_SUFFIXES:
-            return read_table(path, options)
+            text = read_text(path, options)
+            return with_getdist_names(without_warm_up(text), path, text.is_spaced, options)
+        if suffix == ".npy":
+            return as_table(np.lib.format.open_memmap(path, mode="r"))
         if suffix == ".npz":
             return _from_archive(path, options.key)
-        return _from_memory(np.lib.format.open_memmap(path, mode="r"))
+        if suffix in (".parquet", ".pq"):
+            file = optional_module("pyarrow.parquet", "parquet").ParquetFile(path)
+            check_size(file.metadata.num_rows * file.metadata.num_columns)
+            return as_table(file.read())
+        if suffix in (".nc", ".nc4", ".netcdf"):
+            return _from_netcdf(path, options.key)
     except DqmcError:
         raise
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        pickled = ", or holds Python objects, which are never unpickled" * (suffix in (".npy", ".npz"))
         raise DqmcError(
-            f"it is damaged, or holds Python objects, which are never unpickled ({first_line(error)}). Save a numeric "
-            "array with numpy.save"
+            f"it is damaged{pickled} ({first_line(error)}). Save the draws again, as plain numbers"
         ) from error
+    raise DqmcError(
+        f"{suffix or 'a file with no suffix'} is not read. Save it as .csv, .tsv, .txt, .npy, .npz, .parquet or .nc"
+    )
 
 
-def _from_archive(path: Path, key: str | None) -> tuple[np.ndarray, list[str] | None]:
-    """One array is the table; several one-dimensional arrays of one length are its named columns."""
+def _from_archive(path: Path, key: str | None) -> Table:
+    """One array is the table; several of one shape are its named columns."""
     with zipfile.ZipFile(path) as archive:
         members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
         if key is not None and key not in members:
             raise DqmcError(f"it has no array {key!r}. Choose from: {', '.join(members)}")
         chosen = members if key is None else {key: members[key]}
-        if sum(member.file_size for member in chosen.values()) > 8 * MAX_VALUES + 2**20:
-            raise DqmcError(f"it unpacks to more than the limit of {MAX_VALUES:,} values. Thin the samples")
+        check_size(sum(max(member.file_size - 1024, 0) for member in chosen.values()) // 8)
         arrays = {name: np.lib.format.read_array(archive.open(m), allow_pickle=False) for name, m in chosen.items()}
     if len(arrays) == 1:
-        return _from_memory(*arrays.values())
-    if len({array.shape for array in arrays.values()}) != 1 or next(iter(arrays.values())).ndim != 1:
-        raise DqmcError(f"it holds the arrays {', '.join(arrays)}. Choose one with key=NAME")
-    return np.column_stack(list(arrays.values())), list(arrays)
-
-
-def _checked(values: np.ndarray, names: list[str] | None) -> Samples:
-    if values.ndim not in (1, 2) or values.dtype.kind not in "fiub" or not values.size:
-        raise DqmcError(f"it holds {values.dtype} of shape {values.shape}. Give real numbers of shape (N, d)")
-    rows, columns = len(values), math.prod(values.shape[1:])
-    if columns > MAX_COLUMNS or values.size > MAX_VALUES:
+        return as_table(*arrays.values())
+    if len({array.shape for array in arrays.values()}) != 1:
         raise DqmcError(
-            f"{rows:,} rows of {columns:,} columns are past the limit of {MAX_COLUMNS:,} columns and {MAX_VALUES:,} "
-            "values. Put one sample in each row, and thin them"
+            f"it holds the arrays {', '.join(arrays)}. Choose one with key=NAME, or pass dict(numpy.load(...))"
+        )
+    return as_table(arrays)
+
+
+def _from_netcdf(path: Path, group: str | None) -> Table:
+    xarray = optional_module("xarray", "netcdf")
+    for reader in ("h5netcdf", "h5py"):
+        optional_module(reader, "netcdf")
+    try:
+        dataset = xarray.open_dataset(path, group=group or "posterior", engine="h5netcdf")
+    except (OSError, ValueError, KeyError):
+        dataset = xarray.open_dataset(path, group=group)
+    with dataset:
+        return as_table(dataset)
+
+
+def _joined(parts: list[Chosen]) -> Chosen:
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    for part in parts:
+        same = sorted(part.names or ()) == sorted(first.names or ()) and part.values.shape[1] == first.values.shape[1]
+        if not same or (part.weights is None) != (first.weights is None):
+            found = [each.names or f"{each.values.shape[1]} unnamed" for each in (first, part)]
+            raise DqmcError(f"the chains have different columns ({found[0]} and {found[1]}). Give one model's chains")
+        if part.names and first.names and part.names != first.names:
+            part.values = part.values[:, [part.names.index(name) for name in first.names]]
+    weights = None if first.weights is None else np.concatenate([np.asarray(part.weights) for part in parts])
+    notes = list(dict.fromkeys(note + " of a chain" * note.endswith("rows") for part in parts for note in part.notes))
+    return Chosen(np.concatenate([part.values for part in parts]), first.names, weights, notes)
+
+
+def _checked(chosen: Chosen) -> Draws:
+    values, names, weights = chosen.values, chosen.names, chosen.weights
+    rows, columns = values.shape
+    if weights is not None:
+        if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any()):
+            raise DqmcError("its weights must be finite, not negative, and not all zero. Check that column")
+        values, weights = values[weights > 0], weights[weights > 0] / weights.sum()
+        rows = round(1 / np.square(weights).sum())
+    if columns > MAX_COLUMNS:
+        raise DqmcError(
+            f"{rows:,} rows of {columns:,} columns are past the limit of {MAX_COLUMNS:,} columns. Put one draw in each "
+            "row, and choose the parameters with columns="
         )
     if rows < (needed := max(MIN_ROWS, 2 * columns)):
-        raise DqmcError(f"{rows} rows are too few for {columns} columns. Give at least {needed}, better thousands")
-    dtype = np.float32 if values.dtype.kind == "f" and values.dtype.itemsize <= 4 else np.float64
-    table = torch.from_numpy(np.array(values, dtype, order="C").reshape(rows, columns))
+        kind = "rows" if weights is None else "effective rows"
+        raise DqmcError(f"{rows} {kind} are too few for {columns} columns. Give at least {needed}, better thousands")
 
-    def label(column: int) -> str:
+    def label(column: Any) -> str:
         return f"column {names[column]!r}" if names else f"column {column + 1}"
 
-    for row, column in (~table.isfinite()).nonzero()[:1].tolist():
-        raise DqmcError(f"row {row + 1}, {label(column)} is {table[row, column].item()}. Remove that row")
-    for (column,) in (table == table[0]).all(0).nonzero()[:1].tolist():
-        raise DqmcError(f"{label(column)} is constant, so the samples have no density. Drop that column")
+    if not np.isfinite(values).all():
+        row, column = np.argwhere(~np.isfinite(values))[0]
+        raise DqmcError(f"row {row + 1}, {label(column)} is {values[row, column]}. Remove that row")
+    for column in np.flatnonzero((values[:MIN_ROWS] == values[0]).all(0)):
+        if (values[:, column] == values[0, column]).all():
+            raise DqmcError(f"{label(column)} is constant, so the samples have no density. Leave it out with columns=")
     if names and len(set(names)) < columns:
         repeated = next(name for name in names if names.count(name) > 1)
         raise DqmcError(f"two columns are called {repeated!r}. Rename one")
-    return Samples(table, names)
+    return Draws(
+        torch.from_numpy(values), names, None if weights is None else torch.from_numpy(weights), tuple(chosen.notes)
+    )

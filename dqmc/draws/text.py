@@ -1,21 +1,22 @@
-"""Delimited text as people save it, read into numbers or refused with the row and column at fault."""
+"""Delimited text, a piece at a time. NumPy parses each piece, and only one that it cannot is gone through by cell."""
 
 import codecs
-import csv
+import gzip
 import io
 import math
-import re
+import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import islice
+from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from dqmc.errors import DqmcError, check_choice
+from dqmc.draws.layout import COMMENT, NUMBER, SNIFFED_ROWS, Layout, find_layout, records
+from dqmc.draws.table import Table, TableOptions, check_size, column_label
+from dqmc.errors import DqmcError
 
-DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|"}
-DECIMALS = {"point": ".", "comma": ","}
 BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -23,203 +24,137 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
-THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-MISSING = re.compile(r"[+-]?(nan|inf|infinity)|na|n/a|#n/a|null|none|", re.IGNORECASE)
-INDEX_NAME = re.compile(r"|Unnamed: \d+|\.\.\.1")
-UNIT = re.compile(r"-*|%|\[.*\]|\(.*\)")
-SNIFFED_ROWS = 200
-
-Record = tuple[int, list[str]]
+FIRST_PIECE, PIECE, LONGEST_LINE = 2**14, 2**20, 2**24
+MOST_CHARACTERS = 2**32
+WARM_UP_ENDS = "# Adaptation terminated"
 
 
-@dataclass(frozen=True)
-class TableOptions:
-    """What a file cannot always say about itself. None means: work it out, or stop if that would be a guess."""
+class Text(NamedTuple):
+    """`preamble` is the lines above the data. `warm_up` counts the rows above Stan's mark, if there is one."""
 
-    header: bool | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    index: bool | None = None
-    key: str | None = None
-
-    def __post_init__(self) -> None:
-        check_choice("delimiter", self.delimiter, [None, *DELIMITERS, *DELIMITERS.values()])
-        check_choice("decimal", self.decimal, [None, *DECIMALS, *DECIMALS.values()])
+    table: Table
+    preamble: list[str]
+    warm_up: int | None
+    is_spaced: bool
 
 
-def read_table(path: Path, options: TableOptions) -> tuple[np.ndarray, list[str] | None]:
-    """The numbers (rows, columns) and the column names, without an index column or CmdStan's `name__` columns."""
-    text = _decode(path.read_bytes(), options.encoding)
-    delimiter = DELIMITERS.get(options.delimiter or "", options.delimiter) or _find_delimiter(text, options)
-    records = list(_records(text, delimiter))
-    header, body = _split_header(records, options.header)
-    width = _common_width(body)
-    if header is not None and len(header) == width - 1 and options.index is not False:
-        header = ["", *header]  # R's write.table leaves the row names out of the header
-    if header is not None and len(header) < width:
-        raise DqmcError(f"the header has {len(header)} names, and row {body[0][0]} has {width} cells. Make them agree")
-    width = max(width, len(header or []))
-    for line, cells in body:
-        if len(cells) > width:
-            raise DqmcError(f"row {line} has {len(cells)} cells, and most rows have {width}. Fix that row")
-        cells += [""] * (width - len(cells))
-
-    names = header or [""] * width
-    kept = [i for i in range(width) if (names[i] or any(c[i] for _, c in body)) and not names[i].endswith("__")]
-    if kept and _is_index(names[kept[0]] if header else None, [cells[kept[0]] for _, cells in body], options.index):
-        kept = kept[1:]
-    if not kept:
-        raise DqmcError("no columns of samples are left after the index and the `name__` columns")
-    labels = {i: f"column {i + 1}" + (f" ({names[i]!r})" if names[i] else "") for i in kept}
-    decimal = DECIMALS.get(options.decimal or "", options.decimal) or _find_decimal(body, labels, delimiter)
-    values = [[_number(cells[i], decimal, line, labels[i]) for i in kept] for line, cells in body]
-    return np.array(values), None if header is None else [names[i] or f"x[{j}]" for j, i in enumerate(kept)]
+def read_text(path: Path, options: TableOptions) -> Text:
+    with _opened(path, options.encoding) as file:
+        pieces, head = _pieces(file), list[str]()
+        for piece in pieces:
+            head += piece.split("\n")
+            if sum(bool(line.strip()) and not COMMENT.match(line) for line in head) > 2 * SNIFFED_ROWS:
+                break
+        layout = find_layout(head, options)
+        preamble, before = head[: layout.first_line - 1], layout.first_line - 1
+        table = Table(np.empty((0, layout.width)), layout.names)
+        warm_up = 0 if any(line.startswith(WARM_UP_ENDS) for line in preamble) else None
+        for piece in chain(["\n".join(head[before:])], pieces):
+            above, mark, below = piece.partition(WARM_UP_ENDS)
+            _append(table, above, before, layout)
+            if mark:
+                warm_up = len(table.values)
+                _append(table, mark + below, before + above.count("\n"), layout)
+            before += piece.count("\n") + 1
+    return Text(table, preamble, warm_up, layout.delimiter == " ")
 
 
-def _decode(raw: bytes, encoding: str | None) -> str:
-    marked = next((name for mark, name in BYTE_ORDER_MARKS.items() if raw.startswith(mark)), None)
-    if not (encoding or marked) and raw[:200].count(0) > len(raw[:200]) // 4:
-        marked = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+@contextmanager
+def _opened(path: Path, encoding: str | None) -> Iterator[IO[str]]:
+    with path.open("rb") as raw:
+        is_zipped = raw.read(2) == b"\x1f\x8b"
+        raw.seek(0)
+        binary: Any = gzip.GzipFile(fileobj=raw) if is_zipped else raw
+        start = binary.read(PIECE)
+        binary.seek(0)
+        known = encoding or next((name for mark, name in BYTE_ORDER_MARKS.items() if start.startswith(mark)), None)
+        if not known and len(start[:200]) > start[:200].count(0) > len(start[:200]) // 4:
+            known = "utf-16-le" if start[1:200:2].count(0) > start[:200:2].count(0) else "utf-16-be"
+        guessed = "utf-8"
+        try:
+            codecs.getincrementaldecoder(guessed)().decode(start)
+        except UnicodeDecodeError:  # digits and separators are the same in every legacy code page
+            guessed = "cp1252"
+        try:
+            yield io.TextIOWrapper(binary, known or guessed, errors="strict" if known else "replace")
+        except UnicodeError as error:
+            raise DqmcError(f"it is not valid {known} text. Save it as UTF-8") from error
+        except LookupError as error:
+            if type(error) is not LookupError:
+                raise
+            raise DqmcError(f"there is no encoding {encoding!r}. Use a name such as cp1252") from error
+
+
+def _pieces(file: IO[str]) -> Iterator[str]:
+    """Whole lines, without the last line's end."""
+    size, total = FIRST_PIECE, 0
+    while piece := file.read(size):
+        piece += file.readline(LONGEST_LINE)
+        total += len(piece)
+        if "\0" in piece or len(piece) >= size + LONGEST_LINE:
+            raise DqmcError("it is not text. Export it as CSV, or save it with numpy.save")
+        if total > MOST_CHARACTERS:
+            raise DqmcError(f"text is read up to {MOST_CHARACTERS >> 30} GiB. Thin the draws")
+        size = min(2 * size, PIECE)
+        yield piece.lstrip("\ufeff").rstrip("\x1a").removesuffix("\n").replace("\u2212", "-")
+
+
+def _append(table: Table, piece: str, before: int, layout: Layout) -> None:
+    rows = _in_bulk(piece, layout, table.faults)
+    if rows is None:
+        rows = _by_cell(piece, before, layout, table)
+    check_size(table.values.size + rows.size)
+    table.values.resize((len(table.values) + len(rows), layout.width), refcheck=False)  # in place, so never two copies
+    table.values[len(table.values) - len(rows) :] = rows
+
+
+def _or_nan(cell: str) -> float:
     try:
-        text = raw.decode(encoding or marked or "utf-8")
-    except LookupError as error:
-        raise DqmcError(f"there is no encoding {encoding!r}. Use a name such as cp1252") from error
-    except UnicodeDecodeError as error:
-        if encoding or marked:
-            raise DqmcError(f"it is not valid {encoding or marked} text. Save it as UTF-8") from error
-        # Digits and separators are the same in every legacy code page; at worst a name comes out wrong.
-        text = raw.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise DqmcError("it is not text. Export it as CSV, or save it with numpy.save")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\u2212", "-")
+        return float(cell)
+    except ValueError:
+        return math.nan
 
 
-def _records(text: str, delimiter: str) -> Iterator[Record]:
-    """Each row that holds something, with its line number, and without padding or empty cells at its end."""
-    lines = io.StringIO(text, newline=None)
-    uncommented = ("\n" if re.match(r"\s*(#(?!N/A|[A-Z/0]+[!?])|\"?sep=)", line) else line for line in lines)
-    reader = csv.reader(uncommented, delimiter=delimiter, skipinitialspace=True)
-    try:
-        for row in reader:
-            cells = [cell.strip() for cell in row]
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells:
-                yield reader.line_num, cells
-    except csv.Error as error:
-        raise DqmcError(f"row {reader.line_num} cannot be read ({error}). Look for an unclosed quote") from error
+def _in_bulk(piece: str, layout: Layout, faulty: dict[int, Any]) -> np.ndarray | None:
+    """None if anything is out of the ordinary, apart from the cells of columns that are known to be `faulty`."""
+    if "#" in piece:
+        piece = "\n".join(line for line in piece.split("\n") if not COMMENT.match(line))
+    if layout.decimal == ",":
+        if "." in piece or layout.delimiter == ",":
+            return None
+        piece = piece.replace(",", ".")
+    if piece.endswith(layout.delimiter) and layout.delimiter != " ":
+        piece = piece.replace(f"{layout.delimiter}\n", "\n")[:-1]
+    options: dict[str, Any] = {
+        "comments": None,
+        "quotechar": '"',
+        "ndmin": 2,
+        "converters": dict.fromkeys(faulty, _or_nan),
+    }
+    with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+        rows = np.loadtxt(piece.split("\n"), delimiter=None if layout.delimiter == " " else layout.delimiter, **options)
+        is_whole = np.isfinite(rows)
+        if rows.shape[1] == layout.width and (is_whole.all() or set(np.flatnonzero(~is_whole.all(0))) <= faulty.keys()):
+            return rows
+    return None
 
 
-def _find_delimiter(text: str, options: TableOptions) -> str:
-    """The separator that splits most rows. Commas come last, since they may be decimal marks."""
-    for delimiter in ("\t", ";", "|", ","):
-        sample = [cells for _, cells in islice(_records(text, delimiter), SNIFFED_ROWS)]
-        if 2 * sum(len(cells) > 1 for cells in sample) <= len(sample):
-            continue
-        # "1,5" on every line is two columns of whole numbers, or one with decimal commas.
-        numeric = [cells for cells in sample if NUMBER.fullmatch(cells[0])]
-        if (
-            delimiter == ","
-            and numeric
-            and all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", ",".join(c)) for c in numeric)
-        ):
-            above = [cells for cells in sample if cells not in numeric]
-            if options.decimal in (",", "comma") or (above and len(above[-1]) == 1 and options.decimal is None):
-                return ";"
-            if not above and options.decimal is None:
-                raise DqmcError(
-                    f"a row such as {','.join(numeric[0])!r} may be one number or two. Say decimal='comma' for one, "
-                    "or delimiter='comma' for two"
-                )
-        return delimiter
-    return ";"
-
-
-def _common_width(records: list[Record]) -> int:
-    return int(np.bincount([len(cells) for _, cells in records]).argmax())
-
-
-def _split_header(records: list[Record], has_header: bool | None) -> tuple[list[str] | None, list[Record]]:
-    """Data starts at the first row that is mostly numbers. The header is the row above it; higher ones are titles."""
-
-    def is_data(cells: list[str]) -> bool:
-        filled = [cell for cell in cells if cell]
-        numbers = sum(bool(NUMBER.fullmatch(cell)) for cell in filled)
-        # A short row such as "Exported, 2024" belongs to a title block.
-        return numbers == len(filled) or (2 * numbers >= len(filled) and len(cells) >= width)
-
-    width = _common_width(records) if records else 0
-    first = next((i for i, (_, cells) in enumerate(records) if is_data(cells)), None)
-    if first is None:
-        example = f"; row {records[-1][0]} is {records[-1][1][:4]}" if records else ""
-        raise DqmcError(f"it has no rows of numbers{example}. Separate cells by commas, semicolons or tabs")
-    while first and _is_damaged_sample(records, first - 1, width):
-        first -= 1
-    line, cells = records[first]
-    above = records[first - 1][1] if first and len(records[first - 1][1]) >= width - 1 else None
-    if above is not None and len(above) == 1 < width and not _is_index("", [c[0] for _, c in records[first:]], None):
-        above = None  # a one-cell title over two columns, and not R's header without the row names
-    if above is not None and first > 1 and len(records[first - 2][1]) == width and all(map(UNIT.fullmatch, above)):
-        above = records[first - 2][1]
-    counts_columns = [cell for cell in cells if cell] == [str(i) for i in range(len(cells) - (cells[0] == ""))]
-    if has_header is None and above is None and counts_columns:
-        # pandas names a bare array's columns 0, 1, 2, ...
-        if all(re.fullmatch(r"[+-]?\d+", cell) for _, row in records[first + 1 :] for cell in row):
-            raise DqmcError(f"row {line} may be column numbers or a sample. Say header=True or header=False")
-        has_header = True
-    if has_header and above is None:
-        above, first = cells, first + 1
-    if first == len(records):
-        raise DqmcError("it has a header and no rows. Add the samples")
-    if has_header is False and above is not None:
-        return None, records[first - 1 :]
-    return above, records[first:]
-
-
-def _is_damaged_sample(records: list[Record], index: int, width: int) -> bool:
-    """Whether a row with too few numbers to pass as data is data all the same, and must not become the header."""
-    cells = records[index][1]
-    if len(cells) == width and all(MISSING.fullmatch(cell) for cell in cells):
-        return True
-    has_number = any(NUMBER.fullmatch(cell) for cell in cells)
-    return has_number and index > 0 and len(cells) == len(records[index - 1][1]) == width
-
-
-def _is_index(name: str | None, cells: list[str], declared: bool | None) -> bool:
-    """Whether the first column only labels the rows. `name` is None where the file has no header."""
-    if declared is not None:
-        return declared
-    whole = all(cell.isascii() and cell.isdigit() for cell in cells)
-    if name is not None and INDEX_NAME.fullmatch(name):
-        return whole or not any(NUMBER.fullmatch(cell) for cell in cells)
-    if whole and len(cells) > 2 and [int(cell) - int(cells[0]) for cell in cells] == list(range(len(cells))):
-        label = f"column 1 ({name!r})" if name else "column 1"
-        raise DqmcError(f"{label} counts the rows. Say index=True to drop it, or index=False to keep it")
-    return False
-
-
-def _find_decimal(body: list[Record], labels: dict[int, str], delimiter: str) -> str:
-    ambiguous = None
-    for line, cells in body:
-        for i, label in labels.items():
-            mark = "," if "," in cells[i] else "." if "." in cells[i] else None
-            if mark and NUMBER.fullmatch(cells[i]):
-                if not THOUSANDS.fullmatch(cells[i]) or (mark == "." and delimiter != ";"):
-                    return mark
-                ambiguous = ambiguous or f"row {line}, {label} is {cells[i]!r}"
-    if ambiguous:
-        raise DqmcError(f"{ambiguous}, where the mark may group thousands. Say decimal='comma' or decimal='point'")
-    return "."
-
-
-def _number(cell: str, decimal: str, line: int, label: str) -> float:
-    if not cell:
-        raise DqmcError(f"row {line}, {label} is empty. Fill it in or remove the row")
-    other = "." if decimal == "," else ","
-    if NUMBER.fullmatch(cell) and other in cell:
-        raise DqmcError(f"row {line}, {label} is {cell!r}, but the file's decimal mark is {decimal!r}. Use one mark")
-    if not NUMBER.fullmatch(cell) or not math.isfinite(value := float(cell.replace(",", "."))):
-        raise DqmcError(f"row {line}, {label} is {cell[:40]!r}, not a plain finite number. Fix or remove it")
-    return value
+def _by_cell(piece: str, before: int, layout: Layout, table: Table) -> np.ndarray:
+    rows, other = [], "." if layout.decimal == "," else ","
+    for line, cells in records(piece.split("\n"), layout.delimiter, before):
+        if len(cells) > layout.width:
+            raise DqmcError(f"row {line} has {len(cells)} cells, and most rows have {layout.width}. Fix that row")
+        row = [math.nan] * layout.width
+        for column, cell in enumerate(cells + [""] * (layout.width - len(cells))):
+            is_number = NUMBER.fullmatch(cell)
+            if is_number and other not in cell and math.isfinite(value := float(cell.replace(",", "."))):
+                row[column] = value
+            elif column not in table.faults:
+                fault = f"is {cell[:40]!r}, not a plain finite number. Fix it, or leave its column out with columns="
+                if not cell:
+                    fault = "is empty. Fill it in or remove the row"
+                elif is_number and other in cell:
+                    fault = f"is {cell!r}, but the file's decimal mark is {layout.decimal!r}. Use one mark"
+                table.faults[column] = line, f"row {line}, {column_label(layout.names, column)} {fault}"
+        rows.append(row)
+    return np.array(rows, dtype=np.float64).reshape(-1, layout.width)

@@ -8,24 +8,30 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from dqmc.errors import DqmcError, check_integer
-from dqmc.estimators.estimation import as_transport, estimate
+from dqmc.estimators.estimation import as_transport, check_f, estimate, planned_sampler, showing_work
 from dqmc.estimators.integrands.densities import LogProb
+from dqmc.estimators.result import Result
 from dqmc.estimators.uncertainty.ratios import Interval, variance_ratio
-from dqmc.samplers import Sampler, as_sampler
+from dqmc.samplers import Sampler
 from dqmc.samplers.streams import Purpose, integer_seed
 from dqmc.transport import Transport
 
 
 class Comparison(dict[str, Interval]):
-    """Each sampler's variance reduction against IID, with `value`, `low` and `high`."""
+    """Each method's variance reduction against IID at equal cost, with `value`, `low` and `high`."""
 
     def __repr__(self) -> str:
-        lines = [f"{'sampler':<14}variance reduction against IID (95% interval)"]
-        for name, (value, low, high) in self.items():
+        width = max([14, *(len(name) + 2 for name in self)])
+        lines = [f"{'sampler':<{width}}variance reduction against IID at equal cost (95% interval)"]
+        for name, (value, low, high) in sorted(self.items(), key=lambda item: -item[1].value):
             assert low is not None and high is not None
             verdict = "pays" if low > 1 else "harms" if high < 1 else "undecided"
-            lines.append(f"{name:<14}{value:.3g} ({low:.3g} to {high:.3g}): {verdict}")
+            lines.append(f"{name:<{width}}{_figure(value)} ({_figure(low)} to {_figure(high)}): {verdict}")
         return "\n".join(lines)
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.2g}" if value < 99.5 else "100"
 
 
 def compare(
@@ -39,26 +45,52 @@ def compare(
     log_prob: LogProb | Distribution | None = None,
     batch_size: int | None = None,
     latent_shape: int | Sequence[int] | None = None,
+    control_steps: int | Sequence[int] | str | None = None,
 ) -> Comparison:
-    """Run IID and each of `samplers` at a small `n`, for (1 + len(samplers)) * n * replicates samples in all.
+    """Find out whether even points pay on a model: run independent (IID) points and each of `samplers`.
 
-    A reduction of 4 means that IID needs 4 times as many samples for the same error. For an array-valued f the
-    variances of its components are added.
+    A method's variance reduction is IID's variance times its cost, over the same product for the method. A reduction
+    of 4 means that IID needs 4 times the work for the same error. For an array-valued f, the variances of its
+    components are added. The interval is that of an F test.
+
+    Args:
+        f: As for `estimate`.
+        transport: As for `estimate`.
+        samplers: The kinds of points to try. Each costs `n * replicates` samples, and so does IID.
+        n: Points in a replicate.
+        replicates: At least 4; more make the intervals narrower.
+        seed: The same seed gives the same result.
+        log_prob: As for `estimate`.
+        batch_size: As for `estimate`.
+        latent_shape: As for `estimate`.
+        control_steps: Also try this, with automatic points, under the name "multilevel".
+
+    Examples:
+        >>> transport = dqmc.from_sampler(lambda n: torch.randn(n, 100).tanh())
+        >>> dqmc.compare(lambda x: x, transport, samplers=["auto"])["auto"].low > 100
+        True
     """
-    check_integer("replicates", replicates, minimum=4)
-    transport = as_transport(f, transport, latent_shape)
+    replicates = check_integer("replicates", replicates, minimum=4)
+    check_f(f)
+    transport = as_transport(transport, latent_shape)
     samplers = [samplers] if isinstance(samplers, str) else samplers
-    named = {s if isinstance(s, str) else repr(s): as_sampler(s) for s in samplers}
+    methods: dict[str, dict[str, Any]] = {
+        s if isinstance(s, str) else repr(s): {"sampler": planned_sampler(s)} for s in samplers
+    }
+    if control_steps is not None:
+        methods["multilevel"] = {"control_steps": control_steps}
     options: dict[str, Any] = {"n": n, "replicates": replicates, "batch_size": batch_size, "log_prob": log_prob}
 
-    def values(sampler: str | Sampler, number: int) -> Any:
-        stream = integer_seed(seed, Purpose.REPLICATE, number)  # the interval assumes independent samplers
-        result = estimate(f, transport, sampler=sampler, base="gaussian", rotation="none", seed=stream, **options)
-        return result.values.numpy()
+    def run(number: int, method: dict[str, Any]) -> Result:
+        stream = integer_seed(seed, Purpose.REPLICATE, number)  # the interval assumes independent methods
+        return estimate(f, transport, base="gaussian", rotation="none", seed=stream, **method, **options)
 
-    baseline = values("iid", 0)
-    if (baseline == baseline[0]).all():
-        raise DqmcError("f has the same mean in every IID replicate, so there is no variance to reduce. Check f.")
-    exact = Interval(math.inf, math.inf, math.inf)
-    ratios = (variance_ratio(baseline, values(sampler, i)) or exact for i, sampler in enumerate(named.values(), 1))
-    return Comparison(zip(named, ratios, strict=True))
+    def reduction(result: Result) -> Interval:
+        ratio = variance_ratio(baseline.values.numpy(), result.values.numpy())
+        return ratio.times(baseline.cost / result.cost) if ratio else Interval(math.inf, math.inf, math.inf)
+
+    with showing_work("Comparing", transport, (1 + len(methods)) * check_integer("n", n) * replicates):
+        baseline = run(0, {"sampler": "iid"})
+        if (baseline.values == baseline.values[0]).all():
+            raise DqmcError("f has the same mean in every IID replicate, so there is no variance to reduce. Check f.")
+        return Comparison({name: reduction(run(i, method)) for i, (name, method) in enumerate(methods.items(), 1)})

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
@@ -9,15 +10,18 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from dqmc.errors import DqmcError, DqmcWarning, check_choice
-from dqmc.estimators.averaging.replicates import Curve, Runner, run_here, run_replicates
+from dqmc.estimators.averaging.multilevel import run_levels
+from dqmc.estimators.averaging.replicates import Curve, Runner, batches_for, run_here, run_replicates
 from dqmc.estimators.averaging.rules import Importance, Plain, SelfNormalized
 from dqmc.estimators.integrands.control import ControlledIntegrand
 from dqmc.estimators.integrands.densities import LogProb, as_log_prob
 from dqmc.estimators.integrands.integrand import Integrand
-from dqmc.estimators.pilots.tuning import tune
+from dqmc.estimators.pilots.levels import choose_levels
+from dqmc.estimators.pilots.tuning import Tuned, tune
 from dqmc.estimators.plan import DEFAULT_N, AutomaticBase, AutomaticSampler, Plan
 from dqmc.estimators.result import Result
 from dqmc.estimators.uncertainty.diagnostics import doubts
+from dqmc.progress import showing_progress
 from dqmc.samplers import Sampler, as_sampler
 from dqmc.transport import Base, FlowTransport, Solver, Transport, bases
 from dqmc.transport.maps import from_callable
@@ -26,7 +30,7 @@ FIRST_N = 256
 
 
 def estimate(
-    f: Callable[[Tensor], Any],
+    f: Callable[[Any], Any],
     transport: Transport | Callable[[Tensor], Tensor],
     *,
     log_prob: LogProb | Distribution | None = None,
@@ -39,7 +43,7 @@ def estimate(
     rotation: str | None = None,
     solver: str | Solver | None = None,
     steps: int | None = None,
-    control_steps: int | None = None,
+    control_steps: int | Sequence[int] | str | None = None,
     abs_tol: float | None = None,
     rel_tol: float | None = None,
     max_n: int = 2**18,
@@ -47,32 +51,54 @@ def estimate(
     allow_folds: bool = False,
     latent_shape: int | Sequence[int] | None = None,
 ) -> Result:
-    """Estimate E[f(x)] from `replicates` independent randomizations of `n` points each.
+    """Estimate the expectation of f(x), with an error bar, from `replicates` independent sets of `n` even points.
 
-    Without `log_prob`, x follows the model. With it, importance weights make x follow that density: self-normalized,
-    or exactly unbiased if `normalized`. A pilot then also chooses the points, the base and the rotation.
+    Without `log_prob`, x follows the model, and the estimate is the mean of f. With it, importance weights
+    w = p(x) / q(x) make x follow that density, and the estimate is sum(w f) / sum(w). This is the estimator of Chen and
+    Yu's "Diffusion Quasi-Monte Carlo".
 
-    f                   maps a batch of samples to (batch,) or (batch, ...)
-    transport           from dqmc.load, fit or from_diffusers; or a deterministic function, with `latent_shape`
-    n                   a power of two: 4096, or with a tolerance the first size, 256
-    rotation            "none", "gradient", "jacobian" or "auto"; by default "auto" with a density and "none" without
-    control_steps       without a density: use this few steps as a control variate for the transport's own
-    abs_tol, rel_tol    double n, up to `max_n`, until the 95% half-width is within one of them
-    allow_folds         warn about a step that is not one-to-one, in place of raising FoldError
+    Args:
+        f: Maps a batch of samples (batch, ...) to (batch,) or (batch, ...).
+        transport: From `from_sampler`, `from_diffusers`, `load` or `fit`. A deterministic function of standard normal
+            latents works too, with `latent_shape`.
+        log_prob: The target density: a function from a batch to (batch,), or a torch distribution. Where it is -inf, f
+            is not called.
+        normalized: Whether `log_prob` integrates to 1. The estimate is then the mean of w f, which is unbiased.
+        n: Points in a replicate, best a power of two. The default is 4096; with a tolerance it is the first size, 256.
+        replicates: Independent repeats, whose spread gives the error bar.
+        seed: The same seed gives the same result.
+        sampler: The kind of points: "auto", "sobol", "lhs", "lattice", "antithetic", "iid", or an object.
+        base: The law of the latents, with weights: "auto", "gaussian", "wide", "logistic", "student_t", or an object.
+        rotation: Turns the latent so that its important directions come first: "none", "gradient", "jacobian" or
+            "auto". The default is "auto" with a density and "none" without.
+        solver: For dqmc's own models: "euler", "heun", "ddim", "ddpm", or an object.
+        steps: The number of solver steps, in place of the transport's.
+        control_steps: Lets cheap samples of fewer steps do most of the work, with the same expectation. "auto" chooses
+            the step counts, and a list gives them; both spend what n full samples a replicate would cost. One number
+            gives n samples of that many steps, and n / 4 corrections.
+        abs_tol: Double n until each component's 95% half-width is within this.
+        rel_tol: The same, relative to the value. With both, either will do.
+        max_n: The largest n that a tolerance may ask for.
+        batch_size: Samples in one call of the model and of f. The default follows the dimension and the device.
+        allow_folds: Warn about a step that is not one-to-one, in place of raising `FoldError`.
+        latent_shape: The shape of one latent, if `transport` is a plain function.
+
+    Examples:
+        >>> transport = dqmc.from_sampler(lambda n: 2 * torch.randn(n))
+        >>> result = dqmc.estimate(torch.square, transport, rel_tol=1e-3)
+        >>> round(result.value, 1), result.stopped_by
+        (4.0, 'tolerance')
     """
     if normalized and log_prob is None:
         raise DqmcError("normalized=True describes log_prob, and there is none. Pass log_prob, or leave both out.")
-    if not isinstance(base, Base):
-        check_choice("base", base, ["auto", *bases.NAMED])
-        base = bases.NAMED.get(base, AutomaticBase())
     has_tolerance = abs_tol is not None or rel_tol is not None
     plan = Plan(
-        sampler=AutomaticSampler() if sampler == "auto" else as_sampler(sampler),
+        sampler=planned_sampler(sampler),
         estimator=Plain() if log_prob is None else Importance() if normalized else SelfNormalized(),
         n=n if n is not None else min(FIRST_N, max_n) if has_tolerance else DEFAULT_N,
         replicates=replicates,
         seed=seed,
-        base=base,
+        base=planned_base(base),
         rotation=rotation or ("none" if log_prob is None else "auto"),
         control_steps=control_steps,
         batch_size=batch_size,
@@ -81,42 +107,82 @@ def estimate(
         max_n=max_n,
         allow_folds=allow_folds,
     )
-    transport = as_transport(f, transport, latent_shape)
-    if solver is not None or steps is not None:
+    check_f(f)
+    transport = as_transport(transport, latent_shape)
+    if solver is not None:
         if not isinstance(transport, FlowTransport):
-            raise DqmcError("This transport has its own solver. Leave out solver= and steps=.")
+            raise DqmcError("This transport has its own solver. Leave out solver=.")
         transport = transport.using(solver, steps=steps)
-    return run_plan(f, transport, None if log_prob is None else as_log_prob(log_prob), plan).results[-1]
+    elif steps is not None:
+        transport = transport.with_steps(steps)
+    with showing_work("Estimating", transport, None if has_tolerance else plan.n * plan.replicates):
+        return run_plan(f, transport, None if log_prob is None else as_log_prob(log_prob), plan).results[-1]
 
 
-def as_transport(f: Any, transport: Any, latent_shape: int | Sequence[int] | None) -> Transport:
+def planned_sampler(sampler: str | Sampler) -> Sampler:
+    return AutomaticSampler() if sampler == "auto" else as_sampler(sampler)
+
+
+def planned_base(base: str | Base) -> Base:
+    if isinstance(base, Base):
+        return base
+    check_choice("base", base, ["auto", *bases.NAMED])
+    return bases.NAMED.get(base, AutomaticBase())
+
+
+def showing_work(description: str, transport: Transport, samples: int | None) -> AbstractContextManager[None]:
+    steps = transport.solver_steps
+    return showing_progress(description, samples and samples * (steps or 1), "steps" if steps else "samples")
+
+
+def check_f(f: Any) -> None:
     if isinstance(f, Transport) or not callable(f):
         raise DqmcError("The first argument is the function f to average, and the second is the transport.")
+
+
+def as_transport(transport: Any, latent_shape: int | Sequence[int] | None) -> Transport:
     if isinstance(transport, Transport):
         return transport
     if latent_shape is None:
         raise DqmcError(
-            f"A {type(transport).__name__} is not a transport. Use dqmc.load, dqmc.fit or dqmc.from_diffusers, or "
+            f"A {type(transport).__name__} is not a transport. Wrap a function sample(n) with dqmc.from_sampler, or "
             "pass a function of the latents together with latent_shape=."
         )
     return from_callable(transport, latent_shape)
 
 
+def prepare(integrand: Integrand, plan: Plan, runner: Runner = run_here, smallest: int | None = None) -> Tuned:
+    """Check the transport, and settle what the plan leaves automatic."""
+    integrand.transport.verify(plan.estimator.weighted, batches_for(integrand, plan).size)
+    if isinstance(plan.control_steps, int):
+        integrand = ControlledIntegrand.of(integrand, plan.control_steps)
+    return tune(integrand, plan, runner, smallest)
+
+
 def run_plan(
-    f: Callable[[Tensor], Any],
+    f: Callable[[Tensor], Any] | None,
     transport: Transport,
     log_prob: LogProb | None,
     plan: Plan,
     smaller: Sequence[int] = (),
     runner: Runner = run_here,
 ) -> Curve:
-    """The pilot, the replicates and the warnings, for the library and the convergence study alike."""
+    """The pilots, the replicates and the warnings, for the library and the studies alike."""
     integrand = Integrand(f, transport, log_prob, plan.base, allow_folds=plan.allow_folds)
-    if plan.control_steps:
-        integrand = ControlledIntegrand.of(integrand, plan.control_steps)
-    tuned = tune(integrand, plan, runner)
-    curve = run_replicates(tuned.integrand, tuned.plan, smaller, runner)
-    last = replace(curve.results[-1], pilot_evaluations=tuned.evaluations, latent=tuned.description)
-    for doubt in doubts(last, plan.estimator):
+    tuned = prepare(integrand, plan, runner, min(smaller, default=None))
+    evaluations, cost, seconds, words, levels = tuned.evaluations, tuned.cost, tuned.seconds, tuned.description, None
+    if plan.has_levels:
+        chosen = choose_levels(tuned.integrand, tuned.plan, runner)
+        evaluations, cost, seconds = evaluations + chosen.evaluations, cost + chosen.cost, seconds + chosen.seconds
+        levels = chosen.levels
+        words += f", {len(levels)} levels" if levels else ", one level (more would not pay)"
+    if levels:
+        curve = run_levels(tuned.integrand, tuned.plan, levels, runner)
+    else:
+        curve = run_replicates(tuned.integrand, tuned.plan, smaller, runner)
+    names = getattr(integrand.f, "names", None)
+    results = [replace(result, cost=result.cost + cost, names=names and tuple(names)) for result in curve.results]
+    results[-1] = replace(results[-1], pilot_evaluations=evaluations, latent=words)
+    for doubt in doubts(results[-1], plan.estimator, plan.watched):
         warnings.warn(doubt, DqmcWarning, stacklevel=3)
-    return Curve([*curve.results[:-1], last], curve.seconds + tuned.seconds, tuned.seconds)
+    return Curve(results, curve.seconds + seconds, seconds)

@@ -1,13 +1,12 @@
 """How to estimate: the points, the estimator, the latent, and how many samples to spend."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-import torch
-
-from dqmc.errors import DqmcError, check_choice, check_integer, check_positive
+from dqmc.errors import DqmcError, check_choice, check_integer, check_positive, make_fields_plain
 from dqmc.estimators.averaging.rules import Estimator
 from dqmc.estimators.integrands.control import POINTS_PER_CORRECTION
-from dqmc.estimators.result import Result
+from dqmc.estimators.result import Result, as_float64
 from dqmc.estimators.uncertainty.tails import UNSEEN
 from dqmc.samplers import BlockedSobol, Sampler
 from dqmc.transport import Base, Gaussian
@@ -23,12 +22,15 @@ class AutomaticBase(Gaussian):
 
 @dataclass(frozen=True)
 class AutomaticSampler(BlockedSobol):
-    """Sobol' points, unless the base is wide and a pilot shows that a lattice wins."""
+    """Sobol' points in few dimensions and a Latin hypercube in many; a lattice if a pilot shows that it wins."""
 
 
 @dataclass(frozen=True)
 class Plan:
-    """With a tolerance, `n` is where the doubling starts and `max_n` is the budget of each replicate."""
+    """With a tolerance, `n` is where the doubling starts and `max_n` is the budget of each replicate.
+
+    If only f's first `watched` components are the answer, the tolerance and the allowance are for those.
+    """
 
     sampler: Sampler
     estimator: Estimator
@@ -37,24 +39,30 @@ class Plan:
     seed: int = 0
     base: Base = field(default_factory=Gaussian)
     rotation: str = "none"
-    control_steps: int | None = None
+    control_steps: int | Sequence[int] | str | None = None
     batch_size: int | None = None
     abs_tol: float | None = None
     rel_tol: float | None = None
     max_n: int = 2**18
     allow_folds: bool = False
+    watched: int | None = None
 
     def __post_init__(self) -> None:
+        make_fields_plain(self)
         for name in ("n", "replicates", "max_n"):
             check_integer(name, getattr(self, name))
         check_integer("seed", self.seed, minimum=0)
         check_choice("rotation", self.rotation, ROTATIONS)
-        for name in ("control_steps", "batch_size"):
-            if getattr(self, name) is not None:
-                check_integer(name, getattr(self, name))
+        if self.batch_size is not None:
+            check_integer("batch_size", self.batch_size)
+        if isinstance(self.control_steps, str):
+            check_choice("control_steps", self.control_steps, ["auto"])
+        elif self.control_steps is not None:
+            for steps in self.control_steps if isinstance(self.control_steps, Sequence) else [self.control_steps]:
+                check_integer("control_steps", steps)
         if self.control_steps and self.estimator.weighted:
             raise DqmcError("With importance weights few steps are exact already. Leave out control_steps.")
-        if self.control_steps and self.n % POINTS_PER_CORRECTION:
+        if isinstance(self.control_steps, int) and self.n % POINTS_PER_CORRECTION:
             raise DqmcError(f"With control_steps, n must be a multiple of {POINTS_PER_CORRECTION}, not {self.n}.")
         for name in ("abs_tol", "rel_tol"):
             if getattr(self, name) is not None:
@@ -73,9 +81,13 @@ class Plan:
     def has_tolerance(self) -> bool:
         return self.abs_tol is not None or self.rel_tol is not None
 
+    @property
+    def has_levels(self) -> bool:
+        return bool(self.control_steps) and not isinstance(self.control_steps, int)
+
     def is_met_by(self, result: Result) -> bool:
         """Whether each component's 95% half-width is within the larger of abs_tol and rel_tol |value|."""
-        value, half_width = (torch.as_tensor(part, dtype=torch.float64) for part in (result.value, result.half_width()))
+        value, half_width = (as_float64(part).flatten()[: self.watched] for part in (result.value, result.half_width()))
         if not half_width.any():
             # No spread may mean that no point has met a rare event yet, so this stands in for its probability.
             half_width = half_width.clamp(min=UNSEEN / (result.n * result.replicates))

@@ -8,28 +8,50 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
-from dqmc.estimators.averaging.rules import Estimator, replicate_means
-from dqmc.estimators.averaging.sums import Sums
-from dqmc.estimators.uncertainty.pareto import pareto_index
-from dqmc.estimators.uncertainty.tails import judge_tails
+from dqmc.transport.noise import NoiseShare
+
+SHOWN_COMPONENTS = 6
+# An allowance below this share of the standard error is left out.
+NEGLIGIBLE = 0.02
 
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """`value` and `stderr` are floats for a scalar f, and float64 tensors of f's shape otherwise.
+    """An estimate, its error bar, and what it took.
 
-    values                 one estimate for each replicate
-    stderr                 from the spread of the replicates; None with only one
-    allowance              what intervals add to stderr for a heavy tail or a jump of an unweighted f; usually 0
-    tail_index             the Pareto index of f's heaviest tail; None if no tail is heavy
-    ess                    the effective sample size as a fraction of the points; None without weights
-    log_normalizer         the log of the mean weight: the evidence, for an unnormalized posterior
-    pareto_k               the tail index of the weights; above 0.7, error bars are not to be trusted
-    largest_weight         relative to the mean weight
-    folded_steps           the solver steps that folded, if folds were allowed
-    stopped_by             "tolerance" or "budget" when a tolerance chose n
-    pilot_evaluations      samples spent on choosing the base and the rotation, on top of n * replicates
-    latent                 that choice, in words
+    `value`, `stderr` and `allowance` are floats for a scalar f, and float64 tensors of f's shape otherwise. A result
+    prints as value ± error.
+
+    Attributes:
+        value: The estimate.
+        stderr: The standard error, from the spread of the replicates. None with only one.
+        allowance: What is added to `stderr` for tails, jumps and rare differences, which that spread misjudges.
+        values: One estimate for each replicate.
+        n: The points in a replicate. With several levels, the budget of a replicate, in full samples.
+        cost: Solver steps times samples, pilots included. Where the steps are unknown, a sample counts 1.
+        latent: The points, base and rotation that were used, in words.
+        pilot_evaluations: The samples spent on choosing them, or on choosing levels.
+        stopped_by: "tolerance" or "budget", when a tolerance chose n.
+        names: The components' names, if f returned a dictionary.
+        tail_index: The Pareto index of f's heaviest tail; None if no tail is heavy.
+        ess: The effective sample size, as a fraction of the points; None without weights.
+        log_normalizer: The log of the mean weight. For an unnormalized posterior, that is the log evidence.
+        log_normalizer_stderr: Its standard error.
+        pareto_k: The tail index of the weights. Above 0.7, error bars are not to be trusted.
+        largest_weight: Relative to the mean weight.
+        folded_steps: The solver steps that were not one-to-one, if that was allowed.
+        density_rounding: The step in which log_prob's values were rounded.
+        spread_share: The share of a sampler's own random numbers that were spread. None if it draws none, or if some
+            could not be counted.
+        unspread: The sources of the others.
+        levels: With several levels, each step count and its points in a replicate.
+        step_bias: For each of the smaller step counts, a result for E f at that count minus E f at the full count.
+
+    Examples:
+        >>> result = dqmc.estimate(lambda z: z[:, 0].cos(), lambda z: z, latent_shape=1)
+        >>> low, high = result.interval(0.95)
+        >>> low < torch.e**-0.5 < high
+        True
     """
 
     value: Any
@@ -47,45 +69,76 @@ class Result:
     latent: str = ""
     allowance: Any = 0.0
     tail_index: float | None = None
+    cost: int = 0
+    names: tuple[str, ...] | None = None
+    density_rounding: float = 0.0
+    spread_share: float | None = None
+    unspread: tuple[str, ...] = ()
+    levels: dict[int, int] | None = None
+    step_bias: "dict[int, Result] | None" = None
+
+    @classmethod
+    def of(
+        cls, value: Tensor, stderr: Tensor | None, error: Tensor | None, values: Tensor, n: int, **more: Any
+    ) -> "Result":
+        if stderr is not None and error is not None:
+            more["allowance"] = _unwrapped(torch.where(error > (1 + NEGLIGIBLE) * stderr, error - stderr, 0.0))
+        return cls(_unwrapped(value), _unwrapped(stderr), values, n, **more)
 
     @property
     def replicates(self) -> int:
         return len(self.values)
 
-    def half_width(self, level: float = 0.95) -> Any:
-        from scipy.special import stdtrit
+    @property
+    def error(self) -> Any:
+        """`stderr + allowance`: the error that intervals, tables and files show."""
+        return None if self.stderr is None else self.stderr + self.allowance
 
+    @property
+    def noise(self) -> str:
+        """`spread_share` and `unspread` in words; empty for a transport that draws no noise of its own."""
+        is_known = self.spread_share is not None or self.unspread
+        return str(NoiseShare(self.spread_share, self.unspread)) if is_known else ""
+
+    def half_width(self, level: float = 0.95) -> Any:
+        """`error` times the quantile of Student's t with one degree of freedom fewer than there are replicates."""
         if not 0 < level < 1:
             raise DqmcError(f"The level is a probability such as 0.95, not {level}.")
         if self.stderr is None:
-            raise DqmcError("One replicate gives no error bar. Use at least 2, and preferably 16.")
-        return float(stdtrit(self.replicates - 1, (1 + level) / 2)) * (self.stderr + self.allowance)
+            raise DqmcError("So few replicates give no error bar. Use at least 2, and preferably 16.")
+        return t_quantile(self.replicates, level) * self.error
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """The Student t interval over the replicates plus any `allowance`, for each component of f on its own."""
+        """`value` minus and plus the half-width, for each component of f on its own."""
         half_width = self.half_width(level)
         return self.value - half_width, self.value + half_width
 
     def __repr__(self) -> str:
-        means = [self.value] if isinstance(self.value, float) else self.value.flatten().tolist()
-        errors: list[Any] = [None] * len(means)
-        if self.stderr is not None:
-            errors = [self.stderr] if isinstance(self.stderr, float) else self.stderr.flatten().tolist()
-        shown = ", ".join(map(with_error, means[:6], errors)) + ", ..." * (len(means) > 6)
+        means = as_float64(self.value).flatten()[: SHOWN_COMPONENTS + 1].tolist()
+        errors = [None] * len(means) if self.stderr is None else as_float64(self.error).flatten()[: len(means)].tolist()
+        cells = list(map(with_error, means[:SHOWN_COMPONENTS], errors))
+        cells = [f"{name}={cell}" for name, cell in zip(self.names, cells, strict=False)] if self.names else cells
+        shown = ", ".join(cells) + ", ..." * (len(means) > SHOWN_COMPONENTS)
         parts = [shown if isinstance(self.value, float) else f"[{shown}]", f"n={self.n} x {self.replicates}"]
-        if self.ess is not None and self.log_normalizer is not None:
-            parts += [
-                f"ess={self.ess:.3f}",
-                f"log_normalizer={with_error(self.log_normalizer, self.log_normalizer_stderr)}",
-            ]
-        if self.pareto_k is not None:
-            parts.append(f"pareto_k={self.pareto_k:.2f}")
-        if self.tail_index is not None:
-            parts.append(f"tail_index={self.tail_index:.2f}")
-        for name in ("folded_steps", "stopped_by", "pilot_evaluations"):
+        if self.ess is not None:
+            parts.append(f"ess={self.ess:.3f}")
+        if self.log_normalizer is not None:
+            parts.append(f"log_normalizer={with_error(self.log_normalizer, self.log_normalizer_stderr)}")
+        parts += [f"{name}={getattr(self, name):.2f}" for name in ("pareto_k", "tail_index") if getattr(self, name)]
+        for name in ("folded_steps", "stopped_by", "pilot_evaluations", "levels"):
             if getattr(self, name):
                 parts.append(f"{name}={getattr(self, name)!r}")
-        return f"Result({', '.join(parts)})"
+        return f"Result({', '.join([*parts, self.noise] if self.noise else parts)})"
+
+
+def t_quantile(replicates: int, level: float = 0.95) -> float:
+    from scipy.special import stdtrit
+
+    return float(stdtrit(replicates - 1, (1 + level) / 2))
+
+
+def as_float64(value: Any) -> Tensor:
+    return torch.as_tensor(value, dtype=torch.float64, device="cpu")
 
 
 def to_precision(value: float, error: float | None) -> str:
@@ -98,41 +151,6 @@ def to_precision(value: float, error: float | None) -> str:
 
 def with_error(value: float, error: float | None) -> str:
     return to_precision(value, error) + ("" if error is None else f" ± {error:.2g}")
-
-
-def summarize(replicates: list[Sums], estimator: Estimator, resolution: float) -> Result:
-    """`resolution` is the relative rounding of the weights' arithmetic.
-
-    A lattice can converge past it. Rounded constants are then the same error in every replicate, which their spread
-    cannot show, so no weighted standard error is reported below it.
-    """
-    pooled, count = sum(replicates, Sums()), len(replicates)
-    means, mean_weights = replicate_means(replicates, pooled)
-    values, value, deviations = estimator.combine(means, mean_weights, pooled.log_unit)
-    stderr = (deviations.square().sum(0) / (count * (count - 1))).sqrt() if count > 1 else None
-    if not values.isfinite().all() or (stderr is not None and not stderr.isfinite().all()):
-        raise DqmcError("The estimate overflowed. Rescale f.")
-    diagnostics: dict[str, Any] = {}
-    if estimator.weighted:
-        mean_weight = mean_weights.mean().item()
-        log_normalizer, log_normalizer_stderr = pooled.log_unit + math.log(mean_weight), None
-        if stderr is not None:
-            stderr = torch.maximum(stderr, resolution * value.abs())
-            spread = mean_weights.std().item() / mean_weight / math.sqrt(count)
-            log_normalizer_stderr = max(spread, resolution * (1 + abs(log_normalizer)))
-        diagnostics = {
-            "ess": pooled.ess,
-            "log_normalizer": log_normalizer,
-            "log_normalizer_stderr": log_normalizer_stderr,
-            "pareto_k": pareto_index(pooled.tail, pooled.count),
-            "largest_weight": 1 / mean_weight,
-            "folded_steps": pooled.folded_steps,
-        }
-    elif stderr is not None and pooled.extremes is not None:
-        extremes = [sums.extremes for sums in replicates if sums.extremes is not None]
-        tails = judge_tails(extremes, pooled.count, values, stderr)
-        diagnostics = {"allowance": _unwrapped(tails.allowance), "tail_index": tails.heaviest}
-    return Result(_unwrapped(value), _unwrapped(stderr), values, replicates[0].count, **diagnostics)
 
 
 def _unwrapped(tensor: Tensor | None) -> Any:

@@ -1,6 +1,7 @@
-"""Parameter constraints, from `torch.distributions` or a config, as the bounds of a box."""
+"""Parameter constraints, from `torch.distributions` or a config, as the bounds and blocks of a box."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,36 +9,75 @@ import torch
 from torch.distributions import constraints as torch_constraints
 
 from dqmc.errors import DqmcError, check_choice
+from dqmc.transport.bijections import BLOCKS
 from dqmc.transport.coordinates import Box
 
 NAMED = ("real", "positive", "nonnegative", "unit_interval")
 
 
-def as_box(constraints: Any, dim: int, names: Sequence[str] | None = None) -> Box:
-    """One constraint for all coordinates, a list with one for each, or a mapping from some indices or names."""
+def as_box(constraints: Any, dim: int, names: Sequence[str] | None = None, event: int | None = None) -> Box:
+    """One constraint for all coordinates, a list with one for each, or a mapping from some indices or names.
+
+    A name without its indices, such as theta, stands for all of theta[0], theta[1] and so on. A simplex or an ordered
+    vector runs along their last index, and a Cholesky factor along the last two; without names, along `event` values.
+    """
+    groups: list[tuple[Any, list[int], int]]
     if isinstance(constraints, Mapping):
-        each = [None] * dim
-        keys: list[Any] = [*range(dim), *(names or [])]
-        for key, constraint in constraints.items():
-            check_choice("constrained coordinate", key, keys)
-            each[keys.index(key) % dim] = constraint
-        constraints = each
-    if isinstance(constraints, Sequence) and not isinstance(constraints, str):
+        groups = [(constraint, *_columns(key, dim, names or [], constraint)) for key, constraint in constraints.items()]
+    elif isinstance(constraints, Sequence) and not isinstance(constraints, str):
         if len(constraints) != dim:
             raise DqmcError(f"There are {len(constraints)} constraints for {dim} coordinates. Give one for each.")
-        bounds = torch.cat([_bounds(constraint, 1) for constraint in constraints], dim=1)
+        groups = [(constraint, [column], 1) for column, constraint in enumerate(constraints)]
     else:
-        bounds = _bounds(constraints, dim)
+        groups = [(constraints, list(range(dim)), event or dim)]
+    bounds, blocks = _bounds(None, dim), list[list[Any]]()
+    for constraint, columns, size in groups:
+        if (kind := _block_kind(constraint)) is None:
+            bounds[:, columns] = _bounds(constraint, len(columns))
+            continue
+        is_square = kind != "corr_cholesky" or math.isqrt(size) ** 2 == size
+        if size < 2 or not is_square or columns != list(range(columns[0], columns[0] + len(columns))):
+            raise DqmcError(
+                f"The constraint {kind} needs neighbouring coordinates: 2 or more, and a square number for a Cholesky "
+                "factor. Name them as one parameter, as in dim={'w': 3}, constraints={'w': 'simplex'}."
+            )
+        blocks += [[kind, first, size] for first in columns[::size]]
     if not (bounds[0] < bounds[1]).all():
         raise DqmcError(f"Each lower bound must be below its upper bound; they are {bounds.T.tolist()}.")
     lower, upper = ([bound if math.isfinite(bound) else None for bound in side] for side in bounds.tolist())
-    return Box(lower, upper)
+    return Box(lower, upper, sorted(blocks, key=lambda block: block[1]))
+
+
+def _columns(key: Any, dim: int, names: Sequence[str], constraint: Any) -> tuple[list[int], int]:
+    """The columns that `key` names, and how many of them a block takes."""
+    if key in names or key in range(dim):
+        return [names.index(key) if key in names else int(key)], 1
+    parts = [re.fullmatch(r"(.*?)(?:\[(.*)\]|\.([\d.]+))?", name, re.DOTALL) for name in names]
+    stems = [part[1] for part in parts if part]
+    check_choice("constrained coordinate", key, dict.fromkeys([*stems, *range(dim * (not stems))]))
+    found = {i: re.split("[,.]", part[2] or part[3] or "") for i, part in enumerate(parts) if part and part[1] == key}
+    kind = _block_kind(constraint)
+    is_stan_matrix = any(part and part[1] == key and "." in (part[3] or "") for part in parts)
+    if kind and is_stan_matrix:  # Stan writes a matrix column by column
+        raise DqmcError(f"{key} is a matrix in Stan's order, so it cannot be constrained as {kind}. Pass it by rows.")
+    leading = {tuple(index[: -2 if kind == "corr_cholesky" else -1]) for index in found.values()}
+    return list(found), len(found) // len(leading)
+
+
+def _block_kind(constraint: Any) -> str | None:
+    while hasattr(constraint, "base_constraint"):
+        constraint = constraint.base_constraint
+    if isinstance(constraint, str):
+        check_choice("constraint", constraint, [*NAMED, *BLOCKS])
+        return constraint if constraint in BLOCKS else None
+    # Pyro's constraints for ordered vectors fill a gap in torch's.
+    kind = {"_OrderedVector": "ordered", "_PositiveOrderedVector": "positive_ordered"}.get(type(constraint).__name__)
+    return next((name for name in ("simplex", "corr_cholesky") if constraint is getattr(torch_constraints, name)), kind)
 
 
 def _bounds(constraint: Any, count: int) -> torch.Tensor:
     """Lower and upper bounds (2, count)."""
     if isinstance(constraint, str):
-        check_choice("constraint", constraint, NAMED)
         constraint = getattr(torch_constraints, constraint)
     while hasattr(constraint, "base_constraint"):
         constraint = constraint.base_constraint
@@ -48,7 +88,7 @@ def _bounds(constraint: Any, count: int) -> torch.Tensor:
         unbounded = constraint is None or constraint is torch_constraints.real
         if getattr(constraint, "is_discrete", False) or (low is None and high is None and not unbounded):
             raise DqmcError(
-                f"The constraint {constraint} is not supported: only real, one-sided and interval constraints are. "
+                f"The constraint {constraint} is not supported: only bounds, simplex, ordered and corr_cholesky are. "
                 "Write log_prob in terms of such parameters, for example with torch.distributions.biject_to."
             )
     sides = (-math.inf if low is None else low, math.inf if high is None else high)

@@ -1,45 +1,81 @@
-"""`dqmc.fit`: from samples or a density to a trained transport, leaving nothing behind."""
+"""`dqmc.fit`: from samples or a density to a transport, leaving nothing behind."""
 
+import inspect
+from collections.abc import Mapping
 from typing import Any
 
 from torch.distributions import Distribution
 
-from dqmc.errors import check_integer
+from dqmc.errors import check_choice, check_integer
 from dqmc.estimators.integrands.densities import LogProb
-from dqmc.fitting.problem import Problem
+from dqmc.fitting.ladder import Checkpoint, fit_problem
+from dqmc.fitting.problem import TABLE_OPTIONS, Problem
+from dqmc.progress import is_watched
+from dqmc.training.batches import TrainingData
 from dqmc.training.checkpoint import TrainedTransport
 from dqmc.training.hardware import Hardware
 from dqmc.training.recipe import Recipe
 from dqmc.training.specs import ModelSpec, describe
 from dqmc.transport import ContinuousVP, Heun
+from dqmc.transport.coordinates import Coordinates
 
 
 def fit(
     samples: Any = None,
     *,
     log_prob: LogProb | Distribution | None = None,
-    dim: int | None = None,
+    dim: int | Mapping[str, Any] | None = None,
     constraints: Any = None,
+    columns: Any = None,
+    rung: str = "auto",
+    max_evaluations: int | None = None,
     seed: int = 0,
     train_steps: int = 4000,
     width: int = 128,
     accelerator: str = "cpu",
-    progress: bool = False,
+    progress: bool | None = None,
     **table: Any,
 ) -> TrainedTransport:
-    """Train a small diffusion model on `samples`, or on pilot draws from `log_prob` if there are none.
+    """Fit a transport to draws, or to a density.
 
-    samples       an (N, d) tensor, array or data frame, or a .npy, .npz, .csv or .tsv file
-    log_prob      a function from (n, dim) to (n,), normalized or not, or a torch distribution
-    constraints   from torch.distributions.constraints: one for all coordinates, a list, or {index or name: one}
-    accelerator   where to train: "cpu", "gpu" or "auto". The transport comes back on the CPU.
-    table         how to read an ambiguous file: header, delimiter, decimal, encoding, index or key
+    Draws train a small diffusion model. For a density alone, the fit first tries a Gaussian, matched by importance
+    sampling, and then a skewed one. It trains a network only if their weights would be poor. The result's `rung` and
+    `reason` say which it is and why. Nothing is written to disk, and global random states stay as they were.
+
+    Args:
+        samples: An array of shape (draws, d) or (chains, draws, d), a data frame, a dictionary, an ArviZ object, a
+            file, or a list or glob of files.
+        log_prob: The log-density, up to a constant: a function from (n, dim) to (n,), a NumPy function of one point, or
+            a torch distribution.
+        dim: The number of parameters. Or their shapes by name, such as `{"mu": (), "theta": 8}`; `log_prob` and `f`
+            then take a dictionary.
+        constraints: One for all parameters, a list, or a dictionary by index or name. Each is from
+            `torch.distributions.constraints`, a pair of bounds, or "positive", "unit_interval", "simplex", "ordered",
+            "positive_ordered" or "corr_cholesky".
+        columns: The names or numbers of the columns of `samples` to use.
+        rung: "auto", or the model to use whatever its weights: "gaussian", "skewed" or "network".
+        max_evaluations: The most points at which `log_prob` is evaluated; by default a million.
+        seed: The same seed gives the same model.
+        train_steps: Optimizer steps, if a network is trained.
+        width: The width of that network.
+        accelerator: Where to train it: "cpu", "gpu" or "auto". The transport comes back on the CPU.
+        progress: Whether to show progress bars; by default, in a terminal or a notebook.
+        **table: How to read an ambiguous file: `header`, `index`, `delimiter`, `decimal`, `encoding`, `key` or
+            `weights`.
+
+    Examples:
+        >>> def log_prob(p):
+        ...     return 2 * p["rate"].log() - 2 * p["rate"]  # Gamma(3, 2)
+        >>> transport = dqmc.fit(log_prob=log_prob, dim={"rate": ()}, constraints={"rate": "positive"})
+        >>> round(dqmc.estimate(lambda p: p["rate"], transport, log_prob=log_prob).value, 3)
+        1.5
     """
-    for name, value, minimum in (("seed", seed, 0), ("train_steps", train_steps, 1), ("width", width, 1)):
-        check_integer(name, value, minimum)
+    for option in table:
+        check_choice("argument", option, [*list(inspect.signature(fit).parameters)[:-1], *TABLE_OPTIONS])
+    seed, width = check_integer("seed", seed, minimum=0), check_integer("width", width)
+    check_integer("train_steps", train_steps)
     hardware = Hardware(accelerator)
-    problem = Problem(samples, log_prob, dim, constraints, table=table)
-    data = problem.training_data(seed)
+    problem = Problem(samples, log_prob, dim, constraints, table, columns, rung, max_evaluations)
     spec = ModelSpec(
         shape=[problem.dim],
         condition_shape=None,
@@ -47,9 +83,7 @@ def fit(
         schedule=describe(ContinuousVP(training_power=3)),
         prediction="drift",
         solver=describe(Heun(12, "quadratic")),
-        coordinates=describe(data.coordinates),
-        names=data.names,
-        dtype=data.dtype,
+        coordinates=describe(Coordinates()),
     )
     recipe = Recipe(
         steps=train_steps,
@@ -60,8 +94,13 @@ def fit(
         validate_every=250,
         validation_examples=32768,
     )
-    from dqmc.training.loop import train
 
-    origin = {"experiment": "custom", "task": problem.identity(), "data": data.description}
-    best = train(spec, data, recipe, hardware, seed=seed, origin=origin, progress=progress)
-    return TrainedTransport(spec, best["weights"], best["origin"], trust=False)
+    def train_network(data: TrainingData, number: int) -> Checkpoint:
+        from dqmc.training.loop import train  # Lightning takes seconds to import
+
+        shown, origin = is_watched() if progress is None else progress, {"data": data.description}
+        return train(spec.for_data(data), data, recipe, hardware, seed=seed, origin=origin, progress=shown)
+
+    content = fit_problem(problem, spec, seed, train_network, progress)
+    origin = {"experiment": "custom", "task": problem.identity(), "traits": problem.traits()} | content["origin"]
+    return TrainedTransport(ModelSpec(**content["model"]), content["weights"], origin, trust=False)

@@ -1,43 +1,47 @@
-"""A user's own problem: samples, a density, or both."""
+"""What a user wants fitted: draws, a density, or both, with the parameters' shapes and constraints."""
 
 import dataclasses
 import hashlib
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+import re
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from dqmc.draws.reading import read_samples
-from dqmc.draws.text import TableOptions
+from dqmc.draws.reading import read_draws
+from dqmc.draws.table import TableOptions
 from dqmc.errors import DqmcError, check_choice, check_integer, first_line
-from dqmc.estimators.integrands.densities import LogProb, as_log_prob, checked_log_prob, support_of
+from dqmc.estimators.integrands.densities import Density, LogProb, as_log_prob, support_of
 from dqmc.fitting.constraints import as_box
-from dqmc.fitting.smc import PARTICLES, tempered_samples
-from dqmc.samplers.streams import Purpose, torch_generator
-from dqmc.training.batches import TensorExamples, TrainingData
-from dqmc.training.scores import Scores
-from dqmc.transport.coordinates import Whitening
+from dqmc.fitting.target import Target
+from dqmc.samplers import as_shape, sobol_net
+from dqmc.transport.boundary import WRONG_FORM, unvalidated_distributions
+from dqmc.transport.parameters import Parameters
 
-PILOT_DRAWS = 2**19
-FAR_OUT = 5.0
 MAX_DENSITY_DIM = 256
+DEFAULT_EVALUATIONS, MIN_EVALUATIONS = 1_000_000, 1000
+RUNGS = ("auto", "gaussian", "skewed", "network")
+# The first calls of a density, which find out how it wants to be called, take at most this many evaluations.
+PROBING_CALLS = 400
+TABLE_OPTIONS = [field.name for field in dataclasses.fields(TableOptions)]
 
 
 class Problem:
-    """The model is trained on `samples` if there are any, and otherwise on pilot draws from `log_prob`."""
-
     def __init__(
         self,
         samples: Any = None,
         log_prob: LogProb | Distribution | None = None,
-        dim: int | None = None,
+        dim: int | Mapping[str, Any] | None = None,
         constraints: Any = None,
         table: dict[str, Any] | None = None,
+        columns: Any = None,
+        rung: str = "auto",
+        max_evaluations: int | None = None,
     ) -> None:
         if samples is None and log_prob is None:
             raise DqmcError(
@@ -45,118 +49,119 @@ class Problem:
                 "(task.log_prob=module.function task.dim=D)."
             )
         for option in table or {}:
-            check_choice("table option", option, [field.name for field in dataclasses.fields(TableOptions)])
-        self.samples = None if samples is None else read_samples(samples, TableOptions(**(table or {})))
-        target = log_prob
-        self.log_prob = None if target is None else as_log_prob(target)
-        self.columns = None if self.samples is None else self.samples.names
-
-        dims = {} if dim is None else {"dim": dim}
-        if self.samples is not None:
-            dims["the samples' width"] = self.samples.values.shape[1]
-        if isinstance(target, Distribution):
-            dims["the distribution's size"] = (target.batch_shape + target.event_shape).numel()
-            constraints = support_of(target) if constraints is None else constraints
-        if len(set(dims.values())) != 1:
-            stated = " and ".join(f"{source} is {size}" for source, size in dims.items())
+            check_choice("table option", option, TABLE_OPTIONS)
+        check_choice("rung", rung, RUNGS)
+        if samples is not None and rung not in ("auto", "network"):
             raise DqmcError(
-                f"{stated}; they must agree." if dims else "Give dim, the number of parameters of log_prob."
+                f"rung={rung} is for a density alone: samples always train a network. Leave one of them out."
             )
-        self.dim = next(iter(dims.values()))
-        check_integer("dim", self.dim)
-        if self.samples is None and self.dim > MAX_DENSITY_DIM:
+        if samples is None and columns is not None:
+            raise DqmcError("columns chooses among the columns of samples, and there are none. Leave it out.")
+        wanted = DEFAULT_EVALUATIONS if max_evaluations is None else max_evaluations
+        self.rung, self.budget = rung, check_integer("max_evaluations", wanted, MIN_EVALUATIONS)
+        self.draws = None if samples is None else read_draws(samples, TableOptions(**(table or {})), columns)
+        self.log_prob = None if log_prob is None else as_log_prob(log_prob)
+        self.names = None if self.draws is None else self.draws.names
+        self.parameters = None
+        if isinstance(dim, Mapping):
+            self.parameters = Parameters({str(name): list(as_shape(shape)) for name, shape in dim.items()})
+            self.names = self.parameters.names
+            dim = len(self.names)
+
+        sizes, event = {} if dim is None else {"dim": dim}, None
+        if self.draws is not None:
+            sizes["the samples' width"] = self.draws.values.shape[1]
+        if isinstance(log_prob, Distribution):
+            sizes["the distribution's size"] = (log_prob.batch_shape + log_prob.event_shape).numel()
+            constraints = support_of(log_prob) if constraints is None else constraints
+            event = log_prob.event_shape[-getattr(_innermost(constraints), "event_dim", 1) :].numel()
+        if len(set(sizes.values())) != 1:
+            stated = " and ".join(f"{source} is {size}" for source, size in sizes.items())
+            raise DqmcError(
+                f"{stated}; they must agree." if sizes else "Give dim, the number of parameters of log_prob."
+            )
+        self.width = check_integer("dim", next(iter(sizes.values())))
+        self.box = as_box(constraints, self.width, self.names, event)
+        self.dim = self.box.free_dim
+        if self.draws is None and self.dim > MAX_DENSITY_DIM:
             raise DqmcError(f"A density alone is fitted up to {MAX_DENSITY_DIM} dimensions. Give samples from it.")
-        self.box = as_box(constraints, self.dim, self.columns)
+        self._order_draws()
+
+    def _order_draws(self) -> None:
+        """Named parameters take their values by name, if the draws have the same ones."""
+        if self.draws and self.draws.names and self.names and sorted(self.draws.names) == sorted(self.names):
+            order = [self.draws.names.index(name) for name in self.names]
+            if order != sorted(order):
+                self.draws = dataclasses.replace(self.draws, values=self.draws.values[:, order], names=self.names)
 
     def identity(self) -> dict[str, Any]:
-        digest = None if self.samples is None else hashlib.sha256(self.samples.values.numpy().tobytes()).hexdigest()
-        return {"shape": [self.dim], "samples": digest, "bounds": [self.box.lower, self.box.upper]}
+        digest = None
+        if self.draws is not None:
+            hashed = hashlib.sha256(np.ascontiguousarray(self.draws.values.numpy()).data)
+            hashed.update(b"" if self.draws.weights is None else self.draws.weights.numpy().tobytes())
+            digest = hashed.hexdigest()
+        found = {"shape": [self.dim], "samples": digest, "bounds": [self.box.lower, self.box.upper]}
+        return found | ({"blocks": self.box.blocks} if self.box.blocks else {})
+
+    def traits(self) -> dict[str, Any]:
+        """A density is known by its values at some fixed points, which follow its code, its data and its options."""
+        if self.draws is not None:
+            return {}
+        unit = sobol_net(32, self.dim)[1:] + 1 / 97
+        target = self.target()
+        values = target(torch.cat([4 * unit - 2, (math.pi * (unit - 0.5)).tan() * 20]))
+        finite = values.isfinite()
+        # Its constant does not change the model. The arcsinh keeps the rounding of huge values comparable.
+        relative = (values - values[finite][:1].sum()).asinh()
+        return {
+            "density": [
+                value if is_finite else "zero" for value, is_finite in zip(relative.tolist(), finite, strict=True)
+            ]
+        }
+
+    def _probe(self) -> Tensor:
+        rows = 7 if self.width != 7 else 8
+        return self.box.decode(torch.linspace(-1, 1, rows * self.dim, dtype=torch.float64).view(rows, -1))
+
+    @cached_property
+    def density(self) -> Density:
+        assert self.log_prob is not None
+        density, probe = Density(self.log_prob, parameters=self.parameters), self._probe()
+        try:
+            with torch.no_grad(), np.errstate(all="ignore"):
+                density(probe)
+        except DqmcError:
+            raise
+        except WRONG_FORM as error:
+            if isinstance(error, ValueError) and re.search("constraint|support|domain", str(error)):
+                raise DqmcError(
+                    f"log_prob refused a point ({first_line(error)[:200]}). Give its constraints."
+                ) from error
+            raise DqmcError(
+                f"log_prob failed on a batch of shape {tuple(probe.shape)}: {first_line(error)}. It must take (n, dim) "
+                "and return (n,), or take one point and return a number; check dim."
+            ) from error
+        return density
+
+    def target(self) -> Target:
+        return Target(self.density, self.box, self.budget, PROBING_CALLS)
 
     @cached_property
     def dtype(self) -> torch.dtype:
-        """What the user's functions get: the samples' own dtype, or the default one unless log_prob refuses it."""
-        dtype = torch.get_default_dtype() if self.samples is None else self.samples.values.dtype
+        """Of the model's samples: that of the draws, or the default one, unless log_prob takes only the other."""
+        dtype = torch.get_default_dtype() if self.draws is None else self.draws.values.dtype
         if self.log_prob is None:
             return dtype
-        probe = self.box.decode(torch.linspace(-1, 1, 7 * self.dim, dtype=torch.float64).view(7, -1))
         other = torch.float32 if dtype == torch.float64 else torch.float64
-        try:
-            self.log_prob(probe.to(dtype))
-        except (RuntimeError, IndexError) as error:
+        for candidate in (dtype, other):
             try:
-                self.log_prob(probe.to(other))
-            except (RuntimeError, IndexError):
-                raise DqmcError(
-                    f"log_prob failed on a batch of shape (7, {self.dim}): {first_line(error)}. It must take "
-                    "(n, dim) and return (n,); check dim."
-                ) from error
-            return other
-        except DqmcError:
-            raise
-        except ValueError as error:
-            raise DqmcError(f"log_prob refused a point ({first_line(error)[:200]}). Give its constraints.") from error
-        return dtype
-
-    def training_data(self, seed: int) -> TrainingData:
-        generator = torch_generator(seed, Purpose.DATA)
-        if self.samples is None:
-            free = tempered_samples(self._free_log_prob, self.dim, PILOT_DRAWS, generator)
-            description = f"{len(free):,} pilot draws from the density"
-        else:
-            free = self.box.encode(self.samples.values.double())
-            for row, column in (~free.isfinite()).nonzero()[:1].tolist():
-                value = self.samples.values[row, column].item()
-                raise DqmcError(f"Sample {row + 1} has {value:g} in column {column + 1}, on or outside its constraint.")
-            description = f"{len(free):,} samples"
-        coordinates = Whitening.of(free, self.box)
-        x = self.box.inside(self.box.decode(free[torch.randperm(len(free), generator=generator)]))
-        scores = self._scores(coordinates.encode(x), coordinates)
-        train, validation = (
-            TensorExamples(x[part], scores and scores._replace(values=scores.values[part]))
-            for part in (slice(len(x) // 8, None), slice(len(x) // 8))
-        )
-        dtype = "float64" if self.dtype == torch.float64 else "float32"
-        return TrainingData(train, validation, description, coordinates, self.columns, dtype)
-
-    def _scores(self, y: Tensor, coordinates: Whitening) -> Scores | None:
-        """The density's gradient in the network's coordinates, if it has a usable one."""
-        if self.log_prob is None:
-            return None
-        gradients = []
-        with torch.inference_mode(False), torch.enable_grad():
-            for batch in y.split(PARTICLES):
-                batch = batch.clone().requires_grad_()
-                try:
-                    log_density = self.log_prob(coordinates.decode(batch).to(self.dtype)) + coordinates.log_det(batch)
-                    gradients.append(torch.autograd.grad(log_density.sum(), batch)[0])
-                except (RuntimeError, TypeError, ValueError):  # written in NumPy, say
-                    return None
-        return Scores.checked(y, torch.cat(gradients))
-
-    @torch.no_grad()
-    def _free_log_prob(self, free: Tensor) -> Tensor:
-        """The log-density of the unconstrained parameters, for a pilot that starts very wide.
-
-        Far out, ordinary formulas overflow: there, a NaN counts as zero density. Near the origin it is a mistake.
-        """
-        assert self.log_prob is not None
-        x = self.box.decode(free).to(self.dtype)
-        usable = (x.isfinite() & (x == self.box.inside(x))).all(1)
-        values = free.new_full((len(free),), -math.inf)
-        if usable.any():
-            far_out = free[usable].abs().amax(1) > FAR_OUT
-            with _unvalidated_distributions():
-                found = checked_log_prob(self.log_prob, x[usable], forgiven=far_out)
-            values[usable] = found + self.box.log_det(free[usable])
-        return values
+                with torch.no_grad(), unvalidated_distributions(), np.errstate(all="ignore"):
+                    values = self.density.as_given(self._probe().to(candidate))
+                return candidate if isinstance(values, Tensor) and values.ndim == 1 else torch.float64
+            except WRONG_FORM:
+                continue
+        return torch.float64  # a NumPy density
 
 
-@contextmanager
-def _unvalidated_distributions() -> Iterator[None]:
-    """One particle whose scale underflows to zero would otherwise make torch refuse the whole batch."""
-    before = Distribution._validate_args
-    Distribution.set_default_validate_args(False)
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(before)
+def _innermost(constraint: Any) -> Any:
+    return _innermost(constraint.base_constraint) if hasattr(constraint, "base_constraint") else constraint

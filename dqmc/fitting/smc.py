@@ -1,39 +1,67 @@
-"""Pilot samples from a density alone, by adaptive tempered sequential Monte Carlo.
+"""Pilot draws from a density alone, by adaptive tempered sequential Monte Carlo.
 
 The particles move from a heavy-tailed reference q to the target p through q^(1 - beta) p^beta. The moves need no
 gradient and take their scale from the population, so badly scaled and correlated targets need no tuning.
 """
 
 import math
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from dqmc.errors import DqmcError, DqmcWarning
+from dqmc.errors import DqmcError
+from dqmc.fitting.climbing import IMPROPER, Peak, dispersed, log_dispersed
+from dqmc.fitting.target import OutOfCalls
+from dqmc.samplers.streams import fresh_seed
 
-PARTICLES = 8192
-KEPT_ESS = 0.7
-MAX_STAGES = 400
-MAX_SWEEPS = 60
-MIXED_CORRELATION = 0.3
-REFERENCE_SCALE = 3.0
+MIN_PARTICLES, MAX_PARTICLES = 256, 8192
+# The particles are as many as can each be evaluated this often.
+CALLS_EACH = 300
+CALLS_A_SWEEP = 3
+TEMPERING_SHARE = 0.6
+KEPT_ESS = 0.6
+MIXED_CORRELATION = 0.4
 PROPOSAL_DF = 8
-
-
-def _log_reference(x: Tensor) -> Tensor:
-    return -(x / REFERENCE_SCALE).square().log1p().sum(1)
+DISPERSED_SHARE = 0.25
 
 
 class Population:
-    """Particles (n, dim) in float64 with their target log-densities, and Metropolis moves at temperature `beta`."""
+    """Particles (n, dim) in float64 with their target log-densities, and Metropolis moves at temperature `beta`.
 
-    def __init__(self, log_prob: Callable[[Tensor], Tensor], dim: int, generator: torch.Generator) -> None:
-        self.log_prob, self.generator, self.beta = log_prob, generator, 0.0
-        self.x = REFERENCE_SCALE * torch.tan(math.pi * (self._uniform(PARTICLES, dim) - 0.5))
+    The reference is a Student t at each known peak, and a wide Cauchy distribution for whatever they miss.
+    """
+
+    def __init__(
+        self,
+        log_prob: Callable[[Tensor], Tensor],
+        dim: int,
+        size: int,
+        peaks: Sequence[Peak],
+        generator: torch.Generator,
+    ) -> None:
+        self.log_prob, self.size, self.peaks, self.generator, self.beta = log_prob, size, peaks, generator, 0.0
+        self.rng = np.random.default_rng(fresh_seed(generator))
+        each = int((1 - DISPERSED_SHARE) * size / max(len(peaks), 1))
+        self.counts = [size - each * len(peaks), *[each] * len(peaks)]
+        radii = [(PROPOSAL_DF / self._chi_squared(PROPOSAL_DF, each)).sqrt()[:, None] for _ in peaks]
+        near = [peak.x + r * self._normal(each, dim) @ peak.frame.T for peak, r in zip(peaks, radii, strict=True)]
+        self.x = torch.cat([dispersed(self._uniform(self.counts[0], dim)), *near])
         self.log_p = log_prob(self.x)
         self.step_sizes = {"crank_nicolson": 0.5, "differences": 1.7 / math.sqrt(dim), "coordinate": 1.0}
+
+    def _log_reference(self, x: Tensor) -> Tensor:
+        dim, df = x.shape[1], PROPOSAL_DF
+        constant = math.lgamma((df + dim) / 2) - math.lgamma(df / 2) - dim / 2 * math.log(df * math.pi)
+        parts = [log_dispersed(x)]
+        parts += [
+            constant - peak.log_volume - (df + dim) / 2 * (peak.distance(x) ** 2 / df).log1p() for peak in self.peaks
+        ]
+        return (torch.stack(parts, 1) + x.new_tensor(self.counts).log()).logsumexp(1)
+
+    def _chi_squared(self, df: float, count: int) -> Tensor:
+        return torch.from_numpy(self.rng.chisquare(df, count))
 
     def _uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self.generator, dtype=torch.float64)
@@ -42,12 +70,12 @@ class Population:
         return torch.randn(shape, generator=self.generator).double()
 
     def _others(self) -> Tensor:
-        return self.x[torch.randperm(PARTICLES, generator=self.generator)]
+        return self.x[torch.randperm(self.size, generator=self.generator)]
 
-    def raise_temperature(self) -> None:
-        """Go as far as keeps KEPT_ESS of the living particles effective, and resample systematically."""
-        gain = self.log_p - _log_reference(self.x)
-        wanted = KEPT_ESS * int(gain.isfinite().sum())
+    def raise_temperature(self, kept: float) -> None:
+        """Go as far as keeps this share of the living particles effective, and resample systematically."""
+        gain = self.log_p - self._log_reference(self.x)
+        wanted = kept * int(gain.isfinite().sum())
 
         def is_gentle(step: float) -> bool:
             return bool(1 / (step * gain).softmax(0).square().sum() >= wanted)
@@ -61,12 +89,12 @@ class Population:
             step = math.exp(low)
         self.beta = 1.0 if step == 1 - self.beta else self.beta + step
         cumulative = (step * gain).softmax(0).cumsum(0)
-        positions = (torch.arange(PARTICLES) + self._uniform(1)) / PARTICLES * cumulative[-1]
+        positions = (torch.arange(self.size) + self._uniform(1)) / self.size * cumulative[-1]
         chosen = torch.searchsorted(cumulative, positions)
         self.x, self.log_p = self.x[chosen], self.log_p[chosen]
 
-    def mix(self) -> bool:
-        """Sweep until the particles' ranks have forgotten where they were, and say whether they have."""
+    def mix(self, most: int) -> tuple[bool, int]:
+        """Sweep until the particles' ranks have forgotten where they were, and say whether and when they have."""
 
         def ranks() -> Tensor:
             features = torch.cat([self.x, self.log_p[:, None]], dim=1)
@@ -74,21 +102,21 @@ class Population:
             return (sides - sides.mean(0)) / sides.std(0).clamp(min=1e-6)
 
         start = ranks()
-        for _ in range(MAX_SWEEPS):
+        for sweeps in range(1, most + 1):
             self.sweep()
             if (start * ranks()).mean(0).max() < MIXED_CORRELATION:
-                return True
-        return False
+                return True, sweeps
+        return False, most
 
     def sweep(self) -> None:
         self._crank_nicolson()
         # Differential evolution. A whole difference between two particles jumps from one mode to another.
-        difference, jump = self._others() - self._others(), self._uniform(PARTICLES, 1) < 0.2
-        sizes = self.step_sizes["differences"] * self._normal(PARTICLES, 1).exp()
+        difference, jump = self._others() - self._others(), self._uniform(self.size, 1) < 0.2
+        sizes = self.step_sizes["differences"] * self._normal(self.size, 1).exp()
         self._metropolis("differences", self.x + torch.where(jump, 1.0, sizes) * difference, 0.2)
         # One coordinate at a time, which works where the others' scales are still far off.
-        axis = torch.randint(self.x.shape[1], (PARTICLES, 1), generator=self.generator)
-        move = self.step_sizes["coordinate"] * self._normal(PARTICLES, 1) * difference.gather(1, axis)
+        axis = torch.randint(self.x.shape[1], (self.size, 1), generator=self.generator)
+        move = self.step_sizes["coordinate"] * self._normal(self.size, 1) * difference.gather(1, axis)
         self._metropolis("coordinate", self.x.scatter_add(1, axis, move), 0.35)
 
     def _crank_nicolson(self) -> None:
@@ -96,11 +124,11 @@ class Population:
         dim, size = self.x.shape[1], self.step_sizes["crank_nicolson"]
         mean, spread = self.x.mean(0), self.x.std(0).clamp(min=1e-300)
         standard = (self.x - mean) / spread
-        root = torch.linalg.cholesky(standard.T @ standard / PARTICLES + 1e-12 * torch.eye(dim))
+        root = torch.linalg.cholesky(standard.T @ standard / self.size + 1e-12 * torch.eye(dim))
         white = torch.linalg.solve_triangular(root.T, standard, upper=True, left=False)
         df = PROPOSAL_DF + dim
         radius = df + white.square().sum(1)
-        chi_squared = 2 * torch._standard_gamma(torch.full_like(radius, (df + dim) / 2), self.generator)
+        chi_squared = self._chi_squared(df + dim, self.size)
         moved = math.sqrt(1 - size**2) * white + size * (radius / chi_squared).sqrt()[:, None] * self._normal(
             *white.shape
         )
@@ -112,41 +140,37 @@ class Population:
         log_p = self.log_prob(proposal)
         ratio = self.beta * (log_p - self.log_p) + correction
         if self.beta < 1:
-            ratio += (1 - self.beta) * (_log_reference(proposal) - _log_reference(self.x))
-        accepted = self._uniform(PARTICLES).log() < ratio
+            ratio += (1 - self.beta) * (self._log_reference(proposal) - self._log_reference(self.x))
+        accepted = self._uniform(self.size).log() < ratio
         self.x, self.log_p = torch.where(accepted[:, None], proposal, self.x), torch.where(accepted, log_p, self.log_p)
         self.step_sizes[move] *= math.exp(2 * (accepted.double().mean().item() - wanted_rate))
 
 
-def tempered_samples(log_prob: Callable[[Tensor], Tensor], dim: int, count: int, generator: torch.Generator) -> Tensor:
-    """At least `count` approximate draws (count, dim) from an unnormalized density on all of R^dim."""
-    population = Population(log_prob, dim, generator)
+def tempered_draws(
+    log_prob: Callable[[Tensor], Tensor], dim: int, calls: int, generator: torch.Generator, peaks: Sequence[Peak] = ()
+) -> Tensor:
+    """Approximate draws (count, dim) from an unnormalized density on all of R^dim, in at most `calls` evaluations."""
+    size = min(max(calls // CALLS_EACH, MIN_PARTICLES, 4 * dim), MAX_PARTICLES)
+    sweeps = (calls // size - 1) // CALLS_A_SWEEP
+    population = Population(log_prob, dim, size, peaks, generator)
     if (alive := int(population.log_p.isfinite().sum())) < 2 * dim + 2:
         raise DqmcError(
-            f"log_prob is finite at only {alive} of {PARTICLES} starting points. Describe its support with "
+            f"log_prob is finite at only {alive} of {size} starting points. Describe its support with "
             "constraints=, or shift the parameters so that it lies near the origin."
         )
-    for _ in range(MAX_STAGES):
-        population.raise_temperature()
-        mixed = population.mix()
+    left, has_mixed = int(TEMPERING_SHARE * sweeps), False
+    while population.beta < 1:
         if population.x.abs().median(0).values.max() > 1e15:
-            break
-        if population.beta == 1:
-            if not mixed:
-                warnings.warn(
-                    "The pilot sampler mixes slowly on this density, so the model may fit it poorly. Check the ESS of "
-                    "the estimate; a non-centred parameterization often helps.",
-                    DqmcWarning,
-                    stacklevel=2,
-                )
-            return _collect(population, count)
-    raise DqmcError("The pilot sampler did not settle. Check that the density is proper, and that its sign is right.")
-
-
-def _collect(population: Population, count: int) -> Tensor:
-    rounds = []
-    for _ in range(math.ceil(count / PARTICLES)):
-        for _ in range(4):
-            population.sweep()
+            raise DqmcError(IMPROPER)
+        if left <= -sweeps // 4:
+            raise OutOfCalls(
+                f"The pilot sampler did not reach the target in {calls:,} evaluations. Raise max_evaluations."
+            )
+        population.raise_temperature(KEPT_ESS if left > 0 else KEPT_ESS / 4)
+        has_mixed, used = population.mix(max(left // 6, 1))
+        left -= used
+    rounds = [population.x]
+    for _ in range(sweeps - int(TEMPERING_SHARE * sweeps) + left):
+        population.sweep()
         rounds.append(population.x)
-    return torch.cat(rounds)
+    return torch.cat(rounds if has_mixed else rounds[len(rounds) // 4 :])

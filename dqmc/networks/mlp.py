@@ -97,3 +97,12 @@ class MLP(nn.Module):
             gate = value.add_(shift).sigmoid()
             value.mul_(gate)
             tangents.mul_(gate.lerp_(gate.new_ones(()), value))  # silu' = gate + silu (1 - gate)
+
+
+class Zero(nn.Module):
+    """The exact network for N(0, I). With it, a transport is its change of coordinates alone."""
+
+    is_zero = True
+
+    def forward(self, x: Tensor, t: Tensor, condition: Tensor | None = None) -> Tensor:
+        return torch.zeros_like(x)

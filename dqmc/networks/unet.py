@@ -56,7 +56,8 @@ class UNet(nn.Module):
     Level i has `width * multipliers[i]` channels and `blocks` blocks on the way down, one more on the way up.
     `attention` adds it at the coarsest level and in the middle. `patch` folds each patch x patch square of pixels
     into channels first, which divides the cost by about patch^2. `checkpoint_activations` recomputes each block in
-    the backward pass instead of storing it.
+    the backward pass instead of storing it. `channels_last` is the memory layout; by default it is used on a CPU only,
+    since CUDA's group norm converts it back and forth.
     """
 
     def __init__(
@@ -71,6 +72,7 @@ class UNet(nn.Module):
         dropout: float = 0.0,
         patch: int = 1,
         checkpoint_activations: bool = False,
+        channels_last: bool | None = None,
     ) -> None:
         super().__init__()
         _check_geometry(tuple(shape), condition_shape, width, multipliers, blocks, groups, patch)
@@ -103,9 +105,17 @@ class UNet(nn.Module):
                 self.up.append(nn.Sequential(nn.Upsample(scale_factor=2), nn.Conv2d(channels, channels, 3, padding=1)))
         output = nn.Conv2d(channels, shape[0] * patch**2, 3, padding=1)
         self.head = nn.Sequential(nn.GroupNorm(groups, channels), nn.SiLU(inplace=True), output)
+        self.channels_last = channels_last
+        self.lay_out_for(torch.device("cpu"))
+
+    def _layout(self, device: torch.device) -> torch.memory_format:
+        is_wanted = device.type == "cpu" if self.channels_last is None else self.channels_last
+        return torch.channels_last if is_wanted else torch.contiguous_format
+
+    def lay_out_for(self, device: torch.device) -> None:
         for parameter in self.parameters():
             if parameter.ndim == 4:
-                parameter.data = parameter.data.contiguous(memory_format=torch.channels_last)
+                parameter.data = parameter.data.contiguous(memory_format=self._layout(device))
 
     def _apply_layer(self, layer: nn.Module, x: Tensor, time: Tensor) -> Tensor:
         if not isinstance(layer, Block):
@@ -118,7 +128,7 @@ class UNet(nn.Module):
         time = self.embedding(t)
         if condition is not None:
             x = torch.cat([x, condition], dim=1)
-        x = functional.pixel_unshuffle(x, self.patch).contiguous(memory_format=torch.channels_last)
+        x = functional.pixel_unshuffle(x, self.patch).contiguous(memory_format=self._layout(x.device))
         skips = []
         for layer in self.down:
             x = self._apply_layer(layer, x, time)

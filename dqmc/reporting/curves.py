@@ -1,4 +1,4 @@
-"""Figures of errors: against N, and against the forecast's lead."""
+"""Figures of errors: against N, against the forecast's lead, and against the solver's steps."""
 
 import math
 from collections.abc import Iterator
@@ -6,20 +6,20 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from dqmc.reporting.records import bias_records, calibration_records
 from dqmc.reporting.series import Series
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#D55E00", "#E69F00", "#0072B2", "#56B4E9", "#009E73", "#CC79A7", "#000000")
 MARKERS = "os^vDP"
-MAX_PANELS = 6
 TITLES = {"maer": "MAER", "mssim_loss": "MSSIM loss", "laplacian_rmse": "Laplacian RMSE"}
+TITLES |= {"crps": "CRPS", "spread_skill": "spread / skill"}
 
 
-def _panels(section: list[Series], size: tuple[float, float]) -> tuple[Figure, Iterator[tuple[str, Any]]]:
-    quantities = list(dict.fromkeys(name for series in section for name in series.quantities))[:MAX_PANELS]
+def _panels(quantities: list[str], lines: int, size: tuple[float, float]) -> tuple[Figure, Iterator[tuple[str, Any]]]:
     columns = min(len(quantities), 3)
     rows = math.ceil(len(quantities) / columns)
-    figure = Figure(figsize=(max(size[0] * columns, 7), size[1] * rows + 0.12 * len(section)), layout="constrained")
+    figure = Figure(figsize=(max(size[0] * columns, 7), size[1] * rows + 0.12 * lines), layout="constrained")
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(len(quantities))]
     for quantity, panel in zip(quantities, axes, strict=True):
         panel.set_title(TITLES.get(quantity, quantity))
@@ -48,8 +48,8 @@ def _with_legend(figure: Figure) -> Figure | None:
     return figure
 
 
-def convergence_figure(section: list[Series]) -> Figure | None:
-    figure, panels = _panels(section, (4.5, 4.4))
+def convergence_figure(section: list[Series], quantities: list[str]) -> Figure | None:
+    figure, panels = _panels(quantities, len(section), (4.5, 4.4))
     for quantity, panel in panels:
         curves = []
         for index, series in enumerate(section):
@@ -71,8 +71,8 @@ def convergence_figure(section: list[Series]) -> Figure | None:
     return _with_legend(figure)
 
 
-def stability_figure(section: list[Series]) -> Figure | None:
-    figure, panels = _panels(section, (4.0, 3.5))
+def stability_figure(section: list[Series], quantities: list[str]) -> Figure | None:
+    figure, panels = _panels(quantities, len(section), (4.0, 3.5))
     for quantity, panel in panels:
         for index, series in enumerate(section):
             rows, style = [row for row in series.rows_of(quantity) if row["rsd"]], _style(index, series)
@@ -83,4 +83,34 @@ def stability_figure(section: list[Series]) -> Figure | None:
             if rows and rows[0]["rsd_interval"]:
                 low, high = zip(*(row["rsd_interval"] for row in rows), strict=True)
                 panel.fill_between(leads, low, high, color=style["color"], alpha=0.15, linewidth=0)
+    return _with_legend(figure)
+
+
+def bias_figure(section: list[Series], quantities: list[str]) -> Figure | None:
+    figure, panels = _panels(quantities, len(section), (4.5, 3.8))
+    for quantity, panel in panels:
+        for index, series in enumerate(section):
+            if found := [record for record in bias_records(series) if record["quantity"] == quantity]:
+                style, steps = _style(index, series), [record["steps"] for record in found]
+                panel.semilogx(steps, [record["bias"] for record in found], **style)
+                if found[0]["stderr"] is not None:
+                    ends = ([record[f"bias_{end}"] for record in found] for end in ("low", "high"))
+                    panel.vlines(steps, *ends, color=style["color"])
+                panel.set_xticks(steps, [str(count) for count in steps])
+        panel.axhline(0, color="0.5", linewidth=1, zorder=0)
+        panel.minorticks_off()
+        panel.set(xlabel="solver steps", ylabel="bias against the full count (95%)")
+    return _with_legend(figure)
+
+
+def calibration_figure(section: list[Series]) -> Figure | None:
+    figure, panels = _panels(["crps", "spread_skill"], len(section), (4.0, 3.5))
+    for name, panel in panels:
+        for index, series in enumerate(section):
+            if found := [record for record in calibration_records(series) if record[name] is not None]:
+                style, leads, values = _style(index, series), [r["lead"] for r in found], [r[name] for r in found]
+                panel.plot(leads, values, **style)
+                errors = [record[f"{name}_stderr"] or 0 for record in found]
+                panel.errorbar(leads, values, errors, linestyle="none", color=style["color"])
+                panel.set(xlabel="forecast lead", ylabel="value, with one standard error", xticks=leads)
     return _with_legend(figure)

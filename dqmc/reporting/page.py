@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from html import escape
 from pathlib import Path
 
-from dqmc.reporting.tables import Table
+from dqmc.reporting.tables import Table, legend
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; max-width: 76rem; margin: 2rem auto;
@@ -19,11 +19,6 @@ th:first-child, td:first-child, .text th, .text td { text-align: left; }
 img { display: block; max-width: 100%; max-height: 64rem; margin: 1.5rem 0; }
 .problem { background: #fdf0ea; border-left: 4px solid #d55e00; padding: 0.5rem 0.8rem; overflow-wrap: anywhere; }
 """
-LEGEND = (
-    "RSD is the standard deviation over randomizations. VRF, the variance reduction, is how many times less variance a "
-    "method has than the IID run that is otherwise the same. ESS is a fraction of n. Runs that differ only in their "
-    "seed are pooled."
-)
 
 
 def _table(table: Table, kind: str = "numbers") -> str:
@@ -42,7 +37,8 @@ def _image(path: Path) -> str:
 
 def html_page(tables: Sequence[Table], figures: Sequence[Path], problems: Sequence[str], runs: Table) -> str:
     parts = [f'<p class="problem">{escape(problem)}</p>' for problem in problems]
-    parts += [*map(_table, tables), f"<p>{LEGEND}</p>", *map(_image, figures), _table(runs, "text")]
+    meanings = "<br>".join(map(escape, [*legend(list(tables)), "Runs that differ only in their seed are pooled."]))
+    parts += [*map(_table, tables), f"<p>{meanings}</p>", *map(_image, figures), _table(runs, "text")]
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
     head += f"<title>dqmc comparison</title><style>{STYLE}</style>"
     body = "\n".join(parts)

@@ -1,4 +1,4 @@
-"""Figures of samples: grids of images, and vorticity fields."""
+"""Figures of samples: grids of images, the moments of fields, and vorticity."""
 
 import math
 from typing import Any
@@ -88,4 +88,30 @@ def uncertainty(arrays: dict[str, Arrays], context: int) -> Figure:
     shape: dict[str, Any] = {"aspect": 12 * len(arrays), "pad": 0.02}
     figure.colorbar(signed[0], ax=panels[:, :2], label="vorticity", **shape)
     figure.colorbar(positive[0], ax=panels[:, 2:], label="standard deviation", extend="max", **shape)
+    return figure
+
+
+def moments(arrays: dict[str, Arrays]) -> Figure:
+    """Each method's mean, spread and standard error of the mean. Of more than two axes, the first slice shows."""
+    titles = {"field_mean": "mean", "field_spread": "spread", "field_error": "standard error of the mean"}
+    titles = {key: title for key, title in titles.items() if all(key in content for content in arrays.values())}
+    figure = Figure(figsize=(3.4 * len(titles) + 0.4, 2.5 * len(arrays) + 0.9), layout="constrained")
+    panels = figure.subplots(len(arrays), len(titles), squeeze=False)
+    for column, (key, title) in zip(panels.T, titles.items(), strict=True):
+        shown = [content[key].squeeze() for content in arrays.values()]
+        shown = [field[(0,) * (field.ndim - 2)] if field.ndim > 2 else field for field in shown]
+        low = min(field.min() for field in shown) if key == "field_mean" else 0
+        high = max(field.max() for field in shown)
+        for panel, field in zip(column, shown, strict=True):
+            if field.ndim == 1:
+                panel.plot(field, linewidth=1)
+                panel.update_datalim([(0, low), (0, high)])
+            else:
+                image = panel.imshow(field, vmin=low, vmax=high, aspect="auto", interpolation="nearest")
+                panel.set(xticks=[], yticks=[])
+        if shown[-1].ndim > 1:
+            figure.colorbar(image, ax=column, location="bottom", pad=0.03)
+        column[0].set_title(title)
+    for panel, label in zip(panels[:, 0], arrays, strict=True):
+        panel.set_ylabel(label.replace(" ", "\n"), fontsize=9)
     return figure

@@ -1,16 +1,28 @@
 """The numbers of a comparison, as flat records for tables, CSV and trackers."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from dqmc.estimators.uncertainty.ratios import fitted_slope, paired_ratio, paired_variance_ratio, variance_ratio
+from dqmc.estimators.result import t_quantile
+from dqmc.estimators.uncertainty.ratios import (
+    Interval,
+    Scatter,
+    fitted_slope,
+    paired_ratio,
+    paired_variance_ratio,
+    scatter_ratio,
+    variance_ratio,
+)
 from dqmc.reporting.results import Row
 from dqmc.reporting.series import Series
+from dqmc.studies.fields import MEAN
 
 Record = dict[str, Any]
 SCOPES = ("denoiser", "online", "full")
+SURE = 0.999
 
 
 def _spread_out(name: str, interval: Sequence[float | None] | None) -> Record:
@@ -21,17 +33,37 @@ def _mean(values: list[Any]) -> float | None:
     return float(np.mean(values)) if values else None
 
 
+def _cost_ratio(baseline: Row, row: Row) -> float:
+    """Of one replicate. Results from before costs were recorded count as equal."""
+    if not (baseline.get("cost") and row.get("cost")):
+        return 1.0
+    return float(baseline["cost"] / np.shape(baseline["values"])[-1] / (row["cost"] / np.shape(row["values"])[-1]))
+
+
 def _reduction(series: Series, row: Row) -> Record:
-    """The variance reduction factor against IID, and the same as a share of the RSD."""
+    """The variance reduction factor against IID at equal cost, and the same as a share of the RSD."""
     twin, ratio = series.twin_of(row), None
-    if twin is not None and row["rsd"] is not None:
+    if twin is not None and row["rsd"] is not None and twin["rsd"] is not None:
         compare = paired_variance_ratio if series.has_leads else variance_ratio
         ratio = compare(np.array(twin["values"]), np.array(row["values"]))
+        ratio = ratio and ratio.times(_cost_ratio(twin, row))
     shares = ratio and [part and 1 - part**-0.5 for part in ratio]
     return _spread_out("vrf", ratio) | _spread_out("rsd_reduction", shares)
 
 
-def row_records(series: Series) -> list[Record]:
+def _gain(series: Series, row: Row, exact: float | None, section: list[Series]) -> Record:
+    """Where the truth is known: the mean square error of the best IID run over this one's, at equal cost."""
+    ends = [(other, own[-1]) for other in section if other.is_iid and (own := other.rows_of(row["quantity"]))]
+    rivals = [(other, end) for other, end in ends if end["n"] == row["n"] and end["rmse"] and end["rsd"] is not None]
+    if exact is None or not rivals or row["rsd"] is None:
+        return {}
+    best, end = min(rivals, key=lambda rival: rival[1]["rmse"] * _cost_ratio(rival[1], row) ** 0.5)
+    ratio = scatter_ratio(*(Scatter(np.abs(np.array(each["values"]) - exact), 1) for each in (end, row)))
+    gain = Interval(1.0) if best is series else ratio and ratio.times(_cost_ratio(end, row))
+    return _spread_out("gain", gain) | {"gain_over": best.label}
+
+
+def row_records(series: Series, section: Sequence[Series] = ()) -> list[Record]:
     """One record for each row. The last of a convergence curve also has the figures of the whole run."""
     records = []
     for quantity in series.quantities:
@@ -40,11 +72,13 @@ def row_records(series: Series) -> list[Record]:
             record = {"method": series.label, **{key: row[key] for key in ("quantity", "lead", "n")}}
             record["replicates"] = np.shape(row["values"])[-1]
             record |= {key: row[key] for key in ("mean", "stderr", "rsd", "rmse", "ess")} | _reduction(series, row)
+            record |= {key: row.get(key) for key in ("allowance", "cost")}
             if series.has_leads:
                 low, high = row["rsd_interval"] or (None, None)
                 record |= {"rsd_low": low, "rsd_high": high, "baseline": row["baseline"]}
             elif row is rows[-1]:
                 record |= _whole_run(series, rows)
+                record |= _gain(series, row, record["exact"], list(section))
             records.append(record)
     return records
 
@@ -52,28 +86,90 @@ def row_records(series: Series) -> list[Record]:
 def _whole_run(series: Series, rows: list[Row]) -> Record:
     exact = series.runs[0].summary["exact"][rows[0]["quantity"]]
     slope = fitted_slope([row["n"] for row in rows], np.array([row["values"] for row in rows]), exact)
-    folds = series.summaries("folded_steps")
+    folds, last = series.summaries("folded_steps"), rows[-1]
+    is_biased = None
+    if exact is not None and last["stderr"] is not None:
+        is_biased = abs(last["mean"] - exact) > t_quantile(len(last["values"]), SURE) * last["stderr"]
     return _spread_out("slope", slope) | {
         "exact": exact,
+        "biased": is_biased,
         "pareto_k": max(series.summaries("pareto_k"), default=None),
         "folded_steps": len(set().union(*folds)) if folds else None,
         "seconds": sum(series.summaries("seconds")),
     }
 
 
+def field_records(series: Series) -> list[Record]:
+    """For samples that are fields: the scatter of the mean field and of the spread, and their reductions."""
+
+    def scatter(of: Series, name: str) -> Scatter:
+        found = [fields[name] for fields in of.summaries("fields")]
+        return Scatter(np.concatenate([part["distances"] for part in found]), found[0]["components"], len(found))
+
+    records, baseline = [], series.baseline
+    for name in next(iter(series.summaries("fields")), ()):
+        own, ratio = scatter(series, name), None
+        if baseline and (twin := series.twin_of(series.rows[-1])) is not None and twin is baseline.rows[-1]:
+            ratio = scatter_ratio(scatter(baseline, name), own)
+            ratio = ratio and ratio.times(_cost_ratio(twin, series.rows[-1]))
+        record = {"method": series.label, "quantity": name, "rsd": own.size / own.components**0.5}
+        record |= {"cost": series.rows[-1]["cost"], "seconds": sum(series.summaries("seconds"))}
+        records.append(record | _spread_out("vrf", ratio))
+    return records
+
+
+def _averaged(series: Series, key: str, by: tuple[str, ...]) -> list[Record]:
+    """The entries of a summary's list, averaged over the seeds that have them."""
+    groups: dict[tuple[Any, ...], list[Record]] = {}
+    for entry in (entry for entries in series.summaries(key) for entry in entries):
+        groups.setdefault(tuple(entry[name] for name in by), []).append(entry)
+    records = []
+    for entries in groups.values():
+        record = {"method": series.label} | entries[0]
+        for name in entries[0].keys() - by:
+            parts = [entry[name] for entry in entries]
+            if None not in parts:
+                record[name] = (math.hypot(*parts) if name.endswith("stderr") else sum(parts)) / len(parts)
+        records.append(record)
+    return records
+
+
+def bias_records(series: Series) -> list[Record]:
+    """The solver's bias at each smaller step count, with its 95% interval."""
+    replicates = series.runs[0].config["replicates"]
+    records = _averaged(series, "step_bias", ("quantity", "steps"))
+    for record in records:
+        reach = None if record["stderr"] is None else t_quantile(replicates) * record["stderr"]
+        record |= {
+            f"bias_{end}": None if reach is None else record["bias"] + sign * reach
+            for end, sign in (("low", -1), ("high", 1))
+        }
+        if record["quantity"] == MEAN and reach is not None:  # a size
+            record["bias_low"] = max(record["bias_low"], 0.0)
+    return records
+
+
+def calibration_records(series: Series) -> list[Record]:
+    return _averaged(series, "calibration", ("lead",))
+
+
 def ensemble_record(series: Series) -> Record:
     """The variance of the ensemble-mean field, and the seconds for each context in the paper's three scopes."""
 
-    def seconds(of: Series, scope: str) -> float:
-        return float(np.mean([timing[scope] for timing in of.summaries("seconds_per_context")]))
+    def seconds(of: Series | None, scope: str) -> float | None:
+        return _mean([timing[scope] for timing in of.summaries("seconds_per_context") if scope in timing] if of else [])
+
+    def share(part: float | None, whole: float | None, offset: float = 0.0) -> float | None:
+        return None if part is None or not whole else part / whole - offset
 
     variances, baseline = series.summaries("field_variance"), series.baseline
     record: Record = {"method": series.label, "field_variance": _mean(variances)}
     ratio = None
     if baseline and variances:
         ratio = paired_ratio(np.mean(baseline.summaries("field_variance"), (0, 2)), np.mean(variances, (0, 2)))
+        ratio = ratio and ratio.times(_cost_ratio(baseline.rows[0], series.rows[0]))
     record |= _spread_out("field_vrf", ratio)
     for scope in SCOPES:
         record[f"{scope}_seconds"] = seconds(series, scope)
-        record[f"{scope}_overhead"] = seconds(series, scope) / seconds(baseline, scope) - 1 if baseline else None
-    return record | {"noise_share": seconds(series, "noise") / seconds(series, "full")}
+        record[f"{scope}_overhead"] = share(seconds(series, scope), seconds(baseline, scope), offset=1)
+    return record | {"noise_share": share(seconds(series, "noise"), seconds(series, "full"))}

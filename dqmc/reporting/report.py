@@ -1,7 +1,7 @@
 """From finished runs to tables, figures, files and a tracker's charts."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -10,17 +10,44 @@ from matplotlib.figure import Figure
 from dqmc.files import atomic_write, write_json, write_text
 from dqmc.reporting import curves, pictures
 from dqmc.reporting.page import html_page
-from dqmc.reporting.records import Record, ensemble_record, row_records
+from dqmc.reporting.records import (
+    Record,
+    bias_records,
+    calibration_records,
+    ensemble_record,
+    field_records,
+    row_records,
+)
 from dqmc.reporting.results import Run
 from dqmc.reporting.series import Series, gather
 from dqmc.reporting.spreadsheet import write_csv
 from dqmc.reporting.status import Failure
-from dqmc.reporting.tables import Table, convergence_table, printable, stability_tables
+from dqmc.reporting.tables import (
+    Table,
+    bias_table,
+    calibration_table,
+    convergence_table,
+    field_table,
+    legend,
+    printable,
+    stability_tables,
+)
 from dqmc.reporting.trackers import Tracker
 
+Figures = dict[str, Figure | None]
+Drawing = Callable[[list[Series], list[str]], Figure | None]
+
 FORMAT_VERSION = 1
-MAX_PICTURED = 4
+MAX_PICTURED = 8
+PANELS, MAX_PAGES = 6, 8
 MAX_CHARTED = 64
+CHARTED = ("mean", "stderr", "rmse", "rsd", "ess", "vrf", "gain", "rsd_reduction", "slope", "pareto_k")
+CHARTED_SCORES = ("crps", "crps_stderr", "spread_skill", "spread_skill_stderr")
+FURTHER = {
+    "fields": (field_records, field_table),
+    "step_bias": (bias_records, bias_table),
+    "calibration": (calibration_records, calibration_table),
+}
 
 
 @dataclass
@@ -28,13 +55,16 @@ class Report:
     series: list[Series] = field(default_factory=list)
     records: list[Record] = field(default_factory=list)
     ensembles: list[Record] = field(default_factory=list)
+    # The records of "fields", "step_bias" and "calibration", where there are any.
+    further: dict[str, list[Record]] = field(default_factory=dict)
+    omissions: list[str] = field(default_factory=list)
     tables: list[Table] = field(default_factory=list)
     figures: list[Path] = field(default_factory=list)
 
     def print(self) -> None:
         for table in self.tables:
             table.print()
-        print()
+        print("", *legend(self.tables), *self.omissions, "", sep="\n")
         for path in self.figures:
             print(f"Figure: {path}")
 
@@ -45,12 +75,17 @@ class Report:
         for record in self.records:
             prefix = f"{record['method']}/" if len(self.series) > 1 else ""
             lines.setdefault(f"{prefix}{record['quantity']}", []).append(record)
+        for record in [*self.further.get("calibration", ()), *self.further.get("fields", ())]:
+            prefix = f"{record['method']}/" if len(self.series) > 1 else ""
+            lines.setdefault(prefix + record.get("quantity", "calibration"), []).append({"lead": None, "n": 0} | record)
         summary = {}
         for name, records in list(lines.items())[:MAX_CHARTED]:
             axis = "n" if records[0]["lead"] is None else "lead"
-            for measure in ("mean", "stderr", "rmse", "rsd", "ess", "vrf", "rsd_reduction", "slope", "pareto_k"):
+            for measure in CHARTED + CHARTED_SCORES:
                 known = {record[axis]: record[measure] for record in records if record.get(measure) is not None}
-                for position, value in known.items() if len(known) > 1 or measure in ("rmse", "rsd") else ():
+                for position, value in (
+                    known.items() if len(known) > 1 or (measure in ("rmse", "rsd") and 0 not in known) else ()
+                ):
                     points.setdefault((axis, position), {axis: position})[f"{name}/{measure}"] = value
                 if known:
                     headline = known[max(known)] if axis == "n" else sum(known.values()) / len(known)
@@ -58,8 +93,9 @@ class Report:
         for (axis, _), metrics in sorted(points.items()):
             tracker.log(metrics, axis)
         tracker.attach_table("results", self.records)
-        if self.ensembles:
-            tracker.attach_table("ensembles", self.ensembles)
+        for name, records in ({"ensembles": self.ensembles} | self.further).items():
+            if records:
+                tracker.attach_table(name, records)
         tracker.attach_figures(self.figures)
         tracker.summarize(summary)
 
@@ -71,7 +107,7 @@ def build_report(runs: list[Run], folder: Path) -> Report:
         prefix = re.sub(r"\W", "_", model) + "-" if len(sections) > 1 else ""
         for has_leads in {series.has_leads for series in everyone}:
             section = [series for series in everyone if series.has_leads == has_leads]
-            records = [{"model": model} | record for series in section for record in row_records(series)]
+            records = [{"model": model} | record for series in section for record in row_records(series, section)]
             report.series += section
             report.records += records
             if has_leads:
@@ -80,7 +116,11 @@ def build_report(runs: list[Run], folder: Path) -> Report:
                 report.tables += stability_tables(model, records, ensembles)
             else:
                 report.tables.append(convergence_table(model, records))
-            for name, figure in _figures(section).items():
+            for name, (records_of, table_of) in FURTHER.items():
+                if found := [{"model": model} | record for series in section for record in records_of(series)]:
+                    report.further.setdefault(name, []).extend(found)
+                    report.tables.append(table_of(model, found))
+            for name, figure in _figures(section, report.omissions).items():
                 if figure is not None:
                     report.figures.append(_save(figure, folder / f"{prefix}{name}.png"))
     return report
@@ -96,17 +136,38 @@ def _save(figure: Figure, path: Path) -> Path:
     return path
 
 
-def _figures(section: list[Series]) -> dict[str, Figure | None]:
+def _paged(name: str, draw: Drawing, section: list[Series], names: list[str], omissions: list[str]) -> Figures:
+    quantities = list(dict.fromkeys(names))
+    pages = [quantities[start : start + PANELS] for start in range(0, len(quantities), PANELS)]
+    if len(pages) > MAX_PAGES:
+        omissions.append(f"The {name} figures show the first {PANELS * MAX_PAGES} of {len(quantities):,} quantities.")
+    return {name + f"-{i + 1}" * bool(i): draw(section, page) for i, page in enumerate(pages[:MAX_PAGES])}
+
+
+def _figures(section: list[Series], omissions: list[str]) -> Figures:
+    quantities = [name for series in section for name in series.quantities]
+    biased = [record["quantity"] for series in section for record in bias_records(series)]
+    figures = _paged("bias", curves.bias_figure, section, biased, omissions)
     pictured = {series.label: arrays for series in section[:MAX_PICTURED] if (arrays := series.runs[0].arrays())}
+    if pictured and len(section) > MAX_PICTURED:
+        omissions.append(f"The pictures of samples show the first {MAX_PICTURED} of {len(section)} methods.")
+
+    def having(key: str) -> dict[str, pictures.Arrays]:
+        return {label: arrays for label, arrays in pictured.items() if key in arrays}
+
     if not section[0].has_leads:
-        samples = pictures.sample_grid(pictured) if pictured else None
-        return {"convergence": curves.convergence_figure(section), "samples": samples}
-    figures = {"stability": curves.stability_figure(section)}
+        if not having("field_mean") or any(len(series.rows) > len(series.quantities) for series in section):
+            figures |= _paged("convergence", curves.convergence_figure, section, quantities, omissions)
+        figures["samples"] = pictures.sample_grid(having("images")) if having("images") else None
+        return figures | {"fields": pictures.moments(having("field_mean")) if having("field_mean") else None}
+    figures |= _paged("stability", curves.stability_figure, section, quantities, omissions)
+    figures["calibration"] = curves.calibration_figure(section)
     if pictured:
         truth = next(iter(pictured.values()))["truth"]
-        same = {label: arrays for label, arrays in pictured.items() if arrays["truth"].tobytes() == truth.tobytes()}
-        context = next(series for series in section if series.label in same).runs[0].summary["shown_context"]
-        figures |= {"snapshots": pictures.snapshots(same, context), "uncertainty": pictures.uncertainty(same, context)}
+        pictured = {label: arrays for label, arrays in pictured.items() if arrays["truth"].tobytes() == truth.tobytes()}
+        context = next(series for series in section if series.label in pictured).runs[0].summary["shown_context"]
+        figures["snapshots"] = pictures.snapshots(pictured, context)
+        figures["uncertainty"] = pictures.uncertainty(having("spread"), context) if having("spread") else None
     return figures
 
 
@@ -128,9 +189,11 @@ def write_report(runs: list[Run], failures: Sequence[Failure], folder: Path) -> 
     ]
     listing = Table("Runs", ["method", "seed", "checkpoint", "device", "folder"], sources)
     write_csv(folder / "comparison.csv", report.records)
-    content = {"rows": report.records, "ensembles": report.ensembles, "problems": problems}
+    content = {"rows": report.records, "ensembles": report.ensembles, **report.further, "problems": problems}
     write_json(folder / "comparison.json", {"format_version": FORMAT_VERSION, **content})
-    write_text(folder / "comparison.html", html_page(report.tables, report.figures, problems, listing))
+    write_text(
+        folder / "comparison.html", html_page(report.tables, report.figures, problems + report.omissions, listing)
+    )
     report.print()
     print(f"Page: {folder / 'comparison.html'} (the numbers are in comparison.csv beside it)")
     for problem in problems:

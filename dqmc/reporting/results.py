@@ -13,6 +13,8 @@ from dqmc.files import atomic_write, read_json, write_json
 FORMAT_VERSION = 1
 NAME, ARRAYS = "results.json", "arrays.npz"
 Row = dict[str, Any]
+ADDED = {"solver.eta": 0.0, "network.channels_last": None, "task.columns": None, "task.rung": "auto"}
+ADDED |= {"task.max_evaluations": None}
 
 
 def flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -20,6 +22,11 @@ def flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     for key, value in tree.items():
         flat.update(flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value})
     return flat
+
+
+def without_added_defaults(settings: dict[str, Any]) -> dict[str, Any]:
+    """Flat settings without the later keys that are at their defaults, so that older folders compare as equal."""
+    return {key: value for key, value in settings.items() if key not in ADDED or value != ADDED[key]}
 
 
 @dataclass(frozen=True)

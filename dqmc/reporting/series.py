@@ -5,14 +5,19 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
-from dqmc.reporting.results import Row, Run, flatten
+from dqmc.estimators.result import as_float64
+from dqmc.estimators.uncertainty.scaling import norm, root_mean_square, standard_deviation
+from dqmc.reporting.results import Row, Run, flatten, without_added_defaults
 from dqmc.studies.stability import score_statistics
 
 GROUPS = ("sampler", "estimator", "solver", "base", "study", "task")
 SCALARS = ("n", "replicates", "rotation", "control_steps", "abs_tol", "rel_tol", "max_n", "precision")
 # These say where data comes from, not what it is.
 INCIDENTAL = ("task.cache", "task.mirrors", "task.shard", "task.shards")
+# What a method adds to plain IID sampling, in the order in which a baseline may do without it.
+REFINEMENTS = (("sampler.", "control_steps"), ("sampler.", "control_steps", "base.", "rotation"))
 PAPER_NAMES = {
     "iid, plain": "MC",
     "sobol, plain": "RQMC",
@@ -23,7 +28,7 @@ PAPER_NAMES = {
 
 def decisive_settings(config: dict[str, Any], checkpoint_hash: str) -> dict[str, Any]:
     """All that shapes an evaluation's numbers, apart from its seed."""
-    flat = flatten({key: config.get(key) for key in (*GROUPS, *SCALARS)})
+    flat = without_added_defaults(flatten({key: config.get(key) for key in (*GROUPS, *SCALARS)}))
     return {key: value for key, value in flat.items() if key not in INCIDENTAL} | {"checkpoint": checkpoint_hash}
 
 
@@ -72,17 +77,21 @@ def _pooled(rows: list[Row]) -> Row:
     if len(rows) == 1:
         return rows[0]
     values = np.concatenate([row["values"] for row in rows], axis=-1)
+    cost = sum(row["cost"] for row in rows) if all(row.get("cost") for row in rows) else None
     if values.ndim == 2:
-        return rows[0] | score_statistics(values)
+        return rows[0] | score_statistics(values) | {"cost": cost}
 
-    def average(key: str, power: int = 1) -> float | None:
-        return None if rows[0][key] is None else float(np.mean([row[key] ** power for row in rows]) ** (1 / power))
+    def each(key: str) -> Tensor:
+        return as_float64([row.get(key) or 0.0 for row in rows])
 
-    rsd = float(values.std(ddof=1))
-    figures = {"mean": average("mean"), "rmse": average("rmse", 2), "ess": average("ess"), "rsd": rsd}
+    rsd, first = standard_deviation(as_float64(values)).item(), rows[0]
+    figures = {"mean": each("mean").mean().item(), "ess": first["ess"] and each("ess").mean().item(), "rsd": rsd}
+    figures["rmse"] = None if first["rmse"] is None else root_mean_square(each("rmse")).item()
     # Every seed shares the network's rounding, so pooling cannot shrink that part of a weighted estimate's error.
-    rounding = 0.0 if rows[0]["ess"] is None else float(np.finfo(np.float32).eps) * abs(values.mean().item())
-    return rows[0] | figures | {"stderr": max(rsd / len(values) ** 0.5, rounding), "values": values.tolist()}
+    rounding = 0.0 if first["ess"] is None else float(np.finfo(np.float32).eps) * abs(values.mean().item())
+    allowance = norm(each("allowance")).item() / len(rows)
+    figures |= {"stderr": max(rsd / len(values) ** 0.5, rounding) + allowance, "allowance": allowance}
+    return first | figures | {"values": values.tolist(), "cost": cost}
 
 
 def gather(runs: list[Run]) -> dict[str, list[Series]]:
@@ -97,15 +106,22 @@ def gather(runs: list[Run]) -> dict[str, list[Series]]:
     for section in sections.values():
         for series in section:
             series.label = _label(series, section)
-            twins = [
-                other for other in section if other.is_iid and _apart_from_sampler(other) == _apart_from_sampler(series)
-            ]
-            series.baseline = twins[0] if twins and not series.is_iid else None
+            series.baseline = _baseline(series, section)
     return sections
 
 
-def _apart_from_sampler(series: Series) -> dict[str, Any]:
-    return {key: value for key, value in series.settings.items() if not key.startswith("sampler.")}
+def _baseline(series: Series, section: list[Series]) -> Series | None:
+    """The plainest IID run that is otherwise the same."""
+
+    def apart_from(keys: tuple[str, ...], of: Series) -> dict[str, Any]:
+        return {key: value for key, value in of.settings.items() if not key.startswith(keys)}
+
+    if series.is_iid and not series.settings["control_steps"]:
+        return None
+    rivals = [other for other in section if other.is_iid and other is not series]
+    rivals.sort(key=lambda other: (bool(other.settings["control_steps"]), other.settings["rotation"] != "none"))
+    twins = (other for keys in REFINEMENTS for other in rivals if apart_from(keys, other) == apart_from(keys, series))
+    return next(twins, None)
 
 
 def _readable(series: Series) -> dict[str, str]:
@@ -122,7 +138,8 @@ def _readable(series: Series) -> dict[str, str]:
 
 def _label(series: Series, section: list[Series]) -> str:
     own, everyone = _readable(series), [_readable(other) for other in section]
-    method = own.pop("sampler") + ("" if series.has_leads else f", {own['estimator']}")
+    is_papers = not series.has_leads and series.runs[0].config["checkpoint"] is not None
+    method = own.pop("sampler") + (f", {own['estimator']}" if is_papers else "")
     del own["estimator"]
     if method.startswith("auto") and own["base"] == own["rotation"] == "auto":
         method = f"tuned ({method})"

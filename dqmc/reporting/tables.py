@@ -1,17 +1,36 @@
 """Records as tables of text, for the terminal and the HTML page."""
 
+import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import itemgetter
 
 from rich import box
 from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from dqmc.estimators.result import to_precision
+from dqmc.estimators.result import to_precision, with_error
 from dqmc.reporting.records import SCOPES, Record
 
 Column = Callable[[Record], str | None]
+
+
+# Printed below the tables that have these columns.
+MEANINGS = {
+    "±": "the estimate's standard error, with any allowance for tails and jumps",
+    "biased": "the estimate misses the exact value by far more than its error",
+    "RMSE": "the root mean square error of one replicate, against the exact value",
+    "RSD": "the standard deviation of one replicate's result",
+    "gain": "the mean square error of the best IID run over this method's, at equal cost",
+    "variance reduction": "the variance of the matching IID run over this method's, at equal cost",
+    "slope": "the error falls like n^slope; independent points give -0.5",
+    "ESS": "the effective sample size of the weights, as a share of n",
+    "cost": "solver steps times samples, pilots included",
+    "CRPS": "the continuous ranked probability score; lower is better",
+    "spread / skill": "the ensemble's spread over the error of its mean; 1 is calibrated",
+}
 
 
 @dataclass(frozen=True)
@@ -39,12 +58,18 @@ class Table:
         console.print(table)
 
 
+def legend(tables: list[Table]) -> list[str]:
+    return [f"{name}: {meaning}" for name, meaning in MEANINGS.items() if any(name in table.header for table in tables)]
+
+
 def printable(text: str) -> str:
     return "".join(character if character.isprintable() else " " for character in text)
 
 
 def _figure(value: float, spec: str) -> str:
-    return f"{value:,.0f}" if spec == ".3g" and abs(value) >= 999.5 else format(value, spec)
+    if spec == ".3g" and 999.5 <= abs(value) < 1e6:
+        return f"{float(f'{value:.3g}'):,.0f}"
+    return re.sub(r"e\+?(-?)0*(?=\d)", r"e\1", format(value, ".2g" if spec == ".3g" and abs(value) >= 1e6 else spec))
 
 
 def _number(key: str, spec: str = ".3g") -> Column:
@@ -59,8 +84,20 @@ def _interval(key: str, spec: str = ".3g") -> Column:
     return cell
 
 
+def _ranked(records: list[Record]) -> list[Record]:
+    """Within each quantity, the best method first: by its error where the truth is known, and at equal cost."""
+    quantities = {name: place for place, name in enumerate(dict.fromkeys(record["quantity"] for record in records))}
+
+    def place(record: Record) -> tuple[int, float]:
+        error = record["rsd"] if record.get("rmse") is None else record["rmse"]
+        cost = (record["cost"] / record.get("replicates", 1)) if all(each.get("cost") for each in records) else 1
+        return quantities[record["quantity"]], math.inf if error is None else error * cost**0.5
+
+    return sorted(records, key=place)
+
+
 def convergence_table(model: str, records: list[Record]) -> Table:
-    final = [record for record in records if "slope" in record]
+    final = _ranked([record for record in records if "slope" in record])
     shared = {key: {record[key] for record in final} for key in ("quantity", "n", "replicates", "exact")}
     constant = {key: values.pop() for key, values in shared.items() if len(values) == 1}
     notes = [f"{key} {value:.10g}" for key, value in constant.items() if key != "quantity" and value is not None]
@@ -71,19 +108,50 @@ def convergence_table(model: str, records: list[Record]) -> Table:
         "replicates": _number("replicates", "d"),
         "exact": _number("exact", ".7g"),
         "estimate": lambda record: to_precision(record["mean"], record["stderr"]),
-        "stderr": _number("stderr", ".2g"),
+        "±": _number("stderr", ".2g"),
+        "biased": lambda record: {True: "YES", False: "no", None: None}[record["biased"]],
         "RMSE": _number("rmse", ".2g"),
         "RSD": lambda record: _number("rsd", ".2g")(record) if record["rmse"] is None else None,
+        "gain": _interval("gain"),
+        "variance reduction": lambda record: None if record.get("gain") else _interval("vrf")(record),
         "slope": _interval("slope", ".2f"),
-        "variance reduction": _interval("vrf"),
         "ESS": _number("ess", ".2f"),
-        "tail k": _number("pareto_k", ".2f"),
-        "folds": _number("folded_steps", "d"),
+        "folds": lambda record: _number("folded_steps", "d")(record) if record["folded_steps"] else None,
         "seconds": _number("seconds", ".1f"),
     }
     subject = f"{model}: {constant['quantity']}" if "quantity" in constant else model
     title = f"{subject} ({', '.join([*notes, '95% intervals in brackets'])})"
     return Table.of(title, final, {name: column for name, column in columns.items() if name not in constant})
+
+
+def field_table(model: str, records: list[Record]) -> Table:
+    columns: dict[str, Column] = {key: itemgetter(key) for key in ("method", "quantity")}
+    columns |= {"RSD": _number("rsd", ".2g"), "variance reduction": _interval("vrf"), "verdict": _verdict}
+    columns |= {"cost": _number("cost", ",d"), "seconds": _number("seconds", ".1f")}
+    return Table.of(f"{model}: does it pay on the whole field? (95% intervals in brackets)", _ranked(records), columns)
+
+
+def _verdict(record: Record) -> str | None:
+    if record["vrf_low"] is None:
+        return None
+    return "pays" if record["vrf_low"] > 1 else "harms" if record["vrf_high"] < 1 else "undecided"
+
+
+def bias_table(model: str, records: list[Record]) -> Table:
+    columns: dict[str, Column] = {key: itemgetter(key) for key in ("method", "quantity")}
+    columns |= {"steps": _number("steps", "d"), "bias": _interval("bias", ".2g")}
+    return Table.of(
+        f"{model}: the bias of fewer steps, against the full count (95% intervals in brackets)", records, columns
+    )
+
+
+def calibration_table(model: str, records: list[Record]) -> Table:
+    def measured(key: str) -> Column:
+        return lambda record: None if record[key] is None else with_error(record[key], record[f"{key}_stderr"])
+
+    columns: dict[str, Column] = {"method": itemgetter("method"), "lead": _number("lead", ".2f")}
+    columns |= {"CRPS": measured("crps"), "spread / skill": measured("spread_skill")}
+    return Table.of(f"{model}: calibration (± is one standard error)", records, columns)
 
 
 def stability_tables(model: str, records: list[Record], ensembles: list[Record]) -> list[Table]:
@@ -94,13 +162,17 @@ def stability_tables(model: str, records: list[Record], ensembles: list[Record])
         "bicubic": _number("baseline", ".4f"),
         "RSD": _interval("rsd", ".2e"),
         "RSD reduction": _interval("rsd_reduction", ".0%"),
-        "VRF": _interval("vrf"),
+        "variance reduction": _interval("vrf"),
     }
     tables = []
     for quantity in dict.fromkeys(record["quantity"] for record in records):
         chosen = [record for record in records if record["quantity"] == quantity]
         tables.append(Table.of(f"{model}: {quantity} (95% context-bootstrap intervals in brackets)", chosen, columns))
-    whole = {"method": columns["method"], "field variance": _number("field_variance"), "VRF": _interval("field_vrf")}
+    whole = {
+        "method": columns["method"],
+        "field variance": _number("field_variance"),
+        "variance reduction": _interval("field_vrf"),
+    }
     whole |= {f"{scope} (s)": _number(f"{scope}_seconds") for scope in SCOPES}
     whole |= {"full vs IID": _number("full_overhead", "+.1%"), "noise share": _number("noise_share", ".2%")}
     return [*tables, Table.of(f"{model}: the ensemble-mean field, and the time for each context", ensembles, whole)]

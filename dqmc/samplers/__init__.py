@@ -6,12 +6,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from dqmc.errors import DqmcError, check_choice, check_integer
-from dqmc.samplers.controls import IID, Antithetic, LatinHypercube
+from dqmc.errors import DqmcError, as_plain, check_choice, check_integer
+from dqmc.samplers.automatic import Automatic
+from dqmc.samplers.controls import IID, Antithetic
+from dqmc.samplers.latin import LatinHypercube
 from dqmc.samplers.lattice import Lattice
 from dqmc.samplers.points import Device, PointSet, Sampler
 from dqmc.samplers.sobol import BlockedSobol, Sobol, sobol_net
-from dqmc.samplers.streams import Seed
+from dqmc.samplers.streams import Seed, fresh_seed
 
 __all__ = [
     "IID",
@@ -27,6 +29,7 @@ __all__ = [
 
 # Within one block, BlockedSobol gives exactly the points of Sobol, so the name "sobol" works in any dimension.
 NAMED: dict[str, Sampler] = {
+    "auto": Automatic(),
     "iid": IID(),
     "sobol": BlockedSobol(),
     "blocked": BlockedSobol(),
@@ -46,10 +49,9 @@ def as_sampler(sampler: str | Sampler) -> Sampler:
 
 
 def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
-    sizes = tuple(shape) if isinstance(shape, Sequence) else (shape,)
-    for size in sizes:
-        check_integer("Each size in the shape", size)
-    return tuple(map(int, sizes))
+    sizes = as_plain(shape)
+    sizes = sizes if isinstance(sizes, Sequence) else [sizes]
+    return tuple(check_integer("Each size in the shape", size) for size in sizes)
 
 
 def randn(
@@ -57,16 +59,35 @@ def randn(
     shape: int | Sequence[int] = (),
     *,
     sampler: str | Sampler = "sobol",
-    seed: Seed = 0,
+    seed: Seed | None = 0,
+    generator: torch.Generator | None = None,
     device: Device | None = None,
     dtype: torch.dtype | None = None,
 ) -> Tensor:
-    """`n` standard normal tensors, (n, *shape), spread more evenly than `torch.randn` spreads them.
+    """Standard normal tensors of shape (n, *shape), spread more evenly along the first axis than `torch.randn`'s.
 
-    Each is exactly N(0, I), but they are not independent: take error bars across seeds, never within one call.
-    The same seed gives the same tensors, and the global generator is left alone.
+    Each is exactly N(0, I): it is the inverse normal CDF of a point that is uniform in the cube. They are not
+    independent of each other, so take error bars across calls, never within one.
+
+    Args:
+        n: The number of tensors, best a power of two.
+        shape: The shape of each.
+        sampler: The kind of points, by name or as an object.
+        seed: **The default, 0, gives the same tensors in every call.** None gives new ones each time, from PyTorch's
+            global generator, as `torch.randn` does.
+        generator: Take a new seed from this generator, in place of `seed`.
+        device: By default, PyTorch's default device.
+        dtype: By default, PyTorch's default dtype.
+
+    Examples:
+        >>> z = dqmc.randn(256, (4, 8), seed=None)
+        >>> z.shape, bool(z.mean(0).abs().max() < 0.02)
+        (torch.Size([256, 4, 8]), True)
     """
     sizes = as_shape(shape)
+    if generator is not None and seed not in (0, None):
+        raise DqmcError("Give either seed= or generator=, not both.")
+    seed = fresh_seed(generator) if seed is None or generator is not None else seed
     device = torch.get_default_device() if device is None else device
     points = as_sampler(sampler).points(n, math.prod(sizes), seed, device)
     return points.normal(dtype=dtype or torch.get_default_dtype()).view(n, *sizes)

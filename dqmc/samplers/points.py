@@ -22,9 +22,7 @@ class PointSet(ABC):
     """`n` points in (0, 1)^dim. Each coordinate is the midpoint of one of 2^32 cells, so never 0 or 1."""
 
     def __init__(self, n: int, dim: int, device: Device) -> None:
-        check_integer("n", n)
-        check_integer("dim", dim)
-        self.n, self.dim, self.device = int(n), int(dim), torch.device(device)
+        self.n, self.dim, self.device = check_integer("n", n), check_integer("dim", dim), torch.device(device)
         budget = CPU_TILE_VALUES if self.device.type == "cpu" else ACCELERATOR_TILE_VALUES
         self.tile_bits = min(max(budget // self.dim, 1).bit_length() - 1, (self.n - 1).bit_length())
 
@@ -38,7 +36,7 @@ class PointSet(ABC):
     def uniform(self, start: int = 0, stop: int | None = None) -> Tensor:
         """Rows `start` to `stop` in float64."""
         out = self._allocate(start, stop, torch.float64)
-        for rows, cells in self._tiles(out, start):
+        for rows, cells in self._filling(out, start):
             rows.copy_(cells).add_(2**31 + 0.5).mul_(2.0**-32)
         return out
 
@@ -47,7 +45,7 @@ class PointSet(ABC):
         if not dtype.is_floating_point:
             raise DqmcError(f"Normals need a floating-point dtype, not {dtype}.")
         out = self._allocate(start, stop, torch.float64 if dtype == torch.float64 else torch.float32)
-        for rows, cells in self._tiles(out, start):
+        for rows, cells in self._filling(out, start):
             if dtype == torch.float64:
                 rows.copy_(cells).add_(0.5).mul_(2.0**-31)
             else:
@@ -62,12 +60,17 @@ class PointSet(ABC):
             raise DqmcError(f"Rows {start} to {stop} are not within a set of {self.n} points.")
         return torch.empty(stop - start, self.dim, dtype=dtype, device=self.device)
 
-    def _tiles(self, out: Tensor, start: int) -> Iterator[tuple[Tensor, Tensor]]:
-        low, stop = start, start + len(out)
+    def tiles(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
+        """The rows from `start` to `stop`, in the runs that `cells` takes."""
+        low = int(start)
         while low < stop:
-            high = min(((low >> self.tile_bits) + 1) << self.tile_bits, stop)
-            yield out[low - start : high - start], self.cells(low, high)
+            high = min(((low >> self.tile_bits) + 1) << self.tile_bits, int(stop))
+            yield low, high
             low = high
+
+    def _filling(self, out: Tensor, start: int) -> Iterator[tuple[Tensor, Tensor]]:
+        for low, high in self.tiles(start, start + len(out)):
+            yield out[low - start : high - start], self.cells(low, high)
 
 
 @runtime_checkable

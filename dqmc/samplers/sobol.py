@@ -70,8 +70,7 @@ class BlockedSobol:
             raise DqmcError(f"block_size is {self.block_size:,}, but direction numbers exist up to {MAX_DIM:,}.")
 
     def points(self, n: int, dim: int, seed: Seed, device: Device = "cpu") -> PointSet:
-        check_integer("n", n)
-        check_integer("dim", dim)
+        n, dim = check_integer("n", n), check_integer("dim", dim)
         warn_unless_power_of_two(n)
         table = _directions(n, min(dim, self.block_size))
         direction_blocks, noise_blocks = [], []

@@ -11,6 +11,10 @@ from dqmc.errors import check_integer
 Seed = int | np.random.SeedSequence
 
 
+# Keys below a replicate's stream, far from those that samplers use for their blocks.
+CORRECTION, LATER_DRAWS, ROW_ORDER, UNSPREAD = range(2**31, 2**31 + 4)
+
+
 class Purpose(IntEnum):
     """The first key below a user's seed. The numbers are part of what a seed means: never change them."""
 
@@ -23,6 +27,7 @@ class Purpose(IntEnum):
     VALIDATION_NOISE = 6
     DATA = 7
     SENSORS = 8
+    LEVEL = 9
 
 
 def spawn(seed: Seed, *key: int) -> np.random.SeedSequence:
@@ -47,3 +52,8 @@ def integer_seed(seed: Seed, *key: int) -> int:
 
 def torch_generator(seed: Seed, *key: int) -> torch.Generator:
     return torch.Generator().manual_seed(integer_seed(seed, *key))
+
+
+def fresh_seed(generator: torch.Generator | None = None) -> int:
+    """A seed from `generator`, or from PyTorch's global one, which moves on as after any draw."""
+    return int(torch.randint(2**62, (), generator=generator, device="cpu" if generator is None else generator.device))

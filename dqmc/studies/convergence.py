@@ -1,24 +1,27 @@
 """The error of an expectation against N."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from dqmc.errors import DqmcError, check_integer
-from dqmc.estimators.averaging.replicates import Runner, replicate_points
+from dqmc.estimators.averaging.replicates import Runner, batches_for, replicate_points
 from dqmc.estimators.averaging.rules import Importance
 from dqmc.estimators.estimation import run_plan
 from dqmc.estimators.integrands.control import POINTS_PER_CORRECTION
+from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.plan import Plan
-from dqmc.estimators.result import Result
+from dqmc.estimators.result import Result, as_float64
 from dqmc.estimators.uncertainty.ratios import fitted_slope
-from dqmc.studies.study import Findings
+from dqmc.estimators.uncertainty.scaling import root_mean_square, standard_deviation
+from dqmc.studies.fields import field_findings, with_field
+from dqmc.studies.study import Findings, run_summary
 from dqmc.tasks import ExpectationTask, Quantities
-from dqmc.transport import FlowTransport
-
-SHOWN_IMAGES = 32
+from dqmc.transport import Transport
+from dqmc.transport.devices import has_float64
 
 
 @dataclass(frozen=True)
@@ -36,69 +39,81 @@ class Convergence:
                 f"Importance weights need the target's density, and the {type(task).__name__} task has none. Use "
                 "estimator=plain."
             )
-        if plan.estimator.weighted and isinstance(plan.estimator, Importance) and not task.normalized:
+        if isinstance(plan.estimator, Importance) and not task.normalized:
             raise DqmcError(
                 "estimator=importance needs a normalized density. Use estimator=self_normalized, or say "
                 "task.normalized=true."
             )
 
-    def run(self, task: Any, transport: FlowTransport, plan: Plan, runner: Runner, progress: bool) -> Findings:
-        (record,) = runner("examples", 1, lambda _: {"samples": _examples(transport, plan)})
-        examples = record["samples"].to(transport.device)
-        quantities = task.quantities(examples)
+    def run(self, task: Any, transport: Transport, plan: Plan, runner: Runner, progress: bool) -> Findings:
+        (record,) = runner("examples", 1, lambda _: {"samples": _examples(transport, plan, task.shown_samples)})
+        examples = record["samples"]
+        is_movable = examples.dtype != torch.float64 or has_float64(transport.device)
+        quantities = task.quantities(examples.to(transport.device) if is_movable else examples)
+        f, count = quantities.f, len(quantities.names)
+        if quantities.has_field:
+            f, plan = with_field(f, examples[0], transport), replace(plan, watched=count)
         smallest = max(self.smallest_n, POINTS_PER_CORRECTION if plan.control_steps else 1)
         smaller = [2**power for power in range(plan.n.bit_length()) if smallest <= 2**power < plan.n]
-        curve = run_plan(
-            quantities.f, transport, task.density() if plan.estimator.weighted else None, plan, smaller, runner
-        )
+        if transport.members_interact:  # a part of a call's samples is not a smaller call
+            smaller = []
+        curve = run_plan(f, transport, task.density() if plan.estimator.weighted else None, plan, smaller, runner)
 
-        rows = [row for index in range(len(quantities.names)) for row in _rows(curve.results, quantities, index)]
-        exact = dict(zip(quantities.names, quantities.exact or [None] * len(quantities.names), strict=True))
+        rows = [row for index in range(count) for row in _rows(curve.results, quantities, index)]
+        exact = dict(zip(quantities.names, quantities.exact or [None] * count, strict=True))
         slopes = {}
         for name, value in exact.items():
             values = np.array([row["values"] for row in rows if row["quantity"] == name])
             slope = fitted_slope([result.n for result in curve.results], values, value)
             slopes[name] = slope and slope._asdict()
         last = curve.results[-1]
-        summary = {
+        summary: dict[str, Any] = run_summary(curve) | {
             "exact": exact,
             "slope": slopes,
             "log_normalizer": last.log_normalizer,
             "log_normalizer_stderr": last.log_normalizer_stderr,
             "pareto_k": last.pareto_k,
             "folded_steps": list(last.folded_steps) if plan.estimator.weighted else None,
-            "stopped_by": last.stopped_by,
-            "latent": last.latent,
-            "pilot_evaluations": last.pilot_evaluations,
-            "pilot_seconds": curve.pilot_seconds,
-            "seconds": curve.seconds,
+            "step_bias": [
+                {"quantity": name, "steps": steps, "bias": _part(bias.value, i), "stderr": _part(bias.error, i)}
+                for i, name in enumerate(quantities.names)
+                for steps, bias in (last.step_bias or {}).items()
+            ],
         }
+        arrays = {"images": examples.float().numpy()} if examples.ndim == 4 and not quantities.has_field else {}
+        if quantities.has_field:
+            summary["fields"], arrays, biases = field_findings(last, count, examples[0])
+            summary["step_bias"] += biases
         errors = [row["rsd" if quantities.exact is None else "rmse"] for row in rows if row["n"] == last.n]
-        arrays = {"images": examples.cpu().numpy()} if examples.ndim == 4 else {}
         return Findings(rows, summary, arrays, None if None in errors else float(np.mean(errors)))
 
 
-def _examples(transport: FlowTransport, plan: Plan) -> torch.Tensor:
-    latents = replicate_points(plan, transport, replicate=0).normal(0, min(plan.n, SHOWN_IMAGES))
-    return transport(latents.view(-1, *transport.latent_shape)).cpu()
+def _examples(transport: Transport, plan: Plan, count: int) -> Tensor:
+    integrand = Integrand(None, transport)
+    rows = integrand.randomized(replicate_points(plan, replicate=0))
+    batches = batches_for(integrand, plan).over(0, min(plan.n, count), rows)
+    return torch.cat([batch.values for _, _, batch in batches if batch.values is not None])
+
+
+def _part(value: Any, index: int) -> float | None:
+    return None if value is None else as_float64(value).flatten()[index].item()
 
 
 def _rows(results: list[Result], quantities: Quantities, index: int) -> list[dict[str, Any]]:
-    def component(value: Any) -> float:
-        return torch.as_tensor(value, dtype=torch.float64).flatten()[index].item()
-
     rows = []
     for result in results:
         values = result.values.reshape(result.replicates, -1)[:, index]
-        errors = None if quantities.exact is None else values - quantities.exact[index]
+        has_error = result.stderr is not None
         row = {
             "quantity": quantities.names[index],
             "lead": None,
             "n": result.n,
-            "mean": component(result.value),
-            "stderr": None if result.stderr is None else component(result.stderr),
-            "rsd": None if result.stderr is None else values.std().item(),
-            "rmse": None if errors is None else errors.square().mean().sqrt().item(),
+            "cost": result.cost,
+            "mean": _part(result.value, index),
+            "stderr": _part(result.error, index),
+            "allowance": _part(result.allowance, index) if has_error else None,
+            "rsd": standard_deviation(values).item() if has_error else None,
+            "rmse": None if quantities.exact is None else root_mean_square(values - quantities.exact[index]).item(),
             "ess": result.ess,
             "values": values.tolist(),
         }

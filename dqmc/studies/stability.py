@@ -1,21 +1,19 @@
 """How much an ensemble forecast's scores depend on its random numbers."""
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from dqmc.errors import DqmcError, check_integer
-from dqmc.estimators.averaging.replicates import Record, Runner, replicate_points
-from dqmc.estimators.integrands.integrand import check_samples
+from dqmc.estimators.averaging.replicates import Runner
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.uncertainty.ratios import context_rsd
+from dqmc.studies.forecasts import means_from_levels, means_from_members
 from dqmc.studies.study import Findings
-from dqmc.studies.timing import Stopwatch
 from dqmc.transport import FlowTransport
+from dqmc.transport.devices import batch_scale
 
 DEFAULT_BATCH_SIZE = 8
 
@@ -37,8 +35,8 @@ class Stability:
             raise DqmcError(
                 "Importance weights need the target's density, and this task has none. Use estimator=plain."
             )
-        if plan.has_tolerance or plan.rotation != "none" or plan.control_steps:
-            raise DqmcError("The stability study takes no tolerance, rotation or control_steps. Leave them out.")
+        if plan.has_tolerance or plan.rotation != "none":
+            raise DqmcError("The stability study takes no tolerance or rotation. Leave them out.")
 
     def run(self, task: Any, transport: FlowTransport, plan: Plan, runner: Runner, progress: bool) -> Findings:
         contexts = task.contexts(self.contexts, progress)
@@ -49,35 +47,28 @@ class Stability:
         difficulty = next(iter(baseline.values())).mean(1)
         shown = int(difficulty.argsort(stable=True)[(len(contexts) - 1) // 2])
 
-        # One batch outside the clock pays for kernel selection and compilation.
-        warm_up = torch.zeros(min(plan.batch_size or DEFAULT_BATCH_SIZE, plan.n), *transport.latent_shape)
-        transport.given(contexts[0].condition)(warm_up)
-        records = runner(f"n{plan.n}", plan.replicates, partial(_ensembles, transport, plan, contexts, shown))
-
-        means = torch.stack([record["means"] for record in records]).double()
+        plan = replace(plan, batch_size=plan.batch_size or DEFAULT_BATCH_SIZE * batch_scale(transport.device))
+        if plan.control_steps:
+            means, summary, fields = means_from_levels(transport, plan, contexts, runner)
+        else:
+            means, summary, fields = means_from_members(transport, plan, contexts, shown, task.leads, runner)
         rows = []
         for name, metric in task.metrics.items():
             scores = torch.stack([metric(mean, truth) for mean in means], dim=-1).numpy()
             if not np.isfinite(scores).all():
                 raise DqmcError(f"{name} is not finite, which happens when a truth frame is constant. Check the data.")
             for index, lead in enumerate(task.leads):
-                row = {"quantity": name, "lead": lead, "n": plan.n} | score_statistics(scores[:, index])
-                rows.append(row | {"baseline": baseline[name][:, index].mean().item()})
-        seconds = {scope: sum(record[scope] for record in records) for scope in ("denoiser", "online", "noise")}
-        seconds["full"] = seconds["online"] + seconds["noise"]
-        summary = {
-            "field_variance": means.var(0).mean((-2, -1)).tolist() if plan.replicates > 1 else None,
-            "seconds_per_context": {
-                scope: total / (len(contexts) * plan.replicates) for scope, total in seconds.items()
-            },
-            "seconds": seconds["full"],
-            "shown_context": shown,
-        }
-        fields = {"truth": truth[shown], "mean": means[0, shown], **records[0]["fields"]}
+                row = {"quantity": name, "lead": lead, "n": plan.n, "cost": summary["cost"]}
+                rows.append(
+                    row | score_statistics(scores[:, index]) | {"baseline": baseline[name][:, index].mean().item()}
+                )
+        summary["field_variance"] = means.var(0).mean((-2, -1)).tolist() if plan.replicates > 1 else None
+        fields |= {"truth": truth[shown], "mean": means[0, shown]}
         arrays = {name: field.float().numpy() for name, field in fields.items()}
         arrays |= {"sensors": contexts[shown].sensors.numpy(), "leads": np.array(task.leads)}
         errors = [row["rsd"] for row in rows[: len(task.leads)]]
-        return Findings(rows, summary, arrays, None if None in errors else float(np.mean(errors)))
+        headline = None if None in errors else float(np.mean(errors))
+        return Findings(rows, summary | {"shown_context": shown}, arrays, headline)
 
 
 def score_statistics(values: np.ndarray) -> dict[str, Any]:
@@ -96,36 +87,4 @@ def score_statistics(values: np.ndarray) -> dict[str, Any]:
         "rmse": None,
         "ess": None,
         "values": values.tolist(),
-    }
-
-
-def _ensembles(transport: FlowTransport, plan: Plan, contexts: list[Any], shown: int, replicate: int) -> Record:
-    """Stream one latent bank through all contexts. Each batch of it is made once, so memory does not grow with n."""
-    denoiser, online, noise = (Stopwatch(transport.device) for _ in range(3))
-    models = [transport.watched(denoiser.running).given(context.condition) for context in contexts]
-    totals = torch.zeros(len(contexts), *transport.latent_shape, dtype=torch.float64, device=transport.device)
-    moments, truth = torch.zeros_like(totals[0]).repeat(2, 1, 1, 1), contexts[shown].truth.to(transport.device)
-    batch_size = plan.batch_size or DEFAULT_BATCH_SIZE
-    with noise.running():
-        points = replicate_points(plan, transport, replicate)
-    for start in range(0, plan.n, batch_size):
-        with noise.running():
-            z = points.normal(start, min(start + batch_size, plan.n)).view(-1, *transport.latent_shape)
-        for index, model in enumerate(models):
-            with online.running():
-                members = check_samples(model(z)).double()
-                totals[index] += members.sum(0)
-            if index == shown:
-                errors = members - truth
-                moments += torch.stack([errors.square().sum(0), errors.abs().sum(0)])
-
-    def deviation(total: Tensor) -> Tensor:
-        return ((moments[0] - total**2 / plan.n).clamp(min=0) / max(plan.n - 1, 1)).sqrt().float().cpu()
-
-    return {
-        "means": (totals / plan.n).float().cpu(),
-        "fields": {"spread": deviation(totals[shown] - plan.n * truth), "error_deviation": deviation(moments[1])},
-        "denoiser": denoiser.seconds,
-        "online": online.seconds,
-        "noise": noise.seconds,
     }

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from dqmc.estimators.averaging.replicates import Runner
+from dqmc.estimators.averaging.replicates import Curve, Runner
 from dqmc.estimators.plan import Plan
-from dqmc.transport import FlowTransport
+from dqmc.transport import Transport
 
 
 @dataclass(frozen=True)
@@ -18,8 +18,24 @@ class Findings:
     headline: float | None
 
 
+def run_summary(curve: Curve) -> dict[str, Any]:
+    """How an estimate was made, and what it took."""
+    last = curve.results[-1]
+    return {
+        "stopped_by": last.stopped_by,
+        "latent": last.latent,
+        "levels": last.levels and [{"steps": steps, "n": n} for steps, n in last.levels.items()],
+        "noise": last.noise or None,
+        "spread_share": last.spread_share,
+        "cost": last.cost,
+        "pilot_evaluations": last.pilot_evaluations,
+        "pilot_seconds": curve.pilot_seconds,
+        "seconds": curve.seconds,
+    }
+
+
 class Study(Protocol):
     def check(self, task: Any, plan: Plan) -> None:
         """Refuse a combination that cannot work, before any model is loaded."""
 
-    def run(self, task: Any, transport: FlowTransport, plan: Plan, runner: Runner, progress: bool) -> Findings: ...
+    def run(self, task: Any, transport: Transport, plan: Plan, runner: Runner, progress: bool) -> Findings: ...

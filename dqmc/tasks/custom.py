@@ -1,45 +1,51 @@
 """A user's own problem: samples, a density, or both."""
 
-import pkgutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from dqmc.errors import DqmcError, first_line
-from dqmc.estimators.integrands.densities import LogProb, as_float64
+from dqmc.estimators.integrands.densities import LogProb
+from dqmc.fitting.examples import of_draws
+from dqmc.fitting.ladder import Checkpoint, Ladder, Trainer, fit_problem
 from dqmc.fitting.problem import Problem
+from dqmc.samplers.streams import Purpose, torch_generator
+from dqmc.tasks.quantities import imported, own_quantities
 from dqmc.tasks.task import ExpectationTask, Quantities
 from dqmc.training.batches import TrainingData
-
-MAX_ROWS = 4096
+from dqmc.training.specs import ModelSpec, build
 
 
 class Custom(ExpectationTask):
-    """The model is trained on `samples` if there are any, and otherwise on pilot draws from `log_prob`."""
+    """The model is fitted as `dqmc.fit` fits it. `f` is what to average, with `names` and `exact` for its values."""
 
     def __init__(
         self,
         samples: Any = None,
         log_prob: LogProb | Distribution | str | None = None,
-        dim: int | None = None,
+        dim: int | Mapping[str, Any] | None = None,
         constraints: Any = None,
         normalized: bool = False,
-        f: Callable[[Tensor], Tensor] | str | None = None,
+        f: Callable[[Any], Any] | str | None = None,
         names: Sequence[str] | None = None,
         exact: Sequence[float] | float | None = None,
         table: dict[str, Any] | None = None,
+        columns: Any = None,
+        rung: str = "auto",
+        max_evaluations: int | None = None,
     ) -> None:
-        target = _imported("log_prob", log_prob)
-        self.problem = Problem(samples, target, dim, constraints, table)
-        self.f, self.names, self.exact = _imported("f", f), names, exact
+        target = imported("log_prob", log_prob)
+        self.problem = problem = Problem(samples, target, dim, constraints, table, columns, rung, max_evaluations)
+        self.samples, self.log_prob, self.dim, self.box = problem.draws, problem.log_prob, problem.dim, problem.box
+        self.f, self.names, self.exact, self.columns = imported("f", f), names, exact, problem.names
         self.normalized = normalized or isinstance(target, Distribution)
+        self.defining_options = ("log_prob",) if samples is None else ()
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (self.problem.dim,)
+        return (self.dim,)
 
     @property
     def dtype(self) -> torch.dtype:
@@ -48,34 +54,25 @@ class Custom(ExpectationTask):
     def identity(self) -> dict[str, Any]:
         return self.problem.identity()
 
+    def traits(self) -> dict[str, Any]:
+        return self.problem.traits()
+
     def density(self) -> LogProb | None:
-        return self.problem.log_prob
+        return self.log_prob
 
     def quantities(self, example: Tensor) -> Quantities:
-        f = self.f or (lambda x: x)
-        count = as_float64("f", f(example), example.device).numel() // len(example)
-        if count > MAX_ROWS:
-            raise DqmcError(f"f has {count:,} values, and a report holds up to {MAX_ROWS:,}. Use dqmc.estimate.")
-        stem = "x" if self.f is None else "f"
-        default = [stem] if count == 1 else [f"{stem}[{i}]" for i in range(count)]
-        names = self.names or (self.problem.columns if self.f is None else None) or default
-        exact = [self.exact] if isinstance(self.exact, int | float) else self.exact
-        names = [names] if isinstance(names, str) else [str(name) for name in names]
-        if len(set(names)) != count or len(names) != count or (exact is not None and len(exact) != count):
-            raise DqmcError(f"f has {count} value(s), so task.names and task.exact need one distinct entry for each.")
-        return Quantities(f, names, exact)
+        names = self.names or (self.columns if self.f is None else None)
+        return own_quantities(self.f, example, names, self.exact, self.problem.parameters)
 
     def training_data(self, seed: int, progress: bool) -> TrainingData:
-        return self.problem.training_data(seed)
+        if self.samples is None:
+            return Ladder(self.problem, seed).pilot_examples()
+        return of_draws(self.problem, torch_generator(seed, Purpose.DATA))
 
-
-def _imported(name: str, value: Any) -> Any:
-    if not isinstance(value, str):
-        return value
-    try:
-        return pkgutil.resolve_name(value)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise DqmcError(
-            f"Cannot import task.{name}={value}: {first_line(error)}. Put its module in the working folder, in the "
-            "--config-dir folder or on PYTHONPATH."
-        ) from error
+    def fitted(
+        self, spec: ModelSpec, seed: int, train: Trainer, progress: bool, begun: Checkpoint | None
+    ) -> Checkpoint:
+        if self.samples is None and begun is not None and "traits" not in begun["origin"]:
+            # A training from before there were rungs goes on as a network, in the coordinates that it has learned.
+            return train(Ladder(self.problem, seed).pilot_examples(build(begun["model"]["coordinates"], False)), 0)
+        return fit_problem(self.problem, spec, seed, train, progress and None)

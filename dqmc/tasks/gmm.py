@@ -12,6 +12,11 @@ from dqmc.estimators.integrands.densities import LogProb
 from dqmc.samplers.streams import Purpose, torch_generator
 from dqmc.tasks.task import ExpectationTask, Quantities
 from dqmc.training.batches import TensorExamples, TrainingData
+from dqmc.transport.devices import widest_float
+
+
+def _widened(x: Tensor) -> Tensor:
+    return x.to(widest_float(x.device))
 
 
 class GaussianMixture(ExpectationTask):
@@ -40,7 +45,7 @@ class GaussianMixture(ExpectationTask):
         return self.means[component].float() + torch.randn(n, self.dim, generator=generator)
 
     def log_prob(self, x: Tensor) -> Tensor:
-        distances = (x.double()[:, None] - self.means.to(x.device)).square().sum(-1)
+        distances = (_widened(x)[:, None] - self.means.to(x.device, widest_float(x.device))).square().sum(-1)
         return (-distances / 2).logsumexp(1) - math.log(len(self.means)) - self.dim / 2 * math.log(2 * math.pi)
 
     def density(self) -> LogProb:
@@ -48,7 +53,7 @@ class GaussianMixture(ExpectationTask):
 
     def quantities(self, example: Tensor) -> Quantities:
         exact = self.means.square().sum(1).mean().item() + self.dim
-        return Quantities(lambda x: x.double().square().sum(1, keepdim=True), ["squared_norm"], [exact])
+        return Quantities(lambda x: _widened(x).square().sum(1, keepdim=True), ["squared_norm"], [exact])
 
     def training_data(self, seed: int, progress: bool) -> TrainingData:
         generator = torch_generator(seed, Purpose.DATA)

@@ -1,7 +1,9 @@
 """MNIST digits (LeCun, Cortes and Burges), with pixels in [0, 1]; the quantity is the mean pixel."""
 
+import hashlib
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +15,7 @@ from dqmc.tasks.idx import download, find_idx, read_images
 from dqmc.tasks.task import ExpectationTask, Quantities
 from dqmc.training.batches import TensorExamples, TrainingData
 from dqmc.transport.coordinates import Rescaling
+from dqmc.transport.devices import widest_float
 
 TRAIN, TEST = "train-images-idx3-ubyte", "t10k-images-idx3-ubyte"
 CHECKSUMS = {TRAIN: "f68b3c2dcbeaaa9fbdd348bbdeb94873", TEST: "9fb629c4189551a2d022fa330f9573f3"}
@@ -29,8 +32,12 @@ class MNIST(ExpectationTask):
     def shape(self) -> tuple[int, ...]:
         return (1, 28, 28)
 
+    def traits(self) -> dict[str, Any]:
+        path = find_idx(self.folder, TRAIN)
+        return {"images": None if path is None else hashlib.sha256(read_images(path).tobytes()).hexdigest()}
+
     def quantities(self, example: Tensor) -> Quantities:
-        return Quantities(lambda x: x.double().flatten(1).mean(1, keepdim=True), ["pixel_mean"])
+        return Quantities(lambda x: x.flatten(1).mean(1, keepdim=True, dtype=widest_float(x.device)), ["pixel_mean"])
 
     def training_data(self, seed: int, progress: bool) -> TrainingData:
         train = self._read(TRAIN)
@@ -44,7 +51,10 @@ class MNIST(ExpectationTask):
             order = torch.randperm(len(train), generator=torch_generator(0, Purpose.DATA)).numpy()
             validation, train = np.split(train[order], [len(train) // 20])
         description = f"{len(train):,} training and {len(validation):,} validation images from {source}"
-        return TrainingData(_examples(train), _examples(validation), description, Rescaling(scale=0.5, offset=0.5))
+        # A model of the packaged digits must not pass for one of whatever files come into the folder later.
+        traits = {"images": self.traits()["images"] or "mlxtend"}
+        coordinates = Rescaling(scale=0.5, offset=0.5)
+        return TrainingData(_examples(train), _examples(validation), description, coordinates, traits=traits)
 
     def _read(self, name: str) -> np.ndarray | None:
         path = find_idx(self.folder, name)

@@ -3,16 +3,31 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from dqmc.estimators.integrands.densities import LogProb
+from dqmc.fitting.ladder import Checkpoint, Trainer
 from dqmc.training.batches import TrainingData
+from dqmc.training.specs import ModelSpec
+from dqmc.transport import Transport
+
+
+class OwnModel(NamedTuple):
+    """`digest` changes when the model does, so that saved work on another one is not taken up."""
+
+    transport: Transport
+    digest: str
+    description: str
 
 
 class Task(ABC):
     """Constructing a task only checks its options; data is touched when it is asked for."""
+
+    # The options that stand in for `traits` with a checkpoint that has none.
+    defining_options: tuple[str, ...] = ()
 
     @property
     @abstractmethod
@@ -27,9 +42,23 @@ class Task(ABC):
         """Plain data that a checkpoint's task must share with this one."""
         return {"shape": list(self.shape)}
 
+    def traits(self) -> dict[str, Any]:
+        """What else defines the data. Evaluation only picks a training that had the same; None is not known."""
+        return {}
+
+    def own_model(self, device: torch.device) -> "OwnModel | None":
+        """The model, for a task that brings one and needs no checkpoint."""
+        return None
+
     @abstractmethod
     def training_data(self, seed: int, progress: bool) -> TrainingData:
         """Read, download or generate the examples."""
+
+    def fitted(
+        self, spec: ModelSpec, seed: int, train: Trainer, progress: bool, begun: Checkpoint | None
+    ) -> Checkpoint:
+        """The checkpoint's content, from `train` unless the task knows better. `begun` is a training to go on with."""
+        return train(self.training_data(seed, progress), 0)
 
     def prepare(self, seed: int, progress: bool) -> None:
         """Fill whatever cache the task keeps, ahead of training."""
@@ -38,17 +67,22 @@ class Task(ABC):
 
 @dataclass(frozen=True)
 class Quantities:
-    """`f` maps samples to (n, len(names)) values, whose exact expectations may be known."""
+    """`f` maps samples to (n, len(names)) values, whose exact expectations may be known.
+
+    With `has_field`, the mean and the spread of the whole sample are estimated too.
+    """
 
     f: Callable[[Tensor], Tensor]
     names: Sequence[str]
     exact: Sequence[float] | None = None
+    has_field: bool = False
 
 
 class ExpectationTask(Task):
     """A task whose question is an expectation, for the convergence study."""
 
     normalized: bool = False
+    shown_samples: int = 32
 
     @abstractmethod
     def quantities(self, example: Tensor) -> Quantities:

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset
@@ -43,14 +44,19 @@ class TrainingData:
     coordinates: Coordinates = field(default_factory=Coordinates)
     names: list[str] | None = None
     dtype: str = "float32"
+    parameters: dict[str, list[int]] | None = None
+    traits: dict[str, Any] = field(default_factory=dict)
 
 
 class Batch(NamedTuple):
-    """Encoded samples, their noise, uniform numbers for their times, and a seed for dropout."""
+    """Encoded samples, their noise, uniform numbers for their times, and a seed for dropout.
+
+    `u` is an array so that nothing moves it to the device: schedules work in float64, on the CPU.
+    """
 
     clean: Tensor
     noise: Tensor
-    u: Tensor
+    u: np.ndarray
     condition: list[Tensor]
     seed: int
     scores: Scores | None
@@ -67,7 +73,7 @@ def make_batch(examples: Examples, coordinates: Coordinates, indices: Tensor, se
     conditions = [] if condition is None else [coordinates.encode_condition(condition).float()]
     known = getattr(examples, "scores", None)
     scores = None if known is None else known._replace(values=known.values[indices])
-    return Batch(clean, noise, u, conditions, integer_seed(seed, 2) >> 1, scores)
+    return Batch(clean, noise, u.numpy(), conditions, integer_seed(seed, 2) >> 1, scores)
 
 
 class TrainingBatches(Dataset[Batch]):
@@ -121,3 +127,8 @@ class ResumedOrder:
 
     def __iter__(self) -> Iterator[int]:
         return iter(range(self.start, self.total))
+
+
+def as_it_is(batch: Batch) -> Batch:
+    """A loader's collation, which would otherwise turn arrays into tensors."""
+    return batch

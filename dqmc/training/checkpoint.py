@@ -3,7 +3,7 @@
     format, format_version   "dqmc-checkpoint" and 1
     model                    the fields of ModelSpec
     weights                  the network's state, averaged over training
-    origin                   the experiment, task, data, step and validation loss
+    origin                   the experiment, task, data, step and validation loss; the task's traits; how a fit went
 
 last.ckpt also holds Lightning's training state under Lightning's own keys.
 """
@@ -17,11 +17,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dqmc.errors import DqmcError, first_line
+from dqmc.errors import DqmcError, as_plain, first_line
 from dqmc.files import StrPath, atomic_write, check_version
 from dqmc.samplers.points import Device
 from dqmc.training.specs import DTYPES, OWN_CLASSES, ModelSpec, build, describe
 from dqmc.transport import FlowTransport, Solver
+from dqmc.transport.devices import CPU, lay_out_for
+from dqmc.transport.parameters import Parameters
 
 FORMAT = "dqmc-checkpoint"
 FORMAT_VERSION = 1
@@ -29,7 +31,7 @@ FORMAT_VERSION = 1
 
 def checkpoint_content(spec: ModelSpec, weights: dict[str, Tensor], origin: dict[str, Any]) -> dict[str, Any]:
     header = {"format": FORMAT, "format_version": FORMAT_VERSION}
-    return header | {"model": dataclasses.asdict(spec), "weights": dict(weights), "origin": origin}
+    return header | {"model": as_plain(dataclasses.asdict(spec)), "weights": dict(weights), "origin": as_plain(origin)}
 
 
 def write_tensors(path: StrPath, content: dict[str, Any]) -> None:
@@ -63,7 +65,10 @@ def read_checkpoint(path: StrPath) -> dict[str, Any]:
 
 
 class TrainedTransport(FlowTransport):
-    """A transport that knows how it was built, and so can be saved."""
+    """A transport that knows how it was built, and so can be saved.
+
+    After a fit to a density, `rung` says which kind of model it is, `reason` why, and `evaluations` what that took.
+    """
 
     def __init__(self, spec: ModelSpec, weights: dict[str, Tensor], origin: dict[str, Any], trust: bool) -> None:
         # Our networks are built without memory, so a file cannot ask for more than the weights that it holds.
@@ -71,8 +76,9 @@ class TrainedTransport(FlowTransport):
         with torch.random.fork_rng(devices=[]), torch.device("meta") if own else contextlib.nullcontext():
             network = spec.build_network(trust)
         network.load_state_dict(weights, assign=True)
+        lay_out_for(network, CPU)
         super().__init__(
-            network.requires_grad_(False),
+            network.requires_grad_(False).eval(),
             spec.shape,
             schedule=build(spec.schedule, trust),
             prediction=spec.prediction,
@@ -81,8 +87,23 @@ class TrainedTransport(FlowTransport):
             condition_shape=spec.condition_shape,
             dtype=DTYPES[spec.dtype],
         )
-        self.spec, self.origin = spec, origin
+        self.spec, self.origin, self._is_own = spec, origin, own
         self.names = None if spec.names is None else tuple(spec.names)
+        self.named_parameters = None if spec.parameters is None else Parameters(spec.parameters)
+        fitting = origin.get("fit", {})
+        self.rung: str = fitting.get("rung", "network")
+        self.reason: str = fitting.get("reason", "")
+        self.evaluations: int = fitting.get("evaluations", 0)
+        self.base_width = fitting.get("base_width", 1.0)
+
+    def __repr__(self) -> str:
+        if not self.reason:
+            return super().__repr__()
+        return f"Fitted(rung={self.rung!r}, dim={self.dim}, evaluations={self.evaluations:,}: {self.reason})"
+
+    def verify(self, weighted: bool, batch_size: int) -> None:
+        if not (self._is_own and type(self.solver) in OWN_CLASSES.values()):
+            super().verify(weighted, batch_size)
 
     def save(self, path: StrPath) -> None:
         """Write a checkpoint that `dqmc.load` reads, with the current solver as its default."""
@@ -98,9 +119,19 @@ def load(
     device: Device = "cpu",
     trust: bool = False,
 ) -> TrainedTransport:
-    """Rebuild a transport from a checkpoint alone, by default with the solver that its experiment uses.
+    """Rebuild a transport from a checkpoint alone.
 
-    Nothing outside dqmc's own classes is imported or called unless `trust` is true.
+    Args:
+        path: A `best.ckpt` or `last.ckpt` of a training, or a file that `transport.save` wrote.
+        solver: "euler", "heun", "ddim", "ddpm" or an object; by default, the one that the model was saved with.
+        steps: The number of solver steps, in place of the saved one.
+        device: Where the model runs.
+        trust: Allow the file to name classes outside dqmc. Loading then imports and runs them.
+
+    Examples:
+        >>> dqmc.fit(log_prob=torch.distributions.Normal(torch.ones(2), 3.0)).save("model.ckpt")
+        >>> dqmc.load("model.ckpt")(dqmc.randn(8, 2, seed=None)).shape
+        torch.Size([8, 2])
     """
     content = read_checkpoint(path)
     try:

@@ -6,15 +6,27 @@ from typing import Any
 
 import torch
 
-from dqmc.errors import DqmcError, check_choice, check_integer
+from dqmc.errors import DqmcError, check_choice, check_integer, make_fields_plain
 from dqmc.transport.precision import has_native_bfloat16
 
 PRECISIONS = ("32-true", "bf16-mixed", "16-mixed", "auto")
 
 
+def available_accelerator() -> str | None:
+    if torch.cuda.is_available():
+        return "cuda"
+    if torch.backends.mps.is_available():
+        return "mps"
+    found = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
+    return None if found is None else found.type
+
+
 @dataclass(frozen=True)
 class Hardware:
-    """`devices` processes on each of `nodes` nodes. A job of one process uses card number `slot`, wrapping around."""
+    """`devices` processes on each of `nodes` nodes.
+
+    Jobs that run side by side have different `slot`s, and so different cards. Only jobs of one process may share one.
+    """
 
     accelerator: str = "auto"
     devices: int | str = 1
@@ -24,6 +36,7 @@ class Hardware:
     slot: int = 0
 
     def __post_init__(self) -> None:
+        make_fields_plain(self)
         check_choice("trainer.accelerator", self.accelerator, ("auto", "cpu", "gpu"))
         check_choice("trainer.precision", self.precision, PRECISIONS)
         if self.devices != "auto":
@@ -32,30 +45,47 @@ class Hardware:
         check_integer("trainer.workers", self.workers, minimum=0)
 
     @property
+    def kind(self) -> str:
+        """The type of torch device."""
+        if self.accelerator == "cpu":
+            return "cpu"
+        return available_accelerator() or ("cuda" if self.accelerator == "gpu" else "cpu")
+
+    @property
     def on_gpu(self) -> bool:
-        return self.accelerator == "gpu" or (self.accelerator == "auto" and torch.cuda.is_available())
+        return self.kind != "cpu"
 
     @property
     def processes(self) -> int:
         """On one node: "auto" is one for each card, or two on a CPU."""
         if isinstance(self.devices, int):
             return self.devices
-        return max(torch.cuda.device_count(), 1) if self.on_gpu else 2
+        return max(torch.get_device_module(self.kind).device_count(), 1) if self.on_gpu else 2
 
     @property
     def ranks(self) -> int:
         return self.processes * self.nodes
 
+    def cards(self, jobs: int = 1) -> list[int]:
+        """The numbers of this job's cards, when `jobs` jobs run side by side."""
+        seen = torch.get_device_module(self.kind).device_count()
+        if self.processes == 1 <= seen:
+            return [self.slot % seen]
+        jobs = max(jobs, self.slot + 1)
+        if jobs * self.processes > seen:
+            asker = (
+                "The trainer asks" if jobs == 1 else f"{jobs} jobs side by side, of {self.processes} devices each, ask"
+            )
+            cure = ", or use trainer=cpu" if jobs == 1 else " or hydra.launcher.n_jobs"
+            raise DqmcError(
+                f"{asker} for {jobs * self.processes} GPU(s), and PyTorch sees {seen}. Lower trainer.devices{cure}."
+            )
+        return list(range(self.slot * self.processes, (self.slot + 1) * self.processes))
+
     def device(self) -> torch.device:
         if not self.on_gpu:
             return torch.device("cpu")
-        cards = torch.cuda.device_count()
-        if cards < self.processes:
-            raise DqmcError(
-                f"The trainer asks for {self.processes} GPU(s), and PyTorch sees {cards}. Lower trainer.devices, or "
-                "use trainer=cpu."
-            )
-        return torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) if self.ranks > 1 else self.slot % cards)
+        return torch.device(self.kind, self.cards()[int(os.environ.get("LOCAL_RANK", 0)) if self.processes > 1 else 0])
 
     def lightning_precision(self) -> Any:
         if self.precision != "auto":

@@ -17,13 +17,13 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch.utils.data import DataLoader
 
 from dqmc.files import remove_partials
-from dqmc.training.batches import ResumedOrder, TrainingBatches, TrainingData, ValidationBatches
+from dqmc.training.batches import ResumedOrder, TrainingBatches, TrainingData, ValidationBatches, as_it_is
 from dqmc.training.callbacks import AtomicCheckpointIO, Checkpoints, MetricSink, Preemption, Progress
 from dqmc.training.checkpoint import read_checkpoint
 from dqmc.training.hardware import Hardware
 from dqmc.training.module import DiffusionModule
 from dqmc.training.recipe import Recipe
-from dqmc.training.signals import current_handlers, restore_handlers
+from dqmc.training.signals import current_handlers, outlast_preemption, restore_handlers
 from dqmc.training.specs import ModelSpec
 
 log = logging.getLogger(__name__)
@@ -60,7 +60,9 @@ def train(
                 done = read_checkpoint(last)["global_step"]
                 log.info(f"Resuming from step {done} of {total}.")
         if done < total:
-            options: dict[str, Any] = {"batch_size": None, "num_workers": hardware.workers}
+            options: dict[str, Any] = {"batch_size": None, "collate_fn": as_it_is, "num_workers": hardware.workers}
+            if hardware.workers:
+                options |= {"worker_init_fn": outlast_preemption, "persistent_workers": True}
             order = ResumedOrder(done * recipe.accumulate, total * recipe.accumulate)
             batches = TrainingBatches(data, size, seed, rank, hardware.ranks)
             validation = ValidationBatches(data, recipe.validation_examples, size, rank, hardware.ranks)
@@ -77,7 +79,7 @@ def _trainer(recipe: Recipe, hardware: Hardware, total: int, callbacks: list[Cal
     device = hardware.device()
     return Trainer(
         accelerator=device.type,
-        devices=[device.index] if device.type == "cuda" and hardware.ranks == 1 else hardware.processes,
+        devices=hardware.cards() if device.type == "cuda" else hardware.processes,
         num_nodes=hardware.nodes,
         strategy="ddp" if hardware.ranks > 1 else "auto",
         precision=hardware.lightning_precision(),
@@ -112,6 +114,8 @@ def _contained(device: torch.device) -> Iterator[None]:
         for logger in loggers:
             logger.setLevel(logging.ERROR)
         try:
+            # Lightning would check SLURM's variables against its own way of launching, which is not in use.
+            os.environ["SLURM_JOB_NAME"] = "interactive"
             yield
         except SystemExit as stop:
             if isinstance(stop.__context__, KeyboardInterrupt):  # Lightning turns Ctrl-C into an exit
@@ -123,5 +127,6 @@ def _contained(device: torch.device) -> Iterator[None]:
             random.setstate(python_state)
             for name in os.environ.keys() - environment.keys():
                 del os.environ[name]
+            os.environ.update(environment)
             if interrupt is not None and threading.current_thread() is threading.main_thread():
                 signal.signal(signal.SIGINT, interrupt)

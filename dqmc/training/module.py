@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
+from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from dqmc.errors import DqmcError
 from dqmc.samplers.streams import Purpose, integer_seed
@@ -14,6 +15,7 @@ from dqmc.training.batches import Batch
 from dqmc.training.checkpoint import checkpoint_content
 from dqmc.training.recipe import Recipe
 from dqmc.training.specs import ModelSpec, build
+from dqmc.transport.devices import lay_out_for
 from dqmc.transport.diffusion import regression_pair
 
 
@@ -29,7 +31,7 @@ class DiffusionModule(LightningModule):
         self._validation_losses: list[Tensor] = []
 
     def loss(self, network: nn.Module, batch: Batch) -> Tensor:
-        t = self.schedule.training_times(batch.u)
+        t = self.schedule.training_times(torch.from_numpy(batch.u))
         shape = (-1, *[1] * (batch.clean.ndim - 1))
         alpha, sigma = (scale.to(batch.clean).view(shape) for scale in self.schedule.scales(t))
         output = network(alpha * batch.clean + sigma * batch.noise, t.to(batch.clean), *batch.condition).float()
@@ -39,9 +41,9 @@ class DiffusionModule(LightningModule):
         predicted, target = regression_pair(self.spec.prediction, output, clean, noise, alpha, sigma)
         return (predicted - target).abs().mean() if self.recipe.loss == "l1" else (predicted - target).square().mean()
 
-    def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
-        # The times stay behind: schedules work in float64 on the CPU.
-        return super().transfer_batch_to_device(batch, device, dataloader_idx)._replace(u=batch.u)
+    def setup(self, stage: str) -> None:
+        for network in (self.network, self.average):
+            lay_out_for(network, self.trainer.strategy.root_device)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         # Dropout draws from the global generator, so that too must follow the step and the rank.
@@ -72,7 +74,7 @@ class DiffusionModule(LightningModule):
         # The decay warms up, so that a short run's average does not remember the initial weights.
         decay = min(self.recipe.ema, (1 + step) / (10 + step))
         with torch.no_grad():
-            torch._foreach_lerp_([*self.average.parameters()], [*self.network.parameters()], 1 - decay)
+            get_ema_multi_avg_fn(decay)([*self.average.parameters()], [*self.network.parameters()], step)
             for averaged, current in zip(self.average.buffers(), self.network.buffers(), strict=True):
                 averaged.copy_(current)
 

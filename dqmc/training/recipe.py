@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from dqmc.errors import DqmcError, check_choice, check_integer, check_positive
+from dqmc.errors import DqmcError, check_choice, check_integer, check_positive, make_fields_plain
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Recipe:
     validation_examples: int = 4096
 
     def __post_init__(self) -> None:
+        make_fields_plain(self)
         check_integer(*(("training.steps", self.steps) if self.steps is not None else ("training.epochs", self.epochs)))
         for name in ("batch_size", "accumulate", "validate_every", "validation_examples"):
             check_integer(f"training.{name}", getattr(self, name))

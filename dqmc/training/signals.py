@@ -1,5 +1,6 @@
 """The signals with which a scheduler says that a job is about to end."""
 
+import os
 import signal
 import threading
 from typing import Any
@@ -31,3 +32,24 @@ def pass_on(number: int) -> None:
     """Call the signal's handler, if it has one in Python. Submitit's handler of SIGUSR2 requeues the job."""
     if callable(handler := signal.getsignal(number)):
         handler(number, None)
+
+
+def outlast_preemption(worker: int) -> None:
+    """Keep a data loader alive through a signal to the whole job, so that training can finish its step and save.
+
+    It still ends on its parent's SIGTERM, which is how Python stops it.
+    """
+    numbers, parent = set(current_handlers()), os.getppid()
+    if not hasattr(signal, "sigwaitinfo"):
+        restore_handlers(dict.fromkeys(numbers, signal.SIG_IGN))
+        return
+
+    def wait() -> None:
+        while signal.sigwaitinfo(numbers).si_pid != parent:
+            pass
+        os._exit(0)
+
+    # Threads that started earlier do not block the signals, so they need a handler that does nothing.
+    restore_handlers(dict.fromkeys(numbers, lambda number, frame: None))
+    signal.pthread_sigmask(signal.SIG_BLOCK, numbers)
+    threading.Thread(target=wait, daemon=True).start()

@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import inspect
+import io
+import pickle
 import pkgutil
 from dataclasses import dataclass
 from typing import Any
@@ -10,9 +12,11 @@ from typing import Any
 import torch
 from torch import nn
 
-from dqmc.errors import DqmcError, check_choice, first_line
+from dqmc.errors import DqmcError, as_plain, check_choice, check_options, first_line
 from dqmc.networks import MLP, UNet
-from dqmc.transport import DDIM, ContinuousVP, DiscreteVP, Euler, Heun
+from dqmc.networks.mlp import Zero
+from dqmc.training.batches import TrainingData
+from dqmc.transport import DDIM, DDPM, ContinuousVP, DiscreteVP, Euler, Heun
 from dqmc.transport.coordinates import Coordinates, Rescaling, Whitening
 from dqmc.transport.diffusion import PREDICTIONS
 
@@ -22,10 +26,12 @@ Spec = dict[str, Any]
 OWN_CLASSES: dict[str, type] = {
     "dqmc.networks.MLP": MLP,
     "dqmc.networks.UNet": UNet,
+    "dqmc.networks.mlp.Zero": Zero,
     "dqmc.transport.ContinuousVP": ContinuousVP,
     "dqmc.transport.DiscreteVP": DiscreteVP,
     "dqmc.transport.Euler": Euler,
     "dqmc.transport.DDIM": DDIM,
+    "dqmc.transport.DDPM": DDPM,
     "dqmc.transport.Heun": Heun,
     "dqmc.transport.coordinates.Coordinates": Coordinates,
     "dqmc.transport.coordinates.Rescaling": Rescaling,
@@ -35,11 +41,31 @@ DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
 def describe(instance: Any) -> Spec:
-    """The spec of a solver, schedule or coordinate change."""
+    """The spec of a solver, schedule or coordinate change: its class, and the arguments that rebuild it."""
     kind = type(instance)
     names = {own: name for name, own in OWN_CLASSES.items()}
-    arguments = dataclasses.asdict(instance) if dataclasses.is_dataclass(kind) else {}
-    return {"_target_": names.get(kind, f"{kind.__module__}.{kind.__qualname__}"), **arguments}
+    arguments = {
+        name: getattr(instance, name) for name in inspect.signature(kind).parameters if hasattr(instance, name)
+    }
+    spec = {"_target_": names.get(kind, f"{kind.__module__}.{kind.__qualname__}"), **as_plain(arguments)}
+    if kind not in names and not _rebuilds(instance, arguments):
+        raise DqmcError(
+            f"This {kind.__name__} cannot be saved with all its options. Make it a frozen dataclass whose fields are "
+            "numbers, text, lists or tensors."
+        )
+    return spec
+
+
+def _rebuilds(instance: Any, arguments: dict[str, Any]) -> bool:
+    file = io.BytesIO()
+    try:
+        torch.save(as_plain(arguments), file)
+        rebuilt = type(instance)(**torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    except (TypeError, AttributeError, pickle.PickleError):
+        return False
+    return all(
+        repr(as_plain(getattr(instance, name))) == repr(as_plain(value)) for name, value in vars(rebuilt).items()
+    )
 
 
 def build(spec: Any, trust: bool, **offered: Any) -> Any:
@@ -52,6 +78,7 @@ def build(spec: Any, trust: bool, **offered: Any) -> Any:
     arguments = {key: build(value, trust) for key, value in spec.items() if key not in ("_target_", "_partial_")}
     if spec.get("_partial_"):
         return functools.partial(target, **arguments)
+    check_options(spec["_target_"], target, arguments)
     if offered:
         declared = inspect.signature(target).parameters
         arguments = {key: value for key, value in offered.items() if key in declared} | arguments
@@ -88,10 +115,17 @@ class ModelSpec:
     coordinates: Spec
     names: list[str] | None = None
     dtype: str = "float32"
+    parameters: dict[str, list[int]] | None = None
 
     def __post_init__(self) -> None:
         check_choice("prediction", self.prediction, PREDICTIONS)
         check_choice("dtype", self.dtype, DTYPES)
+
+    def for_data(self, data: TrainingData) -> "ModelSpec":
+        described = describe(data.coordinates)
+        return dataclasses.replace(
+            self, coordinates=described, names=data.names, dtype=data.dtype, parameters=data.parameters
+        )
 
     def build_network(self, trust: bool) -> nn.Module:
         return build(self.network, trust, shape=self.shape, condition_shape=self.condition_shape)

@@ -5,10 +5,11 @@ from dqmc.transport.diffusion import Diffusion
 from dqmc.transport.flow import FlowTransport
 from dqmc.transport.maps import Transport
 from dqmc.transport.schedules import ContinuousVP, DiscreteVP, Schedule
-from dqmc.transport.solvers import DDIM, Euler, Heun, Solver
+from dqmc.transport.solvers import DDIM, DDPM, Euler, Heun, Solver
 
 __all__ = [
     "DDIM",
+    "DDPM",
     "Base",
     "ContinuousVP",
     "Diffusion",

@@ -4,16 +4,19 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from dqmc.errors import DqmcError
+from dqmc.transport.bijections import BLOCKS, Bijection, Bounded, Warp
 
 
 class Coordinates:
     """The identity, and the interface of the others."""
+
+    needs_float64: ClassVar[bool] = False
 
     def encode(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
         return x
@@ -67,90 +70,123 @@ class Rescaling(Coordinates):
 
 @dataclass(frozen=True)
 class Box(Coordinates):
-    """Real vectors onto a box: an exponential for one finite bound, a sigmoid for two. None is no bound."""
+    """Real vectors onto a box: an exponential for one finite bound, a sigmoid for two. None is no bound.
+
+    Each of the `blocks`, a (kind, first column, columns), is constrained as a whole, and may have fewer free values.
+    """
 
     lower: Sequence[float | None]
     upper: Sequence[float | None]
+    blocks: Sequence[Sequence[Any]] = ()
 
-    def _bounded(self) -> list[tuple[int, float, float, bool]]:
-        """(coordinate, anchor, signed width, has two bounds) for each coordinate that has a bound."""
-        found = []
-        for i, (low, high) in enumerate(zip(self.lower, self.upper, strict=True)):
-            if low is not None:
-                found.append((i, low, 1.0 if high is None else high - low, high is not None))
-            elif high is not None:
-                found.append((i, high, -1.0, False))
-        return found
+    @cached_property
+    def _parts(self) -> list[tuple[Bijection, slice, slice]]:
+        """Each constrained part, with its free values and its columns. What lies between them is copied."""
+        found, parts, lost = {block[1]: block for block in self.blocks}, [], 0
+        for column, (low, high) in enumerate(zip(self.lower, self.upper, strict=True)):
+            part: Bijection
+            if column in found:
+                part = BLOCKS[found[column][0]](found[column][2])
+            elif low is not None or high is not None:
+                part = Bounded(low, high)
+            else:
+                continue
+            parts.append((part, slice(column - lost, column - lost + part.free), slice(column, column + part.size)))
+            lost += part.size - part.free
+        return parts
+
+    @property
+    def free_dim(self) -> int:
+        return len(self.lower) - sum(part.size - part.free for part, _, _ in self._parts)
+
+    def _mapped(self, values: Tensor, pieces: list[tuple[slice, Tensor]]) -> Tensor:
+        joined, done = list[Tensor](), 0
+        for taken, piece in pieces:
+            joined, done = [*joined, values[:, done : taken.start], piece], taken.stop
+        return torch.cat([*joined, values[:, done:]], dim=1)
 
     def encode(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
-        y = x.clone()
-        for i, anchor, width, closed in self._bounded():
-            fraction = (x[:, i] - anchor) / width
-            y[:, i] = fraction.logit() if closed else fraction.log()
-        return y
+        return self._mapped(x, [(columns, part.encode(x[:, columns])) for part, _, columns in self._parts])
 
     def decode(self, y: Tensor, condition: Tensor | None = None) -> Tensor:
-        x = y.clone()
-        for i, anchor, width, closed in self._bounded():
-            x[:, i] = anchor + width * (y[:, i].sigmoid() if closed else y[:, i].exp())
-        return x
+        return self._mapped(y, [(free, part.decode(y[:, free])) for part, free, _ in self._parts])
 
     def log_det(self, y: Tensor) -> Tensor:
-        total = y.new_zeros(len(y))
-        for i, _, width, closed in self._bounded():
-            total = total + math.log(abs(width)) + (logsigmoid(y[:, i]) + logsigmoid(-y[:, i]) if closed else y[:, i])
-        return total
+        return sum((part.log_det(y[:, free]) for part, free, _ in self._parts), y.new_zeros(len(y)))
 
     def inside(self, x: Tensor) -> Tensor:
-        if not self._bounded():
+        if not self._parts:
             return x
-        low = x.new_tensor([-math.inf if bound is None else bound for bound in self.lower])
-        high = x.new_tensor([math.inf if bound is None else bound for bound in self.upper])
-        tiny = torch.finfo(x.dtype).tiny
-        return x.clamp(torch.maximum(low.nextafter(high), low + tiny), torch.minimum(high.nextafter(low), high - tiny))
+        return self._mapped(x, [(columns, part.inside(x[:, columns])) for part, _, columns in self._parts])
 
 
 @dataclass(frozen=True)
 class Whitening(Box):
-    """x = box(mean + matrix y), which gives y zero mean and unit covariance."""
+    """x = box(warp(mean + matrix y)), which gives y zero mean and unit covariance. `warp` holds a Warp's fields."""
 
+    needs_float64: ClassVar[bool] = True
     mean: Sequence[float] = field(kw_only=True)
     matrix: Sequence[Sequence[float]] = field(kw_only=True)
+    warp: dict[str, Any] | None = field(kw_only=True, default=None)
 
     @classmethod
-    def of(cls, free: Tensor, box: Box) -> "Whitening":
-        """Fit to unconstrained samples (n, d).
+    def of(cls, free: Tensor, box: Box, weights: Tensor | None = None, warp: Warp | None = None) -> "Whitening":
+        """Fit to unconstrained samples (n, d), with weights that sum to 1."""
+        values = free.double() if warp is None else warp.encode(free.double())[0]
+        mean = values.mean(0) if weights is None else weights @ values
+        return cls.with_moments(mean, torch.atleast_2d(torch.cov(values.T, aweights=weights)), box, warp)
 
-        The symmetric root of the correlation matrix keeps each latent axis close to one parameter, which is the
-        alignment that Sobol' points reward.
-        """
-        free = free.double()
-        spread = free.std(0)
-        values, vectors = torch.linalg.eigh(torch.atleast_2d(torch.corrcoef(free.T)).nan_to_num())
+    @classmethod
+    def with_moments(cls, mean: Tensor, covariance: Tensor, box: Box, warp: Warp | None = None) -> "Whitening":
+        """The symmetric root of the correlation matrix keeps each latent axis close to one parameter, which is the
+        alignment that Sobol' points reward."""
+        spread = covariance.diagonal().sqrt()
+        values, vectors = torch.linalg.eigh((covariance / spread / spread[:, None]).nan_to_num())
         if values[0] < 1e-12:
             involved = (vectors[:, 0].abs() > 0.01).nonzero().flatten() + 1
             raise DqmcError(
                 f"Columns {', '.join(map(str, involved.tolist()))} are linearly dependent, so the samples have no "
-                "density. Drop one of them, and compute it in f."
+                "density. Leave one of them out with columns=, and compute it in f."
             )
         matrix = spread[:, None] * (vectors * values.sqrt()) @ vectors.T
-        return cls(box.lower, box.upper, mean=free.mean(0).tolist(), matrix=matrix.tolist())
+        return cls(
+            box.lower,
+            box.upper,
+            box.blocks,
+            mean=mean.tolist(),
+            matrix=matrix.tolist(),
+            warp=None if warp is None else warp.plain(),
+        )
 
     @cached_property
-    def _affine(self) -> tuple[Tensor, Tensor]:
+    def _constants(self) -> tuple[Tensor, Tensor, float, Warp | None]:
         with torch.inference_mode(False):
-            return torch.tensor(self.mean, dtype=torch.float64), torch.tensor(self.matrix, dtype=torch.float64)
+            mean, matrix = (torch.tensor(part, dtype=torch.float64, device="cpu") for part in (self.mean, self.matrix))
+            return (
+                mean,
+                matrix,
+                torch.linalg.slogdet(matrix)[1].item(),
+                None if self.warp is None else Warp.of(self.warp),
+            )
 
-    def _unwhiten(self, y: Tensor) -> Tensor:
-        mean, matrix = (part.to(y.device) for part in self._affine)
-        return mean + y.double() @ matrix.T
+    def to_free(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The unconstrained values, and log |det| of that map."""
+        mean, matrix, log_det, warp = self._constants
+        free = mean.to(y.device) + y.double() @ matrix.to(y.device).T
+        free, more = (free, free.new_zeros(len(free))) if warp is None else warp.decode(free)
+        return free, more + log_det
+
+    def from_free(self, free: Tensor) -> Tensor:
+        mean, matrix, _, warp = self._constants
+        values = free if warp is None else warp.encode(free)[0]
+        return torch.linalg.solve(matrix.to(free.device), (values - mean.to(free.device)).T).T
 
     def encode(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
-        mean, matrix = (part.to(x.device) for part in self._affine)
-        return torch.linalg.solve(matrix, (super().encode(x.double()) - mean).T).T
+        return self.from_free(super().encode(x.double()))
 
     def decode(self, y: Tensor, condition: Tensor | None = None) -> Tensor:
-        return super().decode(self._unwhiten(y))
+        return super().decode(self.to_free(y)[0])
 
     def log_det(self, y: Tensor) -> Tensor:
-        return super().log_det(self._unwhiten(y)) + torch.linalg.slogdet(self._affine[1])[1].item()
+        free, log_det = self.to_free(y)
+        return super().log_det(free) + log_det

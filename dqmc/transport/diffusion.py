@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from dqmc.errors import check_choice
@@ -30,16 +31,19 @@ class Diffusion:
     sample    x_0
     velocity  v = alpha noise - sigma x_0
     drift     v / sigma, so that the ODE's field is beta alpha / 2 times the output, with no pole at t = 0
+
+    `fresh_noise(x)` gives standard normals of the shape of `x`, evenly spread over its rows during an estimate.
     """
 
     network: Callable[[Tensor, float], Tensor]
     schedule: Schedule
     prediction: str = "noise"
+    fresh_noise: Callable[[Tensor], Tensor] = torch.randn_like
 
     def __post_init__(self) -> None:
         check_choice("prediction", self.prediction, PREDICTIONS)
 
-    def _v(self, x: Tensor, t: float, alpha: float, sigma: float) -> Tensor:
+    def _predicted_v(self, x: Tensor, t: float, alpha: float, sigma: float) -> Tensor:
         output = self.network(x, t)
         if self.prediction == "noise":
             return (output - sigma * x) / alpha
@@ -50,10 +54,10 @@ class Diffusion:
     def denoise(self, x: Tensor, t: float) -> tuple[Tensor, Tensor]:
         """The predicted clean sample and noise for a batch `x` of shape (n, *event)."""
         alpha, sigma = self.schedule.scales_at(t)
-        v = self._v(x, t, alpha, sigma)
+        v = self._predicted_v(x, t, alpha, sigma)
         return alpha * x - sigma * v, sigma * x + alpha * v
 
     def velocity(self, x: Tensor, t: float) -> Tensor:
         """dx/dt = -beta (x + score) / 2, which equals beta alpha v / (2 sigma)."""
         alpha, sigma = self.schedule.scales_at(t)
-        return self.schedule.beta(t) * alpha / (2 * sigma) * self._v(x, t, alpha, sigma)
+        return self.schedule.beta(t) * alpha / (2 * sigma) * self._predicted_v(x, t, alpha, sigma)

@@ -2,10 +2,10 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from itertools import pairwise
+from itertools import count, pairwise
 from typing import Any, Self
 
 import torch
@@ -14,24 +14,28 @@ from torch import Tensor, nn
 from dqmc.errors import DqmcError, DqmcWarning, check_choice, first_line
 from dqmc.samplers import as_shape
 from dqmc.samplers.points import Device
+from dqmc.transport.boundary import in_eval_mode
 from dqmc.transport.coordinates import Coordinates
+from dqmc.transport.devices import has_float64, is_out_of_memory, lay_out_for, to_host, widest_float
 from dqmc.transport.diffusion import PREDICTIONS, Diffusion
 from dqmc.transport.jacobians import linearized, value_and_jacobian
-from dqmc.transport.maps import Mapped, Transport
+from dqmc.transport.maps import NOISE_RULES_OUT_WEIGHTS, Traced, TracingTransport
+from dqmc.transport.noise import SPREAD, Noise
 from dqmc.transport.precision import uses_bfloat16
 from dqmc.transport.schedules import ContinuousVP, Schedule
 from dqmc.transport.solvers import Euler, Solver, as_solver
 
 # Forward tangents hold dim + 1 copies of every activation, which stops paying beyond small problems.
 MAX_TANGENT_DIM = 64
+TRIAL_STEPS = 8
 
 
-class FlowTransport(Transport):
+class FlowTransport(TracingTransport):
     """Solve the probability-flow ODE of `network` from z at t = 1 to t = 0, then decode.
 
     The network is any module called as `network(x, t)` or `network(x, t, condition)`, with `t` of shape (n,) in
     (0, 1]. If it has a method `value_and_jacobian` with the same arguments, that replaces autograd through it.
-    Samples come back in `dtype`; the network runs in its own.
+    Samples come back in `dtype`; the network runs in its own, and in eval mode for the length of each call.
     """
 
     def __init__(
@@ -47,7 +51,7 @@ class FlowTransport(Transport):
         dtype: torch.dtype = torch.float32,
     ) -> None:
         check_choice("prediction", prediction, PREDICTIONS)
-        self.network = network.eval()
+        self.network = network
         self.latent_shape = as_shape(latent_shape)
         self.schedule, self.prediction = schedule or ContinuousVP(), prediction
         self.solver = as_solver(solver, None, Euler())
@@ -63,6 +67,21 @@ class FlowTransport(Transport):
 
     def __repr__(self) -> str:
         return f"FlowTransport({type(self.network).__name__}, latent_shape={self.latent_shape}, {self.solver})"
+
+    @property
+    def sample_bytes(self) -> int:
+        return self.dim * self.latent_dtype.itemsize
+
+    @property
+    def solver_steps(self) -> int:
+        return self.solver.steps
+
+    @property
+    def adds_noise(self) -> bool:
+        return self.solver.adds_noise
+
+    def with_steps(self, steps: int) -> Self:
+        return self.using(steps=steps)
 
     def using(self, solver: str | Solver | None = None, *, steps: int | None = None) -> Self:
         """The same model with another solver or step count."""
@@ -85,7 +104,7 @@ class FlowTransport(Transport):
         changed = copy.copy(self)
         if device is not None and torch.device(device) != self.device:
             changed.device = torch.device(device)
-            changed.network = copy.deepcopy(self.network).to(device)
+            changed.network = lay_out_for(copy.deepcopy(self.network), changed.device).to(device)
             changed.condition = None if self.condition is None else self.condition.to(device)
         changed._bfloat16 = uses_bfloat16(precision, changed.device)
         changed._forward = _CompiledIfPossible(changed.network) if compile else changed.network
@@ -104,9 +123,10 @@ class FlowTransport(Transport):
 
     def _predict(self, x: Tensor, t: float) -> Tensor:
         # An expanded time has stride 0, which tells a network that one embedding serves the whole batch.
-        inputs = [x.to(self._network_dtype), x.new_full((1,), t, dtype=self._network_dtype).expand(len(x))]
+        inputs = [x.to(self._network_dtype, copy=True), x.new_full((1,), t, dtype=self._network_dtype).expand(len(x))]
         if self.condition is not None:
-            inputs.append(self.coordinates.encode_condition(self.condition).expand(len(x), *self.condition.shape[1:]))
+            encoded = self.coordinates.encode_condition(self.condition).clone()
+            inputs.append(encoded.expand(len(x), *encoded.shape[1:]))
         elif self.condition_shape is not None:
             raise DqmcError(f"This model needs a condition of shape {self.condition_shape}. Call .given(condition).")
         tangents = getattr(self.network, "value_and_jacobian", None)
@@ -119,41 +139,89 @@ class FlowTransport(Transport):
             raise DqmcError(f"The network turned shape {tuple(x.shape)} into {tuple(output.shape)}; they must agree.")
         return output.to(x.dtype)
 
-    def _steps(self) -> list[Callable[[Tensor], Tensor]]:
-        model = Diffusion(self._predict, self.schedule, self.prediction)
+    def _steps(self, fresh_noise: Callable[[Tensor], Tensor] = torch.randn_like) -> list[Callable[[Tensor], Tensor]]:
+        if getattr(self.network, "is_zero", False):  # the flow of N(0, I) stands still
+            return []
+        model = Diffusion(self._predict, self.schedule, self.prediction, fresh_noise)
         return [partial(self.solver.step, model, t=t, s=s) for t, s in pairwise(self.solver.times())]
 
-    def _decode(self, y: Tensor) -> Tensor:
-        return self.coordinates.inside(self.coordinates.decode(y, self.condition).to(self.dtype))
+    def _decodes_on_host(self) -> bool:
+        return not has_float64(self.device) and (self.dtype == torch.float64 or self.coordinates.needs_float64)
 
-    def push(self, z: Tensor) -> Tensor:
+    def _decode(self, y: Tensor) -> Tensor:
+        condition = None if self.condition is None else self.condition.to(y.device)
+        return self.coordinates.inside(self.coordinates.decode(y, condition).to(self.dtype))
+
+    def _solve(self, z: Tensor, steps: list[Callable[[Tensor], Tensor]]) -> Tensor:
         y = z.to(torch.promote_types(z.dtype, torch.float32))
         # One autocast region for all steps converts the weights once.
-        with torch.autocast(self.device.type, torch.bfloat16) if self._bfloat16 else nullcontext():
-            for step in self._steps():
+        reduced = torch.autocast(self.device.type, torch.bfloat16) if self._bfloat16 else nullcontext()
+        with reduced, in_eval_mode(self.network.modules()):
+            for step in steps:
                 y = step(y)
-        return self._decode(y)
+        return self._decode(y.cpu() if self._decodes_on_host() else y)
 
-    def with_log_det(self, z: Tensor) -> Mapped:
+    def push(self, z: Tensor) -> Tensor:
+        return self._solve(z, self._steps())
+
+    @torch.no_grad()
+    def generate(self, noise: Noise) -> Tensor:
+        numbers = count()
+
+        def fresh_noise(like: Tensor) -> Tensor:
+            noise.tally[SPREAD] += like.numel()
+            return noise.draw(next(numbers), like[0].numel(), like.device, like.dtype).view(like.shape)
+
+        z = fresh_noise(torch.empty(noise.rows, *self.latent_shape, device=self.device, dtype=self.latent_dtype))
+        return self._solve(z, self._steps(fresh_noise))
+
+    def verify(self, weighted: bool, batch_size: int) -> None:
+        bare = copy.copy(self)
+        bare.coordinates = _Undecoded(self.coordinates)
+        bare.dtype, bare._bfloat16, bare._forward = self.latent_dtype, False, self.network
+        # A few steps show the network's faults as well as many.
+        bare.solver = as_solver(None, min(self.solver.steps, TRIAL_STEPS), self.solver)
+        TracingTransport.verify(bare, weighted, batch_size)
+
+    def _jacobians(self, z: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """The state after each step, with that step's Jacobians."""
+        if self.adds_noise:
+            raise DqmcError(NOISE_RULES_OUT_WEIGHTS)
         if self._bfloat16:
             raise DqmcError("Importance weights need exact Jacobians, which bfloat16 lacks. Use precision=float32.")
-        y = z.to(self.device, torch.float64)
+        with in_eval_mode(self.network.modules()):
+            for step in self._steps():
+                z, jacobian = value_and_jacobian(step, z)
+                yield z, jacobian
+
+    def traced(self, z: Tensor) -> Traced:
+        y = z = z.to(self.device, widest_float(self.device))
         log_det, lowest_signs = y.new_zeros(len(y)), []
-        for step in self._steps():
-            y, jacobian = value_and_jacobian(step, y)
+        for y, jacobian in self._jacobians(z):  # noqa: B007
             sign, step_log_det = torch.linalg.slogdet(jacobian)
             log_det += step_log_det
             lowest_signs.append(sign.min())
-        folded = (torch.stack(lowest_signs) <= 0).nonzero().flatten() + 1
-        return Mapped(self._decode(y), log_det + self.coordinates.log_det(y), frozenset(folded.tolist()))
+        folds = torch.stack(lowest_signs or [y.new_ones(())]) <= 0
+        if self._decodes_on_host():
+            y, log_det, folds = to_host(y, log_det, folds)
+        return Traced(self._decode(y), log_det + self.coordinates.log_det(y), folds)
 
     def jacobian(self, z: Tensor) -> Tensor:
-        y = z.to(self.device, torch.float64)
-        total = torch.eye(self.dim, dtype=y.dtype, device=y.device)
-        for step in self._steps():
-            y, jacobian = value_and_jacobian(step, y)
+        z = z.to(self.device, widest_float(self.device))
+        total = torch.eye(self.dim, dtype=z.dtype, device=z.device).expand(len(z), -1, -1)
+        for _, jacobian in self._jacobians(z):
             total = jacobian @ total
         return total
+
+
+class _Undecoded(Coordinates):
+    """Samples stay as the network models them, which is where a user's part of the map ends."""
+
+    def __init__(self, coordinates: Coordinates) -> None:
+        self.coordinates = coordinates
+
+    def encode_condition(self, condition: Tensor) -> Tensor:
+        return self.coordinates.encode_condition(condition)
 
 
 class _CompiledIfPossible:
@@ -168,6 +236,8 @@ class _CompiledIfPossible:
             try:
                 return self.compiled(*inputs)
             except Exception as error:
+                if is_out_of_memory(error):
+                    raise
                 self.compiled = None
                 message = f"Compilation failed ({first_line(error)}); running the network uncompiled."
                 warnings.warn(message, DqmcWarning, stacklevel=2)

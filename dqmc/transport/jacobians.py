@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from dqmc.errors import DqmcError
+from dqmc.errors import DqmcError, first_line
 
 MAX_JACOBIAN_DIM = 4096
 
@@ -19,12 +19,20 @@ def value_and_jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple
         )
     with torch.inference_mode(False), torch.enable_grad():
         x = x.detach().clone().requires_grad_()
-        y = function(x)
+        try:
+            y = function(x)
+        except RuntimeError as error:
+            if "nference tensor" not in str(error) and "requires grad" not in str(error):
+                raise
+            raise DqmcError(
+                f"The map cannot be differentiated ({first_line(error)[:70]}...). Write it in torch operations, and "
+                "make or clone its constants outside torch.inference_mode()."
+            ) from error
         if not y.requires_grad:
             raise DqmcError("The map has no gradient. Write it in torch operations, outside torch.no_grad().")
         totals = y.reshape(len(y), -1).sum(0)
-        rows = [torch.autograd.grad(total, x, retain_graph=True)[0].reshape(len(x), -1) for total in totals]
-    return y.detach(), torch.stack(rows, dim=1)
+        rows = [torch.autograd.grad(total, x, retain_graph=True, materialize_grads=True)[0] for total in totals]
+    return y.detach(), torch.stack(rows, dim=1).reshape(len(x), len(rows), -1)
 
 
 def linearized(x: Tensor, value: Tensor, jacobian: Tensor) -> Tensor:

@@ -1,5 +1,9 @@
 """The arithmetic that a network runs in."""
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
 import torch
 
 from dqmc.errors import check_choice
@@ -19,3 +23,46 @@ def has_native_bfloat16(device: torch.device) -> bool:
 def uses_bfloat16(precision: str, device: torch.device) -> bool:
     check_choice("precision", precision, PRECISIONS)
     return precision == "bfloat16" or (precision == "auto" and has_native_bfloat16(device))
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Real float32, whatever the process has chosen: no autocast, TF32 or bfloat16 products.
+
+    Their rounding is the same in every replicate, so it would bias importance weights unseen.
+    """
+    with ExitStack() as stack:
+        for kind in {"cpu", device.type}:
+            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        # PyTorch has an older and a newer set of switches. The older write to the newer, and refuse to be read
+        # once the two disagree.
+        switches = _newer_switches()
+        for switch in switches:
+            stack.callback(_restore, switch, switch.fp32_precision)
+        with suppress(RuntimeError):
+            if (matmul := torch.get_float32_matmul_precision()) != "highest":
+                stack.callback(torch.set_float32_matmul_precision, matmul)
+                torch.set_float32_matmul_precision("highest")
+        with suppress(RuntimeError):
+            if device.type == "cuda" and torch.backends.cudnn.allow_tf32:
+                stack.callback(setattr, torch.backends.cudnn, "allow_tf32", True)
+                torch.backends.cudnn.allow_tf32 = False
+        for switch in switches:
+            on_cudnn = any(switch is getattr(torch.backends.cudnn, name, None) for name in ("conv", "rnn"))
+            if switch.fp32_precision not in ("none", "ieee") and (device.type == "cuda" or not on_cudnn):
+                switch.fp32_precision = "ieee"
+        yield
+
+
+def _newer_switches() -> list[Any]:
+    backends = (torch.backends.cuda, torch.backends.cudnn, torch.backends.mkldnn)
+    found = [getattr(backend, name, None) for backend in backends for name in ("matmul", "conv", "rnn")]
+    return [switch for switch in found if hasattr(switch, "fp32_precision")]
+
+
+def _restore(switch: Any, value: str) -> None:
+    if switch.fp32_precision != value:
+        switch.fp32_precision = "none"  # it may only have followed the process-wide switch
+        if switch.fp32_precision != value:
+            switch.fp32_precision = value

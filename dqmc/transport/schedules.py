@@ -80,7 +80,7 @@ class DiscreteVP(Schedule):
         return ((t * self.steps - 1e-9).ceil().long() - 1).clamp(0, self.steps - 1)
 
     def log_signal(self, t: Tensor) -> Tensor:
-        k, factors = self._interval(t), self._log_factors
+        k, factors = self._interval(t), self._log_factors.to(t.device)
         return factors.cumsum(0)[k] - (k + 1 - t * self.steps) * factors[k]
 
     def beta(self, t: float) -> float:

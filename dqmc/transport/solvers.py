@@ -1,11 +1,13 @@
-"""Deterministic steps from noise to data. The transport differentiates `step`, so each gets exact weights."""
+"""Steps from noise to data. The transport differentiates `step`, so each deterministic one gets exact weights."""
 
+import copy
+import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from dqmc.errors import DqmcError, check_choice, check_integer
+from dqmc.errors import DqmcError, check_choice, check_integer, make_fields_plain
 from dqmc.transport.diffusion import Diffusion
 
 SPACING_POWERS = {"linear": 1, "quadratic": 2}
@@ -19,8 +21,14 @@ class Solver(ABC):
     spacing: str = "linear"
 
     def __post_init__(self) -> None:
+        make_fields_plain(self)
         check_integer("solver.steps", self.steps)
         check_choice("spacing", self.spacing, SPACING_POWERS)
+
+    @property
+    def adds_noise(self) -> bool:
+        """Whether `step` calls `model.fresh_noise`, which rules out importance weights."""
+        return False
 
     def times(self) -> list[float]:
         return [(k / self.steps) ** SPACING_POWERS[self.spacing] for k in range(self.steps, -1, -1)]
@@ -52,15 +60,41 @@ class Heun(Solver):
 
 @dataclass(frozen=True)
 class DDIM(Solver):
-    """DDIM with eta = 0 and no clipping: x_s = alpha_s sample(x_t) + sigma_s noise(x_t)."""
+    """DDIM without clipping (Song, Meng and Ermon, 2021, equations 12 and 16). `eta` = 0 adds no noise.
+
+    x_s = alpha_s sample(x_t) + sqrt(sigma_s^2 - c^2) noise(x_t) + c z, with c = eta (sigma_s / sigma_t) sqrt(1 - r^2)
+    for r = alpha_t / alpha_s and a fresh standard normal z.
+    """
+
+    eta: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.eta, bool) or not isinstance(self.eta, int | float) or not 0 <= self.eta <= 1:
+            raise DqmcError(f"solver.eta must be a number from 0 to 1, not {self.eta!r}.")
+
+    @property
+    def adds_noise(self) -> bool:
+        return self.eta > 0
 
     def step(self, model: Diffusion, x: Tensor, t: float, s: float) -> Tensor:
         sample, noise = model.denoise(x, t)
         alpha, sigma = model.schedule.scales_at(s)
-        return alpha * sample + sigma * noise
+        if not (self.eta and sigma):
+            return alpha * sample + sigma * noise
+        earlier_alpha, earlier_sigma = model.schedule.scales_at(t)
+        fresh = self.eta * sigma / earlier_sigma * math.sqrt(1 - (earlier_alpha / alpha) ** 2)
+        return alpha * sample + math.sqrt(max(sigma**2 - fresh**2, 0)) * noise + fresh * model.fresh_noise(x)
 
 
-NAMED: dict[str, type[Euler | DDIM | Heun]] = {"euler": Euler, "ddim": DDIM, "heun": Heun}
+@dataclass(frozen=True)
+class DDPM(DDIM):
+    """Ancestral sampling with the posterior variance (Ho, Jain and Abbeel, 2020), which is DDIM with eta = 1."""
+
+    eta: float = 1.0
+
+
+NAMED: dict[str, type[Euler | DDIM | Heun]] = {"euler": Euler, "ddim": DDIM, "ddpm": DDPM, "heun": Heun}
 
 
 def as_solver(solver: str | Solver | None, steps: int | None, default: Solver) -> Solver:
@@ -71,5 +105,12 @@ def as_solver(solver: str | Solver | None, steps: int | None, default: Solver) -
         return solver
     if solver is not None:
         check_choice("solver", solver, NAMED)
-    kind = type(default) if solver is None else NAMED[solver]
-    return kind(default.steps if steps is None else steps, default.spacing)
+        default = NAMED[solver](default.steps, default.spacing)
+    if steps is None or steps == default.steps:
+        return default
+    steps = check_integer("solver.steps", steps)
+    if "__dataclass_fields__" in vars(type(default)):
+        return replace(default, steps=steps)
+    changed = copy.copy(default)  # a subclass with a constructor of its own
+    vars(changed)["steps"] = steps
+    return changed

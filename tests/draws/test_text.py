@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import dqmc
 from dqmc.draws import reading as samples
-from dqmc.draws.reading import read_samples
-from dqmc.draws.text import TableOptions
+from dqmc.draws.reading import read_draws
+from dqmc.draws.table import TableOptions
 
 VALUES = np.random.default_rng(0).normal(size=(30, 3)) * [1, 1e-6, 1e4]
 NAMES = ["mu", "größe", "theta.1"]
@@ -49,7 +49,7 @@ NAMED = {
 
 def read(tmp_path, content, **options):
     (path := tmp_path / "my draws.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_samples(path, TableOptions(**options))
+    return read_draws(path, TableOptions(**options))
 
 
 @pytest.mark.parametrize("variant", NAMED)
@@ -91,11 +91,11 @@ def test_arrays_in_memory_and_on_disk(tmp_path):
         FRAME,
         *(tmp_path / name for name in ("a.npy", "one.npz", "columns.npz")),
     ):
-        assert np.array_equal(read_samples(source).values, VALUES)
-    assert read_samples(tmp_path / "columns.npz").names == read_samples(FRAME).names == NAMES
+        assert np.array_equal(read_draws(source).values, VALUES)
+    assert read_draws(tmp_path / "columns.npz").names == read_draws(FRAME).names == NAMES
     with pytest.raises(dqmc.DqmcError, match="key=NAME"):
-        read_samples(tmp_path / "two.npz")
-    assert np.array_equal(read_samples(tmp_path / "two.npz", TableOptions(key="draws")).values, VALUES)
+        read_draws(tmp_path / "two.npz")
+    assert np.array_equal(read_draws(tmp_path / "two.npz", TableOptions(key="draws")).values, VALUES)
 
 
 def with_row(row, position=3):
@@ -154,7 +154,7 @@ def test_nothing_is_unpickled(tmp_path):
     np.savez(tmp_path / "a.npz", objects)
     for name in ("a.npy", "a.npz"):
         with pytest.raises(dqmc.DqmcError, match="never unpickled"):
-            read_samples(tmp_path / name)
+            read_draws(tmp_path / name)
 
 
 def test_size_limits(tmp_path, monkeypatch):
@@ -165,4 +165,4 @@ def test_size_limits(tmp_path, monkeypatch):
     monkeypatch.setattr(samples, "MAX_VALUES", 100)
     for name, message in (("huge.csv", "128 MiB"), ("huge.npy", "past the limit"), ("huge.npz", "unpacks to more")):
         with pytest.raises(dqmc.DqmcError, match=message):
-            read_samples(tmp_path / name)
+            read_draws(tmp_path / name)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import dqmc
-from dqmc.estimators.uncertainty.tails import extremes_of, judge_tails
+from dqmc.estimators.uncertainty.tails import heavy_tails
 
 pytestmark = pytest.mark.filterwarnings("error::dqmc.DqmcWarning")
 NORMAL = dqmc.from_callable(lambda z: z[:, 0], 1, dtype=torch.float64)
@@ -17,11 +17,10 @@ NORMAL = dqmc.from_callable(lambda z: z[:, 0], 1, dtype=torch.float64)
 @pytest.mark.parametrize("shape", [0.2, 0.5])
 def test_the_allowance_is_the_mass_beyond_the_last_points(shape):
     law, count = stats.genpareto(shape), 4096
-    replicates = torch.from_numpy(law.ppf((np.arange(count) + 0.5) / count)).view(-1, 16).T
-    wide = torch.tensor(99.0, dtype=torch.float64)
-    tails = judge_tails([extremes_of(points) for points in replicates], count, replicates.mean(1), wide)
-    assert tails.heaviest == pytest.approx(shape, abs=0.01)
-    assert 2 * tails.allowance.item() == pytest.approx(integrate.quad(law.sf, law.isf(3 / count), np.inf)[0], rel=0.05)
+    values = torch.from_numpy(law.ppf((np.arange(count) + 0.5) / count))
+    unseen, heaviest = heavy_tails(torch.stack([values.flip(0), -values], 1)[:1024], count)
+    assert heaviest == pytest.approx(shape, abs=0.01)
+    assert 2 * unseen.item() == pytest.approx(integrate.quad(law.sf, law.isf(3 / count), np.inf)[0], rel=0.05)
 
 
 def test_intervals_cover_a_skewed_mean_where_student_t_does_not():
@@ -34,9 +33,10 @@ def test_intervals_cover_a_skewed_mean_where_student_t_does_not():
 @pytest.mark.parametrize(
     "f", [torch.square, torch.sin, torch.clone, lambda z: (-50 * z**2).exp(), lambda z: (8 * z - 14).sigmoid()]
 )
-def test_light_and_bounded_tails_get_no_allowance(f):
-    result = dqmc.estimate(f, NORMAL, n=256)
-    assert (result.allowance, result.tail_index) == (0, None)
+def test_light_and_bounded_tails_get_little_allowance(f):
+    results = [dqmc.estimate(f, NORMAL, n=256, seed=seed) for seed in range(30)]
+    assert sum(result.error for result in results) < 1.25 * sum(result.stderr for result in results)
+    assert results[0].tail_index is None
 
 
 @given(st.sampled_from([-1e6, -1.0, 1e-6, 3.0]), st.floats(-5, 5), st.integers(5, 256))

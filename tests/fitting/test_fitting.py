@@ -12,14 +12,14 @@ from torch.distributions import constraints
 
 import dqmc
 from dqmc.fitting.constraints import as_box
-from dqmc.fitting.smc import tempered_samples
+from dqmc.fitting.smc import tempered_draws
 from tests.exact import standard_normal
 
 QUICK = {"train_steps": 300, "width": 32}
 
 
 def draws(log_prob, dim):
-    return tempered_samples(log_prob, dim, 8192, torch.Generator().manual_seed(0))
+    return tempered_draws(log_prob, dim, 600_000, torch.Generator().manual_seed(0))
 
 
 def test_the_pilot_finds_separated_modes_in_their_proportions():
@@ -111,13 +111,16 @@ def test_constraints_become_bounds():
         ({"log_prob": lambda x: x[:, 0].log(), "dim": 1}, "constraints"),
         ({"log_prob": lambda x: x[:, 0] * 0 - math.inf, "dim": 1}, "finite at only 0"),
         ({"log_prob": lambda x: x[:, 0].abs(), "dim": 1}, "proper"),
-        ({"log_prob": distributions.Dirichlet(torch.ones(3))}, "not supported"),
         ({"log_prob": distributions.Poisson(1.0)}, "not supported"),
         ({"log_prob": standard_normal, "dim": 2, "constraints": ["real"]}, "one for each"),
         ({"samples": dqmc.randn(32, 2), "dim": 3}, "must agree"),
         ({"samples": dqmc.randn(32, 2), "constraints": "positive"}, "outside its constraint"),
         ({"samples": dqmc.randn(32, 1).repeat(1, 2)}, "linearly dependent"),
         ({"samples": dqmc.randn(32, 2), "heder": True}, "Did you mean 'header'"),
+        ({"log_prob": standard_normal, "dim": 2, "trainsteps": 3}, "Did you mean 'train_steps'"),
+        ({"log_prob": standard_normal, "dim": 2, "rung": "gausian"}, "Did you mean 'gaussian'"),
+        ({"log_prob": lambda x: 0 * x[:, 0] - 1e10, "dim": 1}, "stands for zero density"),
+        ({"log_prob": lambda x: 0 * x[:, 0], "dim": 2}, "proper"),
     ],
 )
 def test_bad_input(options, message):

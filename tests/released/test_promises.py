@@ -19,6 +19,8 @@ from tests.released import record
 
 RELEASE = Path(__file__).with_name("bbb810f")
 FACTS = json.loads((RELEASE / "facts.json").read_text())
+# Still silent in a pipe, and with False; by default a terminal now shows a bar.
+AUTOMATIC_NOW = {("dqmc.fit", "progress")}
 
 
 @pytest.fixture
@@ -49,7 +51,7 @@ def test_public_names_keep_their_arguments_and_defaults():
         assert [parameter[0] for parameter in now[name][: len(positional)]] == positional, name
         current = {parameter: default for parameter, _, default in now[name]}
         for parameter, _, default in released:
-            assert default in (current[parameter], "?"), f"{name}({parameter})"
+            assert (name, parameter) in AUTOMATIC_NOW or default in (current[parameter], "?"), f"{name}({parameter})"
 
 
 @pytest.mark.parametrize("option", FACTS["configs"])

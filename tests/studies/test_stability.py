@@ -35,7 +35,9 @@ def test_streamed_figures_equal_a_direct_computation(task, transport):
     plan = Plan(BlockedSobol(1000), Plain(), n=16, replicates=3, batch_size=5)
     findings = Stability(contexts=3).run(task, transport, plan, run_here, False)
     contexts = task.contexts(3, False)
-    banks = torch.stack([replicate_points(plan, transport, r).normal() for r in range(3)])
+    banks = torch.stack(
+        [replicate_points(plan, r).points(0, transport.dim, transport.device).normal() for r in range(3)]
+    )
     members = torch.stack([c.condition[2] + banks.view(3, 16, *task.shape).double() / 2 for c in contexts]).numpy()
     truth = np.stack([context.truth for context in contexts])
     maer = np.abs(members.mean(2) - truth[:, None]).mean((-2, -1)) / np.abs(truth).mean((-2, -1))[:, None]

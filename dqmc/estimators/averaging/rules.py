@@ -43,10 +43,13 @@ class Importance(Estimator):
 
 
 @dataclass(frozen=True)
-class Plain(Importance):
+class Plain(Estimator):
     """The mean of f, which keeps the bias of the model and the solver."""
 
     weighted: ClassVar[bool] = False
+
+    def combine(self, means: Tensor, mean_weights: Tensor, log_unit: float) -> Combined:
+        return Combined(means, means.mean(0), means - means.mean(0))
 
 
 @dataclass(frozen=True)

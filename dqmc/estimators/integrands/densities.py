@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,30 +10,33 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from dqmc.errors import DqmcError
+from dqmc.estimators.uncertainty.rounding import NOTABLE_ROUNDING, rounding_of
+from dqmc.transport.boundary import WRONG_FORM, Boundary, Form, locate
+from dqmc.transport.devices import CPU, has_float64, widest_float
+from dqmc.transport.parameters import OfParameters, Parameters
 
-LogProb = Callable[[Tensor], Tensor]
+LogProb = Callable[[Any], Any]
 
 
 def as_log_prob(target: LogProb | Distribution) -> LogProb:
     """A distribution's batch dimensions count as independent coordinates, and off its support the density is zero."""
-    if not isinstance(target, Distribution):
-        if not callable(target):
-            raise DqmcError(f"log_prob must be a function or a torch distribution, not a {type(target).__name__}.")
-        return target
+    if isinstance(target, Distribution):
+        return partial(_of_distribution, target)
+    if not callable(target):
+        raise DqmcError(f"log_prob must be a function or a torch distribution, not a {type(target).__name__}.")
+    return target
+
+
+def _of_distribution(target: Distribution, x: Tensor) -> Tensor:
     shape = target.batch_shape + target.event_shape
-
-    def log_prob(x: Tensor) -> Tensor:
-        if x[0].numel() != shape.numel():
-            raise DqmcError(f"The distribution has {shape.numel()} dimensions, and the samples have {x[0].numel()}.")
-        x = x.reshape(len(x), *shape)
-        support = support_of(target)
-        inside = x.new_ones(len(x), dtype=torch.bool) if support is None else support.check(x).view(len(x), -1).all(1)
-        values = x.new_full((len(x),), -math.inf, dtype=torch.float64)
-        if inside.any():
-            values[inside] = target.log_prob(x[inside]).double().view(int(inside.sum()), -1).sum(1)
-        return values
-
-    return log_prob
+    if x[0].numel() != shape.numel():
+        raise DqmcError(f"The distribution has {shape.numel()} dimensions, and the samples have {x[0].numel()}.")
+    x, support = x.reshape(len(x), *shape), support_of(target)
+    inside = x.new_ones(len(x), dtype=torch.bool) if support is None else support.check(x).view(len(x), -1).all(1)
+    values = x.new_full((len(x),), -math.inf, dtype=widest_float(x.device))
+    if len(usable := x[inside]):
+        values[inside] = target.log_prob(usable).to(values.dtype).view(len(usable), -1).sum(1)
+    return values
 
 
 def support_of(distribution: Distribution) -> Any:
@@ -42,36 +46,79 @@ def support_of(distribution: Distribution) -> Any:
         return None
 
 
-def as_float64(name: str, values: Any, device: torch.device) -> Tensor:
-    """The real numbers that the user's function `name` returned."""
-    try:
-        tensor = torch.as_tensor(values)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise DqmcError(f"{name} returned a {type(values).__name__}. Return one tensor for the batch.") from error
-    if tensor.is_complex():
-        raise DqmcError(f"{name} returned complex numbers. Return real ones, as with torch.view_as_real.")
-    return tensor.detach().to(device, torch.float64)
+class Density(Boundary):
+    """Also tries the other precision, and one NumPy point at a time, as emcee and dynesty call a density."""
 
-
-def checked_log_prob(log_prob: LogProb, x: Tensor, forgiven: Tensor | None = None) -> Tensor:
-    """log_prob(x) in float64. NaN and +inf are errors, except in the `forgiven` rows, where they become -inf."""
-    values = as_float64("log_prob", log_prob(x), x.device)
-    if values.shape != (len(x),):
-        raise DqmcError(
-            f"log_prob returned shape {tuple(values.shape)} for {len(x)} samples, and must return ({len(x)},). "
-            "Sum or squeeze the other dimensions."
+    def __init__(self, function: LogProb, device: torch.device = CPU, parameters: Parameters | None = None) -> None:
+        is_named = parameters is not None and getattr(function, "func", None) is not _of_distribution
+        super().__init__(
+            "log_prob", OfParameters(function, parameters) if parameters and is_named else function, device
         )
+
+    def forms(self, x: Tensor) -> dict[Form, bool]:
+        forms = super().forms(x)
+        other = torch.float32 if x.dtype == torch.float64 else torch.float64
+        forms |= {partial(_converted, other, form): on_host for form, on_host in forms.items()}
+        return forms | {self._point_by_point: True}
+
+    def _point_by_point(self, x: Tensor) -> Any:
+        values = (self.function(point) for point in x.detach().cpu().double().numpy().copy())
+        return [value[0] if isinstance(value, tuple) else value for value in values]  # emcee's blobs follow the value
+
+    def check(self, values: Tensor, rows: int) -> None:
+        if values.shape != (rows,):
+            raise DqmcError(
+                f"log_prob returned shape {tuple(values.shape)} for {rows} samples, and must return ({rows},). "
+                "Sum or squeeze the other dimensions."
+            )
+
+    def _first_call(self, x: Tensor) -> Tensor:
+        # A function of one point can mistake a batch for a point if the sizes agree, and then returns nonsense.
+        values = super()._first_call(x if len(x) not in (1, x[0].numel()) else torch.cat([x, x[:1], x[:1], x[:1]]))
+        values = values[: len(x)]
+        found = values.detach().cpu().double()
+        if rounding_of(found) > NOTABLE_ROUNDING / 8:
+            values = self._sharpened(x, values)
+        if len(x) > 2:
+            self._check_rows(x, values.detach().cpu().double())
+        return values
+
+    def _sharpened(self, x: Tensor, coarse: Tensor) -> Tensor:
+        """Most densities follow their argument's precision, so float64 samples cure a large float32 sum."""
+        assert self.form is not None
+        try:
+            values = self._through(finer := partial(_converted, torch.float64, self.form), x)
+        except WRONG_FORM:
+            return coarse
+        self.form = finer
+        return values
+
+    def _check_rows(self, x: Tensor, values: Tensor) -> None:
+        def differs(rows: list[int]) -> bool:
+            again, before = self(x[rows]).detach().cpu().double(), values[rows]
+            return bool(((again - before).abs() > 1e-3 + 1e-5 * before.abs()).any())
+
+        # Without its best row, a batch shows a subtracted maximum too. A noisy density differs from call to call.
+        others = values.nan_to_num(-math.inf).argsort(descending=True)[1:3].tolist()
+        if differs(others) and not differs(list(range(len(x)))):
+            raise DqmcError(
+                "log_prob's value for a sample changes with the other rows of its batch, so the weights would be "
+                "wrong. Do not normalize over the batch or subtract its maximum: dqmc works in log space."
+            )
+
+
+def _converted(dtype: torch.dtype, form: Form, x: Tensor) -> Any:
+    return form((x if has_float64(x.device) else x.cpu()).to(dtype))
+
+
+def checked_densities(values: Tensor, x: Tensor, forgiven: Tensor | None = None) -> Tensor:
+    """NaN and +inf are errors, except in the `forgiven` rows, where they become -inf."""
     if forgiven is not None:
         values = values.masked_fill(forgiven & ~(values < math.inf), -math.inf)
     invalid = ~(values < math.inf)
     if invalid.any():
         raise DqmcError(
-            f"log_prob returned {values[invalid][0].item()} at {locate(x[invalid][0])}. Return -inf where the density "
-            "is zero, or give dqmc.fit the parameters' constraints."
+            f"log_prob returned {values[invalid][0].item()} at {locate(x.cpu()[invalid][0])}. Return -inf where the "
+            "density is zero, or give dqmc.fit the parameters' constraints."
         )
     return values
-
-
-def locate(sample: Tensor) -> str:
-    values = sample.flatten()
-    return f"x = [{', '.join(f'{value:.4g}' for value in values[:6].tolist())}{', ...' * (len(values) > 6)}]"

@@ -11,7 +11,7 @@ from dqmc.samplers import BlockedSobol
 from dqmc.samplers.streams import Seed, spawn, torch_generator
 
 MAX_RANK = 8
-MAX_JACOBIAN_DIM = 64
+MAX_ROTATION_DIM = 64
 
 
 def gradient_directions(integrand: Integrand, count: int, seed: Seed) -> Tensor:
@@ -25,8 +25,9 @@ def gradient_directions(integrand: Integrand, count: int, seed: Seed) -> Tensor:
         for z in _pilot_latents(integrand, count, seed).split(max(integrand.default_batch_size // 8, 2)):
             z = z.clone().requires_grad_()
             try:
-                values = integrand.f(integrand.transport.push(z))
-                values = values.reshape(len(z), -1).double()
+                x = integrand.transport.push(z)
+                values = (x if integrand.f is None else integrand.f(x)).reshape(len(z), -1).cpu().double()
+                values = values / values.detach().abs().max().clamp(min=1e-300) if _is_extreme(values) else values
                 if values.shape[1] > 1:
                     signs = 2 * torch.randint(2, values.shape, generator=generator).to(values) - 1
                     values = signs * values / values.detach().std(0).nan_to_num(1.0).clamp(min=1e-30)
@@ -39,10 +40,15 @@ def gradient_directions(integrand: Integrand, count: int, seed: Seed) -> Tensor:
     return _leading(torch.cat(gradients))
 
 
+def _is_extreme(values: Tensor) -> bool:
+    """Whether a gradient of this size would leave float32's range."""
+    return not 1e-20 < values.detach().abs().max() < 1e20
+
+
 def jacobian_directions(integrand: Integrand, count: int, seed: Seed) -> Tensor:
     """The directions in which the map's Jacobian varies most, which is where the map is least linear."""
-    if integrand.transport.dim > MAX_JACOBIAN_DIM:
-        raise DqmcError(f"rotation=jacobian stops at {MAX_JACOBIAN_DIM} dimensions. Use rotation=gradient.")
+    if integrand.transport.dim > MAX_ROTATION_DIM:
+        raise DqmcError(f"rotation=jacobian stops at {MAX_ROTATION_DIM} dimensions. Use rotation=gradient.")
     batches = _pilot_latents(integrand, count, seed).split(integrand.default_batch_size)
     jacobians = torch.cat([integrand.transport.jacobian(z) for z in batches])
     return _leading((jacobians - jacobians.mean(0)).flatten(0, 1))
@@ -55,11 +61,11 @@ def _pilot_latents(integrand: Integrand, count: int, seed: Seed) -> Tensor:
 
 
 def _leading(rows: Tensor) -> Tensor:
-    rows = rows.double().nan_to_num(0.0, 0.0, 0.0)
+    rows = rows.cpu().double().nan_to_num(0.0, 0.0, 0.0)
     _, strengths, directions = torch.linalg.svd(rows, full_matrices=False)
     # A direction no stronger than noise would only stir axes that may be well placed already.
     noise = rows.norm() * (1 / math.sqrt(rows.shape[1]) + 1 / math.sqrt(rows.shape[0]))
-    return directions[: min(max(int((strengths > noise).sum()), 1), MAX_RANK)].cpu()
+    return directions[: min(max(int((strengths > noise).sum()), 1), MAX_RANK)]
 
 
 METHODS = {"gradient": gradient_directions, "jacobian": jacobian_directions}

@@ -7,17 +7,18 @@ import time
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
 from dqmc.estimators.averaging.replicates import Record, Runner, run_here, run_replicates
 from dqmc.estimators.integrands.integrand import Integrand
-from dqmc.estimators.pilots.directions import MAX_JACOBIAN_DIM, METHODS
+from dqmc.estimators.pilots.directions import MAX_ROTATION_DIM, METHODS
 from dqmc.estimators.plan import DEFAULT_N, AutomaticBase, AutomaticSampler, Plan
+from dqmc.estimators.result import as_float64
 from dqmc.samplers import IID, BlockedSobol, Lattice, lattice
+from dqmc.samplers.automatic import Automatic
 from dqmc.samplers.streams import Purpose, Seed, integer_seed, spawn
-from dqmc.transport import Gaussian
+from dqmc.transport import Gaussian, Transport
 from dqmc.transport.rotation import Rotation
 
 RACE_REPLICATES = 8
@@ -25,6 +26,8 @@ RACE_SHARE = 16
 MIN_RACE_SIZE, MAX_RACE_SIZE = 64, 1024
 DIRECTION_SAMPLES = 256
 MAX_LATTICE_DIM = 6
+# Under a tolerance, the points are chosen for a set that has grown this many times.
+GROWTH = 4
 # Variances from so few replicates are rough, so the default stays unless a rival is this many times better.
 WINNING_MARGIN = 3.0
 # The boldest rival has the best rate and runs first; if it wins by this much, the others need not run.
@@ -45,14 +48,22 @@ class Tuned:
     evaluations: int = 0
     seconds: float = 0.0
 
+    @property
+    def cost(self) -> int:
+        return round(self.evaluations * self.integrand.cost)
 
-def tune(integrand: Integrand, plan: Plan, runner: Runner = run_here) -> Tuned:
+
+def tune(integrand: Integrand, plan: Plan, runner: Runner = run_here, smallest: int | None = None) -> Tuned:
     """Settle whatever `plan` leaves automatic, and learn the rotation that it asks for."""
+    if integrand.transport.adds_noise:
+        if plan.rotation not in ("none", "auto"):
+            raise DqmcError("A rotation needs a sampler that adds no noise. Leave it out.")
+        plan = replace(plan, rotation="none")
     choices = _choices(integrand, plan)
-    if choices == [Choice()]:
-        return _apply(integrand, plan, Choice(), {})
+    if len(choices) == 1 and choices[0].rotation == "none":
+        return _apply(integrand, plan, choices[0], {}, smallest)
     (record,) = runner("pilot", 1, lambda _: _pilot(integrand, plan, choices))
-    tuned = _apply(integrand, plan, Choice(*record["choice"]), record["directions"])
+    tuned = _apply(integrand, plan, Choice(*record["choice"]), record["directions"], smallest)
     return replace(tuned, evaluations=record["evaluations"], seconds=record["seconds"])
 
 
@@ -65,14 +76,15 @@ def _race_size(plan: Plan) -> int:
 def _choices(integrand: Integrand, plan: Plan) -> list[Choice]:
     """The default first, then its rivals; none when the run is too small to pay for a race."""
     dim, fixed = integrand.transport.dim, "none" if plan.rotation == "auto" else plan.rotation
-    default = Choice(rotation=fixed)
+    is_free = isinstance(plan.base, AutomaticBase) and plan.estimator.weighted
+    default = Choice(integrand.transport.base_width if is_free else 1.0, rotation=fixed)
     if not _race_size(plan):
         return [default]
     # This width costs about the same share of the effective sample size in any dimension.
-    scale = 1 + 1 / dim if isinstance(plan.base, AutomaticBase) and plan.estimator.weighted else 1.0
+    scale = 1 + 1 / dim if is_free else 1.0
     learned = fixed
     if plan.rotation == "auto" and dim > 1 and not isinstance(plan.sampler, IID):
-        learned = "jacobian" if plan.estimator.weighted and dim <= MAX_JACOBIAN_DIM else "gradient"
+        learned = "jacobian" if plan.estimator.weighted and dim <= MAX_ROTATION_DIM else "gradient"
     choices = [default, Choice(scale, False, fixed), Choice(scale, False, learned)]
     fits_lattice = dim <= MAX_LATTICE_DIM and (plan.max_n if plan.has_tolerance else plan.n) <= 2**lattice.MAX_BITS
     if isinstance(plan.sampler, AutomaticSampler) and fits_lattice and (scale > 1 or plan.base.needs_weights):
@@ -80,17 +92,30 @@ def _choices(integrand: Integrand, plan: Plan) -> list[Choice]:
     return list(dict.fromkeys(choices))
 
 
-def _apply(integrand: Integrand, plan: Plan, choice: Choice, directions: dict[str, Tensor]) -> Tuned:
+def _apply(
+    integrand: Integrand, plan: Plan, choice: Choice, directions: dict[str, Tensor], smallest: int | None = None
+) -> Tuned:
     if isinstance(plan.base, AutomaticBase):
         plan = replace(plan, base=Gaussian(choice.scale))
     if isinstance(plan.sampler, AutomaticSampler):
-        plan = replace(plan, sampler=Lattice() if choice.lattice else BlockedSobol())
+        # Weights and rotations are for problems with a few important directions, where Sobol' points are best.
+        has_structure = plan.estimator.weighted or choice.rotation != "none"
+        by_size = Automatic(min(GROWTH * plan.n, plan.max_n) if plan.has_tolerance else plan.n, smallest or plan.n)
+        plan = replace(plan, sampler=Lattice() if choice.lattice else BlockedSobol() if has_structure else by_size)
     rotation, words = None, "no rotation"
     if choice.rotation != "none":
         rotation = Rotation.onto(directions[choice.rotation])
         words = f"a {choice.rotation} rotation of rank {len(rotation.normals)}"
-    description = f"{type(plan.sampler).__name__} points, {plan.base}, {words}"
+    description = f"{_in_words(plan, integrand.transport)}, {plan.base}, {words}"
     return Tuned(replace(integrand, base=plan.base, rotation=rotation), plan, description)
+
+
+def _in_words(plan: Plan, transport: Transport) -> str:
+    if not isinstance(plan.sampler, Automatic):
+        return f"{type(plan.sampler).__name__} points"
+    if not plan.sampler.prefers_sobol(plan.n, transport.dim):
+        return "Latin hypercube points"
+    return "BlockedSobol points" + " with a Latin hypercube for the added noise" * transport.adds_noise
 
 
 def _pilot(integrand: Integrand, plan: Plan, choices: list[Choice]) -> Record:
@@ -108,25 +133,25 @@ def _pilot(integrand: Integrand, plan: Plan, choices: list[Choice]) -> Record:
     if len(choices) > 1:
         size = _race_size(plan)
         evaluations += size * RACE_REPLICATES
-        baseline = _variance(_apply(integrand, plan, winner, directions), size, spawn(stream, 1, 0))
+        baseline = _stderr(_apply(integrand, plan, winner, directions), size, spawn(stream, 1, 0))
         best = 1 / WINNING_MARGIN
         for number, rival in reversed(list(enumerate(choices))[1:]):
             if best < 1 / DECISIVE_MARGIN:
                 break
             evaluations += size * RACE_REPLICATES
             try:
-                variance = _variance(_apply(integrand, plan, rival, directions), size, spawn(stream, 1, number))
+                stderr = _stderr(_apply(integrand, plan, rival, directions), size, spawn(stream, 1, number))
             except DqmcError:  # a wider base reaches points where the map folds or a function is undefined
                 continue
             # The mean of the ratios, so that harm to one component of f is not hidden by gains in the others.
-            ratio = (variance / baseline).nan_to_num(1.0).mean().item()
+            ratio = (stderr / baseline).square().nan_to_num(1.0).mean().item()
             if ratio < best:
                 winner, best = rival, ratio
     seconds = time.perf_counter() - started
     return {"choice": list(winner), "directions": directions, "evaluations": evaluations, "seconds": seconds}
 
 
-def _variance(candidate: Tuned, size: int, stream: Seed) -> Tensor:
-    race = replace(candidate.plan, n=size, replicates=RACE_REPLICATES, abs_tol=None, rel_tol=None)
+def _stderr(candidate: Tuned, size: int, stream: Seed) -> Tensor:
+    race = replace(candidate.plan, n=size, replicates=RACE_REPLICATES, abs_tol=None, rel_tol=None, watched=0)
     (result,) = run_replicates(candidate.integrand, replace(race, seed=integer_seed(stream))).results
-    return torch.as_tensor(result.stderr, dtype=torch.float64).square()
+    return as_float64(result.stderr)

@@ -1,10 +1,9 @@
 """The reasons to doubt a result, each with its cure."""
 
-import torch
-
 from dqmc.estimators.averaging.rules import Estimator, Importance
 from dqmc.estimators.integrands.integrand import fold_message
-from dqmc.estimators.result import Result
+from dqmc.estimators.result import Result, as_float64
+from dqmc.estimators.uncertainty.rounding import NOTABLE_ROUNDING
 
 LOW_ESS = 0.2
 FEW_EFFECTIVE_POINTS = 10
@@ -13,20 +12,26 @@ HEAVY_TAIL = 0.7
 NOTABLE_WEIGHT = 20.0
 
 
-def doubts(result: Result, estimator: Estimator) -> list[str]:
+def doubts(result: Result, estimator: Estimator, watched: int | None = None) -> list[str]:
     found = []
     if result.stopped_by == "budget":
         found.append(
             f"The budget ran out at n = {result.n} before the interval was as narrow as asked. Raise max_n or loosen "
             "the tolerance."
         )
-    if result.stderr is not None and (flat := torch.as_tensor(result.stderr + result.allowance == 0)).any():
+    if result.stderr is not None and (flat := as_float64(result.error).flatten()[:watched] == 0).any():
         which = f" in {int(flat.sum())} of f's {flat.numel()} components" * (flat.numel() > 1)
         found.append(
             f"All replicates agree exactly{which}, so the error bar is 0. That is right for a constant; if f marks a "
             f"rare event, none of the {result.n * result.replicates:,} points has met it: raise n."
         )
-    if (result.tail_index or 0) > HEAVY_TAIL:
+    if result.spread_share == 0:
+        found.append(
+            f"None of the sampler's noise could be spread ({', '.join(result.unspread) or 'it drew none'}), so this is "
+            "ordinary Monte Carlo. Only normals from PyTorch are spread, with one row for each sample, and only if the "
+            "samples of a call do not depend on each other."
+        )
+    if (result.tail_index or 0) > HEAVY_TAIL and result.ess is None:
         found.append(
             f"f has a very heavy tail (Pareto k = {result.tail_index:.2f}, above {HEAVY_TAIL}), so its mean may not "
             "exist and the error bar is too small. Average a bounded f or its logarithm, or pass log_prob so that a "
@@ -34,6 +39,11 @@ def doubts(result: Result, estimator: Estimator) -> list[str]:
         )
     if result.ess is None or result.log_normalizer is None:
         return found
+    if result.density_rounding > NOTABLE_ROUNDING:
+        found.append(
+            f"log_prob's values are rounded in steps of {result.density_rounding:.2g}, which biases the weights in a "
+            "way that the error bar cannot show. Compute it in float64, or leave out its large constant."
+        )
     if result.folded_steps:
         found.append(fold_message(frozenset(result.folded_steps)))
     effective = result.ess * result.n * result.replicates

@@ -1,9 +1,12 @@
 """Statistics of replicate values: spreads, variance ratios and slopes, each with a 95% interval."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
+from dqmc.estimators.uncertainty.scaling import norm, root_mean_square
 from dqmc.samplers.streams import Purpose, spawn
 
 RESAMPLES = 2000
@@ -13,6 +16,9 @@ class Interval(NamedTuple):
     value: float
     low: float | None = None
     high: float | None = None
+
+    def times(self, factor: float) -> "Interval":
+        return Interval(self.value * factor, self.low and self.low * factor, self.high and self.high * factor)
 
 
 def _resampled(count: int) -> np.ndarray:
@@ -43,24 +49,43 @@ def paired_variance_ratio(baseline: np.ndarray, method: np.ndarray) -> Interval 
     return paired_ratio(baseline.var(1, ddof=1), method.var(1, ddof=1))
 
 
-def variance_ratio(baseline: np.ndarray, method: np.ndarray) -> Interval | None:
-    """The ratio of the total variances of independent replicates (replicates, ...); None if either is zero.
+class Scatter(NamedTuple):
+    """Each replicate's distance from their mean, scaled so that the mean square is their total variance."""
 
-    The F interval's degrees of freedom are Satterthwaite's, since the errors of scrambled nets have heavy tails.
-    """
+    distances: np.ndarray
+    components: int
+    runs: int = 1
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Scatter":
+        count = len(values)
+        deviations = torch.from_numpy(values - values.mean(0)).reshape(count, -1)
+        return cls(norm(deviations.T).numpy() * math.sqrt(count / (count - 1)), values[0].size)
+
+    @property
+    def size(self) -> float:
+        return root_mean_square(torch.from_numpy(self.distances)).item()
+
+    @property
+    def freedom(self) -> float:
+        """Satterthwaite's degrees of freedom, since the errors of scrambled nets have heavy tails."""
+        count, squares = len(self.distances), (self.distances / self.size) ** 2
+        most = self.components if count > 2 * self.runs else 1
+        return float((count - self.runs) * min(2 / max(squares.var(ddof=1), 1e-12), most))
+
+
+def scatter_ratio(baseline: Scatter, method: Scatter) -> Interval | None:
+    """The ratio of the total variances of independent replicates, with an F interval; None if either is zero."""
     from scipy.special import fdtri
 
-    variances, freedoms = [], []
-    for values in (baseline, method):
-        count = len(values)
-        squares = ((values - values.mean(0)).reshape(count, -1) ** 2).sum(1)
-        if not squares.any():
-            return None
-        variances.append(squares.sum() / (count - 1))
-        scatter = max((squares / squares.mean()).var(ddof=1), 1e-12)
-        freedoms.append((count - 1) * min(2 / scatter, values[0].size if count > 2 else 1))
-    ratio = float(variances[0] / variances[1])
+    if not (baseline.size and method.size):
+        return None
+    ratio, freedoms = (baseline.size / method.size) ** 2, (baseline.freedom, method.freedom)
     return Interval(ratio, ratio / float(fdtri(*freedoms, 0.975)), ratio / float(fdtri(*freedoms, 0.025)))
+
+
+def variance_ratio(baseline: np.ndarray, method: np.ndarray) -> Interval | None:
+    return scatter_ratio(Scatter.of(baseline), Scatter.of(method))
 
 
 def fitted_slope(sizes: list[int], values: np.ndarray, exact: float | None) -> Interval | None:
@@ -70,6 +95,8 @@ def fitted_slope(sizes: list[int], values: np.ndarray, exact: float | None) -> I
     """
     if len(sizes) < 3 or values.shape[1] < 3:
         return None
+    unit = np.abs(values).max() or 1.0
+    values, exact = values / unit, exact and exact / unit
     centred = np.log(sizes) - np.log(sizes).mean()
 
     def slope(sample: np.ndarray) -> np.ndarray:

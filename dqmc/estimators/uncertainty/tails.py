@@ -1,18 +1,16 @@
-"""An allowance for the part of f that the points have not met.
+"""The error that lies in the far tails of f.
 
 Replicates that happen to miss the far tail are too low and too alike at once, so a t interval fails them. All the
-points together still show the tail's shape, and so how much of the mean may lie beyond them.
+points together still show the tail's shape, and so how much the replicates should have varied.
 """
 
-from typing import NamedTuple
+import math
 
 import torch
 from torch import Tensor
 
 from dqmc.estimators.uncertainty.pareto import fit_pareto
 
-KEPT_EXTREMES = 64
-MAX_COMPONENTS = 64
 MIN_FIT_SIZE, MAX_FIT_SIZE = 64, 512
 # An exponential tail, such as a Gaussian's square has, has index 0; the fit is good to about 0.04.
 HEAVY_INDEX = 0.1
@@ -22,35 +20,29 @@ HALF_WIDTH = 2
 UNSEEN = 3
 # A real tail all but surely reaches the height where this many points are expected. A bounded peak stops short.
 SURELY_SEEN = 8
+# Fewer replicates show too little of the tail, and Student's t is wide enough for them.
+MIN_REPLICATES = 8
+TAIL_SPAN = 4
 
 
-class Tails(NamedTuple):
-    """What intervals add to each component's standard error, and the largest index among the heavy tails."""
+def outermost_error(largest: Tensor, n: int, replicates: int) -> Tensor:
+    """The standard error that each replicate's one outermost point causes, however even the points are.
 
-    allowance: Tensor
-    heaviest: float | None
-
-
-def extremes_of(values: Tensor) -> Tensor | None:
-    """The largest values of each component of f and of -f, (kept, 2 components); None for a whole field."""
-    columns = values.reshape(len(values), -1)
-    return largest_rows(torch.cat([columns, -columns], 1)).cpu() if columns.shape[1] <= MAX_COMPONENTS else None
-
-
-def largest_rows(columns: Tensor, count: int = KEPT_EXTREMES) -> Tensor:
-    return columns.topk(min(len(columns), count), dim=0).values
+    `largest` is (rows, 2 components), descending: the pooled values, then their negatives. Beyond its 1 / n quantile a
+    tail is taken as exponential, with the scale that the pooled points show just below that quantile.
+    """
+    if replicates < MIN_REPLICATES or n < 2 * TAIL_SPAN or len(largest) <= TAIL_SPAN * replicates:
+        return largest.new_zeros(largest.shape[1] // 2)
+    scales = (largest[replicates] - largest[TAIL_SPAN * replicates]) / math.log(TAIL_SPAN)
+    return torch.hypot(*scales.chunk(2)) / (n * math.sqrt(replicates))
 
 
-def judge_tails(extremes: list[Tensor], count: int, values: Tensor, stderr: Tensor) -> Tails:
-    """From each replicate's `extremes` and estimate, of `count` points in all."""
-    # Only half of what a replicate keeps is used, as some replicates hold more than their share of the tail.
-    size = min(count // 8, len(extremes) * KEPT_EXTREMES // 2, MAX_FIT_SIZE)
-    columns = largest_rows(torch.cat(extremes), size + 1).T
-    indices, unseen = zip(*(_unseen_part(column, count) for column in columns), strict=True)
-    for_tails = torch.minimum(stderr.new_tensor(unseen).view(2, *stderr.shape).amax(0) / HALF_WIDTH, stderr)
-    # Across a jump of f, replicates can all agree and all be wrong by a few points' worth.
-    for_jumps = UNSEEN / count * columns[:, 0].view(2, *stderr.shape).sum(0) / HALF_WIDTH
-    return Tails(torch.where((values == values[0]).all(0), for_jumps, for_tails), max(indices) or None)
+def heavy_tails(largest: Tensor, count: int) -> tuple[Tensor, float | None]:
+    """For each component, the part of the mean beyond the `count` points, in standard errors' worth; and the largest
+    index among the heavy tails."""
+    size = min(count // 8, len(largest) // 2, MAX_FIT_SIZE)  # some replicates hold more than their share of the tail
+    indices, unseen = zip(*(_unseen_part(column, count) for column in largest[: size + 1].T), strict=True)
+    return largest.new_tensor(unseen).view(2, -1).amax(0) / HALF_WIDTH, max(indices) or None
 
 
 def _unseen_part(largest: Tensor, count: int) -> tuple[float, float]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from dqmc.errors import DqmcError, check_integer
+from dqmc.errors import DqmcError, as_plain, check_integer
 from dqmc.samplers.streams import Purpose, spawn
 from dqmc.tasks.task import Task
 from dqmc.tasks.vorticity.cache import CachedWindows, TrajectoryCache
@@ -41,6 +41,7 @@ class Vorticity(Task):
 
     leads = tuple(FRAME_INTERVAL * lead for lead in range(LEADS))
     metrics = METRICS
+    defining_options = ("physics", "folder")
 
     def __init__(
         self,
@@ -60,7 +61,8 @@ class Vorticity(Task):
         shard: int = 0,
         shards: int = 1,
     ) -> None:
-        self.counts = dict(zip(SPLITS, (train, validation, test), strict=True))
+        grid, frames, steps_per_frame, data_seed = as_plain((grid, frames, steps_per_frame, data_seed))
+        self.counts = dict(zip(SPLITS, as_plain((train, validation, test)), strict=True))
         optional = {"train_windows": train_windows, "validation_windows": validation_windows}
         for name, value in (self.counts | optional | {"shards": shards, "steps_per_frame": steps_per_frame}).items():
             if value is not None or name in SPLITS:
@@ -92,6 +94,11 @@ class Vorticity(Task):
     def identity(self) -> dict[str, Any]:
         # A folder is split by these numbers: with others, test trajectories may have been trained on.
         return super().identity() | {"folder_split": None if self.folder is None else list(self.counts.values())}
+
+    def traits(self) -> dict[str, Any]:
+        if self.folder is not None:
+            return {"source": "a folder", "folder": self.folder.resolve().name}
+        return {"source": "simulation", "physics": self.cache.settings()["physics"]}
 
     def prepare(self, seed: int, progress: bool) -> None:
         if self.folder is None:

@@ -1,0 +1,10 @@
+# Give a sampling function, or a folder that a diffusers pipeline saved.
+_target_: dqmc.tasks.Pretrained
+sample: null               # module.function, called as sample(n); it gets the job's device if it has that argument
+folder: null
+steps: null                # call sample(n, steps) with this many, which allows control_steps; a folder's default is 50
+arguments: {}              # further keywords, as in +task.arguments.eta=1.0
+scheduler: null            # for a folder: another diffusers scheduler, such as DDIMScheduler
+f: null                    # null averages the sample's values, or for a field their average
+names: null                # of the values of f
+exact: null                # their exact expectations, if known

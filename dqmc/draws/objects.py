@@ -1,0 +1,111 @@
+"""Arrays, frames, dictionaries and ArviZ's objects as tables."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dqmc.draws.table import Table, check_size, column_label
+from dqmc.errors import DqmcError, as_plain
+from dqmc.transport.parameters import component_names
+
+SAMPLE_AXES = ("chain", "draw", "sample", "__sample__", "replicate", "member")
+MIN_ROWS = 20
+
+
+def as_table(source: Any) -> Table:
+    if hasattr(source, "draws_pd"):  # a CmdStanPy fit
+        source = source.draws_pd()
+    elif hasattr(source, "posterior"):
+        source = source.posterior
+    elif type(source).__name__ == "InferenceData" or getattr(source, "children", None):
+        raise DqmcError("it has no posterior group. Pass the group that holds the draws")
+    if hasattr(source, "data_vars"):
+        return _of_labelled(source.data_vars)
+    if hasattr(source, "dims") and hasattr(source, "coords") and set(source.dims) & set(SAMPLE_AXES):
+        return _of_labelled({source.name or "x": source})
+    if isinstance(source, Mapping):
+        return _of_mapping({str(name): _as_array(values) for name, values in source.items()})
+    if hasattr(source, "column_names"):  # Arrow
+        return _of_columns(source.column_names, [column.to_numpy() for column in source.columns])
+    if hasattr(source, "columns"):
+        columns = (
+            [part for _, part in source.items()] if hasattr(source, "items") else [source[c] for c in source.columns]
+        )
+        return _of_columns([str(as_plain(name)) for name in source.columns], columns)
+    values = _as_array(source)
+    if values.dtype.names:
+        return _of_mapping({name: values[name] for name in values.dtype.names})
+    if values.ndim not in (1, 2, 3) or values.dtype.kind not in "fiub" or not values.size:
+        raise DqmcError(
+            f"it holds {values.dtype} of shape {values.shape}. Give real numbers, (draws, d) or (chains, draws, d)"
+        )
+    check_size(values.size)
+    return Table(
+        np.array(values, _float_for([values]), order="C").reshape(-1, values.shape[-1] if values.ndim > 1 else 1), None
+    )
+
+
+def _as_array(source: Any) -> np.ndarray:
+    if isinstance(source, Tensor):
+        source = source.detach().cpu().to(torch.promote_types(source.dtype, torch.float32))
+    if np.ma.is_masked(source):
+        raise DqmcError("it is a masked array, whose hidden values would be counted. Remove the masked rows")
+    try:
+        return np.asarray(source)
+    except ValueError as error:
+        raise DqmcError("the rows differ in length. Give an array of shape (draws, d)") from error
+
+
+def _float_for(arrays: list[np.ndarray]) -> type:
+    return np.float32 if all(array.dtype.kind == "f" and array.dtype.itemsize <= 4 for array in arrays) else np.float64
+
+
+def _of_columns(names: list[str], columns: list[Any]) -> Table:
+    arrays = [np.asarray(column) for column in columns]
+    if not arrays:
+        raise DqmcError("it has no columns. Add the draws")
+    check_size(len(arrays) * len(arrays[0]))
+    table = Table(np.empty((len(arrays[0]), len(arrays)), _float_for(arrays)), list(names))
+    for column, array in enumerate(arrays):
+        try:
+            if array.dtype.kind not in "fiubO":
+                raise TypeError
+            table.values[:, column] = array
+        except (TypeError, ValueError):
+            table.values[:, column] = math.nan
+            table.faults[column] = 0, f"{column_label(names, column)} is not all numbers. Leave it out with columns="
+    return table
+
+
+def _of_mapping(arrays: dict[str, np.ndarray], leading: int | None = None) -> Table:
+    """Each array is (draws, ...), or (chains, draws, ...) if there would otherwise be too few draws."""
+    shapes = [array.shape for array in arrays.values()]
+    if leading is None:
+        is_grid = len({shape[:2] for shape in shapes}) == 1 and len(shapes[0]) > 1
+        leading = (
+            2 if is_grid and shapes[0][0] < max(MIN_ROWS, 2 * sum(math.prod(shape[1:]) for shape in shapes)) else 1
+        )
+    if len({shape[:leading] for shape in shapes}) != 1 or not shapes[0]:
+        listed = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
+        raise DqmcError(f"its entries ({listed}) must have the same number of draws, along their first axes")
+    names = [label for name, array in arrays.items() for label in component_names(name, array.shape[leading:])]
+    rows = math.prod(shapes[0][:leading])
+    return _of_columns(names, [column for array in arrays.values() for column in array.reshape(rows, -1).T])
+
+
+def _of_labelled(variables: Mapping[Any, Any]) -> Table:
+    """xarray's variables, whose axes have names."""
+    axes = [axis for axis in SAMPLE_AXES if any(axis in variable.dims for variable in variables.values())]
+    drawn = {str(name): variable for name, variable in variables.items() if set(axes) <= set(variable.dims)}
+    if not axes or not drawn:
+        raise DqmcError("none of its variables has a `draw` dimension. Give ArviZ's posterior group")
+    check_size(sum(variable.size for variable in drawn.values()))
+    table = _of_mapping({name: variable.transpose(*axes, ...).values for name, variable in drawn.items()}, len(axes))
+    if "member" in axes and table.names and table.names[-1] in ("weight", "importance_weight"):  # dqmc's own
+        table.names[-1] = ".weight"
+    table.notes += [f"{name}, which has no draws" for name in variables if str(name) not in drawn]
+    return table

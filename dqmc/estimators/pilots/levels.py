@@ -1,0 +1,184 @@
+"""Choose the step counts, and the points at each, that give the least variance for a budget.
+
+The budget is what one level would cost: n full samples a replicate. The pilot is paid from it and thrown away, so the
+estimate stays unbiased.
+"""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations, pairwise
+from typing import NamedTuple
+
+import torch
+
+from dqmc.estimators.averaging.multilevel import Levels, cost_of, coupled_batches, level_points
+from dqmc.estimators.averaging.replicates import Record, Runner, batches_for
+from dqmc.estimators.integrands.control import full_steps
+from dqmc.estimators.integrands.integrand import Integrand
+from dqmc.estimators.plan import Plan
+from dqmc.samplers import IID
+from dqmc.samplers.streams import Purpose, spawn
+from dqmc.transport.boundary import WRONG_FORM
+from dqmc.transport.outside.sampling import nearest_divisor
+
+PILOT_SHARE = 0.08
+LADDER_RATIO = 3.0
+GROUPS, MIN_GROUP, MAX_GROUP = 8, 2, 256
+# Predicted variances are rough, so one level stays unless several are this many times better.
+WINNING_MARGIN = 1.3
+# The variance of a difference falls like steps^-1 where samples change mode, and like steps^-2 where none does.
+SLOWEST_DECAY, FASTEST_DECAY = 1.0, 2.0
+# With no pilot, the first difference is taken to have this share of f's variance.
+GUESSED_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class Chosen:
+    """`levels` is None where one level is best."""
+
+    levels: Levels | None
+    evaluations: int
+    cost: int
+    seconds: float
+
+
+class Term(NamedTuple):
+    """The total variance of one sample, and how many times less a group of even points has than independent ones."""
+
+    variance: float
+    gain: float
+
+
+def choose_levels(integrand: Integrand, plan: Plan, runner: Runner) -> Chosen:
+    (record,) = runner("levels", 1, lambda _: _pilot(integrand, plan))
+    return Chosen(dict(record["levels"]) or None, record["evaluations"], record["cost"], record["seconds"])
+
+
+def _ladder(integrand: Integrand, plan: Plan) -> list[int]:
+    steps = full_steps(integrand.transport)
+    if isinstance(plan.control_steps, Sequence) and plan.control_steps != "auto":
+        given = sorted({int(level) for level in plan.control_steps} - {steps})
+        return [*given, full_steps(integrand.transport, max(given, default=0))]
+    ladder = [steps]
+    while ladder[0] / LADDER_RATIO >= (1.5 if steps <= 32 else 3):
+        ladder.insert(0, nearest_divisor(steps, ladder[0] / LADDER_RATIO))
+    return ladder
+
+
+def _group_sizes(ladder: list[int], allowed: float) -> list[int]:
+    """For as many of the coarsest pairs as can be afforded, with about the same cost for each."""
+    costs = [GROUPS * (low + high) for low, high in pairwise(ladder)]
+    while MIN_GROUP * sum(costs) > allowed / 1.5 and len(costs) > 1:
+        costs.pop()
+    if not costs or MIN_GROUP * sum(costs) > allowed:
+        return []
+    sizes = [MIN_GROUP] * len(costs)
+    while True:
+        spent = [size * cost for size, cost in zip(sizes, costs, strict=True)]
+        cheapest = min((i for i, size in enumerate(sizes) if size < MAX_GROUP), key=spent.__getitem__, default=None)
+        if cheapest is None or sum(spent) + spent[cheapest] > allowed:
+            return sizes
+        sizes[cheapest] *= 2
+
+
+def _measure(integrand: Integrand, plan: Plan, pair: tuple[int, int], size: int, unit: list[float]) -> list[Term]:
+    """The terms of f at the coarser step count, and of the difference."""
+    points = level_points(plan, spawn(plan.seed, Purpose.PILOT, 2, pair[0]), GROUPS, size, size)
+    totals = centre = None
+    squares = torch.zeros(2, dtype=torch.float64, device="cpu")
+    for owners, coarse, fine in coupled_batches(integrand, pair, points, range(size), batches_for(integrand, plan)):
+        unit += [] if unit else [coarse.abs().max().item() or 1.0]  # one scale for all pairs keeps squares finite
+        both = torch.stack([coarse, fine - coarse], 1).reshape(len(owners), 2, -1) / unit[0]
+        if centre is None or totals is None:
+            centre, totals = both[0].clone(), both.new_zeros(GROUPS, *both.shape[1:])
+        totals.index_add_(0, owners, both - centre)
+        squares += (both - centre).square().sum((0, 2))
+    assert totals is not None
+    between = (totals / size).var(0).sum(1)
+    variances = squares / (GROUPS * size) - (totals.mean(0) / size).square().sum(1) + between / GROUPS
+    gains = (variances / (size * between)).nan_to_num(1.0).clamp(1e-3, size**2)
+    return [Term(max(variance, 0.0), gain) for variance, gain in zip(variances.tolist(), gains.tolist(), strict=True)]
+
+
+def _pilot(integrand: Integrand, plan: Plan) -> Record:
+    started, ladder, is_free = time.perf_counter(), _ladder(integrand, plan), plan.control_steps == "auto"
+    steps, budget = ladder[-1], plan.n * plan.replicates * ladder[-1]
+    measured: list[tuple[int, Term, Term]] = []
+    evaluations, cost, unit = 0, 0, list[float]()
+    for pair, size in zip(pairwise(list(ladder)), _group_sizes(ladder, PILOT_SHARE * budget), strict=False):
+        evaluations, cost = evaluations + 2 * GROUPS * size, cost + GROUPS * size * sum(pair)
+        try:
+            alone, difference = _measure(integrand, plan, pair, size, unit)
+            measured.append((size, alone, difference))
+        except (*WRONG_FORM, ZeroDivisionError, AssertionError):
+            if not is_free:
+                raise
+            ladder, measured = ladder[ladder.index(pair[1]) :], []  # the sampler cannot work with so few steps
+    levels: Levels = {}
+    if len(ladder) > 1 and (measured or not is_free):
+        model = _Model(ladder, measured, plan)
+        options = [_allocated(model, choice, (budget - cost) / plan.replicates) for choice in _choices(ladder, is_free)]
+        affordable = [option for option in options if not is_free or plan.replicates * cost_of(option) <= budget - cost]
+        levels = min(affordable, key=model.variance, default={})
+        if is_free and levels and WINNING_MARGIN * model.variance(levels) >= model.variance({steps: plan.n}):
+            levels = {}
+    seconds = time.perf_counter() - started
+    return {"levels": list(levels.items()), "evaluations": evaluations, "cost": cost, "seconds": seconds}
+
+
+def _choices(ladder: list[int], is_free: bool) -> Iterator[list[int]]:
+    for count in range(1, len(ladder)) if is_free else [len(ladder) - 1]:
+        yield from ([*lower, ladder[-1]] for lower in combinations(ladder[:-1], count))
+
+
+class _Model:
+    """The variance of any choice of levels from the ladder, predicted from the pilot's pairs."""
+
+    def __init__(self, ladder: list[int], measured: list[tuple[int, Term, Term]], plan: Plan) -> None:
+        self.ladder = ladder
+        sizes = [size for size, _, _ in measured] or [MIN_GROUP]
+        alone = [term.variance for _, term, _ in measured] or [1.0]
+        self.alone = [alone[min(i, len(alone) - 1)] for i in range(len(ladder))]
+        self.alone = [max(variance, alone[-1]) for variance in self.alone]
+        found = [term.variance for _, _, term in measured] or [GUESSED_SHARE]
+        decay = SLOWEST_DECAY
+        if len(found) > 1 and found[-1] > 0 and found[-2] > 0:
+            decay = math.log(found[-2] / found[-1]) / math.log(ladder[len(found) - 1] / ladder[len(found) - 2])
+            decay = min(max(decay, SLOWEST_DECAY), (SLOWEST_DECAY + FASTEST_DECAY) / 2)
+        self.between: list[float] = []
+        for i, steps in enumerate(ladder[:-1]):
+            fall = FASTEST_DECAY if i < len(found) else decay
+            followed = self.between[-1] * (ladder[i - 1] / steps) ** fall if i else 0.0
+            # The next sample of the coarsest pair might have changed mode.
+            unseen = alone[-1] / (GROUPS * sizes[0]) * ladder[0] / steps if measured else 0.0
+            self.between.append(max(found[i] if i < len(found) else 0.0, followed, unseen))
+
+        # Even points gain like a power of their number. Nothing is assumed beyond the sizes that one level would have.
+        logs = sum(math.log(size) for size in sizes)
+        self.rates = [max(sum(math.log(terms[part].gain) for _, *terms in measured) / logs, 0.0) for part in (0, 1)]
+        self.rates = [0.0, 0.0] if isinstance(plan.sampler, IID) else self.rates
+        self.largest = plan.n
+
+    def level_variance(self, steps: int, coarser: int, count: int) -> float:
+        high = self.ladder.index(steps)
+        variance = self.alone[high]
+        if coarser:
+            variance = sum(map(math.sqrt, self.between[self.ladder.index(coarser) : high])) ** 2
+        return variance / count / min(count, self.largest) ** self.rates[bool(coarser)]
+
+    def variance(self, levels: Levels) -> float:
+        terms = zip(levels.items(), [0, *levels], strict=False)
+        return sum(self.level_variance(steps, coarser, count) for (steps, count), coarser in terms)
+
+
+def _allocated(model: _Model, choice: list[int], budget: float) -> Levels:
+    """Keep doubling the level that removes the most variance for its cost. Powers of two keep point sets balanced."""
+    levels = dict.fromkeys(choice, 1)
+    while True:
+        options = [more for steps in choice if cost_of(more := levels | {steps: 2 * levels[steps]}) <= budget]
+        if not options:
+            return levels
+        variance, cost = model.variance(levels), cost_of(levels)
+        levels = max(options, key=lambda more: (variance - model.variance(more)) / (cost_of(more) - cost))

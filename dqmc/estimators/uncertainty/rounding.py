@@ -1,0 +1,40 @@
+"""Log-densities whose values carry too little information to be weights."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from dqmc.errors import DqmcError
+
+# Steps of size s in a log-density shift an estimate by about s^1.5 / 3 of a standard deviation: 3e-5 at this size.
+NOTABLE_ROUNDING = 2e-3
+RELEVANT_DEPTH = 50.0
+SENTINEL = -1e5
+
+
+def _relevant(log_densities: Tensor) -> Tensor:
+    finite = log_densities[log_densities.isfinite()]
+    return finite[finite >= finite.max() - RELEVANT_DEPTH].unique() if len(finite) else finite
+
+
+def rounding_of(log_densities: Tensor) -> float:
+    """The step of the grid on which these float64 values lie, whatever type they were computed in."""
+    values = _relevant(log_densities)
+    if not values.any():
+        return 0.0
+    mantissa, exponent = torch.frexp(values[values != 0])
+    digits = (mantissa.abs() * 2.0**53).long()
+    step = torch.ldexp((digits & -digits).double(), exponent - 53).quantile(0.25, interpolation="lower").item()
+    # A few round values may be a density with steps of its own, unless their size explains them.
+    return step if len(values) > 8 else min(step, values.abs().max().item() * 2.0**-23)
+
+
+def refuse_sentinel(log_densities: Tensor) -> None:
+    values = _relevant(log_densities)
+    if len(values) == 1 and len(log_densities) >= 16 and -math.inf < values[0] < SENTINEL:
+        raise DqmcError(
+            f"log_prob is never above {values[0].item():.3g}, and is flat there. If that value stands for zero "
+            "density, no point has reached the target: return -inf, and fit the model with constraints. Otherwise, "
+            "compute log_prob in float64."
+        )

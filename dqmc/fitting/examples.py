@@ -1,0 +1,94 @@
+"""Unconstrained draws as a network's training data."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from dqmc.errors import DqmcError
+from dqmc.fitting.problem import Problem
+from dqmc.fitting.target import BATCH, Target
+from dqmc.training.batches import TensorExamples, TrainingData
+from dqmc.training.scores import Scores
+from dqmc.transport.boundary import WRONG_FORM, unvalidated_distributions
+from dqmc.transport.coordinates import Whitening
+
+VALIDATION_SHARE = 8
+MIN_RESAMPLED = 2**15
+# float32 must resolve a parameter's spread this finely, or the samples come in float64.
+RESOLUTION = 1e-4
+
+
+def resampled(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Rows in proportion to their weights, by systematic resampling, in a random order."""
+    cumulative = weights.cumsum(0)
+    positions = (torch.randperm(count, generator=generator) + torch.rand((), generator=generator).double()) / count
+    return torch.searchsorted(cumulative, positions * cumulative[-1]).clamp(max=len(weights) - 1)
+
+
+def without_examples(problem: Problem, coordinates: Whitening, description: str) -> TrainingData:
+    """All that a model knows of the problem, apart from its network."""
+    steps = coordinates.decode(torch.cat([torch.zeros(1, problem.dim), torch.eye(problem.dim)]).double())
+    spread = (steps[1:] - steps[0]).norm(dim=0)
+    is_fine = problem.draws is None and ((spread > 0) & (spread < RESOLUTION * steps[0].abs())).any()
+    dtype = "float64" if problem.dtype == torch.float64 or is_fine else "float32"
+    shapes = problem.parameters and {name: list(shape) for name, shape in problem.parameters.shapes.items()}
+    nothing = TensorExamples(steps[:0])
+    return TrainingData(nothing, nothing, description, coordinates, problem.names, dtype, shapes or None)
+
+
+def of_draws(problem: Problem, generator: torch.Generator) -> TrainingData:
+    draws = problem.draws
+    assert draws is not None
+    free = problem.box.encode(draws.values.double())
+    for row, column in (~free.isfinite()).nonzero()[:1].tolist():
+        place = "" if problem.box.blocks else f" {draws.values[row, column].item():g} in column {column + 1},"
+        raise DqmcError(f"Sample {row + 1} has{place or ' a value'} on or outside its constraint.")
+    description = f"{len(free):,} {'samples' if draws.weights is None else 'weighted samples'}"
+    description += f" (without {'; '.join(draws.notes)})" * bool(draws.notes)
+    coordinates = Whitening.of(free, problem.box, draws.weights)
+    target = None if problem.log_prob is None else problem.target()
+    return training_data(problem, free, draws.weights, coordinates, target, description, generator)
+
+
+def training_data(
+    problem: Problem,
+    free: Tensor,
+    weights: Tensor | None,
+    coordinates: Whitening,
+    target: Target | None,
+    description: str,
+    generator: torch.Generator,
+) -> TrainingData:
+    order = torch.randperm(len(free), generator=generator)
+    held = len(order) // VALIDATION_SHARE
+    parts = [order[held:], order[:held]]
+    if weights is not None:  # after the split, so that no draw is in both parts
+        parts = [rows[resampled(weights[rows], max(len(rows), MIN_RESAMPLED), generator)] for rows in parts]
+    x = problem.box.inside(problem.box.decode(free))
+    scores = None if target is None else _scores(target, coordinates, free, parts[0])
+    train, validation = (
+        TensorExamples(x[rows], scores and scores._replace(values=scores.values[rows])) for rows in parts
+    )
+    return dataclasses.replace(without_examples(problem, coordinates, description), train=train, validation=validation)
+
+
+def _scores(target: Target, coordinates: Whitening, free: Tensor, typical: Tensor) -> Scores | None:
+    """The density's gradient in the network's coordinates, if it has a usable one and the budget allows."""
+    if len(free) > target.left:
+        return None
+    y, gradients = coordinates.from_free(free), []
+    with torch.inference_mode(False), torch.enable_grad(), unvalidated_distributions():
+        for batch in y.split(BATCH):
+            batch = batch.clone().requires_grad_()
+            target.spend(len(batch))
+            try:
+                if not (values := target.density(coordinates.decode(batch))).requires_grad:
+                    return None
+                log_density = values.cpu() + coordinates.log_det(batch)
+                gradients.append(torch.autograd.grad(log_density.sum(), batch)[0])
+            except WRONG_FORM:  # written in NumPy, say
+                return None
+    values = torch.cat(gradients)
+    found = Scores.checked(y[typical], values[typical])
+    return found and found._replace(values=values.float())

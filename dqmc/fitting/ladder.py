@@ -1,0 +1,232 @@
+"""From a problem to a model, climbing only as far as the importance weights need.
+
+gaussian   a Gaussian in unconstrained coordinates, which is the diffusion model of a zero network
+skewed     the same with each coordinate's skew and tails, and one funnel, taken out
+network    a trained network on top, from the draws of a pilot sampler; refitted to its own weighted samples
+"""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from dqmc.errors import DqmcError, DqmcWarning
+from dqmc.fitting.climbing import Peak
+from dqmc.fitting.examples import of_draws, resampled, training_data, without_examples
+from dqmc.fitting.matching import Weighed, base_width, match_gaussian, match_skewed, weigh
+from dqmc.fitting.problem import Problem
+from dqmc.fitting.search import find_peaks, power_of_two
+from dqmc.fitting.smc import tempered_draws
+from dqmc.fitting.target import OutOfCalls
+from dqmc.fitting.warping import fit_warp
+from dqmc.progress import showing_progress
+from dqmc.samplers.streams import Purpose, Seed, spawn, torch_generator
+from dqmc.training.batches import TrainingData
+from dqmc.training.checkpoint import TrainedTransport, checkpoint_content
+from dqmc.training.specs import ModelSpec
+from dqmc.transport.coordinates import Coordinates, Whitening
+
+Checkpoint = dict[str, Any]
+Trainer = Callable[[TrainingData, int], Checkpoint]
+"""train(data, number) trains a new network; `number` counts the refits before it."""
+
+EXCELLENT, GOOD, POOR = 0.9, 0.5, 0.2
+MOST_UNCOVERED = 3e-4
+PILOT_SHARE = 0.6
+REFITS = 2
+MOST_WARP_POINTS = 2**14
+JACOBIAN_VALUES = 2**20
+
+
+class Candidate(NamedTuple):
+    rung: str
+    coordinates: Whitening
+    weighed: Weighed
+    missed: int
+
+    def is_at_least(self, ess: float) -> bool:
+        return _is_at_least(self.weighed, ess) and not self.missed
+
+    def __str__(self) -> str:
+        name = "a Gaussian" if self.rung == "gaussian" else "a skewed Gaussian"
+        return f"{name} misses {self.missed} of the modes" if self.missed else f"{name} {_in_words(self.weighed)}"
+
+
+def _is_at_least(weighed: Weighed, ess: float) -> bool:
+    return weighed.ess >= ess and weighed.uncovered <= MOST_UNCOVERED
+
+
+def _in_words(weighed: Weighed) -> str:
+    tails = f", and tails too light for {weighed.uncovered:.2%} of the mass" * (weighed.uncovered > MOST_UNCOVERED)
+    return f"has an effective sample size of {weighed.ess:.0%}{tails}"
+
+
+class Ladder:
+    def __init__(self, problem: Problem, seed: int) -> None:
+        self.problem, self.target = problem, problem.target()
+        self.stream: Seed = spawn(seed, Purpose.PILOT)
+        self.generator = torch_generator(seed, Purpose.DATA)
+        self.peaks: list[Peak] = []
+        self.tried: list[Candidate] = []
+        self.draws: Tensor | None = None
+
+    def _try(self, rung: str, found: tuple[Whitening, Weighed] | None) -> None:
+        if found is not None:
+            self.tried.append(Candidate(rung, *found, sum(self._misses(*found, peak) for peak in self.peaks)))
+
+    def _misses(self, coordinates: Whitening, weighed: Weighed, peak: Peak) -> bool:
+        """Whether a peak that holds mass stands far higher than the model says."""
+        latent = coordinates.from_free(peak.x[None])
+        log_model = -(latent.square().sum() + len(peak.x) * math.log(2 * math.pi)) / 2 - coordinates.to_free(latent)[1]
+        return (
+            not peak.value - weighed.log_normalizer - log_model.item() < 4
+            and peak.log_mass > weighed.log_normalizer - 12
+        )
+
+    @property
+    def best(self) -> Candidate | None:
+        allowed = [each for each in self.tried if self.problem.rung in (each.rung, "auto", "network")]
+        return max(allowed, key=lambda each: (not each.missed, each.weighed.quality), default=None)
+
+    def _is_done(self, ess: float) -> bool:
+        return self.problem.rung != "network" and self.best is not None and self.best.is_at_least(ess)
+
+    def without_network(self) -> Candidate | None:
+        """The model, if one without a network will do or must. Otherwise the pilot's draws are ready."""
+        target, rung = self.target, self.problem.rung
+        self.peaks = find_peaks(target, spawn(self.stream, 0))
+        with suppress(OutOfCalls):
+            if self.peaks:
+                self._try("gaussian", match_gaussian(target, self.peaks[0], spawn(self.stream, 1)))
+            if rung == "gaussian" or self._is_done(EXCELLENT):
+                return self._required()
+            if self.tried and not self.tried[0].missed and (start := self.tried[0].weighed).ess > 0.02:
+                weights = start.tempered(len(start.free) / 16)
+                self._try("skewed", match_skewed(target, start.free, weights, spawn(self.stream, 2)))
+            if self._is_done(GOOD):
+                return self.best
+        try:
+            self.draws = tempered_draws(
+                target, target.dim, int(PILOT_SHARE * target.left), self.generator, self._guides()
+            )
+            if rung == "skewed" or (rung == "auto" and not self._has_modes()):
+                self._try("skewed", match_skewed(target, *self._for_warp(self.draws), spawn(self.stream, 3)))
+        except OutOfCalls:
+            if self.draws is None and (self.best is None or rung == "network"):
+                raise
+        return self._required() if rung == "skewed" or self.draws is None or self._is_done(GOOD) else None
+
+    def _required(self) -> Candidate:
+        if self.best is None:
+            raise DqmcError(f"No {self.problem.rung} model could be fitted. Leave out rung=, or raise max_evaluations.")
+        return self.best
+
+    def _has_modes(self) -> bool:
+        return len(self.peaks) > 1 and all(each.missed for each in self.tried)
+
+    def _guides(self) -> list[Peak]:
+        """Where the pilot starts: at the peaks, and with the Gaussian's moments if they are worth anything."""
+        if not self.tried or self.tried[0].weighed.ess < 0.02:
+            return self.peaks
+        coordinates = self.tried[0].coordinates
+        mean, matrix = (torch.tensor(part, dtype=torch.float64) for part in (coordinates.mean, coordinates.matrix))
+        return [Peak(mean, 0.0, matrix), *self.peaks[1:]]
+
+    def _for_warp(self, draws: Tensor) -> tuple[Tensor, Tensor]:
+        some = draws[torch.randperm(len(draws), generator=self.generator)[:MOST_WARP_POINTS]]
+        return some, some.new_full((len(some),), 1 / len(some))
+
+    def examples(self, draws: Tensor, description: str, coordinates: Whitening | None = None) -> TrainingData:
+        if coordinates is None:
+            warp = None if self._has_modes() else fit_warp(*self._for_warp(draws))
+            coordinates = Whitening.of(draws, self.problem.box, warp=warp)
+        return training_data(self.problem, draws, None, coordinates, self.target, description, self.generator)
+
+    def pilot_examples(self, coordinates: Whitening | None = None) -> TrainingData:
+        if self.draws is None:
+            self.peaks = find_peaks(self.target, spawn(self.stream, 0))
+            calls = int(PILOT_SHARE * self.target.left)
+            self.draws = tempered_draws(self.target, self.target.dim, calls, self.generator, self.peaks)
+        return self.examples(self.draws, f"{len(self.draws):,} pilot draws from the density", coordinates)
+
+    def _weigh_network(self, content: Checkpoint, most: int, *key: int) -> Weighed | None:
+        flow = TrainedTransport(ModelSpec(**content["model"]), content["weights"], {}, trust=True)
+        coordinates, flow.coordinates, flow.dtype = flow.coordinates, Coordinates(), torch.float64
+        assert isinstance(coordinates, Whitening)
+
+        def model(latents: Tensor) -> tuple[Tensor, Tensor]:
+            parts = [flow.with_log_det(z) for z in latents.split(max(JACOBIAN_VALUES // flow.dim**2, 4))]
+            free, log_det = coordinates.to_free(torch.cat([part.samples for part in parts]))
+            return free, log_det + torch.cat([part.log_det for part in parts])
+
+        count = power_of_two(min(most, self.target.left / 3))
+        return weigh(self.target, model, count, spawn(self.stream, 4, *key)) if count > 4 * flow.dim else None
+
+    def with_network(self, train: Trainer) -> tuple[Checkpoint, Weighed | None, int]:
+        """The best network, its weights' quality, and the number of refits that were made."""
+        size = min(max(2**15 // self.target.dim, 1024), 4096)
+        best = train(self.pilot_examples(), 0)
+        judged, refits = self._weigh_network(best, size, 0, 0), 0
+        while judged is not None and not _is_at_least(judged, GOOD) and refits < REFITS:
+            own = self._weigh_network(best, 8 * size, refits, 1)
+            if own is None or self.draws is None or self.target.left < 3 * size:
+                break
+            refits += 1
+            # Half of the draws stay the pilot's, which knows of modes that the network may have lost.
+            kept = self.draws[torch.randperm(len(self.draws), generator=self.generator)[: len(own.free)]]
+            draws = torch.cat(
+                [kept, own.free[resampled(own.tempered(len(own.free) / 20), len(own.free), self.generator)]]
+            )
+            content = train(
+                self.examples(draws, f"{len(draws):,} draws, half of them an earlier model's, by weight"), refits
+            )
+            again = self._weigh_network(content, size, refits, 0)
+            if again is None or again.quality < judged.quality:
+                break
+            best, judged = content, again
+        return best, judged, refits
+
+
+def fit_problem(problem: Problem, spec: ModelSpec, seed: int, train: Trainer, progress: bool | None) -> Checkpoint:
+    """The content of the checkpoint. `spec` is the model to train, if one is."""
+    if problem.draws is not None:
+        return train(of_draws(problem, torch_generator(seed, Purpose.DATA)), 0)
+    ladder = Ladder(problem, seed)
+    with showing_progress("Fitting", None, "evaluations", progress):
+        chosen = ladder.without_network()
+    reason = f"rung={problem.rung} was asked for; " * (problem.rung != "auto")
+    if chosen is None:
+        content, weighed, refits = ladder.with_network(train)
+        reason += f"{ladder.best or 'no Gaussian could be fitted'}; the network"
+        reason += f", after {refits} refit{'s' * (refits > 1)}," * bool(refits)
+        reason += f" {_in_words(weighed)}" if weighed else " could not be judged within max_evaluations"
+        rung, width, is_poor = "network", 1.0, weighed is None or weighed.ess < POOR or weighed.uncovered > 0.01
+        rival = ladder.best
+        if (
+            problem.rung == "auto"
+            and rival
+            and weighed
+            and not rival.missed
+            and rival.weighed.quality > weighed.quality
+        ):
+            chosen, reason = rival, "a network did no better; "
+    if chosen is not None:
+        data = without_examples(problem, chosen.coordinates, "the density alone")
+        plain = dataclasses.replace(spec.for_data(data), network={"_target_": "dqmc.networks.mlp.Zero"})
+        content = checkpoint_content(plain, {}, {"data": data.description, "step": 0, "validation_loss": None})
+        rung, width, reason = chosen.rung, base_width(problem.dim), reason + str(chosen)
+        is_poor = bool(chosen.missed) or chosen.weighed.ess < POOR or chosen.weighed.uncovered > 0.01
+    if is_poor:
+        warnings.warn(
+            f"The model fits the density poorly: {reason}. Estimates may be wrong. Raise max_evaluations or "
+            "train_steps, leave the rung automatic, or write a hierarchical model in its non-centred form.",
+            DqmcWarning,
+            stacklevel=3,
+        )
+    record = {"rung": rung, "reason": reason, "evaluations": ladder.target.calls, "base_width": width}
+    return content | {"origin": content["origin"] | {"fit": record}}

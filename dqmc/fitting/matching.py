@@ -1,0 +1,138 @@
+"""Matching a model to a density by weighted points, and judging how good its weights would be."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dqmc.fitting.climbing import Peak
+from dqmc.fitting.search import power_of_two
+from dqmc.fitting.target import Target
+from dqmc.fitting.warping import fit_warp
+from dqmc.samplers import BlockedSobol
+from dqmc.samplers.streams import Seed, spawn
+from dqmc.transport.coordinates import Whitening
+
+# Latents (n, dim) to unconstrained values, and log |det| of that map.
+Model = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+STRETCH = 0.08
+# A weight this many times the mean is met too seldom for an error bar to know of it.
+OUT_OF_REACH = 300.0
+ROUNDS = 5
+
+
+def base_width(dim: int) -> float:
+    """The base of a model with no network. It covers the tails at about the same cost in any dimension."""
+    return 1 + 1 / dim
+
+
+@dataclass(frozen=True)
+class Weighed:
+    """Points from a model, with its tails stretched so that they reach what the model itself would miss.
+
+    weights     of these points, summing to 1; `own_weights` are those that would make them the model's
+    ess         the effective share of the model's own points, as if its weights were cut off at OUT_OF_REACH
+    uncovered   the share of the target's mass at which a wide base's weights would be out of reach
+    """
+
+    latents: Tensor
+    free: Tensor
+    log_weights: Tensor
+    weights: Tensor
+    own_weights: Tensor
+    log_normalizer: float
+    ess: float
+    uncovered: float
+
+    @property
+    def quality(self) -> float:
+        return self.ess / (1 + 300 * self.uncovered)
+
+    def tempered(self, effective: float) -> Tensor:
+        """The weights to the largest power that leaves this many effective points, for a cautious step."""
+        power, finite = 1.0, int(self.log_weights.isfinite().sum())
+        while 1 / (weights := (power * self.log_weights).softmax(0)).square().sum() < min(effective, finite / 2):
+            power *= 0.7
+        return weights
+
+
+def weigh(target: Target, model: Model, count: int, seed: Seed) -> Weighed | None:
+    """None if the density is zero at nearly all of the points."""
+    dim, stretch = target.dim, STRETCH / math.sqrt(target.dim)
+    z = BlockedSobol().points(count, dim, seed).normal(dtype=torch.float64)
+    latents = z + stretch * z**3
+    free, log_det = model(latents)
+    log_joint = (target(free) + log_det + dim / 2 * math.log(2 * math.pi)).nan_to_num(-math.inf, -math.inf, -math.inf)
+    unstretching = (z**2 / 2 + (3 * stretch * z**2).log1p()).sum(1)
+    log_weights = log_joint + unstretching
+    if log_weights.isfinite().sum() < 2 * dim + 2:
+        return None
+    weights, log_normalizer = log_weights.softmax(0), log_weights.logsumexp(0).item() - math.log(count)
+    squares, width = latents.square().sum(1) / 2, base_width(dim)
+    own = (log_joint - log_normalizer + squares).exp().clamp(max=OUT_OF_REACH)
+    widened = log_joint - log_normalizer + squares / width**2 + dim * math.log(width)
+    uncovered = weights[widened > math.log(OUT_OF_REACH)].sum().item()
+    ess = min(1 / (weights @ own).item(), 1.0, 2 / count / weights.square().sum().item())
+    free = free.where(weights[:, None] > 0, free[weights.argmax()])
+    return Weighed(
+        latents, free, log_weights, weights, (unstretching - squares).softmax(0), log_normalizer, ess, uncovered
+    )
+
+
+def trial_size(target: Target, per_dimension: int, least: int) -> int:
+    return power_of_two(min(max(least, per_dimension * target.dim), 2**15, target.left / 8))
+
+
+def match_gaussian(target: Target, peak: Peak, seed: Seed) -> tuple[Whitening, Weighed] | None:
+    """From the curvature at the peak to the target's own mean and covariance."""
+    best, coordinates = None, Whitening.with_moments(peak.x, _conditioned(peak.frame @ peak.frame.T), target.box)
+    for number in range(ROUNDS):
+        count = trial_size(target, 256, 2048)
+        found = weigh(target, coordinates.to_free, count, spawn(seed, number))
+        if found is None:
+            break
+        has_improved = best is None or found.quality > 1.03 * best[1].quality
+        if best is None or found.quality > 0.99 * best[1].quality:
+            best = coordinates, found
+        if (number and not has_improved and found.ess > 0.2) or (number and found.ess > 0.97):
+            break
+        weights = found.tempered(max(count / 16, 3 * target.dim))
+        mean = weights @ found.latents
+        covariance = torch.atleast_2d(torch.cov(found.latents.T, aweights=weights, correction=0))
+        if found.ess > 0.5:  # the same moments under the model's own weights are known, and share most of the noise
+            own = found.own_weights
+            mean = mean - own @ found.latents
+            covariance += torch.eye(target.dim) - torch.atleast_2d(
+                torch.cov(found.latents.T, aweights=own, correction=0)
+            )
+        matrix = mean.new_tensor(coordinates.matrix)
+        centre = coordinates.to_free(mean[None])[0][0]
+        coordinates = Whitening.with_moments(centre, _conditioned(matrix @ covariance @ matrix.T), target.box)
+    return best
+
+
+def _conditioned(covariance: Tensor) -> Tensor:
+    spread = covariance.diagonal().abs().sqrt().clamp(min=1e-150)
+    values, vectors = torch.linalg.eigh(covariance / spread / spread[:, None])
+    return spread[:, None] * (vectors * values.abs().clamp(min=1e-11)) @ vectors.T * spread
+
+
+def match_skewed(target: Target, free: Tensor, weights: Tensor, seed: Seed) -> tuple[Whitening, Weighed] | None:
+    """Fit a warp to weighted points, and again to the points of that model while it gets better."""
+    best = None
+    for number in range(ROUNDS):
+        coordinates = Whitening.of(free, target.box, weights, fit_warp(free, weights))
+        count = trial_size(target, 600, 4096)
+        found = weigh(target, coordinates.to_free, count, spawn(seed, number))
+        if found is None:
+            break
+        has_improved = best is None or found.quality > 1.1 * best[1].quality
+        if best is None or found.quality > best[1].quality:
+            best = coordinates, found
+        if not has_improved or found.quality > 0.85:
+            break
+        free, weights = found.free, found.tempered(max(count / 16, 3 * target.dim))
+    return best

@@ -1,0 +1,178 @@
+"""The one place where users' functions are called: f, log_prob and maps.
+
+A function gets a copy of its argument, in a form that it accepts, and its modules run in eval mode. What it returns
+becomes a tensor of its own precision.
+"""
+
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from dqmc.errors import DqmcError
+from dqmc.transport.devices import CPU, is_out_of_memory
+
+Form = Callable[[Tensor], Any]
+WRONG_FORM = (RuntimeError, TypeError, ValueError, IndexError, AttributeError)
+
+
+def as_tensor(name: str, values: Any) -> Tensor:
+    """A copy of what the function `name` returned: a tensor, array, list, frame or series of real numbers."""
+    parts = values if isinstance(values, list) else [values]
+    if any(isinstance(part, np.ma.MaskedArray | torch.masked.MaskedTensor) for part in parts):
+        raise DqmcError(
+            f"{name} returned a masked array, whose hidden values would be counted. Fill them in, as with .filled(0)."
+        )
+    if isinstance(values, Tensor):
+        tensor = values.clone()
+    elif parts and all(isinstance(part, Tensor) and part.shape == parts[0].shape for part in parts):
+        tensor = torch.stack(parts)
+    else:
+        tensor = _from_numpy(name, values)
+    if tensor.is_complex():
+        raise DqmcError(f"{name} returned complex numbers. Return real ones, as with torch.view_as_real.")
+    return tensor
+
+
+def _from_numpy(name: str, values: Any) -> Tensor:
+    hint = " For a diffusers pipeline, that is pipeline(..., output_type='pt').images." * hasattr(values, "images")
+    refusal = DqmcError(f"{name} returned a {type(values).__name__}. Return one tensor of numbers for the batch.{hint}")
+    if values is None or isinstance(values, Mapping):
+        raise refusal
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufcO":
+            raise refusal
+        is_native = array.dtype.name in ("bool", "uint8", "int32", "int64", "float16", "float32")
+        dtype = array.dtype.name if is_native else complex if array.dtype.kind == "c" else float
+        return torch.from_numpy(np.array(array, dtype, order="C"))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise refusal from error
+
+
+@contextmanager
+def in_eval_mode(modules: Iterable[nn.Module]) -> Iterator[None]:
+    """Batch norm and dropout must not run as in training, and their owner must find them as they were."""
+    training = [module for module in modules if module.training]
+    for module in training:
+        module.training = False
+    try:
+        yield
+    finally:
+        for module in training:
+            module.training = True
+
+
+class Boundary:
+    """Calls `function` on batches of samples from a model on `device`.
+
+    The first call finds the form of argument that works: a tensor where the samples are, on the CPU (for a function
+    with CPU constants), or a NumPy array. It also finds the modules that the function calls, even from a closure.
+    """
+
+    def __init__(self, name: str, function: Callable[..., Any], device: torch.device = CPU) -> None:
+        self.name, self.function, self.device = name, function, device
+        self.form: Form | None = None
+        self.wants_host = False
+        owner = getattr(function, "__self__", function)
+        self._modules = dict.fromkeys(owner.modules() if isinstance(owner, nn.Module) else ())
+
+    def forms(self, x: Tensor) -> dict[Form, bool]:
+        """The ways to call the function, in the order tried, and whether each reads the samples on the CPU."""
+        moved: dict[Form, bool] = {self.as_given: False}
+        if x.device != self.device:
+            moved[partial(self._on, self.device)] = False
+        if x.device != CPU:
+            moved[partial(self._on, CPU)] = True
+        return moved | {self._with_numpy: True}
+
+    def as_given(self, x: Tensor) -> Any:
+        return self.function(x.clone())
+
+    def _on(self, device: torch.device, x: Tensor) -> Any:
+        return self.function(x.to(device, copy=True))
+
+    def _with_numpy(self, x: Tensor) -> Any:
+        return self.function(x.detach().cpu().numpy().copy())
+
+    def check(self, values: Tensor, rows: int) -> None:
+        if values.ndim == 0 or len(values) != rows:
+            raise DqmcError(
+                f"{self.name} returned shape {tuple(values.shape)} for {rows} samples. Return one row for each sample: "
+                f"({rows},) or ({rows}, ...)."
+            )
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if self.form is None:
+            return self._first_call(x)
+        with in_eval_mode(self._modules):
+            return self._through(self.form, x)
+
+    def _through(self, form: Form, x: Tensor) -> Tensor:
+        values = as_tensor(self.name, form(x))
+        self.check(values, len(x))
+        return values
+
+    def _first_call(self, x: Tensor) -> Tensor:
+        errors = []
+        for form, on_host in self.forms(x).items():
+            try:
+                with self._finding_modules():
+                    values = self._through(form, x)
+            except WRONG_FORM as error:
+                if is_out_of_memory(error):
+                    raise
+                errors.append(error)
+            else:
+                self.form, self.wants_host = form, on_host
+                return values
+        raise errors[0]
+
+    @contextmanager
+    def _finding_modules(self) -> Iterator[None]:
+        thread = threading.get_ident()
+        with ExitStack() as stack:
+
+            def notice(module: nn.Module, inputs: Any) -> None:
+                if module not in self._modules and threading.get_ident() == thread:
+                    self._modules.update(dict.fromkeys(module.modules()))
+                    stack.enter_context(in_eval_mode(module.modules()))
+
+            stack.enter_context(in_eval_mode(self._modules))
+            if "torch._dynamo" in sys.modules and not torch.compiler.is_compiling():
+                # A compiled module would trace the hook, and warn about it.
+                stack.enter_context(torch.compiler.set_stance("force_eager"))
+                stack.enter_context(_without_hook_warning())
+            stack.callback(nn.modules.module.register_module_forward_pre_hook(notice).remove)
+            yield
+
+
+@contextmanager
+def _without_hook_warning() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*global hooks on modules")
+        yield
+
+
+def locate(sample: Tensor) -> str:
+    values = sample.flatten()
+    return f"x = [{', '.join(f'{value:.4g}' for value in values[:6].tolist())}{', ...' * (len(values) > 6)}]"
+
+
+@contextmanager
+def unvalidated_distributions() -> Iterator[None]:
+    """For trial points, where one extreme row would otherwise make torch refuse the whole batch."""
+    before = getattr(Distribution, "_validate_args", __debug__)  # torch has a public setter, but no getter
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)

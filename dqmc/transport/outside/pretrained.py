@@ -1,0 +1,155 @@
+"""A diffusers model and scheduler as a transport. This module never imports diffusers itself."""
+
+import copy
+import inspect
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from dqmc.errors import DqmcError, check_integer
+from dqmc.samplers import as_shape
+from dqmc.transport.boundary import in_eval_mode
+from dqmc.transport.maps import Mapped, Transport
+from dqmc.transport.noise import SPREAD, Noise
+from dqmc.transport.outside.answering import Answering, Draw, seeded
+from dqmc.transport.outside.habits import TrialNoise
+
+
+class DiffusersTransport(Transport):
+    def __init__(
+        self, unet: Any, scheduler: Any, steps: int, shape: tuple[int, ...], eta: float, conditioning: dict[str, Any]
+    ) -> None:
+        weight = next(unet.parameters())
+        self.unet, self.scheduler, self.steps, self.conditioning = unet, copy.deepcopy(scheduler), steps, conditioning
+        self.latent_shape, self.device, self.latent_dtype = shape, weight.device, weight.dtype
+        self.step_options = {"eta": eta} if eta else {}
+        # Trying it catches the options that add noise to an otherwise deterministic scheduler.
+        draws: list[Draw] = []
+        with seeded(0):
+            trial = Answering(TrialNoise(1, 0), lambda site, shape: None, log=draws)
+            self._loop(torch.linspace(-1, 1, 16).view(1, 1, 4, 4), lambda x, t: x.sin() / 2, trial, min(steps, 8))
+        self._adds_noise = any(draw.is_normal for draw in draws)
+
+    @property
+    def sample_bytes(self) -> int:
+        return self.dim * self.latent_dtype.itemsize
+
+    @property
+    def solver_steps(self) -> int:
+        return self.steps
+
+    @property
+    def adds_noise(self) -> bool:
+        return self._adds_noise
+
+    def with_steps(self, steps: int) -> Self:
+        changed = copy.copy(self)
+        changed.steps = check_integer("steps", steps)
+        return changed
+
+    def _loop(
+        self, z: Tensor, predict: Callable[..., Tensor], around: AbstractContextManager[Any], steps: int
+    ) -> Tensor:
+        scheduler = copy.deepcopy(self.scheduler)
+        scheduler.set_timesteps(steps, device=z.device)
+        x = z * getattr(scheduler, "init_noise_sigma", 1.0)
+        for t in scheduler.timesteps:
+            output = predict(scheduler.scale_model_input(x, t) if hasattr(scheduler, "scale_model_input") else x, t)
+            with around:
+                x = scheduler.step(output, t, x, return_dict=False, **self.step_options)[0]
+        return x
+
+    def _denoise(self, z: Tensor, around_steps: AbstractContextManager[Any]) -> Tensor:
+        given = _repeated(self.conditioning, len(z), self.device)
+
+        def predict(x: Tensor, t: Tensor) -> Tensor:
+            return self.unet(x, t, **given, return_dict=False)[0]
+
+        with in_eval_mode(self.unet.modules()):
+            return self._loop(z.to(self.latent_dtype), predict, around_steps, self.steps)
+
+    def push(self, z: Tensor) -> Tensor:
+        return self._denoise(z, nullcontext())
+
+    @torch.no_grad()
+    def generate(self, noise: Noise) -> Tensor:
+        if not self.adds_noise:
+            return super().generate(noise)
+        z = noise.draw(0, self.dim, self.device, self.latent_dtype).view(-1, *self.latent_shape)
+        noise.tally[SPREAD] += z.numel()
+        with seeded(noise.seed, [self.device]):
+            return self._denoise(z, Answering(noise, lambda site, shape: 0 if shape == z.shape else None, first=1))
+
+    def verify(self, weighted: bool, batch_size: int) -> None:
+        Transport.verify(self.with_steps(min(self.steps, 4)), weighted, batch_size)
+
+    def with_log_det(self, z: Tensor) -> Mapped:
+        raise DqmcError(
+            "Importance weights need a one-to-one map, which a diffusers scheduler's clipping or added noise rules "
+            "out. Leave out log_prob."
+        )
+
+
+def from_diffusers(
+    unet: Any,
+    scheduler: Any,
+    steps: int = 10,
+    *,
+    latent_shape: Sequence[int] | None = None,
+    eta: float = 0.0,
+    **conditioning: Any,
+) -> Transport:
+    """Wrap diffusers' own denoising loop, with any scheduler. If it adds noise, that is spread too.
+
+    For a whole pipeline, with its guidance and decoder, use `from_sampler`.
+
+    Args:
+        unet: The model. It runs in eval mode, and is left as it was.
+        scheduler: A diffusers scheduler, which is copied.
+        steps: The number of denoising steps.
+        latent_shape: (channels, height, width), if the model's config does not give it.
+        eta: The amount of added noise, for a scheduler whose `step` takes it, such as DDIM.
+        **conditioning: Passed to the model at every step, such as `encoder_hidden_states`. Give tensors a leading
+            axis of length 1: the one condition is repeated for all samples.
+
+    Examples:
+        >>> from diffusers import DDPMScheduler, UNet2DModel
+        >>> blocks = {"down_block_types": ["DownBlock2D"], "up_block_types": ["UpBlock2D"]}
+        >>> unet = UNet2DModel(sample_size=4, block_out_channels=[32], **blocks)
+        >>> transport = dqmc.from_diffusers(unet, DDPMScheduler(), steps=2)
+        >>> dqmc.ensemble(transport, n=4, replicates=2).samples.shape
+        torch.Size([2, 4, 3, 4, 4])
+    """
+    steps = check_integer("steps", steps)
+    if not all(hasattr(scheduler, name) for name in ("set_timesteps", "step", "config")):
+        raise DqmcError(f"The second argument must be a diffusers scheduler, not a {type(scheduler).__name__}.")
+    if eta and "eta" not in inspect.signature(scheduler.step).parameters:
+        raise DqmcError(f"{type(scheduler).__name__} has no eta. Leave it out, or use DDIMScheduler.")
+    shape = _model_shape(unet) if latent_shape is None else as_shape(latent_shape)
+    _repeated(conditioning, 1, torch.device("cpu"))
+    return DiffusersTransport(unet, scheduler, steps, shape, eta, conditioning)
+
+
+def _model_shape(unet: Any) -> tuple[int, ...]:
+    config = getattr(unet, "config", None)
+    size, channels = getattr(config, "sample_size", None), getattr(config, "in_channels", None)
+    if size is None or channels is None:
+        raise DqmcError(
+            "The model's config does not give its sample size. Pass latent_shape=(channels, height, width)."
+        )
+    if isinstance(size, int):
+        size = (size,) if "1D" in type(unet).__name__ else (size, size)
+    return (channels, *size)
+
+
+def _repeated(value: Any, n: int, device: torch.device, name: str = "") -> Any:
+    if isinstance(value, dict):
+        return {key: _repeated(item, n, device, key) for key, item in value.items()}
+    if not isinstance(value, Tensor):
+        return value
+    if value.ndim and len(value) != 1:
+        raise DqmcError(f"{name} has shape {tuple(value.shape)}. An ensemble has one condition: pass {name}[:1].")
+    return value.to(device).expand(n, *value.shape[1:])

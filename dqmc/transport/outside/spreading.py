@@ -1,0 +1,112 @@
+"""`dqmc.spread`: one evenly spread ensemble from any code, with no wrapper."""
+
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import Any, Self
+
+from dqmc.errors import DqmcError, DqmcWarning, check_integer
+from dqmc.samplers import Sampler, as_sampler
+from dqmc.samplers.randomization import Randomization
+from dqmc.samplers.streams import Seed, fresh_seed, spawn
+from dqmc.transport.noise import EvenNoise, NoiseShare
+from dqmc.transport.outside.answering import ALONE, Answering, Site, counting_others
+
+
+class spread:
+    """Within the block, normal draws whose first axis has length `n` are evenly spread along that axis.
+
+    Each member still sees independent standard normals, provided that this axis runs over the members and that they
+    do not interact. A block cannot check that; `from_sampler` does. Members are not independent of each other, so
+    take error bars and spreads from `ensemble`.
+
+    Args:
+        n: The number of members.
+        seed: The same seed gives the same ensemble. None takes a new one from PyTorch's global generator.
+        sampler: The kind of points, by name or as an object.
+        axis: The members' axis, if it is not the first, or if the second has length `n` too.
+
+    Examples:
+        >>> with dqmc.spread(4, seed=0):
+        ...     z = torch.randn(4, 1000)
+        >>> (z > 0).sum(0).unique()  # in each column, two members lie above the median
+        tensor([2])
+
+        Code that makes one member a call goes in a loop over the block:
+
+        >>> with dqmc.spread(4, seed=0) as members:
+        ...     z = torch.stack([torch.randn(1000) for _ in members])
+        >>> print(members)
+        4 members, 100% of the noise spread
+    """
+
+    def __init__(
+        self, n: int, *, seed: Seed | None = None, sampler: str | Sampler = "auto", axis: int | None = None
+    ) -> None:
+        self.n, self.sampler, self.seed = check_integer("n", n), as_sampler(sampler), seed
+        self.axis = axis if axis is None else check_integer("axis", axis, minimum=0)
+        self._tally: Counter[str] = Counter()
+        self._stack: ExitStack | None = None
+        self._is_ambiguous = self._is_looping = False
+
+    def _rows(self, start: int, stop: int) -> EvenNoise:
+        noise = EvenNoise(self._randomization, start, stop)
+        noise.tally = self._tally
+        return noise
+
+    def _axis_of(self, site: Site, shape: tuple[int, ...]) -> int | None:
+        if self._is_looping:
+            return ALONE
+        if self.axis is None and self.n > 1 and shape[:2] == (self.n, self.n):
+            self._is_ambiguous = True
+            return None
+        axis = self.axis or 0
+        return axis if shape[axis : axis + 1] == (self.n,) else None
+
+    def __enter__(self) -> Self:
+        self._randomization = Randomization(
+            self.sampler, self.n, spawn(fresh_seed() if self.seed is None else self.seed)
+        )
+        self._tally.clear()
+        self._stack, noise = ExitStack(), self._rows(0, self.n)
+        self._stack.enter_context(counting_others(noise))
+        self._mode = self._stack.enter_context(Answering(noise, self._axis_of))
+        return self
+
+    def __iter__(self) -> Iterator[int]:
+        """The members' numbers. All that is drawn in one turn of the loop belongs to that member."""
+        if self._stack is None:
+            raise DqmcError("Loop inside the block: `with dqmc.spread(n) as members:`, then `for i in members:`.")
+        first = last = self._mode.next_number
+        self._is_looping = True
+        try:
+            for member in range(self.n):
+                self._mode.restart(self._rows(member, member + 1), first)
+                yield member
+                last = max(last, self._mode.next_number)
+        finally:
+            self._is_looping = False
+            self._mode.restart(self._rows(0, self.n), max(last, self._mode.next_number))
+
+    def __exit__(self, kind: Any, *details: Any) -> None:
+        assert self._stack is not None
+        self._stack.close()
+        self._stack = None
+        if kind is None and self._is_ambiguous:
+            message = (
+                f"A draw began with two axes of length {self.n}, and was not spread. Say which holds the members, "
+            )
+            warnings.warn(f"{message}as in dqmc.spread({self.n}, axis=0).", DqmcWarning, stacklevel=2)
+        elif kind is None and self.spread_share == 0:
+            message = f"No normal draw in the block had {self.n} rows, so nothing was spread. For code that makes one "
+            warnings.warn(
+                f"{message}member a call, write `as members` and `for _ in members:`.", DqmcWarning, stacklevel=2
+            )
+
+    @property
+    def spread_share(self) -> float | None:
+        return NoiseShare.of(self._tally).share
+
+    def __repr__(self) -> str:
+        return f"{self.n} members, {NoiseShare.of(self._tally)}"
