@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: run test lint bench
+.PHONY: run test lint docs bench gpu-check
 
 run: .venv/.installed
 	$(BIN)/python train.py experiment=gmm
@@ -15,6 +15,12 @@ lint: .venv/.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.installed
+	$(BIN)/mkdocs build --strict --quiet
+
+gpu-check: .venv/.installed
+	$(BIN)/python -m benchmarks.gpu_check
 
 # make bench ONLY="sobol transport" runs some of them.
 bench: .venv/.installed

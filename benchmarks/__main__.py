@@ -7,6 +7,7 @@ from importlib import import_module
 import torch
 
 NAMES = ["cost", "sobol", "simulator", "transport", "unet", "scaling", "mixture", "posteriors", "mnist", "coverage"]
+NAMES += ["reading", "spreading", "points", "multilevel", "posteriordb", "evidence"]
 
 
 def main() -> None:

@@ -1,11 +1,14 @@
 """What the benchmarks share: their output lines, their clock and their trained models."""
 
 import math
+import re
 import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -46,9 +49,25 @@ def side_by_side(calls: dict[str, Callable[[], object]], rounds: int = 5) -> dic
     return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
 
 
+class Stopwatches:
+    def __init__(self) -> None:
+        self.seconds: defaultdict[str, float] = defaultdict(float)
+
+    @contextmanager
+    def running(self, name: str) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self.seconds[name] += time.perf_counter() - started
+
+
 def timed(call: Callable[[], object]) -> tuple[object, float]:
     started = time.perf_counter()
     return call(), time.perf_counter() - started
+
+
+def peak_memory() -> int:
+    """In bytes. getrusage would report the parent's peak, which survives exec."""
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
 def rmse(result: dqmc.Result, truth: object) -> torch.Tensor:

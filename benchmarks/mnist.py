@@ -27,11 +27,12 @@ def run() -> Iterator[Line]:
             transport,
             n=N * 8 // steps,
             replicates=REPLICATES,
+            sampler="sobol",
         )
         one_sample = (moments.value[1] - moments.value[0] ** 2).item()
         yield gain(f"{steps} steps: Sobol'", one_sample / moments.stderr[0].item() ** 2 / (moments.n * REPLICATES))
         for rotation in ("none", "gradient") if control else ("gradient",):
-            options = {"rotation": rotation, "control_steps": control}
+            options = {"sampler": "sobol", "rotation": rotation, "control_steps": control}
             result = dqmc.estimate(pixel_mean, transport, n=N, replicates=REPLICATES, **options)
             each = control + (steps + control) / POINTS_PER_CORRECTION if control else steps
             work = N * REPLICATES * each + result.pilot_evaluations * GRADIENT_PASSES * (control or steps)

@@ -38,12 +38,13 @@ def run() -> Iterator[Line]:
         n = 4096 if target.dim < 10 else 1024  # a Jacobian costs dim passes
         with warnings.catch_warnings(record=True) as warned:
             warnings.simplefilter("always", dqmc.DqmcWarning)
-            transport = dqmc.fit(log_prob=target.log_prob, dim=target.dim)
+            transport, seconds = timed(partial(dqmc.fit, log_prob=target.log_prob, dim=target.dim))
             estimate = partial(dqmc.estimate, target.f, transport, log_prob=target.log_prob, n=n)
             result = estimate()
         with warnings.catch_warnings(action="ignore", category=dqmc.DqmcWarning):
             sobol, iid = (rmse(estimate(sampler=sampler, **RECIPE), target.truth) for sampler in ("sobol", "iid"))
         ours, miss = rmse(result, target.truth), abs(result.value - target.truth) / result.half_width()
-        note = f"n {n}, ESS {result.ess:.2f}, error {miss:.1f} half-widths, {len(warned)} warning(s)"
+        note = f"{transport.rung}, {transport.evaluations:,} calls, {seconds:.0f} s, "
+        note += f"n {n}, ESS {result.ess:.2f}, error {miss:.1f} half-widths, {len(warned)} warning(s)"
         yield Line(f"{name}: IID's RMSE over the default's", (iid / ours).item(), note)
         yield Line(f"{name}: untuned Sobol' RMSE over the default's", (sobol / ours).item(), result.latent, 1)

@@ -1,16 +1,14 @@
 """Time and peak memory from N to 10 N, each in a new process."""
 
 import multiprocessing
-import re
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
 import torch
 
 import dqmc
-from benchmarks.measuring import Line, timed, trained
+from benchmarks.measuring import Line, peak_memory, timed, trained
 from dqmc.tasks import GaussianMixture
 from dqmc.tasks.vorticity import Vorticity
 
@@ -38,8 +36,7 @@ def vorticity_data(factor: int) -> Callable[[], object]:
 def measure(prepare: Callable[[int], Callable[[], object]], factor: int) -> tuple[float, int]:
     warnings.simplefilter("ignore", dqmc.DqmcWarning)  # 10 N is no power of two
     _, seconds = timed(prepare(factor))
-    # getrusage would report the parent's peak, which survives exec.
-    return seconds, int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+    return seconds, peak_memory()
 
 
 def run() -> Iterator[Line]:
@@ -49,4 +46,4 @@ def run() -> Iterator[Line]:
         with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
             (short, small), (long, large) = (pool.apply(measure, (prepare, factor)) for factor in (1, 10))
         yield Line(f"{name}: time at 10 N over time at N", long / short, at_most=12)
-        yield Line(f"{name}: peak memory at 10 N over that at N", large / small, f"{small >> 10} MiB", at_most=1.2)
+        yield Line(f"{name}: peak memory at 10 N over that at N", large / small, f"{small >> 20} MiB", at_most=1.2)

@@ -27,6 +27,8 @@ def run() -> Iterator[Line]:
             "dqmc": lambda: dqmc.randn(N, DIM),
             "torch.randn": lambda: torch.randn(N, DIM),
             "nested": lambda: dqmc.randn(N, DIM, sampler=nested),
+            "auto": lambda: dqmc.randn(N, DIM, sampler="auto"),
+            "lhs": lambda: dqmc.randn(N, DIM, sampler="lhs"),
             "PyTorch": pytorch,
             "SciPy": lambda: ndtri(np.hstack([qmc.Sobol(dim, seed=dim).random(N) for dim in BLOCKS])),
             "QMCPy": lambda: ndtri(np.hstack([qmcpy.DigitalNetB2(dim, seed=dim)(N) for dim in BLOCKS])),
@@ -37,3 +39,5 @@ def run() -> Iterator[Line]:
         yield Line(f"speed-up over {rival} with ndtri", seconds[rival] / ours, f"{seconds[rival]:.2f} s", target)
     yield Line("time over torch.randn's", ours / seconds["torch.randn"], f"{ours * 1e3:.0f} ms", at_most=2.5)
     yield Line("nested scramble's time over the linear one's", seconds["nested"] / ours)
+    yield Line("auto's Latin hypercube: time over torch.randn's", seconds["auto"] / seconds["torch.randn"], at_most=2.5)
+    yield Line("the named lhs: time over torch.randn's", seconds["lhs"] / seconds["torch.randn"])

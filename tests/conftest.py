@@ -20,7 +20,9 @@ TINY += ["training.validation_examples=256", "training.steps=300", "training.val
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
-os.environ.update(OMP_NUM_THREADS="1", HF_HUB_OFFLINE="1", WANDB_ERROR_REPORTING="false", CUDA_VISIBLE_DEVICES="")
+os.environ.update(OMP_NUM_THREADS="1", HF_HUB_OFFLINE="1", WANDB_ERROR_REPORTING="false")
+if os.environ.get("DQMC_DEVICE") != "real":
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""
 os.environ.update(WANDB_BASE_URL="http://127.0.0.1:9", no_proxy="127.0.0.1")
 for inherited in ("WANDB_MODE", "WANDB_API_KEY", "WANDB_PROJECT", "HYDRA_FULL_ERROR"):
     os.environ.pop(inherited, None)
@@ -49,7 +51,9 @@ class Commands:
     def start(self, kind, *arguments, env=None):
         command = [sys.executable, str(ROOT / f"{kind}.py"), *self._arguments(arguments)]
         pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-        self.started.append(subprocess.Popen(command, cwd=self.folder, env=os.environ | (env or {}), **pipes))
+        self.started.append(
+            subprocess.Popen(command, cwd=self.folder, env=os.environ | (env or {}), process_group=0, **pipes)
+        )
         return self.started[-1]
 
     def run(self, kind, *arguments, env=None, ok=True):

@@ -37,7 +37,7 @@ def mixture_flow(means, std=1.0, solver=None, prediction="drift", schedule=SCHED
 
 def random_mlp(shape, condition_shape=None, scale=0.1, seed=0, **options):
     """An untrained float64 MLP whose output is not zero."""
-    with torch.random.fork_rng():
+    with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         network = MLP(shape, condition_shape, **{"width": 16, "blocks": 2} | options).double()
         nn.init.normal_(network.head.weight, std=scale)

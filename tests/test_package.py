@@ -1,11 +1,13 @@
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
+import torch
 
 import dqmc
 
@@ -39,7 +41,7 @@ def test_the_library_loads_no_framework():
 @pytest.mark.parametrize("command", ["train", "evaluate"])
 def test_help_lists_groups_and_examples_without_loading_torch(command):
     output = loaded_by(f"from dqmc.cli import main; sys.argv[1:] = ['--help']; main.{command}()")
-    assert "solver: ddim, euler, heun" in output
+    assert "solver: ddim, ddpm, euler, heun" in output
     assert f"dqmc-{command} experiment=gmm" in output
     assert "torch" not in output.split()
 
@@ -95,3 +97,19 @@ def test_imports_point_up_the_layers():
 
 def test_no_modules_import_each_other():
     assert set(graphlib.TopologicalSorter(IMPORTS).static_order()) == MODULES.keys()
+
+
+@pytest.mark.parametrize("command", ["train", "evaluate"])
+def test_the_version_is_dqmcs(command):
+    output = loaded_by(f"from dqmc.cli import main; sys.argv[1:] = ['--version']; main.{command}()")
+    assert output.startswith(f"dqmc {dqmc.__version__}\n")
+
+
+def test_the_private_parts_of_torch_that_we_read_are_still_there():
+    """Both are read with a fallback, which would hide their removal."""
+    assert torch.distributions.Distribution._validate_args is True
+    assert torch.cpu._is_avx512_bf16_supported() in (True, False)
+    private = {
+        name for path in MODULES.values() for name in re.findall(r"torch(?:\.\w+)*\._[a-z]\w+", path.read_text())
+    }
+    assert private == {"torch._dynamo"}  # only as a name, to see whether anything is compiled

@@ -35,8 +35,6 @@ def run_training(job: Job, hardware: Hardware, world: World) -> float | None:
             "checkpoint= chooses the model to evaluate, and training does not read it. To resume a training, repeat "
             "its command with hydra.run.dir=ITS_FOLDER."
         )
-    recipe = from_section(Recipe, config, "training")
-    recipe.partial_batch(hardware.ranks)
     for key in ("schedule", "solver", "logger"):
         make(config, key)
     task: Task = make(config, "task")
@@ -46,6 +44,8 @@ def run_training(job: Job, hardware: Hardware, world: World) -> float | None:
         coordinates=describe(Coordinates()),
         **{key: config[key] for key in ("network", "schedule", "prediction", "solver")},
     )
+    recipe = from_section(Recipe, config, "training")
+    recipe.partial_batch(hardware.ranks)
     with torch.device("meta"):
         parameters = sum(parameter.numel() for parameter in spec.build_network(trust=True).parameters())
     progress = config["progress"] and world.rank == 0

@@ -6,7 +6,7 @@ and Greenstadt, 1973) turn them along the ridges.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -22,7 +22,7 @@ NEIGHBOURS, MOST_COMPARED = 8, 1536
 ESCAPED = 1e15
 # Peaks whose Gaussians hold less than exp(-this) of the largest one's mass are dropped.
 NEGLIGIBLE = 14.0
-MAX_PEAKS = 32
+MAX_PEAKS = 48
 
 
 class Peak(NamedTuple):
@@ -76,8 +76,10 @@ def _along_frames(log_density: LogDensity, x: Tensor, value: Tensor, frames: Ten
     return slope, bend.rsqrt().clamp(0.03, 4.0)
 
 
-def climb(log_density: LogDensity, starts: Tensor, values: Tensor, frame: Tensor, calls: int) -> list[Peak]:
-    """Take all `starts` uphill side by side, in about `calls` evaluations at most."""
+def climb(
+    log_density: LogDensity, starts: Tensor, values: Tensor, frame: Tensor, calls: int, known: Sequence[Peak] = ()
+) -> list[Peak]:
+    """Take all `starts` uphill side by side, within `calls` evaluations. Those that reach a `known` peak stop."""
     count, dim = starts.shape
     x, value, frames = starts.clone(), values.clone(), frame.repeat(count, 1, 1)
     steps, slopes, idle = torch.zeros_like(x), torch.zeros_like(x), torch.zeros(count, dtype=torch.long)
@@ -104,15 +106,17 @@ def climb(log_density: LogDensity, starts: Tensor, values: Tensor, frame: Tensor
         # Stopping at the first fall keeps a climber on its own hill.
         taken = (heights.diff(dim=1) > 0).long().cumprod(1).sum(1)
         steps[active], slopes[active] = torch.cat([strides.new_zeros(1), strides])[taken, None] * slope, slope
-        gain = heights.gather(1, taken[:, None])[:, 0] - value[active]
+        reached = heights.gather(1, taken[:, None])[:, 0]
+        gain, value[active] = reached - value[active], reached
         x[active] += (frames[active] @ steps[active, :, None])[:, :, 0]
-        value[active] += gain
         is_stuck = (taken == 0) & (slope.norm(dim=1) > 3)
         frames[active[is_stuck]] /= 8
         idle[active] = torch.where(is_scaled & (gain < 2e-3) & ~is_stuck, idle[active] + 1, 0)
         idle[(torch.cat([x, frames.flatten(1)], 1).abs().nan_to_num(math.inf) > ESCAPED).any(1)] = 3
+        for peak in known:
+            is_duplicate |= (peak.distance(x) < 1.5) & (value < peak.value + 1)
         best = int(value.argmax())
-        if idle[best]:
+        if idle[best] and not is_duplicate[best]:
             is_duplicate |= Peak(x[best], 0.0, frames[best]).distance(x) < 1
             is_duplicate[best] = False
     return [Peak(x[i], value[i].item(), frames[i]) for i in range(count) if not is_duplicate[i]]
@@ -143,12 +147,17 @@ def polished(log_density: LogDensity, peak: Peak) -> Peak:
 
 
 def distinct(peaks: list[Peak]) -> list[Peak]:
-    """The peaks that matter, each once, the heaviest first."""
+    """Each peak once, the highest first."""
     kept: list[Peak] = []
     for peak in sorted((peak for peak in peaks if not has_escaped(peak)), key=lambda peak: -peak.value):
         if math.isfinite(peak.log_mass) and all(
             max(a.distance(b.x[None]) for a, b in ((peak, k), (k, peak))) > 1.5 for k in kept
         ):
             kept.append(peak)
-    kept.sort(key=lambda peak: -peak.log_mass)
+    return kept
+
+
+def weighty(peaks: list[Peak]) -> list[Peak]:
+    """The peaks that matter, the heaviest first."""
+    kept = sorted(peaks, key=lambda peak: -peak.log_mass)
     return [peak for peak in kept[:MAX_PEAKS] if peak.log_mass > kept[0].log_mass - NEGLIGIBLE]

@@ -10,6 +10,7 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -38,6 +39,7 @@ Trainer = Callable[[TrainingData, int], Checkpoint]
 EXCELLENT, GOOD, POOR = 0.9, 0.5, 0.2
 MOST_UNCOVERED = 3e-4
 PILOT_SHARE = 0.6
+VALLEY = 1.0
 REFITS = 2
 MOST_WARP_POINTS = 2**14
 JACOBIAN_VALUES = 2**20
@@ -77,7 +79,8 @@ class Ladder:
 
     def _try(self, rung: str, found: tuple[Whitening, Weighed] | None) -> None:
         if found is not None:
-            self.tried.append(Candidate(rung, *found, sum(self._misses(*found, peak) for peak in self.peaks)))
+            missed = sum(self._misses(*found, peak) for peak in self.peaks) if self._has_modes else 0
+            self.tried.append(Candidate(rung, *found, missed))
 
     def _misses(self, coordinates: Whitening, weighed: Weighed, peak: Peak) -> bool:
         """Whether a peak that holds mass stands far higher than the model says."""
@@ -105,7 +108,7 @@ class Ladder:
                 self._try("gaussian", match_gaussian(target, self.peaks[0], spawn(self.stream, 1)))
             if rung == "gaussian" or self._is_done(EXCELLENT):
                 return self._required()
-            if self.tried and not self.tried[0].missed and (start := self.tried[0].weighed).ess > 0.02:
+            if self.tried and not self._has_modes and (start := self.tried[0].weighed).uncovered < 0.2:
                 weights = start.tempered(len(start.free) / 16)
                 self._try("skewed", match_skewed(target, start.free, weights, spawn(self.stream, 2)))
             if self._is_done(GOOD):
@@ -114,7 +117,7 @@ class Ladder:
             self.draws = tempered_draws(
                 target, target.dim, int(PILOT_SHARE * target.left), self.generator, self._guides()
             )
-            if rung == "skewed" or (rung == "auto" and not self._has_modes()):
+            if rung == "skewed" or (rung == "auto" and not self._has_modes):
                 self._try("skewed", match_skewed(target, *self._for_warp(self.draws), spawn(self.stream, 3)))
         except OutOfCalls:
             if self.draws is None and (self.best is None or rung == "network"):
@@ -126,8 +129,12 @@ class Ladder:
             raise DqmcError(f"No {self.problem.rung} model could be fitted. Leave out rung=, or raise max_evaluations.")
         return self.best
 
+    @cached_property
     def _has_modes(self) -> bool:
-        return len(self.peaks) > 1 and all(each.missed for each in self.tried)
+        """Whether a valley parts the heaviest peak from another, which no warp can bridge."""
+        along = torch.linspace(0, 1, 17, dtype=torch.float64)[:, None]
+        paths = (self.target(torch.lerp(self.peaks[0].x, peak.x, along)) for peak in self.peaks[1:])
+        return any(heights.min() < min(heights[0], heights[-1]) - VALLEY for heights in paths)
 
     def _guides(self) -> list[Peak]:
         """Where the pilot starts: at the peaks, and with the Gaussian's moments if they are worth anything."""
@@ -143,7 +150,7 @@ class Ladder:
 
     def examples(self, draws: Tensor, description: str, coordinates: Whitening | None = None) -> TrainingData:
         if coordinates is None:
-            warp = None if self._has_modes() else fit_warp(*self._for_warp(draws))
+            warp = None if self._has_modes else fit_warp(*self._for_warp(draws))
             coordinates = Whitening.of(draws, self.problem.box, warp=warp)
         return training_data(self.problem, draws, None, coordinates, self.target, description, self.generator)
 

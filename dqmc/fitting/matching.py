@@ -122,17 +122,22 @@ def _conditioned(covariance: Tensor) -> Tensor:
 
 def match_skewed(target: Target, free: Tensor, weights: Tensor, seed: Seed) -> tuple[Whitening, Weighed] | None:
     """Fit a warp to weighted points, and again to the points of that model while it gets better."""
-    best = None
-    for number in range(ROUNDS):
+    best, stalled, steps = None, 0, list[tuple[Tensor, Tensor]]()
+    for number in range(3 * ROUNDS):
         coordinates = Whitening.of(free, target.box, weights, fit_warp(free, weights))
-        count = trial_size(target, 600, 4096)
+        count = trial_size(target, 400, 4096)
         found = weigh(target, coordinates.to_free, count, spawn(seed, number))
         if found is None:
             break
-        has_improved = best is None or found.quality > 1.1 * best[1].quality
+        stalled = 0 if best is None or found.quality > 1.05 * best[1].quality else stalled + 1
         if best is None or found.quality > best[1].quality:
             best = coordinates, found
-        if not has_improved or found.quality > 0.85:
+        is_settled = found.quality > 0.9 * best[1].quality and found.weights.max() * count < 30
+        if found.quality > 0.95 or stalled > (0 if is_settled else 2):
             break
-        free, weights = found.free, found.tempered(max(count / 16, 3 * target.dim))
+        # The points of the last two rounds together steady a step that rests on a few large weights.
+        steps = [*steps[-1:], (found.free, found.tempered(max(count / 16, 3 * target.dim)))]
+        free = torch.cat([points for points, _ in steps])
+        weights = torch.cat([each / each.square().sum() for _, each in steps])
+        weights /= weights.sum()
     return best

@@ -22,13 +22,17 @@ def fit_warp(free: Tensor, weights: Tensor) -> Warp:
         low, centre, high = (quantile(free.new_full((dim,), level)) for level in (0.16, 0.5, 0.84))
         scale = ((high - low) / 2).clamp(min=1e-150)
         driver, slope = _funnel((free - centre) / scale, weights)
+        # A funnel's axis is set by the points in its neck, and must be found as finely as the neck is narrow.
+        precision = weights[:, None] * (-2 * slope * ((free - centre) / scale)[:, driver, None].clamp(-6, 6)).exp()
+        centre = torch.where(slope != 0, (precision * free).sum(0) / precision.sum(0), centre)
+        fineness = scale * precision.sum(0).rsqrt()
 
         def warp(raw: Tensor) -> Warp:
             shift, log_scale, skew, tail, more = raw.view(5, dim)
             tail = 0.25 + (tail + math.log(3)).sigmoid()  # tails much lighter than a Gaussian's would be unsafe
             wider = scale * (2 * (log_scale / 2).tanh()).exp()
             return Warp(
-                centre + scale * shift, wider, 2 * (skew / 2).tanh(), tail, (slope + more) * (slope != 0), driver
+                centre + fineness * shift, wider, 2 * (skew / 2).tanh(), tail, (slope + more) * (slope != 0), driver
             )
 
         def loss(point: np.ndarray) -> tuple[float, np.ndarray]:

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import inspect
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -67,7 +68,9 @@ class Pretrained(ExpectationTask):
         sample = imported("sample", self.sample)
         if not callable(sample):
             raise DqmcError(f"task.sample must be a function sample(n), not a {type(sample).__name__}.")
-        on_device = {"device": device} if "device" in inspect.signature(sample).parameters else {}
+        on_device = {}
+        with suppress(ValueError):  # a built-in has no signature
+            on_device = {"device": device} if "device" in inspect.signature(sample).parameters else {}
         transport = from_sampler(functools.partial(sample, **on_device | self.arguments), self.steps)
         function = sample.func if isinstance(sample, functools.partial) else sample
         source = getattr(inspect.getmodule(function), "__file__", None)

@@ -25,8 +25,12 @@ def test_results_have_the_documented_form_and_the_librarys_numbers(commands, tra
     for row in results["rows"]:
         result = dqmc.estimate(squared_norm, dqmc.load(trained.path), n=row["n"], **options)
         values = result.values.numpy()
-        expected = {"mean": result.value, "stderr": result.stderr, "ess": result.ess, "rsd": values.std(ddof=1)}
-        expected |= {"rmse": np.sqrt(np.mean((values - 20) ** 2))}
+        expected = {"mean": result.value, "stderr": result.error, "ess": result.ess, "rsd": values.std(ddof=1)}
+        expected |= {
+            "allowance": result.allowance,
+            "cost": 8 * 5 * row["n"],
+            "rmse": np.sqrt(np.mean((values - 20) ** 2)),
+        }
         assert (row.pop("quantity"), row.pop("lead")) == ("squared_norm", None)
         assert row.pop("values") == pytest.approx(values, rel=1e-5)
         assert row == pytest.approx(expected | {"n": result.n}, rel=1e-3)
@@ -94,6 +98,10 @@ def test_jobs_return_their_headline(commands, trained, tiny, monkeypatch):
         (["experiment=mnist"], "comes from the experiment gmm"),
         (["experiment=gmm_paper"], "Add model=gmm"),
         (["task.means=[[1,1]]"], "'means' was"),
+        (["+solver.stpes=3"], "Did you mean 'steps'"),
+        (["+task.mean=3"], "Did you mean 'means'"),
+        (["solver=ddpm"], "adds noise"),
+        (["experiment=pretrained"], "task.sample=module.function"),
         (["experiment=mnist", "estimator=importance"], "estimator=plain"),
         (["experiment=vorticity", "sampler=sobol"], "sampler=blocked"),
         (["experiment=custom"], "task.samples=FILE"),
@@ -108,6 +116,9 @@ def test_evaluation_refuses_bad_input(refused, trained, arguments, message):
     [
         (["training.steps=0"], "training.steps must be"),
         (["+training.step=3"], "Did you mean 'steps'"),
+        (["checkpoint=best.ckpt"], "hydra.run.dir"),
+        (["+network.widht=3"], "Did you mean 'width'"),
+        (["experiment=pretrained", "task.sample=torch.randn"], "trained already"),
         (["training.loss=l3"], "Choose from: l1, l2"),
         (["training.accumulate=7"], "multiple of"),
         (["prediction=nois"], "Did you mean 'noise'"),
@@ -144,7 +155,19 @@ def test_vorticity_end_to_end(commands, experiment):
     assert [row["baseline"] for row in iid] == [row["baseline"] for row in blocked]
     compared = json.loads((commands.folder / "sweep/comparison.json").read_text())["rows"][15]
     assert compared["rsd_reduction"] == pytest.approx(1 - blocked[0]["rsd"] / iid[0]["rsd"])
-    assert {path.stem for path in commands.folder.glob("sweep/*.png")} == {"stability", "snapshots", "uncertainty"}
+    assert {path.stem for path in commands.folder.glob("sweep/*.png")} == {
+        "stability",
+        "snapshots",
+        "uncertainty",
+        "calibration",
+    }
+    scores = json.loads((commands.folder / "sweep/comparison.json").read_text())["calibration"]
+    assert len(scores) == 10 and all(score["crps"] > 3 * score["crps_stderr"] > 0 for score in scores)
+    if experiment == "vorticity":
+        levels = ["solver=ddpm", "solver.steps=4", "control_steps=[1]", "hydra.run.dir=levels"]
+        commands.here("evaluate", *shared, *study[:3], *levels)
+        assert [level["steps"] for level in commands.results("levels")["summary"]["levels"]] == [1, 4]
+        assert (commands.folder / "levels/bias.png").exists()
 
 
 def test_a_file_of_samples_is_reported_by_column(commands):

@@ -20,13 +20,15 @@ def composed(*overrides):
 @pytest.mark.parametrize("option", OPTIONS)
 def test_every_option_composes_and_builds(option):
     extra = ["task.log_prob=torch.sum", "task.dim=2"] if option.endswith("=custom") else []
+    extra += ["task.sample=torch.randn"] * option.endswith("=pretrained")
     config = composed(option, *extra, *(["experiment=vorticity"] if option.startswith("network") else []))
     for group in ("schedule", "study", "sampler", "base", "solver", "estimator", "trainer", "logger"):
         assert type(make(config, group)).__name__ == config[group]["_target_"].rpartition(".")[2]
-    from_section(Recipe, config, "training")
     task = make(config, "task")
-    with torch.device("meta"):
-        build(config["network"], trust=False, shape=task.shape, condition_shape=task.condition_shape)
+    if task.own_model(torch.device("cpu")) is None:
+        from_section(Recipe, config, "training")
+        with torch.device("meta"):
+            build(config["network"], trust=False, shape=task.shape, condition_shape=task.condition_shape)
 
 
 def test_the_published_vorticity_settings():

@@ -1,4 +1,6 @@
+import os
 import signal
+import socket
 
 import numpy as np
 import pytest
@@ -6,8 +8,10 @@ import torch
 
 from dqmc.cli import resources
 from dqmc.cli.job import Job
+from dqmc.errors import DqmcError
 from dqmc.training.checkpoint import read_checkpoint
 from dqmc.training.hardware import Hardware
+from tests.cli.faults import FAULTY
 from tests.cli.wandb_files import offline_runs
 
 
@@ -72,3 +76,45 @@ def test_running_jobs_hold_different_devices_and_share_the_cores(tmp_path, monke
     monkeypatch.setattr(resources, "usable_cores", lambda: 16)
     monkeypatch.delenv("OMP_NUM_THREADS")
     assert [resources.thread_share(job, processes, False) for processes in (1, 2, 8)] == [4, 2, 1]
+
+
+def test_jobs_of_several_devices_get_their_own_cards(monkeypatch, refused, trained):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    jobs = [Hardware("gpu", devices=2, slot=slot) for slot in range(2)]
+    assert [(job.cards(jobs=2), job.device().index) for job in jobs] == [([0, 1], 1), ([2, 3], 3)]
+    with pytest.raises(DqmcError, match=r"3 jobs side by side.*6 GPU.*sees 4.*n_jobs"):
+        jobs[0].cards(jobs=3)
+    child = Job("train", {}, {}, trained.folder / "0", "", "sweep", parallel_jobs=2, import_paths=[], slot=1)
+    with resources.free_slot(child) as slot:
+        assert slot == 1
+
+
+def test_the_default_trainer_uses_apples_gpu(monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    monkeypatch.setattr(torch.mps, "device_count", lambda: 1)
+    assert (Hardware().device().type, Hardware("cpu").device().type) == ("mps", "cpu")
+
+
+def test_a_signal_to_the_whole_group_outlasts_the_loaders(commands, tiny):
+    process = commands.start("train", *tiny, "trainer.workers=1", "training.steps=100000", "hydra.run.dir=run")
+    commands.wait_for(process, (last := commands.folder / "run/checkpoints/last.ckpt").exists)
+    os.killpg(process.pid, signal.SIGTERM)
+    output = process.communicate(timeout=60)[0]
+    assert f"Error: Stopped by SIGTERM at step {read_checkpoint(last)['global_step']}:" in output
+    assert "Traceback" not in output
+
+
+@pytest.mark.parametrize("fault", ["raises", "killed"])
+def test_one_ranks_failure_ends_the_others_with_its_message(commands, fault):
+    """Two ranks as a cluster starts them, with no parent of ours. The healthy one would compute for ten minutes."""
+    (commands.folder / "faulty.py").write_text(FAULTY)
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1]), "WORLD_SIZE": "2"}
+    job = ["experiment=pretrained", f"task.sample=faulty.{fault}", "trainer=ddp", "hydra.run.dir=run"]
+    ranks = [commands.start("evaluate", *job, env=shared | {"RANK": rank, "LOCAL_RANK": rank}) for rank in "01"]
+    output = ranks[0].communicate(timeout=60)[0]
+    ranks[1].communicate(timeout=60)
+    assert all(rank.returncode for rank in ranks)
+    assert {"raises": "Rank 1 failed. KeyError: 'no such layer'", "killed": "Rank 1 was killed"}[fault] in output

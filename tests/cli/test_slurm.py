@@ -1,12 +1,15 @@
 """Against a real one-node cluster: .ci/start-slurm, then pytest -m slurm."""
 
 import subprocess
+import sys
 
 import pytest
 import torch
 
 from dqmc.training.checkpoint import read_checkpoint
+from tests.cli.faults import FAULTY
 from tests.cli.wandb_files import offline_runs
+from tests.conftest import ROOT
 
 pytestmark = pytest.mark.slurm
 CPU_NODE = [f"hydra.launcher.{option}" for option in ("gpus_per_node=null", "cpus_per_task=1", "mem_gb=2")]
@@ -62,3 +65,26 @@ def test_a_preempted_two_task_ddp_job_is_requeued_and_resumes(commands, tiny):
         read_checkpoint(commands.folder / run / "checkpoints/last.ckpt") for run in ("sweep/0", "single")
     )
     torch.testing.assert_close(resumed["weights"], single["weights"], atol=1e-3, rtol=0)
+
+
+def test_one_tasks_failure_ends_the_job_within_a_minute(commands):
+    (commands.folder / "faulty.py").write_text(FAULTY)
+    ddp = ["-m", "hydra/launcher=slurm_ddp", *CPU_NODE, "trainer=ddp", "trainer.devices=2"]
+    process = commands.start("evaluate", *ddp, "experiment=pretrained", "task.sample=faulty.raises")
+    commands.wait_for(process, (commands.folder / "sweep/0/status.json").exists)
+    output = process.communicate(timeout=60)[0]
+    assert process.returncode == 1
+    assert "Rank 1 failed. KeyError: 'no such layer'" in output
+
+
+@pytest.mark.parametrize("launcher", ["srun -n 2", "salloc -n 2"])
+@pytest.mark.parametrize("devices", [1, 2])
+def test_tasks_that_the_user_starts(commands, tiny, launcher, devices):
+    job = [*tiny, "training.steps=4", f"trainer.devices={devices}", "logger=none", "hydra.run.dir=run"]
+    command = [*launcher.split(), sys.executable, ROOT / "train.py", *job]
+    done = subprocess.run(command, cwd=commands.folder, capture_output=True, text=True, timeout=120)
+    assert "Traceback" not in done.stderr
+    if (launcher, devices) == ("srun -n 2", 1):
+        assert done.returncode and "set trainer.devices" in done.stderr
+    else:
+        assert read_checkpoint(commands.folder / "run/checkpoints/last.ckpt")["global_step"] == 4

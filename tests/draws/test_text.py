@@ -1,3 +1,5 @@
+import gzip
+
 import numpy as np
 import pandas
 import pytest
@@ -6,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dqmc
-from dqmc.draws import reading as samples
+from dqmc.draws import table, text
 from dqmc.draws.reading import read_draws
 from dqmc.draws.table import TableOptions
 
@@ -34,16 +36,10 @@ NAMED = {
     "write.csv": "\n".join([f'"",{HEADER}', *(f'"{i}",{row}' for i, row in enumerate(ROWS, 1))]).encode(),
     "write.table": "\n".join([HEADER, *(f'"{i}",{row}' for i, row in enumerate(ROWS, 1))]).encode(),
     "trailing commas": CLEAN.replace("\n", ",\n").encode(),
-    "cmdstan": "\n".join(
-        [
-            "# model = schools",
-            f"lp__,divergent__,{HEADER}",
-            "# Step size = 0.3",
-            "# 1, 2",
-            *(f"-7,0,{r}" for r in ROWS),
-            "#",
-        ]
-    ).encode(),
+    "spaces": FRAME.to_csv(index=False, sep=" ").replace(" ", "   ").encode(),
+    "spaces and decimal commas": FRAME.to_csv(index=False, sep=" ", decimal=",").encode(),
+    "commented header": f"# run = 7\n# {CLEAN}".encode(),
+    "gzip": gzip.compress(CLEAN.encode("utf-16")),
 }
 
 
@@ -138,7 +134,7 @@ def test_a_bad_file_names_the_place(tmp_path, content, message):
         ("\n".join(f"{3 * i},5{i}" for i in range(20)), {"decimal": "comma"}, [57.519]),
         ("\n".join(f"{3 * i},5{i}" for i in range(20)), {"delimiter": "comma"}, [57, 519]),
         ("a;b\n" + "\n".join(f"1,{100 + i};{i * i}" for i in range(20)), {"decimal": "comma"}, [1.119, 361]),
-        ("draw,a\n" + "\n".join(f"{i},{i}.5" for i in range(20)), {"index": True}, [19.5]),
+        ("id,a\n" + "\n".join(f"{i},{i}.5" for i in range(20)), {"index": True}, [19.5]),
     ],
     ids=["one column", "two columns", "thousands", "counter"],
 )
@@ -158,11 +154,29 @@ def test_nothing_is_unpickled(tmp_path):
 
 
 def test_size_limits(tmp_path, monkeypatch):
-    with (tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(samples.MAX_TEXT_BYTES + 1)
-    np.lib.format.open_memmap(tmp_path / "huge.npy", "w+", np.uint8, (samples.MAX_VALUES, 2))
+    np.lib.format.open_memmap(tmp_path / "huge.npy", "w+", np.uint8, (table.MAX_VALUES, 2))
     np.savez_compressed(tmp_path / "huge.npz", np.zeros(2**18))
-    monkeypatch.setattr(samples, "MAX_VALUES", 100)
-    for name, message in (("huge.csv", "128 MiB"), ("huge.npy", "past the limit"), ("huge.npz", "unpacks to more")):
-        with pytest.raises(dqmc.DqmcError, match=message):
+    (tmp_path / "huge.csv.gz").write_bytes(gzip.compress(b"1.5,2\n" * 2**16))
+    monkeypatch.setattr(table, "MAX_VALUES", 2**16)
+    for name in ("huge.csv.gz", "huge.npy", "huge.npz"):
+        with pytest.raises(dqmc.DqmcError, match="past the limit"):
             read_draws(tmp_path / name)
+
+
+@given(st.integers(0, 2999), st.sampled_from([",", " ", ";", "\t"]), st.booleans())
+def test_a_long_file_is_read_in_bulk_and_a_fault_anywhere_is_named(tmp_path_factory, bad_row, separator, labelled):
+    values, folder = np.random.default_rng(bad_row).normal(size=(3000, 2)), tmp_path_factory.mktemp("long")
+    lines = [separator.join([*[f"r{i}"] * labelled, *map(repr, row)]) for i, row in enumerate(values.tolist())]
+    header, by_cell, slowly = f"a{separator}b", text._by_cell, []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(text, "_by_cell", lambda *arguments: slowly.append(1) or by_cell(*arguments))
+        assert np.array_equal(read(folder, "\n".join([header, *lines])).values, values)
+    assert len(slowly) == labelled
+    lines[bad_row] += "x"
+    with pytest.raises(dqmc.DqmcError, match=f"row {bad_row + 2}, column {2 + labelled}"):
+        read(folder, "\n".join([header, *lines]))
+
+
+def test_spaces_that_group_thousands_are_not_separators(tmp_path):
+    with pytest.raises(dqmc.DqmcError):
+        read(tmp_path, "income\n" + "\n".join(f"{i} {100 + i}.5" for i in range(1, 40)))

@@ -164,8 +164,9 @@ def test_a_folded_step_is_an_error_or_on_request_a_warning():
     options = {"log_prob": standard_normal, "n": 64}
     with pytest.raises(dqmc.FoldError, match=r"step 1.*more solver steps"):
         dqmc.estimate(squared_norm, folding, **options)
-    with pytest.warns(dqmc.DqmcWarning, match="folded|collapsed|heavy tail"):
+    with pytest.warns(dqmc.DqmcWarning) as warned:
         assert dqmc.estimate(squared_norm, folding, allow_folds=True, **options).folded_steps == (1,)
+    assert any("folded at step 1" in str(warning.message) for warning in warned)
     with pytest.raises(dqmc.FoldError):
         dqmc.estimate(squared_norm, dqmc.from_callable(torch.sin, 1, invertible=True), **options)
 

@@ -9,6 +9,7 @@ from scipy import integrate, stats
 
 import dqmc
 from dqmc.estimators.uncertainty.tails import heavy_tails
+from tests.exact import standard_normal
 
 pytestmark = pytest.mark.filterwarnings("error::dqmc.DqmcWarning")
 NORMAL = dqmc.from_callable(lambda z: z[:, 0], 1, dtype=torch.float64)
@@ -72,3 +73,36 @@ def test_an_event_that_no_point_has_met_is_not_an_answer():
         assert dqmc.estimate(rare, NORMAL, n=256).value == 0
     low, high = dqmc.estimate(rare, NORMAL, rel_tol=0.5).interval(0.999)
     assert 0 < low < stats.norm.sf(4.5) < high
+
+
+def coverage(results, truths):
+    errors = np.abs([result.value for result in results] - np.asarray(truths))
+    student = stats.t.ppf(0.975, 15) * np.array([result.stderr for result in results])
+    return np.mean(errors <= [result.half_width() for result in results]), np.mean(errors <= student)
+
+
+@pytest.mark.parametrize("at_the_edge", [False, True], ids=["an indicator", "the edge of the support"])
+def test_weighted_jumps_are_covered_where_student_t_fails(at_the_edge):
+    wide, results = dqmc.from_callable(lambda z: 1.5 * z, 1, invertible=True), []
+    # The jump lies close to the edge of a stratum, where the replicates most often agree.
+    cuts = 1.5 * stats.norm.ppf((np.arange(34, 54).repeat(2) + 0.06) / 64)
+    for seed, cut in enumerate(cuts):
+        jump = {"f": lambda x, c=cut: x[:, 0] > c, "log_prob": standard_normal}
+        edge = {"f": lambda x: x[:, 0], "log_prob": lambda x, c=cut: standard_normal(x).where(x[:, 0] < c, -math.inf)}
+        results.append(dqmc.estimate(transport=wide, n=64, seed=seed, **edge if at_the_edge else jump))
+    ours, student = coverage(
+        results, -stats.norm.pdf(cuts) / stats.norm.cdf(cuts) if at_the_edge else stats.norm.sf(cuts)
+    )
+    assert student < 0.85 < 0.93 < ours
+
+
+def test_replicates_that_all_missed_the_tail_are_allowed_for():
+    results = [dqmc.estimate(lambda z: (z / 2).exp(), NORMAL, n=64, seed=seed) for seed in range(200)]
+    ours, student = coverage(results, math.exp(1 / 8))
+    assert ours >= 0.93 and ours > student + 0.015
+
+
+def test_the_printed_error_includes_the_allowance():
+    result = dqmc.estimate(lambda z: z > 1e-5, NORMAL, n=256, replicates=8)
+    assert result.stderr == 0
+    assert repr(result).startswith(f"Result(0.50000 ± {result.allowance:.2g},")

@@ -12,14 +12,13 @@ from torch.distributions import constraints
 
 import dqmc
 from dqmc.fitting.constraints import as_box
-from dqmc.fitting.smc import tempered_draws
 from tests.exact import standard_normal
 
 QUICK = {"train_steps": 300, "width": 32}
 
 
 def draws(log_prob, dim):
-    return tempered_draws(log_prob, dim, 600_000, torch.Generator().manual_seed(0))
+    return dqmc.tasks.Custom(log_prob=log_prob, dim=dim).training_data(0, False).train.samples
 
 
 def test_the_pilot_finds_separated_modes_in_their_proportions():

@@ -99,3 +99,31 @@ def test_the_command_refuses_what_it_cannot_read(tmp_path, monkeypatch, capsys, 
     with pytest.raises(SystemExit, match="1"):
         report.main()
     assert message in capsys.readouterr().err
+
+
+def test_the_table_ranks_by_error_and_marks_bias(trained, commands, capfd):
+    commands.here(
+        "evaluate",
+        "-m",
+        trained.option,
+        "method=mc,rqmc,ismc,isrqmc",
+        "n=1024",
+        "replicates=6",
+        "hydra.sweep.dir=sweep",
+    )
+    lines = [
+        line.split() for line in capfd.readouterr().out.splitlines() if ", plain)" in line or ", importance)" in line
+    ]
+    assert [line[0] for line in lines[:2]] == ["ISRQMC", "ISMC"]
+    assert [line[5] for line in lines[:4]] == ["no", "no", "YES", "YES"]
+    rows = [row for row in json.loads((commands.folder / "sweep/comparison.json").read_text())["rows"] if "gain" in row]
+    assert [row["gain"] for row in rows] == pytest.approx([(rows[2]["rmse"] / row["rmse"]) ** 2 for row in rows])
+
+
+def test_every_quantity_gets_a_panel_or_a_word(runs, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("dqmc.reporting.report.MAX_PAGES", 2)
+    names = [f"x[{index}]" for index in range(13)]
+    rows = [row | {"quantity": name} for name in names for row in runs[0].rows]
+    run = dataclasses.replace(runs[0], rows=rows, summary=runs[0].summary | {"exact": dict.fromkeys(names, 20.0)})
+    assert [path.stem for path in write_report([run], [], tmp_path).figures] == ["convergence", "convergence-2"]
+    assert "the first 12 of 13 quantities" in capsys.readouterr().out

@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
+import scoringrules
 import torch
 from torch import nn
 
 from dqmc.estimators import Plain
 from dqmc.estimators.averaging.replicates import replicate_points, run_here
 from dqmc.estimators.plan import Plan
-from dqmc.samplers import IID, BlockedSobol
+from dqmc.samplers import IID, BlockedSobol, LatinHypercube
 from dqmc.studies import Stability
 from dqmc.tasks.vorticity import Vorticity
 from dqmc.transport import Euler, FlowTransport
@@ -58,3 +59,14 @@ def test_streamed_figures_equal_a_direct_computation(task, transport):
 def test_the_iid_field_variance_is_the_member_variance_over_n(task, transport):
     findings = Stability(contexts=1).run(task, transport, Plan(IID(), Plain(), n=8, replicates=8), run_here, False)
     np.testing.assert_allclose(findings.summary["field_variance"], 0.25 / 8, rtol=0.1)
+
+
+def test_the_crps_and_the_spread_skill_ratio_are_the_models_own(task, transport):
+    findings = Stability(contexts=2).run(
+        task, transport, Plan(LatinHypercube(), Plain(), n=4, replicates=8), run_here, False
+    )
+    errors = np.stack([context.truth - context.condition[2] for context in task.contexts(2, False)])
+    for lead, row in enumerate(findings.summary["calibration"]):
+        crps = scoringrules.crps_normal(errors[:, lead], 0.0, 0.5).mean()
+        assert abs(row["crps"] - crps) < 5 * row["crps_stderr"] < 0.02 * crps
+        assert row["spread_skill"] == pytest.approx(0.5 / np.sqrt(np.mean(errors[:, lead] ** 2)), rel=0.02)

@@ -1,8 +1,13 @@
 import diffusers
 import pytest
 import torch
+from diffusers.models.unets.unet_2d import UNet2DOutput
+from scipy import stats
+from torch.overrides import TorchFunctionMode
 
 import dqmc
+from dqmc.samplers.randomization import Randomization
+from dqmc.transport.noise import EvenNoise
 
 BLOCKS = {"block_out_channels": (8, 8), "layers_per_block": 1, "norm_num_groups": 4, "sample_size": 8}
 BLOCKS |= {"in_channels": 2, "out_channels": 2}
@@ -15,11 +20,13 @@ def unet():
 
 
 @torch.no_grad()
-def documented_loop(unet, scheduler, steps, z, **conditioning):
+def documented_loop(unet, scheduler, steps, z, step_options=None, **conditioning):
     scheduler.set_timesteps(steps)
     x = z * scheduler.init_noise_sigma
     for t in scheduler.timesteps:
-        x = scheduler.step(unet(scheduler.scale_model_input(x, t), t, **conditioning).sample, t, x).prev_sample
+        x = scheduler.step(
+            unet(scheduler.scale_model_input(x, t), t, **conditioning).sample, t, x, **step_options or {}
+        ).prev_sample
     return x
 
 
@@ -64,18 +71,90 @@ def test_conditioning_is_passed_through():
         dqmc.from_diffusers(unet, diffusers.DDIMScheduler(), encoder_hidden_states=text.repeat(2, 1, 1))
 
 
-@pytest.mark.parametrize(
-    "scheduler",
-    [
-        diffusers.DDPMScheduler(),
-        diffusers.EulerAncestralDiscreteScheduler(),
-        diffusers.DPMSolverMultistepScheduler(algorithm_type="sde-dpmsolver++"),
-    ],
-    ids=lambda scheduler: type(scheduler).__name__,
-)
-def test_a_stochastic_scheduler_is_refused(unet, scheduler):
-    with pytest.raises(dqmc.DqmcError, match=r"adds fresh noise.*gain would be lost"):
-        dqmc.from_diffusers(unet, scheduler)
+STOCHASTIC = {
+    "DDPM": (diffusers.DDPMScheduler, {}, {}),
+    "DDIM with eta": (diffusers.DDIMScheduler, {}, {"eta": 0.7}),
+    "Euler ancestral": (diffusers.EulerAncestralDiscreteScheduler, {"prediction_type": "v_prediction"}, {}),
+    "SDE DPM-Solver": (diffusers.DPMSolverMultistepScheduler, {"algorithm_type": "sde-dpmsolver++"}, {}),
+}
+
+
+class Replay(TorchFunctionMode):
+    """Hands diffusers the given noise in place of its own."""
+
+    def __init__(self, draws):
+        super().__init__()
+        self.draws = draws
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **kwargs or {})
+        return next(self.draws).view_as(result) if func is torch.randn else result
+
+
+@pytest.mark.parametrize("name", STOCHASTIC)
+def test_a_stochastic_scheduler_equals_diffusers_own_loop_on_the_same_noise(unet, name):
+    kind, options, step_options = STOCHASTIC[name]
+    noise = EvenNoise(Randomization(dqmc.samplers.Sobol(), 4, 0), 0, 4)
+    ours = dqmc.from_diffusers(unet, kind(**options), steps=5, **step_options).generate(noise)
+    draws = (noise.draw(number, 128, torch.device("cpu"), torch.float32) for number in range(9))
+    with Replay(draws):
+        expected = documented_loop(unet, kind(**options), 5, torch.randn(4, 2, 8, 8), step_options)
+    torch.testing.assert_close(ours, expected, atol=1e-4, rtol=1e-5)
+    assert len(list(draws)) < 5
+
+
+class Shrinking(torch.nn.Linear):
+    def forward(self, x, t, return_dict=True):
+        return UNet2DOutput(0.8 * x.tanh()) if return_dict else (0.8 * x.tanh(),)
+
+
+@pytest.mark.parametrize("name", STOCHASTIC)
+def test_a_stochastic_scheduler_has_diffusers_own_law(name):
+    kind, options, step_options = STOCHASTIC[name]
+    model = Shrinking(1, 1)
+    transport = dqmc.from_diffusers(model, kind(**options), 6, latent_shape=(1, 2, 2), **step_options)
+    members = dqmc.ensemble(transport, n=256, replicates=4)
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        theirs = documented_loop(model, kind(**options), 6, torch.randn(2048, 1, 2, 2), step_options)
+    assert stats.ks_2samp(members.samples.flatten(), theirs.flatten()).pvalue > 0.01
+    assert members.run.spread_share == 1
+
+
+def test_a_brownian_tree_gets_the_same_numbers_when_it_asks_again():
+    import torchsde
+
+    def sample(n):
+        tree = torchsde.BrownianInterval(0.0, 1.0, size=(n, 2), entropy=7, cache_size=0)
+        return torch.stack([tree(0.0, 0.3), tree(0.3, 1.0), tree(0.0, 0.3), tree(0.0, 1.0)], dim=1)
+
+    members = dqmc.ensemble(dqmc.from_sampler(sample), n=128, replicates=4)
+    first, second, again, whole = members.samples.unbind(2)
+    assert torch.equal(first, again)
+    torch.testing.assert_close(first + second, whole, atol=1e-5, rtol=0)
+    assert members.var().value[:, 0].tolist() == pytest.approx([0.3, 0.7, 0.3, 1], rel=0.15)
+
+
+def test_a_whole_pipeline_works_through_from_sampler_and_spread(unet):
+    pipeline = diffusers.DDPMPipeline(unet, diffusers.DDPMScheduler())
+    pipeline.set_progress_bar_config(disable=True)
+
+    def sample(n, steps=3):
+        return pipeline(batch_size=n, num_inference_steps=steps, output_type="np").images
+
+    result = dqmc.estimate(lambda x: x, dqmc.from_sampler(sample, steps=3), n=16, replicates=4)
+    ours = dqmc.estimate(
+        lambda x: (x / 2 + 0.5).clamp(0, 1), dqmc.from_diffusers(unet, pipeline.scheduler, 3), n=16, replicates=4
+    )
+    torch.testing.assert_close(result.value.permute(2, 0, 1), ours.value, atol=1e-4, rtol=0)
+    with dqmc.spread(4, seed=0) as members:
+        sample(4)
+    assert members.spread_share == result.spread_share == 1
+
+
+def test_the_model_is_left_in_its_mode(unet):
+    dqmc.from_diffusers(unet.train(), diffusers.DDIMScheduler(), 2)(dqmc.randn(2, (2, 8, 8)))
+    assert all(module.training for module in unet.modules())
 
 
 def test_the_global_generator_is_left_alone(unet):

@@ -14,7 +14,7 @@ from dqmc.estimators.uncertainty.jumps import POINTS_AT_A_JUMP, jump_sizes
 from dqmc.estimators.uncertainty.pareto import pareto_index
 from dqmc.estimators.uncertainty.rounding import RELEVANT_DEPTH, refuse_sentinel, rounding_of
 from dqmc.estimators.uncertainty.scaling import norm
-from dqmc.estimators.uncertainty.tails import heavy_tails, outermost_error
+from dqmc.estimators.uncertainty.tails import heavy_tails, with_outermost
 from dqmc.transport.noise import NoiseShare
 
 
@@ -85,7 +85,7 @@ def _widened(
     weights = torch.cat([torch.ones_like(ends) if w is None else factor * w for factor, ends, w in kept])
     terms = products - torch.cat([centre, -centre]) * weights
     largest = terms.sort(dim=0, descending=True).values
-    error = torch.maximum(stderr, outermost_error(largest, n, len(replicates)))
+    error = with_outermost(stderr, largest, n, len(replicates))
     unseen, heaviest = heavy_tails(largest, count)
     error = torch.maximum(error, stderr + torch.minimum(unseen, stderr))
     if first is None:

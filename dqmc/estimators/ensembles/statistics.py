@@ -15,7 +15,7 @@ from torch import Tensor
 from dqmc.estimators.result import t_quantile
 from dqmc.estimators.uncertainty.jumps import POINTS_AT_A_JUMP, jump_sizes
 from dqmc.estimators.uncertainty.scaling import standard_error
-from dqmc.estimators.uncertainty.tails import TAIL_SPAN, outermost_error
+from dqmc.estimators.uncertainty.tails import TAIL_SPAN, with_outermost
 
 
 class Statistic(NamedTuple):
@@ -51,7 +51,7 @@ def jackknife(estimates: Tensor, terms: Tensor | None = None, w: Tensor | None =
         size, flat, weights = w.numel(), terms.flatten(0, 1), w.reshape(-1, 1)
         effects = size * weights * (flat - (weights * flat).sum(0))
         largest = torch.cat([effects, -effects], 1).topk(min(TAIL_SPAN * count + 1, size), dim=0).values
-        error = torch.maximum(stderr, outermost_error(largest, w.shape[1], count))
+        error = with_outermost(stderr, largest, w.shape[1], count)
         error = torch.hypot(error, POINTS_AT_A_JUMP * jump_sizes(flat, weights.expand_as(flat)))
     return Statistic(value, values, stderr, error)
 

@@ -94,13 +94,13 @@ class Density(Boundary):
         return values
 
     def _check_rows(self, x: Tensor, values: Tensor) -> None:
-        def differs(rows: list[int]) -> bool:
+        def differs(rows: Tensor) -> bool:
             again, before = self(x[rows]).detach().cpu().double(), values[rows]
             return bool(((again - before).abs() > 1e-3 + 1e-5 * before.abs()).any())
 
-        # Without its best row, a batch shows a subtracted maximum too. A noisy density differs from call to call.
-        others = values.nan_to_num(-math.inf).argsort(descending=True)[1:3].tolist()
-        if differs(others) and not differs(list(range(len(x)))):
+        # Without its best rows, a batch shows a subtracted maximum too. A noisy density differs from call to call.
+        others = values.nan_to_num(-math.inf).argsort(descending=True)[max(int(values.isfinite().sum()) // 2, 1) :][:2]
+        if differs(others) and not differs(torch.arange(len(x), device="cpu")):
             raise DqmcError(
                 "log_prob's value for a sample changes with the other rows of its batch, so the weights would be "
                 "wrong. Do not normalize over the batch or subtract its maximum: dqmc works in log space."

@@ -11,7 +11,7 @@ NEIGHBOURS = 8
 # A gap between sorted values is a jump if it is this many times the span of its neighbours on either side.
 ISOLATION = 30.0
 # Added in quadrature, this many points' worth makes a t interval hold a Poisson mean at any count.
-POINTS_AT_A_JUMP = 1.5
+POINTS_AT_A_JUMP = 1.3
 
 
 def jump_sizes(values: Tensor, weights: Tensor) -> Tensor:

@@ -1,7 +1,5 @@
 """Log-densities whose values carry too little information to be weights."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -32,7 +30,7 @@ def rounding_of(log_densities: Tensor) -> float:
 
 def refuse_sentinel(log_densities: Tensor) -> None:
     values = _relevant(log_densities)
-    if len(values) == 1 and len(log_densities) >= 16 and -math.inf < values[0] < SENTINEL:
+    if len(values) == 1 and values[0] < SENTINEL and (log_densities == values[0]).sum() >= 16:
         raise DqmcError(
             f"log_prob is never above {values[0].item():.3g}, and is flat there. If that value stands for zero "
             "density, no point has reached the target: return -inf, and fit the model with constraints. Otherwise, "

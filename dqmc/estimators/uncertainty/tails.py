@@ -23,18 +23,26 @@ SURELY_SEEN = 8
 # Fewer replicates show too little of the tail, and Student's t is wide enough for them.
 MIN_REPLICATES = 8
 TAIL_SPAN = 4
+# Each halving of the probability moves an exponential tail's quantile equally far, and a bounded one's half as far.
+OPEN_TAIL = 0.6
+# A Gaussian tail is steeper beyond that quantile than below it.
+TAIL_CREDIT = 0.85
+# Bad luck does not make the replicates' spread smaller than this many times.
+MOST_UNLUCKY = 2.5
 
 
-def outermost_error(largest: Tensor, n: int, replicates: int) -> Tensor:
-    """The standard error that each replicate's one outermost point causes, however even the points are.
+def with_outermost(stderr: Tensor, largest: Tensor, n: int, replicates: int) -> Tensor:
+    """`stderr`, or the error that each replicate's one outermost point causes if that is larger.
 
-    `largest` is (rows, 2 components), descending: the pooled values, then their negatives. Beyond its 1 / n quantile a
-    tail is taken as exponential, with the scale that the pooled points show just below that quantile.
+    `largest` is (rows, 2 components), descending: the pooled values, then their negatives. Beyond its 1 / n quantile an
+    open tail is taken as exponential, with the scale that the pooled points show just below that quantile.
     """
     if replicates < MIN_REPLICATES or n < 2 * TAIL_SPAN or len(largest) <= TAIL_SPAN * replicates:
-        return largest.new_zeros(largest.shape[1] // 2)
-    scales = (largest[replicates] - largest[TAIL_SPAN * replicates]) / math.log(TAIL_SPAN)
-    return torch.hypot(*scales.chunk(2)) / (n * math.sqrt(replicates))
+        return stderr
+    outer, middle, inner = largest[[replicates, TAIL_SPAN // 2 * replicates, TAIL_SPAN * replicates]]
+    is_open = outer - middle > OPEN_TAIL * (middle - inner)
+    scales = TAIL_CREDIT * is_open * (outer - inner) / math.log(TAIL_SPAN)
+    return (torch.hypot(*scales.chunk(2)) / (n * math.sqrt(replicates))).clamp(stderr, MOST_UNLUCKY * stderr)
 
 
 def heavy_tails(largest: Tensor, count: int) -> tuple[Tensor, float | None]:

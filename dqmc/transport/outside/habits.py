@@ -163,7 +163,7 @@ def _check_batch(sample: Sample, habits: Habits, first: Trial) -> Habits:
         habits = replace(habits, has_private_noise=True)
         try:
             with unvalidated_distributions():
-                leaks = not trial(1, lambda z: z[0] * torch.nan).samples[KEPT].isfinite().all()
+                leaks = not trial(1, lambda z: z[0] * torch.nan).samples.cpu()[KEPT].isfinite().all()
         except (*WRONG_FORM, AssertionError):
             leaks = True
         return replace(habits, axes={}, interacts=True) if leaks else habits

@@ -1,0 +1,63 @@
+"""Several step counts at once on the MNIST model: variance reduction against IID at the full count and equal cost."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from torch import Tensor
+
+import dqmc
+from benchmarks.measuring import Line, Stopwatches, trained
+from dqmc.estimators.uncertainty.ratios import Scatter, scatter_ratio
+from dqmc.transport import DDPM, Euler, Transport
+
+REPLICATES, FULL_SAMPLES = 16, 48
+
+
+def pixel_mean(x: Tensor) -> Tensor:
+    return x.double().flatten(1).mean(1)
+
+
+def field(x: Tensor) -> Tensor:
+    return x
+
+
+def measure(name: str, transport: Transport, f: Callable, full: Tensor, n: int, target: float) -> Iterator[Line]:
+    """`full` holds independent samples of the full step count."""
+    steps, one_sample = transport.solver_steps, Scatter.of(f(full).double().numpy())
+    result = dqmc.estimate(f, transport, n=n, replicates=REPLICATES, control_steps="auto")
+    samples = result.cost / steps
+    gain = scatter_ratio(one_sample, Scatter.of(result.values.numpy())).times(REPLICATES / samples)
+    note = f"[{gain.low:.3g}, {gain.high:.3g}]; the cost of {samples:.0f} samples; levels {result.levels}"
+    yield Line(name, gain.value, note, at_least=target)
+
+    # The control: all of the cost at one smaller step count, on even points, with its bias in its error.
+    variance, errors = one_sample.size**2, {}
+    even = dqmc.estimate(f, transport, steps=min(result.levels or [steps]), n=32, replicates=REPLICATES, seed=1)
+    evenness = variance / (32 * Scatter.of(even.values.numpy()).size ** 2)
+    for fewer, bias in (result.step_bias or {}).items():
+        squares = [float(np.square(np.asarray(part)).sum()) for part in (bias.value, bias.stderr)]
+        errors[fewer] = max(squares[0] - squares[1], 0) + variance / (evenness * result.cost / fewer)
+    errors[steps] = variance / (evenness * samples)
+    each = ", ".join(f"{fewer} steps {variance / samples / error:.3g}" for fewer, error in errors.items())
+    yield Line(f"{name}: the best single step count", variance / samples / min(errors.values()), each)
+
+
+def run() -> Iterator[Line]:
+    model, clock = trained("mnist", "task.mirrors=[]").accelerated(precision="auto"), Stopwatches()
+    cases = {
+        Euler(2000): [("mean field", field, 8, 25), ("pixel mean", pixel_mean, 8, 80)],
+        DDPM(1000): [("mean field", field, 16, 5)],
+    }
+    for solver, quantities in cases.items():
+        transport = model.using(solver).watched(lambda: clock.running("network"))
+        full = dqmc.ensemble(transport, FULL_SAMPLES, 1, sampler="iid", seed=2).samples[0]
+        for label, f, n, target in quantities:
+            name = f"{solver.steps:,} {type(solver).__name__} steps, {label}"
+            clock.seconds.clear()
+            with clock.running("all"):
+                lines = list(measure(name, transport, f, full, n, target))
+            yield from lines
+            own = 100 * (1 - clock.seconds["network"] / clock.seconds["all"])
+            yield Line(
+                f"{name}: % of the time outside the network", own, f"{clock.seconds['all']:.0f} s in all", at_most=5
+            )

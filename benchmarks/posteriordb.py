@@ -1,0 +1,130 @@
+"""`dqmc.fit` and `dqmc.estimate` beside NumPyro's NUTS, on posteriordb. POSTERIORDB is the path of a checkout of it."""
+
+import json
+import os
+import warnings
+import zipfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+import dqmc
+from benchmarks.measuring import Line, timed
+from benchmarks.posteriordb_models import MODELS, Model, logistic
+
+REGRESSIONS = list(MODELS)[:3]
+LOGISTIC_ROWS, LOGISTIC_DIMS = 400, (8, 32, 64, 128)
+
+
+class Nuts(NamedTuple):
+    effective: float
+    seconds: float
+    seconds_with_compiling: float
+
+
+def run_nuts(model: Model, data: dict[str, np.ndarray]) -> Nuts:
+    """Dense mass, 4 chains of 1,000 draws after 1,000 of warm-up, in float64."""
+    import jax
+    import numpyro
+    from numpyro.distributions import ImproperUniform, constraints
+
+    numpyro.enable_x64()
+    data = {name: jax.numpy.asarray(values) for name, values in data.items()}
+
+    def joint() -> None:
+        p = {}
+        for name, shape in model.shapes.items():
+            kind = model.constraints.get(name, "real")
+            support = getattr(constraints, kind + "_vector" * kind.endswith("ordered"))
+            p[name] = numpyro.sample(name, ImproperUniform(support, (), shape))
+        numpyro.factor("density", model.log_prob(jax.numpy, p, data))
+
+    @jax.jit
+    def chain(key: Any) -> dict:
+        kernel = numpyro.infer.NUTS(joint, dense_mass=True)
+        sampler = numpyro.infer.MCMC(kernel, num_warmup=1000, num_samples=1000, progress_bar=False)
+        sampler.run(key)
+        return sampler.get_samples()
+
+    keys = jax.random.split(jax.random.PRNGKey(0), 4)
+    compiled, compiling = timed(lambda: chain.lower(keys[0]).compile())
+    chains, seconds = timed(lambda: jax.block_until_ready([compiled(key) for key in keys]))
+    parts = model.reported({name: np.stack([draws[name] for draws in chains]) for name in model.shapes})
+    draws = np.concatenate([part.reshape(4, 1000, -1) for part in parts], axis=2)
+    return Nuts(float(numpyro.diagnostics.effective_sample_size(draws).min()), seconds, seconds + compiling)
+
+
+class Ours(NamedTuple):
+    transport: Any
+    mean: np.ndarray
+    error: np.ndarray
+    effective: float
+    seconds: float
+
+
+def run_ours(model: Model, data: dict[str, np.ndarray], **options: Any) -> Ours:
+    tensors = {name: torch.from_numpy(values) for name, values in data.items()}
+
+    def log_prob(p: dict) -> torch.Tensor:
+        return model.log_prob(torch, p, tensors)
+
+    def moments(p: dict) -> torch.Tensor:
+        x = torch.cat([part.reshape(len(part), -1) for part in model.reported(p)], dim=1).double()
+        return torch.stack([x, x**2], dim=1)
+
+    transport, fitting = timed(
+        partial(dqmc.fit, log_prob=log_prob, dim=model.shapes, constraints=model.constraints, **options)
+    )
+    result, estimating = timed(partial(dqmc.estimate, moments, transport, log_prob=log_prob))
+    (mean, square), error = result.value.numpy(), result.error[0].numpy()
+    return Ours(transport, mean, error, float(((square - mean**2) / error**2).min()), fitting + estimating)
+
+
+def compared(name: str, ours: Ours, nuts: Nuts, target: float) -> Iterator[Line]:
+    rate = ours.effective / ours.seconds
+    note = f"{ours.effective:.2g} in {ours.seconds:.1f} s against {nuts.effective:.0f} in {nuts.seconds:.2f} s"
+    yield Line(f"{name}: effective draws a second over NUTS's", rate * nuts.seconds / nuts.effective, note, target)
+    with_compiling = rate * nuts.seconds_with_compiling / nuts.effective
+    yield Line("  with NUTS's compiling", with_compiling, f"{nuts.seconds_with_compiling:.1f} s", target)
+
+
+def read_case(root: Path, name: str) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    with zipfile.ZipFile(root / f"data/data/{name.split('-')[0]}.json.zip") as archive:
+        data = {key: np.array(value, float) for key, value in json.loads(archive.read(archive.namelist()[0])).items()}
+    if name.startswith("diamonds"):
+        data["centred"] = data["X"][:, 1:] - data["X"][:, 1:].mean(0)
+    reference = root / f"reference_posteriors/summary_statistics/mean_value/mean_value/{name}.json"
+    return data, json.loads(reference.read_text())
+
+
+def run() -> Iterator[Line]:
+    if "POSTERIORDB" not in os.environ:
+        print("  skipped: set POSTERIORDB to a checkout of stan-dev/posteriordb")
+        return
+    dqmc.fit(log_prob=torch.distributions.Gamma(2.0, 1.0))  # neither side's imports are timed
+    for name, model in MODELS.items():
+        data, reference = read_case(Path(os.environ["POSTERIORDB"]) / "posterior_database", name)
+        ours, nuts, is_regression = run_ours(model, data), run_nuts(model, data), name in REGRESSIONS
+        yield from compared(name.split("-")[0], ours, nuts, 1000 if is_regression else 10)
+        misses = np.abs(ours.mean - reference["mean_value"]) / np.hypot(ours.error, reference["mcse_mean"])
+        yield Line("  largest miss of the reference, in combined standard errors", misses.max(), at_most=4)
+        calls, limit = ours.transport.evaluations, 50_000 if is_regression else 1e6
+        yield Line("  density calls in the fit", calls, f"{calls:,}; {ours.transport.reason}", at_most=limit)
+        if is_regression:
+            yield Line(
+                "  seconds over NUTS's, with its compiling", ours.seconds / nuts.seconds_with_compiling, at_most=1
+            )
+            yield Line("  seconds over NUTS's, without", ours.seconds / nuts.seconds)
+
+    rng = np.random.default_rng(0)
+    for dim in LOGISTIC_DIMS:
+        inputs = rng.normal(size=(LOGISTIC_ROWS, dim))
+        signs = np.sign(inputs @ rng.normal(size=dim) * 2 / dim**0.5 + rng.logistic(size=LOGISTIC_ROWS))
+        model, data = Model(logistic, {"beta": (dim,)}, {}), {"signed": inputs * signs[:, None]}
+        with warnings.catch_warnings(action="ignore", category=dqmc.DqmcWarning):
+            ours = run_ours(model, data, rung="gaussian")
+        yield from compared(f"logistic regression, {dim} dimensions", ours, run_nuts(model, data), -np.inf)

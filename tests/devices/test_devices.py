@@ -1,0 +1,14 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+@pytest.mark.second_device
+@pytest.mark.parametrize("device", ["simulated", "simulated without float64"])
+def test_on_a_second_device(device):
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", Path(__file__).with_name("on_device.py")]
+    done = subprocess.run(command, env=os.environ | {"DQMC_DEVICE": device}, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-2000:]

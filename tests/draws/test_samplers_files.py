@@ -1,0 +1,153 @@
+"""Draws as samplers save them give the parameters alone, whatever holds them."""
+
+import sys
+
+import arviz
+import numpy as np
+import pandas
+import pytest
+import torch
+
+import dqmc
+from dqmc.draws.reading import read_draws
+from dqmc.draws.table import TableOptions
+
+RNG = np.random.default_rng(0)
+CHAINS = RNG.normal(size=(2, 30, 3))
+VALUES, NAMES = CHAINS.reshape(60, 3), ["mu", "theta[0]", "theta[1]"]
+NAMED = {"mu": CHAINS[..., 0], "theta": CHAINS[..., 1:]}
+FRAME = pandas.DataFrame(VALUES, columns=NAMES)
+COUNTERS = {"chain": np.arange(60) // 30, "draw": np.arange(60) % 30}
+WARM_UP = 40 + RNG.normal(size=(10, 3))
+POSTERIOR = arviz.from_dict(posterior=NAMED, sample_stats={"lp": -(CHAINS**2).sum(2)}, warmup_posterior=NAMED)
+
+
+def rows(values, *before):
+    return "".join(",".join(map(repr, [*before, *row])) + "\n" for row in values.tolist())
+
+
+def stan(settings, *blocks, columns="lp__,divergent__"):
+    return (
+        "".join(f"#   {line}\n" for line in settings)
+        + f"{columns},{','.join(NAMES)}\n"
+        + "".join(blocks)
+        + "# \n#  Elapsed\n"
+    )
+
+
+ADAPTED = "# Adaptation terminated\n# Step size = 0.3\n# Diagonal elements of inverse mass matrix:\n# 1, 2, 3\n"
+SAMPLING = ["method = sample (Default)", "num_warmup = 19", "thin = 2"]
+STAN = {
+    "no warm-up": stan([*SAMPLING, "save_warmup = 0 (Default)"], ADAPTED, rows(VALUES, -7, 0)),
+    "warm-up": stan([*SAMPLING, "save_warmup = true"], rows(WARM_UP, -90, 0), ADAPTED, rows(VALUES, -7, 0)),
+    "long warm-up": stan(["save_warmup = 1"], rows(WARM_UP, -90, 0) * 900, ADAPTED, rows(VALUES, -7, 0)),
+    "unadapted warm-up": stan([*SAMPLING, "save_warmup = 1"], rows(WARM_UP, -90, 0), rows(VALUES, -7, 0)),
+    "variational": stan(
+        ["method = variational"], rows(WARM_UP[:1], 0, 0, 0), rows(VALUES, 0, -3, -1), columns="lp__,log_p__,log_g__"
+    ),
+}
+FRAMES = {
+    "counters": FRAME.assign(**COUNTERS),
+    "R's posterior": FRAME.assign(**{".chain": COUNTERS["chain"], ".iteration": COUNTERS["draw"], ".draw": range(60)}),
+    "Turing": FRAME.assign(iteration=COUNTERS["draw"], chain=COUNTERS["chain"], lp=-VALUES[:, 0], n_steps=3.0),
+    "Stan's columns": FRAME.assign(lp__=np.nan, chain__=1),
+    "flagged warm-up": pandas.concat(
+        [pandas.DataFrame(WARM_UP, columns=NAMES).assign(warmup=1), FRAME.assign(warmup=0)]
+    ),
+    "ArviZ": POSTERIOR.to_dataframe(groups=["posterior", "sample_stats"]),
+}
+
+
+def assert_parameters(found, names=NAMES):
+    assert np.array_equal(found.values, VALUES)
+    assert found.names == names
+
+
+@pytest.mark.parametrize("kind", STAN)
+def test_cmdstan(tmp_path, kind, caplog):
+    (tmp_path / "output.csv").write_text(STAN[kind])
+    assert_parameters(read_draws(tmp_path / "output.csv"))
+    assert "lp__" in caplog.text
+    assert ("warm-up rows" in caplog.text) == (kind.endswith("warm-up") and kind != "no warm-up")
+
+
+def test_an_optimizers_path_is_refused(tmp_path):
+    (tmp_path / "output.csv").write_text(stan(["method = optimize"], rows(VALUES, -7), columns="lp__"))
+    with pytest.raises(dqmc.DqmcError, match="optimizer"):
+        read_draws(tmp_path / "output.csv")
+
+
+@pytest.mark.parametrize("kind", FRAMES)
+def test_frames_and_their_files_follow_the_same_rules(tmp_path, kind):
+    frame = FRAMES[kind]
+    frame.to_csv(tmp_path / "draws.csv.gz", index=False)
+    frame.rename(columns=str).to_parquet(tmp_path / "draws.parquet")
+    for source in (frame, tmp_path / "draws.csv.gz", tmp_path / "draws.parquet"):
+        assert_parameters(read_draws(source))
+
+
+def test_a_continuous_column_called_draw_is_a_parameter():
+    assert read_draws(FRAME.rename(columns={"mu": "draw"})).names[0] == "draw"
+
+
+def test_arrays_dictionaries_and_arviz(tmp_path):
+    POSTERIOR.to_netcdf(str(tmp_path / "fit.nc"))
+    flat = {"mu": VALUES[:, 0], "theta": torch.from_numpy(VALUES[:, 1:])}
+    turned = POSTERIOR.posterior.transpose("theta_dim_0", "draw", "chain")
+    for source in (NAMED, flat, POSTERIOR, turned, arviz.extract(POSTERIOR), tmp_path / "fit.nc"):
+        assert_parameters(read_draws(source))
+    for source in (CHAINS, [VALUES[:25], VALUES[25:]], VALUES.tolist()):
+        assert_parameters(read_draws(source), None)
+
+
+def test_one_file_for_each_chain(tmp_path):
+    FRAME[:30].to_csv(tmp_path / "chain-1.csv", index=False)
+    FRAME[30:][NAMES[::-1]].to_csv(tmp_path / "chain-2.csv", index=False)
+    for source in (str(tmp_path / "chain-*.csv"), tmp_path.glob("*.csv"), sorted(tmp_path.iterdir())):
+        assert_parameters(read_draws(source))
+    FRAME.rename(columns={"mu": "nu"}).to_csv(tmp_path / "chain-3.csv", index=False)
+    with pytest.raises(dqmc.DqmcError, match="different columns"):
+        read_draws(tmp_path / "chain-?.csv")
+
+
+def test_columns_are_chosen_by_name_stem_or_number():
+    frame = FRAME.assign(label="a", fixed=1.0)
+    for columns in (["mu", "theta"], NAMES, [0, 1, np.int64(2)]):
+        assert_parameters(read_draws(frame, columns=columns))
+    with pytest.raises(dqmc.DqmcError, match="columns="):
+        read_draws(frame)
+    with pytest.raises(dqmc.DqmcError, match="Did you mean 'theta'"):
+        read_draws(frame, columns=["thetta"])
+
+
+def test_weighted_chains(tmp_path, caplog):
+    counts = 1.0 + (np.arange(60) % 3)
+    chain = np.column_stack([counts, (VALUES**2).sum(1), VALUES, VALUES.sum(1)])
+    np.savetxt(tmp_path / "cobaya.1.txt", chain, header=" ".join(["weight", "minuslogpost", *NAMES, "chi2__planck"]))
+    np.savetxt(tmp_path / "root_1.txt", chain)
+    with pytest.raises(dqmc.DqmcError, match=r"root\.paramnames"):
+        read_draws(tmp_path / "root_1.txt")
+    chosen = read_draws(tmp_path / "root_1.txt", TableOptions(weights=0), columns=range(2, 5))
+    (tmp_path / "root.paramnames").write_text("mu \\mu\ntheta[0]\ntheta[1]\ntotal* \\Sigma\n")
+    logged = FRAME.assign(**{".log_weight": np.log(counts) - 900})
+    for found in (chosen, *map(read_draws, (tmp_path / "cobaya.1.txt", tmp_path / "root_1.txt", logged))):
+        assert np.array_equal(found.values, VALUES)
+        np.testing.assert_allclose(found.weights, counts / counts.sum())
+    assert read_draws(FRAME.assign(weight=counts)).weights is None
+    assert "weights='weight'" in caplog.text
+
+
+def test_a_fit_honours_the_weights():
+    draws = RNG.normal(size=4000)
+    tilted = dqmc.fit({"x": draws, "w": np.exp(draws)}, weights="w", train_steps=20, width=8)
+    assert dqmc.estimate(lambda x: x[:, 0], tilted, n=256).value == pytest.approx(1, abs=0.1)
+
+
+def test_a_missing_reader_names_its_extra(tmp_path, monkeypatch):
+    for module, name, extra in (("pyarrow.parquet", "a.parquet", "parquet"), ("h5netcdf", "a.nc", "netcdf")):
+        (tmp_path / name).touch()
+        with pytest.raises(dqmc.DqmcError, match="damaged"):
+            read_draws(tmp_path / name)
+        monkeypatch.setitem(sys.modules, module, None)
+        with pytest.raises(dqmc.DqmcError, match=rf"dqmc\[{extra}\]"):
+            read_draws(tmp_path / name)
