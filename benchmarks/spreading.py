@@ -1,4 +1,4 @@
-"""What spreading adds to a hand-written DDPM loop of 1,000 steps with a small U-Net."""
+"""What spreading adds to a hand-written DDPM loop of 1,000 steps with the small U-Net of `experiment=mnist`."""
 
 from collections.abc import Iterator
 from contextlib import nullcontext
@@ -9,12 +9,14 @@ import torch
 import dqmc
 from benchmarks.measuring import Line, Stopwatches
 
-MEMBERS, STEPS, SHAPE = 16, 1000, (1, 28, 28)
+MEMBERS, STEPS, TURN, SHAPE = 16, 1000, 50, (1, 28, 28)
 
 
 @torch.no_grad()
 def run() -> Iterator[Line]:
-    network = dqmc.networks.UNet(SHAPE, width=16, multipliers=(1, 2), blocks=1, attention=False, groups=8).eval()
+    network = dqmc.networks.UNet(
+        SHAPE, width=48, multipliers=(1, 2), blocks=1, attention=False, groups=8, patch=2
+    ).eval()
     betas, clock = torch.linspace(1e-4, 0.02, STEPS), Stopwatches()
     sigmas = (1 - (1 - betas).cumprod(0)).sqrt()
 
@@ -22,16 +24,19 @@ def run() -> Iterator[Line]:
         noise = network(x, torch.full((MEMBERS,), (t + 1) / STEPS)).tanh()
         return (x - betas[t] / sigmas[t] * noise) / (1 - betas[t]).sqrt() + betas[t].sqrt() * torch.randn_like(x)
 
-    # The loops take turns at every step, so that a busy moment slows them all alike.
+    # The loops take turns, so that a busy moment slows them all alike.
     blocks = {"plain": nullcontext} | {name: partial(dqmc.spread, MEMBERS, sampler=name) for name in ("auto", "sobol")}
     states = dict.fromkeys(blocks, torch.randn(MEMBERS, *SHAPE))
-    for t in reversed(range(0, STEPS, 10)):
+    for t in reversed(range(0, STEPS, TURN)):
         for name, block in blocks.items():
             with clock.running(name), block():
-                for inner in reversed(range(t, t + 10)):
+                for inner in reversed(range(t, t + TURN)):
                     states[name] = step(states[name], inner)
     for name, limit in (("auto", 5), ("sobol", torch.inf)):
         added = 100 * (clock.seconds[name] / clock.seconds["plain"] - 1)
         yield Line(
-            f"% added by spreading, sampler={name}", added, f"{clock.seconds['plain']:.0f} s without", at_most=limit
+            f"% added by spreading, sampler={name}",
+            added,
+            f"{(clock.seconds[name] - clock.seconds['plain']) / STEPS * 1e3:.1f} ms a step",
+            at_most=limit,
         )

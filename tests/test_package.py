@@ -106,10 +106,13 @@ def test_the_version_is_dqmcs(command):
 
 
 def test_the_private_parts_of_torch_that_we_read_are_still_there():
-    """Both are read with a fallback, which would hide their removal."""
-    assert torch.distributions.Distribution._validate_args is True
+    """Some are read with a fallback, which would hide their removal."""
+    assert torch.distributions.Distribution._validate_args in (True, False)
     assert torch.cpu._is_avx512_bf16_supported() in (True, False)
     private = {
         name for path in MODULES.values() for name in re.findall(r"torch(?:\.\w+)*\._[a-z]\w+", path.read_text())
     }
-    assert private == {"torch._dynamo"}  # only as a name, to see whether anything is compiled
+    assert private == {"torch._dynamo", "torch.overrides._get_current_function_mode"}
+    with torch.overrides.BaseTorchFunctionMode() as mode:
+        assert torch.overrides._get_current_function_mode() is mode
+    assert "torch._dynamo" in loaded_by("import torch; torch.compile(abs, backend='eager')").split()

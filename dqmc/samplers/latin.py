@@ -11,7 +11,7 @@ from dqmc.samplers.controls import IndependentPoints
 from dqmc.samplers.points import Device, PointSet
 from dqmc.samplers.streams import Seed, random_words, spawn
 
-POOL_SIZE = 256
+POOL_SIZE = 64
 POOL_VALUES = 2**18
 
 
@@ -19,7 +19,7 @@ def _within(strata: Tensor, n: int, jitter: Tensor) -> Tensor:
     """The cells at the positions `jitter` within `strata`, of which there are `n`."""
     if n > 1 and not n & (n - 1):
         bits = n.bit_length() - 1
-        return (strata.int() - n // 2).bitwise_left_shift_(32 - bits).add_((jitter >> bits).add_(2 ** (31 - bits)))
+        return (strata.int() << 32 - bits).add_(jitter >> bits).add_(2 ** (31 - bits) - 2**31)
     return ((strata.long() << 32).add_(jitter).add_(2**31) // n - 2**31).int()
 
 
@@ -56,17 +56,17 @@ class GrowingLatinPoints(IndependentPoints):
     """
 
     def __init__(self, n: int, dim: int, seed: Seed, device: Device, first: int) -> None:
-        super().__init__(n, dim, spawn(seed, 0), device)
-        self.stream, self.first = seed, first
+        super().__init__(n, dim, seed, device)
+        self.first = first
         self._latest: tuple[int, Tensor, Tensor, Tensor] | None = None
 
     def _block(self, low: int, size: int) -> tuple[Tensor, Tensor, Tensor]:
         if self._latest is None or self._latest[0] != low:
-            rng = np.random.default_rng(spawn(self.stream, 1, low))
+            rng = np.random.default_rng(spawn(self.seed, low))
             count = min(POOL_SIZE, self.dim, max(POOL_VALUES // size, 8))
             pool = rng.permuted(np.arange(size, dtype=np.int32)[:, None].repeat(count, 1), axis=0)
-            picks = rng.integers(size, size=self.dim) * count + np.arange(self.dim) % count
-            parts = np.concatenate([pool, pool]), picks, rng.integers(size, size=self.dim, dtype=np.int32)
+            rows, shifts = rng.integers(size, size=(2, self.dim))
+            parts = np.concatenate([pool, pool]), rows * count + np.arange(self.dim) % count, shifts.astype(np.int32)
             table, columns, turns = (torch.from_numpy(part).to(self.device) for part in parts)
             self._latest = low, table.view(-1).unfold(0, size * count, count), columns, turns
         return self._latest[1:]

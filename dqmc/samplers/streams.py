@@ -9,6 +9,7 @@ from torch import Tensor
 from dqmc.errors import check_integer
 
 Seed = int | np.random.SeedSequence
+DEFAULT_POOL = np.random.SeedSequence(0).pool_size
 
 
 # Keys below a replicate's stream, far from those that samplers use for their blocks.
@@ -35,6 +36,8 @@ def spawn(seed: Seed, *key: int) -> np.random.SeedSequence:
     if not isinstance(seed, np.random.SeedSequence):
         check_integer("seed", seed, minimum=0)
         seed = np.random.SeedSequence(int(seed))
+    if not key and seed.pool_size == DEFAULT_POOL:  # making the same again is a fair part of a small draw's time
+        return seed
     return np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, *map(int, key)))
 
 

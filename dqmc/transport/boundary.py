@@ -81,7 +81,7 @@ class Boundary:
     def __init__(self, name: str, function: Callable[..., Any], device: torch.device = CPU) -> None:
         self.name, self.function, self.device = name, function, device
         self.form: Form | None = None
-        self.wants_host = False
+        self.wants_host, self._given_on = False, device
         owner = getattr(function, "__self__", function)
         self._modules = dict.fromkeys(owner.modules() if isinstance(owner, nn.Module) else ())
 
@@ -111,7 +111,8 @@ class Boundary:
             )
 
     def __call__(self, x: Tensor) -> Tensor:
-        if self.form is None:
+        # Samples move to the CPU once any function is known to want them there.
+        if self.form is None or x.device != self._given_on:
             return self._first_call(x)
         with in_eval_mode(self._modules):
             return self._through(self.form, x)
@@ -132,7 +133,7 @@ class Boundary:
                     raise
                 errors.append(error)
             else:
-                self.form, self.wants_host = form, on_host
+                self.form, self.wants_host, self._given_on = form, on_host or self.wants_host, x.device
                 return values
         raise errors[0]
 
@@ -147,18 +148,20 @@ class Boundary:
                     stack.enter_context(in_eval_mode(module.modules()))
 
             stack.enter_context(in_eval_mode(self._modules))
-            if "torch._dynamo" in sys.modules and not torch.compiler.is_compiling():
-                # A compiled module would trace the hook, and warn about it.
-                stack.enter_context(torch.compiler.set_stance("force_eager"))
-                stack.enter_context(_without_hook_warning())
+            stack.enter_context(uncompiled())
             stack.callback(nn.modules.module.register_module_forward_pre_hook(notice).remove)
             yield
 
 
 @contextmanager
-def _without_hook_warning() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=".*global hooks on modules")
+def uncompiled() -> Iterator[None]:
+    """Compiled code runs as plain PyTorch, where hooks and modes see what it does."""
+    # Asking the compiler itself would import it, which takes seconds.
+    if "torch._dynamo" not in sys.modules or torch.compiler.is_compiling():
+        yield
+        return
+    warnings.filterwarnings("ignore", message=".*global hooks on modules", category=UserWarning)
+    with torch.compiler.set_stance("force_eager"):
         yield
 
 

@@ -235,3 +235,53 @@ def test_our_noisy_solvers_are_diffusers(eta):
         torch.testing.assert_close(ours(z), x, atol=1e-3, rtol=0)
     with pytest.raises(dqmc.DqmcError, match="adds noise"):
         dqmc.estimate(squared_norm, ours, log_prob=standard_normal)
+
+
+class Denoiser(torch.nn.Module):
+    """It notes whether anything listened to its calls, and draws noise from its call number `noisy_from` on."""
+
+    def __init__(self, noisy_from=99):
+        super().__init__()
+        self.inner, self.noisy_from, self.heard = torch.nn.Tanh(), noisy_from, []
+
+    def forward(self, x):
+        self.heard.append(torch.overrides.has_torch_function((x,)))
+        return self.inner(x) + (torch.randn_like(x) if len(self.heard) > self.noisy_from else 0)
+
+
+class Step(torch.nn.Module):
+    def __init__(self, denoiser):
+        super().__init__()
+        self.denoiser = denoiser
+
+    def forward(self, x):
+        return self.denoiser(x) + torch.randn_like(x)
+
+
+def test_listening_pauses_inside_a_module_until_it_draws():
+    step, x = Step(denoiser := Denoiser(noisy_from=7)), torch.zeros(4, 9)
+    with dqmc.spread(4, seed=0) as members:
+        assert all((((step(x) > 0).sum(0) == 2).all()) for _ in range(7))
+        assert members.spread_share == 1
+        step(x), step(x)
+    assert denoiser.heard == [True] * 4 + [False] * 4 + [True]
+    assert "drew nothing at first" in repr(members)
+    assert not torch.overrides.has_torch_function((x,)) and not denoiser._forward_hooks
+
+
+def test_compiled_code_is_spread_too(monkeypatch):
+    monkeypatch.setattr(distributions.Distribution, "_validate_args", True)  # compiling turns it off for good
+    graphs, layers = [], torch.nn.Sequential(torch.nn.Tanh(), torch.nn.Tanh())
+    network = torch.compile(layers, backend=lambda graph, _: graphs.append(graph) or graph)
+    step = torch.compile(lambda x: x / 2 + torch.randn_like(x), backend="eager")
+
+    def sample(n):
+        x = torch.randn(n, 3)
+        for _ in range(6):
+            x = step(0 * network(x) + x)
+        return x
+
+    result = dqmc.estimate(torch.square, dqmc.from_sampler(sample), n=64, replicates=8)
+    assert ((result.value - (1 - 4**-7) * 4 / 3).abs() < result.half_width(0.999)).all()
+    assert result.spread_share == 1
+    assert graphs

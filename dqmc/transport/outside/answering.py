@@ -49,7 +49,7 @@ class Answering(TorchFunctionMode):
 
     def __init__(self, noise: Noise, axis_of: AxisRule, first: int = 0, log: list[Draw] | None = None) -> None:
         super().__init__()
-        self.axis_of, self.log = axis_of, log
+        self.axis_of, self.log, self.draws = axis_of, log, 0
         self.restart(noise, first)
 
     def restart(self, noise: Noise, first: int = 0) -> None:
@@ -65,7 +65,8 @@ class Answering(TorchFunctionMode):
         name = func.__name__
         if name in DROPOUTS and not _drops(args, kwargs):
             return func(*args, **kwargs)
-        state = _generator_state(args, kwargs)
+        self.draws += 1
+        state = generator_state(args, kwargs)
         mean, std = _mean_and_std(name, args, kwargs)
         result = func(*args, **kwargs)
         if not result.numel() or result.is_meta:
@@ -108,7 +109,7 @@ def _mean_and_std(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> t
     return mean, std
 
 
-def _generator_state(args: tuple[Any, ...], kwargs: dict[str, Any]) -> int | None:
+def generator_state(args: tuple[Any, ...], kwargs: dict[str, Any]) -> int | None:
     """A fingerprint of the generator that this call is about to use."""
     if (generator := kwargs.get("generator")) is not None:
         return hash(generator.get_state().numpy().tobytes())

@@ -14,7 +14,7 @@ from torch import Tensor
 from dqmc.errors import DqmcError
 from dqmc.samplers.streams import torch_generator
 from dqmc.transport.bases import Base
-from dqmc.transport.boundary import WRONG_FORM, unvalidated_distributions
+from dqmc.transport.boundary import WRONG_FORM, uncompiled, unvalidated_distributions
 from dqmc.transport.checks import as_rows, tolerance_of
 from dqmc.transport.noise import SPREAD, STANDARD, Noise
 from dqmc.transport.outside.answering import (
@@ -82,7 +82,7 @@ class Trial(NamedTuple):
 def run_trial(sample: Sample, n: int, noise: Noise, rule: AxisRule, devices: frozenset[torch.device]) -> Trial:
     draws: list[Draw] = []
     with seeded(noise.seed, devices):
-        with torch.no_grad(), counting_others(noise), Answering(noise, rule, log=draws):
+        with torch.no_grad(), uncompiled(), counting_others(noise), Answering(noise, rule, log=draws):
             samples = sample(n)
         return Trial(samples, draws, set(noise.tally) - {SPREAD}, other_states())
 

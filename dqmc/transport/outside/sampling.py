@@ -15,6 +15,7 @@ from dqmc.transport.devices import CPU
 from dqmc.transport.maps import NOISE_RULES_OUT_WEIGHTS, Mapped, Transport
 from dqmc.transport.noise import SPREAD, Noise, Rhythm
 from dqmc.transport.outside.answering import Answering, counting_others, seeded
+from dqmc.transport.outside.bypassing import listening
 from dqmc.transport.outside.habits import FEW, PRIVATE, TrialNoise, learn_habits, run_trial
 
 TRIAL_STEPS = 8
@@ -94,7 +95,7 @@ class SamplerTransport(Transport):
             noise.tally[PRIVATE] = 0
         noise.tally[SPREAD] += 0  # so that a sampler that draws nothing is reported too
         rule = self.habits.rule(noise.rows)
-        with seeded(noise.seed, self.habits.devices), counting_others(noise), Answering(noise, rule):
+        with seeded(noise.seed, self.habits.devices), counting_others(noise), listening(Answering(noise, rule)):
             return self._sample(noise.rows, self.steps)
 
     def push(self, z: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from dqmc.samplers.randomization import Randomization
 from dqmc.samplers.streams import Seed, fresh_seed, spawn
 from dqmc.transport.noise import EvenNoise, NoiseShare
 from dqmc.transport.outside.answering import ALONE, Answering, Site, counting_others
+from dqmc.transport.outside.bypassing import listening
 
 
 class spread:
@@ -71,7 +72,7 @@ class spread:
         self._tally.clear()
         self._stack, noise = ExitStack(), self._rows(0, self.n)
         self._stack.enter_context(counting_others(noise))
-        self._mode = self._stack.enter_context(Answering(noise, self._axis_of))
+        self._mode = self._stack.enter_context(listening(Answering(noise, self._axis_of)))
         return self
 
     def __iter__(self) -> Iterator[int]:
