@@ -36,7 +36,7 @@ class InterlacedPoints(PointSet):
 class Interlaced:
     """QMCPy's second-order net, as a rival for the lattice."""
 
-    nested = False
+    extensible = False
 
     def points(self, n: int, dim: int, seed: Seed, device: object = "cpu") -> PointSet:
         return InterlacedPoints(n, dim, seed)

@@ -20,7 +20,7 @@ data_dir: data
 progress: true
 
 # Training
-prediction: velocity       # noise, velocity, sample or drift
+prediction: velocity       # noise, v, sample or drift; velocity is another spelling of v
 prepare_only: false        # only download or generate the data
 training:
   steps: null              # wins over epochs

@@ -1,7 +1,8 @@
-"""Expectations under a diffusion model by randomized quasi-Monte Carlo, with error bars.
+"""Averages over a diffusion model's samples, from evenly spread noise and with error bars.
 
-transport = dqmc.load("best.ckpt")
-result = dqmc.estimate(f, transport, n=4096, replicates=16)
+>>> transport = dqmc.from_sampler(lambda n: torch.randn(n, 8))
+>>> round(dqmc.estimate(lambda x: x.square().sum(1), transport).value, 1)
+8.0
 """
 
 from importlib import import_module

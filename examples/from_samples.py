@@ -23,8 +23,8 @@ def main(path=None):
             write_example(path := Path(folder) / "draws.csv")
         transport = dqmc.fit(path)
     result = dqmc.estimate(lambda x: x, transport)
-    for name, value, stderr in zip(transport.names or range(transport.dim), result.value, result.stderr, strict=True):
-        print(f"{name}: {value:.4f} (standard error {stderr:.1e}, which leaves out the model's own bias)")
+    for name, value, error in zip(transport.names or range(transport.dim), result.value, result.error, strict=True):
+        print(f"{name}: {value:.4f} (standard error {error:.1e}, which leaves out the model's own bias)")
     return result
 
 

@@ -1,7 +1,7 @@
 """Does it pay on a diffusers model? This one is tiny and untrained, so that nothing is downloaded."""
 
 import torch
-from diffusers import CMStochasticIterativeScheduler, ConsistencyModelPipeline, DDIMScheduler, UNet2DModel
+from diffusers import DDIMScheduler, DDPMPipeline, DDPMScheduler, UNet2DModel
 
 import dqmc
 
@@ -22,15 +22,16 @@ def main():
     comparison = dqmc.compare(brightness, transport)
     print(comparison)
 
-    # Any pipeline that takes `latents=` and draws no other noise; in one step, this one draws none.
-    pipeline = ConsistencyModelPipeline(unet, CMStochasticIterativeScheduler())
+    # A whole pipeline, with the noise that it adds in every step.
+    pipeline = DDPMPipeline(unet, DDPMScheduler(prediction_type="v_prediction"))
     pipeline.set_progress_bar_config(disable=True)
 
-    def generate(latents):
-        return pipeline(batch_size=len(latents), latents=latents, num_inference_steps=1, output_type="pt").images
+    def sample(n):
+        return pipeline(batch_size=n, num_inference_steps=5, output_type="np").images
 
-    images = generate(dqmc.randn(16, (3, 8, 8), seed=0))
-    result = dqmc.estimate(brightness, generate, latent_shape=(3, 8, 8), n=64)
+    with dqmc.spread(16):
+        images = sample(16)
+    result = dqmc.estimate(brightness, dqmc.from_sampler(sample), n=64)
     print(f"One ensemble: {brightness(images).mean():.4f}. With an error bar: {result}")
     return comparison, images, result
 

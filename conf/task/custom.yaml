@@ -1,7 +1,7 @@
 # Give samples, a density, or both. A function is a dotted name, or a mapping with a _target_.
 _target_: dqmc.tasks.Custom
 samples: null              # a file of draws, or a list or glob of them
-columns: null              # which of their columns to use; null leaves out only the sampler's own
+columns: null              # which of their columns to use; null leaves out only the bookkeeping ones
 log_prob: null
 dim: null                  # the number of parameters, or their shapes by name, as in {mu: [], theta: 8}
 constraints: null          # a list, or by index or name: positive, unit_interval, [lower, upper], simplex, ordered, ...

@@ -16,7 +16,7 @@ INDEX_NAME = re.compile(r"|Unnamed: \d+|\.\.\.1")
 COUNTER = re.compile(r"\.?(chain|draw|iteration|iter)s?", re.IGNORECASE)
 WARM_UP_FLAG = re.compile(r"\.?(warm_?up|tune)(__)?", re.IGNORECASE)
 WEIGHTS, LOG_WEIGHTS = (".weight",), (".log_weight",)
-# These could be parameters too, so they are dropped only from a table that is plainly a sampler's.
+# These could be parameters too, so they are dropped only from a table that is plainly MCMC output.
 COBAYA = re.compile(r"weight|minuslog(post|prior)(__.*)?|chi2(__.*)?|.*\*")
 STATISTICS = re.compile(
     r"lp|logp|log_?(prob|density|joint|prior|likelihood)|n_steps|is_accept|acceptance_rate|tree_depth|diverging"
@@ -47,7 +47,7 @@ def choose(table: Table, columns: Any, options: TableOptions) -> Chosen:
     else:
         kept, dropped = _selected(names, columns), []
     if not kept:
-        raise DqmcError("no columns of draws are left without the index and the sampler's own. Choose with columns=")
+        raise DqmcError("no columns of draws are left without the index and the bookkeeping. Choose with columns=")
     for _, fault in sorted(table.faults[i] for i in (*kept, weighing) if i in table.faults)[:1]:
         raise DqmcError(fault)
     if left_out := [names[i] for i in dropped if i != weighing]:

@@ -41,7 +41,7 @@ class Result:
         largest_weight: Relative to the mean weight.
         folded_steps: The solver steps that were not one-to-one, if that was allowed.
         density_rounding: The step in which log_prob's values were rounded.
-        spread_share: The share of a sampler's own random numbers that were spread. None if it draws none, or if some
+        spread_share: The share of a model's own random numbers that were spread. None if it draws none, or if some
             could not be counted.
         unspread: The sources of the others.
         levels: With several levels, each step count and its points in a replicate.

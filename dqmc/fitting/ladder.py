@@ -2,7 +2,7 @@
 
 gaussian   a Gaussian in unconstrained coordinates, which is the diffusion model of a zero network
 skewed     the same with each coordinate's skew and tails, and one funnel, taken out
-network    a trained network on top, from the draws of a pilot sampler; refitted to its own weighted samples
+network    a trained network on top, from the draws of an SMC pilot; refitted to its own weighted samples
 """
 
 import dataclasses

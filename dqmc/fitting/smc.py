@@ -163,9 +163,7 @@ def tempered_draws(
         if population.x.abs().median(0).values.max() > 1e15:
             raise DqmcError(IMPROPER)
         if left <= -sweeps // 4:
-            raise OutOfCalls(
-                f"The pilot sampler did not reach the target in {calls:,} evaluations. Raise max_evaluations."
-            )
+            raise OutOfCalls(f"The SMC pilot did not reach the target in {calls:,} evaluations. Raise max_evaluations.")
         population.raise_temperature(KEPT_ESS if left > 0 else KEPT_ESS / 4)
         has_mixed, used = population.mix(max(left // 6, 1))
         left -= used

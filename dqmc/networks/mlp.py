@@ -43,7 +43,7 @@ class MLP(nn.Module):
         self.inner = nn.ModuleList(nn.Linear(width, width, bias=False) for _ in range(blocks))
         self.outer = nn.ModuleList(nn.Linear(width, width, bias=False) for _ in range(blocks))
         self.head = nn.Linear(width, math.prod(shape))
-        # With velocity or drift prediction, a zero output is the exact flow of N(0, I): a good place to start.
+        # With v or drift prediction, a zero output is the exact flow of N(0, I): a good place to start.
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)
 

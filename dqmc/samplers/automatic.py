@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from dqmc.samplers.latin import GrowingLatinPoints
-from dqmc.samplers.points import Device, PointSet
+from dqmc.samplers.points import BuiltIn, Device, PointSet
 from dqmc.samplers.sobol import BlockedSobol
 from dqmc.samplers.streams import Seed
 
@@ -14,7 +14,7 @@ POINTS_PER_DIMENSION = 4
 
 
 @dataclass(frozen=True)
-class Automatic:
+class Automatic(BuiltIn):
     """Sobol' points where there are several for each dimension, and a Latin hypercube otherwise.
 
     `typical` is the size that decides, and `smallest` the first size of a set that will grow; both default to n.
@@ -22,7 +22,7 @@ class Automatic:
 
     typical: int | None = None
     smallest: int | None = None
-    nested: ClassVar[bool] = True
+    extensible: ClassVar[bool] = True
 
     def prefers_sobol(self, n: int, dim: int) -> bool:
         return POINTS_PER_DIMENSION * dim <= (n if self.typical is None else self.typical)

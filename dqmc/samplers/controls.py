@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from dqmc.samplers.points import Device, PointSet
+from dqmc.samplers.points import BuiltIn, Device, PointSet
 from dqmc.samplers.streams import Seed, random_words, spawn
 
 
@@ -26,20 +26,20 @@ class MirroredPoints(IndependentPoints):
 
 
 @dataclass(frozen=True)
-class IID:
+class IID(BuiltIn):
     """Independent uniform points: ordinary Monte Carlo."""
 
-    nested: ClassVar[bool] = True
+    extensible: ClassVar[bool] = True
 
     def points(self, n: int, dim: int, seed: Seed, device: Device = "cpu") -> PointSet:
         return IndependentPoints(n, dim, seed, device)
 
 
 @dataclass(frozen=True)
-class Antithetic:
+class Antithetic(BuiltIn):
     """Independent pairs (u, 1 - u), which cancel the odd part of the integrand."""
 
-    nested: ClassVar[bool] = True
+    extensible: ClassVar[bool] = True
 
     def points(self, n: int, dim: int, seed: Seed, device: Device = "cpu") -> PointSet:
         return MirroredPoints(n, dim, seed, device)

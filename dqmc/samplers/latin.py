@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dqmc.samplers.controls import IndependentPoints
-from dqmc.samplers.points import Device, PointSet
+from dqmc.samplers.points import BuiltIn, Device, PointSet
 from dqmc.samplers.streams import Seed, random_words, spawn
 
 POOL_SIZE = 64
@@ -86,10 +86,10 @@ class GrowingLatinPoints(IndependentPoints):
 
 
 @dataclass(frozen=True)
-class LatinHypercube:
+class LatinHypercube(BuiltIn):
     """One point in each of n equal strata of every coordinate, which cancels the additive part."""
 
-    nested: ClassVar[bool] = False
+    extensible: ClassVar[bool] = False
 
     def points(self, n: int, dim: int, seed: Seed, device: Device = "cpu") -> PointSet:
         return LatinPoints(n, dim, seed, device)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
-from dqmc.samplers.points import Device, PointSet
+from dqmc.samplers.points import BuiltIn, Device, PointSet
 from dqmc.samplers.sobol import warn_unless_power_of_two
 from dqmc.samplers.streams import Seed, random_words
 
@@ -34,14 +34,14 @@ class LatticePoints(PointSet):
 
 
 @dataclass(frozen=True)
-class Lattice:
+class Lattice(BuiltIn):
     """Point i is (phi(i) a + shift) mod 1, where phi reverses the bits of i; up to 32 dimensions and 2^20 points.
 
     A lattice converges as fast as the integrand is smooth and periodic. A wide base makes the weighted integrand
     vanish at the cube's faces, which makes it periodic. Without one, prefer Sobol' points.
     """
 
-    nested: ClassVar[bool] = True
+    extensible: ClassVar[bool] = True
 
     def points(self, n: int, dim: int, seed: Seed, device: Device = "cpu") -> PointSet:
         if dim > len(GENERATING_VECTOR) or n > 2**MAX_BITS:

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Protocol, runtime_checkable
+from typing import ClassVar, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -75,11 +75,25 @@ class PointSet(ABC):
 
 @runtime_checkable
 class Sampler(Protocol):
-    """A way to draw point sets in which every single point is uniform."""
+    """A kind of points: a way to draw point sets in which every single point is uniform.
 
-    @property
-    def nested(self) -> bool:
-        """Whether the first 2^k points of a set are the set of that size, so that N can grow in place."""
+    Give it the attribute `extensible = True` if the first 2^k points of a set are the set of that size. A set can then
+    grow in place. `nested` is an older name for that attribute.
+    """
 
     def points(self, n: int, dim: int, seed: Seed, device: Device = "cpu") -> PointSet:
         """The randomization that `seed` selects; the same on every device."""
+
+
+class _Extensible:
+    def __get__(self, instance: object, owner: type["BuiltIn"]) -> bool:
+        return owner.extensible
+
+
+class BuiltIn:
+    extensible: ClassVar[bool]
+    nested = _Extensible()  # the released name
+
+
+def is_extensible(sampler: Sampler) -> bool:
+    return bool(getattr(sampler, "nested", getattr(sampler, "extensible", False)))

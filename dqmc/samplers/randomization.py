@@ -1,4 +1,4 @@
-"""One replicate's point sets: one for the latent, and one for each later draw of a sampler that adds noise."""
+"""One replicate's point sets: one for the latent, and one for each later draw of a model that adds noise."""
 
 import warnings
 

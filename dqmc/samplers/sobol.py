@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError, DqmcWarning, check_choice, check_integer
 from dqmc.samplers.nets import FIRST_DIGIT, DigitalNet, NestedScrambledNet, linear_scramble, shuffle_rows
-from dqmc.samplers.points import Device, PointSet
+from dqmc.samplers.points import BuiltIn, Device, PointSet
 from dqmc.samplers.streams import Seed, random_words, spawn
 
 MAX_DIM = 21_201
@@ -33,7 +33,18 @@ def _directions(n: int, dim: int) -> Tensor:
 
 
 def sobol_net(n: int, dim: int) -> Tensor:
-    """The first `n` unscrambled Sobol' points, (n, dim) in float64, for inspection: the first is the origin."""
+    """The first `n` unscrambled Sobol' points, (n, dim) in float64, for inspection: the first is the origin.
+
+    The direction numbers are those of Joe and Kuo (2008).
+
+    Args:
+        n: The number of points.
+        dim: Their dimension, up to 21,201.
+
+    Examples:
+        >>> dqmc.samplers.sobol_net(4, 1).flatten().sort().values.tolist()
+        [0.0, 0.25, 0.5, 0.75]
+    """
     unshifted = torch.full((dim,), FIRST_DIGIT, dtype=torch.int32)
     return DigitalNet(n, _directions(n, dim), unshifted, "cpu").uniform() - 2.0**-33
 
@@ -50,7 +61,7 @@ def warn_unless_power_of_two(n: int) -> None:
 
 
 @dataclass(frozen=True)
-class BlockedSobol:
+class BlockedSobol(BuiltIn):
     """Sobol' points in any dimension: each run of `block_size` coordinates is a net with its own scramble.
 
     Every block is built from the same direction numbers. With their rows in the same order, coordinate j of two
@@ -61,7 +72,7 @@ class BlockedSobol:
     block_size: int = MAX_DIM
     scramble: str = "linear"
     shuffle: bool = True
-    nested: ClassVar[bool] = True
+    extensible: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_integer("block_size", self.block_size)
@@ -92,7 +103,7 @@ class BlockedSobol:
 
 
 @dataclass(frozen=True)
-class Sobol:
+class Sobol(BuiltIn):
     """One scrambled Sobol' net, in up to 21,201 dimensions.
 
     `scramble="linear"` is a linear matrix scramble with a digital shift, as in SciPy and PyTorch.
@@ -100,7 +111,7 @@ class Sobol:
     """
 
     scramble: str = "linear"
-    nested: ClassVar[bool] = True
+    extensible: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_choice("scramble", self.scramble, SCRAMBLES)

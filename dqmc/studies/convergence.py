@@ -26,7 +26,7 @@ from dqmc.transport.devices import has_float64
 
 @dataclass(frozen=True)
 class Convergence:
-    """Rows at every power of two from `smallest_n` up to n. With a nested sampler, one pass gives them all."""
+    """Rows at every power of two from `smallest_n` up to n. With an extensible sampler, one pass gives them all."""
 
     smallest_n: int = 32
 

@@ -44,7 +44,7 @@ class Pretrained(ExpectationTask):
     ) -> None:
         if (sample is None) == (folder is None):
             raise DqmcError(
-                "Give either a sampler (task.sample=module.function) or a diffusers folder (task.folder=PATH)."
+                "Give either a function (task.sample=module.function) or a diffusers folder (task.folder=PATH)."
             )
         if scheduler is not None and folder is None:
             raise DqmcError("task.scheduler replaces the scheduler of a diffusers folder. Leave it out.")
@@ -75,7 +75,7 @@ class Pretrained(ExpectationTask):
         function = sample.func if isinstance(sample, functools.partial) else sample
         source = getattr(inspect.getmodule(function), "__file__", None)
         name = getattr(function, "__qualname__", type(function).__name__)
-        return OwnModel(transport, _digest([Path(source)] if source else []), f"the sampler {name}")
+        return OwnModel(transport, _digest([Path(source)] if source else []), f"the function {name}")
 
     def _pipeline(self, folder: Path, device: torch.device) -> Callable[[int, int], Tensor]:
         if not (folder / "model_index.json").is_file():

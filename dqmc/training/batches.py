@@ -24,6 +24,8 @@ class Examples(Protocol):
 
 @dataclass(frozen=True)
 class TensorExamples:
+    """Training examples that are held in memory, one in each row of `samples`."""
+
     samples: Tensor
     scores: Scores | None = None
 

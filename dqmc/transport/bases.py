@@ -12,6 +12,8 @@ from dqmc.samplers import PointSet
 
 
 class Base(ABC):
+    """The law of the latent: it turns points in the cube into latents, and gives their density."""
+
     @property
     def needs_weights(self) -> bool:
         """The model was trained from N(0, I); any other base is wrong without importance weights."""

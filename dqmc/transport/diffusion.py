@@ -9,7 +9,8 @@ from torch import Tensor
 from dqmc.errors import check_choice
 from dqmc.transport.schedules import Schedule
 
-PREDICTIONS = ("noise", "velocity", "sample", "drift")
+# "velocity" is the released spelling of "v". Everywhere else the word means dx/dt.
+PREDICTIONS = ("noise", "v", "sample", "drift", "velocity")
 
 
 def regression_pair(
@@ -27,10 +28,10 @@ def regression_pair(
 class Diffusion:
     """What a solver sees. With x_t = alpha x_0 + sigma noise, `network(x_t, t)` predicts one of:
 
-    noise     the noise
-    sample    x_0
-    velocity  v = alpha noise - sigma x_0
-    drift     v / sigma, so that the ODE's field is beta alpha / 2 times the output, with no pole at t = 0
+    - `noise`: the noise;
+    - `sample`: x_0;
+    - `v`: alpha noise - sigma x_0;
+    - `drift`: v / sigma, so that the ODE's field is beta alpha / 2 times the output, with no pole at t = 0.
 
     `fresh_noise(x)` gives standard normals of the shape of `x`, evenly spread over its rows during an estimate.
     """

@@ -33,9 +33,24 @@ TRIAL_STEPS = 8
 class FlowTransport(TracingTransport):
     """Solve the probability-flow ODE of `network` from z at t = 1 to t = 0, then decode.
 
-    The network is any module called as `network(x, t)` or `network(x, t, condition)`, with `t` of shape (n,) in
-    (0, 1]. If it has a method `value_and_jacobian` with the same arguments, that replaces autograd through it.
-    Samples come back in `dtype`; the network runs in its own, and in eval mode for the length of each call.
+    Samples come back in `dtype`. The network runs in its own, and in eval mode for the length of each call.
+
+    Args:
+        network: Any module called as `network(x, t)` or `network(x, t, condition)`, with `t` of shape (n,) in (0, 1].
+            If it has a method `value_and_jacobian` with the same arguments, that replaces autograd through it.
+        latent_shape: The shape of one latent.
+        schedule: The noise schedule that the network was trained with; by default `ContinuousVP()`.
+        prediction: What the network predicts: "noise", "v", "sample" or "drift". See `Diffusion`.
+        solver: A name or an object; by default 32 Euler steps.
+        coordinates: The map from the network's units to the data's; by default none.
+        condition_shape: The shape of one condition, if the network takes one.
+        dtype: The samples' type.
+
+    Examples:
+        >>> transport = dqmc.transport.FlowTransport(dqmc.networks.MLP([2], width=16), 2, prediction="v")
+        >>> samples, log_det, *_ = transport.using("heun", steps=4).with_log_det(dqmc.randn(8, 2, seed=None))
+        >>> samples.shape, log_det.shape
+        (torch.Size([8, 2]), torch.Size([8]))
     """
 
     def __init__(

@@ -20,7 +20,7 @@ from dqmc.transport.parameters import Parameters
 from dqmc.transport.precision import full_precision
 
 NOISE_RULES_OUT_WEIGHTS = (
-    "Importance weights need each sample's density, which a sampler that adds noise does not have. Use a "
+    "Importance weights need each sample's density, which sampling with added noise does not give. Use a "
     "deterministic solver (eta = 0), or leave the density out (estimator=plain)."
 )
 
@@ -110,7 +110,7 @@ class Transport(ABC):
     def with_steps(self, steps: int) -> "Transport":
         raise DqmcError(
             "This transport has its own solver, whose step count is fixed. Leave out steps= and control_steps=, or "
-            "write the sampler as sample(n, steps) and wrap it with dqmc.from_sampler(sample, steps=K)."
+            "write the function as sample(n, steps) and wrap it with dqmc.from_sampler(sample, steps=K)."
         )
 
     def verify(self, weighted: bool, batch_size: int) -> None:

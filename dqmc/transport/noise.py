@@ -1,4 +1,4 @@
-"""The normal draws of a batch of samples. Draw 0 is the latent, and a sampler that adds noise asks for more."""
+"""The normal draws of a batch of samples. Draw 0 is the latent, and a model that adds noise asks for more."""
 
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -20,7 +20,7 @@ SPREAD = "spread"
 class Noise(ABC):
     """For each of `rows` samples, independent draws that depend only on their number.
 
-    `seed` is for whatever a sampler draws in other ways. `tally` counts the random values that it used: under SPREAD
+    `seed` is for whatever a model draws in other ways. `tally` counts the random values that it used: under SPREAD
     those from here, and the others under their source's name, with 0 where they cannot be counted.
     """
 
@@ -65,7 +65,7 @@ class InterleavedNoise(Noise):
 
 
 class Rhythm(NamedTuple):
-    """A sampler makes `leading` draws before its first step, and `per_step` in each."""
+    """A model makes `leading` draws before its first step, and `per_step` in each."""
 
     leading: int = 1
     per_step: int = 1

@@ -40,7 +40,7 @@ class Solver(ABC):
 
 @dataclass(frozen=True)
 class Euler(Solver):
-    """Explicit Euler steps of the probability-flow ODE: x_s = x_t + (s - t) v(x_t, t)."""
+    """Explicit Euler steps of the probability-flow ODE: x_s = x_t + (s - t) velocity(x_t, t)."""
 
     def step(self, model: Diffusion, x: Tensor, t: float, s: float) -> Tensor:
         return x + (s - t) * model.velocity(x, t)

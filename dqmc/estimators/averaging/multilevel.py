@@ -27,6 +27,7 @@ from dqmc.estimators.result import Result, as_float64
 from dqmc.estimators.uncertainty.differences import Differences, rare_errors
 from dqmc.estimators.uncertainty.scaling import excess, norm, standard_error
 from dqmc.samplers.automatic import Automatic
+from dqmc.samplers.points import is_extensible
 from dqmc.samplers.randomization import Randomization
 from dqmc.samplers.streams import Purpose, Seed, spawn
 from dqmc.transport.noise import EvenNoise, InterleavedNoise
@@ -84,7 +85,7 @@ def _pieces(plan: Plan, levels: Levels, factor: int) -> list[Piece]:
     pieces = []
     for (steps, first), coarser in zip(levels.items(), [0, *levels], strict=False):
         stream, rows = spawn(plan.seed, Purpose.LEVEL, steps), range(first * (factor // 2), first * factor)
-        if not plan.sampler.nested:  # an independent set joins the earlier ones
+        if not is_extensible(plan.sampler):  # an independent set joins the earlier ones
             stream, rows, first = spawn(stream, plan.replicates + factor), range(len(rows)), len(rows)
         points = level_points(plan, stream, plan.replicates, rows.stop, first)
         if not coarser:

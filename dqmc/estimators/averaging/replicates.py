@@ -14,6 +14,7 @@ from dqmc.estimators.averaging.sums import Sums
 from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import Result
+from dqmc.samplers.points import is_extensible
 from dqmc.samplers.randomization import Randomization
 from dqmc.samplers.streams import Purpose, spawn
 
@@ -28,7 +29,7 @@ def run_here(stage: str, count: int, compute: Callable[[int], Record]) -> list[R
 
 def replicate_points(plan: Plan, replicate: int, n: int | None = None, smallest: int | None = None) -> Randomization:
     n, stream = n or plan.n, spawn(plan.seed, Purpose.REPLICATE, replicate)
-    if plan.sampler.nested:
+    if is_extensible(plan.sampler):
         return Randomization(plan.sampler, n, stream, smallest)
     return Randomization(plan.sampler, n, spawn(stream, n))
 
@@ -80,7 +81,7 @@ def run_replicates(integrand: Integrand, plan: Plan, smaller: Sequence[int] = ()
 
     def compute(sizes: list[int], latest: list[Sums], replicate: int) -> Record:
         started = time.perf_counter()
-        runs = [(latest[replicate], sizes)] if plan.sampler.nested else [(Sums(), [size]) for size in sizes]
+        runs = [(latest[replicate], sizes)] if is_extensible(plan.sampler) else [(Sums(), [size]) for size in sizes]
         curve = []
         for sums, wanted in runs:
             points = replicate_points(plan, replicate, wanted[-1], smallest)
@@ -97,7 +98,7 @@ def run_replicates(integrand: Integrand, plan: Plan, smaller: Sequence[int] = ()
                 cost = round((size + discarded) * plan.replicates * integrand.cost)
                 results.append(replace(summarize(latest, plan.estimator, resolution), cost=cost))
             yield results, sum(record["seconds"] for record in records)
-            discarded += 0 if plan.sampler.nested else sizes[-1]
+            discarded += 0 if is_extensible(plan.sampler) else sizes[-1]
             sizes = [2 * sizes[-1]]
 
     return until_met(plan, rounds())

@@ -36,6 +36,13 @@ class Ensemble:
         samples: The members, (replicates, n, ...), on the CPU.
         weights: Their importance weights, (replicates, n), which sum to 1. None without a density.
         run: The result of drawing them: its `cost`, `ess`, `log_normalizer` and `spread_share`.
+
+    Examples:
+        >>> members = dqmc.ensemble(dqmc.from_sampler(torch.randn), n=1024)
+        >>> round(members.quantile(0.9).value, 2), round(members.crps(0.0).value, 2)
+        (1.28, 0.23)
+        >>> round(members.mean(lambda x: x > 1).value, 2)
+        0.16
     """
 
     samples: Tensor

@@ -115,7 +115,7 @@ def _pilot(integrand: Integrand, plan: Plan) -> Record:
         except (*WRONG_FORM, ZeroDivisionError, AssertionError):
             if not is_free:
                 raise
-            ladder, measured = ladder[ladder.index(pair[1]) :], []  # the sampler cannot work with so few steps
+            ladder, measured = ladder[ladder.index(pair[1]) :], []  # the model cannot work with so few steps
     levels: Levels = {}
     if len(ladder) > 1 and (measured or not is_free):
         model = _Model(ladder, measured, plan)

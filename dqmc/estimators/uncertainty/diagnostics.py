@@ -27,7 +27,7 @@ def doubts(result: Result, estimator: Estimator, watched: int | None = None) -> 
         )
     if result.spread_share == 0:
         found.append(
-            f"None of the sampler's noise could be spread ({', '.join(result.unspread) or 'it drew none'}), so this is "
+            f"None of the model's noise could be spread ({', '.join(result.unspread) or 'it drew none'}), so this is "
             "ordinary Monte Carlo. Only normals from PyTorch are spread, with one row for each sample, and only if the "
             "samples of a call do not depend on each other."
         )

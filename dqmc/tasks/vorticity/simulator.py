@@ -118,7 +118,18 @@ def simulate(
     """Advance vorticity (..., nx, ny) by `frames` frames, giving (..., frames + 1, nx, ny) in its dtype and device.
 
     The y axis includes both walls. Frame 0 is the input; later frames hold only the modes that the 2/3 rule keeps.
-    The default is 24 steps a frame on a 128 x 65 grid, and follows the grid spacing down to 8.
+    The equation is the barotropic jet of Yasuda and Onishi's 4D-SRDA.
+
+    Args:
+        omega: The first frame, or a batch of them.
+        frames: The number of further frames.
+        steps_per_frame: By default 24 on a 128 x 65 grid, following the grid spacing down to 8.
+        interval: The time between frames.
+        physics: The equation's coefficients.
+
+    Examples:
+        >>> dqmc.tasks.vorticity.simulate(torch.zeros(32, 17), frames=2).shape
+        torch.Size([3, 32, 17])
     """
     omega = torch.as_tensor(omega)
     check_integer("frames", frames, minimum=0)

@@ -1,3 +1,3 @@
-"""Other people's samplers, which draw their own noise."""
+"""Other people's sampling functions, which draw their own noise."""
 
 __all__: list[str] = []

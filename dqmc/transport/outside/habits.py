@@ -1,4 +1,4 @@
-"""How a sampler draws its noise, learned from a few trial calls of 2 and 5 samples.
+"""How a sampling function draws its noise, learned from a few trial calls of 2 and 5 samples.
 
 Spreading a draw is exact only if each of its rows goes to one member. Shapes can suggest that by coincidence, so the
 trials also change some members' noise and check that the others' samples stay as they were.
@@ -38,7 +38,7 @@ PRIVATE = "a generator that dqmc cannot see"
 
 @dataclass(frozen=True)
 class Habits:
-    """`axes` holds the members' axis for each line that draws normals; a sampler that `loops` makes one at a time."""
+    """`axes` holds the members' axis for each line that draws normals; a function that `loops` makes one at a time."""
 
     axes: dict[Site, int] = field(default_factory=dict)
     loops: bool = False
@@ -197,7 +197,7 @@ def _refuse_unless_alike(trial: Trial, members: list[int]) -> None:
     gaps = (rows[members] - rows[members[0]]).norm(dim=1)
     if gaps.max() > 10 * tolerance_of(trial.samples.dtype) * max(rows.std(0).norm(), 1e-3 * rows[0].norm()):
         raise DqmcError(
-            "The sampler gave different samples for the same noise, and gives the same ones in every call. If it makes "
+            "sample(n) gave different samples for the same noise, and gives the same ones in every call. If it makes "
             "a generator from a fixed seed, remove the seed: that noise would repeat in every replicate, and the error "
             "bar would be too small. If members have different conditions, wrap one condition at a time."
         )
@@ -214,8 +214,8 @@ def _finished(sample: Sample, habits: Habits, trial: Trial) -> Habits:
         if repeated or names:
             where = names[0] if names else "the draw at {}:{}".format(*repeated[0])
             raise DqmcError(
-                f"The sampler seeds itself, and part of its noise cannot be spread ({where}). That part would repeat "
-                "in every replicate, and the error bar would be too small. Remove the seeding from the sampler, or "
+                f"sample(n) seeds itself, and part of its noise cannot be spread ({where}). That part would repeat "
+                "in every replicate, and the error bar would be too small. Remove the seeding from the function, or "
                 "make those numbers once outside it if they are meant to be constants."
             )
     sizes = [torch.Size(draw.shape).numel() // rows for draw in trial.draws if draw.is_normal]

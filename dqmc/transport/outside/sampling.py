@@ -27,7 +27,7 @@ def nearest_divisor(steps: int, wanted: float) -> int:
     return min(near or [max(round(wanted), 1)], key=lambda k: abs(k - wanted))
 
 
-class SamplerTransport(Transport):
+class SamplingFunctionTransport(Transport):
     def __init__(self, function: Callable[..., Any], steps: int | None) -> None:
         self.function, self.steps = function, steps
         trial_steps = steps and min(nearest_divisor(steps, TRIAL_STEPS), steps)
@@ -44,9 +44,9 @@ class SamplerTransport(Transport):
 
     def _sample(self, n: int, steps: int | None) -> Tensor:
         output = self.function(n) if steps is None else _call_with_steps(self.function, n, steps)
-        samples = as_tensor("The sampler", output)
+        samples = as_tensor("sample(n)", output)
         if samples.ndim == 0 or len(samples) != n:
-            raise DqmcError(f"The sampler returned shape {tuple(samples.shape)} for n = {n}. Return one row for each.")
+            raise DqmcError(f"sample(n) returned shape {tuple(samples.shape)} for n = {n}. Return one row for each.")
         return samples.detach()
 
     def _learn_rhythm(self, few: int) -> Rhythm:
@@ -93,13 +93,13 @@ class SamplerTransport(Transport):
     def generate(self, noise: Noise) -> Tensor:
         if self.habits.has_private_noise:
             noise.tally[PRIVATE] = 0
-        noise.tally[SPREAD] += 0  # so that a sampler that draws nothing is reported too
+        noise.tally[SPREAD] += 0  # so that a function that draws nothing is reported too
         rule = self.habits.rule(noise.rows)
         with seeded(noise.seed, self.habits.devices), counting_others(noise), listening(Answering(noise, rule)):
             return self._sample(noise.rows, self.steps)
 
     def push(self, z: Tensor) -> Tensor:
-        raise DqmcError("This sampler draws its own noise, and takes no latents. Use dqmc.ensemble to get its samples.")
+        raise DqmcError("This model draws its own noise, and takes no latents. Use dqmc.ensemble to get its samples.")
 
     def with_log_det(self, z: Tensor) -> Mapped:
         raise DqmcError(NOISE_RULES_OUT_WEIGHTS)
@@ -115,7 +115,7 @@ def _call_with_steps(function: Callable[..., Any], n: int, steps: int) -> Any:
     try:
         signature.bind(n, steps)
     except TypeError:
-        raise DqmcError("With steps=, the sampler is called as sample(n, steps). Give it that argument.") from None
+        raise DqmcError("With steps=, the function is called as sample(n, steps). Give it that argument.") from None
     return function(n, steps)
 
 
@@ -141,4 +141,4 @@ def from_sampler(sample: Callable[..., Any], steps: int | None = None) -> Transp
     """
     if not callable(sample) or isinstance(sample, Transport):
         raise DqmcError(f"from_sampler takes a function sample(n), not a {type(sample).__name__}.")
-    return SamplerTransport(sample, None if steps is None else check_integer("steps", steps))
+    return SamplingFunctionTransport(sample, None if steps is None else check_integer("steps", steps))
