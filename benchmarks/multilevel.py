@@ -34,7 +34,7 @@ def measure(name: str, transport: Transport, f: Callable, full: Tensor, n: int, 
     variance, errors = one_sample.size**2, {}
     even = dqmc.estimate(f, transport, steps=min(result.levels or [steps]), n=32, replicates=REPLICATES, seed=1)
     evenness = variance / (32 * Scatter.of(even.values.numpy()).size ** 2)
-    for fewer, bias in (result.step_bias or {}).items():
+    for fewer, bias in result.step_bias.items():
         squares = [float(np.square(np.asarray(part)).sum()) for part in (bias.value, bias.stderr)]
         errors[fewer] = max(squares[0] - squares[1], 0) + variance / (evenness * result.cost / fewer)
     errors[steps] = variance / (evenness * samples)

@@ -18,7 +18,7 @@ def network(x, t):
     return (1 - ALPHA_BARS[t]).sqrt() * (x - (shares @ centres).view_as(x)) / variance
 
 
-def sample(n, steps=200):
+def sample(n, steps=100):
     """n pictures, of shape (n, 8, 8)."""
     x = torch.randn(n, 8, 8)
     for step in range(steps, 0, -1):

@@ -1,34 +1,138 @@
+import doctest
+import importlib
+import inspect
 import re
+import shlex
 import shutil
+import subprocess
+import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
-from diffusers import CMStochasticIterativeScheduler, ConsistencyModelPipeline, DDIMScheduler
+import torch
+from diffusers import DDPMPipeline, DDPMScheduler
+from hydra import compose, initialize_config_dir
+from hydra.core.override_parser.overrides_parser import OverridesParser
 
 import dqmc
+from dqmc.cli import report
+from dqmc.cli.main import CONFIGS
 from examples.pretrained import tiny_unet
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PACKAGES = ["samplers", "transport", "estimators", "networks", "tasks", "tasks.vorticity", "studies"]
+PACKAGES = [dqmc, *(importlib.import_module(f"dqmc.{name}") for name in PACKAGES)]
+PUBLIC = {f"{package.__name__}.{name}": getattr(package, name) for package in PACKAGES for name in package.__all__}
+BLOCK = r"^```{}\n((?:(?!```).*\n)*)```\n(?:\n```text\n((?:(?!```).*\n)*)```)?"
+
+UNET = "network.width=8 network.multipliers=[1] network.blocks=1 network.groups=4 solver.steps=2 n=4"
+SMALLER = {
+    "gmm": "network.width=16 network.blocks=1 task.examples=256 solver.steps=8 n=32",
+    "mnist": f"{UNET} task.mirrors=[]",
+    "vorticity": f"{UNET} task.grid=[32,17] task.frames=10 task.train=2 task.validation=1 task.test=2 study.contexts=2 "
+    "task.train_windows=null task.validation_windows=null",
+    "custom": "network.width=16 n=32",
+    "pretrained": "task.steps=5",
+}
+BRIEFLY = "training.steps=2 training.batch_size=4 training.validation_examples=2 replicates=2 trainer=cpu"
+NEEDS_A_CLUSTER = ("hydra/launcher", "hydra.launcher", "trainer")
 
 
-def snippets(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+def blocks(page, language):
+    """Each block, with the output that the page shows after it."""
+    return re.findall(BLOCK.format(language), page.read_text(), re.MULTILINE)
+
+
+def pages_with(language):
+    return pytest.mark.parametrize(
+        "page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.name
+    )
+
+
+@pytest.fixture
+def readers_folder(commands, trained, monkeypatch):
+    """With the files that the pages say the reader has."""
+    monkeypatch.chdir(commands.folder)
+    shutil.copy(trained.path, "best.ckpt")
+    shutil.copy(ROOT / "examples/my_model.py", ".")
+    shutil.copytree(ROOT / "examples", "examples")
+    np.savetxt("draws.csv", dqmc.randn(256, 2), delimiter=",", header="a,b", comments="")
+    yield
+    for name in ("my_model", "eight_schools"):
+        sys.modules.pop(name, None)
 
 
 @pytest.mark.filterwarnings("ignore::dqmc.DqmcWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
-def test_python_snippets_run(page, trained, tmp_path, monkeypatch, quick_fit):
-    """A page's snippets run in order, with the files and models that it says the reader has."""
-    monkeypatch.chdir(tmp_path)
-    shutil.copy(trained.path, "best.ckpt")
-    np.savetxt("draws.csv", dqmc.randn(256, 2), delimiter=",", header="a,b", comments="")
-    pipeline = ConsistencyModelPipeline(unet := tiny_unet(), CMStochasticIterativeScheduler())
-    names = {"__name__": __name__, "unet": unet, "scheduler": DDIMScheduler(), "pipeline": pipeline}
-    for snippet in snippets(page):
-        exec(compile(snippet, page.name, "exec"), names)
+@pages_with("python")
+def test_python_blocks_run_and_print_what_is_shown(page, readers_folder, monkeypatch, quick_fit, capsys):
+    monkeypatch.syspath_prepend(Path.cwd())
+    pipeline = DDPMPipeline(tiny_unet(), DDPMScheduler())
+    names = {"__name__": __name__, "pipeline": pipeline}
+    for code, shown in blocks(page, "python"):
+        capsys.readouterr()
+        exec(compile(code, page.name, "exec"), names)
+        if shown:  # the digits vary with the processor
+            assert re.findall(r"[a-z_]{2,}", capsys.readouterr().out) == re.findall(r"[a-z_]{2,}", shown)
     assert names["dqmc"] is dqmc
+
+
+def run_small(commands, kind, arguments):
+    """Compose the command as it is written, then run it on one CPU with a tiny model."""
+    overrides = OverridesParser.create().parse_overrides([word for word in arguments if "=" in word])
+    options = [word for word in arguments if "=" not in word]
+    if "--config-dir" not in options:
+        first = [
+            f"{each.key_or_group}={next(each.sweep_string_iterator())}" if each.is_sweep_override() else each.input_line
+            for each in overrides
+        ]
+        with initialize_config_dir(str(CONFIGS), version_base="1.3"):
+            compose(kind, first, return_hydra_config=True)
+    kept = {each.key_or_group: each.input_line for each in overrides if not each.input_line.startswith(NEEDS_A_CLUSTER)}
+    smaller = f"{SMALLER[re.split('[=_]', kept['experiment'])[1]]} {BRIEFLY}".split()
+    commands.here(kind, *options, *(kept | {word.partition("=")[0]: word for word in smaller}).values())
+
+
+@pytest.mark.filterwarnings("ignore::dqmc.DqmcWarning")
+@pages_with("sh")
+def test_commands_run(page, readers_folder, commands, monkeypatch):
+    for line in "".join(code for code, _ in blocks(page, "sh")).replace("\\\n", "").splitlines():
+        match shlex.split(line, comments=True):
+            case ["python", "train.py" | "evaluate.py" as script, *arguments]:
+                run_small(commands, script.removesuffix(".py"), arguments)
+                assert list(Path().glob("outputs/**/status.json"))
+            case ["dqmc-train" | "dqmc-evaluate" as script, *arguments]:
+                run_small(commands, script.removeprefix("dqmc-"), arguments)
+            case ["dqmc-report", *_] as words:
+                monkeypatch.setattr(sys, "argv", words)
+                report.main()
+                assert Path("report/comparison.html").exists()
+            case ["make", *targets]:  # these run the tests, or the commands above
+                subprocess.run(["make", "--dry-run", *targets], cwd=ROOT, check=True, capture_output=True)
+            case ["pip", "install", wanted]:  # .ci/check-package installs it
+                extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+                assert wanted[0] == "." and set(re.findall(r"\w+", wanted)) <= extras.keys()
+            case words:
+                assert not words, "This test does not know how to run the command."
+
+
+DOCUMENTED = {"dqmc": dqmc} | {
+    name: thing for name, thing in PUBLIC.items() if inspect.isfunction(thing) or ">>>" in (thing.__doc__ or "")
+}
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_docstring_examples_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)
+    thing = DOCUMENTED[name]
+    test = doctest.DocTestParser().get_doctest(inspect.getdoc(thing), {"dqmc": dqmc, "torch": torch}, name, None, 0)
+    failed, attempted = doctest.DocTestRunner(verbose=False).run(test)
+    assert attempted and not failed
+    if inspect.isfunction(thing):
+        assert [each for each in inspect.signature(thing).parameters if f"{each}: " not in thing.__doc__] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -41,15 +145,6 @@ def test_links_lead_somewhere(page):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
-def test_the_reference_names_everything_public():
-    reference = (ROOT / "docs/python.md").read_text()
-    for package in (
-        dqmc,
-        dqmc.samplers,
-        dqmc.transport,
-        dqmc.estimators,
-        dqmc.networks,
-        dqmc.tasks,
-        dqmc.tasks.vorticity,
-    ):
-        assert [name for name in package.__all__ if not re.search(rf"\b{name}\b", reference)] == []
+def test_the_reference_has_everything_public():
+    listed = set(re.findall(r"^::: (.*)", (ROOT / "docs/python.md").read_text(), re.MULTILINE))
+    assert [name for name in PUBLIC if not {name, name.rpartition(".")[0]} & listed] == []

@@ -3,7 +3,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from examples import eight_schools, from_samples, pretrained
+import dqmc
+from examples import eight_schools, even_points, from_samples, my_model, pretrained
 
 
 def test_eight_schools_agree_with_quadrature(quick_fit):
@@ -31,3 +32,14 @@ def test_a_pretrained_model():
     comparison, images, result = pretrained.main()
     assert comparison["sobol"].low > 1
     assert pretrained.brightness(images).mean().item() == pytest.approx(result.value, abs=0.01)
+
+
+def test_the_plain_ddpm_loop_has_the_mean_of_its_dots():
+    result = dqmc.estimate(torch.clone, dqmc.from_sampler(my_model.sample, steps=50), n=128, replicates=8)
+    assert (result.value.flatten() - my_model.DOTS.mean(0)).abs().max() < 0.02
+    assert result.spread_share == 1
+
+
+def test_only_independent_points_leave_cells_empty(tmp_path):
+    independent, even = even_points.main(tmp_path / "points.png")
+    assert even == 0 and abs(independent - 64 / torch.e) < 10

@@ -106,9 +106,7 @@ def _refuse_what_is_unused(job: Job, model: OwnModel, world: World) -> None:
             )
     is_split = world.size > 1 or any(job.folder.glob("replicates/*.pt"))
     if is_split and getattr(model.transport, "has_private_noise", False):
-        message = (
-            "The sampler has a generator of its own. If it starts from a fixed seed, ranks and resumed jobs repeat"
-        )
+        message = "The model has a generator of its own. If it starts from a fixed seed, ranks and resumed jobs repeat"
         warnings.warn(f"{message} each other's noise, and the error bar is too small.", DqmcWarning, stacklevel=2)
 
 
@@ -134,7 +132,7 @@ def _log_notes(run: Run) -> None:
             + ", ".join("{n:,} of {steps} steps".format(**level) for level in summary["levels"])
         )
     if summary.get("noise"):
-        log.info(f"The sampler had {summary['noise']}.")
+        log.info(f"The model had {summary['noise']}.")
     if summary.get("stopped_by") == "tolerance":
         log.info(f"The tolerance was met at n = {run.rows[-1]['n']}.")
     log.info(f"Results: {run.folder / NAME}")

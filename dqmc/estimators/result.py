@@ -1,7 +1,7 @@
 """An estimate with its error bar and diagnostics."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -46,6 +46,7 @@ class Result:
         unspread: The sources of the others.
         levels: With several levels, each step count and its points in a replicate.
         step_bias: For each of the smaller step counts, a result for E f at that count minus E f at the full count.
+            Empty with one level.
 
     Examples:
         >>> result = dqmc.estimate(lambda z: z[:, 0].cos(), lambda z: z, latent_shape=1)
@@ -75,7 +76,7 @@ class Result:
     spread_share: float | None = None
     unspread: tuple[str, ...] = ()
     levels: dict[int, int] | None = None
-    step_bias: "dict[int, Result] | None" = None
+    step_bias: "dict[int, Result]" = field(default_factory=dict)
 
     @classmethod
     def of(

@@ -77,7 +77,7 @@ class Convergence:
             "step_bias": [
                 {"quantity": name, "steps": steps, "bias": _part(bias.value, i), "stderr": _part(bias.error, i)}
                 for i, name in enumerate(quantities.names)
-                for steps, bias in (last.step_bias or {}).items()
+                for steps, bias in last.step_bias.items()
             ],
         }
         arrays = {"images": examples.float().numpy()} if examples.ndim == 4 and not quantities.has_field else {}

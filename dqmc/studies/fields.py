@@ -50,4 +50,4 @@ def field_findings(result: Result, skipped: int, example: Tensor) -> tuple[dict[
             scatters[name] = {"distances": Scatter.of(values.numpy()).distances.tolist(), "components": len(mean)}
     arrays = {f"field_{name}": field.view(example.shape).float().numpy() for name, field in fields.items()}
     columns = slice(skipped, skipped + len(mean))
-    return scatters, arrays, [size_of_bias(MEAN, k, bias, columns) for k, bias in (result.step_bias or {}).items()]
+    return scatters, arrays, [size_of_bias(MEAN, k, bias, columns) for k, bias in result.step_bias.items()]

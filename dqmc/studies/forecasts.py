@@ -63,7 +63,7 @@ def means_from_levels(transport: FlowTransport, plan: Plan, contexts: list[Any],
     together = _AllContexts([transport.given(context.condition) for context in contexts])
     curve = run_plan(lambda x: x, together, None, replace(plan, watched=0), runner=runner)
     result, each = curve.results[-1], curve.seconds / (len(contexts) * plan.replicates)
-    biases = [size_of_bias(MEAN, steps, bias) for steps, bias in (result.step_bias or {}).items()]
+    biases = [size_of_bias(MEAN, steps, bias) for steps, bias in result.step_bias.items()]
     return result.values, run_summary(curve) | {"seconds_per_context": {"full": each}, "step_bias": biases}, {}
 
 

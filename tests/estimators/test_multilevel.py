@@ -45,7 +45,7 @@ def test_the_expectation_is_the_full_models_and_the_cost_is_counted(noise, level
     assert abs(result.value - model.second_moment(STEPS)) < result.half_width(0.999)
     assert result.half_width(0.999) < abs(model.second_moment(4) - model.second_moment(STEPS)) / 2
     assert result.cost == model.spent <= 1.1 * 32 * 16 * STEPS
-    for steps, bias in (result.step_bias or {}).items():
+    for steps, bias in result.step_bias.items():
         assert abs(bias.value - (model.second_moment(steps) - model.second_moment(STEPS))) < bias.half_width(0.999)
     assert not isinstance(levels, list) or list(result.step_bias) == [steps for steps in levels if steps < STEPS]
 

@@ -57,7 +57,7 @@ def tune(integrand: Integrand, plan: Plan, runner: Runner = run_here, smallest: 
     """Settle whatever `plan` leaves automatic, and learn the rotation that it asks for."""
     if integrand.transport.adds_noise:
         if plan.rotation not in ("none", "auto"):
-            raise DqmcError("A rotation needs a sampler that adds no noise. Leave it out.")
+            raise DqmcError("A rotation needs a model that adds no noise. Leave it out.")
         plan = replace(plan, rotation="none")
     choices = _choices(integrand, plan)
     if len(choices) == 1 and choices[0].rotation == "none":
