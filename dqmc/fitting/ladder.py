@@ -1,7 +1,7 @@
 """From a problem to a model, climbing only as far as the importance weights need.
 
 gaussian   a Gaussian in unconstrained coordinates, which is the diffusion model of a zero network
-skewed     the same with each coordinate's skew and tails, and one funnel, taken out
+skewed     the same with each coordinate's skew and tails, and its dependence on one other, taken out
 network    a trained network on top, from the draws of an SMC pilot; refitted to its own weighted samples
 """
 
@@ -19,7 +19,7 @@ from torch import Tensor
 from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.fitting.climbing import Peak
 from dqmc.fitting.examples import of_draws, resampled, training_data, without_examples
-from dqmc.fitting.matching import Weighed, base_width, match_gaussian, match_skewed, weigh
+from dqmc.fitting.matching import Points, Weighed, base_width, match_gaussian, match_skewed, weigh
 from dqmc.fitting.problem import Problem
 from dqmc.fitting.search import find_peaks, power_of_two
 from dqmc.fitting.smc import tempered_draws
@@ -109,8 +109,8 @@ class Ladder:
             if rung == "gaussian" or self._is_done(EXCELLENT):
                 return self._required()
             if self.tried and not self._has_modes and (start := self.tried[0].weighed).uncovered < 0.2:
-                weights = start.tempered(len(start.free) / 16)
-                self._try("skewed", match_skewed(target, start.free, weights, spawn(self.stream, 2)))
+                cautious = start.points(len(start.free) / 16)
+                self._try("skewed", match_skewed(target, cautious, start.points(), spawn(self.stream, 2)))
             if self._is_done(GOOD):
                 return self.best
         try:
@@ -118,7 +118,9 @@ class Ladder:
                 target, target.dim, int(PILOT_SHARE * target.left), self.generator, self._guides()
             )
             if rung == "skewed" or (rung == "auto" and not self._has_modes):
-                self._try("skewed", match_skewed(target, *self._for_warp(self.draws), spawn(self.stream, 3)))
+                free, weights = self._for_warp(self.draws, int(target.left / 8))
+                drawn = Points(free, weights, target(free))
+                self._try("skewed", match_skewed(target, drawn, drawn, spawn(self.stream, 3)))
         except OutOfCalls:
             if self.draws is None and (self.best is None or rung == "network"):
                 raise
@@ -144,8 +146,8 @@ class Ladder:
         mean, matrix = (torch.tensor(part, dtype=torch.float64) for part in (coordinates.mean, coordinates.matrix))
         return [Peak(mean, 0.0, matrix), *self.peaks[1:]]
 
-    def _for_warp(self, draws: Tensor) -> tuple[Tensor, Tensor]:
-        some = draws[torch.randperm(len(draws), generator=self.generator)[:MOST_WARP_POINTS]]
+    def _for_warp(self, draws: Tensor, most: int = MOST_WARP_POINTS) -> tuple[Tensor, Tensor]:
+        some = draws[torch.randperm(len(draws), generator=self.generator)[: min(most, MOST_WARP_POINTS)]]
         return some, some.new_full((len(some),), 1 / len(some))
 
     def examples(self, draws: Tensor, description: str, coordinates: Whitening | None = None) -> TrainingData:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,6 +30,14 @@ def base_width(dim: int) -> float:
     return 1 + 1 / dim
 
 
+class Points(NamedTuple):
+    """Unconstrained values, with weights that sum to 1, and the target's log-density at them."""
+
+    free: Tensor
+    weights: Tensor
+    log_densities: Tensor
+
+
 @dataclass(frozen=True)
 class Weighed:
     """Points from a model, with its tails stretched so that they reach what the model itself would miss.
@@ -40,6 +49,7 @@ class Weighed:
 
     latents: Tensor
     free: Tensor
+    log_densities: Tensor
     log_weights: Tensor
     weights: Tensor
     own_weights: Tensor
@@ -58,6 +68,9 @@ class Weighed:
             power *= 0.7
         return weights
 
+    def points(self, effective: float = 0.0) -> Points:
+        return Points(self.free, self.tempered(effective), self.log_densities)
+
 
 def weigh(target: Target, model: Model, count: int, seed: Seed) -> Weighed | None:
     """None if the density is zero at nearly all of the points."""
@@ -65,7 +78,8 @@ def weigh(target: Target, model: Model, count: int, seed: Seed) -> Weighed | Non
     z = BlockedSobol().points(count, dim, seed).normal(dtype=torch.float64)
     latents = z + stretch * z**3
     free, log_det = model(latents)
-    log_joint = (target(free) + log_det + dim / 2 * math.log(2 * math.pi)).nan_to_num(-math.inf, -math.inf, -math.inf)
+    log_densities = target(free)
+    log_joint = (log_densities + log_det + dim / 2 * math.log(2 * math.pi)).nan_to_num(-math.inf, -math.inf, -math.inf)
     unstretching = (z**2 / 2 + (3 * stretch * z**2).log1p()).sum(1)
     log_weights = log_joint + unstretching
     if log_weights.isfinite().sum() < 2 * dim + 2:
@@ -78,7 +92,15 @@ def weigh(target: Target, model: Model, count: int, seed: Seed) -> Weighed | Non
     ess = min(1 / (weights @ own).item(), 1.0, 2 / count / weights.square().sum().item())
     free = free.where(weights[:, None] > 0, free[weights.argmax()])
     return Weighed(
-        latents, free, log_weights, weights, (unstretching - squares).softmax(0), log_normalizer, ess, uncovered
+        latents,
+        free,
+        log_densities,
+        log_weights,
+        weights,
+        (unstretching - squares).softmax(0),
+        log_normalizer,
+        ess,
+        uncovered,
     )
 
 
@@ -120,24 +142,37 @@ def _conditioned(covariance: Tensor) -> Tensor:
     return spread[:, None] * (vectors * values.abs().clamp(min=1e-11)) @ vectors.T * spread
 
 
-def match_skewed(target: Target, free: Tensor, weights: Tensor, seed: Seed) -> tuple[Whitening, Weighed] | None:
-    """Fit a warp to weighted points, and again to the points of that model while it gets better."""
-    best, stalled, steps = None, 0, list[tuple[Tensor, Tensor]]()
+def _uncovered(coordinates: Whitening, log_normalizer: float, points: Points) -> float:
+    latents, width = coordinates.from_free(points.free), base_width(points.free.shape[1])
+    log_base = -((latents / width).square() + math.log(2 * math.pi * width**2)).sum(1) / 2
+    log_weights = points.log_densities + coordinates.to_free(latents)[1] - log_base - log_normalizer
+    return points.weights[~(log_weights <= math.log(OUT_OF_REACH))].sum().item()
+
+
+def match_skewed(target: Target, start: Points, witness: Points, seed: Seed) -> tuple[Whitening, Weighed] | None:
+    """Fit a warp to weighted points, and again to the points of that model while it gets better.
+
+    A model's own points cannot show mass that it has lost, so it must also cover `witness` and all earlier rounds.
+    """
+    best, stalled, points, steps, witnesses = None, 0, start, list[Points](), [witness]
     for number in range(3 * ROUNDS):
-        coordinates = Whitening.of(free, target.box, weights, fit_warp(free, weights))
+        coordinates = Whitening.of(points.free, target.box, points.weights, fit_warp(*points))
         count = trial_size(target, 400, 4096)
         found = weigh(target, coordinates.to_free, count, spawn(seed, number))
         if found is None:
             break
+        lost = max(_uncovered(coordinates, found.log_normalizer, each) for each in witnesses)
+        found = replace(found, uncovered=max(found.uncovered, lost))
+        witnesses.append(found.points())
         stalled = 0 if best is None or found.quality > 1.05 * best[1].quality else stalled + 1
         if best is None or found.quality > best[1].quality:
             best = coordinates, found
         is_settled = found.quality > 0.9 * best[1].quality and found.weights.max() * count < 30
-        if found.quality > 0.95 or stalled > (0 if is_settled else 2):
+        if found.quality > (0.95 if number else 0.98) or stalled > (0 if is_settled else 2):
             break
         # The points of the last two rounds together steady a step that rests on a few large weights.
-        steps = [*steps[-1:], (found.free, found.tempered(max(count / 16, 3 * target.dim)))]
-        free = torch.cat([points for points, _ in steps])
-        weights = torch.cat([each / each.square().sum() for _, each in steps])
-        weights /= weights.sum()
+        steps = [*steps[-1:], found.points(max(count / 16, 3 * target.dim))]
+        weights = torch.cat([step.weights / step.weights.square().sum() for step in steps])
+        free, log_densities = torch.cat([s.free for s in steps]), torch.cat([s.log_densities for s in steps])
+        points = Points(free, weights / weights.sum(), log_densities)
     return best

@@ -125,15 +125,18 @@ class Warped(NamedTuple):
 class Warp:
     """Takes the skew, the heavy tails and one funnel out of a distribution, a coordinate at a time.
 
-    With r = (x - centre) / scale, and r_j divided by exp(slope_j r_driver), the result is sinh(tail asinh(r) - skew):
-    the sinh-arcsinh transform of Jones and Pewsey (2009). The driver's own slope is 0.
+    One coordinate, the driver, sets the others' widths and places. With s = (x - centre) / scale, h = hinges(s_driver)
+    and r = s exp(-h widths) - h shifts, the result is sinh(tail asinh(r) - skew): the sinh-arcsinh transform of Jones
+    and Pewsey (2009). The driver's own columns of `widths` and `shifts` are 0.
     """
 
     centre: Tensor
     scale: Tensor
     skew: Tensor
     tail: Tensor
-    slope: Tensor
+    widths: Tensor
+    shifts: Tensor
+    knots: Tensor
     driver: int = 0
 
     @classmethod
@@ -147,19 +150,28 @@ class Warp:
         return {name: value.tolist() if isinstance(value, Tensor) else value for name, value in vars(self).items()}
 
     def _on(self, like: Tensor) -> list[Tensor]:
-        return [part.to(like.device) for part in (self.centre, self.scale, self.skew, self.tail, self.slope)]
+        return [part.to(like.device) for part in (self.centre, self.scale, self.skew, self.tail)]
+
+    def _driven(self, driver: Tensor) -> tuple[Tensor, Tensor]:
+        basis = hinges(driver, self.knots.to(driver.device))
+        return basis @ self.widths.to(driver.device), basis @ self.shifts.to(driver.device)
 
     def encode(self, x: Tensor) -> Warped:
-        centre, scale, skew, tail, slope = self._on(x)
+        centre, scale, skew, tail = self._on(x)
         standard = (x - centre) / scale
-        log_width = slope * standard[:, self.driver, None]
-        r = standard * (-log_width).exp()
+        log_width, shift = self._driven(standard[:, self.driver])
+        r = standard * (-log_width).exp() - shift
         u = (tail * r.asinh() - skew).sinh()
         return Warped(u, (((1 + u**2) / (1 + r**2)).log() / 2 - log_width).sum(1) + (tail / scale).log().sum())
 
     def decode(self, u: Tensor) -> Warped:
-        centre, scale, skew, tail, slope = self._on(u)
+        centre, scale, skew, tail = self._on(u)
         r = ((u.asinh() + skew) / tail).sinh()
-        log_width = slope * r[:, self.driver, None]
+        log_width, shift = self._driven(r[:, self.driver])
         log_det = (((1 + r**2) / (1 + u**2)).log() / 2 + log_width).sum(1) + (scale / tail).log().sum()
-        return Warped(centre + scale * r * log_width.exp(), log_det)
+        return Warped(centre + scale * (r + shift) * log_width.exp(), log_det)
+
+
+def hinges(s: Tensor, knots: Tensor) -> Tensor:
+    """(n, 2 + knots): 1, s and a smooth bend at each knot. Their sums are curves that end in straight lines."""
+    return torch.cat([torch.ones_like(s[:, None]), s[:, None], ((s[:, None] - knots) ** 2 + 0.25).sqrt()], dim=1)

@@ -180,7 +180,8 @@ def test_coordinates_invert_and_have_the_determinant_of_autograd(seed):
         {"a": [1, 2], "w": "simplex", "L": "corr_cholesky", "o": "ordered", "p": "positive_ordered"}, 17, shapes.names
     )
     values = 0.3 * dqmc.randn(16, 10, seed=seed, sampler="iid", dtype=torch.float64)
-    warp = Warp(values[0], values[1].exp(), values[2], values[3].exp(), values[4] * (torch.arange(10) != 2), 2)
+    widths, shifts = values[8:].view(2, 4, 10) * (torch.arange(10) != 2)
+    warp = Warp(values[0], values[1].exp(), values[2], values[3].exp(), widths, shifts, values[4, :2], 2)
     coordinates, y = Whitening.with_moments(values[5], torch.eye(10) + values[6:].T.cov(), box, warp), values[6:7]
     torch.testing.assert_close(coordinates.encode(coordinates.decode(y)), y)
     jacobian = torch.autograd.functional.jacobian(coordinates.decode, y)[0, :, 0]
