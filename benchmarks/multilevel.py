@@ -8,7 +8,7 @@ from torch import Tensor
 import dqmc
 from benchmarks.measuring import Line, Stopwatches, trained
 from dqmc.estimators.uncertainty.ratios import Scatter, scatter_ratio
-from dqmc.transport import DDPM, Euler, Transport
+from dqmc.transport import Euler, Transport
 
 REPLICATES, FULL_SAMPLES = 16, 48
 
@@ -46,7 +46,7 @@ def run() -> Iterator[Line]:
     model, clock = trained("mnist", "task.mirrors=[]").accelerated(precision="auto"), Stopwatches()
     cases = {
         Euler(2000): [("mean field", field, 8, 25), ("pixel mean", pixel_mean, 8, 80)],
-        DDPM(1000): [("mean field", field, 16, 5)],
+        model.using("ddpm", steps=1000).solver: [("mean field", field, 16, 5)],
     }
     for solver, quantities in cases.items():
         transport = model.using(solver).watched(lambda: clock.running("network"))

@@ -6,11 +6,13 @@ estimate stays unbiased.
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations, pairwise
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 from dqmc.estimators.averaging.multilevel import Levels, cost_of, coupled_batches, level_points
@@ -18,7 +20,8 @@ from dqmc.estimators.averaging.replicates import Record, Runner, batches_for
 from dqmc.estimators.integrands.control import full_steps
 from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.plan import Plan
-from dqmc.samplers import IID
+from dqmc.samplers import IID, LatinHypercube, Sampler
+from dqmc.samplers.automatic import Automatic
 from dqmc.samplers.streams import Purpose, spawn
 from dqmc.transport.boundary import WRONG_FORM
 from dqmc.transport.outside.sampling import nearest_divisor
@@ -32,6 +35,11 @@ WINNING_MARGIN = 1.3
 SLOWEST_DECAY, FASTEST_DECAY = 1.0, 2.0
 # With no pilot, the first difference is taken to have this share of f's variance.
 GUESSED_SHARE = 0.1
+# A pair's own variance and the other pairs' power law count equally at this many samples.
+TRUSTED_SAMPLES = 64
+# A difference that spans several pairs has the p-norm of their variances. An ODE solver's errors line up, which is
+# p = 1/2. With added noise they do not, and a change of mode in one pair is often undone in the next.
+NOISY_POWER = 1.5
 
 
 @dataclass(frozen=True)
@@ -118,8 +126,10 @@ def _pilot(integrand: Integrand, plan: Plan) -> Record:
             ladder, measured = ladder[ladder.index(pair[1]) :], []  # the model cannot work with so few steps
     levels: Levels = {}
     if len(ladder) > 1 and (measured or not is_free):
-        model = _Model(ladder, measured, plan)
-        options = [_allocated(model, choice, (budget - cost) / plan.replicates) for choice in _choices(ladder, is_free)]
+        transport, each = integrand.transport, (budget - cost) / plan.replicates
+        model = _Model(ladder, measured, plan, transport.adds_noise and transport.rhythm.per_step > 0)
+        grown = partial(_next_size, plan.sampler, transport.dim)
+        options = [_allocated(model, choice, each, grown) for choice in _choices(ladder, is_free)]
         affordable = [option for option in options if not is_free or plan.replicates * cost_of(option) <= budget - cost]
         levels = min(affordable, key=model.variance, default={})
         if is_free and levels and WINNING_MARGIN * model.variance(levels) >= model.variance({steps: plan.n}):
@@ -133,16 +143,31 @@ def _choices(ladder: list[int], is_free: bool) -> Iterator[list[int]]:
         yield from ([*lower, ladder[-1]] for lower in combinations(ladder[:-1], count))
 
 
+def _steadied(found: list[float], sizes: list[int], ladder: list[int]) -> list[float]:
+    """The variances of few differences, drawn towards the power law that fits them all.
+
+    Whether one sample of a dear pair changes mode is luck, and would otherwise decide the levels.
+    """
+    if len(found) < 3 or min(found) <= 0:
+        return found
+    logs, counts = np.log(ladder[: len(found)]), GROUPS * np.array(sizes)
+    shapes = np.exp(-np.linspace(SLOWEST_DECAY / 2, FASTEST_DECAY, 16)[:, None] * logs)
+    shares = np.sqrt(counts) / np.sqrt(counts).sum()
+    laws = shapes * ((found / shapes) @ shares)[:, None]
+    law = laws[(np.log(laws) @ shares).argmin()]  # the most likely one, for variances with gamma errors
+    return list((counts * found + TRUSTED_SAMPLES * law) / (counts + TRUSTED_SAMPLES))
+
+
 class _Model:
     """The variance of any choice of levels from the ladder, predicted from the pilot's pairs."""
 
-    def __init__(self, ladder: list[int], measured: list[tuple[int, Term, Term]], plan: Plan) -> None:
-        self.ladder = ladder
+    def __init__(self, ladder: list[int], measured: list[tuple[int, Term, Term]], plan: Plan, is_noisy: bool) -> None:
+        self.ladder, self.power = ladder, NOISY_POWER if is_noisy else 0.5
         sizes = [size for size, _, _ in measured] or [MIN_GROUP]
         alone = [term.variance for _, term, _ in measured] or [1.0]
         self.alone = [alone[min(i, len(alone) - 1)] for i in range(len(ladder))]
         self.alone = [max(variance, alone[-1]) for variance in self.alone]
-        found = [term.variance for _, _, term in measured] or [GUESSED_SHARE]
+        found = _steadied([term.variance for _, _, term in measured] or [GUESSED_SHARE], sizes, ladder)
         decay = SLOWEST_DECAY
         if len(found) > 1 and found[-1] > 0 and found[-2] > 0:
             decay = math.log(found[-2] / found[-1]) / math.log(ladder[len(found) - 1] / ladder[len(found) - 2])
@@ -165,7 +190,8 @@ class _Model:
         high = self.ladder.index(steps)
         variance = self.alone[high]
         if coarser:
-            variance = sum(map(math.sqrt, self.between[self.ladder.index(coarser) : high])) ** 2
+            spanned = self.between[self.ladder.index(coarser) : high]
+            variance = sum(part**self.power for part in spanned) ** (1 / self.power)
         return variance / count / min(count, self.largest) ** self.rates[bool(coarser)]
 
     def variance(self, levels: Levels) -> float:
@@ -173,12 +199,19 @@ class _Model:
         return sum(self.level_variance(steps, coarser, count) for (steps, count), coarser in terms)
 
 
-def _allocated(model: _Model, choice: list[int], budget: float) -> Levels:
-    """Keep doubling the level that removes the most variance for its cost. Powers of two keep point sets balanced."""
+def _allocated(model: _Model, choice: list[int], budget: float, grown: Callable[[int], int]) -> Levels:
+    """Keep growing the level that removes the most variance for its cost."""
     levels = dict.fromkeys(choice, 1)
     while True:
-        options = [more for steps in choice if cost_of(more := levels | {steps: 2 * levels[steps]}) <= budget]
+        options = [more for steps in choice if cost_of(more := levels | {steps: grown(levels[steps])}) <= budget]
         if not options:
             return levels
         variance, cost = model.variance(levels), cost_of(levels)
         levels = max(options, key=lambda more: (variance - model.variance(more)) / (cost_of(more) - cost))
+
+
+def _next_size(sampler: Sampler, dim: int, count: int) -> int:
+    """A Latin hypercube can have any size, which wastes less of the budget. Other sets need a power of two."""
+    more = count + max(count // 4, 1)
+    is_latin = isinstance(sampler, Automatic) and not Automatic().prefers_sobol(more, dim)
+    return more if is_latin or isinstance(sampler, IID | LatinHypercube) else 1 << count.bit_length()
