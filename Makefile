@@ -17,7 +17,7 @@ lint: .venv/.installed
 	$(BIN)/mypy
 
 docs: .venv/.installed
-	$(BIN)/mkdocs build --strict --quiet
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 gpu-check: .venv/.installed
 	$(BIN)/python -m benchmarks.gpu_check
