@@ -26,7 +26,8 @@ class MixtureField(nn.Module):
         noise = sigma * (shares[..., None] * offsets).sum(1) / variance
         sample = (x - sigma * noise) / alpha
         velocity = alpha * noise - sigma * sample
-        return {"noise": noise, "sample": sample, "velocity": velocity, "drift": velocity / sigma}[self.prediction]
+        outputs = {"noise": noise, "sample": sample, "v": velocity, "velocity": velocity, "drift": velocity / sigma}
+        return outputs[self.prediction]
 
 
 def mixture_flow(means, std=1.0, solver=None, prediction="drift", schedule=SCHEDULE):

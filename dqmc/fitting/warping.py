@@ -32,7 +32,7 @@ def fit_warp(free: Tensor, weights: Tensor, log_densities: Tensor | None = None)
         fit = _Fit(free.clone(), weights.clone(), None if log_densities is None else log_densities.clone())
         scores = fit.funnelling + fit.bending
         first, *others = scores.argsort(descending=True)[:2].tolist()
-        rivals = [other for other in others if scores[other] > max(RIVAL_SHARE * scores[first], NOTABLE)]
+        rivals = [other for other in others if scores[other] > max(RIVAL_SHARE * scores[first].item(), NOTABLE)]
         return min(map(fit.with_driver, [first, *rivals]), key=lambda warp: fit.loss(warp).item())
 
 

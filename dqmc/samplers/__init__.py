@@ -42,10 +42,9 @@ NAMED: dict[str, Sampler] = {
 def as_sampler(sampler: str | Sampler) -> Sampler:
     if isinstance(sampler, type):
         raise DqmcError(f"sampler is the class {sampler.__name__}. Pass an instance: {sampler.__name__}().")
-    if isinstance(sampler, Sampler):
-        return sampler
-    check_choice("sampler", sampler, NAMED)
-    return NAMED[sampler]
+    if isinstance(sampler, str) or not hasattr(sampler, "points"):
+        check_choice("sampler", sampler, NAMED)
+    return NAMED[sampler] if isinstance(sampler, str) else sampler
 
 
 def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:

@@ -78,8 +78,13 @@ class Sampler(Protocol):
     """A kind of points: a way to draw point sets in which every single point is uniform.
 
     Give it the attribute `extensible = True` if the first 2^k points of a set are the set of that size. A set can then
-    grow in place. `nested` is an older name for that attribute.
+    grow in place.
     """
+
+    @property
+    def nested(self) -> bool:
+        """An older name for `extensible`. Either will do."""
+        return bool(getattr(self, "extensible", False))
 
     def points(self, n: int, dim: int, seed: Seed, device: Device = "cpu") -> PointSet:
         """The randomization that `seed` selects; the same on every device."""

@@ -20,7 +20,7 @@ from dqmc.transport.parameters import Parameters
 from dqmc.transport.precision import full_precision
 
 NOISE_RULES_OUT_WEIGHTS = (
-    "Importance weights need each sample's density, which sampling with added noise does not give. Use a "
+    "Importance weights need each sample's density, which a model that adds noise does not have. Use a "
     "deterministic solver (eta = 0), or leave the density out (estimator=plain)."
 )
 

@@ -107,6 +107,16 @@ def test_rare_changes_of_mode_are_covered():
     assert result.error.mean() < 2.5 * errors.square().mean().sqrt()
 
 
+def test_a_change_of_mode_that_no_difference_has_met_is_covered():
+    def sample(n, steps):
+        z = torch.randn(n, 64)
+        return 4.0 * (z > 0.3 + 0.05 / steps) + 0.1 * z * (1 + 1 / steps)
+
+    result = dqmc.estimate(lambda x: x, dqmc.from_sampler(sample, steps=256), n=8, control_steps=[4])
+    errors = (result.value - 4 * stats.norm.sf(0.3 + 0.05 / 256)).abs()
+    assert (errors <= result.half_width()).double().mean() >= 0.92
+
+
 def test_auto_points_follow_the_dimension_and_extend_in_place():
     low, high = (dqmc.estimate(torch.square, torch.sin, latent_shape=dim, n=64) for dim in (4, 100))
     assert (low.latent.split()[0], high.latent.split()[0]) == ("BlockedSobol", "Latin")

@@ -25,6 +25,7 @@ from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import Result, as_float64
 from dqmc.estimators.uncertainty.differences import Differences, rare_errors
+from dqmc.estimators.uncertainty.jumps import jump_sizes
 from dqmc.estimators.uncertainty.scaling import excess, norm, standard_error
 from dqmc.samplers.automatic import Automatic
 from dqmc.samplers.points import is_extensible
@@ -136,7 +137,7 @@ def run_levels(integrand: Integrand, plan: Plan, levels: Levels, runner: Runner 
 def _combined(coarsest: list[Sums], differences: list[Differences], levels: Levels, plan: Plan, factor: int) -> Result:
     base, n = summarize(coarsest, plan.estimator, 0.0), plan.n * factor
     means = [level.totals * (plan.replicates / level.count) for level in differences]
-    unseen = rare_errors(differences, [coarser for coarser, _ in pairwise(levels)], _span(coarsest, base))
+    unseen = rare_errors(differences, [coarser for coarser, _ in pairwise(levels)], *_sizes(coarsest, base))
 
     def result(terms: list[Tensor], hidden: list[Tensor], **more: object) -> Result:
         values = torch.stack(terms).sum(0)
@@ -151,9 +152,12 @@ def _combined(coarsest: list[Sums], differences: list[Differences], levels: Leve
     return result([base.values, *means], [*in_base, *unseen], cost=cost, levels=levels, step_bias=bias, **kept)
 
 
-def _span(coarsest: list[Sums], base: Result) -> Tensor:
-    """The range of each component of f, as far as it is known."""
-    span = torch.zeros_like(base.values[0])
+def _sizes(coarsest: list[Sums], base: Result) -> tuple[Tensor, Tensor]:
+    """The range of each component of f, and the largest gap between its values, as far as they are known."""
+    span, jump = torch.zeros(2, *base.values.shape[1:], dtype=torch.float64, device="cpu")
     if (extremes := sum(coarsest, Sums()).extremes) is not None:
-        span.view(-1)[: extremes.shape[1] // 2] = extremes[0].view(2, -1).sum(0)
-    return span
+        high, low = extremes.chunk(2, dim=1)
+        values = torch.cat([high, -low, *(sums.first[:, 2:] for sums in coarsest if sums.first is not None)])
+        span.view(-1)[: high.shape[1]] = high[0] + low[0]
+        jump.view(-1)[: high.shape[1]] = jump_sizes(values, torch.ones_like(values))
+    return span, jump

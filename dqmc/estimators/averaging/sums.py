@@ -35,7 +35,7 @@ class Sums:
     extremes          the largest values of each component of w f and of -w f
     extreme_weights   w at those points; None without weights
     first             log w, log_prob and f at the first points
-    noise             the tally of a sampler's random values
+    noise             the tally of a model's random values
     """
 
     count: int = 0

@@ -37,14 +37,14 @@ class Differences:
         return Differences(self.count + other.count, self.totals + other.totals, size, peak)
 
 
-def rare_errors(levels: list[Differences], coarse_steps: list[int], span: Tensor) -> list[Tensor]:
-    """For each level, the standard error to add in quadrature. `span` is the range of f."""
+def rare_errors(levels: list[Differences], coarse_steps: list[int], span: Tensor, jump: Tensor) -> list[Tensor]:
+    """For each level, the standard error to add in quadrature. `span` is f's range, `jump` its largest gap."""
     errors, rare = [], torch.zeros_like(span)
     for index, (level, steps) in enumerate(zip(levels, coarse_steps, strict=True)):
         typical = level.size / math.sqrt(level.count)
         expected = rare * math.sqrt(coarse_steps[index - 1] / steps) if index else rare
-        if not index:  # differences that are all zero are those of a step function
-            expected = torch.where(level.peak == 0, POINTS_AT_A_JUMP * span / math.sqrt(level.count), 0.0)
+        if not index:  # The next sample may cross a gap. Differences that are all zero are those of a step function.
+            expected = POINTS_AT_A_JUMP * torch.where(level.peak == 0, span, jump) / math.sqrt(level.count)
         rareness = (1 - (ORDINARY_PEAK * typical / level.peak).nan_to_num(1.0) ** 2).clamp(min=0).sqrt()
         one_more = POINTS_AT_A_JUMP * rareness * level.peak / level.count
         errors.append(torch.hypot(excess(expected, typical) / math.sqrt(level.count), one_more))
