@@ -10,7 +10,7 @@ from benchmarks.measuring import Line, Stopwatches, trained
 from dqmc.estimators.uncertainty.ratios import Scatter, scatter_ratio
 from dqmc.transport import Euler, Transport
 
-REPLICATES, FULL_SAMPLES = 16, 48
+FULL_SAMPLES = 48
 
 
 def pixel_mean(x: Tensor) -> Tensor:
@@ -21,18 +21,20 @@ def field(x: Tensor) -> Tensor:
     return x
 
 
-def measure(name: str, transport: Transport, f: Callable, full: Tensor, n: int, target: float) -> Iterator[Line]:
+def measure(
+    name: str, transport: Transport, f: Callable, full: Tensor, n: int, replicates: int, target: float
+) -> Iterator[Line]:
     """`full` holds independent samples of the full step count."""
     steps, one_sample = transport.solver_steps, Scatter.of(f(full).double().numpy())
-    result = dqmc.estimate(f, transport, n=n, replicates=REPLICATES, control_steps="auto")
+    result = dqmc.estimate(f, transport, n=n, replicates=replicates, control_steps="auto")
     samples = result.cost / steps
-    gain = scatter_ratio(one_sample, Scatter.of(result.values.numpy())).times(REPLICATES / samples)
+    gain = scatter_ratio(one_sample, Scatter.of(result.values.numpy())).times(replicates / samples)
     note = f"[{gain.low:.3g}, {gain.high:.3g}]; the cost of {samples:.0f} samples; levels {result.levels}"
     yield Line(name, gain.value, note, at_least=target)
 
     # The control: all of the cost at one smaller step count, on even points, with its bias in its error.
     variance, errors = one_sample.size**2, {}
-    even = dqmc.estimate(f, transport, steps=min(result.levels or [steps]), n=32, replicates=REPLICATES, seed=1)
+    even = dqmc.estimate(f, transport, steps=min(result.levels or [steps]), n=32, replicates=16, seed=1)
     evenness = variance / (32 * Scatter.of(even.values.numpy()).size ** 2)
     for fewer, bias in result.step_bias.items():
         squares = [float(np.square(np.asarray(part)).sum()) for part in (bias.value, bias.stderr)]
@@ -44,18 +46,19 @@ def measure(name: str, transport: Transport, f: Callable, full: Tensor, n: int, 
 
 def run() -> Iterator[Line]:
     model, clock = trained("mnist", "task.mirrors=[]").accelerated(precision="auto"), Stopwatches()
+    # A scalar needs more replicates than a field to show its variance.
     cases = {
-        Euler(2000): [("mean field", field, 8, 25), ("pixel mean", pixel_mean, 8, 80)],
-        model.using("ddpm", steps=1000).solver: [("mean field", field, 16, 5)],
+        Euler(2000): [("mean field", field, 8, 16, 25), ("pixel mean", pixel_mean, 8, 32, 80)],
+        model.using("ddpm", steps=1000).solver: [("mean field", field, 16, 16, 5)],
     }
     for solver, quantities in cases.items():
         transport = model.using(solver).watched(lambda: clock.running("network"))
         full = dqmc.ensemble(transport, FULL_SAMPLES, 1, sampler="iid", seed=2).samples[0]
-        for label, f, n, target in quantities:
+        for label, f, *settings in quantities:
             name = f"{solver.steps:,} {type(solver).__name__} steps, {label}"
             clock.seconds.clear()
             with clock.running("all"):
-                lines = list(measure(name, transport, f, full, n, target))
+                lines = list(measure(name, transport, f, full, *settings))
             yield from lines
             own = 100 * (1 - clock.seconds["network"] / clock.seconds["all"])
             yield Line(

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from dqmc.samplers import IID
+from dqmc.samplers.automatic import Automatic
 from dqmc.samplers.randomization import Randomization
 from dqmc.samplers.streams import LATER_DRAWS, UNSPREAD, Seed, spawn
 from dqmc.transport.bases import Base, Gaussian
@@ -47,7 +48,7 @@ class EvenNoise(Noise):
 class InterleavedNoise(Noise):
     """Rows `start` to `stop` of all replicates taken in turn, so that a few rows of each fill a batch.
 
-    Only the latents are spread. Later draws are independent, which takes one call for the whole batch.
+    A later draw is one wide Latin hypercube, with some columns for each replicate, which takes one call for the batch.
     """
 
     def __init__(self, randomizations: Sequence[Randomization], start: int, stop: int) -> None:
@@ -55,13 +56,18 @@ class InterleavedNoise(Noise):
         self.randomizations, self.start, self.stop = randomizations, start, stop
 
     def draw(self, number: int, dim: int, device: torch.device, dtype: torch.dtype, base: Base = STANDARD) -> Tensor:
-        if number:
-            stream = spawn(self.randomizations[0].stream, LATER_DRAWS, number)
-            return base.draw(IID().points(self.stop, dim, stream, device), self.start, self.stop, dtype)
-        count = len(self.randomizations)
+        count, one = len(self.randomizations), self.randomizations[0]
         first, last = self.start // count, -(-self.stop // count)
-        rows = [base.draw(each.points(0, dim, device), first, last, dtype) for each in self.randomizations]
-        return torch.stack(rows, dim=1).flatten(0, 1)[self.start % count :][: self.rows]
+        if number:
+            sampler = one.sampler if isinstance(one.sampler, IID) else Automatic(0, one.smallest)
+            rows = base.draw(
+                sampler.points(one.n, count * dim, spawn(one.stream, LATER_DRAWS, number), device), first, last, dtype
+            )
+        else:
+            rows = torch.cat(
+                [base.draw(each.points(0, dim, device), first, last, dtype) for each in self.randomizations], 1
+            )
+        return rows.view(-1, dim)[self.start % count :][: self.rows]
 
 
 class Rhythm(NamedTuple):

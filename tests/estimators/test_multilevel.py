@@ -11,8 +11,9 @@ import dqmc
 from dqmc.samplers import IID
 from dqmc.samplers.automatic import Automatic
 from dqmc.samplers.randomization import Randomization
+from dqmc.samplers.streams import spawn
 from dqmc.transport import DDPM
-from dqmc.transport.noise import CoarseNoise, EvenNoise, Rhythm
+from dqmc.transport.noise import CoarseNoise, EvenNoise, InterleavedNoise, Rhythm
 from tests.exact import mixture_flow, squared_norm
 
 DIM, STEPS = 24, 64
@@ -92,6 +93,14 @@ def test_coarse_draws_are_independent_standard_normals(steps, more, leading, per
     coarse = CoarseNoise(fine, steps + more, steps, Rhythm(leading, per_step))
     draws = [coarse.draw(k, 1, torch.device("cpu"), torch.float64) for k in range(leading + per_step * steps + 1)]
     assert (torch.cat(draws, 1).T.cov() - torch.eye(len(draws))).abs().max() < 0.12
+
+
+def test_the_added_noise_of_a_difference_is_spread_within_each_replicate():
+    points = [Randomization(Automatic(8, 8), 8, spawn(0, replicate)) for replicate in range(3)]
+    z = InterleavedNoise(points, 0, 24).draw(5, 4000, torch.device("cpu"), torch.float64).view(8, 3, -1)
+    assert ((8 * torch.special.ndtr(z)).long().sort(0).values == torch.arange(8)[:, None, None]).all()
+    between = torch.corrcoef(z.flatten(0, 1)).view(8, 3, 8, 3)[:, 0, :, 1:]
+    assert between.abs().max() < 0.07
 
 
 def test_rare_changes_of_mode_are_covered():
