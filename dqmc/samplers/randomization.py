@@ -58,7 +58,7 @@ class Randomization:
             if (dim, device) not in self._latents:
                 self._latents[dim, device] = self.sampler.points(self.n, dim, self.stream, device)
             return self._latents[dim, device]
-        stream = spawn(self.stream, LATER_DRAWS, draw)
+        stream = spawn(self.stream, LATER_DRAWS, draw, dim)  # two levels may ask for one draw in two sizes
         if self.n & (self.n - 1):
             with warnings.catch_warnings(action="ignore", category=DqmcWarning):  # the latent's set has said it
                 points = self.later.points(self.n, dim, stream, device)

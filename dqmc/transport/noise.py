@@ -16,6 +16,8 @@ from dqmc.transport.bases import Base, Gaussian
 
 STANDARD = Gaussian()
 SPREAD = "spread"
+# Draws from this number on are never a model's own.
+BRIDGES = 2**30
 
 
 class Noise(ABC):
@@ -60,9 +62,8 @@ class InterleavedNoise(Noise):
         first, last = self.start // count, -(-self.stop // count)
         if number:
             sampler = one.sampler if isinstance(one.sampler, IID) else Automatic(0, one.smallest)
-            rows = base.draw(
-                sampler.points(one.n, count * dim, spawn(one.stream, LATER_DRAWS, number), device), first, last, dtype
-            )
+            points = sampler.points(one.n, count * dim, spawn(one.stream, LATER_DRAWS, number, dim), device)
+            rows = base.draw(points, first, last, dtype)
         else:
             rows = torch.cat(
                 [base.draw(each.points(0, dim, device), first, last, dtype) for each in self.randomizations], 1
@@ -80,8 +81,9 @@ class Rhythm(NamedTuple):
 class CoarseNoise(Noise):
     """The noise of `steps` steps that follows the `fine` noise of `fine_steps`.
 
-    A coarse draw is the sum of the fine draws that it spans, over the root of their number. The spans do not overlap,
-    so coarse draws are independent standard normals even if the rhythm is wrong; the two samples then only differ more.
+    The fine draws are the increments of a Brownian path, and a coarse draw is its rescaled increment over more time.
+    Where a span ends inside a fine step, a Brownian bridge gives the path there. The spans do not overlap, so coarse
+    draws are independent standard normals even if the rhythm is wrong; the two samples then only differ more.
     """
 
     def __init__(self, fine: Noise, fine_steps: int, steps: int, rhythm: Rhythm) -> None:
@@ -93,12 +95,19 @@ class CoarseNoise(Noise):
         if number < leading or not per_step:
             return self.fine.draw(number, dim, device, dtype, base)
         step, slot = divmod(number - leading, per_step)
-        first, last = (edge * self.fine_steps // self.steps for edge in (step, step + 1))
-        wide = torch.promote_types(dtype, torch.float32)
-        total = self.fine.draw(leading + first * per_step + slot, dim, device, wide)
-        for spanned in range(first + 1, last):
-            total = total + self.fine.draw(leading + spanned * per_step + slot, dim, device, wide)
-        return (total / (last - first) ** 0.5).to(dtype)
+        (first, before), (last, after) = (divmod(edge * self.fine_steps, self.steps) for edge in (step, step + 1))
+
+        def fine(index: int, offset: int = 0) -> Tensor:
+            wide = torch.promote_types(dtype, torch.float32)
+            return self.fine.draw(offset + leading + index * per_step + slot, dim, device, wide)
+
+        def opening(index: int, share: float) -> Tensor | float:
+            """The path's increment over the first `share` of a fine step."""
+            return share and share * fine(index) + (share * (1 - share)) ** 0.5 * fine(index, BRIDGES)
+
+        total = sum(map(fine, range(first + 1, last)), fine(first))
+        total = total - opening(first, before / self.steps) + opening(last, after / self.steps)
+        return (total * (self.steps / self.fine_steps) ** 0.5).to(dtype)
 
 
 class NoiseShare(NamedTuple):

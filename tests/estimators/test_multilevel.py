@@ -95,6 +95,16 @@ def test_coarse_draws_are_independent_standard_normals(steps, more, leading, per
     assert (torch.cat(draws, 1).T.cov() - torch.eye(len(draws))).abs().max() < 0.12
 
 
+@given(st.integers(1, 9), st.integers(1, 20))
+def test_both_levels_follow_one_path_whether_or_not_their_steps_nest(steps, more):
+    fine = EvenNoise(Randomization(IID(), 5, 0), 0, 5)
+
+    def end(noise, count):
+        return sum(noise.draw(1 + k, 3, torch.device("cpu"), torch.float64) for k in range(count)) / count**0.5
+
+    torch.testing.assert_close(end(CoarseNoise(fine, steps + more, steps, Rhythm()), steps), end(fine, steps + more))
+
+
 def test_the_added_noise_of_a_difference_is_spread_within_each_replicate():
     points = [Randomization(Automatic(8, 8), 8, spawn(0, replicate)) for replicate in range(3)]
     z = InterleavedNoise(points, 0, 24).draw(5, 4000, torch.device("cpu"), torch.float64).view(8, 3, -1)

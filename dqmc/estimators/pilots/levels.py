@@ -38,8 +38,8 @@ GUESSED_SHARE = 0.1
 # A pair's own variance and the other pairs' power law count equally at this many samples.
 TRUSTED_SAMPLES = 64
 # A difference that spans several pairs has the p-norm of their variances. An ODE solver's errors line up, which is
-# p = 1/2. With added noise they do not, and a change of mode in one pair is often undone in the next.
-NOISY_POWER = 1.5
+# p = 1/2. With added noise they are uncorrelated, so the variances add.
+NOISY_POWER = 1.0
 
 
 @dataclass(frozen=True)
