@@ -115,7 +115,7 @@ def test_what_f_returns_keeps_its_precision():
 
 
 @pytest.mark.parametrize("scale", [1e-170, 1e170])
-@pytest.mark.parametrize("options", [{}, {"log_prob": standard_normal, "n": 1024}, {"rel_tol": 1e-3}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"log_prob": standard_normal, "n": 1024}, {"rel_tol": 1e-3}])
 def test_any_size_of_f_keeps_its_error_bar(scale, options):
     plain, scaled = (
         dqmc.estimate(lambda x, s=s: s * x[:, 0].double().cos(), WIDE, **SMALL | options) for s in (1, scale)
