@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: run test lint docs bench gpu-check
+.PHONY: run test test-slow lint docs bench gpu-check
 
 run: .venv/.installed
 	$(BIN)/python train.py experiment=gmm
@@ -10,6 +10,9 @@ run: .venv/.installed
 
 test: .venv/.installed
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+test-slow: .venv/.installed
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow tests/devices tests/cli
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

@@ -14,6 +14,8 @@ from dqmc.training.hardware import Hardware
 from tests.cli.faults import FAULTY
 from tests.cli.wandb_files import offline_runs
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_sweep_of_two_ddp_jobs_gives_exactly_two_runs(commands, tiny):
     sweep = ["-m", "trainer=ddp", "training.steps=6,9", "logger=wandb", "hydra.sweep.dir=sweep"]

@@ -7,6 +7,8 @@ import torch
 from dqmc.cli.folders import exclusive
 from dqmc.training.checkpoint import read_checkpoint
 
+pytestmark = pytest.mark.slow
+
 
 def test_training_killed_while_saving_resumes_to_the_same_weights(commands, tiny):
     arguments = [*tiny, "training.steps=120", "training.validate_every=3"]

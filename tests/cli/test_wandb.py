@@ -2,6 +2,8 @@ import pytest
 
 from tests.cli.wandb_files import offline_runs
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_sweep_is_one_run_for_each_job_and_one_for_the_comparison(commands, trained):
     commands.run("evaluate", "-m", trained.option, "n=128", "sampler=iid,sobol", "logger=wandb", "hydra.sweep.dir=s1")

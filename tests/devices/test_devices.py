@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 
+@pytest.mark.slow
 @pytest.mark.second_device
 @pytest.mark.parametrize("device", ["simulated", "simulated without float64"])
 def test_on_a_second_device(device):
