@@ -1,5 +1,8 @@
+import itertools
 import json
 import signal
+from datetime import datetime
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -58,11 +61,14 @@ def test_a_folder_takes_one_job_at_a_time(commands, refused, trained):
         assert "Another job is running" in refused("evaluate", trained.option, "hydra.run.dir=out")
 
 
-def test_jobs_of_the_same_second_get_their_own_folders(commands, refused):
+def test_jobs_of_the_same_second_get_their_own_folders(commands, refused, monkeypatch):
+    ticks = itertools.count()
+    clock = SimpleNamespace(now=lambda: datetime(2030, 1, 1, microsecond=next(ticks)))
+    monkeypatch.setattr("hydra.core.utils.datetime", clock)
     for _ in range(6):
         refused("evaluate", "n=0")
     names = [path.name for path in commands.folder.glob("outputs/gmm/evaluate-*")]
-    assert len({name.rpartition("_")[0] for name in names}) < len(names) == 6
+    assert len(names) == 6 and len({name.rpartition("_")[0] for name in names}) == 1
 
 
 def test_a_failed_job_leaves_the_rest_of_the_sweep(commands, trained, capfd):
