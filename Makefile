@@ -12,7 +12,7 @@ test: .venv/.installed
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 test-slow: .venv/.installed
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow tests/devices tests/cli
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
 
 lint: .venv/.installed
 	$(BIN)/ruff check .
