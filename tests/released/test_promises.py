@@ -20,7 +20,8 @@ from dqmc.tasks.vorticity.windows import WINDOW
 from tests.released import record
 
 RELEASES = {path.parent: json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("*/facts.json"))}
-SECOND = Path(__file__).with_name("d058138")
+# The first release took no sampling functions, and always trained a network.
+LATER = [path for path, facts in RELEASES.items() if "own" in facts]
 # Still silent in a pipe, and with False; by default a terminal now shows a bar.
 AUTOMATIC_NOW = {("dqmc.fit", "progress")}
 
@@ -66,7 +67,7 @@ def test_public_names_keep_their_arguments_and_defaults(facts):
             assert (name, parameter) in AUTOMATIC_NOW or default in (current[parameter], "?"), f"{name}({parameter})"
 
 
-@pytest.mark.parametrize("option", RELEASES[SECOND]["configs"])
+@pytest.mark.parametrize("option", sorted({option for facts in RELEASES.values() for option in facts["configs"]}))
 def test_config_options_keep_their_keys_and_targets(option):
     now = record.config_keys(option)
     for key, value in (item for facts in RELEASES.values() for item in facts["configs"].get(option, {}).items()):
@@ -119,16 +120,18 @@ def test_the_vorticity_cache_is_read_and_not_made_again(stored, facts):
 
 
 @pytest.mark.filterwarnings("ignore::dqmc.DqmcWarning")
-def test_fits_without_a_network_and_sampling_functions_give_the_same_estimates():
+@pytest.mark.parametrize("release", LATER, ids=lambda path: path.name)
+def test_fits_without_a_network_and_sampling_functions_give_the_same_estimates(release, facts):
     for rung in ("gaussian", "skewed"):
-        assert dqmc.load(SECOND / f"{rung}.ckpt").rung == rung
-        np.testing.assert_allclose(record.fitted_estimate(SECOND / f"{rung}.ckpt"), RELEASES[SECOND][rung], rtol=1e-4)
-    np.testing.assert_allclose(record.own_estimates(), RELEASES[SECOND]["own"], rtol=1e-4)
+        assert dqmc.load(release / f"{rung}.ckpt").rung == rung
+        np.testing.assert_allclose(record.fitted_estimate(release / f"{rung}.ckpt"), facts[rung], rtol=1e-4)
+    np.testing.assert_allclose(record.own_estimates(), facts["own"], rtol=1e-4)
 
 
 @pytest.mark.parametrize("job", record.OWN_JOBS)
-def test_a_job_on_a_sampling_function_resumes(commands, job):
-    shutil.copytree(SECOND / job, commands.folder / job)
+@pytest.mark.parametrize("release", LATER, ids=lambda path: path.name)
+def test_a_job_on_a_sampling_function_resumes(commands, release, job):
+    shutil.copytree(release / job, commands.folder / job)
     (commands.folder / "mine.py").write_bytes(record.MINE.encode())
     pieces = sorted(path for path in commands.folder.glob(f"{job}/replicates/*") if re.search(r"n\d+-", path.name))
     for path in pieces[::2]:
@@ -137,7 +140,7 @@ def test_a_job_on_a_sampling_function_resumes(commands, job):
     commands.here("evaluate", *record.OWN_JOBS[job])
     sys.modules.pop("mine")
     assert saved and saved == {path: path.read_bytes() for path in saved}
-    assert_holds_all_of(commands.results(job)["rows"], json.loads((SECOND / job / "results.json").read_text())["rows"])
+    assert_holds_all_of(commands.results(job)["rows"], json.loads((release / job / "results.json").read_text())["rows"])
 
 
 def test_a_subclass_of_transport_works_as_it_was_written():
