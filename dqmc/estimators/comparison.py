@@ -88,7 +88,7 @@ def compare(
     def reduction(result: Result) -> Interval:
         ratio = variance_ratio(baseline.values.nan_to_num(0.0).numpy(), result.values.nan_to_num(0.0).numpy())
         return (
-            ratio.times(baseline.cost / baseline.replicates / (result.cost / result.replicates))
+            ratio.times(baseline.network_calls / baseline.replicates / (result.network_calls / result.replicates))
             if ratio
             else Interval(math.inf, math.inf, math.inf)
         )

@@ -176,7 +176,10 @@ def run_plan(
     if plan.has_levels:
         tuned, levels = choose_levels(tuned, runner)
     curve = run_rounds(tuned.integrand, tuned.plan, levels, [size for size in smaller if size < tuned.plan.n], runner)
-    results = [replace(result, cost=result.cost + tuned.cost) for result in curve.results]
+    results = [
+        replace(result, cost=result.cost + tuned.cost, network_calls=result.network_calls + tuned.network_calls)
+        for result in curve.results
+    ]
     results[-1] = finished(results[-1].labelled(getattr(integrand.f, "labels", None)), tuned, curve.batch_size)
     return Curve(results, curve.seconds + tuned.seconds, curve.batch_size, tuned.seconds)
 

@@ -30,6 +30,7 @@ class Result:
         values: One estimate for each replicate.
         n: The points in a replicate. With several levels, the budget of a replicate, in full samples.
         cost: Solver steps times samples, pilots included. Where the steps are unknown, a sample counts 1.
+        network_calls: The same in calls of the network, which Heun's steps make two of. Gains are at equal calls.
         latent: The points, base and rotation that were used, in words.
         pilot_evaluations: The samples spent on choosing them, or on choosing levels.
         stopped_by: "tolerance" or "budget", when a tolerance chose n.
@@ -82,6 +83,7 @@ class Result:
     step_bias: "dict[int, Result]" = field(default_factory=dict)
     doubt: str | None = None
     labels: Labels | None = None
+    network_calls: int = 0
 
     @classmethod
     def of(

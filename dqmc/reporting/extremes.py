@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from dqmc.estimators.extremes.curve import return_levels
 from dqmc.reporting.pictures import Arrays
 from dqmc.reporting.records import Record
+from dqmc.reporting.results import COSTS
 from dqmc.reporting.series import Series
 from dqmc.reporting.tables import Column, Table, interval, number
 
@@ -24,7 +25,7 @@ def tail_records(series: Series) -> list[Record]:
         for row in series.rows
     ]
     last = records[-1]
-    last |= {key: summary.get(key) for key in ("threshold_low", "threshold_high", "samples", "cost", "seconds")}
+    last |= {key: summary.get(key) for key in ("threshold_low", "threshold_high", "samples", *COSTS, "seconds")}
     last["independent"] = last["probability"] * (1 - last["probability"]) / last["stderr"] ** 2 or None
     last["how"] = summary["latent"]
     return records

@@ -16,7 +16,7 @@ from dqmc.estimators.uncertainty.ratios import (
     scatter_ratio,
     variance_ratio,
 )
-from dqmc.reporting.results import Row
+from dqmc.reporting.results import COSTS, Row
 from dqmc.reporting.series import Series
 from dqmc.studies.fields import MEAN
 
@@ -34,10 +34,11 @@ def _mean(values: list[Any]) -> float | None:
 
 
 def _cost_ratio(baseline: Row, row: Row) -> float:
-    """Of one replicate. Results from before costs were recorded count as equal."""
-    if not (baseline.get("cost") and row.get("cost")):
+    """Of the network calls in one replicate. Results from before costs were recorded count as equal."""
+    if not (baseline.get("network_calls") and row.get("network_calls")):
         return 1.0
-    return float(baseline["cost"] / np.shape(baseline["values"])[-1] / (row["cost"] / np.shape(row["values"])[-1]))
+    theirs, ours = (each["network_calls"] / np.shape(each["values"])[-1] for each in (baseline, row))
+    return float(theirs / ours)
 
 
 def _reduction(series: Series, row: Row) -> Record:
@@ -72,7 +73,7 @@ def row_records(series: Series, section: Sequence[Series] = ()) -> list[Record]:
             record = {"method": series.label, **{key: row[key] for key in ("quantity", "lead", "n")}}
             record["replicates"] = np.shape(row["values"])[-1]
             record |= {key: row[key] for key in ("mean", "stderr", "rsd", "rmse", "ess")} | _reduction(series, row)
-            record |= {key: row.get(key) for key in ("allowance", "cost")}
+            record |= {key: row.get(key) for key in ("allowance", *COSTS)}
             if series.has_leads:
                 low, high = row["rsd_interval"] or (None, None)
                 record |= {"rsd_low": low, "rsd_high": high, "baseline": row["baseline"]}
@@ -113,7 +114,7 @@ def field_records(series: Series) -> list[Record]:
             ratio = scatter_ratio(scatter(baseline, name), own)
             ratio = ratio and ratio.times(_cost_ratio(twin, series.rows[-1]))
         record = {"method": series.label, "quantity": name, "rsd": own.size / own.components**0.5}
-        record |= {"cost": series.rows[-1]["cost"], "seconds": sum(series.summaries("seconds"))}
+        record |= {key: series.rows[-1][key] for key in COSTS} | {"seconds": sum(series.summaries("seconds"))}
         records.append(record | _spread_out("vrf", ratio))
     return records
 

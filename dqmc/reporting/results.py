@@ -13,6 +13,7 @@ from dqmc.files import atomic_write, read_json, write_json
 FORMAT_VERSION = 1
 NAME, ARRAYS = "results.json", "arrays.npz"
 Row = dict[str, Any]
+COSTS = ("cost", "network_calls")
 ADDED = {"solver.eta": 0.0, "network.channels_last": None, "task.columns": None, "task.rung": "auto"}
 ADDED |= {"task.max_evaluations": None, "task.cases": None}
 
@@ -57,10 +58,21 @@ class Run:
             raise DqmcError(f"Cannot read {path}: {first_line(error)}. Delete it, or run its job again.") from error
 
 
+def _with_network_calls(row: Row, config: dict[str, Any]) -> Row:
+    """Earlier releases stored only solver steps. K of Heun's take 2 K - 1 calls, and the other solvers' take K."""
+    if "network_calls" in row or not row.get("cost"):
+        return row
+    solver = config["solver"]
+    calls_per_step = 2 - 1 / solver["steps"] if solver["_target_"] == "dqmc.transport.Heun" else 1
+    return row | {"network_calls": round(row["cost"] * calls_per_step)}
+
+
 def read_run(path: Path) -> Run:
     content = read_json(path, FORMAT_VERSION)
     try:
-        return Run(path.parent, content["config"], content["provenance"], content["rows"], content["summary"])
+        config = content["config"]
+        rows = [_with_network_calls(row, config) for row in content["rows"]]
+        return Run(path.parent, config, content["provenance"], rows, _with_network_calls(content["summary"], config))
     except KeyError as error:
         raise DqmcError(f"{path} has no {error}, so it is not a dqmc result. Leave its folder out.") from error
 

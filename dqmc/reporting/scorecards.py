@@ -10,7 +10,7 @@ from dqmc.estimators.result import t_quantile, with_error
 from dqmc.estimators.scores.figure import scorecard_figure
 from dqmc.reporting.pictures import Arrays
 from dqmc.reporting.records import Record
-from dqmc.reporting.results import Row
+from dqmc.reporting.results import COSTS, Row
 from dqmc.reporting.series import Series
 from dqmc.reporting.tables import Column, Table, interval, number
 
@@ -31,7 +31,7 @@ def score_records(series: Series) -> list[Record]:
             f"{key}={value:g}" if isinstance(value, float) else f"{key}={value}" for key, value in row["at"].items()
         )
         record = {"method": series.label, "quantity": row["quantity"], "variable": row["variable"], "at": at}
-        record |= {key: row.get(key) for key in ("lead", "n", "mean", "stderr", "low", "high", "baseline", "cost")}
+        record |= {key: row.get(key) for key in ("lead", "n", "mean", "stderr", "low", "high", "baseline", *COSTS)}
         if (found := worth.get(_place(row))) and not series.is_iid:
             record |= {"worth": found["mean"], "worth_low": found["low"], "worth_high": found["high"]}
         if (twin := twins.get(_place(row))) and row["quantity"] != "rank_histogram":

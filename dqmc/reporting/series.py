@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dqmc.estimators.result import as_float64
 from dqmc.estimators.uncertainty.scaling import norm, root_mean_square, standard_deviation
-from dqmc.reporting.results import Row, Run, flatten, without_added_defaults
+from dqmc.reporting.results import COSTS, Row, Run, flatten, without_added_defaults
 from dqmc.studies.stability import score_statistics
 
 GROUPS = ("sampler", "estimator", "solver", "base", "study", "task")
@@ -90,9 +90,9 @@ def _pooled(rows: list[Row]) -> Row:
     if len(rows) == 1:
         return rows[0]
     values = np.concatenate([row["values"] for row in rows], axis=-1)
-    cost = sum(row["cost"] for row in rows) if all(row.get("cost") for row in rows) else None
+    costs = {key: sum(row[key] for row in rows) if all(row.get(key) for row in rows) else None for key in COSTS}
     if values.ndim == 2:
-        return rows[0] | score_statistics(values) | {"cost": cost}
+        return rows[0] | score_statistics(values) | costs
 
     def each(key: str) -> Tensor:
         return as_float64([row.get(key) or 0.0 for row in rows])
@@ -104,7 +104,7 @@ def _pooled(rows: list[Row]) -> Row:
     rounding = 0.0 if first["ess"] is None else float(np.finfo(np.float32).eps) * abs(values.mean().item())
     allowance = norm(each("allowance")).item() / len(rows)
     figures |= {"stderr": max(rsd / len(values) ** 0.5, rounding) + allowance, "allowance": allowance}
-    return first | figures | {"values": values.tolist(), "cost": cost}
+    return first | figures | costs | {"values": values.tolist()}
 
 
 def _told_apart(runs: list[Run]) -> Iterator[Run]:

@@ -23,11 +23,11 @@ MEANINGS = {
     "biased": "the estimate misses the exact value by far more than its error",
     "RMSE": "the root mean square error of one replicate, against the exact value",
     "RSD": "the standard deviation of one replicate's result",
-    "gain": "the mean square error of the best IID run over this method's, at equal cost",
-    "variance reduction": "the variance of the matching IID run over this method's, at equal cost",
+    "gain": "the mean square error of the best IID run over this method's, at equal network calls",
+    "variance reduction": "the variance of the matching IID run over this method's, at equal network calls",
     "slope": "the error falls like n^slope; independent points give -0.5",
     "ESS": "the effective sample size of the weights, as a share of n",
-    "cost": "solver steps times samples, pilots included",
+    "network calls": "over all replicates, pilots included; in your own sampling code a step counts as one",
     "score": "with one standard error over the cases, which allows for their order",
     "control": "the score of the cheapest forecast: the coarse run, or a pointwise linear fit with normal errors",
     "minus IID": "this score minus the IID run's, case by case",
@@ -92,10 +92,11 @@ def interval(key: str, spec: str = ".3g") -> Column:
 def _ranked(records: list[Record]) -> list[Record]:
     """Within each quantity, the best method first: by its error where the truth is known, and at equal cost."""
     quantities = {name: place for place, name in enumerate(dict.fromkeys(record["quantity"] for record in records))}
+    have_costs = all(record.get("network_calls") for record in records)
 
     def place(record: Record) -> tuple[int, float]:
         error = record["rsd"] if record.get("rmse") is None else record["rmse"]
-        cost = (record["cost"] / record.get("replicates", 1)) if all(each.get("cost") for each in records) else 1
+        cost = record["network_calls"] / record.get("replicates", 1) if have_costs else 1
         return quantities[record["quantity"]], math.inf if error is None else error * cost**0.5
 
     return sorted(records, key=place)
@@ -132,7 +133,7 @@ def convergence_table(model: str, records: list[Record]) -> Table:
 def field_table(model: str, records: list[Record]) -> Table:
     columns: dict[str, Column] = {key: itemgetter(key) for key in ("method", "quantity")}
     columns |= {"RSD": number("rsd", ".2g"), "variance reduction": interval("vrf"), "verdict": _verdict}
-    columns |= {"cost": number("cost", ",d"), "seconds": number("seconds", ".1f")}
+    columns |= {"network calls": number("network_calls", ",d"), "seconds": number("seconds", ".1f")}
     return Table.of(f"{model}: does it pay on the whole field? (95% intervals in brackets)", _ranked(records), columns)
 
 

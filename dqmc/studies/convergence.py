@@ -99,6 +99,7 @@ def _rows(results: list[Result], quantities: Quantities, index: int) -> list[dic
             "lead": None,
             "n": result.n,
             "cost": result.cost,
+            "network_calls": result.network_calls,
             "mean": _part(result.value, index),
             "stderr": _part(result.error, index),
             "allowance": _part(result.allowance, index) if has_error else None,

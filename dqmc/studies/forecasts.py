@@ -39,6 +39,9 @@ class _AllContexts(Transport):
     def traits(self) -> Traits:
         return self.models[0].traits
 
+    def calls_per_sample(self, steps: int | None = None) -> int:
+        return self.models[0].calls_per_sample(steps)
+
     def with_steps(self, steps: int) -> "_AllContexts":
         return _AllContexts([stepped(model).with_steps(steps) for model in self.models])
 
@@ -84,6 +87,7 @@ def means_from_members(
         "seconds_per_context": {scope: total / (len(contexts) * plan.replicates) for scope, total in seconds.items()},
         "seconds": seconds["full"],
         "cost": plan.n * plan.replicates * transport.cost,
+        "network_calls": plan.n * plan.replicates * transport.calls_per_sample(),
         "latent": tuned.description,
     }
     if plan.replicates > 1 and all("kept" in record for record in records):

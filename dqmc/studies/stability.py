@@ -67,7 +67,8 @@ class Stability:
                     f"{name} is not finite, which happens when a truth is constant or masked. Check the data."
                 )
             for index, lead in enumerate(leads):
-                row = {"quantity": name, "lead": lead, "n": plan.n, "cost": summary["cost"]}
+                row: dict[str, Any] = {"quantity": name, "lead": lead, "n": plan.n}
+                row |= {key: summary[key] for key in ("cost", "network_calls")}
                 row["baseline"] = baseline[name][:, index].mean().item() if baseline else None
                 rows.append(row | score_statistics(scores[:, index]))
         summary["field_variance"] = means.var(0).nanmean((-2, -1)).tolist() if plan.replicates > 1 else None

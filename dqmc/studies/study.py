@@ -6,7 +6,9 @@ from typing import Any, Protocol
 from dqmc.errors import DqmcError
 from dqmc.estimators.averaging.rounds import Curve
 from dqmc.estimators.driver import Runner
+from dqmc.estimators.extremes.curve import Tail
 from dqmc.estimators.plan import Plan
+from dqmc.estimators.result import Result
 from dqmc.transport import Transport
 
 
@@ -20,6 +22,11 @@ class Findings:
     headline: float | None
 
 
+def costs(run: Result | Tail) -> dict[str, int]:
+    """In solver steps, and in calls of the network."""
+    return {"cost": run.cost, "network_calls": run.network_calls}
+
+
 def run_summary(curve: Curve) -> dict[str, Any]:
     """How an estimate was made, and what it took."""
     last = curve.results[-1]
@@ -29,7 +36,7 @@ def run_summary(curve: Curve) -> dict[str, Any]:
         "levels": last.levels and [{"steps": steps, "n": n} for steps, n in last.levels.items()],
         "noise": last.noise or None,
         "spread_share": last.spread_share,
-        "cost": last.cost,
+        **costs(last),
         "pilot_evaluations": last.pilot_evaluations,
         "pilot_seconds": curve.pilot_seconds,
         "seconds": curve.seconds,

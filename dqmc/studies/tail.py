@@ -15,7 +15,7 @@ from dqmc.estimators.extremes.tail import check_plan, run_tail
 from dqmc.estimators.integrands.integrand import Quantity
 from dqmc.estimators.plan import Plan
 from dqmc.studies.examples import examples_of
-from dqmc.studies.study import Findings, check_plain_plan
+from dqmc.studies.study import Findings, check_plain_plan, costs
 from dqmc.tasks import ExpectationTask
 from dqmc.transport.boundary import Boundary
 from dqmc.transport.labels import Labels
@@ -71,9 +71,9 @@ class Tail:
             name = next((name for name in labels.shapes if quantity == f"largest_{name}"), next(iter(labels.shapes)))
             return {"samples": labels.parts(samples.flatten(1) if labels.are_named else samples)[name].clone()}
 
-        rows = [{"quantity": quantity, "lead": None, "n": plan.n, "cost": tail.cost} | row for row in tail.rows()]
+        rows = [{"quantity": quantity, "lead": None, "n": plan.n, **costs(tail)} | row for row in tail.rows()]
         summary: dict[str, Any] = {"study": "tail", "quantity": quantity, "latent": tail.method}
-        summary |= {"stopped_by": tail.stopped_by, "cost": tail.cost, "samples": tail.samples, "seconds": tail.seconds}
+        summary |= {"stopped_by": tail.stopped_by, **costs(tail), "samples": tail.samples, "seconds": tail.seconds}
         summary |= {"probability": rows[-1]["mean"], "threshold": rows[-1]["threshold"]}
         if self.probability is not None:
             summary |= dict(zip(("threshold_low", "threshold_high"), tail.threshold().interval(), strict=True))

@@ -88,6 +88,21 @@ class FlowTransport(TracingTransport):
     def traits(self) -> Traits:
         return Traits(self.solver.steps, self.solver.adds_noise, sample_bytes=self.dim * self.latent_dtype.itemsize)
 
+    def calls_per_sample(self, steps: int | None = None) -> int:
+        """Counted by running the solver on a network that gives 0. A model with no network counts 1."""
+        calls = 0
+
+        def counted(x: Tensor, t: float) -> Tensor:
+            nonlocal calls
+            calls += len(x)
+            return torch.zeros_like(x)
+
+        x = torch.zeros(1, *self.latent_shape, device=self.device, dtype=self.latent_dtype)
+        with torch.no_grad():
+            for step in self.using(steps=steps)._steps(torch.zeros_like, counted):
+                x = step(x)
+        return max(calls, 1)
+
     def with_steps(self, steps: int) -> Self:
         return self.using(steps=steps)
 
@@ -147,10 +162,14 @@ class FlowTransport(TracingTransport):
             raise DqmcError(f"The network turned shape {tuple(x.shape)} into {tuple(output.shape)}; they must agree.")
         return output.to(x.dtype)
 
-    def _steps(self, fresh_noise: Callable[[Tensor], Tensor] = torch.randn_like) -> list[Callable[[Tensor], Tensor]]:
+    def _steps(
+        self,
+        fresh_noise: Callable[[Tensor], Tensor] = torch.randn_like,
+        predict: Callable[[Tensor, float], Tensor] | None = None,
+    ) -> list[Callable[[Tensor], Tensor]]:
         if getattr(self.network, "is_zero", False):  # the flow of N(0, I) stands still
             return []
-        model = Diffusion(self._predict, self.schedule, self.prediction, fresh_noise)
+        model = Diffusion(predict or self._predict, self.schedule, self.prediction, fresh_noise)
         return [partial(self.solver.step, model, t=t, s=s) for t, s in pairwise(self.solver.times())]
 
     def _decodes_on_host(self) -> bool:

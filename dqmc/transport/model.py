@@ -42,6 +42,10 @@ class Transport(Released):
         """Of one sample, in solver steps; 1 where those are unknown."""
         return self.traits.steps or 1
 
+    def calls_per_sample(self, steps: int | None = None) -> int:
+        """Of one sample, at its own step count or at `steps`. In code that dqmc cannot see, a step counts 1."""
+        return steps or self.cost
+
     def push(self, z: Tensor) -> Tensor:
         """The map itself, with autograd left as the caller set it."""
         raise DqmcError("This model draws its own noise, and takes no latents. Use dqmc.ensemble to get its samples.")

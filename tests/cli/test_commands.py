@@ -29,6 +29,7 @@ def test_results_have_the_documented_form_and_the_librarys_numbers(commands, tra
         expected |= {
             "allowance": result.allowance,
             "cost": 8 * 5 * row["n"],
+            "network_calls": 8 * 5 * row["n"],
             "rmse": np.sqrt(np.mean((values - 20) ** 2)),
         }
         assert (row.pop("quantity"), row.pop("lead")) == ("squared_norm", None)

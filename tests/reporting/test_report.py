@@ -127,3 +127,15 @@ def test_every_quantity_gets_a_panel_or_a_word(runs, tmp_path, monkeypatch, caps
     run = dataclasses.replace(runs[0], rows=rows, summary=runs[0].summary | {"exact": dict.fromkeys(names, 20.0)})
     assert [path.stem for path in write_report([run], [], tmp_path).figures] == ["convergence", "convergence-2"]
     assert "the first 12 of 13 quantities" in capsys.readouterr().out
+
+
+def test_heun_pays_for_two_calls_a_step_in_new_and_in_released_results(trained, commands):
+    sweep = ["solver=euler,heun", "sampler=iid", "estimator=plain", "n=32", "replicates=2", "hydra.sweep.dir=sweep"]
+    commands.here("evaluate", "-m", trained.option, *sweep)
+    now = json.loads((commands.folder / "sweep/comparison.json").read_text())["rows"]
+    euler, heun = now
+    assert (euler["cost"], heun["cost"], euler["network_calls"], heun["network_calls"]) == (512, 512, 512, 960)
+    assert heun["gain"] / euler["gain"] == pytest.approx((euler["rmse"] / heun["rmse"]) ** 2 * 8 / 15)
+    for path in commands.folder.glob("sweep/?/results.json"):
+        path.write_text(path.read_text().replace("network_calls", "unknown"))
+    assert write_report(find_runs([commands.folder]), [], commands.folder / "report").records == now

@@ -8,9 +8,9 @@ The first is cheap and takes most samples. Each difference uses the same noise f
 little and takes few. With one step count there is only the first term.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -55,6 +55,13 @@ class Piece(NamedTuple):
 def cost_of(levels: Levels) -> int:
     """Solver steps for one replicate."""
     return sum(count * (steps + coarser) for (steps, count), coarser in zip(levels.items(), [0, *levels], strict=False))
+
+
+def calls_of(levels: Levels, calls_per_sample: Callable[[int], int]) -> int:
+    """Network calls for one replicate, where a sample of k steps takes `calls_per_sample(k)`."""
+    fine = [calls_per_sample(steps) for steps in levels]
+    coarse = [0, *fine[:-1]]
+    return sum(count * (own + coarser) for count, own, coarser in zip(levels.values(), fine, coarse, strict=True))
 
 
 def fixed_levels(plan: Plan, steps: int, n: int) -> Levels:
@@ -131,7 +138,9 @@ def run_rounds(
     """Estimate at the `smaller` sizes and at plan.n, and then at doubled sizes if there is a tolerance."""
     driver, resolution = driver_for(integrand, plan, runner), torch.finfo(integrand.transport.latent_dtype).eps
     sizes = [plan.n] if chosen else [*smaller, plan.n]
-    smallest, results, seconds, discarded = sizes[0], list[Result](), 0.0, 0
+    smallest, results, seconds = sizes[0], list[Result](), 0.0
+    discarded: list[Levels] = []  # the rounds of a sampler whose points cannot be extended
+    calls_per_sample = cache(integrand.transport.calls_per_sample)
     totals: dict[tuple[int, int, int], Sums] = {}
 
     def levels_at(size: int) -> Levels:
@@ -171,13 +180,14 @@ def run_rounds(
             levels = levels_at(size)
             terms = [[totals[steps, replicate, size] for replicate in range(plan.replicates)] for steps in levels]
             result = replace(summarize(terms, plan.estimator, resolution, list(levels)), n=size)
-            cost = plan.replicates * (cost_of(levels) + discarded)
-            results.append(
-                replace(result, cost=cost, levels=chosen and levels, step_bias=result.step_bias if chosen else {})
-            )
+            cost = plan.replicates * sum(map(cost_of, [*discarded, levels]))
+            calls = plan.replicates * sum(calls_of(each, calls_per_sample) for each in [*discarded, levels])
+            result = replace(result, cost=cost, network_calls=calls)
+            results.append(replace(result, levels=chosen and levels, step_bias=result.step_bias if chosen else {}))
         if plan.has_tolerance and ((met := plan.is_met_by(results[-1])) or 2 * sizes[-1] > plan.max_n):
             results[-1] = replace(results[-1], stopped_by="tolerance" if met else "budget")
         if results[-1].stopped_by or not plan.has_tolerance:
             return Curve(results, seconds, driver.batch_size())
-        discarded += 0 if chosen or is_extensible(plan.sampler) else cost_of(levels)
+        if not chosen and not is_extensible(plan.sampler):
+            discarded.append(levels)
         sizes = [2 * sizes[-1]]

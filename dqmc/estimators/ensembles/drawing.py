@@ -79,7 +79,8 @@ def ensemble(
         )
         kept = driver.accumulate(Term(tuned.integrand, points, range(plan.n)), partial(_Members, plan))
     run = summarize([[each.sums for each in kept]], estimator, torch.finfo(transport.latent_dtype).eps)
-    run = finished(replace(run, cost=tuned.cost + count * transport.cost), tuned, driver.batch_size())
+    cost, calls = tuned.cost + count * transport.cost, tuned.network_calls + count * transport.calls_per_sample()
+    run = finished(replace(run, cost=cost, network_calls=calls), tuned, driver.batch_size())
     # Members of zero weight take a living one's values, so that any f is defined at them.
     living = next(values[0] for each in kept for values in each.values if values is not None)
     samples = living.new_empty(plan.replicates, plan.n, *living.shape)

@@ -59,6 +59,7 @@ class Tail:
         answer: The probability at the run's own threshold.
         method: How it was done, in words; and why, if shifts were asked for and not used.
         cost: Solver steps times samples, pilots included. A gradient counts as 3 samples.
+        network_calls: The same in calls of the network.
         samples: The same in samples.
         stopped_by: "tolerance" or "budget", with `rel_tol`.
     """
@@ -66,6 +67,8 @@ class Tail:
     def __init__(self, population: Population, judge: Judge, goal: Goal, n: int, method: str) -> None:
         self._population, self._judge, self._goal, self._n, self.method = population, judge, goal, n, method
         self.samples, self.cost = judge.samples, judge.samples * judge.driver.model.cost
+        self.network_calls = judge.samples * judge.driver.model.calls_per_sample()
+        self._story: dict[str, Any] = {"cost": self.cost, "network_calls": self.network_calls, "latent": method}
         self.seconds = judge.seconds
         self.stopped_by: str | None = None
         self._threshold = population.threshold_of(goal)
@@ -90,7 +93,7 @@ class Tail:
     def _probability(self, threshold: float) -> Result:
         everyone, count = self._population, self._judge.plan.replicates
         above = everyone.scores > threshold
-        weights, more = everyone.weights[above], {"cost": self.cost, "latent": self.method}
+        weights, more = everyone.weights[above], dict(self._story)
         values = count * weights.new_zeros(count).index_add_(0, everyone.families[above], weights)
         if not (value := values.mean()):
             doubt = f"No sample exceeded {threshold:.6g}, so its probability is only known to be below about "
@@ -120,9 +123,7 @@ class Tail:
         slope = (up - down) / (2 * t * there.error)
         values = value + slope * (there.values - there.value)
         error = torch.maximum(up, -down) / t
-        return Result.of(
-            value, slope * there.stderr, error, values, self._n, doubt=there.doubt, cost=self.cost, latent=self.method
-        )
+        return Result.of(value, slope * there.stderr, error, values, self._n, doubt=there.doubt, **self._story)
 
     @cached_property
     def members(self) -> Ensemble:
@@ -147,7 +148,7 @@ class Tail:
         sizes = chosen.families.unique(return_counts=True)[1].tolist()
         places = pad_sequence(list(torch.arange(sum(sizes), device=CPU).split(sizes)), batch_first=True)
         weights = pad_sequence(list((chosen.weights / chosen.weights.sum()).split(sizes)), batch_first=True)
-        run = replace(Result(math.nan, None, weights.sum(1), max(sizes)), cost=self.cost, latent=self.method)
+        run = replace(Result(math.nan, None, weights.sum(1), max(sizes)), **self._story)
         return Ensemble(kept.values[places], weights, run, driver.model, driver.batch_size(), self._judge.plan.seed)
 
     def rows(self) -> list[dict[str, Any]]:

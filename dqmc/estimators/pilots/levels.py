@@ -56,7 +56,10 @@ def choose_levels(tuned: Tuned, runner: Runner) -> tuple[Tuned, Levels | None]:
     (record,) = runner("levels", 1, lambda _: _pilot(tuned.integrand, tuned.plan))
     levels = dict(record["levels"]) or None
     words = tuned.description + (f", {len(levels)} levels" if levels else ", one level (more would not pay)")
-    spent = {name: getattr(tuned, name) + record[name] for name in ("evaluations", "cost", "seconds")}
+    if "network_calls" not in record:  # a pilot that an earlier release saved
+        model = tuned.integrand.transport
+        record = record | {"network_calls": record["cost"] * model.calls_per_sample() // model.cost}
+    spent = {name: getattr(tuned, name) + record[name] for name in ("evaluations", "cost", "network_calls", "seconds")}
     return replace(tuned, plan=replace(tuned.plan, **record.get("sizes", {})), description=words, **spent), levels
 
 
@@ -138,9 +141,10 @@ def _pilot(integrand: Integrand, plan: Plan) -> Record:
     started, ladder, is_free = time.perf_counter(), _ladder(integrand, plan), plan.control_steps == "auto"
     steps, budget = ladder[-1], plan.n * plan.replicates * ladder[-1]
     measured: list[tuple[int, Variance, Variance]] = []
-    evaluations, cost, unit = 0, 0, dict[str, Tensor]()
+    evaluations, cost, calls, unit = 0, 0, 0, dict[str, Tensor]()
     for pair, size in zip(pairwise(list(ladder)), _group_sizes(ladder, PILOT_SHARE * budget), strict=False):
         evaluations, cost = evaluations + 2 * GROUPS * size, cost + GROUPS * size * sum(pair)
+        calls += GROUPS * size * sum(map(integrand.transport.calls_per_sample, pair))
         try:
             alone, difference = _measure(integrand, plan, pair, size, unit)
             measured.append((size, alone, difference))
@@ -165,6 +169,7 @@ def _pilot(integrand: Integrand, plan: Plan) -> Record:
         "sizes": sizes,
         "evaluations": evaluations,
         "cost": cost,
+        "network_calls": calls,
         "seconds": seconds,
     }
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from dqmc.errors import DqmcError
-from dqmc.estimators.averaging.rounds import cost_of, fixed_levels, run_rounds
+from dqmc.estimators.averaging.rounds import calls_of, cost_of, fixed_levels, run_rounds
 from dqmc.estimators.driver import Record, Runner, run_here
 from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.pilots.directions import MAX_ROTATION_DIM, METHODS
@@ -49,6 +49,7 @@ class Tuned:
     evaluations: int = 0
     seconds: float = 0.0
     cost: int = 0
+    network_calls: int = 0
 
 
 def tune(integrand: Integrand, plan: Plan, runner: Runner = run_here, smallest: int | None = None) -> Tuned:
@@ -62,8 +63,9 @@ def tune(integrand: Integrand, plan: Plan, runner: Runner = run_here, smallest: 
         return _apply(integrand, plan, choices[0], {}, smallest)
     (record,) = runner("pilot", 1, lambda _: _pilot(integrand, plan, choices))
     tuned = _apply(integrand, plan, Choice(*record["choice"]), record["directions"], smallest)
-    cost = cost_of(fixed_levels(plan, integrand.transport.cost, record["evaluations"]))
-    return replace(tuned, evaluations=record["evaluations"], seconds=record["seconds"], cost=cost)
+    levels = fixed_levels(plan, integrand.transport.cost, record["evaluations"])
+    tuned = replace(tuned, cost=cost_of(levels), network_calls=calls_of(levels, integrand.transport.calls_per_sample))
+    return replace(tuned, evaluations=record["evaluations"], seconds=record["seconds"])
 
 
 def _race_size(plan: Plan) -> int:

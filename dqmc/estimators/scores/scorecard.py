@@ -165,7 +165,9 @@ class Scores(Mapping[str, Result]):
                 "spread_skill is NaN where the mean's error is lost in the members' noise. Use more cases or members."
             )
         warn_of([doubt] if doubt else [])
-        kept = {name: getattr(self.run, name) for name in ("cost", "latent", "spread_share", "unspread")}
+        kept = {
+            name: getattr(self.run, name) for name in ("cost", "network_calls", "latent", "spread_share", "unspread")
+        }
         result = Result.of(value, stderr, error, values, self.cases // len(values), doubt=doubt, **kept)
         return result.labelled(Labels(shapes)) if labels.are_named else result
 
@@ -176,7 +178,8 @@ class Scores(Mapping[str, Result]):
         layouts = [(t.cases, t.length, {name: x.shape[1:] for name, x in t.runs[0].items()}) for t in (ours, theirs)]
         if layouts[0] != layouts[1] or not math.isclose(ours.signature, theirs.signature, rel_tol=1e-6, abs_tol=1e-9):
             raise DqmcError("Paired differences need the same cases in the same order, and the same keep=.")
-        return Scores(ours, replace(self.run, cost=self.run.cost + other.run.cost), theirs)
+        cost, calls = self.run.cost + other.run.cost, self.run.network_calls + other.run.network_calls
+        return Scores(ours, replace(self.run, cost=cost, network_calls=calls), theirs)
 
     def _axes(self, key: str, name: str) -> dict[str, list[Any]]:
         """The names and positions along the axes of one variable's score."""

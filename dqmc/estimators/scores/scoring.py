@@ -77,10 +77,9 @@ class Scorer:
         if not any(run[name][0].any() for run in tally.runs for name in run):
             raise DqmcError("Nothing is left to score: every value is masked, or has a weight of 0. Check the truth.")
         share, unspread = NoiseShare.of(noise) if noise else (None, ())
-        cost = tally.cases * plan.n * plan.replicates * self.model.cost
-        run = Result(
-            math.nan, None, torch.zeros(plan.replicates), plan.n, cost=cost, spread_share=share, unspread=unspread
-        )
+        samples = tally.cases * plan.n * plan.replicates
+        run = Result(math.nan, None, torch.zeros(plan.replicates), plan.n, spread_share=share, unspread=unspread)
+        run = replace(run, cost=samples * self.model.cost, network_calls=samples * self.model.calls_per_sample())
         return Scores(tally, finished(run, self.tuned, self.driver.batch_size()))
 
 
