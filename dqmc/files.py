@@ -26,9 +26,19 @@ def atomic_path(path: StrPath) -> Iterator[Path]:
     partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         yield partial
-        partial.replace(target)
+        _replace(partial, target)
     finally:
         shutil.rmtree(partial) if partial.is_dir() else partial.unlink(missing_ok=True)
+
+
+def _replace(new: Path, target: Path) -> None:
+    if not (new.is_dir() and target.is_dir()):
+        new.replace(target)
+        return
+    # No rename replaces a folder that has files, so the older one steps aside first.
+    older = target.rename(new.with_suffix(".older"))
+    new.replace(target)
+    shutil.rmtree(older)
 
 
 @contextmanager

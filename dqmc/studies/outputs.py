@@ -47,10 +47,14 @@ class Output:
         with atomic_path(self._piece(number)) as path:
             _without_encoding(dataset).to_netcdf(path, engine="h5netcdf")
 
-    def merge(self, count: int) -> str:
-        """Along `time` if the truths had one each, and else along `case`."""
-        xarray, target = optional_module("xarray", "paired"), self.pieces.parent / self.name
-        if self._piece(0).exists() and not target.exists():
+    @property
+    def path(self) -> Path:
+        return self.pieces.parent / self.name
+
+    def merge(self, count: int) -> None:
+        """Along `time` if the truths had one each, and else along `case`. An older file of that name is replaced."""
+        xarray, target = optional_module("xarray", "paired"), self.path
+        if self._piece(0).exists():
             with xarray.open_dataset(self._piece(0), engine="h5netcdf", decode_timedelta=False) as first:
                 along = "time" if "time" in first.coords and not first["time"].ndim else "case"
             options = {
@@ -75,8 +79,9 @@ class Output:
                 raise DqmcError(
                     f"The cases do not fit one file ({first_line(error)[:120]}). See {self._piece(0).parent}."
                 ) from error
+            # The first piece goes first: without it, a job that is killed here does not merge what is left.
+            self._piece(0).unlink()
         shutil.rmtree(self._piece(0).parent, ignore_errors=True)
-        return str(target)
 
 
 def _without_encoding(dataset: Any) -> Any:

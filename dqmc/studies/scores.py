@@ -20,7 +20,7 @@ from dqmc.estimators.scores.scorecard import Tally
 from dqmc.estimators.scores.scoring import Forecast, Scorer
 from dqmc.samplers.streams import torch_generator
 from dqmc.studies.outputs import Output
-from dqmc.studies.study import Findings, check_cases, check_plain_plan
+from dqmc.studies.study import Findings, check_cases, check_plain_plan, costs
 from dqmc.tasks.quantities import MAX_ROWS, imported
 from dqmc.transport.labels import Labels
 from dqmc.transport.regression import Regression
@@ -76,7 +76,7 @@ class Scores:
 
         records = scorer.driver.stage("case", count, compute)
         scores = scorer.scores(labels, (record["model"] for record in records))
-        rows = [row | {"lead": row["at"].get("lead"), "n": plan.n, "cost": scores.run.cost} for row in scores.rows()]
+        rows = [row | {"lead": row["at"].get("lead"), "n": plan.n, **costs(scores.run)} for row in scores.rows()]
         if "control" in records[0]:
             tally = Tally(labels, scoring, groups=1)
             for record in records:
@@ -84,10 +84,10 @@ class Scores:
             found = {_place(row): row["mean"] for row in Scorecard(tally, scores.run).rows()}
             rows = [row | {"baseline": found.get(_place(row))} for row in rows]
         summary = {"study": "scores", "cases": count, "members": plan.n * plan.replicates, "left_out": scores.left_out}
-        summary |= {"latent": scores.run.latent, "noise": scores.run.noise or None, "cost": scores.run.cost}
+        summary |= {"latent": scores.run.latent, "noise": scores.run.noise or None, **costs(scores.run)}
         summary |= {"seconds": sum(record["seconds"] for record in records), "worth": scores.rows(scores.worth)}
         if output:
-            summary["output"] = runner("output", 1, lambda _: {"path": output.merge(count)})[0]["path"]
+            summary["output"] = _merged(output, count, runner)
         errors = [row["mean"] for row in rows if row["quantity"] == "crps" and row["mean"] is not None]
         arrays = {key: part.numpy() for key, part in records[0]["shown"].items()}
         return Findings(rows, summary, arrays, float(np.mean(errors)))
@@ -103,6 +103,17 @@ class Scores:
         if (cells := sum(math.prod(labels.shapes[name][i] for i in axes[name]) for name in axes)) > MAX_ROWS:
             raise DqmcError(f"study.keep leaves {cells:,} places, and a report holds {MAX_ROWS:,}. Use dqmc.score.")
         return replace(scoring, thresholds=self.thresholds)
+
+
+def _merged(output: Output, count: int, runner: Runner) -> str:
+    def merge(_: int) -> Record:
+        output.merge(count)
+        return {}
+
+    runner("output", 1, merge)
+    if not output.path.exists():
+        raise DqmcError(f"This job wrote {output.path}, and it is gone. Delete {output.pieces} to make it again.")
+    return str(output.path)
 
 
 def control_of(case: Case, transport: Any, members: int) -> Tensor | None:

@@ -177,3 +177,15 @@ def test_vorticity_is_scored_by_lead_and_has_a_tail(commands):
 )
 def test_mistakes(refused, arguments, message):
     assert message in refused("evaluate", *arguments)
+
+
+@pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
+def test_written_forecasts_replace_an_older_file_of_that_name(commands, refused, name):
+    older, path = xarray.Dataset({"stale": ("x", [1.0])}), commands.folder / "job" / name
+    path.parent.mkdir()
+    older.to_zarr(path) if name.endswith("zarr") else older.to_netcdf(path)
+    job = [*SCORES, "study.cases=2", f"study.output={name}", "hydra.run.dir=job"]
+    commands.here("evaluate", *job)
+    assert set(xarray.load_dataset(path)) == {"t_mean", "t_spread", "p_mean", "p_spread"}
+    path.rename(commands.folder / name)
+    assert "it is gone" in refused("evaluate", *job)
