@@ -24,7 +24,7 @@ def make(config: dict[str, Any], key: str, **extra: Any) -> Any:
         target = pkgutil.resolve_name(node["_target_"])
     check_options(key, target, [option for option in node if not option.startswith("_")])
     try:
-        return instantiate(node, _convert_="all", **extra)
+        return instantiate({"_convert_": "all"} | node, **extra)
     except InstantiationException as error:
         cause = error.__cause__ or error
         if isinstance(cause, DqmcError):

@@ -3,8 +3,6 @@
 import logging
 import time
 
-import torch
-
 from dqmc.cli.building import from_section, make
 from dqmc.cli.folders import claim
 from dqmc.cli.job import Job
@@ -46,8 +44,7 @@ def run_training(job: Job, hardware: Hardware, world: World) -> float | None:
     )
     recipe = from_section(Recipe, config, "training")
     recipe.partial_batch(hardware.ranks)
-    with torch.device("meta"):
-        parameters = sum(parameter.numel() for parameter in spec.build_network(trust=True).parameters())
+    parameters = sum(parameter.numel() for parameter in spec.empty_network(trust=True).parameters())
     progress = config["progress"] and world.rank == 0
     if config["prepare_only"]:
         task.prepare(config["seed"], progress)

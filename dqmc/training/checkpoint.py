@@ -8,7 +8,6 @@
 last.ckpt also holds Lightning's training state under Lightning's own keys.
 """
 
-import contextlib
 import dataclasses
 import zipfile
 from pathlib import Path
@@ -72,9 +71,7 @@ class TrainedTransport(FlowTransport):
 
     def __init__(self, spec: ModelSpec, weights: dict[str, Tensor], origin: dict[str, Any], trust: bool) -> None:
         # Our networks are built without memory, so a file cannot ask for more than the weights that it holds.
-        own = spec.network["_target_"] in OWN_CLASSES
-        with torch.random.fork_rng(devices=[]), torch.device("meta") if own else contextlib.nullcontext():
-            network = spec.build_network(trust)
+        network = spec.empty_network(trust)
         network.load_state_dict(weights, assign=True)
         lay_out_for(network, CPU)
         super().__init__(
@@ -87,7 +84,7 @@ class TrainedTransport(FlowTransport):
             condition_shape=spec.condition_shape,
             dtype=DTYPES[spec.dtype],
         )
-        self.spec, self.origin, self._is_own = spec, origin, own
+        self.spec, self.origin, self._is_own = spec, origin, spec.network["_target_"] in OWN_CLASSES
         self.names = None if spec.names is None else tuple(spec.names)
         self.named_parameters = None if spec.parameters is None else Parameters(spec.parameters)
         fitting = origin.get("fit", {})

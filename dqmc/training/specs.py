@@ -6,17 +6,20 @@ import inspect
 import io
 import pickle
 import pkgutil
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import nn
+from torch.nn.parameter import is_lazy
 
 from dqmc.errors import DqmcError, as_plain, check_choice, check_options, first_line
 from dqmc.networks import MLP, UNet
 from dqmc.networks.mlp import Zero
 from dqmc.training.batches import TrainingData
 from dqmc.transport import DDIM, DDPM, ContinuousVP, DiscreteVP, Euler, Heun
+from dqmc.transport.boundary import in_eval_mode
 from dqmc.transport.coordinates import Coordinates, Rescaling, Whitening
 from dqmc.transport.diffusion import PREDICTIONS
 from dqmc.transport.regression import Regression
@@ -39,6 +42,7 @@ OWN_CLASSES: dict[str, type] = {
     "dqmc.transport.coordinates.Whitening": Whitening,
     "dqmc.transport.regression.Regression": Regression,
 }
+HYDRA_KEYS = ("_target_", "_args_", "_partial_", "_convert_", "_recursive_")
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
@@ -71,23 +75,37 @@ def _rebuilds(instance: Any, arguments: dict[str, Any]) -> bool:
 
 
 def build(spec: Any, trust: bool, **offered: Any) -> Any:
-    """Construct `spec["_target_"]`, passing also those `offered` arguments that it declares."""
+    """Construct `spec["_target_"]` by Hydra's rules, passing also those `offered` arguments that it declares."""
     if isinstance(spec, list):
         return [build(item, trust) for item in spec]
-    if not isinstance(spec, dict) or "_target_" not in spec:
+    if not isinstance(spec, dict):
         return spec
+    if "_target_" not in spec:
+        return {key: build(value, trust) for key, value in spec.items()}
     target = _resolve(spec["_target_"], trust)
-    arguments = {key: build(value, trust) for key, value in spec.items() if key not in ("_target_", "_partial_")}
+    positional = [_argument(value, spec, trust) for value in spec.get("_args_", ())]
+    named = {key: _argument(value, spec, trust) for key, value in spec.items() if key not in HYDRA_KEYS}
     if spec.get("_partial_"):
-        return functools.partial(target, **arguments)
-    check_options(spec["_target_"], target, arguments)
+        return functools.partial(target, *positional, **named)
+    check_options(spec["_target_"], target, named)
     if offered:
-        declared = inspect.signature(target).parameters
-        arguments = {key: value for key, value in offered.items() if key in declared} | arguments
+        unfilled = list(inspect.signature(target).parameters)[len(positional) :]
+        named = {key: value for key, value in offered.items() if key in unfilled} | named
     try:
-        return target(**arguments)
+        return target(*positional, **named)
     except TypeError as error:
         raise DqmcError(f"Cannot build {spec['_target_']}: {first_line(error)}. Check its options.") from error
+
+
+def _argument(value: Any, owner: Spec, trust: bool) -> Any:
+    """Lists and mappings are plain, unless their owner asks for OmegaConf's with `_convert_: none`."""
+    if owner.get("_recursive_", True):
+        value = build(value, trust)
+    if owner.get("_convert_") == "none" and isinstance(value, dict | list):
+        from omegaconf import OmegaConf
+
+        return OmegaConf.create(value, flags={"allow_objects": True})
+    return value
 
 
 def _resolve(name: str, trust: bool) -> Any:
@@ -130,4 +148,21 @@ class ModelSpec:
         )
 
     def build_network(self, trust: bool) -> nn.Module:
-        return build(self.network, trust, shape=self.shape, condition_shape=self.condition_shape)
+        network = build(self.network, trust, shape=self.shape, condition_shape=self.condition_shape)
+        if not isinstance(network, nn.Module):
+            raise DqmcError(f"{self.network['_target_']} gives a {type(network).__name__}. A network is an nn.Module.")
+        if any(map(is_lazy, [*network.parameters(), *network.buffers()])):
+            self._initialize_lazy_layers(network)
+        return network
+
+    def _initialize_lazy_layers(self, network: nn.Module) -> None:
+        """They get their sizes from the first call."""
+        conditions = [] if self.condition_shape is None else [torch.zeros(2, *self.condition_shape)]
+        with torch.no_grad(), in_eval_mode(network.modules()):
+            network(torch.zeros(2, *self.shape), torch.ones(2), *conditions)
+
+    def empty_network(self, trust: bool) -> nn.Module:
+        """One whose weights are of no use. Ours take no memory; a user's may read its tensors while it is built."""
+        is_own = self.network["_target_"] in OWN_CLASSES
+        with torch.random.fork_rng(devices=[]), torch.device("meta") if is_own else nullcontext():
+            return self.build_network(trust)
