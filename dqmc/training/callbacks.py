@@ -9,10 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.io import CheckpointIO
 
 from dqmc.progress import progress_bar
-from dqmc.training.checkpoint import read_checkpoint, write_tensors
+from dqmc.training.checkpoint import MODEL_KEYS, read_checkpoint, write_tensors
+from dqmc.training.foreign_state import packed, unpacked
 from dqmc.training.signals import Preempted, current_handlers
 
 log = logging.getLogger(__name__)
@@ -25,14 +28,37 @@ def finished_step(trainer: Trainer, batch_idx: int) -> bool:
 
 
 class AtomicCheckpointIO(CheckpointIO):
+    """With `trust`, a training may resume from a state that holds objects of any class."""
+
+    def __init__(self, trust: bool) -> None:
+        super().__init__()
+        self.trust = trust
+
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        write_tensors(path, checkpoint)
+        foreign = {key: packed(state, self.trust) for key, state in checkpoint.items() if key not in MODEL_KEYS}
+        write_tensors(path, checkpoint | foreign)
 
     def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
-        return read_checkpoint(path)
+        return {key: unpacked(content, self.trust) for key, content in read_checkpoint(path).items()}
 
     def remove_checkpoint(self, path: Any) -> None:
         Path(path).unlink(missing_ok=True)
+
+
+class SinkLogger(Logger):
+    """What callbacks log, such as the learning rate, for trackers that are not Lightning's."""
+
+    name, version = "dqmc", 0
+
+    def __init__(self, sink: MetricSink) -> None:
+        super().__init__()
+        self.sink = sink
+
+    def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
+        self.sink({"step": step or 0} | {name: float(value) for name, value in metrics.items() if name != "epoch"})
+
+    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
+        """The trackers have the job's config already."""
 
 
 class Progress(Callback):
@@ -70,10 +96,11 @@ class Progress(Callback):
         self.sink({"step": trainer.global_step, name: value})
 
 
-class Checkpoints(Callback):
+class Checkpoints(Checkpoint):
     """After each validation, write best.ckpt if it improved and then last.ckpt; with no folder, only keep the best.
 
-    In that order, a kill between the two writes only repeats some steps.
+    In that order, a kill between the two writes only repeats some steps. Lightning calls its `Checkpoint`s last, so the
+    other callbacks are saved after they have seen the validation.
     """
 
     def __init__(self, folder: Path | None) -> None:
@@ -95,6 +122,9 @@ class Checkpoints(Callback):
         if self.folder is not None:
             trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
 
+    def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint["was_stopped"] = trainer.should_stop
+
     def state_dict(self) -> dict[str, Any]:
         return {"best_loss": self.best_loss}
 
@@ -102,7 +132,7 @@ class Checkpoints(Callback):
         self.best_loss = state_dict["best_loss"]
 
 
-class Preemption(Callback):
+class Preemption(Checkpoint):
     """On SIGTERM, SIGUSR1 or SIGUSR2: finish the step, write last.ckpt, and raise Preempted."""
 
     def __init__(self, folder: Path) -> None:
@@ -117,7 +147,7 @@ class Preemption(Callback):
     def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         # A step that ends in a validation must not be saved without it, or a resume would skip that validation.
         step = trainer.global_step
-        if finished_step(trainer, batch_idx) and step % module.recipe.validate_every and step < module.total_steps:
+        if finished_step(trainer, batch_idx) and step % module.recipe.validate_every and not trainer.should_stop:
             self._respond(trainer, module)
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:

@@ -3,9 +3,10 @@
     format, format_version   "dqmc-checkpoint" and 1
     model                    the fields of ModelSpec
     weights                  the network's state, averaged over training
-    origin                   the experiment, task, data, step and validation loss; the task's traits; how a fit went
+    origin                   the experiment, task, data, step and validation loss; the task's traits; how a fit went;
+                             the settings of the training, and whether it finished
 
-last.ckpt also holds Lightning's training state under Lightning's own keys.
+last.ckpt also holds Lightning's training state under Lightning's own keys: see `foreign_state`.
 """
 
 import dataclasses
@@ -26,6 +27,7 @@ from dqmc.transport.parameters import Parameters
 
 FORMAT = "dqmc-checkpoint"
 FORMAT_VERSION = 1
+MODEL_KEYS = ("format", "format_version", "model", "weights", "origin")
 
 
 def checkpoint_content(spec: ModelSpec, weights: dict[str, Tensor], origin: dict[str, Any]) -> dict[str, Any]:
@@ -38,8 +40,11 @@ def write_tensors(path: StrPath, content: dict[str, Any]) -> None:
         torch.save(content, file)
 
 
-def read_tensors(path: Path, what: str, cure: str) -> Any:
+def read_tensors(path: Path, what: str, cure: str, lazily: bool = False) -> Any:
+    """`lazily` reads the plain data and leaves the tensors on the disk, unchecked."""
     try:
+        if lazily:
+            return torch.load(path, map_location="meta", weights_only=True, mmap=True)
         # torch.load ignores the archive's checksums, so a flipped byte would pass as a weight.
         with zipfile.ZipFile(path) as archive:
             if archive.testzip() is not None:
@@ -51,12 +56,12 @@ def read_tensors(path: Path, what: str, cure: str) -> Any:
         raise DqmcError(f"{path} is truncated, damaged or not {what}. {cure}") from error
 
 
-def read_checkpoint(path: StrPath) -> dict[str, Any]:
+def read_checkpoint(path: StrPath, lazily: bool = False) -> dict[str, Any]:
     path = Path(path).expanduser()
     cure = "Give the checkpoints/best.ckpt of a finished training."
     if not path.is_file():
         raise DqmcError(f"There is no checkpoint file at {path}. {cure}")
-    content = read_tensors(path, "a dqmc checkpoint", cure)
+    content = read_tensors(path, "a dqmc checkpoint", cure, lazily)
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise DqmcError(f"{path} is a PyTorch file, but not a dqmc checkpoint. {cure}")
     check_version(path, content.get("format_version"), FORMAT_VERSION)

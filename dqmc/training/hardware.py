@@ -10,6 +10,7 @@ from dqmc.errors import DqmcError, check_choice, check_integer, make_fields_plai
 from dqmc.transport.precision import has_native_bfloat16
 
 PRECISIONS = ("32-true", "bf16-mixed", "16-mixed", "auto")
+ALL = -1  # Lightning's other word for "auto"
 
 
 def available_accelerator() -> str | None:
@@ -21,28 +22,56 @@ def available_accelerator() -> str | None:
     return None if found is None else found.type
 
 
+def _listed_cards(cards: list[int], seen: int, jobs: int) -> list[int]:
+    if max(cards) >= seen:
+        raise DqmcError(f"trainer.devices names GPU {max(cards)}, and PyTorch sees {seen}, counted from 0.")
+    if jobs > 1 and len(cards) > 1:
+        raise DqmcError(
+            f"{jobs} jobs side by side would all use the GPUs {cards}. Give trainer.devices as a number, and choose "
+            "the cards with CUDA_VISIBLE_DEVICES."
+        )
+    return cards
+
+
 @dataclass(frozen=True)
 class Hardware:
-    """`devices` processes on each of `nodes` nodes.
+    """`devices` processes on each of `nodes` nodes, or one for each card that `devices` lists.
 
     Jobs that run side by side have different `slot`s, and so different cards. Only jobs of one process may share one.
+    `fast_dev_run` asks for a dry run of one step, or of that many.
     """
 
     accelerator: str = "auto"
-    devices: int | str = 1
+    devices: int | str | list[int] = 1
     nodes: int = 1
     precision: str = "32-true"
     workers: int = 0
     slot: int = 0
+    fast_dev_run: bool | int = False
 
     def __post_init__(self) -> None:
         make_fields_plain(self)
         check_choice("trainer.accelerator", self.accelerator, ("auto", "cpu", "gpu"))
         check_choice("trainer.precision", self.precision, PRECISIONS)
-        if self.devices != "auto":
+        if isinstance(self.devices, list):
+            self._check_listed_cards(self.devices)
+        elif self.devices not in ("auto", ALL):
             check_integer("trainer.devices", self.devices)
+        if not isinstance(self.fast_dev_run, bool):
+            check_integer("trainer.fast_dev_run", self.fast_dev_run, minimum=0)
         check_integer("trainer.nodes", self.nodes)
         check_integer("trainer.workers", self.workers, minimum=0)
+
+    def _check_listed_cards(self, cards: list[int]) -> None:
+        for card in cards:
+            check_integer("Each of trainer.devices", card, minimum=0)
+        if not cards or len(set(cards)) < len(cards):
+            raise DqmcError(f"trainer.devices is {cards}. List each GPU once, as [0,2].")
+        if not self.on_gpu:
+            raise DqmcError(
+                f"trainer.devices={cards} lists GPUs, and this job runs on the CPU. Give a number of processes, as "
+                f"trainer.devices={len(cards)}."
+            )
 
     @property
     def kind(self) -> str:
@@ -58,7 +87,9 @@ class Hardware:
     @property
     def processes(self) -> int:
         """On one node: "auto" is one for each card, or two on a CPU."""
-        if isinstance(self.devices, int):
+        if isinstance(self.devices, list):
+            return len(self.devices)
+        if isinstance(self.devices, int) and self.devices != ALL:
             return self.devices
         return max(torch.get_device_module(self.kind).device_count(), 1) if self.on_gpu else 2
 
@@ -69,6 +100,8 @@ class Hardware:
     def cards(self, jobs: int = 1) -> list[int]:
         """The numbers of this job's cards, when `jobs` jobs run side by side."""
         seen = torch.get_device_module(self.kind).device_count()
+        if isinstance(self.devices, list):
+            return _listed_cards(self.devices, seen, max(jobs, self.slot + 1))
         if self.processes == 1 <= seen:
             return [self.slot % seen]
         jobs = max(jobs, self.slot + 1)

@@ -6,27 +6,62 @@ import random
 import signal
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch.utils.data import DataLoader
 
 from dqmc.files import remove_partials
-from dqmc.training.batches import ResumedOrder, TrainingBatches, TrainingData, ValidationBatches, as_it_is
-from dqmc.training.callbacks import AtomicCheckpointIO, Checkpoints, MetricSink, Preemption, Progress
+from dqmc.training.batches import Batch, ResumedOrder, TrainingBatches, TrainingData, ValidationBatches, as_it_is
+from dqmc.training.callbacks import (
+    LOG_EVERY,
+    AtomicCheckpointIO,
+    Checkpoints,
+    MetricSink,
+    Preemption,
+    Progress,
+    SinkLogger,
+)
 from dqmc.training.checkpoint import read_checkpoint
 from dqmc.training.hardware import Hardware
 from dqmc.training.module import DiffusionModule
+from dqmc.training.optimization import Optimization
 from dqmc.training.recipe import Recipe
 from dqmc.training.signals import current_handlers, outlast_preemption, restore_handlers
 from dqmc.training.specs import ModelSpec
 
 log = logging.getLogger(__name__)
+
+# Lightning's advice is not for our users, but what the callbacks that they chose say is.
+LOG_LEVELS = {
+    "lightning.pytorch": logging.ERROR,
+    "lightning.fabric": logging.ERROR,
+    "lightning.pytorch.callbacks": logging.INFO,
+}
+
+
+@dataclass(frozen=True)
+class Customization:
+    """What a user has put in place of the defaults.
+
+    `callbacks` makes new ones for each network. What they log goes to `loggers`, which are Lightning's, and to `sink`.
+    With `trust`, their saved state may hold objects of any class.
+    """
+
+    optimization: Optimization = field(default_factory=Optimization)
+    callbacks: Callable[[], list[Callback]] = list
+    loggers: Sequence[Logger] = ()
+    sink: MetricSink = lambda metrics: None
+    initial_weights: dict[str, torch.Tensor] | None = None
+    trust: bool = False
 
 
 def train(
@@ -41,12 +76,14 @@ def train(
     rank: int = 0,
     progress: bool = True,
     sink: MetricSink = lambda metrics: None,
+    custom: Customization | None = None,
 ) -> dict[str, Any]:
     """Train, and return the content of the best checkpoint. With a `folder`, write checkpoints there and resume."""
-    total, size = recipe.total_steps(len(data.train)), recipe.partial_batch(hardware.ranks)
-    checkpoints = Checkpoints(folder)
-    callbacks: list[Callback] = [Progress(progress, sink), checkpoints]
-    last, done = None, 0
+    custom, total = custom or Customization(), recipe.total_steps(len(data.train))
+    last = folder / "last.ckpt" if folder is not None and (folder / "last.ckpt").exists() else None
+    done, is_over = (0, False) if last is None else _progress_in(last, total)
+    checkpoints, users = Checkpoints(folder), custom.callbacks()
+    callbacks = [Progress(progress and not _has_bar(users), sink), *users, checkpoints]
     with ExitStack() as stack:
         stack.enter_context(_contained(hardware.device()))
         if folder is not None:
@@ -55,27 +92,63 @@ def train(
             if rank == 0:
                 remove_partials(folder / "best.ckpt")
                 remove_partials(folder / "last.ckpt")
-            if (folder / "last.ckpt").exists():
-                last = folder / "last.ckpt"
-                done = read_checkpoint(last)["global_step"]
-                log.info(f"Resuming from step {done} of {total}.")
-        if done < total:
-            options: dict[str, Any] = {"batch_size": None, "collate_fn": as_it_is, "num_workers": hardware.workers}
-            if hardware.workers:
-                options |= {"worker_init_fn": outlast_preemption, "persistent_workers": True}
-            order = ResumedOrder(done * recipe.accumulate, total * recipe.accumulate)
-            batches = TrainingBatches(data, size, seed, rank, hardware.ranks)
-            validation = ValidationBatches(data, recipe.validation_examples, size, rank, hardware.ranks)
-            _trainer(recipe, hardware, total, callbacks).fit(
-                DiffusionModule(spec, recipe, total, seed, origin),
-                DataLoader(batches, sampler=order, **options),
-                DataLoader(validation, **options),
-                ckpt_path=last,
+        if not is_over:
+            module = DiffusionModule(
+                spec,
+                recipe,
+                total,
+                seed,
+                origin,
+                optimization=custom.optimization,
+                scheduler_period=custom.optimization.period(len(data.train) / recipe.batch_size),
+                initial_weights=custom.initial_weights,
+                is_monitored=bool(users),
             )
+            loggers = [*custom.loggers, SinkLogger(custom.sink)] if users else []
+            trainer = _trainer(recipe, hardware, total, callbacks, loggers, folder, custom.trust)
+            trainer.fit(module, *_loaders(data, recipe, hardware, seed, rank, range(done, total)), ckpt_path=last)
+            if trainer.global_step < total:
+                log.info(f"A callback stopped the training at step {trainer.global_step} of {total}.")
     return checkpoints.best if folder is None else read_checkpoint(folder / "best.ckpt")
 
 
-def _trainer(recipe: Recipe, hardware: Hardware, total: int, callbacks: list[Callback]) -> Trainer:
+def _progress_in(last: Path, total: int) -> tuple[int, bool]:
+    """The steps that are done, and whether that is all. A callback's stop holds until the training is made longer."""
+    saved = read_checkpoint(last, lazily=True)
+    done = saved["global_step"]
+    if done < total and saved.get("was_stopped") and saved["total_steps"] == total:
+        log.info(f"A callback stopped this training at step {done} of {total}.")
+        return done, True
+    log.info(f"Resuming from step {done} of {total}.")
+    return done, done >= total
+
+
+def _has_bar(callbacks: list[Callback]) -> bool:
+    return any(isinstance(callback, ProgressBar) for callback in callbacks)
+
+
+def _loaders(
+    data: TrainingData, recipe: Recipe, hardware: Hardware, seed: int, rank: int, steps: range
+) -> tuple[DataLoader[Batch], DataLoader[Batch]]:
+    size = recipe.partial_batch(hardware.ranks)
+    options: dict[str, Any] = {"batch_size": None, "collate_fn": as_it_is, "num_workers": hardware.workers}
+    if hardware.workers:
+        options |= {"worker_init_fn": outlast_preemption, "persistent_workers": True}
+    order = ResumedOrder(steps.start * recipe.accumulate, steps.stop * recipe.accumulate)
+    batches = TrainingBatches(data, size, seed, rank, hardware.ranks)
+    validation = ValidationBatches(data, recipe.validation_examples, size, rank, hardware.ranks)
+    return DataLoader(batches, sampler=order, **options), DataLoader(validation, **options)
+
+
+def _trainer(
+    recipe: Recipe,
+    hardware: Hardware,
+    total: int,
+    callbacks: list[Callback],
+    loggers: list[Logger],
+    folder: Path | None,
+    trust: bool,
+) -> Trainer:
     device = hardware.device()
     return Trainer(
         accelerator=device.type,
@@ -84,7 +157,7 @@ def _trainer(recipe: Recipe, hardware: Hardware, total: int, callbacks: list[Cal
         strategy="ddp" if hardware.ranks > 1 else "auto",
         precision=hardware.lightning_precision(),
         # Ranks are started by us or by the cluster. Lightning's own launcher would run a whole sweep again.
-        plugins=[LightningEnvironment(), AtomicCheckpointIO()],
+        plugins=[LightningEnvironment(), AtomicCheckpointIO(trust)],
         max_steps=total,
         max_epochs=-1,
         accumulate_grad_batches=recipe.accumulate,
@@ -94,9 +167,10 @@ def _trainer(recipe: Recipe, hardware: Hardware, total: int, callbacks: list[Cal
         num_sanity_val_steps=0,
         use_distributed_sampler=False,
         callbacks=callbacks,
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
+        logger=loggers or False,
+        log_every_n_steps=LOG_EVERY,
+        default_root_dir=folder and folder / "callbacks",
+        enable_progress_bar=_has_bar(callbacks),
         enable_model_summary=False,
     )
 
@@ -104,15 +178,14 @@ def _trainer(recipe: Recipe, hardware: Hardware, total: int, callbacks: list[Cal
 @contextmanager
 def _contained(device: torch.device) -> Iterator[None]:
     """Silence Lightning's advice, and leave the caller's generators, logging, environment and Ctrl-C as they were."""
-    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
-    levels = [logger.level for logger in loggers]
+    levels = {logging.getLogger(name): logging.getLogger(name).level for name in LOG_LEVELS}
     python_state, environment, interrupt = random.getstate(), dict(os.environ), signal.getsignal(signal.SIGINT)
     devices = [] if device.type == "cpu" else range(torch.get_device_module(device).device_count())
     forked = torch.random.fork_rng(devices, device_type=device.type if devices else "cuda")
     with forked, warnings.catch_warnings(), torch.inference_mode(False), torch.enable_grad():
-        warnings.filterwarnings("ignore", module="lightning")
-        for logger in loggers:
-            logger.setLevel(logging.ERROR)
+        warnings.filterwarnings("ignore", module=r"lightning(?!\.pytorch\.callbacks)")
+        for name, level in LOG_LEVELS.items():
+            logging.getLogger(name).setLevel(level)
         try:
             # Lightning would check SLURM's variables against its own way of launching, which is not in use.
             os.environ["SLURM_JOB_NAME"] = "interactive"
@@ -122,7 +195,7 @@ def _contained(device: torch.device) -> Iterator[None]:
                 raise KeyboardInterrupt from None
             raise
         finally:
-            for logger, level in zip(loggers, levels, strict=True):
+            for logger, level in levels.items():
                 logger.setLevel(level)
             random.setstate(python_state)
             for name in os.environ.keys() - environment.keys():

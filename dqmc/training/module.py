@@ -7,25 +7,49 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from dqmc.errors import DqmcError
 from dqmc.samplers.streams import Purpose, integer_seed
 from dqmc.training.batches import Batch
 from dqmc.training.checkpoint import checkpoint_content
+from dqmc.training.optimization import Optimization, fast_forward
 from dqmc.training.recipe import Recipe
 from dqmc.training.specs import ModelSpec, build
 from dqmc.transport.devices import lay_out_for
 from dqmc.transport.diffusion import regression_pair
 
+# Callbacks may monitor a loss by our name, or by those that Lightning's manual and its Hydra template use.
+VALIDATION_METRICS = ("validation_loss", "val_loss", "val/loss")
+TRAINING_METRICS = ("train_loss", "train/loss")
+
 
 class DiffusionModule(LightningModule):
-    def __init__(self, spec: ModelSpec, recipe: Recipe, total_steps: int, seed: int, origin: dict[str, Any]) -> None:
+    """`scheduler_period` counts optimizer steps. Only if `is_monitored` is each step's loss handed to callbacks."""
+
+    def __init__(
+        self,
+        spec: ModelSpec,
+        recipe: Recipe,
+        total_steps: int,
+        seed: int,
+        origin: dict[str, Any],
+        *,
+        optimization: Optimization | None = None,
+        scheduler_period: int = 1,
+        initial_weights: dict[str, Tensor] | None = None,
+        is_monitored: bool = False,
+    ) -> None:
         super().__init__()
         self.spec, self.recipe, self.total_steps, self.origin = spec, recipe, total_steps, origin
+        self.optimization = optimization or Optimization()
+        self.scheduler_period, self.is_monitored = scheduler_period, is_monitored
         self.schedule = build(spec.schedule, trust=True)
         torch.default_generator.manual_seed(integer_seed(seed, Purpose.INITIALIZATION))
         self.network = spec.build_network(trust=True).float()
+        if initial_weights is not None:
+            self.network.load_state_dict(initial_weights)
         self.average = copy.deepcopy(self.network).requires_grad_(False)
         self.validation_loss: float | None = None
         self._validation_losses: list[Tensor] = []
@@ -53,7 +77,10 @@ class DiffusionModule(LightningModule):
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         # Dropout draws from the global generator, so that too must follow the step and the rank.
         (torch.default_generator if self.device.type == "cpu" else torch).manual_seed(batch.seed)
-        return self.loss(self.network, batch)
+        loss = self.loss(self.network, batch)
+        if self.is_monitored:
+            self.log_dict(dict.fromkeys(TRAINING_METRICS, loss), logger=False, batch_size=len(batch.clean))
+        return loss
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         self._validation_losses.append(self.loss(self.average, batch))
@@ -67,15 +94,34 @@ class DiffusionModule(LightningModule):
                 "training.learning_rate or set training.clip_norm."
             )
         self.validation_loss = loss
+        self.log_dict(dict.fromkeys(VALIDATION_METRICS, loss), logger=False)
+        # Lightning would take this step after the checkpoint is written, and a resumed training would miss it.
+        if isinstance(scheduler := self.lr_schedulers(), ReduceLROnPlateau):
+            scheduler.step(loss)
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.network.parameters(), lr=self.recipe.learning_rate, foreach=True)
+    def configure_optimizers(self) -> Any:
+        optimizer = self.optimization.make_optimizer(self.network.parameters(), self.recipe.learning_rate)
+        if not self.optimization.lr_scheduler:
+            return {"optimizer": optimizer}
+        scheduler = self.optimization.make_scheduler(optimizer, self.total_steps, self.scheduler_period)
+        # Lightning counts partial batches, and the whole training is one of its epochs.
+        timing = {"interval": "step", "frequency": self.scheduler_period * self.recipe.accumulate}
+        if isinstance(scheduler, ReduceLROnPlateau):
+            timing = {"interval": "epoch", "monitor": VALIDATION_METRICS[0], "strict": False}
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, **timing}}
+
+    def on_train_start(self) -> None:
+        self._set_rate(self.trainer.optimizers[0], self.global_step)
+
+    def _set_rate(self, optimizer: Any, step: int) -> None:
+        if not self.optimization.lr_scheduler:
+            for group in optimizer.param_groups:
+                group["lr"] = self.recipe.rate_at(step, self.total_steps)
 
     def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None) -> None:
         step = self.global_step
-        for group in optimizer.param_groups:
-            group["lr"] = self.recipe.rate_at(step, self.total_steps)
         optimizer.step(closure=optimizer_closure)
+        self._set_rate(optimizer, step + 1)
         # The decay warms up, so that a short run's average does not remember the initial weights.
         decay = min(self.recipe.ema, (1 + step) / (10 + step))
         with torch.no_grad():
@@ -88,4 +134,16 @@ class DiffusionModule(LightningModule):
         return checkpoint_content(self.spec, self.average.state_dict(), origin)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update(self.model_content())
+        checkpoint.update(self.model_content(), total_steps=self.total_steps)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """A training that is made longer goes on at the rate that one of the new length has at this step."""
+        checkpoint["loops"]["fit_loop"]["epoch_loop.batch_progress"]["is_last_batch"] = False
+        if not self.optimization.lr_scheduler or checkpoint["total_steps"] == self.total_steps:
+            return
+        fresh = self.configure_optimizers()
+        scheduler = fresh["lr_scheduler"]["scheduler"]
+        if not isinstance(scheduler, ReduceLROnPlateau):
+            fast_forward(scheduler, checkpoint["global_step"] // self.scheduler_period)
+            checkpoint["lr_schedulers"] = [scheduler.state_dict()]
+            checkpoint["optimizer_states"][0]["param_groups"] = fresh["optimizer"].state_dict()["param_groups"]

@@ -8,10 +8,11 @@ from dqmc.errors import DqmcError, check_choice, check_integer, check_positive, 
 
 @dataclass(frozen=True)
 class Recipe:
-    """Adam on a denoising loss, for `steps` optimizer steps or `epochs` passes over the data.
+    """A denoising loss, lowered for `steps` optimizer steps or `epochs` passes over the data.
 
     `batch_size` counts the examples of one optimizer step, over all devices and all `accumulate` partial batches,
-    so the recipe means the same on any hardware.
+    so the recipe means the same on any hardware. `init_from` names a checkpoint whose weights are the start, and `seed`
+    replaces the job's.
     """
 
     steps: int | None = None
@@ -26,6 +27,8 @@ class Recipe:
     ema: float = 0.999
     validate_every: int = 200
     validation_examples: int = 4096
+    init_from: str | None = None
+    seed: int | None = None
 
     def __post_init__(self) -> None:
         make_fields_plain(self)
@@ -33,6 +36,8 @@ class Recipe:
         for name in ("batch_size", "accumulate", "validate_every", "validation_examples"):
             check_integer(f"training.{name}", getattr(self, name))
         check_integer("training.warmup", self.warmup, minimum=0)
+        if self.seed is not None:
+            check_integer("training.seed", self.seed, minimum=0)
         check_positive("training.learning_rate", self.learning_rate)
         if self.clip_norm is not None:
             check_positive("training.clip_norm", self.clip_norm)
