@@ -21,6 +21,9 @@ from dqmc.training.specs import ModelSpec, build
 class Custom(ExpectationTask):
     """The model is fitted as `dqmc.fit` fits it. `f` is what to average, with `names` and `exact` for its values."""
 
+    training_options = ("rung", "max_evaluations")
+    evaluation_options = ("f", "names", "exact", "normalized")
+
     def __init__(
         self,
         samples: Any = None,
@@ -56,6 +59,11 @@ class Custom(ExpectationTask):
 
     def traits(self) -> dict[str, Any]:
         return self.problem.traits()
+
+    def unused_options(self) -> dict[str, str]:
+        if self.samples is None:
+            return {"table": "there is no file of samples"}
+        return dict.fromkeys(self.training_options, "samples always train a network")
 
     def density(self) -> LogProb | None:
         return self.log_prob

@@ -23,6 +23,7 @@ class GaussianMixture(ExpectationTask):
     """Equal parts of N(mean, I) for each of `means`; the quantity is |x|^2."""
 
     normalized = True
+    training_options = ("examples",)
 
     def __init__(self, means: Sequence[Sequence[float]] = ((3, 3), (-3, -3)), examples: int = 2**20) -> None:
         check_integer("task.examples", examples)

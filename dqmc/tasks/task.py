@@ -30,6 +30,10 @@ class Task(ABC):
 
     # The options that stand in for `traits` with a checkpoint that has none.
     defining_options: tuple[str, ...] = ()
+    # The options that only training reads, if that is known; those that only a study reads; and those of `prepare`.
+    training_options: tuple[str, ...] | None = None
+    evaluation_options: tuple[str, ...] = ()
+    preparation_options: tuple[str, ...] = ()
     # How its cases are scored, unless the study says otherwise.
     keep: Sequence[str | int] = ()
     weights: str | None = None
@@ -49,6 +53,10 @@ class Task(ABC):
 
     def traits(self) -> dict[str, Any]:
         """What else defines the data. Evaluation only picks a training that had the same; None is not known."""
+        return {}
+
+    def unused_options(self) -> dict[str, str]:
+        """The options that its other options make useless, each with the reason."""
         return {}
 
     def own_model(self, device: torch.device, batch_size: int | None = None) -> "OwnModel | None":

@@ -19,7 +19,6 @@ from omegaconf import OmegaConf
 
 import dqmc
 from dqmc.cli.main import CONFIGS
-from dqmc.reporting.results import flatten
 
 PACKAGES = ["", ".samplers", ".transport", ".estimators", ".networks", ".tasks", ".tasks.vorticity", ".studies"]
 SAMPLERS = ["iid", "sobol", "blocked", "lattice", "lhs", "antithetic"]
@@ -56,6 +55,12 @@ def sample(n, steps):
         x = x * (1 - 1 / steps) + torch.randn_like(x) / steps**0.5
     return x
 """
+
+
+def flatten(tree, prefix=""):
+    """Not dqmc's own, since this file also runs on releases that keep it elsewhere."""
+    parts = [flatten(v, f"{prefix}{k}.") if isinstance(v, dict) else {prefix + k: v} for k, v in tree.items()]
+    return {key: value for part in parts for key, value in part.items()}
 
 
 def gamma(x):

@@ -47,6 +47,7 @@ class Paired(Task):
     """
 
     weights = "latitude"
+    training_options = ()
 
     def __init__(
         self,

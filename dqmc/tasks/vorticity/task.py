@@ -45,6 +45,8 @@ class Vorticity(Task):
     metrics = METRICS
     keep = ("lead",)
     defining_options = ("physics", "folder")
+    training_options = ("train", "validation", "train_windows", "validation_windows", "residual")
+    preparation_options = ("shard", "shards")
 
     def __init__(
         self,
@@ -102,6 +104,10 @@ class Vorticity(Task):
         if self.folder is not None:
             return {"source": "a folder", "folder": self.folder.resolve().name}
         return {"source": "simulation", "physics": self.cache.settings()["physics"]}
+
+    def unused_options(self) -> dict[str, str]:
+        simulating = ("cache", "frames", "steps_per_frame", "physics", "shard", "shards")
+        return {} if self.folder is None else dict.fromkeys(simulating, "task.folder gives the data")
 
     def prepare(self, seed: int, progress: bool) -> None:
         if self.folder is None:

@@ -1,0 +1,55 @@
+"""Nested settings as flat ones with dotted keys, which is how users type them and how they are compared."""
+
+from collections.abc import Iterable
+from typing import Any
+
+__all__: list[str] = []
+
+# Keys that later releases added, with the value that the earlier ones behaved as.
+ADDED = {"solver.eta": 0.0, "network.channels_last": None, "task.columns": None, "task.rung": "auto"}
+ADDED |= {"task.max_evaluations": None, "task.cases": None}
+
+
+def flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in tree.items():
+        flat.update(flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value})
+    return flat
+
+
+def without_added_defaults(settings: dict[str, Any]) -> dict[str, Any]:
+    """Flat settings without the later keys that are at their defaults, so that older folders compare as equal."""
+    return {key: value for key, value in settings.items() if key not in ADDED or value != ADDED[key]}
+
+
+def is_within(key: str, sections: Iterable[str]) -> bool:
+    """Whether `key` is one of `sections`, or lies below one."""
+    return any(key == section or key.startswith((f"{section}.", f"{section}[")) for section in sections)
+
+
+def changes(before: dict[str, Any], now: dict[str, Any]) -> dict[str, tuple[Any, Any]]:
+    """The dotted keys at which two nested settings differ, with both values."""
+    first, second = (without_added_defaults(flatten(each)) for each in (before, now))
+    pairs = {key: (first.get(key), second.get(key)) for key in sorted(first.keys() | second.keys())}
+    return {key: pair for key, pair in pairs.items() if pair[0] != pair[1]}
+
+
+def as_typed(value: Any) -> str:
+    """A value as the command line spells it."""
+    if isinstance(value, list):
+        return f"[{','.join(map(as_typed, value))}]"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return "null" if value is None else str(value)
+
+
+def listed(settings: dict[str, Any]) -> str:
+    return " ".join(f"{key}={as_typed(value)}" for key, value in settings.items())
+
+
+def differing_keys(everyone: list[dict[str, Any]]) -> list[str]:
+    """The keys of flat settings whose values differ among those that have them."""
+    keys = dict.fromkeys(key for settings in everyone for key in settings)
+    found = [key for key in keys if len({as_typed(settings[key]) for settings in everyone if key in settings}) > 1]
+    # Where a part's short name differs, its class says no more.
+    return [key for key in found if not (key.endswith("._target_") and key.partition(".")[0] in found)]
