@@ -9,7 +9,7 @@ from filelock import FileLock, Timeout
 
 from dqmc.errors import DqmcError
 from dqmc.files import read_json, write_json
-from dqmc.reporting.results import flatten, without_added_defaults
+from dqmc.settings import flatten, without_added_defaults
 
 FORMAT_VERSION = 1
 # The processes of a killed job take a moment to end.

@@ -16,7 +16,9 @@ TITLES = {"maer": "MAER", "mssim_loss": "MSSIM loss", "laplacian_rmse": "Laplaci
 TITLES |= {"crps": "CRPS", "spread_skill": "spread / skill"}
 
 
-def _panels(quantities: list[str], lines: int, size: tuple[float, float]) -> tuple[Figure, Iterator[tuple[str, Any]]]:
+def panels_for(
+    quantities: list[str], lines: int, size: tuple[float, float]
+) -> tuple[Figure, Iterator[tuple[str, Any]]]:
     columns = min(len(quantities), 3)
     rows = math.ceil(len(quantities) / columns)
     figure = Figure(figsize=(max(size[0] * columns, 7), size[1] * rows + 0.12 * lines), layout="constrained")
@@ -27,7 +29,7 @@ def _panels(quantities: list[str], lines: int, size: tuple[float, float]) -> tup
     return figure, zip(quantities, axes, strict=True)
 
 
-def _style(index: int, series: Series) -> dict[str, Any]:
+def line_style(index: int, series: Series) -> dict[str, Any]:
     return {
         "color": COLOURS[index % len(COLOURS)],
         "marker": MARKERS[index % len(MARKERS)],
@@ -37,7 +39,7 @@ def _style(index: int, series: Series) -> dict[str, Any]:
     }
 
 
-def _with_legend(figure: Figure) -> Figure | None:
+def with_legend(figure: Figure) -> Figure | None:
     entries = {line.get_label(): line for panel in figure.axes for line in panel.lines}
     entries = {label: line for label, line in entries.items() if not str(label).startswith("_")}
     if not entries:
@@ -49,14 +51,14 @@ def _with_legend(figure: Figure) -> Figure | None:
 
 
 def convergence_figure(section: list[Series], quantities: list[str]) -> Figure | None:
-    figure, panels = _panels(quantities, len(section), (4.5, 4.4))
+    figure, panels = panels_for(quantities, len(section), (4.5, 4.4))
     for quantity, panel in panels:
         curves = []
         for index, series in enumerate(section):
             rows = series.rows_of(quantity)
             measure = "rmse" if rows and rows[0]["rmse"] is not None else "rsd"
             if points := [(row["n"], row[measure]) for row in rows if row[measure]]:
-                panel.loglog(*zip(*points, strict=True), **_style(index, series))
+                panel.loglog(*zip(*points, strict=True), **line_style(index, series))
                 panel.set(xlabel="samples in a replicate, N", ylabel=measure.upper())
                 curves.append(points)
         if curves:
@@ -68,14 +70,14 @@ def convergence_figure(section: list[Series], quantities: list[str]) -> Figure |
                 panel.plot([first, last], [error, end], ":", color="0.5", linewidth=1, zorder=0)
                 panel.annotate(name, (last, end), (5, -3), textcoords="offset points", color="0.4", fontsize=9)
             panel.margins(x=0.08)
-    return _with_legend(figure)
+    return with_legend(figure)
 
 
 def stability_figure(section: list[Series], quantities: list[str]) -> Figure | None:
-    figure, panels = _panels(quantities, len(section), (4.0, 3.5))
+    figure, panels = panels_for(quantities, len(section), (4.0, 3.5))
     for quantity, panel in panels:
         for index, series in enumerate(section):
-            rows, style = [row for row in series.rows_of(quantity) if row["rsd"]], _style(index, series)
+            rows, style = [row for row in series.rows_of(quantity) if row["rsd"]], line_style(index, series)
             leads = [row["lead"] for row in rows]
             if rows:
                 panel.semilogy(leads, [row["rsd"] for row in rows], **style)
@@ -83,15 +85,15 @@ def stability_figure(section: list[Series], quantities: list[str]) -> Figure | N
             if rows and rows[0]["rsd_interval"]:
                 low, high = zip(*(row["rsd_interval"] for row in rows), strict=True)
                 panel.fill_between(leads, low, high, color=style["color"], alpha=0.15, linewidth=0)
-    return _with_legend(figure)
+    return with_legend(figure)
 
 
 def bias_figure(section: list[Series], quantities: list[str]) -> Figure | None:
-    figure, panels = _panels(quantities, len(section), (4.5, 3.8))
+    figure, panels = panels_for(quantities, len(section), (4.5, 3.8))
     for quantity, panel in panels:
         for index, series in enumerate(section):
             if found := [record for record in bias_records(series) if record["quantity"] == quantity]:
-                style, steps = _style(index, series), [record["steps"] for record in found]
+                style, steps = line_style(index, series), [record["steps"] for record in found]
                 panel.semilogx(steps, [record["bias"] for record in found], **style)
                 if found[0]["stderr"] is not None:
                     ends = ([record[f"bias_{end}"] for record in found] for end in ("low", "high"))
@@ -100,17 +102,17 @@ def bias_figure(section: list[Series], quantities: list[str]) -> Figure | None:
         panel.axhline(0, color="0.5", linewidth=1, zorder=0)
         panel.minorticks_off()
         panel.set(xlabel="solver steps", ylabel="bias against the full count (95%)")
-    return _with_legend(figure)
+    return with_legend(figure)
 
 
 def calibration_figure(section: list[Series]) -> Figure | None:
-    figure, panels = _panels(["crps", "spread_skill"], len(section), (4.0, 3.5))
+    figure, panels = panels_for(["crps", "spread_skill"], len(section), (4.0, 3.5))
     for name, panel in panels:
         for index, series in enumerate(section):
             if found := [record for record in calibration_records(series) if record[name] is not None]:
-                style, leads, values = _style(index, series), [r["lead"] for r in found], [r[name] for r in found]
+                style, leads, values = line_style(index, series), [r["lead"] for r in found], [r[name] for r in found]
                 panel.plot(leads, values, **style)
                 errors = [record[f"{name}_stderr"] or 0 for record in found]
                 panel.errorbar(leads, values, errors, linestyle="none", color=style["color"])
                 panel.set(xlabel="forecast lead", ylabel="value, with one standard error", xticks=leads)
-    return _with_legend(figure)
+    return with_legend(figure)

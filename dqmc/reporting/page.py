@@ -37,12 +37,8 @@ def _image(path: Path) -> str:
 
 def html_page(tables: Sequence[Table], figures: Sequence[Path], problems: Sequence[str], runs: Table) -> str:
     parts = [f'<p class="problem">{escape(problem)}</p>' for problem in problems]
-    meanings = "<br>".join(
-        map(
-            escape,
-            [*legend(list(tables)), "Runs that differ only in their seed are pooled, apart from scores and tails."],
-        )
-    )
+    pooling = "One model's runs that differ only in their seed are pooled, apart from scores and tails."
+    meanings = "<br>".join(map(escape, [*legend(list(tables)), pooling]))
     parts += [*map(_table, tables), f"<p>{meanings}</p>", *map(_image, figures), _table(runs, "text")]
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
     head += f"<title>dqmc comparison</title><style>{STYLE}</style>"

@@ -53,8 +53,9 @@ def _reduction(series: Series, row: Row) -> Record:
 
 
 def _gain(series: Series, row: Row, exact: float | None, section: list[Series]) -> Record:
-    """Where the truth is known: the mean square error of the best IID run over this one's, at equal cost."""
-    ends = [(other, own[-1]) for other in section if other.is_iid and (own := other.rows_of(row["quantity"]))]
+    """Where the truth is known: the mean square error of this model's best IID run over this one's, at equal cost."""
+    same_model = [other for other in section if other.model == series.model]
+    ends = [(other, own[-1]) for other in same_model if other.is_iid and (own := other.rows_of(row["quantity"]))]
     rivals = [(other, end) for other, end in ends if end["n"] == row["n"] and end["rmse"] and end["rsd"] is not None]
     if exact is None or not rivals or row["rsd"] is None:
         return {}

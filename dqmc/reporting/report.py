@@ -10,7 +10,7 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from dqmc.files import atomic_write, write_json, write_text
-from dqmc.reporting import curves, extremes, pictures, scorecards
+from dqmc.reporting import curves, extremes, models, pictures, scorecards
 from dqmc.reporting.page import html_page
 from dqmc.reporting.records import (
     Record,
@@ -69,7 +69,7 @@ class Report:
     series: list[Series] = field(default_factory=list)
     records: list[Record] = field(default_factory=list)
     ensembles: list[Record] = field(default_factory=list)
-    # The records of "fields", "step_bias" and "calibration", where there are any.
+    # The records of "fields", "step_bias", "calibration" and "over_seeds", where there are any.
     further: dict[str, list[Record]] = field(default_factory=dict)
     omissions: list[str] = field(default_factory=list)
     tables: list[Table] = field(default_factory=list)
@@ -126,7 +126,10 @@ def build_report(runs: list[Run], folder: Path) -> Report:
             section = [series for series in everyone if series.study == study]
             own = OWN_PARTS.get(study)
             records_of = own.records if own else partial(row_records, section=section)
-            records = [{"model": model} | record for series in section for record in records_of(series)]
+            by_series = [(series, records_of(series)) for series in section]
+            records = [
+                {"model": model} | record | models.columns(series) for series, found in by_series for record in found
+            ]
             report.series += section
             report.records += records
             if own:
@@ -141,7 +144,11 @@ def build_report(runs: list[Run], folder: Path) -> Report:
                 if found := [{"model": model} | record for series in section for record in records_of(series)]:
                     report.further.setdefault(name, []).extend(found)
                     report.tables.append(table_of(model, found))
-            for name, figure in _figures(section, report.omissions).items():
+            if over_seeds := [{"model": model} | record for record in models.over_seeds(by_series)]:
+                report.further.setdefault("over_seeds", []).extend(over_seeds)
+                report.tables.append(models.seed_table(model, over_seeds))
+            figures = models.figures(by_series, report.omissions) | _figures(section, report.omissions)
+            for name, figure in figures.items():
                 if figure is not None:
                     report.figures.append(_save(figure, folder / f"{prefix}{name}.png"))
     return report
@@ -150,7 +157,10 @@ def build_report(runs: list[Run], folder: Path) -> Report:
 def _save(figure: Figure, path: Path) -> Path:
     # Users' names stay text: a dollar sign starts no formula.
     labels = [text for legend in figure.legends for text in legend.get_texts()]
-    for text in [*labels, *(text for panel in figure.axes for text in (panel.title, panel.yaxis.label))]:
+    for text in [
+        *labels,
+        *(text for panel in figure.axes for text in (panel.title, panel.xaxis.label, panel.yaxis.label)),
+    ]:
         text.set_parse_math(False)
     with atomic_write(path) as file:
         figure.savefig(file, format="png", dpi=130)
@@ -194,12 +204,20 @@ def _figures(section: list[Series], omissions: list[str]) -> Figures:
     return figures
 
 
+def _warnings(members: list[tuple[str, Run]]) -> list[str]:
+    """One that all of several runs gave is said once."""
+    given = [(label, text) for label, run in members for text in run.summary["warnings"]]
+    shared = {
+        text for _, text in given if len(members) > 1 and all(text in run.summary["warnings"] for _, run in members)
+    }
+    return list(dict.fromkeys(f"Warning for {'all' if text in shared else label}: {text}" for label, text in given))
+
+
 def write_report(runs: list[Run], failures: Sequence[Failure], folder: Path) -> Report:
     """Write comparison.html, .csv and .json beside the figures, and print the tables."""
     report = build_report(runs, folder)
     members = [(series.label, run) for series in report.series for run in series.runs]
-    warnings = [f"Warning for {label}: {text}" for label, run in members for text in run.summary["warnings"]]
-    problems = [*map(str, failures), *dict.fromkeys(warnings)]
+    problems = [*map(str, failures), *_warnings(members)]
     sources = [
         [
             label,
@@ -213,6 +231,7 @@ def write_report(runs: list[Run], failures: Sequence[Failure], folder: Path) -> 
     listing = Table("Runs", ["method", "seed", "checkpoint", "device", "folder"], sources)
     write_csv(folder / "comparison.csv", report.records)
     content = {"rows": report.records, "ensembles": report.ensembles, **report.further, "problems": problems}
+    content["trainings"] = models.trainings(report.series)
     write_json(folder / "comparison.json", {"format_version": FORMAT_VERSION, **content})
     write_text(
         folder / "comparison.html", html_page(report.tables, report.figures, problems + report.omissions, listing)

@@ -8,26 +8,12 @@ from typing import Any
 import numpy as np
 
 from dqmc.errors import DqmcError, first_line
-from dqmc.files import atomic_write, read_json, write_json
+from dqmc.files import atomic_write, in_natural_order, read_json, write_json
 
 FORMAT_VERSION = 1
 NAME, ARRAYS = "results.json", "arrays.npz"
 Row = dict[str, Any]
 COSTS = ("cost", "network_calls")
-ADDED = {"solver.eta": 0.0, "network.channels_last": None, "task.columns": None, "task.rung": "auto"}
-ADDED |= {"task.max_evaluations": None, "task.cases": None}
-
-
-def flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
-    for key, value in tree.items():
-        flat.update(flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value})
-    return flat
-
-
-def without_added_defaults(settings: dict[str, Any]) -> dict[str, Any]:
-    """Flat settings without the later keys that are at their defaults, so that older folders compare as equal."""
-    return {key: value for key, value in settings.items() if key not in ADDED or value != ADDED[key]}
 
 
 @dataclass(frozen=True)
@@ -84,5 +70,5 @@ def find_runs(folders: Iterable[Path]) -> list[Run]:
         if not folder.exists():
             raise DqmcError(f"There is no folder {folder}. Give run folders, sweep folders, or folders above them.")
         found = [folder] if folder.is_file() else folder.rglob(NAME)
-        paths += sorted(found, key=lambda path: [part.zfill(8) for part in path.parts])
+        paths += in_natural_order(found)
     return [read_run(path) for path in dict.fromkeys(path.resolve() for path in paths)]

@@ -1,7 +1,7 @@
 """Runs as comparable series: pooled over seeds, named by what differs, and paired with their IID twin."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,7 +10,8 @@ from torch import Tensor
 
 from dqmc.estimators.result import as_float64
 from dqmc.estimators.uncertainty.scaling import norm, root_mean_square, standard_deviation
-from dqmc.reporting.results import COSTS, Row, Run, flatten, without_added_defaults
+from dqmc.reporting.results import COSTS, Row, Run
+from dqmc.settings import as_typed, differing_keys, flatten, without_added_defaults
 from dqmc.studies.stability import score_statistics
 
 GROUPS = ("sampler", "estimator", "solver", "base", "study", "task")
@@ -28,29 +29,39 @@ PAPER_NAMES = {
 }
 
 
-def decisive_settings(config: dict[str, Any], checkpoint_hash: str) -> dict[str, Any]:
+def decisive_settings(config: dict[str, Any], checkpoint_hash: str | None) -> dict[str, Any]:
     """All that shapes an evaluation's numbers, apart from its seed."""
     flat = without_added_defaults(flatten({key: config.get(key) for key in (*GROUPS, *SCALARS)}))
     return {key: value for key, value in flat.items() if key not in INCIDENTAL} | {"checkpoint": checkpoint_hash}
 
 
+def _training_settings(run: Run) -> dict[str, Any]:
+    """Empty for a model that dqmc did not train, and in the results of earlier releases."""
+    return dict(run.provenance.get("training", {}).get("settings", {}))
+
+
 def _settings(run: Run) -> dict[str, Any]:
     """Scores and tails are not pooled: other seeds have the same cases, or other thresholds."""
     settings = decisive_settings(run.config, run.provenance["checkpoint_sha256"])
+    settings = {key: value for key, value in settings.items() if key not in _training_settings(run)}
     return settings | ({"seed": run.config["seed"]} if "study" in run.summary else {})
 
 
 @dataclass
 class Series:
-    """The runs that differ only in their seed."""
+    """The runs of one model that differ only in their seed.
+
+    `differences` has the settings, of the evaluation and of the `training`, that tell it from the others of its report.
+    """
 
     runs: list[Run]
-    label: str = ""
+    method: str = ""
+    differences: dict[str, Any] = field(default_factory=dict)
     baseline: "Series | None" = None
     rows: list[Row] = field(init=False)
 
     def __post_init__(self) -> None:
-        self.settings = _settings(self.runs[0])
+        self.settings, self.training = _settings(self.runs[0]), _training_settings(self.runs[0])
         matching: dict[tuple[Any, ...], list[Row]] = {}
         for run in self.runs:
             for place, row in enumerate(run.rows):
@@ -58,6 +69,20 @@ class Series:
                 matching.setdefault(key, []).append(row)
         # A tolerance may stop seeds at different sizes; only sizes that all of them reached are pooled.
         self.rows = [_pooled(rows) for rows in matching.values() if len(rows) == len(self.runs)]
+
+    @property
+    def label(self) -> str:
+        return self.label_without(())
+
+    def label_without(self, keys: Container[str]) -> str:
+        shown = {key: value for key, value in self.differences.items() if key not in keys}
+        return " ".join([self.method, *(f"{key}={as_typed(value)}" for key, value in shown.items())])
+
+    @property
+    def model(self) -> dict[str, Any]:
+        """What says which model it is. A step count of the user's own sampler is a way to run that model."""
+        of_model = {key: value for key, value in self.settings.items() if key.startswith(("checkpoint", "task."))}
+        return of_model | {"task.steps": None}
 
     @property
     def is_iid(self) -> bool:
@@ -124,18 +149,29 @@ def _told_apart(runs: list[Run]) -> Iterator[Run]:
         )
 
 
+def _with_their_trainings(runs: list[Run]) -> list[Run]:
+    """All runs of one checkpoint get one record of its training, which those of earlier releases lack."""
+    known = {run.provenance["checkpoint_sha256"]: run.provenance["training"] for run in runs if _training_settings(run)}
+    return [
+        replace(run, provenance=run.provenance | {"training": known[digest]})
+        if (digest := run.provenance["checkpoint_sha256"]) in known
+        else run
+        for run in runs
+    ]
+
+
 def gather(runs: list[Run]) -> dict[str, list[Series]]:
     """The series of each model's experiment. A repeat with the same seed is the same data, and counts once."""
     by_settings: dict[tuple[str, str], dict[int, Run]] = {}
-    for run in _told_apart(runs):
+    for run in _told_apart(_with_their_trainings(runs)):
         settings = json.dumps(_settings(run), sort_keys=True)
         by_settings.setdefault((str(run.config["model"]), settings), {})[run.config["seed"]] = run
     sections: dict[str, list[Series]] = {}
     for (model, _), seeds in by_settings.items():
         sections.setdefault(model, []).append(Series(list(seeds.values())))
     for section in sections.values():
+        _label(section)
         for series in section:
-            series.label = _label(series, section)
             series.baseline = _baseline(series, section)
     return sections
 
@@ -154,31 +190,52 @@ def _baseline(series: Series, section: list[Series]) -> Series | None:
     return next(twins, None)
 
 
-def _readable(series: Series) -> dict[str, str]:
-    """The settings as a user would type them."""
+def _readable(series: Series) -> dict[str, Any]:
+    """The evaluation's settings, with each part's short name."""
     choices, readable = series.runs[0].provenance["choices"], {}
     for key, value in series.settings.items():
         group, _, option = key.partition(".")
         if option == "_target_":
             readable[group] = choices.get(group, str(value))
-        else:
-            readable[key] = value[:8] if key == "checkpoint" else str(value)
+        readable[key] = value[:8] if key == "checkpoint" else value
     return readable
 
 
-def _label(series: Series, section: list[Series]) -> str:
-    own, everyone = _readable(series), [_readable(other) for other in section]
+def _method(series: Series, own: dict[str, Any]) -> tuple[str, list[str]]:
+    """Its name, and the keys that the name stands for."""
     is_papers = series.study == "convergence" and series.runs[0].config["checkpoint"] is not None
-    method = own.pop("sampler") + (f", {own['estimator']}" if is_papers else "")
-    del own["estimator"]
+    method = own["sampler"] + (f", {own['estimator']}" if is_papers else "")
     if method.startswith("auto") and own["base"] == own["rotation"] == "auto":
-        method = f"tuned ({method})"
-        del own["base"], own["rotation"]
-    elif method in PAPER_NAMES and own["base"] == "gaussian" and own["rotation"] == "none":
+        return f"tuned ({method})", ["sampler", "estimator", "base", "rotation"]
+    if method in PAPER_NAMES and own["base"] == "gaussian" and own["rotation"] == "none":
         method = f"{PAPER_NAMES[method]} ({method})"
-    differing = []
-    for key, value in own.items():
-        seen = {settings[key] for settings in everyone if key in settings}
-        if len(seen) > 1 and (key, value) not in (("base", "gaussian"), ("rotation", "none")) and value != "None":
-            differing.append(f"{key}={value}")
-    return " ".join([method, *differing])
+    return method, ["sampler", "estimator"]
+
+
+def _label(section: list[Series]) -> None:
+    everyone = [_readable(series) for series in section]
+    evaluation_keys, training_keys = differing_keys(everyone), _differing_training_keys(section)
+    for series, own in zip(section, everyone, strict=True):
+        series.method, unsaid = _method(series, own)
+        unsaid += [key for key, usual in (("base", "gaussian"), ("rotation", "none")) if own[key] == usual]
+        if series.training and not _has_a_lookalike(series, section):
+            unsaid.append("checkpoint")
+        series.differences = {key: series.training[key] for key in training_keys if key in series.training}
+        series.differences |= {
+            key: own[key] for key in evaluation_keys if own.get(key) is not None and key not in unsaid
+        }
+        if series.differences.get("extended_from") == []:
+            del series.differences["extended_from"]
+
+
+def _differing_training_keys(section: list[Series]) -> list[str]:
+    trainings = [series.training for series in section if series.training]
+    # A task option is among a training's settings only where the evaluation had another value.
+    options = dict.fromkeys(key for training in trainings for key in training if key.startswith("training.task."))
+    return differing_keys([training | {key: training.get(key) for key in options} for training in trainings])
+
+
+def _has_a_lookalike(series: Series, section: list[Series]) -> bool:
+    """Another model that no recorded setting tells from this one."""
+    others = [other for other in section if other.settings["checkpoint"] != series.settings["checkpoint"]]
+    return any(other.training and not _differing_training_keys([series, other]) for other in others)

@@ -23,7 +23,7 @@ MEANINGS = {
     "biased": "the estimate misses the exact value by far more than its error",
     "RMSE": "the root mean square error of one replicate, against the exact value",
     "RSD": "the standard deviation of one replicate's result",
-    "gain": "the mean square error of the best IID run over this method's, at equal network calls",
+    "gain": "the mean square error of the same model's best IID run over this method's, at equal network calls",
     "variance reduction": "the variance of the matching IID run over this method's, at equal network calls",
     "slope": "the error falls like n^slope; independent points give -0.5",
     "ESS": "the effective sample size of the weights, as a share of n",
@@ -33,6 +33,8 @@ MEANINGS = {
     "minus IID": "this score minus the IID run's, case by case",
     "worth": "the number of independent members that would score as well",
     "as good as": "the number of independent samples that would have the same error",
+    "models": "the training seeds; each figure is their mean, with their standard deviation (sd), which includes the "
+    "evaluations' own noise",
     "CRPS": "the continuous ranked probability score; lower is better",
     "spread / skill": "the ensemble's spread over the error of its mean; 1 is calibrated",
 }

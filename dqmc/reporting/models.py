@@ -1,0 +1,178 @@
+"""What a report shows when it compares several trainings: the scatter over their seeds, and figures by setting."""
+
+import re
+import statistics
+from operator import itemgetter
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from dqmc.reporting.curves import line_style, panels_for, with_legend
+from dqmc.reporting.records import Record
+from dqmc.reporting.series import Series
+from dqmc.reporting.tables import Column, Table, number
+from dqmc.settings import as_typed
+
+# Each series with its records.
+Findings = list[tuple[Series, list[Record]]]
+
+# Series that differ only in these are repeats of one experiment, with other models.
+SEED_KEYS = ("training.seed", "seed", "checkpoint")
+PLACE_KEYS = ("quantity", "variable", "at", "lead")
+MEASURES = {"mean": "estimate", "rmse": "RMSE", "rsd": "RSD", "gain": "gain", "vrf": "variance reduction"}
+MEASURES |= {"threshold": "threshold", "probability": "probability"}
+MAX_FIGURES, MAX_PANELS = 4, 6
+# An axis is logarithmic if its values span this factor.
+WIDE_RANGE = 4
+
+
+def columns(series: Series) -> Record:
+    """For a spreadsheet to group a series' rows by."""
+    choices = series.runs[0].provenance["choices"]
+    parts = {group: choices.get(group) for group in ("sampler", "estimator", "solver")}
+    varied = {key: value for key, value in series.differences.items() if key in series.training}
+    as_cells = {key: as_typed(value) if isinstance(value, list) else value for key, value in varied.items()}
+    return parts | {"checkpoint": series.settings["checkpoint"]} | as_cells
+
+
+def trainings(everyone: list[Series]) -> list[Record]:
+    """The record of each checkpoint's training."""
+    known = {series.settings["checkpoint"]: series.runs[0].provenance.get("training") for series in everyone}
+    return [{"checkpoint": digest} | training for digest, training in known.items() if training]
+
+
+def _final(series: Series, records: list[Record]) -> list[Record]:
+    """Those that state the run's answers, and not the curve that leads to them."""
+    marker = {"convergence": "slope", "tail": "how"}.get(series.study, "quantity")
+    return [record for record in records if marker in record and record["quantity"] != "rank_histogram"]
+
+
+def over_seeds(findings: Findings) -> list[Record]:
+    """Each figure's mean and standard deviation over the models that differ only in their training's seed."""
+    groups: dict[tuple[Any, ...], dict[str, list[Record]]] = {}
+    shared_columns = {}
+    for series, records in findings:
+        for record in _final(series, records) if "training.seed" in series.training else ():
+            label = series.label_without(SEED_KEYS)
+            group = groups.setdefault((label, *map(record.get, PLACE_KEYS)), {})
+            group.setdefault(series.settings["checkpoint"], []).append(record)
+            shared_columns[label] = {key: value for key, value in columns(series).items() if key not in SEED_KEYS}
+    return [
+        {"method": label, **dict(zip(PLACE_KEYS, place, strict=True)), "models": len(by_model)}
+        | _scatter(list(by_model.values()))
+        | shared_columns[label]
+        for (label, *place), by_model in groups.items()
+        if len(by_model) > 1
+    ]
+
+
+def _scatter(by_model: list[list[Record]]) -> Record:
+    """A model that was scored with several seeds counts once, with their mean."""
+    scatter: Record = {}
+    for measure in MEASURES:
+        if all(record.get(measure) is not None for records in by_model for record in records):
+            values = [statistics.fmean(record[measure] for record in records) for records in by_model]
+            scatter |= {measure: statistics.fmean(values), f"{measure}_sd": statistics.stdev(values)}
+    return scatter
+
+
+def seed_table(model: str, records: list[Record]) -> Table:
+    def with_deviation(measure: str) -> Column:
+        mean, deviation = (
+            number(measure, ".6g" if measure in ("mean", "threshold") else ".3g"),
+            number(f"{measure}_sd", ".2g"),
+        )
+        return lambda record: f"{mean(record)} (sd {deviation(record)})" if measure in record else None
+
+    shown = dict(MEASURES)
+    for better, lesser in (("rmse", "rsd"), ("gain", "vrf")):
+        if all(better in record for record in records):
+            del shown[lesser]
+    table: dict[str, Column] = {key: itemgetter(key) for key in ("method", "quantity", "variable", "at")}
+    table["lead"] = lambda record: None if record["at"] else number("lead", ".2f")(record)
+    table["models"] = number("models", "d")
+    table |= {title: with_deviation(measure) for measure, title in shown.items()}
+    return Table.of(f"{model}: over training seeds", records, table)
+
+
+def _headlines(series: Series, records: list[Record]) -> dict[str, tuple[str, float]]:
+    """For each panel: what its axis shows, and this series' value. Leads and other places are averaged."""
+    found: dict[str, tuple[str, list[float]]] = {}
+    for record in _final(series, records):
+        if series.study == "scores":
+            measure = "mean" if record["quantity"] in ("crps", "rmse", "spread_skill") else ""
+        elif series.study == "tail":
+            measure = "probability" if record["threshold_low"] is None else "threshold"
+        else:
+            measure = "rsd" if record["rmse"] is None else "rmse"
+        if record.get(measure) is not None:
+            panel = " of ".join(filter(None, [record["quantity"], record.get("variable")]))
+            title = "score" if series.study == "scores" else MEASURES[measure]
+            found.setdefault(panel, (title, []))[1].append(record[measure])
+    return {panel: (title, statistics.fmean(values)) for panel, (title, values) in found.items()}
+
+
+def figures(findings: Findings, omissions: list[str]) -> dict[str, Figure | None]:
+    """One for each training setting that the models differ in, apart from their seeds."""
+    varied = [key for series, _ in findings for key in series.differences if key in series.training]
+    keys = [key for key in dict.fromkeys(varied) if key not in (*SEED_KEYS, "extended_from")]
+    if len(keys) > MAX_FIGURES:
+        omissions.append(f"There are figures against the first {MAX_FIGURES} of {len(keys)} training settings.")
+    headlines = [(series, _headlines(series, records)) for series, records in findings]
+    return {re.sub(r"[^\w.-]", "_", f"against-{key}"): _against(key, keys, headlines) for key in keys[:MAX_FIGURES]}
+
+
+def _against(
+    key: str, varied: list[str], headlines: list[tuple[Series, dict[str, tuple[str, float]]]]
+) -> Figure | None:
+    """Each model is a point, and a line joins their means at each value of the setting."""
+    headlines = [(series, found) for series, found in headlines if key in series.training]
+    names = list(dict.fromkeys(panel for _, found in headlines for panel in found))[:MAX_PANELS]
+    if not names:
+        return None
+    positions, tick_labels = _positions([series.training[key] for series, _ in headlines])
+    labels = [series.label_without([key, *SEED_KEYS]) for series, _ in headlines]
+    # In a random search no two models share their other settings, and there is nothing to join.
+    is_grid = len(set(zip(labels, positions, strict=True))) > len(set(labels))
+    if not is_grid:
+        labels = [series.label_without([*varied, *SEED_KEYS]) for series, _ in headlines]
+    figure, panels = panels_for(names, len(set(labels)), (4.5, 4.0))
+    for name, panel in panels:
+        points = [
+            (label, series, x, found[name][1])
+            for label, x, (series, found) in zip(labels, positions, headlines, strict=True)
+            if name in found
+        ]
+        for index, label in enumerate(dict.fromkeys(labels)):
+            if own := [point[1:] for point in points if point[0] == label]:
+                _draw_line(panel, own, line_style(index, own[0][0]) | {"label": label}, is_grid)
+        panel.set(xlabel=key, ylabel=next(found[name][0] for _, found in headlines if name in found))
+        if _spans_a_wide_range([point[-1] for point in points]):
+            panel.set_yscale("log")
+        if tick_labels is None and _spans_a_wide_range(positions):
+            panel.set_xscale("log")
+        if tick_labels is not None or (is_grid and len(set(positions)) <= 2 * MAX_PANELS):
+            ticks = sorted(set(positions))
+            panel.set_xticks(ticks, tick_labels or [f"{tick:g}" for tick in ticks], parse_math=False)
+            panel.set_xticks([], minor=True)
+    return with_legend(figure)
+
+
+def _positions(values: list[Any]) -> tuple[list[float], list[str] | None]:
+    """Numbers stand for themselves. Other values are counted off, and come with their names."""
+    if all(isinstance(value, int | float) and not isinstance(value, bool) for value in values):
+        return values, None
+    names = list(dict.fromkeys(map(as_typed, values)))
+    return [names.index(as_typed(value)) for value in values], names
+
+
+def _spans_a_wide_range(values: list[float]) -> bool:
+    return min(values) > 0 and max(values) >= WIDE_RANGE * min(values)
+
+
+def _draw_line(panel: Any, points: list[tuple[Series, float, float]], style: dict[str, Any], is_joined: bool) -> None:
+    xs = sorted({x for _, x, _ in points})
+    means = [statistics.fmean(y for _, other, y in points if other == x) for x in xs]
+    panel.plot(xs, means, **(style if is_joined else style | {"linestyle": "none"}))
+    if len(points) > len(xs):
+        panel.scatter([x for _, x, _ in points], [y for _, _, y in points], s=14, color=style["color"], alpha=0.4)
