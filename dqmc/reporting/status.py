@@ -5,18 +5,24 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dqmc.files import read_json, write_json
+from dqmc.files import in_natural_order, read_json, write_json
 
 FORMAT_VERSION = 1
 NAME = "status.json"
+# The status of a job that was refused in another job's folder. It lasts only until its command has read it.
+REFUSAL = ".refused.json"
 
 
-def write_status(folder: Path, name: str, finished: bool = False, **outcome: Any) -> None:
-    write_json(folder / NAME, {"format_version": FORMAT_VERSION, "name": name, "finished": finished, **outcome})
+def write_status(folder: Path, name: str, finished: bool = False, file: str = NAME, **outcome: Any) -> None:
+    write_json(folder / file, {"format_version": FORMAT_VERSION, "name": name, "finished": finished, **outcome})
 
 
-def read_status(folder: Path) -> dict[str, Any]:
-    return read_json(folder / NAME, FORMAT_VERSION) if (folder / NAME).exists() else {}
+def read_status(folder: Path, file: str = NAME) -> dict[str, Any]:
+    return read_json(folder / file, FORMAT_VERSION) if (folder / file).exists() else {}
+
+
+def recorded_failure(folder: Path) -> str | None:
+    return (read_status(folder, REFUSAL) or read_status(folder)).get("error")
 
 
 @dataclass(frozen=True)
@@ -36,3 +42,12 @@ def find_failures(folders: Iterable[Path]) -> list[Failure]:
         if not status["finished"]:
             failures.append(Failure(folder, status["name"], status.get("error", "It was killed, or is still running.")))
     return failures
+
+
+def take_refusals(root: Path) -> list[Failure]:
+    refusals = []
+    for path in in_natural_order(root.rglob(REFUSAL)):
+        status = read_status(path.parent, REFUSAL)
+        refusals.append(Failure(path.parent.resolve(), status["name"], status["error"]))
+        path.unlink()
+    return refusals

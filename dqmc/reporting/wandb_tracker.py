@@ -1,22 +1,31 @@
-"""One wandb run for each job. Whatever wandb does, the computation goes on."""
+"""One wandb run for each job."""
 
 import logging
 import os
 import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from dqmc.errors import check_choice, check_positive, first_line
 from dqmc.files import write_text
 from dqmc.reporting.spreadsheet import columns_of
-from dqmc.reporting.trackers import Tracker
+from dqmc.reporting.trackers import OutsideTracker, with_short_names
 
 log = logging.getLogger(__name__)
 
+ID_FILE, NAME_FILE = "wandb-id.txt", "wandb-name.txt"
 
-class WandbTracker(Tracker):
+
+def recorded_run(folder: Path) -> dict[str, str]:
+    """The id and the name of the wandb run that the job in `folder` had, if it had one."""
+    files = {"id": folder / ID_FILE, "name": folder / NAME_FILE}
+    return {key: path.read_text(encoding="utf-8").strip() for key, path in files.items() if path.exists()}
+
+
+class WandbTracker(OutsideTracker):
+    """A name, a group, tags and notes come from these arguments, or else from wandb's own variables."""
+
     def __init__(
         self,
         mode: str = "offline",
@@ -24,29 +33,35 @@ class WandbTracker(Tracker):
         entity: str | None = None,
         log_checkpoints: bool = False,
         timeout: float = 60,
+        name: str | None = None,
+        group: str | None = None,
+        tags: Sequence[str] | str | None = None,
+        notes: str | None = None,
     ) -> None:
+        super().__init__("wandb")
         check_choice("logger.mode", mode, ("offline", "online", "disabled", "dryrun"))
         check_positive("logger.timeout", timeout)
         self.mode = "offline" if mode == "dryrun" else mode
         self.project, self.entity, self.log_checkpoints, self.timeout = project, entity, log_checkpoints, timeout
+        self.name, self.group, self.notes = (None if text is None else str(text) for text in (name, group, notes))
+        self.tags = [str(tag) for tag in tags] if isinstance(tags, list | tuple) else [str(tags)] if tags else []
         self.run: Any = None
         self._charted: set[str] = set()
-        self._broken = False
-
-    @contextmanager
-    def _surviving(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            if not self._broken:
-                log.warning(f"Warning: wandb failed ({first_line(error)}). The job goes on, and keeps its local files.")
-            self._broken = True
 
     def start(self, folder: Path, name: str, group: str | None, kind: str, config: dict[str, Any]) -> None:
-        identity = folder / "wandb-id.txt"
-        if not identity.exists():
-            write_text(identity, uuid.uuid4().hex[:16])
-        run = {"dir": folder, "id": identity.read_text().strip(), "name": name, "group": group, "job_type": kind}
+        if kind != "comparison":
+            name = self.name or os.environ.get("WANDB_NAME") or name
+        # A wandb agent hands its job an id. The jobs of one of Hydra's sweeps cannot all have it.
+        given_id = os.environ.get("WANDB_RUN_ID") if group is None else None
+        identity = given_id or recorded_run(folder).get("id") or uuid.uuid4().hex[:16]
+        write_text(folder / ID_FILE, identity)
+        write_text(folder / NAME_FILE, name)
+        if "WANDB_SWEEP_ID" in os.environ and self.mode != "online":
+            log.warning("Warning: wandb is offline, so its sweep will not hear of this run. Add logger.mode=online.")
+        run = {"dir": folder, "id": identity, "name": name, "tags": self.tags or None, "notes": self.notes}
+        run["group"] = self.group or os.environ.get("WANDB_RUN_GROUP") or group
+        run["job_type"] = os.environ.get("WANDB_JOB_TYPE") or kind
+        config = with_short_names(config)
         with self._surviving():
             if self.mode == "online":
                 try:
