@@ -17,7 +17,7 @@ from typing import Any
 import torch
 
 import dqmc
-from dqmc.cli.trainings import newest_checkpoint
+from dqmc.cli.trainings.finding import registered
 
 ROOT = Path(__file__).parents[1]
 
@@ -91,9 +91,7 @@ def rmse(result: dqmc.Result, truth: object) -> torch.Tensor:
 def trained(experiment: str, *overrides: str, model: str | None = None) -> dqmc.transport.FlowTransport:
     """The newest finished training under outputs/, which is made first if there is none."""
     config = {"output_dir": "outputs", "model": model or experiment}
-    try:
-        return dqmc.load(newest_checkpoint(config))
-    except dqmc.DqmcError:
+    if next(registered(config), None) is None:
         options = [f"experiment={experiment}", f"model={config['model']}", "logger=none", *overrides]
         subprocess.run([sys.executable, ROOT / "train.py", *options], check=True, stdout=sys.stderr)
-        return dqmc.load(newest_checkpoint(config))
+    return dqmc.load(next(registered(config)).checkpoint)

@@ -2,6 +2,7 @@ defaults:
   - shared
   - experiment: gmm
   - method: null
+  - debug: null
   - _self_
 
 hydra:
@@ -16,3 +17,4 @@ hydra:
         dqmc-evaluate experiment=gmm solver.steps=16 n=8192 replicates=20
         dqmc-evaluate experiment=gmm_tuned n=256 abs_tol=1e-3 checkpoint=best.ckpt
         dqmc-evaluate -m experiment=gmm sampler=iid,sobol estimator=plain,importance
+        dqmc-evaluate -m experiment=gmm checkpoint=SWEEP_FOLDER sampler=iid,sobol

@@ -4,6 +4,9 @@ defaults:
   - task: gmm
   - network: mlp
   - schedule: continuous
+  - optimizer: adam
+  - lr_scheduler: default
+  - callbacks: default
   - study: convergence
   - sampler: sobol
   - base: gaussian
@@ -18,10 +21,12 @@ seed: 0
 output_dir: outputs
 data_dir: data
 progress: true
+tags: []                   # of the wandb run
 
-# Training
+# Training. Given to an evaluation, these keys and the groups that make a model choose among the finished trainings.
 prediction: velocity       # noise, v, sample or drift; velocity is another spelling of v
 prepare_only: false        # only download or generate the data
+evaluate: false            # evaluate the trained model in the same job
 training:
   steps: null              # wins over epochs
   epochs: null
@@ -35,9 +40,11 @@ training:
   ema: 0.999               # 0 turns the average off
   validate_every: 250      # steps; checkpoints are written then
   validation_examples: 4096
+  init_from: null          # a checkpoint, or a run's folder, whose weights are the start
+  seed: null               # null takes `seed`
 
 # Evaluation
-checkpoint: null           # null takes the newest finished training of `model` for this task
+checkpoint: null           # a file, or a run's or a sweep's folder; null takes the newest finished training that fits
 trust_checkpoint: false    # allow a checkpoint to name classes outside dqmc
 n: 4096
 replicates: 20
@@ -57,6 +64,7 @@ hydra:
     dir: ${output_dir}/${name}/${hydra.job.name}-${now:%Y-%m-%d_%H-%M-%S_%f}
   sweep:
     dir: ${output_dir}/sweeps/${hydra.job.name}-${now:%Y-%m-%d_%H-%M-%S_%f}
+  output_subdir: null      # a job writes .hydra itself, once it is sure that the folder is not another job's
   job:
     chdir: false
   callbacks:
@@ -69,6 +77,8 @@ hydra:
     handlers:
       console:
         formatter: bare
+      file:
+        delay: true
   help:
     footer: |-
       Set a key with key=value, sweep with -m key=a,b, and print the composed config with --cfg job.

@@ -16,9 +16,8 @@ T = TypeVar("T")
 
 def make(config: dict[str, Any], key: str, **extra: Any) -> Any:
     """Instantiate the group `key`."""
-    node = config[key]
-    if not isinstance(node, dict) or "_target_" not in node:
-        raise DqmcError(f"{key} is {node!r}, but must be a config with a _target_. See the options with --help.")
+    node: Any = config.get(key)
+    _check_part(key, node)
     target = None
     with suppress(ImportError, AttributeError, ValueError):  # instantiating explains these
         target = pkgutil.resolve_name(node["_target_"])
@@ -34,6 +33,28 @@ def make(config: dict[str, Any], key: str, **extra: Any) -> Any:
         ) from error
 
 
+def parts_of(config: dict[str, Any], key: str) -> dict[str, dict[str, Any]]:
+    """The group `key` holds one part, a list of them, or several by name. One that is null is switched off."""
+    node = config.get(key) or {}
+    if isinstance(node, list):
+        node = dict(enumerate(node))
+    is_one = not isinstance(node, dict) or "_target_" in node
+    parts = {key: node} if is_one else {f"{key}.{name}": part for name, part in node.items() if part is not None}
+    for name in parts:
+        _check_part(name, parts[name])
+    return parts
+
+
+def make_each(config: dict[str, Any], key: str) -> dict[str, Any]:
+    parts = parts_of(config, key)
+    return {name: make(parts, name) for name in parts}
+
+
+def _check_part(key: str, node: Any) -> None:
+    if not isinstance(node, dict) or "_target_" not in node:
+        raise DqmcError(f"{key} is {node!r}, but must be a config with a _target_. See the options with --help.")
+
+
 def from_section(kind: type[T], config: dict[str, Any], key: str) -> T:
     assert dataclasses.is_dataclass(kind)
     for option in config[key]:
@@ -42,7 +63,7 @@ def from_section(kind: type[T], config: dict[str, Any], key: str) -> T:
 
 
 def check_plain(config: dict[str, Any]) -> None:
-    for key in ("progress", "prepare_only", "trust_checkpoint", "allow_folds", "compile"):
+    for key in ("progress", "prepare_only", "evaluate", "trust_checkpoint", "allow_folds", "compile"):
         if not isinstance(config[key], bool):
             raise DqmcError(f"{key} must be true or false, not {config[key]!r}.")
     try:

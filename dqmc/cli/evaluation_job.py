@@ -1,37 +1,40 @@
-"""One evaluation job."""
+"""One evaluation: a job of its own, or the end of a training's."""
 
 import dataclasses
 import inspect
 import logging
 import math
-import platform
 import warnings
-from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import torch
 
-from dqmc import __version__, studies
+from dqmc import studies
 from dqmc.cli.building import make
-from dqmc.cli.folders import claim
+from dqmc.cli.configs import unused
+from dqmc.cli.context import Context
+from dqmc.cli.folders import has_work, read_settings, refuse_changes, write_settings
 from dqmc.cli.job import Job
-from dqmc.cli.ranks import World
-from dqmc.cli.tracking import job_tracking
-from dqmc.cli.trainings import check_origin, newest_checkpoint
+from dqmc.cli.provenance import config_of_model, machine, training_record
+from dqmc.cli.tracking import job_tracking, make_trackers
+from dqmc.cli.trainings.choosing import chosen_training
+from dqmc.cli.trainings.matching import TaskMatch
+from dqmc.cli.trainings.training import Training
+from dqmc.cli.trainings.wanted import Wanted
 from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.estimators.plan import AutomaticSampler, Plan
 from dqmc.files import file_hash
 from dqmc.reporting.report import build_report
 from dqmc.reporting.results import NAME, Run
 from dqmc.reporting.series import decisive_settings
+from dqmc.reporting.trackers import Tracker
+from dqmc.settings import changes
 from dqmc.studies.examples import examples_of
 from dqmc.studies.store import ReplicateStore
 from dqmc.studies.study import Study
 from dqmc.tasks import Task
 from dqmc.tasks.task import OwnModel
 from dqmc.training.checkpoint import load
-from dqmc.training.hardware import Hardware
 from dqmc.transport.precision import uses_bfloat16
 
 log = logging.getLogger(__name__)
@@ -39,50 +42,118 @@ log = logging.getLogger(__name__)
 UNUSED_SOLVER = {"_target_": "dqmc.transport.Euler", "steps": 32, "spacing": "linear"}
 
 
-def run_evaluation(job: Job, hardware: Hardware, world: World, warned: list[str]) -> float | None:
-    """Return the RMSE at the largest n, or the RSD where there is no exact value."""
-    config, device = job.config | {"study": _own_options(job.config["study"])}, hardware.device()
-    parts = {key: make(config, key) for key in ("sampler", "estimator", "base")}
-    plan = Plan(
-        **({field.name: config[field.name] for field in dataclasses.fields(Plan) if field.name in config} | parts)
-    )
-    task: Task = make(config, "task")
-    study: Study = make(config, "study")
-    solver = make(config, "solver")
-    make(config, "logger")
-    study.check(task, plan)
-    precision = "bfloat16" if uses_bfloat16(config["precision"], device) else "float32"
-    model, path, origin = _own_model(task, device, plan), None, {}
+def run_evaluation(job: Job, context: Context) -> float | None:
+    """Return the study's headline: the RMSE at the largest n, or the RSD where there is no exact value."""
+    trackers, task = make_trackers(job), make(job.config, "task")
+    evaluation = Evaluation(job, context, task)
+    stored = read_settings(job.folder) if has_work(job.folder) else None
+    model, training = _own_model(task, evaluation.device, evaluation.plan), None
+    reasons = unused.by_an_evaluation_command(task, has_own_model=model is not None)
+    unused.warn_of_unused(job, reasons, unused.by_any_job(job, task))
     if model is None:
-        plan.sampler.points(
-            plan.n, 1 if isinstance(plan.sampler, AutomaticSampler) else math.prod(task.shape), plan.seed
-        )
-        path = world.gather(_checkpoint_path(config, task) if world.rank == 0 else None)[0]
-        trained = load(path, solver=solver, trust=config["trust_checkpoint"])
-        check_origin(trained.origin, path, config, task, plan.estimator.weighted)
-        transport = trained.accelerated(device=device, precision=precision, compile=config["compile"])
-        model, origin = OwnModel(transport, file_hash(path), trained.origin["data"]), trained.origin
+        training = evaluation.choose_training(begun_with=(stored or {}).get("checkpoint"))
+        model = evaluation.load(training, trust=job.config["trust_checkpoint"])
     else:
-        _refuse_what_is_unused(job, model, world)
-    digest = model.digest
-    if world.rank == 0:
-        settings = decisive_settings(config, digest) | {"seed": plan.seed, "allow_folds": plan.allow_folds}
-        claim(job.folder, settings | {"precision": precision}, ["replicates/*.pt", "checkpoints/*.ckpt", NAME])
-    world.gather(None)
+        _check_own_model(job, model, context)
 
-    config = config | {"checkpoint": path and str(path), "precision": precision}
-    progress = config["progress"] and world.rank == 0
-    store = ReplicateStore(job.folder / "replicates", world.rank, world.size, world.gather, progress)
-    if path is None:  # no checkpoint's hash says that the weights are still the same
-        examples_of(model.transport, plan, getattr(task, "shown_samples", 2), store, is_checked=True)
-    with job_tracking(dataclasses.replace(job, config=config), world) as tracker:
-        findings = study.run(task, model.transport, plan, store, progress)
-        if world.rank > 0:
+    settings = evaluation.settings(model.digest)
+    if stored is not None:
+        refuse_changes(job.folder, changes(stored, settings))
+    if training is None:  # no checkpoint's hash says that the weights are still the same
+        examples_of(model.transport, evaluation.plan, getattr(task, "shown_samples", 2), evaluation.store, True)
+    recorded = {} if training is None else config_of_model(job.config, task, training)
+    context.accept(settings, recorded)
+    of_training = {} if training is None else {"training_run": training.run(), "choices": training.names}
+    with job_tracking(job, context.world, trackers, evaluation.recorded_config(training) | of_training) as tracker:
+        return evaluation.run(model, training, tracker)
+
+
+class Evaluation:
+    """The study that a job describes. Making it checks the config, before any model is trained or loaded."""
+
+    def __init__(self, job: Job, context: Context, task: Task) -> None:
+        self.job, self.context, self.task, self.device = job, context, task, context.hardware.device()
+        foreign = _options_of_other_studies(job.config["study"])
+        self.config = config = job.config
+        if foreign:
+            self.config = config = config | {"study": {k: v for k, v in config["study"].items() if k not in foreign}}
+        parts = {key: make(config, key) for key in ("sampler", "estimator", "base")}
+        fields = {field.name: config[field.name] for field in dataclasses.fields(Plan) if field.name in config}
+        self.plan = Plan(**(fields | parts))
+        self.study: Study = make(config, "study")
+        self.solver = make(config, "solver")
+        self.study.check(task, self.plan)
+        if type(task).own_model is Task.own_model:
+            dim = 1 if isinstance(self.plan.sampler, AutomaticSampler) else math.prod(task.shape)
+            self.plan.sampler.points(self.plan.n, dim, self.plan.seed)
+        self.precision = "bfloat16" if uses_bfloat16(config["precision"], self.device) else "float32"
+        self.progress, world = config["progress"] and context.is_first_rank, context.world
+        self.store = ReplicateStore(job.folder / "replicates", world.rank, world.size, world.gather, self.progress)
+        unused.warn_of_unused(
+            job,
+            unused.because("it belongs to another study", [f"study.{option}" for option in foreign]),
+            unused.by_the_evaluation_settings(config, self.study, self.plan.estimator.weighted),
+        )
+
+    def settings(self, digest: str | None) -> dict[str, Any]:
+        """All that determines its numbers, for the model with this hash."""
+        own = {"seed": self.plan.seed, "allow_folds": self.plan.allow_folds, "precision": self.precision}
+        return decisive_settings(self.config, digest) | own
+
+    def choose_training(self, begun_with: str | None) -> Training:
+        """The first rank chooses for all, since another training may finish at any moment."""
+        match, chosen = TaskMatch(self.config, self.task), None
+        if self.context.is_first_rank:
+            chosen = chosen_training(match, Wanted.by(self.job, self.task), begun_with)
+        training: Training = self.context.world.gather(chosen)[0]
+        match.check(training, self.plan.estimator.weighted)
+        return training
+
+    def load(self, training: Training, trust: bool) -> OwnModel:
+        trained = load(training.checkpoint, solver=self.solver, trust=trust)
+        if trained.rung != "network":
+            unused.warn_of_unused(self.job, unused.because("this model has no network", ["solver", "compile"]), {})
+        transport = trained.accelerated(device=self.device, precision=self.precision, compile=self.config["compile"])
+        return OwnModel(transport, file_hash(training.checkpoint), trained.origin["data"])
+
+    def check_earlier_one(self) -> None:
+        """In a training's folder, whose own settings.json is the training's, the evaluation's lies with its work."""
+        if (stored := read_settings(self.store.folder)) is not None and has_work(self.store.folder, ["*.pt"]):
+            refuse_changes(self.job.folder, changes(stored, self.settings(stored["checkpoint"])))
+
+    def run_after(self, training: Training, tracker: Tracker) -> float | None:
+        """Evaluate what this job has just trained."""
+        model = self.load(training, trust=True)
+        if self.context.is_first_rank:
+            if (stored := read_settings(self.store.folder)) is not None and has_work(self.store.folder, ["*.pt"]):
+                refuse_changes(self.job.folder, changes(stored, self.settings(model.digest)))
+            write_settings(self.store.folder, self.settings(model.digest))
+        self.context.world.gather(None)
+        return self.run(model, training, tracker)
+
+    def recorded_config(self, training: Training | None) -> dict[str, Any]:
+        """The job's config, with the model's own training settings in place of those that had no part in it."""
+        config = self.config | {"precision": self.precision}
+        if training is None:
+            return config
+        unknown = dict.fromkeys(unused.TRAINING_KEYS)
+        return (
+            config | unknown | config_of_model(config, self.task, training) | {"checkpoint": str(training.checkpoint)}
+        )
+
+    def run(self, model: OwnModel, training: Training | None, tracker: Tracker) -> float | None:
+        job, context = self.job, self.context
+        findings = self.study.run(self.task, model.transport, self.plan, self.store, self.progress)
+        if not context.is_first_rank:
             return findings.headline
-        provenance = _provenance(device, world) | {"checkpoint_sha256": digest, "choices": job.choices}
-        provenance |= {"data": model.description, "training_step": origin.get("step")}
-        provenance |= {"signature": getattr(model.transport, "signature", None)}
-        run = Run(job.folder, config, provenance, findings.rows, findings.summary | {"warnings": list(warned)})
+        provenance = machine(self.device, context.world.size) | {"checkpoint_sha256": model.digest}
+        provenance |= {"data": model.description, "signature": getattr(model.transport, "signature", None)}
+        provenance |= {"choices": job.choices, "training_step": None}
+        if training is not None:
+            provenance |= {"choices": job.choices | training.names, "training_step": training.origin.get("step")}
+            provenance["training"] = training_record(self.config, self.task, training)
+        summary = findings.summary | {"warnings": list(context.warned)}
+        run = Run(job.folder, self.recorded_config(training), provenance, findings.rows, summary)
         run.save(findings.arrays)
         report = build_report([run], job.folder)
         if job.group is None:
@@ -91,18 +162,16 @@ def run_evaluation(job: Job, hardware: Hardware, world: World, warned: list[str]
         report.send_to(tracker)
         scalars = {key: value for key, value in run.summary.items() if isinstance(value, int | float | str)}
         tracker.summarize(scalars | {"headline": findings.headline})
-    return findings.headline
+        return findings.headline
 
 
-def _own_options(study: Any) -> Any:
+def _options_of_other_studies(study: Any) -> list[str]:
     """An experiment sets options of its usual study, and they stay in the config when another is chosen."""
     options = {f"dqmc.studies.{name}": inspect.signature(getattr(studies, name)).parameters for name in studies.__all__}
     if not isinstance(study, dict) or study.get("_target_") not in options:
-        return study
+        return []
     others = {key for each in options.values() for key in each} - options[study["_target_"]].keys()
-    for key in sorted(others & study.keys()):
-        log.info(f"study.{key} belongs to another study, and is not used.")
-    return {key: value for key, value in study.items() if key not in others}
+    return sorted(others & study.keys())
 
 
 def _own_model(task: Task, device: torch.device, plan: Plan) -> OwnModel | None:
@@ -110,35 +179,17 @@ def _own_model(task: Task, device: torch.device, plan: Plan) -> OwnModel | None:
     return task.own_model(device, plan.batch_size) if takes_size else task.own_model(device)
 
 
-def _checkpoint_path(config: dict[str, Any], task: Task) -> Path:
-    if config["checkpoint"] is not None:
-        return Path(str(config["checkpoint"])).expanduser().absolute()
-    path = newest_checkpoint(config, task)
-    log.info(f"Using the newest finished training of {config['model']}: {path}")
-    return path
-
-
-def _refuse_what_is_unused(job: Job, model: OwnModel, world: World) -> None:
-    unused = {"checkpoint": None, "precision": "float32", "compile": False, "solver": UNUSED_SOLVER}
-    for key, default in unused.items():
+def _check_own_model(job: Job, model: OwnModel, context: Context) -> None:
+    defaults = {"checkpoint": None, "precision": "float32", "compile": False, "solver": UNUSED_SOLVER}
+    for key, default in defaults.items():
         if job.config[key] != default:
             raise DqmcError(
                 f"This task brings its own model, so {key} has no effect. Leave it out; task.steps sets the steps."
             )
-    is_split = world.size > 1 or any(job.folder.glob("replicates/*.pt"))
+    is_split = context.world.size > 1 or any(job.folder.glob("replicates/*.pt"))
     if is_split and getattr(model.transport, "has_private_noise", False):
         message = "The model has a generator of its own. If it starts from a fixed seed, ranks and resumed jobs repeat"
         warnings.warn(f"{message} each other's noise, and the error bar is too small.", DqmcWarning, stacklevel=2)
-
-
-def _provenance(device: torch.device, world: World) -> dict[str, Any]:
-    libraries = {name: version(name) for name in ("torch", "numpy", "scipy", "lightning", "hydra-core")}
-    return {
-        "versions": {"dqmc": __version__, "python": platform.python_version(), **libraries},
-        "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
-        "ranks": world.size,
-        "threads": torch.get_num_threads(),
-    }
 
 
 def _log_notes(run: Run) -> None:

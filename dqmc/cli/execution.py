@@ -5,19 +5,21 @@ import logging
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 
 import torch
 
 from dqmc.cli import ranks
 from dqmc.cli.building import check_plain, make
+from dqmc.cli.context import Context
+from dqmc.cli.dry_run import dry_run
 from dqmc.cli.failures import ending_together
-from dqmc.cli.folders import exclusive
+from dqmc.cli.folders import RunFolder
 from dqmc.cli.job import Job
 from dqmc.cli.messages import explain, logged_warnings
 from dqmc.cli.resources import free_slot, jobs_at_once, thread_share
 from dqmc.errors import DqmcError, first_line
-from dqmc.reporting.status import read_status, write_status
+from dqmc.reporting.status import read_status, recorded_failure
 from dqmc.training.hardware import Hardware
 from dqmc.training.signals import Preempted, pass_on
 
@@ -42,15 +44,17 @@ def execute(job: Job) -> float | None:
             world = stack.enter_context(ranks.joined(hardware, rank))
         # Under torchrun each rank composes its own timestamped folder; the first rank's counts.
         job = dataclasses.replace(job, folder=world.gather(job.folder)[0])
+        folder = RunFolder(job)
         if world.size > 1:
-            stack.enter_context(ending_together(world, job.folder))
+            stack.enter_context(ending_together(world, folder))
         if world.rank == 0:
-            stack.enter_context(exclusive(job.folder))
-            write_status(job.folder, job.name)
+            stack.enter_context(folder.exclusive())
+            stack.enter_context(folder.holding_the_log())
+            folder.start()
         else:
             logging.getLogger("dqmc").setLevel(logging.ERROR)
         world.gather(None)  # no rank may record a failure before the status is reset
-        return _run_and_record(job, hardware, world)
+        return _run_and_record(job, Context(hardware, world, folder, stack.enter_context(logged_warnings())))
 
 
 @contextmanager
@@ -58,43 +62,45 @@ def _recording_mistakes(job: Job) -> Iterator[None]:
     try:
         yield
     except DqmcError as error:
-        write_status(job.folder, job.name, error=str(error))
+        RunFolder(job).record_failure(str(error))
         raise
 
 
-def _run_and_record(job: Job, hardware: Hardware, world: ranks.World) -> float | None:
+def _run(job: Job, context: Context) -> float | None:
+    if job.kind == "train":
+        from dqmc.cli.training_job import run_training
+
+        return run_training(job, context)
+    from dqmc.cli.evaluation_job import run_evaluation
+
+    return run_evaluation(job, context)
+
+
+def _run_and_record(job: Job, context: Context) -> float | None:
+    world, folder = context.world, context.folder
     try:
-        with logged_warnings() as warned:
-            if job.kind == "train":
-                from dqmc.cli.training_job import run_training
-
-                headline = run_training(job, hardware, world)
-            else:
-                from dqmc.cli.evaluation_job import run_evaluation
-
-                headline = run_evaluation(job, hardware, world, warned)
+        with dry_run(job, context) if context.hardware.fast_dev_run else nullcontext((job, context)) as work:
+            headline = _run(*work)
     except Exception as error:
-        if "error" not in read_status(job.folder):
+        if folder.failure() is None:
             reason = explain(error) or f"{type(error).__name__}: {first_line(error)}"
             is_shared = world.size == 1 or isinstance(error, DqmcError)
-            write_status(job.folder, job.name, error=reason if is_shared else f"Rank {world.rank} failed. {reason}")
+            folder.record_failure(reason if is_shared else f"Rank {world.rank} failed. {reason}")
         if isinstance(error, Preempted):
             # Only now that the tracker is closed: a requeue ends all of the job's processes, wandb's included.
             pass_on(error.number)
         raise
     if world.rank == 0:
-        write_status(job.folder, job.name, finished=True, headline=headline)
+        folder.finish(headline, context.warned)
     world.gather(None)
     return headline
 
 
 def _supervise(job: Job, processes: int, threads: int) -> float | None:
-    with exclusive(job.folder):
-        write_status(job.folder, job.name)
-    succeeded = ranks.spawn(job, processes, threads)
-    status = read_status(job.folder)
-    if not succeeded:
-        raise DqmcError(
-            status.get("error", f"A process of the job in {job.folder} was killed. Run it again to resume.")
-        )
-    return status["headline"]
+    folder = RunFolder(job)
+    with folder.exclusive():
+        folder.start()
+    if not ranks.spawn(job, processes, threads):
+        killed = f"A process of the job in {job.folder} was killed. Run it again to resume."
+        raise DqmcError(recorded_failure(job.folder) or killed)
+    return read_status(job.folder).get("headline")

@@ -10,15 +10,14 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import distributed
 
+from dqmc.cli.folders import RunFolder
 from dqmc.cli.ranks import PATIENCE, World
 from dqmc.errors import DqmcError
-from dqmc.reporting.status import read_status, write_status
 from dqmc.training.signals import Preempted
 
 # Time to meet the same mistake by itself, and then to unwind, before a rank is made to.
@@ -26,16 +25,15 @@ NOTICE_SECONDS, UNWIND_SECONDS = 1, 15
 
 
 @contextmanager
-def ending_together(world: World, folder: Path) -> Iterator[None]:
+def ending_together(world: World, folder: RunFolder) -> Iterator[None]:
     ring, has_left = distributed.new_group(backend="gloo", timeout=PATIENCE), threading.Event()
     before = (world.rank - 1) % world.size
 
     def reason() -> str:
-        status = read_status(folder)
-        if "error" not in status:
-            status["error"] = f"Rank {before} was killed, perhaps for lack of memory. Run the job again to resume it."
-            write_status(folder, status.get("name", folder.name), error=status["error"])
-        return str(status["error"])
+        if (error := folder.failure()) is None:
+            error = f"Rank {before} was killed, perhaps for lack of memory. Run the job again to resume it."
+            folder.record_failure(error)
+        return error
 
     def stop(number: int, frame: Any) -> None:
         if not has_left.is_set() and sys.exc_info()[1] is None:
@@ -65,7 +63,7 @@ def ending_together(world: World, folder: Path) -> Iterator[None]:
         is_orderly = True
         raise
     except RuntimeError as error:
-        if "error" in read_status(folder) and "gloo" in str(error).lower():
+        if folder.failure() is not None and "gloo" in str(error).lower():
             raise DqmcError(reason()) from None  # losing another rank is no fault of this one
         raise
     finally:

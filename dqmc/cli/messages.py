@@ -7,16 +7,29 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, NoReturn
 
 from hydra import errors
-from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from dqmc.cli.configs.shipped import all_keys
 from dqmc.errors import DqmcError, DqmcWarning, first_line, suggestion
 
 log = logging.getLogger(__name__)
+
+# What users of Lightning and of its Hydra template may type, and what does that job here.
+LIGHTNINGS_KEYS = {
+    "ckpt_path": "checkpoint= to evaluate, training.init_from= to start from, or hydra.run.dir= to resume",
+    "trainer.max_steps": "training.steps",
+    "trainer.max_epochs": "training.epochs, with training.steps=null",
+    "trainer.num_nodes": "trainer.nodes",
+    "trainer.gradient_clip_val": "training.clip_norm",
+    "trainer.accumulate_grad_batches": "training.accumulate",
+    "trainer.val_check_interval": "training.validate_every",
+    "data.batch_size": "training.batch_size",
+    "data.num_workers": "trainer.workers",
+    "model.optimizer.lr": "optimizer.lr",
+}
 
 
 def fail(message: str) -> NoReturn:
@@ -30,7 +43,7 @@ def tolerate_any_locale() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
-def explain(error: BaseException, configs: Path | None = None) -> str | None:
+def explain(error: BaseException) -> str | None:
     """The message for a user's mistake, or None for a bug, which deserves its traceback."""
     text = first_line(error)
     if isinstance(error, DqmcError):
@@ -47,7 +60,9 @@ def explain(error: BaseException, configs: Path | None = None) -> str | None:
         )
     if isinstance(error, errors.HydraException) and (match := re.match(r"Could not override '([^']+)'", text)):
         key = match[1]
-        hint = suggestion(key, _config_keys(configs) - {key}) if configs else ""
+        if key in LIGHTNINGS_KEYS:
+            return f"This config has no key {key!r}. Here that is {LIGHTNINGS_KEYS[key]}."
+        hint = suggestion(key, all_keys() - {key})
         return f"This config has no key {key!r}.{hint} List the keys with --cfg job."
     if isinstance(error, errors.HydraException) and text.startswith("Ambiguous value"):
         return f"{text}. Add -m to sweep over the values, or quote a single one: \"key='a,b'\"."
@@ -55,24 +70,11 @@ def explain(error: BaseException, configs: Path | None = None) -> str | None:
         return f"{text.rstrip('.')}. Print the config with --cfg job."
     if isinstance(error, OSError):
         return f"{text}. Check the path, its permissions and the free disk space."
-    if type(error).__module__.startswith(("submitit", "joblib", "yaml")):
+    if type(error).__module__.startswith(("submitit", "joblib", "yaml", "lightning")):
         return f"{type(error).__name__}: {' '.join(str(error).split())[:400]}"
     if isinstance(error, RuntimeError) and "srun" in text:
         return "SLURM's commands are not on this machine. Submit from a login node, or use hydra/launcher=local."
     return None
-
-
-def _config_keys(configs: Path) -> set[str]:
-    def keys(node: Any, prefix: str) -> Iterator[str]:
-        for key, value in node.items() if isinstance(node, dict) else ():
-            yield prefix + key
-            yield from keys(value, f"{prefix}{key}.")
-
-    found = set()
-    for path in [configs / "shared.yaml", *configs.glob("*/*.yaml")]:
-        group = "" if path.parent == configs or path.parent.name in ("experiment", "method") else f"{path.parent.name}."
-        found |= {path.parent.name, *keys(OmegaConf.to_container(OmegaConf.load(path)), group)}
-    return found
 
 
 @contextmanager

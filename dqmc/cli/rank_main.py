@@ -20,7 +20,7 @@ def main() -> None:
     threading.Thread(target=_end_with_parent, daemon=True).start()
     handlers: list[logging.Handler] = [
         logging.StreamHandler(sys.stdout),
-        logging.FileHandler(job.folder / f"{job.kind}.log"),
+        logging.FileHandler(job.folder / f"{job.kind}.log", delay=True),
     ]
     logging.basicConfig(level=logging.INFO, format="%(message)s", handlers=handlers)
     from dqmc.cli.execution import execute
@@ -31,9 +31,9 @@ def main() -> None:
         sys.exit(130)
     except Exception as error:
         # The parent reports the first failure; the others are only the ranks losing each other.
-        from dqmc.reporting.status import read_status
+        from dqmc.reporting.status import recorded_failure
 
-        if explain(error) is None and first_line(error) in read_status(job.folder).get("error", ""):
+        if explain(error) is None and first_line(error) in (recorded_failure(job.folder) or ""):
             raise
         sys.exit(1)
 

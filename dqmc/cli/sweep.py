@@ -1,52 +1,84 @@
 """The start and the end of a multirun."""
 
 import sys
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
-from omegaconf import OmegaConf
 
-_started: list[Path] = []
+from dqmc.cli.messages import explain, fail, logged_warnings
+from dqmc.errors import DqmcError
+from dqmc.files import write_text
+
+
+@dataclass(frozen=True)
+class _Started:
+    """A sweep's folder as it was before the jobs: Hydra's record of it, and when each status was written."""
+
+    folder: Path
+    record: str | None
+    statuses: dict[Path, int]
+
+
+_started: list[_Started] = []
+command = ""  # "train" or "evaluate", which Hydra does not hand to a callback
+
+
+def _statuses(folder: Path) -> dict[Path, int]:
+    return {path: path.stat().st_mtime_ns for path in folder.rglob("status.json")}
 
 
 class RememberSweep(Callback):
     """Hydra skips its end-of-sweep hook when a job fails, so the entry point ends the sweep and needs its folder."""
 
     def on_multirun_start(self, config: Any, **kwargs: Any) -> None:
-        _started.append(Path(config.hydra.sweep.dir).absolute())
+        from dqmc.reporting.status import take_refusals
+
+        if command == "evaluate":
+            _give_each_training_a_job(config)
+        folder = Path(config.hydra.sweep.dir).absolute()
+        take_refusals(folder)  # those of a sweep that was killed
+        record = folder / "multirun.yaml"
+        _started.append(_Started(folder, record.read_text() if record.exists() else None, _statuses(folder)))
 
 
-def job_name(sweep_folder: Path, overrides: list[str]) -> str:
-    """This job's overrides of the keys that the sweep varies."""
-    record, parser = sweep_folder / "multirun.yaml", OverridesParser.create()
-    command_line = OmegaConf.to_container(OmegaConf.load(record).hydra.overrides.task) if record.exists() else []
-    given = parser.parse_overrides([str(override) for override in command_line or []])
-    fixed = {override.key_or_group for override in given if not override.is_sweep_override()}
-    varied = [override for override in overrides if parser.parse_override(override).key_or_group not in fixed]
-    return " ".join(varied or overrides) or "default"
+def _give_each_training_a_job(config: Any) -> None:
+    from dqmc.cli.trainings.sweeping import with_each_training
+
+    try:
+        with logged_warnings():
+            config.hydra.overrides.task = with_each_training(list(config.hydra.overrides.task), config)
+    except (DqmcError, OSError) as error:  # Hydra would turn it into a warning, and go on
+        fail(str(explain(error)))
 
 
-def finish(kind: str) -> int:
+def finish() -> int:
     """Compare the jobs of the sweep that just ran, if one did, and return how many of them failed."""
-    if not _started or not (folder := _started.pop()).is_dir():
+    if not _started or not (started := _started.pop()).folder.is_dir():
         return 0
-    from dqmc.cli.tracking import tracking
+    from dqmc.cli.tracking import comparison_trackers, tracking
+    from dqmc.cli.trainings.sweeping import print_trainings
     from dqmc.reporting.report import write_report
     from dqmc.reporting.results import find_runs
-    from dqmc.reporting.status import find_failures
+    from dqmc.reporting.status import find_failures, take_refusals
 
-    failures = find_failures([folder])
-    runs = find_runs([folder]) if kind == "evaluate" else []
-    if runs:
-        report = write_report(runs, failures, folder)
-        config = runs[0].config
-        with tracking(
-            config["logger"], folder, "comparison", folder.name, "comparison", {"jobs": len(runs)}
-        ) as tracker:
-            report.send_to(tracker)
-    else:
+    folder = started.folder
+    failures, runs = take_refusals(folder), []
+    if _statuses(folder) != started.statuses:
+        refused = {failure.folder for failure in failures}
+        failures += [failure for failure in find_failures([folder]) if failure.folder not in refused]
+        runs = find_runs([folder])
+        if command == "train":
+            print_trainings(folder, with_warnings=not runs)
+    elif started.record is not None:  # no job began, so the folder is still the earlier sweep's
+        write_text(folder / "multirun.yaml", started.record)
+    if not runs:
         for failure in failures:
             print(failure, file=sys.stderr)
+        return len(failures)
+    report = write_report(runs, failures, folder)
+    trackers = comparison_trackers(runs[0].config)
+    with tracking(trackers, folder, "comparison", folder.name, "comparison", {"jobs": len(runs)}):
+        report.send_to(trackers)
     return len(failures)

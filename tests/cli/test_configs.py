@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -6,7 +8,9 @@ from omegaconf import OmegaConf
 
 import dqmc
 from dqmc.cli.building import from_section, make
+from dqmc.cli.lightning_parts import checked_optimization, make_callbacks
 from dqmc.cli.main import CONFIGS
+from dqmc.cli.tracking import make_trackers
 from dqmc.training.recipe import Recipe
 from dqmc.training.specs import build
 
@@ -26,11 +30,14 @@ def test_every_option_composes_and_builds(option, tmp_path):
         np.save(tmp_path / f"{side}.npy", np.zeros((12, 5, 7)))
         extra += [f"task.{side}='{tmp_path / side}.npy'", "network=unet"]
     config = composed(option, *extra, *(["experiment=vorticity"] if option.startswith("network") else []))
-    for group in ("schedule", "study", "sampler", "base", "solver", "estimator", "trainer", "logger"):
+    for group in ("schedule", "study", "sampler", "base", "solver", "estimator", "trainer"):
         assert type(make(config, group)).__name__ == config[group]["_target_"].rpartition(".")[2]
+    (tracker,) = make_trackers(SimpleNamespace(config=config, folder=tmp_path)).members
+    assert type(tracker.lightning_logger or tracker).__name__ == config["logger"]["_target_"].rpartition(".")[2]
+    assert len(make_callbacks(config)) == len(config["callbacks"])
     task = make(config, "task")
     if task.own_model(torch.device("cpu")) is None:
-        from_section(Recipe, config, "training")
+        checked_optimization(config, from_section(Recipe, config, "training"))
         with torch.device("meta"):
             build(config["network"], trust=False, shape=task.shape, condition_shape=task.condition_shape)
 

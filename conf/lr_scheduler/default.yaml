@@ -1,0 +1,1 @@
+# No scheduler of PyTorch's: the rate follows training.warmup and training.decay.

@@ -1,0 +1,135 @@
+"""From the config that Hydra composed to a job of plain data."""
+
+import re
+from pathlib import Path
+from typing import Any, cast
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from dqmc.cli.configs import shipped
+from dqmc.cli.configs.command_line import SAVED
+from dqmc.cli.configs.files import merged_files, separate_loggers
+from dqmc.cli.job import Given, Job
+from dqmc.errors import DqmcError, suggestion
+from dqmc.settings import flatten, is_within
+
+PATH_KEYS: tuple[str, ...] = ("output_dir", "data_dir", "checkpoint", "task.samples", "task.folder", "task.cache")
+PATH_KEYS += ("task.target", "task.condition", "training.init_from")
+# What these groups are if a config leaves them out, as those of earlier releases do.
+ABSENT = {"optimizer": "adam", "lr_scheduler": "default", "callbacks": "default", "logger": "none"}
+
+
+def job_from(kind: str, config: DictConfig) -> Job:
+    context = cast(DictConfig, HydraConfig.get())
+    overrides = [*context.overrides.task, *context.overrides.hydra]
+    files = merged_files(context.job.config_name, overrides)
+    raw = shipped.default_values() | _container(config)
+    raw["logger"] = separate_loggers(raw.get("logger"), files)
+    raw |= {group: shipped.options(group)[name] for group, name in ABSENT.items() if raw.get(group) is None}
+    plain = _container(OmegaConf.create(raw), resolve=True, throw_on_missing=True)
+
+    references = _references(raw | {"hydra": _container(context) | {"overrides": None}})
+    given = Given(
+        typed={key: _reached(key, references) for key in _typed_keys(overrides)},
+        in_files={key: _reached(key, references) for file in files if file.is_users for key in file.set_keys()},
+        is_saved=context.job.config_name == SAVED,
+    )
+    _check_keys(plain, given, references)
+    folder, in_sweep = Path(context.runtime.output_dir), context.mode == RunMode.MULTIRUN
+    own_folders = [
+        source.path for source in context.runtime.config_sources if source.provider in ("main", "command-line")
+    ]
+    return Job(
+        kind=kind,
+        config=_anchored(plain, Path(context.runtime.cwd)) if context.job.chdir else plain,
+        choices=_choices(plain, context.runtime.choices),
+        folder=folder,
+        name=_sweep_job_name(context) if in_sweep else f"{plain['name']} {folder.name}",
+        group=folder.parent.name if in_sweep else None,
+        parallel_jobs=context.launcher.get("n_jobs", 1) if in_sweep else 1,
+        import_paths=[context.runtime.cwd, *(path for path in own_folders if Path(path).resolve() != shipped.CONFIGS)],
+        given=given,
+        hydra_files=_hydra_files(raw, context),
+    )
+
+
+def _container(config: DictConfig, **options: bool) -> dict[str, Any]:
+    return cast(dict[str, Any], OmegaConf.to_container(config, **options))  # type: ignore[arg-type]
+
+
+def _typed_keys(overrides: list[str]) -> list[str]:
+    keys: list[str] = []
+    for override in OverridesParser.create().parse_overrides(overrides):
+        if isinstance(value := override.value(), dict) and value:
+            keys += flatten(value, f"{override.key_or_group}.")
+        elif not override.is_delete():
+            keys.append(override.key_or_group)
+    return keys
+
+
+def _references(raw: dict[str, Any]) -> dict[str, set[str]]:
+    """For each key whose value has interpolations, the keys that those may name."""
+    found = {}
+    for key, value in flatten(raw).items():
+        inside = " ".join(re.findall(r"\$\{.*\}", str(value)))
+        names = re.findall(r"(?<![\w.-])(\.*)([A-Za-z_][\w.-]*)", inside)
+        # Each leading dot goes up one level from the key itself.
+        found[key] = {".".join([*key.split(".")[: -len(dots)], name]) if dots else name for dots, name in names}
+    return {key: names for key, names in found.items() if names}
+
+
+def _reached(key: str, references: dict[str, set[str]]) -> list[str]:
+    """`key`, and the keys that take their values from it."""
+    reached = [key]
+    for source in reached:  # the list grows as it is walked
+        for other, names in references.items():
+            if other not in reached and is_within(source, names):
+                reached.append(other)
+    return reached
+
+
+def _check_keys(config: dict[str, Any], given: Given, references: dict[str, set[str]]) -> None:
+    """A key of the user's own may hold a value for others to interpolate. Without that, it is likely a typing error."""
+    known = {*shipped.default_values(), *shipped.groups()}
+    for key in sorted(config.keys() - known):
+        is_referenced = any(is_within(name, [key]) for names in references.values() for name in names)
+        is_typed, hint = any(is_within(typed, [key]) for typed in given.typed), suggestion(key, known)
+        if not is_referenced and (is_typed or hint) and not given.is_saved:
+            raise DqmcError(f"This config has no key {key!r}.{hint} List the keys with --cfg job.")
+
+
+def _choices(config: dict[str, Any], recorded: DictConfig) -> dict[str, str]:
+    """The option of each group. Hydra records none for a saved config, or for a list of options."""
+    choices = {str(group): option for group, option in recorded.items() if option and "/" not in str(group)}
+    parts = {group: config[group] for group in shipped.groups() if isinstance(config.get(group), dict)}
+    return {group: shipped.option_name(group, part) for group, part in parts.items() if group not in choices} | choices
+
+
+def _anchored(node: Any, home: Path, key: str = "") -> Any:
+    """The config with its paths read from `home`, where the command was typed, since Hydra has left that folder."""
+    if isinstance(node, dict):
+        return {name: _anchored(value, home, f"{key}.{name}".lstrip(".")) for name, value in node.items()}
+    if isinstance(node, list):
+        return [_anchored(item, home, key) for item in node]
+    return str(home / Path(str(node)).expanduser()) if key in PATH_KEYS and node is not None else node
+
+
+def _sweep_job_name(context: DictConfig) -> str:
+    """This job's overrides of the keys that the sweep varies."""
+    record, parser = Path(context.runtime.cwd, context.sweep.dir, "multirun.yaml"), OverridesParser.create()
+    command_line = shipped.read_yaml(record)["hydra"]["overrides"]["task"] if record.exists() else []
+    fixed = {each.key_or_group for each in parser.parse_overrides(command_line) if not each.is_sweep_override()}
+    overrides = list(context.overrides.task)
+    varied = [override for override in overrides if parser.parse_override(override).key_or_group not in fixed]
+    return " ".join(varied or overrides) or "default"
+
+
+def _hydra_files(raw: dict[str, Any], context: DictConfig) -> dict[str, Any]:
+    """What Hydra would save in .hydra, unless the user has told it where to, or not to."""
+    if context.output_subdir is not None or any("hydra.output_subdir" in each for each in context.overrides.hydra):
+        return {}
+    settings = _container(context)
+    return {"config": raw, "hydra": {"hydra": settings}, "overrides": settings["overrides"]["task"]}

@@ -1,0 +1,114 @@
+"""The rule for keys: one that the user sets takes effect, or they are told that it does not.
+
+The functions here say which keys, or whole sections, a job will not use, and why. tests/cli/test_every_key.py holds
+them to the rule by changing each key of the config in turn.
+"""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+from dqmc.cli.configs import shipped
+from dqmc.cli.job import Job
+from dqmc.errors import DqmcWarning
+from dqmc.settings import is_within
+from dqmc.tasks import Task
+
+Reasons = dict[str, str]
+
+# These make a model. Given to an evaluation, they choose among the finished trainings.
+TRAINING_KEYS = ("network", "schedule", "prediction", "training", "optimizer", "lr_scheduler", "callbacks")
+PLAN_KEYS = ("n", "replicates", "rotation", "control_steps", "abs_tol", "rel_tol", "max_n", "allow_folds", "batch_size")
+EVALUATION_KEYS = ("study", "method", "sampler", "base", "estimator", "precision", "compile", *PLAN_KEYS)
+
+
+def because(reason: str, keys: Iterable[str]) -> Reasons:
+    return dict.fromkeys(keys, reason)
+
+
+def task_keys(options: Iterable[str] | None) -> list[str]:
+    return [f"task.{option}" for option in options or ()]
+
+
+def warn_of_unused(job: Job, by_this_command: Reasons, by_these_settings: Reasons) -> None:
+    """A user's file serves both commands, so of its keys only those count that the settings make useless."""
+    found = _unused(job.given.typed, by_this_command | by_these_settings)
+    if not job.given.is_saved:
+        found = _unused(job.given.in_files, by_these_settings) | found
+    for reason in dict.fromkeys(found.values()):
+        keys = [key for key in found if found[key] == reason]
+        verb = "has" if len(keys) == 1 else "have"
+        warnings.warn(f"{', '.join(keys)} {verb} no effect: {reason}.", DqmcWarning, stacklevel=2)
+
+
+def _unused(given: dict[str, list[str]], reasons: Reasons) -> Reasons:
+    """A key is unused if all that it reaches are. The most specific reason counts, and that of the last key reached."""
+
+    def reason_for(key: str) -> str | None:
+        sections = [section for section in reasons if is_within(key, [section])]
+        return reasons[max(sections, key=len)] if sections else None
+
+    found = {key: [reason_for(other) for other in reached] for key, reached in given.items()}
+    return {key: str(each[-1]) for key, each in found.items() if all(each)}
+
+
+def by_any_job(job: Job, task: Task) -> Reasons:
+    known = {*shipped.default_values(), *shipped.groups()}
+    reasons = because("dqmc has no such key, and no other key refers to it", job.config.keys() - known)
+    reasons["data_dir"] = "this task does not keep its data there"
+    reasons["tags"] = "only wandb takes tags"
+    if job.group is None:
+        sweeping = ("hydra/launcher", "hydra.launcher", "hydra/sweeper", "hydra.sweeper", "hydra.sweep")
+        reasons |= because("this is a single run. Add -m for a sweep or a launcher", sweeping)
+    else:
+        reasons["hydra.run"] = "a sweep's folder is hydra.sweep.dir"
+    return reasons | {f"task.{option}": reason for option, reason in task.unused_options().items()}
+
+
+def by_a_training_command(job: Job, task: Task) -> Reasons:
+    config, reasons = job.config, {}
+    if not config["evaluate"] or config["prepare_only"]:
+        evaluating = [*EVALUATION_KEYS, *task_keys(task.evaluation_options)]
+        reasons = because("this job does not evaluate. Add evaluate=true, or use dqmc-evaluate", evaluating)
+        reasons["batch_size"] = "that of training is training.batch_size"
+        reasons["precision"] = "that of training is trainer.precision"
+        if config["training"].get("seed") is not None:
+            reasons["seed"] = "training.seed takes its place"
+    if config["prepare_only"]:
+        training = [*TRAINING_KEYS, "solver", "logger", "evaluate", "trainer.precision", "trainer.workers"]
+        reasons |= because("prepare_only=true trains nothing", training)
+        return {key: reason for key, reason in reasons.items() if not key.startswith("task.")}
+    return reasons | because("this job does not have prepare_only=true", task_keys(task.preparation_options))
+
+
+def by_the_training_settings(config: dict[str, Any]) -> Reasons:
+    training, reasons = config["training"], {}
+    if training.get("steps") is not None:
+        reasons["training.epochs"] = "training.steps sets the length. Add training.steps=null"
+    if config["lr_scheduler"]:
+        reasons |= because("the lr_scheduler sets the rate", ("training.warmup", "training.decay"))
+    if config["optimizer"].get("lr") not in (None, training.get("learning_rate")):
+        reasons["training.learning_rate"] = "optimizer.lr takes its place"
+    return reasons
+
+
+def by_an_evaluation_command(task: Task, has_own_model: bool) -> Reasons:
+    training = ["prepare_only", "evaluate", "trainer.workers", "logger.log_checkpoints"]
+    reasons = because("this job does not train", [*training, *task_keys(task.preparation_options)])
+    reasons["trainer.precision"] = "that of sampling is precision"
+    if has_own_model:
+        reasons |= because("this task brings its own model", [*TRAINING_KEYS, "solver", "trust_checkpoint"])
+    return reasons
+
+
+def by_the_evaluation_settings(config: dict[str, Any], study: Any, is_weighted: bool) -> Reasons:
+    reasons = dict(getattr(study, "unused_keys", {}))
+    if config["abs_tol"] is None and config["rel_tol"] is None:
+        reasons["max_n"] = "n only grows with abs_tol or rel_tol"
+    if not is_weighted:
+        reasons |= because("the estimator has no weights", ("allow_folds", "task.normalized"))
+    return reasons
+
+
+def without_a_network() -> Reasons:
+    return because("the fit needed no network. To train one, give task.rung=network", [*TRAINING_KEYS, "solver"])

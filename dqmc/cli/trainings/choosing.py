@@ -1,0 +1,126 @@
+"""Which training an evaluation means."""
+
+import logging
+import math
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from dqmc.cli.trainings import finding
+from dqmc.cli.trainings.matching import TaskMatch
+from dqmc.cli.trainings.training import Training
+from dqmc.cli.trainings.wanted import UNKNOWN, Wanted, value_in
+from dqmc.errors import DqmcError, DqmcWarning
+from dqmc.files import file_hash
+from dqmc.settings import differing_keys, is_within, listed
+
+log = logging.getLogger(__name__)
+
+MAX_LISTED = 12
+# Validation losses are of different quantities if the trainings differ in one of these.
+LOSS_KEYS = ("prediction", "schedule", "task", "training.loss")
+
+
+def chosen_training(match: TaskMatch, wanted: Wanted, begun_with: str | None) -> Training:
+    """An evaluation that resumes keeps the checkpoint whose hash it has `begun_with`, if its keys still allow it."""
+    config = match.config
+    given = None if config["checkpoint"] is None else Path(str(config["checkpoint"])).expanduser().absolute()
+    if given is None:
+        fitting = _fitting(_of_the_task(match), wanted, f"of {config['model']}")
+    elif given.is_dir():
+        found = finding.below(given)
+        of_the_task = [training for training in found if not match.difference(training)]
+        fitting = _fitting(of_the_task or found, wanted, f"in {given}")
+    else:
+        fitting = [Training.read(given)]
+
+    if begun_with is not None and (training := _with_hash(fitting, begun_with)):
+        log.info(f"Going on with the checkpoint that this evaluation began with: {training.checkpoint}")
+    elif given is None:
+        training = _closest(fitting, wanted)[0]
+        fits = f" that fits {listed(wanted.required)}" if wanted.required else ""
+        log.info(f"Using the newest finished training of {config['model']}{fits}: {training.checkpoint}")
+        if wanted.required:
+            _note_others(training, _closest(fitting, wanted))
+    else:
+        training = lowest_loss(_closest(fitting, wanted))
+    _warn_of_misfits(training, wanted)
+    return training
+
+
+def lowest_loss(trainings: list[Training]) -> Training:
+    best = min(trainings, key=lambda each: math.inf if each.validation_loss is None else each.validation_loss)
+    if len(trainings) > 1:
+        keys = differing_keys([each.readable() for each in trainings])
+        log.info(f"Of {len(trainings)} trainings, using the one with the lowest validation loss: {_line(best, keys)}")
+        if unlike := [key for key in keys if is_within(key, LOSS_KEYS)]:
+            message = f"These trainings differ in {unlike[0]}, so their validation losses cannot be compared."
+            warnings.warn(f"{message} Add -m to evaluate them all.", DqmcWarning, stacklevel=2)
+    return best
+
+
+def _of_the_task(match: TaskMatch) -> list[Training]:
+    config = match.config
+    everyone = list(finding.registered(config))
+    differences = [match.difference(training) for training in everyone]
+    if found := [training for training, difference in zip(everyone, differences, strict=True) if not difference]:
+        return found
+    passed_over = f" for this task (the newest had {differences[0]})" if differences else ""
+    command = "python train.py" if Path("train.py").exists() and Path("dqmc").is_dir() else "dqmc-train"
+    raise DqmcError(
+        f"No training of {config['model']} has finished under {config['output_dir']}{passed_over}. Give "
+        f"checkpoint=PATH, or train one, with the same task settings:\n    {command} experiment={config['model']}"
+    )
+
+
+def _fitting(trainings: list[Training], wanted: Wanted, where: str) -> list[Training]:
+    fitting = [training for training in trainings if not wanted.misfits(training, wanted.required)]
+    if not fitting:
+        raise none_fits(trainings, wanted.required, where)
+    return fitting
+
+
+def none_fits(trainings: list[Training], required: dict[str, Any], where: str) -> DqmcError:
+    keys = list(dict.fromkeys([*required, *differing_keys([training.readable() for training in trainings])]))
+    lines = [_line(training, keys, required) for training in trainings[:MAX_LISTED]]
+    if len(trainings) > MAX_LISTED:
+        lines.append(f"and {len(trainings) - MAX_LISTED} more")
+    return DqmcError(
+        f"No finished training {where} has {listed(required)}. Train one, or choose from these:"
+        + "".join(f"\n    {line}" for line in lines)
+    )
+
+
+def _line(training: Training, keys: list[str], always: Iterable[str] = ()) -> str:
+    own = training.readable() | {key: value_in(training, key) for key in always}
+    described = listed({key: own[key] for key in keys if key in own})
+    loss = "" if training.validation_loss is None else f"validation loss {training.validation_loss:.5g}, "
+    return f"{described} ({loss}{training.place})".lstrip()
+
+
+def _closest(trainings: list[Training], wanted: Wanted) -> list[Training]:
+    counts = [len(wanted.misfits(training, wanted.preferred)) for training in trainings]
+    return [training for training, count in zip(trainings, counts, strict=True) if count == min(counts)]
+
+
+def _with_hash(trainings: list[Training], digest: str) -> Training | None:
+    versions = (version for training in trainings for version in [training, *training.earlier()])
+    return next((version for version in versions if file_hash(version.checkpoint) == digest), None)
+
+
+def _note_others(chosen: Training, fitting: list[Training]) -> None:
+    if keys := differing_keys([training.readable() for training in fitting]):
+        own = chosen.readable()
+        log.info(f"{len(fitting)} trainings fit. This one has {listed({key: own.get(key) for key in keys})}.")
+
+
+def _warn_of_misfits(training: Training, wanted: Wanted) -> None:
+    asked = {key: value for key, value in (wanted.preferred | wanted.required).items() if key not in wanted.quiet}
+    had = wanted.misfits(training, asked)
+    known = {key: value for key, value in had.items() if value != UNKNOWN}
+    for keys, fact in ((known, f"was trained with {listed(known)}"), (had.keys() - known, "does not record that")):
+        if keys:
+            ignored = listed({key: value for key, value in asked.items() if key in keys})
+            message = f"{ignored} cannot change a trained model, and has no effect: {training.checkpoint} {fact}."
+            warnings.warn(message, DqmcWarning, stacklevel=2)

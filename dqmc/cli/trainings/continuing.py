@@ -1,0 +1,80 @@
+"""A training in a folder that has one already: the same goes on, a longer one extends it, and any other is refused."""
+
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dqmc.cli.folders import SETTINGS, has_work, read_settings, refuse_changes
+from dqmc.cli.trainings.settings import LENGTH_KEYS, Settings, training_settings
+from dqmc.cli.trainings.training import EARLIER, Training
+from dqmc.errors import DqmcError, as_plain
+from dqmc.files import atomic_path
+from dqmc.settings import changes
+from dqmc.training.checkpoint import read_checkpoint, write_tensors
+
+# What an evaluation in the training's own job leaves in the folder.
+EVALUATION_FILES = ("replicates", "arrays.npz", "*.png", "*.nc", "*.zarr", "results.json")
+
+
+@dataclass(frozen=True)
+class Continuation:
+    """`extended_from` has the lengths that the training had before, and ends in a new one if this job `extends` it."""
+
+    extended_from: list[int]
+    extends: bool = False
+    was_finished: bool = False
+
+
+def continuation(folder: Path, settings: Settings, identity: dict[str, Any]) -> Continuation:
+    """`identity` says which model and task the `settings` are of. Nothing is written."""
+    stored = read_settings(folder)
+    if stored is None or not has_work(folder):
+        return Continuation([])
+    if "training" not in stored:
+        raise DqmcError(f"{folder} holds the work of a different job, an evaluation. Use another hydra.run.dir.")
+    before = training_settings(stored)
+    changed = changes(before | {key: stored[key] for key in identity}, settings | identity)
+    best, lengths = folder / "checkpoints/best.ckpt", stored.get("extended_from", [])
+    earlier = Training.read(best) if best.exists() else None
+    was_finished = earlier is not None and earlier.is_finished
+    if not (changed.keys() & LENGTH_KEYS and _is_longer(before["training"], settings["training"], best.parent)):
+        refuse_changes(folder, changed)
+        return Continuation(lengths, was_finished=was_finished)
+
+    # A scheduler's or a callback's key may interpolate the length.
+    growths = [changed[key] for key in LENGTH_KEYS if key in changed]
+    following = {key for key in changed if key.startswith(("lr_scheduler.", "callbacks.")) and changed[key] in growths}
+    refuse_changes(folder, {key: pair for key, pair in changed.items() if key not in {*LENGTH_KEYS, *following}})
+    if earlier is not None and "fit" in earlier.origin:
+        raise DqmcError(
+            f"{folder} holds a fit to a density, which cannot be made longer. Use another hydra.run.dir, with "
+            f"training.init_from={best} to start from its network."
+        )
+    length = before["training"]["steps"] or before["training"]["epochs"]
+    return Continuation([*lengths, length], extends=True, was_finished=was_finished)
+
+
+def _is_longer(before: dict[str, Any], now: dict[str, Any], checkpoints: Path) -> bool:
+    if now["steps"] is None:
+        return before["steps"] is None and now["epochs"] > before["epochs"]
+    if before["steps"] is not None:
+        return bool(now["steps"] > before["steps"])
+    last = checkpoints / "last.ckpt"
+    return last.exists() and now["steps"] > read_checkpoint(last, lazily=True)["global_step"]
+
+
+def begin_extension(folder: Path, plan: Continuation, record: dict[str, Any]) -> None:
+    """Keep the finished model, and its results, in checkpoints/earlier-LENGTH. Each step can be repeated."""
+    best, kept = folder / "checkpoints/best.ckpt", folder / f"checkpoints/{EARLIER}{plan.extended_from[-1]}"
+    if plan.was_finished and not kept.exists():
+        with atomic_path(kept) as partial:
+            partial.mkdir()
+            shutil.copy(best, partial)
+            shutil.copy(folder / SETTINGS, partial)
+    if kept.exists() and has_work(folder, ["replicates", "results.json"]):
+        for path in [path for pattern in EVALUATION_FILES for path in folder.glob(pattern)]:
+            path.rename(kept / path.name)
+    if best.exists():
+        content = read_checkpoint(best)
+        write_tensors(best, content | {"origin": content["origin"] | as_plain(record) | {"finished": False}})

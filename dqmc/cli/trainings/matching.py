@@ -1,0 +1,78 @@
+"""Whether a training was for the task at hand."""
+
+import json
+import math
+import warnings
+from functools import cached_property
+from typing import Any
+
+from dqmc.cli.trainings.training import Training
+from dqmc.errors import DqmcError, DqmcWarning
+from dqmc.tasks import Task
+
+
+class TaskMatch:
+    """Compares any number of trainings with a job's task, whose traits may take reading its data."""
+
+    def __init__(self, config: dict[str, Any], task: Task) -> None:
+        self.config, self.task = config, task
+
+    @cached_property
+    def identity(self) -> dict[str, Any]:
+        return _plain(self.task.identity())
+
+    @cached_property
+    def traits(self) -> dict[str, Any]:
+        return _plain(self.task.traits())
+
+    def difference(self, training: Training) -> str | None:
+        if training.origin["experiment"] != self.config["model"]:
+            return f"the experiment {training.origin['experiment']}"
+        return self.other_identity(training) or self.other_traits(training)
+
+    def other_identity(self, training: Training) -> str | None:
+        then, now = _plain(training.origin["task"]), self.identity
+        for key in sorted(then.keys() | now.keys()):
+            if then.get(key) != now.get(key):
+                return f"a task whose {key!r} was {then.get(key)}, and now it is {now.get(key)}"
+        return None
+
+    def other_traits(self, training: Training) -> str | None:
+        if "traits" in training.origin:
+            then, now = _plain(training.origin["traits"]), self.traits
+        else:  # a checkpoint without them may still lie beside the settings that it was trained with
+            then = training.settings.get("task", {})
+            now = {key: self.config["task"].get(key) for key in self.task.defining_options}
+        changed = [key for key in now if None not in (then.get(key), now[key]) and not _agree(then[key], now[key])]
+        return f"another {changed[0]}" if changed else None
+
+    def check(self, training: Training, is_weighted: bool) -> None:
+        path, model, trained_as = training.checkpoint, self.config["model"], training.origin["experiment"]
+        difference = self.other_identity(training)
+        if trained_as != model:
+            cure = f"Use experiment={trained_as}" if difference else f"Add model={trained_as} to use it here"
+            raise DqmcError(
+                f"{path} comes from the experiment {trained_as}, not {model}. {cure}, or another checkpoint."
+            )
+        if difference:
+            raise DqmcError(f"{path} was trained on {difference}. Repeat the task's settings, or train again.")
+        if difference := self.other_traits(training):
+            if not is_weighted and getattr(self.task, "density", lambda: None)() is not None:
+                raise DqmcError(
+                    f"{path} was trained for {difference}, and without weights the answer would be that one's. Train "
+                    "again, or use estimator=self_normalized."
+                )
+            warnings.warn(f"{path} was trained for {difference} than this task has.", DqmcWarning, stacklevel=2)
+
+
+def _plain(content: dict[str, Any]) -> dict[str, Any]:
+    return dict(json.loads(json.dumps(content)))
+
+
+def _agree(then: Any, now: Any) -> bool:
+    """Values of a function are recorded as numbers, which another machine may round in another way."""
+    if isinstance(then, list) and isinstance(now, list) and len(then) == len(now):
+        return all(map(_agree, then, now))
+    if isinstance(then, float) and isinstance(now, float):
+        return math.isclose(then, now, rel_tol=2e-5, abs_tol=1e-4)
+    return bool(then == now)

@@ -1,0 +1,114 @@
+"""Sweeps and trainings: one evaluation for each training in a folder, and the table that ends a sweep of trainings."""
+
+import pkgutil
+import re
+from pathlib import Path
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, Quote, QuotedString
+
+from dqmc.cli.configs.unused import TRAINING_KEYS, task_keys
+from dqmc.cli.trainings import finding
+from dqmc.cli.trainings.choosing import none_fits
+from dqmc.cli.trainings.settings import ALIASES
+from dqmc.cli.trainings.training import Training
+from dqmc.cli.trainings.wanted import value_in
+from dqmc.files import in_natural_order
+from dqmc.reporting.status import read_status
+from dqmc.reporting.tables import Table, printable
+from dqmc.settings import as_typed, differing_keys, is_within
+
+
+def with_each_training(overrides: list[str], config: Any) -> list[str]:
+    """The overrides of a sweep, with each folder that checkpoint= names replaced by the trainings in it.
+
+    Training keys choose among those, and are then left out: swept, they would pair each training with each value.
+    """
+    parsed = OverridesParser.create().parse_overrides(overrides)
+    given = [each for each in parsed if each.key_or_group == "checkpoint"]
+    values = _values(given[-1]) if given else [config.get("checkpoint")]
+    paths = [Path(str(value)).expanduser() for value in values if value is not None]
+    if len(paths) < len(values) or not any(path.is_dir() and not _is_one_run(path) for path in paths):
+        return overrides
+
+    trainings = [each for path in paths for each in (finding.below(path) if path.is_dir() else [Training.read(path)])]
+    if not any(each.is_sweep_override() and each.key_or_group in ("experiment", "model") for each in parsed):
+        trainings = [each for each in trainings if each.origin["experiment"] == config.model] or trainings
+    keys = [*TRAINING_KEYS, *(key for training in trainings for key in _training_options(training))]
+    choosing = [each for each in parsed if is_within(each.key_or_group, keys) and _is_literal(each)]
+    for override in choosing:
+        trainings = _having(trainings, override, ", ".join(map(str, paths)))
+    places = ",".join(dict.fromkeys(_as_override_value(training.place) for training in trainings))
+    others = [str(each.input_line) for each in parsed if each not in given and each not in choosing]
+    # It varies slowest, so that a resumed sweep's jobs keep their numbers when more trainings have finished.
+    return [f"checkpoint={places}", *others]
+
+
+def _is_one_run(folder: Path) -> bool:
+    return (folder / "checkpoints/best.ckpt").exists() or (folder / "best.ckpt").exists()
+
+
+def _values(override: Override) -> list[Any]:
+    if not override.is_sweep_override():
+        return [override.value()]
+    parser = OverridesParser.create()
+    return [parser.parse_override(f"key={text}").value() for text in override.sweep_string_iterator()]
+
+
+def _is_literal(override: Override) -> bool:
+    """Any other is left to the jobs, which see the composed config."""
+    if override.is_delete() or override.is_interval_sweep() or "${" in str(override.input_line):
+        return False
+    is_group = override.key_or_group in TRAINING_KEYS
+    return not any(isinstance(value, dict) or (is_group and isinstance(value, list)) for value in _values(override))
+
+
+def _training_options(training: Training) -> list[str]:
+    target = training.settings.get("task", {}).get("_target_", "")
+    # A checkpoint's own words import nothing outside dqmc.
+    is_ours = re.fullmatch(r"dqmc\.tasks(\.vorticity)?\.[A-Z]\w+", target)
+    return task_keys(pkgutil.resolve_name(target).training_options) if is_ours else []
+
+
+def _having(trainings: list[Training], override: Override, where: str) -> list[Training]:
+    key = ALIASES.get(override.key_or_group, override.key_or_group)
+    values = [_spelling(key, value) for value in _values(override)]
+    had = [_spelling(key, value_in(training, key)) for training in trainings]
+    for value in values:
+        if value not in had:
+            raise none_fits(trainings, {key: value}, f"in {where}")
+    return [training for training, value in zip(trainings, had, strict=True) if value in values]
+
+
+def _spelling(key: str, value: Any) -> Any:
+    same = {("prediction", "velocity"): "v", ("callbacks", "none"): "default", ("lr_scheduler", "none"): "default"}
+    return same.get((key, as_typed(value)), value)
+
+
+def _as_override_value(path: Path) -> str:
+    text = str(path)
+    is_bare = re.fullmatch(r"[\w.-]*/[\w./-]*", text, re.ASCII)
+    return text if is_bare else QuotedString(text, Quote.single).with_quotes()
+
+
+def print_trainings(folder: Path, with_warnings: bool) -> None:
+    """The finished trainings of a sweep, by the settings that differ. Under SLURM nobody sees their own logs."""
+    statuses = {path.parent: read_status(path.parent) for path in in_natural_order(folder.rglob("status.json"))}
+    paths = [job / "checkpoints/best.ckpt" for job, status in statuses.items() if status["finished"]]
+    if trainings := [Training.read(path) for path in paths if path.exists()]:
+        settings = [training.readable() for training in trainings]
+        keys = differing_keys(settings)
+        body = [
+            [
+                str(training.place.relative_to(folder)),
+                *(as_typed(own[key]) if key in own else "-" for key in keys),
+                "-" if training.validation_loss is None else f"{training.validation_loss:.5g}",
+                str(training.origin["step"]),
+            ]
+            for training, own in zip(trainings, settings, strict=True)
+        ]
+        Table(f"Trainings in {folder}", ["job", *keys, "validation loss", "at step"], body).print()
+    warnings = [text for status in statuses.values() for text in status.get("warnings", ()) if with_warnings]
+    for text in dict.fromkeys(warnings):
+        print(printable(f"Warning: {text}"))
