@@ -111,7 +111,7 @@ def refused(commands, capfd):
         message = capfd.readouterr().err
         assert stop.value.code == 1
         assert message.startswith("Error: ")
-        assert len(message.splitlines()) <= 2
+        assert len([line for line in message.splitlines() if not line.startswith(" ")]) == 1  # a list may follow
         return message
 
     return run

@@ -92,7 +92,7 @@ class Evaluation:
         unused.warn_of_unused(
             job,
             unused.because("it belongs to another study", [f"study.{option}" for option in foreign]),
-            unused.by_the_evaluation_settings(config, self.study, self.plan.estimator.weighted),
+            unused.by_the_evaluation_settings(task, self.study, self.plan),
         )
 
     def settings(self, digest: str | None) -> dict[str, Any]:

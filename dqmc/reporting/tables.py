@@ -33,8 +33,7 @@ MEANINGS = {
     "minus IID": "this score minus the IID run's, case by case",
     "worth": "the number of independent members that would score as well",
     "as good as": "the number of independent samples that would have the same error",
-    "models": "the training seeds; each figure is their mean, with their standard deviation (sd), which includes the "
-    "evaluations' own noise",
+    "models": "trainings that differ in their seed; a figure is their mean, with the standard deviation between them",
     "CRPS": "the continuous ranked probability score; lower is better",
     "spread / skill": "the ensemble's spread over the error of its mean; 1 is calibrated",
 }

@@ -20,7 +20,7 @@ from dqmc.estimators.scores.scorecard import Tally
 from dqmc.estimators.scores.scoring import Forecast, Scorer
 from dqmc.samplers.streams import torch_generator
 from dqmc.studies.outputs import Output
-from dqmc.studies.study import Findings, check_cases, check_plain_plan, costs
+from dqmc.studies.study import Findings, check_cases, check_plain_plan, costs, unused_quantities
 from dqmc.tasks.quantities import MAX_ROWS, imported
 from dqmc.transport.labels import Labels
 from dqmc.transport.regression import Regression
@@ -53,6 +53,9 @@ class Scores:
             Output(Path(), str(self.output), self.members)
         elif self.members:
             raise DqmcError("study.members says what to write. Also give study.output=forecasts.nc, or a .zarr.")
+
+    def unused_keys(self, task: Any, plan: Plan) -> dict[str, str]:
+        return unused_quantities()
 
     def run(self, task: Any, transport: Any, plan: Plan, runner: Runner, progress: bool) -> Findings:
         cases = task.cases(self.cases, progress)

@@ -16,7 +16,7 @@ from dqmc.estimators.scores.cases import Case, sample_shape
 from dqmc.estimators.uncertainty.ratios import context_rsd
 from dqmc.studies.forecasts import means_from_levels, means_from_members
 from dqmc.studies.scores import control_of
-from dqmc.studies.study import Findings, check_cases, check_plain_plan
+from dqmc.studies.study import Findings, check_cases, check_plain_plan, unused_quantities
 from dqmc.transport.devices import batch_scale
 from dqmc.transport.labels import Labels
 
@@ -36,6 +36,9 @@ class Stability:
         check_integer("study.contexts", self.contexts)
         check_cases(task)
         check_plain_plan(plan, "stability", may_have="control_steps")
+
+    def unused_keys(self, task: Any, plan: Plan) -> dict[str, str]:
+        return unused_quantities()
 
     def run(self, task: Any, transport: Any, plan: Plan, runner: Runner, progress: bool) -> Findings:
         contexts = list(task.cases(self.contexts, progress))

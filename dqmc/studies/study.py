@@ -44,10 +44,16 @@ def run_summary(curve: Curve) -> dict[str, Any]:
 
 
 class Study(Protocol):
+    """It may also have `unused_keys(task, plan)`: the config's keys that it does not use, each with the reason."""
+
     def check(self, task: Any, plan: Plan) -> None:
         """Refuse a combination that cannot work, before any model is loaded."""
 
     def run(self, task: Any, transport: Transport, plan: Plan, runner: Runner, progress: bool) -> Findings: ...
+
+
+def unused_quantities() -> dict[str, str]:
+    return dict.fromkeys(("task.f", "task.names", "task.exact"), "this study compares whole samples with the truth")
 
 
 def check_cases(task: Any) -> None:

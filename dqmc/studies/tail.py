@@ -13,7 +13,9 @@ from dqmc.estimators.driver import Runner
 from dqmc.estimators.extremes.curve import checked_goal
 from dqmc.estimators.extremes.tail import check_plan, run_tail
 from dqmc.estimators.integrands.integrand import Quantity
-from dqmc.estimators.plan import Plan
+from dqmc.estimators.plan import AutomaticSampler, Plan
+from dqmc.progress import showing_progress
+from dqmc.samplers import IID
 from dqmc.studies.examples import examples_of
 from dqmc.studies.study import Findings, check_plain_plan, costs
 from dqmc.tasks import ExpectationTask
@@ -45,6 +47,14 @@ class Tail:
         check_plain_plan(plan, "tail", may_have="rel_tol")
         check_plan(plan)
 
+    def unused_keys(self, task: Any, plan: Plan) -> dict[str, str]:
+        unused = {"task.exact": "that is an expectation, and this study is of a tail"}
+        if not isinstance(plan.sampler, IID | AutomaticSampler):
+            unused["sampler"] = "a tail starts from independent points (iid), or else from even ones of its own (auto)"
+        if not task.has_cases:
+            unused["study.case"] = "this task has no cases"
+        return unused
+
     def run(self, task: Any, transport: Any, plan: Plan, runner: Runner, progress: bool) -> Findings:
         case = None
         if task.has_cases:
@@ -62,7 +72,8 @@ class Tail:
             scores.setdefault("largest" + f"_{name}" * (len(labels.shapes) > 1), partial(_largest, labels, name))
         check_choice("study.quantity", quantity := self.quantity or next(iter(scores)), scores)
         score, goal = Boundary("f", scores[quantity], transport.device), checked_goal(self.threshold, self.probability)
-        tail = run_tail(score, transport, goal, plan, self.gradient, runner)
+        with showing_progress("Climbing", None, "steps", wanted=progress):
+            tail = run_tail(score, transport, goal, plan, self.gradient, runner)
 
         def extremes(_: int) -> dict[str, Any]:
             members = tail.some_members(SHOWN)

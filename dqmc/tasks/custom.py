@@ -23,6 +23,7 @@ class Custom(ExpectationTask):
 
     training_options = ("rung", "max_evaluations")
     evaluation_options = ("f", "names", "exact", "normalized")
+    seed_draws_validation = True
 
     def __init__(
         self,

@@ -24,6 +24,7 @@ class GaussianMixture(ExpectationTask):
 
     normalized = True
     training_options = ("examples",)
+    seed_draws_validation = True
 
     def __init__(self, means: Sequence[Sequence[float]] = ((3, 3), (-3, -3)), examples: int = 2**20) -> None:
         check_integer("task.examples", examples)

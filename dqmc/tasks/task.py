@@ -34,6 +34,8 @@ class Task(ABC):
     training_options: tuple[str, ...] | None = None
     evaluation_options: tuple[str, ...] = ()
     preparation_options: tuple[str, ...] = ()
+    # If so, the validation losses of different training seeds cannot be compared closely.
+    seed_draws_validation = False
     # How its cases are scored, unless the study says otherwise.
     keep: Sequence[str | int] = ()
     weights: str | None = None

@@ -138,7 +138,7 @@ class DiffusionModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """A training that is made longer goes on at the rate that one of the new length has at this step."""
-        checkpoint["loops"]["fit_loop"]["epoch_loop.batch_progress"]["is_last_batch"] = False
+        _reopen_the_epoch(checkpoint, self.recipe.validate_every)
         if not self.optimization.lr_scheduler or checkpoint["total_steps"] == self.total_steps:
             return
         fresh = self.configure_optimizers()
@@ -147,3 +147,13 @@ class DiffusionModule(LightningModule):
             fast_forward(scheduler, checkpoint["global_step"] // self.scheduler_period)
             checkpoint["lr_schedulers"] = [scheduler.state_dict()]
             checkpoint["optimizer_states"][0]["param_groups"] = fresh["optimizer"].state_dict()["param_groups"]
+
+
+def _reopen_the_epoch(checkpoint: dict[str, Any], validate_every: int) -> None:
+    """The whole training is one of Lightning's epochs, which a longer training must not take as over."""
+    loop = checkpoint["loops"]["fit_loop"]
+    batches = loop["epoch_loop.batch_progress"]
+    batches["is_last_batch"] = False
+    # After a last validation between two regular ones, Lightning's count of steps for loggers would stay one short.
+    if batches["total"]["completed"] == batches["total"]["processed"] and checkpoint["global_step"] % validate_every:
+        loop["epoch_loop.state_dict"]["_batches_that_stepped"] = checkpoint["global_step"]

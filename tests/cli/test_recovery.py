@@ -51,8 +51,8 @@ def test_a_changed_job_is_refused_and_nothing_is_lost(commands, refused, trained
     assert "solver.steps was 8, now 9" in refused("evaluate", trained.option, *arguments, "solver.steps=9")
     assert "checkpoint was" in refused("evaluate", f"checkpoint={trained.path.with_name('last.ckpt')}", *arguments)
     assert commands.results("out") == before
-    commands.here("train", *tiny, "training.steps=2", "hydra.run.dir=model")
-    assert "training.steps was 2, now 3" in refused("train", *tiny, "training.steps=3", "hydra.run.dir=model")
+    commands.here("train", *tiny, "training.steps=3", "hydra.run.dir=model")
+    assert "training.steps was 3, now 2" in refused("train", *tiny, "training.steps=2", "hydra.run.dir=model")
 
 
 def test_a_folder_takes_one_job_at_a_time(commands, refused, trained):

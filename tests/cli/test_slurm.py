@@ -100,3 +100,12 @@ def test_a_task_that_dies_before_it_joins_ends_the_job(commands, trained, rank):
     command = ["srun", "-n", "2", sys.executable, ROOT / "evaluate.py", *job]
     done = subprocess.run(command, cwd=commands.folder, env=env, capture_output=True, text=True, timeout=120)
     assert done.returncode and "Error: Not all 2 ranks joined within 3 s" in done.stderr
+
+
+def test_a_sweep_of_trainings_and_then_of_their_evaluations(commands, tiny):
+    training = [option for option in tiny if not option.startswith(("network.width", "training.steps"))]
+    slurm_sweep = ["-m", "hydra/launcher=slurm", *CPU_NODE]
+    assert "Trainings in" in commands.run("train", *slurm_sweep, *training, "training.steps=4", "network.width=8,16")
+    commands.run("evaluate", *slurm_sweep, "checkpoint=sweep", "n=32", "estimator=plain", "hydra.sweep.dir=evaluated")
+    assert [commands.results(f"evaluated/{job}")["config"]["network"]["width"] for job in range(2)] == [8, 16]
+    assert (commands.folder / "evaluated/against-network.width.png").exists()

@@ -1,7 +1,13 @@
 import json
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
+import yaml
 
+from dqmc.settings import flatten
 from tests.cli.wandb_files import offline_runs
 from tests.cli.wandb_server import stand_in
 from tests.conftest import ROOT
@@ -14,7 +20,8 @@ def test_a_sweep_is_one_run_for_each_job_and_one_for_the_comparison(commands, tr
     for job, sampler in enumerate(["iid", "sobol"]):
         (run,), results = offline_runs(commands.folder / f"s1/{job}"), commands.results(f"s1/{job}")
         assert (run.name, run.group, run.exit_codes) == (f"sampler={sampler}", "s1", [0])
-        assert (run.config["sampler"], run.config["model"]) == (results["config"]["sampler"], "gmm")
+        shown = [run.config[key] for key in ("sampler", "solver", "solver.steps", "model", "network", "network.width")]
+        assert shown == [sampler, "euler", 8, "gmm", "mlp", 32]
         for measure in ("rmse", "rsd"):
             key = f"squared_norm/{measure}"
             curve = [(point["n"], point[key]) for point in run.history if key in point]
@@ -63,3 +70,41 @@ def test_an_online_run_reaches_the_server_without_the_deprecated_api(commands, t
         body["files"]["wandb-summary.json"] for body in received if "wandb-summary.json" in body.get("files", ())
     ]
     assert json.loads(summaries[-1]["content"][-1])["headline"] == commands.results("out")["rows"][-1]["rmse"]
+
+
+def test_names_come_from_the_config_or_from_wandbs_variables_and_an_evaluation_names_its_training(commands, tiny):
+    variables = {"WANDB_NAME": "baseline", "WANDB_RUN_GROUP": "paper", "WANDB_TAGS": "a,b", "WANDB_NOTES": "first"}
+    commands.run("train", *tiny, "training.steps=2", "seed=3", "logger=wandb", "hydra.run.dir=model", env=variables)
+    (training,) = offline_runs(commands.folder / "model")
+    assert (training.name, training.group, training.tags, training.notes) == ("baseline", "paper", ["a", "b"], "first")
+    own = ["logger.name=${name}-${n}", "logger.group=mine", "tags=[c]"]
+    commands.run("evaluate", "n=32", "estimator=plain", "logger=wandb", *own, "hydra.run.dir=out", env=variables)
+    (run,) = offline_runs(commands.folder / "out")
+    assert (run.name, run.group, run.tags) == ("gmm-32", "mine", ["c"])
+    assert run.config["training_run"] == {
+        "folder": str(commands.folder / "model"),
+        "name": "baseline",
+        "id": training.id,
+    }
+    assert (run.config["seed"], run.config["training"]["seed"], run.config["training"]["steps"]) == (0, 3, 2)
+
+
+def test_the_real_agent_runs_the_shipped_sweep(commands):
+    sweep = yaml.safe_load((ROOT / "examples/wandb_sweep.yaml").read_text())
+    sweep["command"] += ["training.steps=2", "task.examples=64", "n=32", "estimator=plain", "hydra.run.dir=trial"]
+    trial = {key: each.get("values", [each.get("max")])[0] for key, each in sweep["parameters"].items()}
+    with stand_in(sweep, trial) as (address, received):
+        scripts = Path(sys.executable).parent
+        env = {"WANDB_BASE_URL": address, "WANDB_API_KEY": "0" * 40, "PATH": f"{scripts}:{os.environ['PATH']}"}
+        command = [scripts / "wandb", "agent", "--count", "1", "team/dqmc/search"]
+        done = subprocess.run(command, cwd=commands.folder, env=os.environ | env, capture_output=True, timeout=200)
+    assert done.returncode == 0, done.stderr
+    results = commands.results("trial")
+    assert {key: flatten(results["config"])[key] for key in trial} == trial
+    assert results["provenance"]["training"]["run"]["id"] == "trial1"
+    summaries = [
+        body["files"]["wandb-summary.json"] for body in received if "wandb-summary.json" in body.get("files", ())
+    ]
+    summary = json.loads(summaries[-1]["content"][-1])
+    assert summary[sweep["metric"]["name"]] == results["rows"][-1]["rmse"]
+    assert summary["best_validation_loss"] == results["provenance"]["training"]["validation_loss"]

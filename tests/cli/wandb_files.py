@@ -40,6 +40,8 @@ def offline_runs(folder):
                 id=start.run_id,
                 name=start.display_name,
                 group=start.run_group,
+                tags=list(start.tags),
+                notes=start.notes,
                 config=_items(start.config.update),
                 history=[_items(entry.item) for entry in kinds.get("history", [])],
                 summary=_items(item for entry in kinds.get("summary", []) for item in entry.update),

@@ -25,16 +25,27 @@ def answer(request, address):
 
 
 @contextmanager
-def stand_in():
-    """Its address, and the list of what was streamed to it."""
+def stand_in(sweep=None, trial=None):
+    """Its address, and the list of what was streamed to it. An agent of `sweep` is handed one `trial` to run."""
     received = []
+    arguments = {key: {"value": value} for key, value in (trial or {}).items()}
+    waiting = [{"type": "run", "run_id": "trial1", "program": sweep["program"], "args": arguments}] if sweep else []
+
+    def for_an_agent(request):
+        if "agentHeartbeat" in request["query"]:
+            commands, waiting[:] = json.dumps(waiting), []
+            return {"agentHeartbeat": {"agent": {"id": "g"}, "commands": commands}}
+        if "createAgent" in request["query"]:
+            return {"createAgent": {"agent": {"id": "g"}}}
+        found = {"id": "s", "name": "search", "config": json.dumps(sweep), "runs": {"edges": []}}
+        return {"project": {"sweep": found}} if "sweep(sweepName" in request["query"] else {}
 
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):
             body, reply = self.rfile.read(int(self.headers.get("Content-Length", 0))), {}
             body = gzip.decompress(body) if self.headers.get("Content-Encoding") == "gzip" else body
             if self.path.endswith("/graphql"):
-                reply = {"data": answer(json.loads(body), address)}
+                reply = {"data": answer(json.loads(body), address) | for_an_agent(json.loads(body))}
             elif self.path.endswith("/file_stream"):
                 received.append(json.loads(body))
             self.send_response(200)

@@ -157,3 +157,22 @@ def test_a_subclass_of_transport_works_as_it_was_written():
     options = {"f": lambda x: x[:, 0] ** 2, "transport": Doubling(), "n": 64, "batch_size": 8}
     plain, weighted = dqmc.estimate(**options), dqmc.estimate(log_prob=torch.distributions.Normal(0.0, 1.0), **options)
     assert (plain.value, weighted.value, plain.cost) == pytest.approx((4, 1, 5 * 64 * 16), rel=0.03)
+
+
+def test_training_keys_choose_a_released_training(commands, refused, stored):
+    job = [*record.TRAIN[:2], "n=32", "replicates=2"]
+    commands.here("evaluate", *job, "network=mlp", "network.width=2", "optimizer=adam", "hydra.run.dir=out")
+    settings = commands.results("out")["provenance"]["training"]["settings"]
+    assert (settings["network.width"], settings["training.steps"], settings["training.seed"]) == (2, 3, 0)
+    assert "training.steps=3" in refused("evaluate", *job, "training.steps=4")
+
+
+def test_a_released_training_is_made_longer_and_its_checkpoint_is_kept(commands, stored):
+    before = (stored / "resumed/checkpoints/best.ckpt").read_bytes()
+    commands.here("train", *record.RESUME)
+    assert (stored / "resumed/checkpoints/best.ckpt").read_bytes() == before
+    commands.here("train", *record.RESUME, "training.steps=5")
+    assert dqmc.load(stored / "resumed/checkpoints/last.ckpt", trust=True).origin["step"] == 5
+    job = [*record.TRAIN[:2], "model=tiny", "trust_checkpoint=true", "n=32", "replicates=2", "hydra.run.dir=out"]
+    commands.here("evaluate", *job, "training.steps=3")
+    assert Path(commands.results("out")["config"]["checkpoint"]).read_bytes() == before

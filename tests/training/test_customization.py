@@ -178,3 +178,13 @@ def test_listed_cards(monkeypatch):
             Hardware("gpu", devices=devices).cards(jobs)
     with pytest.raises(dqmc.DqmcError, match=r"trainer\.devices=2"):
         Hardware("cpu", devices=[0, 2])
+
+
+@pytest.mark.parametrize("interrupted_at", [8, 10])
+def test_what_callbacks_log_keeps_its_steps_after_a_resume(tmp_path, interrupted_at):
+    logged = []
+    custom = Customization(callbacks=lambda: [LearningRateMonitor("step")], sink=logged.append)
+    with pytest.raises(dqmc.DqmcError, match="SIGUSR2"):
+        run(RECIPE, folder=tmp_path, custom=custom, sink=interrupt_at(interrupted_at))
+    run(RECIPE, folder=tmp_path, custom=custom)
+    assert logged == [{"step": step, "lr-Adam": RECIPE.rate_at(step, 24)} for step in (9, 19)]

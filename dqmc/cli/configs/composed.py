@@ -25,7 +25,9 @@ ABSENT = {"optimizer": "adam", "lr_scheduler": "default", "callbacks": "default"
 def job_from(kind: str, config: DictConfig) -> Job:
     context = cast(DictConfig, HydraConfig.get())
     overrides = [*context.overrides.task, *context.overrides.hydra]
-    files = merged_files(context.job.config_name, overrides)
+    own_folders, is_saved = _own_folders(context), context.job.config_name == SAVED
+    is_all_ours = not (own_folders or is_saved) and "logger" in context.runtime.choices  # a list is not recorded
+    files = [] if is_all_ours else merged_files(context.job.config_name, overrides)
     raw = shipped.default_values() | _container(config)
     raw["logger"] = separate_loggers(raw.get("logger"), files)
     raw |= {group: shipped.options(group)[name] for group, name in ABSENT.items() if raw.get(group) is None}
@@ -35,13 +37,10 @@ def job_from(kind: str, config: DictConfig) -> Job:
     given = Given(
         typed={key: _reached(key, references) for key in _typed_keys(overrides)},
         in_files={key: _reached(key, references) for file in files if file.is_users for key in file.set_keys()},
-        is_saved=context.job.config_name == SAVED,
+        is_saved=is_saved,
     )
     _check_keys(plain, given, references)
     folder, in_sweep = Path(context.runtime.output_dir), context.mode == RunMode.MULTIRUN
-    own_folders = [
-        source.path for source in context.runtime.config_sources if source.provider in ("main", "command-line")
-    ]
     return Job(
         kind=kind,
         config=_anchored(plain, Path(context.runtime.cwd)) if context.job.chdir else plain,
@@ -50,10 +49,16 @@ def job_from(kind: str, config: DictConfig) -> Job:
         name=_sweep_job_name(context) if in_sweep else f"{plain['name']} {folder.name}",
         group=folder.parent.name if in_sweep else None,
         parallel_jobs=context.launcher.get("n_jobs", 1) if in_sweep else 1,
-        import_paths=[context.runtime.cwd, *(path for path in own_folders if Path(path).resolve() != shipped.CONFIGS)],
+        import_paths=[context.runtime.cwd, *own_folders],
         given=given,
         hydra_files=_hydra_files(raw, context),
     )
+
+
+def _own_folders(context: DictConfig) -> list[str]:
+    """Where the user keeps configs, and perhaps the modules that those name."""
+    paths = [source.path for source in context.runtime.config_sources if source.provider not in ("hydra", "schema")]
+    return [path for path in paths if Path(path).resolve() != shipped.CONFIGS]
 
 
 def _container(config: DictConfig, **options: bool) -> dict[str, Any]:

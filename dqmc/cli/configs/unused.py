@@ -11,6 +11,7 @@ from typing import Any
 from dqmc.cli.configs import shipped
 from dqmc.cli.job import Job
 from dqmc.errors import DqmcWarning
+from dqmc.estimators.plan import Plan
 from dqmc.settings import is_within
 from dqmc.tasks import Task
 
@@ -101,11 +102,11 @@ def by_an_evaluation_command(task: Task, has_own_model: bool) -> Reasons:
     return reasons
 
 
-def by_the_evaluation_settings(config: dict[str, Any], study: Any, is_weighted: bool) -> Reasons:
-    reasons = dict(getattr(study, "unused_keys", {}))
-    if config["abs_tol"] is None and config["rel_tol"] is None:
+def by_the_evaluation_settings(task: Task, study: Any, plan: Plan) -> Reasons:
+    reasons = study.unused_keys(task, plan) if hasattr(study, "unused_keys") else {}
+    if not plan.has_tolerance:
         reasons["max_n"] = "n only grows with abs_tol or rel_tol"
-    if not is_weighted:
+    if not plan.estimator.weighted:
         reasons |= because("the estimator has no weights", ("allow_folds", "task.normalized"))
     return reasons
 

@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 MAX_LISTED = 12
 # Validation losses are of different quantities if the trainings differ in one of these.
-LOSS_KEYS = ("prediction", "schedule", "task", "training.loss")
+LOSS_KEYS = ("prediction", "schedule", "task", "training.loss", "training.validation_examples")
 
 
 def chosen_training(match: TaskMatch, wanted: Wanted, begun_with: str | None) -> Training:
@@ -44,18 +44,21 @@ def chosen_training(match: TaskMatch, wanted: Wanted, begun_with: str | None) ->
         if wanted.required:
             _note_others(training, _closest(fitting, wanted))
     else:
-        training = lowest_loss(_closest(fitting, wanted))
+        training = lowest_loss(_closest(fitting, wanted), match.task.seed_draws_validation)
     _warn_of_misfits(training, wanted)
     return training
 
 
-def lowest_loss(trainings: list[Training]) -> Training:
+def lowest_loss(trainings: list[Training], seed_draws_validation: bool = False) -> Training:
     best = min(trainings, key=lambda each: math.inf if each.validation_loss is None else each.validation_loss)
     if len(trainings) > 1:
         keys = differing_keys([each.readable() for each in trainings])
         log.info(f"Of {len(trainings)} trainings, using the one with the lowest validation loss: {_line(best, keys)}")
-        if unlike := [key for key in keys if is_within(key, LOSS_KEYS)]:
-            message = f"These trainings differ in {unlike[0]}, so their validation losses cannot be compared."
+        unlike = [key for key in keys if is_within(key, LOSS_KEYS)]
+        if seed_draws_validation and "training.seed" in keys:
+            unlike.append("training.seed, which also draws this task's validation data")
+        if unlike:
+            message = f"The lowest validation loss need not be the best model: the trainings differ in {unlike[0]}."
             warnings.warn(f"{message} Add -m to evaluate them all.", DqmcWarning, stacklevel=2)
     return best
 
