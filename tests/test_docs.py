@@ -91,12 +91,17 @@ def run_small(commands, kind, arguments):
         first = [
             f"{each.key_or_group}={next(each.sweep_string_iterator())}" if each.is_sweep_override() else each.input_line
             for each in overrides
+            if not each.is_interval_sweep()
         ]
         with initialize_config_dir(str(CONFIGS), version_base="1.3"):
             compose(kind, first, return_hydra_config=True)
     kept = {each.key_or_group: each.input_line for each in overrides if not each.input_line.startswith(NEEDS_A_CLUSTER)}
     smaller = f"{SMALLER[re.split('[=_]', kept['experiment'])[1]]} {BRIEFLY}".split()
     smaller += ["study.probability=0.1", "n=16", "replicates=4"] * (kept.get("study") == "study=tail")
+    smaller += ["hydra.sweeper.n_trials=2"] * ("hydra/sweeper" in kept)
+    # Where a page sets one of these, its next command depends on that.
+    smaller = [word for word in smaller if not (word.startswith("network.width") and "network.width" in kept)]
+    smaller += ["training.steps=3"] * ("training.steps" in kept and "hydra.run.dir" in kept)
     smaller = [word for word in smaller if not ("task.cases" in kept and word.startswith("task.steps"))]
     commands.here(kind, *options, *(kept | {word.partition("=")[0]: word for word in smaller}).values())
 
