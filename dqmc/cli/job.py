@@ -34,5 +34,6 @@ class Job:
     parallel_jobs: int
     import_paths: list[str]
     slot: int | None = None
+    sweep_folder: Path | None = None
     given: Given = field(default_factory=Given)
     hydra_files: dict[str, Any] = field(default_factory=dict)

@@ -40,4 +40,5 @@ def training_record(config: dict[str, Any], task: Task, training: Training) -> d
             settings[key] = value
         elif value != evaluated.get(key) and not is_within(key, [*INCIDENTAL, *task_keys(task.evaluation_options)]):
             settings[f"training.{key}"] = value
-    return {"settings": settings, "validation_loss": training.validation_loss, "run": training.run()}
+    record = {"settings": settings, "validation_loss": training.validation_loss, "run": training.run()}
+    return record | {"model_sha256": training.model_hash()}

@@ -41,7 +41,7 @@ def free_slot(job: Job) -> Iterator[int]:
     with ExitStack() as stack:
         for slot in itertools.count():
             try:
-                stack.enter_context(FileLock(job.folder.parent / f".slot-{slot}.lock", timeout=0))
+                stack.enter_context(FileLock((job.sweep_folder or job.folder.parent) / f".slot-{slot}.lock", timeout=0))
             except Timeout:
                 continue
             yield slot

@@ -1,7 +1,7 @@
 """Runs as comparable series: pooled over seeds, named by what differs, and paired with their IID twin."""
 
 import json
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -132,7 +132,7 @@ def _pooled(rows: list[Row]) -> Row:
     return first | figures | costs | {"values": values.tolist()}
 
 
-def _told_apart(runs: list[Run]) -> Iterator[Run]:
+def _told_apart(runs: Iterable[Run]) -> Iterator[Run]:
     """A user's own code keeps its hash when its weights change. Such a model gets a number before that hash."""
     seen: dict[str, list[np.ndarray]] = {}
     for run in runs:
@@ -149,15 +149,18 @@ def _told_apart(runs: list[Run]) -> Iterator[Run]:
         )
 
 
-def _with_their_trainings(runs: list[Run]) -> list[Run]:
-    """All runs of one checkpoint get one record of its training, which those of earlier releases lack."""
-    known = {run.provenance["checkpoint_sha256"]: run.provenance["training"] for run in runs if _training_settings(run)}
-    return [
-        replace(run, provenance=run.provenance | {"training": known[digest]})
-        if (digest := run.provenance["checkpoint_sha256"]) in known
-        else run
-        for run in runs
-    ]
+def _with_their_trainings(runs: list[Run]) -> Iterator[Run]:
+    """All runs of one model get the same hash and record of its training, which those of earlier releases lack.
+
+    A sweep with evaluate=true may train one model several times, and save it with different solvers.
+    """
+    first_of_model: dict[str, dict[str, Any]] = {}
+    by_file = {}
+    for run in filter(_training_settings, runs):
+        own = {key: run.provenance[key] for key in ("checkpoint_sha256", "training")}
+        by_file[own["checkpoint_sha256"]] = first_of_model.setdefault(own["training"]["model_sha256"], own)
+    for run in runs:
+        yield replace(run, provenance=run.provenance | by_file.get(run.provenance["checkpoint_sha256"], {}))
 
 
 def gather(runs: list[Run]) -> dict[str, list[Series]]:

@@ -227,3 +227,18 @@ def test_a_saved_config_takes_any_override_and_keeps_its_model(commands):
     ]
     assert [Path(training["run"]["folder"]).name for training in found["trainings"]] == ["0"]
     assert found["problems"] == []
+
+
+def test_a_seed_that_may_have_been_meant_for_the_training_is_pointed_out(commands, capfd):
+    for seed, is_told in ((0, True), (1, False), (2, False)):
+        assert chosen(commands, f"seed={seed}") == "3"
+        assert (f"give training.seed={seed}" in capfd.readouterr().out) == is_told
+
+
+def test_one_model_that_a_sweep_trained_twice_is_one_model(commands):
+    sweep = ["-m", *TRAIN, *BRIEFLY, "network.width=8", "evaluate=true", "sampler=iid", "hydra.sweep.dir=sweep"]
+    commands.here("train", *sweep, "solver=euler,heun")
+    found = comparison(commands, "sweep")
+    assert [row["method"] for row in found["rows"]] == ["MC (iid, plain) solver=euler", "MC (iid, plain) solver=heun"]
+    assert len({row["gain_over"] for row in found["rows"]}) == len(found["trainings"]) == 1
+    assert "over_seeds" not in found

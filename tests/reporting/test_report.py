@@ -42,11 +42,15 @@ def test_pooling_keeps_the_error_bar_above_the_rounding(runs):
     assert gather(seeds)["gmm"][0].rows[-1]["stderr"] == pytest.approx(20 * 2**-23)
 
 
+def as_another_model(run):
+    run.provenance["checkpoint_sha256"] = run.provenance["training"]["model_sha256"] = "f" * 64
+
+
 @pytest.mark.parametrize(
     ("change", "label"),
     [
         (lambda run: run.config["solver"].update(steps=9), "solver.steps=9"),
-        (lambda run: run.provenance.update(checkpoint_sha256="f" * 64), "checkpoint=ffffffff"),
+        (as_another_model, "checkpoint=ffffffff"),
         (lambda run: run.config.update(precision="bfloat16"), "precision=bfloat16"),
     ],
 )

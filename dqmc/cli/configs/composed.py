@@ -41,13 +41,15 @@ def job_from(kind: str, config: DictConfig) -> Job:
     )
     _check_keys(plain, given, references)
     folder, in_sweep = Path(context.runtime.output_dir), context.mode == RunMode.MULTIRUN
+    sweep_folder = Path(context.runtime.cwd, context.sweep.dir) if in_sweep else None
     return Job(
         kind=kind,
         config=_anchored(plain, Path(context.runtime.cwd)) if context.job.chdir else plain,
         choices=_choices(plain, context.runtime.choices),
         folder=folder,
-        name=_sweep_job_name(context) if in_sweep else f"{plain['name']} {folder.name}",
-        group=folder.parent.name if in_sweep else None,
+        name=_sweep_job_name(context, sweep_folder) if sweep_folder else f"{plain['name']} {folder.name}",
+        group=sweep_folder.name if sweep_folder else None,
+        sweep_folder=sweep_folder,
         parallel_jobs=context.launcher.get("n_jobs", 1) if in_sweep else 1,
         import_paths=[context.runtime.cwd, *own_folders],
         given=given,
@@ -122,9 +124,9 @@ def _anchored(node: Any, home: Path, key: str = "") -> Any:
     return str(home / Path(str(node)).expanduser()) if key in PATH_KEYS and node is not None else node
 
 
-def _sweep_job_name(context: DictConfig) -> str:
+def _sweep_job_name(context: DictConfig, folder: Path) -> str:
     """This job's overrides of the keys that the sweep varies."""
-    record, parser = Path(context.runtime.cwd, context.sweep.dir, "multirun.yaml"), OverridesParser.create()
+    record, parser = folder / "multirun.yaml", OverridesParser.create()
     command_line = shipped.read_yaml(record)["hydra"]["overrides"]["task"] if record.exists() else []
     fixed = {each.key_or_group for each in parser.parse_overrides(command_line) if not each.is_sweep_override()}
     overrides = list(context.overrides.task)

@@ -41,8 +41,7 @@ def chosen_training(match: TaskMatch, wanted: Wanted, begun_with: str | None) ->
         training = _closest(fitting, wanted)[0]
         fits = f" that fits {listed(wanted.required)}" if wanted.required else ""
         log.info(f"Using the newest finished training of {config['model']}{fits}: {training.checkpoint}")
-        if wanted.required:
-            _note_others(training, _closest(fitting, wanted))
+        _note_others(training, _closest(fitting, wanted), wanted)
     else:
         training = lowest_loss(_closest(fitting, wanted), match.task.seed_draws_validation)
     _warn_of_misfits(training, wanted)
@@ -112,10 +111,18 @@ def _with_hash(trainings: list[Training], digest: str) -> Training | None:
     return next((version for version in versions if file_hash(version.checkpoint) == digest), None)
 
 
-def _note_others(chosen: Training, fitting: list[Training]) -> None:
-    if keys := differing_keys([training.readable() for training in fitting]):
-        own = chosen.readable()
+def _note_others(chosen: Training, fitting: list[Training], wanted: Wanted) -> None:
+    own, keys = chosen.readable(), differing_keys([training.readable() for training in fitting])
+    if wanted.required and keys:
         log.info(f"{len(fitting)} trainings fit. This one has {listed({key: own.get(key) for key in keys})}.")
+    other_seeds = {value_in(training, "training.seed") for training in fitting} - {own.get("training.seed")}
+    if wanted.typed_seed in other_seeds:
+        warnings.warn(
+            f"seed={wanted.typed_seed} seeds the evaluation's points, and the model has training.seed="
+            f"{own.get('training.seed')}. To choose the model of that seed, give training.seed={wanted.typed_seed}.",
+            DqmcWarning,
+            stacklevel=2,
+        )
 
 
 def _warn_of_misfits(training: Training, wanted: Wanted) -> None:

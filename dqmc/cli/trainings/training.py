@@ -1,14 +1,18 @@
 """One training, as its checkpoint and the files beside it describe it."""
 
+import hashlib
+import json
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import torch
 
 from dqmc.cli.configs.shipped import groups, option_name
 from dqmc.cli.configs.unused import TRAINING_KEYS
 from dqmc.cli.folders import read_settings
 from dqmc.cli.trainings.settings import Settings, training_settings
-from dqmc.files import in_natural_order
+from dqmc.files import file_hash, in_natural_order
 from dqmc.reporting.status import read_status
 from dqmc.reporting.wandb_tracker import recorded_run
 from dqmc.settings import flatten
@@ -67,6 +71,15 @@ class Training:
     def readable(self) -> dict[str, Any]:
         """Flat, as the command line would set them."""
         return self.names | flatten(self.settings)
+
+    def model_hash(self) -> str:
+        """Of its settings and weights. Unlike the file's, it is the same whichever solver was saved with them."""
+        digest = hashlib.sha256(json.dumps(self.settings, sort_keys=True).encode())
+        content = read_checkpoint(self.checkpoint)
+        digest.update(json.dumps(content["origin"]["task"], sort_keys=True).encode())
+        for weight in content["weights"].values():
+            digest.update(weight.contiguous().flatten().view(torch.uint8).numpy().tobytes())
+        return digest.hexdigest() if content["weights"] else file_hash(self.checkpoint)
 
     def earlier(self) -> list["Training"]:
         """What it was at each length at which it had finished before, the latest first."""

@@ -27,6 +27,7 @@ class Wanted:
     preferred: dict[str, Any] = field(default_factory=dict)
     quiet: frozenset[str] = frozenset()
     settings: dict[str, Any] = field(default_factory=dict)
+    typed_seed: int | None = None  # it is the evaluation's, but may have been meant for the training
 
     @classmethod
     def by(cls, job: Job, task: Task) -> "Wanted":
@@ -51,7 +52,7 @@ class Wanted:
         preferred = {key: value for key, value in (in_files | typed).items() if key not in required}
         is_declared = task.training_options is not None
         quiet = frozenset(key for key in preferred if is_declared and not is_within(key, for_training))
-        return cls(required, preferred, quiet, settings)
+        return cls(required, preferred, quiet, settings, job.config["seed"] if "seed" in job.given.typed else None)
 
     def misfits(self, training: Training, wanted: dict[str, Any]) -> dict[str, Any]:
         """The keys of `wanted` at which the training had something else, with what it had."""
