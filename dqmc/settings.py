@@ -48,8 +48,22 @@ def listed(settings: dict[str, Any]) -> str:
 
 
 def differing_keys(everyone: list[dict[str, Any]]) -> list[str]:
-    """The keys of flat settings whose values differ among those that have them."""
-    keys = dict.fromkeys(key for settings in everyone for key in settings)
-    found = [key for key in keys if len({as_typed(settings[key]) for settings in everyone if key in settings}) > 1]
+    """The keys at which flat settings differ.
+
+    A key that only some have counts where the others have the same part without it, as after `+optimizer.amsgrad=true`.
+    """
+
+    def part(settings: dict[str, Any], key: str) -> tuple[Any, Any]:
+        group = key.partition(".")[0]
+        return settings.get(group), settings.get(f"{group}._target_")
+
+    def differs(key: str) -> bool:
+        parts = {part(settings, key) for settings in everyone if "." in key and key in settings} - {(None, None)}
+        comparable = [
+            settings for settings in everyone if key in settings or ("." in key and part(settings, key) in parts)
+        ]
+        return len({as_typed(settings.get(key, ADDED.get(key))) for settings in comparable}) > 1
+
+    found = list(filter(differs, dict.fromkeys(key for settings in everyone for key in settings)))
     # Where a part's short name differs, its class says no more.
     return [key for key in found if not (key.endswith("._target_") and key.partition(".")[0] in found)]

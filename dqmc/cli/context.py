@@ -23,6 +23,6 @@ class Context:
 
     def accept(self, settings: dict[str, Any], recorded: dict[str, Any] | None = None) -> None:
         """All ranks call this once their checks have passed. From here on the folder is this job's."""
-        self.world.gather(None)
+        self.world.barrier()
         self.folder.accept(settings, self.is_first_rank, recorded)
-        self.world.gather(None)
+        self.world.barrier()

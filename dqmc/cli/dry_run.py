@@ -27,10 +27,10 @@ def dry_run(job: Job, context: Context) -> Iterator[tuple[Job, Context]]:
     brief = dataclasses.replace(job, config=config | smaller, folder=job.folder / "dry-run", hydra_files={})
     if context.is_first_rank:
         shutil.rmtree(brief.folder, ignore_errors=True)
-    context.world.gather(None)
+    context.world.barrier()
     try:
         yield brief, dataclasses.replace(context, folder=RunFolder(brief))
-        context.world.gather(None)
+        context.world.barrier()
     finally:
         if context.is_first_rank:
             shutil.rmtree(brief.folder, ignore_errors=True)

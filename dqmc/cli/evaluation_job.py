@@ -12,6 +12,7 @@ import torch
 from dqmc import studies
 from dqmc.cli.building import make
 from dqmc.cli.configs import unused
+from dqmc.cli.configs.keys import TRAINING_KEYS
 from dqmc.cli.context import Context
 from dqmc.cli.folders import has_work, read_settings, refuse_changes, write_settings
 from dqmc.cli.job import Job
@@ -116,19 +117,21 @@ class Evaluation:
         transport = trained.accelerated(device=self.device, precision=self.precision, compile=self.config["compile"])
         return OwnModel(transport, file_hash(training.checkpoint), trained.origin["data"])
 
-    def check_earlier_one(self) -> None:
-        """In a training's folder, whose own settings.json is the training's, the evaluation's lies with its work."""
+    def check_earlier_one(self, digest: str | None = None) -> None:
+        """In a training's folder, whose own settings.json is the training's, the evaluation's lies with its work.
+
+        Before the training has run there is no `digest`, and only the other settings are compared.
+        """
         if (stored := read_settings(self.store.folder)) is not None and has_work(self.store.folder, ["*.pt"]):
-            refuse_changes(self.job.folder, changes(stored, self.settings(stored["checkpoint"])))
+            refuse_changes(self.job.folder, changes(stored, self.settings(digest or stored["checkpoint"])))
 
     def run_after(self, training: Training, tracker: Tracker) -> float | None:
-        """Evaluate what this job has just trained."""
+        """Evaluate what this job has trained. It has checked that the model names no classes but the job's own."""
         model = self.load(training, trust=True)
         if self.context.is_first_rank:
-            if (stored := read_settings(self.store.folder)) is not None and has_work(self.store.folder, ["*.pt"]):
-                refuse_changes(self.job.folder, changes(stored, self.settings(model.digest)))
+            self.check_earlier_one(model.digest)
             write_settings(self.store.folder, self.settings(model.digest))
-        self.context.world.gather(None)
+        self.context.world.barrier()
         return self.run(model, training, tracker)
 
     def recorded_config(self, training: Training | None) -> dict[str, Any]:
@@ -136,7 +139,7 @@ class Evaluation:
         config = self.config | {"precision": self.precision}
         if training is None:
             return config
-        unknown = dict.fromkeys(unused.TRAINING_KEYS)
+        unknown = dict.fromkeys(TRAINING_KEYS)
         return (
             config | unknown | config_of_model(config, self.task, training) | {"checkpoint": str(training.checkpoint)}
         )
@@ -156,6 +159,7 @@ class Evaluation:
         run = Run(job.folder, self.recorded_config(training), provenance, findings.rows, summary)
         run.save(findings.arrays)
         report = build_report([run], job.folder)
+        dataclasses.replace(run, summary=summary | {"figures": [path.name for path in report.figures]}).save({})
         if job.group is None:
             report.print()
         _log_notes(run)

@@ -53,7 +53,7 @@ def execute(job: Job) -> float | None:
             folder.start()
         else:
             logging.getLogger("dqmc").setLevel(logging.ERROR)
-        world.gather(None)  # no rank may record a failure before the status is reset
+        world.barrier()  # no rank may record a failure before the status is reset
         return _run_and_record(job, Context(hardware, world, folder, stack.enter_context(logged_warnings())))
 
 
@@ -92,7 +92,7 @@ def _run_and_record(job: Job, context: Context) -> float | None:
         raise
     if world.rank == 0:
         folder.finish(headline, context.warned)
-    world.gather(None)
+    world.barrier()
     return headline
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from dqmc import __version__
-from dqmc.cli.configs.unused import TRAINING_KEYS, task_keys
+from dqmc.cli.configs.keys import TRAINING_KEYS, task_keys
 from dqmc.cli.trainings.training import Training
 from dqmc.reporting.series import INCIDENTAL
 from dqmc.settings import flatten, is_within

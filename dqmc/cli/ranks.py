@@ -39,11 +39,14 @@ class World:
     size: int = 1
 
     def gather(self, value: Any) -> list[Any]:
-        """Every rank's `value`, on every rank. It is also a barrier."""
+        """Every rank's `value`, on every rank."""
         values = [value] * self.size
         if self.size > 1:
             distributed.all_gather_object(values, value)
         return values
+
+    def barrier(self) -> None:
+        self.gather(None)
 
 
 def launched_rank(hardware: Hardware) -> int | None:

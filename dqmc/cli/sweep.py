@@ -7,6 +7,7 @@ from typing import Any
 
 from hydra.experimental.callback import Callback
 
+from dqmc.cli.configs.shipped import read_yaml
 from dqmc.cli.messages import explain, fail, logged_warnings
 from dqmc.errors import DqmcError
 from dqmc.files import write_text
@@ -35,20 +36,22 @@ class RememberSweep(Callback):
     def on_multirun_start(self, config: Any, **kwargs: Any) -> None:
         from dqmc.reporting.status import take_refusals
 
-        if command == "evaluate":
-            _give_each_training_a_job(config)
         folder = Path(config.hydra.sweep.dir).absolute()
         take_refusals(folder)  # those of a sweep that was killed
         record = folder / "multirun.yaml"
+        if command == "evaluate":
+            _give_each_training_a_job(
+                config, read_yaml(record)["hydra"]["overrides"]["task"] if record.exists() else []
+            )
         _started.append(_Started(folder, record.read_text() if record.exists() else None, _statuses(folder)))
 
 
-def _give_each_training_a_job(config: Any) -> None:
+def _give_each_training_a_job(config: Any, earlier: list[str]) -> None:
     from dqmc.cli.trainings.sweeping import with_each_training
 
     try:
         with logged_warnings():
-            config.hydra.overrides.task = with_each_training(list(config.hydra.overrides.task), config)
+            config.hydra.overrides.task = with_each_training(list(config.hydra.overrides.task), config, earlier)
     except (DqmcError, OSError) as error:  # Hydra would turn it into a warning, and go on
         fail(str(explain(error)))
 
@@ -78,7 +81,9 @@ def finish() -> int:
             print(failure, file=sys.stderr)
         return len(failures)
     report = write_report(runs, failures, folder)
-    trackers = comparison_trackers(runs[0].config)
+    # The folder may also hold the jobs of an earlier command, which had another logger.
+    latest = max(runs, key=lambda run: (run.folder / "results.json").stat().st_mtime_ns)
+    trackers = comparison_trackers(latest.config)
     with tracking(trackers, folder, "comparison", folder.name, "comparison", {"jobs": len(runs)}):
         report.send_to(trackers)
     return len(failures)

@@ -1,5 +1,6 @@
 """One training job, with the evaluation of its model if that is asked for."""
 
+import dataclasses
 import logging
 import time
 from functools import partial
@@ -13,7 +14,7 @@ from dqmc.cli.evaluation_job import Evaluation
 from dqmc.cli.job import Job
 from dqmc.cli.lightning_parts import checked_optimization, make_callbacks
 from dqmc.cli.tracking import job_tracking, make_trackers
-from dqmc.cli.trainings.continuing import begin_extension, continuation
+from dqmc.cli.trainings.continuing import Continuation, begin_extension, continuation
 from dqmc.cli.trainings.finding import register_training
 from dqmc.cli.trainings.matching import TaskMatch
 from dqmc.cli.trainings.settings import settings_of, training_choices
@@ -26,7 +27,7 @@ from dqmc.tasks import Task
 from dqmc.training.batches import TrainingData
 from dqmc.training.checkpoint import read_checkpoint, write_tensors
 from dqmc.training.recipe import Recipe
-from dqmc.training.specs import ModelSpec, describe
+from dqmc.training.specs import ModelSpec, describe, foreign_classes
 from dqmc.transport.coordinates import Coordinates
 
 log = logging.getLogger(__name__)
@@ -35,23 +36,26 @@ log = logging.getLogger(__name__)
 def run_training(job: Job, context: Context) -> float | None:
     """Return the best validation loss, or 0 for a model that needed no network; with evaluate=true, its headline."""
     config, trackers = job.config, make_trackers(job)
-    fit = Fit(job, context)
+    training = TrainingJob(job, context)
     unused.warn_of_unused(
         job,
-        unused.by_a_training_command(job, fit.task),
-        unused.by_any_job(job, fit.task) | unused.by_the_training_settings(config),
+        unused.by_a_training_command(job, training.task),
+        unused.by_any_job(job, training.task) | unused.by_the_training_settings(config),
     )
     if config["prepare_only"]:
-        fit.task.prepare(fit.seed, fit.progress)
+        training.task.prepare(training.seed, training.progress)
         return None
-    evaluation = Evaluation(job, context, fit.task) if config["evaluate"] else None
-    fit.take_folder(evaluation)
-    with job_tracking(job, context.world, trackers, {"training": fit.settings["training"]}) as tracker:
-        loss = fit.run(tracker)
-        return loss if evaluation is None else evaluation.run_after(Training.read(fit.best), tracker)
+    evaluation = Evaluation(job, context, training.task) if config["evaluate"] else None
+    plan = training.take_folder(evaluation)
+    with job_tracking(job, context.world, trackers, {"training": training.settings["training"]}) as tracker:
+        loss = training.run(plan, tracker)
+        if evaluation is None:
+            return loss
+        training.check_classes(read_checkpoint(training.best, lazily=True))
+        return evaluation.run_after(Training.read(training.best), tracker)
 
 
-class Fit:
+class TrainingJob:
     """The training that a job describes. Making it checks the config, and touches neither data nor folder."""
 
     def __init__(self, job: Job, context: Context) -> None:
@@ -81,52 +85,66 @@ class Fit:
         self.seed: int = self.settings["training"]["seed"]
         self.progress = config["progress"] and context.is_first_rank
         self.best, self.last = job.folder / "checkpoints/best.ckpt", job.folder / "checkpoints/last.ckpt"
+        self.trained_spec = self.spec  # it gets the data's coordinates once there is data
         self.weights = None
         if self.recipe.init_from is not None and not (self.last.exists() or config["prepare_only"]):
             self.weights = initial_weights(str(self.recipe.init_from), self.settings, network.state_dict())
 
-    def take_folder(self, evaluation: Evaluation | None) -> None:
+    def take_folder(self, evaluation: Evaluation | None) -> Continuation:
         job, context, match = self.job, self.context, TaskMatch(self.job.config, self.task)
         identity = {"model": job.config["model"], "identity": match.identity}
         plan = continuation(job.folder, self.settings, identity)
-        if self.last.exists() and (difference := match.other_traits(Training.read(self.last))):
+        begun = next((path for path in (self.last, self.best) if path.exists()), None)
+        if begun is not None and (difference := match.other_traits(Training.read(begun))):
             raise DqmcError(f"{job.folder} holds a training for {difference}. Use another hydra.run.dir.")
         if evaluation is not None and not plan.extends:
             evaluation.check_earlier_one()
+        context.world.barrier()  # every rank has read what the first may now change
+        if plan.extends and context.is_first_rank:
+            begin_extension(job.folder, plan, self._record(plan))
+        history = {"extended_from": plan.extended_from, "was_finished": plan.is_done}
+        context.accept(identity | {"seed": self.seed} | history | self.settings)
+        return plan
 
-        # Nothing here depends on the folder or the evaluation, so that equal trainings give equal files.
+    def _record(self, plan: Continuation) -> dict[str, Any]:
+        """What the checkpoint says of its training. It is free of folders and evaluations, so equal ones are equal."""
         task = {key: value for key, value in self.settings["task"].items() if key not in self.task.evaluation_options}
         settings = self.settings | {"task": task, "extended_from": plan.extended_from}
-        settings["trainer"] = {"precision": context.hardware.lightning_precision()}
-        self.record = {"settings": settings, "choices": training_choices(job)}
-        self.origin = {"experiment": job.config["model"], "task": self.task.identity(), "traits": self.task.traits()}
-        self.is_done = plan.was_finished and not plan.extends
-        context.world.gather(None)  # every rank has read what the first may now change
-        if plan.extends and context.is_first_rank:
-            begin_extension(job.folder, plan, self.record)
-        context.accept(identity | {"seed": self.seed, "extended_from": plan.extended_from} | self.settings)
+        settings["trainer"] = {"precision": self.context.hardware.lightning_precision()}
+        return {"settings": settings, "choices": training_choices(self.job)}
 
-    def run(self, tracker: Trackers) -> float:
-        started, world = time.perf_counter(), self.context.world
-        begun = read_checkpoint(self.last) if self.last.exists() else None
-        content = self.task.fitted(self.spec, self.seed, partial(self._train_network, tracker), self.progress, begun)
-        best = self.origin | content["origin"] | self.record | {"finished": True}
-        world.gather(None)  # every rank has read best.ckpt before it is replaced
-        if self.context.is_first_rank:
-            if not self.is_done:  # evaluations know a checkpoint by its bytes
-                write_tensors(self.best, content | {"origin": as_plain(best)})
-            if not self.context.hardware.fast_dev_run:
-                register_training(self.job.config, self.best, best)
-        world.gather(None)
-        figures = {"best_validation_loss": best["validation_loss"], "parameters": self.parameters}
-        tracker.summarize(figures | best.get("fit", {}))
+    def run(self, plan: Continuation, tracker: Trackers) -> float:
+        started = time.perf_counter()
+        if plan.is_done:  # its file stays as it is, since evaluations know a checkpoint by its bytes
+            origin = read_checkpoint(self.best, lazily=True)["origin"]
+            log.info(f"Resuming from step {origin['step']}, the best of a training that has finished.")
+        else:
+            origin = self._train(plan, tracker)
+        if self.context.is_first_rank and not self.context.hardware.fast_dev_run:
+            register_training(self.job.config, self.best, origin)
+        figures = {"best_validation_loss": origin["validation_loss"], "parameters": self.parameters}
+        tracker.summarize(figures | origin.get("fit", {}))
         tracker.attach_checkpoint(self.best)
-        if not best["step"]:
+        if not origin["step"]:
             unused.warn_of_unused(self.job, unused.without_a_network(), {})
-        _log_outcome(best, time.perf_counter() - started, self.best)
-        return float(best["validation_loss"] or 0.0)
+        _log_outcome(origin, time.perf_counter() - started, self.best)
+        return float(origin["validation_loss"] or 0.0)
 
-    def _train_network(self, tracker: Trackers, data: TrainingData, number: int) -> Checkpoint:
+    def _train(self, plan: Continuation, tracker: Trackers) -> dict[str, Any]:
+        """Write the finished best.ckpt, and return its origin."""
+        record, world = self._record(plan), self.context.world
+        origin = {"experiment": self.job.config["model"], "task": self.task.identity(), "traits": self.task.traits()}
+        begun = read_checkpoint(self.last) if self.last.exists() else None
+        train_network = partial(self._train_network, origin | record, tracker)
+        content = self.task.fitted(self.spec, self.seed, train_network, self.progress, begun)
+        origin = as_plain(origin | content["origin"] | record | {"finished": True})
+        world.barrier()  # every rank has read best.ckpt before it is replaced
+        if self.context.is_first_rank:
+            write_tensors(self.best, content | {"origin": origin})
+        world.barrier()
+        return origin
+
+    def _train_network(self, origin: dict[str, Any], tracker: Trackers, data: TrainingData, number: int) -> Checkpoint:
         """A fit to a density trains its network again on better draws; `number` counts those refits."""
         from dqmc.training.loop import Customization, train
 
@@ -140,20 +158,31 @@ class Fit:
             initial_weights=self.weights,
             trust=config["trust_checkpoint"],
         )
-        traits = self.origin["traits"] | data.traits
-        return train(
-            self.spec.for_data(data),
+        self.trained_spec = self.spec.for_data(data)
+        content = train(
+            self.trained_spec,
             data,
             self.recipe,
             self.context.hardware,
             seed=self.seed,
-            origin=self.origin | self.record | {"data": data.description, "traits": traits},
+            origin=origin | {"data": data.description, "traits": origin["traits"] | data.traits},
             folder=self.best.parent / prefix,
             rank=self.context.world.rank,
             progress=self.progress,
             sink=partial(_log_point, tracker, prefix),
             custom=custom,
         )
+        self.check_classes(content)
+        return content
+
+    def check_classes(self, content: Checkpoint) -> None:
+        """A checkpoint that was in the folder already may only name the classes that this job names itself."""
+        strangers = foreign_classes(content["model"]) - foreign_classes(dataclasses.asdict(self.trained_spec))
+        if strangers and not self.job.config["trust_checkpoint"]:
+            raise DqmcError(
+                f"{self.best} names {min(strangers)!r}, which this job does not, and loading it would run that code. "
+                "If you trust the folder, add trust_checkpoint=true."
+            )
 
 
 def _log_point(tracker: Tracker, prefix: str, metrics: dict[str, float]) -> None:

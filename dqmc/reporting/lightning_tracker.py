@@ -46,3 +46,6 @@ class LightningTracker(OutsideTracker):
     def finish(self, failed: bool) -> None:
         with self._surviving():
             self.lightning_logger.finalize("failed" if failed else "success")
+            # Lightning leaves a wandb run open, and the next job of a sweep would log into it.
+            if any(kind.__name__ == "WandbLogger" for kind in type(self.lightning_logger).__mro__):
+                self.lightning_logger.experiment.finish(exit_code=int(failed))

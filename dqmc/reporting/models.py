@@ -47,23 +47,33 @@ def _final(series: Series, records: list[Record]) -> list[Record]:
     return [record for record in records if marker in record and record["quantity"] != "rank_histogram"]
 
 
-def over_seeds(findings: Findings) -> list[Record]:
+def over_seeds(findings: Findings, omissions: list[str]) -> list[Record]:
     """Each figure's mean and standard deviation over the models that differ only in their training's seed."""
-    groups: dict[tuple[Any, ...], dict[str, list[Record]]] = {}
-    shared_columns = {}
+    groups: dict[str, Findings] = {}
     for series, records in findings:
-        for record in _final(series, records) if "training.seed" in series.training else ():
-            label = series.label_without(SEED_KEYS)
-            group = groups.setdefault((label, *map(record.get, PLACE_KEYS)), {})
-            group.setdefault(series.settings["checkpoint"], []).append(record)
-            shared_columns[label] = {key: value for key, value in columns(series).items() if key not in SEED_KEYS}
-    return [
-        {"method": label, **dict(zip(PLACE_KEYS, place, strict=True)), "models": len(by_model)}
-        | _scatter(list(by_model.values()))
-        | shared_columns[label]
-        for (label, *place), by_model in groups.items()
-        if len(by_model) > 1
-    ]
+        if "training.seed" in series.training:
+            groups.setdefault(series.label_without(SEED_KEYS), []).append((series, _final(series, records)))
+    rows = []
+    for label, group in groups.items():
+        seeds = {series.settings["checkpoint"]: series.training["training.seed"] for series, _ in group}
+        if len(set(seeds.values())) < 2:
+            continue
+        if len(set(seeds.values())) < len(seeds):
+            omissions.append(
+                f"{label} has several checkpoints of one training seed, so no scatter over seeds is given."
+            )
+            continue
+        places: dict[tuple[Any, ...], dict[str, list[Record]]] = {}
+        for series, records in group:
+            for record in records:
+                by_model = places.setdefault(tuple(map(record.get, PLACE_KEYS)), {})
+                by_model.setdefault(series.settings["checkpoint"], []).append(record)
+        shared = {key: value for key, value in columns(group[0][0]).items() if key not in SEED_KEYS}
+        for place, by_model in places.items():
+            if len(by_model) > 1:
+                row = {"method": label, **dict(zip(PLACE_KEYS, place, strict=True)), "models": len(by_model)}
+                rows.append(row | _scatter(list(by_model.values())) | shared)
+    return rows
 
 
 def _scatter(by_model: list[list[Record]]) -> Record:
@@ -171,8 +181,12 @@ def _spans_a_wide_range(values: list[float]) -> bool:
 
 
 def _draw_line(panel: Any, points: list[tuple[Series, float, float]], style: dict[str, Any], is_joined: bool) -> None:
-    xs = sorted({x for _, x, _ in points})
-    means = [statistics.fmean(y for _, other, y in points if other == x) for x in xs]
+    by_model: dict[tuple[str, float], list[float]] = {}
+    for series, x, y in points:
+        by_model.setdefault((series.settings["checkpoint"], x), []).append(y)
+    models = [(x, statistics.fmean(values)) for (_, x), values in by_model.items()]
+    xs = sorted({x for x, _ in models})
+    means = [statistics.fmean(y for other, y in models if other == x) for x in xs]
     panel.plot(xs, means, **(style if is_joined else style | {"linestyle": "none"}))
-    if len(points) > len(xs):
-        panel.scatter([x for _, x, _ in points], [y for _, _, y in points], s=14, color=style["color"], alpha=0.4)
+    if len(models) > len(xs):
+        panel.scatter(*zip(*models, strict=True), s=14, color=style["color"], alpha=0.4)

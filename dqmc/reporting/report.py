@@ -144,7 +144,7 @@ def build_report(runs: list[Run], folder: Path) -> Report:
                 if found := [{"model": model} | record for series in section for record in records_of(series)]:
                     report.further.setdefault(name, []).extend(found)
                     report.tables.append(table_of(model, found))
-            if over_seeds := [{"model": model} | record for record in models.over_seeds(by_series)]:
+            if over_seeds := [{"model": model} | record for record in models.over_seeds(by_series, report.omissions)]:
                 report.further.setdefault("over_seeds", []).extend(over_seeds)
                 report.tables.append(models.seed_table(model, over_seeds))
             figures = models.figures(by_series, report.omissions) | _figures(section, report.omissions)

@@ -206,8 +206,8 @@ def _readable(series: Series) -> dict[str, Any]:
 
 def _method(series: Series, own: dict[str, Any]) -> tuple[str, list[str]]:
     """Its name, and the keys that the name stands for."""
-    is_papers = series.study == "convergence" and series.runs[0].config["checkpoint"] is not None
-    method = own["sampler"] + (f", {own['estimator']}" if is_papers else "")
+    has_papers_name = series.study == "convergence" and series.runs[0].config["checkpoint"] is not None
+    method = own["sampler"] + (f", {own['estimator']}" if has_papers_name else "")
     if method.startswith("auto") and own["base"] == own["rotation"] == "auto":
         return f"tuned ({method})", ["sampler", "estimator", "base", "rotation"]
     if method in PAPER_NAMES and own["base"] == "gaussian" and own["rotation"] == "none":
@@ -219,13 +219,13 @@ def _label(section: list[Series]) -> None:
     everyone = [_readable(series) for series in section]
     evaluation_keys, training_keys = differing_keys(everyone), _differing_training_keys(section)
     for series, own in zip(section, everyone, strict=True):
-        series.method, unsaid = _method(series, own)
-        unsaid += [key for key, usual in (("base", "gaussian"), ("rotation", "none")) if own[key] == usual]
-        if series.training and not _has_a_lookalike(series, section):
-            unsaid.append("checkpoint")
+        series.method, implied = _method(series, own)
+        implied += [key for key, usual in (("base", "gaussian"), ("rotation", "none")) if own[key] == usual]
+        if series.training and not _shares_its_settings(series, section):
+            implied.append("checkpoint")
         series.differences = {key: series.training[key] for key in training_keys if key in series.training}
         series.differences |= {
-            key: own[key] for key in evaluation_keys if own.get(key) is not None and key not in unsaid
+            key: own[key] for key in evaluation_keys if own.get(key) is not None and key not in implied
         }
         if series.differences.get("extended_from") == []:
             del series.differences["extended_from"]
@@ -238,7 +238,7 @@ def _differing_training_keys(section: list[Series]) -> list[str]:
     return differing_keys([training | {key: training.get(key) for key in options} for training in trainings])
 
 
-def _has_a_lookalike(series: Series, section: list[Series]) -> bool:
-    """Another model that no recorded setting tells from this one."""
+def _shares_its_settings(series: Series, section: list[Series]) -> bool:
+    """Whether there is another model that no recorded setting tells from this one."""
     others = [other for other in section if other.settings["checkpoint"] != series.settings["checkpoint"]]
     return any(other.training and not _differing_training_keys([series, other]) for other in others)

@@ -16,7 +16,7 @@ from dqmc.training.specs import Spec, build
 
 ADAM: Spec = {"_target_": "torch.optim.Adam", "betas": [0.9, 0.999], "eps": 1e-8, "weight_decay": 0.0, "foreach": True}
 # These keys of a scheduler's spec are Lightning's: they say when it steps.
-TIMING = ("interval", "frequency")
+TIMING = ("interval", "frequency", "monitor")
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Optimization:
     lr_scheduler: Spec = field(default_factory=dict)
 
     def make_optimizer(self, parameters: Iterable[Tensor], rate: float) -> Optimizer:
-        return _made("optimizer", self.optimizer, list(parameters), {"lr": rate})
+        return _instance("optimizer", self.optimizer, list(parameters), {"lr": rate})
 
     def period(self, steps_per_epoch: float) -> int:
         """The optimizer steps between two steps of the scheduler."""
@@ -48,13 +48,13 @@ class Optimization:
 
 def _scheduler(spec: Spec, optimizer: Optimizer, offered: dict[str, Any]) -> LRScheduler:
     if "schedulers" not in spec:
-        return _made("lr_scheduler", spec, optimizer, offered)
+        return _instance("lr_scheduler", spec, optimizer, offered)
     # SequentialLR and ChainedScheduler take others, which need the optimizer too.
     parts = [_scheduler(part, optimizer, offered) for part in spec["schedulers"]]
-    return _made("lr_scheduler", spec | {"schedulers": parts}, optimizer, offered)
+    return _instance("lr_scheduler", spec | {"schedulers": parts}, optimizer, offered)
 
 
-def _made(group: str, spec: Any, subject: Any, offered: dict[str, Any]) -> Any:
+def _instance(group: str, spec: Any, subject: Any, offered: dict[str, Any]) -> Any:
     """Call the spec's target on `subject`. What is `offered` fills the arguments that it declares and leaves null."""
     if not isinstance(spec, dict) or "_target_" not in spec:
         raise DqmcError(f"{group} is {spec!r}, but must be a config with a _target_. See the options with --help.")

@@ -108,6 +108,15 @@ def _argument(value: Any, owner: Spec, trust: bool) -> Any:
     return value
 
 
+def foreign_classes(spec: Any) -> set[str]:
+    """The classes outside dqmc that building `spec` would import."""
+    if not isinstance(spec, dict | list):
+        return set()
+    found = {name for part in (spec.values() if isinstance(spec, dict) else spec) for name in foreign_classes(part)}
+    own = {str(spec["_target_"])} if isinstance(spec, dict) and "_target_" in spec else set()
+    return (found | own) - OWN_CLASSES.keys()
+
+
 def _resolve(name: str, trust: bool) -> Any:
     if name in OWN_CLASSES:
         return OWN_CLASSES[name]

@@ -156,3 +156,11 @@ def test_a_config_that_an_earlier_release_saved_still_runs(commands):
 )
 def test_mistakes(refused, arguments, message):
     assert message in refused("train", *TRAIN, *arguments)
+
+
+@pytest.mark.slow
+def test_lightnings_wandb_logger_gives_each_job_its_own_run(commands):
+    text = "_target_: lightning.pytorch.loggers.WandbLogger\nsave_dir: null\noffline: true\n"
+    flags = own_config(commands, "logger/theirs", text)
+    commands.run("train", "-m", *flags, *TRAIN, "logger=theirs", "seed=0,1", "hydra.sweep.dir=sweep")
+    assert [len(offline_runs(commands.folder / f"sweep/{job}")) for job in range(2)] == [1, 1]

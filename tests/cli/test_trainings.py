@@ -7,6 +7,7 @@ import statistics
 from pathlib import Path
 
 import pytest
+import torch
 import yaml
 
 import dqmc
@@ -242,3 +243,65 @@ def test_one_model_that_a_sweep_trained_twice_is_one_model(commands):
     assert [row["method"] for row in found["rows"]] == ["MC (iid, plain) solver=euler", "MC (iid, plain) solver=heun"]
     assert len({row["gain_over"] for row in found["rows"]}) == len(found["trainings"]) == 1
     assert "over_seeds" not in found
+
+
+def test_a_key_that_only_some_trainings_have_tells_them_apart(commands):
+    commands.here("train", "-m", *TRAIN, "network.width=8", "+optimizer.maximize=true", "seed=0,1", "hydra.sweep.dir=b")
+    commands.here("evaluate", "-m", *BRIEFLY, "checkpoint=trained,b", "network.width=8", "hydra.sweep.dir=sweep")
+    rows = [(row["method"], row["models"]) for row in comparison(commands, "sweep")["over_seeds"]]
+    assert rows == [("RQMC (sobol, plain)", 2), ("RQMC (sobol, plain) optimizer.maximize=true", 2)]
+
+
+def test_two_checkpoints_of_one_training_are_not_two_seeds(commands, capfd):
+    content = torch.load(commands.folder / "trained/0/checkpoints/best.ckpt")
+    torch.save(content | {"weights": {k: 0.9 * v for k, v in content["weights"].items()}}, commands.folder / "x.ckpt")
+    commands.here("evaluate", "-m", *BRIEFLY, "checkpoint=trained/0,trained/1,x.ckpt", "hydra.sweep.dir=sweep")
+    found = comparison(commands, "sweep")
+    assert len({row["method"] for row in found["rows"]}) == 3 and "over_seeds" not in found
+    assert "several checkpoints of one training seed" in capfd.readouterr().out
+
+
+def test_a_resumed_sweep_keeps_its_jobs_when_an_earlier_training_finishes_later(commands):
+    sweep = ["-m", *BRIEFLY, "checkpoint=trained", "network.width=8", "hydra.sweep.dir=sweep"]
+    (commands.folder / "trained/0").rename(commands.folder / "late")
+    commands.here("evaluate", *sweep)
+    (commands.folder / "late").rename(commands.folder / "trained/0")
+    commands.here("evaluate", *sweep)
+    assert [row["training.seed"] for row in comparison(commands, "sweep")["rows"]] == [1, 0]
+
+
+def test_a_finished_training_needs_no_last_checkpoint_unless_it_is_made_longer(commands, refused):
+    job, best = (
+        [*TRAIN, "network.width=8", "hydra.run.dir=trained/0"],
+        commands.folder / "trained/0/checkpoints/best.ckpt",
+    )
+    best.with_name("last.ckpt").unlink()
+    written = best.stat().st_mtime_ns
+    commands.here("train", *job, *BRIEFLY, "evaluate=true")
+    assert best.stat().st_mtime_ns == written
+    assert "training.init_from" in refused("train", *job, "training.steps=5")
+
+
+def test_making_a_training_longer_moves_only_its_own_files_and_each_length_can_be_chosen(commands):
+    job, folder = (
+        [*TRAIN, *BRIEFLY, "network.width=8", "evaluate=true", "hydra.run.dir=trained/0"],
+        commands.folder / "trained/0",
+    )
+    commands.here("train", *job)
+    for name in ("mine.nc", "mine.png"):
+        (folder / name).touch()
+    commands.here("train", *job, "training.steps=5")
+    moved = {path.name for path in folder.glob("checkpoints/earlier-3/*")}
+    assert moved == {"best.ckpt", "settings.json", "results.json", "replicates", "convergence.png"}
+    for given in (["checkpoint=trained/0"], ["checkpoint=trained", "network.width=8", "training.seed=0"]):
+        shutil.rmtree(commands.folder / "sweep", ignore_errors=True)
+        commands.here("evaluate", "-m", *BRIEFLY, *given, "training.steps=5,3", "hydra.sweep.dir=sweep")
+        assert [row["training.steps"] for row in comparison(commands, "sweep")["rows"]] == [5, 3]
+
+
+def test_a_training_does_not_import_what_a_checkpoint_in_its_folder_names(commands, refused):
+    content = torch.load(path := commands.folder / "trained/0/checkpoints/best.ckpt")
+    content["model"]["network"]["_target_"] = "stranger.Network"
+    torch.save(content, path)
+    job = [*TRAIN, *BRIEFLY, "network.width=8", "evaluate=true", "hydra.run.dir=trained/0"]
+    assert "trust_checkpoint=true" in refused("train", *job)

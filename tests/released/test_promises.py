@@ -176,3 +176,12 @@ def test_a_released_training_is_made_longer_and_its_checkpoint_is_kept(commands,
     job = [*record.TRAIN[:2], "model=tiny", "trust_checkpoint=true", "n=32", "replicates=2", "hydra.run.dir=out"]
     commands.here("evaluate", *job, "training.steps=3")
     assert Path(commands.results("out")["config"]["checkpoint"]).read_bytes() == before
+
+
+def test_a_checkpoint_on_its_own_takes_no_settings_from_its_neighbours(commands, stored):
+    (stored / "loose").mkdir()
+    shutil.copy(stored / "model/checkpoints/best.ckpt", stored / "loose")
+    (stored / "loose/settings.json").write_text('{"editor": "mine"}')
+    commands.here("evaluate", *record.TRAIN[:2], "n=32", "checkpoint=loose/best.ckpt", "hydra.run.dir=out")
+    config = commands.results("out")["config"]
+    assert (config["network"]["width"], config["training"]) == (2, None)

@@ -55,7 +55,7 @@ def _primary_flags(kind: str, parsed: Namespace) -> list[str]:
     if (primary := _own_primary(kind, parsed)) is None:
         return []
     if _is_saved(content := read_yaml(primary)):
-        ConfigStore.instance().store(SAVED, _over_ours(kind, content, parsed.overrides))
+        ConfigStore.instance().store(SAVED, _laid_over_shared(kind, content, parsed.overrides))
         return ["--config-path", str(CONFIGS), "--config-name", SAVED]
     if parsed.config_path is None:
         return []
@@ -68,7 +68,7 @@ def _primary_flags(kind: str, parsed: Namespace) -> list[str]:
     ]
 
 
-def _over_ours(kind: str, saved: dict[str, Any], overrides: list[str]) -> dict[str, Any]:
+def _laid_over_shared(kind: str, saved: dict[str, Any], overrides: list[str]) -> dict[str, Any]:
     """A saved config has no groups, and no settings for Hydra. Laid over shared.yaml, it takes any override."""
     chosen = {override.partition("=")[0].lstrip("~+") for override in overrides} & set(groups())
     kept = {key: value for key, value in saved.items() if key not in chosen}

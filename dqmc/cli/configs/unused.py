@@ -9,26 +9,19 @@ from collections.abc import Iterable
 from typing import Any
 
 from dqmc.cli.configs import shipped
+from dqmc.cli.configs.keys import EVALUATION_KEYS, TRAINING_KEYS, task_keys
 from dqmc.cli.job import Job
 from dqmc.errors import DqmcWarning
 from dqmc.estimators.plan import Plan
 from dqmc.settings import is_within
 from dqmc.tasks import Task
+from dqmc.training.optimization import TIMING
 
 Reasons = dict[str, str]
-
-# These make a model. Given to an evaluation, they choose among the finished trainings.
-TRAINING_KEYS = ("network", "schedule", "prediction", "training", "optimizer", "lr_scheduler", "callbacks")
-PLAN_KEYS = ("n", "replicates", "rotation", "control_steps", "abs_tol", "rel_tol", "max_n", "allow_folds", "batch_size")
-EVALUATION_KEYS = ("study", "method", "sampler", "base", "estimator", "precision", "compile", *PLAN_KEYS)
 
 
 def because(reason: str, keys: Iterable[str]) -> Reasons:
     return dict.fromkeys(keys, reason)
-
-
-def task_keys(options: Iterable[str] | None) -> list[str]:
-    return [f"task.{option}" for option in options or ()]
 
 
 def warn_of_unused(job: Job, by_this_command: Reasons, by_these_settings: Reasons) -> None:
@@ -88,6 +81,11 @@ def by_the_training_settings(config: dict[str, Any]) -> Reasons:
         reasons["training.epochs"] = "training.steps sets the length. Add training.steps=null"
     if config["lr_scheduler"]:
         reasons |= because("the lr_scheduler sets the rate", ("training.warmup", "training.decay"))
+    if str(config["lr_scheduler"].get("_target_")).endswith(".ReduceLROnPlateau"):
+        timing = [f"lr_scheduler.{key}" for key in TIMING]
+        reasons |= because("a plateau is judged by the validation loss, after each validation", timing)
+    else:
+        reasons["lr_scheduler.monitor"] = "only a plateau has a metric to monitor"
     if config["optimizer"].get("lr") not in (None, training.get("learning_rate")):
         reasons["training.learning_rate"] = "optimizer.lr takes its place"
     return reasons

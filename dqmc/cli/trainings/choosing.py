@@ -29,7 +29,7 @@ def chosen_training(match: TaskMatch, wanted: Wanted, begun_with: str | None) ->
     if given is None:
         fitting = _fitting(_of_the_task(match), wanted, f"of {config['model']}")
     elif given.is_dir():
-        found = finding.below(given)
+        found = finding.with_earlier_lengths(finding.below(given), wanted.required)
         of_the_task = [training for training in found if not match.difference(training)]
         fitting = _fitting(of_the_task or found, wanted, f"in {given}")
     else:
@@ -126,7 +126,7 @@ def _note_others(chosen: Training, fitting: list[Training], wanted: Wanted) -> N
 
 
 def _warn_of_misfits(training: Training, wanted: Wanted) -> None:
-    asked = {key: value for key, value in (wanted.preferred | wanted.required).items() if key not in wanted.quiet}
+    asked = {key: value for key, value in (wanted.preferred | wanted.required).items() if key not in wanted.shared}
     had = wanted.misfits(training, asked)
     known = {key: value for key, value in had.items() if value != UNKNOWN}
     for keys, fact in ((known, f"was trained with {listed(known)}"), (had.keys() - known, "does not record that")):

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from dqmc.cli.configs.keys import LENGTH_KEYS
 from dqmc.cli.folders import SETTINGS, has_work, read_settings, refuse_changes
-from dqmc.cli.trainings.settings import LENGTH_KEYS, Settings, training_settings
+from dqmc.cli.trainings.settings import Settings, training_settings
 from dqmc.cli.trainings.training import EARLIER, Training
 from dqmc.errors import DqmcError, as_plain
 from dqmc.files import atomic_path
+from dqmc.reporting import results
+from dqmc.reporting.results import read_run
 from dqmc.settings import changes
 from dqmc.training.checkpoint import read_checkpoint, write_tensors
-
-# What an evaluation in the training's own job leaves in the folder.
-EVALUATION_FILES = ("replicates", "arrays.npz", "*.png", "*.nc", "*.zarr", "results.json")
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,10 @@ class Continuation:
     extended_from: list[int]
     extends: bool = False
     was_finished: bool = False
+
+    @property
+    def is_done(self) -> bool:
+        return self.was_finished and not self.extends
 
 
 def continuation(folder: Path, settings: Settings, identity: dict[str, Any]) -> Continuation:
@@ -51,6 +55,11 @@ def continuation(folder: Path, settings: Settings, identity: dict[str, Any]) -> 
             f"{folder} holds a fit to a density, which cannot be made longer. Use another hydra.run.dir, with "
             f"training.init_from={best} to start from its network."
         )
+    if earlier is not None and not best.with_name("last.ckpt").exists():
+        raise DqmcError(
+            f"{folder} has no checkpoints/last.ckpt to go on from. Use another hydra.run.dir, with "
+            f"training.init_from={best} to start from its weights."
+        )
     length = before["training"]["steps"] or before["training"]["epochs"]
     return Continuation([*lengths, length], extends=True, was_finished=was_finished)
 
@@ -72,9 +81,16 @@ def begin_extension(folder: Path, plan: Continuation, record: dict[str, Any]) ->
             partial.mkdir()
             shutil.copy(best, partial)
             shutil.copy(folder / SETTINGS, partial)
-    if kept.exists() and has_work(folder, ["replicates", "results.json"]):
-        for path in [path for pattern in EVALUATION_FILES for path in folder.glob(pattern)]:
-            path.rename(kept / path.name)
+    for path in _evaluation_files(folder) if kept.exists() else ():
+        path.rename(kept / path.name)
     if best.exists():
         content = read_checkpoint(best)
         write_tensors(best, content | {"origin": content["origin"] | as_plain(record) | {"finished": False}})
+
+
+def _evaluation_files(folder: Path) -> list[Path]:
+    """What evaluate=true wrote. results.json names some of it, and so comes last."""
+    summary = read_run(folder / results.NAME).summary if (folder / results.NAME).exists() else {}
+    written = [*summary.get("figures", ()), *filter(None, [summary.get("output")])]
+    names = ["replicates", results.ARRAYS, *(Path(path).name for path in written), results.NAME]
+    return [folder / name for name in names if (folder / name).exists()]

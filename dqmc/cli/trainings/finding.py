@@ -3,10 +3,11 @@
 import os
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from dqmc.cli.configs.keys import LENGTH_KEYS
 from dqmc.cli.folders import FORMAT_VERSION
 from dqmc.cli.trainings.training import Training
 from dqmc.errors import DqmcError, DqmcWarning
@@ -34,19 +35,30 @@ def registered(config: dict[str, Any]) -> Iterator[Training]:
             continue
         seen.add(checkpoint)
         if (training := _readable(checkpoint)) is not None and training.origin["experiment"] == config["model"]:
-            if training.origin.get("finished", "settings" not in training.origin):
+            if not training.records_its_end or training.is_finished:
                 yield training
             yield from training.earlier()
 
 
+def own_checkpoint(folder: Path) -> Path | None:
+    """That of a run's folder, or of its checkpoints/. A sweep's folder has none of its own."""
+    return next((path for path in (folder / "checkpoints/best.ckpt", folder / "best.ckpt") if path.is_file()), None)
+
+
+def with_earlier_lengths(trainings: list[Training], keys: Iterable[str]) -> list[Training]:
+    """What a training was before it was made longer is only offered where one of the `keys` asks for a length."""
+    if set(keys).isdisjoint(LENGTH_KEYS):
+        return trainings
+    return [version for training in trainings for version in [training, *training.earlier()]]
+
+
 def below(folder: Path) -> list[Training]:
     """The one training of a run's folder, or the finished ones of a sweep's, in the order of its jobs."""
-    for checkpoint in (folder / "checkpoints/best.ckpt", folder / "best.ckpt"):
-        if checkpoint.is_file():
-            if not (training := Training.read(checkpoint)).is_finished:
-                message = f"The training in {folder} has not finished. Its best checkpoint so far is taken."
-                warnings.warn(message, DqmcWarning, stacklevel=2)
-            return [training]
+    if (checkpoint := own_checkpoint(folder)) is not None:
+        if not (training := Training.read(checkpoint)).is_finished:
+            message = f"The training in {folder} has not finished. Its best checkpoint so far is taken."
+            warnings.warn(message, DqmcWarning, stacklevel=2)
+        return [training]
     found = [each for path in in_natural_order(folder.rglob("checkpoints/best.ckpt")) if (each := _readable(path))]
     finished = [training for training in found if training.is_finished]
     if not finished:

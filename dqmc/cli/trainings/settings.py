@@ -2,15 +2,11 @@
 
 from typing import Any
 
-from dqmc.cli.configs.unused import TRAINING_KEYS
+from dqmc.cli.configs.keys import TRAINING_KEYS, recorded_value
 from dqmc.cli.job import Job
 from dqmc.training.optimization import ADAM
 
 Settings = dict[str, Any]
-
-LENGTH_KEYS = ("training.steps", "training.epochs")
-# Keys that mean the same as another, which is the one that is recorded.
-ALIASES = {"optimizer.lr": "training.learning_rate"}
 
 
 def training_settings(config: dict[str, Any]) -> Settings:
@@ -24,7 +20,7 @@ def training_settings(config: dict[str, Any]) -> Settings:
         "task": config["task"],
         "network": config["network"],
         "schedule": config["schedule"],
-        "prediction": "v" if config["prediction"] == "velocity" else config["prediction"],
+        "prediction": recorded_value("prediction", config["prediction"]),
         "training": training,
         "optimizer": optimizer,
         "lr_scheduler": config.get("lr_scheduler") or {},
@@ -45,4 +41,6 @@ def settings_of(job: Job) -> Settings:
 
 
 def training_choices(job: Job) -> dict[str, str]:
-    return {group: option for group, option in job.choices.items() if group in TRAINING_KEYS}
+    return {
+        group: str(recorded_value(group, option)) for group, option in job.choices.items() if group in TRAINING_KEYS
+    }

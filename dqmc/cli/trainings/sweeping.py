@@ -8,10 +8,9 @@ from typing import Any
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 
-from dqmc.cli.configs.unused import TRAINING_KEYS, task_keys
+from dqmc.cli.configs.keys import ALIASES, TRAINING_KEYS, recorded_value, task_keys
 from dqmc.cli.trainings import finding
 from dqmc.cli.trainings.choosing import none_fits
-from dqmc.cli.trainings.settings import ALIASES
 from dqmc.cli.trainings.training import Training
 from dqmc.cli.trainings.wanted import value_in
 from dqmc.files import in_natural_order
@@ -20,16 +19,16 @@ from dqmc.reporting.tables import Table, printable
 from dqmc.settings import as_typed, differing_keys, is_within
 
 
-def with_each_training(overrides: list[str], config: Any) -> list[str]:
+def with_each_training(overrides: list[str], config: Any, earlier: list[str]) -> list[str]:
     """The overrides of a sweep, with each folder that checkpoint= names replaced by the trainings in it.
 
     Training keys choose among those, and are then left out: swept, they would pair each training with each value.
+    `earlier` has the overrides of the sweep that this one resumes, whose jobs must keep their numbers.
     """
     parsed = OverridesParser.create().parse_overrides(overrides)
-    given = [each for each in parsed if each.key_or_group == "checkpoint"]
-    values = _values(given[-1]) if given else [config.get("checkpoint")]
-    paths = [Path(str(value)).expanduser() for value in values if value is not None]
-    if len(paths) < len(values) or not any(path.is_dir() and not _is_one_run(path) for path in paths):
+    given = _checkpoints(parsed, default=config.get("checkpoint"))
+    paths = [path for path in given if path is not None]
+    if None in given or not any(path.is_dir() and not finding.own_checkpoint(path) for path in paths):
         return overrides
 
     trainings = [each for path in paths for each in (finding.below(path) if path.is_dir() else [Training.read(path)])]
@@ -37,16 +36,21 @@ def with_each_training(overrides: list[str], config: Any) -> list[str]:
         trainings = [each for each in trainings if each.origin["experiment"] == config.model] or trainings
     keys = [*TRAINING_KEYS, *(key for training in trainings for key in _training_options(training))]
     choosing = [each for each in parsed if is_within(each.key_or_group, keys) and _is_literal(each)]
+    trainings = finding.with_earlier_lengths(trainings, [each.key_or_group for each in choosing])
     for override in choosing:
         trainings = _having(trainings, override, ", ".join(map(str, paths)))
-    places = ",".join(dict.fromkeys(_as_override_value(training.place) for training in trainings))
-    others = [str(each.input_line) for each in parsed if each not in given and each not in choosing]
-    # It varies slowest, so that a resumed sweep's jobs keep their numbers when more trainings have finished.
-    return [f"checkpoint={places}", *others]
+    places = list(dict.fromkeys(training.place for training in trainings))
+    before = [path.resolve() for path in _checkpoints(OverridesParser.create().parse_overrides(earlier)) if path]
+    places.sort(key=lambda place: before.index(place.resolve()) if place.resolve() in before else len(before))
+    others = [str(each.input_line) for each in parsed if each.key_or_group != "checkpoint" and each not in choosing]
+    # As the first override it varies slowest, so trainings that have finished since only add jobs at the end.
+    return [f"checkpoint={','.join(map(_as_override_value, places))}", *others]
 
 
-def _is_one_run(folder: Path) -> bool:
-    return (folder / "checkpoints/best.ckpt").exists() or (folder / "best.ckpt").exists()
+def _checkpoints(overrides: list[Override], default: Any = None) -> list[Path | None]:
+    given = [each for each in overrides if each.key_or_group == "checkpoint"]
+    values = _values(given[-1]) if given else [default]
+    return [None if value is None else Path(str(value)).expanduser() for value in values]
 
 
 def _values(override: Override) -> list[Any]:
@@ -73,17 +77,12 @@ def _training_options(training: Training) -> list[str]:
 
 def _having(trainings: list[Training], override: Override, where: str) -> list[Training]:
     key = ALIASES.get(override.key_or_group, override.key_or_group)
-    values = [_spelling(key, value) for value in _values(override)]
-    had = [_spelling(key, value_in(training, key)) for training in trainings]
+    values = [recorded_value(key, value) for value in _values(override)]
+    had = [value_in(training, key) for training in trainings]
     for value in values:
         if value not in had:
             raise none_fits(trainings, {key: value}, f"in {where}")
     return [training for training, value in zip(trainings, had, strict=True) if value in values]
-
-
-def _spelling(key: str, value: Any) -> Any:
-    same = {("prediction", "velocity"): "v", ("callbacks", "none"): "default", ("lr_scheduler", "none"): "default"}
-    return same.get((key, as_typed(value)), value)
 
 
 def _as_override_value(path: Path) -> str:

@@ -2,16 +2,18 @@
 
 import hashlib
 import json
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from dqmc.cli.configs.keys import TRAINING_KEYS, recorded_value
 from dqmc.cli.configs.shipped import groups, option_name
-from dqmc.cli.configs.unused import TRAINING_KEYS
 from dqmc.cli.folders import read_settings
 from dqmc.cli.trainings.settings import Settings, training_settings
+from dqmc.errors import DqmcError
 from dqmc.files import file_hash, in_natural_order
 from dqmc.reporting.status import read_status
 from dqmc.reporting.wandb_tracker import recorded_run
@@ -54,13 +56,20 @@ class Training:
 
     @property
     def is_finished(self) -> bool:
-        if "settings" in self.origin:
+        if self.records_its_end:
             return bool(self.origin.get("finished"))
         if self.run_folder is None or read_status(self.run_folder).get("finished", True):
             return True
-        # Earlier releases marked a finished job as failed when they refused another command in its folder.
+        # The status may be that of a later command: one that evaluates, or one that an earlier release refused.
+        if (read_settings(self.run_folder) or {}).get("was_finished"):
+            return True
         last, steps = self.checkpoint.with_name("last.ckpt"), self.settings.get("training", {}).get("steps")
         return last.exists() and read_checkpoint(last, lazily=True)["global_step"] == steps
+
+    @property
+    def records_its_end(self) -> bool:
+        """The checkpoints of earlier releases do not say whether their training has finished."""
+        return "settings" in self.origin
 
     @property
     def names(self) -> dict[str, str]:
@@ -98,10 +107,14 @@ class Training:
 
 def _released_settings(checkpoint: Path, model: dict[str, Any]) -> Settings:
     """Earlier releases kept them only in the run's folder. A checkpoint on its own still has its model's."""
-    folder = checkpoint.parent.parent if checkpoint.parent.name == "checkpoints" else checkpoint.parent
-    stored = read_settings(folder) or {}
+    stored: dict[str, Any] = {}
+    with suppress(DqmcError):  # a file of that name need not be ours
+        if checkpoint.parent.name == "checkpoints":
+            stored = read_settings(checkpoint.parents[1]) or {}
+        elif checkpoint.parent.name.startswith(EARLIER):
+            stored = read_settings(checkpoint.parent) or {}
     needed_no_network = model["network"]["_target_"].endswith(".Zero")
     if "training" in stored and (needed_no_network or stored["network"] == model["network"]):
         return training_settings(stored) | {"extended_from": []}
-    prediction = "v" if model["prediction"] == "velocity" else model["prediction"]
+    prediction = recorded_value("prediction", model["prediction"])
     return {"network": model["network"], "schedule": model["schedule"], "prediction": prediction}

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from dqmc.cli.configs.keys import ALIASES, TRAINING_KEYS, task_keys
 from dqmc.cli.configs.shipped import groups
-from dqmc.cli.configs.unused import TRAINING_KEYS, task_keys
 from dqmc.cli.job import Job
-from dqmc.cli.trainings.settings import ALIASES, settings_of
+from dqmc.cli.trainings.settings import settings_of, training_choices
 from dqmc.cli.trainings.training import Training
 from dqmc.settings import ADDED, flatten, is_within
 from dqmc.tasks import Task
@@ -19,20 +19,20 @@ class Wanted:
     """Dotted keys with their values, where a group has its option's name. `settings` is all of the job's.
 
     What was typed is `required`. What the user's files set is `preferred`, since a command line may have overridden it
-    in training. So are task options that matter for the evaluation too; a difference in those that are `quiet` needs no
-    warning, since they do take effect.
+    in training. So are the task's options that are `shared` by both stages: they take effect in the evaluation, so a
+    training with other values needs no warning.
     """
 
     required: dict[str, Any]
     preferred: dict[str, Any] = field(default_factory=dict)
-    quiet: frozenset[str] = frozenset()
+    shared: frozenset[str] = frozenset()
     settings: dict[str, Any] = field(default_factory=dict)
     typed_seed: int | None = None  # it is the evaluation's, but may have been meant for the training
 
     @classmethod
     def by(cls, job: Job, task: Task) -> "Wanted":
         settings = settings_of(job)
-        values = flatten(settings) | {group: job.choices[group] for group in groups() if group in TRAINING_KEYS}
+        values = flatten(settings) | training_choices(job)
         if job.config["training"].get("seed") is None:  # `seed` is the evaluation's own
             del values["training.seed"]
         for_training = [*TRAINING_KEYS, *task_keys(task.training_options)]
@@ -51,8 +51,8 @@ class Wanted:
         required = {key: value for key, value in typed.items() if is_within(key, for_training)}
         preferred = {key: value for key, value in (in_files | typed).items() if key not in required}
         is_declared = task.training_options is not None
-        quiet = frozenset(key for key in preferred if is_declared and not is_within(key, for_training))
-        return cls(required, preferred, quiet, settings, job.config["seed"] if "seed" in job.given.typed else None)
+        shared = frozenset(key for key in preferred if is_declared and not is_within(key, for_training))
+        return cls(required, preferred, shared, settings, job.config["seed"] if "seed" in job.given.typed else None)
 
     def misfits(self, training: Training, wanted: dict[str, Any]) -> dict[str, Any]:
         """The keys of `wanted` at which the training had something else, with what it had."""
@@ -60,11 +60,11 @@ class Wanted:
         return {
             key: value
             for key, value in had.items()
-            if value != wanted[key] and not (key in groups() and self._has_the_part(training, key))
+            if value != wanted[key] and not (key in groups() and self._is_same_part(training, key))
         }
 
-    def _has_the_part(self, training: Training, group: str) -> bool:
-        """Under another name. Names that earlier releases did not record are guessed, so there the class is enough."""
+    def _is_same_part(self, training: Training, group: str) -> bool:
+        """Whether only its name differs. An earlier release's names are guessed, so there the class is enough."""
         theirs, ours = training.settings.get(group), self.settings.get(group)
         if theirs is None or ours is None:
             return False
