@@ -122,5 +122,5 @@ def refuse_changes(folder: Path, changed: dict[str, tuple[Any, Any]]) -> None:
         listed = "; ".join(f"{key} was {before}, now {now}" for key, (before, now) in list(changed.items())[:3])
         raise DqmcError(
             f"{folder} holds the work of a different job ({listed}). Repeat the earlier settings to go on with it, or "
-            "use another hydra.run.dir."
+            "use another hydra.run.dir (hydra.sweep.dir with -m)."
         )

@@ -19,7 +19,7 @@ from dqmc.cli.trainings.finding import register_training
 from dqmc.cli.trainings.matching import TaskMatch
 from dqmc.cli.trainings.settings import settings_of, training_choices
 from dqmc.cli.trainings.starting import initial_weights
-from dqmc.cli.trainings.training import Training
+from dqmc.cli.trainings.training import Training, weights_hash
 from dqmc.errors import DqmcError, as_plain, check_integer
 from dqmc.fitting.ladder import Checkpoint
 from dqmc.reporting.trackers import Tracker, Trackers
@@ -94,6 +94,8 @@ class TrainingJob:
         job, context, match = self.job, self.context, TaskMatch(self.job.config, self.task)
         identity = {"model": job.config["model"], "identity": match.identity}
         plan = continuation(job.folder, self.settings, identity)
+        if self.weights is not None and not plan.was_finished:
+            plan = dataclasses.replace(plan, init_weights=weights_hash(self.weights)[:8])
         begun = next((path for path in (self.last, self.best) if path.exists()), None)
         if begun is not None and (difference := match.other_traits(Training.read(begun))):
             raise DqmcError(f"{job.folder} holds a training for {difference}. Use another hydra.run.dir.")
@@ -102,7 +104,7 @@ class TrainingJob:
         context.world.barrier()  # every rank has read what the first may now change
         if plan.extends and context.is_first_rank:
             begin_extension(job.folder, plan, self._record(plan))
-        history = {"extended_from": plan.extended_from, "was_finished": plan.is_done}
+        history = {"extended_from": plan.extended_from, "was_finished": plan.is_done, "init_weights": plan.init_weights}
         context.accept(identity | {"seed": self.seed} | history | self.settings)
         return plan
 
@@ -110,6 +112,8 @@ class TrainingJob:
         """What the checkpoint says of its training. It is free of folders and evaluations, so equal ones are equal."""
         task = {key: value for key, value in self.settings["task"].items() if key not in self.task.evaluation_options}
         settings = self.settings | {"task": task, "extended_from": plan.extended_from}
+        if plan.init_weights is not None:
+            settings["init_weights"] = plan.init_weights
         settings["trainer"] = {"precision": self.context.hardware.lightning_precision()}
         return {"settings": settings, "choices": training_choices(self.job)}
 

@@ -125,7 +125,7 @@ def _headlines(series: Series, records: list[Record]) -> dict[str, tuple[str, fl
 def figures(findings: Findings, omissions: list[str]) -> dict[str, Figure | None]:
     """One for each training setting that the models differ in, apart from their seeds."""
     varied = [key for series, _ in findings for key in series.differences if key in series.training]
-    keys = [key for key in dict.fromkeys(varied) if key not in (*SEED_KEYS, "extended_from")]
+    keys = [key for key in dict.fromkeys(varied) if key not in (*SEED_KEYS, "extended_from", "init_weights")]
     if len(keys) > MAX_FIGURES:
         omissions.append(f"There are figures against the first {MAX_FIGURES} of {len(keys)} training settings.")
     headlines = [(series, _headlines(series, records)) for series, records in findings]

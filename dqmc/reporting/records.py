@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -91,7 +92,10 @@ def _whole_run(series: Series, rows: list[Row]) -> Record:
     folds, last = series.summaries("folded_steps"), rows[-1]
     is_biased = None
     if exact is not None and last["stderr"] is not None:
-        is_biased = abs(last["mean"] - exact) > t_quantile(len(last["values"]), SURE) * last["stderr"]
+        miss = abs(last["mean"] - exact)
+        is_biased = miss > t_quantile(len(last["values"]), SURE) * last["stderr"]
+        if not is_biased and miss > NormalDist().inv_cdf((1 + SURE) / 2) * last["stderr"]:
+            is_biased = None  # it is far off, but the replicates are too few to be sure of their error
     return _spread_out("slope", slope) | {
         "exact": exact,
         "biased": is_biased,

@@ -240,5 +240,7 @@ def _differing_training_keys(section: list[Series]) -> list[str]:
 
 def _shares_its_settings(series: Series, section: list[Series]) -> bool:
     """Whether there is another model that no recorded setting tells from this one."""
-    others = [other for other in section if other.settings["checkpoint"] != series.settings["checkpoint"]]
+    digest = series.settings["checkpoint"]
+    on_this_task = [other for other in section if other.model | {"checkpoint": digest} == series.model]
+    others = [other for other in on_this_task if other.settings["checkpoint"] != digest]
     return any(other.training and not _differing_training_keys([series, other]) for other in others)

@@ -20,7 +20,7 @@ Column = Callable[[Record], str | None]
 # Printed below the tables that have these columns.
 MEANINGS = {
     "±": "the estimate's standard error, with any allowance for tails and jumps",
-    "biased": "the estimate misses the exact value by far more than its error",
+    "biased": "the estimate misses the exact value by far more than its error; blank if too few replicates can tell",
     "RMSE": "the root mean square error of one replicate, against the exact value",
     "RSD": "the standard deviation of one replicate's result",
     "gain": "the mean square error of the same model's best IID run over this method's, at equal network calls",

@@ -19,6 +19,7 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch.utils.data import DataLoader
 
+from dqmc.errors import DqmcWarning
 from dqmc.files import remove_partials
 from dqmc.training.batches import Batch, ResumedOrder, TrainingBatches, TrainingData, ValidationBatches, as_it_is
 from dqmc.training.callbacks import (
@@ -107,7 +108,10 @@ def train(
             loggers = [*custom.loggers, SinkLogger(custom.sink)] if users else []
             trainer = _trainer(recipe, hardware, total, callbacks, loggers, folder, custom.trust)
             trainer.fit(module, *_loaders(data, recipe, hardware, seed, rank, range(done, total)), ckpt_path=last)
-            if trainer.global_step < total:
+            if trainer.global_step == done:
+                message = f"A callback stopped the training at once, so the model is still that of step {done}."
+                warnings.warn(message, DqmcWarning, stacklevel=2)
+            elif trainer.global_step < total:
                 log.info(f"A callback stopped the training at step {trainer.global_step} of {total}.")
     return checkpoints.best if folder is None else read_checkpoint(folder / "best.ckpt")
 

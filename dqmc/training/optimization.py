@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
@@ -32,6 +33,16 @@ class Optimization:
 
     def make_optimizer(self, parameters: Iterable[Tensor], rate: float) -> Optimizer:
         return _instance("optimizer", self.optimizer, list(parameters), {"lr": rate})
+
+    def uses_the_rate(self) -> bool:
+        """Some schedulers, such as OneCycleLR with its own `max_lr`, set the optimizer's rate aside."""
+
+        def base_rate(rate: float) -> float:
+            optimizer = self.make_optimizer([torch.zeros(2, 2, requires_grad=True)], rate)
+            self.make_scheduler(optimizer, total_steps=100, period=1)
+            return float(optimizer.param_groups[0].get("initial_lr", rate))
+
+        return not self.lr_scheduler or base_rate(0.1) != base_rate(0.2)
 
     def period(self, steps_per_epoch: float) -> int:
         """The optimizer steps between two steps of the scheduler."""

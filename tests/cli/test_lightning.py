@@ -164,3 +164,27 @@ def test_lightnings_wandb_logger_gives_each_job_its_own_run(commands):
     flags = own_config(commands, "logger/theirs", text)
     commands.run("train", "-m", *flags, *TRAIN, "logger=theirs", "seed=0,1", "hydra.sweep.dir=sweep")
     assert [len(offline_runs(commands.folder / f"sweep/{job}")) for job in range(2)] == [1, 1]
+
+
+ONE_CYCLE = ["lr_scheduler=one_cycle", "training.learning_rate=0.1"]
+ADD = "+callbacks.x._target_=lightning.pytorch.callbacks."
+
+
+@pytest.mark.parametrize(
+    ("arguments", "warning"),
+    [
+        (ONE_CYCLE, None),
+        ([*ONE_CYCLE, "lr_scheduler.max_lr=0.01"], "training.learning_rate has no effect"),
+        (["lr_scheduler=cosine", "training.warmup=3"], "training.warmup has no effect"),
+        (["lr_scheduler=plateau", "+lr_scheduler.frequency=2"], "lr_scheduler.frequency has no effect"),
+        (["optimizer.lr=0.1", "training.learning_rate=0.2"], "optimizer.lr takes its place"),
+        (["hydra/launcher=slurm"], "Add -m"),
+        ([f"{ADD}ModelCheckpoint", "callbacks=[early_stopping,lr_monitor]"], None),
+        ([f"{ADD}ModelCheckpoint", "+callbacks.x.every_n_epochs=2"], "callbacks.x works by epoch"),
+        ([f"{ADD}GradientAccumulationScheduler", "+callbacks.x.scheduling={3:2}"], "callbacks.x works by epoch"),
+    ],
+)
+def test_keys_that_other_keys_make_useless(commands, capfd, arguments, warning):
+    commands.here("train", *TRAIN, "training.steps=5", *arguments)
+    warnings = [line for line in capfd.readouterr().out.splitlines() if line.startswith("Warning")]
+    assert [warning in line for line in warnings] == [True] * bool(warning)

@@ -6,6 +6,7 @@ import shutil
 import statistics
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 import yaml
@@ -305,3 +306,38 @@ def test_a_training_does_not_import_what_a_checkpoint_in_its_folder_names(comman
     torch.save(content, path)
     job = [*TRAIN, *BRIEFLY, "network.width=8", "evaluate=true", "hydra.run.dir=trained/0"]
     assert "trust_checkpoint=true" in refused("train", *job)
+
+
+def test_trainings_that_began_from_other_weights_of_one_name_are_not_seeds(commands):
+    for seed in range(2):
+        shutil.copy(commands.folder / f"trained/{seed}/checkpoints/best.ckpt", commands.folder / "start.ckpt")
+        job = [
+            *TRAIN,
+            "network.width=8",
+            "training.init_from=start.ckpt",
+            f"seed={seed}",
+            f"hydra.run.dir=tuned/{seed}",
+        ]
+        commands.here("train", *job)
+    (commands.folder / "start.ckpt").unlink()
+    commands.here("train", *job, "training.steps=4")
+    commands.here("evaluate", "-m", *BRIEFLY, "checkpoint=tuned", "training.steps=3", "hydra.sweep.dir=sweep")
+    found = comparison(commands, "sweep")
+    assert len({row["init_weights"] for row in found["rows"]}) == 2 and "over_seeds" not in found
+    longer = dqmc.load(commands.folder / "tuned/1/checkpoints/best.ckpt").origin["settings"]
+    assert longer["init_weights"] == found["rows"][1]["init_weights"]
+
+
+def test_a_sweeps_folder_gives_the_trainings_on_this_data(commands, refused):
+    for name, mean in (("a", 0), ("b", 5)):
+        np.save(commands.folder / f"{name}.npy", mean + dqmc.randn(64, 1).numpy())
+    training = ["experiment=custom", *TRAIN[2:], "network.width=8", "task.samples=a.npy,b.npy"]
+    commands.here("train", "-m", *training, *BRIEFLY, "evaluate=true", "hydra.sweep.dir=both")
+    assert [row["method"].split()[-1] for row in comparison(commands, "both")["rows"]] == [
+        "task.samples=a.npy",
+        "task.samples=b.npy",
+    ]
+    job = ["experiment=custom", "task.samples=b.npy", *BRIEFLY]
+    commands.here("evaluate", "-m", *job, "checkpoint=both", "hydra.sweep.dir=sweep")
+    assert [row["mean"] for row in comparison(commands, "sweep")["rows"]] == pytest.approx([5], abs=0.1)
+    assert "was a.npy, and now it is b.npy" in refused("evaluate", *job, "checkpoint=both/0")

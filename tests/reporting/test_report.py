@@ -143,3 +143,10 @@ def test_heun_pays_for_two_calls_a_step_in_new_and_in_released_results(trained, 
     for path in commands.folder.glob("sweep/?/results.json"):
         path.write_text(path.read_text().replace("network_calls", "unknown"))
     assert write_report(find_runs([commands.folder]), [], commands.folder / "report").records == now
+
+
+@pytest.mark.parametrize(("errors_off", "verdict"), [(3, False), (10, None), (13, True)])
+def test_bias_is_not_denied_where_few_replicates_cannot_tell(runs, errors_off, verdict):
+    run = copy.deepcopy(runs[0])
+    run.rows[-1].update(mean=20.0 + errors_off, stderr=1.0)  # with 4 replicates, t's 99.9% limit is 12.9
+    assert row_records(gather([run])["gmm"][0])[-1]["biased"] is verdict

@@ -15,7 +15,7 @@ from dqmc.errors import DqmcWarning
 from dqmc.estimators.plan import Plan
 from dqmc.settings import is_within
 from dqmc.tasks import Task
-from dqmc.training.optimization import TIMING
+from dqmc.training.optimization import TIMING, Optimization
 
 Reasons = dict[str, str]
 
@@ -88,6 +88,8 @@ def by_the_training_settings(config: dict[str, Any]) -> Reasons:
         reasons["lr_scheduler.monitor"] = "only a plateau has a metric to monitor"
     if config["optimizer"].get("lr") not in (None, training.get("learning_rate")):
         reasons["training.learning_rate"] = "optimizer.lr takes its place"
+    if not Optimization(config["optimizer"] | {"lr": None}, config["lr_scheduler"]).uses_the_rate():
+        reasons |= because("the lr_scheduler has rates of its own", ("training.learning_rate", "optimizer.lr"))
     return reasons
 
 

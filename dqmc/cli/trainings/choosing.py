@@ -39,7 +39,7 @@ def chosen_training(match: TaskMatch, wanted: Wanted, begun_with: str | None) ->
         log.info(f"Going on with the checkpoint that this evaluation began with: {training.checkpoint}")
     elif given is None:
         training = _closest(fitting, wanted)[0]
-        fits = f" that fits {listed(wanted.required)}" if wanted.required else ""
+        fits = " that fits the config" if wanted.required or len(_closest(fitting, wanted)) < len(fitting) else ""
         log.info(f"Using the newest finished training of {config['model']}{fits}: {training.checkpoint}")
         _note_others(training, _closest(fitting, wanted), wanted)
     else:

@@ -19,11 +19,15 @@ from dqmc.training.checkpoint import read_checkpoint, write_tensors
 
 @dataclass(frozen=True)
 class Continuation:
-    """`extended_from` has the lengths that the training had before, and ends in a new one if this job `extends` it."""
+    """`extended_from` has the lengths that the training had before, and ends in a new one if this job `extends` it.
+
+    `init_weights` is the hash of the weights that it began from: the file that training.init_from names may change.
+    """
 
     extended_from: list[int]
     extends: bool = False
     was_finished: bool = False
+    init_weights: str | None = None
 
     @property
     def is_done(self) -> bool:
@@ -44,7 +48,7 @@ def continuation(folder: Path, settings: Settings, identity: dict[str, Any]) -> 
     was_finished = earlier is not None and earlier.is_finished
     if not (changed.keys() & LENGTH_KEYS and _is_longer(before["training"], settings["training"], best.parent)):
         refuse_changes(folder, changed)
-        return Continuation(lengths, was_finished=was_finished)
+        return Continuation(lengths, was_finished=was_finished, init_weights=stored.get("init_weights"))
 
     # A scheduler's or a callback's key may interpolate the length.
     growths = [changed[key] for key in LENGTH_KEYS if key in changed]
@@ -61,7 +65,9 @@ def continuation(folder: Path, settings: Settings, identity: dict[str, Any]) -> 
             f"training.init_from={best} to start from its weights."
         )
     length = before["training"]["steps"] or before["training"]["epochs"]
-    return Continuation([*lengths, length], extends=True, was_finished=was_finished)
+    return Continuation(
+        [*lengths, length], extends=True, was_finished=was_finished, init_weights=stored.get("init_weights")
+    )
 
 
 def _is_longer(before: dict[str, Any], now: dict[str, Any], checkpoints: Path) -> bool:

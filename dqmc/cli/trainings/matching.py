@@ -34,7 +34,11 @@ class TaskMatch:
         then, now = _plain(training.origin["task"]), self.identity
         for key in sorted(then.keys() | now.keys()):
             if then.get(key) != now.get(key):
-                return f"a task whose {key!r} was {then.get(key)}, and now it is {now.get(key)}"
+                # The option's own values say more than the hashes that stand for them.
+                as_given = training.settings.get("task", {}).get(key), self.config["task"].get(key)
+                is_clearer = as_given[0] is not None and as_given[0] != as_given[1]
+                before, after = as_given if is_clearer else (then.get(key), now.get(key))
+                return f"a task whose {key!r} was {before}, and now it is {after}"
         return None
 
     def other_traits(self, training: Training) -> str | None:

@@ -39,6 +39,9 @@ def with_each_training(overrides: list[str], config: Any, earlier: list[str]) ->
     trainings = finding.with_earlier_lengths(trainings, [each.key_or_group for each in choosing])
     for override in choosing:
         trainings = _having(trainings, override, ", ".join(map(str, paths)))
+    for override in parsed:
+        if override.key_or_group.startswith("task.") and not override.is_sweep_override() and _is_literal(override):
+            trainings = _on_the_same_data(trainings, override)
     places = list(dict.fromkeys(training.place for training in trainings))
     before = [path.resolve() for path in _checkpoints(OverridesParser.create().parse_overrides(earlier)) if path]
     places.sort(key=lambda place: before.index(place.resolve()) if place.resolve() in before else len(before))
@@ -83,6 +86,13 @@ def _having(trainings: list[Training], override: Override, where: str) -> list[T
         if value not in had:
             raise none_fits(trainings, {key: value}, f"in {where}")
     return [training for training, value in zip(trainings, had, strict=True) if value in values]
+
+
+def _on_the_same_data(trainings: list[Training], override: Override) -> list[Training]:
+    """For a task option that both stages read, such as a file. The same data may have had another name."""
+    fitting = [training for training in trainings if value_in(training, override.key_or_group) == override.value()]
+    tasks = [(training.origin["task"], training.origin.get("traits")) for training in fitting or trainings]
+    return [training for training in trainings if (training.origin["task"], training.origin.get("traits")) in tasks]
 
 
 def _as_override_value(path: Path) -> str:

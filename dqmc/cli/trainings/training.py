@@ -83,12 +83,11 @@ class Training:
 
     def model_hash(self) -> str:
         """Of its settings and weights. Unlike the file's, it is the same whichever solver was saved with them."""
-        digest = hashlib.sha256(json.dumps(self.settings, sort_keys=True).encode())
-        content = read_checkpoint(self.checkpoint)
-        digest.update(json.dumps(content["origin"]["task"], sort_keys=True).encode())
-        for weight in content["weights"].values():
-            digest.update(weight.contiguous().flatten().view(torch.uint8).numpy().tobytes())
-        return digest.hexdigest() if content["weights"] else file_hash(self.checkpoint)
+        weights = read_checkpoint(self.checkpoint)["weights"]
+        if not weights:  # a fit that needed no network is all in its coordinates
+            return file_hash(self.checkpoint)
+        parts = [self.settings, self.origin["task"], weights_hash(weights)]
+        return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
     def earlier(self) -> list["Training"]:
         """What it was at each length at which it had finished before, the latest first."""
@@ -103,6 +102,13 @@ class Training:
             return {}
         name = read_status(self.run_folder).get("name")
         return {"folder": str(self.run_folder), "name": name} | recorded_run(self.run_folder)
+
+
+def weights_hash(weights: dict[str, torch.Tensor]) -> str:
+    digest = hashlib.sha256()
+    for weight in weights.values():
+        digest.update(weight.contiguous().flatten().view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()
 
 
 def _released_settings(checkpoint: Path, model: dict[str, Any]) -> Settings:
