@@ -8,8 +8,10 @@ from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
 
 from dqmc import __version__
 from dqmc.cli import sweep
@@ -17,6 +19,7 @@ from dqmc.cli.configs.command_line import for_hydra
 from dqmc.cli.configs.composed import job_from
 from dqmc.cli.configs.shipped import CONFIGS
 from dqmc.cli.messages import explain, fail, tolerate_any_locale
+from dqmc.errors import DqmcError
 
 SHOW_TRACEBACK = os.environ.get("HYDRA_FULL_ERROR") == "1"
 
@@ -44,7 +47,10 @@ def run_job(kind: str, config: DictConfig) -> float | None:
     from dqmc.reporting.status import REFUSAL
 
     if HydraConfig.get().mode == RunMode.MULTIRUN:
-        return execute(job_from(kind, config))
+        try:
+            return execute(job_from(kind, config))
+        except (HydraException, OmegaConfBaseException) as error:  # a launcher cannot pickle all of these
+            raise DqmcError(explain(error)) from error
     with _short_errors():  # before Hydra adds its own preamble
         try:
             return execute(job_from(kind, config))

@@ -3,9 +3,10 @@
 import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from hydra.experimental.callback import Callback
+from omegaconf import OmegaConf
 
 from dqmc.cli.configs.shipped import read_yaml
 from dqmc.cli.messages import explain, fail, logged_warnings
@@ -49,9 +50,10 @@ class RememberSweep(Callback):
 def _give_each_training_a_job(config: Any, earlier: list[str]) -> None:
     from dqmc.cli.trainings.sweeping import with_each_training
 
+    as_typed = cast(list[str], OmegaConf.to_container(config.hydra.overrides.task, resolve=False))
     try:
         with logged_warnings():
-            config.hydra.overrides.task = with_each_training(list(config.hydra.overrides.task), config, earlier)
+            config.hydra.overrides.task = with_each_training(as_typed, config, earlier)
     except (DqmcError, OSError) as error:  # Hydra would turn it into a warning, and go on
         fail(str(explain(error)))
 

@@ -341,3 +341,28 @@ def test_a_sweeps_folder_gives_the_trainings_on_this_data(commands, refused):
     commands.here("evaluate", "-m", *job, "checkpoint=both", "hydra.sweep.dir=sweep")
     assert [row["mean"] for row in comparison(commands, "sweep")["rows"]] == pytest.approx([5], abs=0.1)
     assert "was a.npy, and now it is b.npy" in refused("evaluate", *job, "checkpoint=both/0")
+
+
+def test_overrides_with_interpolations_reach_each_job_as_they_were_typed(commands):
+    folders = ["hydra.sweep.dir=sweep", "hydra.sweep.subdir=${hydra.job.override_dirname}"]
+    keys = ["checkpoint=trained", "training.seed=0", "n=32,64", "replicates=${n}", "estimator=plain"]
+    commands.here("evaluate", "-m", *keys, "logger=[csv,none]", *folders)
+    rows = [row for row in comparison(commands, "sweep")["rows"] if "slope" in row]
+    assert sorted((row["network.width"], row["n"], row["replicates"]) for row in rows) == [
+        (width, n, n) for width in (8, 16) for n in (32, 64)
+    ]
+
+
+def test_a_replaced_class_gets_its_own_name(commands):
+    chosen(commands, "sampler=lhs", "sampler._target_=dqmc.samplers.IID", folder="out")
+    assert commands.results("out")["provenance"]["choices"]["sampler"] == "iid"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("launcher", ["local", "submitit_local"])
+def test_other_processes_know_a_saved_config_and_a_list_of_loggers(commands, launcher):
+    chosen(commands, "network.width=8", folder="out")
+    saved = ["--config-path", "out/.hydra", "--config-name", "config", "logger=[csv,tensorboard]"]
+    commands.run("evaluate", "-m", *saved, f"hydra/launcher={launcher}", "sampler=iid,lhs", "hydra.sweep.dir=sweep")
+    assert [Path(each["run"]["folder"]).name for each in comparison(commands, "sweep")["trainings"]] == ["1"]
+    assert {"metrics.csv", "lightning_logs"} <= {path.name for path in commands.folder.glob("sweep/1/*")}

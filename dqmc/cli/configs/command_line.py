@@ -9,6 +9,7 @@ from hydra.core.config_store import ConfigStore
 from hydra.main import get_args_parser
 
 from dqmc.cli.configs.shipped import CONFIGS, SHORTHANDS, groups, options, read_yaml
+from dqmc.errors import DqmcError
 
 SAVED = "saved_config"
 SWEEP_CALLBACK = "++hydra.callbacks.sweep_folder._target_=dqmc.cli.sweep.RememberSweep"
@@ -53,6 +54,8 @@ def _for_own_primary(kind: str, parsed: Namespace) -> list[str]:
 
 def _primary_flags(kind: str, parsed: Namespace) -> list[str]:
     if (primary := _own_primary(kind, parsed)) is None:
+        if parsed.config_path is not None and not Path(parsed.config_path).is_dir() and "://" not in parsed.config_path:
+            raise DqmcError(f"There is no folder {parsed.config_path}. Give --config-path that of a saved config.")
         return []
     if _is_saved(content := read_yaml(primary)):
         ConfigStore.instance().store(SAVED, _laid_over_shared(kind, content, parsed.overrides))

@@ -24,7 +24,8 @@ ABSENT = {"optimizer": "adam", "lr_scheduler": "default", "callbacks": "default"
 
 def job_from(kind: str, config: DictConfig) -> Job:
     context = cast(DictConfig, HydraConfig.get())
-    overrides = [*context.overrides.task, *context.overrides.hydra]
+    as_typed = _container(context.overrides)  # reading them one by one would resolve their interpolations
+    overrides = [*as_typed["task"], *as_typed["hydra"]]
     own_folders, is_saved = _own_folders(context), context.job.config_name == SAVED
     is_all_ours = not (own_folders or is_saved) and "logger" in context.runtime.choices  # a list is not recorded
     files = [] if is_all_ours else merged_files(context.job.config_name, overrides)
@@ -109,10 +110,15 @@ def _check_keys(config: dict[str, Any], given: Given, references: dict[str, set[
 
 
 def _choices(config: dict[str, Any], recorded: DictConfig) -> dict[str, str]:
-    """The option of each group. Hydra records none for a saved config, or for a list of options."""
+    """The option of each group. Hydra records none for a saved config or a list, and a `_target_` may be replaced."""
     choices = {str(group): option for group, option in recorded.items() if option and "/" not in str(group)}
-    parts = {group: config[group] for group in shipped.groups() if isinstance(config.get(group), dict)}
-    return {group: shipped.option_name(group, part) for group, part in parts.items() if group not in choices} | choices
+    for group in shipped.groups():
+        part, option = config.get(group), shipped.options(group).get(choices.get(group, ""))
+        if isinstance(part, dict):
+            is_replaced = option is not None and option.get("_target_") != part.get("_target_")
+            if group not in choices or is_replaced:
+                choices[group] = shipped.option_name(group, part)
+    return choices
 
 
 def _anchored(node: Any, home: Path, key: str = "") -> Any:
@@ -129,14 +135,16 @@ def _sweep_job_name(context: DictConfig, folder: Path) -> str:
     record, parser = folder / "multirun.yaml", OverridesParser.create()
     command_line = shipped.read_yaml(record)["hydra"]["overrides"]["task"] if record.exists() else []
     fixed = {each.key_or_group for each in parser.parse_overrides(command_line) if not each.is_sweep_override()}
-    overrides = list(context.overrides.task)
+    overrides = _container(context.overrides)["task"]
     varied = [override for override in overrides if parser.parse_override(override).key_or_group not in fixed]
     return " ".join(varied or overrides) or "default"
 
 
 def _hydra_files(raw: dict[str, Any], context: DictConfig) -> dict[str, Any]:
     """What Hydra would save in .hydra, unless the user has told it where to, or not to."""
-    if context.output_subdir is not None or any("hydra.output_subdir" in each for each in context.overrides.hydra):
-        return {}
     settings = _container(context)
+    if context.output_subdir is not None or any(
+        "hydra.output_subdir" in each for each in settings["overrides"]["hydra"]
+    ):
+        return {}
     return {"config": raw, "hydra": {"hydra": settings}, "overrides": settings["overrides"]["task"]}
