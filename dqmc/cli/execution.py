@@ -38,6 +38,8 @@ def execute(job: Job) -> float | None:
         if rank is None and hardware.ranks > 1:
             return _supervise(dataclasses.replace(job, slot=hardware.slot), hardware.ranks, threads)
         torch.set_num_threads(threads)
+        if rank is not None:
+            ranks.export_ranks()  # the local rank says which card is this process's
         if (choose := getattr(torch.get_device_module(hardware.kind), "set_device", None)) is not None:
             choose(hardware.device())  # so that a user's own "cuda" means this job's card
         with _recording_mistakes(job):

@@ -72,8 +72,6 @@ def joined(hardware: Hardware, rank: int | None) -> Iterator[World]:
     if rank is None:
         yield World()
         return
-    if "RANK" not in os.environ:
-        _export_slurm_ranks()
     os.environ["NODE_RANK"] = str(rank // hardware.processes)
     # Objects travel by gloo, which notices a rank that has gone; NCCL would wait for it.
     backend = "cpu:gloo,cuda:nccl" if hardware.kind == "cuda" else "gloo"
@@ -105,7 +103,10 @@ def _meeting(rank: int, size: int) -> distributed.Store:
     return store
 
 
-def _export_slurm_ranks() -> None:
+def export_ranks() -> None:
+    """Set the variables that torchrun sets, if it was SLURM that started this rank."""
+    if "RANK" in os.environ:
+        return
     env, address = os.environ, "127.0.0.1"
     if env.get("SLURM_STEP_NUM_NODES", env["SLURM_NNODES"]) != "1":
         from lightning.fabric.plugins.environments import SLURMEnvironment

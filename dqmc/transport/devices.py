@@ -1,5 +1,6 @@
 """What differs between devices: float64, memory, and the price of reading a value back."""
 
+from contextlib import suppress
 from functools import cache
 
 import torch
@@ -54,3 +55,16 @@ def lay_out_for(network: nn.Module, device: torch.device) -> nn.Module:
     if (arrange := getattr(network, "lay_out_for", None)) is not None:
         arrange(device)
     return network
+
+
+def accelerators_in_use() -> set[torch.device]:
+    """The current card, if this process has used one. Asking must not start CUDA in a program that runs on the CPU."""
+    kind = None
+    with suppress(RuntimeError):  # torch 2.6 raises where there is none
+        kind = torch.accelerator.current_accelerator()
+    if kind is None:
+        return set()
+    module = torch.get_device_module(kind)
+    if not getattr(module, "is_initialized", module.is_available)():
+        return set()
+    return {torch.device(kind.type, getattr(module, "current_device", lambda: 0)())}

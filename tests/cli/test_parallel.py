@@ -1,6 +1,7 @@
 import os
 import signal
 import socket
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -120,3 +121,16 @@ def test_one_ranks_failure_ends_the_others_with_its_message(commands, fault):
     ranks[1].communicate(timeout=60)
     assert all(rank.returncode for rank in ranks)
     assert {"raises": "Rank 1 failed. KeyError: 'no such layer'", "killed": "Rank 1 was killed"}[fault] in output
+
+
+def test_a_slurm_task_knows_its_local_rank_before_it_chooses_its_card(commands, monkeypatch):
+    task = {"PROCID": "1", "LOCALID": "1", "STEP_NUM_TASKS": "2", "NNODES": "1", "JOB_ID": "7"}
+
+    def choose(device):
+        raise SystemExit(str(device))
+
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "set_device", choose)
+    in_the_task = patch.dict(os.environ, {f"SLURM_{name}": value for name, value in task.items()})
+    with in_the_task, pytest.raises(SystemExit, match="cuda:1"):
+        commands.here("evaluate", "trainer=gpu", "trainer.devices=2")

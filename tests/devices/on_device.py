@@ -279,3 +279,32 @@ def test_the_u_net_is_channels_last_on_a_cpu_only():
         dqmc.networks.UNet((1, 4, 4), channels_last=True, **options),
     )
     assert [layout(free, "cpu"), layout(free, DEVICE), layout(forced, DEVICE)] == [False, True, False]
+
+
+def test_the_first_trial_seeds_the_devices_generator_and_puts_it_back():
+    module = torch.get_device_module(DEVICE)
+    torch.zeros(1, device=DEVICE)
+    before, stories = module.get_rng_state(DEVICE).clone(), []
+    for device in ("cpu", DEVICE):
+        model = dqmc.from_sampler(lambda n, on=device: torch.randn(n, 3, device=on) + 0.1 * torch.rand(n, 3, device=on))
+        stories.append(dqmc.estimate(lambda x: x.sum(1), model, **SMALL).noise)
+    assert stories[0] == stories[1]
+    assert torch.equal(module.get_rng_state(DEVICE), before)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda model: dqmc.estimate(lambda x: x, model, control_steps=2, n=64, replicates=4),
+        lambda model: dqmc.tail(lambda x: x, model, probability=1e-4, n=16, replicates=4, gradient=True).threshold(),
+    ],
+    ids=["levels", "shifts"],
+)
+def test_levels_and_shifts_under_a_default_device(call):
+    def walk(n, steps):
+        return sum(torch.randn(n) for _ in range(steps)) / steps**0.5
+
+    here = call(dqmc.from_sampler(walk, steps=4))
+    with torch.device(DEVICE):
+        there = call(dqmc.from_sampler(walk, steps=4))
+    torch.testing.assert_close(there.value, here.value, **CLOSE)

@@ -118,7 +118,11 @@ def _routes(judge: Judge, goal: Goal, states: States, sizes: dict[int, int]) -> 
     def by_draw(vectors: Tensor) -> Directions:
         return dict(zip(sizes, vectors.split(list(sizes.values()), 1), strict=True))
 
-    length = 3.0 if goal.probability is None else -ndtri(torch.tensor(goal.probability, dtype=torch.float64)).item()
+    length = (
+        3.0
+        if goal.probability is None
+        else -ndtri(torch.tensor(goal.probability, dtype=torch.float64, device=CPU)).item()
+    )
     sums, eye = torch.zeros(SCOUTS, sum(sizes.values()), device=CPU), torch.eye(SCOUTS, device=CPU).double()
     for number in range(ROUNDS):
         found = judge.values(partial(_gradients, judge.integrand, sizes), states)

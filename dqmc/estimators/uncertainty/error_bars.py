@@ -224,7 +224,7 @@ def mode_distances(values: Tensor, parts: int = 10) -> Tensor:
         first, later = (rising.gather(0, (ties + more).clamp(max=len(values) - 1))[0] for more in (0, NEIGHBOURS))
         is_apart = (ties[0] >= size) & (ISOLATION * first > later - first)
         distances = torch.maximum(distances, is_apart * rising.sum(0) / (len(values) - ties[0]).clamp(min=1))
-    edges = ordered[torch.linspace(0, len(values) - 1, parts + 1).long()]
+    edges = ordered[torch.linspace(0, len(values) - 1, parts + 1, device=values.device).long()]
     widths = edges.diff(dim=0)
     for valley in range(2, parts - 2):
         (left, i), (right, j) = widths[:valley].min(0), widths[valley + 1 :].min(0)

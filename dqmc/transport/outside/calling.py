@@ -10,6 +10,7 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError
 from dqmc.samplers.streams import integer_seed, torch_generator
+from dqmc.transport.devices import accelerators_in_use
 from dqmc.transport.labels import Labels, unlabelled
 from dqmc.transport.noise import Noise
 from dqmc.transport.outside.answering import (
@@ -59,7 +60,8 @@ class Caller:
     ) -> Call:
         """Unless it is heard `in_full`, listening pauses inside the modules that have drawn nothing so far."""
         mode, has_gradients = Answering(noise, rule), self.needs_gradients or noise.is_differentiable
-        with seeded(noise.seed, self.devices), torch.inference_mode(False), torch.set_grad_enabled(has_gradients):
+        devices = self.devices or accelerators_in_use()  # before the first call, the model's own are not known
+        with seeded(noise.seed, devices), torch.inference_mode(False), torch.set_grad_enabled(has_gradients):
             with counting_others(noise), listening(mode, self.modules, math.inf if in_full else 0):
                 output = self._output(n, arguments, steps)
             outside = {state: name for name, state in other_states().items() if state}
