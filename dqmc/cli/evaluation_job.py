@@ -103,10 +103,10 @@ class Evaluation:
 
     def choose_training(self, begun_with: str | None) -> Training:
         """The first rank chooses for all, since another training may finish at any moment."""
-        match, chosen = TaskMatch(self.config, self.task), None
-        if self.context.is_first_rank:
-            chosen = chosen_training(match, Wanted.by(self.job, self.task), begun_with)
-        training: Training = self.context.world.gather(chosen)[0]
+        match = TaskMatch(self.config, self.task)
+        training = self.context.world.by_first_rank(
+            lambda: chosen_training(match, Wanted.by(self.job, self.task), begun_with)
+        )
         match.check(training, self.plan.estimator.weighted)
         return training
 
@@ -128,8 +128,8 @@ class Evaluation:
     def run_after(self, training: Training, tracker: Tracker) -> float | None:
         """Evaluate what this job has trained. It has checked that the model names no classes but the job's own."""
         model = self.load(training, trust=True)
+        self.check_earlier_one(model.digest)
         if self.context.is_first_rank:
-            self.check_earlier_one(model.digest)
             write_settings(self.store.folder, self.settings(model.digest))
         self.context.world.barrier()
         return self.run(model, training, tracker)

@@ -11,11 +11,11 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from torch import distributed
 
@@ -31,6 +31,7 @@ PATIENCE = timedelta(days=7)
 JOIN_SECONDS, JOIN_VARIABLE = 180, "DQMC_JOIN_SECONDS"
 GRACE_SECONDS = 5
 FIRST_PORT, PORTS = 17000, 12000
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,18 @@ class World:
 
     def barrier(self) -> None:
         self.gather(None)
+
+    def by_first_rank(self, work: Callable[[], T]) -> T:
+        """Its result on every rank, or its refusal: the others would else wait for it until they are made to stop."""
+        result, refusal = None, None
+        try:
+            result = work() if self.rank == 0 else None
+        except DqmcError as error:
+            refusal = error
+        result, refusal = self.gather((result, refusal))[0]
+        if refusal is not None:
+            raise refusal
+        return cast(T, result)
 
 
 def launched_rank(hardware: Hardware) -> int | None:

@@ -102,7 +102,7 @@ class DiffusionModule(LightningModule):
     def configure_optimizers(self) -> Any:
         optimizer = self.optimization.make_optimizer(self.network.parameters(), self.recipe.learning_rate)
         if not self.optimization.lr_scheduler:
-            return {"optimizer": optimizer}
+            return optimizer
         scheduler = self.optimization.make_scheduler(optimizer, self.total_steps, self.scheduler_period)
         # Lightning counts partial batches, and the whole training is one of its epochs.
         timing = {"interval": "step", "frequency": self.scheduler_period * self.recipe.accumulate}

@@ -163,7 +163,7 @@ def outcome(home, calls, capfd, kind, arguments):
     for path in folder.rglob("results.json"):
         results = json.loads(path.read_text())
         done["results"] = results["rows"], results["summary"].get("stopped_by")
-        done["title"] = re.findall(r"^\w+(?=.*95%)", out, re.MULTILINE)
+        done["title"] = re.findall(r"^\w+(?=.*intervals in brackets)", out, re.MULTILINE)
     for path in folder.rglob("last.ckpt"):
         content = read_checkpoint(path)
         weights = b"".join(weight.numpy().tobytes() for weight in content["weights"].values())
@@ -217,5 +217,6 @@ def test_each_key_takes_effect_or_is_named(name, home, calls, capfd):
             if not message.startswith("Error: "):
                 faults[key] = f"crashes: {message}"
         elif bool(names(message, key)) == (after != before):
-            faults[key] = "has an effect, and is said to have none" if after != before else "is ignored in silence"
+            effects = {part: (before.get(part), after[part]) for part in after if after[part] != before.get(part)}
+            faults[key] = f"is said to have no effect, and changes {effects}" if effects else "is ignored in silence"
     assert faults == {}
