@@ -8,7 +8,7 @@ from typing import Any, cast
 from hydra.experimental.callback import Callback
 from omegaconf import OmegaConf
 
-from dqmc.cli.configs.shipped import read_yaml
+from dqmc.cli.configs.composed import sweep_overrides
 from dqmc.cli.messages import explain, fail, logged_warnings
 from dqmc.errors import DqmcError
 from dqmc.files import write_text
@@ -41,9 +41,7 @@ class RememberSweep(Callback):
         take_refusals(folder)  # those of a sweep that was killed
         record = folder / "multirun.yaml"
         if command == "evaluate":
-            _give_each_training_a_job(
-                config, read_yaml(record)["hydra"]["overrides"]["task"] if record.exists() else []
-            )
+            _give_each_training_a_job(config, earlier=sweep_overrides(folder))
         _started.append(_Started(folder, record.read_text() if record.exists() else None, _statuses(folder)))
 
 

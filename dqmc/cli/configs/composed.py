@@ -101,7 +101,7 @@ def _reached(key: str, references: dict[str, set[str]]) -> list[str]:
 
 def _check_keys(config: dict[str, Any], given: Given, references: dict[str, set[str]]) -> None:
     """A key of the user's own may hold a value for others to interpolate. Without that, it is likely a typing error."""
-    known = {*shipped.default_values(), *shipped.groups()}
+    known = shipped.top_level_keys()
     for key in sorted(config.keys() - known):
         is_referenced = any(is_within(name, [key]) for names in references.values() for name in names)
         is_typed, hint = any(is_within(typed, [key]) for typed in given.typed), suggestion(key, known)
@@ -130,10 +130,15 @@ def _anchored(node: Any, home: Path, key: str = "") -> Any:
     return str(home / Path(str(node)).expanduser()) if key in PATH_KEYS and node is not None else node
 
 
+def sweep_overrides(folder: Path) -> list[str]:
+    """The command line that Hydra recorded in a sweep's folder. Not every sweeper does."""
+    record = folder / "multirun.yaml"
+    return shipped.read_yaml(record)["hydra"]["overrides"]["task"] if record.exists() else []
+
+
 def _sweep_job_name(context: DictConfig, folder: Path) -> str:
     """This job's overrides of the keys that the sweep varies."""
-    record, parser = folder / "multirun.yaml", OverridesParser.create()
-    command_line = shipped.read_yaml(record)["hydra"]["overrides"]["task"] if record.exists() else []
+    command_line, parser = sweep_overrides(folder), OverridesParser.create()
     fixed = {each.key_or_group for each in parser.parse_overrides(command_line) if not each.is_sweep_override()}
     overrides = _container(context.overrides)["task"]
     varied = [override for override in overrides if parser.parse_override(override).key_or_group not in fixed]

@@ -34,6 +34,10 @@ def default_values() -> dict[str, Any]:
     return {key: value for key, value in _shared().items() if key not in ("defaults", "hydra")}
 
 
+def top_level_keys() -> set[str]:
+    return {*default_values(), *groups()}
+
+
 @cache
 def options(group: str) -> dict[str, dict[str, Any]]:
     """Each option's values, with those of the option that it extends."""
@@ -63,7 +67,7 @@ def option_name(group: str, part: dict[str, Any] | None) -> str:
 
 def all_keys() -> set[str]:
     """Every key that some choice of options has, for suggestions."""
-    found = {*default_values(), *flatten(default_values()), *groups(), *SHORTHANDS}
+    found = {*top_level_keys(), *flatten(default_values()), *SHORTHANDS}
     for group in groups():
         for option in options(group).values():
             found |= flatten(option, f"{group}.").keys()

@@ -47,7 +47,7 @@ def _unused(given: dict[str, list[str]], reasons: Reasons) -> Reasons:
 
 
 def by_any_job(job: Job, task: Task) -> Reasons:
-    known = {*shipped.default_values(), *shipped.groups()}
+    known = shipped.top_level_keys()
     reasons = because("dqmc has no such key, and no other key refers to it", job.config.keys() - known)
     reasons["data_dir"] = "this task does not keep its data there"
     reasons["tags"] = "only wandb takes tags"

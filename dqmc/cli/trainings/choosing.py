@@ -35,15 +35,16 @@ def chosen_training(match: TaskMatch, wanted: Wanted, begun_with: str | None) ->
     else:
         fitting = [Training.read(given)]
 
+    closest = _closest(fitting, wanted)
     if begun_with is not None and (training := _with_hash(fitting, begun_with)):
         log.info(f"Going on with the checkpoint that this evaluation began with: {training.checkpoint}")
     elif given is None:
-        training = _closest(fitting, wanted)[0]
-        fits = " that fits the config" if wanted.required or len(_closest(fitting, wanted)) < len(fitting) else ""
+        training = closest[0]
+        fits = " that fits the config" if wanted.required or len(closest) < len(fitting) else ""
         log.info(f"Using the newest finished training of {config['model']}{fits}: {training.checkpoint}")
-        _note_others(training, _closest(fitting, wanted), wanted)
+        _note_others(training, closest, wanted)
     else:
-        training = lowest_loss(_closest(fitting, wanted), match.task.seed_draws_validation)
+        training = lowest_loss(closest, match.task.seed_draws_validation)
     _warn_of_misfits(training, wanted)
     return training
 
@@ -107,7 +108,7 @@ def _closest(trainings: list[Training], wanted: Wanted) -> list[Training]:
 
 
 def _with_hash(trainings: list[Training], digest: str) -> Training | None:
-    versions = (version for training in trainings for version in [training, *training.earlier()])
+    versions = (version for training in trainings for version in training.versions())
     return next((version for version in versions if file_hash(version.checkpoint) == digest), None)
 
 

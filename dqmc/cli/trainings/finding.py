@@ -49,7 +49,7 @@ def with_earlier_lengths(trainings: list[Training], keys: Iterable[str]) -> list
     """What a training was before it was made longer is only offered where one of the `keys` asks for a length."""
     if set(keys).isdisjoint(LENGTH_KEYS):
         return trainings
-    return [version for training in trainings for version in [training, *training.earlier()]]
+    return [version for training in trainings for version in training.versions()]
 
 
 def below(folder: Path) -> list[Training]:

@@ -96,6 +96,9 @@ class Training:
         paths = self.checkpoint.parent.glob(f"{EARLIER}*/best.ckpt")
         return [Training.read(path) for path in reversed(in_natural_order(paths))]
 
+    def versions(self) -> list["Training"]:
+        return [self, *self.earlier()]
+
     def run(self) -> dict[str, Any]:
         """Where it was trained, and the name and the id of its wandb run, as far as they are known."""
         if self.run_folder is None:
