@@ -9,8 +9,8 @@ import torch
 import dqmc
 from benchmarks.measuring import Line, side_by_side
 from dqmc.networks import UNet
+from dqmc.precision import has_native_bfloat16
 from dqmc.transport import DDIM, DiscreteVP, FlowTransport
-from dqmc.transport.precision import has_native_bfloat16
 
 SHAPE = (5, 128, 64)
 

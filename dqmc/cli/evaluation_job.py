@@ -25,6 +25,7 @@ from dqmc.cli.trainings.wanted import Wanted
 from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.estimators.plan import AutomaticSampler, Plan
 from dqmc.files import file_hash
+from dqmc.precision import uses_bfloat16
 from dqmc.reporting.report import build_report
 from dqmc.reporting.results import NAME, Run
 from dqmc.reporting.series import decisive_settings
@@ -36,7 +37,6 @@ from dqmc.studies.study import Study
 from dqmc.tasks import Task
 from dqmc.tasks.task import OwnModel
 from dqmc.training.checkpoint import load
-from dqmc.transport.precision import uses_bfloat16
 
 log = logging.getLogger(__name__)
 

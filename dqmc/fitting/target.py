@@ -8,12 +8,12 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError, first_line
 from dqmc.estimators.integrands.densities import Density, checked_densities
+from dqmc.precision import full_precision
 from dqmc.progress import advance
 from dqmc.transfers import CPU
 from dqmc.transport.boundary import locate, unvalidated_distributions
 from dqmc.transport.coordinates import Box
 from dqmc.transport.devices import is_out_of_memory
-from dqmc.transport.precision import full_precision
 
 BATCH = 4096
 FAR_OUT = 5.0

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from dqmc.errors import DqmcError, DqmcWarning, check_choice, first_line
+from dqmc.precision import uses_bfloat16
 from dqmc.samplers import as_shape
 from dqmc.samplers.points import Device
 from dqmc.transfers import CPU, to_host, upload
@@ -22,7 +23,6 @@ from dqmc.transport.diffusion import PREDICTIONS, Diffusion
 from dqmc.transport.jacobians import linearized, value_and_jacobian
 from dqmc.transport.maps import TracingTransport
 from dqmc.transport.noise import Noise
-from dqmc.transport.precision import uses_bfloat16
 from dqmc.transport.schedules import ContinuousVP, Schedule
 from dqmc.transport.solvers import Euler, Solver, as_solver
 from dqmc.transport.traits import NO_DENSITY, Traced, Traits

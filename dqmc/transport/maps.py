@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
+from dqmc.precision import full_precision
 from dqmc.samplers import as_shape
 from dqmc.samplers.points import Device
 from dqmc.transfers import to_host, upload
@@ -18,7 +19,6 @@ from dqmc.transport.devices import widest_float, with_index
 from dqmc.transport.jacobians import value_and_jacobian
 from dqmc.transport.model import Transport
 from dqmc.transport.noise import Noise
-from dqmc.transport.precision import full_precision
 from dqmc.transport.traits import NO_DENSITY, Traced, Traits, TraitsChanged
 
 

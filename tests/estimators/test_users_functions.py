@@ -10,8 +10,8 @@ import torch
 from torch import nn
 
 import dqmc
+from dqmc.precision import full_precision
 from dqmc.transport import Euler, FlowTransport
-from dqmc.transport.precision import full_precision
 from tests.exact import random_mlp, standard_normal
 
 pytestmark = pytest.mark.filterwarnings("error::dqmc.DqmcWarning")

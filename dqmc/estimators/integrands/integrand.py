@@ -10,6 +10,7 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError, FoldError
 from dqmc.estimators.integrands.densities import Density, LogProb, checked_densities, with_stand_ins
+from dqmc.precision import full_precision
 from dqmc.progress import advance
 from dqmc.transfers import CPU, to_host, upload
 from dqmc.transport import Base, Gaussian, Transport
@@ -19,7 +20,6 @@ from dqmc.transport.labels import Named
 from dqmc.transport.maps import folded_steps
 from dqmc.transport.noise import STANDARD, EvenNoise, Noise, RotatedNoise, WidenedNoise
 from dqmc.transport.parameters import OfParameters
-from dqmc.transport.precision import full_precision
 from dqmc.transport.rotation import Rotation
 from dqmc.transport.traits import invertible, stepped
 
