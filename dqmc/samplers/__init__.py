@@ -1,6 +1,5 @@
 """Seeds to points in the unit cube."""
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -9,9 +8,12 @@ from torch import Tensor
 from dqmc.errors import DqmcError, as_plain, check_choice, check_integer
 from dqmc.samplers.automatic import Automatic
 from dqmc.samplers.controls import IID, Antithetic
+from dqmc.samplers.cosine import Cosine
 from dqmc.samplers.latin import LatinHypercube
 from dqmc.samplers.lattice import Lattice
+from dqmc.samplers.mirrored import UNMIRRORED, Mirrored
 from dqmc.samplers.points import Device, PointSet, Sampler
+from dqmc.samplers.randomization import Randomization
 from dqmc.samplers.sobol import BlockedSobol, Sobol, sobol_net
 from dqmc.samplers.streams import Seed, fresh_seed
 
@@ -19,24 +21,17 @@ __all__ = [
     "IID",
     "Antithetic",
     "BlockedSobol",
+    "Cosine",
     "LatinHypercube",
     "Lattice",
+    "Mirrored",
     "PointSet",
     "Sampler",
     "Sobol",
     "sobol_net",
 ]
 
-# Within one block, BlockedSobol gives exactly the points of Sobol, so the name "sobol" works in any dimension.
-NAMED: dict[str, Sampler] = {
-    "auto": Automatic(),
-    "iid": IID(),
-    "sobol": BlockedSobol(),
-    "blocked": BlockedSobol(),
-    "lattice": Lattice(),
-    "lhs": LatinHypercube(),
-    "antithetic": Antithetic(),
-}
+NAMED: dict[str, Sampler] = {"auto": Automatic(), **UNMIRRORED, "antithetic": Antithetic(), "mirrored": Mirrored()}
 
 
 def as_sampler(sampler: str | Sampler) -> Sampler:
@@ -88,5 +83,5 @@ def randn(
         raise DqmcError("Give either seed= or generator=, not both.")
     seed = fresh_seed(generator) if seed is None or generator is not None else seed
     device = torch.get_default_device() if device is None else device
-    points = as_sampler(sampler).points(n, math.prod(sizes), seed, device)
-    return points.normal(dtype=dtype or torch.get_default_dtype()).view(n, *sizes)
+    points = Randomization(as_sampler(sampler), check_integer("n", n), seed)
+    return points.normal(0, sizes, range(n), torch.device(device), dtype or torch.get_default_dtype()).view(n, *sizes)

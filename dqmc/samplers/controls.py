@@ -19,9 +19,20 @@ class IndependentPoints(PointSet):
         return random_words(self.seed, start * self.dim, stop * self.dim, self.device).view(-1, self.dim)
 
 
-class MirroredPoints(IndependentPoints):
+def pairs_in(n: int) -> int:
+    """The last point of an odd number has no partner."""
+    return (n + 1) // 2
+
+
+class MirroredPoints(PointSet):
+    """Row 2 i is row i of `half`, and row 2 i + 1 is 1 - u, whose normals are its negatives."""
+
+    def __init__(self, n: int, half: PointSet) -> None:
+        super().__init__(n, half.dim, half.device)
+        self.half = half
+
     def cells(self, start: int, stop: int) -> Tensor:
-        half = super().cells(start // 2, (stop + 1) // 2)
+        half = self.half.cells(start // 2, pairs_in(stop))
         return torch.stack([half, ~half], dim=1).flatten(0, 1)[start % 2 :][: stop - start]
 
 
@@ -42,4 +53,4 @@ class Antithetic(BuiltIn):
     extensible: ClassVar[bool] = True
 
     def points(self, n: int, dim: int, seed: Seed, device: Device = "cpu") -> PointSet:
-        return MirroredPoints(n, dim, seed, device)
+        return MirroredPoints(n, IndependentPoints(n, dim, seed, device))

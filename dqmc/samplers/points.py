@@ -12,10 +12,16 @@ from dqmc.errors import DqmcError, check_integer
 from dqmc.samplers.streams import Seed
 
 Device = torch.device | str
+# Of one point's draw. A number is the length of a flat one.
+DrawShape = int | tuple[int, ...]
 
 # On a CPU a tile and its temporaries stay in the L2 cache; elsewhere kernel launches cost more than memory.
 CPU_TILE_VALUES = 2**19
 ACCELERATOR_TILE_VALUES = 2**24
+
+
+def size_of(shape: DrawShape) -> int:
+    return shape if isinstance(shape, int) else math.prod(shape)
 
 
 class PointSet(ABC):

@@ -5,11 +5,14 @@ import warnings
 import torch
 from torch import Tensor
 
-from dqmc.errors import DqmcWarning
+from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.samplers.automatic import Automatic
-from dqmc.samplers.controls import IID, Antithetic, IndependentPoints
-from dqmc.samplers.points import PointSet, Sampler
-from dqmc.samplers.streams import CALLS, LATER_DRAWS, ROW_ORDER, Seed, spawn, torch_generator
+from dqmc.samplers.controls import IID, Antithetic, IndependentPoints, MirroredPoints, pairs_in
+from dqmc.samplers.cosine import Cosine, low_frequencies
+from dqmc.samplers.mirrored import Mirrored, unmirrored
+from dqmc.samplers.points import DrawShape, PointSet, Sampler, size_of
+from dqmc.samplers.simplex import SimplexPoints
+from dqmc.samplers.streams import CALLS, LATER_DRAWS, LEADING, ROW_ORDER, Seed, spawn, torch_generator
 from dqmc.transfers import upload
 
 SHUFFLED_ROWS = 256
@@ -46,8 +49,8 @@ class Randomization:
 
     def __init__(self, sampler: Sampler, n: int, stream: Seed, smallest: int | None = None) -> None:
         self.sampler, self.n, self.stream, self.smallest = sampler, n, stream, smallest or n
-        self.later = sampler.for_added_noise() if isinstance(sampler, Automatic) else sampler
         self._latents: dict[tuple[int, torch.device], PointSet] = {}
+        self._leading: Randomization | None = None
 
     def thinned(self, factor: int, stream: Seed) -> "Randomization":
         """Independent sets with `factor` times fewer rows."""
@@ -61,20 +64,58 @@ class Randomization:
         if size == 1:
             return self
         calls, stream = -(-self.n // size), spawn(self.stream, CALLS, size, offset)
-        latin = Automatic(0, max(self.smallest // size, min(calls, FEWEST_CALLS)))
-        return Randomization(self.sampler if isinstance(self.sampler, IID | Antithetic) else latin, calls, stream)
+        smallest = max(self.smallest // size, min(calls, FEWEST_CALLS))
+        sampler: Sampler = Automatic(0, smallest)
+        if isinstance(self.sampler, IID | Antithetic):
+            sampler = self.sampler
+        elif isinstance(self.sampler, Mirrored):
+            sampler = Mirrored(Automatic(0, pairs_in(smallest)))
+        return Randomization(sampler, calls, stream)
+
+    def normal(self, draw: int, shape: DrawShape, rows: range, device: torch.device, dtype: torch.dtype) -> Tensor:
+        """Those rows of a draw, as standard normals (rows, dim)."""
+        if not dtype.is_floating_point:
+            raise DqmcError(f"Normals need a floating-point dtype, not {dtype}.")
+        points, cosine = self.points(draw, size_of(shape), device), unmirrored(self.sampler)
+        if not isinstance(cosine, Cosine):
+            return points.normal(rows.start, rows.stop, dtype)
+        basis = low_frequencies(shape, cosine.leading)
+        leading = self._leading_set(cosine).points(draw, basis.count, device)
+        wide = torch.promote_types(dtype, torch.float32)
+        z, w = (each.normal(rows.start, rows.stop, wide) for each in (points, leading))
+        return basis.replaced(z, w).to(dtype)
+
+    def _leading_set(self, cosine: Cosine) -> "Randomization":
+        if self._leading is None:
+            if isinstance(self.sampler, Mirrored):
+                net: Sampler = Mirrored(cosine.leading_sampler(pairs_in(self.smallest)))
+            else:
+                net = cosine.leading_sampler(self.smallest)
+            self._leading = Randomization(net, self.n, spawn(self.stream, LEADING), self.smallest)
+        return self._leading
 
     def points(self, draw: int, dim: int, device: torch.device) -> PointSet:
+        if draw:
+            return self._new_points(draw, dim, device)
+        if (dim, device) not in self._latents:
+            self._latents[dim, device] = self._new_points(0, dim, device)
+        return self._latents[dim, device]
+
+    def _new_points(self, draw: int, dim: int, device: torch.device) -> PointSet:
+        sampler = Automatic(0, self.smallest) if isinstance(self.sampler, Cosine) else self.sampler
+        if isinstance(sampler, Mirrored):
+            half = Randomization(sampler.of, pairs_in(self.n), self.stream, pairs_in(self.smallest))
+            return MirroredPoints(self.n, half.points(draw, dim, device))
         if draw == 0:
-            if (dim, device) not in self._latents:
-                self._latents[dim, device] = self.sampler.points(self.n, dim, self.stream, device)
-            return self._latents[dim, device]
+            return sampler.points(self.n, dim, self.stream, device)
+        sampler = sampler.for_added_noise() if isinstance(sampler, Automatic) else sampler
         stream = spawn(self.stream, LATER_DRAWS, draw, dim)  # two levels may ask for one draw in two sizes
         if self.n & (self.n - 1):
             with warnings.catch_warnings(action="ignore", category=DqmcWarning):  # the latent's set has said it
-                points = self.later.points(self.n, dim, stream, device)
+                points = sampler.points(self.n, dim, stream, device)
         else:
-            points = self.later.points(self.n, dim, stream, device)
-        if isinstance(points, IndependentPoints):  # its rows are in a random order already, or in pairs that must stay
+            points = sampler.points(self.n, dim, stream, device)
+        # These have no order of rows that two draws would share, or have pairs that must stay.
+        if isinstance(points, IndependentPoints | SimplexPoints | MirroredPoints):
             return points
         return ShuffledPoints(points, min(self.smallest, SHUFFLED_ROWS), spawn(stream, ROW_ORDER))

@@ -14,6 +14,7 @@ from dqmc.estimators.driver import Driver, Kept, Record, Runner, Term
 from dqmc.estimators.estimation import prepare, run_plan
 from dqmc.estimators.integrands.integrand import Evaluated, Integrand
 from dqmc.estimators.plan import Plan
+from dqmc.samplers.points import DrawShape
 from dqmc.studies.calibration import calibration, kept_points
 from dqmc.studies.fields import MEAN, size_of_bias
 from dqmc.studies.study import run_summary
@@ -35,6 +36,7 @@ class _AllContexts(Transport):
     def __init__(self, models: list[Transport]) -> None:
         self.models, first = models, models[0]
         self.latent_shape, self.latent_dtype, self.device = first.latent_shape, first.latent_dtype, first.device
+        self.rhythm = first.rhythm
 
     @property
     def traits(self) -> Traits:
@@ -70,7 +72,7 @@ def means_from_members(
     transport: Any, plan: Plan, contexts: list[Any], shown: int, leads: tuple[float, ...], runner: Runner
 ) -> Ensembles:
     model = transport.given(contexts[0].condition)
-    tuned = prepare(Integrand(None, model), plan)
+    tuned = prepare(Integrand(None, model), plan, runner)
     driver = driver_for(tuned.integrand, plan, runner)
     # One batch outside the clock pays for kernel selection and compilation.
     warm_up = range(min(driver.batch_size(), plan.n))
@@ -87,8 +89,10 @@ def means_from_members(
     summary = {
         "seconds_per_context": {scope: total / (len(contexts) * plan.replicates) for scope, total in seconds.items()},
         "seconds": seconds["full"],
-        "cost": plan.n * plan.replicates * transport.cost,
-        "network_calls": plan.n * plan.replicates * transport.calls_per_sample(),
+        # These are for one context, and all contexts share the pilot.
+        "cost": plan.n * plan.replicates * transport.cost + tuned.cost // len(contexts),
+        "network_calls": plan.n * plan.replicates * transport.calls_per_sample() + tuned.network_calls // len(contexts),
+        "pilot_evaluations": tuned.evaluations,
         "latent": tuned.description,
     }
     if plan.replicates > 1 and all("kept" in record for record in records):
@@ -105,12 +109,12 @@ class _BankedNoise(DerivedNoise):
         super().__init__(noise)
         self.clock, self.bank = clock, bank
 
-    def draw(self, number: int, dim: int, device: torch.device, dtype: torch.dtype) -> Tensor:
-        key = number, dim, self.rows, getattr(self.seed, "spawn_key", None)
+    def draw(self, number: int, shape: DrawShape, device: torch.device, dtype: torch.dtype) -> Tensor:
+        key = number, shape, self.rows, getattr(self.seed, "spawn_key", None)
         if key in self.bank:
             return self.bank[key].clone()
         with self.clock.running():
-            drawn = self.noise.draw(number, dim, device, dtype)
+            drawn = self.noise.draw(number, shape, device, dtype)
         if not number and (len(self.bank) + 1) * drawn.numel() <= BANK_VALUES:
             self.bank[key] = drawn.clone()
         return drawn

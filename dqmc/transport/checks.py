@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
+from dqmc.samplers.points import DrawShape
 from dqmc.transfers import CPU
 from dqmc.transport.boundary import WRONG_FORM
 from dqmc.transport.noise import DerivedNoise, Noise
@@ -86,8 +87,8 @@ class _LastMember(DerivedNoise):
         super().__init__(noise)
         self.rows, self.members, self.tally, self.nudge = 1, 1, Counter(), nudge
 
-    def draw(self, number: int, dim: int, device: torch.device, dtype: torch.dtype) -> Tensor:
-        return self.noise.draw(number, dim, device, dtype)[-1:] * (1 + self.nudge)
+    def draw(self, number: int, shape: DrawShape, device: torch.device, dtype: torch.dtype) -> Tensor:
+        return self.noise.draw(number, shape, device, dtype)[-1:] * (1 + self.nudge)
 
 
 def differs_alone(generate: Callable[[Noise], Tensor], noise: Noise, samples: Tensor) -> bool:

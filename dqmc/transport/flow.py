@@ -200,7 +200,7 @@ class FlowTransport(TracingTransport):
 
         def fresh_noise(like: Tensor) -> Tensor:
             noise.tally[noise.source] += like.numel()
-            return noise.draw(next(numbers), like[0].numel(), like.device, like.dtype).view(like.shape)
+            return noise.draw(next(numbers), tuple(like.shape[1:]), like.device, like.dtype).view(like.shape)
 
         z = fresh_noise(torch.empty(noise.rows, *self.latent_shape, device=self.device, dtype=self.latent_dtype))
         with torch.set_grad_enabled(noise.is_differentiable):

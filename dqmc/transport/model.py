@@ -10,7 +10,7 @@ from dqmc.precision import full_precision
 from dqmc.transfers import upload
 from dqmc.transport.checks import check_log_det, check_rows
 from dqmc.transport.labels import Labels
-from dqmc.transport.noise import Noise
+from dqmc.transport.noise import Noise, Rhythm
 from dqmc.transport.parameters import Parameters
 from dqmc.transport.released import Released
 from dqmc.transport.traits import invertible
@@ -33,10 +33,17 @@ class Transport(Released):
     labels: Labels | None = None
     # How much wider than N(0, I) the latents should be, by default, when there are weights.
     base_width: float = 1.0
+    # Of its draws, if it adds noise.
+    rhythm: Rhythm = Rhythm()
 
     @property
     def dim(self) -> int:
         return math.prod(self.latent_shape)
+
+    @property
+    def draw_shape(self) -> tuple[int, ...]:
+        """Of one sample's largest draw."""
+        return self.latent_shape
 
     @property
     def cost(self) -> int:
@@ -53,7 +60,7 @@ class Transport(Released):
 
     def generate(self, noise: Noise) -> Tensor:
         """Samples whose latent, and any noise added later, come from `noise`."""
-        z = noise.draw(0, self.dim * noise.members // noise.rows, self.device, self.latent_dtype)
+        z = noise.draw(0, (noise.members // noise.rows, *self.latent_shape), self.device, self.latent_dtype)
         return (self.push if noise.is_differentiable else self)(z.view(-1, *self.latent_shape))
 
     def verify(self, weighted: bool, batch_size: int) -> None:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from dqmc.samplers import IID
 from dqmc.samplers.automatic import Automatic
+from dqmc.samplers.points import DrawShape, size_of
 from dqmc.samplers.randomization import Randomization
 from dqmc.samplers.streams import LATER_DRAWS, UNSPREAD, Seed, spawn
 from dqmc.transport.bases import Base, Gaussian
@@ -17,6 +18,7 @@ from dqmc.transport.rotation import Rotation
 
 STANDARD = Gaussian()
 SPREAD = "spread"
+INDEPENDENT = "independent points"
 # Draws from this number on are never a model's own.
 BRIDGES = 2**30
 
@@ -40,8 +42,8 @@ class Noise(ABC):
         self.tally: Counter[str] = Counter()
 
     @abstractmethod
-    def draw(self, number: int, dim: int, device: torch.device, dtype: torch.dtype) -> Tensor:
-        """(rows, dim)."""
+    def draw(self, number: int, shape: DrawShape, device: torch.device, dtype: torch.dtype) -> Tensor:
+        """(rows, dim), flat. `shape` is that of one point's draw, and tells where its low frequencies lie."""
 
 
 class DerivedNoise(Noise):
@@ -59,8 +61,8 @@ class EvenNoise(Noise):
         super().__init__(stop - start, spawn(randomization.stream, UNSPREAD, start))
         self.randomization, self.start, self.stop = randomization, start, stop
 
-    def draw(self, number: int, dim: int, device: torch.device, dtype: torch.dtype) -> Tensor:
-        return self.randomization.points(number, dim, device).normal(self.start, self.stop, dtype)
+    def draw(self, number: int, shape: DrawShape, device: torch.device, dtype: torch.dtype) -> Tensor:
+        return self.randomization.normal(number, shape, range(self.start, self.stop), device, dtype)
 
 
 class CallNoise(EvenNoise):
@@ -84,15 +86,16 @@ class InterleavedNoise(Noise):
         super().__init__(stop - start, spawn(randomizations[0].stream, UNSPREAD, start))
         self.randomizations, self.start, self.stop = randomizations, start, stop
 
-    def draw(self, number: int, dim: int, device: torch.device, dtype: torch.dtype) -> Tensor:
-        count, one = len(self.randomizations), self.randomizations[0]
+    def draw(self, number: int, shape: DrawShape, device: torch.device, dtype: torch.dtype) -> Tensor:
+        count, one, dim = len(self.randomizations), self.randomizations[0], size_of(shape)
         first, last = self.start // count, -(-self.stop // count)
         if number:
             sampler = one.sampler if isinstance(one.sampler, IID) else Automatic(0, one.smallest)
-            sets = [sampler.points(one.n, count * dim, spawn(one.stream, LATER_DRAWS, number, dim), device)]
+            points = sampler.points(one.n, count * dim, spawn(one.stream, LATER_DRAWS, number, dim), device)
+            rows = points.normal(first, last, dtype)
         else:
-            sets = [each.points(0, dim, device) for each in self.randomizations]
-        rows = torch.cat([points.normal(first, last, dtype) for points in sets], 1)
+            latents = [each.normal(0, shape, range(first, last), device, dtype) for each in self.randomizations]
+            rows = torch.cat(latents, 1)
         return rows.view(-1, dim)[self.start % count :][: self.rows]
 
 
@@ -103,10 +106,11 @@ class WidenedNoise(DerivedNoise):
         super().__init__(noise)
         self.even, self.base = noise, base
 
-    def draw(self, number: int, dim: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+    def draw(self, number: int, shape: DrawShape, device: torch.device, dtype: torch.dtype) -> Tensor:
         if number:
-            return self.noise.draw(number, dim, device, dtype)
-        z = self.base.draw(self.even.randomization.points(0, dim, device), self.even.start, self.even.stop, dtype)
+            return self.noise.draw(number, shape, device, dtype)
+        points = self.even.randomization.points(0, size_of(shape), device)
+        z = self.base.draw(points, self.even.start, self.even.stop, dtype)
         self.log_weight = STANDARD.log_prob(z) - self.base.log_prob(z)
         return z
 
@@ -118,8 +122,8 @@ class RotatedNoise(DerivedNoise):
         super().__init__(noise)
         self.rotation = rotation
 
-    def draw(self, number: int, dim: int, device: torch.device, dtype: torch.dtype) -> Tensor:
-        z, self.log_weight = self.noise.draw(number, dim, device, dtype), self.noise.log_weight
+    def draw(self, number: int, shape: DrawShape, device: torch.device, dtype: torch.dtype) -> Tensor:
+        z, self.log_weight = self.noise.draw(number, shape, device, dtype), self.noise.log_weight
         return z if number else self.rotation(z.view(self.members, -1)).view_as(z)
 
 
@@ -142,16 +146,16 @@ class CoarseNoise(DerivedNoise):
         super().__init__(noise)
         self.fine_steps, self.steps, self.rhythm = fine_steps, steps, rhythm
 
-    def draw(self, number: int, dim: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+    def draw(self, number: int, shape: DrawShape, device: torch.device, dtype: torch.dtype) -> Tensor:
         leading, per_step = self.rhythm
         if number < leading or not per_step:
-            return self.noise.draw(number, dim, device, dtype)
+            return self.noise.draw(number, shape, device, dtype)
         step, slot = divmod(number - leading, per_step)
         (first, before), (last, after) = (divmod(edge * self.fine_steps, self.steps) for edge in (step, step + 1))
 
         def fine(index: int, offset: int = 0) -> Tensor:
             wide = torch.promote_types(dtype, torch.float32)
-            return self.noise.draw(offset + leading + index * per_step + slot, dim, device, wide)
+            return self.noise.draw(offset + leading + index * per_step + slot, shape, device, wide)
 
         def opening(index: int, share: float) -> Tensor | float:
             """The path's increment over the first `share` of a fine step."""
@@ -175,5 +179,7 @@ class NoiseShare(NamedTuple):
         return cls(share, tuple(sorted(others)))
 
     def __str__(self) -> str:
+        if self.unspread == (INDEPENDENT,):
+            return "independent noise"
         amount = "part" if self.share is None else f"{min(self.share, 0.99) if self.unspread else self.share:.0%}"
         return f"{amount} of the noise spread" + f" (not spread: {', '.join(self.unspread)})" * bool(self.unspread)

@@ -14,7 +14,6 @@ from dqmc.transport.traits import FIXED_STEPS, NO_DENSITY, Traced, Traits
 FIELDS = {
     "solver_steps": "steps",
     "adds_noise": "adds_noise",
-    "rhythm": "rhythm",
     "sample_bytes": "sample_bytes",
     "batch_limit": "batch_limit",
     "members_interact": "interacts",

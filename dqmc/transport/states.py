@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from dqmc.precision import full_precision
 from dqmc.samplers.pcg import shifted_right
+from dqmc.samplers.points import DrawShape, size_of
 from dqmc.samplers.streams import Seed, random_words, spawn
 from dqmc.transfers import CPU, upload
 from dqmc.transport.devices import chunk_values
@@ -112,8 +113,8 @@ class StateNoise(Noise):
         super().__init__(stop - start, spawn(seed, start))
         self.states = states[start:stop]
 
-    def draw(self, number: int, dim: int, device: torch.device, dtype: torch.dtype) -> Tensor:
-        return self.states.draw(number, dim, device, dtype)
+    def draw(self, number: int, shape: DrawShape, device: torch.device, dtype: torch.dtype) -> Tensor:
+        return self.states.draw(number, size_of(shape), device, dtype)
 
 
 class TracedNoise(DerivedNoise):
@@ -125,7 +126,8 @@ class TracedNoise(DerivedNoise):
         super().__init__(noise)
         self.leaves: dict[tuple[int, int], Tensor] = {}
 
-    def draw(self, number: int, dim: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+    def draw(self, number: int, shape: DrawShape, device: torch.device, dtype: torch.dtype) -> Tensor:
+        dim = size_of(shape)
         if (number, dim) not in self.leaves:
-            self.leaves[number, dim] = self.noise.draw(number, dim, device, dtype).requires_grad_()
+            self.leaves[number, dim] = self.noise.draw(number, shape, device, dtype).requires_grad_()
         return self.leaves[number, dim].clone()

@@ -1,12 +1,11 @@
 """What a model says of itself, and what only some models can do."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, cast
 
 from torch import Tensor
 
 from dqmc.errors import DqmcError
-from dqmc.transport.noise import Rhythm
 
 FIXED_STEPS = (
     "This transport has its own solver, whose step count is fixed. Leave out steps= and control_steps=, or write the "
@@ -23,7 +22,6 @@ NO_DENSITY = (
 class Traits:
     """
     steps             the solver's, if dqmc can change them
-    rhythm            of its draws, if it `adds_noise`
     sample_bytes      the size of one sample, as far as it is known before any is made
     batch_limit       the most samples that one call may make
     by_calls          its noise cannot be told apart by member, so a whole call is one point
@@ -33,7 +31,6 @@ class Traits:
 
     steps: int | None = None
     adds_noise: bool = False
-    rhythm: Rhythm = field(default_factory=Rhythm)
     sample_bytes: int = 0
     batch_limit: int | None = None
     by_calls: bool = False

@@ -28,7 +28,7 @@ class Difference:
     beside: bool = False
 
     def __call__(self, noise: Noise) -> Evaluated:
-        followed = CoarseNoise(noise, self.steps, self.coarser, self.integrand.transport.traits.rhythm)
+        followed = CoarseNoise(noise, self.steps, self.coarser, self.integrand.transport.rhythm)
         coarse, fine = self.integrand.at(self.coarser)(followed).values, self.integrand.at(self.steps)(noise)
         assert coarse is not None and fine.values is not None
         difference = fine.values.double() - coarse.double()

@@ -156,7 +156,7 @@ def _pilot(integrand: Integrand, plan: Plan) -> Record:
     levels: Levels = {}
     if len(ladder) > 1 and (measured or not is_free):
         transport, each = integrand.transport, (budget - cost) / plan.replicates
-        model = _Model(ladder, measured, plan, transport.traits.adds_noise and transport.traits.rhythm.per_step > 0)
+        model = _Model(ladder, measured, plan, transport.traits.adds_noise and transport.rhythm.per_step > 0)
         grown = partial(_next_size, plan.sampler, transport.dim)
         options = [_allocated(model, choice, each, grown) for choice in _choices(ladder, is_free)]
         affordable = [option for option in options if not is_free or plan.replicates * cost_of(option) <= budget - cost]

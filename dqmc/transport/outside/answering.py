@@ -95,8 +95,9 @@ class Answering(TorchFunctionMode):
         self.next_number += number == self.next_number
         parts = torch.view_as_real(like) if like.is_complex() else like
         dtype = torch.float64 if parts.dtype == torch.float64 else torch.float32
-        z = self.noise.draw(number, parts.numel() // (1 if axis == WHOLE else self.noise.rows), like.device, dtype)
-        z = z[0].view(parts.shape) if axis == WHOLE else z.view(parts.movedim(axis, 0).shape).movedim(0, axis)
+        shape = tuple(parts.shape if axis == WHOLE else parts.movedim(axis, 0).shape[1:])
+        z = self.noise.draw(number, shape, like.device, dtype).view(-1, *shape)
+        z = z[0] if axis == WHOLE else z.movedim(0, axis)
         return torch.view_as_complex(z.contiguous()) / math.sqrt(2) if like.is_complex() else z
 
 

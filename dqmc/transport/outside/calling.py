@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
+from dqmc.samplers.points import DrawShape, size_of
 from dqmc.samplers.streams import integer_seed, torch_generator
 from dqmc.transfers import upload
 from dqmc.transport.devices import cards_from_current
@@ -36,8 +37,8 @@ class TrialNoise(Noise):
         super().__init__(rows, seed)
         self.edit = edit
 
-    def draw(self, number: int, dim: int, device: torch.device, dtype: torch.dtype) -> Tensor:
-        z = torch.randn(self.rows, dim, generator=torch_generator(0, number), device="cpu", dtype=dtype)
+    def draw(self, number: int, shape: DrawShape, device: torch.device, dtype: torch.dtype) -> Tensor:
+        z = torch.randn(self.rows, size_of(shape), generator=torch_generator(0, number), device="cpu", dtype=dtype)
         return upload(self.edit(number, z), device)
 
 

@@ -2,8 +2,10 @@
 
 import copy
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -35,19 +37,24 @@ class _Known:
     """Shared by a transport's copies. For each step count: the number of draws, and the largest audited batch."""
 
     habits: Habits
+    trial_steps: int | None
+    full_steps: int | None
+    rhythm: Rhythm | None = None
     draws: dict[int | None, int] = field(default_factory=dict)
     audited: dict[int | None, int] = field(default_factory=dict)
 
 
 class SamplingFunctionTransport(Transport):
+    """`checked_samples` counts, for each step count, the samples that its trials and audits have made."""
+
     def __init__(
         self, function: Callable[..., Any], steps: int | None, batch_size: int | None, arguments: tuple[Any, ...] = ()
     ) -> None:
         self.function, self.arguments, self._caller = function, arguments, Caller(function)
+        self.checked_samples: Counter[int | None] = Counter()
         self.steps = steps and min(nearest_divisor(steps, TRIAL_STEPS), steps)
-        self._known = _Known(self._learn(batch_size))
+        self._known = _Known(self._learn(batch_size), self.steps, steps)
         first = self._known.habits.first
-        self._rhythm = self._learn_rhythm(first, steps)
         self.steps = steps
         self.latent_shape = (max([1, *(math.prod(shape) // len(first.samples) for shape in first.shapes)]),)
         self.latent_dtype = torch.float64 if first.samples.dtype == torch.float64 else torch.float32
@@ -59,26 +66,36 @@ class SamplingFunctionTransport(Transport):
         name = getattr(self.function, "__name__", type(self.function).__name__)
         return f"from_sampler({name}{f', steps={self.steps}' if self.steps else ''})"
 
-    def _call(self, n: int, noise: Noise, rule: AxisRule, in_full: bool = True) -> Call:
-        return self._caller(n, self.arguments, self.steps, noise, rule, in_full)
+    def _check_call(self, n: int, noise: Noise, rule: AxisRule) -> Call:
+        """A call whose samples are no part of any estimate."""
+        call = self._caller(n, self.arguments, self.steps, noise, rule)
+        self.checked_samples[self.steps] += n
+        return call
 
     def _learn(self, batch_size: int | None) -> Habits:
         """Code that fails may take gradients, as guidance does, or may make only one sample a call."""
         errors = []
         for limit, self._caller.needs_gradients in ((batch_size, False), (batch_size, True), (1, False), (1, True)):
             try:
-                return learn_habits(self._call, limit)
+                return learn_habits(self._check_call, limit)
             except WRONG_FORM as error:
                 if is_out_of_memory(error) or (isinstance(error, DqmcError) and "one row" not in str(error)):
                     raise
                 errors.append(error)
         raise errors[1]
 
-    def _learn_rhythm(self, first: Call, steps: int | None) -> Rhythm:
-        few = self.steps
+    @cached_property
+    def rhythm(self) -> Rhythm:  # type: ignore[override]
+        """It takes one more trial, so it is learned only if levels ask for it."""
+        if self._known.rhythm is None:
+            self._known.rhythm = self._learn_rhythm()
+        return self._known.rhythm
+
+    def _learn_rhythm(self) -> Rhythm:
+        first, few, steps = self._known.habits.first, self._known.trial_steps, self._known.full_steps
         if few is None or steps is None or (more := min(nearest_divisor(steps, 2 * few), steps)) <= few:
             return Rhythm()
-        draws = len(self.with_steps(more)._call(len(first.samples), TrialNoise(1, 0), whole).shapes)
+        draws = len(self.with_steps(more)._check_call(len(first.samples), TrialNoise(1, 0), whole).shapes)
         per_step = max(round((draws - len(first.shapes)) / (more - few)), 0)
         return Rhythm(max(len(first.shapes) - per_step * few, 1), per_step)
 
@@ -88,13 +105,24 @@ class SamplingFunctionTransport(Transport):
         return Traits(
             self.steps,
             adds_noise=True,
-            rhythm=self._rhythm,
             sample_bytes=habits.first.samples[0].nbytes,
             batch_limit=habits.batch_limit,
             by_calls=habits.patterns is None,
             interacts=habits.interacts,
             has_other_noise=habits.other_noise is not None,
         )
+
+    @property
+    def draw_shape(self) -> tuple[int, ...]:
+        habits = self._known.habits
+        shapes = [shape for _, shape in habits.patterns] if habits.patterns else habits.first.shapes
+        largest = max(sorted(shapes), key=math.prod, default=())
+        return largest[1:] if not habits.patterns and largest[:1] == (1,) else largest
+
+    @property
+    def trial_samples(self) -> Tensor | None:
+        """Those of the first trial, whose noise is fixed, if it ran at the model's own step count."""
+        return self._known.habits.first.samples if self._known.trial_steps == self.steps else None
 
     @property
     def has_private_noise(self) -> bool:
@@ -123,7 +151,7 @@ class SamplingFunctionTransport(Transport):
         known, habits, n = self._known, self._known.habits, noise.members
         rule = whole if habits.patterns is None else by_member(habits.patterns, n)
         # The first steps need not show every module that draws, so one real call at each step count is heard in full.
-        call = self._call(n, noise, rule, in_full=self.steps not in known.draws)
+        call = self._caller(n, self.arguments, self.steps, noise, rule, in_full=self.steps not in known.draws)
         usual = known.draws.setdefault(self.steps, len(call.shapes))
         if habits.patterns is not None and n > 1:
             if OTHER_LAYOUT in noise.tally or len(call.shapes) != usual:
@@ -138,7 +166,7 @@ class SamplingFunctionTransport(Transport):
 
     def _audit(self, noise: Noise, call: Call) -> None:
         def alone(own: Noise) -> Tensor:
-            again = self._call(1, own, whole)
+            again = self._check_call(1, own, whole)
             if len(again.shapes) != len(call.shapes):
                 self._spread_over_calls(interacts=False)
             return again.samples

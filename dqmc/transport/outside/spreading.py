@@ -7,10 +7,10 @@ from contextlib import ExitStack
 from typing import Any, Self
 
 from dqmc.errors import DqmcError, DqmcWarning, check_integer
-from dqmc.samplers import Sampler, as_sampler
+from dqmc.samplers import IID, Sampler, as_sampler
 from dqmc.samplers.randomization import Randomization
 from dqmc.samplers.streams import Seed, fresh_seed, spawn
-from dqmc.transport.noise import EvenNoise, NoiseShare
+from dqmc.transport.noise import INDEPENDENT, EvenNoise, NoiseShare
 from dqmc.transport.outside.answering import WHOLE, Answering, counting_others
 from dqmc.transport.outside.bypassing import listening
 
@@ -99,15 +99,19 @@ class spread:
                 f"A draw began with two axes of length {self.n}, and was not spread. Say which holds the members, "
             )
             warnings.warn(f"{message}as in dqmc.spread({self.n}, axis=0).", DqmcWarning, stacklevel=2)
-        elif kind is None and self.spread_share == 0:
+        elif kind is None and NoiseShare.of(self._tally).share == 0:
             message = f"No normal draw in the block had {self.n} rows, so nothing was spread. For code that makes one "
             warnings.warn(
                 f"{message}member a call, write `as members` and `for _ in members:`.", DqmcWarning, stacklevel=2
             )
 
     @property
+    def _share(self) -> NoiseShare:
+        return NoiseShare(0.0, (INDEPENDENT,)) if isinstance(self.sampler, IID) else NoiseShare.of(self._tally)
+
+    @property
     def spread_share(self) -> float | None:
-        return NoiseShare.of(self._tally).share
+        return self._share.share
 
     def __repr__(self) -> str:
-        return f"{self.n} members, {NoiseShare.of(self._tally)}"
+        return f"{self.n} members, {self._share}"
