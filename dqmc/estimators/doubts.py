@@ -42,8 +42,9 @@ def of_error_bar(result: Result, watched: int | None = None) -> list[str]:
     found = [result.doubt] if result.doubt else []
     if result.stderr is not None and (flat := as_float64(result.error).flatten()[:watched] == 0).any():
         which = f" in {int(flat.sum())} of f's {flat.numel()} components" * (flat.numel() > 1)
+        exact = "a constant, and for what is odd in the mirrored noise" if result.mirrored else "a constant"
         found.append(
-            f"All replicates agree exactly{which}, so the error bar is 0. That is right for a constant; if f marks a "
+            f"All replicates agree exactly{which}, so the error bar is 0. That is right for {exact}; if f marks a "
             f"rare event, none of the {result.n * result.replicates:,} points has met it: raise n."
         )
     return found

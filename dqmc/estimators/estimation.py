@@ -21,9 +21,10 @@ from dqmc.estimators.plan import DEFAULT_N, AutomaticBase, AutomaticSampler, Pla
 from dqmc.estimators.result import Result
 from dqmc.estimators.rules import Importance, Plain, SelfNormalized
 from dqmc.progress import showing_progress
-from dqmc.samplers import Sampler, as_sampler
+from dqmc.samplers import IID, Sampler, as_sampler
 from dqmc.transport import Base, FlowTransport, Solver, Transport, bases
 from dqmc.transport.maps import CallableTransport, from_callable
+from dqmc.transport.noise import INDEPENDENT
 from dqmc.transport.traits import stepped
 
 FIRST_N = 256
@@ -67,7 +68,8 @@ def estimate(
         n: Points in a replicate, best a power of two. The default is 4096; with a tolerance it is the first size, 256.
         replicates: Independent repeats, whose spread gives the error bar.
         seed: The same seed gives the same result.
-        sampler: The kind of points: "auto", "sobol", "lhs", "lattice", "antithetic", "iid", or an object.
+        sampler: The kind of points: "auto", "sobol", "lhs", "lattice", "cosine", "mirrored", "antithetic", "iid", or
+            an object. On images, "auto" spends a few pilot samples on choosing.
         base: The law of the latents, with weights: "auto", "gaussian", "wide", "logistic", "student_t", or an object.
         rotation: Turns the latent so that its important directions come first: "none", "gradient", "jacobian" or
             "auto". The default is "auto" with a density and "none" without.
@@ -181,7 +183,7 @@ def run_plan(
         for result in curve.results
     ]
     results[-1] = finished(results[-1].labelled(getattr(integrand.f, "labels", None)), tuned, curve.batch_size)
-    return Curve(results, curve.seconds + tuned.seconds, curve.batch_size, tuned.seconds)
+    return replace(curve, results=results, seconds=curve.seconds + tuned.seconds, pilot_seconds=tuned.seconds)
 
 
 def finished(result: Result, tuned: Tuned, batch_size: int) -> Result:
@@ -190,5 +192,7 @@ def finished(result: Result, tuned: Tuned, batch_size: int) -> Result:
     rung = getattr(model, "rung", None) if getattr(model, "reason", None) else None
     warn_of(getattr(model, "doubts", []))
     warn_of([*of_batches(model, batch_size, result.n), *doubts(result, plan.estimator, plan.watched, rung)])
+    if isinstance(plan.sampler, IID) and result.noise:
+        result = replace(result, spread_share=0.0, unspread=(INDEPENDENT,))
     words = tuned.description + f", over calls of {batch_size}" * model.traits.by_calls
     return replace(result, pilot_evaluations=tuned.evaluations, latent=words)

@@ -7,7 +7,8 @@ from dqmc.errors import DqmcError, check_choice, check_integer, check_positive, 
 from dqmc.estimators.result import Result, as_float64
 from dqmc.estimators.rules import Estimator
 from dqmc.estimators.uncertainty.error_bars import UNSEEN
-from dqmc.samplers import BlockedSobol, Sampler
+from dqmc.samplers import BlockedSobol, Cosine, Sampler
+from dqmc.samplers.mirrored import unmirrored
 from dqmc.transport import Base, Gaussian
 
 ROTATIONS = ("none", "gradient", "jacobian", "auto")
@@ -23,14 +24,18 @@ class AutomaticBase(Gaussian):
 
 @dataclass(frozen=True)
 class AutomaticSampler(BlockedSobol):
-    """Sobol' points in few dimensions and a Latin hypercube in many; a lattice if a pilot shows that it wins."""
+    """Sobol' points in few dimensions and a Latin hypercube in many.
+
+    A pilot may show that mirrored cosine points win, as on natural images, or with weights a lattice.
+    """
 
 
 @dataclass(frozen=True)
 class Plan:
     """With a tolerance, `n` is where the doubling starts and `max_n` is the budget of each replicate.
 
-    If only f's first `watched` components are the answer, the tolerance and the allowance are for those.
+    If only f's first `watched` components are the answer, the tolerance and the allowance are for those. The values
+    of the first `shown` samples are kept.
     """
 
     sampler: Sampler
@@ -47,6 +52,7 @@ class Plan:
     max_n: int = 2**18
     allow_folds: bool = False
     watched: int | None = None
+    shown: int = 0
 
     def __post_init__(self) -> None:
         make_fields_plain(self)
@@ -63,6 +69,11 @@ class Plan:
                 check_integer("control_steps", steps)
         if self.control_steps and self.estimator.weighted:
             raise DqmcError("With importance weights few steps are exact already. Leave out control_steps.")
+        if isinstance(unmirrored(self.sampler), Cosine) and (self.estimator.weighted or self.rotation != "none"):
+            raise DqmcError(
+                "Cosine points are for images, without importance weights or a rotation. Use sampler=sobol, or mirror "
+                'that: Mirrored("sobol") in Python, and sampler.of=sobol in a command.'
+            )
         if isinstance(self.control_steps, int) and self.n % POINTS_PER_CORRECTION:
             raise DqmcError(f"With control_steps, n must be a multiple of {POINTS_PER_CORRECTION}, not {self.n}.")
         for name in ("abs_tol", "rel_tol"):
@@ -92,5 +103,6 @@ class Plan:
         value, half_width = value[~value.isnan()], half_width[~value.isnan()]
         if not half_width.any():
             # No spread may mean that no point has met a rare event yet, so this stands in for its probability.
-            half_width = half_width.clamp(min=UNSEEN / (result.n * result.replicates))
+            separate_points = result.n * result.replicates / (2 if result.mirrored else 1)
+            half_width = half_width.clamp(min=UNSEEN / separate_points)
         return bool((half_width <= ((self.rel_tol or 0) * value.abs()).clamp(min=self.abs_tol or 0)).all())

@@ -32,6 +32,7 @@ class Result:
         cost: Solver steps times samples, pilots included. Where the steps are unknown, a sample counts 1.
         network_calls: The same in calls of the network, which Heun's steps make two of. Gains are at equal calls.
         latent: The points, base and rotation that were used, in words.
+        mirrored: Whether the points came in pairs z, -z.
         pilot_evaluations: The samples spent on choosing them, or on choosing levels.
         stopped_by: "tolerance" or "budget", when a tolerance chose n.
         names: The components' names, if f returned a dictionary.
@@ -84,6 +85,7 @@ class Result:
     doubt: str | None = None
     labels: Labels | None = None
     network_calls: int = 0
+    mirrored: bool = False
 
     @classmethod
     def of(

@@ -94,6 +94,7 @@ class Scores:
             rows = [row | {"baseline": found.get(_place(row))} for row in rows]
         summary = {"study": "scores", "cases": count, "members": plan.n * plan.replicates, "left_out": scores.left_out}
         summary |= {"latent": scores.run.latent, "noise": scores.run.noise or None, **costs(scores.run)}
+        summary["pilot_evaluations"] = scores.run.pilot_evaluations
         summary |= {"seconds": sum(record["seconds"] for record in records), "worth": scores.rows(scores.worth)}
         if output:
             summary["output"] = _merged(output, count, runner)

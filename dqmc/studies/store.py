@@ -24,8 +24,21 @@ class ReplicateStore:
     gather: Callable[[Any], list[Any]]
     progress: bool
 
+    @property
+    def holds_replicates(self) -> bool:
+        """Whether any work is saved that depends on the kind of points."""
+        return any(any(self.folder.glob(pattern)) for pattern in ("n[0-9]*.pt", "case-*.pt"))
+
+    def saved(self, stage: str) -> Record | None:
+        """The first record of a stage, if this rank can see it."""
+        path = self._path(stage, 0)
+        return self._read(path) if path.exists() else None
+
+    def _path(self, stage: str, index: int) -> Path:
+        return self.folder / f"{stage}-{index:04d}.pt"
+
     def __call__(self, stage: str, count: int, compute: Callable[[int], Record]) -> list[Record]:
-        paths = {index: self.folder / f"{stage}-{index:04d}.pt" for index in range(self.rank, count, self.ranks)}
+        paths = {index: self._path(stage, index) for index in range(self.rank, count, self.ranks)}
         records = {index: self._read(path) for index, path in paths.items() if path.exists()}
         show = self.progress and count > 1
         with progress_bar(f"Evaluating {stage}", len(paths), "piece", show, initial=len(records)) as bar:

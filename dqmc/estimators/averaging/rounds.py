@@ -14,6 +14,7 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from dqmc.estimators.averaging.summary import summarize
 from dqmc.estimators.averaging.sums import RunningSums, Sums, sums_in
@@ -23,6 +24,7 @@ from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.plan import POINTS_PER_CORRECTION, Plan
 from dqmc.estimators.result import Result
 from dqmc.samplers.automatic import Automatic
+from dqmc.samplers.mirrored import is_mirrored
 from dqmc.samplers.points import is_extensible
 from dqmc.samplers.randomization import Randomization
 from dqmc.samplers.streams import CORRECTION, Purpose, Seed, spawn
@@ -35,12 +37,16 @@ MAX_PIECES, MIN_PIECE = 16, 64
 
 @dataclass(frozen=True)
 class Curve:
-    """The result at each size, rising; the seconds that all replicates took together; and the size of a batch."""
+    """The result at each size, rising; the seconds that all replicates took together; and the size of a batch.
+
+    `first_values` are those of the samples that the plan wants shown, if it has one step count.
+    """
 
     results: list[Result]
     seconds: float
     batch_size: int
     pilot_seconds: float = 0.0
+    first_values: Tensor | None = None
 
 
 class Piece(NamedTuple):
@@ -142,6 +148,7 @@ def run_rounds(
     discarded: list[Levels] = []  # the rounds of a sampler whose points cannot be extended
     calls_per_sample = cache(integrand.transport.calls_per_sample)
     totals: dict[tuple[int, int, int], Sums] = {}
+    first_values = None
 
     def levels_at(size: int) -> Levels:
         if chosen:
@@ -149,13 +156,17 @@ def run_rounds(
         return fixed_levels(plan, integrand.transport.cost, size)
 
     def compute(jobs: list[list[Piece]], index: int) -> Record:
-        found = []
+        found: list[Sums] = []
+        record: Record = {}
         for piece in jobs[index]:
             counts = [end - piece.term.rows.start for end in piece.ends.values()]
-            new = partial(RunningSums, counts, plan.estimator.weighted, plan.watched)
+            is_first = index == 0 and not (found or results or plan.control_steps)
+            new = partial(RunningSums, counts, plan.estimator.weighted, plan.watched, plan.shown if is_first else 0)
             for kept in driver.accumulate(piece.term, new, on_device=True):
                 found += kept.noted
-        return {"sums": [vars(sums) for sums in found]}
+                if kept.first_values:
+                    record["first_values"] = torch.cat(kept.first_values)
+        return record | {"sums": [vars(sums) for sums in found]}
 
     while True:
         jobs = (
@@ -175,18 +186,19 @@ def run_rounds(
             for place, count, sums in zip(places, wanted, sums_in(record, wanted), strict=True):
                 totals[place] = sums if sums.count == count else totals.get(place, Sums()) + sums
             seconds += record["seconds"]
+            first_values = record.get("first_values", first_values)
         for size in sizes:
             levels = levels_at(size)
             terms = [[totals[steps, replicate, size] for replicate in range(plan.replicates)] for steps in levels]
-            result = replace(summarize(terms, plan.estimator, resolution, list(levels)), n=size)
+            result = summarize(terms, plan.estimator, resolution, list(levels), is_mirrored(plan.sampler))
             cost = plan.replicates * sum(map(cost_of, [*discarded, levels]))
             calls = plan.replicates * sum(calls_of(each, calls_per_sample) for each in [*discarded, levels])
-            result = replace(result, cost=cost, network_calls=calls)
+            result = replace(result, n=size, cost=cost, network_calls=calls)
             results.append(replace(result, levels=chosen and levels, step_bias=result.step_bias if chosen else {}))
         if plan.has_tolerance and ((met := plan.is_met_by(results[-1])) or 2 * sizes[-1] > plan.max_n):
             results[-1] = replace(results[-1], stopped_by="tolerance" if met else "budget")
         if results[-1].stopped_by or not plan.has_tolerance:
-            return Curve(results, seconds, driver.batch_size())
+            return Curve(results, seconds, driver.batch_size(), first_values=first_values)
         if not chosen and not is_extensible(plan.sampler):
             discarded.append(levels)
         sizes = [2 * sizes[-1]]

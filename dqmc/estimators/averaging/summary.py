@@ -23,7 +23,11 @@ CHUNK_VALUES = 2**20
 
 
 def summarize(
-    terms: Sequence[list[Sums]], estimator: Estimator, resolution: float, steps: Sequence[int] = ()
+    terms: Sequence[list[Sums]],
+    estimator: Estimator,
+    resolution: float,
+    steps: Sequence[int] = (),
+    mirrored: bool = False,
 ) -> Result:
     """The estimate is the sum of the terms' means. All but the first are differences between neighbouring `steps`.
 
@@ -48,7 +52,7 @@ def summarize(
     if values.isinf().any() or values.isnan().all() or (stderr is not None and stderr.isinf().any()):
         raise DqmcError("The estimate overflowed. Rescale f.")
     if estimator.weighted:
-        more |= _of_weights(pooled, mean_weights, first, resolution)
+        more |= _of_weights(pooled, mean_weights, first, resolution, mirrored)
         stderr = None if stderr is None else torch.maximum(stderr, resolution * value.abs())
     is_ratio = isinstance(estimator, SelfNormalized)
     log_unit = pooled.log_unit + math.log(mean_weights.mean()) if is_ratio else 0.0
@@ -62,10 +66,10 @@ def summarize(
     def result(values: Tensor, value: Tensor, stderr: Tensor | None, seen: list[Seen], **more: Any) -> Result:
         error, watched = stderr, len(seen[0].tail) if seen else 0
         if stderr is not None and seen:
-            error, bar = stderr.clone(), error_bar(stderr.flatten()[:watched], count, seen)
+            error, bar = stderr.clone(), error_bar(stderr.flatten()[:watched], count, seen, mirrored=mirrored)
             error.view(-1)[:watched] = bar.error
             more |= {"tail_index": bar.tail_index, "doubt": bar.doubt}
-        return Result.of(value, stderr, error, values, main[0].count, **more)
+        return Result.of(value, stderr, error, values, main[0].count, mirrored=mirrored, **more)
 
     biases = [-torch.stack(corrections[index:]).sum(0) for index in range(len(corrections))]
     more["step_bias"] = {
@@ -97,7 +101,9 @@ def _first(replicates: list[Sums], columns: slice) -> Tensor | None:
     return torch.cat([torch.cat([x[:, :2], x[:, 2:width][:, columns]], 1) for x in firsts]).double() if firsts else None
 
 
-def _of_weights(pooled: Sums, mean_weights: Tensor, first: Tensor | None, resolution: float) -> dict[str, Any]:
+def _of_weights(
+    pooled: Sums, mean_weights: Tensor, first: Tensor | None, resolution: float, mirrored: bool
+) -> dict[str, Any]:
     mean_weight, count = mean_weights.mean().item(), len(mean_weights)
     log_normalizer, error = pooled.log_unit + math.log(mean_weight), None
     if count > 1:
@@ -105,7 +111,7 @@ def _of_weights(pooled: Sums, mean_weights: Tensor, first: Tensor | None, resolu
         if first is not None and len(pooled.tail):
             largest, sampled = ((logs - log_normalizer).exp()[:, None] for logs in (pooled.tail, first[:, 0]))
             seen = Seen.of(pooled.count, count, torch.cat([largest, 0 * largest], 1), 1 + 0 * sampled, sampled)
-            stderr = error_bar(stderr, count, [_with_edge(seen, sampled, first[:, 0])]).error
+            stderr = error_bar(stderr, count, [_with_edge(seen, sampled, first[:, 0])], mirrored=mirrored).error
         error = max(stderr.item(), resolution * (1 + abs(log_normalizer)))
     return {
         "ess": pooled.ess,

@@ -120,15 +120,20 @@ class Sums:
 
 
 class RunningSums:
-    """The accumulator that keeps sums, and notes them when they have each of the rising `counts`."""
+    """The accumulator that keeps sums, and notes them when they have each of the rising `counts`.
 
-    def __init__(self, counts: Sequence[int], weighted: bool, watched: int | None) -> None:
-        self.counts, self.weighted, self.watched = counts, weighted, watched
-        self.sums, self.noted = Sums(), list[Sums]()
+    It also keeps the values of the first `shown` points.
+    """
+
+    def __init__(self, counts: Sequence[int], weighted: bool, watched: int | None, shown: int = 0) -> None:
+        self.counts, self.weighted, self.watched, self.shown = counts, weighted, watched, shown
+        self.sums, self.noted, self.first_values = Sums(), list[Sums](), list[Tensor]()
 
     def add(self, batch: Evaluated) -> None:
         start = self.sums.count
         stop = start + len(batch.log_weights)
+        if start < self.shown and batch.values is not None:
+            self.first_values.append(batch.values[: self.shown - start].to(torch.float32, copy=True))
         for end in [*(count for count in self.counts if start < count < stop), stop]:
             self.sums += Sums.of(batch.rows(self.sums.count - start, end - start), self.weighted, self.watched)
             self.noted += [self.sums] * (end in self.counts)

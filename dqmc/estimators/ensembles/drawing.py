@@ -22,6 +22,7 @@ from dqmc.estimators.integrands.integrand import Evaluated, Integrand
 from dqmc.estimators.plan import DEFAULT_N, Plan
 from dqmc.estimators.rules import Plain, SelfNormalized
 from dqmc.samplers import Sampler
+from dqmc.samplers.mirrored import is_mirrored
 from dqmc.transport import Base, Transport
 
 MEMORY_SHARE = 0.25
@@ -78,7 +79,8 @@ def ensemble(
             [replicate_points(tuned.plan, r) for r in range(plan.replicates)],
         )
         kept = driver.accumulate(Term(tuned.integrand, points, range(plan.n)), partial(_Members, plan))
-    run = summarize([[each.sums for each in kept]], estimator, torch.finfo(transport.latent_dtype).eps)
+    resolution, mirrored = torch.finfo(transport.latent_dtype).eps, is_mirrored(tuned.plan.sampler)
+    run = summarize([[each.sums for each in kept]], estimator, resolution, mirrored=mirrored)
     cost, calls = tuned.cost + count * transport.cost, tuned.network_calls + count * transport.calls_per_sample()
     run = finished(replace(run, cost=cost, network_calls=calls), tuned, driver.batch_size())
     # Members of zero weight take a living one's values, so that any f is defined at them.

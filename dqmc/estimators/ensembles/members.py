@@ -134,7 +134,8 @@ class Ensemble:
         more: dict[str, Any] = {"names": self.transport.names if f is None else None}
         if seen:
             are_squares = statistic in (statistics.variance, statistics.deviation)
-            error, more["tail_index"], more["doubt"] = error_bar(stderr, len(x), [Seen.joined(seen)], are_squares)
+            bar = error_bar(stderr, len(x), [Seen.joined(seen)], are_squares, self.run.mirrored)
+            error, more["tail_index"], more["doubt"] = bar
         result = self._result(Statistic(value, values, stderr, error=error), x.shape[2:], needed, missing, **more)
         warn_of(of_error_bar(result) if seen else [])
         return result.labelled(labels)
@@ -157,14 +158,15 @@ class Ensemble:
         """The value that this share of the members lie below, with Woodruff's (1952) error bar."""
         if isinstance(probability, bool) or not hasattr(probability, "__float__") or not 0 < probability < 1:
             raise DqmcError(f"A quantile takes one probability between 0 and 1, such as 0.9, not {probability!r}.")
-        beyond = min(probability, 1 - probability) / self._w.square().sum().item()
+        together = 2 if self.run.mirrored else 1  # both of a pair lie on the same side, if f is even
+        beyond = min(probability, 1 - probability) / self._w.square().sum().item() / together
         if beyond < FEW_BEYOND:
             message = (
                 f"Only about {beyond:.1g} members lie beyond the {probability:g} quantile, so it and its error bar"
             )
             enough = math.ceil(FEW_BEYOND / beyond * self._w.numel())
             warnings.warn(f"{message} may both be wrong. Draw {enough:,} members in all.", DqmcWarning, stacklevel=2)
-        return self._each(partial(statistics.quantile, probability=float(probability)), f)
+        return self._each(partial(statistics.quantile, probability=float(probability), together=together), f)
 
     def credible_interval(self, level: float = 0.9, f: Callable[[Any], Any] | None = None) -> tuple[Result, Result]:
         """The two quantiles that hold this share of the members between them, with equal shares outside."""

@@ -125,15 +125,18 @@ def quantile_function(x: Tensor, w: Tensor) -> Callable[[Tensor], Tensor]:
     return at
 
 
-def quantile(x: Tensor, w: Tensor, probability: float) -> Statistic:
-    """Woodruff's (1952) error bar: that of the share of members below the quantile, mapped through their quantiles."""
+def quantile(x: Tensor, w: Tensor, probability: float, together: int = 1) -> Statistic:
+    """Woodruff's (1952) error bar: that of the share of members below the quantile, mapped through their quantiles.
+
+    Members may cross the quantile `together` at a time.
+    """
     at, level = quantile_function(x, w), x.new_full(x.shape[2:], probability)
     value, count = at(level), len(x)
     below = (x <= value).double()
     share = jackknife(_with_each_left_out((w[..., None] * below).sum(1)) / _with_each_left_out(w.sum(1, keepdim=True)))
     if count < 2:
         return Statistic(value, value[None], share.stderr)
-    t, typical_weight = t_quantile(count), w.square().sum()
+    t, typical_weight = t_quantile(count), together * w.square().sum()
     reach = t * torch.hypot(share.stderr, typical_weight / 2)  # half a member is the correction for continuity
     down, up = value - at(level - reach), at(level + reach) - value
     slope = (down + up) / (2 * reach)

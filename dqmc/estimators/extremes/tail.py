@@ -18,6 +18,7 @@ from dqmc.estimators.extremes.splitting import split
 from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.rules import Plain
+from dqmc.samplers import IID
 from dqmc.transport import Transport
 
 # Fewer samples leave a stage too few chains.
@@ -87,7 +88,7 @@ def run_tail(
     score: Callable[[Any], Any], transport: Transport, goal: Goal, plan: Plan, gradient: bool, runner: Runner = run_here
 ) -> Tail:
     check_plan(plan)
-    integrand = prepare(Integrand(score, transport), replace(plan, rel_tol=None)).integrand
+    integrand = prepare(Integrand(score, transport), replace(plan, sampler=IID(), rel_tol=None)).integrand
     judge, reason = Judge(integrand, driver_for(integrand, plan, runner), plan), ""
     if gradient:
         try:

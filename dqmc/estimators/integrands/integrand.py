@@ -1,6 +1,7 @@
 """From noise to values: the base and the rotation, the model, and then f and the importance weight."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from dqmc.errors import DqmcError, FoldError
+from dqmc.errors import DqmcError, DqmcWarning, FoldError
 from dqmc.estimators.integrands.densities import Density, LogProb, checked_densities, with_stand_ins
 from dqmc.precision import full_precision
 from dqmc.progress import advance
@@ -27,6 +28,7 @@ BAD_SAMPLES = "The model produced NaN or infinite samples. Use more solver steps
 FICKLE_NAN = f"{BAD_SAMPLES} NaN is left out only where every sample has it, as on a land mask."
 # With fewer values a sample, copying them to the host costs less than the launches that would sum them on the device.
 FEWEST_FIELD_VALUES = 256
+NARROW_INTEGERS = (torch.uint8, torch.int8, torch.int16)
 
 
 class Evaluated(NamedTuple):
@@ -74,7 +76,22 @@ class Quantity(Named):
                 f"f returned shape {tuple(values.shape)} for {len(x)} samples: inside it, an (n, 1) tensor has "
                 "broadcast against an (n,) one. Squeeze the first."
             )
+        if x.dtype in NARROW_INTEGERS and self._differs_on_floats(x, values):
+            warnings.warn(
+                f"The samples are {x.dtype}, and f gives other values for the same numbers as floats. Such integers "
+                "wrap around in a product or a difference. Unless f needs them, return the samples as floats.",
+                DqmcWarning,
+                stacklevel=2,
+            )
         return values
+
+    def _differs_on_floats(self, x: Tensor, values: Tensor) -> bool:
+        try:
+            again = self(x.float())
+        except Exception:  # f needs integers
+            return False
+        again, values = again.cpu().double(), values.cpu().double()
+        return again.shape != values.shape or not torch.allclose(again, values, rtol=1e-3, atol=1e-6)
 
 
 @dataclass(frozen=True)

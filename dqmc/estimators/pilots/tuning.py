@@ -14,9 +14,10 @@ from dqmc.estimators.averaging.rounds import calls_of, cost_of, fixed_levels, ru
 from dqmc.estimators.driver import Record, Runner, run_here
 from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.pilots.directions import MAX_ROTATION_DIM, METHODS
+from dqmc.estimators.pilots.mirroring import Verdict, judge_mirroring, pilot_size
 from dqmc.estimators.plan import DEFAULT_N, AutomaticBase, AutomaticSampler, Plan
 from dqmc.estimators.result import as_float64
-from dqmc.samplers import IID, BlockedSobol, Lattice, lattice
+from dqmc.samplers import IID, BlockedSobol, Cosine, Lattice, Mirrored, lattice
 from dqmc.samplers.automatic import Automatic
 from dqmc.samplers.streams import Purpose, Seed, integer_seed, spawn
 from dqmc.transport import Gaussian, Transport
@@ -60,12 +61,35 @@ def tune(integrand: Integrand, plan: Plan, runner: Runner = run_here, smallest: 
         plan = replace(plan, rotation="none")
     choices = _choices(integrand, plan)
     if len(choices) == 1 and choices[0].rotation == "none":
-        return _apply(integrand, plan, choices[0], {}, smallest)
+        tuned = _apply(integrand, plan, choices[0], {}, smallest)
+        return _try_mirroring(tuned, runner) if isinstance(plan.sampler, AutomaticSampler) else tuned
     (record,) = runner("pilot", 1, lambda _: _pilot(integrand, plan, choices))
     tuned = _apply(integrand, plan, Choice(*record["choice"]), record["directions"], smallest)
     levels = fixed_levels(plan, integrand.transport.cost, record["evaluations"])
     tuned = replace(tuned, cost=cost_of(levels), network_calls=calls_of(levels, integrand.transport.calls_per_sample))
     return replace(tuned, evaluations=record["evaluations"], seconds=record["seconds"])
+
+
+def _try_mirroring(tuned: Tuned, runner: Runner) -> Tuned:
+    """In place of a Latin hypercube, images may get cosine points."""
+    integrand, plan, transport = tuned.integrand, tuned.plan, tuned.integrand.transport
+    is_latin = isinstance(plan.sampler, Automatic) and not plan.sampler.prefers_sobol(plan.n, transport.dim)
+    if not is_latin or plan.control_steps or not (size := pilot_size(transport, plan)):
+        return tuned
+
+    def pilot(_: int) -> Record:
+        if getattr(runner, "holds_replicates", False):  # a release without this pilot began the job
+            return {"verdict": list(Verdict()), "evaluations": 0, "seconds": 0.0}
+        started, verdict = time.perf_counter(), judge_mirroring(integrand, plan, size)
+        return {"verdict": list(verdict), "evaluations": size, "seconds": time.perf_counter() - started}
+
+    (record,) = runner("mirroring", 1, pilot)
+    verdict, evaluations = Verdict(*record["verdict"]), record["evaluations"]
+    if verdict.cosine:
+        plan = replace(plan, sampler=Mirrored(Cosine()) if verdict.mirrored else Cosine())
+    chosen = _apply(integrand, plan, Choice(), {})
+    cost, calls = evaluations * transport.cost, evaluations * transport.calls_per_sample()
+    return replace(chosen, evaluations=evaluations, seconds=record["seconds"], cost=cost, network_calls=calls)
 
 
 def _race_size(plan: Plan) -> int:
@@ -112,6 +136,8 @@ def _apply(
 
 
 def _in_words(plan: Plan, transport: Transport) -> str:
+    if isinstance(plan.sampler, Mirrored):
+        return f"mirrored {type(plan.sampler.of).__name__} points"
     if not isinstance(plan.sampler, Automatic):
         return f"{type(plan.sampler).__name__} points"
     if not plan.sampler.prefers_sobol(plan.n, transport.dim):

@@ -22,6 +22,7 @@ from dqmc.estimators.scores.case_sums import Scoring, checked_sums
 from dqmc.estimators.scores.cases import NO_CASES, Case, checked_cases
 from dqmc.estimators.scores.scorecard import Scores, Tally
 from dqmc.samplers import IID, Sampler
+from dqmc.samplers.mirrored import is_mirrored
 from dqmc.samplers.streams import Purpose, integer_seed, torch_generator
 from dqmc.transfers import CPU, all_to_host
 from dqmc.transport import Transport
@@ -48,7 +49,7 @@ class Scorer:
 
     def __init__(self, model: Any, condition: Any, plan: Plan, scoring: Scoring, runner: Runner = run_here) -> None:
         self.model, self.scoring = model, scoring
-        self.tuned = prepare(Integrand(None, model.given(condition)), plan)
+        self.tuned = prepare(Integrand(None, model.given(condition)), plan, runner)
         self.driver = driver_for(self.tuned.integrand, plan, runner)
 
     def forecast(self, number: int, case: Case) -> Forecast:
@@ -87,7 +88,9 @@ class Scorer:
         samples = tally.cases * plan.n * plan.replicates
         no_values = torch.zeros(plan.replicates, device=CPU)
         run = Result(math.nan, None, no_values, plan.n, spread_share=share, unspread=unspread)
-        run = replace(run, cost=samples * self.model.cost, network_calls=samples * self.model.calls_per_sample())
+        cost, calls = samples * self.model.cost, samples * self.model.calls_per_sample()
+        run = replace(run, cost=self.tuned.cost + cost, network_calls=self.tuned.network_calls + calls)
+        run = replace(run, mirrored=is_mirrored(plan.sampler))
         return Scores(tally, finished(run, self.tuned, self.driver.batch_size()))
 
 

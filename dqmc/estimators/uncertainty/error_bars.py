@@ -90,6 +90,10 @@ class Seen:
     def times(self, unit: Tensor) -> "Seen":
         return replace(self, **{name: getattr(self, name) * unit for name in ("tail", "jump", "spread", "bulk")})
 
+    def in_pairs(self) -> "Seen":
+        """For mirrored points. An even f has the same value at both of a pair, so only half of them are evidence."""
+        return replace(self, count=max(self.count // 2, 2), index_error=math.sqrt(2) * self.index_error)
+
     @property
     def swing(self) -> Tensor:
         """In a field, an event that a share s of the components have met has a Poisson mean of -log(1 - s) in the
@@ -144,9 +148,11 @@ class ErrorBar(NamedTuple):
     doubt: str | None = None
 
 
-def error_bar(stderr: Tensor, replicates: int, terms: Sequence[Seen], squared: bool = False) -> ErrorBar:
+def error_bar(
+    stderr: Tensor, replicates: int, terms: Sequence[Seen], squared: bool = False, mirrored: bool = False
+) -> ErrorBar:
     """For a sum of independent `terms`, whose first is the main one. `squared` says that they are squares."""
-    error = stderr.flatten()
+    error, terms = stderr.flatten(), [seen.in_pairs() if mirrored else seen for seen in terms]
     for seen in terms:
         error = with_unseen(error, replicates, seen.swing / seen.count)
     return ErrorBar(error.view_as(stderr), *_heavy_tail(terms[0], replicates, squared))
