@@ -90,3 +90,8 @@ def file_hash(path: StrPath, algorithm: str = "sha256") -> str:
 def in_natural_order(paths: Iterable[Path]) -> list[Path]:
     """With job 10 after job 9."""
     return sorted(paths, key=lambda path: re.sub(r"\d+", lambda number: number[0].zfill(20), str(path)))
+
+
+def is_hub_name(name: str, home: Path) -> bool:
+    """Whether it is `owner/model` on the Hugging Face Hub. A folder of that name in `home` wins."""
+    return bool(re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", name)) and not (home / name).exists()

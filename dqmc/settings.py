@@ -7,7 +7,7 @@ __all__: list[str] = []
 
 # Keys that later releases added, with the value that the earlier ones behaved as.
 ADDED = {"solver.eta": 0.0, "network.channels_last": None, "task.columns": None, "task.rung": "auto"}
-ADDED |= {"task.max_evaluations": None, "task.cases": None}
+ADDED |= {"task.max_evaluations": None, "task.cases": None, "task.revision": None}
 
 
 def flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:

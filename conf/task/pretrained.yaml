@@ -1,8 +1,9 @@
-# Give a sampling function, or a folder that a diffusers pipeline saved.
+# Give a sampling function, or a diffusers pipeline.
 _target_: dqmc.tasks.Pretrained
 sample: null               # module.function, called as sample(n); it gets the job's device if it has that argument
 cases: null                # module.function that yields (condition, truth); the model is then sample(n, condition)
-folder: null
+folder: null               # one that a pipeline saved, or a name on the Hugging Face Hub such as google/ddpm-cifar10-32
+revision: null             # of a model on the hub: a commit, a tag or a branch
 steps: null                # call sample(n, steps) with this many, which allows control_steps; a folder's default is 50
 arguments: {}              # further keywords, as in +task.arguments.eta=1.0
 scheduler: null            # for a folder: another diffusers scheduler, such as DDIMScheduler

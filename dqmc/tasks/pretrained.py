@@ -1,4 +1,4 @@
-"""A model that was trained elsewhere: a sampling function, or a folder that diffusers saved."""
+"""A model that was trained elsewhere: a sampling function, or a diffusers pipeline."""
 
 import functools
 import hashlib
@@ -12,15 +12,17 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from dqmc.errors import DqmcError, check_integer, first_line, optional_module
+from dqmc.errors import DqmcError, check_integer
 from dqmc.estimators.scores.cases import Cases
 from dqmc.files import file_hash
+from dqmc.tasks.hub import locate
+from dqmc.tasks.pipelines import load_pipeline, pipeline_transport
 from dqmc.tasks.quantities import imported, own_quantities
 from dqmc.tasks.task import ExpectationTask, OwnModel, Quantities
 from dqmc.training.batches import TrainingData
 from dqmc.transfers import CPU
 from dqmc.transport.devices import widest_float
-from dqmc.transport.outside.sampling import SamplingFunctionTransport, from_sampler
+from dqmc.transport.outside.sampling import SamplingFunctionTransport
 from dqmc.transport.parameters import Parameters
 
 # A sample of more values than this is reported as a field, and not value by value.
@@ -32,6 +34,7 @@ NOTHING_TO_TRAIN = "This task's model is trained already. Evaluate it, with eval
 class Pretrained(ExpectationTask):
     """`sample(n)`, or `sample(n, steps)` if `steps` is given; or the pipeline in `folder`. Both get `arguments` too.
 
+    `folder` may also be a name on the Hugging Face Hub, with a `revision`.
     With `cases`, a function that yields pairs (condition, truth), the model is `sample(n, condition)`.
     """
 
@@ -48,19 +51,23 @@ class Pretrained(ExpectationTask):
         names: Sequence[str] | None = None,
         exact: Sequence[float] | float | None = None,
         cases: Callable[..., Any] | str | None = None,
+        revision: str | None = None,
     ) -> None:
         if (sample is None) == (folder is None):
             raise DqmcError(
-                "Give either a function (task.sample=module.function) or a diffusers folder (task.folder=PATH)."
+                "Give either a function (task.sample=module.function) or a diffusers pipeline (task.folder=PATH, or "
+                "its name on the hub)."
             )
-        if scheduler is not None and folder is None:
-            raise DqmcError("task.scheduler replaces the scheduler of a diffusers folder. Leave it out.")
+        for name, value in (("scheduler", scheduler), ("revision", revision)):
+            if value is not None and folder is None:
+                raise DqmcError(f"task.{name} is for a diffusers pipeline, given as task.folder. Leave it out.")
         if cases is not None and folder is not None:
             raise DqmcError("task.cases needs a function sample(n, condition). Call the pipeline from task.sample.")
         self._cases, self._device, self._parameters = imported("cases", cases), CPU, cast(Parameters | None, None)
         self.sample, self.folder = sample, None if folder is None else Path(str(folder)).expanduser()
         self.steps = None if steps is None else check_integer("task.steps", steps)
-        self.arguments, self.scheduler = arguments or {}, scheduler
+        self.arguments, self.scheduler = arguments or {}, None if scheduler is None else str(scheduler)
+        self.revision = None if revision is None else str(revision)
         self.f, self.names, self.exact = imported("f", f), names, exact
 
     @property
@@ -80,9 +87,7 @@ class Pretrained(ExpectationTask):
 
     def own_model(self, device: torch.device, batch_size: int | None = None) -> OwnModel:
         if self.folder is not None:
-            pipeline = from_sampler(self._pipeline(self.folder, device), self.steps or PIPELINE_STEPS, batch_size)
-            files = sorted(path for path in self.folder.rglob("*") if path.is_file() and ".git" not in path.parts)
-            return OwnModel(pipeline, _digest(files), f"the diffusers pipeline in {self.folder}")
+            return self._pipeline(self.folder, device, batch_size)
         sample = imported("sample", self.sample)
         if not callable(sample):
             raise DqmcError(f"task.sample must be a function sample(n), not a {type(sample).__name__}.")
@@ -96,34 +101,15 @@ class Pretrained(ExpectationTask):
         name = getattr(function, "__qualname__", type(function).__name__)
         return OwnModel(transport, _digest([Path(source) for source in sources if source]), f"the function {name}")
 
-    def _pipeline(self, folder: Path, device: torch.device) -> Callable[[int, int], Tensor]:
-        if not (folder / "model_index.json").is_file():
-            raise DqmcError(f"{folder} has no model_index.json. Give a folder that a pipeline's save_pretrained wrote.")
-        diffusers = optional_module("diffusers", "diffusers")
-        diffusers.utils.logging.disable_progress_bar()
-        try:
-            pipeline = diffusers.DiffusionPipeline.from_pretrained(folder, local_files_only=True).to(device)
-            if self.scheduler is not None:
-                pipeline.scheduler = getattr(diffusers, self.scheduler).from_config(pipeline.scheduler.config)
-        except (OSError, ValueError, AttributeError) as error:
-            raise DqmcError(
-                f"Cannot load {folder}: {first_line(error)}. Check the folder and task.scheduler."
-            ) from error
-        pipeline.set_progress_bar_config(disable=True)
-        declared = inspect.signature(pipeline.__call__).parameters
-        size = next((name for name in ("batch_size", "num_images_per_prompt") if name in declared), None)
-        if size is None:
-            raise DqmcError(
-                f"{type(pipeline).__name__} has no batch size. Call it from a function, given as task.sample."
-            )
-
-        def sample(n: int, steps: int) -> Tensor:
-            options = {size: n, "num_inference_steps": steps, "output_type": "np"} | self.arguments
-            output = pipeline(**options)[0]
-            images = output if isinstance(output, Tensor) else torch.as_tensor(output, device=CPU)
-            return images.movedim(-1, 1) if images.ndim == 4 and options["output_type"] == "np" else images
-
-        return sample
+    def _pipeline(self, name: Path, device: torch.device, batch_size: int | None) -> OwnModel:
+        folder, revision = locate(name.as_posix(), self.revision)
+        pipeline, steps = load_pipeline(folder, device), self.steps or PIPELINE_STEPS
+        transport = pipeline_transport(pipeline, self.scheduler, steps, self.arguments, batch_size)
+        if revision is not None:  # other programs add files to the cache, so their hash would not last
+            digest = hashlib.sha256(revision.encode()).hexdigest()
+            return OwnModel(transport, digest, f"{name.as_posix()} at revision {revision}", revision)
+        files = sorted(path for path in folder.rglob("*") if path.is_file() and ".git" not in path.parts)
+        return OwnModel(transport, _digest(files), f"the diffusers pipeline in {folder}")
 
     def quantities(self, example: Tensor) -> Quantities:
         is_field = example[0].numel() > MAX_LISTED

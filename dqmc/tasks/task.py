@@ -18,11 +18,15 @@ from dqmc.transport.devices import has_float64
 
 
 class OwnModel(NamedTuple):
-    """`digest` changes when the model does, so that saved work on another one is not taken up."""
+    """`digest` changes when the model does, so that saved work on another one is not taken up.
+
+    `revision` is the commit of a model from the hub.
+    """
 
     transport: Transport
     digest: str
     description: str
+    revision: str | None = None
 
 
 class Task(ABC):

@@ -27,7 +27,7 @@ WRONG_FORM = (RuntimeError, TypeError, ValueError, IndexError, AttributeError)
 
 
 def as_tensor(name: str, values: Any) -> Tensor:
-    """A copy of what the function `name` returned: a tensor, array, list, frame or series of real numbers."""
+    """A copy of what the function `name` returned: a tensor, array, list, frame, series or PIL images."""
     parts = values if isinstance(values, list) else [values]
     if any(isinstance(part, np.ma.MaskedArray | torch.masked.MaskedTensor) for part in parts):
         raise DqmcError(
@@ -39,6 +39,8 @@ def as_tensor(name: str, values: Any) -> Tensor:
         tensor = torch.stack(parts)
     else:
         tensor = _from_numpy(name, values)
+        if parts and type(parts[0]).__module__.startswith("PIL."):  # as bytes, their squares would wrap around at 255
+            tensor = tensor.float()
     if tensor.is_complex():
         raise DqmcError(f"{name} returned complex numbers. Return real ones, as with torch.view_as_real.")
     return tensor

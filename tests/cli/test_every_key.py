@@ -72,7 +72,13 @@ OTHER = {
     **{f"logger.{key}": "other" for key in ("project", "entity", "name", "group", "notes")},
     **{"logger.tags": "[b]", "task.means": "[[1,1]]", "task.target": "../coarse.npy", "task.condition": "../fine.npy"},
     **{"task.variables": "[x]", "task.condition_variables": "[x]", "task.sample": "mine.other", "task.f": "mine.g"},
-    **{"task.cases": "mine.cases", "task.folder": "x", "task.scheduler": "x", "task.names": "[a,b,c]"},
+    **{
+        "task.cases": "mine.cases",
+        "task.folder": "x",
+        "task.scheduler": "x",
+        "task.revision": "x",
+        "task.names": "[a,b,c]",
+    },
     **{"task.exact": "[1,1,1]", "study.threshold": "1", "study.quantity": "largest", "study.cases": "3"},
     **{"study.keep": "[-1]", "study.weights": "latitude", "study.thresholds": "[0]", "study.output": "out.nc"},
 }

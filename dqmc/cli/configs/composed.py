@@ -14,6 +14,7 @@ from dqmc.cli.configs.command_line import SAVED
 from dqmc.cli.configs.files import merged_files, separate_loggers
 from dqmc.cli.job import Given, Job
 from dqmc.errors import DqmcError, suggestion
+from dqmc.files import is_hub_name
 from dqmc.settings import flatten, is_within
 
 PATH_KEYS: tuple[str, ...] = ("output_dir", "data_dir", "checkpoint", "task.samples", "task.folder", "task.cache")
@@ -124,7 +125,11 @@ def _choices(config: dict[str, Any], recorded: DictConfig) -> dict[str, str]:
 def _anchored(node: Any, home: Path, key: str = "") -> Any:
     """The config with its paths read from `home`, where the command was typed, since Hydra has left that folder."""
     if isinstance(node, dict):
-        return {name: _anchored(value, home, f"{key}.{name}".lstrip(".")) for name, value in node.items()}
+        anchored = {name: _anchored(value, home, f"{key}.{name}".lstrip(".")) for name, value in node.items()}
+        may_be_on_the_hub = key == "task" and "scheduler" in node and node.get("folder") is not None
+        if may_be_on_the_hub and is_hub_name(str(node["folder"]), home):
+            anchored["folder"] = node["folder"]
+        return anchored
     if isinstance(node, list):
         return [_anchored(item, home, key) for item in node]
     return str(home / Path(str(node)).expanduser()) if key in PATH_KEYS and node is not None else node

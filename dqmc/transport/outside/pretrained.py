@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Self
@@ -9,7 +10,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from dqmc.errors import DqmcError, check_integer
+from dqmc.errors import DqmcError, DqmcWarning, check_integer, first_line
 from dqmc.samplers import as_shape
 from dqmc.transfers import CPU, upload
 from dqmc.transport.boundary import in_eval_mode
@@ -20,10 +21,19 @@ from dqmc.transport.outside.answering import Answering, seeded
 from dqmc.transport.outside.calling import TrialNoise
 from dqmc.transport.traits import Traits
 
+# Some schedulers add no noise in their last step, and some need several steps to start.
+TRIAL_STEPS = 8
+
 
 class DiffusersTransport(Transport):
     def __init__(
-        self, unet: Any, scheduler: Any, steps: int, shape: tuple[int, ...], eta: float, conditioning: dict[str, Any]
+        self,
+        unet: Any,
+        scheduler: Any,
+        steps: int,
+        shape: tuple[int, ...],
+        step_options: dict[str, Any],
+        conditioning: dict[str, Any],
     ) -> None:
         weight = next(unet.parameters())
         self.unet, self.scheduler, self.steps, self.conditioning = unet, copy.deepcopy(scheduler), steps, conditioning
@@ -31,17 +41,42 @@ class DiffusersTransport(Transport):
         # An offloaded model's weights rest elsewhere, and accelerate's hooks say where it runs.
         places = (getattr(getattr(module, "_hf_hook", None), "execution_device", None) for module in unet.modules())
         self.device = with_index(next((place for place in places if place is not None), weight.device))
-        self.step_options = {"eta": eta} if eta else {}
-        # Trying it catches the options that add noise to an otherwise deterministic scheduler.
-        with seeded(0, [self.device]):
-            trial = Answering(TrialNoise(1, 0), lambda shape: None)
-            z = torch.linspace(-1, 1, 16, device=self.device).view(1, 1, 4, 4)
-            self._loop(z, lambda x, t: x.sin().repeat(1, 2, 1, 1) / 2, trial, min(steps, 8))
-        self._adds_noise = bool(trial.shapes)
+        self.step_options = _checked_options(scheduler, step_options)
+        self.calls_per_sample()
+        self._adds_noise = self._draws_noise()
+
+    def _draws_noise(self) -> bool:
+        """Trying it catches the options that add noise to an otherwise deterministic scheduler."""
+        trial = Answering(TrialNoise(1, 0), lambda shape: None)
+        z = torch.linspace(-1, 1, 16, device=self.device).view(1, 1, 4, 4)
+        try:
+            with seeded(0, [self.device]):
+                self._loop(z, lambda x, t: x.sin().repeat(1, 2, 1, 1) / 2, trial, TRIAL_STEPS)
+        except (TypeError, ValueError, NotImplementedError) as error:
+            raise DqmcError(
+                f"{type(self.scheduler).__name__} cannot take a step: {first_line(error).rstrip('.')}. Use another "
+                "scheduler."
+            ) from error
+        return bool(trial.shapes)
 
     @property
     def traits(self) -> Traits:
         return Traits(self.steps, self._adds_noise, sample_bytes=self.dim * self.latent_dtype.itemsize)
+
+    def calls_per_sample(self, steps: int | None = None) -> int:
+        return len(self._scheduler_for(steps or self.steps).timesteps)
+
+    def _scheduler_for(self, steps: int) -> Any:
+        scheduler = copy.deepcopy(self.scheduler)
+        try:
+            # A scheduler looks its times up in tables on the CPU. Times on the device would make each step wait for it.
+            scheduler.set_timesteps(steps, device=CPU)
+        except (ValueError, IndexError) as error:
+            raise DqmcError(
+                f"{type(scheduler).__name__} cannot take {steps} steps: {first_line(error).rstrip('. ')}. Use another "
+                "number of steps, or another scheduler."
+            ) from error
+        return scheduler
 
     def with_steps(self, steps: int) -> Self:
         changed = copy.copy(self)
@@ -51,9 +86,7 @@ class DiffusersTransport(Transport):
     def _loop(
         self, z: Tensor, predict: Callable[..., Tensor], around: AbstractContextManager[Any], steps: int
     ) -> Tensor:
-        scheduler = copy.deepcopy(self.scheduler)
-        # A scheduler looks its times up in tables on the CPU. Times on the device would make each step wait for it.
-        scheduler.set_timesteps(steps, device=CPU)
+        scheduler = self._scheduler_for(steps)
         x = z * getattr(scheduler, "init_noise_sigma", 1.0)
         for t in scheduler.timesteps:
             output = predict(scheduler.scale_model_input(x, t) if hasattr(scheduler, "scale_model_input") else x, t)
@@ -79,7 +112,7 @@ class DiffusersTransport(Transport):
     def generate(self, noise: Noise) -> Tensor:
         if not self._adds_noise:
             return super().generate(noise)
-        z = noise.draw(0, self.dim, self.device, self.latent_dtype).view(-1, *self.latent_shape)
+        z = noise.draw(0, self.latent_shape, self.device, self.latent_dtype).view(-1, *self.latent_shape)
         noise.tally[noise.source] += z.numel()
         with seeded(noise.seed, [self.device]), torch.set_grad_enabled(noise.is_differentiable):
             return self._denoise(z, Answering(noise, lambda shape: 0 if shape == z.shape else None, first=1))
@@ -99,7 +132,8 @@ def from_diffusers(
 ) -> Transport:
     """Wrap diffusers' own denoising loop, with any scheduler. If it adds noise, that is spread too.
 
-    For a whole pipeline, with its guidance and decoder, use `from_sampler`.
+    Samples are in the model's own units: **-1 to 1 for images, where a pipeline gives 0 to 1.** A pipeline's are
+    `(x / 2 + 0.5).clamp(0, 1)`. For a whole pipeline, with its guidance and decoder, use `from_sampler`.
 
     Args:
         unet: The model. It runs in eval mode, and is left as it was.
@@ -121,14 +155,28 @@ def from_diffusers(
     steps = check_integer("steps", steps)
     if not all(hasattr(scheduler, name) for name in ("set_timesteps", "step", "config")):
         raise DqmcError(f"The second argument must be a diffusers scheduler, not a {type(scheduler).__name__}.")
-    if eta and "eta" not in inspect.signature(scheduler.step).parameters:
-        raise DqmcError(f"{type(scheduler).__name__} has no eta. Leave it out, or use DDIMScheduler.")
-    shape = _model_shape(unet) if latent_shape is None else as_shape(latent_shape)
+    if hasattr(scheduler, "precondition_inputs") and "beta_schedule" in scheduler.config:
+        warnings.warn(
+            f"{type(scheduler).__name__} ignores the betas in its config. If the model was trained with them, its "
+            "samples will be wrong: use another scheduler.",
+            DqmcWarning,
+            stacklevel=2,
+        )
+    shape = model_shape(unet) if latent_shape is None else as_shape(latent_shape)
     _repeated(conditioning, 1, torch.device("cpu"))
-    return DiffusersTransport(unet, scheduler, steps, shape, eta, conditioning)
+    return DiffusersTransport(unet, scheduler, steps, shape, {"eta": eta}, conditioning)
 
 
-def _model_shape(unet: Any) -> tuple[int, ...]:
+def _checked_options(scheduler: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """Those to pass to `step`. An eta of 0 asks for nothing."""
+    options = {key: value for key, value in options.items() if key != "eta" or value}
+    for key in options.keys() - inspect.signature(scheduler.step).parameters.keys():
+        cure = "Leave it out, or use DDIMScheduler." if key == "eta" else "Leave it out."
+        raise DqmcError(f"{type(scheduler).__name__} has no {key}. {cure}")
+    return options
+
+
+def model_shape(unet: Any) -> tuple[int, ...]:
     config = getattr(unet, "config", None)
     size, channels = getattr(config, "sample_size", None), getattr(config, "in_channels", None)
     if size is None or channels is None:

@@ -1,0 +1,61 @@
+"""Where a diffusers pipeline's files are: in a folder, or in the Hugging Face Hub's cache."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from dqmc.errors import DqmcError, first_line, optional_module
+from dqmc.files import is_hub_name
+
+INDEX = "model_index.json"
+
+
+class PipelineFiles(NamedTuple):
+    """`revision` is the commit of a model from the hub."""
+
+    folder: Path
+    revision: str | None = None
+
+
+def locate(name: str, revision: str | None = None) -> PipelineFiles:
+    """A hub name, `owner/model`, is downloaded, or taken from the cache when offline."""
+    folder = Path(name).expanduser()
+    if not is_hub_name(name, Path()):
+        if not (folder / INDEX).is_file():
+            raise DqmcError(
+                f"{folder} has no {INDEX}. Give a folder that a pipeline's save_pretrained wrote, or a hub name such "
+                "as google/ddpm-cifar10-32."
+            )
+        if revision is not None:
+            raise DqmcError(f"task.revision is for a model on the hub, and {folder} is a folder. Leave it out.")
+        return PipelineFiles(folder)
+    diffusers = optional_module("diffusers", "diffusers")
+    try:
+        with quiet_libraries():
+            snapshot = Path(diffusers.DiffusionPipeline.download(name, revision=revision))
+    except Exception as error:  # the hub, its HTTP client and diffusers each have errors of their own
+        wanted = name if revision is None else f"{name} at revision {revision}"
+        raise DqmcError(
+            f"{wanted} is no folder, is not in the hub's cache, and could not be downloaded ({_cause(error)}). Check "
+            "the name, the network and HF_HUB_OFFLINE; a private model needs `hf auth login`."
+        ) from error
+    return PipelineFiles(snapshot, revision=snapshot.name)  # the cache names a snapshot by its commit
+
+
+def _cause(error: BaseException) -> str:
+    """The libraries wrap an error in long advice of their own. The innermost one says what happened."""
+    while error.__cause__ is not None:
+        error = error.__cause__
+    return first_line(error)[:160].rstrip(".")
+
+
+@contextmanager
+def quiet_libraries() -> Iterator[None]:
+    """Their warnings would bury our one line under a list of retries."""
+    with ExitStack() as stack:
+        for logger in map(logging.getLogger, ("diffusers", "huggingface_hub")):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL)
+        yield
