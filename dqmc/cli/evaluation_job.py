@@ -31,7 +31,7 @@ from dqmc.reporting.results import NAME, Run
 from dqmc.reporting.series import decisive_settings
 from dqmc.reporting.trackers import Tracker
 from dqmc.settings import changes
-from dqmc.studies.examples import examples_of
+from dqmc.studies.examples import examples_of, spent_on_checks
 from dqmc.studies.store import ReplicateStore
 from dqmc.studies.study import Study
 from dqmc.tasks import Task
@@ -56,6 +56,8 @@ def run_evaluation(job: Job, context: Context) -> float | None:
         model = evaluation.load(training, trust=job.config["trust_checkpoint"])
     else:
         _check_own_model(job, model, context)
+        if model.revision is not None:
+            log.info(f"Model: {model.description}")
 
     settings = evaluation.settings(model.digest)
     if stored is not None:
@@ -147,11 +149,12 @@ class Evaluation:
     def run(self, model: OwnModel, training: Training | None, tracker: Tracker) -> float | None:
         job, context = self.job, self.context
         findings = self.study.run(self.task, model.transport, self.plan, self.store, self.progress)
+        findings = findings.with_checks(spent_on_checks(model.transport, self.store))
         if not context.is_first_rank:
             return findings.headline
         provenance = machine(self.device, context.world.size) | {"checkpoint_sha256": model.digest}
         provenance |= {"data": model.description, "signature": getattr(model.transport, "signature", None)}
-        provenance |= {"choices": job.choices, "training_step": None}
+        provenance |= {"choices": job.choices, "training_step": None, "revision": model.revision}
         if training is not None:
             provenance |= {"choices": job.choices | training.names, "training_step": training.origin.get("step")}
             provenance["training"] = training_record(self.config, self.task, training)
@@ -202,6 +205,8 @@ def _log_notes(run: Run) -> None:
         log.info(f"A pilot of {summary['pilot_evaluations']:,} samples chose {summary['latent']}.")
     elif run.provenance["choices"].get("sampler") == "auto":
         log.info(f"Chose {summary['latent']}.")
+    if checked := summary["checks"]["samples"]:
+        log.info(f"The cost includes {checked:,} samples for trials and examples.")
     if summary.get("levels"):
         log.info(
             "Samples in a replicate: "

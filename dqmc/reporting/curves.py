@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from dqmc.reporting.records import bias_records, calibration_records
+from dqmc.reporting.records import bias_records, calibration_records, field_curve
 from dqmc.reporting.series import Series
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
@@ -50,16 +50,24 @@ def with_legend(figure: Figure) -> Figure | None:
     return figure
 
 
+def _errors(series: Series, quantity: str) -> tuple[str, list[tuple[int, float]]]:
+    """The name of the measure, and its value at each size where it has one."""
+    rows = series.rows_of(quantity)
+    if not rows:
+        return "RSD", field_curve(series, quantity)
+    measure = "rsd" if rows[0]["rmse"] is None else "rmse"
+    return measure.upper(), [(row["n"], row[measure]) for row in rows if row[measure]]
+
+
 def convergence_figure(section: list[Series], quantities: list[str]) -> Figure | None:
     figure, panels = panels_for(quantities, len(section), (4.5, 4.4))
     for quantity, panel in panels:
         curves = []
         for index, series in enumerate(section):
-            rows = series.rows_of(quantity)
-            measure = "rmse" if rows and rows[0]["rmse"] is not None else "rsd"
-            if points := [(row["n"], row[measure]) for row in rows if row[measure]]:
+            measure, points = _errors(series, quantity)
+            if points:
                 panel.loglog(*zip(*points, strict=True), **line_style(index, series))
-                panel.set(xlabel="samples in a replicate, N", ylabel=measure.upper())
+                panel.set(xlabel="samples in a replicate, N", ylabel=measure)
                 curves.append(points)
         if curves:
             panel.set_xscale("log", base=2)

@@ -7,11 +7,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dqmc.estimators.extremes.curve import return_levels
+from dqmc.reporting.images import Colours
 from dqmc.reporting.pictures import Arrays
 from dqmc.reporting.records import Record
-from dqmc.reporting.results import COSTS
 from dqmc.reporting.series import Series
 from dqmc.reporting.tables import Column, Table, interval, number
+from dqmc.studies.study import COSTS
 
 SHOWN = 8
 
@@ -54,9 +55,14 @@ def tail_figures(section: list[Series], pictured: dict[str, Arrays]) -> dict[str
             if samples.ndim == 2:
                 part.subplots().plot(samples.T, marker=".", linewidth=1)
                 continue
-            for panel, sample in zip(part.subplots(1, len(samples), squeeze=False)[0], samples, strict=True):
-                slices = sample.reshape(-1, *sample.shape[-2:])  # the one with the highest value shows
-                highest = slices[np.nan_to_num(slices, nan=-np.inf).max((1, 2)).argmax()]
-                panel.imshow(highest, vmin=np.nanmin(samples), vmax=np.nanmax(samples), interpolation="nearest")
+            colours = Colours.of(samples)
+            pictures = list(map(_highest_slice, samples)) if colours is None else colours.pictures(samples)
+            for panel, picture in zip(part.subplots(1, len(samples), squeeze=False)[0], pictures, strict=True):
+                panel.imshow(picture, vmin=np.nanmin(samples), vmax=np.nanmax(samples), interpolation="nearest")
                 panel.set(xticks=[], yticks=[])
     return figures
+
+
+def _highest_slice(sample: np.ndarray) -> np.ndarray:
+    slices = sample.reshape(-1, *sample.shape[-2:])
+    return slices[np.nan_to_num(slices, nan=-np.inf).max((1, 2)).argmax()]

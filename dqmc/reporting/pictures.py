@@ -1,4 +1,4 @@
-"""Figures of samples: grids of images, the moments of fields, and vorticity."""
+"""Figures of vorticity forecasts."""
 
 import math
 from typing import Any
@@ -7,19 +7,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 Arrays = dict[str, np.ndarray]
-GRID_COLUMNS = 16
-
-
-def sample_grid(arrays: dict[str, Arrays]) -> Figure:
-    """The first images of each method's first replicate, in the order drawn."""
-    figure = Figure(figsize=(9, 1.5 * len(arrays)), layout="constrained")
-    for (label, content), panel in zip(arrays.items(), figure.subplots(len(arrays), squeeze=False)[:, 0], strict=True):
-        images = content["images"][:, 0]
-        images = np.pad(images, ((0, -len(images) % GRID_COLUMNS), (0, 0), (0, 0)))
-        sheet = np.block([list(row) for row in images.reshape(-1, GRID_COLUMNS, *images.shape[1:])])
-        panel.imshow(sheet, cmap="gray_r", vmin=0, vmax=1)
-        panel.set(title=label, xticks=[], yticks=[])
-    return figure
 
 
 def _field_grid(rows: int, columns: int, title: str) -> tuple[Figure, Any]:
@@ -88,30 +75,4 @@ def uncertainty(arrays: dict[str, Arrays], context: int) -> Figure:
     shape: dict[str, Any] = {"aspect": 12 * len(arrays), "pad": 0.02}
     figure.colorbar(signed[0], ax=panels[:, :2], label="vorticity", **shape)
     figure.colorbar(positive[0], ax=panels[:, 2:], label="standard deviation", extend="max", **shape)
-    return figure
-
-
-def moments(arrays: dict[str, Arrays]) -> Figure:
-    """Each method's mean, spread and standard error of the mean. Of more than two axes, the first slice shows."""
-    titles = {"field_mean": "mean", "field_spread": "spread", "field_error": "standard error of the mean"}
-    titles = {key: title for key, title in titles.items() if all(key in content for content in arrays.values())}
-    figure = Figure(figsize=(3.4 * len(titles) + 0.4, 2.5 * len(arrays) + 0.9), layout="constrained")
-    panels = figure.subplots(len(arrays), len(titles), squeeze=False)
-    for column, (key, title) in zip(panels.T, titles.items(), strict=True):
-        shown = [content[key].squeeze() for content in arrays.values()]
-        shown = [field[(0,) * (field.ndim - 2)] if field.ndim > 2 else field for field in shown]
-        low = min(field.min() for field in shown) if key == "field_mean" else 0
-        high = max(field.max() for field in shown)
-        for panel, field in zip(column, shown, strict=True):
-            if field.ndim == 1:
-                panel.plot(field, linewidth=1)
-                panel.update_datalim([(0, low), (0, high)])
-            else:
-                image = panel.imshow(field, vmin=low, vmax=high, aspect="auto", interpolation="nearest")
-                panel.set(xticks=[], yticks=[])
-        if shown[-1].ndim > 1:
-            figure.colorbar(image, ax=column, location="bottom", pad=0.03)
-        column[0].set_title(title)
-    for panel, label in zip(panels[:, 0], arrays, strict=True):
-        panel.set_ylabel(label.replace(" ", "\n"), fontsize=9)
     return figure

@@ -17,9 +17,10 @@ from dqmc.estimators.uncertainty.ratios import (
     scatter_ratio,
     variance_ratio,
 )
-from dqmc.reporting.results import COSTS, Row
+from dqmc.reporting.results import Row
 from dqmc.reporting.series import Series
 from dqmc.studies.fields import MEAN
+from dqmc.studies.study import COSTS
 
 Record = dict[str, Any]
 SCOPES = ("denoiser", "online", "full")
@@ -122,6 +123,17 @@ def field_records(series: Series) -> list[Record]:
         record |= {key: series.rows[-1][key] for key in COSTS} | {"seconds": sum(series.summaries("seconds"))}
         records.append(record | _spread_out("vrf", ratio))
     return records
+
+
+def field_curve(series: Series, name: str) -> list[tuple[int, float]]:
+    """The RSD of a value of the mean field or of the spread field, at each size, pooled over seeds."""
+    squares: dict[int, list[float]] = {}
+    for run in series.runs:
+        if (field := (run.summary.get("fields") or {}).get(name)) is not None:
+            last = Scatter(np.array(field["distances"]), field["components"]).size / field["components"] ** 0.5
+            for n, rsd in [*field.get("smaller", ()), (run.rows[-1]["n"], last)]:
+                squares.setdefault(n, []).append(rsd**2)
+    return [(n, float(np.mean(each)) ** 0.5) for n, each in sorted(squares.items()) if any(each)]
 
 
 def _averaged(series: Series, key: str, by: tuple[str, ...]) -> list[Record]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from dqmc.files import atomic_write, write_json, write_text
-from dqmc.reporting import curves, extremes, models, pictures, scorecards
+from dqmc.reporting import curves, extremes, images, models, pictures, scorecards
 from dqmc.reporting.page import html_page
 from dqmc.reporting.records import (
     Record,
@@ -190,9 +190,12 @@ def _figures(section: list[Series], omissions: list[str]) -> Figures:
         return own.figures(section, pictured)
     if not section[0].has_leads:
         if not having("field_mean") or any(len(series.rows) > len(series.quantities) for series in section):
-            figures |= _paged("convergence", curves.convergence_figure, section, quantities, omissions)
-        figures["samples"] = pictures.sample_grid(having("images")) if having("images") else None
-        return figures | {"fields": pictures.moments(having("field_mean")) if having("field_mean") else None}
+            fields = [name for series in section for found in series.summaries("fields") for name in found]
+            figures |= _paged("convergence", curves.convergence_figure, section, [*fields, *quantities], omissions)
+        samples = {label: arrays["images"] for label, arrays in having("images").items()}
+        samples |= {label: arrays["field_samples"] for label, arrays in having("field_samples").items()}
+        figures["samples"] = images.sample_grid(samples) if samples else None
+        return figures | {"fields": images.moments(having("field_mean")) if having("field_mean") else None}
     figures |= _paged("stability", curves.stability_figure, section, quantities, omissions)
     figures["calibration"] = curves.calibration_figure(section)
     if pictured:

@@ -13,7 +13,6 @@ from dqmc.files import atomic_write, in_natural_order, read_json, write_json
 FORMAT_VERSION = 1
 NAME, ARRAYS = "results.json", "arrays.npz"
 Row = dict[str, Any]
-COSTS = ("cost", "network_calls")
 
 
 @dataclass(frozen=True)

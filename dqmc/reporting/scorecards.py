@@ -8,11 +8,13 @@ from matplotlib.figure import Figure
 
 from dqmc.estimators.result import t_quantile, with_error
 from dqmc.estimators.scores.figure import scorecard_figure
+from dqmc.reporting.images import show
 from dqmc.reporting.pictures import Arrays
 from dqmc.reporting.records import Record
-from dqmc.reporting.results import COSTS, Row
+from dqmc.reporting.results import Row
 from dqmc.reporting.series import Series
 from dqmc.reporting.tables import Column, Table, interval, number
+from dqmc.studies.study import COSTS
 
 MOST_LINES = 240
 
@@ -87,7 +89,7 @@ def _example(figure: Figure, panels: Any, label: str, fields: np.ndarray) -> Non
             panel.plot(field, marker="." if len(field) < 32 else None, linewidth=1)
             continue
         colours = {"cmap": "magma", "vmin": 0} if title == "spread" else {"vmin": low, "vmax": high}
-        image = panel.imshow(field, aspect="auto", interpolation="nearest", **colours)
+        image = show(panel, field, field.shape, **colours)
         panel.set(xticks=[], yticks=[])
         if title in ("mean", "spread"):
             figure.colorbar(image, ax=panel)

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from dqmc.estimators.result import as_float64
 from dqmc.estimators.uncertainty.scaling import norm, root_mean_square, standard_deviation
-from dqmc.reporting.results import COSTS, Row, Run
+from dqmc.reporting.results import Row, Run
 from dqmc.settings import as_typed, differing_keys, flatten, without_added_defaults
 from dqmc.studies.stability import score_statistics
+from dqmc.studies.study import COSTS
 
 GROUPS = ("sampler", "estimator", "solver", "base", "study", "task")
 SCALARS = ("n", "replicates", "rotation", "control_steps", "abs_tol", "rel_tol", "max_n", "precision")

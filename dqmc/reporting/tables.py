@@ -27,7 +27,7 @@ MEANINGS = {
     "variance reduction": "the variance of the matching IID run over this method's, at equal network calls",
     "slope": "the error falls like n^slope; independent points give -0.5",
     "ESS": "the effective sample size of the weights, as a share of n",
-    "network calls": "over all replicates, pilots included; in your own sampling code a step counts as one",
+    "network calls": "of all replicates, pilots, trials and examples; in your own code a step counts as one",
     "score": "with one standard error over the cases, which allows for their order",
     "control": "the score of the cheapest forecast: the coarse run, or a pointwise linear fit with normal errors",
     "minus IID": "this score minus the IID run's, case by case",

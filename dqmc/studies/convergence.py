@@ -14,7 +14,7 @@ from dqmc.estimators.rules import Importance
 from dqmc.estimators.uncertainty.ratios import fitted_slope
 from dqmc.estimators.uncertainty.scaling import root_mean_square, standard_deviation
 from dqmc.studies.examples import examples_of
-from dqmc.studies.fields import field_findings, with_field
+from dqmc.studies.fields import field_findings, shown_count, with_field
 from dqmc.studies.study import Findings, run_summary
 from dqmc.tasks import ExpectationTask, Quantities
 from dqmc.transport import Transport
@@ -49,6 +49,7 @@ class Convergence:
         f, count = quantities.f, len(quantities.names)
         if quantities.has_field:
             f, plan = with_field(f, examples[0], transport), replace(plan, watched=count)
+            plan = replace(plan, shown=shown_count(examples[0]))
         smallest = max(self.smallest_n, POINTS_PER_CORRECTION if plan.control_steps else 1)
         smaller = [2**power for power in range(plan.n.bit_length()) if smallest <= 2**power < plan.n]
         if transport.traits.interacts:  # a part of a call's samples is not a smaller call
@@ -79,7 +80,7 @@ class Convergence:
         }
         arrays = {"images": examples.float().numpy()} if examples.ndim == 4 and not quantities.has_field else {}
         if quantities.has_field:
-            summary["fields"], arrays, biases = field_findings(last, count, examples[0])
+            summary["fields"], arrays, biases = field_findings(curve, count, examples[0])
             summary["step_bias"] += biases
         errors = [row["rsd" if quantities.exact is None else "rmse"] for row in rows if row["n"] == last.n]
         return Findings(rows, summary, arrays, None if None in errors else float(np.mean(errors)))

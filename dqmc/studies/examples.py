@@ -1,5 +1,6 @@
-"""A model's samples for fixed noise: to show, and to know the model by when a job resumes."""
+"""A model's samples for fixed noise: to learn their layout, and to know the model by when a job resumes."""
 
+from collections import Counter
 from functools import partial
 
 from torch import Tensor
@@ -9,28 +10,30 @@ from dqmc.estimators.averaging.rounds import driver_for, replicate_points
 from dqmc.estimators.driver import Kept, Record, Runner, Term
 from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.plan import Plan
+from dqmc.studies.store import ReplicateStore
 from dqmc.transport import Transport
 from dqmc.transport.checks import are_alike
 from dqmc.transport.noise import EvenNoise
 
+STAGE = "examples"
+
 
 def examples_of(transport: Transport, plan: Plan, count: int, runner: Runner, is_checked: bool = False) -> Tensor:
-    """The first samples of the first replicate. If saved ones are `is_checked`, the model must give them again."""
+    """A trial's samples if they will do, and else the first of the first replicate.
+
+    If saved ones are `is_checked`, the model must give them again.
+    """
     fresh: list[Record] = []
 
-    def compute(_: int) -> Record:
-        integrand, points = Integrand(None, transport), replicate_points(plan, replicate=0)
-        # Where the batch size does not change the law, it must not change these samples.
-        term = Term(
-            integrand, [points if transport.traits.interacts else partial(EvenNoise, points)], range(min(plan.n, count))
-        )
-        (kept,) = driver_for(integrand, plan).accumulate(term, Kept)
-        fresh.append({"samples": kept.values, "by_calls": transport.traits.by_calls})
+    def compute(may_reuse: bool = True) -> Record:
+        tried = getattr(transport, "trial_samples", None) if may_reuse else None
+        samples = _first_samples(transport, plan, count) if tried is None else tried.cpu()
+        fresh.append({"samples": samples, "by_calls": transport.traits.by_calls, "from_trial": tried is not None})
         return fresh[0]
 
-    (saved,) = runner("examples", 1, compute)
+    (saved,) = runner(STAGE, 1, lambda _: compute())
     if is_checked and not fresh and not getattr(transport, "has_private_noise", False):
-        now = compute(0)
+        now = compute(may_reuse=saved.get("from_trial", False))
         # A release that could not spread over calls left other noise in such samples.
         if ("by_calls" in saved or not now["by_calls"]) and not are_alike(now["samples"], saved["samples"]):
             raise DqmcError(
@@ -39,3 +42,30 @@ def examples_of(transport: Transport, plan: Plan, count: int, runner: Runner, is
                 "another hydra.run.dir."
             )
     return saved["samples"]
+
+
+def _first_samples(transport: Transport, plan: Plan, count: int) -> Tensor:
+    integrand, points = Integrand(None, transport), replicate_points(plan, replicate=0)
+    # Where the batch size does not change the law, it must not change these samples.
+    stream = points if transport.traits.interacts else partial(EvenNoise, points)
+    (kept,) = driver_for(integrand, plan).accumulate(Term(integrand, [stream], range(min(plan.n, count))), Kept)
+    return kept.values
+
+
+def spent_on_checks(transport: Transport, store: ReplicateStore) -> dict[str, int]:
+    """The samples, solver steps and network calls of a job's trials, audits and examples.
+
+    The count is saved, so that running a finished job again changes nothing.
+    """
+
+    def count(_: int) -> Record:
+        made = Counter(getattr(transport, "checked_samples", {}))
+        if (examples := store.saved(STAGE)) is not None and not examples.get("from_trial"):
+            made[None] += len(examples["samples"])
+        return {
+            "samples": made.total(),
+            "cost": sum(n * (steps or transport.cost) for steps, n in made.items()),
+            "network_calls": sum(n * transport.calls_per_sample(steps) for steps, n in made.items()),
+        }
+
+    return store("checks", 1, count)[0]

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dqmc.estimators.averaging.rounds import Curve
 from dqmc.estimators.integrands.integrand import Quantity
 from dqmc.estimators.result import Result, as_float64
 from dqmc.estimators.uncertainty.ratios import Scatter
@@ -16,6 +17,8 @@ from dqmc.transport.boundary import Boundary
 from dqmc.transport.devices import widest_float
 
 MEAN, SPREAD = "mean field", "spread field"
+# A report shows this many samples, or fewer of a large field, to keep within this many values.
+MAX_SHOWN, SHOWN_VALUES = 16, 2**22
 
 
 def with_field(f: Callable[[Tensor], Any], example: Tensor, transport: Transport) -> Callable[[Tensor], Tensor]:
@@ -41,21 +44,40 @@ def size_of_bias(quantity: str, steps: int, bias: Result, columns: slice = slice
     return {"quantity": quantity, "steps": steps, "bias": excess(size, noise).item(), "stderr": error.item()}
 
 
-def field_findings(result: Result, skipped: int, example: Tensor) -> tuple[dict[str, Any], dict[str, Any], list[Any]]:
-    """How much the replicates' fields scatter, the pictures, and the mean field's bias at each step count."""
+def shown_count(example: Tensor) -> int:
+    return min(max(SHOWN_VALUES // example.numel(), 1), MAX_SHOWN)
+
+
+def _moments(result: Result, skipped: int) -> tuple[Tensor, Tensor]:
+    """Each replicate's mean, and its mean square distance from the overall mean, both (replicates, values)."""
     means, squares = result.values[:, skipped:].chunk(2, dim=1)
     mean = means.mean(0)
-    variances = squares - 2 * mean * means + mean**2  # each replicate's mean square distance from the overall mean
-    error = means.var(0) / len(means) if len(means) > 1 else torch.zeros_like(mean)
-    fields = {"mean": mean + example.flatten(), "spread": (variances.mean(0) + error).clamp(min=0).sqrt()}
-    scatters, known = {}, ~mean.isnan()
+    return means, squares - 2 * mean * means + mean**2
+
+
+def _scatters(results: list[Result], skipped: int) -> dict[str, Any]:
+    """How far the replicates' fields lie apart at the full size, and as `smaller` pairs of n and RSD."""
+    found: dict[str, Any] = {MEAN: {"smaller": []}, SPREAD: {"smaller": []}}
+    for result in results:
+        for name, values in zip(found, _moments(result, skipped), strict=True):
+            scatter = Scatter.of(values[:, ~values[0].isnan()].numpy())
+            if result is results[-1]:
+                found[name] |= {"distances": scatter.distances.tolist(), "components": scatter.components}
+            else:
+                found[name]["smaller"].append([result.n, scatter.size / scatter.components**0.5])
+    return found
+
+
+def field_findings(curve: Curve, skipped: int, example: Tensor) -> tuple[dict[str, Any], dict[str, Any], list[Any]]:
+    """How much the replicates' fields scatter, the pictures, and the mean field's bias at each step count."""
+    result, columns = curve.results[-1], slice(skipped, skipped + example.numel())
+    means, variances = _moments(result, skipped)
+    error = means.var(0) / len(means) if len(means) > 1 else 0.0
+    fields = {"mean": means.mean(0) + example.flatten(), "spread": (variances.mean(0) + error).clamp(min=0).sqrt()}
     if len(means) > 1:
-        fields["error"] = as_float64(result.error)[skipped:][: len(mean)]
-        for name, values in ((MEAN, means), (SPREAD, variances)):
-            scatters[name] = {
-                "distances": Scatter.of(values[:, known].numpy()).distances.tolist(),
-                "components": int(known.sum()),
-            }
+        fields["error"] = as_float64(result.error)[columns]
     arrays = {f"field_{name}": field.view(example.shape).float().numpy() for name, field in fields.items()}
-    columns = slice(skipped, skipped + len(mean))
-    return scatters, arrays, [size_of_bias(MEAN, k, bias, columns) for k, bias in result.step_bias.items()]
+    if curve.first_values is not None:
+        arrays["field_samples"] = (curve.first_values[:, columns].view(-1, *example.shape) + example).float().numpy()
+    biases = [size_of_bias(MEAN, k, bias, columns) for k, bias in result.step_bias.items()]
+    return _scatters(curve.results, skipped) if len(means) > 1 else {}, arrays, biases

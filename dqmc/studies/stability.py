@@ -81,7 +81,7 @@ class Stability:
         arrays = {} if sensors is None else arrays | {"sensors": sensors.numpy(), "leads": np.array(leads)}
         errors = [row["rsd"] for row in rows[: len(leads)]]
         headline = None if None in errors else float(np.mean(errors))
-        return Findings(rows, summary | {"shown_context": shown}, arrays, headline)
+        return Findings(rows, summary | {"shown_context": shown}, arrays, headline, len(contexts))
 
 
 def _flattened(cases: list[Case], transport: Any) -> tuple[list[Case], Labels]:

@@ -1,6 +1,6 @@
 """What an evaluation job asks of a study."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 from dqmc.errors import DqmcError
@@ -11,15 +11,29 @@ from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import Result
 from dqmc.transport import Transport
 
+COSTS = ("cost", "network_calls")
+
 
 @dataclass(frozen=True)
 class Findings:
-    """The rows and the summary of results.json, the arrays that figures need, and the number to minimize."""
+    """The rows and the summary of results.json, the arrays that figures need, and the number to minimize.
+
+    Its costs are those of one in so many `contexts`.
+    """
 
     rows: list[dict[str, Any]]
     summary: dict[str, Any]
     arrays: dict[str, Any]
     headline: float | None
+    contexts: int = 1
+
+    def with_checks(self, spent: dict[str, int]) -> "Findings":
+        """Every cost also has what the job `spent` on trials and examples."""
+
+        def raised(entry: dict[str, Any]) -> dict[str, Any]:
+            return entry | {key: entry[key] + spent[key] // self.contexts for key in COSTS if entry.get(key)}
+
+        return replace(self, rows=list(map(raised, self.rows)), summary=raised(self.summary) | {"checks": spent})
 
 
 def costs(run: Result | Tail) -> dict[str, int]:

@@ -132,7 +132,8 @@ def test_the_report_says_whether_it_pays_on_a_users_sampler(commands, capfd):
     bias = next(row for row in comparison["step_bias"] if row["quantity"] == "average")
     assert abs(bias["bias"] - (1 / 4 - 1 / 32)) < 5 * bias["stderr"] < 0.02
     assert {"fields", "bias"} <= {path.stem for path in commands.folder.glob("sweep/*.png")}
-    assert "100% of the noise spread" in capfd.readouterr().out
+    printed = capfd.readouterr().out
+    assert printed.count("100% of the noise spread") == printed.count("had independent noise") == 2
 
 
 def test_levels_are_the_same_on_two_ranks_and_after_a_resume(commands, refused):
@@ -180,3 +181,41 @@ def test_a_resumed_job_knows_its_model_by_what_it_gives(commands, refused):
     for seed in (1, 2):
         commands.here("evaluate", *SAMPLER, "n=4", f"seed={seed}", f"hydra.run.dir=run{seed}")
     assert [len(series.runs) for series in gather(find_runs([commands.folder]))["pretrained"]] == [1, 2]
+
+
+PICTURES = """
+import torch
+made = []
+def sample(n, steps=1):
+    made.append(n * steps)
+    z = torch.randn(n, 3, 8, 8)
+    return (8 * z.mean((2, 3), keepdim=True) + 0.1 * z + 0.1).tanh()
+"""
+
+
+@pytest.mark.parametrize(
+    ("options", "samples"), [(["n=4", "replicates=2"], 17), (["task.steps=20", "n=16"], 128 + 9 + 13)], ids=str
+)
+def test_a_job_reports_the_cost_of_all_that_it_made(commands, options, samples):
+    (commands.folder / "mine.py").write_text(PICTURES)
+    commands.here("evaluate", *SAMPLER[:2], *options, "hydra.run.dir=out")
+    results = commands.results("out")
+    summary, last = results["summary"], results["rows"][-1]
+    assert summary["cost"] == last["network_calls"] == sum(sys.modules["mine"].made)
+    assert last["n"] * len(last["values"]) + summary["pilot_evaluations"] + summary["checks"]["samples"] == samples
+
+
+def test_a_job_keeps_its_points_whichever_release_began_it(commands, monkeypatch):
+    (commands.folder / "mine.py").write_text(PICTURES)
+    job = [*SAMPLER[:2], "n=16"]
+    with monkeypatch.context() as released:  # which had no such pilot
+        released.setattr("dqmc.estimators.pilots.tuning.pilot_size", lambda *_: 0)
+        commands.here("evaluate", *job, "hydra.run.dir=then")
+    commands.here("evaluate", *job, "hydra.run.dir=now")
+    for folder, points in {"then": "Latin hypercube", "now": "mirrored Cosine"}.items():
+        before = commands.results(folder)
+        for path in sorted(commands.folder.glob(f"{folder}/replicates/n16-*"))[1:]:
+            path.unlink()
+        commands.here("evaluate", *job, f"hydra.run.dir={folder}")
+        assert commands.results(folder)["rows"] == before["rows"]
+        assert commands.results(folder)["summary"]["latent"].startswith(points)

@@ -57,6 +57,12 @@ def assert_holds_all_of(now, then, place=""):
         assert now == (pytest.approx(then, rel=1e-4) if isinstance(then, float) else then), place
 
 
+def rows_without_checks(results):
+    """The releases left a job's trials and examples out of its cost."""
+    checks = results["summary"]["checks"]
+    return [row | {key: row[key] - checks[key] for key in ("cost", "network_calls")} for row in results["rows"]]
+
+
 def test_public_names_keep_their_arguments_and_defaults(facts):
     now = record.surface()
     for name, released in facts["surface"].items():
@@ -101,7 +107,7 @@ def test_a_sweep_resumes_from_the_register_and_its_saved_replicates(commands, st
     assert saved == {path: path.read_bytes() for path in saved}
     for job in ("sweep/0", "sweep/1"):
         then = json.loads((release / job / "results.json").read_text())
-        assert_holds_all_of(commands.results(job)["rows"], then["rows"])
+        assert_holds_all_of(rows_without_checks(commands.results(job)), then["rows"])
 
 
 def test_results_give_the_same_comparison(stored, release, tmp_path):
@@ -140,7 +146,8 @@ def test_a_job_on_a_sampling_function_resumes(commands, release, job):
     commands.here("evaluate", *record.OWN_JOBS[job])
     sys.modules.pop("mine")
     assert saved and saved == {path: path.read_bytes() for path in saved}
-    assert_holds_all_of(commands.results(job)["rows"], json.loads((release / job / "results.json").read_text())["rows"])
+    then = json.loads((release / job / "results.json").read_text())
+    assert_holds_all_of(rows_without_checks(commands.results(job)), then["rows"])
 
 
 def test_a_subclass_of_transport_works_as_it_was_written():

@@ -1,0 +1,145 @@
+"""Figures of samples that are images or other fields, and of their moments."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from dqmc.reporting.pictures import Arrays
+
+GRID_COLUMNS, MAX_GRID_WIDTH = 16, 2048
+# The usual ranges of a colour image. A sampler that does not clip overshoots them in a few pixels.
+COLOUR_RANGES = ((0.0, 1.0), (-1.0, 1.0), (0.0, 255.0))
+OVERSHOOT = 0.05
+# A field that is more oblong than this is no picture, and would be a sliver with square pixels.
+MAX_ASPECT = 8
+TITLES = {"field_mean": "mean", "field_spread": "spread", "field_error": "standard error of the mean"}
+
+
+class Colours(NamedTuple):
+    """The axis of the red, green and blue values among a sample's three, and the values of black and of white."""
+
+    axis: int
+    black: float
+    white: float
+
+    @classmethod
+    def of(cls, samples: np.ndarray) -> "Colours | None":
+        """None unless the samples (n, ...) have the shape and the range of colour images."""
+        shape = _squeezed(samples).shape[1:]
+        if len(shape) != 3 or 3 not in (shape[0], shape[2]) or np.isnan(samples).any():
+            return None
+        low, high = np.quantile(samples, [0.02, 0.98])
+        for black, white in COLOUR_RANGES:
+            slack = OVERSHOOT * (white - black) if white == 1 else 0.5
+            if black - slack <= low and high <= white + slack and (white == 1 or high > 32):
+                return cls(0 if shape[0] == 3 else 2, black, white)
+        return None
+
+    def pictures(self, fields: np.ndarray) -> np.ndarray:
+        """(n, height, width, 3), from 0 to 1."""
+        scaled = (_squeezed(fields) - self.black) / (self.white - self.black)
+        return np.moveaxis(scaled.clip(0, 1), 1 + self.axis, -1)
+
+
+def _squeezed(fields: np.ndarray) -> np.ndarray:
+    return fields.reshape(len(fields), *[size for size in fields.shape[1:] if size > 1] or [1])
+
+
+def _first_slices(fields: np.ndarray) -> np.ndarray:
+    """Of fields (n, ...): their last two axes."""
+    fields = _squeezed(fields)
+    return fields.reshape(len(fields), -1, *fields.shape[-2:])[:, 0] if fields.ndim > 3 else fields
+
+
+def show(panel: Any, picture: np.ndarray, pixels: tuple[int, ...], **colouring: Any) -> Any:
+    panel.set(xticks=[], yticks=[])
+    aspect = "equal" if max(pixels) <= MAX_ASPECT * min(pixels) else "auto"
+    return panel.imshow(picture, aspect=aspect, interpolation="nearest", **colouring)
+
+
+def _sheet(pictures: np.ndarray) -> np.ndarray:
+    """Pictures (n, height, width, ...) side by side in rows, with NaN between them."""
+    count, width = len(pictures), pictures.shape[2]
+    columns = min(count, GRID_COLUMNS, max(MAX_GRID_WIDTH // width, 4))
+    gap = max(width // 16, 1)
+    padding = [(0, -count % columns), (0, gap), (0, gap), *[(0, 0)] * (pictures.ndim - 3)]
+    tiles = np.pad(pictures.astype(float), padding, constant_values=np.nan)
+    rows = [np.concatenate(list(row), axis=1) for row in np.split(tiles, len(tiles) // columns)]
+    return np.concatenate(rows)[:-gap, :-gap]
+
+
+def sample_grid(samples: dict[str, np.ndarray]) -> Figure:
+    """The first samples of each method's first replicate, in the order drawn."""
+    figure = Figure(layout="constrained")
+    heights = []
+    for (label, own), panel in zip(samples.items(), figure.subplots(len(samples), squeeze=False)[:, 0], strict=True):
+        colours, shown = Colours.of(own), _first_slices(own)
+        is_whole = colours is not None or shown.size == own.size
+        panel.set_title(label if is_whole else f"{label} (first slice of {own.shape[1:]})", fontsize=10)
+        if shown.ndim == 2:
+            panel.plot(shown.T, linewidth=0.7)
+            heights.append(2.0)
+            continue
+        pictures = shown if colours is None else colours.pictures(own)
+        sheet = _sheet(pictures)
+        if colours is None:
+            low, high = np.nanquantile(shown, [0.01, 0.99])
+            show(panel, sheet, pictures.shape[1:3], cmap="gray_r", vmin=low, vmax=high)
+        else:
+            show(panel, np.nan_to_num(sheet, nan=1.0), pictures.shape[1:3])
+        panel.set_frame_on(False)
+        heights.append(min(max(9 * sheet.shape[0] / sheet.shape[1], 0.6), 6))
+    figure.set_size_inches(9, sum(heights) + 0.4 * len(heights))
+    return figure
+
+
+def moments(arrays: dict[str, Arrays]) -> Figure:
+    """Each method's mean, spread and standard error of the mean.
+
+    Of a colour image, the last two are root mean squares over the colours. Of other fields, the first slice shows.
+    """
+    keys = [key for key in TITLES if all(key in content for content in arrays.values())]
+    figure = Figure(figsize=(3.0 * len(keys) + 0.4, 2.5 * len(arrays) + 0.9), layout="constrained")
+    panels, contents = figure.subplots(len(arrays), len(keys), squeeze=False), list(arrays.values())
+    colours = _colours_of(contents)
+    for column, key in zip(panels.T, keys, strict=True):
+        shown = [_picture(content[key], colours, is_mean=key == "field_mean") for content in contents]
+        low = min(np.nanmin(field) for field in shown) if key == "field_mean" else 0
+        high = max(np.nanmax(field) for field in shown)
+        scale = None
+        for panel, field in zip(column, shown, strict=True):
+            if field.ndim == 1:
+                panel.plot(field, linewidth=1)
+                panel.update_datalim([(0, low), (0, high)])
+            elif field.ndim == 2:
+                scale = show(panel, field, field.shape, vmin=low, vmax=high)
+            else:
+                show(panel, field, field.shape[:2])
+        if scale is not None:
+            figure.colorbar(scale, ax=column, location="bottom", pad=0.03)
+        column[0].set_title(TITLES[key])
+    if colours is None and _squeezed(contents[0]["field_mean"][None]).ndim > 3:
+        figure.suptitle(f"The first slice of {contents[0]['field_mean'].shape}", fontsize=10)
+    for panel, label in zip(panels[:, 0], arrays, strict=True):
+        panel.set_ylabel(label.replace(" ", "\n"), fontsize=9)
+    return figure
+
+
+def _colours_of(contents: list[Arrays]) -> Colours | None:
+    """Only if all methods have colour images of one kind. Without samples, the mean and the spread give the range."""
+
+    def typical(content: Arrays) -> np.ndarray:
+        mean, spread = content["field_mean"], content["field_spread"]
+        return content.get("field_samples", np.stack([mean - spread / 2, mean + spread / 2]))
+
+    found = {Colours.of(typical(content)) for content in contents}
+    return found.pop() if len(found) == 1 else None
+
+
+def _picture(field: np.ndarray, colours: Colours | None, is_mean: bool) -> np.ndarray:
+    if colours is None:
+        return _first_slices(field[None])[0]
+    if is_mean:
+        return colours.pictures(field[None])[0]
+    return np.sqrt(np.square(field.squeeze()).mean(colours.axis))
