@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from diffusers import DDPMPipeline, DDPMScheduler
+from diffusers import DDPMPipeline, DDPMScheduler, UNet2DModel
 from hydra import compose, initialize_config_dir
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
@@ -38,6 +38,7 @@ SMALLER = {
     "paired": f"{UNET} study.cases=2",
     "custom": "network.width=16 n=32",
     "pretrained": "task.steps=5",
+    "cifar10": "task.folder=pipeline task.steps=2 n=4",
 }
 BRIEFLY = "training.steps=2 training.batch_size=4 training.validation_examples=2 replicates=2 trainer=cpu"
 SLOW_PAGES = ("cluster.md", "sweeps.md", "vorticity.md", "scores.md")  # their commands train several models
@@ -65,6 +66,9 @@ def readers_folder(commands, trained, monkeypatch):
     shutil.copy(ROOT / "examples/my_model.py", ".")
     shutil.copytree(ROOT / "examples", "examples")
     np.savetxt("draws.csv", dqmc.randn(256, 2), delimiter=",", header="a,b", comments="")
+    blocks = {"down_block_types": ["DownBlock2D"], "up_block_types": ["UpBlock2D"], "block_out_channels": [8]}
+    colours = UNet2DModel(sample_size=4, norm_num_groups=4, layers_per_block=1, add_attention=False, **blocks)
+    DDPMPipeline(colours, DDPMScheduler()).save_pretrained("pipeline")  # in place of the model on the hub
     yield
     for name in ("my_model", "eight_schools"):
         sys.modules.pop(name, None)
