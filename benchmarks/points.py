@@ -14,14 +14,19 @@ NAMED = ("sobol", "lhs", "antithetic")
 
 
 def reductions(transport: Transport, n: int, replicates: int) -> dict[str, list[Interval]]:
-    samples = {
-        name: dqmc.ensemble(transport, n, replicates, sampler=name, seed=seed).samples.double()
+    drawn = {
+        name: dqmc.ensemble(transport, n, replicates, sampler=name, seed=seed)
         for seed, name in enumerate(("iid", "auto", *NAMED))
     }
+    samples = {name: members.samples.double() for name, members in drawn.items()}
+    paid = {name: drawn["iid"].run.network_calls / members.run.network_calls for name, members in drawn.items()}
     centre = torch.stack([x.mean((0, 1)) for x in samples.values()]).mean(0)
     fields = {name: (x.mean(1).numpy(), (x - centre).square().mean(1).numpy()) for name, x in samples.items()}
     baseline = fields.pop("iid")
-    return {name: list(map(variance_ratio, baseline, found)) for name, found in fields.items()}
+    return {
+        name: [ratio.times(paid[name]) for ratio in map(variance_ratio, baseline, found)]
+        for name, found in fields.items()
+    }
 
 
 def run() -> Iterator[Line]:

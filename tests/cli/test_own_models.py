@@ -194,7 +194,7 @@ def sample(n, steps=1):
 
 
 @pytest.mark.parametrize(
-    ("options", "samples"), [(["n=4", "replicates=2"], 17), (["task.steps=20", "n=16"], 128 + 9 + 13)], ids=str
+    ("options", "samples"), [(["n=4", "replicates=2"], 17), (["task.steps=20", "n=16"], 128 + 9 + 14)], ids=str
 )
 def test_a_job_reports_the_cost_of_all_that_it_made(commands, options, samples):
     (commands.folder / "mine.py").write_text(PICTURES)
@@ -209,7 +209,7 @@ def test_a_job_keeps_its_points_whichever_release_began_it(commands, monkeypatch
     (commands.folder / "mine.py").write_text(PICTURES)
     job = [*SAMPLER[:2], "n=16"]
     with monkeypatch.context() as released:  # which had no such pilot
-        released.setattr("dqmc.estimators.pilots.tuning.pilot_size", lambda *_: 0)
+        released.setattr("dqmc.estimators.pilots.tuning.may_pay", lambda *_: False)
         commands.here("evaluate", *job, "hydra.run.dir=then")
     commands.here("evaluate", *job, "hydra.run.dir=now")
     for folder, points in {"then": "Latin hypercube", "now": "mirrored Cosine"}.items():

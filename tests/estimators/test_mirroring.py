@@ -48,7 +48,7 @@ def test_the_pilots_variances_are_those_of_a_known_polynomial():
     assert found.odd.tolist() == pytest.approx([1, 0, 1, 1], rel=0.15, abs=1e-9)
     assert found.even.tolist() == pytest.approx([0, 2, 0, 0], rel=0.15, abs=1e-9)
     assert found.interactions.tolist() == pytest.approx([0, 0, 1, 0], rel=0.15, abs=1e-9)
-    assert found.high[[0, 3]].tolist() == pytest.approx([0, 1], abs=0.1)
+    assert found.rest[[0, 3]].tolist() == pytest.approx([0, 1], abs=0.1)
 
 
 def test_auto_then_beats_both_peers_and_its_spread_beats_that_of_plain_pairs():
@@ -68,7 +68,7 @@ def test_an_even_f_gets_the_net_without_the_mirror():
 
 
 @pytest.mark.parametrize(
-    ("n", "replicates", "pilot"), [(8, 16, 0), (16, 7, 0), (16, 8, 9), (127, 8, 9), (128, 8, 18), (512, 17, 144)]
+    ("n", "replicates", "pilot"), [(8, 16, 0), (16, 7, 0), (16, 8, 9), (128, 8, 9), (128, 9, 18), (256, 40, 144)]
 )
 def test_the_pilot_follows_the_run_and_is_counted(n, replicates, pilot):
     made = []
@@ -81,6 +81,11 @@ def test_the_pilot_follows_the_run_and_is_counted(n, replicates, pilot):
     run = dqmc.ensemble(transport, n, replicates).run
     assert (run.pilot_evaluations, run.mirrored) == (pilot, pilot > 0)
     assert run.cost == n * replicates + pilot == sum(made) - transport.checked_samples.total()
+
+
+def test_a_model_that_adds_noise_keeps_its_hypercube_after_three_samples():
+    run = dqmc.ensemble(dqmc.from_sampler(lambda n: (2 * noisy_walk(n, 16) - 2).tanh()), 32).run
+    assert run.latent.startswith("Latin") and run.pilot_evaluations == 3
 
 
 def test_flat_noise_and_named_samplers_get_no_pilot():

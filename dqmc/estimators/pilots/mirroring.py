@@ -4,12 +4,16 @@ Split a sample x(z) into its odd and its even part, o = (x(z) - x(-z)) / 2 and e
 drawn, mirrored pairs leave a variance of 2 Var e, and a Latin hypercube leaves that of the part which is not a sum of
 effects of single noise values. A group measures both, from independent noise a and b:
 
-    a, b, a', b'        where a' and b' are a and b after swapping a random half of their values
+    a, b
+    c                   b, with the low frequencies of a's latent
+    a', b'              a and b, after swapping a random half of their values
     -a, -b, -a', -b'
-    c                   the low frequencies of a, with the others of b
 
 In x(a) + x(b) - x(a') - x(b'), every sum of single effects cancels. An interaction of k values stays unless all k were
-swapped together, so it keeps a share 1 - 2^(1 - k) of its variance. x(a) - x(c) shows what the high frequencies do.
+swapped together, so it keeps a share 1 - 2^(1 - k) of its variance.
+
+Pairs also double the variance of even quantities, such as a spread. The net makes up for that only if the samples
+depend mostly on the low frequencies of one draw: it balances no products across draws. x(a) - x(c) shows the rest.
 """
 
 from functools import partial
@@ -32,16 +36,20 @@ from dqmc.transport import Transport
 from dqmc.transport.noise import Noise
 
 GROUP = 9
-# A run gets a group for every so many of its samples, which is under 2% of them. The smallest run pays 7% for one.
-SAMPLES_PER_GROUP, MIN_SAMPLES, MAX_GROUPS = 512, 128, 16
+# The pilot ends after a, b and c if the squared distance of c from a is this many times that from b.
+SCREEN, SCREEN_RATIO = 3, 2
+# The pilot spends at least one part in 64 of the run, and up to one in 8 while the evidence is weak.
+MIN_SHARE, MAX_SHARE, MAX_GROUPS = 1 / 64, 1 / 8, 16
+MIN_SAMPLES = 128
+# One group's log-ratios scatter by 0.2 to 0.3 on CIFAR-10 and on MNIST. Evidence beyond this is clear.
+CLEAR_EVIDENCE = 0.4
 # With fewer members than this, the net balances too few frequencies to make up for what pairs cost a spread.
 MIN_MEMBERS = 16
 # At most this share of a draw's frequencies counts as low.
 LOW_SHARE = 1 / 8
 # What a swap leaves of an interaction of three values. Odd interactions, which decide the matter, begin at that order.
 SURVIVING = 3 / 4
-# The net repairs even quantities only if the low frequencies carry most of the samples' variance.
-MAX_HIGH_SHARE = 1 / 2
+MAX_REST_SHARE = 1 / 2
 # An f whose components are on average more even than this gets the net without the mirror.
 MAX_EVEN_SHARE = 2 / 3
 MAX_COLUMNS = 2**14
@@ -50,20 +58,21 @@ MAX_COLUMNS = 2**14
 class Verdict(NamedTuple):
     cosine: bool = False
     mirrored: bool = False
+    samples: int = 0
 
 
 class Variances(NamedTuple):
-    """Of one sample, for each component: its odd and even parts, its interactions, and its high frequencies' part."""
+    """Of one sample, for each component: its odd and even parts, its interactions, and the rest that c lacks."""
 
     odd: Tensor
     even: Tensor
     interactions: Tensor
-    high: Tensor
+    rest: Tensor
 
     @classmethod
     def of(cls, values: Tensor) -> "Variances":
         """From (groups, GROUP, components), in the order of the module's table."""
-        plus, minus, mixed = values[:, :4], values[:, 4:8], values[:, 8]
+        plus, minus, mixed = values[:, [0, 1, 3, 4]], values[:, 5:], values[:, 2]
         odd, even = (plus - minus) / 2, (plus + minus) / 2
         # a and b are independent, and so are a' and b'.
         even_gaps = even[:, 0::2] - even[:, 1::2]
@@ -72,7 +81,7 @@ class Variances(NamedTuple):
             odd=odd.square().mean((0, 1)),
             even=even_gaps.square().mean((0, 1)) / 2,
             interactions=swap_effects.square().mean((0, 1)) / 4 / SURVIVING,
-            high=(plus[:, 0] - mixed).square().mean(0) / 2,
+            rest=(plus[:, 0] - mixed).square().mean(0) / 2,
         )
 
 
@@ -89,64 +98,77 @@ class ProbeNoise(Noise):
         normals = points.normal(3 * first, 3 * last, torch.promote_types(dtype, torch.float32))
         a, b, coins = (part.contiguous() for part in normals.view(-1, 3, dim).unbind(1))
         is_swapped = coins > 0
-        plus = torch.stack([a, b, b.where(is_swapped, a), a.where(is_swapped, b)], 1)
+        swapped = b.where(is_swapped, a), a.where(is_swapped, b)
         basis = low_frequencies(shape, min(DEFAULT_LEADING, max(int(LOW_SHARE * dim), 1)))
-        mixed = basis.replaced(b, basis.coordinates(a))
-        rows = torch.cat([plus, -plus, mixed[:, None]], 1).view(-1, dim)
+        c = b if number else basis.replaced(b, basis.coordinates(a))
+        rows = torch.stack([a, b, c, *swapped, -a, -b, -swapped[0], -swapped[1]], 1).view(-1, dim)
         return rows[self.start % GROUP :][: self.rows].to(dtype)
 
 
-def pilot_size(transport: Transport, plan: Plan) -> int:
-    """In samples; 0 where the model's noise has no spatial axes, or the run is too small to pay for a group."""
-    traits, samples = transport.traits, plan.n * plan.replicates
+def may_pay(transport: Transport, plan: Plan) -> bool:
+    """Whether the model's noise has spatial axes, and the run is large enough for a pilot."""
+    traits = transport.traits
     # Where a point is a call of several samples, the few calls of a replicate leave a net no room.
     is_by_member = not traits.interacts and (not traits.by_calls or traits.batch_limit == 1)
     is_spatial = len(transport.draw_shape) > 1 and transport.dim >= DEFAULT_LEADING
-    if not (is_by_member and is_spatial) or plan.n < MIN_MEMBERS or samples < MIN_SAMPLES:
-        return 0
-    return GROUP * min(max(samples // SAMPLES_PER_GROUP, 1), MAX_GROUPS)
+    return is_by_member and is_spatial and plan.n >= MIN_MEMBERS and plan.n * plan.replicates >= MIN_SAMPLES
 
 
-def judge_mirroring(integrand: Integrand, plan: Plan, size: int) -> Verdict:
+def judge_mirroring(integrand: Integrand, plan: Plan) -> Verdict:
     """The samples decide on the cosine points. If f is even, it then turns down the mirror."""
-    of_samples, of_f = _probe(integrand, plan, size)
-    if of_samples[:, 0].numel() < FIELD:  # the variances of so few values are mostly luck
-        return Verdict()
-    x = Variances(*(part.sum() for part in Variances.of(_scaled(of_samples, of_samples.abs().max()))))
-    rounding = torch.finfo(torch.float32).eps * (x.odd + x.even)
-    pairs_win = x.interactions > 2 * x.even + rounding
-    if not (pairs_win and x.high < MAX_HIGH_SHARE * (x.odd + x.even)):
-        return Verdict()
-    if not of_f.numel():
-        return Verdict(cosine=True, mirrored=True)
-    f = Variances.of(_scaled(of_f, of_f.abs().amax((0, 1))))
-    even_share = (f.even / (f.odd + f.even)).nanmean()  # NaN where f was constant
-    return Verdict(cosine=True, mirrored=not even_share > MAX_EVEN_SHARE)
+    probe = _Probe(integrand, plan)
+    probe.extend_to(SCREEN)
+    a, b, c = probe.x
+    # The variances of only a few values are mostly luck.
+    if len(a) < FIELD or (c - a).square().sum() > SCREEN_RATIO * (c - b).square().sum():
+        return Verdict(samples=SCREEN)
+    budget = plan.n * plan.replicates / GROUP
+    fewest, most = (min(max(int(share * budget), 1), MAX_GROUPS) for share in (MIN_SHARE, MAX_SHARE))
+    for groups in range(fewest, most + 1):
+        probe.extend_to(GROUP * groups)
+        evidence = _evidence(probe.x.view(groups, GROUP, -1))
+        if abs(evidence) > CLEAR_EVIDENCE / groups**0.5:
+            break
+    if evidence <= 0:
+        return Verdict(samples=len(probe.x))
+    f = Variances.of(probe.f.view(groups, GROUP, probe.f.shape[1]))
+    even_share = (f.even / (f.odd + f.even)).nanmean()  # NaN where f was constant, or there is none
+    return Verdict(cosine=True, mirrored=not even_share > MAX_EVEN_SHARE, samples=len(probe.x))
 
 
-def _scaled(values: Tensor, size: Tensor) -> Tensor:
-    """In units in which squares stay finite."""
-    return values / size.clamp(min=1e-300)
+def _evidence(samples: Tensor) -> float:
+    """The smaller of two log-ratios that must both be positive: pairs beat a hypercube, and the rest is small."""
+    odd, even, interactions, rest = (part.sum() for part in Variances.of(samples))
+    rounding = torch.finfo(torch.float32).eps * (odd + even)
+    ratios = torch.stack([interactions / (2 * even + rounding), MAX_REST_SHARE * (odd + even) / (rest + rounding)])
+    return ratios.nan_to_num(0.0).min().log().item()
 
 
-def _probe(integrand: Integrand, plan: Plan, size: int) -> list[Tensor]:
-    """The samples' values and f's, each (groups, GROUP, components). Masked values count as 0."""
-    sampling, stream = Integrand(None, integrand.transport), spawn(plan.seed, Purpose.PILOT, 3)
-    widths: list[int] = []
+class _Probe:
+    """The pilot's samples `x` and their values `f`, as (samples, components). Masked values count as 0."""
 
-    def evaluate(noise: Noise) -> Evaluated:
-        batch = sampling(noise)
+    def __init__(self, integrand: Integrand, plan: Plan) -> None:
+        self.function, self.sampling = integrand.f, Integrand(None, integrand.transport)
+        self.driver, self.noise = driver_for(integrand, plan), partial(ProbeNoise, spawn(plan.seed, Purpose.PILOT, 3))
+        self.values, self.width = list[Tensor](), 0
+
+    def extend_to(self, count: int) -> None:
+        term = Term(self._evaluate, [self.noise], range(sum(map(len, self.values)), count))
+        (kept,) = self.driver.accumulate(term, Kept)
+        self.values.append(kept.values.nan_to_num(0.0, 0.0, 0.0))
+        x, f = torch.cat(self.values).tensor_split([self.width], dim=1)
+        # These units keep squares finite.
+        self.x, self.f = x / x.abs().max().clamp(min=1e-300), f / f.abs().amax(0).clamp(min=1e-300)
+
+    @torch.no_grad()
+    def _evaluate(self, noise: Noise) -> Evaluated:
+        batch = self.sampling(noise)
         assert batch.values is not None
         x = batch.values.reshape(noise.members, -1)
-        with torch.no_grad():
-            y = x[:, :0] if integrand.f is None else integrand.f(batch.values).reshape(noise.members, -1)
-        parts = to_host(_some_columns(x), _some_columns(y))
-        widths[:] = [part.shape[1] for part in parts]
-        return batch._replace(values=torch.cat([part.double() for part in parts], 1))
-
-    term = Term(evaluate, [partial(ProbeNoise, stream)], range(size))
-    (kept,) = driver_for(integrand, plan).accumulate(term, Kept)
-    return list(kept.values.nan_to_num(0.0, 0.0, 0.0).view(-1, GROUP, sum(widths)).split(widths, dim=2))
+        f = x[:, :0] if self.function is None else self.function(batch.values).reshape(noise.members, -1)
+        x, f = to_host(_some_columns(x), _some_columns(f))
+        self.width = x.shape[1]
+        return batch._replace(values=torch.cat([x.double(), f.double()], 1))
 
 
 def _some_columns(values: Tensor) -> Tensor:

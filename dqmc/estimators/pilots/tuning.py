@@ -14,7 +14,7 @@ from dqmc.estimators.averaging.rounds import calls_of, cost_of, fixed_levels, ru
 from dqmc.estimators.driver import Record, Runner, run_here
 from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.pilots.directions import MAX_ROTATION_DIM, METHODS
-from dqmc.estimators.pilots.mirroring import Verdict, judge_mirroring, pilot_size
+from dqmc.estimators.pilots.mirroring import Verdict, judge_mirroring, may_pay
 from dqmc.estimators.plan import DEFAULT_N, AutomaticBase, AutomaticSampler, Plan
 from dqmc.estimators.result import as_float64
 from dqmc.samplers import IID, BlockedSobol, Cosine, Lattice, Mirrored, lattice
@@ -74,22 +74,21 @@ def _try_mirroring(tuned: Tuned, runner: Runner) -> Tuned:
     """In place of a Latin hypercube, images may get cosine points."""
     integrand, plan, transport = tuned.integrand, tuned.plan, tuned.integrand.transport
     is_latin = isinstance(plan.sampler, Automatic) and not plan.sampler.prefers_sobol(plan.n, transport.dim)
-    if not is_latin or plan.control_steps or not (size := pilot_size(transport, plan)):
+    if not is_latin or plan.control_steps or not may_pay(transport, plan):
         return tuned
 
     def pilot(_: int) -> Record:
-        if getattr(runner, "holds_replicates", False):  # a release without this pilot began the job
-            return {"verdict": list(Verdict()), "evaluations": 0, "seconds": 0.0}
-        started, verdict = time.perf_counter(), judge_mirroring(integrand, plan, size)
-        return {"verdict": list(verdict), "evaluations": size, "seconds": time.perf_counter() - started}
+        started = time.perf_counter()
+        is_begun = getattr(runner, "holds_replicates", False)  # by a release without this pilot
+        verdict = Verdict() if is_begun else judge_mirroring(integrand, plan)
+        return {"verdict": list(verdict), "seconds": time.perf_counter() - started}
 
     (record,) = runner("mirroring", 1, pilot)
-    verdict, evaluations = Verdict(*record["verdict"]), record["evaluations"]
-    if verdict.cosine:
-        plan = replace(plan, sampler=Mirrored(Cosine()) if verdict.mirrored else Cosine())
-    chosen = _apply(integrand, plan, Choice(), {})
-    cost, calls = evaluations * transport.cost, evaluations * transport.calls_per_sample()
-    return replace(chosen, evaluations=evaluations, seconds=record["seconds"], cost=cost, network_calls=calls)
+    cosine, mirrored, samples = record["verdict"]
+    if cosine:
+        tuned = _apply(integrand, replace(plan, sampler=Mirrored(Cosine()) if mirrored else Cosine()), Choice(), {})
+    cost, calls = samples * transport.cost, samples * transport.calls_per_sample()
+    return replace(tuned, evaluations=samples, seconds=record["seconds"], cost=cost, network_calls=calls)
 
 
 def _race_size(plan: Plan) -> int:

@@ -186,7 +186,7 @@ def from_sampler(sample: Callable[..., Any], steps: int | None = None, batch_siz
     Each normal draw that the code makes with PyTorch is answered with evenly spread numbers. Where each draw has one
     row for each sample, the rows of a call are spread. With any other layout, the calls of a replicate are. Either way,
     a sample has exactly the law that the code gives it. Other noise is left alone, and results say how much was spread.
-    Trial calls, of about 10 samples in all, find out which way applies, and one member of the real run is made twice.
+    Trial calls, of 8 samples for most code, find out which way applies, and one member of the real run is made twice.
 
     Args:
         sample: `sample(n)` returns n samples: a tensor or array of shape (n, ...), a dictionary of them, or an xarray
