@@ -13,7 +13,7 @@ from dqmc.reporting.series import Series
 COLOURS = ("#D55E00", "#E69F00", "#0072B2", "#56B4E9", "#009E73", "#CC79A7", "#000000")
 MARKERS = "os^vDP"
 TITLES = {"maer": "MAER", "mssim_loss": "MSSIM loss", "laplacian_rmse": "Laplacian RMSE"}
-TITLES |= {"crps": "CRPS", "spread_skill": "spread / skill"}
+TITLES |= {"crps": "CRPS", "spread_skill": "spread / skill", "spread field": "spread field, as a variance"}
 
 
 def panels_for(

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from dqmc.reporting.pictures import Arrays
@@ -12,14 +13,16 @@ GRID_COLUMNS, MAX_GRID_WIDTH = 16, 2048
 COLOUR_RANGES = ((0.0, 1.0), (-1.0, 1.0), (0.0, 255.0))
 OVERSHOOT = 0.05
 # A field that is more oblong than this is no picture, and would be a sliver with square pixels.
-MAX_ASPECT = 8
+MAX_ASPECT = 16
+MAX_CHANNELS = 4
+# Masked values, and the gaps between samples, must not pass for bright ones.
+GREYS = colormaps["gray"].with_extremes(bad="lightsteelblue")
 TITLES = {"field_mean": "mean", "field_spread": "spread", "field_error": "standard error of the mean"}
 
 
 class Colours(NamedTuple):
-    """The axis of the red, green and blue values among a sample's three, and the values of black and of white."""
+    """The values of black and of white in a colour image."""
 
-    axis: int
     black: float
     white: float
 
@@ -27,23 +30,26 @@ class Colours(NamedTuple):
     def of(cls, samples: np.ndarray) -> "Colours | None":
         """None unless the samples (n, ...) have the shape and the range of colour images."""
         shape = _squeezed(samples).shape[1:]
-        if len(shape) != 3 or 3 not in (shape[0], shape[2]) or np.isnan(samples).any():
+        if len(shape) != 3 or shape[0] != 3 or np.isnan(samples).any():
             return None
         low, high = np.quantile(samples, [0.02, 0.98])
         for black, white in COLOUR_RANGES:
             slack = OVERSHOOT * (white - black) if white == 1 else 0.5
             if black - slack <= low and high <= white + slack and (white == 1 or high > 32):
-                return cls(0 if shape[0] == 3 else 2, black, white)
+                return cls(black, white)
         return None
 
     def pictures(self, fields: np.ndarray) -> np.ndarray:
         """(n, height, width, 3), from 0 to 1."""
         scaled = (_squeezed(fields) - self.black) / (self.white - self.black)
-        return np.moveaxis(scaled.clip(0, 1), 1 + self.axis, -1)
+        return np.moveaxis(scaled.clip(0, 1), 1, -1)
 
 
 def _squeezed(fields: np.ndarray) -> np.ndarray:
-    return fields.reshape(len(fields), *[size for size in fields.shape[1:] if size > 1] or [1])
+    """Fields (n, ...) without axes of length 1, and with any channels first."""
+    fields = fields.reshape(len(fields), *[size for size in fields.shape[1:] if size > 1] or [1])
+    has_channels_last = fields.ndim == 4 and fields.shape[3] <= MAX_CHANNELS and fields.shape[3] < fields.shape[1]
+    return np.moveaxis(fields, 3, 1) if has_channels_last else fields
 
 
 def _first_slices(fields: np.ndarray) -> np.ndarray:
@@ -85,7 +91,7 @@ def sample_grid(samples: dict[str, np.ndarray]) -> Figure:
         sheet = _sheet(pictures)
         if colours is None:
             low, high = np.nanquantile(shown, [0.01, 0.99])
-            show(panel, sheet, pictures.shape[1:3], cmap="gray_r", vmin=low, vmax=high)
+            show(panel, sheet, pictures.shape[1:3], cmap=GREYS, vmin=low, vmax=high)
         else:
             show(panel, np.nan_to_num(sheet, nan=1.0), pictures.shape[1:3])
         panel.set_frame_on(False)
@@ -142,4 +148,4 @@ def _picture(field: np.ndarray, colours: Colours | None, is_mean: bool) -> np.nd
         return _first_slices(field[None])[0]
     if is_mean:
         return colours.pictures(field[None])[0]
-    return np.sqrt(np.square(field.squeeze()).mean(colours.axis))
+    return np.sqrt(np.square(_squeezed(field[None])[0]).mean(0))

@@ -135,7 +135,8 @@ def field_table(model: str, records: list[Record]) -> Table:
     columns: dict[str, Column] = {key: itemgetter(key) for key in ("method", "quantity")}
     columns |= {"RSD": number("rsd", ".2g"), "variance reduction": interval("vrf"), "verdict": _verdict}
     columns |= {"network calls": number("network_calls", ",d"), "seconds": number("seconds", ".1f")}
-    return Table.of(f"{model}: does it pay on the whole field? (95% intervals in brackets)", _ranked(records), columns)
+    title = f"{model}: does it pay on the whole field? (the spread as a variance; 95% intervals in brackets)"
+    return Table.of(title, _ranked(records), columns)
 
 
 def _verdict(record: Record) -> str | None:

@@ -48,7 +48,7 @@ def _cause(error: BaseException) -> str:
     """The libraries wrap an error in long advice of their own. The innermost one says what happened."""
     while error.__cause__ is not None:
         error = error.__cause__
-    return first_line(error)[:160].rstrip(".")
+    return first_line(error).partition(". ")[0].rstrip(".")
 
 
 @contextmanager

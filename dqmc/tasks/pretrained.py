@@ -77,6 +77,10 @@ class Pretrained(ExpectationTask):
     def training_data(self, seed: int, progress: bool) -> TrainingData:
         raise DqmcError(NOTHING_TO_TRAIN)
 
+    def unused_options(self) -> dict[str, str]:
+        is_overridden = self.folder is not None and "num_inference_steps" in self.arguments
+        return {"steps": "task.arguments.num_inference_steps takes its place"} if is_overridden else {}
+
     @property
     def has_cases(self) -> bool:
         return self._cases is not None
@@ -102,8 +106,8 @@ class Pretrained(ExpectationTask):
         return OwnModel(transport, _digest([Path(source) for source in sources if source]), f"the function {name}")
 
     def _pipeline(self, name: Path, device: torch.device, batch_size: int | None) -> OwnModel:
-        folder, revision = locate(name.as_posix(), self.revision)
-        pipeline, steps = load_pipeline(folder, device), self.steps or PIPELINE_STEPS
+        folder, revision = found = locate(name.as_posix(), self.revision)
+        pipeline, steps = load_pipeline(found, device), self.steps or PIPELINE_STEPS
         transport = pipeline_transport(pipeline, self.scheduler, steps, self.arguments, batch_size)
         if revision is not None:  # other programs add files to the cache, so their hash would not last
             digest = hashlib.sha256(revision.encode()).hexdigest()

@@ -37,10 +37,12 @@ def as_tensor(name: str, values: Any) -> Tensor:
         tensor = values.clone()
     elif parts and all(isinstance(part, Tensor) and part.shape == parts[0].shape for part in parts):
         tensor = torch.stack(parts)
+    elif parts and all(type(part).__module__.startswith("PIL.") for part in parts):
+        pictures = [part.convert("RGB") if part.mode == "P" else part for part in parts]  # "P" has a palette's indices
+        # As bytes, their squares would wrap around at 255.
+        tensor = _from_numpy(name, pictures if isinstance(values, list) else pictures[0]).float()
     else:
         tensor = _from_numpy(name, values)
-        if parts and type(parts[0]).__module__.startswith("PIL."):  # as bytes, their squares would wrap around at 255
-            tensor = tensor.float()
     if tensor.is_complex():
         raise DqmcError(f"{name} returned complex numbers. Return real ones, as with torch.view_as_real.")
     return tensor

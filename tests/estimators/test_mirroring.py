@@ -68,7 +68,8 @@ def test_an_even_f_gets_the_net_without_the_mirror():
 
 
 @pytest.mark.parametrize(
-    ("n", "replicates", "pilot"), [(8, 16, 0), (16, 7, 0), (16, 8, 9), (128, 8, 9), (128, 9, 18), (256, 40, 144)]
+    ("n", "replicates", "pilot"),
+    [(8, 16, 0), (16, 7, 0), (33, 8, 0), (16, 8, 9), (128, 8, 9), (128, 9, 18), (256, 40, 144)],
 )
 def test_the_pilot_follows_the_run_and_is_counted(n, replicates, pilot):
     made = []

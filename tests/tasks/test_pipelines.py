@@ -10,6 +10,7 @@ from PIL import Image
 import dqmc
 from dqmc.tasks import Pretrained
 from dqmc.tasks.pipelines import pipeline_transport
+from dqmc.transport.boundary import as_tensor
 
 COMMIT = "a1" * 20
 JOB = ["experiment=pretrained", "task.steps=2", "n=4", "replicates=2"]
@@ -55,7 +56,7 @@ def test_a_failed_download_is_one_line(refused, cache):
     assert "someone/other is no folder" in refused("evaluate", *JOB, "task.folder=someone/other")
     assert "at revision v2" in refused("evaluate", *JOB, "task.folder=someone/tiny", "task.revision=v2")
     (weights := next(cache.rglob("*.safetensors"))).write_bytes(weights.read_bytes()[:-100])
-    assert "incomplete" in refused("evaluate", *JOB, "task.folder=someone/tiny")
+    assert "models--someone--tiny is incomplete" in refused("evaluate", *JOB, "task.folder=someone/tiny")
 
 
 class Gaussian(torch.nn.Linear):
@@ -104,11 +105,12 @@ def test_each_samples_the_models_law_even_if_its_own_defaults_differ(name):
         ("FlowMatchEulerDiscreteScheduler", 4, {}, "assumes other noise"),
         ("DDIMInverseScheduler", 4, {}, "assumes other noise"),
         ("DDIM", 4, {}, "Choose task.scheduler from: DDIMScheduler"),
+        ("KarrasVeScheduler", 4, {}, "KarrasVeScheduler"),
+        ("ScoreSdeVeScheduler", 4, {}, "ScoreSdeVeScheduler"),
         ("PNDMScheduler", 3, {}, "PNDMScheduler cannot take 3 steps"),
         ("DDIMScheduler", 1001, {}, "cannot take 1001 steps"),
         ("EulerDiscreteScheduler", 4, {"eta": 1.0}, "has no eta"),
-        ("EulerDiscreteScheduler", 4, {"output_type": "pt"}, "does not scale the noise"),
-        ("UniPCMultistepScheduler", 4, {"output_type": "pt", "eta": 1.0}, "eta"),
+        ("EulerDiscreteScheduler", 4, {"generator": 0}, "seed="),
     ],
 )
 def test_other_schedulers_are_refused_by_name(name, steps, arguments, message):
@@ -116,10 +118,53 @@ def test_other_schedulers_are_refused_by_name(name, steps, arguments, message):
         pipeline_transport(colour_pipeline(), name, steps, arguments, None)
 
 
-def test_a_scheduler_that_ignores_the_models_betas_is_warned_of():
-    pipeline = colour_pipeline()
-    with pytest.warns(dqmc.DqmcWarning, match="ignores the betas"):
-        dqmc.from_diffusers(pipeline.unet, diffusers.EDMEulerScheduler.from_config(SAVED))
+def test_a_swap_does_not_start_clipping_or_change_the_family():
+    pipeline = gaussian_pipeline(diffusers.DPMSolverMultistepScheduler())
+    assert not pipeline_transport(pipeline, "DDIMScheduler", 4, {}, None).scheduler.config.clip_sample
+    pipeline = gaussian_pipeline(diffusers.FlowMatchEulerDiscreteScheduler())
+    with pytest.raises(dqmc.DqmcError, match="assumes other noise"):
+        pipeline_transport(pipeline, "IPNDMScheduler", 4, {}, None)
+
+
+def test_a_learned_variance_is_left_out_for_a_scheduler_without_one():
+    class WithVariance(Gaussian):
+        def forward(self, x, t, return_dict):
+            return (torch.cat([*super().forward(x, t, return_dict), x], 1),)
+
+    scheduler = diffusers.DDIMScheduler.from_config(SAVED | {"variance_type": "learned_range"})
+    z = dqmc.randn(2, (1, 8, 8))
+    assert torch.equal(*(dqmc.from_diffusers(kind(1, 1), scheduler, 3)(z) for kind in (WithVariance, Gaussian)))
+
+
+@pytest.mark.parametrize(
+    ("name", "steps", "message"),
+    [
+        ("EDMEulerScheduler", 4, "ignores the betas"),
+        ("FlowMatchEulerDiscreteScheduler", 4, "ignores the betas"),
+        ("DDIMInverseScheduler", 4, "no samples"),
+        ("DDIMScheduler", 501, "begins at time 500"),
+    ],
+)
+def test_from_diffusers_warns_of_a_scheduler_that_would_be_wrong(name, steps, message):
+    dqmc.from_diffusers(Gaussian(1, 1), diffusers.DDIMScheduler.from_config(SAVED), 500)
+    with pytest.warns(dqmc.DqmcWarning, match=message):
+        dqmc.from_diffusers(Gaussian(1, 1), getattr(diffusers, name).from_config(SAVED), steps)
+
+
+def test_arguments_reach_the_schedulers_constructor():
+    arguments = {"use_karras_sigmas": True, "output_type": "pil", "num_inference_steps": 3}
+    transport = pipeline_transport(colour_pipeline(), "DPMSolverMultistepScheduler", 50, arguments, None)
+    assert transport.scheduler.config.use_karras_sigmas and transport.steps == 3
+
+
+def test_another_pipeline_is_refused_a_scheduler_whose_noise_it_does_not_scale():
+    class Bare(diffusers.DDPMPipeline):
+        pass
+
+    with pytest.raises(dqmc.DqmcError, match=r"Bare with EulerDiscreteScheduler .* does not scale"):
+        pipeline_transport(Bare(**colour_pipeline().components), "EulerDiscreteScheduler", 3, {}, None)
+    with pytest.raises(dqmc.DqmcError, match="Bare with HeunDiscreteScheduler failed"):
+        pipeline_transport(Bare(**colour_pipeline().components), "HeunDiscreteScheduler", 3, {}, None)
 
 
 def test_a_pipeline_that_scales_its_noise_takes_any_scheduler():
@@ -158,3 +203,8 @@ def test_bytes_do_not_wrap_around_in_silence():
     with pytest.warns(dqmc.DqmcWarning, match="wrap around"):
         second_moment(as_bytes)
     assert dqmc.estimate(lambda x: (x & 1).float().mean((1, 2, 3)), dqmc.from_sampler(as_bytes), n=8).value < 1
+
+
+def test_a_palette_image_gives_its_colours():
+    red = Image.new("RGB", (4, 4), (255, 0, 0)).convert("P")
+    assert as_tensor("sample", [red]).mean((0, 1, 2)).tolist() == [255, 0, 0]

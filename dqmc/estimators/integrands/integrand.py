@@ -91,7 +91,7 @@ class Quantity(Named):
         except Exception:  # f needs integers
             return False
         again, values = again.cpu().double(), values.cpu().double()
-        return again.shape != values.shape or not torch.allclose(again, values, rtol=1e-3, atol=1e-6)
+        return again.shape != values.shape or not torch.allclose(again, values, rtol=1e-3, atol=1e-6, equal_nan=True)
 
 
 @dataclass(frozen=True)

@@ -111,7 +111,9 @@ def may_pay(transport: Transport, plan: Plan) -> bool:
     # Where a point is a call of several samples, the few calls of a replicate leave a net no room.
     is_by_member = not traits.interacts and (not traits.by_calls or traits.batch_limit == 1)
     is_spatial = len(transport.draw_shape) > 1 and transport.dim >= DEFAULT_LEADING
-    return is_by_member and is_spatial and plan.n >= MIN_MEMBERS and plan.n * plan.replicates >= MIN_SAMPLES
+    # A point without a partner can leave more variance than a whole hypercube.
+    has_pairs = plan.n >= MIN_MEMBERS and plan.n % 2 == 0
+    return is_by_member and is_spatial and has_pairs and plan.n * plan.replicates >= MIN_SAMPLES
 
 
 def judge_mirroring(integrand: Integrand, plan: Plan) -> Verdict:

@@ -13,7 +13,7 @@ from torch import Tensor
 from dqmc.errors import DqmcError, DqmcWarning, check_integer, first_line
 from dqmc.samplers import as_shape
 from dqmc.transfers import CPU, upload
-from dqmc.transport.boundary import in_eval_mode
+from dqmc.transport.boundary import WRONG_FORM, in_eval_mode
 from dqmc.transport.devices import nearest_dtype, with_index
 from dqmc.transport.model import Transport
 from dqmc.transport.noise import Noise
@@ -23,6 +23,8 @@ from dqmc.transport.traits import Traits
 
 # Some schedulers add no noise in their last step, and some need several steps to start.
 TRIAL_STEPS = 8
+# Of the time at which evenly spaced steps would begin.
+EARLY_ENOUGH = 0.9
 
 
 class DiffusersTransport(Transport):
@@ -42,8 +44,22 @@ class DiffusersTransport(Transport):
         places = (getattr(getattr(module, "_hf_hook", None), "execution_device", None) for module in unet.modules())
         self.device = with_index(next((place for place in places if place is not None), weight.device))
         self.step_options = _checked_options(scheduler, step_options)
-        self.calls_per_sample()
+        self._warn_of_a_late_start()
         self._adds_noise = self._draws_noise()
+
+    def _warn_of_a_late_start(self) -> None:
+        """diffusers' "leading" spacing rounds its stride down, so 501 steps of 1,000 begin at time 500."""
+        scheduler = self._scheduler_for(self.steps)
+        if option_of(scheduler, "timestep_spacing") != "leading":
+            return
+        first, total = float(scheduler.timesteps.max()), scheduler.config.num_train_timesteps
+        if first < EARLY_ENOUGH * total * (1 - 1 / self.steps):
+            warnings.warn(
+                f"With {self.steps} steps, {type(scheduler).__name__} begins at time {first:.0f} of {total}, which "
+                f"biases the samples. Use a number of steps that divides {total}, or timestep_spacing=trailing.",
+                DqmcWarning,
+                stacklevel=2,
+            )
 
     def _draws_noise(self) -> bool:
         """Trying it catches the options that add noise to an otherwise deterministic scheduler."""
@@ -52,7 +68,7 @@ class DiffusersTransport(Transport):
         try:
             with seeded(0, [self.device]):
                 self._loop(z, lambda x, t: x.sin().repeat(1, 2, 1, 1) / 2, trial, TRIAL_STEPS)
-        except (TypeError, ValueError, NotImplementedError) as error:
+        except (*WRONG_FORM, KeyError) as error:
             raise DqmcError(
                 f"{type(self.scheduler).__name__} cannot take a step: {first_line(error).rstrip('.')}. Use another "
                 "scheduler."
@@ -88,9 +104,10 @@ class DiffusersTransport(Transport):
     ) -> Tensor:
         scheduler = self._scheduler_for(steps)
         x = z * getattr(scheduler, "init_noise_sigma", 1.0)
+        uses_variance = "learned" in str(option_of(scheduler, "variance_type"))
         for t in scheduler.timesteps:
             output = predict(scheduler.scale_model_input(x, t) if hasattr(scheduler, "scale_model_input") else x, t)
-            if output.shape[1] == 2 * x.shape[1] and "learned" not in str(scheduler.config.get("variance_type")):
+            if output.shape[1] == 2 * x.shape[1] and not uses_variance:
                 output = output[:, : x.shape[1]]  # the second half is a variance, which this scheduler does not use
             with around:
                 x = scheduler.step(output, t, x, return_dict=False, **self.step_options)[0]
@@ -155,16 +172,32 @@ def from_diffusers(
     steps = check_integer("steps", steps)
     if not all(hasattr(scheduler, name) for name in ("set_timesteps", "step", "config")):
         raise DqmcError(f"The second argument must be a diffusers scheduler, not a {type(scheduler).__name__}.")
-    if hasattr(scheduler, "precondition_inputs") and "beta_schedule" in scheduler.config:
-        warnings.warn(
-            f"{type(scheduler).__name__} ignores the betas in its config. If the model was trained with them, its "
-            "samples will be wrong: use another scheduler.",
-            DqmcWarning,
-            stacklevel=2,
-        )
+    _warn_if_unsuited(scheduler)
     shape = model_shape(unet) if latent_shape is None else as_shape(latent_shape)
     _repeated(conditioning, 1, torch.device("cpu"))
     return DiffusersTransport(unet, scheduler, steps, shape, {"eta": eta}, conditioning)
+
+
+def _warn_if_unsuited(scheduler: Any) -> None:
+    """One that was made from another's config may not read the part of it that describes the model's training."""
+    name, config = type(scheduler).__name__, scheduler.config
+    has_betas = "beta_schedule" in config and not config.get("use_flow_sigmas")
+    if has_betas and not takes_option(type(scheduler), "beta_schedule"):
+        fault = "ignores the betas in its config. If the model was trained with them, its samples will be wrong"
+    elif "Inverse" in name:
+        fault = "goes from samples to noise, so it makes no samples"
+    else:
+        return
+    warnings.warn(f"{name} {fault}. Use another scheduler.", DqmcWarning, stacklevel=3)
+
+
+def takes_option(kind: Any, key: str) -> bool:
+    return key in inspect.signature(kind.__init__).parameters
+
+
+def option_of(scheduler: Any, key: str) -> Any:
+    """None unless the scheduler uses it: a config also carries the keys of the one that it was made from."""
+    return scheduler.config.get(key) if takes_option(type(scheduler), key) else None
 
 
 def _checked_options(scheduler: Any, options: dict[str, Any]) -> dict[str, Any]:
