@@ -13,7 +13,7 @@ from dqmc.estimators.result import Result, as_float64
 from dqmc.estimators.rules import Importance
 from dqmc.estimators.uncertainty.ratios import fitted_slope
 from dqmc.estimators.uncertainty.scaling import root_mean_square, standard_deviation
-from dqmc.studies.examples import examples_of
+from dqmc.studies.examples import FEWEST_EXAMPLES, examples_of
 from dqmc.studies.fields import field_findings, shown_count, with_field
 from dqmc.studies.study import Findings, run_summary
 from dqmc.tasks import ExpectationTask, Quantities
@@ -44,7 +44,8 @@ class Convergence:
             )
 
     def run(self, task: Any, transport: Transport, plan: Plan, runner: Runner, progress: bool) -> Findings:
-        examples = examples_of(transport, plan, task.shown_samples, runner)
+        may_be_images = len(transport.latent_shape) == 3
+        examples = examples_of(transport, plan, task.shown_samples if may_be_images else FEWEST_EXAMPLES, runner)
         quantities = task.quantities_for(examples, transport)
         f, count = quantities.f, len(quantities.names)
         if quantities.has_field:

@@ -16,6 +16,8 @@ from dqmc.transport.checks import are_alike
 from dqmc.transport.noise import EvenNoise
 
 STAGE = "examples"
+# Where none are shown. A function may take a single sample for no batch.
+FEWEST_EXAMPLES = 2
 
 
 def examples_of(transport: Transport, plan: Plan, count: int, runner: Runner, is_checked: bool = False) -> Tensor:

@@ -16,7 +16,7 @@ from dqmc.estimators.integrands.integrand import Quantity
 from dqmc.estimators.plan import AutomaticSampler, Plan
 from dqmc.progress import showing_progress
 from dqmc.samplers import IID
-from dqmc.studies.examples import examples_of
+from dqmc.studies.examples import FEWEST_EXAMPLES, examples_of
 from dqmc.studies.study import Findings, check_plain_plan, costs
 from dqmc.tasks import ExpectationTask
 from dqmc.transport.boundary import Boundary
@@ -61,7 +61,7 @@ class Tail:
             if (cases := task.cases(self.case + 1, progress)).count() <= self.case:
                 raise DqmcError(f"study.case is {self.case}, and there are {cases.count()} cases, counted from 0.")
             transport = transport.given((case := cases.read(self.case)).condition)
-        example = examples_of(transport, plan, getattr(task, "shown_samples", 2), runner)
+        example = examples_of(transport, plan, FEWEST_EXAMPLES, runner)
         labels = transport.labels or (case and case.labels) or Labels.plain(example.shape[1:])
         scores: dict[str, Callable[[Tensor], Tensor]] = {}
         if isinstance(task, ExpectationTask):

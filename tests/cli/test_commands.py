@@ -28,8 +28,8 @@ def test_results_have_the_documented_form_and_the_librarys_numbers(commands, tra
         expected = {"mean": result.value, "stderr": result.error, "ess": result.ess, "rsd": values.std(ddof=1)}
         expected |= {
             "allowance": result.allowance,
-            "cost": 8 * 5 * row["n"],
-            "network_calls": 8 * 5 * row["n"],
+            "cost": 8 * (5 * row["n"] + 2),  # with two examples
+            "network_calls": 8 * (5 * row["n"] + 2),  # with two examples
             "rmse": np.sqrt(np.mean((values - 20) ** 2)),
         }
         assert (row.pop("quantity"), row.pop("lead")) == ("squared_norm", None)
@@ -79,7 +79,7 @@ def test_jobs_return_their_headline(commands, trained, tiny, monkeypatch):
     ("arguments", "message"),
     [
         (["sampler=sobel"], "Did you mean 'sobol'"),
-        (["experiment=gnn"], "Choose from: custom, gmm"),
+        (["experiment=gnn"], "Choose from: cifar10, custom, gmm"),
         (["samplr=iid"], "Did you mean 'sampler'"),
         (["solver.step=3"], "Did you mean 'solver.steps'"),
         (["+replicate=3"], "Did you mean 'replicates'"),

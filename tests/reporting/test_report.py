@@ -137,8 +137,8 @@ def test_heun_pays_for_two_calls_a_step_in_new_and_in_released_results(trained, 
     sweep = ["solver=euler,heun", "sampler=iid", "estimator=plain", "n=32", "replicates=2", "hydra.sweep.dir=sweep"]
     commands.here("evaluate", "-m", trained.option, *sweep)
     now = json.loads((commands.folder / "sweep/comparison.json").read_text())["rows"]
-    euler, heun = now
-    assert (euler["cost"], heun["cost"], euler["network_calls"], heun["network_calls"]) == (512, 512, 512, 960)
+    euler, heun = now  # each made 64 samples and 2 examples
+    assert (euler["cost"], heun["cost"], euler["network_calls"], heun["network_calls"]) == (528, 528, 528, 990)
     assert heun["gain"] / euler["gain"] == pytest.approx((euler["rmse"] / heun["rmse"]) ** 2 * 8 / 15)
     for path in commands.folder.glob("sweep/?/results.json"):
         path.write_text(path.read_text().replace("network_calls", "unknown"))
