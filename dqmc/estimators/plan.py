@@ -35,7 +35,7 @@ class Plan:
     """With a tolerance, `n` is where the doubling starts and `max_n` is the budget of each replicate.
 
     If only f's first `watched` components are the answer, the tolerance and the allowance are for those. The values
-    of the first `shown` samples are kept.
+    of the run's first `kept` samples are kept, replicate after replicate.
     """
 
     sampler: Sampler
@@ -52,7 +52,7 @@ class Plan:
     max_n: int = 2**18
     allow_folds: bool = False
     watched: int | None = None
-    shown: int = 0
+    kept: int = 0
 
     def __post_init__(self) -> None:
         make_fields_plain(self)

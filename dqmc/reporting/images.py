@@ -76,7 +76,7 @@ def _sheet(pictures: np.ndarray) -> np.ndarray:
 
 
 def sample_grid(samples: dict[str, np.ndarray]) -> Figure:
-    """The first samples of each method's first replicate, in the order drawn."""
+    """The first samples of each method, in the order drawn."""
     figure = Figure(layout="constrained")
     heights = []
     for (label, own), panel in zip(samples.items(), figure.subplots(len(samples), squeeze=False)[:, 0], strict=True):

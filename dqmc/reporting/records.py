@@ -9,13 +9,13 @@ import numpy as np
 
 from dqmc.estimators.result import t_quantile
 from dqmc.estimators.uncertainty.ratios import (
+    Deviation,
     Interval,
     Scatter,
     fitted_slope,
     paired_ratio,
     paired_variance_ratio,
     scatter_ratio,
-    variance_ratio,
 )
 from dqmc.reporting.results import Row
 from dqmc.reporting.series import Series
@@ -43,12 +43,19 @@ def _cost_ratio(baseline: Row, row: Row) -> float:
     return float(theirs / ours)
 
 
+def _row_scatter(series: Series, row: Row) -> Scatter | Deviation:
+    return series.from_single_samples(row["quantity"], row["n"]) or Scatter.of(np.array(row["values"]))
+
+
 def _reduction(series: Series, row: Row) -> Record:
     """The variance reduction factor against IID at equal cost, and the same as a share of the RSD."""
     twin, ratio = series.twin_of(row), None
     if twin is not None and row["rsd"] is not None and twin["rsd"] is not None:
-        compare = paired_variance_ratio if series.has_leads else variance_ratio
-        ratio = compare(np.array(twin["values"]), np.array(row["values"]))
+        if series.has_leads:
+            ratio = paired_variance_ratio(np.array(twin["values"]), np.array(row["values"]))
+        else:
+            assert series.baseline is not None
+            ratio = scatter_ratio(_row_scatter(series.baseline, twin), _row_scatter(series, row))
         ratio = ratio and ratio.times(_cost_ratio(twin, row))
     shares = ratio and [part and 1 - part**-0.5 for part in ratio]
     return _spread_out("vrf", ratio) | _spread_out("rsd_reduction", shares)
@@ -109,17 +116,20 @@ def _whole_run(series: Series, rows: list[Row]) -> Record:
 def field_records(series: Series) -> list[Record]:
     """For samples that are fields: the scatter of the mean field and of the spread, and their reductions."""
 
-    def scatter(of: Series, name: str) -> Scatter:
+    def scatter(of: Series, name: str) -> Scatter | Deviation:
+        if deviation := of.from_single_samples(name, of.rows[-1]["n"]):
+            return deviation
         found = [fields[name] for fields in of.summaries("fields")]
         return Scatter(np.concatenate([part["distances"] for part in found]), found[0]["components"], len(found))
 
     records, baseline = [], series.baseline
-    for name in next(iter(series.summaries("fields")), ()):
+    fields: dict[str, Any] = next(iter(series.summaries("fields")), {})
+    for name in fields:
         own, ratio = scatter(series, name), None
         if baseline and (twin := series.twin_of(series.rows[-1])) is not None and twin is baseline.rows[-1]:
             ratio = scatter_ratio(scatter(baseline, name), own)
             ratio = ratio and ratio.times(_cost_ratio(twin, series.rows[-1]))
-        record = {"method": series.label, "quantity": name, "rsd": own.size / own.components**0.5}
+        record = {"method": series.label, "quantity": name, "rsd": own.size / fields[name]["components"] ** 0.5}
         record |= {key: series.rows[-1][key] for key in COSTS} | {"seconds": sum(series.summaries("seconds"))}
         records.append(record | _spread_out("vrf", ratio))
     return records
@@ -132,7 +142,8 @@ def field_curve(series: Series, name: str) -> list[tuple[int, float]]:
         if (field := (run.summary.get("fields") or {}).get(name)) is not None:
             last = Scatter(np.array(field["distances"]), field["components"]).size / field["components"] ** 0.5
             for n, rsd in [*field.get("smaller", ()), (run.rows[-1]["n"], last)]:
-                squares.setdefault(n, []).append(rsd**2)
+                single = series.from_single_samples(name, n)
+                squares.setdefault(n, []).append(rsd**2 if single is None else single.size**2 / field["components"])
     return [(n, float(np.mean(each)) ** 0.5) for n, each in sorted(squares.items()) if any(each)]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from dqmc.estimators.result import as_float64
+from dqmc.estimators.uncertainty.ratios import Deviation
 from dqmc.estimators.uncertainty.scaling import norm, root_mean_square, standard_deviation
 from dqmc.reporting.results import Row, Run
 from dqmc.settings import as_typed, differing_keys, flatten, without_added_defaults
@@ -70,6 +71,9 @@ class Series:
                 matching.setdefault(key, []).append(row)
         # A tolerance may stop seeds at different sizes; only sizes that all of them reached are pooled.
         self.rows = [_pooled(rows) for rows in matching.values() if len(rows) == len(self.runs)]
+        for place, row in enumerate(self.rows):
+            if row.get("rsd") and (deviation := self.from_single_samples(row["quantity"], row["n"])):
+                self.rows[place] = row | {"rsd": deviation.size}
 
     @property
     def label(self) -> str:
@@ -107,6 +111,14 @@ class Series:
     def twin_of(self, row: Row) -> Row | None:
         twins = self.baseline.rows_of(row["quantity"]) if self.baseline else []
         return next((twin for twin in twins if (twin["lead"], twin["n"]) == (row["lead"], row["n"])), None)
+
+    def from_single_samples(self, quantity: str, n: int) -> Deviation | None:
+        """The deviation of a replicate of n independent samples, if every run has measured it on the samples."""
+        found = [singles[quantity] for singles in self.summaries("single_samples") if quantity in singles]
+        if len(found) < len(self.runs):
+            return None
+        size = root_mean_square(as_float64([each["size"] for each in found])).item()
+        return Deviation(size / n**0.5, sum(each["freedom"] for each in found))
 
     def summaries(self, key: str) -> list[Any]:
         return [run.summary[key] for run in self.runs if run.summary.get(key) is not None]

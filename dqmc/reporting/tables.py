@@ -22,7 +22,7 @@ MEANINGS = {
     "±": "the estimate's standard error, with any allowance for tails and jumps",
     "biased": "the estimate misses the exact value by far more than its error; blank if too few replicates can tell",
     "RMSE": "the root mean square error of one replicate, against the exact value",
-    "RSD": "the standard deviation of one replicate's result",
+    "RSD": "the standard deviation of one replicate's result; for IID or antithetic fields, from the single samples",
     "gain": "the mean square error of the same model's best IID run over this method's, at equal network calls",
     "variance reduction": "the variance of the matching IID run over this method's, at equal network calls",
     "slope": "the error falls like n^slope; independent points give -0.5",

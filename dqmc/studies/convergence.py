@@ -14,7 +14,7 @@ from dqmc.estimators.rules import Importance
 from dqmc.estimators.uncertainty.ratios import fitted_slope
 from dqmc.estimators.uncertainty.scaling import root_mean_square, standard_deviation
 from dqmc.studies.examples import FEWEST_EXAMPLES, examples_of
-from dqmc.studies.fields import field_findings, shown_count, with_field
+from dqmc.studies.fields import field_findings, independent_unit, kept_count, single_deviations, with_field
 from dqmc.studies.study import Findings, run_summary
 from dqmc.tasks import ExpectationTask, Quantities
 from dqmc.transport import Transport
@@ -50,7 +50,7 @@ class Convergence:
         f, count = quantities.f, len(quantities.names)
         if quantities.has_field:
             f, plan = with_field(f, examples[0], transport), replace(plan, watched=count)
-            plan = replace(plan, shown=shown_count(examples[0]))
+            plan = replace(plan, kept=kept_count(examples[0], independent_unit(plan, transport.traits)))
         smallest = max(self.smallest_n, POINTS_PER_CORRECTION if plan.control_steps else 1)
         smaller = [2**power for power in range(plan.n.bit_length()) if smallest <= 2**power < plan.n]
         if transport.traits.interacts:  # a part of a call's samples is not a smaller call
@@ -83,6 +83,8 @@ class Convergence:
         if quantities.has_field:
             summary["fields"], arrays, biases = field_findings(curve, count, examples[0])
             summary["step_bias"] += biases
+            singles = single_deviations(curve, quantities.names, independent_unit(plan, transport.traits))
+            summary["single_samples"] = {name: deviation._asdict() for name, deviation in singles.items()}
         errors = [row["rsd" if quantities.exact is None else "rmse"] for row in rows if row["n"] == last.n]
         return Findings(rows, summary, arrays, None if None in errors else float(np.mean(errors)))
 

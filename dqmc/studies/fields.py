@@ -1,6 +1,7 @@
 """The mean and the spread of samples that are whole fields, estimated beside a task's own quantities."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -8,17 +9,22 @@ from torch import Tensor
 
 from dqmc.estimators.averaging.rounds import Curve
 from dqmc.estimators.integrands.integrand import Quantity
+from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import Result, as_float64
-from dqmc.estimators.uncertainty.ratios import Scatter
+from dqmc.estimators.uncertainty.ratios import Deviation, Scatter
 from dqmc.estimators.uncertainty.scaling import excess, root_mean_square
+from dqmc.samplers import IID, Antithetic
 from dqmc.transfers import resident, upload
 from dqmc.transport import Transport
 from dqmc.transport.boundary import Boundary
 from dqmc.transport.devices import widest_float
+from dqmc.transport.traits import Traits
 
 MEAN, SPREAD = "mean field", "spread field"
-# A report shows this many samples, or fewer of a large field, to keep within this many values.
+# A report shows this many samples, within this many values.
 MAX_SHOWN, SHOWN_VALUES = 16, 2**22
+# Independent ones are kept up to these limits too, to measure their variance.
+MAX_SINGLES, SINGLE_VALUES = 1024, 2**20
 
 
 def with_field(f: Callable[[Tensor], Any], example: Tensor, transport: Transport) -> Callable[[Tensor], Tensor]:
@@ -44,8 +50,39 @@ def size_of_bias(quantity: str, steps: int, bias: Result, columns: slice = slice
     return {"quantity": quantity, "steps": steps, "bias": excess(size, noise).item(), "stderr": error.item()}
 
 
-def shown_count(example: Tensor) -> int:
-    return min(max(SHOWN_VALUES // example.numel(), 1), MAX_SHOWN)
+def independent_unit(plan: Plan, traits: Traits) -> int | None:
+    """The number of consecutive samples that are independent of all others in their replicate, if there is one."""
+    if traits.by_calls or traits.has_other_noise:
+        return None
+    if isinstance(plan.sampler, Antithetic):
+        return None if plan.n % 2 else 2
+    return 1 if isinstance(plan.sampler, IID) else None
+
+
+def kept_count(example: Tensor, unit: int | None) -> int:
+    shown = min(max(SHOWN_VALUES // example.numel(), 1), MAX_SHOWN)
+    return shown if unit is None else max(shown, min(SINGLE_VALUES // example.numel(), MAX_SINGLES))
+
+
+def single_deviations(curve: Curve, names: Sequence[str], unit: int | None) -> dict[str, Deviation]:
+    """For each quantity and field, sqrt(n) times a replicate's deviation, from its independent samples or pairs.
+
+    A few replicates know their own variance only to a factor of several. Their samples know it far better.
+    """
+    values, result = curve.first_values, curve.results[-1]
+    if values is None or unit is None or (count := len(values) // unit) <= max(result.replicates, 2):
+        return {}
+    values = values[: count * unit].double()
+    field = values[:, len(names) :].chunk(2, dim=1)[0]
+    field = field[:, ~field[0].isnan()]
+    columns = dict(zip(names, values.T[: len(names), :, None], strict=True))
+    columns |= {MEAN: field, SPREAD: (field - field.mean(0)).square()}
+    scatters = {name: Scatter.of(part.reshape(count, unit, -1).mean(1).numpy()) for name, part in columns.items()}
+    return {
+        name: Deviation(scatter.size * unit**0.5, scatter.freedom)
+        for name, scatter in scatters.items()
+        if 0 < scatter.size < math.inf
+    }
 
 
 def _moments(result: Result, skipped: int) -> tuple[Tensor, Tensor]:
@@ -78,6 +115,7 @@ def field_findings(curve: Curve, skipped: int, example: Tensor) -> tuple[dict[st
         fields["error"] = as_float64(result.error)[columns]
     arrays = {f"field_{name}": field.view(example.shape).float().numpy() for name, field in fields.items()}
     if curve.first_values is not None:
-        arrays["field_samples"] = (curve.first_values[:, columns].view(-1, *example.shape) + example).float().numpy()
+        shown = curve.first_values[:MAX_SHOWN, columns].view(-1, *example.shape)
+        arrays["field_samples"] = (shown + example).float().numpy()
     biases = [size_of_bias(MEAN, k, bias, columns) for k, bias in result.step_bias.items()]
     return _scatters(curve.results, skipped) if len(means) > 1 else {}, arrays, biases

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -53,9 +53,10 @@ def _cause(error: BaseException) -> str:
 
 @contextmanager
 def quiet_libraries() -> Iterator[None]:
-    """Their warnings would bury our one line under a list of retries."""
-    with ExitStack() as stack:
-        for logger in map(logging.getLogger, ("diffusers", "huggingface_hub")):
-            stack.callback(logger.setLevel, logger.level)
-            logger.setLevel(logging.CRITICAL)
+    """They log each request and each retry, which would bury our one line."""
+    before = logging.root.manager.disable
+    logging.disable(logging.ERROR)
+    try:
         yield
+    finally:
+        logging.disable(before)

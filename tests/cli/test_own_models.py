@@ -125,7 +125,7 @@ def test_the_report_says_whether_it_pays_on_a_users_sampler(commands, capfd):
     reductions = {row["method"]: row for row in comparison["fields"] if row["quantity"] == "mean field"}
     assert reductions["iid"]["vrf"] is None and reductions["auto"]["vrf_low"] > 30
     exact = sum((1 - 2 / 32) ** (2 * k) for k in range(32)) / 32 + (1 - 2 / 32) ** 64
-    assert reductions["iid"]["rsd"] == pytest.approx((exact / 32) ** 0.5, rel=0.1)
+    assert reductions["iid"]["rsd"] == pytest.approx((exact / 32) ** 0.5, rel=0.03)
     with np.load(commands.folder / "sweep/2/arrays.npz") as arrays:
         np.testing.assert_allclose(arrays["field_mean"], 1 / 32, atol=0.02)
         assert arrays["field_spread"].mean() == pytest.approx(exact**0.5, rel=0.02)
@@ -219,3 +219,14 @@ def test_a_job_keeps_its_points_whichever_release_began_it(commands, monkeypatch
         commands.here("evaluate", *job, f"hydra.run.dir={folder}")
         assert commands.results(folder)["rows"] == before["rows"]
         assert commands.results(folder)["summary"]["latent"].startswith(points)
+
+
+def test_independent_samples_and_pairs_give_their_variance_without_many_replicates(commands):
+    (commands.folder / "mine.py").write_text("import torch\ndef sample(n): return (torch.randn(n, 20) + 1).square()\n")
+    sweep = ["sampler=iid,antithetic", "n=512", "replicates=2", "study.smallest_n=512", "hydra.sweep.dir=sweep"]
+    commands.here("evaluate", "-m", *SAMPLER[:2], *sweep)
+    comparison = json.loads((commands.folder / "sweep/comparison.json").read_text())
+    for rows in (comparison["rows"], [row for row in comparison["fields"] if row["quantity"] == "mean field"]):
+        pairs = rows[1]  # the variance is 6, of which 2 is even
+        assert pairs["vrf_low"] < 6 / (2 * 2) < pairs["vrf_high"] < 1.5 * pairs["vrf_low"]
+    assert comparison["rows"][0]["rsd"] == pytest.approx((6 / 20 / 512) ** 0.5, rel=0.08)

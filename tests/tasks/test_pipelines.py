@@ -46,7 +46,7 @@ def test_a_hub_name_runs_offline_and_its_report_is_in_colour(commands, cache):
     results = commands.results("out")
     assert results["provenance"]["revision"] == COMMIT
     assert results["summary"]["network_calls"] == results["rows"][-1]["network_calls"] == 2 * (8 + 2)
-    for name, (tall, wide) in {"fields": (4, 8), "samples": (4, 4 * 8 + 3)}.items():
+    for name, (tall, wide) in {"fields": (4, 8), "samples": (4, 8 * 8 + 7)}.items():
         red, green, blue = np.asarray(Image.open(commands.folder / f"out/{name}.png").convert("RGB")).transpose(2, 0, 1)
         rows, columns = np.nonzero((green > 200) & (red < 40) & (blue < 40))
         assert np.ptp(columns) / np.ptp(rows) == pytest.approx(wide / tall, rel=0.03)

@@ -39,7 +39,7 @@ MAX_PIECES, MIN_PIECE = 16, 64
 class Curve:
     """The result at each size, rising; the seconds that all replicates took together; and the size of a batch.
 
-    `first_values` are those of the samples that the plan wants shown, if it has one step count.
+    `first_values` are those of the samples that the plan wants kept, if it has one step count.
     """
 
     results: list[Result]
@@ -148,7 +148,7 @@ def run_rounds(
     discarded: list[Levels] = []  # the rounds of a sampler whose points cannot be extended
     calls_per_sample = cache(integrand.transport.calls_per_sample)
     totals: dict[tuple[int, int, int], Sums] = {}
-    first_values = None
+    first_values: list[Tensor] = []
 
     def levels_at(size: int) -> Levels:
         if chosen:
@@ -160,8 +160,9 @@ def run_rounds(
         record: Record = {}
         for piece in jobs[index]:
             counts = [end - piece.term.rows.start for end in piece.ends.values()]
-            is_first = index == 0 and not (found or results or plan.control_steps)
-            new = partial(RunningSums, counts, plan.estimator.weighted, plan.watched, plan.shown if is_first else 0)
+            is_whole_replicate = piece.term.rows == range(plan.n) and not plan.control_steps
+            wanted = max(plan.kept - index * plan.n, 0) if is_whole_replicate else 0
+            new = partial(RunningSums, counts, plan.estimator.weighted, plan.watched, wanted)
             for kept in driver.accumulate(piece.term, new, on_device=True):
                 found += kept.noted
                 if kept.first_values:
@@ -186,7 +187,7 @@ def run_rounds(
             for place, count, sums in zip(places, wanted, sums_in(record, wanted), strict=True):
                 totals[place] = sums if sums.count == count else totals.get(place, Sums()) + sums
             seconds += record["seconds"]
-            first_values = record.get("first_values", first_values)
+            first_values += [record["first_values"]] if "first_values" in record else []
         for size in sizes:
             levels = levels_at(size)
             terms = [[totals[steps, replicate, size] for replicate in range(plan.replicates)] for steps in levels]
@@ -198,7 +199,9 @@ def run_rounds(
         if plan.has_tolerance and ((met := plan.is_met_by(results[-1])) or 2 * sizes[-1] > plan.max_n):
             results[-1] = replace(results[-1], stopped_by="tolerance" if met else "budget")
         if results[-1].stopped_by or not plan.has_tolerance:
-            return Curve(results, seconds, driver.batch_size(), first_values=first_values)
+            return Curve(
+                results, seconds, driver.batch_size(), first_values=torch.cat(first_values) if first_values else None
+            )
         if not chosen and not is_extensible(plan.sampler):
             discarded.append(levels)
         sizes = [2 * sizes[-1]]

@@ -122,18 +122,18 @@ class Sums:
 class RunningSums:
     """The accumulator that keeps sums, and notes them when they have each of the rising `counts`.
 
-    It also keeps the values of the first `shown` points.
+    It also keeps the values of the first `kept` points.
     """
 
-    def __init__(self, counts: Sequence[int], weighted: bool, watched: int | None, shown: int = 0) -> None:
-        self.counts, self.weighted, self.watched, self.shown = counts, weighted, watched, shown
+    def __init__(self, counts: Sequence[int], weighted: bool, watched: int | None, kept: int = 0) -> None:
+        self.counts, self.weighted, self.watched, self.kept = counts, weighted, watched, kept
         self.sums, self.noted, self.first_values = Sums(), list[Sums](), list[Tensor]()
 
     def add(self, batch: Evaluated) -> None:
         start = self.sums.count
         stop = start + len(batch.log_weights)
-        if start < self.shown and batch.values is not None:
-            self.first_values.append(batch.values[: self.shown - start].to(torch.float32, copy=True))
+        if start < self.kept and batch.values is not None:
+            self.first_values.append(batch.values[: self.kept - start].clone())
         for end in [*(count for count in self.counts if start < count < stop), stop]:
             self.sums += Sums.of(batch.rows(self.sums.count - start, end - start), self.weighted, self.watched)
             self.noted += [self.sums] * (end in self.counts)

@@ -74,7 +74,14 @@ class Scatter(NamedTuple):
         return float((count - self.runs) * min(2 / max(squares.var(ddof=1), 1e-12), most))
 
 
-def scatter_ratio(baseline: Scatter, method: Scatter) -> Interval | None:
+class Deviation(NamedTuple):
+    """The root of a total variance, and the degrees of freedom with which it is known."""
+
+    size: float
+    freedom: float
+
+
+def scatter_ratio(baseline: Scatter | Deviation, method: Scatter | Deviation) -> Interval | None:
     """The ratio of the total variances of independent replicates, with an F interval; None if either is zero."""
     from scipy.special import fdtri
 
