@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ INDEX = "model_index.json"
 
 
 class PipelineFiles(NamedTuple):
-    """`revision` is the commit of a model from the hub."""
+    """`revision` is the commit of a model from the hub, by which the cache names its folder."""
 
     folder: Path
     revision: str | None = None
@@ -31,17 +32,20 @@ def locate(name: str, revision: str | None = None) -> PipelineFiles:
         if revision is not None:
             raise DqmcError(f"task.revision is for a model on the hub, and {folder} is a folder. Leave it out.")
         return PipelineFiles(folder)
-    diffusers = optional_module("diffusers", "diffusers")
+    download = partial(optional_module("diffusers", "diffusers").DiffusionPipeline.download, name, revision=revision)
     try:
         with quiet_libraries():
-            snapshot = Path(diffusers.DiffusionPipeline.download(name, revision=revision))
+            snapshot = Path(download())
     except Exception as error:  # the hub, its HTTP client and diffusers each have errors of their own
+        with quiet_libraries(), suppress(Exception):  # diffusers turns to the cache after only some of them
+            snapshot = Path(download(local_files_only=True))
+            return PipelineFiles(snapshot, revision=snapshot.name)
         wanted = name if revision is None else f"{name} at revision {revision}"
         raise DqmcError(
             f"{wanted} is no folder, is not in the hub's cache, and could not be downloaded ({_cause(error)}). Check "
             "the name, the network and HF_HUB_OFFLINE; a private model needs `hf auth login`."
         ) from error
-    return PipelineFiles(snapshot, revision=snapshot.name)  # the cache names a snapshot by its commit
+    return PipelineFiles(snapshot, revision=snapshot.name)
 
 
 def _cause(error: BaseException) -> str:

@@ -136,6 +136,7 @@ def test_the_report_says_whether_it_pays_on_a_users_sampler(commands, capfd):
     assert printed.count("100% of the noise spread") == printed.count("had independent noise") == 2
 
 
+@pytest.mark.slow
 def test_levels_are_the_same_on_two_ranks_and_after_a_resume(commands, refused):
     job = [*SAMPLER, "control_steps=auto", "sampler=iid", "n=128", "+task.arguments.rate=1.0"]
     commands.here("evaluate", *job, "hydra.run.dir=single")

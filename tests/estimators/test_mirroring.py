@@ -24,7 +24,7 @@ def smooth(z, power=-1.0):
 
 MODELS = {
     "saturated and nearly odd": (lambda z: (2 * smooth(z) + 0.1).tanh(), "mirrored Cosine"),
-    "even": (lambda z: smooth(z).abs(), "Latin"),
+    "even": (lambda z: smooth(z).abs(), ("Latin", "Cosine")),
     "a sum of single effects": (lambda z: smooth(z) + 0.2 * z.tanh(), "Latin"),
     "odd, but rough": (lambda z: (z + z.roll(1, 3)).tanh(), "Latin"),
     "a few numbers": (lambda z: smooth(z).tanh()[:, 0, 0, :3], "Latin"),

@@ -41,7 +41,7 @@ SCREEN, SCREEN_RATIO = 3, 2
 # The pilot spends at least one part in 64 of the run, and up to one in 8 while the evidence is weak.
 MIN_SHARE, MAX_SHARE, MAX_GROUPS = 1 / 64, 1 / 8, 16
 MIN_SAMPLES = 128
-# One group's log-ratios scatter by 0.2 to 0.3 on CIFAR-10 and on MNIST. Evidence beyond this is clear.
+# One group's log-ratios scatter by 0.2 to 0.4 on CIFAR-10 and on MNIST. Evidence beyond this is clear.
 CLEAR_EVIDENCE = 0.4
 # With fewer members than this, the net balances too few frequencies to make up for what pairs cost a spread.
 MIN_MEMBERS = 16
@@ -50,6 +50,8 @@ LOW_SHARE = 1 / 8
 # What a swap leaves of an interaction of three values. Odd interactions, which decide the matter, begin at that order.
 SURVIVING = 3 / 4
 MAX_REST_SHARE = 1 / 2
+# Of the even part. On CIFAR-10 the net removes a third of it, where the low frequencies carry 85% of the variance.
+QUADRATIC_SHARE = 1 / 2
 # An f whose components are on average more even than this gets the net without the mirror.
 MAX_EVEN_SHARE = 2 / 3
 MAX_COLUMNS = 2**14
@@ -133,16 +135,19 @@ def judge_mirroring(integrand: Integrand, plan: Plan) -> Verdict:
             break
     if evidence <= 0:
         return Verdict(samples=len(probe.x))
-    f = Variances.of(probe.f.view(groups, GROUP, probe.f.shape[1]))
-    even_share = (f.even / (f.odd + f.even)).nanmean()  # NaN where f was constant, or there is none
+    f = Variances.of((probe.x if integrand.f is None else probe.f).view(groups, GROUP, -1))
+    even_share = (f.even / (f.odd + f.even)).nanmean()  # NaN where f was constant
     return Verdict(cosine=True, mirrored=not even_share > MAX_EVEN_SHARE, samples=len(probe.x))
 
 
 def _evidence(samples: Tensor) -> float:
-    """The smaller of two log-ratios that must both be positive: pairs beat a hypercube, and the rest is small."""
+    """The smaller of two log-ratios that must both be positive: the net wins, and the rest is small."""
     odd, even, interactions, rest = (part.sum() for part in Variances.of(samples))
     rounding = torch.finfo(torch.float32).eps * (odd + even)
-    ratios = torch.stack([interactions / (2 * even + rounding), MAX_REST_SHARE * (odd + even) / (rest + rounding)])
+    rest_share = (rest + rounding) / (odd + even)
+    # A product of two coordinates is balanced if both are among the low frequencies.
+    repaired = QUADRATIC_SHARE * (1 - rest_share).clamp(min=0) ** 2
+    ratios = torch.stack([interactions / (2 * even * (1 - repaired) + rounding), MAX_REST_SHARE / rest_share])
     return ratios.nan_to_num(0.0).min().log().item()
 
 
