@@ -41,7 +41,11 @@ SMALLER = {
     "cifar10": "task.folder=pipeline task.steps=2 n=4",
 }
 BRIEFLY = "training.steps=2 training.batch_size=4 training.validation_examples=2 replicates=2 trainer=cpu"
-SLOW_PAGES = ("cluster.md", "sweeps.md", "vorticity.md", "scores.md")  # their commands train several models
+# By the language of their blocks, which train several models or take a thousand steps.
+SLOW_PAGES = {
+    "sh": ("cluster.md", "sweeps.md", "vorticity.md", "scores.md", "posterior.md"),
+    "python": ("sampler.md", "posterior.md"),
+}
 NEEDS_A_CLUSTER = ("hydra/launcher", "hydra.launcher", "trainer")
 
 
@@ -52,7 +56,7 @@ def blocks(page, language):
 
 def pages_with(language):
     def marks(page):
-        return [pytest.mark.slow] if language == "sh" and page.name in SLOW_PAGES else []
+        return [pytest.mark.slow] if page.name in SLOW_PAGES[language] else []
 
     pages = [pytest.param(page, marks=marks(page), id=page.name) for page in PAGES if blocks(page, language)]
     return pytest.mark.parametrize("page", pages)

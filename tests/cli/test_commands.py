@@ -133,7 +133,7 @@ def test_training_refuses_bad_input_before_touching_data(refused, commands, argu
     assert not (commands.folder / "data").exists()
 
 
-@pytest.mark.parametrize("experiment", ["mnist", "mnist_paper"])
+@pytest.mark.parametrize("experiment", ["mnist", pytest.param("mnist_paper", marks=pytest.mark.slow)])
 def test_mnist_end_to_end(commands, experiment):
     shared = [f"experiment={experiment}", "task.mirrors=[]"]
     commands.here("train", *shared, *SMALL_UNET, *BRIEFLY)
@@ -144,7 +144,7 @@ def test_mnist_end_to_end(commands, experiment):
     assert (commands.folder / "out/samples.png").exists()
 
 
-@pytest.mark.parametrize("experiment", ["vorticity", "vorticity_paper"])
+@pytest.mark.parametrize("experiment", ["vorticity", pytest.param("vorticity_paper", marks=pytest.mark.slow)])
 def test_vorticity_end_to_end(commands, experiment):
     shared = [f"experiment={experiment}", "task.grid=[32,17]", "task.frames=10", "task.train=8", "task.validation=2"]
     saving_memory = ["training.accumulate=2", "network.checkpoint_activations=true", "trainer.precision=bf16-mixed"]

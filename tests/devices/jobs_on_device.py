@@ -158,6 +158,20 @@ def test_every_other_choice(jobs, choice):
     pytest.fail(f"The mixture cannot be evaluated with {choice}.")
 
 
+def test_autos_pilot_and_the_cosine_points_that_it_chooses():
+    def members(device):
+        def sample(n):
+            z = torch.randn(n, 2, 12, 12, device=device)
+            return (12 * z.mean((2, 3), keepdim=True) + 0.1 * z + 0.1).tanh()
+
+        return dqmc.ensemble(dqmc.from_sampler(sample), n=16)
+
+    with torch.device(DEVICE):
+        on_the_card = members(DEVICE)
+    assert on_the_card.run.mirrored
+    torch.testing.assert_close(on_the_card.samples, members("cpu").samples, atol=1e-4, rtol=0)
+
+
 class OnAnyDevice(doctest.OutputChecker):
     def check_output(self, want, got, optionflags):
         return super().check_output(want, re.sub(r", device='[^']*'", "", got), optionflags)

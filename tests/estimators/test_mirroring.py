@@ -98,7 +98,7 @@ def noisy_walk(n, steps):
     return 1 + sum(smooth(torch.randn(n, *SHAPE)) for _ in range(steps)) / steps**0.5
 
 
-@pytest.mark.parametrize("sampler", ["mirrored", "cosine", Mirrored("lhs")], ids=repr)
+@pytest.mark.parametrize("sampler", ["mirrored", Mirrored("lhs")], ids=repr)
 @pytest.mark.parametrize(
     ("sample", "options"),
     [

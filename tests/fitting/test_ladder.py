@@ -79,6 +79,7 @@ def funnel(x):
     return standard_normal(x[:, :1] / 3) + standard_normal(x[:, 1:] / (x[:, :1] / 2).exp()) - 4.5 * x[:, 0]
 
 
+@pytest.mark.slow
 def test_the_centred_funnel_and_skewed_gammas():
     gammas = distributions.Gamma(torch.linspace(2, 8, 30), 2.0)
     for log_prob, dim, f, truth in ((funnel, 10, lambda x: x[:, 0] ** 2, 9), (gammas, 30, lambda x: x.mean(1), 2.5)):

@@ -15,6 +15,7 @@ def mean_of(log_prob, **options):
     return dqmc.estimate(torch.clone, dqmc.fit(log_prob=log_prob, **options), log_prob=log_prob, n=256, replicates=8)
 
 
+@pytest.mark.slow
 def test_the_aliases_of_a_period_are_found_named_and_kept_with_the_model(tmp_path):
     generator = torch.Generator().manual_seed(3)
     days = torch.randint(-150, 150, (40,), generator=generator) + 0.003 * torch.randn(40, generator=generator).double()

@@ -12,6 +12,7 @@ from dqmc.tasks import Pretrained
 from dqmc.tasks.pipelines import pipeline_transport
 from dqmc.transport.boundary import as_tensor
 
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:diffusers")
 COMMIT = "a1" * 20
 JOB = ["experiment=pretrained", "task.steps=2", "n=4", "replicates=2"]
 # As in a file, with every value spelled out.
