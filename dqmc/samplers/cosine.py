@@ -20,6 +20,8 @@ from dqmc.transfers import resident
 
 NETS = ("simplex", "sobol")
 DEFAULT_LEADING, MAX_LEADING = 64, 1024
+# A very long axis, as of audio, gets fewer cosines, so that they fit in this many values.
+MAX_FACTOR_VALUES = 2**22
 
 
 def _cosines(size: int, count: int) -> Tensor:
@@ -35,7 +37,8 @@ def _lowest_frequencies(shape: tuple[int, ...], count: int) -> np.ndarray:
     """
     waves: list[tuple[int, ...]] = [()]
     for size in shape:
-        waves = [(*wave, k) for wave in waves for k in range(min(size, count))]
+        along_axis = min(size, count, max(MAX_FACTOR_VALUES // size, 1))
+        waves = [(*wave, k) for wave in waves for k in range(along_axis)]
         waves.sort(key=lambda wave: (math.prod(1 + k for k in wave), sum(np.divide(wave, shape[: len(wave)]))))
         del waves[count:]
     return np.array(waves)

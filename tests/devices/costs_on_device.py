@@ -59,8 +59,10 @@ def test_cuda_itself_sees_no_wait_while_a_model_samples(solver):
 @pytest.mark.parametrize("sampler", sorted(dqmc.samplers.NAMED.keys() - {"lattice", "lhs"}))
 def test_a_draw_takes_few_launches_and_no_wait(sampler):
     dqmc.randn(8, DIM, sampler="iid", device=DEVICE)  # the first use of a device checks its integers
+    dqmc.randn(8, DIM, sampler="cosine", device=DEVICE)  # and a basis is uploaded once
     meter = metered(lambda: dqmc.randn(256, DIM, sampler=sampler, device=DEVICE))
-    assert (meter.launches <= 60, meter.waits) == (True, {})
+    for_the_net = 25 if sampler in ("cosine", "mirrored") else 0  # its normals, and their way into the hypercube
+    assert meter.launches <= 60 + for_the_net and not meter.waits
     assert meter.uploaded < 256 * DIM * 4 / 25
 
 

@@ -36,6 +36,10 @@ def test_the_basis_is_scipys_cosine_transform_along_a_hyperbolic_cross(shape, co
     torch.testing.assert_close(basis.coordinates(z), z @ vectors.T)
 
 
+def test_a_very_long_axis_gets_fewer_cosines():
+    assert [LowFrequencies(size, 64).count for size in (2**16, 2**17)] == [64, 32]
+
+
 @pytest.mark.parametrize(("smallest", "row"), [(4, 0), (4, 29), (6, 13), (16, 7)])
 def test_one_simplex_point_is_standard_normal(smallest, row):
     points = Simplex(smallest).points(2**15, 14, 0)
