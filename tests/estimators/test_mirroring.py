@@ -89,6 +89,17 @@ def test_a_model_that_adds_noise_keeps_its_hypercube_after_three_samples():
     assert run.latent.startswith("Latin") and run.pilot_evaluations == 3
 
 
+def test_code_that_cannot_make_a_single_sample_keeps_working():
+    def sample(n):
+        return torch.randn(n, *SHAPE).squeeze().flatten(1).tanh()
+
+    assert dqmc.ensemble(dqmc.from_sampler(sample), 32, batch_size=2).run.latent.startswith("Latin")
+
+
+def test_an_automatic_rotation_gives_way_to_the_net():
+    assert dqmc.estimate(lambda x: x, model("saturated and nearly odd"), n=32, rotation="auto").mirrored
+
+
 def test_flat_noise_and_named_samplers_get_no_pilot():
     assert dqmc.ensemble(dqmc.from_sampler(lambda n: torch.randn(n, 300)), 32).run.pilot_evaluations == 0
     assert dqmc.ensemble(model("even"), 32, sampler="lhs").run.pilot_evaluations == 0

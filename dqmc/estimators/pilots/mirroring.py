@@ -22,6 +22,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from dqmc.errors import DqmcError
 from dqmc.estimators.averaging.rounds import driver_for
 from dqmc.estimators.driver import Kept, Term
 from dqmc.estimators.integrands.integrand import Evaluated, Integrand
@@ -33,6 +34,7 @@ from dqmc.samplers.points import DrawShape, size_of
 from dqmc.samplers.streams import UNSPREAD, Purpose, Seed, spawn, torch_generator
 from dqmc.transfers import CPU, to_host, upload
 from dqmc.transport import Transport
+from dqmc.transport.boundary import WRONG_FORM
 from dqmc.transport.noise import Noise
 
 GROUP = 9
@@ -49,6 +51,7 @@ MIN_MEMBERS = 16
 LOW_SHARE = 1 / 8
 # What a swap leaves of an interaction of three values. Odd interactions, which decide the matter, begin at that order.
 SURVIVING = 3 / 4
+# Of the samples' variance, what the latent's low frequencies may leave to the rest of the noise.
 MAX_REST_SHARE = 1 / 2
 # Of the even part. On CIFAR-10 the net removes a third of it, where the low frequencies carry 85% of the variance.
 QUADRATIC_SHARE = 1 / 2
@@ -119,13 +122,21 @@ def may_pay(transport: Transport, plan: Plan) -> bool:
 
 
 def judge_mirroring(integrand: Integrand, plan: Plan) -> Verdict:
-    """The samples decide on the cosine points. If f is even, it then turns down the mirror."""
     probe = _Probe(integrand, plan)
+    try:
+        return _judged(probe, plan)
+    except (*WRONG_FORM, AssertionError, DqmcError):
+        # Code may fail on the pilot's odd batches, such as a single sample. Any other fault, the run will meet again.
+        return Verdict(samples=probe.count)
+
+
+def _judged(probe: "_Probe", plan: Plan) -> Verdict:
+    """The samples decide on the cosine points. If f is even, it then turns down the mirror."""
     probe.extend_to(SCREEN)
     a, b, c = probe.x
     # The variances of only a few values are mostly luck.
     if len(a) < FIELD or (c - a).square().sum() > SCREEN_RATIO * (c - b).square().sum():
-        return Verdict(samples=SCREEN)
+        return Verdict(samples=probe.count)
     budget = plan.n * plan.replicates / GROUP
     fewest, most = (min(max(int(share * budget), 1), MAX_GROUPS) for share in (MIN_SHARE, MAX_SHARE))
     for groups in range(fewest, most + 1):
@@ -134,10 +145,10 @@ def judge_mirroring(integrand: Integrand, plan: Plan) -> Verdict:
         if abs(evidence) > CLEAR_EVIDENCE / groups**0.5:
             break
     if evidence <= 0:
-        return Verdict(samples=len(probe.x))
-    f = Variances.of((probe.x if integrand.f is None else probe.f).view(groups, GROUP, -1))
+        return Verdict(samples=probe.count)
+    f = Variances.of((probe.x if probe.function is None else probe.f).view(groups, GROUP, -1))
     even_share = (f.even / (f.odd + f.even)).nanmean()  # NaN where f was constant
-    return Verdict(cosine=True, mirrored=not even_share > MAX_EVEN_SHARE, samples=len(probe.x))
+    return Verdict(cosine=True, mirrored=not even_share > MAX_EVEN_SHARE, samples=probe.count)
 
 
 def _evidence(samples: Tensor) -> float:
@@ -157,10 +168,11 @@ class _Probe:
     def __init__(self, integrand: Integrand, plan: Plan) -> None:
         self.function, self.sampling = integrand.f, Integrand(None, integrand.transport)
         self.driver, self.noise = driver_for(integrand, plan), partial(ProbeNoise, spawn(plan.seed, Purpose.PILOT, 3))
-        self.values, self.width = list[Tensor](), 0
+        self.values, self.width, self.count = list[Tensor](), 0, 0
 
     def extend_to(self, count: int) -> None:
-        term = Term(self._evaluate, [self.noise], range(sum(map(len, self.values)), count))
+        term = Term(self._evaluate, [self.noise], range(self.count, count))
+        self.count = count
         (kept,) = self.driver.accumulate(term, Kept)
         self.values.append(kept.values.nan_to_num(0.0, 0.0, 0.0))
         x, f = torch.cat(self.values).tensor_split([self.width], dim=1)

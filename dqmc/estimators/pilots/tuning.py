@@ -86,7 +86,8 @@ def _try_mirroring(tuned: Tuned, runner: Runner) -> Tuned:
     (record,) = runner("mirroring", 1, pilot)
     cosine, mirrored, samples = record["verdict"]
     if cosine:
-        tuned = _apply(integrand, replace(plan, sampler=Mirrored(Cosine()) if mirrored else Cosine()), Choice(), {})
+        plan = replace(plan, sampler=Mirrored(Cosine()) if mirrored else Cosine(), rotation="none")
+        tuned = _apply(integrand, plan, Choice(), {})
     cost, calls = samples * transport.cost, samples * transport.calls_per_sample()
     return replace(tuned, evaluations=samples, seconds=record["seconds"], cost=cost, network_calls=calls)
 
