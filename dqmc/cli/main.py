@@ -78,9 +78,8 @@ def _command(name: str, job: Callable[[DictConfig], float | None]) -> None:
         print(f"dqmc {__version__}")
         return
     if name == "train" and not sys.argv[1:]:
-        experiments = ", ".join(
-            sorted(path.stem for path in CONFIGS.glob("experiment/*.yaml") if path.stem != "pretrained")
-        )
+        trainable = (path for path in CONFIGS.glob("experiment/*.yaml") if "/task: pretrained" not in path.read_text())
+        experiments = ", ".join(sorted(path.stem for path in trainable))
         fail(f"Say what to train, as in experiment=gmm, or see --help. Choose from: {experiments}.")
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and we can say it shorter
     sweep.command = name
@@ -90,7 +89,7 @@ def _command(name: str, job: Callable[[DictConfig], float | None]) -> None:
         try:
             hydra.main(config_path=str(CONFIGS), config_name=name, version_base="1.3")(job)()
         except Exception as error:
-            problem = error
+            problem = None if sweep.is_left_to_the_first_rank() and not SHOW_TRACEBACK else error
         failures = sweep.finish()
         if problem is not None and (SHOW_TRACEBACK or not failures):
             raise problem

@@ -56,6 +56,19 @@ def _give_each_training_a_job(config: Any, earlier: list[str]) -> None:
         fail(str(explain(error)))
 
 
+def is_left_to_the_first_rank() -> bool:
+    """Whether this is a later rank of a sweep with a recorded failure, which the first rank reports.
+
+    If this one ended with an error, torchrun or srun would kill the first while it writes the comparison.
+    """
+    if not _started:
+        return False
+    from dqmc.cli.placement import is_first_rank
+    from dqmc.reporting.status import find_failures
+
+    return not is_first_rank() and bool(find_failures([_started[-1].folder]))
+
+
 def finish() -> int:
     """Compare the jobs of the sweep that just ran, if one did, and return how many of them failed."""
     if not _started or not (started := _started.pop()).folder.is_dir():

@@ -170,7 +170,8 @@ def test_a_bare_training_command_trains_nothing(commands, monkeypatch, capfd):
     monkeypatch.setattr(commands, "_arguments", list)
     with pytest.raises(SystemExit, match="1"):
         commands.here("train")
-    assert "experiment=gmm" in capfd.readouterr().err
+    message = capfd.readouterr().err
+    assert "experiment=gmm" in message and "cifar10" not in message
     assert not (commands.folder / "outputs").exists()
 
 
