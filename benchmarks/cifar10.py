@@ -4,7 +4,6 @@ One run measures all three. Each member has the model's law, so the members' var
 points, and the variance of the pairs' means over n / 2 is that of antithetic pairs. Only `auto` pays for its pilot.
 """
 
-import time
 from collections.abc import Callable, Iterator
 
 import torch
@@ -50,9 +49,7 @@ def run() -> Iterator[Line]:
     transport = (
         Pretrained(folder=MODEL, steps=STEPS, scheduler="DDIMScheduler").own_model(torch.device("cpu")).transport
     )
-    started = time.perf_counter()
-    members = dqmc.ensemble(transport, N, REPLICATES)
-    seconds = time.perf_counter() - started
+    members, seconds = timed(lambda: dqmc.ensemble(transport, N, REPLICATES))
     yield from lines(members)
     _, noise_seconds = timed(
         lambda: [dqmc.randn(N, (3, 32, 32), sampler="mirrored", seed=r) for r in range(REPLICATES)]

@@ -8,12 +8,13 @@ from matplotlib.figure import Figure
 
 from dqmc.reporting.records import bias_records, calibration_records, field_curve
 from dqmc.reporting.series import Series
+from dqmc.studies.fields import SPREAD
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#D55E00", "#E69F00", "#0072B2", "#56B4E9", "#009E73", "#CC79A7", "#000000")
 MARKERS = "os^vDP"
 TITLES = {"maer": "MAER", "mssim_loss": "MSSIM loss", "laplacian_rmse": "Laplacian RMSE"}
-TITLES |= {"crps": "CRPS", "spread_skill": "spread / skill", "spread field": "spread field, as a variance"}
+TITLES |= {"crps": "CRPS", "spread_skill": "spread / skill", SPREAD: f"{SPREAD}, as a variance"}
 
 
 def panels_for(

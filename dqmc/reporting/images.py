@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 from dqmc.reporting.pictures import Arrays
 
 GRID_COLUMNS, MAX_GRID_WIDTH = 16, 2048
-# The usual ranges of a colour image. A sampler that does not clip overshoots them in a few pixels.
-COLOUR_RANGES = ((0.0, 1.0), (-1.0, 1.0), (0.0, 255.0))
-OVERSHOOT = 0.05
+# The usual black and white of a colour image, and how far a sampler that does not clip may overshoot them.
+COLOUR_RANGES = ((0.0, 1.0, 0.05), (-1.0, 1.0, 0.1), (0.0, 255.0, 0.5))
+# Values that all stay below this are some other field, and no image in bytes.
+DIMMEST_BYTE = 32
 # A field that is more oblong than this is no picture, and would be a sliver with square pixels.
 MAX_ASPECT = 16
 MAX_CHANNELS = 4
@@ -33,9 +34,8 @@ class Colours(NamedTuple):
         if len(shape) != 3 or shape[0] != 3 or np.isnan(samples).any():
             return None
         low, high = np.quantile(samples, [0.02, 0.98])
-        for black, white in COLOUR_RANGES:
-            slack = OVERSHOOT * (white - black) if white == 1 else 0.5
-            if black - slack <= low and high <= white + slack and (white == 1 or high > 32):
+        for black, white, slack in COLOUR_RANGES:
+            if black - slack <= low and high <= white + slack and (white == 1 or high > DIMMEST_BYTE):
                 return cls(black, white)
         return None
 

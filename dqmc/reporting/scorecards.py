@@ -90,7 +90,6 @@ def _example(figure: Figure, panels: Any, label: str, fields: np.ndarray) -> Non
             continue
         colours = {"cmap": "magma", "vmin": 0} if title == "spread" else {"vmin": low, "vmax": high}
         image = show(panel, field, field.shape, **colours)
-        panel.set(xticks=[], yticks=[])
         if title in ("mean", "spread"):
             figure.colorbar(image, ax=panel)
     panels[0].set_ylabel(label, fontsize=9)

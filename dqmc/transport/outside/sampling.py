@@ -5,7 +5,6 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -84,7 +83,7 @@ class SamplingFunctionTransport(Transport):
                 errors.append(error)
         raise errors[1]
 
-    @cached_property
+    @property
     def rhythm(self) -> Rhythm:  # type: ignore[override]
         """It takes one more trial, so it is learned only if levels ask for it."""
         if self._known.rhythm is None:
