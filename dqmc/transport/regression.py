@@ -14,6 +14,9 @@ from dqmc.transport.coordinates import Coordinates
 RIDGE = 1e-3
 # A point's scale is at least this share of its channel's.
 LEAST_SCALE = 0.1
+# With fewer degrees of freedom than this, a point's own residuals say too little of its scale.
+FEWEST_DEGREES = 2
+CHUNK_VALUES = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,31 +35,26 @@ class Regression(Coordinates):
 
     @classmethod
     def fitted(cls, examples: Callable[[], Iterable[tuple[Tensor, Tensor]]]) -> "Regression":
-        """By least squares, in two passes over pairs of one field and its condition."""
-        mean, _ = _moments(x for x, _ in examples())
+        """From pairs of one field and its condition. Each channel is fitted at the times at which it was observed."""
+        mean, own_variance = _moments(x for x, _ in examples())
         centre, variance = _moments(condition for _, condition in examples())
         # A constant field, such as the terrain, would vanish with its own mean.
         level, spread = centre.nanmean((1, 2), keepdim=True), variance.nanmean((1, 2), keepdim=True).sqrt()
         is_constant = ~(spread > 1e-7 * level.abs())
         spread = spread.where(~is_constant, (centre - level).square().nanmean((1, 2), keepdim=True).sqrt())
         centre, spread = centre.where(~is_constant, level).float(), spread.where(spread > 0, 1.0).float()
-        products: Any = 0
+        sums = _Sums(mean.isnan().flatten(1))
         for x, condition in examples():
-            is_whole = (x.isnan() == mean.isnan()).all(0)
-            row = (
-                torch.cat([torch.ones_like(x[:1]), (condition - centre) / spread, x - mean]).nan_to_num(0.0) * is_whole
-            )
-            products = products + torch.einsum("ihw,jhw->hwij", row, row)
-        moments = products / products[..., :1, :1].clamp(min=1)
-        means, count = moments[..., 0, 1:], len(centre)
-        covariance = moments[..., 1:, 1:] - means[..., :, None] * means[..., None, :]
-        own, mixed = covariance[..., :count, :count], covariance[..., :count, count:]
-        slopes = torch.linalg.solve(own + torch.diag_embed(RIDGE * own.diagonal(0, -2, -1) + 1e-9), mixed)
-        left = (covariance.diagonal(0, -2, -1)[..., count:] - (slopes * mixed).sum(-2)).clamp(min=0).permute(2, 0, 1)
-        typical = left.where(~mean.isnan(), torch.nan).nanmean((1, 2), keepdim=True).sqrt()
-        scale = left.sqrt().maximum(LEAST_SCALE * typical.where(typical > 0, 1e-6))
-        intercept = mean + (means[..., count:] - (slopes * means[..., :count, None]).sum(-2)).permute(2, 0, 1)
-        return cls(intercept.float(), slopes.permute(3, 2, 0, 1).float().contiguous(), scale.float(), centre, spread)
+            predictors = torch.cat([torch.ones_like(x[:1]), ((condition - centre) / spread).nan_to_num(0.0)])
+            sums.add(predictors.flatten(1).T, (x - mean).float().flatten(1))
+        fits = [sums.fit(channel, each.nanmean().nan_to_num(0.0)) for channel, each in enumerate(own_variance)]
+        offset, slopes, left = (torch.stack(each) for each in zip(*fits, strict=True))
+        typical = left.nanmean(1, keepdim=True)
+        typical = typical.where(~typical.isnan(), own_variance.nanmean((1, 2))[:, None])
+        least = LEAST_SCALE**2 * typical.where(typical > 0, 1e-12)
+        scale = left.where(~left.isnan(), typical).maximum(least).sqrt().view_as(mean)
+        slopes = slopes.mT.unflatten(2, mean.shape[1:]).float().contiguous()
+        return cls((mean + offset.view_as(mean)).float(), slopes, scale.float(), centre, spread)
 
     def _fit(self, condition: Tensor | None) -> Tensor:
         assert condition is not None
@@ -76,6 +74,63 @@ class Regression(Coordinates):
     def encode_condition(self, condition: Tensor) -> Tensor:
         mean, scale = _like(condition, self.condition_mean), _like(condition, self.condition_scale)
         return ((condition - mean) / scale).nan_to_num(0.0)
+
+
+class _Sums:
+    """Of products at each point, for predictors p = (1, c) and each channel's y.
+
+    Channels share the sum of p p' until they have a gap. `is_never_seen` is (channels, points).
+    """
+
+    def __init__(self, is_never_seen: Tensor) -> None:
+        self.is_never_seen, self.own = is_never_seen, dict[int, Any]()
+        self.shared: Any = 0
+        self.mixed: Any = 0
+        self.squares: Any = 0
+
+    def add(self, p: Tensor, y: Tensor) -> None:
+        """`p` is (points, predictors), and `y` is (channels, points)."""
+        products, is_seen = p[:, :, None] * p[:, None], ~y.isnan()
+        for channel in (~is_seen & ~self.is_never_seen).any(1).nonzero()[:, 0].tolist():
+            self.own.setdefault(channel, self.shared)
+        self.own = {channel: own + products * is_seen[channel, :, None, None] for channel, own in self.own.items()}
+        self.shared = self.shared + products
+        self.mixed = self.mixed + y.nan_to_num(0.0)[..., None].double() * p
+        self.squares = self.squares + y.nan_to_num(0.0).double() ** 2
+
+    def fit(self, channel: int, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`_ridge_fit` of one channel. The residual variance is NaN where nothing was seen."""
+        sums = self.own.get(channel, self.shared), self.mixed[channel], self.squares[channel]
+        size = max(CHUNK_VALUES // sums[0][0].numel(), 1)
+        chunks = zip(*(each.split(size) for each in sums), strict=True)
+        parts = [_ridge_fit(pp.double(), py, yy, variance) for pp, py, yy in chunks]
+        offset, slopes, left = (torch.cat(each) for each in zip(*parts, strict=True))
+        return offset, slopes, left.masked_fill(self.is_never_seen[channel], torch.nan)
+
+
+def _ridge_fit(pp: Tensor, py: Tensor, yy: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The offset, the slopes and the residual variance at each point, from sums of products over its n examples.
+
+    A priori a slope is N(0, `variance`), the channel's own: one standard deviation of a predictor moves the target by
+    about one of its own. So b = (S_cc + s^2 / variance)^-1 S_cy, for centred sums S and the residual variance s^2 of
+    least squares. A predictor that hardly varied at a point, as rain on a desert, then gets hardly any slope there.
+    """
+    n = pp[:, 0, 0].clamp(min=1)
+    c_mean, y_mean = pp[:, 0, 1:] / n[:, None], py[:, 0] / n
+    cc = pp[:, 1:, 1:] - pp[:, 0, 1:, None] * c_mean[:, None]
+    cy, yy = py[:, 1:] - py[:, :1] * c_mean, yy - py[:, 0] * y_mean
+    least_penalty = RIDGE * cc.diagonal(0, -2, -1).abs() + 1e-9 * n[:, None]
+
+    def solved(penalty: Tensor) -> tuple[Tensor, Tensor]:
+        inverse = torch.linalg.inv(cc + torch.diag_embed(penalty))
+        b = (inverse @ cy[..., None])[..., 0]
+        residual = yy - 2 * (b * cy).sum(1) + (b[:, None] @ cc @ b[..., None])[:, 0, 0]
+        degrees = n - 1 - (inverse * cc).sum((1, 2))
+        return b, (residual.clamp(min=0) / degrees).where(degrees >= FEWEST_DEGREES, torch.nan)
+
+    noise_share = (solved(least_penalty)[1] / variance).nan_to_num(1.0, 1.0)
+    slopes, left = solved(least_penalty + noise_share[:, None])
+    return y_mean - (slopes * c_mean).sum(1), slopes, left
 
 
 def _like(values: Tensor, constant: Tensor) -> Tensor:
