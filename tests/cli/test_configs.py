@@ -36,7 +36,8 @@ def test_every_option_composes_and_builds(option, tmp_path):
     assert type(tracker.lightning_logger or tracker).__name__ == config["logger"]["_target_"].rpartition(".")[2]
     assert len(make_callbacks(config)) == len(config["callbacks"])
     task = make(config, "task")
-    if task.own_model(torch.device("cpu")) is None:
+    is_from_the_hub = config["task"].get("folder") and type(task).__name__ == "Pretrained"  # tests download nothing
+    if not is_from_the_hub and task.own_model(torch.device("cpu")) is None:
         checked_optimization(config, from_section(Recipe, config, "training"))
         with torch.device("meta"):
             build(config["network"], trust=False, shape=task.shape, condition_shape=task.condition_shape)
