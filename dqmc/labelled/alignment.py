@@ -1,0 +1,295 @@
+"""The rule: whatever two layouts both state about a value must agree, or be brought to agree.
+
+xarray aligns index coordinates of one name and exactly equal values. Here any coordinate can order a dimension: under
+another name, in other units or another calendar, rounded, auxiliary or 2-D.
+"""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from enum import Enum
+from typing import Any
+
+import numpy as np
+
+from dqmc.errors import DqmcError, DqmcWarning
+from dqmc.labelled.comparisons import Comparison, Statement, compare, comparisons
+from dqmc.labelled.layout import Coordinate, Layout, laid_along
+from dqmc.labelled.missing import Doubts
+from dqmc.labelled.roles import Role, only_counts
+from dqmc.labelled.units import Conversion, units_of, values_conversion
+
+# Stands in for a missing label, far from any real one, so that it equals another missing one.
+FAR = 1e150
+PANDAS_AXES = ("index", "columns")
+
+
+class Kind(Enum):
+    """What is being aligned.
+
+    Samples often carry labels that are not theirs, such as the date of their condition. So where the order of a TRUTH
+    is not in question, a label that disagrees is a doubt. In a FILE, another place, level or variable is refused.
+    WEIGHTS and THRESHOLDS are looked up: they may lack dimensions, and have more labels than are needed.
+    """
+
+    TRUTH = 1
+    FILE = 2
+    WEIGHTS = 3
+    THRESHOLDS = 4
+
+    @property
+    def is_looked_up(self) -> bool:
+        return self in (Kind.WEIGHTS, Kind.THRESHOLDS)
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """Brings values in the layout `theirs` to the layout `ours`.
+
+    `index` has, for each of their dimensions, the position that each of our values takes from it. Each broadcasts
+    against our shape.
+    """
+
+    theirs: Layout
+    ours: Layout
+    index: Mapping[str, np.ndarray]
+    convert: Conversion = field(default_factory=Conversion)
+    doubts: Doubts = field(default_factory=dict)
+
+    @property
+    def keeps_the_order(self) -> bool:
+        """Whether the values lie alike on both sides, apart from axes of length 1."""
+        own, other = ([dim for dim, size in each.sizes.items() if size > 1] for each in (self.ours, self.theirs))
+        return len(own) == len(other) and all(
+            self.theirs.sizes[theirs] == self.ours.sizes[ours]
+            and np.array_equal(self.index[theirs], _all_of(ours, self.ours))
+            for ours, theirs in zip(own, other, strict=True)
+        )
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """Axes in front of their layout's are kept."""
+        leading = values.shape[: values.ndim - len(self.theirs.shape)]
+        if self.keeps_the_order:
+            return self.convert(values.reshape(leading + self.ours.shape))
+        positions: list[Any] = [self.index[dim] for dim in self.theirs.dims]
+        taken = values[(..., *positions)] if positions else values.reshape(leading + (1,) * len(self.ours.shape))
+        return np.broadcast_to(self.convert(taken), leading + self.ours.shape)
+
+    def moved(self, coordinate: Coordinate) -> Coordinate:
+        """One of their coordinates, along our dimensions."""
+        if not coordinate.dims:
+            return coordinate
+        values = coordinate.values[tuple(self.index[dim] for dim in coordinate.dims)]
+        dims = tuple(dim for dim, size in zip(self.ours.dims, values.shape, strict=True) if size > 1)
+        dims = dims or tuple(dim for dim in coordinate.dims if self.ours.sizes.get(dim) == 1)
+        return replace(coordinate, dims=dims, values=values.reshape([self.ours.sizes[dim] for dim in dims]))
+
+    def merged(self) -> Layout:
+        """Our layout, with what only they state. Where both have a scalar, such as the date, theirs counts."""
+        coords = dict(self.ours.coords)
+        renamed = set(self.theirs.dims) - set(self.ours.dims)
+        for name, each in self.theirs.coords.items():
+            is_new = name not in coords and not (name in renamed and each.values.size > 1 and self._is_labelled(each))
+            if is_new or (name in coords and not coords[name].dims and not each.dims):
+                coords[name] = self.moved(each)
+        attrs = dict(self.theirs.attrs) | dict(self.ours.attrs)
+        return replace(self.ours, coords=coords, attrs=attrs, name=self.ours.name or self.theirs.name)
+
+    def _is_labelled(self, coordinate: Coordinate) -> bool:
+        return all(dim in self.ours.coords for dim in self.moved(coordinate).dims)
+
+
+def align(what: str, theirs: Layout, whose: str, ours: Layout, kind: Kind) -> Alignment:
+    """How to bring `what`, in the layout `theirs`, to `ours`, which is that of `whose`. Or else, why not."""
+    sides = _Sides(what, theirs, whose, ours, kind)
+    convert = sides.conversion()
+    shared = [each for each in comparisons(ours, theirs) if not sides.ignores(each)]
+    failed = [each for each in shared if not sides.order_by(each)]
+    for comparison in sides.renamed(shared):
+        sides.order_by(comparison)
+    unsettled = [each for each in failed if not set(each.theirs.dims) <= sides.index.keys()]
+    for comparison in (each for each in unsettled if sides.cannot_lie_alike(each)):
+        raise DqmcError(sides.on_another_grid(comparison))
+    sides.order_the_rest()
+    doubts = sides.other_variable() if not kind.is_looked_up else {}
+    for comparison in (each for each in shared if not each.only_orders):
+        if (doubt := sides.disagreement(comparison)) is None:
+            continue
+        is_the_only_order = comparison in unsettled and comparison.ours.dims and comparison.theirs.dims
+        if is_the_only_order or (kind is Kind.FILE and comparison.role is not None):
+            raise DqmcError(sides.on_another_grid(comparison) if is_the_only_order else f"{doubt} Make them agree.")
+        doubts[comparison.theirs.name] = (
+            f"{doubt} They are paired all the same. If that is right, drop that coordinate."
+        )
+    return Alignment(theirs, ours, sides.index, convert, doubts)
+
+
+def warn_once(doubts: Doubts, warned: set[str]) -> None:
+    """Of each subject that is not yet among the `warned`."""
+    for subject in sorted(doubts.keys() - warned):
+        warned.add(subject)
+        warnings.warn(doubts[subject], DqmcWarning, stacklevel=3)
+
+
+@dataclass
+class _Sides:
+    """The two layouts, and the `index` as far as it is known. `taken` are our dimensions that it covers."""
+
+    what: str
+    theirs: Layout
+    whose: str
+    ours: Layout
+    kind: Kind
+    index: dict[str, np.ndarray] = field(default_factory=dict)
+    taken: set[str] = field(default_factory=set)
+
+    def conversion(self) -> Conversion:
+        if self.kind is Kind.WEIGHTS:
+            return Conversion()
+        if (convert := values_conversion(self.theirs.attrs, self.ours.attrs)) is None:
+            raise DqmcError(
+                f"{self.what} has the units {units_of(self.theirs.attrs)!r}, and {self.whose} "
+                f"{units_of(self.ours.attrs)!r}, with no exact conversion. Convert one, and set its units attribute."
+            )
+        return convert
+
+    def other_variable(self) -> Doubts:
+        """Standard names decide where both have one: "tas" and "t2m" are both an air_temperature."""
+        names: list[Any] = [each.attrs.get("standard_name") for each in (self.theirs, self.ours)]
+        if None in names or "unknown" in names:  # cfgrib's word for none
+            names = [each.name and each.name.lower() for each in (self.theirs, self.ours)]
+        if None in names or names[0] == names[1]:
+            return {}
+        said = f"{self.what} is the variable {names[0]!r}, and {self.whose} {names[1]!r}."
+        if self.kind is Kind.FILE:
+            raise DqmcError(f"{said} Give the same variable.")
+        return {"variable": f"{said} They are paired all the same. If they are one variable, give them one name."}
+
+    def ignores(self, comparison: Comparison) -> bool:
+        """A mask or a climatology often keeps the date of the field that it was made from."""
+        is_one_time = comparison.role in (Role.TIME, Role.START) and comparison.theirs.points[..., 0].size == 1
+        return self.kind.is_looked_up and is_one_time
+
+    def order_by(self, comparison: Comparison) -> bool:
+        """Settle its dimensions, unless others have. False if its labels cannot."""
+        ours, theirs = comparison.ours, comparison.theirs
+        if not theirs.dims or self.index.keys() & theirs.dims or self.taken & set(ours.dims):
+            return False
+        has_others = theirs.points[..., 0].size > ours.points[..., 0].size
+        if (has_others and not self.kind.is_looked_up) or (numbers := _looked_up(comparison)) is None:
+            return False
+        for dim, positions in zip(theirs.dims, np.unravel_index(numbers, theirs.points.shape[:-1]), strict=True):
+            self.index[dim] = _along_one_axis_if_possible(laid_along(np.asarray(positions), ours.dims, self.ours.dims))
+        self.taken |= set(ours.dims)
+        return True
+
+    def renamed(self, shared: list[Comparison]) -> Iterator[Comparison]:
+        """Coordinates that share no name or role may still hold the same labels, as "site" and "station" do."""
+        paired = {name for each in shared for name in (each.ours.name, each.theirs.name)}
+        for other, theirs in self.theirs.coords.items():
+            for own, ours in self.ours.coords.items():
+                is_free = len(theirs.dims) == len(ours.dims) == 1 and not {own, other} & paired
+                is_named = (
+                    theirs.values.dtype.kind in "OUSM" or theirs.dims[:1] == ours.dims[:1] or other in PANDAS_AXES
+                )
+                if is_free and is_named and not (only_counts(ours) and only_counts(theirs)):
+                    yield compare(own, ours, other, theirs)
+
+    def cannot_lie_alike(self, comparison: Comparison) -> bool:
+        """Whether not even the names and sizes of its dimensions could pair them."""
+        sizes = {dim: self.theirs.sizes[dim] for dim in comparison.theirs.dims if dim not in self.index}
+        return any(size > 1 and self.ours.sizes.get(dim) != size for dim, size in sizes.items())
+
+    def order_the_rest(self) -> None:
+        """Dimensions of one name and size lie alike."""
+        dims = f"{self.what} has the dimensions {_sized(self.theirs)}, and {self.whose} {_sized(self.ours)}."
+        for dim, size in self.theirs.sizes.items():
+            if dim in self.index:
+                continue
+            if dim not in self.taken and self.ours.sizes.get(dim) == size:
+                self.index[dim] = _all_of(dim, self.ours)
+                self.taken.add(dim)
+            elif size == 1:
+                self.index[dim] = np.zeros((1,) * len(self.ours.dims), int)
+            else:
+                raise DqmcError(f"{dims} {'They must agree.' if dim in self.ours.dims else 'Rename them to agree.'}")
+        lacking = [dim for dim, size in self.ours.sizes.items() if size > 1 and dim not in self.taken]
+        if lacking and not self.kind.is_looked_up:
+            raise DqmcError(f"{dims} They must agree.")
+
+    def disagreement(self, comparison: Comparison) -> str | None:
+        """The first value whose labels differ once it is in order, in words."""
+        ours, theirs = comparison.ours, comparison.theirs
+        own = laid_along(_numbered(ours), ours.dims, self.ours.dims)
+        own, other = np.broadcast_arrays(own, _numbered(theirs)[tuple(self.index[dim] for dim in theirs.dims)])
+        agrees = _are_close(_flat(ours)[own], _flat(theirs)[other], comparison.tolerance)
+        if agrees.all():
+            return None
+        first = np.argmin(agrees)
+        return (
+            f"{self.what} has {theirs.name} = {theirs.label(other.flat[first])} where {self.whose} "
+            f"{'has' if self.kind is Kind.FILE else 'have'} {ours.name} = {ours.label(own.flat[first])}."
+        )
+
+    def on_another_grid(self, comparison: Comparison) -> str:
+        ours, theirs = comparison.ours, comparison.theirs
+        said = f"{self.what} is on another grid than {self.whose}: its {theirs.name} has {_span(theirs)}"
+        lacked = np.flatnonzero(np.isinf(_nearest(comparison)[0][:, 0]))
+        lacks = f" It lacks {ours.label(lacked[0])}." if len(lacked) else ""
+        return f"{said}, against {_span(ours)}.{lacks} Regrid it, or select the same labels."
+
+
+def _looked_up(comparison: Comparison) -> np.ndarray | None:
+    """For each of our points, the flat number of theirs that agrees. None unless there is always exactly one."""
+    ours, theirs = comparison.ours, comparison.theirs
+    is_in_place = ours.points.shape == theirs.points.shape and bool(
+        _are_close(_flat(ours), _flat(theirs), comparison.tolerance).all()
+    )
+    if is_in_place and comparison.repeats_are_alike:
+        return _numbered(theirs)
+    distances, numbers = _nearest(comparison)
+    is_unique = comparison.repeats_are_alike or np.isinf(distances[:, 1]).all()
+    return numbers[:, 0].reshape(ours.points.shape[:-1]) if is_unique and np.isfinite(distances[:, 0]).all() else None
+
+
+def _nearest(comparison: Comparison) -> tuple[np.ndarray, np.ndarray]:
+    """The distances and numbers (our points, 2) of their two nearest. A distance beyond the tolerance is infinite."""
+    from scipy.spatial import KDTree
+
+    # Many equal points, as missing ones are, would make a balanced tree very slow to build.
+    tree = KDTree(_flat(comparison.theirs), balanced_tree=False, compact_nodes=False)
+    bound = np.nextafter(comparison.tolerance, np.inf) + 1e-100
+    return tree.query(_flat(comparison.ours), k=2, p=np.inf, distance_upper_bound=bound)
+
+
+def _flat(statement: Statement) -> np.ndarray:
+    points = statement.points.reshape(-1, statement.points.shape[-1])
+    return points if np.isfinite(points).all() else np.nan_to_num(points, nan=FAR, posinf=-FAR, neginf=-FAR)
+
+
+def _numbered(statement: Statement) -> np.ndarray:
+    return np.arange(statement.points[..., 0].size).reshape(statement.points.shape[:-1])
+
+
+def _are_close(ours: np.ndarray, theirs: np.ndarray, tolerance: float) -> np.ndarray:
+    return np.asarray((np.abs(ours - theirs) <= tolerance).all(-1))
+
+
+def _all_of(dim: str, layout: Layout) -> np.ndarray:
+    return laid_along(np.arange(layout.sizes[dim]), (dim,), layout.dims)
+
+
+def _along_one_axis_if_possible(positions: np.ndarray) -> np.ndarray:
+    for axis in range(positions.ndim):
+        if (positions == positions.take([0], axis)).all():
+            positions = positions.take([0], axis)
+    return positions
+
+
+def _sized(layout: Layout) -> str:
+    return "(" + ", ".join(f"{dim}: {size}" for dim, size in layout.sizes.items()) + ")"
+
+
+def _span(statement: Statement) -> str:
+    count = statement.points[..., 0].size
+    return statement.label(0) if count == 1 else f"{count:,} values from {statement.label(0)} to {statement.label(-1)}"

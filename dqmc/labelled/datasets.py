@@ -1,0 +1,47 @@
+"""Which variables of an xarray Dataset hold values, and which only describe others."""
+
+from typing import Any
+
+from dqmc.labelled.layout import Coordinate
+from dqmc.labelled.roles import Role, role_of, stated_role
+from dqmc.labelled.times import dates_of
+
+BOUNDS_DIMS = {"bnds", "bounds", "nv"}
+
+
+def value_variables(dataset: Any) -> dict[str, Any]:
+    """Its numeric DataArrays, each with all that describes it as a coordinate.
+
+    xarray leaves grid mappings and bounds among the data, and also places and dates that no attribute points to.
+    """
+    described = [
+        each.attrs.get(key) or each.encoding.get(key)
+        for each in dataset.variables.values()
+        for key in ("bounds", "climatology")
+    ]
+    stated = {role_of_variable(str(name), each) for name, each in dataset.coords.variables.items()}
+    dataset = dataset.set_coords(
+        [name for name, each in dataset.data_vars.items() if _describes(str(name), each, stated)]
+    )
+    return {
+        str(name): array
+        for name, array in dataset.data_vars.items()
+        if name not in described and not BOUNDS_DIMS & set(array.dims) and array.dtype.kind in "biuf"
+    }
+
+
+def _describes(name: str, array: Any, stated: set[Role | None]) -> bool:
+    """A latitude beside one that is a coordinate already is a field like any other."""
+    if stated_role(array) is Role.GRID_MAPPING:
+        return not array.dims
+    role = role_of_variable(name, array)
+    if role in (Role.LATITUDE, Role.LONGITUDE):
+        return role not in stated
+    if array.ndim > 1 or role not in (Role.TIME, Role.START):
+        return False
+    return dates_of(Coordinate(array.dims, array.values, array.attrs)) is not None
+
+
+def role_of_variable(name: str, array: Any) -> Role | None:
+    """One value says what kind they are, and the rest may be large."""
+    return role_of(name, Coordinate(array.dims, array[(slice(1),) * array.ndim].values, array.attrs))

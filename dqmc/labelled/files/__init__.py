@@ -1,0 +1,9 @@
+"""Gridded files, read one time at a time.
+
+opening, clocks       one file's variables, and the times of their examples
+variables             a variable over all its files
+pairing               the times that several variables share
+regridding, stencils  a condition on its target's grid
+"""
+
+__all__: list[str] = []

@@ -1,0 +1,95 @@
+"""What tells a variable's examples apart: valid times, or whatever stands in for them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dqmc.labelled.layout import Coordinate, Layout
+from dqmc.labelled.roles import Role, role_of_dim, with_role
+from dqmc.labelled.times import Dates, as_text, dates_of, valid_time
+from dqmc.labelled.units import units_of
+
+TEXT, NUMBERS = "text", "numbers"
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """`stamps` has one entry for each example, in the order of `dims`.
+
+    source       the coordinates that give them, or the dimension
+    scale        their calendar, the units of their numbers, or TEXT; None if they are only positions
+    precision    of dates, in seconds; None for anything else
+    is_guess     as of a `ValidTime`
+    is_presumed  nothing says that the dimension is a time, but it comes first
+    is_start     they are the starts of forecasts, whose leads stay an axis
+    """
+
+    source: str
+    dims: tuple[str, ...]
+    stamps: np.ndarray
+    scale: str | None = None
+    precision: float | None = None
+    is_guess: bool = False
+    is_presumed: bool = False
+    is_start: bool = False
+
+    @classmethod
+    def of_dates(cls, source: str, dims: tuple[str, ...], dates: Dates, **more: bool) -> "Clock":
+        return cls(source, dims, dates.stamps.ravel(), dates.calendar, dates.precision, **more)
+
+    @classmethod
+    def joined(cls, clocks: Sequence["Clock"]) -> "Clock":
+        """Of files with one scale. xarray gives one calendar as NumPy's dates or as cftime's, by their range."""
+        stamps = [clock.stamps for clock in clocks]
+        if any(each.dtype == object for each in stamps):
+            stamps = [
+                each.astype("datetime64[us]").astype(object) if each.dtype.kind == "M" else each for each in stamps
+            ]
+        whole = np.concatenate(stamps)
+        precision = clocks[0].precision and max(clock.precision or 0 for clock in clocks)
+        return replace(clocks[0], stamps=whole if clocks[0].scale else np.arange(len(whole)), precision=precision)
+
+    @property
+    def dates(self) -> Dates | None:
+        return None if self.precision is None else Dates(self.stamps, self.precision)
+
+    def label(self, row: int) -> str:
+        return as_text(self.stamps[row] if self.dates else np.asarray(self.stamps[row]).item())
+
+    def coordinate(self, row: int) -> Coordinate:
+        attrs: dict[str, Any] = {} if self.dates or self.scale in (TEXT, NUMBERS) else {"units": self.scale}
+        return Coordinate((), self.stamps[row : row + 1].reshape(()), attrs)
+
+
+def clock_of(layout: Layout, by_start: bool) -> Clock | None:
+    """None for a constant field. With `by_start`, a forecast with several starts and leads is one example a start."""
+    valid = valid_time(layout)
+    if valid is not None and by_start and sum(layout.sizes[dim] > 1 for dim in valid.dims) > 1:
+        for name, each in (with_role(layout, Role.START) | with_role(layout, Role.TIME)).items():
+            if len(each.dims) == 1 and (starts := dates_of(each)) is not None:
+                return Clock.of_dates(name, each.dims, starts, is_start=True)
+    if valid is not None:
+        return Clock.of_dates(valid.name, valid.dims, valid.dates, is_guess=valid.is_guess)
+    times = {name: each for name, each in with_role(layout, Role.TIME, Role.START).items() if len(each.dims) == 1}
+    if times:
+        name = min(times, key=lambda name: name not in layout.dims)
+        return _along(name, times[name])
+    if named := [dim for dim in layout.dims if role_of_dim(dim, layout) in (Role.TIME, Role.START)]:
+        return Clock(named[0], (named[0],), np.arange(layout.sizes[named[0]]))
+    if scalars := {name: each for name, each in with_role(layout, Role.TIME).items() if not each.dims}:
+        return _along(*next(iter(scalars.items())))
+    if len(layout.dims) < 3 or role_of_dim(first := layout.dims[0], layout) not in (None, Role.MEMBER, Role.LEAD):
+        return None
+    clock = _along(first, layout.coords[first]) if first in layout.coords else None
+    return replace(clock or Clock(first, (first,), np.arange(layout.shape[0])), is_presumed=True)
+
+
+def _along(name: str, coordinate: Coordinate) -> Clock:
+    if (dates := dates_of(coordinate)) is not None:
+        return Clock.of_dates(name, coordinate.dims, dates)
+    values = coordinate.values.ravel()
+    if values.dtype.kind in "fiu":
+        return Clock(name, coordinate.dims, values, units_of(coordinate.attrs) or NUMBERS)
+    return Clock(name, coordinate.dims, np.array([as_text(each) for each in values]), TEXT)

@@ -1,0 +1,112 @@
+"""The examples that several variables share."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from dqmc.errors import DqmcError, DqmcWarning
+from dqmc.labelled.comparisons import comparable_dates, compare
+from dqmc.labelled.files.clocks import TEXT, Clock
+from dqmc.labelled.files.variables import Variable
+from dqmc.labelled.layout import Coordinate
+
+UNMATCHED = -1
+
+
+def common_rows(variables: Sequence[Variable]) -> np.ndarray:
+    """(examples in time order, variables): each variable's own row. The first variable is a target."""
+    clocks = {number: each.clock for number, each in enumerate(variables) if each.clock is not None}
+    labelled = [number for number, clock in clocks.items() if clock.scale is not None]
+    leader = labelled[0] if labelled else 0
+    order = _time_order(variables[leader].name, clocks[leader])
+    rows = np.zeros((len(order), len(variables)), int)
+    for number, clock in clocks.items():
+        name = variables[number].name
+        _warn_of_its_reading(name, clock)
+        rows[:, number] = order
+        if number in labelled and number != leader:
+            _time_order(name, clock)
+            rows[:, number] = _looked_up(variables[leader].name, clocks[leader], name, clock)[order]
+    if len(labelled) < len(clocks):
+        _check_in_order([variables[number].name for number in clocks], list(clocks.values()))
+        if (rows[:, list(clocks)] != order[:, None]).any():
+            raise DqmcError("Some variables have no times, and the others' differ. Give them all a time coordinate.")
+    is_matched = (rows != UNMATCHED).all(1)
+    if not is_matched.all():
+        first = int(np.argmin(is_matched))
+        lacking = int(np.argmax(rows[first] == UNMATCHED))
+        said = (
+            f"{(~is_matched).sum()} of the target's {len(rows)} times have no match, first "
+            f"{clocks[0].label(order[first])}: its {_span(variables[0].name, clocks[0])}, and the other "
+            f"{_span(variables[lacking].name, clocks[lacking])}."
+        )
+        if 2 * is_matched.sum() < len(rows):
+            raise DqmcError(f"{said} Give both files the same time coordinate.")
+        warnings.warn(f"{said} Those are left out.", DqmcWarning, stacklevel=2)
+    return rows[is_matched]
+
+
+def _time_order(name: str, clock: Clock) -> np.ndarray:
+    dates = clock.dates
+    keys = clock.stamps if dates is None else dates.seconds(dates.calendar).round()
+    if keys.dtype.kind == "f" and np.isnan(keys).any():
+        raise DqmcError(f"{name} has an example whose {clock.source} is missing. Drop it, or give it its time.")
+    order = np.argsort(keys, kind="stable")
+    if len(repeats := np.flatnonzero(keys[order][1:] == keys[order][:-1])):
+        cure = (
+            "It holds several forecasts of that time: select one lead."
+            if len(clock.dims) > 1
+            else "Give each time once."
+        )
+        raise DqmcError(f"{name} has the time {clock.label(order[repeats[0]])} twice. {cure}")
+    return np.arange(len(keys)) if clock.scale == TEXT else order
+
+
+def _looked_up(own_name: str, own: Clock, name: str, other: Clock) -> np.ndarray:
+    """For each of the `own` times, the row of the `other` clock. Two calendars share the dates that both have."""
+    # Each month of a 360-day year drifts against the same month of any other calendar.
+    are_both_dates = own.dates is not None and other.dates is not None and "360_day" not in (own.scale, other.scale)
+    if own.scale != other.scale and not are_both_dates:
+        raise DqmcError(
+            f"The times of {own_name} are in {own.scale!r}, and those of {name} in {other.scale!r}. Convert them to "
+            "one calendar."
+        )
+    if own.dates is not None and other.dates is not None:
+        ours, theirs, tolerance = comparable_dates(own.dates, other.dates)
+    else:
+        both = compare("", Coordinate(("",), own.stamps), "", Coordinate(("",), other.stamps))
+        ours, theirs, tolerance = both.ours.points[:, 0], both.theirs.points[:, 0], both.tolerance
+    order = np.argsort(theirs)
+    nearest = order[np.searchsorted(theirs[order], ours - tolerance).clip(max=len(order) - 1)]
+    return np.where(np.abs(theirs[nearest] - ours) <= tolerance, nearest, UNMATCHED)
+
+
+def _check_in_order(names: list[str], clocks: list[Clock]) -> None:
+    if len({len(clock.stamps) for clock in clocks}) > 1:
+        counts = " and ".join(f"{name} has {len(clock.stamps)}" for name, clock in zip(names, clocks, strict=True))
+        raise DqmcError(f"Without times, examples are matched in order, but {counts}. Make them agree.")
+    if any(clock.scale is not None for clock in clocks):
+        name = next(name for name, clock in zip(names, clocks, strict=True) if clock.scale is None)
+        message = f"{name} has no times, so its examples are matched with the others' in order. Check that they agree."
+        warnings.warn(message, DqmcWarning, stacklevel=2)
+
+
+def _warn_of_its_reading(name: str, clock: Clock) -> None:
+    if clock.is_guess:
+        message = (
+            f"The valid time of {name} is taken to be {clock.source}. If its time is the valid one already, give that "
+            "coordinate the standard_name 'time'."
+        )
+        warnings.warn(message, DqmcWarning, stacklevel=2)
+    if clock.scale == TEXT:
+        message = (
+            f"The {clock.source} of {name} is text that does not begin with the year, such as {clock.label(0)!r}. The "
+            "files' order is taken for the time order. If it is not, convert the text to dates."
+        )
+        warnings.warn(message, DqmcWarning, stacklevel=2)
+
+
+def _span(name: str, clock: Clock) -> str:
+    order = _time_order(name, clock)
+    return f"{name} runs from {clock.label(order[0])} to {clock.label(order[-1])}"

@@ -1,0 +1,183 @@
+"""A condition on its target's grid: one sparse matrix between two sets of points."""
+
+import math
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dqmc.errors import DqmcError, DqmcWarning
+from dqmc.labelled.alignment import Kind, align
+from dqmc.labelled.files import stencils
+from dqmc.labelled.files.stencils import Bracket, Stencil
+from dqmc.labelled.layout import Coordinate, Layout
+from dqmc.labelled.places import Places, places_of
+from dqmc.labelled.roles import Role, is_rotated, only_counts, role_of, role_of_dim
+from dqmc.labelled.units import are_like, conversion, units_of
+
+BY_PLACE = "interpolated by latitude and longitude"
+BY_AXES = "interpolated by its axes, which are taken to be in the target's coordinate system"
+BY_EXTENT = "taken to cover the same area as the target, in the same direction"
+
+
+@dataclass(frozen=True, eq=False)
+class Regridding:
+    """Bilinear interpolation that skips missing values. `matrix` is (target points, source points), and `how` says
+    what it rests on."""
+
+    matrix: Any
+    shape: tuple[int, ...]
+    how: str
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """Of (channels, rows, columns). A point is NaN if all that lie around it are."""
+        columns = values.reshape(len(values), -1).T
+        is_missing = np.isnan(columns)
+        total, weight = self.matrix @ np.where(is_missing, 0, columns), self.matrix @ (~is_missing).astype(values.dtype)
+        with np.errstate(invalid="ignore"):
+            return np.ascontiguousarray((total / weight).T).reshape(-1, *self.shape)
+
+
+def regridding(name: str, source: Layout, target: Layout) -> Regridding:
+    """From the grid of the condition `name` to the target's. Each layout has two dimensions."""
+    from scipy.sparse import csr_array
+
+    own, wanted = places_of(source), places_of(target)
+    are_counters = all(
+        dim in each.coords and only_counts(each.coords[dim]) for each in (source, target) for dim in each.dims
+    )
+    if own is not None and wanted is not None and not (are_counters and own.is_regular and wanted.is_regular):
+        (stencil, how), is_needed = (
+            _by_place(name, source, own, target, wanted),
+            ~np.isnan(sum(wanted.degrees(target.dims))),
+        )
+    else:
+        (stencil, how), is_needed = _by_axes(name, source, target), np.ones(target.shape, bool)
+        if how == BY_EXTENT and (own is None) != (wanted is None):
+            lacking = f"The condition {name}" if own is None else "The target"
+            message = f"{lacking} has no coordinates, so {name} is {BY_EXTENT}. If it does not, give both lat and lon."
+            warnings.warn(message, DqmcWarning, stacklevel=2)
+    is_covered = np.broadcast_to(stencil.is_covered, target.shape)
+    if not is_covered[is_needed].all():
+        raise DqmcError(
+            f"The condition {name} does not cover the target: only {math.floor(100 * is_covered[is_needed].mean())}% "
+            f"of the target's points lie within it. It spans {extent(source)}, and the target {extent(target)}. Crop "
+            "the target."
+        )
+    weights = (stencil.weights * is_covered[..., None]).astype(np.float32).ravel()
+    starts = np.arange(0, len(weights) + 1, stencil.weights.shape[-1])
+    matrix = csr_array(
+        (weights, stencil.nodes.ravel(), starts), shape=(math.prod(target.shape), math.prod(source.shape))
+    )
+    matrix.eliminate_zeros()
+    return Regridding(matrix, target.shape, how)
+
+
+def extent(grid: Layout) -> str:
+    if (places := places_of(grid)) is not None and not np.isnan(places.latitude.values).all():
+        east = np.unique(places.longitude.values[~np.isnan(places.longitude.values)] % 360)
+        last = int(np.diff(east, append=east[0] + 360).argmax())
+        ends = [f"{(east[end % len(east)] + 180) % 360 - 180:.5g}" for end in (last + 1, last)]
+        longitudes = "all longitudes" if stencils.goes_around(east) else f"longitudes {ends[0]} to {ends[1]}"
+        return (
+            f"latitudes {np.nanmin(places.latitude.values):.5g} to {np.nanmax(places.latitude.values):.5g} and "
+            f"{longitudes}"
+        )
+    axes = {dim: axis.values for dim in grid.dims if (axis := numeric_axis(grid, dim)) is not None}
+    return (
+        " and ".join(f"{dim} {values.min():.6g} to {values.max():.6g}" for dim, values in axes.items())
+        or "no coordinates"
+    )
+
+
+def numeric_axis(grid: Layout, dim: str) -> Coordinate | None:
+    found = grid.coords.get(dim)
+    return found if found is not None and found.dims == (dim,) and found.values.dtype.kind in "fiu" else None
+
+
+def _by_place(name: str, source: Layout, own: Places, target: Layout, wanted: Places) -> tuple[Stencil, str]:
+    if sorted(source.shape) == sorted(target.shape) and not (own.is_regular and wanted.is_regular):
+        with suppress(DqmcError):
+            pair = [
+                Layout(grid.shape, grid.dims, {"lat": at.latitude, "lon": at.longitude})
+                for grid, at in ((source, own), (target, wanted))
+            ]
+            nodes = align(name, pair[0], "", pair[1], Kind.FILE)(
+                np.arange(math.prod(source.shape)).reshape(source.shape)
+            )
+            return Stencil(nodes[..., None], np.ones((*target.shape, 1)), np.array(True)), "on the target's points"
+    if len(own.dims) != 2:
+        raise DqmcError(f"The condition {name} lies on scattered points, and not on the target's. Put it on a grid.")
+    if not own.is_regular:
+        return stencils.on_the_sphere(own.vectors(source.dims), wanted.vectors(target.dims)), BY_PLACE
+    latitudes, longitudes = (each.along(target.dims) for each in (wanted.latitude, wanted.longitude))
+    rows = _bracket(name, "latitude", own.latitude.values, latitudes)
+    columns = far_columns = _bracket(name, "longitude", own.longitude.values, longitudes, is_longitude=True)
+    # A regular target keeps the last row's value up to the pole, since checkpoints were trained on that.
+    if not wanted.is_regular and stencils.goes_around(own.longitude.values):
+        rows, crosses = stencils.across_the_poles(own.latitude.values, latitudes, rows)
+        far_columns = stencils.bracket(own.longitude.values, longitudes + 180 * crosses, is_longitude=True)
+    strides = (source.shape[1], 1) if own.latitude.dims[0] == source.dims[0] else (1, source.shape[1])
+    return _spread_over(target, stencils.from_brackets(rows, columns, far_columns, strides)), BY_PLACE
+
+
+def _by_axes(name: str, source: Layout, target: Layout) -> tuple[Stencil, str]:
+    directions = [[_direction(grid, dim) for dim in grid.dims] for grid in (source, target)]
+    is_turned = directions[0] == directions[1][::-1]
+    brackets, how = [], BY_AXES
+    for own, dim in zip(source.dims[:: -1 if is_turned else 1], target.dims, strict=True):
+        pair = _comparable_axes(name, source, own, target, dim)
+        if pair is None:
+            nodes, points = ((np.arange(size) + 0.5) / size for size in (source.sizes[own], target.sizes[dim]))
+            pair, how = (nodes, points, False), BY_EXTENT
+        brackets.append(_bracket(name, dim, pair[0], Coordinate((dim,), pair[1]).along(target.dims), pair[2]))
+    strides = (1, source.shape[1]) if is_turned else (source.shape[1], 1)
+    return _spread_over(target, stencils.from_brackets(brackets[0], brackets[1], brackets[1], strides)), how
+
+
+def _direction(grid: Layout, dim: str) -> object:
+    role = role_of_dim(dim, grid)
+    return {Role.LATITUDE: Role.ROW, Role.LONGITUDE: Role.COLUMN, None: dim}.get(role, role)
+
+
+def _comparable_axes(
+    name: str, source: Layout, own: str, target: Layout, dim: str
+) -> tuple[np.ndarray, np.ndarray, bool] | None:
+    """The two in one unit, and whether they go around a circle. None if they do not say where they lie."""
+    nodes, points = numeric_axis(source, own), numeric_axis(target, dim)
+    if nodes is None or points is None:
+        return None
+    kinds = {_kind_of_axis(*each) for each in ((own, nodes), (dim, points))}
+    # A coarser copy of a counter has real positions on it, such as 1.5, 5.5 and so on.
+    counters = [only_counts(nodes), only_counts(points)]
+    if all(counters) or (any(counters) and len(kinds) > 1):
+        return None
+    convert = conversion(units_of(nodes.attrs), units_of(points.attrs))
+    if convert is None or len(kinds - {None}) > 1:
+        raise DqmcError(
+            f"The condition {name} lies along {own} and the target along {dim}, which are not in one coordinate "
+            "system. Give each 2-D coordinates lat and lon, or its grid_mapping."
+        )
+    is_longitude = bool(kinds & {"geographic", "rotated"}) and _direction(target, dim) is Role.COLUMN
+    return convert(nodes.values.astype(float)), points.values.astype(float), is_longitude
+
+
+def _kind_of_axis(name: str, axis: Coordinate) -> str | None:
+    if role_of(name, axis) in (Role.LATITUDE, Role.LONGITUDE):
+        return "geographic"
+    return "rotated" if is_rotated(name, axis) else "projected" if are_like(units_of(axis.attrs), "m") else None
+
+
+def _bracket(name: str, axis: str, nodes: np.ndarray, points: np.ndarray, is_longitude: bool = False) -> Bracket:
+    if 0 < 100 * (np.nanmax(points) - np.nanmin(points)) < np.diff(np.unique(nodes)).min(initial=np.inf) < np.inf:
+        message = f"The target's whole {axis} lies within a hundredth of one cell of {name}. Check their units."
+        warnings.warn(message, DqmcWarning, stacklevel=2)
+    return stencils.bracket(nodes, points, is_longitude)
+
+
+def _spread_over(target: Layout, stencil: Stencil) -> Stencil:
+    """A target of stations has a further axis, along which its places do not vary."""
+    nodes, weights = (np.broadcast_to(each, (*target.shape, 4)) for each in stencil[:2])
+    return Stencil(nodes.copy(), weights, stencil.is_covered)

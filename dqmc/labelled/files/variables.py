@@ -1,0 +1,193 @@
+"""A gridded variable over all its files, each brought to the layout of the first."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from dqmc.errors import DqmcError, check_choice, first_line
+from dqmc.labelled.alignment import Alignment, Kind, align, warn_once
+from dqmc.labelled.files.clocks import Clock, clock_of
+from dqmc.labelled.files.opening import Stored, paths_of, stored_in
+from dqmc.labelled.layout import Layout
+from dqmc.labelled.missing import without_flags, without_undeclared_fills
+from dqmc.labelled.places import places_of
+from dqmc.labelled.roles import OF_A_PLACE, OF_A_TIME, Role, holds_dates, role_of, role_of_dim
+from dqmc.labelled.times import as_text
+
+# A grid keeps its file's order of axes, unless they have these names. Checkpoints depend on that order.
+ROWS, COLUMNS = ("lat", "latitude", "rlat", "y"), ("lon", "longitude", "rlon", "x")
+
+
+class Piece(NamedTuple):
+    """One file's share of a variable. `layout` is that of one example, and ends in the grid's two dimensions."""
+
+    stored: Stored
+    clock: Clock | None
+    layout: Layout
+
+    @property
+    def examples(self) -> int:
+        return 1 if self.clock is None else len(self.clock.stamps)
+
+    def position(self, row: int) -> dict[str, int]:
+        dims = () if self.clock is None else self.clock.dims
+        sizes = [self.stored.layout.sizes[dim] for dim in dims]
+        return dict(zip(dims, map(int, np.unravel_index(row, sizes)), strict=True)) if dims else {}
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """Each of `pieces` has its alignment with `layout`. A constant field has no `clock`, and one example."""
+
+    name: str
+    layout: Layout
+    clock: Clock | None
+    pieces: list[Piece]
+    alignments: list[Alignment]
+    warned: set[str] = field(default_factory=set)
+
+    @classmethod
+    def of(cls, name: str, pieces: list[Piece]) -> "Variable":
+        first, clocks = pieces[0], [piece.clock for piece in pieces if piece.clock is not None]
+        for piece in pieces:
+            if piece.clock is not first.clock and not (
+                piece.clock and first.clock and piece.clock.scale == first.clock.scale
+            ):
+                raise DqmcError(
+                    f"{name} differs in its calendar between {first.stored.path} and {piece.stored.path}. Make them "
+                    "agree."
+                )
+        # Terrain often comes with one date.
+        clock = Clock.joined(clocks) if sum(piece.examples for piece in pieces) > 1 else None
+        return cls(name, first.layout, clock, pieces, []).brought_to(first.layout, f"that in {first.stored.path.name}")
+
+    def brought_to(self, layout: Layout, whose: str) -> "Variable":
+        alignments = []
+        for piece in self.pieces:
+            own, wanted = (
+                each.without(each.coords) if piece.layout is layout else each for each in (piece.layout, layout)
+            )
+            alignments.append(align(f"{self.name} in {piece.stored.path.name}", own, whose, wanted, Kind.FILE))
+            warn_once(alignments[-1].doubts, self.warned)
+        return replace(self, layout=layout, alignments=alignments)
+
+    @property
+    def files(self) -> list[Path]:
+        return [piece.stored.path for piece in self.pieces]
+
+    @property
+    def grid(self) -> Layout:
+        """Its last two dimensions, with only the coordinates that say where they lie."""
+        grid = self.layout.only(self.layout.dims[-2:])
+        places = (*OF_A_PLACE, Role.GRID_MAPPING)
+        grid = grid.without(
+            [n for n, each in grid.coords.items() if n not in grid.dims and role_of(n, each) not in places]
+        )
+        return replace(grid, name=None, attrs={key: grid.attrs[key] for key in grid.attrs.keys() & {"grid_mapping"}})
+
+    @property
+    def layers(self) -> Layout:
+        """All that `grid` leaves out."""
+        return self.layout.only(self.layout.dims[:-2]).without(self.grid.coords)
+
+    def on(self, grid: Layout, layers: Layout | None = None) -> Layout:
+        """The layout of its own `layers`, or of others, on another grid."""
+        layers = layers or self.layers
+        shape, dims, coords = layers.shape + grid.shape, layers.dims + grid.dims, {**layers.coords, **grid.coords}
+        return replace(layers, shape=shape, dims=dims, coords=coords)
+
+    @property
+    def channels(self) -> list[str]:
+        """A name for each layer."""
+        layers = self.layers
+        axes = [
+            [f"{dim}={as_text(layers.coords[dim].values[i]) if dim in layers.coords else i}" for i in range(size)]
+            for dim, size in layers.sizes.items()
+        ]
+        return [f"{self.name} at {', '.join(at)}" if at else self.name for at in itertools.product(*axes)]
+
+    @cached_property
+    def _starts(self) -> np.ndarray:
+        return np.cumsum([0, *(piece.examples for piece in self.pieces)])
+
+    def read(self, row: int) -> np.ndarray:
+        """One example as (channels, rows, columns) in float32, with NaN where a value is missing."""
+        number = int(np.searchsorted(self._starts, row, side="right")) - 1
+        piece, when = self.pieces[number], f" at {self.clock.label(row)}" if self.clock else ""
+        try:
+            values = piece.stored.read(piece.position(row - self._starts[number]), piece.layout.dims)
+        except (OSError, ValueError, RuntimeError) as error:
+            raise DqmcError(
+                f"Cannot read {self.name}{when}: {first_line(error)}. Check {piece.stored.path}."
+            ) from error
+        values, doubts = without_flags(self.name, values, piece.layout)
+        warn_once(doubts, self.warned)
+        if np.isinf(values).any():
+            raise DqmcError(f"{self.name} is infinite somewhere{when}. Mark missing values with NaN.")
+        values = self.alignments[number](without_undeclared_fills(values.astype(float)))
+        return values.astype(np.float32).reshape(-1, *self.layout.shape[-2:])
+
+
+def read_variables(
+    option: str, given: str | Sequence[str], names: Sequence[str] | str | None, target: Clock | None = None
+) -> list[Variable]:
+    """Files may be split by time, by variable, or both. A condition's are read in view of the `target`'s clock."""
+    names = [names] if isinstance(names, str) else names
+    stored = [each for path in paths_of(option, given) for each in stored_in(path, unnamed=option)]
+    clocks = [clock_of(each.layout, by_start=target is None or target.is_start) for each in stored]
+    has_real_times = any(clock and not clock.is_presumed and len(clock.stamps) for clock in clocks)
+    pieces: dict[str, list[Piece]] = {}
+    for each, clock in zip(stored, clocks, strict=True):
+        if clock is not None and clock.is_presumed and has_real_times and not _could_pair(clock, target):
+            clock = None  # its first axis holds layers, such as kinds of land cover
+        if (layout := _of_one_example(each.layout, clock)) is not None:
+            pieces.setdefault(each.name, []).append(Piece(each, clock, layout))
+    if not pieces:
+        raise DqmcError(f"task.{option} holds no variable on a grid. It needs the dimensions (time, rows, columns).")
+    for name in names or ():
+        check_choice(f"variable of task.{option}", name, pieces)
+    return [each for name in dict.fromkeys(names or sorted(pieces)) for each in _variables(name, pieces[name])]
+
+
+def _could_pair(clock: Clock, target: Clock | None) -> bool:
+    return target is not None and (clock.dims == target.dims or len(clock.stamps) == len(target.stamps))
+
+
+def _variables(name: str, pieces: list[Piece]) -> list[Variable]:
+    """A constant field may be repeated in every file. Different ones of one name are different variables."""
+    if any(piece.clock is not None for piece in pieces):
+        return [Variable.of(name, pieces)]
+    distinct: list[tuple[Variable, np.ndarray]] = []
+    for variable in (Variable.of(name, [piece]) for piece in pieces):
+        values = variable.read(0)
+        if not any(np.array_equal(values, earlier, equal_nan=True) for _, earlier in distinct):
+            distinct.append((variable, values))
+    return [
+        replace(each, name=f"{name} ({number})") if number > 1 else each for number, (each, _) in enumerate(distinct, 1)
+    ]
+
+
+def _of_one_example(layout: Layout, clock: Clock | None) -> Layout | None:
+    """None if it has no grid."""
+    rest = [dim for dim in layout.dims if clock is None or dim not in clock.dims]
+    layout = layout.only(rest)
+    places = places_of(layout)
+    if len(rest) < 2:
+        return None
+    grid = [dim for dim in rest if role_of_dim(dim, layout) in OF_A_PLACE]
+    if places is not None and len(places.dims) == 2:
+        grid = list(places.dims)
+    grid = grid if len(grid) == 2 else rest[-2:]
+    if grid[0].lower() in COLUMNS and grid[1].lower() in ROWS:
+        grid.reverse()
+    layout = layout.only([*(dim for dim in rest if dim not in grid), *grid])
+    # What is left of the time differs from file to file, and the clock has it.
+    scalars = {name: each for name, each in layout.coords.items() if not each.dims}
+    return layout.without(
+        [name for name, each in scalars.items() if role_of(name, each) in OF_A_TIME or holds_dates(each)]
+    )

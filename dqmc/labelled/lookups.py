@@ -1,0 +1,117 @@
+"""Weights and thresholds, looked up for each value of one variable."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dqmc.errors import DqmcError
+from dqmc.labelled.alignment import Kind
+from dqmc.labelled.labels import field_of
+from dqmc.labelled.layout import Field, Layout
+from dqmc.labelled.missing import Doubts
+from dqmc.labelled.observations import fitted
+from dqmc.labelled.places import area_weights
+from dqmc.labelled.roles import role_of_dim
+
+BY_AREA = "latitude"
+# A dimension of one of these names lists several thresholds.
+LISTING_DIMS = ("threshold", "thresholds", "quantile", "quantiles", "percentile", "percentiles")
+
+
+class Threshold(NamedTuple):
+    """`level` is a number, or a field in the variable's shape. A field is named by its mean."""
+
+    name: float
+    level: float | Tensor
+
+
+def weights_for(given: Any, layout: Layout) -> tuple[Tensor, Doubts]:
+    """In float64 and in the shape of `layout`."""
+    if isinstance(given, str):
+        given = _areas(given, layout)
+    found = fitted("weights", field_of(1.0 if given is None else given), layout, Kind.WEIGHTS)
+    weights = found.values.double().nan_to_num(0.0, math.inf, -math.inf)
+    rounding = torch.finfo(torch.float32).eps * weights.max()  # in float32, the cosine of 90 degrees is below 0
+    if weights.min() < -rounding or weights.max() == math.inf:
+        raise DqmcError("weights must be finite and not negative. A weight of 0 or NaN leaves a point out.")
+    return weights.clamp_(min=0), found.doubts
+
+
+def thresholds_for(given: Any, layout: Layout) -> tuple[list[Threshold], Doubts]:
+    """From numbers, fields or lists of either, in the units of `layout`."""
+    thresholds, doubts = [], _of_a_plain_row(given, layout)
+    try:
+        fields = _one_by_one(given, layout)
+    except (TypeError, ValueError):
+        raise _not_numbers(given) from None
+    for field in fields:
+        is_number = math.prod(field.layout.shape) == 1
+        found = fitted("thresholds", field, layout.only(()) if is_number else layout, Kind.THRESHOLDS)
+        mean = found.values.double().nanmean().item()
+        if not math.isfinite(mean):
+            raise _not_numbers(given)
+        thresholds.append(Threshold(mean, mean if is_number else found.values))
+        doubts |= found.doubts
+    return thresholds, doubts
+
+
+def _areas(name: str, layout: Layout) -> np.ndarray:
+    if name != BY_AREA:
+        raise DqmcError(f"weights is {name!r}. Give numbers, or {BY_AREA!r} for each cell's area.")
+    if (areas := area_weights(layout)) is None:
+        raise DqmcError(
+            f"weights={BY_AREA} needs a grid with latitudes in degrees, which {layout.name or 'the truth'} lacks. "
+            "Label it, or give the weights as numbers."
+        )
+    return areas.along(layout.dims)
+
+
+def _one_by_one(given: Any, layout: Layout) -> list[Field]:
+    if given is None:
+        return []
+    if isinstance(given, Sequence) and not isinstance(given, str):
+        return [field for each in given for field in _one_by_one(each, layout)]
+    values, theirs = field_of(float(given) if isinstance(given, str) else given)
+    if (axis := _listing_axis(Field(values, theirs), layout)) is None:
+        return [Field(values, theirs)]
+    rest = [dim for number, dim in enumerate(theirs.dims) if number != axis]
+    each = theirs.only(rest) if theirs.dims else Layout(theirs.shape[1:])
+    rows = np.moveaxis(np.asanyarray(values.detach().double() if isinstance(values, Tensor) else values), axis, 0)
+    return [Field(row, each) for row in rows]
+
+
+def _listing_axis(given: Field, layout: Layout) -> int | None:
+    """The axis along which several thresholds lie, if there is one."""
+    theirs = given.layout
+    if not theirs.dims:
+        return 0 if len(theirs.shape) in (1, len(layout.shape) + 1) else None
+    if named := [axis for axis, dim in enumerate(theirs.dims) if dim.lower() in LISTING_DIMS]:
+        return named[0]
+    has_names = any(each.dims and each.values.dtype.kind in "OUS" for each in theirs.coords.values())
+    if len(theirs.dims) > 1 or theirs.dims[0] in layout.dims or has_names or role_of_dim(theirs.dims[0], theirs):
+        return None
+    try:
+        return 0 if fitted("thresholds", given, layout, Kind.THRESHOLDS) and not layout.dims else None
+    except DqmcError:
+        return 0
+
+
+def _of_a_plain_row(given: Any, layout: Layout) -> Doubts:
+    """A list of thresholds is nearly always in order, and one threshold for each station hardly ever."""
+    if not isinstance(given, np.ndarray | Tensor) or given.shape != layout.shape or given.ndim != 1:
+        return {}
+    steps = given[1:] - given[:-1]
+    if (steps >= 0).all() or (steps <= 0).all():
+        return {}
+    return {
+        "thresholds": f"The {len(given)} thresholds are each applied to all {len(given)} values of a sample. For one "
+        "threshold at each value, give thresholds[None]."
+    }
+
+
+def _not_numbers(given: Any) -> DqmcError:
+    return DqmcError(f"thresholds must be numbers or fields in the samples' units, not {given!r:.100}.")

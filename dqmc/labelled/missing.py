@@ -1,0 +1,94 @@
+"""Missing values that xarray's decoding leaves in the data (CF 2.5.1)."""
+
+from typing import Any
+
+import numpy as np
+
+from dqmc.labelled.layout import Layout
+
+RANGE_ATTRS = ("valid_range", "valid_min", "valid_max")
+PACKING = {"scale_factor": 1.0, "add_offset": 0.0}
+# Where no attribute declares them: the fill value of climate models, and netCDF's default.
+USUAL_FILLS = np.array([1e20, 9.969209968386869e36])
+# Any other value is a fill if it is this large, and stands this many times above all others.
+SMALLEST_FILL, ISOLATION = 1e19, 1e3
+# These may be data, so they are only pointed out: if they lie this many ranges of the data away from it.
+SUSPECTS, SUSPECT_ISOLATION = (-99.9, -99.99, -999, -999.9, -9999, -99999, -999999, -32767, -32768, 9999, 99999), 3
+
+Doubts = dict[str, str]
+
+
+def without_flags(what: str, values: np.ndarray, layout: Layout) -> tuple[np.ndarray, Doubts]:
+    """With NaN for each value that the attributes declare missing or invalid, and what to tell the user of that."""
+    doubts = {}
+    fills = [np.ravel(layout.attrs[key]) for key in ("_FillValue", "missing_value") if key in layout.attrs]
+    is_missing = np.zeros(values.shape, bool)
+    for fill in (fill for fill in fills if fill.dtype.kind in "fiu"):
+        is_missing |= np.isin(values, fill.astype(values.dtype) if values.dtype.kind == "f" else fill)
+    if np.any(layout.attrs.get("scale_factor", 1) != 1) or np.any(layout.attrs.get("add_offset", 0) != 0):
+        doubts["packing"] = (
+            f"{what} still has a scale_factor or an add_offset, which is not applied. Use xarray.decode_cf."
+        )
+    if attribute := next((key for key in RANGE_ATTRS if key in layout.attrs), None):
+        low, high = _valid_range(layout)
+        is_outside = ((values < low) | (values > high)) & ~is_missing
+        outside = np.unique(values[is_outside])
+        said = f"{what} has values outside its {attribute} ({low:.6g} to {high:.6g})"
+        # xarray keeps the attribute through arithmetic, such as a change of units.
+        if len(outside) > 2 and not ((values >= low) & (values <= high)).any():
+            doubts["valid range"] = f"{said}, and none inside. The range is taken to be out of date, and is ignored."
+        else:
+            is_missing |= is_outside
+            if len(outside) > 2 or (len(outside) and not _is_stored_whole(values, layout)):
+                doubts["valid range"] = f"{said}. They count as missing. If they are data, delete that attribute."
+    return (np.where(is_missing, np.nan, values) if is_missing.any() else values), doubts
+
+
+def without_undeclared_fills(values: np.ndarray) -> np.ndarray:
+    """Of finite values or NaN. A column of gas, in molecules for each square metre, is as large and is data."""
+    sizes = np.abs(values)
+    if not (sizes >= SMALLEST_FILL).any():
+        return values
+    is_fill = np.isclose(sizes[..., None], USUAL_FILLS, rtol=1e-7, atol=0).any(-1)
+    huge = np.unique(sizes[(sizes >= SMALLEST_FILL) & ~is_fill])
+    others = sizes[sizes < SMALLEST_FILL].max(initial=0)
+    if len(huge) and huge[-1] > ISOLATION * max(others, huge[:-1].max(initial=0)):
+        is_fill |= sizes == huge[-1]
+    return np.where(is_fill, np.nan, values)
+
+
+def suspected_fill(values: np.ndarray) -> float | None:
+    """A value such as -9999, far from all others, which nothing declares missing."""
+    known = values[~np.isnan(values)]
+    for extreme in (known.min(), known.max()) if known.size else ():
+        rest = known[known != extreme]
+        is_suspect = np.isclose(extreme, SUSPECTS, rtol=1e-6).any() and rest.size
+        if is_suspect and np.abs(rest - extreme).min() > SUSPECT_ISOLATION * np.ptp(rest):
+            return float(extreme)
+    return None
+
+
+def _is_stored_whole(values: np.ndarray, layout: Layout) -> bool:
+    return np.dtype(layout.encoding.get("dtype", values.dtype)).kind in "iu"
+
+
+def _valid_range(layout: Layout) -> tuple[float, float]:
+    """In the units of the decoded values, and widened by their rounding."""
+    attrs, encoding = layout.attrs, layout.encoding
+    given: Any = np.ravel(attrs["valid_range"]) if "valid_range" in attrs else ()
+    given = given if len(given) == 2 else (attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf))
+    limits = []
+    for limit, outward in zip((np.ravel(each)[0] for each in given), (-1, 1), strict=True):
+        if limit.dtype.kind not in "fiu":
+            limit = np.float64(outward * np.inf)
+        if limit.dtype.kind == "i" and str(encoding.get("_Unsigned")).lower() == "true":
+            limit = limit.view(f"u{limit.dtype.itemsize}")
+        scale, offset = (float(np.ravel(encoding.get(key, default))[0]) for key, default in PACKING.items())
+        # CF gives the range in packed values. Floats beside packed integers, as NCEP has them, are unpacked ones.
+        if limit.dtype.kind in "iu" or np.dtype(encoding.get("dtype", float)).kind == "f":
+            limits.append((float(limit) + outward * 0.5 * (scale != 1)) * scale + offset)
+        else:
+            limits.append(float(limit) + outward * 0.5 * abs(scale) * (scale != 1))
+    low, high = sorted(limits)
+    rounding = float(np.finfo(np.float32).eps)
+    return low - rounding * abs(low), high + rounding * abs(high)

@@ -1,0 +1,156 @@
+"""Truths, weights and thresholds in the layout of a sample."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dqmc.errors import DqmcError
+from dqmc.labelled.alignment import Kind, align
+from dqmc.labelled.datasets import value_variables
+from dqmc.labelled.labels import UNNAMED, Labels, field_of, fields_of, is_pandas
+from dqmc.labelled.layout import Field, Layout, is_xarray
+from dqmc.labelled.missing import Doubts, without_flags
+from dqmc.labelled.roles import only_counts
+from dqmc.labelled.tensors import as_tensor, filled
+
+
+class Observation(NamedTuple):
+    """`values` are on the CPU, in their own precision, and NaN where missing. `labels` has what either side states."""
+
+    values: Tensor
+    labels: Labels
+    doubts: Doubts
+
+
+class Fitted(NamedTuple):
+    values: Tensor
+    layout: Layout
+    doubts: Doubts
+
+
+def labels_of(truth: Any) -> Labels:
+    if isinstance(truth, Mapping):
+        return Labels.of({name: each.layout for name, each in _variables(truth).items()})
+    layout = field_of(truth).layout
+    return Labels.of({layout.name or UNNAMED: layout}, are_named=False)
+
+
+def observed(what: str, truth: Any, labels: Labels) -> Observation:
+    """The `truth` in the layout of samples with these `labels`."""
+    if labels.are_named and is_pandas(truth) and set(labels.shapes) <= set(map(str, truth.keys())):
+        truth = dict(truth.items())
+    if not isinstance(truth, Mapping) and len(labels.shapes) > 1:
+        if is_xarray(truth):
+            raise DqmcError(f"{what} is one array, and the samples have {', '.join(labels.shapes)}. Give each by name.")
+        row = Layout((sum(map(math.prod, labels.shapes.values())),))
+        return Observation(fitted(what, field_of(truth), row, Kind.TRUTH).values, labels, {})
+    fields = _matched(what, _variables(truth), labels) if isinstance(truth, Mapping) else None
+    fields = fields or dict.fromkeys(labels.shapes, field_of(truth))
+    parts = {name: fitted(what, fields[name], _own_layout(labels, name), Kind.TRUTH) for name in labels.shapes}
+    values = [part.values for part in parts.values()]
+    merged = Labels.of({name: part.layout for name, part in parts.items()}, labels.are_named)
+    doubts = {subject: text for part in parts.values() for subject, text in part.doubts.items()}
+    return Observation(
+        torch.cat([each.flatten() for each in values]) if labels.are_named else values[0], merged, doubts
+    )
+
+
+def fitted(what: str, given: Field, layout: Layout, kind: Kind) -> Fitted:
+    """One array in the shape of `layout`: by its labels if both sides name their axes, and else as it lies."""
+    values, theirs = as_tensor(what, filled(given.values)).detach().cpu(), given.layout
+    doubts: Doubts = {}
+    if theirs.attrs and kind is Kind.TRUTH:
+        array, doubts = without_flags(what, values.numpy(), theirs)
+        values = torch.from_numpy(array)
+    is_by_position = not theirs.is_labelled or bool(layout.shape and not layout.dims)
+    if is_by_position or _says_nothing_shared(given, layout):
+        doubts |= _of_position(what, theirs, layout, kind)
+        values = _as_it_lies(what, values, theirs, layout.shape, kind)
+        if kind is not Kind.TRUTH or not theirs.is_labelled:
+            return Fitted(values, layout, doubts)
+        theirs = _with_shape(theirs, layout)
+        layout = layout if layout.dims else replace(layout, dims=theirs.dims)
+    alignment = align(what, theirs, "the samples", layout, kind)
+    values = torch.from_numpy(np.array(alignment(values.numpy())))
+    return Fitted(values, alignment.merged(), doubts | alignment.doubts)
+
+
+def _variables(named: Mapping[Any, Any]) -> dict[str, Field]:
+    return fields_of(value_variables(named) if is_xarray(named) else named)
+
+
+def _own_layout(labels: Labels, name: str) -> Layout:
+    return replace(labels.layout(name), name=name) if labels.are_named else labels.layout(name)
+
+
+def _matched(what: str, fields: dict[str, Field], labels: Labels) -> dict[str, Field]:
+    """For each of the samples' variables, the one of its name, or else the only one of its standard name."""
+    found = {}
+    for name in labels.shapes:
+        standard_name = labels.layout(name).attrs.get("standard_name", object())
+        alike = [each for each in fields.values() if each.layout.attrs.get("standard_name") == standard_name]
+        if name in fields and (labels.are_named or labels.layout(name).name):
+            found[name] = fields[name]
+        elif len(alike) == 1 or (not labels.are_named and len(alike := list(fields.values())) == 1):
+            found[name] = alike[0]
+        else:
+            wanted = f"lacks {name!r}" if labels.are_named else "has several variables, and a sample is one array"
+            raise DqmcError(f"{what} {wanted}. Give it the variables that the samples have.")
+    return found
+
+
+def _says_nothing_shared(given: Field, layout: Layout) -> bool:
+    """A pandas index names no dimension, so it can only be compared with labels."""
+    is_index = given.layout.dims and not is_xarray(given.values)
+    has_labels = any(each.dims and not only_counts(each) for each in layout.coords.values())
+    return bool(is_index and not has_labels and given.layout.dims != layout.dims)
+
+
+def _of_position(what: str, theirs: Layout, layout: Layout, kind: Kind) -> Doubts:
+    """Named axes cannot be found among unnamed ones, unless their lengths tell."""
+    unclear = [dim for dim, size in theirs.sizes.items() if size > 1 and layout.shape.count(size) > 1]
+    if kind is Kind.TRUTH or not unclear:
+        return {}
+    return {
+        what: f"The {what} are labelled by {unclear[0]}, but neither the samples nor the truth say which of their axes "
+        f"{layout.shape} that is. The {what} are laid along the last. Label the truth, or give a plain array."
+    }
+
+
+def _as_it_lies(what: str, values: Tensor, theirs: Layout, shape: tuple[int, ...], kind: Kind) -> Tensor:
+    sizes = [size for size in values.shape if size != 1]
+    if sizes == [size for size in shape if size != 1]:
+        return values.reshape(shape)
+    if values.numel() == 1:
+        return values.reshape(()).expand(shape)
+    if kind.is_looked_up and theirs.dims and len(set(sizes)) == len(sizes) and all(shape.count(n) == 1 for n in sizes):
+        ordered = values.squeeze().permute(sorted(range(len(sizes)), key=lambda axis: shape.index(sizes[axis])))
+        return ordered.reshape([size if size in sizes else 1 for size in shape]).expand(shape)
+    broadcasts = all(own in (1, size) for own, size in zip(values.shape[::-1], shape[::-1], strict=False))
+    if kind.is_looked_up and broadcasts and values.ndim <= len(shape):
+        return values.expand(shape)
+    raise DqmcError(f"{what} has shape {tuple(values.shape)}, and a member {shape}. They must agree.")
+
+
+def _with_shape(theirs: Layout, layout: Layout) -> Layout:
+    """What a truth that was taken as it lies still states: its axes, if they are the samples', and its scalars."""
+    if theirs.shape == layout.shape and not layout.dims:
+        return theirs
+    dims = layout.dims or tuple(f"dim_{axis}" for axis in range(len(layout.shape)))
+    return replace(theirs.only(()), shape=layout.shape, dims=dims)
+
+
+def lie_alike(first: Layout, second: Layout) -> bool:
+    """False if the dimensions that they share hold the same labels in another order."""
+    dims = [dim for dim, size in first.sizes.items() if size > 1 and second.sizes.get(dim) == size]
+    pair = [each.only([dim for dim in each.dims if dim in dims]) for each in (first, second)]
+    pair = [Layout(each.shape, each.dims, {k: v for k, v in each.coords.items() if v.dims}) for each in pair]
+    try:
+        return align("", pair[0], "", pair[1], Kind.TRUTH).keeps_the_order
+    except DqmcError:
+        return True

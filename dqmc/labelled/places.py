@@ -1,0 +1,189 @@
+"""Where a value lies on the sphere, however its file says so, and the area that it stands for."""
+
+import json
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from dqmc.errors import DqmcError, first_line, optional_module
+from dqmc.labelled.layout import Coordinate, Layout
+from dqmc.labelled.roles import Role, stated_role, with_role
+from dqmc.labelled.units import are_like, conversion, parsed, units_of
+
+# A step between neighbours that is this many times the step on their other side is a gap in the grid, and no cell.
+GAP = 3
+# Degrees, for the rounding of float32.
+ROUNDING = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """In degrees, and NaN where a point has none. On a regular grid, each of the two has one dimension of its own.
+
+    `kind` says how the file gave them, in words.
+    """
+
+    dims: tuple[str, ...]
+    latitude: Coordinate
+    longitude: Coordinate
+    kind: str
+
+    @property
+    def is_regular(self) -> bool:
+        return len(self.dims) == 2 and len(self.latitude.dims) == len(self.longitude.dims) == 1
+
+    def degrees(self, dims: tuple[str, ...] | None = None) -> list[np.ndarray]:
+        """The latitude and the longitude of every point, with the axes `dims`."""
+        return list(np.broadcast_arrays(*(each.along(dims or self.dims) for each in (self.latitude, self.longitude))))
+
+    def vectors(self, dims: tuple[str, ...] | None = None) -> np.ndarray:
+        return unit_vectors(*self.degrees(dims))
+
+
+def unit_vectors(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+    """Points (..., 3) on the unit sphere, which has neither a seam nor poles."""
+    north, east = np.deg2rad(latitude), np.deg2rad(longitude)
+    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=-1)
+
+
+def places_of(layout: Layout) -> Places | None:
+    """From latitudes and longitudes of any shape, or else from a grid mapping and its axes (CF 5.6)."""
+    latitude, longitude = (degrees_of(layout, role) for role in (Role.LATITUDE, Role.LONGITUDE))
+    mapping = grid_mapping_of(layout)
+    kind = "" if mapping is None else str(mapping.attrs.get("grid_mapping_name", "projected"))
+    if latitude is not None and longitude is not None:
+        # Some models call the axes of a rotated grid "latitude" and "longitude".
+        is_misnamed = kind.startswith("rotated") and len(latitude.dims) == 1 and not stated_role(latitude)
+        if not is_misnamed:
+            dims = tuple(dim for dim in layout.dims if dim in latitude.dims + longitude.dims)
+            return _simplest(dims, latitude, longitude, kind)
+    rows, columns = (_axis(layout, *roles) for roles in ((Role.ROW, Role.LATITUDE), (Role.COLUMN, Role.LONGITUDE)))
+    if mapping is None or rows is None or columns is None or rows.dims == columns.dims:
+        return None
+    dims = tuple(dim for dim in layout.dims if dim in rows.dims + columns.dims)
+    return _simplest(dims, *_unprojected(mapping, rows, columns, dims), kind)
+
+
+def degrees_of(layout: Layout, role: Role) -> Coordinate | None:
+    """The latitudes or the longitudes in float64. Where there are several, the variable's own list decides."""
+    found, listed = with_role(layout, role), str(layout.encoding.get("coordinates", "")).split()
+    for name in sorted(found, key=lambda name: (-len(found[name].dims), name not in listed)):
+        each = found[name]
+        if each.values.dtype.kind not in "fiu":
+            continue
+        degrees = np.asarray((conversion(units_of(each.attrs), "degree") or np.asarray)(each.values.astype(float)))
+        is_outside = np.abs(degrees) > (90 + ROUNDING if role is Role.LATITUDE else 720)
+        # An axis holds no fill values (CF 2.5.1), so such a one is something else, perhaps a count of cells.
+        if not (is_outside.any() and each.dims == (name,)) and not is_outside.all():
+            return Coordinate(each.dims, np.where(is_outside, np.nan, degrees), each.attrs)
+    return None
+
+
+def grid_mapping_of(layout: Layout) -> Coordinate | None:
+    found = with_role(layout, Role.GRID_MAPPING)
+    name = str(layout.attrs.get("grid_mapping") or layout.encoding.get("grid_mapping")).partition(":")[0]
+    return found.get(name) or (next(iter(found.values())) if len(found) == 1 else None)
+
+
+def mapping_text(mapping: Coordinate | None) -> str:
+    """The same for two mappings with the same attributes."""
+    attrs = {} if mapping is None else mapping.attrs
+    return json.dumps({key: np.asarray(value).tolist() for key, value in attrs.items()}, sort_keys=True, default=str)
+
+
+def area_weights(layout: Layout) -> Coordinate | None:
+    """Each cell's relative area; None for stations, or with no latitude. On even steps, it is cos(latitude)."""
+    places = places_of(layout)
+    if places is not None and len(places.dims) == 2 and not places.is_regular:
+        points = places.vectors()
+        areas = np.linalg.norm(np.cross(_steps(points, 0), _steps(points, 1)), axis=-1)
+        return Coordinate(places.dims, areas / np.nanmean(areas)) if (areas > 0).any() else None
+    latitude = degrees_of(layout, Role.LATITUDE) if places is None else places.latitude
+    if latitude is None or len(latitude.dims) != 1 or (places is not None and places.longitude.dims == latitude.dims):
+        return None
+    heights = np.cos(np.deg2rad(latitude.values)).clip(0) * _relative_widths(latitude.values)
+    if places is None or not places.is_regular:
+        return Coordinate(latitude.dims, heights)
+    widths = _relative_widths(places.longitude.values % 360)
+    return Coordinate(latitude.dims + places.longitude.dims, heights[:, None] * widths)
+
+
+def _relative_widths(degrees: np.ndarray) -> np.ndarray:
+    """Of the cells along an axis in any order. Steps that differ only by their rounding count as even."""
+    nodes, numbers = np.unique(degrees, return_inverse=True)
+    widths = np.abs(_steps(nodes[:, None], 0))[numbers, 0]
+    return widths / widths.mean() if np.ptp(widths) > ROUNDING else np.ones_like(widths)
+
+
+def _steps(points: np.ndarray, axis: int) -> np.ndarray:
+    """Central differences of points (..., components) along `axis`; one-sided at edges, gaps and missing points."""
+    if points.shape[axis] < 2:
+        return np.ones_like(points)
+    edge = np.full_like(points.take([0], axis), np.nan)
+    steps = np.diff(points, axis=axis)
+    back, forth = np.concatenate([edge, steps], axis), np.concatenate([steps, edge], axis)
+    behind, ahead = (np.nan_to_num(np.linalg.norm(each, axis=-1, keepdims=True), nan=np.inf) for each in (back, forth))
+    return np.where(behind > GAP * ahead, forth, np.where(ahead > GAP * behind, back, (back + forth) / 2))
+
+
+def _axis(layout: Layout, *roles: Role) -> Coordinate | None:
+    return next((each for each in with_role(layout, *roles).values() if each.values.ndim == 1), None)
+
+
+def _simplest(dims: tuple[str, ...], latitude: Coordinate, longitude: Coordinate, kind: str) -> Places:
+    """A regular grid is one, also where its file repeats each latitude along the row."""
+    places = Places(dims, _varying(latitude), _varying(longitude), "regular")
+    if places.is_regular:
+        return places
+    is_mapped = kind not in ("", "latitude_longitude")
+    return Places(dims, latitude, longitude, kind if is_mapped else "curvilinear" if len(dims) == 2 else "points")
+
+
+def _varying(coordinate: Coordinate) -> Coordinate:
+    values = coordinate.values
+    for axis in (0, 1) if values.ndim == 2 else ():
+        if values.shape[axis] > 1 and (np.ptp(values, axis=axis) <= ROUNDING**2).all():
+            return Coordinate((coordinate.dims[1 - axis],), values.take(0, axis), coordinate.attrs)
+    return coordinate
+
+
+def _unprojected(
+    mapping: Coordinate, rows: Coordinate, columns: Coordinate, dims: tuple[str, ...]
+) -> tuple[Coordinate, Coordinate]:
+    to_degrees, own_units = _transformer(mapping_text(mapping))
+
+    def in_own_units(axis: Coordinate) -> np.ndarray:
+        units, values = units_of(axis.attrs), axis.along(dims).astype(float)
+        if units is not None and are_like(units, "degree") and "perspective_point_height" in mapping.attrs:
+            return np.deg2rad(values * parsed(units).size) * mapping.attrs["perspective_point_height"]  # scan angles
+        if (convert := conversion(units, own_units)) is None:
+            raise DqmcError(f"The axis {axis.dims[0]} is in {units}, and its grid mapping in {own_units}. Mend one.")
+        return convert(values)
+
+    x, y = np.broadcast_arrays(in_own_units(columns), in_own_units(rows))
+    longitude, latitude = (np.where(np.isfinite(each), each, np.nan) for each in to_degrees(x.copy(), y.copy()))
+    return (
+        Coordinate(dims, latitude, {"standard_name": "latitude", "units": "degrees_north"}),
+        Coordinate(dims, longitude, {"standard_name": "longitude", "units": "degrees_east"}),
+    )
+
+
+@lru_cache(maxsize=8)
+def _transformer(mapping: str) -> tuple[Any, str]:
+    """A function from a mapping's (x, y) to (longitude, latitude), and the units of x and y."""
+    pyproj = optional_module("pyproj", "paired")
+    try:
+        crs = pyproj.CRS.from_cf(json.loads(mapping))
+        geographic = crs
+        while geographic.source_crs is not None:  # a rotated pole counts as geographic, so ask for its source
+            geographic = geographic.source_crs
+        transformer = pyproj.Transformer.from_crs(crs, geographic, always_xy=True)
+    except (pyproj.exceptions.ProjError, KeyError, ValueError, TypeError) as error:
+        raise DqmcError(
+            f"Cannot read the grid mapping {mapping[:150]} ({first_line(error)[:80]}). Mend it, or give the variable "
+            "2-D coordinates lat and lon."
+        ) from error
+    metres = crs.axis_info[0].unit_conversion_factor
+    return transformer.transform, f"{metres!r} m" if crs.is_projected else "degree"
