@@ -110,6 +110,7 @@ class Evaluation:
             lambda: chosen_training(match, Wanted.by(self.job, self.task), begun_with)
         )
         match.check(training, self.plan.estimator.weighted)
+        self.task = match.as_trained(training).task
         return training
 
     def load(self, training: Training, trust: bool) -> OwnModel:

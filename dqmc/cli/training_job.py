@@ -92,12 +92,16 @@ class TrainingJob:
 
     def take_folder(self, evaluation: Evaluation | None) -> Continuation:
         job, context, match = self.job, self.context, TaskMatch(self.job.config, self.task)
-        identity = {"model": job.config["model"], "identity": match.identity}
+        begun = next((Training.read(path) for path in (self.last, self.best) if path.exists()), None)
+        as_begun = match if begun is None else match.as_trained(begun)
+        self.task = as_begun.task
+        if evaluation is not None:
+            evaluation.task = self.task
+        identity = {"model": job.config["model"], "identity": as_begun.identity}
         plan = continuation(job.folder, self.settings, identity)
         if self.weights is not None and not plan.was_finished:
             plan = dataclasses.replace(plan, init_weights=weights_hash(self.weights)[:8])
-        begun = next((path for path in (self.last, self.best) if path.exists()), None)
-        if begun is not None and (difference := match.other_traits(Training.read(begun))):
+        if begun is not None and (difference := match.other_traits(begun)):
             raise DqmcError(f"{job.folder} holds a training for {difference}. Use another hydra.run.dir.")
         if evaluation is not None and not plan.extends:
             evaluation.check_earlier_one()
@@ -138,6 +142,8 @@ class TrainingJob:
         """Write the finished best.ckpt, and return its origin."""
         record, world = self._record(plan), self.context.world
         origin = {"experiment": self.job.config["model"], "task": self.task.identity(), "traits": self.task.traits()}
+        if (labels := self.task.labels_record()) is not None:
+            origin["labels"] = labels
         begun = read_checkpoint(self.last) if self.last.exists() else None
         train_network = partial(self._train_network, origin | record, tracker)
         content = self.task.fitted(self.spec, self.seed, train_network, self.progress, begun)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dqmc.draws.table import Table, check_size, column_label
 from dqmc.errors import DqmcError, as_plain
-from dqmc.transport.parameters import component_names
+from dqmc.labelled.parameters import component_names
 
 SAMPLE_AXES = ("chain", "draw", "sample", "__sample__", "replicate", "member")
 MIN_ROWS = 20

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError, check_choice
-from dqmc.transport.labels import Labels
+from dqmc.labelled.labels import Labels
 from dqmc.transport.noise import NoiseShare
 
 SHOWN_COMPONENTS = 6
@@ -175,7 +175,7 @@ def as_float64(value: Any) -> Tensor:
 
 def to_precision(value: float, error: float | None) -> str:
     """`value` down to the second digit of its `error`."""
-    if not error or not value or math.isnan(value + error):
+    if not error or not value or not math.isfinite(value + error):
         return f"{value:.6g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
     return f"{value:#.{min(max(digits, 2), 15)}g}".rstrip(".")

@@ -19,10 +19,10 @@ from dqmc.errors import DqmcError, check_choice, check_integer, first_line
 from dqmc.estimators.integrands.densities import Density, LogProb, as_log_prob, support_of
 from dqmc.fitting.constraints import as_box
 from dqmc.fitting.target import Target
+from dqmc.labelled.parameters import Parameters
 from dqmc.samplers import as_shape, sobol_net
 from dqmc.transfers import CPU
 from dqmc.transport.boundary import WRONG_FORM, unvalidated_distributions
-from dqmc.transport.parameters import Parameters
 
 MAX_DENSITY_DIM = 256
 DEFAULT_EVALUATIONS, MIN_EVALUATIONS = 1_000_000, 1000

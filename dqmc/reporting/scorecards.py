@@ -1,20 +1,28 @@
 """What a report shows of scores over cases."""
 
+import math
+import warnings
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
 
-from dqmc.estimators.result import t_quantile, with_error
+from dqmc.errors import DqmcError, DqmcWarning
+from dqmc.estimators.result import Result, as_float64, with_error
 from dqmc.estimators.scores.figure import scorecard_figure
+from dqmc.estimators.scores.scorecard import Scores
+from dqmc.estimators.scores.tally import Tally
+from dqmc.estimators.uncertainty.serial import over_cases
 from dqmc.reporting.images import show
 from dqmc.reporting.pictures import Arrays
 from dqmc.reporting.records import Record
-from dqmc.reporting.results import Row
+from dqmc.reporting.results import Row, Run
 from dqmc.reporting.series import Series
 from dqmc.reporting.tables import Column, Table, interval, number
 from dqmc.studies.study import COSTS
+from dqmc.transfers import CPU
 
 MOST_LINES = 240
 
@@ -26,7 +34,7 @@ def _place(row: Row) -> tuple[Any, ...]:
 def score_records(series: Series) -> list[Record]:
     """With an IID run of the same cases, each score also has its paired difference from that run's."""
     worth = {_place(row): row for row in series.runs[0].summary["worth"]}
-    twins = {_place(row): row for row in series.baseline.rows} if series.baseline else {}
+    differences = _differences(series.runs[0], series.baseline.runs[0]) if series.baseline else {}
     records = []
     for row in series.rows:
         at = ", ".join(
@@ -36,19 +44,46 @@ def score_records(series: Series) -> list[Record]:
         record |= {key: row.get(key) for key in ("lead", "n", "mean", "stderr", "low", "high", "baseline", *COSTS)}
         if (found := worth.get(_place(row))) and not series.is_iid:
             record |= {"worth": found["mean"], "worth_low": found["low"], "worth_high": found["high"]}
-        if (twin := twins.get(_place(row))) and row["quantity"] != "rank_histogram":
-            record |= _difference(row, twin)
-        records.append(record)
+        records.append(record | differences.get(_place(row), {}))
     return records
 
 
-def _difference(row: Row, twin: Row) -> Record:
-    """From runs of consecutive cases, widened as the row's own error is for what correlation those leave."""
-    own, other = (np.array(each["values"], float) for each in (row, twin))
-    if not (row["stderr"] and own.shape == other.shape and np.isfinite(own - other).all() and own.std()):
+def _differences(run: Run, twin: Run) -> dict[tuple[Any, ...], Record]:
+    """As `dqmc.score`'s results subtract. A difference that they refuse, or doubt, has the reason as its note."""
+    own, other = (Tally.from_arrays(each.arrays()) for each in (run, twin))
+    if own is None or other is None:
+        return _differences_of_blocks(run, twin)
+    no_run = Result(math.nan, None, torch.zeros(1, device=CPU), 1)
+    try:
+        scores = Scores(own, no_run) - Scores(other, no_run)
+    except DqmcError as error:
+        return {_place(row): {"difference_note": str(error)} for row in run.rows}
+    with warnings.catch_warnings(action="ignore", category=DqmcWarning):
+        results = {key: scores[key] for key in scores if key != "rank_histogram"}
+    return {
+        _place(row): _record(row["mean"], row["low"], row["high"], results[row["quantity"]].doubt)
+        for row in scores.rows(results)
+        if row["low"] is not None
+    }
+
+
+def _differences_of_blocks(run: Run, twin: Run) -> dict[tuple[Any, ...], Record]:
+    """Earlier releases kept only a score for each block of cases. Those then stand in for the cases."""
+    if run.summary["left_out"] != twin.summary["left_out"]:
         return {}
-    change, reach = row["mean"] - twin["mean"], t_quantile(len(own)) * row["stderr"] * (own - other).std() / own.std()
-    return {"difference": change, "difference_low": change - reach, "difference_high": change + reach}
+    twins, found = {_place(row): row for row in twin.rows}, {}
+    for row in (row for row in run.rows if row["quantity"] != "rank_histogram" and _place(row) in twins):
+        own, other = (np.array(each["values"], float) for each in (row, twins[_place(row)]))
+        if own.shape == other.shape and len(own) > 1 and np.isfinite(own - other).all():
+            change, blocks = as_float64([row["mean"] - twins[_place(row)]["mean"]]), as_float64(own - other)[:, None]
+            result = over_cases(change, (blocks.sum() - blocks) / (len(blocks) - 1), 1, squared=True)
+            low, high = map(float, result.interval())
+            found[_place(row)] = _record(change.item(), low, high, result.doubt)
+    return found
+
+
+def _record(change: float, low: float, high: float, note: str | None) -> Record:
+    return {"difference": change, "difference_low": low, "difference_high": high, "difference_note": note}
 
 
 def score_table(model: str, section: list[Series], records: list[Record]) -> Table:
@@ -62,6 +97,8 @@ def score_table(model: str, section: list[Series], records: list[Record]) -> Tab
     columns |= {"control": number("baseline"), "minus IID": interval("difference", ".2g"), "worth": interval("worth")}
     sizes = {"{cases:,} cases of {members} members".format(**series.runs[0].summary) for series in section}
     notes = [*sorted(sizes), "95% intervals in brackets", *["the rest is in results.json"] * (len(shown) > MOST_LINES)]
+    if note := next(filter(None, (record.get("difference_note") for record in shown)), None):
+        notes.append(f"minus IID: {note}")
     return Table.of(f"{model}: scores ({'; '.join(notes)})", shown[:MOST_LINES], columns)
 
 

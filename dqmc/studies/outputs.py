@@ -3,6 +3,7 @@
 import shutil
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,8 @@ from torch import Tensor
 from dqmc.errors import DqmcError, first_line, optional_module
 from dqmc.estimators.scores.scoring import Forecast
 from dqmc.files import atomic_path
-from dqmc.transport.labels import Labels
+from dqmc.labelled.labels import Labels
+from dqmc.labelled.writing import as_new_values, as_spread, by_position, time_axes
 
 FORMAT_VERSION = 1
 
@@ -42,17 +44,18 @@ class Output:
         return {"mean": x.mean((0, 1)).float(), "spread": variance.sqrt().float()}
 
     def write(self, number: int, labels: Labels, fields: dict[str, Tensor]) -> None:
+        labels = as_new_values(labels)
         if self.members:
             x = fields["members"]
             dataset = labels.to_xarray(x.flatten(0, 1), ("member",))
             dataset = dataset.assign_coords(replicate=("member", [i // x.shape[1] for i in range(x.shape[:2].numel())]))
         else:
-            named = {key: labels.to_xarray(field) for key, field in fields.items()}
+            named = {"mean": labels.to_xarray(fields["mean"]), "spread": as_spread(labels).to_xarray(fields["spread"])}
             dataset = optional_module("xarray", "paired").Dataset(
                 {f"{name}_{key}": array for key, each in named.items() for name, array in each.items()}
             )
         with atomic_path(self._piece(number)) as path:
-            _without_encoding(dataset).to_netcdf(path, engine="h5netcdf")
+            dataset.to_netcdf(path, engine="h5netcdf")
 
     @property
     def path(self) -> Path:
@@ -64,12 +67,14 @@ class Output:
         if self._piece(0).exists():
             with xarray.open_dataset(self._piece(0), engine="h5netcdf", decode_timedelta=False) as first:
                 along = "time" if "time" in first.coords and not first["time"].ndim else "case"
+                moving = [dim for dim in time_axes(first) if self._differs_by_case(first[dim], count)]
             options = {
                 "combine": "nested",
                 "data_vars": "all",
                 "coords": "different",
                 "compat": "equals",
                 "join": "outer",
+                "preprocess": partial(by_position, dims=moving),
             }
             try:
                 with (
@@ -79,7 +84,7 @@ class Output:
                     ) as whole,
                     atomic_path(target) as path,
                 ):
-                    whole = _without_encoding(whole).assign_attrs(dqmc_format_version=FORMAT_VERSION)
+                    whole = whole.drop_encoding().assign_attrs(dqmc_format_version=FORMAT_VERSION)
                     whole = whole.assign_coords({key: each.compute() for key, each in whole.coords.items()})
                     whole.to_zarr(path) if target.suffix == ".zarr" else whole.to_netcdf(path, engine="h5netcdf")
             except ValueError as error:
@@ -90,10 +95,9 @@ class Output:
             self._piece(0).unlink()
         shutil.rmtree(self._piece(0).parent, ignore_errors=True)
 
-
-def _without_encoding(dataset: Any) -> Any:
-    """The source's packing and chunks do not suit these values, and its bounds are not here."""
-    dataset = dataset.drop_encoding()
-    for variable in dataset.variables.values():
-        variable.attrs = {key: value for key, value in variable.attrs.items() if key not in ("bounds", "grid_mapping")}
-    return dataset
+    def _differs_by_case(self, axis: Any, count: int) -> bool:
+        for number in range(1, count):
+            with optional_module("xarray", "paired").open_dataset(self._piece(number), engine="h5netcdf") as piece:
+                if not axis.variable.equals(piece[axis.name].variable):
+                    return True
+        return False

@@ -1,5 +1,6 @@
 """A conditional model's scores over all of a task's cases."""
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,20 +14,26 @@ from torch import Tensor
 from dqmc.errors import DqmcError, check_integer
 from dqmc.estimators.driver import Record, Runner
 from dqmc.estimators.plan import Plan
-from dqmc.estimators.scores.case_sums import Scoring, checked_sums
+from dqmc.estimators.scores.case_sums import checked_sums
 from dqmc.estimators.scores.cases import Case, sample_shape
+from dqmc.estimators.scores.pooling import Scoring
 from dqmc.estimators.scores.scorecard import Scores as Scorecard
-from dqmc.estimators.scores.scorecard import Tally
 from dqmc.estimators.scores.scoring import Forecast, Scorer
+from dqmc.estimators.scores.tally import Tally
+from dqmc.labelled.labels import Labels
+from dqmc.labelled.layout import Layout
+from dqmc.labelled.lookups import BY_AREA
+from dqmc.labelled.places import area_weights, degrees_of
+from dqmc.labelled.roles import Role
 from dqmc.samplers.streams import torch_generator
 from dqmc.studies.outputs import Output
 from dqmc.studies.study import Findings, check_cases, check_plain_plan, costs, unused_quantities
 from dqmc.tasks.quantities import MAX_ROWS, imported
 from dqmc.transfers import CPU, all_to_host, upload
-from dqmc.transport.labels import Labels
 from dqmc.transport.regression import Regression
 
-LATITUDES = ("lat", "latitude")
+log = logging.getLogger(__name__)
+
 MOST_SHOWN = 4
 
 
@@ -63,7 +70,7 @@ class Scores:
         (counted,) = runner("count", 1, lambda _: {"cases": cases.count()})
         first, count = cases.read(0), counted["cases"]
         scorer = Scorer(transport, first.condition, plan, Scoring(), runner)
-        labels = first.laid_out(transport, sample_shape(transport))[0]
+        labels = scorer.laid_out(first, transport, sample_shape(transport))[1]
         scorer.scoring = scoring = self._scoring(task, labels)
         output = self.output and Output(getattr(runner, "folder", Path("replicates")), str(self.output), self.members)
 
@@ -73,7 +80,7 @@ class Scores:
             if (control := control_of(case, transport, plan.n * plan.replicates, forecast.members.device)) is not None:
                 # Where the members are masked, the control is not scored either.
                 members = control.view(1, -1, *forecast.truth.shape).where(~forecast.members[0, 0].isnan(), math.nan)
-                sums["control"] = scoring.sums(members, forecast.truth, forecast.labels, torch_generator(0))
+                sums["control"] = scorer.sums_of(members, forecast, torch_generator(0))
             found: Record = {"sums": sums, "shown": _shown(forecast) if number == 0 else None}
             found["written"] = output.fields(forecast, scorer.groups) if output else None
             found = all_to_host(found)
@@ -84,13 +91,14 @@ class Scores:
 
         driver = scorer.driver
         records = driver.stage("case", count, lambda number: driver.falling_back_to_host(lambda: compute(number)))
-        scores = scorer.scores(labels, (record["model"] for record in records))
+        tally, run = scorer.tallied(record["model"] for record in records)
+        scores = Scorecard(tally, run)
         rows = [row | {"lead": row["at"].get("lead"), "n": plan.n, **costs(scores.run)} for row in scores.rows()]
         if "control" in records[0]:
-            tally = Tally(labels, scoring, groups=1)
+            controls = Tally.empty(labels, scoring, groups=1)
             for record in records:
-                tally.add(record["control"])
-            found = {_place(row): row["mean"] for row in Scorecard(tally, scores.run).rows()}
+                controls.add(record["control"])
+            found = {_place(row): row["mean"] for row in Scorecard(controls, run).rows()}
             rows = [row | {"baseline": found.get(_place(row))} for row in rows]
         summary = {"study": "scores", "cases": count, "members": plan.n * plan.replicates, "left_out": scores.left_out}
         summary |= {"latent": scores.run.latent, "noise": scores.run.noise or None, **costs(scores.run)}
@@ -99,14 +107,14 @@ class Scores:
         if output:
             summary["output"] = _merged(output, count, runner)
         errors = [row["mean"] for row in rows if row["quantity"] == "crps" and row["mean"] is not None]
-        arrays = {key: part.numpy() for key, part in records[0]["shown"].items()}
+        arrays = {key: part.numpy() for key, part in records[0]["shown"].items()} | tally.as_arrays()
         return Findings(rows, summary, arrays, float(np.mean(errors)))
 
     def _scoring(self, task: Any, labels: Labels) -> Scoring:
         weights = task.weights if self.weights is None else self.weights
-        if weights == "latitude":
-            weights = {name: _areas(labels, name, is_required=self.weights is not None) for name in labels.shapes}
-        elif isinstance(weights, str):
+        if self.weights is None and weights == BY_AREA:
+            weights = {name: _areas_if_known(labels, name) for name in labels.shapes}
+        elif isinstance(weights, str) and weights != BY_AREA:
             weights = None if weights == "equal" else imported("weights", weights, "study")
         weights = all_to_host(weights() if callable(weights) else weights)
         scoring = Scoring(weights, task.keep if self.keep is None else self.keep)
@@ -141,16 +149,23 @@ def _place(row: dict[str, Any]) -> tuple[Any, ...]:
     return row["quantity"], row["variable"], *row["at"].values()
 
 
-def _areas(labels: Labels, name: str, is_required: bool) -> Any:
-    dims = labels.dims.get(name, ())
-    for axis, dim in enumerate(dims):
-        if str(dim).lower() in LATITUDES and dim in labels.coords:
-            degrees = np.asarray(labels.coords[dim], float).reshape(-1, *[1] * (len(dims) - axis - 1))
-            if np.abs(degrees).max() <= 90:
-                return np.cos(np.deg2rad(degrees))
-    if is_required:
-        raise DqmcError(f"study.weights=latitude needs a coordinate lat or latitude in degrees, which {name} lacks.")
-    return 1.0
+def _areas_if_known(labels: Labels, name: str) -> str | None:
+    if area_weights(labels.layout(name)) is not None:
+        return BY_AREA
+    log.info(f"{name} has no latitudes, so its cells get equal weights.")
+    return None
+
+
+def _rows_rise(layout: Layout) -> bool:
+    """Then a map is drawn with its last row on top."""
+    if len(layout.dims) < 2:
+        return False
+    rows, latitude = layout.dims[-2], degrees_of(layout, Role.LATITUDE)
+    along = layout.coords.get(rows, latitude)
+    if along is None or rows not in along.dims:
+        return False
+    first, last = (along.values.take(end, along.dims.index(rows)) for end in (0, -1))
+    return bool(np.mean(first < last) > 0.5)
 
 
 def _shown(forecast: Forecast) -> dict[str, Tensor]:
@@ -161,7 +176,6 @@ def _shown(forecast: Forecast) -> dict[str, Tensor]:
     for name, part in list(forecast.labels.parts(fields).items())[:MOST_SHOWN]:
         part = part.reshape(4, *[size for size in part.shape[1:] if size > 1] or [1])
         part = part.flatten(1, -3)[:, -1] if part.ndim > 3 else part
-        rows = forecast.labels.coords.get(forecast.labels.dims.get(name, ("", ""))[-2:][0]) if part.ndim > 2 else None
-        is_rising = rows is not None and np.asarray(rows)[0] < np.asarray(rows)[-1]
+        is_rising = part.ndim > 2 and _rows_rise(forecast.labels.layout(name))
         shown[f"case:{name if forecast.labels.are_named else ''}"] = (part.flip(1) if is_rising else part).clone()
     return shown

@@ -14,11 +14,12 @@ from dqmc.estimators.driver import Runner
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.scores.cases import Case, sample_shape
 from dqmc.estimators.uncertainty.ratios import context_rsd
+from dqmc.labelled.alignment import warn_once
+from dqmc.labelled.labels import Labels
 from dqmc.studies.forecasts import means_from_levels, means_from_members
 from dqmc.studies.scores import control_of
 from dqmc.studies.study import Findings, check_cases, check_plain_plan, unused_quantities
 from dqmc.transport.devices import batch_scale
-from dqmc.transport.labels import Labels
 
 DEFAULT_BATCH_SIZE = 8
 
@@ -86,9 +87,12 @@ class Stability:
 
 def _flattened(cases: list[Case], transport: Any) -> tuple[list[Case], Labels]:
     """With each truth as one lead of one row."""
-    flat = []
+    flat, warned = list[Case](), set[str]()
     for case in cases:
-        labels, truth = case.laid_out(transport, sample_shape(transport))
+        is_labelled = flat and transport.labels is not None and transport.labels.layouts
+        model = transport.given(case.condition).with_own_labels() if is_labelled else transport
+        truth, labels, doubts = case.laid_out(model, sample_shape(transport))
+        warn_once(doubts | case.doubts_of_order(model, labels, (flat and flat[0].labels) or labels), warned)
         control = control_of(case, transport, members=1)
         flat.append(
             Case(case.condition, truth.view(1, 1, -1), labels, None if control is None else control.view(1, 1, -1))

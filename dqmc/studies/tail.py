@@ -14,13 +14,13 @@ from dqmc.estimators.extremes.curve import checked_goal
 from dqmc.estimators.extremes.tail import check_plan, run_tail
 from dqmc.estimators.integrands.integrand import Quantity
 from dqmc.estimators.plan import AutomaticSampler, Plan
+from dqmc.labelled.labels import Labels
 from dqmc.progress import showing_progress
 from dqmc.samplers import IID
 from dqmc.studies.examples import FEWEST_EXAMPLES, examples_of
 from dqmc.studies.study import Findings, check_plain_plan, costs
 from dqmc.tasks import ExpectationTask
 from dqmc.transport.boundary import Boundary
-from dqmc.transport.labels import Labels
 
 SHOWN = 16
 

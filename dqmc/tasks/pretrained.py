@@ -15,6 +15,7 @@ from torch import Tensor
 from dqmc.errors import DqmcError, check_integer
 from dqmc.estimators.scores.cases import Cases
 from dqmc.files import file_hash
+from dqmc.labelled.parameters import Parameters
 from dqmc.tasks.hub import locate
 from dqmc.tasks.pipelines import load_pipeline, pipeline_transport
 from dqmc.tasks.quantities import imported, own_quantities
@@ -23,7 +24,6 @@ from dqmc.training.batches import TrainingData
 from dqmc.transfers import CPU
 from dqmc.transport.devices import widest_float
 from dqmc.transport.outside.sampling import SamplingFunctionTransport
-from dqmc.transport.parameters import Parameters
 
 # A sample of more values than this is reported as a field, and not value by value.
 MAX_LISTED = 16

@@ -7,9 +7,9 @@ from typing import Any
 from torch import Tensor
 
 from dqmc.errors import DqmcError, first_line
+from dqmc.labelled.parameters import OfParameters, Parameters
 from dqmc.tasks.task import Quantities
 from dqmc.transport.labels import Named
-from dqmc.transport.parameters import OfParameters, Parameters
 
 MAX_ROWS = 4096
 

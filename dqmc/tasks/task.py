@@ -1,9 +1,9 @@
 """What training and the studies ask of a task."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, Self, cast
 
 import torch
 from torch import Tensor
@@ -60,6 +60,14 @@ class Task(ABC):
     def traits(self) -> dict[str, Any]:
         """What else defines the data. Evaluation only picks a training that had the same; None is not known."""
         return {}
+
+    def labels_record(self) -> dict[str, Any] | None:
+        """What its data says of its variables, units and places, as plain data for a checkpoint."""
+        return None
+
+    def as_trained(self, record: Mapping[str, Any]) -> Self:
+        """This task with its data in the order and the units of a checkpoint's `labels_record`, or else an error."""
+        return self
 
     def unused_options(self) -> dict[str, str]:
         """The options that its other options make useless, each with the reason."""

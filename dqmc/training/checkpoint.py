@@ -19,12 +19,12 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError, as_plain, first_line
 from dqmc.files import StrPath, atomic_write, check_version
+from dqmc.labelled.parameters import Parameters
 from dqmc.samplers.points import Device
 from dqmc.training.specs import DTYPES, OWN_CLASSES, ModelSpec, build, describe
 from dqmc.transfers import CPU
 from dqmc.transport import FlowTransport, Solver
 from dqmc.transport.devices import lay_out_for
-from dqmc.transport.parameters import Parameters
 
 FORMAT = "dqmc-checkpoint"
 FORMAT_VERSION = 1

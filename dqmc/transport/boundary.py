@@ -8,60 +8,22 @@ import re
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from dqmc.errors import DqmcError, first_line
+from dqmc.labelled.tensors import as_tensor
 from dqmc.transfers import CPU
 from dqmc.transport.devices import cards_from_current, is_out_of_memory, nearest_dtype
 
 Form = Callable[[Tensor], Any]
 WRONG_FORM = (RuntimeError, TypeError, ValueError, IndexError, AttributeError)
-
-
-def as_tensor(name: str, values: Any) -> Tensor:
-    """A copy of what the function `name` returned: a tensor, array, list, frame, series or PIL images."""
-    parts = values if isinstance(values, list) else [values]
-    if any(isinstance(part, np.ma.MaskedArray | torch.masked.MaskedTensor) for part in parts):
-        raise DqmcError(
-            f"{name} returned a masked array, whose hidden values would be counted. Return only the values that count."
-        )
-    if isinstance(values, Tensor):
-        tensor = values.clone()
-    elif parts and all(isinstance(part, Tensor) and part.shape == parts[0].shape for part in parts):
-        tensor = torch.stack(parts)
-    elif parts and all(type(part).__module__.startswith("PIL.") for part in parts):
-        pictures = [part.convert("RGB") if part.mode == "P" else part for part in parts]  # "P" has a palette's indices
-        # As bytes, their squares would wrap around at 255.
-        tensor = _from_numpy(name, pictures if isinstance(values, list) else pictures[0]).float()
-    else:
-        tensor = _from_numpy(name, values)
-    if tensor.is_complex():
-        raise DqmcError(f"{name} returned complex numbers. Return real ones, as with torch.view_as_real.")
-    return tensor
-
-
-def _from_numpy(name: str, values: Any) -> Tensor:
-    hint = " For a diffusers pipeline, that is pipeline(..., output_type='pt').images." * hasattr(values, "images")
-    refusal = DqmcError(f"{name} returned a {type(values).__name__}. Return one tensor of numbers for the batch.{hint}")
-    if values is None or isinstance(values, Mapping):
-        raise refusal
-    try:
-        array = np.asarray(values)
-        if array.dtype.kind not in "biufcO":
-            raise refusal
-        is_native = array.dtype.name in ("bool", "uint8", "int32", "int64", "float16", "float32")
-        dtype = array.dtype.name if is_native else complex if array.dtype.kind == "c" else float
-        return torch.from_numpy(np.array(array, dtype, order="C"))
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise refusal from error
 
 
 @contextmanager

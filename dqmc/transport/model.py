@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
+from dqmc.labelled.labels import Labels
+from dqmc.labelled.parameters import Parameters
 from dqmc.precision import full_precision
 from dqmc.transfers import upload
 from dqmc.transport.checks import check_log_det, check_rows
-from dqmc.transport.labels import Labels
 from dqmc.transport.noise import Noise, Rhythm
-from dqmc.transport.parameters import Parameters
 from dqmc.transport.released import Released
 from dqmc.transport.traits import invertible
 

@@ -59,6 +59,8 @@ def test_a_sweep_of_scores_is_the_librarys_and_says_what_even_members_are_worth(
     rows = json.loads((commands.folder / "s/comparison.json").read_text())["rows"]
     even = [row for row in rows if (row["method"], row["quantity"]) == ("auto", "rmse")]
     assert len(even) == 4 and all(row["worth_low"] > 16 and row["difference_low"] < 0 for row in even)
+    difference = (scores - dqmc.score(module.sample, module.cases(), 4, 2, keep="lead", sampler="iid"))["rmse"]
+    assert [row["difference_high"] for row in even] == pytest.approx(difference.interval()[1].flatten().tolist())
     assert {path.stem for path in commands.folder.glob("s/*.png")} == {"scorecard", "examples"}
     written = xarray.open_zarr(commands.folder / "s/1/out.zarr")
     errors = written.t_mean - xarray.concat([truth.t for _, truth in module.cases()], "time")
@@ -120,7 +122,8 @@ def test_paired_files_are_trained_on_and_scored_beside_the_control(commands, ref
     fine = 3 * plane(np.linspace(50, 38, 13), np.linspace(-9, 9, 19))
     fine = (fine + 0.5 * np.random.default_rng(1).standard_normal(fine.shape)).where(fine.lat < 49)
     fine.to_dataset(name="tas").to_netcdf(commands.folder / "fine.nc")
-    coarse.to_dataset(name="tas").to_netcdf(commands.folder / "coarse.nc")
+    levels = xarray.concat([coarse, coarse[::-1].assign_coords(time=coarse.time)], xarray.Variable("level", [500, 850]))
+    levels.assign_attrs(units="Pa").to_dataset(name="tas").to_netcdf(commands.folder / "coarse.nc")
     job = ["experiment=paired", "task.target=fine.nc", "task.condition=coarse.nc", *UNET]
     commands.here("train", *job, "hydra.run.dir=model")
     commands.here("evaluate", *job, "study.output=out.nc", "hydra.run.dir=out")
@@ -143,6 +146,15 @@ def test_paired_files_are_trained_on_and_scored_beside_the_control(commands, ref
     ):
         commands.here("evaluate", *job, *study)
     assert "another split" in refused("evaluate", *job, "task.test=0.3")
+    said = (commands.folder / "model/train.log").read_text()
+    assert said.index("15.4% missing") < said.index("2 x level") < said.index("Training ")
+    (levels[::-1] / 100).assign_attrs(units="hPa").to_dataset(name="tas").to_netcdf(commands.folder / "hpa.nc")
+    fine[:, ::-1].to_dataset(name="tas").to_netcdf(commands.folder / "flipped.nc")
+    files = ["task.target=flipped.nc", "task.condition=hpa.nc", "checkpoint=model"]
+    commands.here("evaluate", *job, *files, "hydra.run.dir=reordered")
+    assert means(commands.results("reordered"), "crps") == pytest.approx([rows["crps"]["mean"]], rel=1e-4)
+    levels.assign_coords(level=[500, 700]).to_dataset(name="tas").to_netcdf(commands.folder / "other.nc")
+    assert "lacks 850" in refused("evaluate", *job, "task.condition=other.nc", "checkpoint=model")
 
 
 def test_vorticity_is_scored_by_lead_and_has_a_tail(commands):

@@ -1,4 +1,5 @@
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from scipy import stats
 
 import dqmc
 from benchmarks import scores as benchmark
-from dqmc.estimators.scores import scorecard
+from dqmc.estimators.scores import tally
 
 
 def normals(*shape, seed=0):
@@ -86,15 +87,68 @@ def test_each_case_has_its_own_noise_and_the_trials_run_once():
     assert sum(map(len, calls)) <= 816 and len(torch.cat(calls).unique(dim=0)) >= 800
 
 
-def test_correlated_dates_are_covered(monkeypatch):
-    monkeypatch.setattr(benchmark, "SEEDS", 40)
-    assert benchmark.coverage(0.6) >= 0.85
+@pytest.mark.parametrize("name", benchmark.SERIES)
+def test_the_error_bar_over_dates_covers_or_warns(name):
+    covered, warned, wrong_in_silence = benchmark.coverage(name, seeds=60)
+    assert wrong_in_silence <= 0.15
+    assert "drift" in name or "year" in name or (covered >= 0.85 and warned <= 0.1)
+
+
+def test_a_field_that_drifts_beneath_daily_noise_and_ten_alike_cases_warn():
+    drifting = 10 + benchmark.SERIES["a slow drift beneath daily noise"](np.random.default_rng(0), 20)
+    alike = (1 + 0.3 * np.arange(10))[:, None].repeat(20, 1)
+    for series, message in ((drifting[::3], "drift or cycle"), (alike, "worth about")):
+        with pytest.warns(dqmc.DqmcWarning, match=message):
+            dqmc.score(lambda n, _: 1e-6 * torch.randn(n, 20), [(0, row) for row in series], 1, 1, keep=0)["mae"]
+
+
+@pytest.mark.parametrize("differs", ["mask", "weights"])
+def test_a_paired_difference_is_of_the_same_values_and_weights(differs):
+    cases, weights = cases_of(4, 6), torch.arange(1.0, 7)
+    whole = dqmc.score(calibrated, cases, 2, weights=weights)
+    assert (dqmc.score(calibrated, cases, 2, weights=weights / 7) - whole)["crps"].value == pytest.approx(0, abs=1e-6)
+    mask = torch.where(weights == 3, math.nan, 0.0) if differs == "mask" else 0
+    other = dqmc.score(
+        lambda *given: calibrated(*given) + mask, cases, 2, weights=weights if differs == "mask" else weights.flip(0)
+    )
+    with pytest.raises(dqmc.DqmcError, match=r"same (values and weights|cases)"):
+        other - whole
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda x: x, lambda x: x.numpy(), lambda x: {"a": [x]}, lambda x: SimpleNamespace(a=[x])]
+)
+def test_a_sampler_may_step_its_condition_in_place(wrap):
+    def sample(n, condition):
+        inner = getattr(condition, "a", None) or (condition["a"] if isinstance(condition, dict) else [condition])
+        inner[0] += 1
+        return torch.as_tensor(inner[0]) + 1e-6 * torch.randn(n, 3)
+
+    assert dqmc.score(sample, [(wrap(x), x + 1) for x in normals(3, 3)], 2)["mae"].value < 1e-5
+
+
+def test_a_torch_dataset_ends_at_its_length():
+    class Validation(torch.utils.data.Dataset):
+        def __len__(self):
+            return 3
+
+        def __getitem__(self, day):
+            return cases_of(9, 2)[day]
+
+    assert dqmc.score(calibrated, Validation(), 2).cases == 3
+
+
+def test_a_score_prints_when_a_station_reported_once():
+    cases = cases_of(4, 3)
+    for _, truth in cases[1:]:
+        truth[0] = math.nan
+    assert "± inf" in repr(dqmc.score(calibrated, cases, 2, keep=0)["rmse"])
 
 
 def test_merging_old_cases_keeps_the_values(monkeypatch):
     cases = cases_of(101, 3)
     whole = dqmc.score(calibrated, cases, 2)
-    monkeypatch.setattr(scorecard, "MOST_RUNS", 32)
+    monkeypatch.setattr(tally, "MOST_RUNS", 32)
     merged = dqmc.score(calibrated, cases, 2)
     assert merged["crps"].value == pytest.approx(whole["crps"].value)
     assert merged["crps"].error == pytest.approx(whole["crps"].error, rel=0.6)

@@ -139,3 +139,13 @@ def test_one_file_needs_a_choice_and_a_broken_one_says_so(tmp_path, fine):
 def test_the_u_net_takes_any_grid(grid):
     network = UNet((1, *grid), (2, *grid), width=8, multipliers=(1, 2), blocks=1, groups=4, patch=2)
     assert network(torch.zeros(2, 1, *grid), torch.ones(2), torch.zeros(2, 2, *grid)).shape == (2, 1, *grid)
+
+
+def test_times_without_a_condition_are_left_out_with_a_warning(task, fine, coarse):
+    coarse[-2] = np.nan
+    with pytest.warns(dqmc.DqmcWarning, match="whole condition is missing at 2000-03-18"):
+        assert [bool(case.truth.isnan().all()) for case in task(fine, coarse).cases(None, False)] == [
+            False,
+            True,
+            False,
+        ]

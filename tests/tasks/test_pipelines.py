@@ -8,9 +8,9 @@ import torch
 from PIL import Image
 
 import dqmc
+from dqmc.labelled.tensors import as_tensor
 from dqmc.tasks import Pretrained
 from dqmc.tasks.pipelines import pipeline_transport
-from dqmc.transport.boundary import as_tensor
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:diffusers")
 COMMIT = "a1" * 20

@@ -22,6 +22,7 @@ def register_training(config: dict[str, Any], checkpoint: Path, origin: dict[str
     """One small file for each finished training, so that it is found wherever its run folder is."""
     folder = _register_folder(config)
     folder.mkdir(parents=True, exist_ok=True)
+    origin = {key: value for key, value in origin.items() if key != "labels"}  # a grid may take megabytes
     entry = {"checkpoint": os.path.relpath(checkpoint.resolve(), folder.resolve()), "origin": origin}
     write_json(folder / f"{time.time_ns()}-{os.getpid()}.json", {"format_version": FORMAT_VERSION, **entry})
 

@@ -16,6 +16,7 @@ class TaskMatch:
 
     def __init__(self, config: dict[str, Any], task: Task) -> None:
         self.config, self.task = config, task
+        self._as_trained: dict[str, TaskMatch] = {}
 
     @cached_property
     def identity(self) -> dict[str, Any]:
@@ -25,13 +26,25 @@ class TaskMatch:
     def traits(self) -> dict[str, Any]:
         return _plain(self.task.traits())
 
+    def as_trained(self, training: Training) -> "TaskMatch":
+        """With the task's data laid out as the training's was."""
+        if (record := training.origin.get("labels")) is None:
+            return self
+        if (key := json.dumps(record)) not in self._as_trained:
+            self._as_trained[key] = TaskMatch(self.config, self.task.as_trained(record))
+        return self._as_trained[key]
+
     def difference(self, training: Training) -> str | None:
         if training.origin["experiment"] != self.config["model"]:
             return f"the experiment {training.origin['experiment']}"
         return self.other_identity(training) or self.other_traits(training)
 
     def other_identity(self, training: Training) -> str | None:
-        then, now = _plain(training.origin["task"]), self.identity
+        then, now = _plain(training.origin["task"]), self.identity  # files that cannot be read are no difference
+        try:
+            now = self.as_trained(training).identity
+        except DqmcError as error:
+            return f"other data ({str(error).rpartition('. ')[0]})"
         for key in sorted(then.keys() | now.keys()):
             if then.get(key) != now.get(key):
                 # The option's own values say more than the hashes that stand for them.
@@ -43,7 +56,7 @@ class TaskMatch:
 
     def other_traits(self, training: Training) -> str | None:
         if "traits" in training.origin:
-            then, now = _plain(training.origin["traits"]), self.traits
+            then, now = _plain(training.origin["traits"]), self.as_trained(training).traits
         else:  # a checkpoint without them may still lie beside the settings that it was trained with
             then = training.settings.get("task", {})
             now = {key: self.config["task"].get(key) for key in self.task.defining_options}

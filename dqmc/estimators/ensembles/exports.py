@@ -10,8 +10,8 @@ from torch import Tensor
 from dqmc.errors import DqmcError, check_choice, optional_module
 from dqmc.estimators.ensembles.statistics import quantile_function
 from dqmc.estimators.result import Result, as_float64, to_precision, with_error
+from dqmc.labelled.labels import Labels
 from dqmc.transport import Transport
-from dqmc.transport.labels import Labels
 
 MAX_ROWS = 200
 MAX_CORNER = 12

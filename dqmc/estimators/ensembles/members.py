@@ -17,10 +17,12 @@ from dqmc.estimators.ensembles.statistics import Statistic
 from dqmc.estimators.integrands.integrand import Quantity, checked_values
 from dqmc.estimators.result import Result
 from dqmc.estimators.uncertainty.error_bars import Seen, error_bar
+from dqmc.labelled.alignment import warn_once
+from dqmc.labelled.labels import Labels
+from dqmc.labelled.observations import observed
 from dqmc.samplers.streams import Purpose, fresh_seed, torch_generator
 from dqmc.transfers import CPU
 from dqmc.transport import Transport
-from dqmc.transport.labels import Labels
 
 CHUNK_VALUES = 2**21
 # With fewer members than this beyond a quantile, its error bar cannot see far enough.
@@ -89,7 +91,9 @@ class Ensemble:
 
     def _truth(self, truth: Any, x: Tensor, labels: Labels | None) -> Tensor:
         """Flat, and NaN wherever it or the members are."""
-        truth = (labels or Labels.plain(x.shape[2:])).aligned("The truth", truth).flatten()
+        observation = observed("The truth", truth, labels or Labels.plain(x.shape[2:]))
+        warn_once(observation.doubts, set())
+        truth = observation.values.flatten()
         truth = (truth if truth.is_floating_point() else truth.double()).masked_fill(
             x[0, 0].flatten().isnan(), math.nan
         )
@@ -186,9 +190,9 @@ class Ensemble:
         """Of the observed components, which are returned too. Ties are broken anew in each call."""
         (x, labels), generator = self._values(f), torch_generator(fresh_seed())
         truth = self._truth(truth, x, labels)
-        columns, observed = x.reshape(*x.shape[:2], -1), ~truth.isnan()
-        shares = statistics.shares_below(columns[..., observed], self._w, truth[observed], generator)
-        return shares, observed.view(x.shape[2:]), generator
+        columns, is_observed = x.reshape(*x.shape[:2], -1), ~truth.isnan()
+        shares = statistics.shares_below(columns[..., is_observed], self._w, truth[is_observed], generator)
+        return shares, is_observed.view(x.shape[2:]), generator
 
     def ranks(self, truth: Any, f: Callable[[Any], Any] | None = None) -> Tensor:
         """For each component, the truth's rank among one random member of each replicate: from 0 to `replicates`.
@@ -196,9 +200,9 @@ class Ensemble:
         Those members are independent, so the ranks of a calibrated model are uniform. Count them over many cases. The
         choice of members and the breaking of ties follow PyTorch's global generator. A masked component gets -1.
         """
-        shares, observed, generator = self._shares_below(truth, f)
+        shares, is_observed, generator = self._shares_below(truth, f)
         ranks = torch.bernoulli(shares.clamp(0, 1), generator=generator).sum(0).long()
-        return torch.full_like(observed, -1, dtype=torch.long).masked_scatter(observed, ranks)
+        return torch.full_like(is_observed, -1, dtype=torch.long).masked_scatter(is_observed, ranks)
 
     def rank_histogram(self, truth: Any, f: Callable[[Any], Any] | None = None, members: int | None = None) -> Result:
         """The share of components in which the truth has each rank among `members` independent members.

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError, DqmcWarning, FoldError
 from dqmc.estimators.integrands.densities import Density, LogProb, checked_densities, with_stand_ins
+from dqmc.labelled.parameters import OfParameters
 from dqmc.precision import full_precision
 from dqmc.progress import advance
 from dqmc.transfers import CPU, to_host, upload
@@ -20,7 +21,6 @@ from dqmc.transport.devices import batch_scale, has_float64, is_out_of_memory
 from dqmc.transport.labels import Named
 from dqmc.transport.maps import folded_steps
 from dqmc.transport.noise import STANDARD, EvenNoise, Noise, RotatedNoise, WidenedNoise
-from dqmc.transport.parameters import OfParameters
 from dqmc.transport.rotation import Rotation
 from dqmc.transport.traits import invertible, stepped
 
@@ -61,7 +61,7 @@ class Quantity(Named):
         super().__init__("f", function if named is None else OfParameters(function, named), transport.device)
 
     def forms(self, x: Tensor) -> dict[Form, bool]:
-        is_labelled = self.transport.labels is not None and self.transport.labels.dims
+        is_labelled = self.transport.labels is not None and self.transport.labels.layouts
         return super().forms(x) | ({self._with_xarray: True} if is_labelled else {})
 
     def _with_xarray(self, x: Tensor) -> Any:

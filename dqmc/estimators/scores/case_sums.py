@@ -12,17 +12,16 @@ For M members x in independent groups, with errors d = x - truth, each component
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from dqmc.errors import DqmcError, as_plain
+from dqmc.errors import DqmcError
+from dqmc.estimators.scores.pooling import Pooling
+from dqmc.labelled.labels import Labels
 from dqmc.transfers import CPU, upload
 from dqmc.transport.devices import chunk_values
-from dqmc.transport.labels import Labels
 
 SUMS = ("weight", "squared", "absolute", "miss", "crps", "fair_crps", "variance", "noise")
 FEW_MEMBERS = 32
@@ -32,80 +31,44 @@ SMALLEST, LARGEST = 1e-12, 1e15
 ENOUGH_RANKS = 2**16
 
 
-@dataclass(frozen=True)
-class Scoring:
-    """How components are pooled. `weights` and `thresholds` may be given for each variable, by name."""
+def case_sums(
+    members: Tensor, truth: Tensor, labels: Labels, poolings: Mapping[str, Pooling], generator: torch.Generator
+) -> dict[str, Any]:
+    """From members (groups, size, *truth.shape). By variable: SUMS, Brier scores and ranks, by kept axes.
 
-    weights: Any = None
-    keep: Any = ()
-    thresholds: Any = None
-
-    def kept_axes(self, labels: Labels) -> dict[str, list[int]]:
-        keep = as_plain(self.keep if self.keep is not None else ())
-        keep, found = [keep] if isinstance(keep, str | int) else list(keep), {}
-        for name, shape in labels.shapes.items():
-            dims = list(labels.dims.get(name, ()))
-            numbered = [
-                axis % len(shape) for axis in keep if isinstance(axis, int) and -len(shape) <= axis < len(shape)
-            ]
-            found[name] = sorted({*numbered, *(dims.index(dim) for dim in keep if dim in dims)})
-        known = {dim for dims in labels.dims.values() for dim in dims}
-        most = max(map(len, labels.shapes.values()))
-        for dim in (dim for dim in keep if dim not in known and dim not in range(-most, most)):
-            choice = f"the dimensions {', '.join(sorted(known))}" if known else f"{most} unnamed axes, counted from 0"
-            raise DqmcError(f"keep has {dim!r}, and the truth has {choice}. Keep some of those.")
-        return found
-
-    def thresholds_of(self, name: str) -> list[float]:
-        given = _for_variable("thresholds", self.thresholds, name)
-        try:
-            levels = [] if given is None else np.asarray(given, dtype=float).flatten().tolist()
-        except (TypeError, ValueError):
-            levels = [math.nan]
-        if not all(map(math.isfinite, levels)):
-            raise DqmcError(f"thresholds must be numbers in the samples' units, not {given!r}.")
-        return levels
-
-    def weights_of(self, labels: Labels, name: str) -> Tensor:
-        given = _for_variable("weights", self.weights, name)
-        weights = labels.fitted("weights", name, 1.0 if given is None else given, broadcast=True).double()
-        if (weights < 0).any() or weights.isinf().any():
-            raise DqmcError("weights must be finite and not negative. A weight of 0 or NaN leaves a point out.")
-        return weights.nan_to_num(0.0)
-
-    def sums(self, members: Tensor, truth: Tensor, labels: Labels, generator: torch.Generator) -> dict[str, Any]:
-        """From members (groups, size, *truth.shape). By variable: SUMS, Brier scores and ranks, by kept axes.
-
-        They are computed where the members are, with no wait. On the host, `checked_sums` completes them.
-        """
-        if truth.isinf().any():
-            raise DqmcError("The truth holds infinity. Mark what was not observed with NaN.")
-        sums, left_out, axes, device = {}, [], self.kept_axes(labels), members.device
-        on_host, truths = labels.parts(truth), labels.parts(upload(truth, device))
-        for name, x in labels.parts(members).items():
-            y = truths[name]
-            is_missing = y.isnan() | x[0, 0].isnan()
-            left_out.append(is_missing.sum())
-            weights = upload(self.weights_of(labels, name), device) * ~is_missing
-            kept = [size if axis in axes[name] else 1 for axis, size in enumerate(y.shape)]
-            cells = torch.arange(math.prod(kept), device=device).view(kept).expand(y.shape).flatten()
-            flat = x.reshape(*x.shape[:2], -1), y.flatten(), weights.flatten(), cells
-            dtype = _working_dtype(x.dtype, on_host[name])
-            found = _variable_sums(*flat, math.prod(kept), self.thresholds_of(name), generator, dtype)
-            sums[name] = found.view(-1, *(y.shape[axis] for axis in axes[name]))
-        return {"sums": sums, "left_out": sum(left_out), "truth": truth.double().nansum().item()}
+    They are computed where the members are, with no wait. On the host, `checked_sums` completes them.
+    """
+    if truth.isinf().any():
+        raise DqmcError("The truth holds infinity. Mark what was not observed with NaN.")
+    sums, moments, left_out, unset, device = {}, {}, [], [], members.device
+    on_host, truths = labels.parts(truth), labels.parts(upload(truth, device))
+    for name, x in labels.parts(members).items():
+        pooling, x, y = poolings[name], x.reshape(*x.shape[:2], -1), truths[name].flatten()
+        is_missing = y.isnan() | x[0, 0].isnan()
+        left_out.append(is_missing.sum())
+        weights = upload(pooling.weights.flatten(), device) * ~is_missing
+        cells = upload(pooling.cells, device).expand(on_host[name].shape).flatten()
+        levels = [
+            upload(t.level.flatten(), device) if isinstance(t.level, Tensor) else t.level for t in pooling.thresholds
+        ]
+        unset += [(level.isnan() & (weights > 0)).sum() for level in levels if isinstance(level, Tensor)]
+        dtype = _working_dtype(x.dtype, on_host[name])
+        found = _variable_sums(x, y, weights, cells, math.prod(pooling.kept), levels, generator, dtype)
+        sums[name], moments[name] = found.view(-1, *pooling.kept), _moments(weights, y.double().nan_to_num(0.0))
+    return {"sums": sums, "moments": moments, "left_out": sum(left_out), "without_threshold": sum(unset)}
 
 
 def checked_sums(case: dict[str, Any]) -> dict[str, Any]:
+    if count := int(case.pop("without_threshold")):
+        raise DqmcError(f"thresholds is NaN at {count:,} values that are scored. Fill them, or mask the truth there.")
     if not all(sums.isfinite().all() for sums in case["sums"].values()):
         raise DqmcError("The scores overflowed. Rescale the samples and the truth, or return them in float64.")
     return case | {"left_out": int(case["left_out"])}
 
 
-def _for_variable(what: str, given: Any, name: str) -> Any:
-    if isinstance(given, Mapping) and name not in given:
-        raise DqmcError(f"{what} is given by name, and lacks the variable {name!r}. Add it.")
-    return given[name] if isinstance(given, Mapping) else given
+def _moments(w: Tensor, y: Tensor) -> Tensor:
+    """What tells one choice of values and weights from another: their count, and the sums of w, w^2, w y and w y^2."""
+    return torch.stack([w.count_nonzero().double(), w.sum(), w @ w, w @ y, (w * y) @ y])
 
 
 def _working_dtype(members: torch.dtype, truth: Tensor) -> torch.dtype:
@@ -122,7 +85,7 @@ def _variable_sums(
     weights: Tensor,
     cells: Tensor,
     count: int,
-    thresholds: Sequence[float],
+    thresholds: Sequence[float | Tensor],
     generator: torch.Generator,
     wide: torch.dtype,
 ) -> Tensor:
@@ -133,7 +96,8 @@ def _variable_sums(
     ranked, step = min(max(ENOUGH_RANKS // width, 1), size), max(chunk_values(x.device) // (groups * size), 1)
     for part in (slice(start, start + step) for start in range(0, width, step)):
         own, truth, w = x[..., part], y[part], weights[part]
-        events = [((own > level).sum((0, 1)) / (groups * size) - 1.0 * (truth > level)) ** 2 for level in thresholds]
+        levels = [level[part] if isinstance(level, Tensor) else level for level in thresholds]
+        events = [_brier(own, truth, level, torch.promote_types(coarser, torch.float32)) for level in levels]
         terms = torch.stack([*_terms((own.to(wide) - truth.to(wide)).nan_to_num_(0.0)), *events]).double()
         if count == 1:
             sums[:, 0] += terms @ w
@@ -149,6 +113,13 @@ def _variable_sums(
         bins = (rank * count + cells[part]).flatten()
         ranks += torch.zeros_like(ranks).scatter_add_(0, bins, w.repeat(ranked) / ranked)  # bincount would wait
     return torch.cat([sums, ranks.view(-1, count)])
+
+
+def _brier(x: Tensor, y: Tensor, level: float | Tensor, dtype: torch.dtype) -> Tensor:
+    """(The share of members above the level - whether the truth is)^2. All three are rounded to one `dtype`, so that a
+    value on the threshold is on it for both sides."""
+    level = level.to(dtype) if isinstance(level, Tensor) else level
+    return ((x.to(dtype) > level).sum((0, 1)) / x.shape[:2].numel() - 1.0 * (y.to(dtype) > level)) ** 2
 
 
 def _terms(errors: Tensor) -> list[Tensor]:

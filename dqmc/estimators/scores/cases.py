@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,8 +10,11 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
+from dqmc.labelled.labels import Labels
+from dqmc.labelled.layout import Layout, is_xarray
+from dqmc.labelled.missing import Doubts
+from dqmc.labelled.observations import Observation, labels_of, lie_alike, observed
 from dqmc.transport import FlowTransport, Transport
-from dqmc.transport.labels import Labels, labels_of
 
 NO_CASES = "There are no cases. If they come from a generator, it may have been used up: make a new one."
 
@@ -26,21 +29,32 @@ class Case:
     baseline: Tensor | None = None
     sensors: Tensor | None = None
 
-    def laid_out(self, model: Transport, shape: torch.Size) -> tuple[Labels, Tensor]:
-        """The labels of `model`'s samples, and the truth in their layout. Where they have none, the truth's serve."""
-        own, theirs = model.labels, self.labels or labels_of(self.truth)
-        if own is not None:
-            fitting = [name for name, size in own.shapes.items() if tuple(theirs.shapes.get(name, [-1])) == tuple(size)]
-            dims = {name: theirs.dims[name] for name in fitting if name in theirs.dims} | dict(own.dims)
-            # A scalar coordinate, such as the date, is the truth's to give.
-            coords = dict(theirs.coords) | {k: v for k, v in own.coords.items() if v.ndim or k not in theirs.coords}
-            labels = replace(own, dims=dims, coords=coords, attrs={**theirs.attrs, **own.attrs})
-        else:
-            sizes = [[size for size in each if size != 1] for each in (shape, *theirs.shapes.values())]
-            is_stacked = isinstance(model, FlowTransport) and theirs.are_named
-            fits = sum(map(math.prod, sizes[1:])) == shape.numel() if is_stacked else sizes[1:] == sizes[:1]
-            labels = theirs if fits else Labels.plain(shape)
-        return labels, labels.aligned("The truth", self.truth)
+    def laid_out(self, model: Transport, shape: torch.Size) -> Observation:
+        """The truth in the layout of `model`'s samples. Where they have no labels, they are taken to lie as it does."""
+        if model.labels is not None:
+            return observed("The truth", self.truth, model.labels)
+        theirs = self.labels or replace(labels_of(self.truth), layouts={})
+        sizes = [[size for size in each if size != 1] for each in (shape, *theirs.shapes.values())]
+        is_stacked = isinstance(model, FlowTransport) and theirs.are_named
+        fits = sum(map(math.prod, sizes[1:])) == shape.numel() if is_stacked else sizes[1:] == sizes[:1]
+        return observed("The truth", self.truth, theirs if fits else Labels.plain(shape))
+
+    def doubts_of_order(self, model: Transport, labels: Labels, first: Labels) -> Doubts:
+        """Samples without labels may lie as their condition does, or as the `first` case's truth."""
+        condition = self.condition if isinstance(self.condition, Mapping) else {"": self.condition}
+        of_condition = [Layout.of(each) for each in condition.values() if hasattr(each, "variable") and is_xarray(each)]
+        for name, layout in labels.layouts.items():
+            if self.labels is not None or (model.labels is not None and model.labels.layout(name).dims):
+                continue
+            others = {"its condition": of_condition, "the first case's": [first.layouts.get(name, layout)]}
+            for whose, layouts in others.items():
+                if layouts and not any(each is layout or lie_alike(each, layout) for each in layouts):
+                    return {
+                        "order": f"A truth has its axes or labels in another order than {whose}, and the samples have "
+                        "no labels. They are taken to lie as the truth does. Return xarray's objects, or sort both "
+                        "alike."
+                    }
+        return {}
 
 
 def sample_shape(model: Transport) -> torch.Size:
@@ -56,6 +70,9 @@ def as_case(number: int, case: Any) -> Case:
 
 
 def checked_cases(cases: Any) -> Iterator[Case]:
+    if isinstance(cases, torch.utils.data.Dataset) and isinstance(cases, Sized) and not isinstance(cases, Iterable):
+        # Python would index it until it fails, which may be far past its length.
+        cases = map(cases.__getitem__, range(len(cases)))
     try:
         return itertools.starmap(as_case, enumerate(iter(cases)))
     except TypeError:

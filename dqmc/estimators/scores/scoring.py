@@ -18,16 +18,19 @@ from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import Result
 from dqmc.estimators.rules import Plain
-from dqmc.estimators.scores.case_sums import Scoring, checked_sums
+from dqmc.estimators.scores.case_sums import case_sums, checked_sums
 from dqmc.estimators.scores.cases import NO_CASES, Case, checked_cases
-from dqmc.estimators.scores.scorecard import Scores, Tally
+from dqmc.estimators.scores.pooling import Scoring
+from dqmc.estimators.scores.scorecard import Scores
+from dqmc.estimators.scores.tally import Tally
+from dqmc.labelled.alignment import warn_once
+from dqmc.labelled.labels import Labels
 from dqmc.samplers import IID, Sampler
 from dqmc.samplers.mirrored import is_mirrored
 from dqmc.samplers.streams import Purpose, integer_seed, torch_generator
 from dqmc.transfers import CPU, all_to_host
 from dqmc.transport import Transport
 from dqmc.transport.devices import memory_of
-from dqmc.transport.labels import Labels
 from dqmc.transport.noise import NoiseShare
 from dqmc.transport.outside.sampling import SamplingFunctionTransport
 
@@ -45,10 +48,15 @@ class Forecast(NamedTuple):
 
 
 class Scorer:
-    """Draws and scores one case at a time. A case's noise depends on its number alone."""
+    """Draws and scores one case at a time. A case's noise depends on its number alone.
+
+    `first` has the labels of the first case that was laid out, with which all others are pooled.
+    """
+
+    first: Labels
 
     def __init__(self, model: Any, condition: Any, plan: Plan, scoring: Scoring, runner: Runner = run_here) -> None:
-        self.model, self.scoring = model, scoring
+        self.model, self.scoring, self.warned = model, scoring, set[str]()
         self.tuned = prepare(Integrand(None, model.given(condition)), plan, runner)
         self.driver = driver_for(self.tuned.integrand, plan, runner)
 
@@ -61,14 +69,27 @@ class Scorer:
         members, noise = torch.stack([each.values for each in kept]), Counter[str]()
         for batch in (batch for each in kept for batch in each.batches):
             noise.update(batch.noise)
-        labels, aligned = case.laid_out(model, members.shape[2:])
-        return Forecast(members.view(*members.shape[:2], *aligned.shape), aligned, labels, dict(noise))
+        truth, labels = self.laid_out(case, model, members.shape[2:])
+        return Forecast(members.view(*members.shape[:2], *truth.shape), truth, labels, dict(noise))
+
+    def laid_out(self, case: Case, model: Transport, shape: torch.Size) -> tuple[Tensor, Labels]:
+        truth, labels, doubts = case.laid_out(model, shape)
+        self.first = getattr(self, "first", labels)
+        warn_once(doubts | case.doubts_of_order(model, labels, self.first), self.warned)
+        return truth, labels
 
     def sums(self, number: int, forecast: Forecast) -> dict[str, Any]:
         members, plan = forecast.members, self.tuned.plan
         members = members.view(self.groups, -1, *members.shape[2:])
         generator = torch_generator(plan.seed, Purpose.CASE, number, 1)
-        return self.scoring.sums(members, forecast.truth, forecast.labels, generator) | {"noise": forecast.noise}
+        return self.sums_of(members, forecast, generator) | {"noise": forecast.noise}
+
+    def sums_of(self, members: Tensor, forecast: Forecast, generator: torch.Generator) -> dict[str, Any]:
+        """Of any members (groups, size, ...) against the truth of this `forecast`."""
+        poolings = {name: self.scoring.pooling(forecast.labels, name, self.first) for name in forecast.labels.shapes}
+        for pooling in poolings.values():
+            warn_once(pooling.doubts, self.warned)
+        return case_sums(members, forecast.truth, forecast.labels, poolings, generator)
 
     @property
     def groups(self) -> int:
@@ -77,8 +98,9 @@ class Scorer:
         is_single = isinstance(plan.sampler, IID) and not (traits.interacts or traits.has_other_noise)
         return plan.replicates * (plan.n if is_single else 1)
 
-    def scores(self, labels: Labels, cases: Iterable[dict[str, Any]]) -> Scores:
-        tally, noise, plan = Tally(labels, self.scoring, self.groups), Counter[str](), self.tuned.plan
+    def tallied(self, cases: Iterable[dict[str, Any]]) -> tuple[Tally, Result]:
+        """The sums of all cases, and what it took to draw their members."""
+        tally, noise, plan = Tally.empty(self.first, self.scoring, self.groups), Counter[str](), self.tuned.plan
         for case in cases:
             tally.add(case)
             noise.update(case["noise"])
@@ -91,7 +113,7 @@ class Scorer:
         cost, calls = samples * self.model.cost, samples * self.model.calls_per_sample()
         run = replace(run, cost=self.tuned.cost + cost, network_calls=self.tuned.network_calls + calls)
         run = replace(run, mirrored=is_mirrored(plan.sampler))
-        return Scores(tally, finished(run, self.tuned, self.driver.batch_size()))
+        return tally, finished(run, self.tuned, self.driver.batch_size())
 
 
 def score(
@@ -122,9 +144,9 @@ def score(
         seed: The same seed gives the same scores.
         sampler: The kind of points, as for `estimate`. "iid" gives ordinary ensembles.
         batch_size: No call of `sample` asks for more members.
-        weights: Such as each cell's area: anything that broadcasts against a variable, or a dictionary of those.
+        weights: "latitude" for each cell's area, anything that broadcasts against a variable, or a dictionary of those.
         keep: The dimensions to score separately, such as the lead: by name, or by number among the truth's axes.
-        thresholds: The levels for Brier scores: numbers, or a dictionary of them by variable.
+        thresholds: The levels for Brier scores: numbers or fields, or a dictionary of them for some variables.
 
     Examples:
         >>> def sample(n, today):
@@ -145,15 +167,13 @@ def score(
         raise DqmcError("score takes a function sample(n, condition), not wrapped, or a conditional model of dqmc's.")
     scorer = Scorer(model, first.condition, plan, Scoring(all_to_host(weights), keep, all_to_host(thresholds)))
 
-    def scored(number: int, case: Case) -> tuple[Labels, dict[str, Any]]:
-        def work() -> tuple[Labels, dict[str, Any]]:
-            forecast = scorer.forecast(number, case)
-            return forecast.labels, checked_sums(all_to_host(scorer.sums(number, forecast)))
-
-        return scorer.driver.falling_back_to_host(work)
+    def scored(number: int, case: Case) -> dict[str, Any]:
+        return scorer.driver.falling_back_to_host(
+            lambda: checked_sums(all_to_host(scorer.sums(number, scorer.forecast(number, case))))
+        )
 
     with showing_work("Scoring", model, len(cases) * plan.n * plan.replicates if isinstance(cases, Sized) else None):
-        labels, done = scored(0, first)
+        done = scored(0, first)
         del first
-        rest = (scored(number, case)[1] for number, case in enumerate(pairs, 1))
-        return scorer.scores(labels, itertools.chain([done], rest))
+        rest = itertools.starmap(scored, enumerate(pairs, 1))
+        return Scores(*scorer.tallied(itertools.chain([done], rest)))

@@ -1,23 +1,32 @@
 """The paired task: a target's fields, given a condition's fields at the same time."""
 
+import copy
+import logging
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from dqmc.errors import DqmcError, check_positive, optional_module
+from dqmc.errors import DqmcError, check_positive
 from dqmc.estimators.scores.cases import Case, Cases
+from dqmc.fitting.ladder import Checkpoint, Trainer
+from dqmc.labelled.files.regridding import numeric_axis
+from dqmc.labelled.files.variables import Variable
+from dqmc.labelled.labels import Labels
+from dqmc.labelled.lookups import BY_AREA
 from dqmc.samplers.streams import Seed
-from dqmc.tasks.paired.matching import Regridding, common_times
-from dqmc.tasks.paired.reading import Variable, read_variables
+from dqmc.tasks.paired.fields import PairedFields
+from dqmc.tasks.paired.overview import overview
 from dqmc.tasks.task import Task
 from dqmc.training.batches import TrainingData
-from dqmc.transport.labels import Labels
+from dqmc.training.specs import ModelSpec, build
 from dqmc.transport.regression import Regression
+
+log = logging.getLogger(__name__)
 
 Files = str | Sequence[str] | None
 # The linear fit and the scales come from up to this many training examples.
@@ -46,7 +55,7 @@ class Paired(Task):
     of the times is scored, and the share `validation` before it chooses the checkpoint.
     """
 
-    weights = "latitude"
+    weights = BY_AREA
     training_options = ()
 
     def __init__(
@@ -68,35 +77,12 @@ class Paired(Task):
         self.variables, self.condition_variables = variables, condition_variables
 
     @cached_property
-    def _targets(self) -> list[Variable]:
-        found = [each for each in read_variables("target", self.target or (), self.variables) if None not in each.rows]
-        if not found:
-            raise DqmcError("task.target has no variable that changes in time. It needs (time, rows, columns).")
-        if not all(each.lies_like(found[0], last=2) for each in found):
-            listed = ", ".join(f"{each.name} {each.dims}" for each in found)
-            raise DqmcError(
-                f"task.target has variables on different grids: {listed}. Choose with task.variables=[...]."
-            )
-        return found
+    def _fields(self) -> PairedFields:
+        return PairedFields.read(self.target or (), self.condition or (), self.variables, self.condition_variables)
 
-    @cached_property
-    def _conditions(self) -> list[tuple[Variable, Regridding]]:
-        found, targets = read_variables("condition", self.condition or (), self.condition_variables), self._targets
-        for each in found:
-            if any(set(each.files) & set(own.files) and each.name in (own.name, "condition") for own in targets):
-                raise DqmcError(
-                    f"{each.name} of {each.files[0].name} would be both target and condition. Choose with "
-                    "task.variables=[...] and task.condition_variables=[...]."
-                )
-        return [(each, Regridding(each, targets[0])) for each in found]
-
-    @cached_property
-    def _times(self) -> list[tuple[Any, ...]]:
-        return common_times([*self._targets, *(each for each, _ in self._conditions)])
-
-    @cached_property
+    @property
     def _splits(self) -> tuple[range, range, range]:
-        count = len(self._times)
+        count = len(self._fields.rows)
         validation, test = (max(round(share * count), 1) for share in self.shares)
         if (train := count - validation - test) < FEWEST_TRAINED:
             raise DqmcError(f"Of {count} times, fewer than {FEWEST_TRAINED} are left to train on. Give more data.")
@@ -104,70 +90,92 @@ class Paired(Task):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return sum(math.prod(each.shape[:-2]) for each in self._targets), *self._targets[0].shape[-2:]
+        return sum(math.prod(each.layers.shape) for each in self._fields.targets), *self._fields.grid.shape
 
     @property
     def condition_shape(self) -> tuple[int, ...]:
-        return sum(math.prod(each.shape[:-2]) for each, _ in self._conditions), *self.shape[1:]
+        return sum(math.prod(each.layers.shape) for each in self._fields.conditions), *self._fields.grid.shape
 
     @property
     def keep(self) -> list[str]:  # type: ignore[override]
-        return list(dict.fromkeys(dim for each in self._targets for dim in each.dims[:-2]))
+        return list(dict.fromkeys(dim for each in self._fields.targets for dim in each.layers.dims))
 
     def identity(self) -> dict[str, Any]:
         def described(each: Variable) -> str:
-            return each.name + f" in {each.attrs.get('units')}" * ("units" in each.attrs)
+            return f"{each.name} in {each.layout.attrs['units']}" if "units" in each.layout.attrs else each.name
 
-        axes = (self._targets[0].axis(index) for index in (-2, -1))
+        axes = (numeric_axis(self._fields.grid, dim) for dim in self._fields.grid.dims)
         return super().identity() | {
-            "variables": list(map(described, self._targets)),
-            "condition": [described(each) for each, _ in self._conditions],
-            "grid": [None if axis is None else f"{axis[0]:.5g} to {axis[-1]:.5g}" for axis in axes],
+            "variables": list(map(described, self._fields.targets)),
+            "condition": list(map(described, self._fields.conditions)),
+            "grid": [None if axis is None else f"{axis.values[0]:.5g} to {axis.values[-1]:.5g}" for axis in axes],
         }
 
     def traits(self) -> dict[str, Any]:
         """With another split, test cases may have been trained on."""
-        fields = [field for split in self._splits[:2] for field in self._pair(split[-1])]
+        fields = [field for split in self._splits[:2] for field in self._fields.pair(split[-1])]
         return {
-            "split": [str(self._times[split[-1]][0]) for split in self._splits[:2]],
+            "split": [self._fields.time(split[-1]) for split in self._splits[:2]],
             "data set": [field.double().abs().nansum().log1p().item() for field in fields],
         }
 
-    def _pair(self, number: int) -> tuple[Tensor, Tensor]:
-        times = iter(self._times[number])
-        targets = [torch.from_numpy(each.read(next(times))) for each in self._targets]
-        conditions = [regridded(torch.from_numpy(each.read(next(times)))) for each, regridded in self._conditions]
-        return torch.cat(targets), torch.cat(conditions)
+    def labels_record(self) -> dict[str, Any]:
+        return self._fields.as_record()
+
+    def as_trained(self, record: Mapping[str, Any]) -> Self:
+        changed = copy.copy(self)
+        changed._fields = self._fields.as_trained(record)
+        return changed
+
+    def _log_overview(self) -> None:
+        for line in overview(self._fields, self._splits):
+            log.info(line)
 
     def training_data(self, seed: int, progress: bool) -> TrainingData:
-        train, validation, _ = self._splits
+        fields, (train, validation, _) = self._fields, self._splits
+        self._log_overview()
 
         def fitted_on() -> Iterator[tuple[Tensor, Tensor]]:
             count = min(len(train), MOST_FITTED)
-            return (self._pair(number * len(train) // count) for number in range(count))
+            return (fields.pair(number * len(train) // count) for number in range(count))
 
         coordinates = Regression.fitted(fitted_on)
-        for side, means in (("target", coordinates.intercept), ("condition", coordinates.condition_mean)):
-            if means.isnan().flatten(1).all(1).any():
-                raise DqmcError(f"A variable of task.{side} is missing at all of the training times. Leave it out.")
-        names = [", ".join(each.name for each in side) for side in (self._targets, (c for c, _ in self._conditions))]
-        description = f"{len(train):,} times of {names[0]} given {names[1]}, up to {self._times[train[-1]][0]}"
-        return TrainingData(_Examples(self._pair, train), _Examples(self._pair, validation), description, coordinates)
+        _check_observed("condition", fields.conditions, coordinates.condition_mean)
+        _check_observed("target", fields.targets, coordinates.intercept)
+        names = [", ".join(each.name for each in side) for side in (fields.targets, fields.conditions)]
+        description = f"{len(train):,} times of {names[0]} given {names[1]}, up to {fields.time(train[-1])}"
+        return TrainingData(_Examples(fields.pair, train), _Examples(fields.pair, validation), description, coordinates)
 
-    def cases(self, count: int | None, progress: bool) -> Cases:
-        test, targets = self._splits[2][:count], self._targets
-        coords = {key: value for each in targets for key, value in each.coords.items()}
-        labels = Labels(
-            {each.name: each.shape for each in targets},
-            dims={each.name: each.dims for each in targets},
-            coords=coords,
-            attrs={each.name: each.attrs for each in targets},
+    def fitted(
+        self, spec: ModelSpec, seed: int, train: Trainer, progress: bool, begun: Checkpoint | None
+    ) -> Checkpoint:
+        """A training goes on with the linear fit that it began with, whose residuals its network has learned."""
+        data = self.training_data(seed, progress)
+        return train(
+            data if begun is None else replace(data, coordinates=build(begun["model"]["coordinates"], False)), 0
         )
 
+    def cases(self, count: int | None, progress: bool) -> Cases:
+        fields, test = self._fields, self._splits[2][:count]
+        layouts = {each.name: each.layout for each in fields.targets}
+        self._log_overview()
+
         def case(index: int) -> Case:
-            (truth, condition), stamp = self._pair(test[index]), targets[0].stamps[self._times[test[index]][0]]
-            when = {} if stamp is None else {"time": optional_module("xarray", "paired").Variable((), stamp)}
-            truth = truth.flatten() if len(targets) > 1 else truth.view(targets[0].shape)
-            return Case(condition, truth, replace(labels, coords=coords | when))
+            (truth, condition), row = fields.pair(test[index]), fields.rows[test[index], 0]
+            when = {} if fields.clock.scale is None else {"time": fields.clock.coordinate(row)}
+            labels = Labels.of({name: replace(each, coords={**each.coords, **when}) for name, each in layouts.items()})
+            return Case(
+                condition, truth.flatten() if len(layouts) > 1 else truth.view(fields.targets[0].layout.shape), labels
+            )
 
         return Cases(case, lambda: len(test))
+
+
+def _check_observed(side: str, variables: list[Variable], means: Tensor) -> None:
+    channels = [channel for each in variables for channel in each.channels]
+    for channel, mean in zip(channels, means, strict=True):
+        if mean.isnan().all():
+            raise DqmcError(
+                f"{channel} of task.{side} is missing at all of the training times. Leave it out, or merge it with the "
+                "layer that has those times."
+            )

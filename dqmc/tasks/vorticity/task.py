@@ -9,6 +9,8 @@ import torch
 
 from dqmc.errors import DqmcError, as_plain, check_integer
 from dqmc.estimators.scores.cases import Case, Cases
+from dqmc.labelled.labels import Labels
+from dqmc.labelled.layout import Coordinate, Layout
 from dqmc.samplers.streams import Purpose, spawn
 from dqmc.tasks.task import Task
 from dqmc.tasks.vorticity.cache import CachedWindows, TrajectoryCache
@@ -28,7 +30,6 @@ from dqmc.tasks.vorticity.windows import (
 from dqmc.training.batches import TrainingData
 from dqmc.transfers import CPU
 from dqmc.transport.coordinates import Rescaling
-from dqmc.transport.labels import Labels
 
 LEADS = WINDOW - FIRST_TARGET
 VORTICITY_BOUND = 14.0
@@ -139,7 +140,8 @@ class Vorticity(Task):
         return Rescaling(residual.std().item(), 0.0, truth.std().item(), baseline)
 
     def cases(self, count: int | None, progress: bool) -> Cases:
-        labels = Labels({"vorticity": self.shape}, False, {"vorticity": ("lead", "x", "y")}, {"lead": list(self.leads)})
+        layout = Layout(self.shape, ("lead", "x", "y"), {"lead": Coordinate(("lead",), np.array(self.leads))})
+        labels = Labels.of({"vorticity": layout}, are_named=False)
         contexts = self.contexts(count or len(self._test_windows().counts), progress)
         return Cases.of(lambda: [Case(c.condition, c.truth, labels, c.baseline, c.sensors) for c in contexts])
 

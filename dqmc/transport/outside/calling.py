@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
+from dqmc.labelled.labels import Labels, unlabelled
 from dqmc.samplers.points import DrawShape, size_of
 from dqmc.samplers.streams import integer_seed, torch_generator
 from dqmc.transfers import upload
 from dqmc.transport.devices import cards_from_current
-from dqmc.transport.labels import Labels, unlabelled
 from dqmc.transport.noise import Noise
 from dqmc.transport.outside.answering import (
     OTHER_LAYOUT,
@@ -25,6 +25,7 @@ from dqmc.transport.outside.answering import (
     seeded,
 )
 from dqmc.transport.outside.bypassing import Modules, listening
+from dqmc.transport.outside.copying import copied
 
 REMEMBERED_STATES = 2**16
 Edit = Callable[[int, Tensor], Tensor]
@@ -65,8 +66,9 @@ class Caller:
         cards = None if self.devices else cards_from_current()  # at first, the model's own are not known
         devices = cards or self.devices
         with seeded(noise.seed, devices), torch.inference_mode(False), torch.set_grad_enabled(has_gradients):
+            own_arguments = copied(arguments)
             with counting_others(noise), listening(mode, self.modules, math.inf if in_full else 0):
-                output = self._output(n, arguments, steps)
+                output = self._output(n, own_arguments, steps)
             outside = {state: name for name, state in other_states().items() if state}
             samples, labels = unlabelled("sample(n)", output)
         if samples.ndim == 0 or len(samples) != n:

@@ -146,6 +146,12 @@ class SamplingFunctionTransport(Transport):
         changed.arguments = (condition,)
         return changed
 
+    def with_own_labels(self) -> Self:
+        """The labels of a sample may follow its condition, so this draws one to see them."""
+        changed = copy.copy(self)
+        changed.labels = self._check_call(1, TrialNoise(1, seed=0), whole).labels
+        return changed
+
     def generate(self, noise: Noise) -> Tensor:
         known, habits, n = self._known, self._known.habits, noise.members
         rule = whole if habits.patterns is None else by_member(habits.patterns, n)

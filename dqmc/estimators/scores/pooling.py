@@ -1,0 +1,116 @@
+"""How the components of a case are pooled: with which weights and thresholds, and into which cells."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dqmc.errors import DqmcError, as_plain, check_choice
+from dqmc.labelled.alignment import Kind, align
+from dqmc.labelled.labels import Labels
+from dqmc.labelled.layout import Layout
+from dqmc.labelled.lookups import Threshold, thresholds_for, weights_for
+from dqmc.labelled.missing import Doubts
+from dqmc.labelled.times import is_about_time
+from dqmc.labelled.units import units_of, values_conversion
+from dqmc.transfers import CPU
+
+
+class Pooling(NamedTuple):
+    """For one variable. `cells` numbers each value's place along the kept axes, whose sizes are `kept`."""
+
+    weights: Tensor
+    thresholds: list[Threshold]
+    cells: Tensor
+    kept: tuple[int, ...]
+    doubts: Doubts
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """The user's choices. `weights` and `thresholds` may be given for each variable, by name."""
+
+    weights: Any = None
+    keep: Any = ()
+    thresholds: Any = None
+
+    def kept_axes(self, labels: Labels) -> dict[str, list[int]]:
+        keep = as_plain(self.keep if self.keep is not None else ())
+        keep, found = [keep] if isinstance(keep, str | int) else list(keep), {}
+        for name, shape in labels.shapes.items():
+            dims = labels.layout(name).dims
+            numbered = [
+                axis % len(shape) for axis in keep if isinstance(axis, int) and -len(shape) <= axis < len(shape)
+            ]
+            found[name] = sorted({*numbered, *(dims.index(dim) for dim in keep if dim in dims)})
+        known = {dim for layout in labels.layouts.values() for dim in layout.dims}
+        most = max(map(len, labels.shapes.values()))
+        for dim in (dim for dim in keep if dim not in known and dim not in range(-most, most)):
+            choice = f"the dimensions {', '.join(sorted(known))}" if known else f"{most} unnamed axes, counted from 0"
+            raise DqmcError(f"keep has {dim!r}, and the truth has {choice}. Keep some of those.")
+        return found
+
+    def kept_layout(self, labels: Labels, name: str) -> Layout:
+        """The kept axes of one variable, with the labels along them."""
+        layout, axes = labels.layout(name), self.kept_axes(labels)[name]
+        if not layout.dims:
+            return Layout(tuple(layout.shape[axis] for axis in axes), tuple(f"axis_{axis}" for axis in axes))
+        kept = layout.only([layout.dims[axis] for axis in axes])
+        return Layout(kept.shape, kept.dims, {key: each for key, each in kept.coords.items() if each.dims})
+
+    def pooling(self, labels: Labels, name: str, first: Labels) -> Pooling:
+        """For a case with these `labels`. Its cells are numbered as those of the `first` case."""
+        _check_alike(labels, first, name)
+        layout, axes = labels.layout(name), self.kept_axes(labels)[name]
+        if isinstance(self.weights, Mapping) and name not in self.weights:
+            raise DqmcError(f"weights is given by name, and lacks the variable {name!r}. Add it.")
+        for key in self.thresholds if isinstance(self.thresholds, Mapping) else ():
+            if self.thresholds.keys().isdisjoint(labels.shapes):
+                check_choice("variable in thresholds", key, labels.shapes)
+        weights, of_weights = weights_for(_for_variable(self.weights, name), layout)
+        thresholds, of_thresholds = thresholds_for(_for_variable(self.thresholds, name), layout)
+        kept = self.kept_layout(first, name)
+        cells, of_cells = _cell_numbers(self.kept_layout(labels, name), kept)
+        cells = cells.reshape([size if axis in axes else 1 for axis, size in enumerate(layout.shape)])
+        return Pooling(weights, thresholds, cells, kept.shape, of_weights | of_thresholds | of_cells)
+
+
+def _for_variable(given: Any, name: str) -> Any:
+    return given.get(name) if isinstance(given, Mapping) else given
+
+
+def _check_alike(labels: Labels, first: Labels, name: str) -> None:
+    if labels.shapes.keys() != first.shapes.keys():
+        raise DqmcError(
+            f"A case has {', '.join(labels.shapes)}, and the first {', '.join(first.shapes)}. Make their variables "
+            "agree."
+        )
+    attrs = labels.layout(name).attrs, first.layout(name).attrs
+    if (convert := values_conversion(*attrs)) is None or not convert.is_identity:
+        raise DqmcError(
+            f"A case is in {units_of(attrs[0])}, and the first in {units_of(attrs[1])}. Give all cases in one unit."
+        )
+
+
+def _cell_numbers(own: Layout, first: Layout) -> tuple[Tensor, Doubts]:
+    """Dates differ from case to case, so along an axis of them a position stands for a lead."""
+    numbers = np.arange(math.prod(first.shape)).reshape(first.shape)
+    own, first = (
+        each.without([name for name, coordinate in each.coords.items() if is_about_time(name, coordinate)])
+        for each in (own, first)
+    )
+    try:
+        alignment = align("The first case", first, "the later ones", own, Kind.TRUTH)
+        return torch.tensor(alignment(numbers), device=CPU), alignment.doubts
+    except DqmcError as error:
+        if own.shape != first.shape:
+            raise DqmcError("A case differs from the first in its kept sizes. Make them agree.") from error
+    doubt = (
+        f"The cases have other labels along {' and '.join(own.dims)} than the first. They are pooled by position, "
+        "under the first case's labels."
+    )
+    return torch.from_numpy(numbers), {"keep": doubt}

@@ -1,0 +1,76 @@
+"""How the paired task has read its files, in a few lines, so that a misreading costs a glance."""
+
+import warnings
+
+import numpy as np
+
+from dqmc.errors import DqmcWarning
+from dqmc.labelled.files.clocks import Clock
+from dqmc.labelled.files.regridding import extent
+from dqmc.labelled.files.variables import Variable
+from dqmc.labelled.missing import suspected_fill
+from dqmc.labelled.places import places_of
+from dqmc.labelled.times import as_text
+from dqmc.labelled.units import units_of
+from dqmc.tasks.paired.fields import PairedFields
+
+# The range and the missing share are those of up to this many times, evenly spaced.
+SAMPLED_TIMES = 16
+
+
+def overview(fields: PairedFields, splits: tuple[range, range, range]) -> list[str]:
+    sampled = np.unique(np.linspace(0, len(fields.rows) - 1, SAMPLED_TIMES).round().astype(int))
+    roles = ["Target"] * len(fields.targets) + ["Condition"] * len(fields.conditions)
+    hows = [""] * len(fields.targets) + [f"; {each.how}" for each in fields.regriddings]
+    lines, said = [], None
+    for number, each in enumerate([*fields.targets, *fields.conditions]):
+        lines.append(f"{roles[number]} {_values(each, np.unique(fields.rows[sampled, number]))}")
+        about = [f"  grid: {_grid(each)}{hows[number]}", f"  times: {_times(each.clock, fields.rows[:, number])}"]
+        lines += ["  on the same grid, at the same times"] if about == said else about
+        said = about
+    spans = [f"{len(split):,} up to {fields.time(split[-1])}" for split in splits]
+    return [*lines, "Times: training {}, validation {}, test {}".format(*spans)]
+
+
+def _values(variable: Variable, rows: np.ndarray) -> str:
+    low, high, missing, suspect = np.inf, -np.inf, 0.0, None
+    for values in map(variable.read, rows):
+        known = values[~np.isnan(values)]
+        low, high = known.min(initial=low), known.max(initial=high)
+        missing += (1 - known.size / values.size) / len(rows)
+        suspect = suspect or suspected_fill(known)
+    if suspect is not None:
+        message = (
+            f"{variable.name} holds {suspect:g}, far from its other values. If that marks a missing one, declare it"
+        )
+        warnings.warn(f"{message} as its _FillValue. Here it counts as data.", DqmcWarning, stacklevel=2)
+    units, layers = units_of(variable.layout.attrs), variable.layers
+    parts = [
+        f"{low:.4g} to {high:.4g} {units or '(no units)'}" if low <= high else "no values",
+        f"{missing:.1%} missing",
+    ]
+    parts += [f"{size} x {dim}" for dim, size in layers.sizes.items()]
+    parts += [f"{name} = {as_text(each.values[()])}" for name, each in layers.coords.items() if not each.dims]
+    converted = {units_of(each.theirs.attrs) or "" for each in variable.alignments if not each.convert.is_identity}
+    if converted:
+        parts.append(f"converted from {' and '.join(sorted(converted))}")
+    if not all(each.keeps_the_order for each in variable.alignments):
+        parts.append("reordered by its labels")
+    return f"{variable.name}: {', '.join(parts)}"
+
+
+def _grid(variable: Variable) -> str:
+    grid = variable.grid
+    places = places_of(grid)
+    kind = "" if places is None else f"{places.kind}, "
+    return f"{grid.shape[0]} x {grid.shape[1]} ({', '.join(grid.dims)}), {kind}{extent(grid)}"
+
+
+def _times(clock: Clock | None, rows: np.ndarray) -> str:
+    if clock is None:
+        return "none, so it is constant"
+    if clock.scale is None:
+        return f"none, so its {len(clock.stamps):,} examples along {clock.source} are taken in order"
+    kind = "start times" if clock.is_start else "valid times" if clock.dates else "labels"
+    span = f"{clock.label(rows[0])} to {clock.label(rows[-1])}"
+    return f"{len(rows):,} of {len(clock.stamps):,} {kind} from {clock.source} ({clock.scale}), {span}"

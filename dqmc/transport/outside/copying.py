@@ -1,0 +1,44 @@
+"""A copy of a condition, for a sampling function that may change it in place."""
+
+import copy
+import dataclasses
+from collections.abc import MutableMapping
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+
+from dqmc.labelled.labels import is_pandas
+from dqmc.labelled.layout import is_xarray
+
+
+def copied(condition: Any) -> Any:
+    """Data and its containers are copied. Any other object, such as a model, a generator or an open file, is shared."""
+    if isinstance(condition, np.ndarray):
+        return condition.copy(order="K") if condition.flags.writeable else condition
+    if is_xarray(condition) or is_pandas(condition):
+        return condition.copy(deep=True)
+    if isinstance(condition, torch.nn.Module | type):
+        return condition
+    if callable(getattr(condition, "clone", None)):  # a tensor, a TensorDict or a graph
+        return condition.clone()
+    if type(condition) in (list, tuple):
+        return type(condition)(map(copied, condition))
+    if isinstance(condition, tuple) and hasattr(condition, "_make"):
+        return condition._make(map(copied, condition))
+    if isinstance(condition, dict) or (isinstance(condition, MutableMapping) and hasattr(condition, "data")):
+        duplicate = copy.copy(condition)
+        for key, value in condition.items():
+            duplicate[key] = copied(value)
+        return duplicate
+    if dataclasses.is_dataclass(condition) or isinstance(condition, SimpleNamespace):
+        return _with_copied_fields(condition)
+    return condition
+
+
+def _with_copied_fields(record: Any) -> Any:
+    duplicate = copy.copy(record)
+    for name in vars(record) if hasattr(record, "__dict__") else record.__slots__:
+        object.__setattr__(duplicate, name, copied(getattr(record, name)))
+    return duplicate

@@ -1,0 +1,170 @@
+"""Gridded files as people have them. A condition that is read rightly equals its target."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import xarray as xr
+
+import dqmc
+from dqmc.estimators.scores.scoring import Forecast
+from dqmc.labelled.observations import labels_of
+from dqmc.studies.outputs import Output
+from dqmc.tasks import Paired
+
+DAYS = pd.date_range("2000-02-20", periods=20)
+LAT, LON, LEAD = np.linspace(40, 46, 4), np.linspace(-3, 3, 4), pd.Timedelta("3D")
+LATER = slice(10, None)
+
+
+def field(time=DAYS, name="tas"):
+    values = np.arange(len(time))[:, None, None] + LAT[:, None] + 0.1 * LON
+    return xr.DataArray(values, {"time": time, "lat": LAT, "lon": LON}, ("time", "lat", "lon"), name=name)
+
+
+FIELD = field()
+CHANNELS = xr.concat([FIELD, FIELD + 100], pd.Index(["t2m", "u10"], name="channel", dtype=object)).transpose(
+    "time", ...
+)
+TERRAIN = field(name="Band1").isel(time=0, drop=True)
+HOURS = pd.date_range("2015-01-01", periods=20, freq="h")
+START = ("time", DAYS - LEAD, {"standard_name": "forecast_reference_time"})
+
+
+@pytest.fixture
+def paired(tmp_path):
+    def task(target, condition):
+        for side, files in (("a", target), ("b", condition)):
+            for number, content in enumerate(files if isinstance(files, list) else [files]):
+                content.to_netcdf(tmp_path / f"{side}{number}.nc", engine="scipy")
+        return Paired(str(tmp_path / "a*.nc"), str(tmp_path / "b*.nc"))
+
+    return task
+
+
+def last_case(task):
+    return list(task.cases(None, False))[-1]
+
+
+def wrf(array):
+    grid, text = ("Time", "south_north", "west_east"), np.array(array.time.dt.strftime("%Y-%m-%d_%H:%M:%S"), "S19")
+    lat, lon = (each.broadcast_like(array).values for each in (array.lat, array.lon))
+    return xr.Dataset(
+        {"T2": (grid, array.values), "Times": ("Time", text)}, {"XLAT": (grid, lat), "XLONG": (grid, lon)}
+    )
+
+
+def by_start_and_lead(array):
+    steps = ("step", [0, 24], {"units": "hours"})
+    start = ("start", array.time.values[::2])
+    return xr.DataArray(
+        array.values.reshape(-1, 2, 4, 4), {"start": start, "step": steps, "lat": LAT, "lon": LON}, name="f"
+    )
+
+
+def in_float32_days(array):
+    days = np.float32((array.time - np.datetime64("2010-01-01")) / np.timedelta64(1, "D"))
+    return array.assign_coords(time=("time", days, {"units": "days since 2010-01-01"}))
+
+
+@pytest.mark.parametrize(
+    ("target", "condition"),
+    [
+        (FIELD, FIELD.assign_coords(time=START, step=LEAD, valid_time=("time", DAYS, {"standard_name": "time"}))),
+        (FIELD, FIELD.assign_coords(time=START, step=LEAD)),
+        (FIELD, by_start_and_lead(FIELD)),
+        (wrf(FIELD[2:]), wrf(FIELD[:, ::-1])),
+        (in_float32_days(field(HOURS)), field(HOURS)),
+        (FIELD.convert_calendar("noleap"), FIELD),
+        (FIELD, [CHANNELS[:10], CHANNELS[LATER, ::-1, ::-1].transpose("lon", ...)]),
+        (FIELD, [FIELD[:10].assign_attrs(units="K"), (FIELD[LATER] - 273.15).assign_attrs(units="degC")]),
+        (
+            [FIELD[LATER], FIELD[:10]],
+            [day.drop_vars("time").assign_coords(valid_time=day.time.values) for day in FIELD],
+        ),
+    ],
+    ids=["valid time", "lead", "starts and leads", "WRF", "float32", "noleap", "channels", "units", "a file a day"],
+)
+def test_a_condition_is_lined_up_with_its_target(paired, target, condition):
+    with warnings.catch_warnings(action="error", category=dqmc.DqmcWarning):
+        case = last_case(paired(target, condition))
+    np.testing.assert_allclose(case.truth, FIELD[-1], atol=1e-4)
+    np.testing.assert_allclose(case.condition[0], FIELD[-1], atol=1e-4)
+
+
+def as_text(array):
+    return array.assign_coords(time=[f"1/{day}/2000" for day in range(1, 21)])
+
+
+@pytest.mark.parametrize(
+    ("target", "condition", "message"),
+    [
+        (as_text(FIELD), as_text(FIELD), "is text"),
+        (FIELD, FIELD.drop_vars("time"), "in order"),
+        (FIELD, FIELD.assign_coords(time=DAYS - LEAD, step=LEAD), "taken to be time . step"),
+        (FIELD, FIELD.where(FIELD.time > DAYS[0]).fillna(FIELD.where(FIELD.lat > 41, -9999)), "holds -9999"),
+    ],
+)
+def test_what_had_to_be_assumed_warns(paired, target, condition, message):
+    with pytest.warns(dqmc.DqmcWarning, match=message):
+        case = last_case(paired(target, condition))
+    np.testing.assert_allclose(torch.stack([case.truth, case.condition[0]]), [FIELD[-1]] * 2, atol=1e-4)
+
+
+EXPVER = xr.concat(
+    [FIELD.where(FIELD.time < DAYS[18]), FIELD.where(FIELD.time >= DAYS[18])], pd.Index([1, 5], name="expver")
+)
+
+
+@pytest.mark.filterwarnings("ignore::dqmc.DqmcWarning")
+@pytest.mark.parametrize(
+    ("condition", "message"),
+    [
+        ([FIELD[:10].assign_coords(level=500), FIELD[LATER].assign_coords(level=850)], "level = 850 where .* 500"),
+        ([FIELD[:10].assign_attrs(units="mm"), FIELD[LATER].assign_attrs(units="mm/h")], "no exact conversion"),
+        ([FIELD[:10], FIELD[LATER].assign_coords(lon=LON + 1)], "another grid"),
+        (by_start_and_lead(FIELD).assign_coords(step=("step", [0, 48], {"units": "hours"})), "select one lead"),
+        (EXPVER, "tas at expver=5 of task.condition is missing"),
+    ],
+)
+def test_files_that_disagree_are_refused(paired, condition, message):
+    with pytest.raises(dqmc.DqmcError, match=message):
+        paired(FIELD, condition).training_data(0, False)
+
+
+def test_constant_fields_may_have_layers_and_share_a_name(paired):
+    cover = xr.concat([TERRAIN] * 3, pd.Index([1, 2, 3], name="kind")).rename("cover")
+    case = last_case(paired(FIELD, [FIELD, TERRAIN, TERRAIN, 0 * TERRAIN + 1, cover]))
+    np.testing.assert_allclose(case.condition, [TERRAIN, 0 * TERRAIN + 1, *cover, FIELD[-1]], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("scale", "flag", "attrs", "encoding"),
+    [
+        (1, 120, {"valid_range": np.int8([0, 100])}, {"dtype": "int8"}),
+        (1, 300, {"valid_max": np.int16(1000)}, {"dtype": "int16", "scale_factor": 0.1, "_FillValue": -1}),
+        (1, 9.969209968386869e36, {}, {}),
+        (1e18, 1e20, {}, {"dtype": "float32"}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:saving variable")
+def test_flags_and_undeclared_fills_are_missing_and_large_values_are_not(paired, scale, flag, attrs, encoding):
+    target = (scale * FIELD.round()).where(FIELD.lat > 41, flag).assign_attrs(attrs)
+    target.encoding = encoding
+    np.testing.assert_allclose(last_case(paired(target, FIELD)).truth, target[-1].where(FIELD.lat > 41), rtol=1e-6)
+
+
+def test_written_forecasts_describe_themselves_and_grow_with_the_cases(tmp_path):
+    output = Output(tmp_path / "pieces", "out.nc", members=False)
+    attrs = {"units": "K", "standard_name": "air_temperature", "valid_range": [185.0, 331.0], "grid_mapping": "crs"}
+    truths = FIELD.assign_coords(crs=((), 0, {"grid_mapping_name": "latitude_longitude"})).assign_attrs(attrs)
+    for number in range(3):
+        labels = labels_of(truths[2 * number : 2 * number + 2])
+        output.write(number, labels, output.fields(Forecast(torch.rand(2, 2, 2, 4, 4), None, labels, {}), 2))
+    output.merge(3)
+    written = xr.load_dataset(output.path)
+    assert written.tas_mean.shape == (3, 2, 4, 4) and (written.time.values.ravel() == DAYS[:6]).all()
+    assert written.tas_mean.attrs == {"units": "K", "standard_name": "air_temperature", "grid_mapping": "crs"}
+    assert written.tas_spread.attrs.keys() == {"units", "long_name", "grid_mapping"}

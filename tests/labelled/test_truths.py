@@ -1,0 +1,191 @@
+"""Truths, weights and thresholds whose labels differ from the samples'."""
+
+import math
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+
+import dqmc
+
+DAYS = pd.date_range("2000-01-01", periods=3)
+COORDS = {"time": DAYS, "level": np.array([500, 850], "int32"), "lat": [-60.0, -20, 20, 60], "lon": [0.0, 90, 180, 270]}
+RNG = np.random.default_rng(0)
+MEAN = xr.DataArray(280 + 5 * RNG.normal(size=(3, 2, 4, 4)), COORDS, list(COORDS), name="t", attrs={"units": "K"})
+MEAN.level.attrs["units"] = "hPa"
+TRUTH = MEAN.copy(data=MEAN.values + RNG.normal(size=MEAN.shape))
+WEIGHTS = MEAN[0, 0].copy(data=RNG.random((4, 4))).drop_vars(["time", "level"]).drop_attrs(deep=False)
+LEVELS = MEAN.mean("time", keep_attrs=True)
+MAE = float(abs(MEAN - TRUTH).mean())
+
+
+def labelled(n, mean):
+    values = (torch.tensor(mean.values) + 1e-6 * torch.randn(n, *mean.shape)).numpy()
+    return xr.DataArray(values, mean.coords, ("member", *mean.dims), name=mean.name, attrs=mean.attrs)
+
+
+def plain(n, mean):
+    return torch.tensor(np.asarray(mean)) + 1e-6 * torch.randn(n, *mean.shape)
+
+
+def scored(means, truths, sample=labelled, **options):
+    with warnings.catch_warnings(action="error", category=dqmc.DqmcWarning):
+        return dqmc.score(sample, zip(means, truths, strict=False), 1, 1, sampler="iid", **options)
+
+
+def value(scores, key="mae"):
+    with warnings.catch_warnings(action="ignore"):
+        return np.asarray(scores[key].value)
+
+
+def with_2d_places(x):
+    lat, lon = xr.broadcast(x.lat, x.lon)
+    places = {"nav_lat": (("lat", "lon"), lat.values), "nav_lon": (("lat", "lon"), lon.values)}
+    return x.assign_coords(places).drop_vars(["lat", "lon"]).rename(lat="j", lon="i")
+
+
+def with_opaque_names(x):
+    north, east = {"units": "degrees_north"}, {"standard_name": "longitude"}
+    return x.assign_coords(lat=x.lat.assign_attrs(north), lon=x.lon.assign_attrs(east)).rename(lat="a", lon="b")
+
+
+def if_it_has(name, change):
+    return lambda x: change(x) if name in x.coords or name in x.attrs else x
+
+
+REORDERINGS = [
+    lambda x: x.transpose(*x.dims[::-1]),
+    lambda x: x.isel(lat=slice(None, None, -1)),
+    lambda x: x.roll(lon=1, roll_coords=True),
+    lambda x: x.assign_coords(lon=(x.lon + 180) % 360 - 180),
+    lambda x: x.assign_coords(lat=(x.lat + 1e-7).astype("float32")),
+    if_it_has("level", lambda x: x.isel(level=[1, 0])),
+    if_it_has(
+        "level", lambda x: x.assign_coords(level=(100.0 * x.level).assign_attrs(units="Pa")).rename(level="plev")
+    ),
+    if_it_has("time", lambda x: x.convert_calendar("noleap")),
+    if_it_has("time", lambda x: x.assign_coords(time=x.time.dt.strftime("%Y-%m-%dT%H:%M"))),
+    if_it_has("units", lambda x: (x - 273.15).assign_attrs(units="degrees_Celsius")),
+]
+RENAMINGS = [lambda x: x, lambda x: x.rename(lat="latitude", lon="longitude"), with_2d_places, with_opaque_names]
+CHANGES = st.tuples(st.sets(st.integers(0, len(REORDERINGS) - 1)), st.sampled_from(RENAMINGS))
+
+
+def changed(x, changes):
+    for number in sorted(changes[0]):
+        x = REORDERINGS[number](x)
+    return changes[1](x)
+
+
+@given(CHANGES, CHANGES, CHANGES)
+def test_no_reordering_renaming_or_reencoding_changes_a_score(of_truth, of_weights, of_thresholds):
+    truth = changed(TRUTH, of_truth).transpose("time", ...)
+    options = {"weights": changed(WEIGHTS, of_weights), "thresholds": changed(LEVELS, of_thresholds), "keep": "level"}
+    scores = scored(MEAN, truth, **options)
+    for key, errors in {"mae": abs(MEAN - TRUTH), "brier": 1.0 * ((MEAN > LEVELS) != (TRUTH > LEVELS))}.items():
+        expected = errors.weighted(WEIGHTS).mean(["time", "lat", "lon"])
+        np.testing.assert_allclose(value(scores, key).ravel(), expected, atol=1e-5)
+
+
+def started(x, lead):
+    start = ("time", x.time.values - np.timedelta64(lead, "D"), {"standard_name": "forecast_reference_time"})
+    return x.assign_coords(time=start, step=np.timedelta64(lead, "D"))
+
+
+def test_a_forecast_is_compared_at_its_valid_time():
+    assert value(scored(started(MEAN, 2), TRUTH)) == pytest.approx(MAE, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("means", "truths", "message"),
+    [
+        (MEAN, TRUTH[1:], "time = 2000-01-02T00:00:00 where the samples have time = 2000-01-01"),
+        (MEAN.assign_coords(step=np.timedelta64(1, "D")), TRUTH, "time . step = 2000-01-02"),
+        (MEAN[:, 0], TRUTH[:, 1], "level = 850 hPa where the samples have level = 500"),
+        (MEAN, TRUTH.rename("u"), "variable 'u'"),
+    ],
+)
+def test_another_date_level_or_variable_warns(means, truths, message):
+    with pytest.raises(dqmc.DqmcWarning, match=message):
+        scored(means, truths)
+    with pytest.warns(dqmc.DqmcWarning, match=message):
+        dqmc.ensemble(dqmc.from_sampler(lambda n: labelled(n, means[0])), 2, 2).crps(truths[0])
+
+
+@pytest.mark.parametrize(
+    ("truths", "options", "message"),
+    [
+        (TRUTH.assign_attrs(units="m s-1"), {}, "'m s-1', and the samples 'K'"),
+        (TRUTH.assign_coords(lon=TRUTH.lon + 10), {}, "another grid.*lacks 0"),
+        (TRUTH.assign_coords(level=[500, 700]), {}, "another grid.*lacks 850"),
+        (TRUTH, {"weights": WEIGHTS[:2]}, "another grid"),
+        (TRUTH, {"weights": "area"}, "'latitude' for each cell's area"),
+        (TRUTH, {"thresholds": LEVELS.where(LEVELS.lat > 0)}, "NaN at 16 values"),
+        (TRUTH, {"thresholds": {"tas": 1}}, "Unknown variable"),
+    ],
+)
+def test_what_cannot_be_brought_to_agree_is_refused(truths, options, message):
+    with pytest.raises(dqmc.DqmcError, match=message):
+        scored(MEAN, truths, **options)
+
+
+def at_stations(x):
+    return xr.DataArray(x.values[:, 0, 0], {"id": ("station", list("abcd"))}, ("time", "station"))
+
+
+@pytest.mark.parametrize("form", [lambda x: x, lambda x: (day.to_series() for day in x.set_index(station="id"))])
+def test_stations_are_matched_by_name(form):
+    means, truths = at_stations(MEAN), at_stations(TRUTH)
+    expected = abs(means - truths).values.mean()
+    assert value(scored(means, form(truths[:, [2, 0, 3, 1]]))) == pytest.approx(expected, abs=1e-5)
+
+
+def test_kept_stations_are_pooled_by_name_and_compared_by_name():
+    means, truths = (at_stations(each).set_index(station="id") for each in (MEAN, TRUTH))
+    shuffled = [day.roll(station=number + 1, roll_coords=True) for number, day in enumerate(means)]
+    scores = scored(shuffled, truths, keep="station")
+    assert scores.to_xarray().mae.sortby("station").values == pytest.approx(abs(means - truths).mean("time"), abs=1e-5)
+    assert value(scores - scored(means, truths, keep="station")) == pytest.approx(0, abs=1e-5)
+
+
+def test_samples_without_labels_warn_of_a_truth_in_another_order():
+    assert value(scored(MEAN, TRUTH, plain)) == pytest.approx(MAE, abs=1e-5)
+    with pytest.raises(dqmc.DqmcWarning, match="another order than its condition"):
+        scored(MEAN, TRUTH[:, :, ::-1], plain)
+    with pytest.raises(dqmc.DqmcWarning, match="another order than the first"):
+        scored(MEAN.values, [TRUTH[0], TRUTH[1].transpose("level", "lon", "lat")], plain)
+    with pytest.raises(dqmc.DqmcWarning, match="weights are labelled by lat"):
+        scored(MEAN.values, TRUTH.values, plain, weights=WEIGHTS.sum("lon"))
+    with pytest.raises(dqmc.DqmcError, match="in Pa, and the first in hPa"):
+        scored(MEAN.values, [TRUTH[0].assign_attrs(units="hPa"), TRUTH[1].assign_attrs(units="Pa")], plain)
+
+
+def test_weights_by_area_and_float32_cosines_at_the_poles():
+    means, truths = (each.assign_coords(lat=np.float32([-90, -30, 30, 90])) for each in (MEAN, TRUTH))
+    for weights in ("latitude", np.cos(np.deg2rad(means.lat))):
+        expected = abs(means - truths).values[:, :, 1:3].mean()
+        assert value(scored(means, truths, weights=weights)) == pytest.approx(expected, abs=1e-5)
+
+
+def test_thresholds_as_lists_of_fields_and_for_one_variable_of_two():
+    quantiles = TRUTH.quantile([0.3, 0.8], "time")
+    expected = ((quantiles < MEAN) != (quantiles < TRUTH)).mean(MEAN.dims)
+    for thresholds in (quantiles, list(quantiles), quantiles.values):
+        assert value(scored(MEAN, TRUTH, thresholds=thresholds), "brier") == pytest.approx(expected)
+    truths = [{"t": day, "u": day} for day in TRUTH.values]
+    for thresholds in ({"t": 280}, {"t": [280], "u": []}):
+        scores = scored(MEAN, truths, lambda *given: dict.fromkeys("tu", plain(*given)), thresholds=thresholds)
+        expected = [((MEAN > 280) != (TRUTH > 280)).values.mean(), math.nan]
+        assert scores.to_xarray().brier.values[:, 0] == pytest.approx(expected, nan_ok=True)
+
+
+@pytest.mark.parametrize("threshold", [0.3, np.full((1, 6), 0.3)])
+def test_a_value_on_the_threshold_is_on_it_in_both_precisions(threshold):
+    rain = np.arange(6, dtype="int16")[None] * 0.1  # 0.30000000000000004, as a packed gauge decodes
+    scores = scored(rain, rain, lambda n, y: torch.tensor(y).float() + 0 * torch.randn(n, 6), thresholds=threshold)
+    assert value(scores, "brier") == 0
