@@ -55,6 +55,17 @@ def sample(n, steps):
         x = x * (1 - 1 / steps) + torch.randn_like(x) / steps**0.5
     return x
 """
+PAIRED = [
+    "experiment=paired",
+    "task.target=fine.nc",
+    "task.condition=coarse.nc",
+    "task.test=0.3",
+    "solver.steps=2",
+    *QUIET,
+]
+PAIRED_TRAIN = [*PAIRED, "network.width=2", "network.multipliers=[1]", "network.groups=1", "training.steps=2"]
+PAIRED_TRAIN += ["training.validation_examples=4", "trainer.precision=32-true", "hydra.run.dir=model"]
+PAIRED_SCORES = ["-m", *PAIRED, "checkpoint=model/checkpoints/best.ckpt", "sampler=iid,lhs", "hydra.sweep.dir=sweep"]
 
 
 def flatten(tree, prefix=""):
@@ -134,6 +145,32 @@ def record_own_models(work):
     return facts
 
 
+def record_paired(target):
+    """A regular target across Greenwich and up to the pole, from a global condition with a gap."""
+    import xarray
+
+    work, rng = Path(tempfile.mkdtemp()), np.random.default_rng(0)
+    times = xarray.date_range("2000-01-01", periods=16)
+    grids = {"fine": ([90, 75, 60, 45], [-25, -10, 5, 20]), "coarse": ([20, 50, 80], [0, 90, 180, 270])}
+    for name, (lat, lon) in grids.items():
+        values = (np.arange(16)[:, None, None] % 3 + rng.normal(size=(16, len(lat), len(lon)))).astype("float32")
+        values[:, 1, 0] = np.nan
+        field = xarray.DataArray(values, {"time": times, "lat": lat, "lon": lon}, name=name, attrs={"units": "K"})
+        field.to_netcdf(work / f"{name}.nc", engine="scipy")
+    for script, arguments in (("train.py", PAIRED_TRAIN), ("evaluate.py", PAIRED_SCORES)):
+        subprocess.run([sys.executable, CONFIGS.parent / script, *arguments], cwd=work, check=True)
+    kept = ["*.nc", "model/*/best.ckpt", "sweep/?/results.json", "sweep/1/s*.json", "sweep/1/replicates/c*"]
+    copy_files(work, kept, target / "paired")
+
+
+def copy_files(work, patterns, target):
+    for path in [path for pattern in patterns for path in work.glob(pattern)]:
+        (copy := target / path.relative_to(work)).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(path, copy)
+        if path.suffix == ".json":
+            copy.write_text(path.read_text().replace(f"{work}/", ""))
+
+
 def record(target):
     work = Path(tempfile.mkdtemp())
     shutil.copy(DRAWS, work)
@@ -147,12 +184,9 @@ def record(target):
     kept += ["sweep/?/replicates/*", "sweep/0/*.npz", "jet/*/settings.json", "jet/*/test-00000.frames"]
     own = record_own_models(work) if hasattr(dqmc, "from_sampler") else {}
     kept += ["*.ckpt", *(f"{job}/{part}" for job in OWN_JOBS for part in ("*.json", "replicates/*"))]
-    files = [path for pattern in kept for path in work.glob(pattern)]
-    for path in files:
-        (copy := target / path.relative_to(work)).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy(path, copy)
-        if path.suffix == ".json":
-            copy.write_text(path.read_text().replace(f"{work}/", ""))
+    copy_files(work, kept, target)
+    if hasattr(dqmc.tasks, "Paired"):
+        record_paired(target)
     options = sorted(f"{path.parent.name}={path.stem}" for path in CONFIGS.glob("*/*.yaml"))
     facts = {"surface": surface(), "configs": {option: config_keys(option) for option in options}, "points": points()}
     facts |= {"estimates": estimates(dqmc.load(work / "model/checkpoints/best.ckpt")), "jet": truth[:, 3, 5].tolist()}

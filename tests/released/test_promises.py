@@ -192,3 +192,18 @@ def test_a_checkpoint_on_its_own_takes_no_settings_from_its_neighbours(commands,
     commands.here("evaluate", *record.TRAIN[:2], "n=32", "checkpoint=loose/best.ckpt", "hydra.run.dir=out")
     config = commands.results("out")["config"]
     assert (config["network"]["width"], config["training"]) == (2, None)
+
+
+@pytest.mark.filterwarnings("ignore::dqmc.DqmcWarning")
+def test_a_paired_checkpoint_gives_its_scores_and_they_resume_and_compare(commands, tmp_path):
+    shutil.copytree(Path(__file__).parent / "b0880ef/paired", commands.folder, dirs_exist_ok=True)
+    then = commands.results("sweep/1")["rows"]
+    write_report(find_runs([commands.folder / "sweep"]), [], tmp_path / "report")
+    rows = json.loads((tmp_path / "report/comparison.json").read_text())["rows"]
+    iid, lhs = (row for row in rows if row["quantity"] == "crps")
+    assert lhs["difference_low"] < lhs["difference"] == pytest.approx(lhs["mean"] - iid["mean"])
+    for name in ("case-0001.pt", "case-0003.pt"):
+        (commands.folder / "sweep/1/replicates" / name).unlink()
+    commands.here("evaluate", *record.PAIRED_SCORES[1:-2], "sampler=lhs", "hydra.run.dir=sweep/1")
+    figures = [{key: row[key] for key in ("mean", "baseline", "stderr")} for row in then]
+    assert_holds_all_of(commands.results("sweep/1")["rows"], figures)
