@@ -8,7 +8,7 @@ import torch
 
 NAMES = ["cost", "sobol", "simulator", "transport", "unet", "scaling", "mixture", "posteriors", "mnist", "coverage"]
 NAMES += ["reading", "spreading", "points", "multilevel", "posteriordb", "evidence", "scores", "tails", "tails_mnist"]
-NAMES += ["tails_openturns", "mnist_slope", "launches", "cifar10"]
+NAMES += ["tails_openturns", "mnist_slope", "launches", "cifar10", "regridding"]
 
 
 def main() -> None:

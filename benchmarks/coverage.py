@@ -18,6 +18,7 @@ from torch import Tensor
 from torch.special import ndtr
 
 import dqmc
+from benchmarks import coverage_over_dates
 from benchmarks.measuring import Line
 
 # Components, and the seeds that give a cell at least 200 intervals.
@@ -138,6 +139,7 @@ def cells_of(name: str) -> list[Cell]:
 
 
 def run() -> Iterator[Line]:
+    yield from coverage_over_dates.run()
     names = [name for name in LAWS if os.environ.get("LAWS", "") in ("", "seen" if LAWS[name].is_seen else "unseen")]
     with multiprocessing.get_context("spawn").Pool(torch.get_num_threads()) as pool:
         for name, cells in zip(names, pool.imap(cells_of, names), strict=True):

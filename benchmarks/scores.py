@@ -1,24 +1,22 @@
-"""`dqmc.score` and `experiment=paired`: extra samples, time, memory, and the coverage of error bars over dates."""
+"""`dqmc.score` and `experiment=paired`: extra samples, time and memory."""
 
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import scoringrules
 import torch
-from scipy import signal
 from torch import Tensor
 
 import dqmc
 from benchmarks.measuring import Line, in_a_new_process, peak_memory, side_by_side
 from dqmc.estimators.scores.case_sums import case_sums
 from dqmc.estimators.scores.pooling import Scoring
-from dqmc.estimators.uncertainty.serial import over_cases
 from dqmc.labelled.labels import Labels
 from dqmc.training.batches import TrainingBatches
 
-MEMBERS, VALUES, SEEDS = 16, 10**6, 400
+MEMBERS, VALUES = 16, 10**6
 
 
 def scoring_memory(cases: int) -> int:
@@ -41,48 +39,6 @@ def reading_memory(folder: str) -> int:
     for index in range(len(data.train) // 8):
         batches[index]
     return peak_memory()
-
-
-def autoregression(rng: np.random.Generator, shape: tuple[int, int], correlation: float) -> np.ndarray:
-    shocks = rng.standard_normal(shape)
-    shocks[1:] *= (1 - correlation**2) ** 0.5
-    return signal.lfilter([1], [1, -correlation], shocks, axis=0)
-
-
-def drift(rng: np.random.Generator, shape: tuple[int, int], share: float) -> np.ndarray:
-    """This `share` of the variance has a memory of 100 days."""
-    return share**0.5 * autoregression(rng, shape, 0.99) + (1 - share) ** 0.5 * rng.standard_normal(shape)
-
-
-def cycle(rng: np.random.Generator, shape: tuple[int, int], period: int) -> np.ndarray:
-    """A quarter of the variance is a sine wave of random phase."""
-    phases = np.arange(shape[0])[:, None] / period + rng.random(shape[1])
-    return 0.5**0.5 * np.sin(2 * np.pi * phases) + 0.75**0.5 * rng.standard_normal(shape)
-
-
-# Each gives independent series (dates, count) with a mean of 0 and a variance of 1.
-SERIES: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
-    "100 independent dates": lambda rng, count: autoregression(rng, (100, count), 0),
-    "100 dates with a lag-one correlation of 0.6": lambda rng, count: autoregression(rng, (100, count), 0.6),
-    "a slow drift beneath daily noise": lambda rng, count: drift(rng, (365, count), 0.3),
-    "a weekly cycle": lambda rng, count: cycle(rng, (365, count), 7),
-    "half of a yearly cycle": lambda rng, count: cycle(rng, (180, count), 365),
-}
-# Too weak or too slow to be told from noise within the series: these show the limit, and have no target.
-HIDDEN_SERIES: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
-    "a weak drift, of a tenth of the variance": lambda rng, count: drift(rng, (365, count), 0.1),
-    "a quarter of a yearly cycle": lambda rng, count: cycle(rng, (90, count), 365),
-}
-
-
-def coverage(name: str, seeds: int = SEEDS) -> tuple[float, float, float]:
-    """The shares of the RMSE's 95% intervals that cover, that warn, and that do neither, for these squared errors."""
-    squares = 6 + torch.from_numpy((SERIES | HIDDEN_SERIES)[name](np.random.default_rng(0), seeds))
-    without_each = (squares.sum(0) - squares) / (len(squares) - 1)
-    results = [over_cases(squares.mean(0)[[i]].sqrt(), without_each[:, [i]].sqrt(), 1, True) for i in range(seeds)]
-    covers = np.array([bool((result.value - 6**0.5).abs() < result.half_width()) for result in results])
-    warns = np.array([result.doubt is not None for result in results])
-    return float(covers.mean()), float(warns.mean()), float((~covers & ~warns).mean())
 
 
 def run() -> Iterator[Line]:
@@ -121,9 +77,3 @@ def run() -> Iterator[Line]:
                 f"{peaks[-1] / 2**20:.0f} MiB for a file of {Path(folder, 'fine.nc').stat().st_size / 2**20:,.0f} MiB"
             )
     yield Line("paired: peak memory at ten times the data", peaks[1] / peaks[0], note, at_most=1.1)
-    for name in SERIES | HIDDEN_SERIES:
-        covered, warned, wrong = coverage(name)
-        note = f"{covered:.0%} cover, and {warned:.0%} warn"
-        yield Line(
-            f"intervals that cover or warn, for {name}", 1 - wrong, note, at_least=0.85 if name in SERIES else None
-        )

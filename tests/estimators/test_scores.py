@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import dqmc
-from benchmarks import scores as benchmark
+from benchmarks import coverage_over_dates as benchmark
 from dqmc.estimators.scores import tally
 
 
@@ -90,7 +90,7 @@ def test_each_case_has_its_own_noise_and_the_trials_run_once():
 @pytest.mark.parametrize("name", benchmark.SERIES)
 def test_the_error_bar_over_dates_covers_or_warns(name):
     covered, warned, wrong_in_silence = benchmark.coverage(name, seeds=60)
-    assert wrong_in_silence <= 0.15
+    assert 1 - wrong_in_silence >= benchmark.least_share(60)
     assert "drift" in name or "year" in name or (covered >= 0.85 and warned <= 0.1)
 
 
