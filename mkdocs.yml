@@ -11,7 +11,7 @@ nav:
   - Results:
       [results.md, results/ensembles.md, results/scores.md, results/extremes.md, results/posteriors.md, results/paper.md,
        results/coverage.md, results/speed.md]
-  - Reference: [method.md, python.md, configuration.md, draws.md, vorticity.md, contributing.md]
+  - Reference: [method.md, python.md, configuration.md, labelled.md, draws.md, vorticity.md, contributing.md]
 validation:
   anchors: warn
   omitted_files: warn
