@@ -168,3 +168,15 @@ def test_written_forecasts_describe_themselves_and_grow_with_the_cases(tmp_path)
     assert written.tas_mean.shape == (3, 2, 4, 4) and (written.time.values.ravel() == DAYS[:6]).all()
     assert written.tas_mean.attrs == {"units": "K", "standard_name": "air_temperature", "grid_mapping": "crs"}
     assert written.tas_spread.attrs.keys() == {"units", "long_name", "grid_mapping"}
+
+
+def test_a_target_may_reach_past_its_condition_where_it_is_always_missing(paired):
+    sea = FIELD.where(FIELD.lat < 45)
+    case = last_case(paired(sea, FIELD[:, :2]))
+    np.testing.assert_allclose(case.condition[0, :2], FIELD[-1, :2], atol=1e-4)
+    assert case.condition[0, 3].isnan().all()
+
+
+def test_one_value_outside_the_condition_is_refused(paired):
+    with pytest.raises(dqmc.DqmcError, match="only 75%"):
+        last_case(paired(FIELD.where((FIELD.lat < 45) | (FIELD.time == DAYS[7])), FIELD[:, :2]))

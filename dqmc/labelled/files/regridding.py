@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -40,8 +41,13 @@ class Regridding:
             return np.ascontiguousarray((total / weight).T).reshape(-1, *self.shape)
 
 
-def regridding(name: str, source: Layout, target: Layout) -> Regridding:
-    """From the grid of the condition `name` to the target's. Each layout has two dimensions."""
+def regridding(
+    name: str, source: Layout, target: Layout, has_values_at: Callable[[np.ndarray], bool] = lambda points: True
+) -> Regridding:
+    """From the grid of the condition `name` to the target's. Each layout has two dimensions.
+
+    Points outside the condition are refused if the target `has_values_at` them: an ocean's grid leaves out some land.
+    """
     from scipy.sparse import csr_array
 
     own, wanted = places_of(source), places_of(target)
@@ -49,22 +55,22 @@ def regridding(name: str, source: Layout, target: Layout) -> Regridding:
         dim in each.coords and only_counts(each.coords[dim]) for each in (source, target) for dim in each.dims
     )
     if own is not None and wanted is not None and not (are_counters and own.is_regular and wanted.is_regular):
-        (stencil, how), is_needed = (
-            _by_place(name, source, own, target, wanted),
-            ~np.isnan(sum(wanted.degrees(target.dims))),
-        )
+        stencil, how = _by_place(name, source, own, target, wanted)
+        has_place = np.broadcast_to(~np.isnan(sum(wanted.degrees(target.dims))), target.shape)
     else:
-        (stencil, how), is_needed = _by_axes(name, source, target), np.ones(target.shape, bool)
+        stencil, how = _by_axes(name, source, target)
+        has_place = np.ones(target.shape, bool)
         if how == BY_EXTENT and (own is None) != (wanted is None):
             lacking = f"The condition {name}" if own is None else "The target"
             message = f"{lacking} has no coordinates, so {name} is {BY_EXTENT}. If it does not, give both lat and lon."
             warnings.warn(message, DqmcWarning, stacklevel=2)
     is_covered = np.broadcast_to(stencil.is_covered, target.shape)
-    if not is_covered[is_needed].all():
+    is_outside = has_place & ~is_covered
+    if is_outside.any() and has_values_at(is_outside):
         raise DqmcError(
-            f"The condition {name} does not cover the target: only {math.floor(100 * is_covered[is_needed].mean())}% "
+            f"The condition {name} does not cover the target: only {math.floor(100 * is_covered[has_place].mean())}% "
             f"of the target's points lie within it. It spans {extent(source)}, and the target {extent(target)}. Crop "
-            "the target."
+            "the target, or mask it there."
         )
     weights = (stencil.weights * is_covered[..., None]).astype(np.float32).ravel()
     starts = np.arange(0, len(weights) + 1, stencil.weights.shape[-1])

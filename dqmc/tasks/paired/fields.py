@@ -70,8 +70,13 @@ class PairedFields:
         found: list[Regridding] = []
         for each in self.conditions:
             shared = (made for made, other in zip(found, self.conditions, strict=False) if other.grid.equals(each.grid))
-            found.append(next(shared, None) or regridding(each.name, each.grid, self.grid))
+            found.append(next(shared, None) or regridding(each.name, each.grid, self.grid, self._has_values_at))
         return found
+
+    def _has_values_at(self, points: np.ndarray) -> bool:
+        """Whether any target has, at any time."""
+        examples = (each.read(row) for rows in self.rows for each, row in zip(self.targets, rows, strict=False))
+        return any(not np.isnan(example[:, points]).all() for example in examples)
 
     def time(self, number: int) -> str:
         return self.clock.label(self.rows[number, 0])
