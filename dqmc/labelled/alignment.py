@@ -16,7 +16,7 @@ from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.labelled.comparisons import Comparison, Statement, compare, comparisons
 from dqmc.labelled.layout import Coordinate, Layout, laid_along
 from dqmc.labelled.missing import Doubts
-from dqmc.labelled.roles import Role, only_counts
+from dqmc.labelled.roles import Role, is_plain_index
 from dqmc.labelled.units import Conversion, units_of, values_conversion
 
 # Stands in for a missing label, far from any real one, so that it equals another missing one.
@@ -105,11 +105,13 @@ def align(what: str, theirs: Layout, whose: str, ours: Layout, kind: Kind) -> Al
     convert = sides.conversion()
     shared = [each for each in comparisons(ours, theirs) if not sides.ignores(each)]
     failed = [each for each in shared if not sides.order_by(each)]
-    for comparison in sides.renamed(shared):
-        sides.order_by(comparison)
+    for comparison in list(sides.renamed(shared)):
+        if not sides.order_by(comparison) and _share_some_names(comparison):
+            shared.append(comparison)
+            failed.append(comparison)
     unsettled = [each for each in failed if not set(each.theirs.dims) <= sides.index.keys()]
-    for comparison in (each for each in unsettled if sides.cannot_lie_alike(each)):
-        raise DqmcError(sides.on_another_grid(comparison))
+    if hopeless := next(filter(sides.cannot_lie_alike, unsettled), None):
+        raise DqmcError(sides.on_another_grid(hopeless))
     sides.order_the_rest()
     doubts = sides.other_variable() if not kind.is_looked_up else {}
     for comparison in (each for each in shared if not each.only_orders):
@@ -189,10 +191,11 @@ class _Sides:
         for other, theirs in self.theirs.coords.items():
             for own, ours in self.ours.coords.items():
                 is_free = len(theirs.dims) == len(ours.dims) == 1 and not {own, other} & paired
-                is_named = (
-                    theirs.values.dtype.kind in "OUSM" or theirs.dims[:1] == ours.dims[:1] or other in PANDAS_AXES
-                )
-                if is_free and is_named and not (only_counts(ours) and only_counts(theirs)):
+                # Numbers may agree by chance, so those must be an index, or named alike as "id" and "wmo_id" are.
+                is_related = (own,) == ours.dims or (other,) == theirs.dims or own in other or other in own
+                is_numbered = other in PANDAS_AXES or (theirs.dims == ours.dims and is_related)
+                is_named = theirs.values.dtype.kind in "OUSM" or is_numbered
+                if is_free and is_named and not (is_plain_index(ours) and is_plain_index(theirs)):
                     yield compare(own, ours, other, theirs)
 
     def cannot_lie_alike(self, comparison: Comparison) -> bool:
@@ -237,6 +240,14 @@ class _Sides:
         lacked = np.flatnonzero(np.isinf(_nearest(comparison)[0][:, 0]))
         lacks = f" It lacks {ours.label(lacked[0])}." if len(lacked) else ""
         return f"{said}, against {_span(ours)}.{lacks} Regrid it, or select the same labels."
+
+
+def _share_some_names(comparison: Comparison) -> bool:
+    """Then two coordinates of text are one kind of label, as two lists of stations are."""
+    ours, theirs = comparison.ours, comparison.theirs
+    are_names = all(each.labels.dtype.kind in "OUS" for each in (ours, theirs))
+    are_distinct = all(len(np.unique(each.points)) == each.points.size > 1 for each in (ours, theirs))
+    return are_names and are_distinct and bool(np.isin(ours.points, theirs.points).any())
 
 
 def _looked_up(comparison: Comparison) -> np.ndarray | None:

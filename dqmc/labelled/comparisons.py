@@ -7,12 +7,12 @@ import numpy as np
 
 from dqmc.labelled.layout import Coordinate, Layout
 from dqmc.labelled.places import Places, degrees_of, grid_mapping_of, mapping_text, places_of, unit_vectors
-from dqmc.labelled.roles import OF_A_PLACE, OF_A_TIME, Role, is_rotated, only_counts, role_of, with_role
+from dqmc.labelled.roles import OF_A_PLACE, OF_A_TIME, Role, is_plain_index, is_rotated, role_of, with_role
 from dqmc.labelled.times import Dates, as_text, dates_of, seconds_of, valid_time
 from dqmc.labelled.units import are_like, conversion, units_of
 
 # One side may have been stored in float32. A place may also have been rounded, by this share of a cell.
-RELATIVE_ROUNDING, CELL_ROUNDING = 1e-6, 0.01
+FLOAT32_ROUNDING, FLOAT64_ROUNDING, CELL_ROUNDING = 1e-6, 1e-12, 0.01
 # No tolerance exceeds this share of the step between two labels.
 STEP_SHARE = 0.3
 # About 10 m, in radians, for stations.
@@ -52,6 +52,11 @@ class Comparison:
     only_orders: bool = False
 
     @property
+    def is_of_points(self) -> bool:
+        """Whether it compares latitude and longitude together."""
+        return self.role is Role.LATITUDE and len(self.names) == 2
+
+    @property
     def repeats_are_alike(self) -> bool:
         """A grid may hold one place twice, at its seam or its poles. Two stations at one place are different."""
         return self.role is Role.LONGITUDE or (self.role is Role.LATITUDE and len(self.theirs.dims) == 2)
@@ -59,6 +64,8 @@ class Comparison:
 
 def comparisons(ours: Layout, theirs: Layout) -> list[Comparison]:
     """Places and valid times first; then coordinates of one role, standard name or name, the most telling first."""
+    if same := _shared_2d_places(ours, theirs):
+        ours, theirs = ours.without(same), theirs.without(same)
     found = [*_of_places(ours, theirs), *_of_valid_times(ours, theirs)]
     compared = {role for each in found for role in _roles_covered(each)}
     others = []
@@ -67,15 +74,23 @@ def comparisons(ours: Layout, theirs: Layout) -> list[Comparison]:
         role = role_of(own, pair[0]) or role_of(other, pair[1])
         if role in (Role.GRID_MAPPING, Role.MEMBER) and not pair[0].dims:
             continue
-        if (role in compared and role in OF_A_PLACE) or (all(map(only_counts, pair)) and own == other):
+        if (role in compared and role in OF_A_PLACE) or (all(map(is_plain_index, pair)) and own == other):
             continue
         others.append(replace(compare(own, pair[0], other, pair[1], role), only_orders=role in compared))
     # Stations are known by their names better than by their places, which may be those of the nearest cell.
     names = [each for each in others if each.theirs.labels.dtype.kind in "OUS" and each.role is None]
     axes = [each for each in others if each.theirs.dims == each.names and each not in names]
-    is_station = [each.role is Role.LATITUDE and len(each.names) == 2 and len(each.theirs.dims) == 1 for each in found]
+    is_station = [each.is_of_points and len(each.theirs.dims) == 1 for each in found]
     first = [each for each, station in zip(found, is_station, strict=True) if not station]
     return list(dict.fromkeys([*first, *axes, *names, *found, *others]))
+
+
+def _shared_2d_places(ours: Layout, theirs: Layout) -> list[str]:
+    """The names of identical 2-D latitudes and longitudes, which would be slow to compare on the sphere."""
+    own, other = (with_role(each, Role.LATITUDE, Role.LONGITUDE) for each in (ours, theirs))
+    are_same = own.keys() == other.keys() and all(len(own[n].dims) == 2 and own[n].equals(other[n]) for n in own)
+    has_same_mapping = mapping_text(grid_mapping_of(ours)) == mapping_text(grid_mapping_of(theirs))
+    return list(own) if are_same and has_same_mapping else []
 
 
 def compare(own: str, ours: Coordinate, other: str, theirs: Coordinate, role: Role | None = None) -> Comparison:
@@ -85,10 +100,11 @@ def compare(own: str, ours: Coordinate, other: str, theirs: Coordinate, role: Ro
     if dates[0] is not None and dates[1] is not None:
         *points, tolerance = comparable_dates(dates[0], dates[1])
     elif spans[0] is not None and spans[1] is not None:
-        *points, tolerance = _numbers(spans[0], spans[1], role)
+        *points, tolerance = _numbers(spans[0], spans[1], role, _rounding(ours, theirs))
     elif ours.values.dtype.kind in "fiub" and theirs.values.dtype.kind in "fiub":
         converted = convert(theirs.values.astype(float)) if convert else np.full(theirs.values.shape, np.inf)
-        *points, tolerance = _numbers(ours.values.astype(float), converted * _sign(ours, theirs), role)
+        converted = converted * _sign(ours, theirs)
+        *points, tolerance = _numbers(ours.values.astype(float), converted, role, _rounding(ours, theirs))
     else:
         *points, tolerance = _texts(ours.values, theirs.values)
     statements = (
@@ -104,10 +120,19 @@ def comparable_dates(ours: Dates, theirs: Dates) -> tuple[np.ndarray, np.ndarray
     return own, other, min(max(ours.precision, theirs.precision), STEP_SHARE * min(_step(own), _step(other)))
 
 
-def _numbers(ours: np.ndarray, theirs: np.ndarray, role: Role | None) -> tuple[np.ndarray, np.ndarray, float]:
-    step, both = _step(ours), np.concatenate([ours.ravel(), theirs.ravel()])
+def _rounding(*coordinates: Coordinate) -> float:
+    """Values that float32 holds exactly may have been stored in it."""
+    floats = [each.values for each in coordinates if each.values.dtype.kind == "f"]
+    was_float32 = any(np.array_equal(values.astype(np.float32), values, equal_nan=True) for values in floats)
+    return FLOAT32_ROUNDING if was_float32 else FLOAT64_ROUNDING
+
+
+def _numbers(
+    ours: np.ndarray, theirs: np.ndarray, role: Role | None, rounding: float = FLOAT32_ROUNDING
+) -> tuple[np.ndarray, np.ndarray, float]:
+    step, both = min(_step(ours), _step(theirs)), np.concatenate([ours.ravel(), theirs.ravel()])
     both = both[np.isfinite(both)]
-    tolerance = RELATIVE_ROUNDING * np.abs(both).max(initial=0)
+    tolerance = rounding * np.abs(both).max(initial=0)
     if role in OF_A_PLACE and np.isfinite(step):
         tolerance = max(tolerance, CELL_ROUNDING * step)
     elif (both == both.round()).all():  # such as the numbers of stations
@@ -134,7 +159,7 @@ def _sign(ours: Coordinate, theirs: Coordinate) -> int:
 def _roles_covered(comparison: Comparison) -> tuple[Role | None, ...]:
     if comparison.role is Role.TIME:
         return OF_A_TIME
-    return (Role.LATITUDE, Role.LONGITUDE) if len(comparison.names) == 2 else (comparison.role,)
+    return (Role.LATITUDE, Role.LONGITUDE) if comparison.is_of_points else (comparison.role,)
 
 
 def _namesakes(ours: Layout, theirs: Layout) -> Iterator[tuple[str, str]]:
@@ -146,16 +171,21 @@ def _namesakes(ours: Layout, theirs: Layout) -> Iterator[tuple[str, str]]:
             del own[name], other[name]
             yield name, name
 
-    def kinds(name: str, each: Coordinate) -> tuple[object, ...]:
-        role = role_of(name, each)
-        return each.attrs.get("standard_name"), role and (role, is_rotated(name, each))
-
-    for by in (0, 1):
-        for kind in dict.fromkeys(kinds(*item)[by] for item in own.items()):
-            mine, yours = ([name for name in side if kinds(name, side[name])[by] == kind] for side in (own, other))
+    for kind_of in (_standard_name, _role_and_rotation):
+        for kind in dict.fromkeys(kind_of(*item) for item in own.items()):
+            mine, yours = ([name for name in side if kind_of(name, side[name]) == kind] for side in (own, other))
             if kind is not None and len(mine) == len(yours) == 1:
                 del own[mine[0]], other[yours[0]]
                 yield mine[0], yours[0]
+
+
+def _standard_name(name: str, coordinate: Coordinate) -> object:
+    return coordinate.attrs.get("standard_name")
+
+
+def _role_and_rotation(name: str, coordinate: Coordinate) -> object:
+    role = role_of(name, coordinate)
+    return role and (role, is_rotated(name, coordinate))
 
 
 def _of_valid_times(ours: Layout, theirs: Layout) -> Iterator[Comparison]:
@@ -173,6 +203,8 @@ def _of_places(ours: Layout, theirs: Layout) -> Iterator[Comparison]:
     mappings = [mapping_text(grid_mapping_of(each)) for each in (ours, theirs)]
     if mappings[0] == mappings[1] and not all(with_role(each, Role.LATITUDE) for each in (ours, theirs)):
         return  # the axes say all, and need no projection
+    if not all(with_role(each, Role.LATITUDE, Role.LONGITUDE, Role.GRID_MAPPING) for each in (ours, theirs)):
+        return
     own, other = places_of(ours), places_of(theirs)
     if own is not None and other is not None and not all(_has_two_axes(each) for each in (own, other)):
         yield _of_points(own, other)

@@ -1,5 +1,6 @@
 """Which variables of an xarray Dataset hold values, and which only describe others."""
 
+from collections.abc import Collection
 from typing import Any
 
 from dqmc.labelled.layout import Coordinate
@@ -9,10 +10,11 @@ from dqmc.labelled.times import dates_of
 BOUNDS_DIMS = {"bnds", "bounds", "nv"}
 
 
-def value_variables(dataset: Any) -> dict[str, Any]:
+def value_variables(dataset: Any, wanted: Collection[str] = ()) -> dict[str, Any]:
     """Its numeric DataArrays, each with all that describes it as a coordinate.
 
     xarray leaves grid mappings and bounds among the data, and also places and dates that no attribute points to.
+    Those that are `wanted` are values all the same, as the places of a storm's track are.
     """
     described = [
         each.attrs.get(key) or each.encoding.get(key)
@@ -21,7 +23,7 @@ def value_variables(dataset: Any) -> dict[str, Any]:
     ]
     stated = {role_of_variable(str(name), each) for name, each in dataset.coords.variables.items()}
     dataset = dataset.set_coords(
-        [name for name, each in dataset.data_vars.items() if _describes(str(name), each, stated)]
+        [name for name, each in dataset.data_vars.items() if name not in wanted and _describes(str(name), each, stated)]
     )
     return {
         str(name): array

@@ -13,7 +13,7 @@ from dqmc.labelled.alignment import Kind
 from dqmc.labelled.labels import field_of
 from dqmc.labelled.layout import Field, Layout
 from dqmc.labelled.missing import Doubts
-from dqmc.labelled.observations import fitted
+from dqmc.labelled.observations import in_layout
 from dqmc.labelled.places import area_weights
 from dqmc.labelled.roles import role_of_dim
 
@@ -23,17 +23,17 @@ LISTING_DIMS = ("threshold", "thresholds", "quantile", "quantiles", "percentile"
 
 
 class Threshold(NamedTuple):
-    """`level` is a number, or a field in the variable's shape. A field is named by its mean."""
+    """`value` is a number, or a field in the variable's shape. A field is known by its `mean`."""
 
-    name: float
-    level: float | Tensor
+    mean: float
+    value: float | Tensor
 
 
 def weights_for(given: Any, layout: Layout) -> tuple[Tensor, Doubts]:
     """In float64 and in the shape of `layout`."""
     if isinstance(given, str):
         given = _areas(given, layout)
-    found = fitted("weights", field_of(1.0 if given is None else given), layout, Kind.WEIGHTS)
+    found = in_layout("weights", field_of(1.0 if given is None else given), layout, Kind.WEIGHTS)
     weights = found.values.double().nan_to_num(0.0, math.inf, -math.inf)
     rounding = torch.finfo(torch.float32).eps * weights.max()  # in float32, the cosine of 90 degrees is below 0
     if weights.min() < -rounding or weights.max() == math.inf:
@@ -50,7 +50,7 @@ def thresholds_for(given: Any, layout: Layout) -> tuple[list[Threshold], Doubts]
         raise _not_numbers(given) from None
     for field in fields:
         is_number = math.prod(field.layout.shape) == 1
-        found = fitted("thresholds", field, layout.only(()) if is_number else layout, Kind.THRESHOLDS)
+        found = in_layout("thresholds", field, layout.only(()) if is_number else layout, Kind.THRESHOLDS)
         mean = found.values.double().nanmean().item()
         if not math.isfinite(mean):
             raise _not_numbers(given)
@@ -92,12 +92,14 @@ def _listing_axis(given: Field, layout: Layout) -> int | None:
     if named := [axis for axis, dim in enumerate(theirs.dims) if dim.lower() in LISTING_DIMS]:
         return named[0]
     has_names = any(each.dims and each.values.dtype.kind in "OUS" for each in theirs.coords.values())
-    if len(theirs.dims) > 1 or theirs.dims[0] in layout.dims or has_names or role_of_dim(theirs.dims[0], theirs):
+    has_role = theirs.coords and role_of_dim(theirs.dims[0], theirs)
+    if len(theirs.dims) > 1 or theirs.dims[0] in layout.dims or has_names or has_role:
         return None
-    try:
-        return 0 if fitted("thresholds", given, layout, Kind.THRESHOLDS) and not layout.dims else None
+    try:  # an axis of another name may still hold the samples' labels
+        in_layout("thresholds", given, layout, Kind.THRESHOLDS)
     except DqmcError:
         return 0
+    return None if layout.dims else 0
 
 
 def _of_a_plain_row(given: Any, layout: Layout) -> Doubts:

@@ -1,7 +1,7 @@
 """Truths, weights and thresholds in the layout of a sample."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,8 +15,11 @@ from dqmc.labelled.datasets import value_variables
 from dqmc.labelled.labels import UNNAMED, Labels, field_of, fields_of, is_pandas
 from dqmc.labelled.layout import Field, Layout, is_xarray
 from dqmc.labelled.missing import Doubts, without_flags
-from dqmc.labelled.roles import only_counts
+from dqmc.labelled.roles import is_plain_index
 from dqmc.labelled.tensors import as_tensor, filled
+from dqmc.labelled.units import Conversion, units_of
+
+FAR_NEARER = 0.2
 
 
 class Observation(NamedTuple):
@@ -25,12 +28,28 @@ class Observation(NamedTuple):
     values: Tensor
     labels: Labels
     doubts: Doubts
+    conversions: Mapping[str, Conversion] = {}
+
+    def doubts_of_units(self, member: Tensor) -> Doubts:
+        """xarray keeps a units attribute through arithmetic, so it may be out of date. A `member` then lies far nearer
+        to the truth as it was given than as it was converted."""
+        for name, convert in self.conversions.items():
+            x = self.labels.parts(member.detach().cpu().reshape(self.values.shape))[name].double()
+            y = self.labels.parts(self.values)[name].double()
+            as_given = (y - convert.offset) / convert.scale
+            if (x - as_given).abs().nanmean() < FAR_NEARER * (x - y).abs().nanmean():
+                return {
+                    "units": f"The truth was converted to the samples' {units_of(self.labels.layout(name).attrs)}, and "
+                    "lay far nearer to them before. One of the units attributes may be out of date: correct it."
+                }
+        return {}
 
 
-class Fitted(NamedTuple):
+class InLayout(NamedTuple):
     values: Tensor
     layout: Layout
     doubts: Doubts
+    convert: Conversion = Conversion()
 
 
 def labels_of(truth: Any) -> Labels:
@@ -48,19 +67,19 @@ def observed(what: str, truth: Any, labels: Labels) -> Observation:
         if is_xarray(truth):
             raise DqmcError(f"{what} is one array, and the samples have {', '.join(labels.shapes)}. Give each by name.")
         row = Layout((sum(map(math.prod, labels.shapes.values())),))
-        return Observation(fitted(what, field_of(truth), row, Kind.TRUTH).values, labels, {})
-    fields = _matched(what, _variables(truth), labels) if isinstance(truth, Mapping) else None
+        return Observation(in_layout(what, field_of(truth), row, Kind.TRUTH).values, labels, {})
+    fields = _matched(what, _variables(truth, labels.shapes), labels) if isinstance(truth, Mapping) else None
     fields = fields or dict.fromkeys(labels.shapes, field_of(truth))
-    parts = {name: fitted(what, fields[name], _own_layout(labels, name), Kind.TRUTH) for name in labels.shapes}
+    parts = {name: in_layout(what, fields[name], _own_layout(labels, name), Kind.TRUTH) for name in labels.shapes}
     values = [part.values for part in parts.values()]
     merged = Labels.of({name: part.layout for name, part in parts.items()}, labels.are_named)
     doubts = {subject: text for part in parts.values() for subject, text in part.doubts.items()}
-    return Observation(
-        torch.cat([each.flatten() for each in values]) if labels.are_named else values[0], merged, doubts
-    )
+    conversions = {name: part.convert for name, part in parts.items() if not part.convert.is_identity}
+    joined = torch.cat([each.flatten() for each in values]) if labels.are_named else values[0]
+    return Observation(joined, merged, doubts, conversions)
 
 
-def fitted(what: str, given: Field, layout: Layout, kind: Kind) -> Fitted:
+def in_layout(what: str, given: Field, layout: Layout, kind: Kind) -> InLayout:
     """One array in the shape of `layout`: by its labels if both sides name their axes, and else as it lies."""
     values, theirs = as_tensor(what, filled(given.values)).detach().cpu(), given.layout
     doubts: Doubts = {}
@@ -72,16 +91,16 @@ def fitted(what: str, given: Field, layout: Layout, kind: Kind) -> Fitted:
         doubts |= _of_position(what, theirs, layout, kind)
         values = _as_it_lies(what, values, theirs, layout.shape, kind)
         if kind is not Kind.TRUTH or not theirs.is_labelled:
-            return Fitted(values, layout, doubts)
+            return InLayout(values, layout, doubts)
         theirs = _with_shape(theirs, layout)
         layout = layout if layout.dims else replace(layout, dims=theirs.dims)
     alignment = align(what, theirs, "the samples", layout, kind)
     values = torch.from_numpy(np.array(alignment(values.numpy())))
-    return Fitted(values, alignment.merged(), doubts | alignment.doubts)
+    return InLayout(values, alignment.merged(), doubts | alignment.doubts, alignment.convert)
 
 
-def _variables(named: Mapping[Any, Any]) -> dict[str, Field]:
-    return fields_of(value_variables(named) if is_xarray(named) else named)
+def _variables(named: Mapping[Any, Any], wanted: Collection[str] = ()) -> dict[str, Field]:
+    return fields_of(value_variables(named, wanted) if is_xarray(named) else named)
 
 
 def _own_layout(labels: Labels, name: str) -> Layout:
@@ -107,7 +126,7 @@ def _matched(what: str, fields: dict[str, Field], labels: Labels) -> dict[str, F
 def _says_nothing_shared(given: Field, layout: Layout) -> bool:
     """A pandas index names no dimension, so it can only be compared with labels."""
     is_index = given.layout.dims and not is_xarray(given.values)
-    has_labels = any(each.dims and not only_counts(each) for each in layout.coords.values())
+    has_labels = any(each.dims and not is_plain_index(each) for each in layout.coords.values())
     return bool(is_index and not has_labels and given.layout.dims != layout.dims)
 
 

@@ -1,13 +1,14 @@
 """Where a value lies on the sphere, however its file says so, and the area that it stands for."""
 
 import json
+import warnings
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from dqmc.errors import DqmcError, first_line, optional_module
+from dqmc.errors import DqmcError, DqmcWarning, first_line, optional_module
 from dqmc.labelled.layout import Coordinate, Layout
 from dqmc.labelled.roles import Role, stated_role, with_role
 from dqmc.labelled.units import are_like, conversion, parsed, units_of
@@ -48,6 +49,14 @@ def unit_vectors(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
     return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=-1)
 
 
+def unwrapped(longitudes: np.ndarray) -> np.ndarray:
+    """On a line that cuts the circle at its widest gap, so that neighbours differ by their distance."""
+    around = longitudes % 360
+    nodes = np.unique(around[~np.isnan(around)])
+    last = nodes[np.diff(nodes, append=nodes[0] + 360).argmax()]
+    return np.where(around > last, around - 360, around)
+
+
 def places_of(layout: Layout) -> Places | None:
     """From latitudes and longitudes of any shape, or else from a grid mapping and its axes (CF 5.6)."""
     latitude, longitude = (degrees_of(layout, role) for role in (Role.LATITUDE, Role.LONGITUDE))
@@ -61,6 +70,8 @@ def places_of(layout: Layout) -> Places | None:
             return _simplest(dims, latitude, longitude, kind)
     rows, columns = (_axis(layout, *roles) for roles in ((Role.ROW, Role.LATITUDE), (Role.COLUMN, Role.LONGITUDE)))
     if mapping is None or rows is None or columns is None or rows.dims == columns.dims:
+        return None
+    if _transformer(mapping_text(mapping)) is None:
         return None
     dims = tuple(dim for dim in layout.dims if dim in rows.dims + columns.dims)
     return _simplest(dims, *_unprojected(mapping, rows, columns, dims), kind)
@@ -106,7 +117,7 @@ def area_weights(layout: Layout) -> Coordinate | None:
     heights = np.cos(np.deg2rad(latitude.values)).clip(0) * _relative_widths(latitude.values)
     if places is None or not places.is_regular:
         return Coordinate(latitude.dims, heights)
-    widths = _relative_widths(places.longitude.values % 360)
+    widths = _relative_widths(unwrapped(places.longitude.values))
     return Coordinate(latitude.dims + places.longitude.dims, heights[:, None] * widths)
 
 
@@ -152,7 +163,9 @@ def _varying(coordinate: Coordinate) -> Coordinate:
 def _unprojected(
     mapping: Coordinate, rows: Coordinate, columns: Coordinate, dims: tuple[str, ...]
 ) -> tuple[Coordinate, Coordinate]:
-    to_degrees, own_units = _transformer(mapping_text(mapping))
+    transformer = _transformer(mapping_text(mapping))
+    assert transformer is not None
+    to_degrees, own_units = transformer
 
     def in_own_units(axis: Coordinate) -> np.ndarray:
         units, values = units_of(axis.attrs), axis.along(dims).astype(float)
@@ -171,8 +184,8 @@ def _unprojected(
 
 
 @lru_cache(maxsize=8)
-def _transformer(mapping: str) -> tuple[Any, str]:
-    """A function from a mapping's (x, y) to (longitude, latitude), and the units of x and y."""
+def _transformer(mapping: str) -> tuple[Any, str] | None:
+    """A function from a mapping's (x, y) to (longitude, latitude), and the units of x and y. None if it is unclear."""
     pyproj = optional_module("pyproj", "paired")
     try:
         crs = pyproj.CRS.from_cf(json.loads(mapping))
@@ -181,9 +194,11 @@ def _transformer(mapping: str) -> tuple[Any, str]:
             geographic = geographic.source_crs
         transformer = pyproj.Transformer.from_crs(crs, geographic, always_xy=True)
     except (pyproj.exceptions.ProjError, KeyError, ValueError, TypeError) as error:
-        raise DqmcError(
-            f"Cannot read the grid mapping {mapping[:150]} ({first_line(error)[:80]}). Mend it, or give the variable "
-            "2-D coordinates lat and lon."
-        ) from error
+        message = (
+            f"Cannot read the grid mapping {mapping[:150]} ({first_line(error)[:80]}), so only its axes are compared. "
+            "Mend it, or give the variable 2-D coordinates lat and lon."
+        )
+        warnings.warn(message, DqmcWarning, stacklevel=2)
+        return None
     metres = crs.axis_info[0].unit_conversion_factor
     return transformer.transform, f"{metres!r} m" if crs.is_projected else "degree"

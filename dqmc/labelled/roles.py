@@ -46,8 +46,8 @@ AXES = {"Y": Role.ROW, "X": Role.COLUMN, "T": Role.TIME, "Z": Role.LEVEL}
 NAMES = {
     Role.ROW: r"y|rlat|(grid|rot(ated)?)_?lat(itude)?|south_north",
     Role.COLUMN: r"x|rlon|(grid|rot(ated)?)_?lon(gitude)?|west_east",
-    Role.LATITUDE: r"(\w+_|[xt])?lat(itude)?s?(_\w+|2d)?",
-    Role.LONGITUDE: r"(\w+_|[xt])?(long|lon(gitude)?s?(_\w+|2d)?)",
+    Role.LATITUDE: r"(?!.*(sin|cos))(\w+_|[xt])?lat(itude)?s?(_\w+|2d)?",
+    Role.LONGITUDE: r"(?!.*(sin|cos))(\w+_|[xt])?(long|lon(gitude)?s?(_\w+|2d)?)",
     Role.LEAD: r"(\w+_)?(lead_?(time)?|timedelta|horizon)|(forecast_)?step|forecast_period",
     Role.START: r"(\w+_)?(init|initial|initialization|start|issue|base|ref|reference)(_?(time|date))?",
     Role.TIME: r"t|x?times?|(valid_?)?(time|date|datetime)|time_\w+|years?",
@@ -115,7 +115,7 @@ def is_rotated(name: str, coordinate: Coordinate) -> bool:
     return role_of(name, coordinate) in (Role.ROW, Role.COLUMN) and bool(re.search(r"^(r|grid_).*(lat|lon)", said))
 
 
-def only_counts(coordinate: Coordinate) -> bool:
+def is_plain_index(coordinate: Coordinate) -> bool:
     """0, 1, 2 and so on, with no attribute that gives it a meaning, says nothing of where a value lies."""
     values = coordinate.values
     is_range = values.ndim == 1 and values.dtype.kind in "fiu" and np.array_equal(values, np.arange(len(values)))

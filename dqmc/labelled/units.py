@@ -41,7 +41,8 @@ DEFINITIONS = {
     "w watt": "J s-1",
     "% percent percentage": "0.01",
     "fraction dimensionless unitless": "1",
-    "psu": "0.001",
+    "ppm ppmv": "1e-6",
+    "ppb ppbv": "1e-9",
     "deg ° degrees": "degree",
     "rad radian": f"{180 / math.pi!r} degree",
 }
@@ -51,10 +52,14 @@ NOT_STATED = ("", "-", "~", "?", "none", "unknown", "n/a", "no_unit")
 # kelvin = size x reading + zero
 TEMPERATURES = {"k": (1.0, 0.0), "c": (1.0, 273.15), "f": (5 / 9, 459.67 * 5 / 9)}
 TEMPERATURE = re.compile(
-    r"(?<![^\W\d])(?:deg(?:rees?)?[ _.]*|° ?)?(k(?:elvins?)?|c(?:elsius|entigrade)?|f(?:ahrenheit)?)\b"
+    r"(?<![^\W\d])(?:deg(?:rees?)?[ _.]*|° ?)?(k(?:elvins?)?|c(?:el[sc]ius|entigrade)?|f(?:ahrenheit)?)\b"
 )
-COMPASS = re.compile(r"deg(?:rees?)?[ _]?(?:north|east|n|e)")
+COMPASS = re.compile(r"deg(?:rees?)?[ _]?(?:north|east|true|n|e)")
 FACTOR = re.compile(r"(\d+\.?\d*(?:e[+-]?\d+)?)|([^\W\d_]+|%|°)([+-]?\d+)?|[ .*·_]+|(.)")
+DESCRIBING_ATTRS = ("units_metadata", "standard_name", "long_name")
+DIFFERENCE = re.compile(r"difference|anomal|change|depression|deviation|increment|bias|\brange|_range")
+# Files give the same salinity of about 35 in any of these.
+SALINITY_UNITS = {"psu", "pss-78", "1", "1e-3", "0.001", ".001", "g/kg", "g kg-1"}
 WATER_DENSITY = 1000.0  # kg m-3, by which a kg m-2 of rain is a millimetre
 
 
@@ -100,15 +105,18 @@ def conversion(given: str | None, wanted: str | None, is_difference: bool = Fals
     if old.powers != new.powers:
         return None
     scale = float(f"{old.size / new.size:.14g}")  # so that two spellings of one unit give exactly 1
-    if scale != 1 and _is_number(given) and _is_number(wanted):  # files give the same salinity in "1" and in "1e-3"
+    if scale != 1 and _is_number(given) and _is_number(wanted):  # a bare "1" is often written for any ratio
         return None
     return Conversion(scale, 0.0 if is_difference else (old.zero - new.zero) / new.size)
 
 
 def values_conversion(given: Mapping[str, Any], wanted: Mapping[str, Any]) -> Conversion | None:
     """Between two variables, by their attributes. A difference of temperatures has no offset (CF 3.1.2)."""
-    is_difference = any("difference" in str(attrs.get("units_metadata")) for attrs in (given, wanted))
-    return conversion(units_of(given), units_of(wanted), is_difference)
+    said = " ".join(str(attrs.get(key, "")) for attrs in (given, wanted) for key in DESCRIBING_ATTRS).lower()
+    units = {(units_of(attrs) or "1").lower() for attrs in (given, wanted)}
+    if units <= SALINITY_UNITS and ("salinity" in said or "psu" in units):
+        return Conversion()
+    return conversion(units_of(given), units_of(wanted), is_difference=bool(DIFFERENCE.search(said)))
 
 
 def are_like(units: str | None, example: str) -> bool:
@@ -155,12 +163,14 @@ def _symbols(word: str, exponent: int) -> list[tuple[Unit, int]]:
         first, second = _known(word[:cut]), _known(word[cut:])
         if first is not None and second is not None:
             return [(first, 1), (second, exponent)]
-    # The case of a short symbol matters, as in mW and MW.
-    base = word if len(word) <= 3 else word.lower().removesuffix("s")
+    # The case of a short symbol's prefix matters, as in mW and MW.
+    base = word[0] + word[1:].lower() if len(word) <= 3 else word.lower().removesuffix("s")
     return [(Unit(1.0, frozenset({(base, 1)})), exponent)]
 
 
 def _known(word: str) -> Unit | None:
+    if word == "Mg":
+        return _product("1000 kg")
     word = word.lower()
     for spelling in (word, word.removesuffix("s")) if len(word) > 2 else (word,):
         if spelling in BASE_UNITS:
@@ -179,4 +189,4 @@ def _as_depth_of_water(unit: Unit) -> Unit:
 
 
 def _is_number(text: str) -> bool:
-    return bool(re.fullmatch(r"[\d.e+-]+|psu", text.lower()))
+    return bool(re.fullmatch(r"[\d.e+-]+", text.lower()))

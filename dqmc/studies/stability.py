@@ -91,7 +91,7 @@ def _flattened(cases: list[Case], transport: Any) -> tuple[list[Case], Labels]:
     for case in cases:
         is_labelled = flat and transport.labels is not None and transport.labels.layouts
         model = transport.given(case.condition).with_own_labels() if is_labelled else transport
-        truth, labels, doubts = case.laid_out(model, sample_shape(transport))
+        truth, labels, doubts, _ = case.laid_out(model, sample_shape(transport))
         warn_once(doubts | case.doubts_of_order(model, labels, (flat and flat[0].labels) or labels), warned)
         control = control_of(case, transport, members=1)
         flat.append(

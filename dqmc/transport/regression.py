@@ -16,6 +16,10 @@ RIDGE = 1e-3
 LEAST_SCALE = 0.1
 # With fewer degrees of freedom than this, a point's own residuals say too little of its scale.
 FEWEST_DEGREES = 2
+# A field that varies by less than this share of its size is constant.
+CONSTANT = 1e-6
+# A condition counts as at most this many standard deviations from its mean, as the first rain after a drought may be.
+FARTHEST = 100.0
 CHUNK_VALUES = 2**22
 
 
@@ -40,7 +44,7 @@ class Regression(Coordinates):
         centre, variance = _moments(condition for _, condition in examples())
         # A constant field, such as the terrain, would vanish with its own mean.
         level, spread = centre.nanmean((1, 2), keepdim=True), variance.nanmean((1, 2), keepdim=True).sqrt()
-        is_constant = ~(spread > 1e-7 * level.abs())
+        is_constant = ~(spread > CONSTANT * centre.square().nanmean((1, 2), keepdim=True).sqrt())
         spread = spread.where(~is_constant, (centre - level).square().nanmean((1, 2), keepdim=True).sqrt())
         centre, spread = centre.where(~is_constant, level).float(), spread.where(spread > 0, 1.0).float()
         sums = _Sums(mean.isnan().flatten(1))
@@ -48,11 +52,11 @@ class Regression(Coordinates):
             predictors = torch.cat([torch.ones_like(x[:1]), ((condition - centre) / spread).nan_to_num(0.0)])
             sums.add(predictors.flatten(1).T, (x - mean).float().flatten(1))
         fits = [sums.fit(channel, each.nanmean().nan_to_num(0.0)) for channel, each in enumerate(own_variance)]
-        offset, slopes, left = (torch.stack(each) for each in zip(*fits, strict=True))
-        typical = left.nanmean(1, keepdim=True)
+        offset, slopes, residual_variance = (torch.stack(each) for each in zip(*fits, strict=True))
+        typical = residual_variance.nanmean(1, keepdim=True)
         typical = typical.where(~typical.isnan(), own_variance.nanmean((1, 2))[:, None])
         least = LEAST_SCALE**2 * typical.where(typical > 0, 1e-12)
-        scale = left.where(~left.isnan(), typical).maximum(least).sqrt().view_as(mean)
+        scale = residual_variance.where(~residual_variance.isnan(), typical).maximum(least).sqrt().view_as(mean)
         slopes = slopes.mT.unflatten(2, mean.shape[1:]).float().contiguous()
         return cls((mean + offset.view_as(mean)).float(), slopes, scale.float(), centre, spread)
 
@@ -73,7 +77,7 @@ class Regression(Coordinates):
 
     def encode_condition(self, condition: Tensor) -> Tensor:
         mean, scale = _like(condition, self.condition_mean), _like(condition, self.condition_scale)
-        return ((condition - mean) / scale).nan_to_num(0.0)
+        return ((condition - mean) / scale).nan_to_num(0.0).clamp(-FARTHEST, FARTHEST)
 
 
 class _Sums:
@@ -104,8 +108,8 @@ class _Sums:
         size = max(CHUNK_VALUES // sums[0][0].numel(), 1)
         chunks = zip(*(each.split(size) for each in sums), strict=True)
         parts = [_ridge_fit(pp.double(), py, yy, variance) for pp, py, yy in chunks]
-        offset, slopes, left = (torch.cat(each) for each in zip(*parts, strict=True))
-        return offset, slopes, left.masked_fill(self.is_never_seen[channel], torch.nan)
+        offset, slopes, residual_variance = (torch.cat(each) for each in zip(*parts, strict=True))
+        return offset, slopes, residual_variance.masked_fill(self.is_never_seen[channel], torch.nan)
 
 
 def _ridge_fit(pp: Tensor, py: Tensor, yy: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -129,8 +133,8 @@ def _ridge_fit(pp: Tensor, py: Tensor, yy: Tensor, variance: Tensor) -> tuple[Te
         return b, (residual.clamp(min=0) / degrees).where(degrees >= FEWEST_DEGREES, torch.nan)
 
     noise_share = (solved(least_penalty)[1] / variance).nan_to_num(1.0, 1.0)
-    slopes, left = solved(least_penalty + noise_share[:, None])
-    return y_mean - (slopes * c_mean).sum(1), slopes, left
+    slopes, residual_variance = solved(least_penalty + noise_share[:, None])
+    return y_mean - (slopes * c_mean).sum(1), slopes, residual_variance
 
 
 def _like(values: Tensor, constant: Tensor) -> Tensor:

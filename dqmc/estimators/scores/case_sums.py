@@ -40,7 +40,7 @@ def case_sums(
     """
     if truth.isinf().any():
         raise DqmcError("The truth holds infinity. Mark what was not observed with NaN.")
-    sums, moments, left_out, unset, device = {}, {}, [], [], members.device
+    sums, fingerprints, left_out, unset, device = {}, {}, [], [], members.device
     on_host, truths = labels.parts(truth), labels.parts(upload(truth, device))
     for name, x in labels.parts(members).items():
         pooling, x, y = poolings[name], x.reshape(*x.shape[:2], -1), truths[name].flatten()
@@ -49,13 +49,13 @@ def case_sums(
         weights = upload(pooling.weights.flatten(), device) * ~is_missing
         cells = upload(pooling.cells, device).expand(on_host[name].shape).flatten()
         levels = [
-            upload(t.level.flatten(), device) if isinstance(t.level, Tensor) else t.level for t in pooling.thresholds
+            upload(t.value.flatten(), device) if isinstance(t.value, Tensor) else t.value for t in pooling.thresholds
         ]
         unset += [(level.isnan() & (weights > 0)).sum() for level in levels if isinstance(level, Tensor)]
         dtype = _working_dtype(x.dtype, on_host[name])
         found = _variable_sums(x, y, weights, cells, math.prod(pooling.kept), levels, generator, dtype)
-        sums[name], moments[name] = found.view(-1, *pooling.kept), _moments(weights, y.double().nan_to_num(0.0))
-    return {"sums": sums, "moments": moments, "left_out": sum(left_out), "without_threshold": sum(unset)}
+        sums[name], fingerprints[name] = found.view(-1, *pooling.kept), _fingerprint(weights, y, levels)
+    return {"sums": sums, "fingerprints": fingerprints, "left_out": sum(left_out), "without_threshold": sum(unset)}
 
 
 def checked_sums(case: dict[str, Any]) -> dict[str, Any]:
@@ -66,9 +66,14 @@ def checked_sums(case: dict[str, Any]) -> dict[str, Any]:
     return case | {"left_out": int(case["left_out"])}
 
 
-def _moments(w: Tensor, y: Tensor) -> Tensor:
-    """What tells one choice of values and weights from another: their count, and the sums of w, w^2, w y and w y^2."""
-    return torch.stack([w.count_nonzero().double(), w.sum(), w @ w, w @ y, (w * y) @ y])
+def _fingerprint(w: Tensor, truth: Tensor, levels: Sequence[float | Tensor]) -> Tensor:
+    """What tells one choice of values, weights and thresholds from another, in any order of the values: their count;
+    the sums of w, w^2, w y and w y^2; a checksum of the truths y; and for each field of levels, of w (level - y)^2."""
+    y = truth.double().nan_to_num(0.0)
+    checksum = (y.float().view(torch.int32) * (w > 0)).sum() % 2**32
+    of_fields = [w @ (level - y).nan_to_num(0.0).square() for level in levels if isinstance(level, Tensor)]
+    sums = w.sum(), w @ w, w @ y, (w * y) @ y
+    return torch.stack([w.count_nonzero().double(), *sums, checksum.double(), *of_fields])
 
 
 def _working_dtype(members: torch.dtype, truth: Tensor) -> torch.dtype:
@@ -117,7 +122,7 @@ def _variable_sums(
 
 def _brier(x: Tensor, y: Tensor, level: float | Tensor, dtype: torch.dtype) -> Tensor:
     """(The share of members above the level - whether the truth is)^2. All three are rounded to one `dtype`, so that a
-    value on the threshold is on it for both sides."""
+    value on the threshold is on it for both sides. That is float32 at least: half precision would move the level."""
     level = level.to(dtype) if isinstance(level, Tensor) else level
     return ((x.to(dtype) > level).sum((0, 1)) / x.shape[:2].numel() - 1.0 * (y.to(dtype) > level)) ** 2
 

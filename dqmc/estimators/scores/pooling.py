@@ -12,7 +12,7 @@ from torch import Tensor
 from dqmc.errors import DqmcError, as_plain, check_choice
 from dqmc.labelled.alignment import Kind, align
 from dqmc.labelled.labels import Labels
-from dqmc.labelled.layout import Layout
+from dqmc.labelled.layout import Layout, is_xarray
 from dqmc.labelled.lookups import Threshold, thresholds_for, weights_for
 from dqmc.labelled.missing import Doubts
 from dqmc.labelled.times import is_about_time
@@ -68,8 +68,10 @@ class Scoring:
         layout, axes = labels.layout(name), self.kept_axes(labels)[name]
         if isinstance(self.weights, Mapping) and name not in self.weights:
             raise DqmcError(f"weights is given by name, and lacks the variable {name!r}. Add it.")
-        for key in self.thresholds if isinstance(self.thresholds, Mapping) else ():
-            if self.thresholds.keys().isdisjoint(labels.shapes):
+        # A climatology may hold more variables than are scored.
+        named = list(self.thresholds) if isinstance(self.thresholds, Mapping) else []
+        if not is_xarray(self.thresholds) or set(named).isdisjoint(labels.shapes):
+            for key in named:
                 check_choice("variable in thresholds", key, labels.shapes)
         weights, of_weights = weights_for(_for_variable(self.weights, name), layout)
         thresholds, of_thresholds = thresholds_for(_for_variable(self.thresholds, name), layout)

@@ -14,7 +14,7 @@ from dqmc.errors import DqmcError, optional_module, suggestion
 from dqmc.estimators.doubts import warn_of
 from dqmc.estimators.result import Result, as_float64, with_error
 from dqmc.estimators.scores.figure import scorecard_figure
-from dqmc.estimators.scores.tally import Means, Tally, check_paired
+from dqmc.estimators.scores.tally import Means, Tally, check_paired, have_same_thresholds
 from dqmc.estimators.uncertainty.serial import over_cases
 from dqmc.labelled.labels import Labels
 
@@ -67,7 +67,7 @@ class Scores(Mapping[str, Result]):
         self.cases, self.left_out = tally.cases, tally.left_out
         both = [tally, minus or tally]
         self._formulas = DRAWN | (OF_THE_MODEL if min(each.groups for each in both) > 1 else {})
-        if not any(tally.thresholds.values()) or tally.thresholds != both[1].thresholds:
+        if not any(tally.thresholds.values()) or not have_same_thresholds(*both):
             del self._formulas["brier"]
         if both[0].groups != both[1].groups:
             self._formulas.pop("rank_histogram", None)

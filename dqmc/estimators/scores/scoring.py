@@ -69,14 +69,18 @@ class Scorer:
         members, noise = torch.stack([each.values for each in kept]), Counter[str]()
         for batch in (batch for each in kept for batch in each.batches):
             noise.update(batch.noise)
-        truth, labels = self.laid_out(case, model, members.shape[2:])
+        truth, labels = self.laid_out(case, model, members.shape[2:], members[0, 0])
         return Forecast(members.view(*members.shape[:2], *truth.shape), truth, labels, dict(noise))
 
-    def laid_out(self, case: Case, model: Transport, shape: torch.Size) -> tuple[Tensor, Labels]:
-        truth, labels, doubts = case.laid_out(model, shape)
-        self.first = getattr(self, "first", labels)
-        warn_once(doubts | case.doubts_of_order(model, labels, self.first), self.warned)
-        return truth, labels
+    def laid_out(
+        self, case: Case, model: Transport, shape: torch.Size, member: Tensor | None = None
+    ) -> tuple[Tensor, Labels]:
+        truth = case.laid_out(model, shape)
+        self.first = getattr(self, "first", truth.labels)
+        warn_once(truth.doubts | case.doubts_of_order(model, truth.labels, self.first), self.warned)
+        if member is not None:
+            warn_once(truth.doubts_of_units(member), self.warned)
+        return truth.values, truth.labels
 
     def sums(self, number: int, forecast: Forecast) -> dict[str, Any]:
         members, plan = forecast.members, self.tuned.plan

@@ -24,13 +24,15 @@ MOST_RUNS, FEWEST_RUNS, MOST_VALUES = 1024, 32, 2**22
 # Two runs may have had the same truths or weights in different precisions.
 ROUNDING = 1e-6
 DESCRIPTION = "tally"
+# Its place in a fingerprint. The figures of threshold fields follow it.
+CHECKSUM = 5
 
 
 @dataclass
 class Tally:
     """Each variable's sums (terms, *kept sizes), for runs of `length` consecutive cases.
 
-    `moments` tell what was scored. They depend on every truth, weight and mask, and on the order of the cases. Work
+    `fingerprints` tell what was scored. They depend on every truth, weight and mask, and on the order of the cases. Work
     that an earlier release saved has none.
     """
 
@@ -42,23 +44,24 @@ class Tally:
     length: int = 1
     cases: int = 0
     left_out: int = 0
-    moments: dict[str, list[float]] | None = field(default_factory=dict)
+    fingerprints: dict[str, list[float]] | None = field(default_factory=dict)
 
     @classmethod
     def empty(cls, first: Labels, scoring: Scoring, groups: int) -> "Tally":
         kept = {name: scoring.kept_layout(first, name) for name in first.shapes}
-        thresholds = {name: [each.name for each in scoring.pooling(first, name, first).thresholds] for name in kept}
+        thresholds = {name: [each.mean for each in scoring.pooling(first, name, first).thresholds] for name in kept}
         return cls(kept, thresholds, first.are_named, groups)
 
     def add(self, case: Mapping[str, Any]) -> None:
         sums = case["sums"]
         self.runs.append(_added(self.runs.pop(), sums) if self.cases % self.length else sums)
         self.cases, self.left_out = self.cases + 1, self.left_out + case["left_out"]
-        if "moments" not in case:
-            self.moments = None
-        elif self.moments is not None:
-            for name, moments in case["moments"].items():
-                self.moments[name] = (self.moments.get(name, 0) + math.sqrt(self.cases) * moments.numpy()).tolist()
+        if "fingerprints" not in case:
+            self.fingerprints = None
+        elif self.fingerprints is not None:
+            factor = math.sqrt(self.cases)  # one for each place in the order, so that another order gives other sums
+            for name, own in case["fingerprints"].items():
+                self.fingerprints[name] = (self.fingerprints.get(name, 0) + factor * own.numpy()).tolist()
         most = min(max(MOST_VALUES // sum(x.numel() for x in sums.values()), FEWEST_RUNS), MOST_RUNS)
         if len(self.runs) >= most and not self.cases % (2 * self.length):
             self.runs, self.length = list(map(_added, self.runs[::2], self.runs[1::2])), 2 * self.length
@@ -81,7 +84,7 @@ class Tally:
         alignments = {}
         for name, layout in self.kept.items():
             own, wanted = layout, other.kept[name]
-            if own.coords and wanted.coords:
+            if (own.coords and wanted.coords) or set(own.dims) == set(wanted.dims):
                 alignments[name] = align("One run", own, "the other's kept axes", wanted, Kind.TRUTH)
         moved = [
             {name: torch.tensor(move(run[name].numpy()), device=CPU) for name, move in alignments.items()}
@@ -117,11 +120,13 @@ def check_paired(ours: Tally, theirs: Tally) -> None:
         own_shares, other_shares = (each / each.sum() for each in weights)
         has_same_weights = torch.allclose(own_shares, other_shares, rtol=ROUNDING, atol=ROUNDING**2, equal_nan=True)
         has_same_truths = True
-        if ours.moments and theirs.moments:
-            own, other = _free_of_scale(*ours.moments[name]), _free_of_scale(*theirs.moments[name])
+        if ours.fingerprints and theirs.fingerprints:
+            own, other = (_free_of_scale(*each.fingerprints[name][:CHECKSUM]) for each in (ours, theirs))
             are_close = np.isclose(own, other, rtol=ROUNDING, atol=[0, 0, ROUNDING * own[3], 0], equal_nan=True)
             has_same_weights &= bool(own[0] == other[0] and are_close[1])
             has_same_truths = bool(are_close.all())
+            if has_same_truths and (ours.left_out or theirs.left_out):  # sums would not show a few other places
+                has_same_weights &= ours.fingerprints[name][CHECKSUM] == theirs.fingerprints[name][CHECKSUM]
         if not has_same_weights:
             raise DqmcError(
                 f"Paired differences need the same values and weights. These runs differ in their weights, in the "
@@ -130,6 +135,19 @@ def check_paired(ours: Tally, theirs: Tally) -> None:
             )
         if not has_same_truths:
             raise other_cases
+
+
+def have_same_thresholds(ours: Tally, theirs: Tally) -> bool:
+    def figures(tally: Tally) -> list[float]:
+        found = [mean for name in ours.kept for mean in tally.thresholds[name]]
+        for name in ours.kept if ours.fingerprints and theirs.fingerprints else ():
+            fingerprint = (tally.fingerprints or {})[name]
+            found += [each / (fingerprint[1] or 1) for each in fingerprint[CHECKSUM + 1 :]]
+        return found
+
+    own, other = figures(ours), figures(theirs)
+    has_same_counts = all(len(ours.thresholds[name]) == len(theirs.thresholds[name]) for name in ours.kept)
+    return has_same_counts and len(own) == len(other) and np.allclose(own, other, rtol=ROUNDING, atol=0)
 
 
 def _free_of_scale(count: float, w: float, w_squared: float, w_y: float, w_y_squared: float) -> np.ndarray:

@@ -63,13 +63,20 @@ class Clock:
         return Coordinate((), self.stamps[row : row + 1].reshape(()), attrs)
 
 
-def clock_of(layout: Layout, by_start: bool) -> Clock | None:
-    """None for a constant field. With `by_start`, a forecast with several starts and leads is one example a start."""
+def starts_of(layout: Layout) -> Clock | None:
+    """Of a forecast with several leads."""
     valid = valid_time(layout)
-    if valid is not None and by_start and sum(layout.sizes[dim] > 1 for dim in valid.dims) > 1:
-        for name, each in (with_role(layout, Role.START) | with_role(layout, Role.TIME)).items():
-            if len(each.dims) == 1 and (starts := dates_of(each)) is not None:
-                return Clock.of_dates(name, each.dims, starts, is_start=True)
+    for name, each in (with_role(layout, Role.START) | with_role(layout, Role.TIME)).items() if valid else ():
+        leads = [dim for dim in layout.dims if valid and dim in valid.dims and dim not in each.dims]
+        leads = [dim for dim in leads if each.values.size > 1 or role_of_dim(dim, layout) is Role.LEAD]
+        if len(each.dims) < 2 and any(layout.sizes[dim] > 1 for dim in leads) and (starts := dates_of(each)):
+            return Clock.of_dates(name, each.dims, starts, is_start=True)
+    return None
+
+
+def clock_of(layout: Layout) -> Clock | None:
+    """None for a constant field."""
+    valid = valid_time(layout)
     if valid is not None:
         return Clock.of_dates(valid.name, valid.dims, valid.dates, is_guess=valid.is_guess)
     times = {name: each for name, each in with_role(layout, Role.TIME, Role.START).items() if len(each.dims) == 1}

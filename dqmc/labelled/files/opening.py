@@ -43,7 +43,7 @@ def paths_of(option: str, given: str | Sequence[str]) -> list[Path]:
     return list(dict.fromkeys(path.resolve() for path in paths))
 
 
-def stored_in(path: Path, unnamed: str) -> Iterator[Stored]:
+def stored_in(path: Path, unnamed: str, wanted: Sequence[str] = ()) -> Iterator[Stored]:
     """The array of a .npy file gets the name `unnamed`."""
     try:
         content = np.load(path, mmap_mode="r") if path.suffix.lower() == ".npy" else _dataset(path)
@@ -54,7 +54,7 @@ def stored_in(path: Path, unnamed: str) -> Iterator[Stored]:
             f"Cannot read {path} as netCDF, zarr or .npy ({first_line(error)[:100]}). Check that it is one, and whole."
         ) from error
     if not isinstance(content, np.ndarray):
-        for name, array in value_variables(content).items():
+        for name, array in value_variables(content, wanted).items():
             if array.ndim > 1 and array.size:
                 yield Stored(name, Layout.of(_on_a_fixed_grid(array, path)), path, array.variable)
     elif content.ndim in (3, 4) and content.dtype.kind in "biuf":

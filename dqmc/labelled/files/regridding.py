@@ -14,8 +14,8 @@ from dqmc.labelled.alignment import Kind, align
 from dqmc.labelled.files import stencils
 from dqmc.labelled.files.stencils import Bracket, Stencil
 from dqmc.labelled.layout import Coordinate, Layout
-from dqmc.labelled.places import Places, places_of
-from dqmc.labelled.roles import Role, is_rotated, only_counts, role_of, role_of_dim
+from dqmc.labelled.places import Places, places_of, unwrapped
+from dqmc.labelled.roles import Role, is_plain_index, is_rotated, role_of, role_of_dim
 from dqmc.labelled.units import are_like, conversion, units_of
 
 BY_PLACE = "interpolated by latitude and longitude"
@@ -52,7 +52,7 @@ def regridding(
 
     own, wanted = places_of(source), places_of(target)
     are_counters = all(
-        dim in each.coords and only_counts(each.coords[dim]) for each in (source, target) for dim in each.dims
+        dim in each.coords and is_plain_index(each.coords[dim]) for each in (source, target) for dim in each.dims
     )
     if own is not None and wanted is not None and not (are_counters and own.is_regular and wanted.is_regular):
         stencil, how = _by_place(name, source, own, target, wanted)
@@ -83,9 +83,8 @@ def regridding(
 
 def extent(grid: Layout) -> str:
     if (places := places_of(grid)) is not None and not np.isnan(places.latitude.values).all():
-        east = np.unique(places.longitude.values[~np.isnan(places.longitude.values)] % 360)
-        last = int(np.diff(east, append=east[0] + 360).argmax())
-        ends = [f"{(east[end % len(east)] + 180) % 360 - 180:.5g}" for end in (last + 1, last)]
+        east = unwrapped(places.longitude.values[~np.isnan(places.longitude.values)])
+        ends = [f"{(end + 180) % 360 - 180:.5g}" for end in (east.min(), east.max())]
         longitudes = "all longitudes" if stencils.goes_around(east) else f"longitudes {ends[0]} to {ends[1]}"
         return (
             f"latitudes {np.nanmin(places.latitude.values):.5g} to {np.nanmax(places.latitude.values):.5g} and "
@@ -157,7 +156,7 @@ def _comparable_axes(
         return None
     kinds = {_kind_of_axis(*each) for each in ((own, nodes), (dim, points))}
     # A coarser copy of a counter has real positions on it, such as 1.5, 5.5 and so on.
-    counters = [only_counts(nodes), only_counts(points)]
+    counters = [is_plain_index(nodes), is_plain_index(points)]
     if all(counters) or (any(counters) and len(kinds) > 1):
         return None
     convert = conversion(units_of(nodes.attrs), units_of(points.attrs))

@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dqmc.labelled.places import GAP
+from dqmc.labelled.places import GAP, unwrapped
 
 # A target may reach this many of the source's cells past its outermost point, as after trimming a coarser copy.
 OVERHANG = 1.5
+# A grid closes on itself if its ends are fewer than this many steps apart.
+SEAM = 1.5
 # A cell this many times longer than the usual one joins points that are no neighbours, such as filled-in coordinates.
 OVERSIZE = 10
 # A point's cell is sought among this many with the nearest centres, for so many points at a time.
@@ -35,12 +37,13 @@ class Stencil(NamedTuple):
 
 def bracket(nodes: np.ndarray, points: np.ndarray, is_longitude: bool = False) -> Bracket:
     """Of `points` of any shape among `nodes` in any order. Past an edge, the outermost node counts."""
-    values, numbers = np.unique(nodes % 360 if is_longitude else nodes, return_index=True)
+    values, numbers = np.unique(unwrapped(nodes) if is_longitude else nodes, return_index=True)
     if len(values) == 1:
         first = np.zeros(points.shape, int)
         return Bracket(first, first, np.zeros(points.shape), ~np.isnan(points))
     if is_longitude:
-        values, numbers = _unrolled(values, numbers)
+        if goes_around(values):
+            values, numbers = np.r_[values, values[0] + 360], np.r_[numbers, numbers[0]]
         middle = (values[0] + values[-1]) / 2
         points = (points - middle + 180) % 360 + middle - 180
     steps = np.diff(values)
@@ -58,14 +61,7 @@ def goes_around(longitudes: np.ndarray) -> bool:
     """Whether the widest step around the circle is a cell like the others."""
     values = np.unique(longitudes % 360)
     steps = np.sort(np.diff(values, append=values[0] + 360))
-    return len(values) > 1 and bool(steps[-1] < OVERHANG * steps[-2])
-
-
-def _unrolled(values: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Sorted longitudes, cut at their widest step. A grid that goes around ends in its first node again."""
-    start = (np.diff(values, append=values[0] + 360).argmax() + 1) % len(values)
-    around = np.arange(start, start + len(values) + goes_around(values))
-    return values[around % len(values)] + 360 * (around // len(values)), numbers[around % len(values)]
+    return len(values) > 1 and bool(steps[-1] < SEAM * steps[-2])
 
 
 def from_brackets(rows: Bracket, low_columns: Bracket, high_columns: Bracket, strides: tuple[int, int]) -> Stencil:
@@ -110,6 +106,14 @@ def on_the_sphere(source: np.ndarray, target: np.ndarray) -> Stencil:
             nodes[chosen], outside[chosen] = cells[is_better], beyond[is_better]
             weights[chosen] = np.stack([(1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v], -1)
             rest = rest[outside[rest] > CONVERGED]
+        # At a grid's own pole the bilinear map is singular, so a node within one diagonal stands in.
+        rest = rest[outside[rest] > OVERHANG]
+        cells = corners[tree.query(points[rest])[1]]
+        distances = np.linalg.norm(vectors[cells] - points[rest, None], axis=-1)
+        is_beside = distances.min(1) <= np.linalg.norm(vectors[cells[:, 0]] - vectors[cells[:, 3]], axis=-1)
+        chosen = rest[is_beside]
+        nodes[chosen], outside[chosen] = cells[is_beside], 0.0
+        weights[chosen] = np.eye(4)[distances[is_beside].argmin(1)]
     shape = target.shape[:-1]
     return Stencil(nodes.reshape(*shape, 4), weights.reshape(*shape, 4), (outside <= OVERHANG).reshape(shape))
 
@@ -120,7 +124,7 @@ def _cells(source: np.ndarray) -> np.ndarray:
     for axis in (axis for axis in (0, 1) if source.shape[axis] > 2):
         last, before, first = (source.take(place, axis) for place in (-1, -2, 0))
         seam, step = (np.linalg.norm(last - other, axis=-1) for other in (first, before))
-        if np.mean(seam < OVERHANG * step) > 0.5:
+        if np.mean(seam < SEAM * step) > 0.5:
             numbers = np.concatenate([numbers, numbers.take([0], axis)], axis)
     corners = np.stack([numbers[:-1, :-1], numbers[:-1, 1:], numbers[1:, :-1], numbers[1:, 1:]], -1).reshape(-1, 4)
     diagonals = [np.linalg.norm(vectors[corners[:, i]] - vectors[corners[:, 3 - i]], axis=-1) for i in (0, 1)]

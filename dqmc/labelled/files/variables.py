@@ -11,13 +11,14 @@ import numpy as np
 
 from dqmc.errors import DqmcError, check_choice, first_line
 from dqmc.labelled.alignment import Alignment, Kind, align, warn_once
-from dqmc.labelled.files.clocks import Clock, clock_of
+from dqmc.labelled.files.clocks import Clock, clock_of, starts_of
 from dqmc.labelled.files.opening import Stored, paths_of, stored_in
 from dqmc.labelled.layout import Layout
 from dqmc.labelled.missing import without_flags, without_undeclared_fills
 from dqmc.labelled.places import places_of
 from dqmc.labelled.roles import OF_A_PLACE, OF_A_TIME, Role, holds_dates, role_of, role_of_dim
 from dqmc.labelled.times import as_text
+from dqmc.labelled.units import units_of
 
 # A grid keeps its file's order of axes, unless they have these names. Checkpoints depend on that order.
 ROWS, COLUMNS = ("lat", "latitude", "rlat", "y"), ("lon", "longitude", "rlon", "x")
@@ -64,7 +65,8 @@ class Variable:
                 )
         # Terrain often comes with one date.
         clock = Clock.joined(clocks) if sum(piece.examples for piece in pieces) > 1 else None
-        return cls(name, first.layout, clock, pieces, []).brought_to(first.layout, f"that in {first.stored.path.name}")
+        layout = _with_all_that_is_stated(name, pieces)
+        return cls(name, layout, clock, pieces, []).brought_to(layout, f"that in {first.stored.path.name}")
 
     def brought_to(self, layout: Layout, whose: str) -> "Variable":
         alignments = []
@@ -138,8 +140,8 @@ def read_variables(
 ) -> list[Variable]:
     """Files may be split by time, by variable, or both. A condition's are read in view of the `target`'s clock."""
     names = [names] if isinstance(names, str) else names
-    stored = [each for path in paths_of(option, given) for each in stored_in(path, unnamed=option)]
-    clocks = [clock_of(each.layout, by_start=target is None or target.is_start) for each in stored]
+    stored = [each for path in paths_of(option, given) for each in stored_in(path, option, names or ())]
+    clocks = _clocks(stored, by_start=target is None or target.is_start)
     has_real_times = any(clock and not clock.is_presumed and len(clock.stamps) for clock in clocks)
     pieces: dict[str, list[Piece]] = {}
     for each, clock in zip(stored, clocks, strict=True):
@@ -152,6 +154,30 @@ def read_variables(
     for name in names or ():
         check_choice(f"variable of task.{option}", name, pieces)
     return [each for name in dict.fromkeys(names or sorted(pieces)) for each in _variables(name, pieces[name])]
+
+
+def _clocks(stored: list[Stored], by_start: bool) -> list[Clock | None]:
+    """With `by_start`, a forecast with several leads, and several starts over all its files, is one example a start."""
+    starts = [starts_of(each.layout) if by_start else None for each in stored]
+    seen: dict[str, set[str]] = {}
+    for each, clock in zip(stored, starts, strict=True):
+        seen.setdefault(each.name, set()).update(() if clock is None else map(as_text, clock.stamps))
+    return [
+        clock if clock is not None and len(seen[each.name]) > 1 else clock_of(each.layout)
+        for each, clock in zip(stored, starts, strict=True)
+    ]
+
+
+def _with_all_that_is_stated(name: str, pieces: list[Piece]) -> Layout:
+    """The first file's layout, with the units and the coordinates that only later ones have."""
+    layout = pieces[0].layout
+    for piece in pieces[1:]:
+        has_more = units_of(piece.layout.attrs) and not units_of(layout.attrs)
+        if has_more or len(piece.layout.coords) > len(layout.coords):
+            stated = replace(layout, attrs={key: value for key, value in layout.attrs.items() if key != "units"})
+            own = stated if has_more else layout
+            layout = align(f"{name} in {piece.stored.path.name}", piece.layout, "the first", own, Kind.FILE).merged()
+    return layout
 
 
 def _could_pair(clock: Clock, target: Clock | None) -> bool:
@@ -187,7 +213,7 @@ def _of_one_example(layout: Layout, clock: Clock | None) -> Layout | None:
         grid.reverse()
     layout = layout.only([*(dim for dim in rest if dim not in grid), *grid])
     # What is left of the time differs from file to file, and the clock has it.
-    scalars = {name: each for name, each in layout.coords.items() if not each.dims}
-    return layout.without(
-        [name for name, each in scalars.items() if role_of(name, each) in OF_A_TIME or holds_dates(each)]
-    )
+    of_time = [name for name, each in layout.coords.items() if role_of(name, each) in OF_A_TIME and not each.dims]
+    is_start = clock is not None and clock.is_start
+    dated = [name for name, each in layout.coords.items() if holds_dates(each) and (is_start or not each.dims)]
+    return layout.without(of_time + dated)

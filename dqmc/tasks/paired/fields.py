@@ -13,7 +13,7 @@ from dqmc.errors import DqmcError
 from dqmc.labelled.alignment import warn_once
 from dqmc.labelled.files.clocks import Clock
 from dqmc.labelled.files.pairing import common_rows
-from dqmc.labelled.files.regridding import Regridding, regridding
+from dqmc.labelled.files.regridding import BY_EXTENT, Regridding, regridding
 from dqmc.labelled.files.variables import Variable, read_variables
 from dqmc.labelled.layout import Layout
 from dqmc.labelled.units import units_of
@@ -71,6 +71,11 @@ class PairedFields:
         for each in self.conditions:
             shared = (made for made, other in zip(found, self.conditions, strict=False) if other.grid.equals(each.grid))
             found.append(next(shared, None) or regridding(each.name, each.grid, self.grid, self._has_values_at))
+            if found[-1].how == BY_EXTENT and not all(own.keeps_the_order for own in self.targets[0].alignments):
+                raise DqmcError(
+                    f"The target is reordered by its labels, and the condition {each.name} has none to follow it by. "
+                    "Give it coordinates, or store the target as it was at first."
+                )
         return found
 
     def _has_values_at(self, points: np.ndarray) -> bool:

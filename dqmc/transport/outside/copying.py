@@ -21,7 +21,8 @@ def copied(condition: Any) -> Any:
         return condition.copy(deep=True)
     if isinstance(condition, torch.nn.Module | type):
         return condition
-    if callable(getattr(condition, "clone", None)):  # a tensor, a TensorDict or a graph
+    is_of_tensors = all(hasattr(condition, method) for method in ("clone", "keys", "to"))  # a TensorDict, or a graph
+    if isinstance(condition, torch.Tensor) or is_of_tensors:
         return condition.clone()
     if type(condition) in (list, tuple):
         return type(condition)(map(copied, condition))
