@@ -2,7 +2,8 @@
 
 layout, labels          what is stated of one variable, and of a whole sample
 roles, units, times,    what those statements mean, by the CF conventions
-  places, missing
+  places, missing,
+  variable_names
 comparisons, alignment  the rule
 observations, lookups   the rule for truths, and for weights and thresholds
 files/, writing         the rule for files: reading, pairing and regridding them, and writing forecasts

@@ -18,6 +18,7 @@ from dqmc.labelled.layout import Coordinate, Layout, laid_along
 from dqmc.labelled.missing import Doubts
 from dqmc.labelled.roles import Role, is_plain_index
 from dqmc.labelled.units import Conversion, units_of, values_conversion
+from dqmc.labelled.variable_names import differing_names
 
 # Stands in for a missing label, far from any real one, so that it equals another missing one.
 FAR = 1e150
@@ -119,7 +120,8 @@ def align(what: str, theirs: Layout, whose: str, ours: Layout, kind: Kind) -> Al
             continue
         is_the_only_order = comparison in unsettled and comparison.ours.dims and comparison.theirs.dims
         if is_the_only_order or (kind is Kind.FILE and comparison.role is not None):
-            raise DqmcError(sides.on_another_grid(comparison) if is_the_only_order else f"{doubt} Make them agree.")
+            cure = "Make them agree, or join the files along that coordinate."
+            raise DqmcError(sides.on_another_grid(comparison) if is_the_only_order else f"{doubt} {cure}")
         doubts[comparison.theirs.name] = (
             f"{doubt} They are paired all the same. If that is right, drop that coordinate."
         )
@@ -156,11 +158,7 @@ class _Sides:
         return convert
 
     def other_variable(self) -> Doubts:
-        """Standard names decide where both have one: "tas" and "t2m" are both an air_temperature."""
-        names: list[Any] = [each.attrs.get("standard_name") for each in (self.theirs, self.ours)]
-        if None in names or "unknown" in names:  # cfgrib's word for none
-            names = [each.name and each.name.lower() for each in (self.theirs, self.ours)]
-        if None in names or names[0] == names[1]:
+        if (names := differing_names(self.theirs, self.ours)) is None:
             return {}
         said = f"{self.what} is the variable {names[0]!r}, and {self.whose} {names[1]!r}."
         if self.kind is Kind.FILE:
@@ -214,8 +212,10 @@ class _Sides:
                 self.taken.add(dim)
             elif size == 1:
                 self.index[dim] = np.zeros((1,) * len(self.ours.dims), int)
+            elif dim in self.ours.dims:
+                raise DqmcError(f"{dims} They must agree.")
             else:
-                raise DqmcError(f"{dims} {'They must agree.' if dim in self.ours.dims else 'Rename them to agree.'}")
+                raise DqmcError(f"{dims} Rename {dim} to agree, or select one of its labels.")
         lacking = [dim for dim, size in self.ours.sizes.items() if size > 1 and dim not in self.taken]
         if lacking and not self.kind.is_looked_up:
             raise DqmcError(f"{dims} They must agree.")
@@ -239,7 +239,9 @@ class _Sides:
         said = f"{self.what} is on another grid than {self.whose}: its {theirs.name} has {_span(theirs)}"
         lacked = np.flatnonzero(np.isinf(_nearest(comparison)[0][:, 0]))
         lacks = f" It lacks {ours.label(lacked[0])}." if len(lacked) else ""
-        return f"{said}, against {_span(ours)}.{lacks} Regrid it, or select the same labels."
+        lacks_units = comparison.role is Role.LEVEL and (ours.units is None) != (theirs.units is None)
+        cure = "Give both their units attribute." if lacks_units else "Regrid it, or select the same labels."
+        return f"{said}, against {_span(ours)}.{lacks} {cure}"
 
 
 def _share_some_names(comparison: Comparison) -> bool:

@@ -191,6 +191,10 @@ def _role_and_rotation(name: str, coordinate: Coordinate) -> object:
 def _of_valid_times(ours: Layout, theirs: Layout) -> Iterator[Comparison]:
     own, other = valid_time(ours), valid_time(theirs)
     if own is not None and other is not None:
+        # A truth that was selected at a forecast's valid times keeps the forecast's leads beside them.
+        if other.is_guess and (stamped := valid_time(theirs.without(other.source[1:]))) is not None:
+            is_valid_already = np.isin(*comparable_dates(own.dates, stamped.dates)[:2]).all()
+            other = stamped if is_valid_already else other
         mine, yours, tolerance = comparable_dates(own.dates, other.dates)
         statements = (
             Statement(time.name, time.dims, seconds[..., None], time.dates.stamps)

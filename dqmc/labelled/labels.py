@@ -79,6 +79,8 @@ def is_pandas(value: Any) -> bool:
 
 def field_of(value: Any) -> Field:
     """Of one array. A pandas index that only counts its rows labels nothing."""
+    if isinstance(value, Field):
+        return value
     if is_xarray(value):
         return Field(value, Layout.of(value))
     if not is_pandas(value) or all(type(axis).__name__ == "RangeIndex" for axis in value.axes):

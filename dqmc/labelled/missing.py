@@ -14,6 +14,8 @@ USUAL_FILLS = np.array([1e20, 9.969209968386869e36])
 SMALLEST_FILL, ISOLATION = 1e19, 1e3
 # These may be data, so they are only pointed out: if they lie this many ranges of the data away from it.
 SUSPECTS, SUSPECT_ISOLATION = (-99.9, -99.99, -999, -999.9, -9999, -99999, -999999, -32767, -32768, 9999, 99999), 3
+# So is any value of this size that lies this many ranges away.
+SMALLEST_SUSPECT, HUGE_ISOLATION = 1e8, 1e5
 
 Doubts = dict[str, str]
 
@@ -57,15 +59,22 @@ def without_undeclared_fills(values: np.ndarray) -> np.ndarray:
     return np.where(is_fill, np.nan, values)
 
 
-def suspected_fill(values: np.ndarray) -> float | None:
-    """A value such as -9999, far from all others, which nothing declares missing."""
-    known = values[~np.isnan(values)]
-    for extreme in (known.min(), known.max()) if known.size else ():
-        rest = known[known != extreme]
-        is_suspect = np.isclose(extreme, SUSPECTS, rtol=1e-6).any() and rest.size
-        if is_suspect and np.abs(rest - extreme).min() > SUSPECT_ISOLATION * np.ptp(rest):
-            return float(extreme)
-    return None
+def doubts_of_fills(what: str, values: np.ndarray) -> Doubts:
+    """Of a value such as -9999, far from all others, which nothing declares missing."""
+    if not values.size or values.dtype.kind not in "if":
+        return {}
+    for extreme in (float(np.fmin.reduce(values, axis=None)), float(np.fmax.reduce(values, axis=None))):
+        is_suspect = np.isclose(extreme, SUSPECTS, rtol=1e-6).any()
+        if not is_suspect and not SMALLEST_SUSPECT <= abs(extreme) < np.inf:
+            continue
+        rest = values[np.isfinite(values) & (values != extreme)].astype(float)
+        isolation = SUSPECT_ISOLATION if is_suspect else HUGE_ISOLATION
+        if rest.size > 1 and np.abs(rest - extreme).min() > isolation * np.ptp(rest):
+            return {
+                "fill": f"{what} holds {extreme:g}, far from its other values. Here it counts as data. If it marks a "
+                "missing value, declare it as the _FillValue, or put NaN in its place."
+            }
+    return {}
 
 
 def _is_stored_whole(values: np.ndarray, layout: Layout) -> bool:

@@ -1,5 +1,6 @@
 """Truths, weights and thresholds in the layout of a sample."""
 
+import itertools
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -12,12 +13,14 @@ from torch import Tensor
 from dqmc.errors import DqmcError
 from dqmc.labelled.alignment import Kind, align
 from dqmc.labelled.datasets import value_variables
-from dqmc.labelled.labels import UNNAMED, Labels, field_of, fields_of, is_pandas
+from dqmc.labelled.labels import UNNAMED, Labels, field_of, fields_of
 from dqmc.labelled.layout import Field, Layout, is_xarray
-from dqmc.labelled.missing import Doubts, without_flags
+from dqmc.labelled.missing import Doubts, doubts_of_fills, without_flags
 from dqmc.labelled.roles import is_plain_index
+from dqmc.labelled.tables import with_labels_as_coordinates
 from dqmc.labelled.tensors import as_tensor, filled
-from dqmc.labelled.units import Conversion, units_of
+from dqmc.labelled.units import Conversion, units_of, values_conversion
+from dqmc.labelled.variable_names import matched_names
 
 FAR_NEARER = 0.2
 
@@ -61,15 +64,16 @@ def labels_of(truth: Any) -> Labels:
 
 def observed(what: str, truth: Any, labels: Labels) -> Observation:
     """The `truth` in the layout of samples with these `labels`."""
-    if labels.are_named and is_pandas(truth) and set(labels.shapes) <= set(map(str, truth.keys())):
-        truth = dict(truth.items())
+    truth = with_labels_as_coordinates(truth, labels)
     if not isinstance(truth, Mapping) and len(labels.shapes) > 1:
         if is_xarray(truth):
             raise DqmcError(f"{what} is one array, and the samples have {', '.join(labels.shapes)}. Give each by name.")
         row = Layout((sum(map(math.prod, labels.shapes.values())),))
         return Observation(in_layout(what, field_of(truth), row, Kind.TRUTH).values, labels, {})
-    fields = _matched(what, _variables(truth, labels.shapes), labels) if isinstance(truth, Mapping) else None
-    fields = fields or dict.fromkeys(labels.shapes, field_of(truth))
+    if isinstance(truth, Mapping):
+        fields = _matched(what, _variables(truth, labels.shapes), labels)
+    else:
+        fields = dict.fromkeys(labels.shapes, field_of(truth))
     parts = {name: in_layout(what, fields[name], _own_layout(labels, name), Kind.TRUTH) for name in labels.shapes}
     values = [part.values for part in parts.values()]
     merged = Labels.of({name: part.layout for name, part in parts.items()}, labels.are_named)
@@ -86,6 +90,8 @@ def in_layout(what: str, given: Field, layout: Layout, kind: Kind) -> InLayout:
     if theirs.attrs and kind is Kind.TRUTH:
         array, doubts = without_flags(what, values.numpy(), theirs)
         values = torch.from_numpy(array)
+    if kind is Kind.TRUTH and values.dtype != torch.bfloat16:
+        doubts |= doubts_of_fills(what, values.numpy())
     is_by_position = not theirs.is_labelled or bool(layout.shape and not layout.dims)
     if is_by_position or _says_nothing_shared(given, layout):
         doubts |= _of_position(what, theirs, layout, kind)
@@ -108,19 +114,16 @@ def _own_layout(labels: Labels, name: str) -> Layout:
 
 
 def _matched(what: str, fields: dict[str, Field], labels: Labels) -> dict[str, Field]:
-    """For each of the samples' variables, the one of its name, or else the only one of its standard name."""
-    found = {}
-    for name in labels.shapes:
-        standard_name = labels.layout(name).attrs.get("standard_name", object())
-        alike = [each for each in fields.values() if each.layout.attrs.get("standard_name") == standard_name]
-        if name in fields and (labels.are_named or labels.layout(name).name):
-            found[name] = fields[name]
-        elif len(alike) == 1 or (not labels.are_named and len(alike := list(fields.values())) == 1):
-            found[name] = alike[0]
-        else:
-            wanted = f"lacks {name!r}" if labels.are_named else "has several variables, and a sample is one array"
-            raise DqmcError(f"{what} {wanted}. Give it the variables that the samples have.")
-    return found
+    """The truth's variable for each of the samples'."""
+    if not labels.are_named and len(fields) == 1:
+        return dict.fromkeys(labels.shapes, *fields.values())
+    wanted = {name: _own_layout(labels, name) for name in labels.shapes}
+    names = matched_names(wanted, {name: each.layout for name, each in fields.items()})
+    for name, layout in wanted.items():
+        if name not in names or not (layout.name or layout.attrs.get("standard_name")):
+            said = f"lacks {name!r}" if labels.are_named else "has several variables, and a sample is one array"
+            raise DqmcError(f"{what} {said}. Give it the variables that the samples have.")
+    return {name: fields[names[name]] for name in wanted}
 
 
 def _says_nothing_shared(given: Field, layout: Layout) -> bool:
@@ -162,6 +165,20 @@ def _with_shape(theirs: Layout, layout: Layout) -> Layout:
         return theirs
     dims = layout.dims or tuple(f"dim_{axis}" for axis in range(len(layout.shape)))
     return replace(theirs.only(()), shape=layout.shape, dims=dims)
+
+
+def doubts_of_lost_labels(truth: Any, samples: Labels) -> Doubts:
+    """A function's values have no labels, though they may keep the units and the order of these `samples`."""
+    for theirs, ours in itertools.product(labels_of(truth).layouts.values(), samples.layouts.values()):
+        convert = values_conversion(theirs.attrs, ours.attrs)
+        is_converted = convert is not None and not convert.is_identity
+        if is_converted or not lie_alike(theirs, ours):
+            how = f"in {units_of(theirs.attrs)}" if is_converted else "in its own order"
+            return {
+                "labels": f"The values of f have no labels, so the truth is taken as it is, {how}, which is not the "
+                "samples'. Bring it to theirs, or let f return xarray's objects."
+            }
+    return {}
 
 
 def lie_alike(first: Layout, second: Layout) -> bool:

@@ -89,6 +89,8 @@ def role_of(name: str, coordinate: Coordinate) -> Role | None:
         return AXES["Y" if role is Role.LATITUDE else "X"] if kind in "fiu" else None
     if str(coordinate.attrs.get("positive")).lower() in ("up", "down") or are_like(units, "Pa"):
         return Role.LEVEL
+    if not coordinate.dims and name.lower().startswith("height"):  # a dimension of that name may be an image's rows
+        return Role.LEVEL
     return axis or role
 
 

@@ -130,7 +130,7 @@ def as_text(stamp: Any) -> str:
     """A date to the nearest second, and anything else as it prints."""
     if isinstance(stamp, np.datetime64):
         return str((stamp + np.timedelta64(500, "ms")).astype("datetime64[s]"))
-    if hasattr(stamp, "second"):
+    if hasattr(stamp, "second") and hasattr(stamp, "isoformat"):
         return str(stamp.isoformat(timespec="seconds"))
     return stamp.decode(errors="replace") if isinstance(stamp, bytes) else str(stamp)
 
@@ -161,6 +161,7 @@ def _precision(dates: Dates, stored: np.dtype, units: str) -> float:
 
 
 def _as_datetime64(value: Any) -> np.datetime64 | None:
+    value = getattr(value, "start_time", value)  # of a pandas Period
     if isinstance(value, datetime.datetime) and value.tzinfo is not None:
         value = value.astimezone(datetime.UTC).replace(tzinfo=None)
     if isinstance(value, datetime.date):

@@ -90,7 +90,7 @@ class Unit(NamedTuple):
 
 
 def units_of(attrs: Mapping[str, Any]) -> str | None:
-    text = attrs.get("units", "")
+    text = attrs.get("units") or attrs.get("Units") or attrs.get("UNITS") or ""
     text = (text.decode(errors="replace") if isinstance(text, bytes) else str(text)).strip()
     return None if text.lower() in NOT_STATED else text
 

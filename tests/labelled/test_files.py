@@ -105,6 +105,7 @@ def as_text(array):
         (FIELD, FIELD.drop_vars("time"), "in order"),
         (FIELD, FIELD.assign_coords(time=DAYS - LEAD, step=LEAD), "taken to be time . step"),
         (FIELD, FIELD.where(FIELD.time > DAYS[0]).fillna(FIELD.where(FIELD.lat > 41, -9999)), "holds -9999"),
+        (FIELD, [FIELD[:10], FIELD[LATER].assign_attrs(units="K")], "no units in b0.nc"),
     ],
 )
 def test_what_had_to_be_assumed_warns(paired, target, condition, message):
@@ -180,3 +181,42 @@ def test_a_target_may_reach_past_its_condition_where_it_is_always_missing(paired
 def test_one_value_outside_the_condition_is_refused(paired):
     with pytest.raises(dqmc.DqmcError, match="only 75%"):
         last_case(paired(FIELD.where((FIELD.lat < 45) | (FIELD.time == DAYS[7])), FIELD[:, :2]))
+
+
+MONTHS = pd.date_range("2000-01-01", periods=21, freq="MS")
+
+
+def monthly(stamps):
+    bounds = (("time", "nv"), np.stack([MONTHS[:-1], MONTHS[1:]], 1))
+    dataset = field(stamps).to_dataset().assign(time_bounds=bounds)
+    dataset.time.attrs["bounds"], dataset.time.encoding["units"] = "time_bounds", "days since 1999-01-01"
+    return dataset
+
+
+@pytest.mark.parametrize("stamps", [MONTHS[1:], MONTHS[:-1] + pd.Timedelta("14D")])
+def test_means_are_paired_by_their_time_bounds(paired, stamps):
+    with warnings.catch_warnings(action="error", category=dqmc.DqmcWarning):
+        case = last_case(paired(monthly(MONTHS[:-1]), monthly(stamps)))
+    np.testing.assert_allclose(torch.stack([case.truth, case.condition[0]]), [FIELD[-1]] * 2, atol=1e-4)
+
+
+def test_stamps_at_the_end_warn_beside_a_file_without_bounds(paired):
+    with pytest.warns(dqmc.DqmcWarning, match="end of its period"):
+        last_case(paired(field(MONTHS[1:]), monthly(MONTHS[1:])))
+
+
+def test_hours_since_a_distant_date_are_told_apart(paired):
+    hours = 1_050_000 + np.arange(20.0) / 3
+    case = last_case(paired(field(hours), field(hours)[::-1]))
+    np.testing.assert_allclose(case.condition[0], FIELD[-1], atol=1e-4)
+
+
+def test_a_checkpoint_finds_its_variable_under_another_name_and_in_other_units(paired):
+    described = FIELD.assign_attrs(standard_name="air_temperature", units="K")
+    trained = paired(described, described)
+    record, identity = trained.labels_record(), trained.identity()
+    other = (described - 273.15).rename("t2m").assign_attrs(described.attrs | {"units": "degC"})
+    task = paired(described[:, ::-1], other).as_trained(record)
+    assert task.identity() == identity
+    case = last_case(task)
+    np.testing.assert_allclose(torch.stack([case.truth, case.condition[0]]), [FIELD[-1]] * 2, atol=1e-4)

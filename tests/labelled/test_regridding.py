@@ -105,3 +105,10 @@ def test_areas_are_those_of_the_cells():
     areas = area_weights(Layout.of(regular((edges[1:] + edges[:-1]) / 2, AXIS))).values[1:-1, 0]
     bands = np.diff(np.sin(np.deg2rad(edges)))[1:-1]
     np.testing.assert_allclose(areas / areas.sum(), bands / bands.sum(), rtol=1e-3)
+
+
+@pytest.mark.parametrize("first", [-12, -6, 0, 168, 174, 348, 354])
+def test_areas_are_the_same_wherever_a_region_lies(first):
+    for longitudes in (first + 6 + AXIS, (first + 6 + AXIS) % 360):
+        areas = area_weights(Layout.of(regular(AXIS, longitudes))).values
+        np.testing.assert_allclose(areas, np.cos(np.deg2rad(AXIS))[:, None] + 0 * AXIS)

@@ -189,3 +189,79 @@ def test_a_value_on_the_threshold_is_on_it_in_both_precisions(threshold):
     rain = np.arange(6, dtype="int16")[None] * 0.1  # 0.30000000000000004, as a packed gauge decodes
     scores = scored(rain, rain, lambda n, y: torch.tensor(y).float() + 0 * torch.randn(n, 6), thresholds=threshold)
     assert value(scores, "brier") == 0
+
+
+def gauges(x):
+    return at_stations(x).rename("t").assign_coords(lat=("station", [1.0, 2, 3, 4]), lon=("station", [5.0, 6, 7, 8]))
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda day: pd.DataFrame({"id": day.id, "t": day, "remark": "checked"}),
+        lambda day: pd.DataFrame({"name": day.id, "t": day}),
+        lambda day: pd.DataFrame({"latitude": day.lat, "longitude": day.lon, "t": day}),
+        lambda day: day.drop_vars(["lat", "lon"]).to_dataset().reset_coords(),
+    ],
+)
+@pytest.mark.parametrize("sample", [labelled, lambda *given: labelled(*given).to_dataset()])
+def test_labels_in_columns_and_data_variables_count(form, sample):
+    means, truths = gauges(MEAN), gauges(TRUTH)
+    scores = scored(means, map(form, truths[:, [2, 0, 3, 1]]), sample)
+    assert value(scores) == pytest.approx(abs(means - truths).values.mean(), abs=1e-5)
+
+
+def temperature(x, name, method):
+    return x.rename(name).assign_attrs(standard_name="air_temperature", cell_methods=f"time: {method}")
+
+
+def test_a_standard_name_pairs_variables_of_one_cell_method():
+    highest = temperature(MEAN, "tasmax", "maximum")
+    truth = xr.merge(
+        [temperature(TRUTH - 9, "tn", "minimum"), temperature(TRUTH, "tx", "maximum")], combine_attrs="drop_conflicts"
+    )
+    assert value(scored(highest, [truth.isel(time=day) for day in range(3)])) == pytest.approx(MAE, abs=1e-5)
+    with pytest.raises(dqmc.DqmcWarning, match="'minimum air_temperature', and the samples 'maximum"):
+        scored(highest, truth.tn)
+
+
+@pytest.mark.parametrize(
+    ("means", "truths", "message"),
+    [
+        *((MEAN, TRUTH.where(TRUTH.lat > -50, fill), "far from its other") for fill in (-9999, 1e20, -9.99e8, 9.97e36)),
+        (MEAN.assign_coords(height=2), TRUTH.assign_coords(heightAboveGround=10), "heightAboveGround = 10"),
+        (MEAN, TRUTH.assign_attrs(units="degC"), "may be out of date"),
+    ],
+)
+def test_fills_heights_and_stale_units_warn(means, truths, message):
+    with pytest.raises(dqmc.DqmcWarning, match=message):
+        scored(means, truths)
+
+
+def test_anomalies_periods_and_a_truth_that_was_selected_at_valid_times():
+    anomalies = MEAN.assign_attrs(standard_name="air_temperature_anomaly")
+    assert value(scored(anomalies, TRUTH.assign_attrs(units="degC"))) == pytest.approx(MAE, abs=1e-5)
+    assert value(scored(MEAN, TRUTH.assign_coords(time=DAYS.to_period("D")))) == pytest.approx(MAE, abs=1e-5)
+    leads = ("time", DAYS - DAYS[0])
+    forecast = MEAN.assign_coords(step=leads).swap_dims(time="step").assign_coords(time=DAYS[0])
+    truth = TRUTH.sel(time=forecast.time + forecast.step)
+    assert value(scored([forecast], [truth])) == pytest.approx(MAE, abs=1e-5)
+
+
+def test_a_function_of_labelled_members_warns_of_a_truth_that_it_cannot_follow():
+    members = dqmc.ensemble(dqmc.from_sampler(lambda n: labelled(n, MEAN[0])), 2, 2)
+    in_celsius = (TRUTH[0] - 273.15).assign_attrs(units="degC")
+    for truth, f, message in [
+        (in_celsius[0], lambda x: x[:, 0], "in degC"),
+        (TRUTH[0, 0, ::-1], lambda x: x[:, 0], "in its own order"),
+        (in_celsius, lambda x: x - 273.15, "lay far nearer"),
+    ]:
+        with pytest.warns(dqmc.DqmcWarning, match=message):
+            members.crps(truth, f)
+
+
+def test_runs_with_other_threshold_fields_of_one_mean_have_no_brier_difference():
+    first, second = (scored(MEAN, TRUTH, thresholds=each) for each in (LEVELS, LEVELS.copy(data=LEVELS.values[::-1])))
+    assert "brier" in first - first
+    with pytest.raises(KeyError, match="same thresholds"):
+        (first - second)["brier"]

@@ -49,7 +49,7 @@ class TaskMatch:
             if then.get(key) != now.get(key):
                 # The option's own values say more than the hashes that stand for them.
                 as_given = training.settings.get("task", {}).get(key), self.config["task"].get(key)
-                is_clearer = as_given[0] is not None and as_given[0] != as_given[1]
+                is_clearer = as_given[0] not in (None, as_given[1]) and not isinstance(then.get(key), list)
                 before, after = as_given if is_clearer else (then.get(key), now.get(key))
                 return f"a task whose {key!r} was {before}, and now it is {after}"
         return None

@@ -19,7 +19,7 @@ from dqmc.estimators.result import Result
 from dqmc.estimators.uncertainty.error_bars import Seen, error_bar
 from dqmc.labelled.alignment import warn_once
 from dqmc.labelled.labels import Labels
-from dqmc.labelled.observations import observed
+from dqmc.labelled.observations import doubts_of_lost_labels, observed
 from dqmc.samplers.streams import Purpose, fresh_seed, torch_generator
 from dqmc.transfers import CPU
 from dqmc.transport import Transport
@@ -92,7 +92,10 @@ class Ensemble:
     def _truth(self, truth: Any, x: Tensor, labels: Labels | None) -> Tensor:
         """Flat, and NaN wherever it or the members are."""
         observation = observed("The truth", truth, labels or Labels.plain(x.shape[2:]))
-        warn_once(observation.doubts, set())
+        doubts = observation.doubts | observation.doubts_of_units(x[0, 0])
+        if labels is None and self.transport.labels is not None:
+            doubts |= doubts_of_lost_labels(truth, self.transport.labels)
+        warn_once(doubts, set())
         truth = observation.values.flatten()
         truth = (truth if truth.is_floating_point() else truth.double()).masked_fill(
             x[0, 0].flatten().isnan(), math.nan

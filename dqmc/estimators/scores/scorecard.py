@@ -83,9 +83,9 @@ class Scores(Mapping[str, Result]):
 
     def __getitem__(self, key: str) -> Result:
         if key not in self._formulas:
-            needs = (
-                " It needs thresholds=." if key in DRAWN else " It needs 2 or more replicates." * (key in OF_THE_MODEL)
-            )
+            needs = " It needs 2 or more replicates." if key in OF_THE_MODEL else ""
+            if key in DRAWN:
+                needs = " It needs the same thresholds= in both runs." if self._minus else " It needs thresholds=."
             raise KeyError(
                 f"There is no score {key!r}.{needs or suggestion(key, self)} Choose from: {', '.join(self)}."
             )

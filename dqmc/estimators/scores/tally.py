@@ -32,8 +32,8 @@ CHECKSUM = 5
 class Tally:
     """Each variable's sums (terms, *kept sizes), for runs of `length` consecutive cases.
 
-    `fingerprints` tell what was scored. They depend on every truth, weight and mask, and on the order of the cases. Work
-    that an earlier release saved has none.
+    `fingerprints` tell what was scored. They depend on every truth, weight and mask, and on the order of the cases.
+    Work that an earlier release saved has none.
     """
 
     kept: dict[str, Layout]
@@ -111,7 +111,7 @@ class Tally:
 
 def check_paired(ours: Tally, theirs: Tally) -> None:
     """A difference means something only if both runs scored the same values with the same weights."""
-    other_cases = DqmcError("Paired differences need the same cases in the same order, and the same keep=.")
+    other_cases = DqmcError("Paired differences need the same cases in the same order and units, and the same keep=.")
     outlines = [(each.cases, each.length, {name: x.shape for name, x in each.kept.items()}) for each in (ours, theirs)]
     if outlines[0] != outlines[1]:
         raise other_cases
@@ -121,12 +121,13 @@ def check_paired(ours: Tally, theirs: Tally) -> None:
         has_same_weights = torch.allclose(own_shares, other_shares, rtol=ROUNDING, atol=ROUNDING**2, equal_nan=True)
         has_same_truths = True
         if ours.fingerprints and theirs.fingerprints:
-            own, other = (_free_of_scale(*each.fingerprints[name][:CHECKSUM]) for each in (ours, theirs))
+            fingerprints = ours.fingerprints[name], theirs.fingerprints[name]
+            own, other = (_free_of_scale(*each[:CHECKSUM]) for each in fingerprints)
             are_close = np.isclose(own, other, rtol=ROUNDING, atol=[0, 0, ROUNDING * own[3], 0], equal_nan=True)
             has_same_weights &= bool(own[0] == other[0] and are_close[1])
             has_same_truths = bool(are_close.all())
             if has_same_truths and (ours.left_out or theirs.left_out):  # sums would not show a few other places
-                has_same_weights &= ours.fingerprints[name][CHECKSUM] == theirs.fingerprints[name][CHECKSUM]
+                has_same_weights &= fingerprints[0][CHECKSUM] == fingerprints[1][CHECKSUM]
         if not has_same_weights:
             raise DqmcError(
                 f"Paired differences need the same values and weights. These runs differ in their weights, in the "

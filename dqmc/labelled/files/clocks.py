@@ -24,6 +24,7 @@ class Clock:
     is_guess     as of a `ValidTime`
     is_presumed  nothing says that the dimension is a time, but it comes first
     is_start     they are the starts of forecasts, whose leads stay an axis
+    periods      (examples, 2): where each one's time bounds begin and end, in seconds after its stamp
     """
 
     source: str
@@ -34,9 +35,10 @@ class Clock:
     is_guess: bool = False
     is_presumed: bool = False
     is_start: bool = False
+    periods: np.ndarray | None = None
 
     @classmethod
-    def of_dates(cls, source: str, dims: tuple[str, ...], dates: Dates, **more: bool) -> "Clock":
+    def of_dates(cls, source: str, dims: tuple[str, ...], dates: Dates, **more: Any) -> "Clock":
         return cls(source, dims, dates.stamps.ravel(), dates.calendar, dates.precision, **more)
 
     @classmethod
@@ -49,7 +51,10 @@ class Clock:
             ]
         whole = np.concatenate(stamps)
         precision = clocks[0].precision and max(clock.precision or 0 for clock in clocks)
-        return replace(clocks[0], stamps=whole if clocks[0].scale else np.arange(len(whole)), precision=precision)
+        bounded = [clock.periods for clock in clocks if clock.periods is not None]
+        periods = np.concatenate(bounded) if len(bounded) == len(clocks) else None
+        whole = whole if clocks[0].scale else np.arange(len(whole))
+        return replace(clocks[0], stamps=whole, precision=precision, periods=periods)
 
     @property
     def dates(self) -> Dates | None:

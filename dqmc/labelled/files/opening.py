@@ -3,8 +3,8 @@
 import glob
 import re
 import warnings
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +12,23 @@ import numpy as np
 
 from dqmc.errors import DqmcError, first_line, optional_module
 from dqmc.labelled.datasets import role_of_variable, value_variables
-from dqmc.labelled.layout import Layout
+from dqmc.labelled.layout import Coordinate, Layout
 from dqmc.labelled.roles import Role
+from dqmc.labelled.times import dates_of
 
 
 @dataclass(frozen=True, eq=False)
 class Stored:
-    """One variable of one file. `source` is xarray's lazy Variable, or None for a .npy file."""
+    """One variable of one file. `source` is xarray's lazy Variable, or None for a .npy file.
+
+    `periods` has the bounds (times, 2) of each coordinate of dates that has them, in seconds after its stamps.
+    """
 
     name: str
     layout: Layout
     path: Path
     source: Any = None
+    periods: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def read(self, position: dict[str, int], dims: tuple[str, ...]) -> np.ndarray:
         """At this `position` along some dimensions, with the others in the order of `dims`."""
@@ -54,9 +59,10 @@ def stored_in(path: Path, unnamed: str, wanted: Sequence[str] = ()) -> Iterator[
             f"Cannot read {path} as netCDF, zarr or .npy ({first_line(error)[:100]}). Check that it is one, and whole."
         ) from error
     if not isinstance(content, np.ndarray):
+        periods = dict(_periods(content))
         for name, array in value_variables(content, wanted).items():
             if array.ndim > 1 and array.size:
-                yield Stored(name, Layout.of(_on_a_fixed_grid(array, path)), path, array.variable)
+                yield Stored(name, Layout.of(_on_a_fixed_grid(array, path)), path, array.variable, periods)
     elif content.ndim in (3, 4) and content.dtype.kind in "biuf":
         yield Stored(unnamed, Layout(content.shape, ("time", *("channel", "y", "x")[4 - content.ndim :])), path)
     else:
@@ -76,6 +82,17 @@ def _dataset(path: Path) -> Any:
             return xarray.open_dataset(path, **options)
         except ValueError:  # such as "months since", which no calendar defines
             return xarray.open_dataset(path, decode_times=False, **options)
+
+
+def _periods(dataset: Any) -> Iterator[tuple[str, np.ndarray]]:
+    for name, times in dataset.variables.items():
+        bounds = dataset.variables.get(times.attrs.get("bounds") or times.encoding.get("bounds"))
+        if bounds is None or times.ndim > 1 or bounds.shape != (*times.shape, 2):
+            continue
+        stamps, ends = (dates_of(Coordinate(each.dims, each.values)) for each in (times, bounds))
+        if stamps is not None and ends is not None:
+            seconds = ends.seconds(stamps.calendar) - stamps.seconds(stamps.calendar)[..., None]
+            yield str(name), np.sort(seconds.reshape(-1, 2))
 
 
 def _on_a_fixed_grid(array: Any, path: Path) -> Any:

@@ -1,17 +1,20 @@
 """The examples that several variables share."""
 
+import math
 import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from dqmc.errors import DqmcError, DqmcWarning
-from dqmc.labelled.comparisons import comparable_dates, compare
+from dqmc.labelled.comparisons import STEP_SHARE, comparable_dates, compare
 from dqmc.labelled.files.clocks import TEXT, Clock
 from dqmc.labelled.files.variables import Variable
 from dqmc.labelled.layout import Coordinate
 
 UNMATCHED = -1
+# Periods count as equally long within this share, as months of 28 and 31 days do.
+MONTHS_DIFFER = 0.12
 
 
 def common_rows(variables: Sequence[Variable]) -> np.ndarray:
@@ -69,14 +72,49 @@ def _looked_up(own_name: str, own: Clock, name: str, other: Clock) -> np.ndarray
     are_both_dates = own.dates is not None and other.dates is not None and "360_day" not in (own.scale, other.scale)
     if own.scale != other.scale and not are_both_dates:
         raise DqmcError(
-            f"The times of {own_name} are in {own.scale!r}, and those of {name} in {other.scale!r}. Convert them to "
-            "one calendar."
+            f"The target {own_name} has times in {own.scale!r}, such as {own.label(0)}, and {name} in {other.scale!r}, "
+            f"such as {other.label(0)}. Convert them to dates of one calendar."
         )
     if own.dates is not None and other.dates is not None:
         ours, theirs, tolerance = comparable_dates(own.dates, other.dates)
     else:
         both = compare("", Coordinate(("",), own.stamps), "", Coordinate(("",), other.stamps))
         ours, theirs, tolerance = both.ours.points[:, 0], both.theirs.points[:, 0], both.tolerance
+    if own.periods is not None and other.periods is not None:
+        if (rows := _by_period(ours[:, None] + own.periods, theirs[:, None] + other.periods)) is not None:
+            return rows
+    else:
+        _warn_of_closing_stamps(own_name, own)
+        _warn_of_closing_stamps(name, other)
+    return _within(tolerance, ours, theirs)
+
+
+def _by_period(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray | None:
+    """Means over periods (examples, 2) of one length pair where they mostly overlap, whatever their stamps (CF 7.1)."""
+    own_length, other_length = (float(np.median(np.diff(each))) for each in (ours, theirs))
+    if not math.isclose(own_length, other_length, rel_tol=MONTHS_DIFFER) or not _are_apart(theirs):
+        return None
+    rows = _within(STEP_SHARE * own_length, ours.mean(1), theirs.mean(1))
+    return rows if (rows != UNMATCHED).any() else None
+
+
+def _are_apart(periods: np.ndarray) -> bool:
+    """Those of running means are not, so several would match."""
+    starts, ends = periods[np.argsort(periods[:, 0])].T
+    return bool((starts[1:] >= (starts + (1 - STEP_SHARE) * (ends - starts))[:-1]).all())
+
+
+def _warn_of_closing_stamps(name: str, clock: Clock) -> None:
+    """CESM stamps January's mean with the first of February."""
+    if clock.periods is not None and (clock.periods[:, 0] < 0).all() and (clock.periods[:, 1] == 0).all():
+        message = (
+            f"Each time of {name} is the end of its period, and is paired with the same time of a file that has no "
+            "time bounds. If that file's time is a period's start, they are a step apart: give it bounds."
+        )
+        warnings.warn(message, DqmcWarning, stacklevel=2)
+
+
+def _within(tolerance: float, ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
     order = np.argsort(theirs)
     nearest = order[np.searchsorted(theirs[order], ours - tolerance).clip(max=len(order) - 1)]
     return np.where(np.abs(theirs[nearest] - ours) <= tolerance, nearest, UNMATCHED)

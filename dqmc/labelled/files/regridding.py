@@ -67,10 +67,10 @@ def regridding(
     is_covered = np.broadcast_to(stencil.is_covered, target.shape)
     is_outside = has_place & ~is_covered
     if is_outside.any() and has_values_at(is_outside):
+        cure = "Crop the target, or mask it there." if is_covered[has_place].any() else "Check their coordinates."
         raise DqmcError(
             f"The condition {name} does not cover the target: only {math.floor(100 * is_covered[has_place].mean())}% "
-            f"of the target's points lie within it. It spans {extent(source)}, and the target {extent(target)}. Crop "
-            "the target, or mask it there."
+            f"of the target's points lie within it. It spans {extent(source)}, and the target {extent(target)}. {cure}"
         )
     weights = (stencil.weights * is_covered[..., None]).astype(np.float32).ravel()
     starts = np.arange(0, len(weights) + 1, stencil.weights.shape[-1])

@@ -1,6 +1,7 @@
 """A gridded variable over all its files, each brought to the layout of the first."""
 
 import itertools
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dqmc.errors import DqmcError, check_choice, first_line
+from dqmc.errors import DqmcError, DqmcWarning, check_choice, first_line
 from dqmc.labelled.alignment import Alignment, Kind, align, warn_once
 from dqmc.labelled.files.clocks import Clock, clock_of, starts_of
 from dqmc.labelled.files.opening import Stored, paths_of, stored_in
@@ -66,6 +67,10 @@ class Variable:
         # Terrain often comes with one date.
         clock = Clock.joined(clocks) if sum(piece.examples for piece in pieces) > 1 else None
         layout = _with_all_that_is_stated(name, pieces)
+        units = units_of(layout.attrs)
+        if units and (bare := next((each for each in pieces if not units_of(each.layout.attrs)), None)):
+            message = f"{name} has no units in {bare.stored.path.name}. It is taken to be in {units}, as elsewhere."
+            warnings.warn(message, DqmcWarning, stacklevel=2)
         return cls(name, layout, clock, pieces, []).brought_to(layout, f"that in {first.stored.path.name}")
 
     def brought_to(self, layout: Layout, whose: str) -> "Variable":
@@ -162,10 +167,11 @@ def _clocks(stored: list[Stored], by_start: bool) -> list[Clock | None]:
     seen: dict[str, set[str]] = {}
     for each, clock in zip(stored, starts, strict=True):
         seen.setdefault(each.name, set()).update(() if clock is None else map(as_text, clock.stamps))
-    return [
-        clock if clock is not None and len(seen[each.name]) > 1 else clock_of(each.layout)
-        for each, clock in zip(stored, starts, strict=True)
-    ]
+    clocks = []
+    for each, start in zip(stored, starts, strict=True):
+        clock = start if start is not None and len(seen[each.name]) > 1 else clock_of(each.layout)
+        clocks.append(clock and replace(clock, periods=each.periods.get(clock.source)))
+    return clocks
 
 
 def _with_all_that_is_stated(name: str, pieces: list[Piece]) -> Layout:

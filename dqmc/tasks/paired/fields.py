@@ -17,9 +17,11 @@ from dqmc.labelled.files.regridding import BY_EXTENT, Regridding, regridding
 from dqmc.labelled.files.variables import Variable, read_variables
 from dqmc.labelled.layout import Layout
 from dqmc.labelled.units import units_of
+from dqmc.labelled.variable_names import matched_names
 
 Files = str | Sequence[str]
 LABELS_VERSION = 1
+TRAININGS = "the training's"
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,21 +123,15 @@ class PairedFields:
 
     def as_trained(self, record: Mapping[str, Any]) -> "PairedFields":
         """In the order and the units of a checkpoint's `record`. Other variables are left for the caller to refuse."""
-        targets, conditions = ({each.name: each for each in side} for side in (self.targets, self.conditions))
-        if (targets.keys(), conditions.keys()) != (record["targets"].keys(), record["conditions"].keys()):
+        targets, conditions = (
+            _in_layers(self.targets, record["targets"]),
+            _in_layers(self.conditions, record["conditions"]),
+        )
+        if targets is None or conditions is None:
             return self
-
-        def brought(variable: Variable, layers: Mapping[str, Any], grid: Layout) -> Variable:
-            return variable.brought_to(variable.on(grid, Layout.from_record(layers)), "the training's")
-
         grid = Layout.from_record(record["grid"])
         changed = replace(
-            self,
-            targets=[brought(targets[name], layers, grid) for name, layers in record["targets"].items()],
-            conditions=[
-                brought(conditions[name], layers, conditions[name].grid)
-                for name, layers in record["conditions"].items()
-            ],
+            self, targets=[each.brought_to(each.on(grid), TRAININGS) for each in targets], conditions=conditions
         )
         for each in (each for each in changed.targets if not each.alignments[0].convert.is_identity):
             doubt = (
@@ -144,3 +140,14 @@ class PairedFields:
             )
             warn_once({f"units of {each.name}": doubt}, self.warned)
         return changed
+
+
+def _in_layers(variables: list[Variable], record: Mapping[str, Any]) -> list[Variable] | None:
+    """With the names, order, levels and units of a checkpoint's variables. None if they are other variables."""
+    trained = {name: Layout.from_record(layers) for name, layers in record.items()}
+    given = {each.name: each for each in variables}
+    names = matched_names(trained, {name: each.layout for name, each in given.items()})
+    if not len(names) == len(trained) == len(given):
+        return None
+    renamed = [replace(given[names[name]], name=name) for name in trained]
+    return [each.brought_to(each.on(each.grid, trained[each.name]), TRAININGS) for each in renamed]

@@ -1,14 +1,12 @@
 """How the paired task has read its files, in a few lines, so that a misreading costs a glance."""
 
-import warnings
-
 import numpy as np
 
-from dqmc.errors import DqmcWarning
+from dqmc.labelled.alignment import warn_once
 from dqmc.labelled.files.clocks import Clock
 from dqmc.labelled.files.regridding import extent
 from dqmc.labelled.files.variables import Variable
-from dqmc.labelled.missing import suspected_fill
+from dqmc.labelled.missing import Doubts, doubts_of_fills
 from dqmc.labelled.places import places_of
 from dqmc.labelled.times import as_text
 from dqmc.labelled.units import units_of
@@ -33,17 +31,13 @@ def overview(fields: PairedFields, splits: tuple[range, range, range]) -> list[s
 
 
 def _values(variable: Variable, rows: np.ndarray) -> str:
-    low, high, missing, suspect = np.inf, -np.inf, 0.0, None
+    low, high, missing, doubts = np.inf, -np.inf, 0.0, Doubts()
     for values in map(variable.read, rows):
         known = values[~np.isnan(values)]
         low, high = known.min(initial=low), known.max(initial=high)
         missing += (1 - known.size / values.size) / len(rows)
-        suspect = suspect or suspected_fill(known)
-    if suspect is not None:
-        message = (
-            f"{variable.name} holds {suspect:g}, far from its other values. If that marks a missing one, declare it"
-        )
-        warnings.warn(f"{message} as its _FillValue. Here it counts as data.", DqmcWarning, stacklevel=2)
+        doubts |= doubts_of_fills(variable.name, known)
+    warn_once(doubts, variable.warned)
     units, layers = units_of(variable.layout.attrs), variable.layers
     parts = [
         f"{low:.4g} to {high:.4g} {units or '(no units)'}" if low <= high else "no values",
