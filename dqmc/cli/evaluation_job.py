@@ -85,8 +85,10 @@ class Evaluation:
         self.plan = Plan(**(fields | parts))
         self.study: Study = make(config, "study")
         self.solver = make(config, "solver")
+        if not getattr(self.study, "needs_truths", True):
+            self.task = task = task.without_truths()
         self.study.check(task, self.plan)
-        if type(task).own_model is Task.own_model:
+        if type(task).own_model is Task.own_model and task.defines_the_model:
             dim = 1 if isinstance(self.plan.sampler, AutomaticSampler) else math.prod(task.shape)
             self.plan.sampler.points(self.plan.n, dim, self.plan.seed)
         self.precision = "bfloat16" if uses_bfloat16(config["precision"], self.device) else "float32"

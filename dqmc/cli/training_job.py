@@ -25,7 +25,7 @@ from dqmc.fitting.ladder import Checkpoint
 from dqmc.reporting.trackers import Tracker, Trackers
 from dqmc.tasks import Task
 from dqmc.training.batches import TrainingData
-from dqmc.training.checkpoint import read_checkpoint, write_tensors
+from dqmc.training.checkpoint import TrainedTransport, read_checkpoint, write_tensors
 from dqmc.training.recipe import Recipe
 from dqmc.training.specs import ModelSpec, describe, foreign_classes
 from dqmc.transport.coordinates import Coordinates
@@ -150,9 +150,17 @@ class TrainingJob:
         origin = as_plain(origin | content["origin"] | record | {"finished": True})
         world.barrier()  # every rank has read best.ckpt before it is replaced
         if self.context.is_first_rank:
-            write_tensors(self.best, content | {"origin": origin})
+            write_tensors(self.best, self._calibrated(content | {"origin": origin}))
         world.barrier()
         return origin
+
+    def _calibrated(self, content: Checkpoint) -> Checkpoint:
+        def model() -> TrainedTransport:
+            trained = TrainedTransport(ModelSpec(**content["model"]), content["weights"], content["origin"], trust=True)
+            return trained.accelerated(device=self.context.hardware.device())
+
+        gains = self.task.calibration(model, self.seed)
+        return content if gains is None else content | {"model": content["model"] | {"calibration": gains}}
 
     def _train_network(self, origin: dict[str, Any], tracker: Trackers, data: TrainingData, number: int) -> Checkpoint:
         """A fit to a density trains its network again on better draws; `number` counts those refits."""

@@ -82,7 +82,7 @@ class Layout:
     def as_record(self) -> dict[str, Any]:
         """Plain data for a checkpoint. Attributes are kept if they are text or a few numbers."""
         coords = {
-            name: {"dims": list(each.dims), "values": _packed(each.values), "attrs": _plain(each.attrs)}
+            name: {"dims": list(each.dims), "values": packed(each.values), "attrs": _plain(each.attrs)}
             for name, each in self.coords.items()
         }
         own = {"name": self.name, "shape": list(self.shape), "dims": list(self.dims), "attrs": _plain(self.attrs)}
@@ -91,7 +91,7 @@ class Layout:
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Layout":
         coords = {
-            name: Coordinate(tuple(each["dims"]), _unpacked(each["values"]), each["attrs"])
+            name: Coordinate(tuple(each["dims"]), unpacked(each["values"]), each["attrs"])
             for name, each in record["coords"].items()
         }
         return cls(tuple(record["shape"]), tuple(record["dims"]), coords, record["attrs"], record["name"])
@@ -124,13 +124,13 @@ def _is_numbers(value: Any) -> bool:
     return isinstance(value, list) and all(isinstance(each, int | float) for each in value)
 
 
-def _packed(values: np.ndarray) -> dict[str, Any]:
+def packed(values: np.ndarray) -> dict[str, Any]:
     """As text, since a checkpoint's plain data is read without its tensors."""
     values = values.astype(str) if values.dtype == object else values
     text = base64.b64encode(zlib.compress(values.tobytes(), 1)).decode()
     return {"dtype": values.dtype.str, "shape": list(values.shape), "zlib_base64": text}
 
 
-def _unpacked(packed: Mapping[str, Any]) -> np.ndarray:
-    content = bytearray(zlib.decompress(base64.b64decode(packed["zlib_base64"])))
-    return np.frombuffer(content, packed["dtype"]).reshape(packed["shape"])
+def unpacked(record: Mapping[str, Any]) -> np.ndarray:
+    content = bytearray(zlib.decompress(base64.b64decode(record["zlib_base64"])))
+    return np.frombuffer(content, record["dtype"]).reshape(record["shape"])

@@ -24,7 +24,7 @@ DEFAULT_LEADING, MAX_LEADING = 64, 1024
 MAX_FACTOR_VALUES = 2**22
 
 
-def _cosines(size: int, count: int) -> Tensor:
+def cosines(size: int, count: int) -> Tensor:
     """The first `count` vectors of the orthonormal DCT-II, as columns (size, count)."""
     columns = np.cos(np.pi * np.outer(np.arange(size) + 0.5, np.arange(count)) / size)
     return torch.from_numpy(columns / np.linalg.norm(columns, axis=0))
@@ -60,7 +60,7 @@ class LowFrequencies:
         self.shape = tuple(size for size in sizes if size > 1) or (1,)
         waves = _lowest_frequencies(self.shape, count)
         self.count, self.box = len(waves), tuple((waves.max(0) + 1).tolist())
-        self.factors = [_cosines(size, used) for size, used in zip(self.shape, self.box, strict=True)]
+        self.factors = [cosines(size, used) for size, used in zip(self.shape, self.box, strict=True)]
         self.places = torch.from_numpy(np.ravel_multi_index(tuple(waves.T), self.box))
 
     def coordinates(self, z: Tensor) -> Tensor:

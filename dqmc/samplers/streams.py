@@ -35,6 +35,7 @@ class Purpose(IntEnum):
     LEVEL = 9
     CASE = 10
     TAIL = 11
+    CALIBRATION = 12
 
 
 def spawn(seed: Seed, *key: int) -> np.random.SeedSequence:

@@ -13,7 +13,7 @@ from dqmc.estimators.scores.cases import Case, Cases
 from dqmc.fitting.ladder import Checkpoint, Trainer
 from dqmc.training.batches import TrainingData
 from dqmc.training.specs import ModelSpec
-from dqmc.transport import Transport
+from dqmc.transport import FlowTransport, Transport
 from dqmc.transport.devices import has_float64
 
 
@@ -48,6 +48,15 @@ class Task(ABC):
     @abstractmethod
     def shape(self) -> tuple[int, ...]:
         """The shape of one sample."""
+
+    @property
+    def defines_the_model(self) -> bool:
+        """False if it has only conditions, which a trained model then checks for itself."""
+        return True
+
+    def without_truths(self) -> Self:
+        """This task for a study that needs only its conditions."""
+        return self
 
     @property
     def condition_shape(self) -> tuple[int, ...] | None:
@@ -87,6 +96,14 @@ class Task(ABC):
         return Cases.of(
             lambda: [Case(each.condition, each.truth, None, each.baseline, each.sensors) for each in contexts]
         )
+
+    def conditions(self, model: Any, progress: bool) -> Cases:
+        """All the cases that the `model` can be given, whether or not they have a truth."""
+        return self.cases(None, progress)
+
+    def calibration(self, model: Callable[[], FlowTransport], seed: int) -> list[list[float]] | None:
+        """The factors on the noise of the `model()` that has just been trained, if the task fits any."""
+        return None
 
     @abstractmethod
     def training_data(self, seed: int, progress: bool) -> TrainingData:

@@ -4,7 +4,7 @@
     model                    the fields of ModelSpec
     weights                  the network's state, averaged over training
     origin                   the experiment, task, data, step and validation loss; the task's traits; how a fit went;
-                             the settings of the training, and whether it finished
+                             the settings of the training, and whether it finished; the labels of paired fields
 
 last.ckpt also holds Lightning's training state under Lightning's own keys: see `foreign_state`.
 """
@@ -12,19 +12,23 @@ last.ckpt also holds Lightning's training state under Lightning's own keys: see 
 import dataclasses
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError, as_plain, first_line
-from dqmc.files import StrPath, atomic_write, check_version
+from dqmc.files import StrPath, atomic_write, check_version, file_hash
+from dqmc.labelled.files.conditions import Conditions
 from dqmc.labelled.parameters import Parameters
 from dqmc.samplers.points import Device
 from dqmc.training.specs import DTYPES, OWN_CLASSES, ModelSpec, build, describe
 from dqmc.transfers import CPU
 from dqmc.transport import FlowTransport, Solver
+from dqmc.transport.calibration import Calibration
 from dqmc.transport.devices import lay_out_for
+from dqmc.transport.reading import ConditionReader
+from dqmc.transport.regression import Regression
 
 FORMAT = "dqmc-checkpoint"
 FORMAT_VERSION = 1
@@ -33,7 +37,10 @@ MODEL_KEYS = ("format", "format_version", "model", "weights", "origin")
 
 def checkpoint_content(spec: ModelSpec, weights: dict[str, Tensor], origin: dict[str, Any]) -> dict[str, Any]:
     header = {"format": FORMAT, "format_version": FORMAT_VERSION}
-    return header | {"model": as_plain(dataclasses.asdict(spec)), "weights": dict(weights), "origin": as_plain(origin)}
+    model = as_plain(dataclasses.asdict(spec))
+    if spec.calibration is None:  # so that earlier releases can read the file
+        del model["calibration"]
+    return header | {"model": model, "weights": dict(weights), "origin": as_plain(origin)}
 
 
 def write_tensors(path: StrPath, content: dict[str, Any]) -> None:
@@ -99,6 +106,30 @@ class TrainedTransport(FlowTransport):
         self.evaluations: int = fitting.get("evaluations", 0)
         self.doubts: list[str] = fitting.get("doubts", [])
         self.base_width = fitting.get("base_width", 1.0)
+        self.calibration = None if spec.calibration is None else Calibration(spec.calibration, spec.shape)
+        self.source: dict[str, str] = {}
+        self._reader: ConditionReader | None = None
+        if isinstance(self.coordinates, Regression) and "condition" in origin.get("task", {}):
+            self._reader = ConditionReader(self.coordinates, origin)
+
+    def given(self, condition: Any) -> Self:
+        """The same model for one condition: a tensor of `condition_shape`, in the data's own units.
+
+        A model of `experiment=paired` also takes one time of xarray's objects, as its file has it, on any grid. Its
+        samples then have the target's variables and labels.
+        """
+        if self._reader is None:
+            return super().given(condition)
+        values, labels = self._reader.read(condition)
+        changed = super().given(values)
+        changed.labels = changed.named_parameters = labels
+        return changed
+
+    def conditions_in(self, source: Any) -> Conditions:
+        """Each time of xarray's objects, or of the files that `source` names."""
+        if self._reader is None:
+            raise DqmcError("Only a model of experiment=paired reads files or xarray's objects. Give this one tensors.")
+        return self._reader.conditions_in(source)
 
     def __repr__(self) -> str:
         if not self.reason:
@@ -111,7 +142,8 @@ class TrainedTransport(FlowTransport):
 
     def save(self, path: StrPath) -> None:
         """Write a checkpoint that `dqmc.load` reads, with the current solver as its default."""
-        spec = dataclasses.replace(self.spec, solver=describe(self.solver))
+        gains = None if self.calibration is None else self.calibration.gains
+        spec = dataclasses.replace(self.spec, solver=describe(self.solver), calibration=gains)
         write_tensors(Path(path).expanduser(), checkpoint_content(spec, self.network.state_dict(), self.origin))
 
 
@@ -142,4 +174,9 @@ def load(
         transport = TrainedTransport(ModelSpec(**content["model"]), content["weights"], content["origin"], trust)
     except (KeyError, TypeError, RuntimeError) as error:
         raise DqmcError(f"{path} does not hold a whole model ({first_line(error)}). Train it again.") from error
+    if transport.condition_shape is not None:
+        transport.source = {
+            "checkpoint": str(Path(path).expanduser().absolute()),
+            "checkpoint_sha256": file_hash(Path(path).expanduser()),
+        }
     return transport.using(solver, steps=steps).accelerated(device=device)

@@ -17,6 +17,7 @@ from dqmc.samplers import as_shape
 from dqmc.samplers.points import Device
 from dqmc.transfers import CPU, to_host, upload
 from dqmc.transport.boundary import in_eval_mode
+from dqmc.transport.calibration import Calibration
 from dqmc.transport.coordinates import Coordinates
 from dqmc.transport.devices import has_float64, is_out_of_memory, lay_out_for, widest_float, with_index
 from dqmc.transport.diffusion import PREDICTIONS, Diffusion
@@ -75,6 +76,7 @@ class FlowTransport(TracingTransport):
         self.coordinates = coordinates or Coordinates()
         self.condition_shape = None if condition_shape is None else tuple(condition_shape)
         self.condition: Tensor | None = None
+        self.calibration: Calibration | None = None
         self.dtype = dtype
         weight = next(network.parameters(), torch.empty(0, dtype=dtype, device=CPU))
         self.device, self._network_dtype = weight.device, weight.dtype
@@ -121,6 +123,12 @@ class FlowTransport(TracingTransport):
             raise DqmcError(f"The condition has shape {tuple(condition.shape)}, and this model takes {wanted}.")
         changed = copy.copy(self)
         changed.condition = upload(condition, self.device, self._network_dtype)[None]
+        return changed
+
+    def uncalibrated(self) -> Self:
+        """The same model without its `calibration`, as it was trained."""
+        changed = copy.copy(self)
+        changed.calibration = None
         return changed
 
     def accelerated(self, *, device: Device | None = None, precision: str = "float32", compile: bool = False) -> Self:
@@ -170,8 +178,10 @@ class FlowTransport(TracingTransport):
     ) -> list[Callable[[Tensor], Tensor]]:
         if getattr(self.network, "is_zero", False):  # the flow of N(0, I) stands still
             return []
-        model = Diffusion(predict or self._predict, self.schedule, self.prediction, fresh_noise)
-        return [partial(self.solver.step, model, t=t, s=s) for t, s in pairwise(self.solver.times())]
+        scaled = self.calibration or (lambda z: z)
+        model = Diffusion(predict or self._predict, self.schedule, self.prediction, lambda x: scaled(fresh_noise(x)))
+        steps = [partial(self.solver.step, model, t=t, s=s) for t, s in pairwise(self.solver.times())]
+        return [lambda z: steps[0](scaled(z)), *steps[1:]]
 
     def _decodes_on_host(self) -> bool:
         return not has_float64(self.device) and (self.dtype == torch.float64 or self.coordinates.needs_float64)
@@ -179,7 +189,8 @@ class FlowTransport(TracingTransport):
     def _decode(self, y: Tensor) -> Tensor:
         y = y.cpu() if self._decodes_on_host() else y
         condition = None if self.condition is None else self.condition.to(y.device)
-        return self.coordinates.inside(self.coordinates.decode(y, condition).to(self.dtype))
+        x = self.coordinates.inside(self.coordinates.decode(y, condition).to(self.dtype))
+        return x if self.labels is None else x.flatten(1)  # named variables lie side by side
 
     def _solve(self, z: Tensor, steps: list[Callable[[Tensor], Tensor]]) -> Tensor:
         y = z.to(torch.promote_types(z.dtype, torch.float32))

@@ -1,13 +1,16 @@
 """Fields as a pointwise linear fit on their condition, plus what the network models."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from dqmc.errors import DqmcError
 from dqmc.transfers import resident
+from dqmc.transport.bounds import Bounds, BoundsTransform
 from dqmc.transport.coordinates import Coordinates
 
 # Relative to each predictor's own variance; it only settles those that are collinear.
@@ -29,6 +32,9 @@ class Regression(Coordinates):
 
     `intercept` and `scale` are (channels, height, width), and `slopes` has the condition's channels second. The
     intercept is NaN where nothing was ever observed, and so is every sample. A missing condition counts as its mean.
+
+    With `bounds`, the fields of each channel's `Bounds`, x stands for the free values. `condition_reach` is the largest
+    `condition_distance` in training.
     """
 
     intercept: Tensor
@@ -36,21 +42,29 @@ class Regression(Coordinates):
     scale: Tensor
     condition_mean: Tensor
     condition_scale: Tensor
+    bounds: Sequence[Mapping[str, Any]] | None = None
+    condition_reach: Tensor | None = None
 
     @classmethod
-    def fitted(cls, examples: Callable[[], Iterable[tuple[Tensor, Tensor]]]) -> "Regression":
+    def fitted(
+        cls, examples: Callable[[], Iterable[tuple[Tensor, Tensor]]], bounds: Sequence[Bounds] = ()
+    ) -> "Regression":
         """From pairs of one field and its condition. Each channel is fitted at the times at which it was observed."""
-        mean, own_variance = _moments(x for x, _ in examples())
+        plain_bounds = [asdict(each) for each in bounds] if any(each != Bounds() for each in bounds) else None
+        to_free = BoundsTransform(plain_bounds).to_free if plain_bounds else lambda x: x
+        mean, own_variance = _moments(to_free(x) for x, _ in examples())
         centre, variance = _moments(condition for _, condition in examples())
         # A constant field, such as the terrain, would vanish with its own mean.
         level, spread = centre.nanmean((1, 2), keepdim=True), variance.nanmean((1, 2), keepdim=True).sqrt()
         is_constant = ~(spread > CONSTANT * centre.square().nanmean((1, 2), keepdim=True).sqrt())
         spread = spread.where(~is_constant, (centre - level).square().nanmean((1, 2), keepdim=True).sqrt())
         centre, spread = centre.where(~is_constant, level).float(), spread.where(spread > 0, 1.0).float()
-        sums = _Sums(mean.isnan().flatten(1))
+        sums, reach = _Sums(mean.isnan().flatten(1)), torch.zeros_like(spread.flatten())
         for x, condition in examples():
-            predictors = torch.cat([torch.ones_like(x[:1]), ((condition - centre) / spread).nan_to_num(0.0)])
-            sums.add(predictors.flatten(1).T, (x - mean).float().flatten(1))
+            standardized = ((condition - centre) / spread).nan_to_num(0.0)
+            predictors = torch.cat([torch.ones_like(x[:1]), standardized])
+            sums.add(predictors.flatten(1).T, (to_free(x) - mean).float().flatten(1))
+            reach = reach.maximum(_root_mean_square(standardized))
         fits = [sums.fit(channel, each.nanmean().nan_to_num(0.0)) for channel, each in enumerate(own_variance)]
         offset, slopes, residual_variance = (torch.stack(each) for each in zip(*fits, strict=True))
         typical = residual_variance.nanmean(1, keepdim=True)
@@ -58,7 +72,15 @@ class Regression(Coordinates):
         least = LEAST_SCALE**2 * typical.where(typical > 0, 1e-12)
         scale = residual_variance.where(~residual_variance.isnan(), typical).maximum(least).sqrt().view_as(mean)
         slopes = slopes.mT.unflatten(2, mean.shape[1:]).float().contiguous()
-        return cls((mean + offset.view_as(mean)).float(), slopes, scale.float(), centre, spread)
+        return cls((mean + offset.view_as(mean)).float(), slopes, scale.float(), centre, spread, plain_bounds, reach)
+
+    @cached_property
+    def _transform(self) -> BoundsTransform | None:
+        return BoundsTransform(self.bounds) if self.bounds else None
+
+    def condition_distance(self, condition: Tensor) -> Tensor:
+        """How far each channel of one condition is from its mean, in standard deviations."""
+        return _root_mean_square(self.encode_condition(condition))
 
     def _fit(self, condition: Tensor | None) -> Tensor:
         assert condition is not None
@@ -67,12 +89,18 @@ class Regression(Coordinates):
 
     def encode(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
         """NaN only where this one example has a gap."""
+        x = x if self._transform is None else self._transform.to_free(x)
         return ((x - self._fit(condition)) / _like(x, self.scale)).masked_fill(_like(x, self.intercept).isnan(), 0.0)
 
     def decode(self, y: Tensor, condition: Tensor | None = None) -> Tensor:
-        return self._fit(condition) + _like(y, self.scale) * y
+        x = self._fit(condition) + _like(y, self.scale) * y
+        return x if self._transform is None else self._transform.to_bounded(x)
 
     def log_det(self, y: Tensor) -> Tensor:
+        if self.bounds:
+            raise DqmcError(
+                "A model with bounds is not one-to-one, and has no weights. Train with task.transform=none."
+            )
         return _like(y, self.scale).log().sum().expand(len(y))
 
     def encode_condition(self, condition: Tensor) -> Tensor:
@@ -135,6 +163,10 @@ def _ridge_fit(pp: Tensor, py: Tensor, yy: Tensor, variance: Tensor) -> tuple[Te
     noise_share = (solved(least_penalty)[1] / variance).nan_to_num(1.0, 1.0)
     slopes, residual_variance = solved(least_penalty + noise_share[:, None])
     return y_mean - (slopes * c_mean).sum(1), slopes, residual_variance
+
+
+def _root_mean_square(fields: Tensor) -> Tensor:
+    return fields.square().mean((-2, -1)).sqrt()
 
 
 def _like(values: Tensor, constant: Tensor) -> Tensor:

@@ -28,7 +28,7 @@ class TaskMatch:
 
     def as_trained(self, training: Training) -> "TaskMatch":
         """With the task's data laid out as the training's was."""
-        if (record := training.origin.get("labels")) is None:
+        if (record := training.origin.get("labels")) is None or not self.task.defines_the_model:
             return self
         if (key := json.dumps(record)) not in self._as_trained:
             self._as_trained[key] = TaskMatch(self.config, self.task.as_trained(record))
@@ -40,6 +40,8 @@ class TaskMatch:
         return self.other_identity(training) or self.other_traits(training)
 
     def other_identity(self, training: Training) -> str | None:
+        if not self.task.defines_the_model:
+            return None
         then, now = _plain(training.origin["task"]), self.identity  # files that cannot be read are no difference
         try:
             now = self.as_trained(training).identity
@@ -55,6 +57,8 @@ class TaskMatch:
         return None
 
     def other_traits(self, training: Training) -> str | None:
+        if not self.task.defines_the_model:
+            return None
         if "traits" in training.origin:
             then, now = _plain(training.origin["traits"]), self.as_trained(training).traits
         else:  # a checkpoint without them may still lie beside the settings that it was trained with

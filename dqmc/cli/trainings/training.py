@@ -83,10 +83,12 @@ class Training:
 
     def model_hash(self) -> str:
         """Of its settings and weights. Unlike the file's, it is the same whichever solver was saved with them."""
-        weights = read_checkpoint(self.checkpoint)["weights"]
-        if not weights:  # a fit that needed no network is all in its coordinates
+        content = read_checkpoint(self.checkpoint)
+        if not (weights := content["weights"]):  # a fit that needed no network is all in its coordinates
             return file_hash(self.checkpoint)
         parts = [self.settings, self.origin["task"], weights_hash(weights)]
+        if "calibration" in content["model"]:
+            parts.append(content["model"]["calibration"])
         return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
     def earlier(self) -> list["Training"]:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,13 +21,15 @@ NO_CASES = "There are no cases. If they come from a generator, it may have been 
 
 @dataclass(frozen=True)
 class Case:
-    """A task may add the truth's `labels`, a cheap forecast to compare with, and the places of its sensors."""
+    """A task may add the truth's `labels`, a cheap forecast to compare with, the places of its sensors, and the
+    name and the units of each of its condition's channels."""
 
     condition: Any
     truth: Any
     labels: Labels | None = None
     baseline: Tensor | None = None
     sensors: Tensor | None = None
+    condition_channels: Sequence[tuple[str, str | None]] = ()
 
     def laid_out(self, model: Transport, shape: torch.Size) -> Observation:
         """The truth in the layout of `model`'s samples. Where they have no labels, they are taken to lie as it does."""
@@ -81,10 +83,14 @@ def checked_cases(cases: Any) -> Iterator[Case]:
 
 @dataclass(frozen=True)
 class Cases:
-    """Cases that are `read` by number when they are needed. Finding their `count` may take a pass over them."""
+    """Cases that are `read` by number when they are needed. Finding their `count` may take a pass over them.
+
+    `time` gives a case's date without reading it.
+    """
 
     read: Callable[[int], Case]
     count: Callable[[], int]
+    time: Callable[[int], str | None] | None = None
 
     @classmethod
     def of(cls, make: Callable[[], Iterable[Any]], most: int | None = None) -> "Cases":

@@ -65,6 +65,8 @@ class Clock:
 
     def coordinate(self, row: int) -> Coordinate:
         attrs: dict[str, Any] = {} if self.dates or self.scale in (TEXT, NUMBERS) else {"units": self.scale}
+        if self.dates:
+            attrs["standard_name"] = "forecast_reference_time" if self.is_start else "time"
         return Coordinate((), self.stamps[row : row + 1].reshape(()), attrs)
 
 

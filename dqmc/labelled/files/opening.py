@@ -16,6 +16,8 @@ from dqmc.labelled.layout import Coordinate, Layout
 from dqmc.labelled.roles import Role
 from dqmc.labelled.times import dates_of
 
+UNNAMED_CONDITION = "condition"
+
 
 @dataclass(frozen=True, eq=False)
 class Stored:
@@ -59,10 +61,7 @@ def stored_in(path: Path, unnamed: str, wanted: Sequence[str] = ()) -> Iterator[
             f"Cannot read {path} as netCDF, zarr or .npy ({first_line(error)[:100]}). Check that it is one, and whole."
         ) from error
     if not isinstance(content, np.ndarray):
-        periods = dict(_periods(content))
-        for name, array in value_variables(content, wanted).items():
-            if array.ndim > 1 and array.size:
-                yield Stored(name, Layout.of(_on_a_fixed_grid(array, path)), path, array.variable, periods)
+        yield from stored_in_dataset(content, path, wanted)
     elif content.ndim in (3, 4) and content.dtype.kind in "biuf":
         yield Stored(unnamed, Layout(content.shape, ("time", *("channel", "y", "x")[4 - content.ndim :])), path)
     else:
@@ -70,6 +69,13 @@ def stored_in(path: Path, unnamed: str, wanted: Sequence[str] = ()) -> Iterator[
             f"{path} holds {content.dtype} of shape {content.shape}. Save numbers as (time, rows, columns) or "
             "(time, channels, rows, columns)."
         )
+
+
+def stored_in_dataset(dataset: Any, path: Path, wanted: Sequence[str] = ()) -> Iterator[Stored]:
+    periods = dict(_periods(dataset))
+    for name, array in value_variables(dataset, wanted).items():
+        if array.ndim > 1 and array.size:
+            yield Stored(name, Layout.of(_on_a_fixed_grid(array, path)), path, array.variable, periods)
 
 
 def _dataset(path: Path) -> Any:

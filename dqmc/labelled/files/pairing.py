@@ -9,6 +9,7 @@ import numpy as np
 from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.labelled.comparisons import STEP_SHARE, comparable_dates, compare
 from dqmc.labelled.files.clocks import TEXT, Clock
+from dqmc.labelled.files.leads import Lead
 from dqmc.labelled.files.variables import Variable
 from dqmc.labelled.layout import Coordinate
 
@@ -17,8 +18,11 @@ UNMATCHED = -1
 MONTHS_DIFFER = 0.12
 
 
-def common_rows(variables: Sequence[Variable]) -> np.ndarray:
-    """(examples in time order, variables): each variable's own row. The first variable is a target."""
+def common_rows(variables: Sequence[Variable], whose: str = "target", lead: Lead | None = None) -> np.ndarray:
+    """(examples in time order, variables): each variable's own row. The first variable leads.
+
+    With a `lead`, it is no surprise that the first times, and those after a gap, have nothing to be forecast from.
+    """
     clocks = {number: each.clock for number, each in enumerate(variables) if each.clock is not None}
     labelled = [number for number, clock in clocks.items() if clock.scale is not None]
     leader = labelled[0] if labelled else 0
@@ -36,16 +40,20 @@ def common_rows(variables: Sequence[Variable]) -> np.ndarray:
         if (rows[:, list(clocks)] != order[:, None]).any():
             raise DqmcError("Some variables have no times, and the others' differ. Give them all a time coordinate.")
     is_matched = (rows != UNMATCHED).all(1)
-    if not is_matched.all():
-        first = int(np.argmin(is_matched))
+    is_lacking = ~is_matched
+    if lead is not None and 2 * is_matched.sum() >= len(rows):
+        is_lacking &= _looked_up("", clocks[0], "", lead.after("", clocks[0]))[order] != UNMATCHED
+    if is_lacking.any():
+        first = int(np.argmax(is_lacking))
         lacking = int(np.argmax(rows[first] == UNMATCHED))
         said = (
-            f"{(~is_matched).sum()} of the target's {len(rows)} times have no match, first "
+            f"{is_lacking.sum()} of the {whose}'s {len(rows)} times have no match, first "
             f"{clocks[0].label(order[first])}: its {_span(variables[0].name, clocks[0])}, and the other "
             f"{_span(variables[lacking].name, clocks[lacking])}."
         )
         if 2 * is_matched.sum() < len(rows):
-            raise DqmcError(f"{said} Give both files the same time coordinate.")
+            cure = "Give both files the same time coordinate." if lead is None else "Give a lead of whole time steps."
+            raise DqmcError(f"{said} {cure}")
         warnings.warn(f"{said} Those are left out.", DqmcWarning, stacklevel=2)
     return rows[is_matched]
 
@@ -72,7 +80,7 @@ def _looked_up(own_name: str, own: Clock, name: str, other: Clock) -> np.ndarray
     are_both_dates = own.dates is not None and other.dates is not None and "360_day" not in (own.scale, other.scale)
     if own.scale != other.scale and not are_both_dates:
         raise DqmcError(
-            f"The target {own_name} has times in {own.scale!r}, such as {own.label(0)}, and {name} in {other.scale!r}, "
+            f"{own_name} has times in {own.scale!r}, such as {own.label(0)}, and {name} in {other.scale!r}, "
             f"such as {other.label(0)}. Convert them to dates of one calendar."
         )
     if own.dates is not None and other.dates is not None:

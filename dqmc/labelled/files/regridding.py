@@ -2,9 +2,10 @@
 
 import math
 import warnings
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from dqmc.labelled.places import Places, places_of, unwrapped
 from dqmc.labelled.roles import Role, is_plain_index, is_rotated, role_of, role_of_dim
 from dqmc.labelled.units import are_like, conversion, units_of
 
+KEPT_MATRICES = 16
 BY_PLACE = "interpolated by latitude and longitude"
 BY_AXES = "interpolated by its axes, which are taken to be in the target's coordinate system"
 BY_EXTENT = "taken to cover the same area as the target, in the same direction"
@@ -39,6 +41,21 @@ class Regridding:
         total, weight = self.matrix @ np.where(is_missing, 0, columns), self.matrix @ (~is_missing).astype(values.dtype)
         with np.errstate(invalid="ignore"):
             return np.ascontiguousarray((total / weight).T).reshape(-1, *self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Regriddings:
+    """To one `target` grid. Conditions on one grid share a matrix, and the latest few are kept."""
+
+    target: Layout
+    has_values_at: Callable[[np.ndarray], bool]
+    made: deque[tuple[Layout, Regridding]] = field(default_factory=lambda: deque(maxlen=KEPT_MATRICES))
+
+    def of(self, name: str, source: Layout) -> Regridding:
+        found = next((made for grid, made in self.made if grid is source or grid.equals(source)), None)
+        if found is None:
+            self.made.append((source, found := regridding(name, source, self.target, self.has_values_at)))
+        return found
 
 
 def regridding(

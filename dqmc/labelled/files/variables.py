@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -35,6 +35,9 @@ class Piece(NamedTuple):
     @property
     def examples(self) -> int:
         return 1 if self.clock is None else len(self.clock.stamps)
+
+    def unnamed(self) -> "Piece":
+        return self._replace(layout=replace(self.layout, name=None))
 
     def position(self, row: int) -> dict[str, int]:
         dims = () if self.clock is None else self.clock.dims
@@ -87,7 +90,7 @@ class Variable:
     def files(self) -> list[Path]:
         return [piece.stored.path for piece in self.pieces]
 
-    @property
+    @cached_property
     def grid(self) -> Layout:
         """Its last two dimensions, with only the coordinates that say where they lie."""
         grid = self.layout.only(self.layout.dims[-2:])
@@ -102,11 +105,9 @@ class Variable:
         """All that `grid` leaves out."""
         return self.layout.only(self.layout.dims[:-2]).without(self.grid.coords)
 
-    def on(self, grid: Layout, layers: Layout | None = None) -> Layout:
-        """The layout of its own `layers`, or of others, on another grid."""
-        layers = layers or self.layers
-        shape, dims, coords = layers.shape + grid.shape, layers.dims + grid.dims, {**layers.coords, **grid.coords}
-        return replace(layers, shape=shape, dims=dims, coords=coords)
+    def on(self, grid: Layout) -> Layout:
+        """The layout of its layers on another grid."""
+        return on_grid(self.layers, grid)
 
     @property
     def channels(self) -> list[str]:
@@ -140,22 +141,44 @@ class Variable:
         return values.astype(np.float32).reshape(-1, *self.layout.shape[-2:])
 
 
+def on_grid(layers: Layout, grid: Layout) -> Layout:
+    shape, dims, coords = layers.shape + grid.shape, layers.dims + grid.dims, {**layers.coords, **grid.coords}
+    return replace(layers, shape=shape, dims=dims, coords=coords)
+
+
 def read_variables(
     option: str, given: str | Sequence[str], names: Sequence[str] | str | None, target: Clock | None = None
 ) -> list[Variable]:
     """Files may be split by time, by variable, or both. A condition's are read in view of the `target`'s clock."""
     names = [names] if isinstance(names, str) else names
     stored = [each for path in paths_of(option, given) for each in stored_in(path, option, names or ())]
-    clocks = _clocks(stored, by_start=target is None or target.is_start)
+
+    def holds_layers(clock: Clock, has_real_times: bool) -> bool:
+        could_pair = target is not None and (clock.dims == target.dims or len(clock.stamps) == len(target.stamps))
+        return has_real_times and not could_pair
+
+    return variables_in(option, stored, target is None or target.is_start, holds_layers, names)
+
+
+def variables_in(
+    option: str,
+    stored: list[Stored],
+    by_start: bool,
+    holds_layers: Callable[[Clock, bool], bool],
+    names: Sequence[str] | None = None,
+) -> list[Variable]:
+    """A first axis that nothing calls a time may hold layers, such as kinds of land cover. `holds_layers` decides,
+    from its clock and from whether any variable has real times."""
+    clocks = _clocks(stored, by_start)
     has_real_times = any(clock and not clock.is_presumed and len(clock.stamps) for clock in clocks)
     pieces: dict[str, list[Piece]] = {}
     for each, clock in zip(stored, clocks, strict=True):
-        if clock is not None and clock.is_presumed and has_real_times and not _could_pair(clock, target):
-            clock = None  # its first axis holds layers, such as kinds of land cover
+        if clock is not None and clock.is_presumed and holds_layers(clock, has_real_times):
+            clock = None
         if (layout := _of_one_example(each.layout, clock)) is not None:
             pieces.setdefault(each.name, []).append(Piece(each, clock, layout))
     if not pieces:
-        raise DqmcError(f"task.{option} holds no variable on a grid. It needs the dimensions (time, rows, columns).")
+        raise DqmcError(f"The {option} holds no variable on a grid. It needs the dimensions (time, rows, columns).")
     for name in names or ():
         check_choice(f"variable of task.{option}", name, pieces)
     return [each for name in dict.fromkeys(names or sorted(pieces)) for each in _variables(name, pieces[name])]
@@ -184,10 +207,6 @@ def _with_all_that_is_stated(name: str, pieces: list[Piece]) -> Layout:
             own = stated if has_more else layout
             layout = align(f"{name} in {piece.stored.path.name}", piece.layout, "the first", own, Kind.FILE).merged()
     return layout
-
-
-def _could_pair(clock: Clock, target: Clock | None) -> bool:
-    return target is not None and (clock.dims == target.dims or len(clock.stamps) == len(target.stamps))
 
 
 def _variables(name: str, pieces: list[Piece]) -> list[Variable]:

@@ -1,9 +1,8 @@
 """The targets and the conditions of the paired task, on one grid and at the same times."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,28 +10,28 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError
 from dqmc.labelled.alignment import warn_once
-from dqmc.labelled.files.clocks import Clock
+from dqmc.labelled.files.clocks import NUMBERS, Clock
+from dqmc.labelled.files.leads import Lead
 from dqmc.labelled.files.pairing import common_rows
-from dqmc.labelled.files.regridding import BY_EXTENT, Regridding, regridding
+from dqmc.labelled.files.regridding import BY_EXTENT, Regridding, Regriddings
+from dqmc.labelled.files.schema import TRAININGS, Schema, as_trained
 from dqmc.labelled.files.variables import Variable, read_variables
 from dqmc.labelled.layout import Layout
 from dqmc.labelled.units import units_of
-from dqmc.labelled.variable_names import matched_names
 
 Files = str | Sequence[str]
-LABELS_VERSION = 1
-TRAININGS = "the training's"
 
 
 @dataclass(frozen=True, eq=False)
 class PairedFields:
     targets: list[Variable]
     conditions: list[Variable]
+    lead: Lead | None = None
     warned: set[str] = field(default_factory=set)
 
     @classmethod
     def read(
-        cls, target: Files, condition: Files, names: Files | None, condition_names: Files | None
+        cls, target: Files, condition: Files, names: Files | None, condition_names: Files | None, lead: Lead | None
     ) -> "PairedFields":
         targets = [each for each in read_variables("target", target, names) if each.clock is not None]
         if not targets:
@@ -45,11 +44,13 @@ class PairedFields:
                 f"task.target has variables on different grids. {error} Or choose with task.variables=[...]."
             ) from None
         conditions = read_variables("condition", condition, condition_names, first.clock)
+        if lead is not None:
+            return cls(_with_numbered_steps(targets), [_ahead(each, lead) for each in conditions], lead)
         for each in conditions:
             if any(set(each.files) & set(own.files) and each.name in (own.name, "condition") for own in targets):
                 raise DqmcError(
                     f"{each.name} of {each.files[0].name} would be both target and condition. Choose with "
-                    "task.variables=[...] and task.condition_variables=[...]."
+                    "task.variables=[...] and task.condition_variables=[...], or give a task.lead."
                 )
         return cls(targets, conditions)
 
@@ -64,16 +65,15 @@ class PairedFields:
 
     @cached_property
     def rows(self) -> np.ndarray:
-        return common_rows([*self.targets, *self.conditions])
+        return common_rows([*self.targets, *self.conditions], lead=self.lead)
 
     @cached_property
     def regriddings(self) -> list[Regridding]:
-        """Conditions on one grid share a matrix."""
-        found: list[Regridding] = []
-        for each in self.conditions:
-            shared = (made for made, other in zip(found, self.conditions, strict=False) if other.grid.equals(each.grid))
-            found.append(next(shared, None) or regridding(each.name, each.grid, self.grid, self._has_values_at))
-            if found[-1].how == BY_EXTENT and not all(own.keeps_the_order for own in self.targets[0].alignments):
+        made = Regriddings(self.grid, self._has_values_at)
+        found = [made.of(each.name, each.grid) for each in self.conditions]
+        is_reordered = not all(own.keeps_the_order for own in self.targets[0].alignments)
+        for each, regridding in zip(self.conditions, found, strict=True):
+            if is_reordered and regridding.how == BY_EXTENT:
                 raise DqmcError(
                     f"The target is reordered by its labels, and the condition {each.name} has none to follow it by. "
                     "Give it coordinates, or store the target as it was at first."
@@ -87,6 +87,9 @@ class PairedFields:
 
     def time(self, number: int) -> str:
         return self.clock.label(self.rows[number, 0])
+
+    def target(self, number: int) -> np.ndarray:
+        return np.concatenate([each.read(row) for each, row in zip(self.targets, self.rows[number], strict=False)])
 
     def pair(self, number: int) -> tuple[Tensor, Tensor]:
         """One example's target and condition, each (channels, rows, columns)."""
@@ -115,24 +118,21 @@ class PairedFields:
             warn_once({"channel": doubt}, self.warned)
         return torch.from_numpy(target), torch.from_numpy(np.concatenate(conditions))
 
-    def as_record(self) -> dict[str, Any]:
-        """What a checkpoint keeps. A condition's grid is not part of it, since any grid is brought to the target's."""
-        sides = {"targets": self.targets, "conditions": self.conditions}
-        layers = {side: {each.name: each.layers.as_record() for each in variables} for side, variables in sides.items()}
-        return {"format_version": LABELS_VERSION, "grid": self.grid.as_record(), **layers}
+    @cached_property
+    def schema(self) -> Schema:
+        targets, conditions = ({each.name: each.layers for each in side} for side in (self.targets, self.conditions))
+        regridded = zip(self.conditions, self.regriddings, strict=True)
+        constants = {each.name: regridding(each.read(0)) for each, regridding in regridded if each.clock is None}
+        return Schema(self.grid, targets, conditions, constants, self.lead, self.clock.is_start)
 
-    def as_trained(self, record: Mapping[str, Any]) -> "PairedFields":
-        """In the order and the units of a checkpoint's `record`. Other variables are left for the caller to refuse."""
-        targets, conditions = (
-            _in_layers(self.targets, record["targets"]),
-            _in_layers(self.conditions, record["conditions"]),
-        )
-        if targets is None or conditions is None:
+    def as_trained(self, schema: Schema) -> "PairedFields":
+        """In the order and the units of a checkpoint's `schema`. Other variables are left for the caller to refuse."""
+        targets, conditions = as_trained(self.targets, schema.targets), as_trained(self.conditions, schema.conditions)
+        is_whole = len(targets) == len(self.targets) and len(conditions) == len(self.conditions)
+        if not is_whole or (targets.keys(), conditions.keys()) != (schema.targets.keys(), schema.conditions.keys()):
             return self
-        grid = Layout.from_record(record["grid"])
-        changed = replace(
-            self, targets=[each.brought_to(each.on(grid), TRAININGS) for each in targets], conditions=conditions
-        )
+        on_its_grid = [each.brought_to(each.on(schema.grid), TRAININGS) for each in targets.values()]
+        changed = replace(self, targets=on_its_grid, conditions=list(conditions.values()))
         for each in (each for each in changed.targets if not each.alignments[0].convert.is_identity):
             doubt = (
                 f"{each.name} is converted to the training's {units_of(each.layout.attrs)}, as are scores and "
@@ -142,12 +142,12 @@ class PairedFields:
         return changed
 
 
-def _in_layers(variables: list[Variable], record: Mapping[str, Any]) -> list[Variable] | None:
-    """With the names, order, levels and units of a checkpoint's variables. None if they are other variables."""
-    trained = {name: Layout.from_record(layers) for name, layers in record.items()}
-    given = {each.name: each for each in variables}
-    names = matched_names(trained, {name: each.layout for name, each in given.items()})
-    if not len(names) == len(trained) == len(given):
-        return None
-    renamed = [replace(given[names[name]], name=name) for name in trained]
-    return [each.brought_to(each.on(each.grid, trained[each.name]), TRAININGS) for each in renamed]
+def _ahead(condition: Variable, lead: Lead) -> Variable:
+    """With the times that it forecasts."""
+    return replace(condition, clock=condition.clock and lead.after(condition.name, condition.clock))
+
+
+def _with_numbered_steps(targets: list[Variable]) -> list[Variable]:
+    """Positions become numbers, to which a lead can be added."""
+    clocks = [each.clock and replace(each.clock, scale=each.clock.scale or NUMBERS) for each in targets]
+    return [replace(each, clock=clock) for each, clock in zip(targets, clocks, strict=True)]

@@ -4,6 +4,7 @@ import numpy as np
 
 from dqmc.labelled.alignment import warn_once
 from dqmc.labelled.files.clocks import Clock
+from dqmc.labelled.files.conditions import Conditions
 from dqmc.labelled.files.regridding import extent
 from dqmc.labelled.files.variables import Variable
 from dqmc.labelled.missing import Doubts, doubts_of_fills
@@ -17,17 +18,36 @@ SAMPLED_TIMES = 16
 
 
 def overview(fields: PairedFields, splits: tuple[range, range, range]) -> list[str]:
-    sampled = np.unique(np.linspace(0, len(fields.rows) - 1, SAMPLED_TIMES).round().astype(int))
+    sampled = _sampled(len(fields.rows))
     roles = ["Target"] * len(fields.targets) + ["Condition"] * len(fields.conditions)
     hows = [""] * len(fields.targets) + [f"; {each.how}" for each in fields.regriddings]
     lines, said = [], None
     for number, each in enumerate([*fields.targets, *fields.conditions]):
         lines.append(f"{roles[number]} {_values(each, np.unique(fields.rows[sampled, number]))}")
         about = [f"  grid: {_grid(each)}{hows[number]}", f"  times: {_times(each.clock, fields.rows[:, number])}"]
+        if fields.lead is not None and roles[number] == "Condition" and each.clock is not None:
+            about[-1] += f", each read {fields.lead} earlier"
         lines += ["  on the same grid, at the same times"] if about == said else about
         said = about
     spans = [f"{len(split):,} up to {fields.time(split[-1])}" for split in splits]
     return [*lines, "Times: training {}, validation {}, test {}".format(*spans)]
+
+
+def conditions_overview(conditions: Conditions) -> list[str]:
+    lines = []
+    for name in conditions.schema.conditions:
+        if (each := conditions.variables.get(name)) is None:
+            lines.append(f"Condition {name}: constant, from the checkpoint")
+            continue
+        rows = np.arange(1 if each.clock is None else len(each.clock.stamps))
+        lines.append(f"Condition {_values(each, rows[_sampled(len(rows))])}")
+        lines.append(f"  grid: {_grid(each)}; {conditions.regriddings.of(name, each.grid).how}")
+    span = f", {conditions.time(0)} to {conditions.time(-1)}" if conditions.time(0) else ""
+    return [*lines, f"Times to predict: {len(conditions):,}{span}"]
+
+
+def _sampled(count: int) -> np.ndarray:
+    return np.unique(np.linspace(0, count - 1, SAMPLED_TIMES).round().astype(int))
 
 
 def _values(variable: Variable, rows: np.ndarray) -> str:

@@ -3,7 +3,7 @@
 import copy
 import logging
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -11,19 +11,25 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from dqmc.errors import DqmcError, check_positive
+from dqmc.errors import DqmcError, check_choice, check_positive
 from dqmc.estimators.scores.cases import Case, Cases
 from dqmc.fitting.ladder import Checkpoint, Trainer
+from dqmc.labelled.files.leads import Lead
 from dqmc.labelled.files.regridding import numeric_axis
+from dqmc.labelled.files.schema import Schema
 from dqmc.labelled.files.variables import Variable
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.lookups import BY_AREA
+from dqmc.labelled.units import units_of
 from dqmc.samplers.streams import Seed
+from dqmc.tasks.paired.calibrating import fitted_calibration
 from dqmc.tasks.paired.fields import PairedFields
-from dqmc.tasks.paired.overview import overview
+from dqmc.tasks.paired.overview import conditions_overview, overview
+from dqmc.tasks.paired.transforms import check_transform, chosen_bounds
 from dqmc.tasks.task import Task
 from dqmc.training.batches import TrainingData
 from dqmc.training.specs import ModelSpec, build
+from dqmc.transport import FlowTransport
 from dqmc.transport.regression import Regression
 
 log = logging.getLogger(__name__)
@@ -32,6 +38,7 @@ Files = str | Sequence[str] | None
 # The linear fit and the scales come from up to this many training examples.
 MOST_FITTED = 2048
 FEWEST_TRAINED = 8
+NO_FILES = "Give task.target=FILE and task.condition=FILE: netCDF, zarr or .npy, or globs of them."
 
 
 @dataclass(frozen=True)
@@ -52,11 +59,13 @@ class Paired(Task):
     """`target` and `condition` name netCDF, zarr or .npy files, as a path, a glob or a list.
 
     All their gridded variables are used, unless `variables` or `condition_variables` choose some. The last share `test`
-    of the times is scored, and the share `validation` before it chooses the checkpoint.
+    of the times is scored, and the share `validation` before it chooses the checkpoint, and is
+    where the spread is `calibrate`d. With a `lead`, the condition is that much earlier than the target. `transform`
+    overrides the bounds and the power that are chosen from the data. A prediction needs no `target`.
     """
 
     weights = BY_AREA
-    training_options = ()
+    training_options = ("transform", "calibrate")
 
     def __init__(
         self,
@@ -66,19 +75,36 @@ class Paired(Task):
         condition_variables: Files = None,
         validation: float = 0.1,
         test: float = 0.1,
+        transform: Any = None,
+        calibrate: bool = True,
+        lead: str | float | None = None,
     ) -> None:
-        if not target or not condition:
-            raise DqmcError("Give task.target=FILE and task.condition=FILE: netCDF, zarr or .npy, or globs of them.")
+        if not condition:
+            raise DqmcError(NO_FILES)
         check_positive("task.validation", validation)
         check_positive("task.test", test)
         if validation + test >= 1:
             raise DqmcError("task.validation and task.test are shares of the times. Keep their sum below 1.")
+        check_transform(transform)
+        check_choice("task.calibrate", calibrate, (True, False))
+        self.transform, self.calibrate, self.lead = transform, calibrate, None if lead is None else Lead.parse(lead)
         self.target, self.condition, self.shares = target, condition, (validation, test)
         self.variables, self.condition_variables = variables, condition_variables
 
     @cached_property
     def _fields(self) -> PairedFields:
-        return PairedFields.read(self.target or (), self.condition or (), self.variables, self.condition_variables)
+        if not self.target:
+            raise DqmcError(NO_FILES)
+        return PairedFields.read(self.target, self.condition, self.variables, self.condition_variables, self.lead)
+
+    @property
+    def defines_the_model(self) -> bool:
+        return bool(self.target)
+
+    def without_truths(self) -> Self:
+        changed = copy.copy(self)
+        changed.target = None
+        return changed
 
     @property
     def _splits(self) -> tuple[range, range, range]:
@@ -105,11 +131,16 @@ class Paired(Task):
             return f"{each.name} in {each.layout.attrs['units']}" if "units" in each.layout.attrs else each.name
 
         axes = (numeric_axis(self._fields.grid, dim) for dim in self._fields.grid.dims)
-        return super().identity() | {
-            "variables": list(map(described, self._fields.targets)),
-            "condition": list(map(described, self._fields.conditions)),
-            "grid": [None if axis is None else f"{axis.values[0]:.5g} to {axis.values[-1]:.5g}" for axis in axes],
-        }
+        lead = {} if self.lead is None else {"lead": str(self.lead)}
+        return (
+            super().identity()
+            | lead
+            | {
+                "variables": list(map(described, self._fields.targets)),
+                "condition": list(map(described, self._fields.conditions)),
+                "grid": [None if axis is None else f"{axis.values[0]:.5g} to {axis.values[-1]:.5g}" for axis in axes],
+            }
+        )
 
     def traits(self) -> dict[str, Any]:
         """With another split, test cases may have been trained on."""
@@ -120,11 +151,11 @@ class Paired(Task):
         }
 
     def labels_record(self) -> dict[str, Any]:
-        return self._fields.as_record()
+        return self._fields.schema.as_record()
 
     def as_trained(self, record: Mapping[str, Any]) -> Self:
         changed = copy.copy(self)
-        changed._fields = self._fields.as_trained(record)
+        changed._fields = self._fields.as_trained(Schema.from_record(record))
         return changed
 
     def _log_overview(self) -> None:
@@ -135,11 +166,13 @@ class Paired(Task):
         fields, (train, validation, _) = self._fields, self._splits
         self._log_overview()
 
-        def fitted_on() -> Iterator[tuple[Tensor, Tensor]]:
-            count = min(len(train), MOST_FITTED)
-            return (fields.pair(number * len(train) // count) for number in range(count))
-
-        coordinates = Regression.fitted(fitted_on)
+        count = min(len(train), MOST_FITTED)
+        fitted_on = [number * len(train) // count for number in range(count)]
+        bounds = chosen_bounds(fields.targets, lambda: map(fields.target, fitted_on), self.transform)
+        for name, channels in bounds.items():
+            log.info(f"Transform of {name}: {'; '.join(dict.fromkeys(map(str, channels)))}")
+        of_channels = [each for channels in bounds.values() for each in channels]
+        coordinates = Regression.fitted(lambda: map(fields.pair, fitted_on), of_channels)
         _check_observed("condition", fields.conditions, coordinates.condition_mean)
         _check_observed("target", fields.targets, coordinates.intercept)
         names = [", ".join(each.name for each in side) for side in (fields.targets, fields.conditions)]
@@ -155,20 +188,46 @@ class Paired(Task):
             data if begun is None else replace(data, coordinates=build(begun["model"]["coordinates"], False)), 0
         )
 
+    def calibration(self, model: Callable[[], FlowTransport], seed: int) -> list[list[float]] | None:
+        if not self.calibrate:
+            return None
+        log.info("Calibrating the spread on the validation times.")
+        gains, before = fitted_calibration(model(), self._fields.pair, self._splits[1], seed)
+        channels = [channel for each in self._fields.targets for channel in each.channels]
+        for channel, ratio, own in zip(channels, before, gains, strict=True):
+            factors = ", ".join(f"{gain:.2f}" for gain in own)
+            log.info(
+                f"  {channel}: spread over skill was {ratio:.2f}. Factors on the noise, large scales first: {factors}"
+            )
+        return gains
+
     def cases(self, count: int | None, progress: bool) -> Cases:
-        fields, test = self._fields, self._splits[2][:count]
+        return self._cases_at(self._splits[2][:count])
+
+    def conditions(self, model: Any, progress: bool) -> Cases:
+        if self.target:
+            return self._cases_at(range(len(self._fields.rows)))
+        found = model.conditions_in(self.condition)
+        if self.lead not in (None, found.schema.lead):
+            raise DqmcError(f"task.lead is {self.lead}, and the model's is {found.schema.lead}. Leave it out.")
+        for line in conditions_overview(found):
+            log.info(line)
+        return Cases(lambda number: Case(found[number], None), found.__len__, found.time)
+
+    def _cases_at(self, numbers: range) -> Cases:
+        fields = self._fields
         layouts = {each.name: each.layout for each in fields.targets}
+        channels = [(name, units_of(each.layout.attrs)) for each in fields.conditions for name in each.channels]
         self._log_overview()
 
         def case(index: int) -> Case:
-            (truth, condition), row = fields.pair(test[index]), fields.rows[test[index], 0]
+            (truth, condition), row = fields.pair(numbers[index]), fields.rows[numbers[index], 0]
             when = {} if fields.clock.scale is None else {"time": fields.clock.coordinate(row)}
             labels = Labels.of({name: replace(each, coords={**each.coords, **when}) for name, each in layouts.items()})
-            return Case(
-                condition, truth.flatten() if len(layouts) > 1 else truth.view(fields.targets[0].layout.shape), labels
-            )
+            truth = truth.flatten() if len(layouts) > 1 else truth.view(fields.targets[0].layout.shape)
+            return Case(condition, truth, labels, condition_channels=channels)
 
-        return Cases(case, lambda: len(test))
+        return Cases(case, lambda: len(numbers), lambda index: fields.time(numbers[index]))
 
 
 def _check_observed(side: str, variables: list[Variable], means: Tensor) -> None:
