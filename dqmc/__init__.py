@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from dqmc.estimators.estimation import estimate
     from dqmc.estimators.extremes.curve import Tail
     from dqmc.estimators.extremes.tail import tail
+    from dqmc.estimators.forecasts.prediction import predict
     from dqmc.estimators.result import Result
     from dqmc.estimators.scores.scorecard import Scores
     from dqmc.estimators.scores.scoring import score
@@ -48,6 +49,7 @@ __all__ = [
     "from_sampler",
     "load",
     "networks",
+    "predict",
     "randn",
     "samplers",
     "score",
@@ -69,6 +71,7 @@ _HOMES = {
     "spread": "transport.outside.spreading",
     "ensemble": "estimators.ensembles.drawing",
     "Ensemble": "estimators.ensembles.members",
+    "predict": "estimators.forecasts.prediction",
     "score": "estimators.scores.scoring",
     "Scores": "estimators.scores.scorecard",
     "tail": "estimators.extremes.tail",

@@ -17,7 +17,7 @@ training:
   clip_norm: 1.0
   validation_examples: 192
 solver:
-  steps: 32
+  steps: 16
   spacing: quadratic
 n: 4
 replicates: 2

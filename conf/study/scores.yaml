@@ -5,3 +5,5 @@ weights: null              # latitude, equal, or module.name of an array; null t
 thresholds: null           # for Brier scores: [1,10], or by variable
 output: null               # forecasts.nc or forecasts.zarr, in the run folder: each case's mean and spread
 members: false             # write the members in their place
+regions: null              # to score separately, as {north:{lat:[41,44]},all:null}, or module.name of masks by name
+uncalibrated: true         # score a calibrated model without its calibration too, at twice the cost

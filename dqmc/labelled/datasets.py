@@ -3,8 +3,9 @@
 from collections.abc import Collection
 from typing import Any
 
+from dqmc.errors import DqmcError
 from dqmc.labelled.layout import Coordinate
-from dqmc.labelled.roles import Role, role_of, stated_role
+from dqmc.labelled.roles import OF_A_PLACE, Role, role_of, stated_role
 from dqmc.labelled.times import dates_of
 
 BOUNDS_DIMS = {"bnds", "bounds", "nv"}
@@ -47,3 +48,15 @@ def _describes(name: str, array: Any, stated: set[Role | None]) -> bool:
 def role_of_variable(name: str, array: Any) -> Role | None:
     """One value says what kind they are, and the rest may be large."""
     return role_of(name, Coordinate(array.dims, array[(slice(1),) * array.ndim].values, array.attrs))
+
+
+def case_dim(whole: Any) -> str:
+    """Of a DataArray or a Dataset: its start time or its time, or else the first dimension of an array."""
+    roles = {dim: role_of_variable(dim, whole[dim]) for dim in map(str, whole.dims)}
+    for wanted in (Role.START, Role.TIME):
+        if found := [dim for dim in roles if roles[dim] is wanted]:
+            return found[0]
+    first = "case" if "case" in roles else None if hasattr(whole, "data_vars") else next(iter(roles), None)
+    if first is None or roles[first] in (*OF_A_PLACE, Role.LEVEL):
+        raise DqmcError("The conditions have no dimension of time. Give a list of them, as [condition].")
+    return first

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dqmc.errors import optional_module
-from dqmc.labelled.layout import Coordinate, Layout
+from dqmc.labelled.layout import Coordinate, Layout, is_xarray
 from dqmc.labelled.roles import Role, holds_dates, role_of, stated_role, with_role
 from dqmc.labelled.units import are_like, parsed, units_of
 
@@ -124,6 +124,15 @@ def valid_time(layout: Layout) -> ValidTime | None:
     assert seconds is not None
     valid = Dates(stamps, dates.precision).later_by(seconds)
     return ValidTime(dims, valid, (start, lead), is_guess=not starts and bool(seconds.any()))
+
+
+def lone_time(value: Any) -> Any:
+    """The one valid time of an object of xarray's. None for several, and for anything else."""
+    if not is_xarray(value):
+        return None
+    scalars = {name: Layout.of(each).coords[name] for name, each in value.coords.items() if not each.ndim}
+    found = valid_time(Layout((), (), scalars))
+    return None if found is None else found.dates.stamps[()]
 
 
 def as_text(stamp: Any) -> str:

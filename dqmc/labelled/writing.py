@@ -7,9 +7,12 @@ import numpy as np
 
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.layout import Layout
-from dqmc.labelled.places import grid_mapping_of
+from dqmc.labelled.places import grid_mapping_of, places_of
+from dqmc.labelled.roles import Role, with_role
 from dqmc.labelled.times import is_about_time
+from dqmc.labelled.units import units_of
 
+COMPASS = {Role.LATITUDE: "degrees_north", Role.LONGITUDE: "degrees_east"}
 # These describe the stored numbers of the source, or name variables that are not written.
 OF_THE_SOURCE = {
     *("valid_range", "valid_min", "valid_max", "actual_range", "unpacked_valid_range"),
@@ -54,6 +57,12 @@ def by_position(dataset: Any, dims: list[str]) -> Any:
 def _without_source(layout: Layout) -> Layout:
     coords = {name: replace(each, attrs=_storable(each.attrs), encoding={}) for name, each in layout.coords.items()}
     mapping = grid_mapping_of(layout)
+    for role, units in COMPASS.items() if mapping is None and places_of(layout) else ():
+        for name, each in with_role(layout, role).items():
+            if units_of(each.attrs) is None:  # so that other tools know it too
+                coords[name] = replace(
+                    coords[name], attrs={"standard_name": role.value, **coords[name].attrs, "units": units}
+                )
     names = [name for name, each in layout.coords.items() if each is mapping]
     named = {"grid_mapping": names[0]} if names else {}
     return replace(layout, coords=coords, attrs=_storable(layout.attrs) | named, encoding={})

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from dqmc.files import atomic_write, write_json, write_text
-from dqmc.reporting import curves, extremes, images, models, pictures, scorecards
+from dqmc.reporting import curves, extremes, images, models, pictures, predictions, scorecards
 from dqmc.reporting.page import html_page
 from dqmc.reporting.records import (
     Record,
@@ -44,7 +44,8 @@ MAX_PICTURED = 8
 PANELS, MAX_PAGES = 6, 8
 MAX_CHARTED = 64
 CHARTED = ("mean", "stderr", "rmse", "rsd", "ess", "vrf", "gain", "rsd_reduction", "slope", "pareto_k")
-CHARTED_SCORES = ("crps", "crps_stderr", "spread_skill", "spread_skill_stderr", "probability", "worth", "difference")
+CHARTED_SCORES = ["crps", "crps_stderr", "spread_skill", "spread_skill_stderr", "probability", "worth", "difference"]
+CHARTED_SCORES += ["improvement", "uncalibrated"]
 FURTHER = {
     "fields": (field_records, field_table),
     "step_bias": (bias_records, bias_table),
@@ -60,6 +61,7 @@ class Parts(NamedTuple):
 
 OWN_PARTS = {
     "scores": Parts(scorecards.score_records, scorecards.score_table, scorecards.score_figures),
+    "predict": Parts(predictions.prediction_records, predictions.prediction_table, lambda *_: {}),
     "tail": Parts(extremes.tail_records, extremes.tail_table, extremes.tail_figures),
 }
 
@@ -98,7 +100,7 @@ class Report:
         summary = {}
         for name, records in list(lines.items())[:MAX_CHARTED]:
             axis = next(key for key in ("threshold", "lead", "n") if isinstance(records[0].get(key), int | float))
-            for measure in CHARTED + CHARTED_SCORES:
+            for measure in (*CHARTED, *CHARTED_SCORES):
                 known = {record[axis]: record[measure] for record in records if record.get(measure) is not None}
                 for position, value in (
                     known.items() if len(known) > 1 or (measure in ("rmse", "rsd") and 0 not in known) else ()

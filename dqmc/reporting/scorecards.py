@@ -1,28 +1,27 @@
 """What a report shows of scores over cases."""
 
-import math
 import warnings
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
-import torch
 from matplotlib.figure import Figure
 
 from dqmc.errors import DqmcError, DqmcWarning
-from dqmc.estimators.result import Result, as_float64, with_error
+from dqmc.estimators.result import as_float64, with_error
 from dqmc.estimators.scores.figure import scorecard_figure
 from dqmc.estimators.scores.scorecard import Scores
+from dqmc.estimators.scores.storing import run_of
 from dqmc.estimators.scores.tally import Tally
 from dqmc.estimators.uncertainty.serial import over_cases
 from dqmc.reporting.images import show
+from dqmc.reporting.maps import field_figures
 from dqmc.reporting.pictures import Arrays
 from dqmc.reporting.records import Record
 from dqmc.reporting.results import Row, Run
 from dqmc.reporting.series import Series
 from dqmc.reporting.tables import Column, Table, interval, number
 from dqmc.studies.study import COSTS
-from dqmc.transfers import CPU
 
 MOST_LINES = 240
 
@@ -33,7 +32,8 @@ def _place(row: Row) -> tuple[Any, ...]:
 
 def score_records(series: Series) -> list[Record]:
     """With an IID run of the same cases, each score also has its paired difference from that run's."""
-    worth = {_place(row): row for row in series.runs[0].summary["worth"]}
+    summary = series.runs[0].summary
+    against_iid = {key: {_place(row): row for row in summary.get(key, ())} for key in ("improvement", "worth")}
     differences = _differences(series.runs[0], series.baseline.runs[0]) if series.baseline else {}
     records = []
     for row in series.rows:
@@ -42,8 +42,11 @@ def score_records(series: Series) -> list[Record]:
         )
         record = {"method": series.label, "quantity": row["quantity"], "variable": row["variable"], "at": at}
         record |= {key: row.get(key) for key in ("lead", "n", "mean", "stderr", "low", "high", "baseline", *COSTS)}
-        if (found := worth.get(_place(row))) and not series.is_iid:
-            record |= {"worth": found["mean"], "worth_low": found["low"], "worth_high": found["high"]}
+        if "uncalibrated" in row:
+            record["uncalibrated"] = row["uncalibrated"]
+        for key, rows in against_iid.items():
+            if (found := rows.get(_place(row))) and not series.is_iid:
+                record |= {key: found["mean"], f"{key}_low": found["low"], f"{key}_high": found["high"]}
         records.append(record | differences.get(_place(row), {}))
     return records
 
@@ -53,7 +56,7 @@ def _differences(run: Run, twin: Run) -> dict[tuple[Any, ...], Record]:
     own, other = (Tally.from_arrays(each.arrays()) for each in (run, twin))
     if own is None or other is None:
         return _differences_of_blocks(run, twin)
-    no_run = Result(math.nan, None, torch.zeros(1, device=CPU), 1)
+    no_run = run_of({})
     try:
         scores = Scores(own, no_run) - Scores(other, no_run)
     except DqmcError as error:
@@ -94,7 +97,9 @@ def score_table(model: str, section: list[Series], records: list[Record]) -> Tab
     shown.sort(key=lambda record: order[record["variable"], record["quantity"], record["at"]])
     columns: dict[str, Column] = {key: itemgetter(key) for key in ("variable", "quantity", "at", "method")}
     columns["score"] = lambda record: None if record["mean"] is None else with_error(record["mean"], record["stderr"])
-    columns |= {"control": number("baseline"), "minus IID": interval("difference", ".2g"), "worth": interval("worth")}
+    columns |= {"uncalibrated": number("uncalibrated"), "control": number("baseline")}
+    columns |= {"% better": interval("improvement", ".1f"), "minus IID": interval("difference", ".2g")}
+    columns["worth"] = interval("worth")
     sizes = {"{cases:,} cases of {members} members".format(**series.runs[0].summary) for series in section}
     notes = [*sorted(sizes), "95% intervals in brackets", *["the rest is in results.json"] * (len(shown) > MOST_LINES)]
     if note := next(filter(None, (record.get("difference_note") for record in shown)), None):
@@ -110,8 +115,11 @@ def score_figures(section: list[Series], pictured: dict[str, Arrays]) -> dict[st
         for key, fields in arrays.items()
         if key.startswith("case:")
     ]
+    figures |= field_figures(pictured)
     if shown:
-        figures["examples"] = figure = Figure(figsize=(13, 2.3 * len(shown) + 0.5), layout="constrained")
+        figures["lines" if "examples" in figures else "examples"] = figure = Figure(
+            figsize=(13, 2.3 * len(shown) + 0.5), layout="constrained"
+        )
         figure.suptitle("The first case", fontsize=10)
         for (label, fields), panels in zip(shown, figure.subplots(len(shown), 4, squeeze=False), strict=True):
             _example(figure, panels, label, fields)

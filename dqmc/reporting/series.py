@@ -95,7 +95,8 @@ class Series:
 
     @property
     def study(self) -> str:
-        return str(self.runs[0].summary.get("study", "convergence" if self.rows[0]["lead"] is None else "stability"))
+        named = self.runs[0].summary.get("study")
+        return str(named or ("convergence" if self.rows[0]["lead"] is None else "stability"))
 
     @property
     def has_leads(self) -> bool:

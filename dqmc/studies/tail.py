@@ -1,11 +1,12 @@
 """The odds that one of a task's quantities is extreme."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError, check_choice, check_integer
@@ -14,12 +15,18 @@ from dqmc.estimators.extremes.curve import checked_goal
 from dqmc.estimators.extremes.tail import check_plan, run_tail
 from dqmc.estimators.integrands.integrand import Quantity
 from dqmc.estimators.plan import AutomaticSampler, Plan
+from dqmc.estimators.scores.cases import Case, Cases
 from dqmc.labelled.labels import Labels
+from dqmc.labelled.layout import is_xarray
+from dqmc.labelled.places import area_weights
+from dqmc.labelled.regions import region_mask
 from dqmc.progress import showing_progress
 from dqmc.samplers import IID
 from dqmc.studies.examples import FEWEST_EXAMPLES, examples_of
+from dqmc.studies.maps import north_up
 from dqmc.studies.study import Findings, check_plain_plan, costs
 from dqmc.tasks import ExpectationTask
+from dqmc.transfers import resident
 from dqmc.transport.boundary import Boundary
 
 SHOWN = 16
@@ -29,20 +36,25 @@ SHOWN = 16
 class Tail:
     """`dqmc.tail` on the `quantity` of that name, by default the task's first. A conditional model gets one `case`.
 
-    Every task also has "largest", the highest value in a sample; with named variables that is "largest_NAME".
+    That is a date, or a number among the cases that are scored. Every task also has "largest" and "mean", over all of a
+    sample or over its `region`; with named variables those are "largest_NAME" and "mean_NAME". The mean is by area.
     """
 
     threshold: float | None = None
     probability: float | None = None
     quantity: str | None = None
-    case: int = 0
+    case: int | str = 0
     gradient: bool = False
+    region: Mapping[str, Any] | None = None
 
     def check(self, task: Any, plan: Plan) -> None:
         if (self.threshold is None) == (self.probability is None):
             raise DqmcError("Give either study.threshold=X, for its probability, or study.probability=P, as 1e-5.")
         checked_goal(self.threshold, self.probability)
-        check_integer("study.case", self.case, minimum=0)
+        if not isinstance(self.case, str):
+            check_integer("study.case", self.case, minimum=0)
+        if self.region is not None and not isinstance(self.region, Mapping):
+            raise DqmcError(f"study.region is {self.region!r}. Give ranges by name, as '{{lat:[41,43],lon:[-9,-6]}}'.")
         check_choice("study.gradient", self.gradient, (False, True))
         check_plain_plan(plan, "tail", may_have="rel_tol")
         check_plan(plan)
@@ -56,22 +68,13 @@ class Tail:
         return unused
 
     def run(self, task: Any, transport: Any, plan: Plan, runner: Runner, progress: bool) -> Findings:
-        case = None
-        if task.has_cases:
-            if (cases := task.cases(self.case + 1, progress)).count() <= self.case:
-                raise DqmcError(f"study.case is {self.case}, and there are {cases.count()} cases, counted from 0.")
-            transport = transport.given((case := cases.read(self.case)).condition)
+        case = self._case(task, transport, progress) if task.has_cases else None
+        if case is not None:
+            transport = transport.given(case.condition)
         example = examples_of(transport, plan, FEWEST_EXAMPLES, runner)
-        labels = transport.labels or (case and case.labels) or Labels.plain(example.shape[1:])
-        scores: dict[str, Callable[[Tensor], Tensor]] = {}
-        if isinstance(task, ExpectationTask):
-            quantities = task.quantities_for(example, transport)
-            f = Quantity(quantities.f, transport)
-            scores = {name: partial(_column, f, index) for index, name in enumerate(quantities.names)}
-        for name in labels.shapes:
-            scores.setdefault("largest" + f"_{name}" * (len(labels.shapes) > 1), partial(_largest, labels, name))
-        check_choice("study.quantity", quantity := self.quantity or next(iter(scores)), scores)
-        score, goal = Boundary("f", scores[quantity], transport.device), checked_goal(self.threshold, self.probability)
+        labels = self._labels(transport, case, example)
+        quantity, quantity_of, shown = self._quantity(task, transport, labels, example)
+        score, goal = Boundary("f", quantity_of, transport.device), checked_goal(self.threshold, self.probability)
         with showing_progress("Climbing", None, "steps", wanted=progress):
             tail = run_tail(score, transport, goal, plan, self.gradient, runner)
 
@@ -79,8 +82,7 @@ class Tail:
             members = tail.some_members(SHOWN)
             assert members.weights is not None
             samples = members.samples[members.weights > 0].float()
-            name = next((name for name in labels.shapes if quantity == f"largest_{name}"), next(iter(labels.shapes)))
-            return {"samples": labels.parts(samples.flatten(1) if labels.are_named else samples)[name].clone()}
+            return {"samples": north_up(_variable(labels, shown, samples), labels.layout(shown)).clone()}
 
         rows = [{"quantity": quantity, "lead": None, "n": plan.n, **costs(tail)} | row for row in tail.rows()]
         summary: dict[str, Any] = {"study": "tail", "quantity": quantity, "latent": tail.method}
@@ -91,11 +93,75 @@ class Tail:
         arrays = {"extremes": runner("extremes", 1, extremes)[0]["samples"].numpy()} if tail.answer.value else {}
         return Findings(rows, summary, arrays, tail.answer.error / tail.answer.value if tail.answer.value else None)
 
+    def _case(self, task: Any, model: Any, progress: bool) -> Case:
+        if isinstance(self.case, str):
+            cases: Cases = task.conditions(model, None, progress)
+            return cases.read(cases.number_of(self.case))
+        count = self.case + 1
+        cases = task.cases(count, progress) if task.defines_the_model else task.conditions(model, count, progress)
+        if cases.count() < count:
+            raise DqmcError(f"study.case is {self.case}, and there are {cases.count()} cases, counted from 0.")
+        return cases.read(self.case)
+
+    def _labels(self, model: Any, case: Case | None, example: Tensor) -> Labels:
+        """Samples that have none take their truth's, if a region needs them."""
+        labels: Labels | None = model.labels or (None if case is None else case.labels)
+        if labels is None and self.region and case is not None and is_xarray(case.truth):
+            return case.laid_out(model, example.shape[1:]).labels
+        return labels or Labels.plain(example.shape[1:])
+
+    def _quantity(
+        self, task: Any, model: Any, labels: Labels, example: Tensor
+    ) -> tuple[str, Callable[[Tensor], Tensor], str]:
+        """Its name, its function, and the variable to show."""
+        of_the_task = {}
+        if isinstance(task, ExpectationTask):
+            quantities = task.quantities_for(example, model)
+            f = Quantity(quantities.f, model)
+            of_the_task = {name: partial(_column, f, index) for index, name in enumerate(quantities.names)}
+        of_fields = {}
+        for kind in ("largest", "mean"):
+            if len(labels.shapes) == 1:
+                of_fields[kind] = kind, next(iter(labels.shapes))
+            of_fields |= {
+                f"{kind}_{name}": (kind, name) for name in labels.shapes if labels.are_named or labels.layouts
+            }
+        quantity = self.quantity or next(iter(of_fields if self.region else of_the_task | of_fields))
+        check_choice("study.quantity", quantity, of_the_task | of_fields)
+        if quantity in of_the_task and not (self.region and quantity in of_fields):
+            if self.region:
+                raise DqmcError(f"study.region does not apply to {quantity}. Choose from: {', '.join(of_fields)}.")
+            return quantity, of_the_task[quantity], next(iter(labels.shapes))
+        kind, name = of_fields[quantity]
+        layout = labels.layout(name)
+        weights = region_mask("study.region", self.region, layout)[0] * ~_variable(labels, name, example)[0].isnan()
+        if not weights.any():
+            raise DqmcError(f"{name} is missing in all of study.region. Give one where the model has values.")
+        if (areas := area_weights(layout)) is not None and kind == "mean":
+            weights = weights * torch.from_numpy(areas.along(layout.dims)).nan_to_num(0.0)
+        return (
+            quantity,
+            partial(_mean if kind == "mean" else _largest, labels, name, (weights / weights.sum()).float()),
+            name,
+        )
+
 
 def _column(f: Quantity, index: int, x: Tensor) -> Tensor:
     return f(x).reshape(len(x), -1)[:, index]
 
 
-def _largest(labels: Labels, name: str, x: Tensor) -> Tensor:
-    part = labels.parts(x.flatten(1) if labels.are_named else x)[name].reshape(len(x), -1)
-    return part.masked_fill(part.isnan(), -math.inf).amax(1) if part.is_floating_point() else part.amax(1)
+def _variable(labels: Labels, name: str, x: Tensor) -> Tensor:
+    part: Tensor = labels.parts(x.flatten(1) if labels.are_named else x)[name]
+    return part.reshape(len(x), *labels.shapes[name])
+
+
+def _largest(labels: Labels, name: str, weights: Tensor, x: Tensor) -> Tensor:
+    part, is_outside = _variable(labels, name, x), resident(weights, x.device, weights.dtype) == 0
+    lowest = -math.inf if part.is_floating_point() else part.min()
+    return torch.where(is_outside, lowest, part).reshape(len(x), -1).amax(1)
+
+
+def _mean(labels: Labels, name: str, weights: Tensor, x: Tensor) -> Tensor:
+    """The `weights` add up to 1, and are 0 where the samples are missing."""
+    w = resident(weights, x.device, weights.dtype)
+    return (torch.where(w > 0, _variable(labels, name, x), 0) * w).reshape(len(x), -1).sum(1)

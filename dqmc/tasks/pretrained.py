@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
@@ -35,10 +35,12 @@ class Pretrained(ExpectationTask):
     """`sample(n)`, or `sample(n, steps)` if `steps` is given; or the pipeline in `folder`. Both get `arguments` too.
 
     `folder` may also be a name on the Hugging Face Hub, with a `revision`.
-    With `cases`, a function that yields pairs (condition, truth), the model is `sample(n, condition)`.
+    With `cases`, a function that yields pairs (condition, truth), the model is `sample(n, condition)`. For a
+    prediction it may yield conditions alone, unless they are pairs themselves.
     """
 
     shown_samples = 2
+    _has_truths = True
 
     def __init__(
         self,
@@ -87,7 +89,11 @@ class Pretrained(ExpectationTask):
 
     def cases(self, count: int | None, progress: bool) -> Cases:
         given = self._cases
-        return Cases.of(_on(self._device, given) if callable(given) else lambda: given, count)
+        return Cases.of(_on(self._device, given) if callable(given) else lambda: given, count, self._has_truths)
+
+    def without_truths(self) -> Self:
+        self._has_truths = False
+        return self
 
     def own_model(self, device: torch.device, batch_size: int | None = None) -> OwnModel:
         if self.folder is not None:

@@ -97,9 +97,9 @@ class Task(ABC):
             lambda: [Case(each.condition, each.truth, None, each.baseline, each.sensors) for each in contexts]
         )
 
-    def conditions(self, model: Any, progress: bool) -> Cases:
-        """All the cases that the `model` can be given, whether or not they have a truth."""
-        return self.cases(None, progress)
+    def conditions(self, model: Any, count: int | None, progress: bool) -> Cases:
+        """The first `count`, or all, of the cases that the `model` can be given, whether or not they have a truth."""
+        return self.cases(count, progress)
 
     def calibration(self, model: Callable[[], FlowTransport], seed: int) -> list[list[float]] | None:
         """The factors on the noise of the `model()` that has just been trained, if the task fits any."""

@@ -22,10 +22,11 @@ class CosineBasis:
         self._factors = cosines(rows, rows), cosines(columns, columns)
         down, across = (torch.arange(size, device=CPU) / size for size in (rows, columns))
         # In half waves along the longer side, for square cells.
-        self.wavenumbers = max(rows, columns) * down[:, None].hypot(across)
+        wavenumbers = max(rows, columns) * down[:, None].hypot(across)
+        self.rings = wavenumbers.round().long()
         # The first octave has all below 2, and the last takes in the corners beyond the shortest wave along an axis.
         last = max(math.ceil(math.log2(max(rows, columns))) - 1, 0)
-        self.octaves = self.wavenumbers.clamp(min=1).log2().floor().clamp(max=last).long()
+        self.octaves = wavenumbers.clamp(min=1).log2().floor().clamp(max=last).long()
 
     def coefficients(self, fields: Tensor) -> Tensor:
         down, across = (resident(each, fields.device, fields.dtype) for each in self._factors)

@@ -9,9 +9,8 @@ import torch
 import xarray as xr
 
 import dqmc
-from dqmc.estimators.scores.scoring import Forecast
+from dqmc.estimators.forecasts.outputs import Output, moments, moments_dataset
 from dqmc.labelled.observations import labels_of
-from dqmc.studies.outputs import Output
 from dqmc.tasks import Paired
 
 DAYS = pd.date_range("2000-02-20", periods=20)
@@ -158,13 +157,13 @@ def test_flags_and_undeclared_fills_are_missing_and_large_values_are_not(paired,
 
 
 def test_written_forecasts_describe_themselves_and_grow_with_the_cases(tmp_path):
-    output = Output(tmp_path / "pieces", "out.nc", members=False)
+    output = Output(tmp_path / "pieces", tmp_path / "out.nc")
     attrs = {"units": "K", "standard_name": "air_temperature", "valid_range": [185.0, 331.0], "grid_mapping": "crs"}
     truths = FIELD.assign_coords(crs=((), 0, {"grid_mapping_name": "latitude_longitude"})).assign_attrs(attrs)
     for number in range(3):
         labels = labels_of(truths[2 * number : 2 * number + 2])
-        output.write(number, labels, output.fields(Forecast(torch.rand(2, 2, 2, 4, 4), None, labels, {}), 2))
-    output.merge(3)
+        output.write(number, moments_dataset(labels, **moments(torch.rand(2, 2, 2, 4, 4), 2)))
+    output.merge(3, {}, by_time=True)
     written = xr.load_dataset(output.path)
     assert written.tas_mean.shape == (3, 2, 4, 4) and (written.time.values.ravel() == DAYS[:6]).all()
     assert written.tas_mean.attrs == {"units": "K", "standard_name": "air_temperature", "grid_mapping": "crs"}

@@ -46,14 +46,18 @@ def case_sums(
         pooling, x, y = poolings[name], x.reshape(*x.shape[:2], -1), truths[name].flatten()
         is_missing = y.isnan() | x[0, 0].isnan()
         left_out.append(is_missing.sum())
-        weights = upload(pooling.weights.flatten(), device) * ~is_missing
+        by_region = upload(pooling.weights.reshape(len(pooling.weights), -1), device) * ~is_missing
+        weights = by_region[0]
+        if len(by_region) > 1:
+            weights = upload(pooling.identifying_weights.flatten(), device) * ~is_missing
         cells = upload(pooling.cells, device).expand(on_host[name].shape).flatten()
         levels = [
             upload(t.value.flatten(), device) if isinstance(t.value, Tensor) else t.value for t in pooling.thresholds
         ]
         unset += [(level.isnan() & (weights > 0)).sum() for level in levels if isinstance(level, Tensor)]
         dtype = _working_dtype(x.dtype, on_host[name])
-        found = _variable_sums(x, y, weights, cells, math.prod(pooling.kept), levels, generator, dtype)
+        count = math.prod(pooling.kept) // len(by_region)
+        found = _variable_sums(x, y, by_region, cells, count, levels, generator, dtype)
         sums[name], fingerprints[name] = found.view(-1, *pooling.kept), _fingerprint(weights, y, levels)
     return {"sums": sums, "fingerprints": fingerprints, "left_out": sum(left_out), "without_threshold": sum(unset)}
 
@@ -94,20 +98,23 @@ def _variable_sums(
     generator: torch.Generator,
     wide: torch.dtype,
 ) -> Tensor:
-    groups, size, width = x.shape
-    sums, ranks = weights.new_zeros(len(SUMS) + len(thresholds), count), weights.new_zeros((groups + 1) * count)
+    """(terms, regions, count), for `weights` (regions, values) and `count` cells."""
+    (groups, size, width), regions = x.shape, len(weights)
+    sums = weights.new_zeros(regions, len(SUMS) + len(thresholds), count)
+    ranks = weights.new_zeros(regions, (groups + 1) * count)
     floats = [part.dtype for part in (x, y) if part.is_floating_point()]
     coarser = max(floats, key=lambda dtype: torch.finfo(dtype).eps, default=torch.float64)
     ranked, step = min(max(ENOUGH_RANKS // width, 1), size), max(chunk_values(x.device) // (groups * size), 1)
     for part in (slice(start, start + step) for start in range(0, width, step)):
-        own, truth, w = x[..., part], y[part], weights[part]
+        own, truth, w = x[..., part], y[part], weights[:, part]
         levels = [level[part] if isinstance(level, Tensor) else level for level in thresholds]
         events = [_brier(own, truth, level, torch.promote_types(coarser, torch.float32)) for level in levels]
         terms = torch.stack([*_terms((own.to(wide) - truth.to(wide)).nan_to_num_(0.0)), *events]).double()
         if count == 1:
-            sums[:, 0] += terms @ w
+            sums[..., 0] += w @ terms.T
         else:
-            sums.index_add_(1, cells[part], terms * w)
+            for of_region, own_weights in zip(sums, w, strict=True):
+                of_region.index_add_(1, cells[part], terms * own_weights)
         # Ties are judged in the coarser precision, since one detection limit rounds differently in each.
         own, truth = own[:, :ranked].to(coarser), truth.to(coarser)
         rank = (own < truth).sum(0)
@@ -115,9 +122,9 @@ def _variable_sums(
         if not x.is_cpu or is_tied.any():  # only on the host is it free to look first
             places = upload(torch.rand(rank.shape, generator=generator, device=CPU), x.device)
             rank += (places * (is_tied.sum(0) + 1)).long()
-        bins = (rank * count + cells[part]).flatten()
-        ranks += torch.zeros_like(ranks).scatter_add_(0, bins, w.repeat(ranked) / ranked)  # bincount would wait
-    return torch.cat([sums, ranks.view(-1, count)])
+        bins = (rank * count + cells[part]).flatten().expand(regions, -1)
+        ranks += torch.zeros_like(ranks).scatter_add_(1, bins, w.repeat(1, ranked) / ranked)  # bincount would wait
+    return torch.cat([sums, ranks.view(regions, -1, count)], 1).transpose(0, 1).contiguous()
 
 
 def _brier(x: Tensor, y: Tensor, level: float | Tensor, dtype: torch.dtype) -> Tensor:

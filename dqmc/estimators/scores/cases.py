@@ -2,8 +2,10 @@
 
 import itertools
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,6 +16,7 @@ from dqmc.labelled.labels import Labels
 from dqmc.labelled.layout import Layout, is_xarray
 from dqmc.labelled.missing import Doubts
 from dqmc.labelled.observations import Observation, labels_of, lie_alike, observed
+from dqmc.labelled.times import as_text, lone_time
 from dqmc.transport import FlowTransport, Transport
 
 NO_CASES = "There are no cases. If they come from a generator, it may have been used up: make a new one."
@@ -63,20 +66,22 @@ def sample_shape(model: Transport) -> torch.Size:
     return torch.Size(getattr(model, "sample_shape", model.latent_shape))
 
 
-def as_case(number: int, case: Any) -> Case:
+def as_case(number: int, case: Any, needs_truth: bool = True) -> Case:
     if isinstance(case, Case):
         return case
     if not isinstance(case, tuple | list) or len(case) != 2:
+        if not needs_truth:
+            return Case(case, None)
         raise DqmcError(f"Case {number} is a {type(case).__name__}. Each case must be a pair (condition, truth).")
     return Case(*case)
 
 
-def checked_cases(cases: Any) -> Iterator[Case]:
+def checked_cases(cases: Any, need_truths: bool = True) -> Iterator[Case]:
     if isinstance(cases, torch.utils.data.Dataset) and isinstance(cases, Sized) and not isinstance(cases, Iterable):
         # Python would index it until it fails, which may be far past its length.
         cases = map(cases.__getitem__, range(len(cases)))
     try:
-        return itertools.starmap(as_case, enumerate(iter(cases)))
+        return itertools.starmap(partial(as_case, needs_truth=need_truths), enumerate(iter(cases)))
     except TypeError:
         raise DqmcError(f"cases must yield pairs (condition, truth), and is a {type(cases).__name__}.") from None
 
@@ -93,7 +98,7 @@ class Cases:
     time: Callable[[int], str | None] | None = None
 
     @classmethod
-    def of(cls, make: Callable[[], Iterable[Any]], most: int | None = None) -> "Cases":
+    def of(cls, make: Callable[[], Iterable[Any]], most: int | None = None, need_truths: bool = True) -> "Cases":
         """Up to `most` of those that `make()` yields. If they cannot be indexed, going back makes them again."""
         given: Any = make()
         if isinstance(given, list | tuple | torch.utils.data.Dataset) and isinstance(given, Sized):
@@ -101,13 +106,16 @@ class Cases:
                 raise DqmcError(NO_CASES)
             items: Any = given
             if not isinstance(given, torch.utils.data.IterableDataset):
-                return cls(lambda number: as_case(number, items[number]), lambda: min(len(items), most or len(items)))
-        rest, place, latest = checked_cases(given), -1, None
+                return cls(
+                    lambda number: as_case(number, items[number], need_truths),
+                    lambda: min(len(items), most or len(items)),
+                )
+        rest, place, latest = checked_cases(given, need_truths), -1, None
 
         def read(number: int) -> Case:
             nonlocal rest, place, latest
             if number < place:
-                rest, place = checked_cases(make()), -1
+                rest, place = checked_cases(make(), need_truths), -1
             if number > place:
                 latest, place = next(itertools.islice(rest, number - place - 1, None), None), number
             if latest is None:
@@ -116,7 +124,27 @@ class Cases:
                 )
             return latest
 
-        return cls(read, lambda: sum(1 for _ in itertools.islice(checked_cases(make()), most)))
+        return cls(read, lambda: sum(1 for _ in itertools.islice(checked_cases(make(), need_truths), most)))
 
     def __iter__(self) -> Iterator[Case]:
         return map(self.read, range(self.count()))
+
+    def number_of(self, date: str) -> int:
+        """Of the one case whose time begins with this `date`, such as 2010-05-16 or 2010-05-16T06."""
+        times = [self._time(number) for number in range(self.count())]
+        if not (known := [time for time in times if time is not None]):
+            raise DqmcError(f"The case is {date!r}, and the cases have no times. Give its number, counted from 0.")
+        wanted = re.escape(date.strip().replace(" ", "T"))
+        found = [number for number, time in enumerate(times) if time and re.match(rf"{wanted}(?!\d)", time)]
+        if not found:
+            raise DqmcError(f"No case is at {date}. Their times run from {known[0]} to {known[-1]}: give one of them.")
+        if len(found) > 1:
+            raise DqmcError(f"{len(found):,} cases are at {date}. Give more of its time, as '{times[found[0]]}'.")
+        return found[0]
+
+    def _time(self, number: int) -> str | None:
+        if self.time is not None:
+            return self.time(number)
+        case = self.read(number)
+        times = (lone_time(each) for each in (case.truth, case.condition))
+        return next((as_text(time) for time in times if time is not None), None)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,18 +12,23 @@ from torch import Tensor
 from dqmc.errors import DqmcError, as_plain, check_choice
 from dqmc.labelled.alignment import Kind, align
 from dqmc.labelled.labels import Labels
-from dqmc.labelled.layout import Layout, is_xarray
+from dqmc.labelled.layout import Coordinate, Layout, is_xarray
 from dqmc.labelled.lookups import Threshold, thresholds_for, weights_for
 from dqmc.labelled.missing import Doubts
+from dqmc.labelled.regions import REGION, region_mask
 from dqmc.labelled.times import is_about_time
 from dqmc.labelled.units import units_of, values_conversion
 from dqmc.transfers import CPU
 
 
 class Pooling(NamedTuple):
-    """For one variable. `cells` numbers each value's place along the kept axes, whose sizes are `kept`."""
+    """For one variable. `cells` numbers each value's place along the kept axes, whose sizes are `kept`.
+
+    `weights` has a row for each region, or else one row. In `identifying_weights`, each region counts by its name.
+    """
 
     weights: Tensor
+    identifying_weights: Tensor
     thresholds: list[Threshold]
     cells: Tensor
     kept: tuple[int, ...]
@@ -37,6 +42,7 @@ class Scoring:
     weights: Any = None
     keep: Any = ()
     thresholds: Any = None
+    regions: Mapping[str, Any] = field(default_factory=dict)
 
     def kept_axes(self, labels: Labels) -> dict[str, list[int]]:
         keep = as_plain(self.keep if self.keep is not None else ())
@@ -55,7 +61,16 @@ class Scoring:
         return found
 
     def kept_layout(self, labels: Labels, name: str) -> Layout:
-        """The kept axes of one variable, with the labels along them."""
+        """The regions and the kept axes of one variable, with the labels along them."""
+        kept = self._kept_of_its_own(labels, name)
+        if not self.regions:
+            return kept
+        if REGION in kept.dims:
+            raise DqmcError(f"regions= adds the axis {REGION!r}, which is kept already. Rename that dimension.")
+        names = {REGION: Coordinate((REGION,), np.array(list(self.regions)))}
+        return Layout((len(self.regions), *kept.shape), (REGION, *kept.dims), names | dict(kept.coords))
+
+    def _kept_of_its_own(self, labels: Labels, name: str) -> Layout:
         layout, axes = labels.layout(name), self.kept_axes(labels)[name]
         if not layout.dims:
             return Layout(tuple(layout.shape[axis] for axis in axes), tuple(f"axis_{axis}" for axis in axes))
@@ -75,10 +90,17 @@ class Scoring:
                 check_choice("variable in thresholds", key, labels.shapes)
         weights, of_weights = weights_for(_for_variable(self.weights, name), layout)
         thresholds, of_thresholds = thresholds_for(_for_variable(self.thresholds, name), layout)
-        kept = self.kept_layout(first, name)
-        cells, of_cells = _cell_numbers(self.kept_layout(labels, name), kept)
+        cells, of_cells = _cell_numbers(self._kept_of_its_own(labels, name), self._kept_of_its_own(first, name))
         cells = cells.reshape([size if axis in axes else 1 for axis, size in enumerate(layout.shape)])
-        return Pooling(weights, thresholds, cells, kept.shape, of_weights | of_thresholds | of_cells)
+        doubts, kept = of_weights | of_thresholds | of_cells, self.kept_layout(first, name).shape
+        if not self.regions:
+            return Pooling(weights[None], weights, thresholds, cells, kept, doubts)
+        masks = {}
+        for region, given in self.regions.items():
+            masks[region], of_region = region_mask(f"The region {region!r}", given, layout)
+            doubts |= of_region
+        coded = sum(math.sqrt(rank) * masks[region] for rank, region in enumerate(sorted(masks), 1))
+        return Pooling(weights * torch.stack(list(masks.values())), weights * coded, thresholds, cells, kept, doubts)
 
 
 def _for_variable(given: Any, name: str) -> Any:

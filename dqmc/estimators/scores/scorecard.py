@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,10 @@ from dqmc.errors import DqmcError, optional_module, suggestion
 from dqmc.estimators.doubts import warn_of
 from dqmc.estimators.result import Result, as_float64, with_error
 from dqmc.estimators.scores.figure import scorecard_figure
+from dqmc.estimators.scores.storing import read_scores, write_scores
 from dqmc.estimators.scores.tally import Means, Tally, check_paired, have_same_thresholds
 from dqmc.estimators.uncertainty.serial import over_cases
+from dqmc.files import StrPath
 from dqmc.labelled.labels import Labels
 
 # Squares are averaged first, and roots and ratios come last.
@@ -35,6 +38,11 @@ OF_THE_MODEL: dict[str, Callable[[Means], Tensor]] = {
 WORTH: dict[str, Callable[[Means], Tensor]] = {
     "rmse": lambda m: m["variance"] / m["noise"],
     "crps": lambda m: (m["miss"] - m["fair_crps"]) / (m["crps"] - m["fair_crps"]),
+}
+# In per cent of the score of as many independent members.
+IMPROVEMENT: dict[str, Callable[[Means], Tensor]] = {
+    "rmse": lambda m: 100 * (1 - (m["squared"] / (m["squared"] - m["noise"] + m["variance"] / m["members"])).sqrt()),
+    "crps": lambda m: 100 * (1 - m["crps"] / (m["fair_crps"] + (m["miss"] - m["fair_crps"]) / m["members"])),
 }
 SHOWN_ROWS = 40
 
@@ -92,10 +100,33 @@ class Scores(Mapping[str, Result]):
         return self._result(key, self._formulas[key])
 
     @property
+    def improvement(self) -> dict[str, Result]:
+        """By how many per cent these members' `rmse` and `crps` are below those of as many independent ones."""
+        return self._against_independent("improvement", IMPROVEMENT) if self._tally.members else {}
+
+    @property
     def worth(self) -> dict[str, Result]:
-        """How many independent members would forecast as well as these, by `rmse` and by `crps`."""
+        """How many independent members would forecast as well as these, by `rmse` and by `crps`.
+
+        Many members add little to a few, so a large worth may be a small `improvement`.
+        """
+        return self._against_independent("worth", WORTH)
+
+    def _against_independent(self, name: str, formulas: dict[str, Callable[[Means], Tensor]]) -> dict[str, Result]:
         has_pairs = self._minus is None and self._tally.groups > 1
-        return {key: self._result(f"worth in {key}", formula) for key, formula in WORTH.items()} if has_pairs else {}
+        return {key: self._result(f"{name} in {key}", each) for key, each in formulas.items()} if has_pairs else {}
+
+    def save(self, path: StrPath) -> None:
+        """Write an .npz that `Scores.load` reads. It holds the sums of the cases, so differences can still be taken."""
+        write_scores(Path(path).expanduser(), self._tally, self.run, self._minus)
+
+    @classmethod
+    def load(cls, path: StrPath) -> "Scores":
+        """Read what `save` wrote, or the `arrays.npz` of a scores study. No code in the file is run."""
+        return cls(*read_scores(Path(path).expanduser()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._tally, self.run, self._minus)
 
     def _result(self, key: str, formula: Callable[[Means], Tensor]) -> Result:
         tally = self._tally

@@ -1,20 +1,17 @@
 """`dqmc.score`."""
 
 import itertools
-import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Sized
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
-from dqmc.estimators.averaging.rounds import driver_for, replicate_points
-from dqmc.estimators.driver import Kept, Runner, Term, run_here
-from dqmc.estimators.estimation import finished, planned_sampler, prepare, showing_work
-from dqmc.estimators.integrands.integrand import Integrand
+from dqmc.estimators.driver import Runner, run_here
+from dqmc.estimators.estimation import planned_sampler, showing_work
+from dqmc.estimators.forecasts.forecaster import Forecaster, conditional_model
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import Result
 from dqmc.estimators.rules import Plain
@@ -25,17 +22,11 @@ from dqmc.estimators.scores.scorecard import Scores
 from dqmc.estimators.scores.tally import Tally
 from dqmc.labelled.alignment import warn_once
 from dqmc.labelled.labels import Labels
-from dqmc.samplers import IID, Sampler
-from dqmc.samplers.mirrored import is_mirrored
-from dqmc.samplers.streams import Purpose, integer_seed, torch_generator
-from dqmc.transfers import CPU, all_to_host
+from dqmc.labelled.regions import named_regions
+from dqmc.samplers import Sampler
+from dqmc.samplers.streams import Purpose, torch_generator
+from dqmc.transfers import all_to_host
 from dqmc.transport import Transport
-from dqmc.transport.devices import memory_of
-from dqmc.transport.noise import NoiseShare
-from dqmc.transport.outside.sampling import SamplingFunctionTransport
-
-# A case's members stay on the device if they take at most this share of it. Joining and scoring them takes copies.
-MEMBERS_SHARE = 1 / 16
 
 
 class Forecast(NamedTuple):
@@ -47,8 +38,8 @@ class Forecast(NamedTuple):
     noise: dict[str, int]
 
 
-class Scorer:
-    """Draws and scores one case at a time. A case's noise depends on its number alone.
+class Scorer(Forecaster):
+    """Draws and scores one case at a time.
 
     `first` has the labels of the first case that was laid out, with which all others are pooled.
     """
@@ -56,21 +47,14 @@ class Scorer:
     first: Labels
 
     def __init__(self, model: Any, condition: Any, plan: Plan, scoring: Scoring, runner: Runner = run_here) -> None:
-        self.model, self.scoring, self.warned = model, scoring, set[str]()
-        self.tuned = prepare(Integrand(None, model.given(condition)), plan, runner)
-        self.driver = driver_for(self.tuned.integrand, plan, runner)
+        super().__init__(model, condition, plan, runner)
+        self.scoring, self.warned = scoring, set[str]()
 
-    def forecast(self, number: int, case: Case) -> Forecast:
-        plan = replace(self.tuned.plan, seed=integer_seed(self.tuned.plan.seed, Purpose.CASE, number))
-        model, points = self.model.given(case.condition), [replicate_points(plan, r) for r in range(plan.replicates)]
-        size = plan.n * plan.replicates * model.traits.sample_bytes
-        fits = self.driver.keeps_fields_on_device and size <= MEMBERS_SHARE * memory_of(model.device)
-        kept = self.driver.accumulate(Term(Integrand(None, model), points, range(plan.n)), Kept, on_device=fits)
-        members, noise = torch.stack([each.values for each in kept]), Counter[str]()
-        for batch in (batch for each in kept for batch in each.batches):
-            noise.update(batch.noise)
-        truth, labels = self.laid_out(case, model, members.shape[2:], members[0, 0])
-        return Forecast(members.view(*members.shape[:2], *truth.shape), truth, labels, dict(noise))
+    def forecast(self, number: int, case: Case, model: Any = None) -> Forecast:
+        """Another `model` gets the noise that this one has for the case."""
+        members, given, noise = self.drawn(number, (model or self.model).given(case.condition))
+        truth, labels = self.laid_out(case, given, members.shape[2:], members[0, 0])
+        return Forecast(members.view(*members.shape[:2], *truth.shape), truth, labels, noise)
 
     def laid_out(
         self, case: Case, model: Transport, shape: torch.Size, member: Tensor | None = None
@@ -95,29 +79,21 @@ class Scorer:
             warn_once(pooling.doubts, self.warned)
         return case_sums(members, forecast.truth, forecast.labels, poolings, generator)
 
-    @property
-    def groups(self) -> int:
-        """Of members that are independent of each other: each one by itself, where none are spread or share noise."""
-        plan, traits = self.tuned.plan, self.driver.model.traits
-        is_single = isinstance(plan.sampler, IID) and not (traits.interacts or traits.has_other_noise)
-        return plan.replicates * (plan.n if is_single else 1)
-
     def tallied(self, cases: Iterable[dict[str, Any]]) -> tuple[Tally, Result]:
         """The sums of all cases, and what it took to draw their members."""
-        tally, noise, plan = Tally.empty(self.first, self.scoring, self.groups), Counter[str](), self.tuned.plan
+        tally, noise = Tally.empty(self.first, self.scoring, self.groups), Counter[str]()
+        tally.members = self.tuned.plan.n * self.tuned.plan.replicates
         for case in cases:
             tally.add(case)
             noise.update(case["noise"])
         if not any(run[name][0].any() for run in tally.runs for name in run):
             raise DqmcError("Nothing is left to score: every value is masked, or has a weight of 0. Check the truth.")
-        share, unspread = NoiseShare.of(noise) if noise else (None, ())
-        samples = tally.cases * plan.n * plan.replicates
-        no_values = torch.zeros(plan.replicates, device=CPU)
-        run = Result(math.nan, None, no_values, plan.n, spread_share=share, unspread=unspread)
-        cost, calls = samples * self.model.cost, samples * self.model.calls_per_sample()
-        run = replace(run, cost=self.tuned.cost + cost, network_calls=self.tuned.network_calls + calls)
-        run = replace(run, mirrored=is_mirrored(plan.sampler))
-        return tally, finished(run, self.tuned, self.driver.batch_size())
+        for name in tally.kept if self.scoring.regions else ():
+            observed = tally.stacked(name)[:, 0].sum(0).reshape(len(self.scoring.regions), -1).any(1)
+            if empty := [region for region, has in zip(self.scoring.regions, observed, strict=True) if not has]:
+                doubt = f"Nothing of {name} was observed in the region {empty[0]!r}, so its scores are NaN."
+                warn_once({f"region {empty[0]}": doubt}, self.warned)
+        return tally, self.spent(tally.cases, noise)
 
 
 def score(
@@ -132,6 +108,7 @@ def score(
     weights: Any = None,
     keep: Any = None,
     thresholds: Any = None,
+    regions: Any = None,
 ) -> Scores:
     """Score a conditional model's ensembles against the truth, over many cases.
 
@@ -151,6 +128,8 @@ def score(
         weights: "latitude" for each cell's area, anything that broadcasts against a variable, or a dictionary of those.
         keep: The dimensions to score separately, such as the lead: by name, or by number among the truth's axes.
         thresholds: The levels for Brier scores: numbers or fields, or a dictionary of them for some variables.
+        regions: Parts to score separately, which may overlap: a dictionary from each name to a mask, to ranges such as
+            `{"lat": [41, 43], "lon": [-9, -6]}`, or to None for everywhere. They are the first of the kept axes.
 
     Examples:
         >>> def sample(n, today):
@@ -164,12 +143,9 @@ def score(
     pairs = checked_cases(cases)
     if (first := next(pairs, None)) is None:
         raise DqmcError(NO_CASES)
-    model: Any = sample
-    if not isinstance(sample, Transport) and callable(sample):
-        model = SamplingFunctionTransport(sample, None, plan.batch_size, (first.condition,))
-    elif getattr(sample, "condition_shape", None) is None:
-        raise DqmcError("score takes a function sample(n, condition), not wrapped, or a conditional model of dqmc's.")
-    scorer = Scorer(model, first.condition, plan, Scoring(all_to_host(weights), keep, all_to_host(thresholds)))
+    model = conditional_model("score", sample, first.condition, plan.batch_size)
+    scoring = Scoring(all_to_host(weights), keep, all_to_host(thresholds), all_to_host(named_regions(regions)))
+    scorer = Scorer(model, first.condition, plan, scoring)
 
     def scored(number: int, case: Case) -> dict[str, Any]:
         return scorer.driver.falling_back_to_host(

@@ -45,6 +45,7 @@ class Tally:
     cases: int = 0
     left_out: int = 0
     fingerprints: dict[str, list[float]] | None = field(default_factory=dict)
+    members: int | None = None
 
     @classmethod
     def empty(cls, first: Labels, scoring: Scoring, groups: int) -> "Tally":
@@ -75,7 +76,8 @@ class Tally:
         sums = torch.cat([runs.sum(0, keepdim=True), runs.sum(0) - runs])
         means = sums / sums[:, :1]
         events = {"brier": means[:, len(SUMS) : -self.groups - 1], "ranks": means[:, -self.groups - 1 :]}
-        return formula(dict(zip(SUMS, means.unbind(1), strict=False)) | events)
+        members = {"members": torch.full_like(means[:, 0], self.members or math.nan)}
+        return formula(dict(zip(SUMS, means.unbind(1), strict=False)) | events | members)
 
     def in_order_of(self, other: "Tally") -> "Tally":
         """With its kept axes as the `other` has them."""

@@ -1,5 +1,6 @@
 """A trained model's conditions, from files or xarray's objects that have any grid, calendar or hour."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -98,6 +99,9 @@ class Conditions:
 
     def __len__(self) -> int:
         return len(self._rows)
+
+    def __iter__(self) -> Iterator[Condition]:
+        return map(self.__getitem__, range(len(self)))
 
     def time(self, number: int) -> str | None:
         return None if self._clock is None else self._clock.label(self._rows[number, 0])

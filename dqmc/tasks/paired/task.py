@@ -204,15 +204,15 @@ class Paired(Task):
     def cases(self, count: int | None, progress: bool) -> Cases:
         return self._cases_at(self._splits[2][:count])
 
-    def conditions(self, model: Any, progress: bool) -> Cases:
+    def conditions(self, model: Any, count: int | None, progress: bool) -> Cases:
         if self.target:
-            return self._cases_at(range(len(self._fields.rows)))
+            return self._cases_at(range(len(self._fields.rows))[:count])
         found = model.conditions_in(self.condition)
         if self.lead not in (None, found.schema.lead):
             raise DqmcError(f"task.lead is {self.lead}, and the model's is {found.schema.lead}. Leave it out.")
         for line in conditions_overview(found):
             log.info(line)
-        return Cases(lambda number: Case(found[number], None), found.__len__, found.time)
+        return Cases(lambda number: Case(found[number], None), lambda: min(len(found), count or len(found)), found.time)
 
     def _cases_at(self, numbers: range) -> Cases:
         fields = self._fields

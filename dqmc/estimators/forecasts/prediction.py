@@ -1,0 +1,138 @@
+"""`dqmc.predict`."""
+
+import itertools
+import tempfile
+from collections import Counter
+from collections.abc import Callable, Iterable, Sized
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from dqmc.errors import DqmcError, optional_module
+from dqmc.estimators.estimation import planned_sampler, showing_work
+from dqmc.estimators.forecasts.forecaster import Forecaster, conditional_model
+from dqmc.estimators.forecasts.outputs import Output, members_dataset, provenance
+from dqmc.estimators.plan import Plan
+from dqmc.estimators.rules import Plain
+from dqmc.files import StrPath
+from dqmc.labelled.datasets import case_dim
+from dqmc.labelled.files.conditions import Condition, is_labelled_source
+from dqmc.labelled.joining import joined
+from dqmc.labelled.labels import Labels
+from dqmc.labelled.layout import is_xarray
+from dqmc.labelled.times import lone_time
+from dqmc.samplers import Sampler
+from dqmc.transport import Transport
+
+NO_CONDITIONS = "There are no conditions. If they come from a generator, it may have been used up: make a new one."
+
+
+def predicted(forecaster: Forecaster, number: int, condition: Any) -> tuple[Any, dict[str, int]]:
+    """One case's members as a Dataset, and its count of random numbers."""
+    members, model, noise = forecaster.driver.falling_back_to_host(
+        lambda: forecaster.drawn(number, forecaster.model.given(condition))
+    )
+    dataset = members_dataset(model.labels or Labels.plain(members.shape[2:]), members)
+    # The samples may be for a later time than their condition's, so that one keeps a name of its own.
+    if "time" not in dataset.coords and (time := lone_time(condition)) is not None:
+        dataset = dataset.assign_coords(condition_time=time)
+    return dataset, noise
+
+
+def predict(
+    sample: Callable[[int, Any], Any] | Transport,
+    conditions: Any,
+    n: int = 8,
+    replicates: int = 1,
+    *,
+    seed: int = 0,
+    sampler: str | Sampler = "auto",
+    batch_size: int | None = None,
+    output: StrPath | None = None,
+) -> Any:
+    """Draw an ensemble for each of many conditions, and return them as an xarray Dataset.
+
+    Its dimensions are (time, member, ...) for a model of `experiment=paired`, and (case, member, ...) for any other.
+    Each case gets `replicates` independent sets of `n` evenly spread members, from noise of its own, as
+    in `score`. The attributes record the model, the seed and which members depend on each other.
+
+    Args:
+        sample: A conditional model from `load`, or a function `sample(n, condition)`, as for `score`.
+        conditions: Any iterable of them, or an xarray object, which gives one for each time. A model of
+            `experiment=paired` also takes files, by a path, a glob or a list. It brings them to its own grid.
+        n: Members in a replicate.
+        replicates: With 1, the members forecast best. A fair CRPS or an unbiased spread needs 2.
+        seed: The same seed gives the same members.
+        sampler: The kind of points, as for `estimate`. "iid" gives ordinary ensembles.
+        batch_size: No call of `sample` asks for more members.
+        output: A .nc or .zarr to write as it goes, with one case in memory at a time. The result is then read from it.
+
+    Examples:
+        >>> members = dqmc.predict(lambda n, level: level + torch.randn(n, 5), [0.0, 10.0, 20.0])
+        >>> members["x"].shape
+        (3, 8, 5)
+    """
+    plan = Plan(planned_sampler(sampler), Plain(), n, replicates, seed, batch_size=batch_size)
+    xarray = optional_module("xarray", "xarray")
+    if output is None:
+        kept: list[Any] = []
+        count, attrs, by_time = _draw_all(sample, conditions, plan, lambda _, dataset: kept.append(dataset))
+        return joined(kept.__getitem__, count, by_time, lazily=False).assign_attrs(attrs)
+    path = Path(output).expanduser()
+    if isinstance(conditions, str | Path) and Path(conditions).expanduser().resolve() == path.resolve():
+        raise DqmcError(f"The output would replace the conditions in {path}. Give it another name.")
+    file = Output(Path(), path)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        pieces = tempfile.TemporaryDirectory(prefix=f".{path.name}.", dir=path.parent)
+    except OSError as error:
+        raise DqmcError(f"Cannot write {path}: {error.strerror}. Give another output.") from error
+    with pieces:
+        file = replace(file, pieces=Path(pieces.name) / "pieces")
+        file.merge(*_draw_all(sample, conditions, plan, file.write))
+    return xarray.open_dataset(path, engine="zarr" if path.suffix == ".zarr" else "h5netcdf")
+
+
+def _draw_all(
+    sample: Any, conditions: Any, plan: Plan, keep: Callable[[int, Any], None]
+) -> tuple[int, dict[str, Any], bool]:
+    """The number of cases, the attributes of their file, and whether they are times of a model of paired fields."""
+    conditions = _one_by_one(sample, conditions)
+    rest, nothing = iter(conditions), object()
+    if (first := next(rest, nothing)) is nothing:
+        raise DqmcError(NO_CONDITIONS)
+    model = conditional_model("predict", sample, first, plan.batch_size)
+    forecaster, noise, count = Forecaster(model, first, plan), Counter[str](), 0
+    samples = len(conditions) * plan.n * plan.replicates if isinstance(conditions, Sized) else None
+    with showing_work("Predicting", model, samples):
+        for count, condition in enumerate(itertools.chain([first], rest), 1):
+            dataset, own_noise = predicted(forecaster, count - 1, condition)
+            keep(count - 1, dataset)
+            noise.update(own_noise)
+    by_time = model is sample and (isinstance(first, Condition) or is_xarray(first))
+    return count, provenance(forecaster, forecaster.spent(count, noise)), by_time
+
+
+def _one_by_one(sample: Any, conditions: Any) -> Iterable[Any]:
+    if hasattr(sample, "conditions_in") and is_labelled_source(conditions):
+        return sample.conditions_in(conditions)
+    if is_xarray(conditions):
+        return _ByTime(conditions)
+    is_indexed = hasattr(conditions, "__getitem__") and isinstance(conditions, Sized)
+    if isinstance(conditions, str | Path | dict) or not (isinstance(conditions, Iterable) or is_indexed):
+        raise DqmcError(f"conditions is a {type(conditions).__name__}. Give a list or another iterable of conditions.")
+    # Python would index a torch Dataset until it fails, which may be far past its length.
+    return conditions if isinstance(conditions, Iterable) else map(conditions.__getitem__, range(len(conditions)))
+
+
+class _ByTime:
+    """An object of xarray's, along the one dimension that holds its cases."""
+
+    def __init__(self, whole: Any) -> None:
+        self.whole, self.dim = whole, case_dim(whole)
+
+    def __len__(self) -> int:
+        return int(self.whole.sizes[self.dim])
+
+    def __iter__(self) -> Any:
+        return (self.whole.isel({self.dim: number}) for number in range(len(self)))

@@ -1,0 +1,73 @@
+"""A conditional model's members for conditions that need no truth."""
+
+import hashlib
+import time
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from dqmc.errors import DqmcError, check_integer
+from dqmc.estimators.driver import Record, Runner
+from dqmc.estimators.forecasts.forecaster import Forecaster
+from dqmc.estimators.forecasts.outputs import provenance
+from dqmc.estimators.forecasts.prediction import predicted
+from dqmc.estimators.plan import Plan
+from dqmc.estimators.scores.cases import Cases
+from dqmc.labelled.files.conditions import Condition
+from dqmc.studies.study import Findings, check_cases, check_plain_plan, costs, unused_quantities
+from dqmc.studies.written import check_output, merged, output_in
+
+
+@dataclass(frozen=True)
+class Predict:
+    """`dqmc.predict` on the task's first `cases` conditions, one saved piece of work for each.
+
+    `output` names the .nc or .zarr that is written in the run's folder.
+    """
+
+    output: str = "members.nc"
+    cases: int | None = None
+    needs_truths: ClassVar[bool] = False
+
+    def check(self, task: Any, plan: Plan) -> None:
+        check_cases(task)
+        check_plain_plan(plan, "predict")
+        check_output(self.output)
+        if self.cases is not None:
+            check_integer("study.cases", self.cases)
+
+    def unused_keys(self, task: Any, plan: Plan) -> dict[str, str]:
+        reason = "a prediction takes all the times of the condition, and the checkpoint knows its variables"
+        options = ("validation", "test", "condition_variables")
+        return unused_quantities() | {f"task.{option}": reason for option in options}
+
+    def run(self, task: Any, transport: Any, plan: Plan, runner: Runner, progress: bool) -> Findings:
+        cases = task.conditions(transport, self.cases, progress)
+        count, first = _checked_count(cases, runner), cases.read(0).condition
+        forecaster, output = Forecaster(transport, first, plan, runner), output_in(runner, self.output)
+
+        def compute(number: int) -> Record:
+            started = time.perf_counter()
+            dataset, noise = predicted(forecaster, number, cases.read(number).condition)
+            output.write(number, dataset)
+            return {"noise": noise, "seconds": time.perf_counter() - started}
+
+        records = runner("case", count, compute)
+        run = forecaster.spent(count, sum((Counter(record["noise"]) for record in records), Counter[str]()))
+        summary = {"study": "predict", "cases": count, "members": plan.n * plan.replicates, "latent": run.latent}
+        summary |= {"noise": run.noise or None, "pilot_evaluations": run.pilot_evaluations, **costs(run)}
+        summary["seconds"] = sum(record["seconds"] for record in records)
+        summary["output"] = merged(output, count, provenance(forecaster, run), isinstance(first, Condition), runner)
+        return Findings([], summary, {}, None)
+
+
+def _checked_count(cases: Cases, runner: Runner) -> int:
+    """A job that resumes must find the conditions that it began with, as far as their number and their ends show."""
+    count, digest = cases.count(), hashlib.sha256()
+    for number in (0, count - 1) if cases.time is not None else ():
+        if isinstance(condition := cases.read(number).condition, Condition):
+            digest.update(f"{condition.time}".encode() + condition.values.tobytes())
+    now = {"cases": count, "ends": digest.hexdigest()}
+    if runner("count", 1, lambda _: now) != [now]:
+        raise DqmcError("This folder holds the work of a job whose conditions differed. Use another hydra.run.dir.")
+    return count

@@ -1,0 +1,34 @@
+"""The file of forecasts that a study writes in its run's folder."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from dqmc.errors import DqmcError
+from dqmc.estimators.driver import Record, Runner
+from dqmc.estimators.forecasts.outputs import SUFFIXES, Output
+
+
+def check_output(name: Any) -> None:
+    if Path(str(name)).suffix not in SUFFIXES or Path(name).name != name:
+        raise DqmcError(f"study.output is {name!r}. Give a name in the run folder that ends in .nc or .zarr.")
+    Output(Path(), Path(name))
+
+
+def output_in(runner: Runner, name: str) -> Output:
+    """Its pieces lie with the runner's saved work."""
+    saved = getattr(runner, "folder", Path("replicates"))
+    return Output(saved / "forecasts", saved.parent / name)
+
+
+def merged(output: Output, count: int, attrs: Mapping[str, Any], by_time: bool, runner: Runner) -> str:
+    def merge(_: int) -> Record:
+        output.merge(count, attrs, by_time)
+        return {}
+
+    runner("output", 1, merge)
+    if not output.path.exists():
+        raise DqmcError(
+            f"This job wrote {output.path}, and it is gone. Delete {output.pieces.parent} to make it again."
+        )
+    return str(output.path)
