@@ -57,11 +57,12 @@ class BoundsTransform:
         return torch.where((x >= upper - rounding) & (upper_gap > 0), top + upper_gap, u)
 
     def to_bounded(self, u: Tensor) -> Tensor:
-        origin, power, lower, upper, bottom, top, lower_gap, upper_gap, _ = self._like(u)
+        origin, power, lower, upper, bottom, top, lower_gap, upper_gap, rounding = self._like(u)
         u = torch.where((u < bottom) & (lower_gap == 0), 2 * bottom - u, u)
         u = torch.where((u > top) & (upper_gap == 0), 2 * top - u, u)
         x = origin + u.clamp(min=bottom) ** (1 / power)
-        return x.clamp(lower, upper)
+        x = torch.where((x <= lower + rounding) & (lower_gap > 0), lower, x)
+        return torch.where((x >= upper - rounding) & (upper_gap > 0), upper, x).clamp(lower, upper)
 
     def _like(self, values: Tensor) -> tuple[Tensor, ...]:
         return resident(self._constants, values.device, values.dtype).unbind()

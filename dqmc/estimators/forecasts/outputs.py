@@ -103,7 +103,17 @@ class Output:
             with warnings.catch_warnings(action="ignore"), dask.config.set(scheduler="synchronous"):
                 whole = joined(self._open, count, by_time, lazily=True).assign_attrs(attrs)
                 with atomic_path(self.path) as path:
-                    whole.to_zarr(path) if self.path.suffix == ".zarr" else whole.to_netcdf(path, engine="h5netcdf")
+                    whole.to_zarr(path) if self.path.suffix == ".zarr" else _write_netcdf(whole, path)
             # The first piece goes first: without it, a job that is killed here does not merge what is left.
             self._piece(0).unlink()
         shutil.rmtree(self.pieces, ignore_errors=True)
+
+
+def _write_netcdf(dataset: Any, path: Path) -> None:
+    """h5netcdf stores text attributes as strings, and programs in Fortran can only read characters."""
+    dataset.to_netcdf(path, engine="h5netcdf")
+    with optional_module("h5py", "paired").File(path, "r+") as file:
+        for attrs in (each.attrs for each in (file, *file.values())):
+            for key, value in list(attrs.items()):
+                if isinstance(value, str) and value and value.isascii():
+                    attrs[key] = np.bytes_(value)

@@ -111,9 +111,12 @@ def bounds_of(name: str, sample: Sample, units: str | None, stated: Mapping[str,
         bounds = replace(bounds, power=float(stated.get("power") or _power(off_the_bound)))
         x_free = (x - lower).clip(0) ** bounds.power
     gap = GAP * _deviation(x if lower is None else x_free)
-    has_lower_atom = lower is not None and _is_atom(x - lower, bounds.rounding)
-    has_upper_atom = upper is not None and _is_atom(upper - x, bounds.rounding)
-    return replace(bounds, lower_gap=gap * has_lower_atom, upper_gap=gap * has_upper_atom)
+    distances = {side: np.abs(x - bound) for side, bound in (("lower", lower), ("upper", upper)) if bound is not None}
+    atoms = {side: each for side, each in distances.items() if _is_atom(each, bounds.rounding)}
+    # A gauge that counts in tenths reports all below half a tenth as dry, so members are rounded as the data was.
+    steps = [each[each > bounds.rounding].min() for each in atoms.values() if (each > bounds.rounding).any()]
+    rounding = max(bounds.rounding, float(min(steps, default=0)) / 2)
+    return replace(bounds, lower_gap=gap * ("lower" in atoms), upper_gap=gap * ("upper" in atoms), rounding=rounding)
 
 
 def _lower_bound(sample: Sample, deviation: float, units: str | None) -> float | None:
