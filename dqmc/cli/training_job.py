@@ -159,8 +159,9 @@ class TrainingJob:
             trained = TrainedTransport(ModelSpec(**content["model"]), content["weights"], content["origin"], trust=True)
             return trained.accelerated(device=self.context.hardware.device())
 
-        gains = self.task.calibration(model, self.seed)
-        return content if gains is None else content | {"model": content["model"] | {"calibration": gains}}
+        if (calibration := self.task.calibration(model, self.seed)) is None:
+            return content
+        return content | {"model": content["model"] | {"calibration": calibration.as_record()}}
 
     def _train_network(self, origin: dict[str, Any], tracker: Trackers, data: TrainingData, number: int) -> Checkpoint:
         """A fit to a density trains its network again on better draws; `number` counts those refits."""

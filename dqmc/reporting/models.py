@@ -114,7 +114,7 @@ def _headlines(series: Series, records: list[Record]) -> dict[str, tuple[str, fl
         elif series.study == "tail":
             measure = "probability" if record["threshold_low"] is None else "threshold"
         else:
-            measure = "rsd" if record["rmse"] is None else "rmse"
+            measure = "rsd" if record.get("rmse") is None else "rmse"
         if record.get(measure) is not None:
             panel = " of ".join(filter(None, [record["quantity"], record.get("variable")]))
             title = "score" if series.study == "scores" else MEASURES[measure]

@@ -14,6 +14,7 @@ from dqmc.fitting.ladder import Checkpoint, Trainer
 from dqmc.training.batches import TrainingData
 from dqmc.training.specs import ModelSpec
 from dqmc.transport import FlowTransport, Transport
+from dqmc.transport.calibration import Calibration
 from dqmc.transport.devices import has_float64
 
 
@@ -101,8 +102,8 @@ class Task(ABC):
         """The first `count`, or all, of the cases that the `model` can be given, whether or not they have a truth."""
         return self.cases(count, progress)
 
-    def calibration(self, model: Callable[[], FlowTransport], seed: int) -> list[list[float]] | None:
-        """The factors on the noise of the `model()` that has just been trained, if the task fits any."""
+    def calibration(self, model: Callable[[], FlowTransport], seed: int) -> Calibration | None:
+        """That of the `model()` that has just been trained, if the task fits one."""
         return None
 
     @abstractmethod

@@ -106,7 +106,8 @@ class TrainedTransport(FlowTransport):
         self.evaluations: int = fitting.get("evaluations", 0)
         self.doubts: list[str] = fitting.get("doubts", [])
         self.base_width = fitting.get("base_width", 1.0)
-        self.calibration = None if spec.calibration is None else Calibration(spec.calibration, spec.shape)
+        if spec.calibration is not None and isinstance(self.coordinates, Regression):
+            self.calibration = Calibration(self.coordinates, **spec.calibration)
         self.source: dict[str, str] = {}
         self._reader: ConditionReader | None = None
         if isinstance(self.coordinates, Regression) and "condition" in origin.get("task", {}):
@@ -142,8 +143,8 @@ class TrainedTransport(FlowTransport):
 
     def save(self, path: StrPath) -> None:
         """Write a checkpoint that `dqmc.load` reads, with the current solver as its default."""
-        gains = None if self.calibration is None else self.calibration.gains
-        spec = dataclasses.replace(self.spec, solver=describe(self.solver), calibration=gains)
+        calibration = None if self.calibration is None else self.calibration.as_record()
+        spec = dataclasses.replace(self.spec, solver=describe(self.solver), calibration=calibration)
         write_tensors(Path(path).expanduser(), checkpoint_content(spec, self.network.state_dict(), self.origin))
 
 

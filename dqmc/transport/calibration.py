@@ -1,10 +1,12 @@
-"""A factor on the noise for each channel and each octave of its cosine transform, which sets a model's spread.
+"""What a model of fields gets after training, so that its spread and its share of dry days can be believed.
 
-The map z -> C' G C z is linear and acts on each member's own noise, so even points stay even.
+The noise gets a factor for each channel and each octave of its cosine transform. That map, z -> C' G C z, is linear and
+acts on each member's own noise, so even points stay even.
 """
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import torch
@@ -13,6 +15,7 @@ from torch import Tensor
 from dqmc.precision import full_precision
 from dqmc.samplers.cosine import cosines
 from dqmc.transfers import CPU, resident
+from dqmc.transport.regression import Regression
 
 
 class CosineBasis:
@@ -46,12 +49,24 @@ def cosine_basis(rows: int, columns: int) -> CosineBasis:
 
 
 class Calibration:
-    """`gains` is (channels, octaves), for noise of the `shape` (channels, rows, columns)."""
+    """`gains` (channels, octaves) are the factors, and `shifts` (channels, 2) move the borders of each channel's lower
+    and upper atom. `coordinates` is the linear `fit` with those borders."""
 
-    def __init__(self, gains: Sequence[Sequence[float]], shape: Sequence[int]) -> None:
-        self.gains, self._basis = [list(each) for each in gains], cosine_basis(*shape[-2:])
+    def __init__(self, fit: Regression, gains: Sequence[Sequence[float]], shifts: Sequence[Sequence[float]]) -> None:
+        self.gains, self.shifts = [list(each) for each in gains], [list(each) for each in shifts]
+        self._basis, self.coordinates = cosine_basis(*fit.scale.shape[-2:]), fit
         with torch.inference_mode(False):
             self._factors = torch.tensor(self.gains, dtype=torch.float64, device=CPU)[:, self._basis.octaves]
+        if fit.bounds:
+            moved = zip(fit.bounds, self.shifts, strict=True)
+            bounds = [{**each, "lower_shift": lower, "upper_shift": upper} for each, (lower, upper) in moved]
+            self.coordinates = replace(fit, bounds=bounds)
 
-    def __call__(self, z: Tensor) -> Tensor:
+    def __repr__(self) -> str:
+        return f"Calibration(gains={self.gains}, shifts={self.shifts})"
+
+    def as_record(self) -> dict[str, list[list[float]]]:
+        return {"gains": self.gains, "shifts": self.shifts}
+
+    def scaled(self, z: Tensor) -> Tensor:
         return self._basis.fields(resident(self._factors, z.device, z.dtype) * self._basis.coefficients(z))

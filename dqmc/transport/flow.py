@@ -178,7 +178,7 @@ class FlowTransport(TracingTransport):
     ) -> list[Callable[[Tensor], Tensor]]:
         if getattr(self.network, "is_zero", False):  # the flow of N(0, I) stands still
             return []
-        scaled = self.calibration or (lambda z: z)
+        scaled = (lambda z: z) if self.calibration is None else self.calibration.scaled
         model = Diffusion(predict or self._predict, self.schedule, self.prediction, lambda x: scaled(fresh_noise(x)))
         steps = [partial(self.solver.step, model, t=t, s=s) for t, s in pairwise(self.solver.times())]
         return [lambda z: steps[0](scaled(z)), *steps[1:]]
@@ -189,7 +189,8 @@ class FlowTransport(TracingTransport):
     def _decode(self, y: Tensor) -> Tensor:
         y = y.cpu() if self._decodes_on_host() else y
         condition = None if self.condition is None else self.condition.to(y.device)
-        x = self.coordinates.inside(self.coordinates.decode(y, condition).to(self.dtype))
+        coordinates = self.coordinates if self.calibration is None else self.calibration.coordinates
+        x = coordinates.inside(coordinates.decode(y, condition).to(self.dtype))
         return x if self.labels is None else x.flatten(1)  # named variables lie side by side
 
     def _solve(self, z: Tensor, steps: list[Callable[[Tensor], Tensor]]) -> Tensor:
@@ -218,8 +219,8 @@ class FlowTransport(TracingTransport):
             return self._solve(z, self._steps(fresh_noise))
 
     def verify(self, weighted: bool, batch_size: int) -> None:
-        bare = copy.copy(self)
-        bare.coordinates = _Undecoded(self.coordinates)
+        bare = self.uncalibrated()
+        bare.coordinates, bare.labels = _Undecoded(self.coordinates), None
         bare.dtype, bare._bfloat16, bare._forward = self.latent_dtype, False, self.network
         # A few steps show the network's faults as well as many.
         bare.solver = as_solver(None, min(self.solver.steps, TRIAL_STEPS), self.solver)

@@ -17,6 +17,7 @@ import numpy as np
 import pytest
 import torch
 import tqdm
+import xarray
 from hydra import compose, initialize_config_dir
 from lightning.pytorch import Trainer
 from omegaconf import OmegaConf
@@ -52,6 +53,7 @@ JOBS = {
     "tail": ("evaluate", f"{ON_GMM} study=tail study.probability=0.05 estimator=plain"),
     "scores": ("evaluate", f"{ON_PAIRED} study.cases=2"),
     "stability": ("evaluate", f"{ON_PAIRED} study=stability study.contexts=2"),
+    "predict": ("evaluate", f"{ON_PAIRED} study=predict study.cases=2"),
     "own model": ("evaluate", OWN),
     "own model's scores": ("evaluate", f"{OWN} task.cases=mine.cases study=scores n=4"),
 }
@@ -81,6 +83,8 @@ OTHER = {
     },
     **{"task.exact": "[1,1,1]", "study.threshold": "1", "study.quantity": "largest", "study.cases": "3"},
     **{"study.keep": "[-1]", "study.weights": "latitude", "study.thresholds": "[0]", "study.output": "out.nc"},
+    **{"task.transform": "{target:{lower:-9}}", "task.lead": "1", "study.region": "{x:[0,1]}"},
+    "study.regions": "{all:null}",
 }
 # These have a value in the job already that is the one above, or is best changed in another way.
 OTHER_IN = {
@@ -170,6 +174,8 @@ def outcome(home, calls, capfd, kind, arguments):
         results = json.loads(path.read_text())
         done["results"] = results["rows"], results["summary"].get("stopped_by")
         done["title"] = re.findall(r"^\w+(?=.*intervals in brackets)", out, re.MULTILINE)
+    for path in folder.rglob("members.nc"):
+        done["members"] = xarray.load_dataset(path).to_array().values.tobytes()
     for path in folder.rglob("last.ckpt"):
         content = read_checkpoint(path)
         weights = b"".join(weight.numpy().tobytes() for weight in content["weights"].values())

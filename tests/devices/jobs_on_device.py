@@ -57,6 +57,7 @@ TASKS = {
 # What a choice needs besides its name.
 NEEDS = {
     "study=tail": ["study.probability=0.01", "n=16", "replicates=4"],
+    "study=predict": ["study.cases=2"],
     "study=stability": ["study.contexts=2"],
     "study=scores": ["study.cases=2", "study.output=out.nc", "study.thresholds=[1]"],
 }

@@ -30,6 +30,7 @@ from dqmc.tasks.task import Task
 from dqmc.training.batches import TrainingData
 from dqmc.training.specs import ModelSpec, build
 from dqmc.transport import FlowTransport
+from dqmc.transport.calibration import Calibration
 from dqmc.transport.regression import Regression
 
 log = logging.getLogger(__name__)
@@ -188,18 +189,18 @@ class Paired(Task):
             data if begun is None else replace(data, coordinates=build(begun["model"]["coordinates"], False)), 0
         )
 
-    def calibration(self, model: Callable[[], FlowTransport], seed: int) -> list[list[float]] | None:
+    def calibration(self, model: Callable[[], FlowTransport], seed: int) -> Calibration | None:
         if not self.calibrate:
             return None
         log.info("Calibrating the spread on the validation times.")
-        gains, before = fitted_calibration(model(), self._fields.pair, self._splits[1], seed)
+        calibration, before = fitted_calibration(model(), self._fields.pair, self._splits[1], seed)
         channels = [channel for each in self._fields.targets for channel in each.channels]
-        for channel, ratio, own in zip(channels, before, gains, strict=True):
+        for channel, ratio, own in zip(channels, before, calibration.gains, strict=True):
             factors = ", ".join(f"{gain:.2f}" for gain in own)
             log.info(
                 f"  {channel}: spread over skill was {ratio:.2f}. Factors on the noise, large scales first: {factors}"
             )
-        return gains
+        return calibration
 
     def cases(self, count: int | None, progress: bool) -> Cases:
         return self._cases_at(self._splits[2][:count])
