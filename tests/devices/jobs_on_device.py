@@ -13,6 +13,7 @@ from contextlib import nullcontext
 import numpy as np
 import pytest
 import torch
+import xarray
 from matplotlib.figure import Figure
 
 import dqmc
@@ -97,6 +98,9 @@ class Jobs(Commands):
         self.here("evaluate", *latest.values(), *where, f"hydra.run.dir=run{self.count}")
         (run,) = find_runs([self.folder / f"run{self.count}"])
         assert (run.provenance["device"] == "cpu") == (device == "cpu")
+        if "study=predict" in options:
+            members = xarray.load_dataset(run.summary["output"]).to_array().values
+            return members.reshape(-1, 1)
         return np.array([[row["mean"], row.get("baseline")] for row in run.rows], float)
 
     def checked_on_the_card(self, options, on_cpu, as_default):
