@@ -43,8 +43,8 @@ SMALLER = {
 BRIEFLY = "training.steps=2 training.batch_size=4 training.validation_examples=2 replicates=2 trainer=cpu"
 # By the language of their blocks, which train several models or take a thousand steps.
 SLOW_PAGES = {
-    "sh": ("cluster.md", "sweeps.md", "vorticity.md", "scores.md", "posterior.md"),
-    "python": ("sampler.md", "posterior.md"),
+    "sh": ("cluster.md", "sweeps.md", "vorticity.md", "scores.md", "paired.md", "posterior.md"),
+    "python": ("sampler.md", "paired.md", "posterior.md"),
 }
 NEEDS_A_CLUSTER = ("hydra/launcher", "hydra.launcher", "trainer")
 
@@ -80,10 +80,14 @@ def readers_folder(commands, trained, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::dqmc.DqmcWarning")
 @pages_with("python")
-def test_python_blocks_run_and_print_what_is_shown(page, readers_folder, monkeypatch, quick_fit, capsys):
+def test_python_blocks_run_and_print_what_is_shown(page, readers_folder, commands, monkeypatch, quick_fit, capsys):
     if "import pyro" in page.read_text() and not hasattr(torch.jit, "script"):
         pytest.skip("Pyro needs TorchScript, which this torch no longer has")
     monkeypatch.syspath_prepend(Path.cwd())
+    if page.name == "paired.md":  # it goes on from the page's first commands
+        runpy.run_path("examples/coarsen_a1b.py")
+        files = ["task.target=fine.nc", "task.condition=coarse.nc"]
+        run_small(commands, "train", ["experiment=paired", *files, "hydra.run.dir=model"])
     pipeline = DDPMPipeline(tiny_unet(), DDPMScheduler())
     names = {"__name__": __name__, "pipeline": pipeline}
     for code, shown in blocks(page, "python"):
@@ -109,6 +113,7 @@ def run_small(commands, kind, arguments):
     kept = {each.key_or_group: each.input_line for each in overrides if not each.input_line.startswith(NEEDS_A_CLUSTER)}
     smaller = f"{SMALLER[re.split('[=_]', kept['experiment'])[1]]} {BRIEFLY}".split()
     smaller += ["study.probability=0.1", "n=16", "replicates=4"] * (kept.get("study") == "study=tail")
+    smaller = [word for word in smaller if not (kept.get("study") == "study=tail" and word.startswith("study.cases"))]
     smaller += ["hydra.sweeper.n_trials=2"] * ("hydra/sweeper" in kept)
     # Where a page sets one of these, its next command depends on that.
     smaller = [word for word in smaller if not (word.startswith("network.width") and "network.width" in kept)]

@@ -23,6 +23,9 @@ FEWEST_DEGREES = 2
 CONSTANT = 1e-6
 # A condition counts as at most this many standard deviations from its mean, as the first rain after a drought may be.
 FARTHEST = 100.0
+# A convolution cannot tell where it is. Unless its input shows the coast, it shrinks the land beside the sea towards
+# the sea's zeros, and halves the spread there.
+MASK_STEP = 3.0
 CHUNK_VALUES = 2**22
 
 
@@ -34,7 +37,8 @@ class Regression(Coordinates):
     intercept is NaN where nothing was ever observed, and so is every sample. A missing condition counts as its mean.
 
     With `bounds`, the fields of each channel's `Bounds`, x stands for the free values. `condition_reach` is the largest
-    `condition_distance` in training.
+    `condition_distance` in training. The network sees the first channel of c raised by `mask_step` where the target
+    was never observed.
     """
 
     intercept: Tensor
@@ -44,6 +48,7 @@ class Regression(Coordinates):
     condition_scale: Tensor
     bounds: Sequence[Mapping[str, Any]] | None = None
     condition_reach: Tensor | None = None
+    mask_step: float = 0.0
 
     @classmethod
     def fitted(
@@ -72,7 +77,9 @@ class Regression(Coordinates):
         least = LEAST_SCALE**2 * typical.where(typical > 0, 1e-12)
         scale = residual_variance.where(~residual_variance.isnan(), typical).maximum(least).sqrt().view_as(mean)
         slopes = slopes.mT.unflatten(2, mean.shape[1:]).float().contiguous()
-        return cls((mean + offset.view_as(mean)).float(), slopes, scale.float(), centre, spread, plain_bounds, reach)
+        return cls(
+            (mean + offset.view_as(mean)).float(), slopes, scale.float(), centre, spread, plain_bounds, reach, MASK_STEP
+        )
 
     @cached_property
     def _transform(self) -> BoundsTransform | None:
@@ -80,12 +87,12 @@ class Regression(Coordinates):
 
     def condition_distance(self, condition: Tensor) -> Tensor:
         """How far each channel of one condition is from its mean, in standard deviations."""
-        return _root_mean_square(self.encode_condition(condition))
+        return _root_mean_square(self._standardized(condition))
 
     def _fit(self, condition: Tensor | None) -> Tensor:
         assert condition is not None
         slopes, intercept = _like(condition, self.slopes), _like(condition, self.intercept)
-        return intercept + (slopes * self.encode_condition(condition)[:, None]).sum(2)
+        return intercept + (slopes * self._standardized(condition)[:, None]).sum(2)
 
     def encode(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
         """NaN only where this one example has a gap."""
@@ -104,6 +111,20 @@ class Regression(Coordinates):
         return _like(y, self.scale).log().sum().expand(len(y))
 
     def encode_condition(self, condition: Tensor) -> Tensor:
+        standardized = self._standardized(condition)
+        return standardized if self._marks is None else standardized + _like(condition, self._marks)
+
+    @cached_property
+    def _marks(self) -> Tensor | None:
+        is_unobserved = self.intercept.isnan().any(0)
+        if not (self.mask_step and is_unobserved.any()):
+            return None
+        with torch.inference_mode(False):
+            marks = torch.zeros_like(self.condition_mean)
+            marks[0] = self.mask_step * is_unobserved
+        return marks
+
+    def _standardized(self, condition: Tensor) -> Tensor:
         mean, scale = _like(condition, self.condition_mean), _like(condition, self.condition_scale)
         return ((condition - mean) / scale).nan_to_num(0.0).clamp(-FARTHEST, FARTHEST)
 
