@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from dqmc.errors import DqmcError, DqmcWarning, FoldError
+from dqmc.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from dqmc import estimators, networks, samplers, tasks, transport
@@ -30,7 +31,6 @@ if TYPE_CHECKING:
     from dqmc.transport.outside.sampling import from_sampler
     from dqmc.transport.outside.spreading import spread
 
-__version__ = "0.1.0"
 __all__ = [
     "DqmcError",
     "DqmcWarning",

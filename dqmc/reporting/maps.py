@@ -109,28 +109,49 @@ def _range(fields: np.ndarray) -> tuple[float, float]:
 
 
 def _examples(rows: list[Pictured]) -> Figure:
-    figure, parts = _rows_of_maps(rows, 5, 2.6)
-    for own, part in zip(rows, parts, strict=True):
-        axes, fields = own.axes, dict(zip(("truth", "mean", "a member", "another"), own.array("example"), strict=True))
-        part.suptitle(f"{own.method}: {axes['time'] or 'the first case'}", fontsize=10, parse_math=False)
-        panels = part.subplots(1, len(fields) + ("condition" in axes), sharey=True)
-        if "condition" in axes:
-            title, condition = f"condition {axes['condition']}".strip(), own.array("condition")
-            is_alike = axes["condition_units"] == axes["units"] and bool(
-                axes["units"] or axes["condition"] == own.variable
-            )
-            if is_alike:
-                fields = {title: condition} | fields
-            else:
-                image = _draw(panels[0], own, condition, title, "cividis", Normalize(*_range(condition)))
-                bar = _colour_bar(part, image, panels[0], _with_units(axes["condition"], axes["condition_units"]))
-                bar.ax.locator_params(nbins=3)
-        low, high = _range(np.array(list(fields.values())))
-        colours = ("YlGnBu", PowerNorm(0.5, 0, high or 1)) if own.is_like_rain else ("viridis", Normalize(low, high))
-        for panel, (title, field) in zip(panels[-len(fields) :], fields.items(), strict=True):
-            image = _draw(panel, own, field, title, *colours)
-        _colour_bar(part, image, panels[-len(fields) :], own.name)
+    """A field such as temperature is mostly its mean, so a second row shows the departures from that."""
+    shown = [
+        (own, of_departures)
+        for own in rows
+        for of_departures in (False, True)
+        if not (of_departures and own.is_like_rain)
+    ]
+    figure, parts = _rows_of_maps([own for own, _ in shown], 5, 2.6)
+    for (own, of_departures), part in zip(shown, parts, strict=True):
+        panels = part.subplots(1, 4 + ("condition" in own.axes), sharey=True)
+        (_departures if of_departures else _example)(own, part, panels)
     return figure
+
+
+def _example(own: Pictured, part: Any, panels: Any) -> None:
+    axes, fields = own.axes, dict(zip(("truth", "mean", "a member", "another"), own.array("example"), strict=True))
+    part.suptitle(f"{own.method}: {axes['time'] or 'the first case'}", fontsize=10, parse_math=False)
+    if "condition" in axes:
+        title, condition = f"condition {axes['condition']}".strip(), own.array("condition")
+        if axes["condition_units"] == axes["units"] and (axes["units"] or axes["condition"] == own.variable):
+            fields = {title: condition} | fields
+        else:
+            image = _draw(panels[0], own, condition, title, "cividis", Normalize(*_range(condition)))
+            bar = _colour_bar(part, image, panels[0], _with_units(axes["condition"], axes["condition_units"]))
+            bar.ax.locator_params(nbins=3)
+    low, high = _range(np.array(list(fields.values())))
+    colours = ("YlGnBu", PowerNorm(0.5, 0, high or 1)) if own.is_like_rain else ("viridis", Normalize(low, high))
+    for panel, (title, field) in zip(panels[-len(fields) :], fields.items(), strict=True):
+        image = _draw(panel, own, field, title, *colours)
+    _colour_bar(part, image, panels[-len(fields) :], own.name)
+
+
+def _departures(own: Pictured, part: Any, panels: Any) -> None:
+    truth, mean, *members = own.array("example")
+    shown = dict(zip((-4, -2, -1), ("truth", "that member", "the other"), strict=True))
+    departures = np.array([truth, *members]) - mean
+    sizes = np.abs(departures[np.isfinite(departures)])
+    limit = (float(np.quantile(sizes, 0.995)) if sizes.size else 0) or 1
+    for (place, title), field in zip(shown.items(), departures, strict=True):
+        image = _draw(panels[place], own, field, f"{title} minus the mean", "RdBu_r", Normalize(-limit, limit))
+    for panel in (*panels[:-4], panels[-3]):
+        panel.set_axis_off()
+    _colour_bar(part, image, panels, own.name, extend="both")
 
 
 def _errors(rows: list[Pictured]) -> Figure:
@@ -151,10 +172,11 @@ def _errors(rows: list[Pictured]) -> Figure:
     return figure
 
 
-def _panels(variables: list[list[Pictured]], title: str) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(4.4 * len(variables) + 0.8, 4), layout="constrained")
+def _panels(variables: list[list[Pictured]], title: str, heights: list[float]) -> tuple[Figure, Any]:
+    """A column for each variable."""
+    figure = Figure(figsize=(4.4 * len(variables) + 0.8, sum(heights) + 1), layout="constrained")
     figure.suptitle(title, fontsize=10)
-    return figure, figure.subplots(1, len(variables), squeeze=False)[0]
+    return figure, figure.subplots(len(heights), len(variables), squeeze=False, sharex="col", height_ratios=heights).T
 
 
 def _finish(panel: Any) -> None:
@@ -164,33 +186,34 @@ def _finish(panel: Any) -> None:
 
 
 def _spectra(variables: list[list[Pictured]]) -> Figure:
-    figure, panels = _panels(variables, "Power spectra, from the cosine transform")
-    for methods, panel in zip(variables, panels, strict=True):
+    figure, columns = _panels(variables, "Power spectra, from the cosine transform", [3, 1.5])
+    for methods, (above, below) in zip(variables, columns, strict=True):
         for number, own in enumerate(methods):
             # A mean square for each wavenumber, which add up to the variance of a field.
             power = own.array("spectrum")[:, 1:] / (own.axes["cases"] * own.array("example")[0].size)
-            wavelengths = 2 * (power.shape[1] + 1) / np.arange(1, power.shape[1] + 1)
+            truth, members, mean = np.where(power > 0, power, np.nan)
+            wavelengths = 2 * (len(truth) + 1) / np.arange(1, len(truth) + 1)
             if not number:
-                panel.plot(wavelengths, power[0], color="black", linewidth=2.5, label="truth")
-            panel.plot(wavelengths, power[1], color=f"C{number}", label=f"members: {own.method}")
-            panel.plot(wavelengths, power[2], color=f"C{number}", linestyle=":", label="their mean")
-        panel.set(
-            xscale="log", xlabel="wavelength, in grid points", ylabel="variance at each wavenumber", title=own.name
-        )
-        if (power > 0).any():
-            panel.set_yscale("log", nonpositive="mask")
-        panel.xaxis.set_major_formatter("{x:g}")
-        panel.xaxis.set_minor_formatter("")
-        panel.set_xticks(2.0 ** np.arange(1, int(np.log2(wavelengths[0])) + 1))
-        panel.invert_xaxis()
-        _finish(panel)
+                above.plot(wavelengths, truth, color="black", linewidth=2.5, label="truth")
+            for panel, unit in ((above, 1), (below, truth)):
+                panel.plot(wavelengths, members / unit, color=f"C{number}", label=f"members: {own.method}")
+                panel.plot(wavelengths, mean / unit, color=f"C{number}", linestyle=":", label="their mean")
+        above.set(yscale="log" if (power > 0).any() else "linear", ylabel="variance at each wavenumber", title=own.name)
+        below.set(xscale="log", xlabel="wavelength, in grid points", ylabel="over the truth's")
+        below.axhline(1, color="black", linewidth=1)
+        below.xaxis.set_major_formatter("{x:g}")
+        below.xaxis.set_minor_formatter("")
+        below.set_xticks(2.0 ** np.arange(1, int(np.log2(wavelengths[0])) + 1))
+        below.invert_xaxis()
+        below.grid(alpha=0.25)
+        _finish(above)
     return figure
 
 
 def _distributions(variables: list[list[Pictured]]) -> Figure:
-    figure, panels = _panels(variables, "How often each value is exceeded, over all points and cases")
+    figure, panels = _panels(variables, "How often each value is exceeded, over all points and cases", [3])
     edges = EDGES.numpy()
-    for methods, panel in zip(variables, panels, strict=True):
+    for methods, (panel,) in zip(variables, panels, strict=True):
         curves = {"truth": methods[0].array("histogram")[0]}
         curves |= {f"members: {own.method}": own.array("histogram")[1] for own in methods}
         for number, (label, counts) in enumerate(curves.items()):

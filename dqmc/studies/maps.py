@@ -2,8 +2,8 @@
 
 Each picture is of one variable's last slice, and is an array named "KIND:VARIABLE":
 
-    case           (4, ...)  of the first case: the truth, one member, and the members' mean and spread
-    example        (4, rows, columns)  the same case's truth, mean and two members, on a grid; beside it, `condition`
+    case           (4, ...)  of the first case, off a grid: the truth, one member, and the members' mean and spread
+    example        (4, rows, columns)  the first case's truth, mean and two members, on a grid; beside it, `condition`
     errors         (4, blocks, blocks)  sums over the cases of 1, the mean's error, spread^2 and skill^2
     spectrum       (3, wavenumbers)  the summed power of the truth, the members and their mean, by cosine wavenumber
     histogram      (2, bins)  of the truth's and the members' values, between `EDGES`
@@ -27,13 +27,13 @@ from dqmc.labelled.files.regridding import numeric_axis
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.layout import Layout, is_xarray
 from dqmc.labelled.places import degrees_of, unwrapped
-from dqmc.labelled.roles import Role, role_of_dim
+from dqmc.labelled.roles import OF_A_TIME, Role, role_of_dim
 from dqmc.labelled.times import as_text
 from dqmc.labelled.units import units_of
 from dqmc.transfers import CPU, resident, upload
 from dqmc.transport.calibration import cosine_basis
 
-MOST_VARIABLES, MOST_CASES = 4, 256
+MOST_VARIABLES, MOST_CASES, SMALLEST_GRID = 4, 256, 4
 # A map has at most this many blocks of points along a side, since each case's is saved.
 MOST_BLOCKS = 96
 # The cosine transform is a dense product, so a spectrum is of a central part of at most this many points a side.
@@ -53,14 +53,15 @@ def case_pictures(forecast: Forecast, first: Case | None, groups: int) -> dict[s
     truth = upload(forecast.truth, members.device, torch.float32)
     for name in list(labels.shapes)[:MOST_VARIABLES]:
         x, y = (_last_slice(labels.parts(each)[name]) for each in (members, truth[None]))
-        own = {}
-        if x.ndim == 3:
+        own, is_on_a_grid = {}, _is_on_a_grid(labels.layout(name))
+        if is_on_a_grid:
             y = y.where(~x[:1].isnan(), math.nan)
             own = {"errors": _errors(x, y[0], groups), "spectrum": _spectrum(x, y), "histogram": _histogram(x, y)}
-        if first is not None and x.ndim == 3:
+        if first is not None and is_on_a_grid:
             own["example"] = torch.stack([y[0], x.mean(0), x[0], x[-1]])
         elif first is not None:
-            own["case"] = torch.stack([y[0], x[0], x.mean(0), x.std(0, correction=0)])
+            fields = torch.stack([y[0], x[0], x.mean(0), x.std(0, correction=0)])
+            own["case"] = north_up(fields, labels.layout(name)) if x.ndim == 3 else fields
         found |= {f"{kind}:{name if labels.are_named else ''}": each for kind, each in own.items()}
     return found
 
@@ -82,6 +83,13 @@ def pooled_pictures(records: Sequence[Record], labels: Labels, first: Case) -> d
 def north_up(fields: Tensor, layout: Layout) -> Tensor:
     """Fields (..., rows, columns) for a picture whose first row is on top."""
     return fields.flip(-2) if _rows_rise(layout) else fields
+
+
+def _is_on_a_grid(layout: Layout) -> bool:
+    """Stations by leads have two axes too, and no spectrum."""
+    sizes, dims = [size for size in layout.shape if size > 1], [dim for dim, size in layout.sizes.items() if size > 1]
+    is_of_space = all(role_of_dim(dim, layout) not in (*OF_A_TIME, Role.LEVEL) for dim in dims[-2:])
+    return len(sizes) > 1 and min(sizes[-2:]) >= SMALLEST_GRID and is_of_space
 
 
 def _last_slice(fields: Tensor) -> Tensor:

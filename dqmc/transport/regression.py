@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,9 +24,6 @@ FEWEST_DEGREES = 2
 CONSTANT = 1e-6
 # A condition counts as at most this many standard deviations from its mean, as the first rain after a drought may be.
 FARTHEST = 100.0
-# A convolution cannot tell where it is. Unless its input shows the coast, it shrinks the land beside the sea towards
-# the sea's zeros, and halves the spread there.
-MASK_STEP = 3.0
 CHUNK_VALUES = 2**22
 
 
@@ -37,8 +35,10 @@ class Regression(Coordinates):
     intercept is NaN where nothing was ever observed, and so is every sample. A missing condition counts as its mean.
 
     With `bounds`, the fields of each channel's `Bounds`, x stands for the free values. `condition_reach` is the largest
-    `condition_distance` in training. The network sees the first channel of c raised by `mask_step` where the target
-    was never observed.
+    `condition_distance` in training.
+
+    Where nothing was observed, y is that of the nearest point where something was, if the fit `extends_edges`, and else
+    0. A convolution cannot tell the sea's zeros from the land's values, and halves the spread along the coast.
     """
 
     intercept: Tensor
@@ -48,7 +48,7 @@ class Regression(Coordinates):
     condition_scale: Tensor
     bounds: Sequence[Mapping[str, Any]] | None = None
     condition_reach: Tensor | None = None
-    mask_step: float = 0.0
+    extends_edges: bool = False
 
     @classmethod
     def fitted(
@@ -78,7 +78,14 @@ class Regression(Coordinates):
         scale = residual_variance.where(~residual_variance.isnan(), typical).maximum(least).sqrt().view_as(mean)
         slopes = slopes.mT.unflatten(2, mean.shape[1:]).float().contiguous()
         return cls(
-            (mean + offset.view_as(mean)).float(), slopes, scale.float(), centre, spread, plain_bounds, reach, MASK_STEP
+            (mean + offset.view_as(mean)).float(),
+            slopes,
+            scale.float(),
+            centre,
+            spread,
+            plain_bounds,
+            reach,
+            extends_edges=True,
         )
 
     @cached_property
@@ -87,17 +94,31 @@ class Regression(Coordinates):
 
     def condition_distance(self, condition: Tensor) -> Tensor:
         """How far each channel of one condition is from its mean, in standard deviations."""
-        return _root_mean_square(self._standardized(condition))
+        return _root_mean_square(self.encode_condition(condition))
 
     def _fit(self, condition: Tensor | None) -> Tensor:
         assert condition is not None
         slopes, intercept = _like(condition, self.slopes), _like(condition, self.intercept)
-        return intercept + (slopes * self._standardized(condition)[:, None]).sum(2)
+        return intercept + (slopes * self.encode_condition(condition)[:, None]).sum(2)
 
     def encode(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
         """NaN only where this one example has a gap."""
         x = x if self._transform is None else self._transform.to_free(x)
-        return ((x - self._fit(condition)) / _like(x, self.scale)).masked_fill(_like(x, self.intercept).isnan(), 0.0)
+        y = (x - self._fit(condition)) / _like(x, self.scale)
+        if not self.extends_edges:
+            return y.masked_fill(_like(x, self.intercept).isnan(), 0.0)
+        nearest = resident(self._nearest_observed, y.device)
+        return y.flatten(-2).gather(-1, nearest.expand(*y.shape[:-3], -1, -1)).view_as(y)
+
+    @cached_property
+    def _nearest_observed(self) -> Tensor:
+        """(channels, points): each point's own number, or that of the nearest which was observed."""
+        from scipy.ndimage import distance_transform_edt
+
+        masks = self.intercept.isnan().cpu().numpy()
+        places = [distance_transform_edt(mask, return_distances=False, return_indices=True) for mask in masks]
+        numbers = [np.ravel_multi_index(tuple(each), masks.shape[1:], mode="clip").ravel() for each in places]
+        return torch.from_numpy(np.stack(numbers))
 
     def decode(self, y: Tensor, condition: Tensor | None = None) -> Tensor:
         x = self._fit(condition) + _like(y, self.scale) * y
@@ -111,20 +132,6 @@ class Regression(Coordinates):
         return _like(y, self.scale).log().sum().expand(len(y))
 
     def encode_condition(self, condition: Tensor) -> Tensor:
-        standardized = self._standardized(condition)
-        return standardized if self._marks is None else standardized + _like(condition, self._marks)
-
-    @cached_property
-    def _marks(self) -> Tensor | None:
-        is_unobserved = self.intercept.isnan().any(0)
-        if not (self.mask_step and is_unobserved.any()):
-            return None
-        with torch.inference_mode(False):
-            marks = torch.zeros_like(self.condition_mean)
-            marks[0] = self.mask_step * is_unobserved
-        return marks
-
-    def _standardized(self, condition: Tensor) -> Tensor:
         mean, scale = _like(condition, self.condition_mean), _like(condition, self.condition_scale)
         return ((condition - mean) / scale).nan_to_num(0.0).clamp(-FARTHEST, FARTHEST)
 

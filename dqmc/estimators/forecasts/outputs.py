@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from dqmc import __version__
 from dqmc.errors import DqmcError, optional_module
 from dqmc.estimators.forecasts.forecaster import Forecaster
 from dqmc.estimators.result import Result
@@ -18,6 +17,7 @@ from dqmc.files import atomic_path
 from dqmc.labelled.joining import joined
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.writing import as_new_values, as_spread
+from dqmc.version import __version__
 
 FORMAT_VERSION = 1
 SUFFIXES = (".nc", ".zarr")
