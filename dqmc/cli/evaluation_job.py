@@ -13,6 +13,7 @@ from dqmc import studies
 from dqmc.cli.building import make
 from dqmc.cli.configs import unused
 from dqmc.cli.configs.keys import TRAINING_KEYS
+from dqmc.cli.configs.shipped import option_name
 from dqmc.cli.context import Context
 from dqmc.cli.folders import has_work, read_settings, refuse_changes, write_settings
 from dqmc.cli.job import Job
@@ -30,13 +31,14 @@ from dqmc.reporting.report import build_report
 from dqmc.reporting.results import NAME, Run
 from dqmc.reporting.series import decisive_settings
 from dqmc.reporting.trackers import Tracker
-from dqmc.settings import changes
+from dqmc.settings import changes, is_within
 from dqmc.studies.examples import examples_of, spent_on_checks
 from dqmc.studies.store import ReplicateStore
 from dqmc.studies.study import Study
 from dqmc.tasks import Task
 from dqmc.tasks.task import OwnModel
-from dqmc.training.checkpoint import load
+from dqmc.training.checkpoint import load, read_checkpoint
+from dqmc.training.specs import build
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +50,7 @@ def run_evaluation(job: Job, context: Context) -> float | None:
     trackers, task = make_trackers(job), make(job.config, "task")
     evaluation = Evaluation(job, context, task)
     stored = read_settings(job.folder) if has_work(job.folder) else None
+    task = evaluation.task
     model, training = _own_model(task, evaluation.device, evaluation.plan), None
     reasons = unused.by_an_evaluation_command(task, has_own_model=model is not None)
     unused.warn_of_unused(job, reasons, unused.by_any_job(job, task))
@@ -65,6 +68,8 @@ def run_evaluation(job: Job, context: Context) -> float | None:
     if training is None:  # no checkpoint's hash says that the weights are still the same
         examples_of(model.transport, evaluation.plan, getattr(task, "shown_samples", 2), evaluation.store, True)
     recorded = {} if training is None else config_of_model(job.config, task, training)
+    if evaluation.config["solver"] != job.config["solver"]:
+        recorded["solver"] = evaluation.config["solver"]
     context.accept(settings, recorded)
     of_training = {} if training is None else {"training_run": training.run(), "choices": training.names}
     with job_tracking(job, context.world, trackers, evaluation.recorded_config(training) | of_training) as tracker:
@@ -113,7 +118,21 @@ class Evaluation:
         )
         match.check(training, self.plan.estimator.weighted)
         self.task = match.as_trained(training).task
+        self._take_its_usual_solver(training)
         return training
+
+    def _take_its_usual_solver(self, training: Training) -> None:
+        given = self.job.given.typed | self.job.given.in_files
+        if any(is_within(key, ["solver"]) for reached in given.values() for key in reached):
+            return
+        usual = self.task.usual_solver(read_checkpoint(training.checkpoint, lazily=True), self.config["solver"])
+        if usual != self.config["solver"]:
+            self.config = self.config | {"solver": usual}
+            self.job = dataclasses.replace(
+                self.job, choices=self.job.choices | {"solver": option_name("solver", usual)}
+            )
+            self.solver = build(usual, trust=self.config["trust_checkpoint"])
+            log.info(f"Sampling with the model's own solver, {self.solver}.")
 
     def load(self, training: Training, trust: bool) -> OwnModel:
         trained = load(training.checkpoint, solver=self.solver, trust=trust)

@@ -215,7 +215,7 @@ class _Sides:
             elif dim in self.ours.dims:
                 raise DqmcError(f"{dims} They must agree.")
             else:
-                raise DqmcError(f"{dims} Rename {dim} to agree, or select one of its labels.")
+                raise DqmcError(f"{dims} Along {dim}, select one label; or rename it, if it is one of those.")
         lacking = [dim for dim, size in self.ours.sizes.items() if size > 1 and dim not in self.taken]
         if lacking and not self.kind.is_looked_up:
             raise DqmcError(f"{dims} They must agree.")

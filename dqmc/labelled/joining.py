@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from dqmc.errors import DqmcError, optional_module
+from dqmc.labelled.units import units_of, values_conversion
 from dqmc.labelled.writing import by_position, time_axes
 
 Opener = Callable[[int], Any]
 
 
-def joined(opened: Opener, count: int, by_time: bool, lazily: bool) -> Any:
+def concat_cases(opened: Opener, count: int, by_time: bool, lazily: bool) -> Any:
     """Along `time` if that is wanted and each case has one, and else along `case`.
 
     A coordinate that differs between the cases gets that dimension too. `lazily` leaves the values to dask.
@@ -70,6 +71,13 @@ def _check_alike(number: int, dataset: Any, first: Any) -> None:
             f"The cases do not fit one file: case {number} has {outline(dataset)}, and the first {outline(first)}. "
             "Give them the same variables and dimensions."
         )
+    for name, each in first.data_vars.items():
+        convert = values_conversion(dataset[name].attrs, each.attrs)
+        if convert is None or not convert.is_identity:
+            units = units_of(dataset[name].attrs), units_of(each.attrs)
+            raise DqmcError(
+                f"Case {number} has {name} in {units[0]}, and the first in {units[1]}. Give all in one unit."
+            )
 
 
 def _union(axes: list[Any]) -> Any:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +12,12 @@ from torch import Tensor
 from dqmc.errors import DqmcError
 from dqmc.labelled.alignment import Kind
 from dqmc.labelled.labels import field_of
-from dqmc.labelled.layout import Field, Layout
+from dqmc.labelled.layout import Coordinate, Field, Layout
 from dqmc.labelled.missing import Doubts
 from dqmc.labelled.observations import in_layout
 from dqmc.labelled.places import area_weights
 from dqmc.labelled.roles import role_of_dim
+from dqmc.labelled.times import with_calendar_parts
 
 BY_AREA = "latitude"
 # A dimension of one of these names lists several thresholds.
@@ -23,10 +25,11 @@ LISTING_DIMS = ("threshold", "thresholds", "quantile", "quantiles", "percentile"
 
 
 class Threshold(NamedTuple):
-    """`value` is a number, or a field in the variable's shape. A field is known by its `mean`."""
+    """`value` is a number, or a field in the variable's shape. `label` is that number, or says which field it is."""
 
     mean: float
     value: float | Tensor
+    label: float | str
 
 
 def weights_for(given: Any, layout: Layout) -> tuple[Tensor, Doubts]:
@@ -43,18 +46,20 @@ def weights_for(given: Any, layout: Layout) -> tuple[Tensor, Doubts]:
 
 def thresholds_for(given: Any, layout: Layout) -> tuple[list[Threshold], Doubts]:
     """From numbers, fields or lists of either, in the units of `layout`."""
-    thresholds, doubts = [], _of_a_plain_row(given, layout)
+    thresholds, doubts = list[Threshold](), _of_a_plain_row(given, layout)
     try:
         fields = _one_by_one(given, layout)
     except (TypeError, ValueError):
         raise _not_numbers(given) from None
     for field in fields:
         is_number = math.prod(field.layout.shape) == 1
-        found = in_layout("thresholds", field, layout.only(()) if is_number else layout, Kind.THRESHOLDS)
+        wanted = layout.only(()) if is_number else with_calendar_parts(layout, field.layout.dims)
+        found = in_layout("thresholds", field, wanted, Kind.THRESHOLDS)
         mean = found.values.double().nanmean().item()
         if not math.isfinite(mean):
             raise _not_numbers(given)
-        thresholds.append(Threshold(mean, mean if is_number else found.values))
+        label = _label_of(field.layout, len(thresholds) + 1)
+        thresholds.append(Threshold(mean, mean, mean) if is_number else Threshold(mean, found.values, label))
         doubts |= found.doubts
     return thresholds, doubts
 
@@ -76,12 +81,21 @@ def _one_by_one(given: Any, layout: Layout) -> list[Field]:
     if isinstance(given, Sequence) and not isinstance(given, str):
         return [field for each in given for field in _one_by_one(each, layout)]
     values, theirs = field_of(float(given) if isinstance(given, str) else given)
-    if (axis := _listing_axis(Field(values, theirs), layout)) is None:
+    if (axis := _listing_axis(Field(values, theirs), with_calendar_parts(layout, theirs.dims))) is None:
         return [Field(values, theirs)]
     rest = [dim for number, dim in enumerate(theirs.dims) if number != axis]
     each = theirs.only(rest) if theirs.dims else Layout(theirs.shape[1:])
     rows = np.moveaxis(np.asanyarray(values.detach().double() if isinstance(values, Tensor) else values), axis, 0)
-    return [Field(row, each) for row in rows]
+    listing = theirs.coords.get(theirs.dims[axis]) if theirs.dims else None
+    if listing is None:
+        return [Field(row, each) for row in rows]
+    named = [{theirs.dims[axis]: Coordinate((), np.asarray(label))} for label in listing.values]
+    return [Field(row, replace(each, coords={**each.coords, **own})) for row, own in zip(rows, named, strict=True)]
+
+
+def _label_of(field: Layout, number: int) -> str:
+    listed = [f"{name} {each.values}" for name, each in field.coords.items() if name in LISTING_DIMS and not each.dims]
+    return listed[0] if listed else f"field {number}"
 
 
 def _listing_axis(given: Field, layout: Layout) -> int | None:

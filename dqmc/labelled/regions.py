@@ -34,7 +34,7 @@ def named_regions(given: Any) -> dict[str, Any]:
 def region_mask(what: str, given: Any, layout: Layout) -> tuple[Tensor, Doubts]:
     """The share of each value that lies in the region, in float64 and in the shape of `layout`. None is everywhere."""
     if isinstance(given, Mapping) and not is_xarray(given):
-        mask, doubts = torch.from_numpy(np.array(_within(what, given, layout), float)), Doubts()
+        mask, doubts = _within(what, given, layout)
     elif isinstance(given, str):
         raise DqmcError(f"{what} is {given!r}. Give a mask, or ranges such as {{lat: [41, 43], lon: [-9, -6]}}.")
     else:
@@ -47,25 +47,32 @@ def region_mask(what: str, given: Any, layout: Layout) -> tuple[Tensor, Doubts]:
     return mask, doubts
 
 
-def _within(what: str, ranges: Mapping[str, Any], layout: Layout) -> np.ndarray:
+def _within(what: str, ranges: Mapping[str, Any], layout: Layout) -> tuple[Tensor, Doubts]:
     """Each key has a range with both its ends, or one label."""
-    mask = np.ones(layout.shape, bool)
+    mask, doubts = np.ones(layout.shape, bool), Doubts()
     for key, wanted in ranges.items():
         role, coordinate = _coordinate(what, str(key), layout)
         values = coordinate.along(layout.dims)
         ends: list[Any] = [wanted] * 2 if isinstance(wanted, str) or not isinstance(wanted, Sequence) else list(wanted)
         if values.dtype.kind not in "fiu":
-            mask &= np.isin(np.vectorize(as_text)(values), list(map(str, ends)))
+            labels = np.vectorize(as_text)(values)
+            if unknown := [end for end in map(str, ends) if end not in labels]:
+                raise DqmcError(f"{what} has {key} = {unknown[0]!r}, which is none of its labels. List only those.")
+            mask &= np.isin(labels, list(map(str, ends)))
             continue
         if len(ends) != 2 or not all(isinstance(end, Real) for end in ends):
             raise DqmcError(f"{what} has {key} = {wanted!r}. Give a range of two numbers, as [41,43], or one number.")
         if role is Role.LONGITUDE:  # from west to east, which may cross the seam
             width = 360 if ends[1] - ends[0] >= 360 else (ends[1] - ends[0]) % 360
+            if ends[1] < ends[0] and width > 180:
+                doubts[what] = (
+                    f"{what} runs east from {ends[0]} to {ends[1]}, which is {width:g} degrees. Give the west first."
+                )
             mask &= (values - ends[0] + ROUNDING) % 360 <= width + 2 * ROUNDING
         else:
             rounding = ROUNDING if role is Role.LATITUDE else np.finfo(np.float32).eps * np.abs(values)
             mask &= (values >= min(ends) - rounding) & (values <= max(ends) + rounding)
-    return mask
+    return torch.from_numpy(np.array(mask, float)), doubts
 
 
 def _coordinate(what: str, key: str, layout: Layout) -> tuple[Role | None, Coordinate]:

@@ -4,7 +4,7 @@ import datetime
 import itertools
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ CALENDAR_NAMES = {
     "365_day": "noleap",
     "366_day": "all_leap",
 }
+CALENDAR_PARTS = ("dayofyear", "month", "season", "hour")
 SECONDS_IN_A_YEAR = 365.25 * 86400
 # Decoding "days since" a distant date leaves errors of a fraction of a second.
 FINEST_PRECISION = 1.0
@@ -124,6 +125,17 @@ def valid_time(layout: Layout) -> ValidTime | None:
     assert seconds is not None
     valid = Dates(stamps, dates.precision).later_by(seconds)
     return ValidTime(dims, valid, (start, lead), is_guess=not starts and bool(seconds.any()))
+
+
+def with_calendar_parts(layout: Layout, dims: tuple[str, ...]) -> Layout:
+    """With those of `dims` that its valid time gives, as xarray's groupby calls them. A climatology lies along one."""
+    lacking = [dim for dim in dims if dim in CALENDAR_PARTS and dim not in layout.coords and dim not in layout.dims]
+    if not lacking or (valid := valid_time(layout)) is None:
+        return layout
+    stamps = valid.dates.stamps
+    dates = optional_module("xarray", "xarray").DataArray(stamps.ravel()).dt
+    parts = {dim: Coordinate(valid.dims, getattr(dates, dim).values.reshape(stamps.shape)) for dim in lacking}
+    return replace(layout, coords={**layout.coords, **parts})
 
 
 def lone_time(value: Any) -> Any:

@@ -11,6 +11,8 @@ UNKNOWN = "unknown"
 
 def differing_names(first: Layout, second: Layout) -> tuple[str, str] | None:
     """What each is called, if they are different variables. Standard names decide where both have one."""
+    if all("cell_methods" in each.attrs for each in (first, second)) and _extreme(first) != _extreme(second):
+        return str(first.attrs["cell_methods"]), str(second.attrs["cell_methods"])
     quantities = _quantity(first), _quantity(second)
     names = (first.name or "").lower(), (second.name or "").lower()
     if quantities[0] is None or quantities[1] is None:
@@ -35,6 +37,10 @@ def _quantity(layout: Layout) -> str | None:
     standard_name = layout.attrs.get("standard_name", UNKNOWN)
     if standard_name == UNKNOWN:
         return None
+    return f"{extreme}imum {standard_name}" if (extreme := _extreme(layout)) else str(standard_name)
+
+
+def _extreme(layout: Layout) -> str | None:
     methods, name = str(layout.attrs.get("cell_methods", "")), (layout.name or "").lower()
-    extreme = re.search(r":\s*(max|min)imum", methods) or re.search(r"(max|min)$", name)
-    return f"{extreme[1]}imum {standard_name}" if extreme else str(standard_name)
+    found = re.search(r":\s*(max|min)imum", methods) or re.search(r"(max|min)$", name)
+    return found[1] if found else None

@@ -36,16 +36,24 @@ def tail_table(model: str, section: list[Series], records: list[Record]) -> Tabl
     columns: dict[str, Column] = {key: itemgetter(key) for key in ("method", "quantity")}
     columns |= {"threshold": interval("threshold", ".5g"), "probability": interval("probability")}
     columns |= {"samples": number("samples", ",d"), "as good as": number("independent"), "how": itemgetter("how")}
-    title = f"{model}: the model's own odds of an extreme (95% intervals in brackets)"
+    notes = "; ".join([*_settings(section), "95% intervals in brackets"])
+    title = f"{model}: the model's own odds of an extreme ({notes})"
     return Table.of(title, [record for record in records if "how" in record], columns)
+
+
+def _settings(section: list[Series]) -> list[str]:
+    return list(dict.fromkeys(filter(None, (series.runs[0].summary.get("setting") for series in section))))
 
 
 def tail_figures(section: list[Series], pictured: dict[str, Arrays]) -> dict[str, Figure | None]:
     quantities = ", ".join(dict.fromkeys(series.rows[0]["quantity"] for series in section))
     figures: dict[str, Figure | None] = {"tail": return_levels({each.label: each.rows for each in section}, quantities)}
+    setting = "; ".join(_settings(section))
+    if figures["tail"] is not None:
+        figures["tail"].suptitle(setting, fontsize=10, parse_math=False)
     if shown := {label: arrays["extremes"] for label, arrays in pictured.items() if "extremes" in arrays}:
         figures["extremes"] = figure = Figure(figsize=(12, 1.9 * len(shown) + 0.4), layout="constrained")
-        figure.suptitle("Samples beyond the threshold", fontsize=10)
+        figure.suptitle(f"Samples beyond the threshold{setting and ': ' + setting}", fontsize=10, parse_math=False)
         for (label, samples), part in zip(
             shown.items(), figure.subfigures(len(shown), squeeze=False)[:, 0], strict=True
         ):
@@ -58,8 +66,10 @@ def tail_figures(section: list[Series], pictured: dict[str, Arrays]) -> dict[str
             colours = Colours.of(samples)
             pictures = list(map(_highest_slice, samples)) if colours is None else colours.pictures(samples)
             for panel, picture in zip(part.subplots(1, len(samples), squeeze=False)[0], pictures, strict=True):
-                panel.imshow(picture, vmin=np.nanmin(samples), vmax=np.nanmax(samples), interpolation="nearest")
+                image = panel.imshow(picture, vmin=np.nanmin(samples), vmax=np.nanmax(samples), interpolation="nearest")
                 panel.set(xticks=[], yticks=[])
+            if colours is None:
+                part.colorbar(image, ax=part.axes, pad=0.01)
     return figures
 
 

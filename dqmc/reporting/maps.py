@@ -149,6 +149,7 @@ def _departures(own: Pictured, part: Any, panels: Any) -> None:
     limit = (float(np.quantile(sizes, 0.995)) if sizes.size else 0) or 1
     for (place, title), field in zip(shown.items(), departures, strict=True):
         image = _draw(panels[place], own, field, f"{title} minus the mean", "RdBu_r", Normalize(-limit, limit))
+    panels[-4].tick_params(labelleft=True)
     for panel in (*panels[:-4], panels[-3]):
         panel.set_axis_off()
     _colour_bar(part, image, panels, own.name, extend="both")

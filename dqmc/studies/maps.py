@@ -30,28 +30,29 @@ from dqmc.labelled.places import degrees_of, unwrapped
 from dqmc.labelled.roles import OF_A_TIME, Role, role_of_dim
 from dqmc.labelled.times import as_text
 from dqmc.labelled.units import units_of
+from dqmc.samplers.thinning import thinned
 from dqmc.transfers import CPU, resident, upload
 from dqmc.transport.calibration import cosine_basis
 
-MOST_VARIABLES, MOST_CASES, SMALLEST_GRID = 4, 256, 4
+MAX_VARIABLES, MAX_CASES, SMALLEST_GRID = 4, 256, 4
 # A map has at most this many blocks of points along a side, since each case's is saved.
-MOST_BLOCKS = 96
+MAX_BLOCKS = 96
 # The cosine transform is a dense product, so a spectrum is of a central part of at most this many points a side.
-MOST_TRANSFORMED = 1024
+MAX_TRANSFORMED = 1024
 # The first bin has what is negative, and the second what is 0. The rest have 20 to a decade, for rain in any unit.
 EDGES = torch.cat([torch.tensor([-1e-30, 1e-30], device=CPU), torch.logspace(-12, 6, 361, device=CPU)])
 SUMMED = ("errors", "spectrum", "histogram")
 
 
-def is_pictured(number: int, count: int) -> bool:
-    return number % math.ceil(count / MOST_CASES) == 0
+def pictured_cases(count: int) -> set[int]:
+    return set(thinned(count, MAX_CASES))
 
 
 def case_pictures(forecast: Forecast, first: Case | None, groups: int) -> dict[str, Tensor]:
     """The `first` case is shown itself too."""
     labels, members, found = forecast.labels, forecast.members.flatten(0, 1).float(), dict[str, Tensor]()
     truth = upload(forecast.truth, members.device, torch.float32)
-    for name in list(labels.shapes)[:MOST_VARIABLES]:
+    for name in list(labels.shapes)[:MAX_VARIABLES]:
         x, y = (_last_slice(labels.parts(each)[name]) for each in (members, truth[None]))
         own, is_on_a_grid = {}, _is_on_a_grid(labels.layout(name))
         if is_on_a_grid:
@@ -103,7 +104,7 @@ def _errors(x: Tensor, y: Tensor, groups: int) -> Tensor:
     errors = (x - y).nan_to_num(0.0)
     mean, noise = errors.mean(0), errors.unflatten(0, (groups, -1)).mean(1).var(0, correction=0) / max(groups - 1, 1)
     terms = torch.stack([1.0 * ~y.isnan(), mean, errors.var(0, correction=0) + noise, mean**2 - noise])
-    block = [math.ceil(size / MOST_BLOCKS) for size in y.shape]
+    block = [math.ceil(size / MAX_BLOCKS) for size in y.shape]
     return avg_pool2d(terms, block, ceil_mode=True)
 
 
@@ -111,7 +112,7 @@ def _spectrum(x: Tensor, y: Tensor) -> Tensor:
     """Gaps get their field's mean, so that coasts add the same power to the truth and to the members."""
     fields = torch.cat([y, x, x.mean(0, keepdim=True)]).where(~y.isnan(), math.nan)
     for axis in (1, 2):
-        size = min(fields.shape[axis], MOST_TRANSFORMED)
+        size = min(fields.shape[axis], MAX_TRANSFORMED)
         fields = fields.narrow(axis, (fields.shape[axis] - size) // 2, size)
     basis = cosine_basis(*fields.shape[1:])
     power = basis.coefficients((fields - fields.nanmean((1, 2), keepdim=True)).nan_to_num(0.0)).square().flatten(1)

@@ -9,13 +9,13 @@ from typing import Any, ClassVar
 from dqmc.errors import DqmcError, check_integer
 from dqmc.estimators.driver import Record, Runner
 from dqmc.estimators.forecasts.forecaster import Forecaster
-from dqmc.estimators.forecasts.outputs import provenance
-from dqmc.estimators.forecasts.prediction import predicted
+from dqmc.estimators.forecasts.outputs import check_replaceable, provenance
+from dqmc.estimators.forecasts.prediction import predict_case
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.scores.cases import Cases
 from dqmc.labelled.files.conditions import Condition
 from dqmc.studies.study import Findings, check_cases, check_plain_plan, costs, unused_quantities
-from dqmc.studies.written import check_output, merged, output_in
+from dqmc.studies.written import check_output, merge_output, output_in
 
 
 @dataclass(frozen=True)
@@ -46,28 +46,32 @@ class Predict:
         count, first = _checked_count(cases, runner), cases.read(0).condition
         forecaster, output = Forecaster(transport, first, plan, runner), output_in(runner, self.output)
 
+        check_replaceable(output.path)
+
         def compute(number: int) -> Record:
             started = time.perf_counter()
-            dataset, noise = predicted(forecaster, number, cases.read(number).condition)
+            dataset, noise = predict_case(forecaster, number, cases.read(number).condition)
             output.write(number, dataset)
             return {"noise": noise, "seconds": time.perf_counter() - started}
 
         records = runner("case", count, compute)
-        run = forecaster.spent(count, sum((Counter(record["noise"]) for record in records), Counter[str]()))
+        run = forecaster.cost_summary(count, sum((Counter(record["noise"]) for record in records), Counter[str]()))
         summary = {"study": "predict", "cases": count, "members": plan.n * plan.replicates, "latent": run.latent}
         summary |= {"noise": run.noise or None, "pilot_evaluations": run.pilot_evaluations, **costs(run)}
         summary["seconds"] = sum(record["seconds"] for record in records)
-        summary["output"] = merged(output, count, provenance(forecaster, run), isinstance(first, Condition), runner)
+        summary["output"] = merge_output(
+            output, count, provenance(forecaster, run), isinstance(first, Condition), runner
+        )
         return Findings([], summary, {}, None)
 
 
 def _checked_count(cases: Cases, runner: Runner) -> int:
-    """A job that resumes must find the conditions that it began with, as far as their number and their ends show."""
+    """A job that resumes must find the conditions that it began with. Those of files are known by their hash."""
     count, digest = cases.count(), hashlib.sha256()
-    for number in (0, count - 1) if cases.time is not None else ():
+    for number in range(count) if cases.time is not None else ():
         if isinstance(condition := cases.read(number).condition, Condition):
             digest.update(f"{condition.time}".encode() + condition.values.tobytes())
-    now = {"cases": count, "ends": digest.hexdigest()}
+    now = {"cases": count, "sha256": digest.hexdigest()}
     if runner("count", 1, lambda _: now) != [now]:
         raise DqmcError("This folder holds the work of a job whose conditions differed. Use another hydra.run.dir.")
     return count

@@ -25,9 +25,9 @@ from dqmc.labelled.lookups import BY_AREA
 from dqmc.labelled.places import area_weights
 from dqmc.labelled.regions import named_regions
 from dqmc.samplers.streams import torch_generator
-from dqmc.studies.maps import case_pictures, is_pictured, pooled_pictures
+from dqmc.studies.maps import case_pictures, pictured_cases, pooled_pictures
 from dqmc.studies.study import Findings, check_cases, check_plain_plan, costs, unused_quantities
-from dqmc.studies.written import check_output, merged, output_in
+from dqmc.studies.written import check_output, merge_output, output_in
 from dqmc.tasks.quantities import MAX_ROWS, imported
 from dqmc.transfers import CPU, all_to_host, upload
 from dqmc.transport.regression import Regression
@@ -76,13 +76,14 @@ class Scores:
         labels = scorer.laid_out(first, transport, sample_shape(transport))[1]
         scorer.scoring = scoring = self._scoring(task, labels)
         output = output_in(runner, self.output) if self.output else None
-        has_twin = self.uncalibrated and getattr(transport, "calibration", None) is not None
-        twin = transport.uncalibrated() if has_twin else None
+        pictured = pictured_cases(count)
+        is_compared = self.uncalibrated and getattr(transport, "calibration", None) is not None
+        uncalibrated = transport.uncalibrated() if is_compared else None
 
         def compute(number: int) -> Record:
             forecast = scorer.forecast(number, case := cases.read(number))
-            found: Record = {"sums": _sums(scorer, number, case, forecast, twin)}
-            if is_pictured(number, count):
+            found: Record = {"sums": _sums(scorer, number, case, forecast, uncalibrated)}
+            if number in pictured:
                 found["pictures"] = case_pictures(forecast, case if number == 0 else None, scorer.groups)
             if output is not None:
                 found["written"] = (
@@ -112,7 +113,7 @@ class Scores:
         summary["seconds"] = sum(record["seconds"] for record in records)
         summary |= {"improvement": scores.rows(scores.improvement), "worth": scores.rows(scores.worth)}
         if output is not None:
-            summary["output"] = merged(output, count, provenance(scorer, run), True, runner)
+            summary["output"] = merge_output(output, count, provenance(scorer, run), True, runner)
         errors = [row["mean"] for row in rows if row["quantity"] == "crps" and row["mean"] is not None]
         arrays = pooled_pictures(records, labels, first) | tally.as_arrays()
         return Findings(rows, summary, arrays, float(np.mean(errors)))

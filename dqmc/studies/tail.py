@@ -16,12 +16,16 @@ from dqmc.estimators.extremes.tail import check_plan, run_tail
 from dqmc.estimators.integrands.integrand import Quantity
 from dqmc.estimators.plan import AutomaticSampler, Plan
 from dqmc.estimators.scores.cases import Case, Cases
+from dqmc.labelled.alignment import warn_once
 from dqmc.labelled.labels import Labels
-from dqmc.labelled.layout import is_xarray
+from dqmc.labelled.layout import Layout, is_xarray
 from dqmc.labelled.places import area_weights
 from dqmc.labelled.regions import region_mask
+from dqmc.labelled.times import as_text
+from dqmc.labelled.units import units_of
 from dqmc.progress import showing_progress
 from dqmc.samplers import IID
+from dqmc.settings import as_typed
 from dqmc.studies.examples import FEWEST_EXAMPLES, examples_of
 from dqmc.studies.maps import north_up
 from dqmc.studies.study import Findings, check_plain_plan, costs
@@ -86,6 +90,7 @@ class Tail:
 
         rows = [{"quantity": quantity, "lead": None, "n": plan.n, **costs(tail)} | row for row in tail.rows()]
         summary: dict[str, Any] = {"study": "tail", "quantity": quantity, "latent": tail.method}
+        summary["setting"] = self._setting(labels.layout(shown))
         summary |= {"stopped_by": tail.stopped_by, **costs(tail), "samples": tail.samples, "seconds": tail.seconds}
         summary |= {"probability": rows[-1]["mean"], "threshold": rows[-1]["threshold"]}
         if self.probability is not None:
@@ -100,7 +105,10 @@ class Tail:
         count = self.case + 1
         cases = task.cases(count, progress) if task.defines_the_model else task.conditions(model, count, progress)
         if cases.count() < count:
-            raise DqmcError(f"study.case is {self.case}, and there are {cases.count()} cases, counted from 0.")
+            raise DqmcError(
+                f"study.case is {self.case}, and there are {cases.count()} cases, counted from 0. Give one of those, "
+                "or a date with at least its month, as 2010-05."
+            )
         return cases.read(self.case)
 
     def _labels(self, model: Any, case: Case | None, example: Tensor) -> Labels:
@@ -133,17 +141,28 @@ class Tail:
                 raise DqmcError(f"study.region does not apply to {quantity}. Choose from: {', '.join(of_fields)}.")
             return quantity, of_the_task[quantity], next(iter(labels.shapes))
         kind, name = of_fields[quantity]
+        weights = self._weights(labels, name, example, by_area=kind == "mean")
+        return quantity, partial(_mean if kind == "mean" else _largest, labels, name, weights), name
+
+    def _weights(self, labels: Labels, name: str, example: Tensor, by_area: bool) -> Tensor:
+        """Of one variable's values. They add up to 1, and are 0 outside the region and where it is missing."""
         layout = labels.layout(name)
-        weights = region_mask("study.region", self.region, layout)[0] * ~_variable(labels, name, example)[0].isnan()
+        weights, doubts = region_mask("study.region", self.region, layout)
+        warn_once(doubts, set())
+        weights = weights * ~_variable(labels, name, example)[0].isnan()
         if not weights.any():
             raise DqmcError(f"{name} is missing in all of study.region. Give one where the model has values.")
-        if (areas := area_weights(layout)) is not None and kind == "mean":
+        if by_area and (areas := area_weights(layout)) is not None:
             weights = weights * torch.from_numpy(areas.along(layout.dims)).nan_to_num(0.0)
-        return (
-            quantity,
-            partial(_mean if kind == "mean" else _largest, labels, name, (weights / weights.sum()).float()),
-            name,
-        )
+        return (weights / weights.sum()).float()
+
+    def _setting(self, layout: Layout) -> str:
+        """The variable, its units, the time and the region, as far as they are known."""
+        time, units = layout.coords.get("time"), units_of(layout.attrs)
+        parts = [f"{layout.name} in {units}"] if layout.name and units else []
+        if time is not None and not time.dims:
+            parts.append(as_text(time.values[()]))
+        return ", ".join(parts + [f"{key} {as_typed(value)}" for key, value in (self.region or {}).items()])
 
 
 def _column(f: Quantity, index: int, x: Tensor) -> Tensor:

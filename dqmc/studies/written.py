@@ -6,13 +6,13 @@ from typing import Any
 
 from dqmc.errors import DqmcError
 from dqmc.estimators.driver import Record, Runner
-from dqmc.estimators.forecasts.outputs import SUFFIXES, Output
+from dqmc.estimators.forecasts.outputs import SUFFIXES, Output, check_writable
 
 
 def check_output(name: Any) -> None:
     if Path(str(name)).suffix not in SUFFIXES or Path(name).name != name:
         raise DqmcError(f"study.output is {name!r}. Give a name in the run folder that ends in .nc or .zarr.")
-    Output(Path(), Path(name))
+    check_writable(Path(name))
 
 
 def output_in(runner: Runner, name: str) -> Output:
@@ -21,7 +21,7 @@ def output_in(runner: Runner, name: str) -> Output:
     return Output(saved / "forecasts", saved.parent / name)
 
 
-def merged(output: Output, count: int, attrs: Mapping[str, Any], by_time: bool, runner: Runner) -> str:
+def merge_output(output: Output, count: int, attrs: Mapping[str, Any], by_time: bool, runner: Runner) -> str:
     def merge(_: int) -> Record:
         output.merge(count, attrs, by_time)
         return {}

@@ -1,5 +1,6 @@
 """A model that was trained elsewhere: a sampling function, or a diffusers pipeline."""
 
+import copy
 import functools
 import hashlib
 import inspect
@@ -40,7 +41,7 @@ class Pretrained(ExpectationTask):
     """
 
     shown_samples = 2
-    _has_truths = True
+    _needs_truths = True
 
     def __init__(
         self,
@@ -89,11 +90,12 @@ class Pretrained(ExpectationTask):
 
     def cases(self, count: int | None, progress: bool) -> Cases:
         given = self._cases
-        return Cases.of(_on(self._device, given) if callable(given) else lambda: given, count, self._has_truths)
+        return Cases.of(_on(self._device, given) if callable(given) else lambda: given, count, self._needs_truths)
 
     def without_truths(self) -> Self:
-        self._has_truths = False
-        return self
+        changed = copy.copy(self)
+        changed._needs_truths = False
+        return changed
 
     def own_model(self, device: torch.device, batch_size: int | None = None) -> OwnModel:
         if self.folder is not None:

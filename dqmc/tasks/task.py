@@ -55,6 +55,14 @@ class Task(ABC):
         """False if it has only conditions, which a trained model then checks for itself."""
         return True
 
+    def misfit(self, identity: Mapping[str, Any]) -> str | None:
+        """For a task that does not define the model: what a checkpoint of this `identity` has that it does not want."""
+        return None
+
+    def usual_solver(self, checkpoint: Checkpoint, configured: dict[str, Any]) -> dict[str, Any]:
+        """The solver with which to evaluate a `checkpoint`, if the user has chosen none."""
+        return configured
+
     def without_truths(self) -> Self:
         """This task for a study that needs only its conditions."""
         return self

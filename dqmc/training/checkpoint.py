@@ -9,6 +9,7 @@
 last.ckpt also holds Lightning's training state under Lightning's own keys: see `foreign_state`.
 """
 
+import copy
 import dataclasses
 import zipfile
 from pathlib import Path
@@ -104,14 +105,32 @@ class TrainedTransport(FlowTransport):
         self.rung: str = fitting.get("rung", "network")
         self.reason: str = fitting.get("reason", "")
         self.evaluations: int = fitting.get("evaluations", 0)
-        self.doubts: list[str] = fitting.get("doubts", [])
         self.base_width = fitting.get("base_width", 1.0)
         if spec.calibration is not None and isinstance(self.coordinates, Regression):
             self.calibration = Calibration(self.coordinates, **spec.calibration)
         self.source: dict[str, str] = {}
+        self.valid_time: str | None = None
+        self._warned: set[str] | None = None
         self._reader: ConditionReader | None = None
         if isinstance(self.coordinates, Regression) and "condition" in origin.get("task", {}):
             self._reader = ConditionReader(self.coordinates, origin)
+
+    @property
+    def doubts(self) -> list[str]:
+        """What no estimate could notice, and so each one warns of."""
+        doubts = list(self.origin.get("fit", {}).get("doubts", []))
+        if self.calibration is not None and self.calibration.solver not in ("", repr(self.solver)):
+            doubts.append(
+                f"The spread was calibrated for {self.calibration.solver}, and may be far off with {self.solver}. "
+                "Fewer steps shrink it. Use that solver, or train with this one."
+            )
+        return doubts
+
+    def warning_once(self) -> Self:
+        """The same model for a run of many conditions, in which each doubt about them is given once."""
+        changed = copy.copy(self)
+        changed._warned = set()
+        return changed
 
     def given(self, condition: Any) -> Self:
         """The same model for one condition: a tensor of `condition_shape`, in the data's own units.
@@ -121,9 +140,10 @@ class TrainedTransport(FlowTransport):
         """
         if self._reader is None:
             return super().given(condition)
-        values, labels = self._reader.read(condition)
+        values, labelled = self._reader.read(condition, set() if self._warned is None else self._warned)
         changed = super().given(values)
-        changed.labels = changed.named_parameters = labels
+        changed.labels = changed.named_parameters = None if labelled is None else labelled.labels
+        changed.valid_time = None if labelled is None else labelled.time
         return changed
 
     def conditions_in(self, source: Any) -> Conditions:

@@ -145,7 +145,7 @@ class ModelSpec:
     names: list[str] | None = None
     dtype: str = "float32"
     parameters: dict[str, list[int]] | None = None
-    calibration: dict[str, list[list[float]]] | None = None
+    calibration: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         check_choice("prediction", self.prediction, PREDICTIONS)

@@ -8,12 +8,14 @@ reflects.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from dqmc.transfers import CPU, resident
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -32,16 +34,15 @@ class Bounds:
     lower_shift: float = 0.0
     upper_shift: float = 0.0
 
+    def free(self, x: float) -> float:
+        """The u of a value that is on no atom."""
+        return x if self.lower is None else float((x - self.lower) ** self.power)
+
     @property
     def borders(self) -> tuple[float, float]:
-        """The free values beyond which all comes back as a bound, with no shift. Infinite where there is no atom."""
-        origin = self.lower or 0.0
-        low = self.rounding**self.power if self.lower_gap else -math.inf
-        high = (
-            (self.upper - self.rounding - origin) ** self.power
-            if self.upper is not None and self.upper_gap
-            else math.inf
-        )
+        """The u beyond which all comes back as the lower and the upper atom, with no shift. 0 where there is none."""
+        low = self.free(self.lower + self.rounding) if self.lower is not None and self.lower_gap else 0.0
+        high = self.free(self.upper - self.rounding) if self.upper is not None and self.upper_gap else 0.0
         return low, high
 
     def __str__(self) -> str:
@@ -52,53 +53,66 @@ class Bounds:
         return ", ".join(parts) or "no bounds"
 
 
+class _Constants(NamedTuple, Generic[T]):
+    """`bottom` and `top` are the u of `lower` and `upper`. A bound that is lacking is infinite."""
+
+    origin: T
+    power: T
+    lower: T
+    upper: T
+    bottom: T
+    top: T
+    lower_gap: T
+    upper_gap: T
+    rounding: T
+    lower_border: T
+    upper_border: T
+    lower_shift: T
+    upper_shift: T
+
+
+def _constants_of(bounds: Bounds) -> _Constants[float]:
+    lower = -math.inf if bounds.lower is None else bounds.lower
+    upper = math.inf if bounds.upper is None else bounds.upper
+    ends = lower, upper, bounds.free(lower), bounds.free(upper)
+    atoms = bounds.lower_gap, bounds.upper_gap, bounds.rounding, *bounds.borders
+    return _Constants(bounds.lower or 0.0, bounds.power, *ends, *atoms, bounds.lower_shift, bounds.upper_shift)
+
+
 class BoundsTransform:
     """Between fields x and free values u, both (..., channels, rows, columns). NaN stays NaN."""
 
     def __init__(self, channels: Sequence[Mapping[str, Any]]) -> None:
-        def constants(each: Bounds) -> list[float]:
-            origin = each.lower or 0.0
-            lower, bottom = (-math.inf, -math.inf) if each.lower is None else (each.lower, 0.0)
-            upper = math.inf if each.upper is None else each.upper
-            top = (upper - origin) ** each.power
-            return [origin, each.power, lower, upper, bottom, top, each.lower_gap, each.upper_gap, each.rounding]
-
-        bounds = [Bounds(**each) for each in channels]
-        self._is_shifted = any(each.lower_shift or each.upper_shift for each in bounds)
+        rows = [_constants_of(Bounds(**each)) for each in channels]
+        self._is_shifted = any(each.lower_shift or each.upper_shift for each in rows)
         with torch.inference_mode(False):
-            rows = list(map(constants, bounds))
-            self._constants = _by_channel(rows)
-            shifts = [[*each.borders, each.lower_shift, each.upper_shift] for each in bounds]
-            self._shifts = _by_channel(shifts).nan_to_num(posinf=0, neginf=0)
+            self._constants = torch.tensor(rows, dtype=torch.float64, device=CPU).T[:, :, None, None].contiguous()
 
     def to_free(self, x: Tensor) -> Tensor:
-        origin, power, lower, upper, bottom, top, lower_gap, upper_gap, rounding = self._like(x)
-        u = (x.clamp(lower, upper) - origin) ** power
-        u = torch.where((x <= lower + rounding) & (lower_gap > 0), bottom - lower_gap, u)
-        return torch.where((x >= upper - rounding) & (upper_gap > 0), top + upper_gap, u)
+        c = self._like(x)
+        u = (x.clamp(c.lower, c.upper) - c.origin) ** c.power
+        u = torch.where((x <= c.lower + c.rounding) & (c.lower_gap > 0), c.bottom - c.lower_gap, u)
+        return torch.where((x >= c.upper - c.rounding) & (c.upper_gap > 0), c.top + c.upper_gap, u)
 
     def to_bounded(self, u: Tensor) -> Tensor:
-        origin, power, lower, upper, bottom, top, lower_gap, upper_gap, rounding = self._like(u)
+        c = self._like(u)
         if self._is_shifted:
-            low, high, lower_shift, upper_shift = resident(self._shifts, u.device, u.dtype).unbind()
-            u = -_shifted(-_shifted(u, low, lower_shift), -high, upper_shift)
-        u = torch.where((u < bottom) & (lower_gap == 0), 2 * bottom - u, u)
-        u = torch.where((u > top) & (upper_gap == 0), 2 * top - u, u)
-        x = origin + u.clamp(min=bottom) ** (1 / power)
-        x = torch.where((x <= lower + rounding) & (lower_gap > 0), lower, x)
-        return torch.where((x >= upper - rounding) & (upper_gap > 0), upper, x).clamp(lower, upper)
+            u = _shifted(u, c.lower_border, c.lower_shift)
+            u = -_shifted(-u, -c.upper_border, c.upper_shift)
+        u = torch.where((u < c.bottom) & (c.lower_gap == 0), 2 * c.bottom - u, u)
+        u = torch.where((u > c.top) & (c.upper_gap == 0), 2 * c.top - u, u)
+        x = c.origin + u.clamp(min=c.bottom) ** (1 / c.power)
+        x = torch.where((x <= c.lower + c.rounding) & (c.lower_gap > 0), c.lower, x)
+        x = torch.where((x >= c.upper - c.rounding) & (c.upper_gap > 0), c.upper, x)
+        return x.clamp(c.lower, c.upper)
 
-    def _like(self, values: Tensor) -> tuple[Tensor, ...]:
-        return resident(self._constants, values.device, values.dtype).unbind()
-
-
-def _by_channel(rows: list[list[float]]) -> Tensor:
-    """(constants, channels, 1, 1), from a row of constants for each channel."""
-    return torch.tensor(rows, dtype=torch.float64, device=CPU).T[:, :, None, None].contiguous()
+    def _like(self, values: Tensor) -> _Constants[Tensor]:
+        return _Constants(*resident(self._constants, values.device, values.dtype))
 
 
 def _shifted(u: Tensor, border: Tensor, shift: Tensor) -> Tensor:
     """A rising, piecewise linear map that takes border + shift to the border, and leaves values well above it alone."""
     start = border + shift
     end = start.maximum(border) + shift.abs()
-    return u - shift * ((end - u) / (end - start).clamp(min=torch.finfo(u.dtype).tiny)).clamp(0, 1)
+    share = (end - u) / (end - start).clamp(min=torch.finfo(u.dtype).tiny)
+    return u - shift * share.clamp(0, 1)

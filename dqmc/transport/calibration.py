@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -50,9 +51,12 @@ def cosine_basis(rows: int, columns: int) -> CosineBasis:
 
 class Calibration:
     """`gains` (channels, octaves) are the factors, and `shifts` (channels, 2) move the borders of each channel's lower
-    and upper atom. `coordinates` is the linear `fit` with those borders."""
+    and upper atom. `coordinates` is the linear `fit` with those borders. `solver` names the one it was fitted for."""
 
-    def __init__(self, fit: Regression, gains: Sequence[Sequence[float]], shifts: Sequence[Sequence[float]]) -> None:
+    def __init__(
+        self, fit: Regression, gains: Sequence[Sequence[float]], shifts: Sequence[Sequence[float]], solver: str = ""
+    ) -> None:
+        self.solver = solver
         self.gains, self.shifts = [list(each) for each in gains], [list(each) for each in shifts]
         self._basis, self.coordinates = cosine_basis(*fit.scale.shape[-2:]), fit
         with torch.inference_mode(False):
@@ -65,8 +69,8 @@ class Calibration:
     def __repr__(self) -> str:
         return f"Calibration(gains={self.gains}, shifts={self.shifts})"
 
-    def as_record(self) -> dict[str, list[list[float]]]:
-        return {"gains": self.gains, "shifts": self.shifts}
+    def as_record(self) -> dict[str, Any]:
+        return {"gains": self.gains, "shifts": self.shifts, "solver": self.solver}
 
     def scaled(self, z: Tensor) -> Tensor:
         return self._basis.fields(resident(self._factors, z.device, z.dtype) * self._basis.coefficients(z))

@@ -117,7 +117,11 @@ class FlowTransport(TracingTransport):
 
     def given(self, condition: Tensor) -> Self:
         """The same model for one condition, of shape `condition_shape`, in the data's own units."""
-        condition = condition if isinstance(condition, Tensor) else torch.as_tensor(condition, device=CPU)
+        try:
+            condition = condition if isinstance(condition, Tensor) else torch.as_tensor(condition, device=CPU)
+        except (RuntimeError, TypeError, ValueError):
+            kind = type(condition).__name__
+            raise DqmcError(f"The condition is a {kind}. Give a tensor of shape {self.condition_shape}.") from None
         if tuple(condition.shape) != self.condition_shape:
             wanted = f"one of shape {self.condition_shape}" if self.condition_shape else "none"
             raise DqmcError(f"The condition has shape {tuple(condition.shape)}, and this model takes {wanted}.")

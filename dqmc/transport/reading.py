@@ -9,16 +9,15 @@ import torch
 
 from dqmc.errors import DqmcError
 from dqmc.labelled.alignment import warn_once
-from dqmc.labelled.files.conditions import Condition, Conditions, condition_variables
+from dqmc.labelled.files.conditions import Condition, Conditions, condition_variables, is_labelled_source
 from dqmc.labelled.files.regridding import Regriddings
 from dqmc.labelled.files.schema import Schema, channels_of, released_schema
-from dqmc.labelled.labels import Labels
-from dqmc.labelled.layout import Layout, is_xarray
+from dqmc.labelled.layout import Layout
 from dqmc.labelled.missing import Doubts
 from dqmc.transport.regression import Regression
 
 # A condition is far outside the training's range at this many times the distance of the farthest there.
-FAR = 1.5
+FAR_OUTSIDE = 1.5
 # In standard deviations, for a checkpoint that did not record that distance. Daily weather reaches about 4.
 USUAL_REACH = 4.0
 # Two grids differ in a few coastal points.
@@ -31,7 +30,7 @@ RELEASED = (
 
 
 class ConditionReader:
-    """`origin` is the checkpoint's. All copies of a model share one reader, so each doubt is given once."""
+    """`origin` is the checkpoint's. All copies of a model share one reader, and so its matrices."""
 
     def __init__(self, fit: Regression, origin: Mapping[str, Any]) -> None:
         self.fit, self.origin, self.warned = fit, origin, set[str]()
@@ -53,16 +52,16 @@ class ConditionReader:
                 )
         return conditions
 
-    def read(self, condition: Any) -> tuple[Any, Labels | None]:
-        """One condition's values, and the labels of a sample. What has no labels is left as it is."""
-        if is_xarray(condition):
+    def read(self, condition: Any, warned: set[str]) -> tuple[Any, Condition | None]:
+        """One condition's values, and the condition with its labels, if it has any."""
+        if is_labelled_source(condition):
             if len(conditions := self.conditions_in(condition)) != 1:
                 raise DqmcError(f"The condition has {len(conditions):,} times. Select one, or use dqmc.predict.")
             condition = conditions[0]
         if not isinstance(condition, Condition):
             return condition, None
-        warn_once(self._doubts(condition), self.warned)
-        return torch.from_numpy(condition.values), condition.labels
+        warn_once(self._doubts(condition), warned)
+        return torch.from_numpy(condition.values), condition
 
     def _regriddings_to(self, grid: Layout) -> Regriddings:
         if self._regriddings is None or not (self._regriddings.target is grid or self._regriddings.target.equals(grid)):
@@ -82,7 +81,7 @@ class ConditionReader:
         reaches = [USUAL_REACH] * len(distances) if fit.condition_reach is None else fit.condition_reach.tolist()
         was_seen = ~fit.condition_mean.isnan().numpy() & self._is_observed
         for number, name in enumerate(condition.channels):
-            if distances[number] > FAR * max(reaches[number], 1.0):
+            if distances[number] > FAR_OUTSIDE * max(reaches[number], 1.0):
                 doubts[f"range of {name}"] = (
                     f"The condition {name}{when} is far outside the training range: {distances[number]:.3g} standard "
                     f"deviations from its mean, where training reached about {reaches[number]:.2g}. Check its units "
@@ -94,6 +93,7 @@ class ConditionReader:
                 and is_missing.sum() > FEW_MISSING * is_missing.size
             ):
                 doubts[f"gaps in {name}"] = (
-                    f"{is_missing.mean():.0%} of the condition {name} is missing{when}. Its training mean stands in."
+                    f"{is_missing.mean():.0%} of the condition {name} is missing{when}. Its training mean stands "
+                    "in, as at any other such time."
                 )
         return doubts

@@ -86,6 +86,7 @@ def test_members_have_the_targets_labels_bounds_and_error(model):
             [c, (c / 2).rename("other"), TERRAIN.rename(lat="y", lon="x").rename(y="latitude", x="longitude")]
         ),
         list,
+        lambda c: {"psl": c},
     ],
 )
 def test_the_form_of_a_condition_changes_no_member(model, change):
@@ -101,6 +102,7 @@ def test_the_form_of_a_condition_changes_no_member(model, change):
         (lambda c: c.assign_attrs(units="K"), "no exact conversion"),
         (lambda c: c.assign_coords(lon=c.lon + 90), "does not cover"),
         (lambda c: c.expand_dims(member=2), "select one"),
+        (lambda c: c[:0], "empty along time"),
         (lambda c: c[[0, 0]], "twice"),
         (lambda c: [], "no conditions"),
     ],
@@ -139,18 +141,18 @@ def test_one_day_for_the_other_estimators_and_a_saved_copy(model, tmp_path):
 def test_the_study_resumes_and_writes_what_the_library_gives(commands, refused, monkeypatch, job, model, name):
     from dqmc.studies import predict
 
-    def stopping(forecaster, number, condition, original=predict.predicted):
+    def stopping(forecaster, number, condition, original=predict.predict_case):
         drawn.append(number)
         if drawn == [0, 1, 2, 3]:
             raise KeyboardInterrupt
         return original(forecaster, number, condition)
 
     drawn, job = [], [*job, "study=predict", f"study.output={name}", "seed=3", "hydra.run.dir=run"]
-    monkeypatch.setattr(predict, "predicted", stopping)
+    monkeypatch.setattr(predict, "predict_case", stopping)
     with pytest.raises(SystemExit):
         commands.here("evaluate", *job)
     (commands.folder / "future.nc").rename(commands.folder / "kept.nc")
-    (FUTURE + 1).assign_attrs(units="Pa").to_netcdf(commands.folder / "future.nc")
+    FUTURE.where(FUTURE.time != FUTURE.time[2], 1e5).assign_attrs(units="Pa").to_netcdf(commands.folder / "future.nc")
     assert "conditions differed" in refused("evaluate", *job)
     (commands.folder / "kept.nc").replace(commands.folder / "future.nc")
     commands.here("evaluate", *job)
@@ -194,6 +196,24 @@ def test_the_report_has_both_calibrations_regions_and_the_fields_pictures(home):
     assert arrays["spectrum:pr"][0].sum() <= 96 * truth.var(["lat", "lon"]).sum() < 2 * arrays["spectrum:pr"][0].sum()
     assert json.loads(str(arrays["axes:pr"]))["time"] == "2000-06-03T00:00:00"
     assert dqmc.Scores.load(home.folder / "scores/arrays.npz")["crps"]["pr"].value[1] == pytest.approx(rows[0]["mean"])
+
+
+def test_a_date_has_its_own_noise_however_the_series_is_cut(model):
+    whole, last = dqmc.predict(model, FUTURE[:2], 2), dqmc.predict(model, [FUTURE[1], FUTURE[1]], 2)
+    xr.testing.assert_equal(whole.isel(time=1), last.isel(time=0))
+    departures = (last.tas - last.tas.mean("member")).fillna(0).values.reshape(2, -1)
+    assert abs(np.corrcoef(departures)[0, 1]) < 0.4
+
+
+def test_a_prediction_takes_the_calibrations_solver_and_checks_what_is_stated(commands, refused, job):
+    job = [*job[:-1], "study=predict", "study.cases=1"]
+    for folder, options in (("own", []), ("other", ["solver.steps=2"])):
+        commands.here("evaluate", *job, *options, f"hydra.run.dir={folder}")
+    own, other = commands.results("own"), commands.results("other")
+    assert own["config"]["solver"]["steps"] == 8 and not own["summary"]["warnings"]
+    assert "calibrated for DDIM(steps=8" in other["summary"]["warnings"][0]
+    assert "the target pr, tas, and not wind" in refused("evaluate", *job, "task.variables=[wind]")
+    assert "a lead of 0, and not 6h" in refused("evaluate", *job, "task.lead=6h")
 
 
 def test_a_lead_pairs_each_time_with_an_earlier_one_and_dates_the_forecast(commands):

@@ -46,6 +46,17 @@ def test_text_attributes_are_characters_and_an_older_file_survives_a_failure(tmp
     assert (xr.load_dataset(tmp_path / "out.nc").condition_time.values == MEANS.time.values[:2]).all()
 
 
+def test_neither_a_strange_file_is_replaced_nor_are_units_mixed(tmp_path):
+    MEANS.to_netcdf(tmp_path / "means.nc")
+    with pytest.raises(dqmc.DqmcError, match="did not write it"):
+        dqmc.predict(labelled, MEANS, output=tmp_path / "means.nc")
+    for count in (2, 3):
+        dqmc.predict(plain, MEANS[:count], output=tmp_path / "out.nc").close()
+    assert xr.load_dataset(tmp_path / "out.nc").sizes["case"] == 3
+    with pytest.raises(dqmc.DqmcError, match="in K, and the first in degC"):
+        dqmc.predict(labelled, [MEANS[0].assign_attrs(units=each) for each in ("degC", "K")])
+
+
 def test_stations_that_differ_between_cases_are_pooled_by_name(tmp_path):
     days = [xr.DataArray([10.0 * ord(name) for name in names], {"station": list(names)}) for names in ("ab", "cb")]
     found = dqmc.predict(labelled, days, output=tmp_path / "out.nc").x.mean("member")
@@ -91,6 +102,8 @@ def test_regions_are_compared_by_name_and_bad_ones_are_named():
     for mask, message in [(MEANS.lat > 80, "holds no point"), (MEANS.lon, "outside 0 to 1"), ({"level": 5}, "Unknown")]:
         with pytest.raises(dqmc.DqmcError, match=message):
             scored(a=mask)
+    with pytest.warns(dqmc.DqmcWarning, match="Give the west first"):
+        scored(a={"lon": [90, 0]})
 
 
 def test_scores_are_saved_and_pickled_whole(tmp_path):

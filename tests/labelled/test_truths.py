@@ -221,7 +221,7 @@ def test_a_standard_name_pairs_variables_of_one_cell_method():
         [temperature(TRUTH - 9, "tn", "minimum"), temperature(TRUTH, "tx", "maximum")], combine_attrs="drop_conflicts"
     )
     assert value(scored(highest, [truth.isel(time=day) for day in range(3)])) == pytest.approx(MAE, abs=1e-5)
-    with pytest.raises(dqmc.DqmcWarning, match="'minimum air_temperature', and the samples 'maximum"):
+    with pytest.raises(dqmc.DqmcWarning, match="'time: minimum', and the samples 'time: maximum"):
         scored(highest, truth.tn)
 
 
@@ -265,3 +265,11 @@ def test_runs_with_other_threshold_fields_of_one_mean_have_no_brier_difference()
     assert "brier" in first - first
     with pytest.raises(KeyError, match="same thresholds"):
         (first - second)["brier"]
+
+
+def test_a_climatology_of_thresholds_is_looked_up_by_the_valid_time():
+    by_day = TRUTH.assign_coords(dayofyear=TRUTH.time.dt.dayofyear).swap_dims(time="dayofyear").drop_vars("time")
+    thresholds = (by_day[::-1] + xr.DataArray([-1, 0.5], {"percentiles": [10, 90]})).assign_attrs(units="K")
+    brier = scored(MEAN, TRUTH, thresholds=thresholds).to_xarray().brier
+    assert brier.threshold.values.tolist() == ["percentiles 10", "percentiles 90"]
+    assert brier.values == pytest.approx([(MEAN <= TRUTH - 1).values.mean(), (MEAN > TRUTH + 0.5).values.mean()])

@@ -207,3 +207,6 @@ def test_a_paired_checkpoint_gives_its_scores_and_they_resume_and_compare(comman
     commands.here("evaluate", *record.PAIRED_SCORES[1:-2], "sampler=lhs", "hydra.run.dir=sweep/1")
     figures = [{key: row[key] for key in ("mean", "baseline", "stderr")} for row in then]
     assert_holds_all_of(commands.results("sweep/1")["rows"], figures)
+    by_default = [each for each in record.PAIRED_SCORES[1:-2] if not each.startswith("solver")]
+    commands.here("evaluate", *by_default, "study.cases=1", "hydra.run.dir=default")
+    assert commands.results("default")["config"]["solver"]["steps"] == 32

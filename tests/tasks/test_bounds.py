@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dqmc
-from dqmc.tasks.paired.transforms import bounds_of, check_transform, sampled
+from dqmc.tasks.paired.transforms import bounds_of, channel_values, check_transform
 from dqmc.transport.bounds import BoundsTransform
 
 Z = np.random.default_rng(0).normal(size=(300, 1, 6, 7))
@@ -15,7 +15,7 @@ RAIN = 9 * np.maximum(Z - 0.3, 0) ** 2
 
 
 def chosen(values, units=None, **stated):
-    return bounds_of("v", sampled(lambda: values.astype("float32"))[0], units, stated)
+    return bounds_of("v", channel_values(lambda: values.astype("float32"))[0], units, stated)
 
 
 @pytest.mark.parametrize(
@@ -24,6 +24,10 @@ def chosen(values, units=None, **stated):
         (RAIN, "mm", "at least 0 (an atom), modelled to the power 0.5"),
         (RAIN / 86400, "kg m-2 s-1", "at least 0 (an atom), modelled to the power 0.5"),
         (RAIN.round(1) - 1e-6, "mm", "at least 0 (an atom), modelled to the power 0.5"),
+        *((RAIN.round(2) + dry, "mm", "at least 0 (an atom), modelled to the power 0.5") for dry in (-0.001, 0.01)),
+        (80 + 5 * Z.clip(-3.5, 3.5), "mm", "no bounds"),
+        (285 + 10 * np.sin(np.arange(300.0))[:, None, None, None] + 0.01 * Z, "K", "no bounds"),
+        (np.where(np.arange(7) < 3, 0, np.maximum(275 + 4 * Z, 271.35)), "K", "no bounds"),
         (np.hypot(Z, Z[::-1]), "m s-1", "at least 0"),
         ((60 + 45 * Z).clip(0, 100), "%", "at least 0 (an atom), at most 100 (an atom)"),
         (1 / (1 + np.exp(-2 * Z)), None, "at least 0, at most 1"),
@@ -48,7 +52,9 @@ def test_what_the_data_shows(values, units, expected):
 def test_data_comes_back_and_any_free_value_keeps_the_bounds_in_order(values, lower, upper):
     bounds, x = chosen(values), torch.tensor(values)
     transform = BoundsTransform([vars(bounds)])
-    np.testing.assert_allclose(transform.to_bounded(transform.to_free(x)), x, rtol=1e-6, atol=1.01 * bounds.rounding)
+    np.testing.assert_allclose(
+        transform.to_bounded(transform.to_free(x)), x, rtol=1e-6, atol=1.01 * bounds.rounding + 1e-12
+    )
     shifts = {"lower_shift": lower * bounds.lower_gap, "upper_shift": upper * bounds.upper_gap}
     free = torch.linspace(-300, 300, 6001).view(-1, 1, 1, 1)
     members = BoundsTransform([vars(bounds) | shifts]).to_bounded(free).flatten()
@@ -61,6 +67,16 @@ def test_members_are_rounded_to_an_atom_as_the_gauge_rounds():
     transform = BoundsTransform([vars(chosen(RAIN.round(1)))])
     members = transform.to_bounded(torch.tensor([0.04, 0.06, torch.nan]).sqrt().view(3, 1, 1, 1))
     assert members.flatten().tolist() == pytest.approx([0, 0.06, np.nan], nan_ok=True)
+
+
+@pytest.mark.parametrize("dry", [-0.001, 0.001, 0.01])
+def test_dry_days_stay_dry_wherever_packing_puts_them_and_strays_are_clipped(dry):
+    values = RAIN.round(2) + dry
+    values[0, 0, 0, 0] = -0.5
+    with pytest.warns(dqmc.DqmcWarning, match="Training clips the rest"):
+        transform = BoundsTransform([vars(chosen(values))])
+    back = transform.to_bounded(transform.to_free(torch.tensor(values)) + 0.1)
+    assert ((back == 0).numpy() == (values <= dry)).all()
 
 
 def test_what_is_stated_counts_or_is_refused():

@@ -6,6 +6,7 @@ import torch
 from scipy import fft, stats
 
 import dqmc
+from dqmc.samplers.thinning import thinned
 from dqmc.tasks.paired.calibrating import fitted_calibration
 from dqmc.transport import FlowTransport
 from dqmc.transport.bounds import Bounds
@@ -60,3 +61,8 @@ def test_the_determinant_has_the_factors():
     expected = np.log(np.array(GAINS)[cosine_basis(*SHAPE[1:]).octaves]).sum()
     log_det = calibrated.given(torch.zeros(SHAPE)).with_log_det(dqmc.randn(2, SHAPE)).log_det
     assert log_det.tolist() == pytest.approx([expected] * 2, rel=1e-5)
+
+
+def test_thinning_keeps_every_hour_of_a_daily_cycle():
+    hours = np.bincount(np.array(thinned(768, 192)) % 4)
+    assert hours.sum() == 192 and hours.min() > 30 and thinned(5, 192) == [0, 1, 2, 3, 4]

@@ -41,7 +41,7 @@ class TaskMatch:
 
     def other_identity(self, training: Training) -> str | None:
         if not self.task.defines_the_model:
-            return None
+            return self.task.misfit(training.origin["task"])
         then, now = _plain(training.origin["task"]), self.identity  # files that cannot be read are no difference
         try:
             now = self.as_trained(training).identity

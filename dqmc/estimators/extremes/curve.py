@@ -188,6 +188,8 @@ def return_levels(runs: Mapping[str, Sequence[Mapping[str, Any]]], quantity: str
         mean, low, high = ([1 / row[key] for row in rows] for key in ("mean", "low", "high"))
         (line,) = panel.plot(mean, levels, label=label or None)
         panel.fill_betweenx(levels, high, low, color=line.get_color(), alpha=0.2, linewidth=0)
+    if not any(row["low"] for rows in runs.values() for row in rows):  # an empty axis cannot be logarithmic
+        panel.set_xlim(1, 10)
     panel.set(xscale="log", xlabel="return period, in samples of the model (with a 95% band)")
     panel.set_ylabel(quantity, parse_math=False)
     panel.grid(alpha=0.25)

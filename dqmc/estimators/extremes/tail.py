@@ -119,6 +119,7 @@ def _doubled(draw: Callable[[int], tuple[Population, str]], judge: Judge, goal: 
             break
         population, n = Population.joined([population, draw(n)[0]], [0.5, 0.5]), 2 * n
     spent = f"The budget ran out at n = {n} before the interval was as narrow as asked. Raise max_n or loosen rel_tol."
+    warn_of(getattr(model, "doubts", []))
     warn_of(
         [
             *population.doubts,

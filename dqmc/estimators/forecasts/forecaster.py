@@ -49,16 +49,23 @@ def conditional_model(caller: str, sample: Any, condition: Any, batch_size: int 
 
 
 class Forecaster:
-    """A case's noise depends on its number alone. The sampler is settled on the first `condition`."""
+    """A case's noise depends on its number alone. The sampler is settled on the first `condition`.
+
+    Where a model of paired fields has read the case's time, that takes the number's place. So separate runs for
+    separate years do not repeat each other's noise.
+    """
 
     def __init__(self, model: Any, condition: Any, plan: Plan, runner: Runner = run_here) -> None:
-        self.model = model
-        self.tuned = prepare(Integrand(None, model.given(condition)), plan, runner)
+        self.model = model.warning_once() if hasattr(model, "warning_once") else model
+        self.tuned = prepare(Integrand(None, self.model.given(condition)), plan, runner)
+        self._first_at: dict[str, int] = {}
         self.driver = driver_for(self.tuned.integrand, plan, runner)
 
-    def drawn(self, number: int, model: Transport) -> Drawn:
+    def draw_members(self, number: int, model: Transport) -> Drawn:
         """By the `model` that has been given this case's condition."""
-        plan = replace(self.tuned.plan, seed=integer_seed(self.tuned.plan.seed, Purpose.CASE, number))
+        plan = replace(
+            self.tuned.plan, seed=integer_seed(self.tuned.plan.seed, Purpose.CASE, *self._key(number, model))
+        )
         points = [replicate_points(plan, replicate) for replicate in range(plan.replicates)]
         size = plan.n * plan.replicates * model.traits.sample_bytes
         fits = self.driver.keeps_fields_on_device and size <= MEMBERS_SHARE * memory_of(model.device)
@@ -68,6 +75,12 @@ class Forecaster:
             noise.update(batch.noise)
         return Drawn(torch.stack([each.values for each in kept]), model, dict(noise))
 
+    def _key(self, number: int, model: Transport) -> tuple[int, ...]:
+        if (time := getattr(model, "valid_time", None)) is None:
+            return (number,)
+        is_repeated = self._first_at.setdefault(time, number) != number
+        return *time.encode(), number + 1 if is_repeated else 0
+
     @property
     def groups(self) -> int:
         """Of members that are independent of each other: each one by itself, where none are spread or share noise."""
@@ -75,7 +88,7 @@ class Forecaster:
         is_single = isinstance(plan.sampler, IID) and not (traits.interacts or traits.has_other_noise)
         return plan.replicates * (plan.n if is_single else 1)
 
-    def spent(self, cases: int, noise: Mapping[str, int]) -> Result:
+    def cost_summary(self, cases: int, noise: Mapping[str, int]) -> Result:
         """What it took to draw so many cases, whose random numbers add up to `noise`. It has no value."""
         plan = self.tuned.plan
         share, unspread = NoiseShare.of(Counter(noise)) if noise else (None, ())

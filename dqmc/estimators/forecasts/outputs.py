@@ -3,6 +3,7 @@
 import shutil
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from dqmc.errors import DqmcError, optional_module
 from dqmc.estimators.forecasts.forecaster import Forecaster
 from dqmc.estimators.result import Result
 from dqmc.files import atomic_path
-from dqmc.labelled.joining import joined
+from dqmc.labelled.joining import concat_cases
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.writing import as_new_values, as_spread
 from dqmc.version import __version__
@@ -71,18 +72,32 @@ def provenance(forecaster: Forecaster, run: Result) -> dict[str, Any]:
     }
 
 
+def check_writable(path: Path) -> None:
+    if path.suffix not in SUFFIXES:
+        raise DqmcError(f"The output is {str(path)!r}. Give a name that ends in .nc or .zarr.")
+    for module in ("xarray", "h5netcdf", "h5py", "dask"):
+        optional_module(module, "paired")
+    if path.suffix == ".zarr":
+        optional_module("zarr", "paired")
+
+
+def check_replaceable(path: Path) -> None:
+    """Only earlier forecasts are: another file may be the conditions themselves."""
+    if not path.exists():
+        return
+    engine = "zarr" if path.is_dir() else None
+    with suppress(Exception), optional_module("xarray", "paired").open_dataset(path, engine=engine) as older:
+        if "dqmc_format_version" in older.attrs:
+            return
+    raise DqmcError(f"{path} exists, and dqmc did not write it. Give the output another name, or delete that.")
+
+
 @dataclass(frozen=True)
 class Output:
     """Cases are written to the folder of `pieces` as they finish, and are then merged into `path`, one at a time."""
 
     pieces: Path
     path: Path
-
-    def __post_init__(self) -> None:
-        if self.path.suffix not in SUFFIXES:
-            raise DqmcError(f"The output is {str(self.path)!r}. Give a name that ends in .nc or .zarr.")
-        for module in ("xarray", "h5netcdf", "h5py", "dask", *["zarr"] * (self.path.suffix == ".zarr")):
-            optional_module(module, "paired")
 
     def _piece(self, number: int) -> Path:
         return self.pieces / f"{number:06d}.nc"
@@ -94,16 +109,24 @@ class Output:
 
     def _open(self, number: int) -> Any:
         xarray = optional_module("xarray", "paired")
-        return xarray.open_dataset(self._piece(number), engine="h5netcdf", cache=False)
+        piece = xarray.open_dataset(self._piece(number), engine="h5netcdf", cache=False)
+        if "replicate" in piece.coords and "member" not in piece.coords:  # as an earlier release left it
+            piece.coords["member"] = np.arange(piece.sizes["member"], dtype="int32")
+        return piece
 
     def merge(self, count: int, attrs: Mapping[str, Any], by_time: bool) -> None:
         """An older file of that name is replaced."""
         if self._piece(0).exists():
             dask = optional_module("dask", "paired")
             with warnings.catch_warnings(action="ignore"), dask.config.set(scheduler="synchronous"):
-                whole = joined(self._open, count, by_time, lazily=True).assign_attrs(attrs)
-                with atomic_path(self.path) as path:
-                    whole.to_zarr(path) if self.path.suffix == ".zarr" else _write_netcdf(whole, path)
+                whole = concat_cases(self._open, count, by_time, lazily=True).assign_attrs(attrs)
+                with atomic_path(self.pieces / self.path.name) as path:
+                    if self.path.suffix == ".zarr":
+                        whole.to_zarr(path)
+                    else:
+                        _write_netcdf(whole, path)
+                with atomic_path(self.path) as path:  # so what a killed merge leaves goes with the pieces
+                    (self.pieces / self.path.name).rename(path)
             # The first piece goes first: without it, a job that is killed here does not merge what is left.
             self._piece(0).unlink()
         shutil.rmtree(self.pieces, ignore_errors=True)

@@ -4,20 +4,19 @@ import itertools
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Sized
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from dqmc.errors import DqmcError, optional_module
 from dqmc.estimators.estimation import planned_sampler, showing_work
 from dqmc.estimators.forecasts.forecaster import Forecaster, conditional_model
-from dqmc.estimators.forecasts.outputs import Output, members_dataset, provenance
+from dqmc.estimators.forecasts.outputs import Output, check_replaceable, check_writable, members_dataset, provenance
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.rules import Plain
 from dqmc.files import StrPath
 from dqmc.labelled.datasets import case_dim
 from dqmc.labelled.files.conditions import Condition, is_labelled_source
-from dqmc.labelled.joining import joined
+from dqmc.labelled.joining import concat_cases
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.layout import is_xarray
 from dqmc.labelled.times import lone_time
@@ -27,10 +26,10 @@ from dqmc.transport import Transport
 NO_CONDITIONS = "There are no conditions. If they come from a generator, it may have been used up: make a new one."
 
 
-def predicted(forecaster: Forecaster, number: int, condition: Any) -> tuple[Any, dict[str, int]]:
+def predict_case(forecaster: Forecaster, number: int, condition: Any) -> tuple[Any, dict[str, int]]:
     """One case's members as a Dataset, and its count of random numbers."""
     members, model, noise = forecaster.driver.falling_back_to_host(
-        lambda: forecaster.drawn(number, forecaster.model.given(condition))
+        lambda: forecaster.draw_members(number, forecaster.model.given(condition))
     )
     dataset = members_dataset(model.labels or Labels.plain(members.shape[2:]), members)
     # The samples may be for a later time than their condition's, so that one keeps a name of its own.
@@ -62,7 +61,8 @@ def predict(
             `experiment=paired` also takes files, by a path, a glob or a list. It brings them to its own grid.
         n: Members in a replicate.
         replicates: With 1, the members forecast best. A fair CRPS or an unbiased spread needs 2.
-        seed: The same seed gives the same members.
+        seed: The same seed gives the same members. The noise follows a case's place among the `conditions`, so give
+            each part of a series another seed. That of a model of `experiment=paired` follows the time instead.
         sampler: The kind of points, as for `estimate`. "iid" gives ordinary ensembles.
         batch_size: No call of `sample` asks for more members.
         output: A .nc or .zarr to write as it goes, with one case in memory at a time. The result is then read from it.
@@ -77,18 +77,17 @@ def predict(
     if output is None:
         kept: list[Any] = []
         count, attrs, by_time = _draw_all(sample, conditions, plan, lambda _, dataset: kept.append(dataset))
-        return joined(kept.__getitem__, count, by_time, lazily=False).assign_attrs(attrs)
+        return concat_cases(kept.__getitem__, count, by_time, lazily=False).assign_attrs(attrs)
     path = Path(output).expanduser()
-    if isinstance(conditions, str | Path) and Path(conditions).expanduser().resolve() == path.resolve():
-        raise DqmcError(f"The output would replace the conditions in {path}. Give it another name.")
-    file = Output(Path(), path)
+    check_writable(path)
+    check_replaceable(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         pieces = tempfile.TemporaryDirectory(prefix=f".{path.name}.", dir=path.parent)
     except OSError as error:
         raise DqmcError(f"Cannot write {path}: {error.strerror}. Give another output.") from error
     with pieces:
-        file = replace(file, pieces=Path(pieces.name) / "pieces")
+        file = Output(Path(pieces.name) / "pieces", path)
         file.merge(*_draw_all(sample, conditions, plan, file.write))
     return xarray.open_dataset(path, engine="zarr" if path.suffix == ".zarr" else "h5netcdf")
 
@@ -106,11 +105,11 @@ def _draw_all(
     samples = len(conditions) * plan.n * plan.replicates if isinstance(conditions, Sized) else None
     with showing_work("Predicting", model, samples):
         for count, condition in enumerate(itertools.chain([first], rest), 1):
-            dataset, own_noise = predicted(forecaster, count - 1, condition)
+            dataset, own_noise = predict_case(forecaster, count - 1, condition)
             keep(count - 1, dataset)
             noise.update(own_noise)
-    by_time = model is sample and (isinstance(first, Condition) or is_xarray(first))
-    return count, provenance(forecaster, forecaster.spent(count, noise)), by_time
+    by_time = model is sample and (isinstance(first, Condition) or is_labelled_source(first))
+    return count, provenance(forecaster, forecaster.cost_summary(count, noise)), by_time
 
 
 def _one_by_one(sample: Any, conditions: Any) -> Iterable[Any]:

@@ -66,22 +66,22 @@ def sample_shape(model: Transport) -> torch.Size:
     return torch.Size(getattr(model, "sample_shape", model.latent_shape))
 
 
-def as_case(number: int, case: Any, needs_truth: bool = True) -> Case:
+def as_case(number: int, case: Any, needs_truths: bool = True) -> Case:
     if isinstance(case, Case):
         return case
     if not isinstance(case, tuple | list) or len(case) != 2:
-        if not needs_truth:
+        if not needs_truths:
             return Case(case, None)
         raise DqmcError(f"Case {number} is a {type(case).__name__}. Each case must be a pair (condition, truth).")
     return Case(*case)
 
 
-def checked_cases(cases: Any, need_truths: bool = True) -> Iterator[Case]:
+def checked_cases(cases: Any, needs_truths: bool = True) -> Iterator[Case]:
     if isinstance(cases, torch.utils.data.Dataset) and isinstance(cases, Sized) and not isinstance(cases, Iterable):
         # Python would index it until it fails, which may be far past its length.
         cases = map(cases.__getitem__, range(len(cases)))
     try:
-        return itertools.starmap(partial(as_case, needs_truth=need_truths), enumerate(iter(cases)))
+        return itertools.starmap(partial(as_case, needs_truths=needs_truths), enumerate(iter(cases)))
     except TypeError:
         raise DqmcError(f"cases must yield pairs (condition, truth), and is a {type(cases).__name__}.") from None
 
@@ -98,7 +98,7 @@ class Cases:
     time: Callable[[int], str | None] | None = None
 
     @classmethod
-    def of(cls, make: Callable[[], Iterable[Any]], most: int | None = None, need_truths: bool = True) -> "Cases":
+    def of(cls, make: Callable[[], Iterable[Any]], most: int | None = None, needs_truths: bool = True) -> "Cases":
         """Up to `most` of those that `make()` yields. If they cannot be indexed, going back makes them again."""
         given: Any = make()
         if isinstance(given, list | tuple | torch.utils.data.Dataset) and isinstance(given, Sized):
@@ -107,15 +107,15 @@ class Cases:
             items: Any = given
             if not isinstance(given, torch.utils.data.IterableDataset):
                 return cls(
-                    lambda number: as_case(number, items[number], need_truths),
+                    lambda number: as_case(number, items[number], needs_truths),
                     lambda: min(len(items), most or len(items)),
                 )
-        rest, place, latest = checked_cases(given, need_truths), -1, None
+        rest, place, latest = checked_cases(given, needs_truths), -1, None
 
         def read(number: int) -> Case:
             nonlocal rest, place, latest
             if number < place:
-                rest, place = checked_cases(make(), need_truths), -1
+                rest, place = checked_cases(make(), needs_truths), -1
             if number > place:
                 latest, place = next(itertools.islice(rest, number - place - 1, None), None), number
             if latest is None:
@@ -124,7 +124,7 @@ class Cases:
                 )
             return latest
 
-        return cls(read, lambda: sum(1 for _ in itertools.islice(checked_cases(make(), need_truths), most)))
+        return cls(read, lambda: sum(1 for _ in itertools.islice(checked_cases(make(), needs_truths), most)))
 
     def __iter__(self) -> Iterator[Case]:
         return map(self.read, range(self.count()))

@@ -44,7 +44,9 @@ def _column(rows: Rows, key: str) -> np.ndarray:
 
 def _points(panel: Any, rows: Rows, label: str, offset: float) -> None:
     mean, places = _column(rows, "mean"), np.arange(len(rows))
-    panel.errorbar(places + offset, mean, _column(rows, "high") - mean, marker="o", markersize=4, label=label)
+    is_curve = len(rows[0]["at"]) == 1 and not any(isinstance(at, str) for at in rows[0]["at"].values())
+    style = {"marker": "o", "markersize": 4, "linestyle": "-" if is_curve else ""}
+    panel.errorbar(places + offset, mean, _column(rows, "high") - mean, label=label, **style)
     if (
         not np.isnan(control := _column(rows, "baseline")).all()
         and "control" not in panel.get_legend_handles_labels()[1]

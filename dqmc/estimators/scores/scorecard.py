@@ -173,7 +173,10 @@ class Scores(Mapping[str, Result]):
         """The names and positions along the axes of one variable's score."""
         tally, kept = self._tally, self._tally.kept[name]
         axes: dict[str, list[Any]] = {"rank": list(range(tally.groups + 1))} if key == "rank_histogram" else {}
-        axes |= {"threshold": tally.thresholds[name]} if key == "brier" else {}
+        if key == "brier":
+            labels = tally.threshold_labels or tally.thresholds
+            has_fields = any(isinstance(label, str) for own in labels.values() for label in own)
+            axes["threshold"] = list(map(str, labels[name]) if has_fields else labels[name])
         for dim, size in kept.sizes.items():
             axes[dim] = list(kept.coords[dim].values if dim in kept.coords else np.arange(size))
         return axes

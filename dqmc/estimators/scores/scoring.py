@@ -52,7 +52,7 @@ class Scorer(Forecaster):
 
     def forecast(self, number: int, case: Case, model: Any = None) -> Forecast:
         """Another `model` gets the noise that this one has for the case."""
-        members, given, noise = self.drawn(number, (model or self.model).given(case.condition))
+        members, given, noise = self.draw_members(number, (model or self.model).given(case.condition))
         truth, labels = self.laid_out(case, given, members.shape[2:], members[0, 0])
         return Forecast(members.view(*members.shape[:2], *truth.shape), truth, labels, noise)
 
@@ -93,7 +93,7 @@ class Scorer(Forecaster):
             if empty := [region for region, has in zip(self.scoring.regions, observed, strict=True) if not has]:
                 doubt = f"Nothing of {name} was observed in the region {empty[0]!r}, so its scores are NaN."
                 warn_once({f"region {empty[0]}": doubt}, self.warned)
-        return tally, self.spent(tally.cases, noise)
+        return tally, self.cost_summary(tally.cases, noise)
 
 
 def score(

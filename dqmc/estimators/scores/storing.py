@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from dqmc.errors import DqmcError, as_plain, first_line
+from dqmc.errors import DqmcError, as_plain
 from dqmc.estimators.result import Result
 from dqmc.estimators.scores.tally import Tally
 from dqmc.files import atomic_write, check_version
@@ -45,7 +45,9 @@ def read_scores(path: Path) -> tuple[Tally, Result, Tally | None]:
         with np.load(path, allow_pickle=False) as archive:
             arrays = dict(archive)
     except Exception as error:
-        raise DqmcError(f"Cannot read {path} ({first_line(error)[:100]}). {cure}") from error
+        raise DqmcError(
+            f"Cannot read {path}: {getattr(error, 'strerror', None) or 'it is no whole .npz'}. {cure}"
+        ) from error
     check_version(path, arrays["format_version"].item() if "format_version" in arrays else None, FORMAT_VERSION)
     if (tally := Tally.from_arrays(arrays)) is None:
         raise DqmcError(f"{path} holds no scores. {cure}")

@@ -46,12 +46,15 @@ class Tally:
     left_out: int = 0
     fingerprints: dict[str, list[float]] | None = field(default_factory=dict)
     members: int | None = None
+    threshold_labels: dict[str, list[float | str]] | None = None
 
     @classmethod
     def empty(cls, first: Labels, scoring: Scoring, groups: int) -> "Tally":
         kept = {name: scoring.kept_layout(first, name) for name in first.shapes}
-        thresholds = {name: [each.mean for each in scoring.pooling(first, name, first).thresholds] for name in kept}
-        return cls(kept, thresholds, first.are_named, groups)
+        thresholds = {name: scoring.pooling(first, name, first).thresholds for name in kept}
+        means = {name: [each.mean for each in own] for name, own in thresholds.items()}
+        labels = {name: [each.label for each in own] for name, own in thresholds.items()}
+        return cls(kept, means, first.are_named, groups, threshold_labels=labels)
 
     def add(self, case: Mapping[str, Any]) -> None:
         sums = case["sums"]

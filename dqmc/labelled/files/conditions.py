@@ -1,6 +1,6 @@
 """A trained model's conditions, from files or xarray's objects that have any grid, calendar or hour."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -33,7 +33,9 @@ class Condition(NamedTuple):
 
 
 def is_labelled_source(given: Any) -> bool:
-    """Whether it is one of xarray's objects, or names files."""
+    """Whether it is one of xarray's objects or a dictionary of them, or names files."""
+    if isinstance(given, dict):
+        return bool(given) and all(map(is_xarray, given.values()))
     parts = given if isinstance(given, list | tuple) and given else [given]
     return is_xarray(given) or all(isinstance(each, str | Path) for each in parts)
 
@@ -41,9 +43,15 @@ def is_labelled_source(given: Any) -> bool:
 def condition_variables(given: Any, schema: Schema | None) -> list[Variable]:
     """All that an object of xarray's holds, or the files that `given` names."""
     layers = {} if schema is None else schema.conditions
-    if is_xarray(given):
-        dataset = given if hasattr(given, "data_vars") else given.to_dataset(name=given.name or UNNAMED_CONDITION)
-        stored = list(stored_in_dataset(dataset, IN_MEMORY, list(layers)))
+    if is_xarray(given) and not hasattr(given, "data_vars"):
+        given = {given.name or UNNAMED_CONDITION: given}
+    if isinstance(given, Mapping):
+        datasets: list[Any] = (
+            [given] if is_xarray(given) else [each.to_dataset(name=name) for name, each in given.items()]
+        )
+        if empty := [dim for dataset in datasets for dim, size in dataset.sizes.items() if not size]:
+            raise DqmcError(f"The condition is empty along {empty[0]}. Check what you selected.")
+        stored = [each for dataset in datasets for each in stored_in_dataset(dataset, IN_MEMORY, list(layers))]
     else:
         paths = paths_of("condition", given)
         stored = [each for path in paths for each in stored_in(path, UNNAMED_CONDITION, list(layers))]
@@ -76,6 +84,9 @@ class Conditions:
                 )
             if each.clock is None and name not in schema.constants:  # it has one time, or none
                 variables[name] = replace(each, clock=each.pieces[0].clock)
+        frozen = [name for name, each in variables.items() if each.clock is None and name not in schema.constants]
+        if frozen and any(each.clock is not None and len(each.clock.stamps) > 1 for each in variables.values()):
+            raise DqmcError(f"The condition {frozen[0]} has no times, and it changed in training. Give it the others'.")
         return cls(schema, variables, regriddings)
 
     @cached_property
@@ -136,6 +147,6 @@ def _checked(given: list[Variable], schema: Schema) -> list[Variable]:
     if lacking := [name for name in needed if name not in found and name not in schema.constants]:
         raise DqmcError(
             f"The model needs the condition {', '.join(lacking)}, and was given "
-            f"{', '.join(each.name for each in given)}. Give it that variable, under that name."
+            f"{', '.join(each.name for each in given)}. Give it that, or rename yours if it is the same quantity."
         )
     return given

@@ -31,7 +31,7 @@ class Lead(NamedTuple):
             lead = cls(float(parts[1]) * parsed(parts[2]).size / HOUR, True)
         if lead is None or not 0 < lead.amount < math.inf:
             raise DqmcError(
-                f"task.lead is {given!r}. Give a positive time in min, h or D, as 6h, or a number of steps for files "
+                f"task.lead is {given!r}. Give a positive time in min, h or D, as 6h, or a plain number for files "
                 "without dates."
             )
         return lead
@@ -50,7 +50,7 @@ class Lead(NamedTuple):
         if not self.is_in_hours:
             return replace(clock, stamps=clock.stamps + self.amount, scale=clock.scale or NUMBERS)
         if not are_like(clock.scale, "s"):
-            raise DqmcError(f"{name} has no dates, so task.lead cannot be {self}. Give a number of its time steps.")
+            raise DqmcError(f"{name} has no dates, so task.lead cannot be {self}. Give a plain number.")
         return replace(clock, stamps=clock.stamps + self.amount * HOUR / parsed(str(clock.scale)).size)
 
     def coordinates(self, start: Coordinate) -> dict[str, Coordinate]:

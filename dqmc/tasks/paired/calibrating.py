@@ -12,7 +12,8 @@ each atom, until the members lie on it as often as the truth does.
 """
 
 import copy
-import math
+import logging
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -20,39 +21,49 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from dqmc.errors import DqmcWarning
 from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.samplers.streams import Purpose, integer_seed, torch_generator
+from dqmc.samplers.thinning import thinned
 from dqmc.transfers import CPU, upload
 from dqmc.transport import FlowTransport
 from dqmc.transport.bounds import Bounds, BoundsTransform
 from dqmc.transport.calibration import Calibration, cosine_basis
 from dqmc.transport.regression import Regression
 
+log = logging.getLogger(__name__)
+
+CLOSE_ENOUGH = 0.15
 Pair = Callable[[int], tuple[Tensor, Tensor]]
 ROUNDS = 2
 # A round draws about this many samples, and at least 2 for each time.
-SAMPLES, MOST_MEMBERS, LARGEST_BATCH = 384, 8, 64
+SAMPLES, MAX_MEMBERS, LARGEST_BATCH = 384, 8, 64
 # The network never saw noise that is far from standard.
 LOWEST_GAIN, HIGHEST_GAIN = 0.5, 2.0
+# The log of a factor from k coefficients has the variance 1 / 2k, and is a priori within about 1/4 of 0.
+PRIOR_COEFFICIENTS = 8
 # The shifts that are tried, in gaps. A border stays short of its atom.
 SHIFTS = torch.linspace(-0.75, 2, 111, dtype=torch.float64, device=CPU)
 
 
-class Fitted(NamedTuple):
-    """`before` is each channel's spread over its skill without the `calibration`."""
+class CalibrationFit(NamedTuple):
+    """Each channel's spread over its skill `before` the `calibration`, and as it should be `after` it."""
 
     calibration: Calibration
     before: list[float]
+    after: list[float]
 
 
-def fitted_calibration(model: FlowTransport, pair: Pair, times: Sequence[int], seed: int) -> Fitted:
+def fitted_calibration(model: FlowTransport, pair: Pair, times: Sequence[int], seed: int) -> CalibrationFit:
     """`pair(time)` gives a target and its condition."""
-    fit, times = model.coordinates, times[:: math.ceil(2 * len(times) / SAMPLES)]
+    fit, times = model.coordinates, [times[number] for number in thinned(len(times), SAMPLES // 2)]
     assert isinstance(fit, Regression)
     channels, basis = len(fit.scale), cosine_basis(*fit.scale.shape[1:])
     in_octave = torch.nn.functional.one_hot(basis.octaves.flatten()).double()
     gains = torch.ones(channels, in_octave.shape[1], dtype=torch.float64, device=CPU)
     calibration, ratios = Calibration(fit, gains.tolist(), [[0.0, 0.0]] * channels), []
+    coefficients = len(times) * in_octave.sum(0)
+    trust = coefficients / (coefficients + PRIOR_COEFFICIENTS)
     for _ in range(ROUNDS):
         bounds = calibration.coordinates.bounds or [{}] * channels
         transform, atoms = BoundsTransform(bounds), [_Atoms(Bounds(**each)) for each in bounds]
@@ -66,16 +77,30 @@ def fitted_calibration(model: FlowTransport, pair: Pair, times: Sequence[int], s
         variance, squared_error = sums.flatten(2) @ in_octave
         ratios.append((variance.sum(1) / squared_error.sum(1)).sqrt().tolist())
         factors = (squared_error.clamp(min=0) / variance).sqrt().nan_to_num(1.0, 1.0)
-        gains = (gains * factors).clamp(LOWEST_GAIN, HIGHEST_GAIN).round(decimals=3)
-        calibration = Calibration(fit, gains.tolist(), [each.shifts() for each in atoms])
-    return Fitted(calibration, ratios[0])
+        tried, gains = gains, (gains * factors.clamp(min=LOWEST_GAIN) ** trust).clamp(LOWEST_GAIN, HIGHEST_GAIN)
+        shifts = [each.shifts() for each in atoms]
+        calibration = Calibration(fit, gains.round(decimals=3).tolist(), shifts, repr(model.solver))
+    after = ((variance * (gains / tried) ** 2).sum(1) / squared_error.sum(1)).sqrt()
+    return CalibrationFit(calibration, ratios[0], after.tolist())
+
+
+def report_calibration(channels: Sequence[str], fit: CalibrationFit) -> None:
+    for channel, before, after, gains in zip(channels, fit.before, fit.after, fit.calibration.gains, strict=True):
+        factors = ", ".join(f"{gain:.2f}" for gain in gains)
+        log.info(f"  {channel}: spread over skill from {before:.2f} to {after:.2f}, by {factors} (large scales first)")
+        if abs(after - 1) > CLOSE_ENOUGH and {LOWEST_GAIN, HIGHEST_GAIN} & set(gains):
+            message = (
+                f"The spread of {channel} stays at {after:.2f} of its error, since a factor is at its limit. Train "
+                "longer, take more solver steps, or check the validation times for a drift."
+            )
+            warnings.warn(message, DqmcWarning, stacklevel=2)
 
 
 def _free_samples(
     model: FlowTransport, calibration: Calibration, pair: Pair, times: Sequence[int], seed: int
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Members (times, members, *shape) before their bounds, and truths (times, 1, *shape), in float64 on the CPU."""
-    members = min(max(SAMPLES // len(times), 2), MOST_MEMBERS)
+    members = min(max(SAMPLES // len(times), 2), MAX_MEMBERS)
     at_once = max(min(Integrand(None, model).default_batch_size, LARGEST_BATCH) // members, 1)
     free = copy.copy(model)
     free.calibration = Calibration(replace(calibration.coordinates, bounds=None), **calibration.as_record())

@@ -43,7 +43,7 @@ def conditions_overview(conditions: Conditions) -> list[str]:
         lines.append(f"Condition {_values(each, rows[_sampled(len(rows))])}")
         lines.append(f"  grid: {_grid(each)}; {conditions.regriddings.of(name, each.grid).how}")
     span = f", {conditions.time(0)} to {conditions.time(-1)}" if conditions.time(0) else ""
-    return [*lines, f"Times to predict: {len(conditions):,}{span}"]
+    return [*lines, f"Times of the condition: {len(conditions):,}{span}"]
 
 
 def _sampled(count: int) -> np.ndarray:

@@ -4,6 +4,7 @@ import copy
 import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -17,12 +18,13 @@ from dqmc.fitting.ladder import Checkpoint, Trainer
 from dqmc.labelled.files.leads import Lead
 from dqmc.labelled.files.regridding import numeric_axis
 from dqmc.labelled.files.schema import Schema
-from dqmc.labelled.files.variables import Variable
+from dqmc.labelled.files.variables import Variable, read_variables
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.lookups import BY_AREA
 from dqmc.labelled.units import units_of
 from dqmc.samplers.streams import Seed
-from dqmc.tasks.paired.calibrating import fitted_calibration
+from dqmc.samplers.thinning import thinned
+from dqmc.tasks.paired.calibrating import fitted_calibration, report_calibration
 from dqmc.tasks.paired.fields import PairedFields
 from dqmc.tasks.paired.overview import conditions_overview, overview
 from dqmc.tasks.paired.transforms import check_transform, chosen_bounds
@@ -30,6 +32,7 @@ from dqmc.tasks.task import Task
 from dqmc.training.batches import TrainingData
 from dqmc.training.specs import ModelSpec, build
 from dqmc.transport import FlowTransport
+from dqmc.transport.bounds import Bounds
 from dqmc.transport.calibration import Calibration
 from dqmc.transport.regression import Regression
 
@@ -37,7 +40,9 @@ log = logging.getLogger(__name__)
 
 Files = str | Sequence[str] | None
 # The linear fit and the scales come from up to this many training examples.
-MOST_FITTED = 2048
+MAX_FITTED = 2048
+# The default of conf/experiment/paired.yaml, and that of earlier releases.
+USUAL_STEPS, RELEASED_STEPS = 16, 32
 FEWEST_TRAINED = 8
 NO_FILES = "Give task.target=FILE and task.condition=FILE: netCDF, zarr or .npy, or globs of them."
 
@@ -65,6 +70,7 @@ class Paired(Task):
     overrides the bounds and the power that are chosen from the data. A prediction needs no `target`.
     """
 
+    _unused_target: Files = None
     weights = BY_AREA
     training_options = ("transform", "calibrate")
 
@@ -104,7 +110,7 @@ class Paired(Task):
 
     def without_truths(self) -> Self:
         changed = copy.copy(self)
-        changed.target = None
+        changed.target, changed._unused_target = None, self.target
         return changed
 
     @property
@@ -132,16 +138,14 @@ class Paired(Task):
             return f"{each.name} in {each.layout.attrs['units']}" if "units" in each.layout.attrs else each.name
 
         axes = (numeric_axis(self._fields.grid, dim) for dim in self._fields.grid.dims)
-        lead = {} if self.lead is None else {"lead": str(self.lead)}
-        return (
-            super().identity()
-            | lead
-            | {
-                "variables": list(map(described, self._fields.targets)),
-                "condition": list(map(described, self._fields.conditions)),
-                "grid": [None if axis is None else f"{axis.values[0]:.5g} to {axis.values[-1]:.5g}" for axis in axes],
-            }
-        )
+        own: dict[str, Any] = {
+            "variables": list(map(described, self._fields.targets)),
+            "condition": list(map(described, self._fields.conditions)),
+            "grid": [None if axis is None else f"{axis.values[0]:.5g} to {axis.values[-1]:.5g}" for axis in axes],
+        }
+        if self.lead is not None:
+            own["lead"] = str(self.lead)
+        return super().identity() | own
 
     def traits(self) -> dict[str, Any]:
         """With another split, test cases may have been trained on."""
@@ -164,43 +168,58 @@ class Paired(Task):
             log.info(line)
 
     def training_data(self, seed: int, progress: bool) -> TrainingData:
-        fields, (train, validation, _) = self._fields, self._splits
-        self._log_overview()
-
-        count = min(len(train), MOST_FITTED)
-        fitted_on = [number * len(train) // count for number in range(count)]
-        bounds = chosen_bounds(fields.targets, lambda: map(fields.target, fitted_on), self.transform)
-        for name, channels in bounds.items():
-            log.info(f"Transform of {name}: {'; '.join(dict.fromkeys(map(str, channels)))}")
-        of_channels = [each for channels in bounds.values() for each in channels]
-        coordinates = Regression.fitted(lambda: map(fields.pair, fitted_on), of_channels)
-        _check_observed("condition", fields.conditions, coordinates.condition_mean)
-        _check_observed("target", fields.targets, coordinates.intercept)
-        names = [", ".join(each.name for each in side) for side in (fields.targets, fields.conditions)]
-        description = f"{len(train):,} times of {names[0]} given {names[1]}, up to {fields.time(train[-1])}"
-        return TrainingData(_Examples(fields.pair, train), _Examples(fields.pair, validation), description, coordinates)
+        return self._training_data(None)
 
     def fitted(
         self, spec: ModelSpec, seed: int, train: Trainer, progress: bool, begun: Checkpoint | None
     ) -> Checkpoint:
         """A training goes on with the linear fit that it began with, whose residuals its network has learned."""
-        data = self.training_data(seed, progress)
-        return train(
-            data if begun is None else replace(data, coordinates=build(begun["model"]["coordinates"], False)), 0
-        )
+        if begun is None:
+            return train(self.training_data(seed, progress), 0)
+        return train(self._training_data(build(begun["model"]["coordinates"], False)), 0)
+
+    def _training_data(self, fit: Regression | None) -> TrainingData:
+        fields, (train, validation, _) = self._fields, self._splits
+        self._log_overview()
+        if fit is None:
+            times = thinned(len(train), MAX_FITTED)
+            bounds = chosen_bounds(fields.targets, lambda: map(fields.target, times), self.transform)
+            fit = Regression.fitted(lambda: map(fields.pair, times), bounds)
+        described = iter(str(Bounds(**each)) for each in fit.bounds or [{}] * len(fit.scale))
+        for each in fields.targets:
+            log.info(f"Transform of {each.name}: {'; '.join({next(described): None for _ in each.channels})}")
+        _check_observed("condition", fields.conditions, fit.condition_mean)
+        _check_observed("target", fields.targets, fit.intercept)
+        names = [", ".join(each.name for each in side) for side in (fields.targets, fields.conditions)]
+        description = f"{len(train):,} times of {names[0]} given {names[1]}, up to {fields.time(train[-1])}"
+        return TrainingData(_Examples(fields.pair, train), _Examples(fields.pair, validation), description, fit)
 
     def calibration(self, model: Callable[[], FlowTransport], seed: int) -> Calibration | None:
         if not self.calibrate:
             return None
         log.info("Calibrating the spread on the validation times.")
-        calibration, before = fitted_calibration(model(), self._fields.pair, self._splits[1], seed)
-        channels = [channel for each in self._fields.targets for channel in each.channels]
-        for channel, ratio, own in zip(channels, before, calibration.gains, strict=True):
-            factors = ", ".join(f"{gain:.2f}" for gain in own)
-            log.info(
-                f"  {channel}: spread over skill was {ratio:.2f}. Factors on the noise, large scales first: {factors}"
-            )
-        return calibration
+        found = fitted_calibration(model(), self._fields.pair, self._splits[1], seed)
+        report_calibration([channel for each in self._fields.targets for channel in each.channels], found)
+        return found.calibration
+
+    def usual_solver(self, checkpoint: Checkpoint, configured: dict[str, Any]) -> dict[str, Any]:
+        """That of its calibration; and for a checkpoint of an earlier release, as many steps as that took."""
+        if "calibration" in checkpoint["model"]:
+            return dict(checkpoint["model"]["solver"])
+        is_earlier = "labels" not in checkpoint["origin"] and configured.get("steps") == USUAL_STEPS
+        return configured | {"steps": RELEASED_STEPS} if is_earlier else configured
+
+    def misfit(self, identity: Mapping[str, Any]) -> str | None:
+        trained = sorted(each.partition(" in ")[0] for each in identity.get("variables", ()))
+        wanted = [self.variables] if isinstance(self.variables, str) else self.variables
+        if wanted is None and self._unused_target:
+            with suppress(DqmcError):  # the files may be gone
+                wanted = [each.name for each in read_variables("target", self._unused_target, None) if each.clock]
+        if wanted is not None and trained not in (sorted(wanted), ["target"]):
+            return f"the target {', '.join(trained)}, and not {', '.join(wanted)}"
+        if self.lead is not None and str(self.lead) != identity.get("lead"):
+            return f"a lead of {identity.get('lead', 0)}, and not {self.lead}"
+        return None
 
     def cases(self, count: int | None, progress: bool) -> Cases:
         return self._cases_at(self._splits[2][:count])
@@ -209,8 +228,6 @@ class Paired(Task):
         if self.target:
             return self._cases_at(range(len(self._fields.rows))[:count])
         found = model.conditions_in(self.condition)
-        if self.lead not in (None, found.schema.lead):
-            raise DqmcError(f"task.lead is {self.lead}, and the model's is {found.schema.lead}. Leave it out.")
         for line in conditions_overview(found):
             log.info(line)
         return Cases(lambda number: Case(found[number], None), lambda: min(len(found), count or len(found)), found.time)

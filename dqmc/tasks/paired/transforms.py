@@ -1,6 +1,7 @@
 """Each target's bounds and power, chosen from its training data or given as `task.transform`."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from numbers import Real
@@ -8,9 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dqmc.errors import DqmcError, check_choice
+from dqmc.errors import DqmcError, DqmcWarning, check_choice
 from dqmc.labelled.files.variables import Variable
 from dqmc.labelled.units import are_like, parsed, units_of
+from dqmc.samplers.thinning import thinned
 from dqmc.transport.bounds import Bounds
 
 NONE, AUTO = "none", "auto"
@@ -18,10 +20,12 @@ NONE, AUTO = "none", "auto"
 SAMPLED_VALUES = 2**19
 # In standard deviations over time: how near a value is to count as at an edge, and as on an atom.
 EDGE, ATOM = 1e-2, 1e-4
-# A record is reached at one time. An edge is reached at this share of the times, and at no fewer than so many.
-EDGE_SHARE, FEWEST_TIMES = 0.05, 8
+# A record is reached at one time. An atom is reached at this share of the times, and at no fewer than so many.
+ATOM_TIMES_SHARE, FEWEST_TIMES = 0.05, 8
+# Values beyond a bound are strays, and are clipped, if they are no more than this share of those within it.
+STRAY_SHARE = 0.002
 # Data that is never negative keeps that bound, unless it stays this many standard deviations above 0.
-FAR = 5
+FAR_ABOVE_ZERO = 5
 # A share, of 1 or of 100, has this many of its values in the top tenth of its range.
 CROWDED = 0.01
 # The mildest power that leaves less than this skewness. Daily rain has about 3 on wet days, and its root 1.
@@ -30,22 +34,29 @@ POWERS, MAX_SKEWNESS = (1.0, 0.5, 0.25), 1.5
 GAP = 0.5
 
 
-class Sample(NamedTuple):
-    """Of one channel: `values` (times, points) with NaN for gaps, and the extremes of all its points."""
+class ChannelValues(NamedTuple):
+    """`values` (times, points) are of some points that vary, with NaN for gaps, and `extremes` of all of those.
+
+    `constants` has the value of each point that never varies, such as land that is filled with 0.
+    """
 
     values: np.ndarray
-    lowest: float
-    highest: float
+    extremes: tuple[float, float]
+    constants: np.ndarray
+
+    def negated(self) -> "ChannelValues":
+        return ChannelValues(-self.values, (-self.extremes[1], -self.extremes[0]), -self.constants)
 
 
 def check_transform(given: Any) -> None:
     if not isinstance(given, Mapping):
         if given not in (None, AUTO, NONE):
-            raise DqmcError(f"task.transform is {given!r}. Give auto, none, or by variable as {{pr:{{lower:0}}}}.")
+            raise DqmcError(f"task.transform is {given!r}. Give null, none, or by variable as {{pr:{{lower:0}}}}.")
         return
     for name, own in given.items():
         if not isinstance(own, Mapping):
-            check_transform(own)
+            if own not in (None, AUTO, NONE):
+                raise DqmcError(f"task.transform.{name} is {own!r}. Give null, none, or as {{lower:0,power:0.25}}.")
             continue
         for key, value in own.items():
             check_choice(f"option of task.transform.{name}", key, ("lower", "upper", "power"))
@@ -55,109 +66,128 @@ def check_transform(given: Any) -> None:
             raise DqmcError(f"task.transform.{name}.power must be above 0 and at most 1, as 0.5 for the square root.")
 
 
-def chosen_bounds(
-    targets: list[Variable], examples: Callable[[], Iterable[np.ndarray]], given: Any
-) -> dict[str, list[Bounds]]:
-    """For each variable's channels. `examples` gives the targets' fields (channels, rows, columns) at some times."""
+def chosen_bounds(targets: list[Variable], examples: Callable[[], Iterable[np.ndarray]], given: Any) -> list[Bounds]:
+    """For each channel. `examples` gives the targets' fields (channels, rows, columns) at some times."""
     for name in given if isinstance(given, Mapping) else ():
         check_choice("variable in task.transform", name, [each.name for each in targets])
-    samples, found = iter(sampled(examples)), {}
+    samples, found = iter(channel_values(examples)), []
     for target in targets:
         own = given.get(target.name) if isinstance(given, Mapping) else given
         channels = [next(samples) for _ in target.channels]
         stated = own if isinstance(own, Mapping) else {}
         units = units_of(target.layout.attrs)
-        found[target.name] = [
-            Bounds() if own == NONE else bounds_of(target.name, each, units, stated) for each in channels
-        ]
+        found += [Bounds() if own == NONE else bounds_of(target.name, each, units, stated) for each in channels]
     return found
 
 
-def sampled(examples: Callable[[], Iterable[np.ndarray]]) -> list[Sample]:
-    """At points that vary. A constant one, such as land filled with 0, says nothing of how the rest is bounded."""
+def channel_values(examples: Callable[[], Iterable[np.ndarray]]) -> list[ChannelValues]:
     lowest: Any = np.nan
     highest: Any = np.nan
     times = 0
     for fields in examples():
         lowest, highest, times = np.fmin(lowest, fields), np.fmax(highest, fields), times + 1
     varying = [np.flatnonzero(high > low) for low, high in zip(lowest, highest, strict=True)]
-    points = [each[:: len(each) * times // SAMPLED_VALUES + 1] for each in varying]
+    points = [each[thinned(len(each), SAMPLED_VALUES // times + 1)] if len(each) else each for each in varying]
     rows = [[field.ravel()[own] for field, own in zip(fields, points, strict=True)] for fields in examples()]
-    return [
-        Sample(np.array(values, float), float(np.fmin.reduce(low, None)), float(np.fmax.reduce(high, None)))
-        for values, low, high in zip(zip(*rows, strict=True), lowest, highest, strict=True)
-    ]
+    found = []
+    for values, low, high in zip(zip(*rows, strict=True), lowest, highest, strict=True):
+        extremes = float(low[high > low].min(initial=np.inf)), float(high[high > low].max(initial=-np.inf))
+        found.append(ChannelValues(np.array(values, float), extremes, low[high == low]))
+    return found
 
 
-def bounds_of(name: str, sample: Sample, units: str | None, stated: Mapping[str, Any]) -> Bounds:
+def bounds_of(name: str, channel: ChannelValues, units: str | None, stated: Mapping[str, Any]) -> Bounds:
     """What is `stated` of lower, upper and power takes the place of what the data shows."""
-    x, deviation = sample.values, _deviation(sample.values)
-    lower = stated["lower"] if "lower" in stated else _lower_bound(sample, deviation, units)
-    upper = stated["upper"] if "upper" in stated else _upper_bound(sample, deviation, units)
-    below = lower is not None and sample.lowest < lower - EDGE * deviation
-    above = upper is not None and sample.highest > upper + EDGE * deviation
-    if below or above or (lower is not None and upper is not None and lower >= upper):
-        raise DqmcError(
-            f"{name} runs from {sample.lowest:.6g} to {sample.highest:.6g}, which its bounds in task.transform do not "
-            "hold. Widen them, or clip the data."
-        )
+    x, deviation = channel.values, _deviation(channel.values)
+    if not x.size:
+        return Bounds()
+    lower_atom, negated_atom = _lower_atom(channel, deviation), _lower_atom(channel.negated(), deviation)
+    upper_atom = None if negated_atom is None else 0 - negated_atom
+    lower = _natural_zero(channel, deviation, units) if lower_atom is None else _rounded(lower_atom, deviation)
+    upper = _natural_whole(channel, deviation, units) if upper_atom is None else _rounded(upper_atom, deviation)
+    lower, upper = stated.get("lower", lower), stated.get("upper", upper)
+    _check_held(name, channel, lower, upper, EDGE * deviation)
     if lower is None and stated.get("power") not in (None, 1):
         raise DqmcError(f"task.transform.{name}.power needs a lower bound, and the data shows none. Give lower too.")
     if lower is None and upper is None:
         return Bounds()
-    bounds = Bounds(lower and float(lower), upper and float(upper), rounding=ATOM * deviation)
+
+    bounds, roundings, free = Bounds(lower, upper), {}, x
+    for side, bound, atom, inwards in (("lower", lower, lower_atom, 1), ("upper", upper, upper_atom, -1)):
+        if bound is not None and atom is not None and abs(atom - bound) <= EDGE * deviation:
+            # A gauge that counts in tenths reports all below half a tenth as dry, and so will the members.
+            depths = inwards * (x - atom)
+            half_a_step = float(depths[depths > ATOM * deviation].min()) / 2
+            roundings[side] = max(inwards * (atom - bound), 0) + max(half_a_step, ATOM * deviation)
     if lower is not None:
-        off_the_bound = x[x > lower + bounds.rounding] - lower
+        off_the_bound = x[x > lower + roundings.get("lower", 0)] - lower
         bounds = replace(bounds, power=float(stated.get("power") or _power(off_the_bound)))
-        x_free = (x - lower).clip(0) ** bounds.power
-    gap = GAP * _deviation(x if lower is None else x_free)
-    distances = {side: np.abs(x - bound) for side, bound in (("lower", lower), ("upper", upper)) if bound is not None}
-    atoms = {side: each for side, each in distances.items() if _is_atom(each, bounds.rounding)}
-    # A gauge that counts in tenths reports all below half a tenth as dry, so members are rounded as the data was.
-    steps = [each[each > bounds.rounding].min() for each in atoms.values() if (each > bounds.rounding).any()]
-    rounding = max(bounds.rounding, float(min(steps, default=0)) / 2)
-    return replace(bounds, lower_gap=gap * ("lower" in atoms), upper_gap=gap * ("upper" in atoms), rounding=rounding)
+        free = (x - lower).clip(0) ** bounds.power
+    gaps = {f"{side}_gap": GAP * _deviation(free) for side in roundings}
+    return replace(bounds, **gaps, rounding=max(roundings.values(), default=0.0))
 
 
-def _lower_bound(sample: Sample, deviation: float, units: str | None) -> float | None:
-    if _is_edge(sample.values - sample.lowest, deviation):
-        return _rounded(sample.lowest, deviation)
-    # Packing leaves dry days a little below 0. And 0 degrees Celsius is no bound.
-    is_near_zero = -ATOM * deviation <= sample.lowest <= FAR * deviation
+def _lower_atom(channel: ChannelValues, deviation: float) -> float | None:
+    """The value at the lower end that very many share, wherever packing has put it."""
+    x = channel.values
+    distinct, counts = np.unique(x[~np.isnan(x)], return_counts=True)
+    commonest = distinct[counts.argmax()]
+    strays, within = (x < commonest - EDGE * deviation).sum(), (x > commonest + EDGE * deviation).sum()
+    atom = float(commonest if within and strays <= STRAY_SHARE * within else distinct[0])
+    depths = x - atom
+    is_on = np.abs(depths) <= ATOM * deviation
+    further = depths[depths > ATOM * deviation]
+    if not further.size or (channel.constants < atom - EDGE * deviation).any():
+        return None
+    is_often = is_on.any(1).sum() >= max(ATOM_TIMES_SHARE * len(x), FEWEST_TIMES)
+    # A density that only rises towards its end has as many beside it, and rounded data has more at its next step.
+    beside, at_the_next = (further <= 2 * ATOM * deviation).sum(), (further == further.min()).sum()
+    return atom if is_often and is_on.sum() > 4 * beside and is_on.sum() >= at_the_next / 2 else None
+
+
+def _range(channel: ChannelValues) -> tuple[float, float]:
+    lowest, highest = channel.extremes
+    return float(channel.constants.min(initial=lowest)), float(channel.constants.max(initial=highest))
+
+
+def _natural_zero(channel: ChannelValues, deviation: float, units: str | None) -> float | None:
+    """0 degrees Celsius is no bound."""
+    is_near_zero = -ATOM * deviation <= _range(channel)[0] <= FAR_ABOVE_ZERO * deviation
     return 0.0 if is_near_zero and not are_like(units, "K") else None
 
 
-def _upper_bound(sample: Sample, deviation: float, units: str | None) -> float | None:
-    if _is_edge(sample.highest - sample.values, deviation):
-        return _rounded(sample.highest, deviation)
-    known = sample.values[~np.isnan(sample.values)]
+def _natural_whole(channel: ChannelValues, deviation: float, units: str | None) -> float | None:
+    """The 1 or 100 of a share, which has no dimension."""
+    if units is not None and parsed(units).powers:
+        return None
+    (lowest, highest), known = _range(channel), channel.values[~np.isnan(channel.values)]
     is_percentage = units is not None and parsed(units) == parsed("%")
     for whole in (100.0,) if is_percentage else (1.0, 100.0):
-        is_share = sample.lowest >= -ATOM * deviation and sample.highest <= whole + ATOM * deviation
-        is_crowded = known.size and np.mean(known > 0.9 * whole) >= CROWDED and not are_like(units, "K")
-        if is_share and (is_percentage or is_crowded):
+        is_share = lowest >= -ATOM * deviation and highest <= whole + ATOM * deviation
+        if is_share and (is_percentage or np.mean(known > 0.9 * whole) >= CROWDED):
             return whole
     return None
 
 
-def _rounded(edge: float, deviation: float) -> float:
-    """An edge beside 0, 1 or 100 is at that number, which the data need not reach."""
-    nearest = min((0.0, 1.0, 100.0), key=lambda number: abs(number - edge))
-    return nearest if abs(nearest - edge) <= EDGE * deviation else edge
+def _rounded(atom: float, deviation: float) -> float:
+    """An atom beside 0, 1 or 100 stands for that number."""
+    nearest = min((0.0, 1.0, 100.0), key=lambda number: abs(number - atom))
+    return nearest if abs(nearest - atom) <= EDGE * deviation else atom
 
 
-def _is_edge(distances: np.ndarray, deviation: float) -> bool:
-    """From the distances (times, points) to the extreme. The outermost step of coarsely rounded data is no edge."""
-    times = (distances <= EDGE * deviation).any(1)
-    counts = np.unique(distances[~np.isnan(distances)], return_counts=True)[1]
-    is_reached = times.sum() >= max(EDGE_SHARE * len(distances), FEWEST_TIMES)
-    return bool(is_reached and counts[0] >= counts[1] / 2)
-
-
-def _is_atom(distances: np.ndarray, rounding: float) -> bool:
-    """Far more values lie on the bound than just beside it."""
-    on, beside = (distances <= rounding).sum(), ((distances > rounding) & (distances <= 2 * rounding)).sum()
-    return bool(on >= FEWEST_TIMES and on > 4 * beside)
+def _check_held(name: str, channel: ChannelValues, lower: float | None, upper: float | None, tolerance: float) -> None:
+    low, high = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    (lowest, highest), x = _range(channel), channel.values
+    said = f"{name} runs from {lowest:.6g} to {highest:.6g}"
+    beyond = ((x < low - tolerance) | (x > high + tolerance)).sum()
+    if low >= high or beyond > STRAY_SHARE * (~np.isnan(x)).sum():
+        raise DqmcError(f"{said}, which its bounds in task.transform do not hold. Widen them, or clip the data.")
+    if lowest < low - tolerance or highest > high + tolerance:
+        message = (
+            f"{said}, but nearly all of it lies within {low:.6g} and {high:.6g}. Training clips the rest. If those "
+            f"values are real, give task.transform='{{{name}:none}}'."
+        )
+        warnings.warn(message, DqmcWarning, stacklevel=2)
 
 
 def _power(values: np.ndarray) -> float:
