@@ -88,6 +88,7 @@ def run_tail(
     score: Callable[[Any], Any], transport: Transport, goal: Goal, plan: Plan, gradient: bool, runner: Runner = run_here
 ) -> Tail:
     check_plan(plan)
+    warn_of(getattr(transport, "doubts", []))
     integrand = prepare(Integrand(score, transport), replace(plan, sampler=IID(), rel_tol=None)).integrand
     judge, reason = Judge(integrand, driver_for(integrand, plan, runner), plan), ""
     if gradient:
@@ -119,7 +120,6 @@ def _doubled(draw: Callable[[int], tuple[Population, str]], judge: Judge, goal: 
             break
         population, n = Population.joined([population, draw(n)[0]], [0.5, 0.5]), 2 * n
     spent = f"The budget ran out at n = {n} before the interval was as narrow as asked. Raise max_n or loosen rel_tol."
-    warn_of(getattr(model, "doubts", []))
     warn_of(
         [
             *population.doubts,
