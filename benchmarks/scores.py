@@ -1,4 +1,4 @@
-"""`dqmc.score` and `experiment=paired`: extra samples, time and memory."""
+"""`dqmc.score`, `dqmc.predict` and `experiment=paired`: extra samples, time and memory."""
 
 import tempfile
 from collections.abc import Iterator
@@ -21,6 +21,12 @@ MEMBERS, VALUES = 16, 10**6
 
 def scoring_memory(cases: int) -> int:
     dqmc.score(lambda n, mean: mean + torch.randn(n, 2**16), ((0.0, torch.randn(2**16)) for _ in range(cases)))["crps"]
+    return peak_memory()
+
+
+def predicting_memory(cases: int) -> int:
+    with tempfile.TemporaryDirectory() as folder:
+        dqmc.predict(lambda n, mean: mean + torch.randn(n, 2**15), [0.0] * cases, output=f"{folder}/members.nc")
     return peak_memory()
 
 
@@ -68,6 +74,8 @@ def run() -> Iterator[Line]:
 
     few, many = (in_a_new_process(scoring_memory, cases) for cases in (30, 300))
     yield Line("peak memory of 300 cases over that of 30", many / few, f"{many / 2**20:.0f} MiB", at_most=1.1)
+    few, many = (in_a_new_process(predicting_memory, cases) for cases in (30, 300))
+    yield Line("predict: peak memory for 300 MiB of members over that for 30", many / few, at_most=1.1)
     peaks = []
     for times in (400, 4000):
         with tempfile.TemporaryDirectory() as folder:

@@ -118,6 +118,15 @@ def refused(commands, capfd):
 
 
 @pytest.fixture
+def without_drawing(monkeypatch):
+    """Figures are built, but saved as one pixel: drawing them takes half of a small job's time."""
+    from matplotlib.figure import Figure
+    from PIL import Image
+
+    monkeypatch.setattr(Figure, "savefig", lambda _, file, **options: Image.new("RGB", (1, 1)).save(file, "png"))
+
+
+@pytest.fixture
 def quick_fit(monkeypatch):
     monkeypatch.setattr(dqmc, "fit", partial(dqmc.fit, train_steps=600, width=32), raising=False)
 

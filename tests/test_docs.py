@@ -124,7 +124,7 @@ def run_small(commands, kind, arguments):
 
 @pytest.mark.filterwarnings("ignore::dqmc.DqmcWarning")
 @pages_with("sh")
-def test_commands_run(page, readers_folder, commands, monkeypatch):
+def test_commands_run(page, readers_folder, commands, monkeypatch, without_drawing):
     for line in "".join(code for code, _ in blocks(page, "sh")).replace("\\\n", "").splitlines():
         match shlex.split(line, comments=True):
             case ["python", "train.py" | "evaluate.py" as script, *arguments]:

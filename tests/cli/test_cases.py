@@ -68,7 +68,7 @@ def test_a_sweep_of_scores_is_the_librarys_and_says_what_even_members_are_worth(
     assert (written.p_spread**2).mean().values ** 0.5 == pytest.approx(100, rel=0.03)
 
 
-def test_scores_resume_at_the_case_where_they_stopped(commands):
+def test_scores_resume_at_the_case_where_they_stopped(commands, without_drawing):
     job = [*SCORES, "study.output=out.nc", "study.members=true"]
     (commands.folder / "stop").touch()
     with pytest.raises(SystemExit):
@@ -117,7 +117,7 @@ def test_a_tail_resumes_and_takes_a_named_quantity_of_one_case(commands, refused
     assert "largest_t" in refused("evaluate", *job, "study.quantity=hottest")
 
 
-def test_paired_files_are_trained_on_and_scored_beside_the_control(commands, refused):
+def test_paired_files_are_trained_on_and_scored_beside_the_control(commands, refused, without_drawing):
     coarse = plane(np.linspace(36, 52, 5), np.linspace(-12, 12, 7))
     fine = 3 * plane(np.linspace(50, 38, 13), np.linspace(-9, 9, 19))
     fine = (fine + 0.5 * np.random.default_rng(1).standard_normal(fine.shape)).where(fine.lat < 49)
@@ -192,7 +192,7 @@ def test_mistakes(refused, arguments, message):
 
 
 @pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
-def test_written_forecasts_replace_an_older_file_of_that_name(commands, refused, name):
+def test_written_forecasts_replace_an_older_file_of_that_name(commands, refused, without_drawing, name):
     older, path = xarray.Dataset({"stale": ("x", [1.0])}), commands.folder / "job" / name
     path.parent.mkdir()
     older.to_zarr(path) if name.endswith("zarr") else older.to_netcdf(path)

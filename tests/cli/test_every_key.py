@@ -30,7 +30,7 @@ from dqmc.training.callbacks import AtomicCheckpointIO
 from dqmc.training.checkpoint import read_checkpoint
 from tests.conftest import Commands
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_drawing")]
 
 MINE = """
 import torch

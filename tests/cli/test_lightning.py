@@ -12,6 +12,8 @@ import dqmc
 from dqmc.training.checkpoint import read_checkpoint
 from tests.cli.wandb_files import offline_runs
 
+pytestmark = pytest.mark.usefixtures("without_drawing")
+
 TRAIN = ["network.width=8", "network.blocks=1", "task.examples=256", "training.steps=20", "training.batch_size=16"]
 TRAIN += ["training.validation_examples=64", "training.validate_every=5"]
 BRIEFLY = ["n=64", "replicates=2", "estimator=plain"]

@@ -15,6 +15,8 @@ from dqmc.reporting.series import gather
 from examples.pretrained import tiny_unet
 from tests.cli.wandb_files import offline_runs
 
+pytestmark = pytest.mark.usefixtures("without_drawing")
+
 MINE = """
 import torch
 def far(x): return -(x - 5).square().sum(1) / 2

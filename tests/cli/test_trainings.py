@@ -14,6 +14,8 @@ import yaml
 import dqmc
 from tests.conftest import Commands
 
+pytestmark = pytest.mark.usefixtures("without_drawing")
+
 TRAIN = ["network.blocks=1", "task.examples=256", "training.steps=3", "training.batch_size=16"]
 TRAIN += ["training.validation_examples=64"]
 BRIEFLY = ["n=32", "replicates=2", "estimator=plain"]
