@@ -28,6 +28,7 @@ from dqmc.samplers.streams import torch_generator
 from dqmc.studies.maps import case_pictures, pictured_cases, pooled_pictures
 from dqmc.studies.study import Findings, check_cases, check_plain_plan, costs, unused_quantities
 from dqmc.studies.written import check_output, merge_output, output_in
+from dqmc.tasks import Task
 from dqmc.tasks.quantities import MAX_ROWS, imported
 from dqmc.transfers import CPU, all_to_host, upload
 from dqmc.transport.regression import Regression
@@ -66,7 +67,10 @@ class Scores:
             raise DqmcError("study.members says what to write. Also give study.output=forecasts.nc, or a .zarr.")
 
     def unused_keys(self, task: Any, plan: Plan) -> dict[str, str]:
-        return unused_quantities()
+        unused = unused_quantities()
+        if getattr(type(task), "calibration", Task.calibration) is Task.calibration:
+            unused["study.uncalibrated"] = "this task's models have no calibration"
+        return unused
 
     def run(self, task: Any, transport: Any, plan: Plan, runner: Runner, progress: bool) -> Findings:
         cases = task.cases(self.cases, progress)

@@ -9,7 +9,7 @@ import torch
 import xarray as xr
 
 import dqmc
-from dqmc.estimators.forecasts.outputs import Output, moments, moments_dataset
+from dqmc.estimators.forecasts.outputs import Output, members_dataset, moments, moments_dataset
 from dqmc.labelled.observations import labels_of
 from dqmc.tasks import Paired
 
@@ -219,3 +219,14 @@ def test_a_checkpoint_finds_its_variable_under_another_name_and_in_other_units(p
     assert task.identity() == identity
     case = last_case(task)
     np.testing.assert_allclose(torch.stack([case.truth, case.condition[0]]), [FIELD[-1]] * 2, atol=1e-4)
+
+
+def test_members_that_an_earlier_release_began_to_write_are_merged(tmp_path):
+    output = Output(tmp_path / "pieces", tmp_path / "out.nc")
+    pieces = [members_dataset(labels_of(day), torch.rand(2, 2, 4, 4)) for day in FIELD[:2]]
+    output.write(0, pieces[0].drop_vars("member"))
+    output.write(1, pieces[1])
+    output.merge(2, {}, by_time=True)
+    xr.testing.assert_equal(
+        xr.load_dataset(output.path), xr.concat(pieces, "time", data_vars="all", coords="different", compat="equals")
+    )

@@ -1,6 +1,7 @@
 """The pointwise linear fit on which `paired` builds."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -52,3 +53,13 @@ def test_few_examples_give_no_scale_that_is_too_small(predictors):
     c, x = rng.normal(size=(40, predictors, 10, 10)), rng.normal(size=(40, 1, 10, 10))
     fit = fitted(x[:10], c[:10])
     assert 0.6 < fit.scale.median() < 1.3 and np.std(predicted(fit, c[10:]) - x[10:]) < 2
+
+
+def test_the_residual_goes_on_past_the_coast_unless_an_earlier_release_fitted_it():
+    rng = np.random.default_rng(0)
+    x, c = rng.normal(size=(2, 40, 1, 2, 5))
+    x[..., :2] = np.nan
+    fit, given = fitted(x, c), [torch.tensor(each[:3]).float() for each in (x, c)]
+    y, released = fit.encode(*given), replace(fit, extends_edges=False).encode(*given)
+    assert torch.equal(y[..., 2:], released[..., 2:]) and not released[..., :2].any()
+    assert torch.equal(y[..., :2], y[..., 2:3].expand(-1, -1, -1, 2)) and fit.decode(y, given[1])[..., :2].isnan().all()

@@ -215,7 +215,7 @@ class Paired(Task):
         if wanted is None and self._unused_target:
             with suppress(DqmcError):  # the files may be gone
                 wanted = [each.name for each in read_variables("target", self._unused_target, None) if each.clock]
-        if wanted is not None and trained not in (sorted(wanted), ["target"]):
+        if wanted is not None and trained != sorted(wanted):
             return f"the target {', '.join(trained)}, and not {', '.join(wanted)}"
         if self.lead is not None and str(self.lead) != identity.get("lead"):
             return f"a lead of {identity.get('lead', 0)}, and not {self.lead}"
