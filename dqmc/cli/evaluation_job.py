@@ -139,7 +139,8 @@ class Evaluation:
         if trained.rung != "network":
             unused.warn_of_unused(self.job, unused.because("this model has no network", ["solver", "compile"]), {})
         transport = trained.accelerated(device=self.device, precision=self.precision, compile=self.config["compile"])
-        return OwnModel(transport, file_hash(training.checkpoint), trained.origin["data"])
+        digest = trained.source.get("checkpoint_sha256") or file_hash(training.checkpoint)
+        return OwnModel(transport, digest, trained.origin["data"])
 
     def check_earlier_one(self, digest: str | None = None) -> None:
         """In a training's folder, whose own settings.json is the training's, the evaluation's lies with its work.

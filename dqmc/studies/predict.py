@@ -1,7 +1,6 @@
 """A conditional model's members for conditions that need no truth."""
 
 import hashlib
-import time
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -14,7 +13,7 @@ from dqmc.estimators.forecasts.prediction import predict_case
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.scores.cases import Cases
 from dqmc.labelled.files.conditions import Condition
-from dqmc.studies.study import Findings, check_cases, check_plain_plan, costs, unused_quantities
+from dqmc.studies.study import Findings, cases_summary, check_cases, check_plain_plan, unused_quantities
 from dqmc.studies.written import check_output, merge_output, output_in
 
 
@@ -49,16 +48,13 @@ class Predict:
         check_replaceable(output.path)
 
         def compute(number: int) -> Record:
-            started = time.perf_counter()
             dataset, noise = predict_case(forecaster, number, cases.read(number).condition)
             output.write(number, dataset)
-            return {"noise": noise, "seconds": time.perf_counter() - started}
+            return {"noise": noise}
 
-        records = runner("case", count, compute)
+        records = forecaster.driver.stage("case", count, compute)
         run = forecaster.cost_summary(count, sum((Counter(record["noise"]) for record in records), Counter[str]()))
-        summary = {"study": "predict", "cases": count, "members": plan.n * plan.replicates, "latent": run.latent}
-        summary |= {"noise": run.noise or None, "pilot_evaluations": run.pilot_evaluations, **costs(run)}
-        summary["seconds"] = sum(record["seconds"] for record in records)
+        summary = cases_summary("predict", records, run)
         summary["output"] = merge_output(
             output, count, provenance(forecaster, run), isinstance(first, Condition), runner
         )

@@ -26,7 +26,7 @@ from dqmc.labelled.places import area_weights
 from dqmc.labelled.regions import named_regions
 from dqmc.samplers.streams import torch_generator
 from dqmc.studies.maps import case_pictures, pictured_cases, pooled_pictures
-from dqmc.studies.study import Findings, check_cases, check_plain_plan, costs, unused_quantities
+from dqmc.studies.study import Findings, cases_summary, check_cases, check_plain_plan, costs, unused_quantities
 from dqmc.studies.written import check_output, merge_output, output_in
 from dqmc.tasks import Task
 from dqmc.tasks.quantities import MAX_ROWS, imported
@@ -111,10 +111,7 @@ class Scores:
                 other.add(record[name])
             found = {_place(row): row["mean"] for row in Scorecard(other, run).rows()}
             rows = [row | {key: found.get(_place(row))} for row in rows]
-        summary = {"study": "scores", "cases": count, "members": plan.n * plan.replicates, "left_out": scores.left_out}
-        summary |= {"latent": scores.run.latent, "noise": scores.run.noise or None, **costs(scores.run)}
-        summary["pilot_evaluations"] = scores.run.pilot_evaluations
-        summary["seconds"] = sum(record["seconds"] for record in records)
+        summary = cases_summary("scores", records, run) | {"left_out": scores.left_out}
         summary |= {"improvement": scores.rows(scores.improvement), "worth": scores.rows(scores.worth)}
         if output is not None:
             summary["output"] = merge_output(output, count, provenance(scorer, run), True, runner)
@@ -142,9 +139,10 @@ def _sums(scorer: Scorer, number: int, case: Case, forecast: Forecast, uncalibra
     if (control := control_of(case, scorer.model, members.shape[:2].numel(), members.device)) is not None:
         # Where the members are masked, the control is not scored either.
         control = control.view(1, -1, *forecast.truth.shape).where(~members[0, 0].isnan(), math.nan)
-        sums["control"] = scorer.sums_of(control, forecast, torch_generator(0))
+        sums["control"] = forecast.sums_of(control, torch_generator(0))
     if uncalibrated is not None:
-        sums["uncalibrated"] = scorer.sums(number, scorer.forecast(number, case, uncalibrated))
+        drawn = scorer.draw_members(number, uncalibrated.given(case.condition))
+        sums["uncalibrated"] = scorer.sums(number, forecast._replace(members=drawn.members.view_as(members)))
     return sums
 
 

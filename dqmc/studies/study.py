@@ -1,11 +1,12 @@
 """What an evaluation job asks of a study."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 from dqmc.errors import DqmcError
 from dqmc.estimators.averaging.rounds import Curve
-from dqmc.estimators.driver import Runner
+from dqmc.estimators.driver import Record, Runner
 from dqmc.estimators.extremes.curve import Tail
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import Result
@@ -54,6 +55,20 @@ def run_summary(curve: Curve) -> dict[str, Any]:
         "pilot_evaluations": last.pilot_evaluations,
         "pilot_seconds": curve.pilot_seconds,
         "seconds": curve.seconds,
+    }
+
+
+def cases_summary(study: str, records: Sequence[Record], run: Result) -> dict[str, Any]:
+    """How the members of many cases were drawn, and what that took. Each case has one of the `records`."""
+    return {
+        "study": study,
+        "cases": len(records),
+        "members": run.n * run.replicates,
+        "latent": run.latent,
+        "noise": run.noise or None,
+        **costs(run),
+        "pilot_evaluations": run.pilot_evaluations,
+        "seconds": sum(record["seconds"] for record in records),
     }
 
 

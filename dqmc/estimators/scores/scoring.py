@@ -17,7 +17,7 @@ from dqmc.estimators.result import Result
 from dqmc.estimators.rules import Plain
 from dqmc.estimators.scores.case_sums import case_sums, checked_sums
 from dqmc.estimators.scores.cases import NO_CASES, Case, checked_cases
-from dqmc.estimators.scores.pooling import Scoring
+from dqmc.estimators.scores.pooling import Pooling, Scoring
 from dqmc.estimators.scores.scorecard import Scores
 from dqmc.estimators.scores.tally import Tally
 from dqmc.labelled.alignment import warn_once
@@ -36,6 +36,11 @@ class Forecast(NamedTuple):
     truth: Tensor
     labels: Labels
     noise: dict[str, int]
+    poolings: dict[str, Pooling]
+
+    def sums_of(self, members: Tensor, generator: torch.Generator) -> dict[str, Any]:
+        """Of any members (groups, size, ...) against this truth."""
+        return case_sums(members, self.truth, self.labels, self.poolings, generator)
 
 
 class Scorer(Forecaster):
@@ -50,11 +55,13 @@ class Scorer(Forecaster):
         super().__init__(model, condition, plan, runner)
         self.scoring, self.warned = scoring, set[str]()
 
-    def forecast(self, number: int, case: Case, model: Any = None) -> Forecast:
-        """Another `model` gets the noise that this one has for the case."""
-        members, given, noise = self.draw_members(number, (model or self.model).given(case.condition))
+    def forecast(self, number: int, case: Case) -> Forecast:
+        members, given, noise = self.draw_members(number, self.model.given(case.condition))
         truth, labels = self.laid_out(case, given, members.shape[2:], members[0, 0])
-        return Forecast(members.view(*members.shape[:2], *truth.shape), truth, labels, noise)
+        poolings = {name: self.scoring.pooling(labels, name, self.first) for name in labels.shapes}
+        for pooling in poolings.values():
+            warn_once(pooling.doubts, self.warned)
+        return Forecast(members.view(*members.shape[:2], *truth.shape), truth, labels, noise, poolings)
 
     def laid_out(
         self, case: Case, model: Transport, shape: torch.Size, member: Tensor | None = None
@@ -70,14 +77,7 @@ class Scorer(Forecaster):
         members, plan = forecast.members, self.tuned.plan
         members = members.view(self.groups, -1, *members.shape[2:])
         generator = torch_generator(plan.seed, Purpose.CASE, number, 1)
-        return self.sums_of(members, forecast, generator) | {"noise": forecast.noise}
-
-    def sums_of(self, members: Tensor, forecast: Forecast, generator: torch.Generator) -> dict[str, Any]:
-        """Of any members (groups, size, ...) against the truth of this `forecast`."""
-        poolings = {name: self.scoring.pooling(forecast.labels, name, self.first) for name in forecast.labels.shapes}
-        for pooling in poolings.values():
-            warn_once(pooling.doubts, self.warned)
-        return case_sums(members, forecast.truth, forecast.labels, poolings, generator)
+        return forecast.sums_of(members, generator) | {"noise": forecast.noise}
 
     def tallied(self, cases: Iterable[dict[str, Any]]) -> tuple[Tally, Result]:
         """The sums of all cases, and what it took to draw their members."""

@@ -1,7 +1,6 @@
 """The variables of one netCDF, zarr or .npy file, with their values left on the disk."""
 
 import glob
-import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dqmc.errors import DqmcError, first_line, optional_module
+from dqmc.files import in_natural_order
 from dqmc.labelled.datasets import role_of_variable, value_variables
 from dqmc.labelled.layout import Coordinate, Layout
 from dqmc.labelled.roles import Role
@@ -46,7 +46,7 @@ def paths_of(option: str, given: str | Sequence[str]) -> list[Path]:
         found = [path] if path.exists() else [Path(name) for name in glob.glob(str(path), recursive=True)]
         if not found:
             raise DqmcError(f"task.{option}: there is no {path}. Give netCDF, zarr or .npy files, or a glob of them.")
-        paths += sorted(found, key=lambda each: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(each)))
+        paths += in_natural_order(found)
     return list(dict.fromkeys(path.resolve() for path in paths))
 
 

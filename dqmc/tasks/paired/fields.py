@@ -12,6 +12,7 @@ from dqmc.errors import DqmcError
 from dqmc.labelled.alignment import warn_once
 from dqmc.labelled.files.clocks import NUMBERS, Clock
 from dqmc.labelled.files.leads import Lead
+from dqmc.labelled.files.opening import UNNAMED_CONDITION
 from dqmc.labelled.files.pairing import common_rows
 from dqmc.labelled.files.regridding import BY_EXTENT, Regridding, Regriddings
 from dqmc.labelled.files.schema import TRAININGS, Schema, as_trained
@@ -47,7 +48,7 @@ class PairedFields:
         if lead is not None:
             return cls(_with_numbered_steps(targets), [_ahead(each, lead) for each in conditions], lead)
         for each in conditions:
-            if any(set(each.files) & set(own.files) and each.name in (own.name, "condition") for own in targets):
+            if any(set(each.files) & set(own.files) and each.name in (own.name, UNNAMED_CONDITION) for own in targets):
                 raise DqmcError(
                     f"{each.name} of {each.files[0].name} would be both target and condition. Choose with "
                     "task.variables=[...] and task.condition_variables=[...], or give a task.lead."

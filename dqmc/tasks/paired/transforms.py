@@ -68,6 +68,8 @@ def check_transform(given: Any) -> None:
 
 def chosen_bounds(targets: list[Variable], examples: Callable[[], Iterable[np.ndarray]], given: Any) -> list[Bounds]:
     """For each channel. `examples` gives the targets' fields (channels, rows, columns) at some times."""
+    if given == NONE:
+        return [Bounds() for target in targets for _ in target.channels]
     for name in given if isinstance(given, Mapping) else ():
         check_choice("variable in task.transform", name, [each.name for each in targets])
     samples, found = iter(channel_values(examples)), []
