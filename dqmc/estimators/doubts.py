@@ -60,7 +60,7 @@ def doubts(result: Result, estimator: Estimator, watched: int | None = None, run
     if result.spread_share == 0:
         found.append(
             f"None of the model's noise could be spread ({', '.join(result.unspread) or 'it drew none'}), so this is "
-            "ordinary Monte Carlo. Only normals from PyTorch are spread, over the samples of a call or over the "
+            "ordinary Monte Carlo. Only PyTorch's random operations are spread, over the samples of a call or over the "
             "calls of a replicate."
         )
     if result.ess is None or result.log_normalizer is None:

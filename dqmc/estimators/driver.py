@@ -17,6 +17,7 @@ from dqmc.transfers import all_to_host
 from dqmc.transport import Transport
 from dqmc.transport.devices import is_out_of_memory
 from dqmc.transport.noise import CallNoise, EvenNoise, InterleavedNoise, Noise
+from dqmc.transport.texts import padded_alike
 from dqmc.transport.traits import TraitsChanged
 
 Record = dict[str, Any]
@@ -185,5 +186,9 @@ class Kept:
         self.batches.append(batch)
 
     @property
+    def parts(self) -> list[Tensor]:
+        return [batch.values for batch in self.batches if batch.values is not None]
+
+    @property
     def values(self) -> Tensor:
-        return torch.cat([batch.values for batch in self.batches if batch.values is not None])
+        return torch.cat(padded_alike(self.parts, padding=None))

@@ -9,13 +9,17 @@ from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.samplers.automatic import Automatic
 from dqmc.samplers.controls import IID, Antithetic, IndependentPoints, MirroredPoints, pairs_in
 from dqmc.samplers.cosine import Cosine, low_frequencies
+from dqmc.samplers.lattice import GENERATING_VECTOR, Lattice
 from dqmc.samplers.mirrored import Mirrored, unmirrored
 from dqmc.samplers.points import DrawShape, PointSet, Sampler, size_of
 from dqmc.samplers.simplex import SimplexPoints
-from dqmc.samplers.streams import CALLS, LATER_DRAWS, LEADING, ROW_ORDER, Seed, spawn, torch_generator
+from dqmc.samplers.sobol import MAX_DIM, Sobol
+from dqmc.samplers.streams import CALLS, FIRST_NON_NORMAL, LATER_DRAWS, LEADING, ROW_ORDER, Seed, spawn, torch_generator
 from dqmc.transfers import upload
 
 SHUFFLED_ROWS = 256
+# A dropout mask can have more values than a named net has dimensions. Beyond this it gets a Latin hypercube.
+MAX_NET_COLUMNS = min(MAX_DIM, len(GENERATING_VECTOR))
 # Of a linear quantity's variance, hypercubes of 2, 4 and 8 calls leave 36%, 14% and 5.5%.
 FEWEST_CALLS, ENOUGH_CALLS = 4, 8
 
@@ -110,6 +114,8 @@ class Randomization:
             return sampler.points(self.n, dim, self.stream, device)
         sampler = sampler.for_added_noise() if isinstance(sampler, Automatic) else sampler
         stream = spawn(self.stream, LATER_DRAWS, draw, dim)  # two levels may ask for one draw in two sizes
+        if draw >= FIRST_NON_NORMAL and isinstance(sampler, Sobol | Lattice) and dim > MAX_NET_COLUMNS:
+            sampler = Automatic(0, self.smallest)
         if self.n & (self.n - 1):
             with warnings.catch_warnings(action="ignore", category=DqmcWarning):  # the latent's set has said it
                 points = sampler.points(self.n, dim, stream, device)

@@ -1,5 +1,6 @@
 """Trials and audits that a model keeps the promises on which estimates rest."""
 
+import math
 from collections import Counter
 from collections.abc import Callable
 
@@ -8,15 +9,19 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError
 from dqmc.samplers.points import DrawShape
+from dqmc.samplers.streams import FIRST_NON_NORMAL
 from dqmc.transfers import CPU
 from dqmc.transport.boundary import WRONG_FORM
 from dqmc.transport.noise import DerivedNoise, Noise
+from dqmc.transport.texts import common_prefixes
 
 Map = Callable[[Tensor], Tensor]
 DIFFERENCE_STEPS = (2e-2, 6e-3, 2e-3)
 NOTABLE_LOG_DET = 1e-3
 # The relative rounding of a network: in float32, and in half precision or an accelerator's TF32.
 FLOAT32_DIGITS, HALF_DIGITS = 2.0**-20, 2.0**-10
+# Rounding can tip a choice, such as that of a token. Its probabilities are often computed in bfloat16.
+CHOICE_DIGITS = 2.0**-7
 
 
 class BatchDependence(DqmcError):
@@ -83,12 +88,19 @@ def check_rows(function: Map, shape: tuple[int, ...], dtype: torch.dtype, batch_
 
 
 class _LastMember(DerivedNoise):
-    def __init__(self, noise: Noise, nudge: float = 0.0) -> None:
+    """The last row alone, with its normal draws scaled by 1 + `nudge`, and the others moved by `choice_nudge`."""
+
+    def __init__(self, noise: Noise, nudge: float = 0.0, choice_nudge: float = 0.0) -> None:
         super().__init__(noise)
-        self.rows, self.members, self.tally, self.nudge = 1, 1, Counter(), nudge
+        self.rows, self.members, self.tally = 1, 1, Counter()
+        self.nudge, self.choice_nudge, self.has_choices = nudge, choice_nudge, False
 
     def draw(self, number: int, shape: DrawShape, device: torch.device, dtype: torch.dtype) -> Tensor:
-        return self.noise.draw(number, shape, device, dtype)[-1:] * (1 + self.nudge)
+        z = self.noise.draw(number, shape, device, dtype)[-1:]
+        if number < FIRST_NON_NORMAL:
+            return z * (1 + self.nudge)
+        self.has_choices = True
+        return z + self.choice_nudge
 
 
 def differs_alone(generate: Callable[[Noise], Tensor], noise: Noise, samples: Tensor) -> bool:
@@ -97,17 +109,25 @@ def differs_alone(generate: Callable[[Noise], Tensor], noise: Noise, samples: Te
     Kernels round by the batch size, and a long chain of steps can amplify that. A gap counts only if it is well beyond
     the effect of a change in the noise's last digits.
     """
+
+    def distance(these: Tensor, those: Tensor) -> Tensor:
+        a, b = map(as_rows, common_prefixes(these, those))
+        return (a - b).norm() if a.shape == b.shape else torch.tensor(math.inf, device=CPU)
+
+    member = _LastMember(noise)
     try:
-        alone = as_rows(generate(_LastMember(noise)))
+        alone = generate(member)
     except WRONG_FORM:  # it cannot make a single sample
         return False
-    if alone.shape[1] != samples[0].numel():
-        return True
-    gap = (alone - as_rows(samples[-1:])).norm()
+    gap = distance(alone, samples[-1:])
     if gap <= _allowed(samples, torch.float32):
         return False
     nudge = FLOAT32_DIGITS if samples.device == CPU and samples.element_size() >= 4 else HALF_DIGITS
-    return bool(gap > 4 * (as_rows(generate(_LastMember(noise, nudge))) - alone).norm())
+    for sign in (1, -1) if member.has_choices else (1,):
+        nudged = generate(_LastMember(noise, nudge, sign * CHOICE_DIGITS))
+        if gap <= 4 * distance(nudged, alone):
+            return False
+    return True
 
 
 def check_log_det(function: Map, log_det: Map, shape: tuple[int, ...], dtype: torch.dtype, batch_size: int) -> None:

@@ -33,8 +33,10 @@ class Transport(Released):
     labels: Labels | None = None
     # How much wider than N(0, I) the latents should be, by default, when there are weights.
     base_width: float = 1.0
-    # Of its draws, if it adds noise.
+    # Of its normal draws, if it adds noise.
     rhythm: Rhythm = Rhythm()
+    # The token that follows the end of a text, once a text has been seen to end early.
+    padding: int | None = None
 
     @property
     def dim(self) -> int:

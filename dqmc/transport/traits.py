@@ -27,6 +27,7 @@ class Traits:
     by_calls          its noise cannot be told apart by member, so a whole call is one point
     interacts         a sample's law depends on the batch, so calls must have the size that the user means
     has_other_noise   its samples also depend on random numbers that dqmc does not control
+    has_call_noise    some of those belong to a whole call, so a sample has its own only when it is made alone
     """
 
     steps: int | None = None
@@ -36,6 +37,7 @@ class Traits:
     by_calls: bool = False
     interacts: bool = False
     has_other_noise: bool = False
+    has_call_noise: bool = False
 
 
 class TraitsChanged(Exception):

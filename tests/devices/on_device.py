@@ -151,12 +151,12 @@ def test_a_default_device_does_not_make_every_draw_a_replay(monkeypatch):
 
 def test_the_devices_generator_is_seeded_for_each_call_and_put_back():
     module = torch.get_device_module(DEVICE)
-    transport = dqmc.from_sampler(lambda n: torch.randn(n, device=DEVICE) + torch.rand(n, device=DEVICE))
+    transport = dqmc.from_sampler(lambda n: torch.randn(n, device=DEVICE) + torch.rand((), device=DEVICE))
     before = module.get_rng_state(DEVICE)
     first, second = (dqmc.ensemble(transport, n=4).samples for _ in range(2))
     assert torch.equal(first, second) and torch.equal(before, module.get_rng_state(DEVICE))
     with pytest.raises(dqmc.DqmcError, match="seeds itself"):
-        dqmc.from_sampler(lambda n: (torch.manual_seed(0), torch.rand(n, device=DEVICE))[1])
+        dqmc.from_sampler(lambda n: (torch.manual_seed(0), torch.rand(7, device=DEVICE).sum().expand(n))[1])
 
 
 @pytest.mark.parametrize("gradient", [False, True])

@@ -171,7 +171,6 @@ def test_chains_that_cannot_move_warn():
 @pytest.mark.parametrize(
     ("sample", "options", "message"),
     [
-        (lambda n: torch.randn(n) + torch.rand(n), {}, r"cannot steer"),
         (lambda n: (z := torch.randn(n)) - z.mean(), {}, "others in its call"),
         (torch.no_grad()(walk), {"gradient": True}, "Remove torch.no_grad"),
         (torch.inference_mode()(walk), {"gradient": True}, "Remove torch.no_grad"),

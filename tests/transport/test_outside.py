@@ -88,9 +88,10 @@ def test_the_batch_size_changes_nothing(sampler, batch_size):
 
 
 OTHERS = {
-    "uniform": (lambda n: (torch.rand(n) - 0.5) * 12**0.5, 0.5, "rand"),
-    "categorical": (lambda n: 2.0 * torch.multinomial(torch.ones(2), n, replacement=True) - 1, 0.5, "multinomial"),
-    "dropout": (lambda n: torch.nn.functional.dropout(torch.ones(n)) - 1, 0.5, "dropout"),
+    "uniform": (lambda n: (torch.rand(n) - 0.5) * 12**0.5, 1, "100%"),
+    "uniform, not in the members' order": (lambda n: torch.rand(2 * n).view(2, n)[1] * 12**0.5 - 3**0.5, 1 / 3, "rand"),
+    "categorical": (lambda n: 2.0 * torch.multinomial(torch.ones(2), n, replacement=True) - 1, 1, "100%"),
+    "dropout": (lambda n: torch.nn.functional.dropout(torch.ones(n)) - 1, 1, "100%"),
     "flattened": (lambda n: torch.randn(3 * n).view(3, n)[0], 1, "100%"),
     "shared, of the batch's size by chance": (lambda n: torch.randn(64).sum().expand(n) / 8, 1, "100%"),
     "an aten op": (lambda n: torch.ops.aten.randn.default([n]), None, "does not hear"),
@@ -147,7 +148,7 @@ def test_members_that_depend_on_each_other_keep_their_own_law(sample):
 @pytest.mark.parametrize(
     "seeded",
     [
-        lambda n: torch.rand(n, generator=torch.Generator().manual_seed(0)),
+        lambda n: torch.cat([torch.rand(1, generator=torch.Generator().manual_seed(i)) for i in range(n)]),
         lambda n: torch.manual_seed(0) and torch.rand(7).sum(),
         lambda n: np.random.seed(0) or torch.from_numpy(np.random.randn(n)),
         lambda n: random.seed(0) or random.random(),

@@ -24,6 +24,7 @@ from dqmc.estimators.rules import Plain, SelfNormalized
 from dqmc.samplers import Sampler
 from dqmc.samplers.mirrored import is_mirrored
 from dqmc.transport import Base, Transport
+from dqmc.transport.texts import padded_alike
 
 MEMORY_SHARE = 0.25
 ASSUMED_MEMORY = 16 * 2**30
@@ -83,6 +84,7 @@ def ensemble(
     run = summarize([[each.sums for each in kept]], estimator, resolution, mirrored=mirrored)
     cost, calls = tuned.cost + count * transport.cost, tuned.network_calls + count * transport.calls_per_sample()
     run = finished(replace(run, cost=cost, network_calls=calls), tuned, driver.batch_size())
+    _pad_texts(kept, transport.padding)
     # Members of zero weight take a living one's values, so that any f is defined at them.
     living = next(values[0] for each in kept for values in each.values if values is not None)
     samples = living.new_empty(plan.replicates, plan.n, *living.shape)
@@ -107,6 +109,12 @@ class _Members:
             _check_fits(self.plan.n * self.plan.replicates, batch.values[0].nbytes)
             batch = batch._replace(values=torch.zeros_like(batch.log_weights))
         self.sums += Sums.of(batch, self.plan.estimator.weighted, watched=0)
+
+
+def _pad_texts(kept: list[_Members], padding: int | None) -> None:
+    padded = iter(padded_alike([values for each in kept for values in each.values if values is not None], padding))
+    for each in kept:
+        each.values = [None if values is None else next(padded) for values in each.values]
 
 
 def _check_fits(count: int, sample_bytes: int) -> None:

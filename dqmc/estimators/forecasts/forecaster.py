@@ -24,6 +24,7 @@ from dqmc.transport import Transport
 from dqmc.transport.devices import memory_of
 from dqmc.transport.noise import NoiseShare
 from dqmc.transport.outside.sampling import SamplingFunctionTransport
+from dqmc.transport.texts import padded_alike
 
 # A case's members stay on the device if they take at most this share of it. Joining and scoring them takes copies.
 MEMBERS_SHARE = 1 / 16
@@ -73,7 +74,8 @@ class Forecaster:
         noise = Counter[str]()
         for batch in (batch for each in kept for batch in each.batches):
             noise.update(batch.noise)
-        return Drawn(torch.stack([each.values for each in kept]), model, dict(noise))
+        batches = padded_alike([part for each in kept for part in each.parts], model.padding)
+        return Drawn(torch.cat(batches).unflatten(0, (plan.replicates, plan.n)), model, dict(noise))
 
     def _key(self, number: int, model: Transport) -> tuple[int, ...]:
         if (time := getattr(model, "valid_time", None)) is None:

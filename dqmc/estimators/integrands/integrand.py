@@ -22,6 +22,7 @@ from dqmc.transport.labels import Named
 from dqmc.transport.maps import folded_steps
 from dqmc.transport.noise import STANDARD, EvenNoise, Noise, RotatedNoise, WidenedNoise
 from dqmc.transport.rotation import Rotation
+from dqmc.transport.texts import RAGGED, are_texts
 from dqmc.transport.traits import invertible, stepped
 
 BAD_SAMPLES = "The model produced NaN or infinite samples. Use more solver steps, or train it again."
@@ -145,9 +146,7 @@ class Integrand:
         x = self.transport.generate(noise)
         if getattr(self.f, "wants_host", False):
             x = x.cpu()
-        masks = {"samples": self._mask("samples", x)}
-        if masks["samples"].shape != x.shape[1:]:
-            raise DqmcError("The model's samples changed their shape between batches. Give them one shape.")
+        masks = {"samples": nan_mask(x, self.masks.get("samples"))}
         is_sound = finite_rows(x, masks["samples"]).all()
         try:
             values = x if self.f is None else self.f(x).detach()
@@ -157,7 +156,7 @@ class Integrand:
             raise DqmcError(BAD_SAMPLES) from None
         is_finite = is_sound
         if self.f is not None:
-            masks["f"] = self._mask("f", values, of_samples=masks["samples"])
+            masks["f"] = self._mask_of_f(values, masks["samples"])
             is_finite = finite_rows(values, masks["f"])
         if values.shape[1:].numel() >= FEWEST_FIELD_VALUES and has_float64(values.device):
             is_sound, is_finite = to_host(is_sound, is_finite)
@@ -170,11 +169,13 @@ class Integrand:
         log_weights = torch.zeros(len(x), dtype=torch.float64, device=CPU) + noise.log_weight
         return Evaluated(values if self.f is None else values.double(), log_weights, noise=dict(noise.tally))
 
-    def _mask(self, name: str, values: Tensor, of_samples: Tensor | None = None) -> Tensor:
-        """Where the first sample had NaN. f may have any only if the samples do."""
-        if name in self.masks:
-            return self.masks[name].to(values.device)
-        return values[0].isnan() if of_samples is None else values[0].isnan() & of_samples.any().to(values.device)
+    def _mask_of_f(self, values: Tensor, of_samples: Tensor) -> Tensor:
+        """Where f of the first sample had NaN. It may have any only if the samples do."""
+        if "f" not in self.masks:
+            return values[0].isnan() & of_samples.any().to(values.device)
+        if self.masks["f"].shape != values.shape[1:]:
+            raise DqmcError("f's values changed their shape between batches. Give them one shape.")
+        return self.masks["f"].to(values.device)
 
     def _weighted(self, noise: Noise) -> Evaluated:
         assert isinstance(self.log_prob, Density)
@@ -216,6 +217,15 @@ class Integrand:
         if not finite:
             raise DqmcError(BAD_SAMPLES)
         return folded
+
+
+def nan_mask(samples: Tensor, known: Tensor | None) -> Tensor:
+    """Where the run's first sample had NaN, unless that is `known`. Texts have none, and may be of any length."""
+    if are_texts(samples):
+        return samples.new_zeros((), dtype=torch.bool)
+    if known is not None and known.shape != samples.shape[1:]:
+        raise DqmcError(RAGGED)
+    return samples[0].isnan() if known is None else known.to(samples.device)
 
 
 def finite_rows(values: Tensor, mask: Tensor | bool) -> Tensor:

@@ -1,8 +1,8 @@
 """Letting networks that draw no noise run at full speed.
 
-Listening for random calls slows every PyTorch call, and turns off fused and compiled paths. Nearly all of those calls
-are a denoiser's. So one whole call, or the first steps of a block, show which modules draw nothing, and listening then
-pauses while those run. If one draws after all, that noise is not spread: it is reported, and the module is heard again.
+Intercepting random calls slows every PyTorch call, and turns off fused and compiled paths. Nearly all of those calls
+are a denoiser's. So one whole call, or the first steps of a block, show which modules draw nothing, and interception
+then pauses while those run. If one draws after all, that noise is not spread: it is reported, and the pauses end.
 """
 
 import sys
@@ -20,29 +20,30 @@ from torch.nn.modules.module import register_module_forward_hook, register_modul
 
 from dqmc.errors import DqmcWarning
 from dqmc.transport.boundary import uncompiled
-from dqmc.transport.outside.answering import Answering, generator_state
+from dqmc.transport.outside.generators import generator_state
+from dqmc.transport.outside.interception import Interceptor
 
 QUIET_CALLS = 3
 UNEXPECTED = "a module that drew nothing at first"
-# Compiled code is looked for among this many of the calls that are heard.
+# Compiled code is looked for among this many of the intercepted calls.
 INSPECTED_CALLS = 256
 
 
 @dataclass
 class Modules:
-    """What listening has shown of a model's modules."""
+    """What interception has shown of a model's modules."""
 
     noisy: set[nn.Module] = field(default_factory=set)
     quiet: Counter[nn.Module] = field(default_factory=Counter)
 
 
 class _Bypass:
-    def __init__(self, mode: Answering, hooks: ExitStack, known: Modules, patience: float) -> None:
+    def __init__(self, mode: Interceptor, hooks: ExitStack, known: Modules, patience: float) -> None:
         self.mode, self.hooks, self.thread, self.patience = mode, hooks, threading.get_ident(), patience
         self.noisy, self.quiet, self.inspected, self.has_uncompiled = known.noisy, known.quiet, 0, False
         self.running: list[tuple[nn.Module, int]] = []
         self.paused: tuple[nn.Module, list[int | None]] | None = None
-        # A compiled kernel would draw unheard, so compiled code runs as such only inside quiet modules.
+        # A compiled kernel would draw unseen, so compiled code runs as such only inside quiet modules.
         self.eagerly = hooks.enter_context(ExitStack())
         self.eagerly.enter_context(uncompiled())
         self.learning = hooks.enter_context(ExitStack())
@@ -54,14 +55,14 @@ class _Bypass:
 
     def _began(self, module: nn.Module, inputs: Any) -> None:
         if threading.get_ident() == self.thread:
-            self.running.append((module, self.mode.draws))
+            self.running.append((module, self.mode.calls))
 
     def _ended(self, module: nn.Module, inputs: Any, output: Any) -> None:
         if threading.get_ident() != self.thread or not self.running or self.running[-1][0] is not module:
             return
-        if self.running.pop()[1] != self.mode.draws:
+        if self.running.pop()[1] != self.mode.calls:
             self.noisy.add(module)
-        elif not self.running or self.running[-1][0] in self.noisy or self.running[-1][1] != self.mode.draws:
+        elif not self.running or self.running[-1][0] in self.noisy or self.running[-1][1] != self.mode.calls:
             self.quiet[module] += 1
             if self.quiet[module] == self.patience:
                 self._stop_learning()
@@ -109,7 +110,9 @@ def _states(inputs: tuple[Any, ...]) -> list[int | None]:
 
 
 @contextmanager
-def listening(mode: Answering, known: Modules | None = None, patience: float = QUIET_CALLS) -> Iterator[Answering]:
+def intercepting(
+    mode: Interceptor, known: Modules | None = None, patience: float = QUIET_CALLS
+) -> Iterator[Interceptor]:
     """`with mode`, except inside modules that draw nothing, once one of them has run `patience` times."""
     with mode, ExitStack() as hooks:
         bypass = _Bypass(mode, hooks, known or Modules(), patience)
@@ -120,7 +123,7 @@ def listening(mode: Answering, known: Modules | None = None, patience: float = Q
                 mode.__enter__()
     if bypass.has_uncompiled:
         warnings.warn(
-            "Part of the sampling code is compiled, and runs uncompiled here so that its noise can be heard. The "
+            "Part of the sampling code is compiled, and runs uncompiled here so that its noise can be replaced. The "
             "answer is right, but slower. A network wrapped as `network = torch.compile(network)` stays compiled.",
             DqmcWarning,
             stacklevel=3,

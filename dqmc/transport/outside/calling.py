@@ -1,4 +1,4 @@
-"""One call of a sampling function, with its normal draws answered and its other noise watched."""
+"""One call of a sampling function, with its random operations intercepted and its other noise watched."""
 
 import inspect
 import math
@@ -11,43 +11,55 @@ from torch import Tensor
 from dqmc.errors import DqmcError
 from dqmc.labelled.labels import Labels, unlabelled
 from dqmc.samplers.points import DrawShape, size_of
-from dqmc.samplers.streams import integer_seed, torch_generator
+from dqmc.samplers.streams import FIRST_NON_NORMAL, integer_seed, torch_generator
 from dqmc.transfers import upload
 from dqmc.transport.devices import cards_from_current
 from dqmc.transport.noise import Noise
-from dqmc.transport.outside.answering import (
-    OTHER_LAYOUT,
-    Answering,
-    AxisRule,
-    Shape,
-    counting_others,
-    other_states,
-    seeded,
-)
-from dqmc.transport.outside.bypassing import Modules, listening
+from dqmc.transport.outside.bypassing import Modules, intercepting
 from dqmc.transport.outside.copying import copied
+from dqmc.transport.outside.generators import counting_others, other_states, seeded
+from dqmc.transport.outside.interception import OTHER_LAYOUT, Interceptor
+from dqmc.transport.outside.layouts import AxisRule, Draw
 
 REMEMBERED_STATES = 2**16
 Edit = Callable[[int, Tensor], Tensor]
 
 
-class TrialNoise(Noise):
-    """The same independent normals in every trial, after `edit(number, z)`. `seed` is for all other noise."""
+def unedited(number: int, z: Tensor) -> Tensor:
+    return z
 
-    def __init__(self, rows: int, seed: int, edit: Edit = lambda number, z: z) -> None:
+
+class TrialNoise(Noise):
+    """The same independent normals in every trial, after `edit(number, z)`.
+
+    Each `variant` has its own for the draws that are not normal. `seed` is for all other noise.
+    """
+
+    def __init__(self, rows: int, seed: int, edit: Edit = unedited, variant: int = 0) -> None:
         super().__init__(rows, seed)
-        self.edit = edit
+        self.edit, self.variant = edit, variant
 
     def draw(self, number: int, shape: DrawShape, device: torch.device, dtype: torch.dtype) -> Tensor:
-        z = torch.randn(self.rows, size_of(shape), generator=torch_generator(0, number), device="cpu", dtype=dtype)
+        generator = torch_generator(0 if number < FIRST_NON_NORMAL else self.variant, number)
+        z = torch.randn(self.rows, size_of(shape), generator=generator, device="cpu", dtype=dtype)
         return upload(self.edit(number, z), device)
 
 
 class Call(NamedTuple):
+    """`has_other_draws` says that some random operation or global generator was left alone."""
+
     samples: Tensor
     labels: Labels | None
-    shapes: list[Shape]
+    draws: list[Draw]
     has_other_draws: bool
+
+    @property
+    def normal_draws(self) -> list[Draw]:
+        return [draw for draw in self.draws if draw.is_normal]
+
+    @property
+    def non_normal_draws(self) -> list[Draw]:
+        return [draw for draw in self.draws if not draw.is_normal]
 
 
 class Caller:
@@ -61,25 +73,25 @@ class Caller:
     def __call__(
         self, n: int, arguments: tuple[Any, ...], steps: int | None, noise: Noise, rule: AxisRule, in_full: bool = True
     ) -> Call:
-        """Unless it is heard `in_full`, listening pauses inside the modules that have drawn nothing so far."""
-        mode, has_gradients = Answering(noise, rule), self.needs_gradients or noise.is_differentiable
+        """Unless it is watched `in_full`, interception pauses inside the modules that have drawn nothing so far."""
+        mode, has_gradients = Interceptor(noise, rule), self.needs_gradients or noise.is_differentiable
         cards = None if self.devices else cards_from_current()  # at first, the model's own are not known
         devices = cards or self.devices
         with seeded(noise.seed, devices), torch.inference_mode(False), torch.set_grad_enabled(has_gradients):
             own_arguments = copied(arguments)
-            with counting_others(noise), listening(mode, self.modules, math.inf if in_full else 0):
+            with counting_others(noise), intercepting(mode, self.modules, math.inf if in_full else 0):
                 output = self._output(n, own_arguments, steps)
-            outside = {state: name for name, state in other_states().items() if state}
+            outside = {state: name for name, state in other_states().items() if state and not mode.may_have_made_seeds}
             samples, labels = unlabelled("sample(n)", output)
         if samples.ndim == 0 or len(samples) != n:
             raise DqmcError(f"sample(n) returned shape {tuple(samples.shape)} for n = {n}. Return one row for each.")
-        self._refuse_repeats(mode.others | outside, integer_seed(noise.seed))
+        self._refuse_repeats(mode.unvaried | outside, integer_seed(noise.seed))
         self.devices |= mode.devices | {samples.device}
         if cards is not None and cards != cards_from_current():  # the call started a card, which we had not seeded
             noise.tally.clear()
             return self(n, arguments, steps, noise, rule, in_full)
         has_others = bool(set(noise.tally) - {noise.source, OTHER_LAYOUT})
-        return Call(samples if noise.is_differentiable else samples.detach(), labels, mode.shapes, has_others)
+        return Call(samples if noise.is_differentiable else samples.detach(), labels, mode.draws, has_others)
 
     def _output(self, n: int, arguments: tuple[Any, ...], steps: int | None) -> Any:
         if steps is None:

@@ -17,8 +17,9 @@ from dqmc.transport.boundary import WRONG_FORM, in_eval_mode
 from dqmc.transport.devices import nearest_dtype, with_index
 from dqmc.transport.model import Transport
 from dqmc.transport.noise import Noise
-from dqmc.transport.outside.answering import Answering, seeded
 from dqmc.transport.outside.calling import TrialNoise
+from dqmc.transport.outside.generators import seeded
+from dqmc.transport.outside.interception import Interceptor
 from dqmc.transport.traits import Traits
 
 # Some schedulers add no noise in their last step, and some need several steps to start.
@@ -63,7 +64,7 @@ class DiffusersTransport(Transport):
 
     def _draws_noise(self) -> bool:
         """Trying it catches the options that add noise to an otherwise deterministic scheduler."""
-        trial = Answering(TrialNoise(1, 0), lambda shape: None)
+        trial = Interceptor(TrialNoise(1, 0), lambda draw: None)
         z = torch.linspace(-1, 1, 16, device=self.device).view(1, 1, 4, 4)
         try:
             with seeded(0, [self.device]):
@@ -73,7 +74,7 @@ class DiffusersTransport(Transport):
                 f"{type(self.scheduler).__name__} cannot take a step: {first_line(error).rstrip('.')}. Use another "
                 "scheduler."
             ) from error
-        return bool(trial.shapes)
+        return any(draw.is_normal for draw in trial.draws)
 
     @property
     def traits(self) -> Traits:
@@ -132,7 +133,7 @@ class DiffusersTransport(Transport):
         z = noise.draw(0, self.latent_shape, self.device, self.latent_dtype).view(-1, *self.latent_shape)
         noise.tally[noise.source] += z.numel()
         with seeded(noise.seed, [self.device]), torch.set_grad_enabled(noise.is_differentiable):
-            return self._denoise(z, Answering(noise, lambda shape: 0 if shape == z.shape else None, first=1))
+            return self._denoise(z, Interceptor(noise, lambda draw: 0 if draw.shape == z.shape else None, first=1))
 
     def verify(self, weighted: bool, batch_size: int) -> None:
         Transport.verify(self.with_steps(min(self.steps, 4)), weighted, batch_size)

@@ -5,7 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import torch
 from torch import Tensor
@@ -17,9 +17,10 @@ from dqmc.transport.checks import as_rows, differs_alone
 from dqmc.transport.devices import is_out_of_memory
 from dqmc.transport.model import Transport
 from dqmc.transport.noise import Noise, Rhythm
-from dqmc.transport.outside.answering import OTHER_LAYOUT, AxisRule
 from dqmc.transport.outside.calling import Call, Caller, TrialNoise
-from dqmc.transport.outside.trials import PRIVATE, Habits, by_member, learn_habits, whole
+from dqmc.transport.outside.layouts import AxisRule, by_member, whole
+from dqmc.transport.outside.probes import PRIVATE, Profile, probe
+from dqmc.transport.texts import are_texts, padding_after
 from dqmc.transport.traits import FIXED_STEPS, Traits, TraitsChanged
 
 TRIAL_STEPS = 8
@@ -33,14 +34,16 @@ def nearest_divisor(steps: int, wanted: float) -> int:
 
 @dataclass
 class _Known:
-    """Shared by a transport's copies. For each step count: the number of draws, and the largest audited batch."""
+    """Shared by a transport's copies. For each step count: its number of normal draws and largest audited batch."""
 
-    habits: Habits
+    profile: Profile
     trial_steps: int | None
     full_steps: int | None
     rhythm: Rhythm | None = None
     draws: dict[int | None, int] = field(default_factory=dict)
     audited: dict[int | None, int] = field(default_factory=dict)
+    text_lengths: set[int] = field(default_factory=set)
+    padding: int | None = None
 
 
 class SamplingFunctionTransport(Transport):
@@ -53,9 +56,9 @@ class SamplingFunctionTransport(Transport):
         self.checked_samples: Counter[int | None] = Counter()
         self.steps = steps and min(nearest_divisor(steps, TRIAL_STEPS), steps)
         self._known = _Known(self._learn(batch_size), self.steps, steps)
-        first = self._known.habits.first
+        first = self._known.profile.first
         self.steps = steps
-        self.latent_shape = (max([1, *(math.prod(shape) // len(first.samples) for shape in first.shapes)]),)
+        self.latent_shape = (max([1, *(math.prod(draw.shape) // len(first.samples) for draw in first.normal_draws)]),)
         self.latent_dtype = torch.float64 if first.samples.dtype == torch.float64 else torch.float32
         self.device = next(iter(self._caller.devices - {CPU}), CPU)
         self.labels, self.sample_shape = first.labels, first.samples.shape[1:]
@@ -71,12 +74,12 @@ class SamplingFunctionTransport(Transport):
         self.checked_samples[self.steps] += n
         return call
 
-    def _learn(self, batch_size: int | None) -> Habits:
+    def _learn(self, batch_size: int | None) -> Profile:
         """Code that fails may take gradients, as guidance does, or may make only one sample a call."""
         errors = []
         for limit, self._caller.needs_gradients in ((batch_size, False), (batch_size, True), (1, False), (1, True)):
             try:
-                return learn_habits(self._check_call, limit)
+                return probe(self._check_call, limit)
             except WRONG_FORM as error:
                 if is_out_of_memory(error) or (isinstance(error, DqmcError) and "one row" not in str(error)):
                     raise
@@ -91,46 +94,58 @@ class SamplingFunctionTransport(Transport):
         return self._known.rhythm
 
     def _learn_rhythm(self) -> Rhythm:
-        first, few, steps = self._known.habits.first, self._known.trial_steps, self._known.full_steps
+        first, few, steps = self._known.profile.first, self._known.trial_steps, self._known.full_steps
         if few is None or steps is None or (more := min(nearest_divisor(steps, 2 * few), steps)) <= few:
             return Rhythm()
-        draws = len(self.with_steps(more)._check_call(len(first.samples), TrialNoise(1, 0), whole).shapes)
-        per_step = max(round((draws - len(first.shapes)) / (more - few)), 0)
-        return Rhythm(max(len(first.shapes) - per_step * few, 1), per_step)
+        draws = len(self.with_steps(more)._check_call(len(first.samples), TrialNoise(1, 0), whole).normal_draws)
+        per_step = max(round((draws - len(first.normal_draws)) / (more - few)), 0)
+        return Rhythm(max(len(first.normal_draws) - per_step * few, 1), per_step)
 
     @property
     def traits(self) -> Traits:
-        habits = self._known.habits
+        profile = self._known.profile
         return Traits(
             self.steps,
             adds_noise=True,
-            sample_bytes=habits.first.samples[0].nbytes,
-            batch_limit=habits.batch_limit,
-            by_calls=habits.patterns is None,
-            interacts=habits.interacts,
-            has_other_noise=habits.other_noise is not None,
+            sample_bytes=profile.first.samples[0].nbytes,
+            batch_limit=profile.batch_limit,
+            by_calls=profile.patterns is None,
+            interacts=profile.interacts,
+            has_other_noise=profile.other_noise is not None or profile.has_call_noise,
+            has_call_noise=profile.has_call_noise,
         )
 
     @property
     def draw_shape(self) -> tuple[int, ...]:
-        habits = self._known.habits
-        shapes = [shape for _, shape in habits.patterns] if habits.patterns else habits.first.shapes
+        profile = self._known.profile
+        if profile.patterns:
+            shapes = [shape[:axis] + shape[axis + 1 :] for axis, shape, is_normal in profile.patterns if is_normal]
+        else:
+            shapes = [draw.shape for draw in profile.first.normal_draws]
         largest = max(sorted(shapes), key=math.prod, default=())
-        return largest[1:] if not habits.patterns and largest[:1] == (1,) else largest
+        return largest[1:] if not profile.patterns and largest[:1] == (1,) else largest
 
     @property
     def trial_samples(self) -> Tensor | None:
         """Those of the first trial, whose noise is fixed, if it ran at the model's own step count."""
-        return self._known.habits.first.samples if self._known.trial_steps == self.steps else None
+        return self._known.profile.first.samples if self._known.trial_steps == self.steps else None
+
+    @property
+    def padding(self) -> int | None:  # type: ignore[override]
+        return self._known.padding
+
+    @property
+    def has_non_normal_draws(self) -> bool:
+        return bool(self._known.profile.first.non_normal_draws)
 
     @property
     def has_private_noise(self) -> bool:
-        return self._known.habits.other_noise == PRIVATE
+        return self._known.profile.other_noise == PRIVATE
 
     @property
     def signature(self) -> list[float] | None:
         """Some values of the first trial, whose noise is fixed. They change with the weights."""
-        values = as_rows(self._known.habits.first.samples)[0]
+        values = as_rows(self._known.profile.first.samples)[0]
         return None if self.has_private_noise else values[:: math.ceil(len(values) / 32)].tolist()
 
     def with_steps(self, steps: int) -> Self:
@@ -153,45 +168,69 @@ class SamplingFunctionTransport(Transport):
         return changed
 
     def generate(self, noise: Noise) -> Tensor:
-        known, habits, n = self._known, self._known.habits, noise.members
-        rule = whole if habits.patterns is None else by_member(habits.patterns, n)
-        # The first steps need not show every module that draws, so one real call at each step count is heard in full.
+        known, profile, n = self._known, self._known.profile, noise.members
+        rule = whole if profile.patterns is None else by_member(profile.patterns, n)
+        # The first steps need not show every module that draws, so the first call at each step count is watched whole.
         call = self._caller(n, self.arguments, self.steps, noise, rule, in_full=self.steps not in known.draws)
-        usual = known.draws.setdefault(self.steps, len(call.shapes))
-        if habits.patterns is not None and n > 1:
-            if OTHER_LAYOUT in noise.tally or len(call.shapes) != usual:
-                self._spread_over_calls(interacts=False)
-            if n > known.audited.get(self.steps, 1) and not (habits.other_noise or noise.is_differentiable):
+        known.draws.setdefault(self.steps, len(call.normal_draws))
+        if profile.patterns is not None and n > 1:
+            self._check_layout(call, rule)
+            if self._needs_audit(call) and not (self.traits.has_other_noise or noise.is_differentiable):
                 self._audit(noise, call)
-        if habits.other_noise == PRIVATE or (habits.other_noise and not call.has_other_draws):
-            noise.tally[habits.other_noise] = 0
+        if profile.other_noise == PRIVATE or (profile.other_noise and not call.has_other_draws):
+            noise.tally[profile.other_noise] = 0
         noise.tally[noise.source] += 0  # so that a function that draws nothing is reported too
         self.labels = call.labels
         return call.samples
 
+    def _check_layout(self, call: Call, rule: AxisRule) -> None:
+        """The real run may make draws that the trials did not. The number of choices may vary, as texts end early."""
+        profile = self._known.profile
+        unplaced = {draw for draw in call.draws if rule(draw) is None} - profile.inert
+        if any(draw.is_normal for draw in unplaced) or len(call.normal_draws) != self._known.draws[self.steps]:
+            self._revise(patterns=None)
+        if unplaced and not call.normal_draws:
+            self._revise(patterns=None)
+        if unplaced and not profile.has_call_noise:
+            self._revise(has_call_noise=True)
+
+    def _needs_audit(self, call: Call) -> bool:
+        """For the largest batch so far; and for texts of a new length, until one has shown its padding."""
+        known, samples = self._known, call.samples
+        is_new_length = are_texts(samples) and known.padding is None and samples.shape[-1] not in known.text_lengths
+        return is_new_length or len(samples) > known.audited.get(self.steps, 1)
+
     def _audit(self, noise: Noise, call: Call) -> None:
+        known, repeats = self._known, list[Call]()
+
         def alone(own: Noise) -> Tensor:
-            again = self._check_call(1, own, whole)
-            if len(again.shapes) != len(call.shapes):
-                self._spread_over_calls(interacts=False)
-            return again.samples
+            repeats.append(self._check_call(1, own, whole))
+            if len(repeats[-1].normal_draws) != len(call.normal_draws):
+                self._revise(patterns=None)
+            return repeats[-1].samples
 
         if differs_alone(alone, noise, call.samples):
-            self._spread_over_calls(interacts=True)
-        self._known.audited[self.steps] = noise.members
+            # If another member's choices took more draws, this one's later draws only had other numbers.
+            self._revise(patterns=None, interacts=len(repeats[0].draws) == len(call.draws))
+        known.audited[self.steps] = max(noise.members, known.audited.get(self.steps, 1))
+        if repeats and are_texts(call.samples) and known.padding is None:
+            known.text_lengths.add(call.samples.shape[-1])
+            known.padding = padding_after(repeats[0].samples, call.samples[-1:])
 
-    def _spread_over_calls(self, interacts: bool) -> None:
-        self._known.habits = replace(self._known.habits, patterns=None, interacts=interacts)
+    def _revise(self, **findings: Any) -> NoReturn:
+        findings.setdefault("has_call_noise", False)  # spreading over calls replaces such noise too
+        self._known.profile = replace(self._known.profile, **findings)
         raise TraitsChanged
 
 
 def from_sampler(sample: Callable[..., Any], steps: int | None = None, batch_size: int | None = None) -> Transport:
     """Wrap sampling code that draws its own noise, as its authors wrote it.
 
-    Each normal draw that the code makes with PyTorch is answered with evenly spread numbers. Where each draw has one
-    row for each sample, the rows of a call are spread. With any other layout, the calls of a replicate are. Either way,
-    a sample has exactly the law that the code gives it. Other noise is left alone, and results say how much was spread.
-    Trial calls, of 8 samples for most code, find out which way applies, and one member of the real run is made twice.
+    PyTorch's random operations, from `randn` and `rand` to `multinomial` and dropout, get their results from evenly
+    spread numbers. Where each draw has rows for each sample, the rows of a call are spread. With any other layout, the
+    calls of a replicate are. Either way, a sample has exactly the law that the code gives it. Other noise is left
+    alone, and results say how much was spread. Trial calls, of 8 to 20 samples for most code, find out which way
+    applies, and one member of the real run is made twice.
 
     Args:
         sample: `sample(n)` returns n samples: a tensor or array of shape (n, ...), a dictionary of them, or an xarray

@@ -11,16 +11,18 @@ from dqmc.samplers import IID, Sampler, as_sampler
 from dqmc.samplers.randomization import Randomization
 from dqmc.samplers.streams import Seed, fresh_seed, spawn
 from dqmc.transport.noise import INDEPENDENT, EvenNoise, NoiseShare
-from dqmc.transport.outside.answering import WHOLE, Answering, counting_others
-from dqmc.transport.outside.bypassing import listening
+from dqmc.transport.outside.bypassing import intercepting
+from dqmc.transport.outside.generators import counting_others
+from dqmc.transport.outside.interception import Interceptor
+from dqmc.transport.outside.layouts import WHOLE, Draw
 
 
 class spread:
-    """Within the block, normal draws whose first axis has length `n` are evenly spread along that axis.
+    """Within the block, random draws whose first axis has length `n` are evenly spread along that axis.
 
-    Each member still sees independent standard normals, provided that this axis runs over the members and that they
-    do not interact. A block cannot check that; `from_sampler` does. Members are not independent of each other, so
-    take error bars and spreads from `ensemble`.
+    Each member still sees independent numbers of the right law, provided that this axis runs over the members and
+    that they do not interact. A block cannot check that; `from_sampler` does. Members are not independent of each
+    other, so take error bars and spreads from `ensemble`.
 
     Args:
         n: The number of members.
@@ -56,11 +58,12 @@ class spread:
         noise.tally = self._tally
         return noise
 
-    def _axis_of(self, shape: tuple[int, ...]) -> int | None:
-        if self._is_looping:
-            return WHOLE
+    def _axis_of(self, draw: Draw) -> int | None:
+        if self._is_looping:  # with no trials, a draw of another kind cannot be told from a seeded constant
+            return WHOLE if draw.is_normal else None
+        shape = draw.shape[:-1] if draw.is_permutation else draw.shape
         if self.axis is None and self.n > 1 and shape[:2] == (self.n, self.n):
-            self._is_ambiguous = True
+            self._is_ambiguous |= draw.is_normal
             return None
         axis = self.axis or 0
         return axis if shape[axis : axis + 1] == (self.n,) else None
@@ -72,23 +75,23 @@ class spread:
         self._tally.clear()
         self._stack, noise = ExitStack(), self._rows(0, self.n)
         self._stack.enter_context(counting_others(noise))
-        self._mode = self._stack.enter_context(listening(Answering(noise, self._axis_of)))
+        self._mode = self._stack.enter_context(intercepting(Interceptor(noise, self._axis_of)))
         return self
 
     def __iter__(self) -> Iterator[int]:
-        """The members' numbers. All that is drawn in one turn of the loop belongs to that member."""
+        """The members' numbers. All normals that are drawn in one turn of the loop belong to that member."""
         if self._stack is None:
             raise DqmcError("Loop inside the block: `with dqmc.spread(n) as members:`, then `for i in members:`.")
-        first = last = self._mode.next_number
+        first = last = self._mode.next_normal
         self._is_looping = True
         try:
             for member in range(self.n):
                 self._mode.restart(self._rows(member, member + 1), first)
                 yield member
-                last = max(last, self._mode.next_number)
+                last = max(last, self._mode.next_normal)
         finally:
             self._is_looping = False
-            self._mode.restart(self._rows(0, self.n), max(last, self._mode.next_number))
+            self._mode.restart(self._rows(0, self.n), max(last, self._mode.next_normal))
 
     def __exit__(self, kind: Any, *details: Any) -> None:
         assert self._stack is not None
@@ -100,7 +103,7 @@ class spread:
             )
             warnings.warn(f"{message}as in dqmc.spread({self.n}, axis=0).", DqmcWarning, stacklevel=2)
         elif kind is None and NoiseShare.of(self._tally).share == 0:
-            message = f"No normal draw in the block had {self.n} rows, so nothing was spread. For code that makes one "
+            message = f"No draw in the block had {self.n} rows, so nothing was spread. For code that makes one "
             warnings.warn(
                 f"{message}member a call, write `as members` and `for _ in members:`.", DqmcWarning, stacklevel=2
             )
