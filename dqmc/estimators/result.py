@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -90,7 +90,7 @@ class Result:
     @classmethod
     def of(
         cls, value: Tensor, stderr: Tensor | None, error: Tensor | None, values: Tensor, n: int, **more: Any
-    ) -> "Result":
+    ) -> Self:
         if stderr is not None and error is not None:
             more["allowance"] = _unwrapped(torch.where(error > (1 + NEGLIGIBLE) * stderr, error - stderr, 0.0))
         return cls(_unwrapped(value), _unwrapped(stderr), values, n, **more)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError, check_choice, check_integer
 from dqmc.estimators.driver import Runner
-from dqmc.estimators.extremes.curve import checked_goal
+from dqmc.estimators.extremes.goal import checked_goal
 from dqmc.estimators.extremes.tail import check_plan, run_tail
 from dqmc.estimators.integrands.integrand import Quantity
 from dqmc.estimators.plan import AutomaticSampler, Plan

@@ -11,7 +11,7 @@ from dqmc.labelled.parameters import Parameters
 from dqmc.precision import full_precision
 from dqmc.transfers import upload
 from dqmc.transport.checks import check_log_det, check_rows
-from dqmc.transport.noise import Noise, Rhythm
+from dqmc.transport.noise import DrawSchedule, Noise
 from dqmc.transport.released import Released
 from dqmc.transport.traits import invertible
 
@@ -34,7 +34,7 @@ class Transport(Released):
     # How much wider than N(0, I) the latents should be, by default, when there are weights.
     base_width: float = 1.0
     # Of its normal draws, if it adds noise.
-    rhythm: Rhythm = Rhythm()
+    rhythm: DrawSchedule = DrawSchedule()
     # The token that follows the end of a text, once a text has been seen to end early.
     padding: int | None = None
 

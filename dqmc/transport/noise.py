@@ -1,4 +1,7 @@
-"""The normal draws of a batch of samples, by number. Draw 0 is the latent, and added noise takes the others."""
+"""The normal draws of a batch of samples, by number.
+
+Draw 0 is the latent, and added noise takes the next numbers. Draws from FIRST_NON_NORMAL on become other laws.
+"""
 
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -12,7 +15,7 @@ from dqmc.samplers import IID
 from dqmc.samplers.automatic import Automatic
 from dqmc.samplers.points import DrawShape, size_of
 from dqmc.samplers.randomization import Randomization
-from dqmc.samplers.streams import LATER_DRAWS, UNSPREAD, Seed, spawn
+from dqmc.samplers.streams import FIRST_NON_NORMAL, LATER_DRAWS, UNSPREAD, Seed, spawn
 from dqmc.transport.bases import Base, Gaussian
 from dqmc.transport.rotation import Rotation
 
@@ -52,6 +55,7 @@ class DerivedNoise(Noise):
     def __init__(self, noise: Noise) -> None:
         super().__init__(noise.rows, noise.seed)
         self.noise, self.members, self.tally, self.source = noise, noise.members, noise.tally, noise.source
+        self.is_differentiable = noise.is_differentiable
 
 
 class EvenNoise(Noise):
@@ -127,8 +131,8 @@ class RotatedNoise(DerivedNoise):
         return z if number else self.rotation(z.view(self.members, -1)).view_as(z)
 
 
-class Rhythm(NamedTuple):
-    """A model makes `leading` draws before its first step, and `per_step` in each."""
+class DrawSchedule(NamedTuple):
+    """A model makes `leading` normal draws before its first step, and `per_step` in each."""
 
     leading: int = 1
     per_step: int = 1
@@ -139,16 +143,16 @@ class CoarseNoise(DerivedNoise):
 
     The fine draws are the increments of a Brownian path, and a coarse draw is its rescaled increment over more time.
     Where a span ends inside a fine step, a Brownian bridge gives the path there. The spans do not overlap, so coarse
-    draws are independent standard normals even if the rhythm is wrong; the two samples then only differ more.
+    draws are independent standard normals even if the schedule is wrong; the two samples then only differ more.
     """
 
-    def __init__(self, noise: Noise, fine_steps: int, steps: int, rhythm: Rhythm) -> None:
+    def __init__(self, noise: Noise, fine_steps: int, steps: int, schedule: DrawSchedule) -> None:
         super().__init__(noise)
-        self.fine_steps, self.steps, self.rhythm = fine_steps, steps, rhythm
+        self.fine_steps, self.steps, self.schedule = fine_steps, steps, schedule
 
     def draw(self, number: int, shape: DrawShape, device: torch.device, dtype: torch.dtype) -> Tensor:
-        leading, per_step = self.rhythm
-        if number < leading or not per_step:
+        leading, per_step = self.schedule
+        if number < leading or number >= FIRST_NON_NORMAL or not per_step:
             return self.noise.draw(number, shape, device, dtype)
         step, slot = divmod(number - leading, per_step)
         (first, before), (last, after) = (divmod(edge * self.fine_steps, self.steps) for edge in (step, step + 1))
@@ -159,7 +163,9 @@ class CoarseNoise(DerivedNoise):
 
         def opening(index: int, share: float) -> Tensor | float:
             """The path's increment over the first `share` of a fine step."""
-            return share and share * fine(index) + (share * (1 - share)) ** 0.5 * fine(index, BRIDGES)
+            if not share:
+                return 0.0
+            return share * fine(index) + (share * (1 - share)) ** 0.5 * fine(index, BRIDGES)
 
         total = sum(map(fine, range(first + 1, last)), fine(first))
         total = total - opening(first, before / self.steps) + opening(last, after / self.steps)
@@ -175,11 +181,15 @@ class NoiseShare(NamedTuple):
     @classmethod
     def of(cls, tally: Mapping[str, int]) -> "NoiseShare":
         spread, others = tally.get(SPREAD, 0), {name: count for name, count in tally.items() if name != SPREAD}
-        share = 0.0 if not spread else spread / sum(tally.values()) if all(others.values()) else None
-        return cls(share, tuple(sorted(others)))
+        sources = tuple(sorted(others))
+        if not spread:
+            return cls(0.0, sources)
+        return cls(spread / sum(tally.values()) if all(others.values()) else None, sources)
 
     def __str__(self) -> str:
         if self.unspread == (INDEPENDENT,):
             return "independent noise"
-        amount = "part" if self.share is None else f"{min(self.share, 0.99) if self.unspread else self.share:.0%}"
-        return f"{amount} of the noise spread" + f" (not spread: {', '.join(self.unspread)})" * bool(self.unspread)
+        if not self.unspread:
+            return f"{self.share:.0%} of the noise spread"
+        amount = "part" if self.share is None else f"{min(self.share, 0.99):.0%}"  # never rounded up to 100%
+        return f"{amount} of the noise spread (not spread: {', '.join(self.unspread)})"

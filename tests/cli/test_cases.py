@@ -107,7 +107,7 @@ def test_a_tail_resumes_and_takes_a_named_quantity_of_one_case(commands, refused
     commands.here("evaluate", *TAIL, "hydra.run.dir=run")
     before = commands.results("run")["rows"]
     assert before[-1]["low"] / 2 < stats.norm.sf(4) < 2 * before[-1]["high"]
-    next(commands.folder.glob("run/replicates/call9-*")).unlink()
+    next(commands.folder.glob("run/replicates/scores.2.0.2.1-*")).unlink()
     commands.here("evaluate", *TAIL, "hydra.run.dir=run")
     assert commands.results("run")["rows"] == before
     assert {path.stem for path in commands.folder.glob("run/*.png")} == {"tail", "extremes"}

@@ -75,12 +75,14 @@ def test_f_and_maps_may_change_their_argument():
 
 @pytest.mark.parametrize(
     "log_prob",
-    [lambda x: standard_normal(x.float()) - 3e7, lambda x: (standard_normal(x.float()) - 1e6).double() + 1e6],
-    ids=["large", "large, then shifted back"],
+    [lambda x: standard_normal(x.float()) - 3e7, lambda x: (standard_normal(x.float()) - 1e6).double() + 1e6]
+    + [lambda x, by=by: (standard_normal(x) - by).bfloat16().float() for by in (900, 9000)],
+    ids=["large", "large, then shifted back", "bfloat16 in a few steps", "bfloat16 in one or two"],
 )
 def test_rounding_that_cannot_be_cured_is_flagged(log_prob):
-    with pytest.warns(dqmc.DqmcWarning, match="rounded in steps"):
+    with pytest.warns(dqmc.DqmcWarning) as said:
         dqmc.estimate(torch.square, WIDE, log_prob=log_prob, **SMALL)
+    assert any("rounded in steps" in str(each.message) for each in said)
 
 
 def test_a_density_with_steps_and_a_sentinel_beside_its_support_is_right():

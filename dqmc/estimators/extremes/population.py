@@ -1,128 +1,83 @@
-"""Scored samples with weights, and the one place where a tail calls the model."""
+"""Weighted scores, which stand for the law of the score."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from dqmc.errors import DqmcError
-from dqmc.estimators.driver import Driver, Kept, Record, Term
-from dqmc.estimators.integrands.integrand import Evaluated, Integrand
-from dqmc.estimators.plan import Plan
-from dqmc.samplers import IID
-from dqmc.samplers.streams import UNSPREAD, Purpose, Seed, spawn
-from dqmc.transport.noise import SPREAD, Noise
-from dqmc.transport.states import StateNoise, States
+from dqmc.estimators.extremes.goal import Goal
 
-MOST_PIECES = 16
-
-
-class Goal(NamedTuple):
-    """One of the two is given."""
-
-    threshold: float | None
-    probability: float | None
+COLUMNS = ("scores", "weights", "replicates", "roots", "ids")
+# Of a sum of weights, relative to it.
+ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
 class Population:
-    """The chance of a score above any threshold is the sum of the `weights` of the samples above it.
+    """P(score > t) is estimated by the sum of the `weights` of the rows whose score is above t.
 
-    families   each sample's replicate: that of its first ancestor, so that different replicates share none
-    ceiling    an upper bound on the chance of a score above all of these
-    doubts     what went wrong on the way
+    scores        (rows,), in the score's own float type, so that `scores > t` means what it does in the user's code
+    weights       (rows,)
+    replicates    (rows,): that of the row's first ancestor, so that different replicates share none
+    roots         (rows,): the id of the sample whose early noise it has, unchanged. Rows of one root count as one.
+    ids           (rows,): a random name for the row's sample. A chain that stays put has several rows of one sample.
+    upper_bound   on the probability of a score above all of these
+    diagnostics   what went wrong on the way
+    witnesses     rows from inside the event that are no part of the estimate, with the weights that they would have
     """
 
-    states: States
     scores: Tensor
     weights: Tensor
-    families: Tensor
-    ceiling: float
-    doubts: tuple[str, ...] = ()
+    replicates: Tensor
+    roots: Tensor
+    ids: Tensor
+    upper_bound: float
+    diagnostics: tuple[str, ...] = ()
+    witnesses: "Population | None" = None
 
     @classmethod
-    def joined(cls, parts: Sequence["Population"], shares: Sequence[float]) -> "Population":
-        return cls(
-            States.joined([part.states for part in parts]),
-            torch.cat([part.scores for part in parts]),
-            torch.cat([part.weights * share for part, share in zip(parts, shares, strict=True)]),
-            torch.cat([part.families for part in parts]),
-            min(part.ceiling for part in parts),
-            tuple(dict.fromkeys(doubt for part in parts for doubt in part.doubts)),
-        )
+    def joined(cls, parts: Sequence["Population"]) -> "Population":
+        columns = {name: torch.cat([getattr(part, name) for part in parts]) for name in COLUMNS}
+        upper_bound = min(part.upper_bound for part in parts)
+        diagnostics = tuple(dict.fromkeys(each for part in parts for each in part.diagnostics))
+        return cls(**columns, upper_bound=upper_bound, diagnostics=diagnostics, witnesses=parts[0].witnesses)
+
+    def __len__(self) -> int:
+        return len(self.scores)
 
     def __getitem__(self, rows: Tensor) -> "Population":
-        return replace(
-            self, **{name: getattr(self, name)[rows] for name in ("states", "scores", "weights", "families")}
-        )
+        return replace(self, **{name: getattr(self, name)[rows] for name in COLUMNS})
 
-    def level(self, probability: float | Tensor) -> Tensor:
+    def where(self, is_chosen: Tensor, others: "Population") -> "Population":
+        """Each row from these if it `is_chosen`, and else from the `others`."""
+        return replace(self, **{name: getattr(self, name).where(is_chosen, getattr(others, name)) for name in COLUMNS})
+
+    def scaled(self, factor: float) -> "Population":
+        witnesses = None if self.witnesses is None else self.witnesses.scaled(factor)
+        return replace(self, weights=factor * self.weights, witnesses=witnesses)
+
+    def above(self, threshold: float) -> "Population":
+        return self[self.scores > threshold]
+
+    @property
+    def mass(self) -> float:
+        return self.weights.sum().item()
+
+    def totals_by(self, labels: Tensor) -> tuple[Tensor, Tensor]:
+        """The distinct `labels` of the rows, in order, and the sum of the weights for each."""
+        distinct, which = labels.unique(return_inverse=True)
+        return distinct, self.weights.new_zeros(len(distinct)).index_add_(0, which, self.weights)
+
+    def quantile(self, probability: float | Tensor) -> Tensor:
         """The lowest score that is exceeded with at most this probability."""
         scores, order = self.scores.sort(descending=True)
-        reached = torch.as_tensor(probability, dtype=torch.float64, device="cpu") * (1 + 1e-9)
-        return scores[torch.searchsorted(self.weights[order].cumsum(0), reached).clamp(max=len(scores) - 1)]
+        wanted = torch.as_tensor(probability, dtype=torch.float64, device="cpu") * (1 + ROUNDING)
+        ranks = torch.searchsorted(self.weights[order].cumsum(0), wanted)
+        return scores[ranks.clamp(max=len(scores) - 1)].double()
 
     def threshold_of(self, goal: Goal) -> float:
-        return goal.threshold if goal.threshold is not None else self.level(goal.probability or 0.0).item()
-
-
-class Judge:
-    """Runs states through the model in pieces that the runner may save and share, and counts the `samples`."""
-
-    def __init__(self, integrand: Integrand, driver: Driver, plan: Plan) -> None:
-        self.integrand, self.driver, self.plan = integrand, driver, plan
-        self.samples, self.seconds, self._calls, self._seeds = 0, 0.0, 0, 0
-        self._refuse_other_noise(set())
-        # Saved, so that every rank and every resumed job cuts the work alike.
-        layout = {"batch": driver.batch_size(), "ranks": getattr(driver.runner, "ranks", 1)}
-        (self._layout,) = driver.runner("layout", 1, lambda _: layout)
-
-    def seed(self) -> Seed:
-        self._seeds += 1
-        return spawn(self.plan.seed, Purpose.TAIL, self._seeds)
-
-    def fresh(self, sets: int, n: int) -> States:
-        return States.fresh(*((sets * n, 1) if isinstance(self.plan.sampler, IID) else (sets, n)), self.seed())
-
-    def values(self, function: Callable[[Noise], Evaluated], states: States) -> Tensor:
-        batch, self._calls = self._layout["batch"], self._calls + 1
-        size = min(batch * math.ceil(len(states) / batch / MOST_PIECES), math.ceil(len(states) / self._layout["ranks"]))
-        stream = partial(StateNoise, states, spawn(self.plan.seed, Purpose.TAIL, UNSPREAD, self._calls))
-
-        def compute(piece: int) -> Record:
-            rows = range(piece * size, min((piece + 1) * size, len(states)))
-            (kept,) = self.driver.accumulate(Term(function, [stream], rows), Kept)
-            self._refuse_other_noise({name for batch in kept.batches for name in batch.noise})
-            return {"values": kept.values}
-
-        records = self.driver.stage(f"call{self._calls}", math.ceil(len(states) / size), compute)
-        self.seconds += sum(record["seconds"] for record in records)
-        return torch.cat([record["values"] for record in records])
-
-    def scores(self, states: States) -> Tensor:
-        self.samples += len(states)
-        return as_scores(self.values(self.integrand, states))
-
-    def _refuse_other_noise(self, sources: set[str]) -> None:
-        traits, others = self.driver.model.traits, sorted(sources - {SPREAD})
-        if traits.interacts:
-            raise DqmcError(
-                "A sample depends on the others in its call, so it cannot be steered to an extreme by itself. Make the "
-                "samples independent, or count the event with dqmc.estimate."
-            )
-        if others or traits.has_other_noise:
-            raise DqmcError(
-                f"The model has noise that dqmc cannot steer ({', '.join(others) or 'not normals from PyTorch'}). Make "
-                "it from torch.randn (a uniform number is torch.special.ndtr of a normal one), or count the event with "
-                "dqmc.estimate."
-            )
-
-
-def as_scores(values: Tensor) -> Tensor:
-    if values[0].numel() != 1:
-        raise DqmcError(f"score returned {values[0].numel()} values a sample. Return one, such as their maximum.")
-    return values.flatten()
+        if goal.probability is not None:
+            return self.quantile(goal.probability).item()
+        assert goal.threshold is not None
+        return goal.threshold

@@ -1,185 +1,122 @@
-"""Importance sampling from noise that is shifted along the score's gradient.
+"""Importance sampling from noise that is shifted toward the event.
 
-1. Scouts start from the highest of some ordinary samples. Each follows the mean gradient around its own shift.
-2. Scouts that point the same way merge into a route. One that stays alone stands for routes that none has found.
-3. Trial samples along each route show where its part of the event lies, and how large that part is.
-4. Samples come from that mixture of shifts, evenly spread along each, and are weighted by N(z) / mixture(z).
+1. A multistart search along the score's gradient finds the routes into the event.
+2. Trial samples along each route show where its part of the event lies, and how large that part is.
+3. Markov chains inside the event show how uneven the weights are. That sets the number of samples, or rules shifts out.
+4. The samples are drawn once, and weighted by N(z) / q(z).
 
-Only the last step enters the estimate, which is therefore unbiased.
+Only the last step enters the estimate, and nothing is decided from it. So the estimate is unbiased, among the runs that
+keep their shift too.
 """
 
+import logging
 import math
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, one_hot, pad
-from torch.special import ndtri
+from torch.nn.functional import one_hot
 
-from dqmc.errors import DqmcError, first_line
-from dqmc.estimators.driver import Kept, Term
-from dqmc.estimators.extremes.population import Goal, Judge, Population, as_scores
-from dqmc.estimators.extremes.splitting import CHAIN
-from dqmc.estimators.integrands.integrand import Evaluated, Integrand
-from dqmc.estimators.uncertainty.error_bars import UNSEEN
-from dqmc.progress import advance
-from dqmc.samplers.streams import torch_generator
-from dqmc.transfers import CPU, to_host
-from dqmc.transport.devices import is_out_of_memory
-from dqmc.transport.noise import Noise
-from dqmc.transport.states import Directions, StateNoise, States, TracedNoise
+from dqmc.estimators.extremes.design_points import DesignPoints, find_design_points
+from dqmc.estimators.extremes.evaluation import Evaluator
+from dqmc.estimators.extremes.goal import Goal
+from dqmc.estimators.extremes.gradients import Gradients, ShiftUnsuited
+from dqmc.estimators.extremes.inside import witnesses_of
+from dqmc.estimators.extremes.mixture import Mixture, ShiftedSamples
+from dqmc.estimators.extremes.population import Population
+from dqmc.estimators.extremes.splitting import Survey
+from dqmc.samplers.streams import spawn
+from dqmc.transfers import CPU
 
-SURVEY, SCOUTS, ROUNDS, TRIALS = 256, 64, 4, 256
-# A gradient costs a forward pass, and a backward one of up to twice that.
-GRADIENT_COST = 3
-# The cosine from which two scouts are on one route.
-ALIKE = 0.5
-MOST_ROUTES = 8
-# This share of the samples is not shifted, which bounds the weights and gives the lower part of the curve. As many
-# follow the scouts' own directions, in case two routes were merged.
-SPARE = 1 / 8
-FEWEST_EFFECTIVE = 0.01
-NO_GRADIENT = (
-    "gradient=True needs the score's gradient in the model's noise, and {}. Remove torch.no_grad, inference_mode, "
-    "detach and NumPy from the sampler and the score, or leave gradient= out: splitting needs only calls."
-)
+log = logging.getLogger(__name__)
+
+STARTS = 64
+# The trials take this many samples, and twice that for every three routes, at these multiples of the event's distance.
+TRIALS, TRIAL_DISTANCES = 256, (0.6, 0.83, 1.07, 1.3)
+# The shares of the samples that are not shifted, which bounds the weights and gives the lower part of the curve; and of
+# those that follow the starts' own directions, in case two routes were merged.
+DEFENSIVE_SHARE, STARTS_SHARE = 1 / 8, 1 / 8
+# Of the routes' samples, this share is divided equally, since the trials may have underrated a route.
+EQUAL_SHARE = 1 / 4
+# The final samples must be worth this many of equal weight, and none should move the estimate by over this share of it.
+# They may grow by this factor to get there, which is about what splitting costs. `tails_curved` benchmarks all three.
+MIN_EFFECTIVE, MAX_INFLUENCE, MAX_GROWTH = 40, 0.2, 4
+PROBE, SEARCH, TRIAL, CHAINS = range(4)
 
 
-class Unsuited(Exception):
-    """Why shifts cannot be trusted with this event."""
+class Shift(NamedTuple):
+    """What the pilot settled. `witnesses` are from inside the event, and `n` is the size of a replicate."""
+
+    mixture: Mixture
+    routes: int
+    witnesses: Population
+    n: int
 
 
-@dataclass(frozen=True)
-class Mixture:
-    """Unit Gaussians, each with a share of the samples and its mean at a length along one of the `directions`."""
+def plan_shift(evaluator: Evaluator, goal: Goal, survey: Survey, seed: np.random.SeedSequence) -> Shift:
+    """The pilot. It raises `ShiftUnsuited` if splitting should be used."""
+    starts = survey.states[survey.scored.scores.topk(STARTS).indices]
+    gradients = Gradients.probed(evaluator, survey.scored.timeline, starts[:1], spawn(seed, PROBE))
+    points = find_design_points(gradients, goal, starts, spawn(seed, SEARCH))
 
-    directions: Directions
-    routes: Tensor
-    lengths: Tensor
-    shares: Tensor
-    count: int
+    count = TRIALS * 2 ** (points.routes // 3)
+    trials = _trial_mixture(points).sample(evaluator, 1, count, spawn(seed, TRIAL), floor=math.inf)
+    threshold = trials.population.threshold_of(goal)
+    is_inside = trials.population.scores > threshold
+    inside = ShiftedSamples(trials.states[is_inside], trials.projections[is_inside], trials.population[is_inside])
+    if not inside.population.mass:
+        raise ShiftUnsuited("no shift along the gradient reached the event")
+    mixture = _fitted_mixture(points, inside)
 
-    def sample(self, judge: Judge, sets: int, n: int) -> Population:
-        """One stratified number picks both a sample's Gaussian and its place along that route."""
-        jitter = torch.rand(sets, n, generator=torch_generator(judge.seed()), dtype=torch.float64, device=CPU)
-        u, ends = ((torch.arange(n, device=CPU) + jitter) / n).flatten(), self.shares.cumsum(0)
-        part = torch.searchsorted(ends[:-1].contiguous(), u)
-        place = self.lengths[part] + ndtri(((ends[part] - u) / self.shares[part]).clamp(1e-16, 1 - 1e-16))
-        states, device = judge.fresh(sets, n), judge.driver.model.device
-        along = states.along(self.directions, device)
-        offsets = one_hot(self.routes[part], along.shape[1]) * (place[:, None] - along)
-        states = replace(states, offsets=offsets, directions=self.directions)
-        reached = states.along(self.directions, device)[:, self.routes]
-        logs = self.shares.log() + self.lengths * (reached - self.lengths / 2)
-        families = torch.arange(sets * n, device=CPU) // n
-        weights = (-logs.logsumexp(1)).exp() / (sets * n)
-        return Population(states, judge.scores(states), weights, families, UNSEEN / (SPARE * sets * n))
+    witnesses = witnesses_of(mixture, points, inside, threshold, evaluator, spawn(seed, CHAINS))
+    needed = _samples_needed(witnesses.weights / (goal.probability or inside.population.mass))
+    plan = evaluator.plan
+    if needed > MAX_GROWTH * plan.n * plan.replicates:
+        raise ShiftUnsuited(f"the event is too curved: a shift would need {needed:,.0f} samples")
+    return Shift(mixture, points.routes, witnesses, max(plan.n, math.ceil(needed / plan.replicates)))
 
 
-def shifted(judge: Judge, goal: Goal, mixture: Mixture, n: int) -> Population:
-    """Drawing on until the weights look even would favour the runs that have missed the largest, so it draws once."""
-    population = mixture.sample(judge, judge.plan.replicates, n)
-    weights = population.weights[population.scores > population.threshold_of(goal)]
-    effective = normalize(weights, dim=0, eps=1e-300).sum().item() ** 2
-    if effective < FEWEST_EFFECTIVE * len(population.weights):
-        raise Unsuited(f"the shifted samples were worth only {effective:.0f} of equal weight")
-    return population
+def _samples_needed(w: Tensor) -> float:
+    """From the witnesses' weights over the event's probability p.
+
+    Under the proposal q, a sample contributes x = w 1[event] / p, and E_q[x^(k + 1)] = E[(w / p)^k | event]. N samples
+    are worth N / E[x^2] of equal weight, and one of them can move the estimate by about E[x^3] / E[x^2] / N of itself.
+    """
+    second_moment = w.mean().item()
+    influence = (w.square().sum() / w.sum()).item()
+    log.info(f"A shifted sample's relative second moment is {second_moment:.3g}, and its influence {influence:.3g}.")
+    return max(MIN_EFFECTIVE * second_moment, influence / MAX_INFLUENCE)
 
 
-def mixture_for(judge: Judge, goal: Goal) -> Mixture:
-    sizes = _traced_draws(judge)
-    states = judge.fresh(1, SURVEY)
-    scores = judge.scores(states)
-    if 2 * CHAIN * (goal.probability or (scores > (goal.threshold or 0.0)).double().mean()) >= 1:
-        raise Unsuited("the event is common")  # splitting ends at its first stage
-    directions, count, length = _routes(judge, goal, states[scores.topk(SCOUTS).indices], sizes)
-    routes = torch.arange(count, device=CPU)
-    ladder = length * torch.linspace(0.6, 1.3, 4, dtype=torch.float64, device=CPU).repeat(count)
-    trial = Mixture(directions, routes.repeat_interleave(4), ladder, torch.full_like(ladder, 1 / len(ladder)), count)
-    tried = trial.sample(judge, 1, TRIALS * 2 ** (count // 3))
-    if not len((tried := tried[tried.scores > tried.threshold_of(goal)]).scores):
-        raise Unsuited("no shift along the gradient reached the event")
-    # The best mean for a route is that of its part of the event (the cross-entropy rule).
-    along = tried.states.along(directions, judge.driver.model.device)[:, :count]
-    weights = one_hot(along.argmax(1), count) * tried.weights[:, None]
-    lengths = ((weights * along).sum(0) / weights.sum(0)).nan_to_num(ladder.max().item())
-    shares = (1 - 2 * SPARE) * (3 * weights.sum(0) / weights.sum() + 1 / count) / 4
-    return Mixture(
-        directions,
-        pad(torch.arange(count + SCOUTS, device=CPU), (1, 0)),
-        pad(pad(lengths, (0, SCOUTS), value=length), (1, 0)),
-        pad(pad(shares, (0, SCOUTS), value=SPARE / SCOUTS), (1, 0), value=SPARE),
-        count,
-    )
+def draw_shifted(evaluator: Evaluator, goal: Goal, shift: Shift, n: int, seed: np.random.SeedSequence) -> Population:
+    replicates = evaluator.plan.replicates
+    floor = -math.inf if goal.threshold is None else goal.threshold
+    population = shift.mixture.sample(evaluator, replicates, n, seed, floor).population
+    return replace(population, witnesses=shift.witnesses.scaled(1 / (replicates * n)))
 
 
-def _routes(judge: Judge, goal: Goal, states: States, sizes: dict[int, int]) -> tuple[Directions, int, float]:
-    """The routes' unit vectors and then the scouts'; the number of routes; and about how far out the event begins."""
-
-    def by_draw(vectors: Tensor) -> Directions:
-        return dict(zip(sizes, vectors.split(list(sizes.values()), 1), strict=True))
-
-    length = (
-        3.0
-        if goal.probability is None
-        else -ndtri(torch.tensor(goal.probability, dtype=torch.float64, device=CPU)).item()
-    )
-    sums, eye = torch.zeros(SCOUTS, sum(sizes.values()), device=CPU), torch.eye(SCOUTS, device=CPU).double()
-    for number in range(ROUNDS):
-        found = judge.values(partial(_gradients, judge.integrand, sizes), states)
-        judge.samples += GRADIENT_COST * SCOUTS
-        scores, gradients = found[:, 0], found[:, 1:]
-        if number and goal.threshold is not None:  # Newton's step toward a median score at the threshold
-            slope = (gradients * normalize(sums)).sum(1).median().clamp(min=1e-300)
-            length = max(length + ((goal.threshold - scores.median()) / slope).clamp(-1.5, 1.5).item(), 1.0)
-        # The first gradient only sends a scout off. It was taken far from the event.
-        sums = sums * (0.1 if number == 1 else 1) + normalize(normalize(gradients, math.inf, eps=1e-300)).float()
-        states = replace(judge.fresh(1, SCOUTS), offsets=length * eye, directions=by_draw(normalize(sums)))
-    if not sums.any(1).all():
-        raise Unsuited("the score is flat in places")
-    groups, sizes_of = sums.clone(), [1] * SCOUTS
-    while len(groups) > 1 and (cosines := (normalize(groups) @ normalize(groups).T).triu(1)).max() > ALIKE:
-        first, second = divmod(int(cosines.argmax()), len(groups))
-        groups[first] += groups[second]
-        sizes_of[first] += sizes_of.pop(second)
-        groups = torch.cat([groups[:second], groups[second + 1 :]])
-    if len(groups) > MOST_ROUTES or min(sizes_of) == 1:
-        raise Unsuited(f"the event has many routes: {SCOUTS} scouts took {len(groups)}")
-    return by_draw(normalize(torch.cat([groups, sums]))), len(groups), length
+def _trial_mixture(points: DesignPoints) -> Mixture:
+    """Equal shares at several distances along each route."""
+    distances = points.distance * torch.tensor(TRIAL_DISTANCES, dtype=torch.float64, device=CPU)
+    axes = torch.arange(points.routes, device=CPU).repeat_interleave(len(distances))
+    lengths = distances.repeat(points.routes)
+    return Mixture(points.directions, axes, lengths, torch.full_like(lengths, 1 / len(lengths)))
 
 
-def _gradients(integrand: Integrand, sizes: dict[int, int], noise: Noise, learn: bool = False) -> Evaluated:
-    """Each sample's score, and then its gradient in the draws of these `sizes`, which a first call can `learn`."""
-    assert integrand.f is not None
-    traced = TracedNoise(noise)
-    with torch.inference_mode(False), torch.enable_grad():
-        try:
-            scores = as_scores(integrand.f(integrand.transport.generate(traced)))
-            if not (scores.requires_grad and traced.leaves):
-                raise DqmcError(NO_GRADIENT.format("none reaches it"))
-            found = torch.autograd.grad(scores.sum(), list(traced.leaves.values()), allow_unused=True)
-        except RuntimeError as error:
-            if is_out_of_memory(error):
-                raise
-            raise DqmcError(NO_GRADIENT.format(f"taking it failed ({first_line(error)[:120]})")) from error
-    known = {key: part for key, part in zip(traced.leaves, found, strict=True) if part is not None}
-    if learn and not known:
-        raise DqmcError(NO_GRADIENT.format("none reaches it"))
-    sizes.update(known.keys() if learn else ())
-    columns = [
-        scores.detach()[:, None],
-        *(known.get(key, scores.new_zeros(len(scores), key[1])) for key in sizes.items()),
-    ]
-    advance(GRADIENT_COST * noise.members * integrand.transport.cost)
-    values = torch.cat([part.double() for part in to_host(*columns)], 1).nan_to_num(0.0, 0.0, 0.0)
-    return Evaluated(values, values.new_zeros(len(values)), noise=dict(noise.tally))
+def _fitted_mixture(points: DesignPoints, inside: ShiftedSamples) -> Mixture:
+    """By the cross-entropy rule, a route's mean and share are those of its part of the event."""
+    along = inside.projections[:, : points.routes]
+    weights = one_hot(along.argmax(1), points.routes) * inside.population.weights[:, None]  # (samples, routes)
+    farthest = max(TRIAL_DISTANCES) * points.distance  # for a route on which no trial reached the event
+    route_lengths = ((weights * along).sum(0) / weights.sum(0)).nan_to_num(farthest)
+    route_shares = (1 - EQUAL_SHARE) * weights.sum(0) / weights.sum() + EQUAL_SHARE / points.routes
 
-
-def _traced_draws(judge: Judge) -> dict[int, int]:
-    """The number and the size of each draw that the score depends on."""
-    sizes: dict[int, int] = {}
-    stream = partial(StateNoise, judge.fresh(1, 1), judge.seed())
-    judge.driver.accumulate(Term(partial(_gradients, judge.integrand, sizes, learn=True), [stream], range(1)), Kept)
-    judge.samples += GRADIENT_COST
-    return sizes
+    one, for_each_start = route_lengths.new_ones(1), route_lengths.new_ones(points.starts)
+    unshifted = 0 * one, DEFENSIVE_SHARE * one
+    routes = route_lengths, (1 - DEFENSIVE_SHARE - STARTS_SHARE) * route_shares
+    starts = points.distance * for_each_start, STARTS_SHARE / points.starts * for_each_start
+    lengths, shares = (torch.cat(parts) for parts in zip(unshifted, routes, starts, strict=True))
+    axes = torch.tensor([0, *range(points.routes + points.starts)], device=CPU)
+    return Mixture(points.directions, axes, lengths, shares)

@@ -1,28 +1,38 @@
 """`dqmc.tail`."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import count
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
-from dqmc.errors import DqmcError
+from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.estimators.averaging.rounds import driver_for
 from dqmc.estimators.doubts import warn_of
 from dqmc.estimators.driver import Runner, run_here
 from dqmc.estimators.estimation import as_transport, check_f, planned_sampler, prepare, showing_work
-from dqmc.estimators.extremes.curve import Tail, checked_goal
-from dqmc.estimators.extremes.population import Goal, Judge, Population
-from dqmc.estimators.extremes.shifting import Unsuited, mixture_for, shifted
-from dqmc.estimators.extremes.splitting import split
+from dqmc.estimators.extremes.curve import Tail
+from dqmc.estimators.extremes.evaluation import Evaluator
+from dqmc.estimators.extremes.goal import Goal, checked_goal
+from dqmc.estimators.extremes.gradients import ShiftUnsuited
+from dqmc.estimators.extremes.population import Population
+from dqmc.estimators.extremes.shifting import draw_shifted, plan_shift
+from dqmc.estimators.extremes.splitting import COMMON, COUNTING, Survey, split, survey
 from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.rules import Plain
 from dqmc.samplers import IID
+from dqmc.samplers.streams import Purpose, spawn
 from dqmc.transport import Transport
 
 # Fewer samples leave a stage too few chains.
-FEWEST_SAMPLES = 64
+MIN_SAMPLES, MIN_REPLICATES = 64, 4
+PILOT, SHIFTED, SPLIT = range(3)
+# Draws one round of work, from its number and the size of a replicate. It gives the population and the method's name.
+Round = Callable[[int, int], tuple[Population, str]]
 
 
 def tail(
@@ -47,15 +57,16 @@ def tail(
 
     Args:
         score: Maps a batch of samples to one number each. It should keep rising toward the event: give the amount of
-            rain, and not whether there was a flood. For a lower tail, negate it.
-        transport: As for `estimate`. All its noise must be normals from PyTorch.
+            rain, and not whether there was a flood. It may be -inf. For a lower tail, negate it.
+        transport: As for `estimate`. Its noise may be of any kind, but its samples must not depend on each other.
         threshold: The score whose probability is wanted.
         probability: Or the probability whose threshold is wanted.
         n: Samples in a replicate, at each stage.
         replicates: Families of samples that share no ancestor, and whose spread gives the error bar.
         seed: The same seed gives the same result.
-        gradient: Shift the noise along the score's gradient, and weight the samples. That needs code which can be
-            differentiated. If the event has too many routes, splitting takes over, and `method` says so.
+        gradient: Shift the noise along the score's gradient, and weight the samples. It sees through `no_grad`,
+            `inference_mode` and `detach`. If the graph is cut, as by NumPy, or a pilot finds the event too curved or
+            its routes too many, splitting takes over, and `method` says why.
         rel_tol: Double the work until both ends of the probability's 95% interval are within this share of it.
         max_n: The largest n that `rel_tol` may ask for.
         batch_size: Samples in one call of the model.
@@ -78,9 +89,9 @@ def tail(
 
 
 def check_plan(plan: Plan) -> None:
-    if plan.replicates < 4 or plan.n * plan.replicates < FEWEST_SAMPLES:
+    if plan.replicates < MIN_REPLICATES or plan.n * plan.replicates < MIN_SAMPLES:
         raise DqmcError(
-            f"A tail needs 4 or more replicates, and n x replicates of {FEWEST_SAMPLES} or more. Raise them."
+            f"A tail needs {MIN_REPLICATES} or more replicates, and n x replicates >= {MIN_SAMPLES}. Raise them."
         )
 
 
@@ -90,41 +101,74 @@ def run_tail(
     check_plan(plan)
     warn_of(getattr(transport, "doubts", []))
     integrand = prepare(Integrand(score, transport), replace(plan, sampler=IID(), rel_tol=None)).integrand
-    judge, reason = Judge(integrand, driver_for(integrand, plan, runner), plan), ""
-    if gradient:
-        try:
-            mixture = mixture_for(judge, goal)
-            method = "1 shift of the noise" if mixture.count == 1 else f"{mixture.count} shifts of the noise"
-            return _doubled(lambda n: (shifted(judge, goal, mixture, n), method), judge, goal)
-        except Unsuited as unsuited:
-            reason = f", since {unsuited}"
+    evaluator = Evaluator(integrand, driver_for(integrand, plan, runner), plan)
+    seed = spawn(plan.seed, Purpose.TAIL)
+    draw, n = _with_gradients(evaluator, goal, seed) if gradient else (_splitting(evaluator, goal, seed), plan.n)
 
-    def by_splitting(n: int) -> tuple[Population, str]:
-        population, stages = split(judge, goal, n)
-        return population, (f"splitting in {stages} stages" if stages > 1 else "even points") + reason
-
-    return _doubled(by_splitting, judge, goal)
-
-
-def _doubled(draw: Callable[[int], tuple[Population, str]], judge: Judge, goal: Goal) -> Tail:
-    plan, n = judge.plan, judge.plan.n
-    population, method = draw(n)
-    while True:
-        found = Tail(population, judge, goal, n, method)
-        chance = found.answer
-        if plan.rel_tol is not None:
-            is_met = chance.value and chance.interval()[1] <= (1 + plan.rel_tol) * chance.value
-            is_spent = 2 * n > plan.max_n or (population.doubts and not chance.value)
-            found.stopped_by = "tolerance" if is_met else "budget" if is_spent else None
+    population, method = draw(0, n)
+    for number in count(1):
+        found = Tail(population, evaluator, goal, n, method)
+        found.stopped_by = _stopped_by(found, population, plan)
         if plan.rel_tol is None or found.stopped_by:
             break
-        population, n = Population.joined([population, draw(n)[0]], [0.5, 0.5]), 2 * n
-    spent = f"The budget ran out at n = {n} before the interval was as narrow as asked. Raise max_n or loosen rel_tol."
-    warn_of(
-        [
-            *population.doubts,
-            *filter(None, [chance.doubt]),
-            *[spent] * bool(found.stopped_by == "budget" and chance.value),
-        ]
-    )
+        population = Population.joined([population, draw(number, n)[0]]).scaled(1 / 2)
+        n *= 2
+    warn_of([*population.diagnostics, *_diagnostics(found)])
     return found
+
+
+def _splitting(
+    evaluator: Evaluator, goal: Goal, seed: np.random.SeedSequence, known: Survey | None = None, reason: str = ""
+) -> Round:
+    def draw(number: int, n: int) -> tuple[Population, str]:
+        population, method = split(evaluator, goal, n, spawn(seed, SPLIT, number), known if number == 0 else None)
+        return population, f"{method}, since {reason}" if reason else method
+
+    return draw
+
+
+def _with_gradients(evaluator: Evaluator, goal: Goal, seed: np.random.SeedSequence) -> tuple[Round, int]:
+    """Shifts if their pilot allows them, and else splitting; with the size of a replicate."""
+    n = evaluator.plan.n
+    if goal.probability is not None and goal.probability >= COMMON:
+        return _splitting(evaluator, goal, seed, reason="the event is common"), n
+    surveyed = survey(evaluator, goal, n, spawn(seed, SPLIT, 0))
+    if goal.threshold is not None and (surveyed.scored.scores > goal.threshold).double().mean() >= COMMON:
+        # The survey's own count has decided this, so it would bias the estimate, and other samples are drawn.
+        return _splitting(evaluator, goal, spawn(seed, PILOT), reason="the event is common"), n
+    try:
+        shift = plan_shift(evaluator, goal, surveyed, spawn(seed, PILOT))
+    except ShiftUnsuited as unsuited:
+        if unsuited.cure:
+            said = f"gradient=True has no effect, since {unsuited}. Splitting is used. {unsuited.cure}"
+            warnings.warn(said, DqmcWarning, stacklevel=4)
+        return _splitting(evaluator, goal, seed, surveyed, str(unsuited)), n
+    method = "1 shift of the noise" if shift.routes == 1 else f"{shift.routes} shifts of the noise"
+    return lambda number, n: (draw_shifted(evaluator, goal, shift, n, spawn(seed, SHIFTED, number)), method), shift.n
+
+
+def _stopped_by(found: Tail, population: Population, plan: Plan) -> str | None:
+    if plan.rel_tol is None:
+        return None
+    chance = found.answer
+    if chance.value and chance.interval()[1] <= (1 + plan.rel_tol) * chance.value:
+        return "tolerance"
+    is_hopeless = population.diagnostics and not chance.value
+    return "budget" if 2 * chance.n > plan.max_n or is_hopeless else None
+
+
+def _diagnostics(found: Tail) -> list[str]:
+    chance, said = found.answer, []
+    if chance.doubt:
+        said.append(chance.doubt)
+    if found.gain is not None and found.gain < 1 and not found.method.startswith(COUNTING):
+        said.append(
+            f"By its own error bar, this run did worse than counting: {found.gain * found.samples:,.0f} ordinary "
+            f"samples would have done as well as its {found.samples:,}. Count the event with dqmc.estimate."
+        )
+    if found.stopped_by == "budget" and chance.value:
+        said.append(
+            f"The budget ran out at n = {chance.n} before the interval was as narrow as asked. Raise max_n or loosen "
+            "rel_tol."
+        )
+    return said

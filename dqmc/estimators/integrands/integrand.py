@@ -35,7 +35,7 @@ NARROW_INTEGERS = (torch.uint8, torch.int8, torch.int16)
 class Evaluated(NamedTuple):
     """f (n, ...) and log-weights (n,). `values` is None where every weight is zero.
 
-    Whole fields of values may still be on the model's device. All else is on the CPU.
+    Whole fields of values may still be on the model's device. All else is on the CPU. A tail also gives its `samples`.
     """
 
     values: Tensor | None
@@ -43,12 +43,15 @@ class Evaluated(NamedTuple):
     folded_steps: frozenset[int] = frozenset()
     log_densities: Tensor | None = None
     noise: Mapping[str, int] = {}
+    samples: Tensor | None = None
 
     def rows(self, start: int, stop: int | None, step: int = 1) -> "Evaluated":
         """The batch's tally of noise stays with its first rows."""
         rows = slice(start, stop, step)
-        values, densities = (None if part is None else part[rows] for part in (self.values, self.log_densities))
-        return Evaluated(values, self.log_weights[rows], self.folded_steps, densities, {} if start else self.noise)
+        parts = self.values, self.log_densities, self.samples
+        values, densities, samples = (None if part is None else part[rows] for part in parts)
+        tally = {} if start else self.noise
+        return Evaluated(values, self.log_weights[rows], self.folded_steps, densities, tally, samples)
 
     def on_host(self) -> "Evaluated":
         return self if self.values is None else self._replace(values=self.values.cpu())

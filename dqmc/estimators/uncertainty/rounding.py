@@ -9,7 +9,8 @@ from dqmc.errors import DqmcError
 NOTABLE_ROUNDING = 2e-3
 RELEVANT_DEPTH = 50.0
 SENTINEL = -1e5
-MANY_VALUES, HALF_BITS = 32, 11
+FEW_VALUES, MANY_VALUES = 8, 32
+BFLOAT16_BITS, HALF_BITS = 8, 11
 
 
 def _relevant(log_densities: Tensor) -> Tensor:
@@ -31,8 +32,23 @@ def rounding_of(log_densities: Tensor) -> float:
         (digits & -digits).min() >= 2 ** (53 - HALF_BITS) or 4 * len(values) < len(relevant)
     ):
         step = max(step, values.diff()[torch.searchsorted(values, relevant).clamp(1) - 1].quantile(0.9).item())
+    if len(values) > FEW_VALUES:
+        return step
     # A few round values may be a density with steps of its own, unless their size explains them.
-    return step if len(values) > 8 else min(step, values.abs().max().item() * 2.0**-23)
+    return _half_precision_step(values) or min(step, values.abs().max().item() * 2.0**-23)
+
+
+def _half_precision_step(values: Tensor) -> float:
+    """The step of bfloat16 or float16 near these sorted values, if the two largest are neighbours there; or else 0."""
+    top = values[-2:]
+    exponent = int(torch.frexp(top.abs().min()).exponent)
+    for bits in (BFLOAT16_BITS, HALF_BITS):
+        step = 2.0 ** (exponent - bits)
+        # One value alone is all that a step of several units would leave.
+        are_neighbours = bool(top.diff() == step) if len(top) == 2 else step > 1
+        if are_neighbours and not (top % step).any():
+            return step
+    return 0.0
 
 
 def refuse_sentinel(log_densities: Tensor) -> None:

@@ -16,7 +16,7 @@ from dqmc.transport.boundary import WRONG_FORM
 from dqmc.transport.checks import as_rows, differs_alone
 from dqmc.transport.devices import is_out_of_memory
 from dqmc.transport.model import Transport
-from dqmc.transport.noise import Noise, Rhythm
+from dqmc.transport.noise import DrawSchedule, Noise
 from dqmc.transport.outside.calling import Call, Caller, TrialNoise
 from dqmc.transport.outside.layouts import AxisRule, by_member, whole
 from dqmc.transport.outside.probes import PRIVATE, Profile, probe
@@ -39,7 +39,7 @@ class _Known:
     profile: Profile
     trial_steps: int | None
     full_steps: int | None
-    rhythm: Rhythm | None = None
+    rhythm: DrawSchedule | None = None
     draws: dict[int | None, int] = field(default_factory=dict)
     audited: dict[int | None, int] = field(default_factory=dict)
     text_lengths: set[int] = field(default_factory=set)
@@ -87,19 +87,19 @@ class SamplingFunctionTransport(Transport):
         raise errors[1]
 
     @property
-    def rhythm(self) -> Rhythm:  # type: ignore[override]
+    def rhythm(self) -> DrawSchedule:  # type: ignore[override]
         """It takes one more trial, so it is learned only if levels ask for it."""
         if self._known.rhythm is None:
             self._known.rhythm = self._learn_rhythm()
         return self._known.rhythm
 
-    def _learn_rhythm(self) -> Rhythm:
+    def _learn_rhythm(self) -> DrawSchedule:
         first, few, steps = self._known.profile.first, self._known.trial_steps, self._known.full_steps
         if few is None or steps is None or (more := min(nearest_divisor(steps, 2 * few), steps)) <= few:
-            return Rhythm()
+            return DrawSchedule()
         draws = len(self.with_steps(more)._check_call(len(first.samples), TrialNoise(1, 0), whole).normal_draws)
         per_step = max(round((draws - len(first.normal_draws)) / (more - few)), 0)
-        return Rhythm(max(len(first.normal_draws) - per_step * few, 1), per_step)
+        return DrawSchedule(max(len(first.normal_draws) - per_step * few, 1), per_step)
 
     @property
     def traits(self) -> Traits:

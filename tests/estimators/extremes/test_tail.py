@@ -172,9 +172,8 @@ def test_chains_that_cannot_move_warn():
     ("sample", "options", "message"),
     [
         (lambda n: (z := torch.randn(n)) - z.mean(), {}, "others in its call"),
-        (torch.no_grad()(walk), {"gradient": True}, "Remove torch.no_grad"),
-        (torch.inference_mode()(walk), {"gradient": True}, "Remove torch.no_grad"),
-        (lambda n: walk(n).numpy(), {"gradient": True}, "Remove torch.no_grad"),
+        (lambda n: torch.randn(n).log(), {}, "NaN"),
+        (walk, {"threshold": torch.ones(3)}, "not values of shape"),
         (lambda n: torch.randn(n, 2), {}, "2 values a sample"),
         (walk, {"probability": 0.1}, "either a threshold"),
         (walk, {"threshold": math.nan}, "finite number"),

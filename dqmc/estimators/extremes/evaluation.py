@@ -1,0 +1,188 @@
+"""The one place where a tail calls the model: states in, scores out."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dqmc.errors import DqmcError
+from dqmc.estimators.driver import Driver, Record, Term
+from dqmc.estimators.extremes.archive import Entry, pruned
+from dqmc.estimators.integrands.integrand import FICKLE_NAN, Evaluated, Integrand, finite_rows, nan_mask
+from dqmc.estimators.plan import Plan
+from dqmc.progress import advance
+from dqmc.samplers import IID
+from dqmc.samplers.streams import UNSPREAD, Seed, random_words, spawn
+from dqmc.transfers import to_host
+from dqmc.transport import Transport
+from dqmc.transport.boundary import locate
+from dqmc.transport.devices import is_out_of_memory
+from dqmc.transport.noise import Noise
+from dqmc.transport.states import StateNoise, States, Timeline
+
+MAX_PIECES = 16
+# The keys below an evaluation's seed.
+IDS = 0
+
+
+class Scored(NamedTuple):
+    """Each sample's score and id, both (samples,), and the draws that the model made."""
+
+    scores: Tensor
+    ids: Tensor
+    timeline: Timeline
+
+
+class Evaluator:
+    """Scores states, in pieces that the runner may save and share. A `seed` names each evaluation, and is used once.
+
+    samples   how many the run has cost so far
+    archive   the samples that may become the run's members
+    """
+
+    def __init__(self, integrand: Integrand, driver: Driver, plan: Plan) -> None:
+        assert integrand.f is not None
+        self.score, self.driver, self.plan = integrand.f, driver, plan
+        self.samples, self.seconds = 0, 0.0
+        self.archive: list[Entry] = []
+        self._nan_mask: Tensor | None = None
+        _refuse_interaction(driver.model)
+        # Saved, so that every rank and every resumed job cuts the work alike.
+        layout = {"batch": driver.batch_size(), "ranks": getattr(driver.runner, "ranks", 1)}
+        (self._layout,) = driver.runner("layout", 1, lambda _: layout)
+
+    @property
+    def model(self) -> Transport:
+        return self.driver.model
+
+    def fresh(self, sets: int, n: int, seed: Seed) -> States:
+        """Latin hypercubes, or independent points if the plan asks for those."""
+        return States.fresh(sets * n, 1, seed) if isinstance(self.plan.sampler, IID) else States.fresh(sets, n, seed)
+
+    def scores(
+        self, states: States, seed: np.random.SeedSequence, replicates: Tensor | None = None, floor: float = math.inf
+    ) -> Scored:
+        """The samples with a score above `floor` are offered to the archive.
+
+        Rows of different `replicates` get separate calls, if the model has noise that a call might share.
+        """
+        ids = random_words(spawn(seed, IDS), 0, 2 * len(states)).view(torch.int64)
+        stream = partial(StateNoise, states, spawn(seed, UNSPREAD))
+
+        def compute(rows: range) -> Record:
+            traits = self.model.traits
+            collector, timelines = _Collector(ids[rows.start : rows.stop], floor), list[Timeline]()
+            for call_rows in self._calls(rows, replicates):
+                term = Term(partial(self._evaluate, timelines), [stream], call_rows)
+                (part,) = self.driver.accumulate(term, partial(_Collector, ids[call_rows.start :], floor))
+                collector.absorb(part)
+                _refuse_interaction(self.model)
+                if self.model.traits.has_call_noise != traits.has_call_noise:
+                    return compute(rows)
+            longest = max(timelines, key=lambda timeline: timeline.length)
+            kept = [tuple(entry) for entry in collector.entries]
+            return {"scores": torch.cat(collector.scores), "kept": kept, "draws": dict(longest.sizes)}
+
+        records = self.in_pieces("scores", seed, len(states), compute)
+        self.samples += len(states)
+        if floor < math.inf:
+            self.archive = pruned([*self.archive, *(Entry(*each) for record in records for each in record["kept"])])
+        timeline = max((Timeline(record["draws"]) for record in records), key=lambda timeline: timeline.length)
+        return Scored(torch.cat([record["scores"] for record in records]), ids, timeline)
+
+    def forget_below(self, level: float) -> None:
+        self.archive = pruned(self.archive, level)
+
+    def in_pieces(
+        self, kind: str, seed: np.random.SeedSequence, count: int, compute: Callable[[range], Record]
+    ) -> list[Record]:
+        """The records of `count` rows. A piece is some whole batches, and no more than one rank's share."""
+        batch, ranks = self._layout["batch"], self._layout["ranks"]
+        size = min(batch * math.ceil(count / batch / MAX_PIECES), math.ceil(count / ranks))
+        pieces = [range(start, min(start + size, count)) for start in range(0, count, size)]
+        name = ".".join([kind, *map(str, seed.spawn_key[1:])])
+        records = self.driver.stage(name, len(pieces), lambda index: compute(pieces[index]))
+        self.seconds += sum(record["seconds"] for record in records)
+        return records
+
+    def _calls(self, rows: range, replicates: Tensor | None) -> list[range]:
+        """The runs of `rows` that may share a call."""
+        traits = self.model.traits
+        if traits.has_call_noise:
+            return [range(row, row + 1) for row in rows]
+        if replicates is None or not traits.has_other_noise:
+            return [rows]
+        counts = replicates[rows.start : rows.stop].unique_consecutive(return_counts=True)[1].tolist()
+        return [range(*ends) for ends in pairwise(accumulate(counts, initial=rows.start))]
+
+    @torch.no_grad()
+    def _evaluate(self, timelines: list[Timeline], noise: Noise) -> Evaluated:
+        """Unlike an average, a tail lets both a sample and its score be minus infinity."""
+        assert isinstance(noise, StateNoise)
+        x = self.model.generate(noise)
+        try:
+            scores = as_scores(self.score(x.cpu() if getattr(self.score, "wants_host", False) else x))
+        except Exception as error:
+            if not is_out_of_memory(error):
+                self._check_samples(x.cpu())  # a broken sample is the likelier cause
+            raise
+        x, scores = to_host(x, scores.detach())
+        self._check_samples(x)
+        scores = scores if scores.is_floating_point() else scores.double()
+        if not (is_valid := scores < math.inf).all():
+            raise DqmcError(
+                f"score returned NaN or +inf at {locate(x[~is_valid][0])}. It must be a number, or -inf, for every "
+                "sample. To leave out a mask, use nanmean or nan_to_num."
+            )
+        advance(noise.members * self.model.cost)
+        timelines.append(Timeline(noise.sizes))
+        return Evaluated(scores, torch.zeros_like(scores), samples=x)
+
+    def _check_samples(self, x: Tensor) -> None:
+        if x.is_floating_point():
+            self._nan_mask = nan_mask(x, self._nan_mask)
+            if not finite_rows(x.masked_fill(x == -math.inf, 0), self._nan_mask).all():
+                raise DqmcError(FICKLE_NAN)
+
+
+class _Collector:
+    """The accumulator of scores, and of the samples that the archive may want. `ids` begin at its first row."""
+
+    def __init__(self, ids: Tensor, floor: float) -> None:
+        self.ids, self.floor, self.count = ids, floor, 0
+        self.scores: list[Tensor] = []
+        self.entries: list[Entry] = []
+
+    def add(self, batch: Evaluated) -> None:
+        assert batch.values is not None and batch.samples is not None
+        rows = (batch.values > self.floor).nonzero()[:, 0]
+        ids, scores = self.ids[self.count + rows].tolist(), batch.values[rows].tolist()
+        # Copies, since one row would keep its whole batch alive.
+        samples = [batch.samples[row].clone() for row in rows.tolist()]
+        self.entries = pruned([*self.entries, *map(Entry, ids, scores, samples)])
+        self.scores.append(batch.values)
+        self.count += len(batch.values)
+
+    def absorb(self, other: "_Collector") -> None:
+        self.scores += other.scores
+        if other.entries:
+            self.entries = pruned([*self.entries, *other.entries])
+
+
+def as_scores(values: Tensor) -> Tensor:
+    if values[0].numel() != 1:
+        raise DqmcError(f"score returned {values[0].numel()} values a sample. Return one, such as their maximum.")
+    return values.flatten()
+
+
+def _refuse_interaction(model: Transport) -> None:
+    if model.traits.interacts:
+        raise DqmcError(
+            "A sample depends on the others in its call, so it cannot be steered to an extreme by itself. Make the "
+            "samples independent, or count the event with dqmc.estimate."
+        )

@@ -1,0 +1,161 @@
+"""The score's gradient in the noise, as cheaply as will do to aim a shift."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dqmc.errors import first_line
+from dqmc.estimators.driver import DoesNotFit, Driver, Kept, Record, Term
+from dqmc.estimators.extremes.evaluation import Evaluator, as_scores
+from dqmc.estimators.integrands.integrand import Evaluated
+from dqmc.progress import advance
+from dqmc.samplers.streams import UNSPREAD, spawn
+from dqmc.transfers import CPU, to_host
+from dqmc.transport import Transport
+from dqmc.transport.boundary import WRONG_FORM
+from dqmc.transport.devices import is_out_of_memory, memory_of
+from dqmc.transport.noise import CoarseNoise, DrawSchedule, Noise
+from dqmc.transport.outside.sampling import nearest_divisor
+from dqmc.transport.states import Directions, StateNoise, States, Timeline
+from dqmc.transport.tracing import DrawGroup, Tape, TracedNoise, draw_groups
+from dqmc.transport.traits import stepped
+
+# In forward passes.
+BACKWARD_COST = 2
+# A model with more steps than this, which dqmc can change, is differentiated at about this many.
+MAX_STEPS = 32
+# What autograd may save at a time: these bytes on a CPU, and this share of a card.
+CPU_TAPE_BYTES, TAPE_SHARE = 2**28, 1 / 8
+# With more windows of the tape than this, the pilot's repeated passes would cost about as much as splitting.
+MAX_WINDOWS = 32
+ONLY_TORCH = "A shift needs differentiable PyTorch operations all the way from the noise to the score."
+FEWER_STEPS = "Write the sampler as sample(n, steps), and pass steps= to from_sampler: a gradient then takes few steps."
+
+
+class ShiftUnsuited(Exception):
+    """Why the event is left to splitting. If there is a `cure`, the user is warned."""
+
+    def __init__(self, reason: str, cure: str = "") -> None:
+        super().__init__(reason)
+        self.cure = cure
+
+
+@dataclass(frozen=True)
+class Gradients:
+    """Differentiates the score in one shift for each of the `groups` of draws, `batch_size` samples at a time.
+
+    `model` is the evaluator's, or the same with fewer steps. Its draws then follow the full model's by `schedule`.
+    """
+
+    evaluator: Evaluator
+    model: Transport
+    schedule: DrawSchedule | None
+    groups: list[DrawGroup]
+    batch_size: int = 1
+
+    @classmethod
+    def probed(
+        cls, evaluator: Evaluator, timeline: Timeline, state: States, seed: np.random.SeedSequence
+    ) -> "Gradients":
+        """One `state` shows which draws a gradient reaches, and how much memory it takes."""
+        full, groups = evaluator.model, draw_groups(timeline.sizes)
+        trial = cls(evaluator, full, None, groups)
+        if (full.traits.steps or 0) > MAX_STEPS:
+            fewer = stepped(full).with_steps(nearest_divisor(full.cost, MAX_STEPS))
+            trial = cls(evaluator, fewer, full.rhythm, groups)
+        (record,) = trial._records(state, seed)
+        reached = [groups[index] for index in record["reached"]]
+        batch_size = min(max(trial._budget // max(record["bytes"], 1), 1), evaluator.driver.batch_size())
+        return replace(trial, groups=reached, batch_size=1 if full.traits.has_call_noise else batch_size)
+
+    @property
+    def dim(self) -> int:
+        return sum(group.size for group in self.groups)
+
+    def __call__(self, states: States, seed: np.random.SeedSequence) -> tuple[Tensor, Tensor]:
+        """The scores (samples,) and their gradients (samples, dim). A gradient that is not finite counts as 0."""
+        values = torch.cat([record["values"] for record in self._records(states, seed)])
+        return values[:, 0], values[:, 1:].nan_to_num(0.0, 0.0, 0.0)
+
+    def as_directions(self, vectors: Tensor) -> Directions:
+        """Vectors (count, dim) in the space of all the noise, with their lengths kept."""
+        directions: dict[int, Tensor] = {}
+        for group, part in zip(self.groups, vectors.split([group.size for group in self.groups], 1), strict=True):
+            directions |= dict.fromkeys(group.numbers, part / math.sqrt(len(group.numbers)))
+        return directions
+
+    @property
+    def _budget(self) -> int:
+        device = self.model.device
+        return CPU_TAPE_BYTES if device == CPU else int(TAPE_SHARE * memory_of(device))
+
+    def _records(self, states: States, seed: np.random.SeedSequence) -> list[Record]:
+        driver = Driver(self.model, self.batch_size, self.batch_size, self.evaluator.plan.n)
+        stream = partial(StateNoise, states, spawn(seed, UNSPREAD))
+
+        def compute(rows: range) -> Record:
+            """A failure is a record too, so that every rank and every resumed job gives way alike."""
+            record: Record = {"passes": 0.0}
+            try:
+                (kept,) = driver.accumulate(Term(partial(self._differentiate, record), [stream], rows), Kept)
+            except DoesNotFit:
+                return record | {"failure": ("the gradient of one sample does not fit in memory", FEWER_STEPS)}
+            except ShiftUnsuited as failure:
+                return record | {"failure": (str(failure), failure.cure)}
+            return record | {"values": kept.values}
+
+        records = self.evaluator.in_pieces("gradients", seed, len(states), compute)
+        passes = sum(record["passes"] for record in records)
+        self.evaluator.samples += math.ceil(passes * self.model.cost / self.evaluator.model.cost)
+        for record in records:
+            if "failure" in record:
+                raise ShiftUnsuited(*record["failure"])
+        return records
+
+    def _differentiate(self, record: Record, noise: Noise) -> Evaluated:
+        """Each row has a score and then its gradient. What the pass showed and cost goes into `record`."""
+        tape = Tape(partial(self._forward, noise), self._budget)
+        try:
+            scores, gradients = self._through(tape)
+        except (*WRONG_FORM, AssertionError) as error:
+            if is_out_of_memory(error):
+                raise
+            raise ShiftUnsuited(f"taking a gradient failed ({first_line(error)[:120]})", ONLY_TORCH) from error
+        finally:
+            tape.release()
+            record["passes"] += noise.members * tape.passes
+        record["passes"] += noise.members * BACKWARD_COST
+        record["bytes"] = tape.total_bytes // noise.members
+        record["reached"] = [index for index, group in enumerate(self.groups) if group in gradients]
+        advance(round(noise.members * (tape.passes + BACKWARD_COST) * self.model.cost))
+        parts = [gradients.get(group, scores.new_zeros(len(scores), group.size)) for group in self.groups]
+        values = torch.cat([part.double() for part in to_host(scores[:, None], *parts)], 1)
+        return Evaluated(values, values.new_zeros(len(values)))
+
+    def _forward(self, noise: Noise) -> tuple[Tensor, TracedNoise]:
+        traced = TracedNoise(noise, self.groups)
+        own: Noise = traced
+        if self.schedule is not None:
+            own = CoarseNoise(traced, self.evaluator.model.cost, self.model.cost, self.schedule)
+        return as_scores(self.evaluator.score(self.model.generate(own))), traced
+
+    def _through(self, tape: Tape) -> tuple[Tensor, dict[DrawGroup, Tensor]]:
+        with tape.recording():
+            scores, traced = tape.forward()
+        if tape.total_bytes > MAX_WINDOWS * tape.budget:
+            reason = f"the gradient of one sample needs {tape.total_bytes / len(scores) / 2**30:.1f} GiB"
+            raise ShiftUnsuited(reason, FEWER_STEPS)
+        gradients = {}
+        if scores.requires_grad and traced.leaves:
+            with torch.inference_mode(False), torch.enable_grad():
+                found = torch.autograd.grad(scores.sum(), list(traced.leaves.values()), allow_unused=True)
+            gradients = {group: part for group, part in zip(traced.leaves, found, strict=True) if part is not None}
+        if not gradients and tape.mode.reached_numpy:
+            raise ShiftUnsuited("NumPy cuts the score off from the noise", ONLY_TORCH)
+        if not gradients:
+            raise ShiftUnsuited("the score has no gradient in the noise", ONLY_TORCH)
+        return scores.detach(), gradients

@@ -1,0 +1,52 @@
+"""The samples beyond a threshold, as a weighted ensemble."""
+
+import copy
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from dqmc.estimators.ensembles.members import Ensemble
+from dqmc.estimators.extremes.archive import selection
+from dqmc.estimators.extremes.evaluation import Evaluator
+from dqmc.estimators.extremes.population import Population
+from dqmc.estimators.result import Result
+from dqmc.transfers import CPU
+from dqmc.transport import Transport
+from dqmc.transport.texts import padded_alike
+
+
+@dataclass(frozen=True)
+class Members:
+    """Distinct `samples` in a random order, with their `weights` and `replicates`, both (samples,)."""
+
+    samples: list[Tensor]
+    weights: Tensor
+    replicates: Tensor
+    model: Transport
+    batch_size: int
+    seed: int
+
+    @classmethod
+    def of(cls, event: Population, evaluator: Evaluator) -> "Members":
+        """A sample's weight is that of all its rows in the `event`."""
+        ids, weights = event.totals_by(event.ids)
+        replicates = torch.zeros_like(ids).scatter_(0, torch.searchsorted(ids, event.ids), event.replicates)
+        entries = selection(evaluator.archive, set(ids.tolist()))
+        rows = torch.searchsorted(ids, torch.tensor([entry.id for entry in entries], dtype=ids.dtype, device=CPU))
+        samples, model = [entry.sample for entry in entries], copy.copy(evaluator.model)
+        return cls(samples, weights[rows], replicates[rows], model, evaluator.driver.batch_size(), evaluator.plan.seed)
+
+    def ensemble(self, most: int, **story: Any) -> Ensemble:
+        """Of the first `most`. Replicates differ in size, and are filled up with copies of weight 0."""
+        batches = padded_alike([sample[None] for sample in self.samples[:most]], self.model.padding)
+        replicates, order = self.replicates[:most].sort(stable=True)
+        sizes = replicates.unique(return_counts=True)[1].tolist()
+        shares = self.weights[order] / self.weights[order].sum()
+        rows = pad_sequence(list(order.split(sizes)), batch_first=True)
+        weights = pad_sequence(list(shares.split(sizes)), batch_first=True)
+        run = replace(Result(math.nan, None, weights.sum(1), max(sizes)), **story)
+        return Ensemble(torch.cat(batches)[rows], weights, run, self.model, self.batch_size, self.seed)

@@ -1,0 +1,118 @@
+"""Markov proposals that keep N(0, I), and the choice between them.
+
+Such a proposal needs no density ratio: a chain that accepts it whenever the score stays above a level follows N(0, I)
+given that event. Noise that dqmc cannot replace is drawn afresh in each proposal, which keeps its law too.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dqmc.samplers.streams import torch_generator
+from dqmc.transfers import CPU
+from dqmc.transport.states import States, Timeline
+
+# Each move's size is tuned to accept this share, by factors of exp(GAIN x (accepted - ACCEPTANCE)).
+ACCEPTANCE, GAIN = 0.4, 2.0
+MAX_STEP = 0.99
+# The standard deviation of the logarithm of a chain's own share, so that some cuts reach further back.
+SHARE_JITTER = 0.3
+# On a linear score, the tuned step at a level of probability p is near 1.2 / sqrt(-log p). Half of that is slow.
+SLOW_STEP = 0.6
+# The correlation of a chain's early and late ranks is about 0.2 for pCN on a smooth score, and 0.3 to 0.5 for a renewal
+# on a roll-out. Well above that, a renewal reaches little of the noise that matters.
+POOR_MIXING, FAILED_MIXING = 0.3, 0.6
+# With fewer values of noise, a small step means a narrow event, and not chaos.
+MIN_ROLL_OUT = 8
+
+
+@dataclass(frozen=True)
+class CrankNicolson:
+    """The preconditioned Crank-Nicolson (pCN) proposal, z' = sqrt(1 - step^2) z + step e."""
+
+    step: float = 0.8
+
+    def propose(self, states: States, innovations: States, seed: np.random.SeedSequence) -> States:
+        return states.moved(self.step, innovations)
+
+    def adapted(self, is_accepted: Tensor) -> "CrankNicolson":
+        return CrankNicolson(min(self.step * _factor(is_accepted), MAX_STEP))
+
+
+@dataclass(frozen=True)
+class Renewal:
+    """Keeps the early draws, and takes about the last `share` of the noise from e.
+
+    In a chaotic roll-out, any change to the early noise is a new trajectory, and pCN's step shrinks to nothing.
+    """
+
+    timeline: Timeline
+    share: float = 0.25
+
+    def propose(self, states: States, innovations: States, seed: np.random.SeedSequence) -> States:
+        jitter = torch.randn(len(states), generator=torch_generator(seed), dtype=torch.float64, device=CPU)
+        shares = (self.share * (SHARE_JITTER * jitter).exp()).clamp(max=1)
+        cuts = ((1 - shares) * self.timeline.length).long()
+        return states.renewed(cuts, innovations, self.timeline)
+
+    def adapted(self, is_accepted: Tensor) -> "Renewal":
+        return replace(self, share=min(self.share * _factor(is_accepted), 1.0))
+
+
+def _factor(is_accepted: Tensor) -> float:
+    return math.exp(GAIN * (is_accepted.double().mean().item() - ACCEPTANCE))
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """Both moves, as they have been tuned so far, and the one in use.
+
+    It begins with pCN, and turns to renewals if pCN's step collapses while its chains mix poorly. It turns back if the
+    renewals fail. Each `..._correlation` is that of the latest stage that the move ran, if there was one.
+    """
+
+    pcn: CrankNicolson
+    renewal: Renewal
+    is_renewing: bool = False
+    pcn_correlation: float | None = None
+    renewal_correlation: float | None = None
+
+    @property
+    def move(self) -> CrankNicolson | Renewal:
+        return self.renewal if self.is_renewing else self.pcn
+
+    def after_move(self, is_accepted: Tensor, has_changed: Tensor, probability: float) -> "Kernel":
+        """`has_changed` marks the proposals with a new score, and `probability` is that of the chains' level."""
+        if self.is_renewing and self.renewal_correlation is None and not has_changed.any():
+            return replace(self, is_renewing=False, renewal_correlation=1.0)  # the late noise does not matter
+        if self.is_renewing:
+            return replace(self, renewal=self.renewal.adapted(is_accepted))
+        pcn = self.pcn.adapted(is_accepted)
+        is_slow = pcn.step < SLOW_STEP / math.sqrt(max(-math.log(probability), 1))
+        return replace(self, pcn=pcn, is_renewing=is_slow and self._may_renew())
+
+    def after_stage(self, correlation: float) -> "Kernel":
+        if not self.is_renewing:
+            return replace(self, pcn_correlation=correlation)
+        has_failed = correlation > max(FAILED_MIXING, self.pcn_correlation or 0)
+        return replace(self, renewal_correlation=correlation, is_renewing=not has_failed)
+
+    def _may_renew(self) -> bool:
+        if self.renewal.timeline.length < MIN_ROLL_OUT:
+            return False
+        if self.pcn_correlation is None:
+            return self.renewal_correlation is None
+        return self.pcn_correlation > (self.renewal_correlation or POOR_MIXING)
+
+
+def rank_correlation(scores: Tensor) -> float:
+    """Of a chain's early and late states, from `scores` (states, chains). It is 1 if no chain has moved."""
+    _, which, counts = scores.unique(return_inverse=True, return_counts=True)
+    ranks = (counts.cumsum(0) - counts / 2)[which].double()  # ties share their mean rank
+    ranks -= ranks.mean()
+    span = math.ceil(len(scores) / 3)
+    covariance = (ranks[:span].mean(0) * ranks[-span:].mean(0)).mean()
+    return (covariance / ranks.square().mean()).nan_to_num(0.0).item()
