@@ -115,12 +115,13 @@ class States:
         shrunk = replace(self, factors=kept * self.factors, shifts=kept * self.shifts)
         return shrunk._plus(replace(innovations, factors=step * innovations.factors))
 
-    def renewed(self, cuts: Tensor, innovations: "States", timeline: Timeline) -> "States":
-        """z before each sample's position in `cuts`, and e from there on. That keeps N(0, I) too."""
-        cuts = cuts[:, None]
-        early = replace(self, stops=self.stops.minimum(cuts), timeline=timeline)
-        both = early._plus(replace(innovations, starts=cuts))
-        return both._with_terms((both.factors != 0) & (both.starts < both.stops))
+    def renewed(self, starts: Tensor, stops: Tensor, innovations: "States", timeline: Timeline) -> "States":
+        """e at each sample's positions from `starts` to `stops`, and z elsewhere. That keeps N(0, I) too."""
+        starts, stops = starts[:, None], stops[:, None]
+        before = replace(self, stops=self.stops.minimum(starts), timeline=timeline)
+        after = replace(self, starts=self.starts.maximum(stops))
+        parts = before._plus(after)._plus(replace(innovations, starts=starts, stops=stops))
+        return parts._with_terms((parts.factors != 0) & (parts.starts < parts.stops))
 
     def draw(self, number: int, dim: int, device: torch.device, dtype: torch.dtype) -> Tensor:
         """(samples, dim). Only the tables come from the host; the values are made on `device`."""

@@ -6,6 +6,7 @@ given that event. Noise that dqmc cannot replace is drawn afresh in each proposa
 
 import math
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import numpy as np
 import torch
@@ -13,13 +14,15 @@ from torch import Tensor
 
 from dqmc.samplers.streams import torch_generator
 from dqmc.transfers import CPU
-from dqmc.transport.states import States, Timeline
+from dqmc.transport.states import ENDLESS, States, Timeline
 
 # Each move's size is tuned to accept this share, by factors of exp(GAIN x (accepted - ACCEPTANCE)).
 ACCEPTANCE, GAIN = 0.4, 2.0
 MAX_STEP = 0.99
-# The standard deviation of the logarithm of a chain's own share, so that some cuts reach further back.
+# The standard deviation of the logarithm of a chain's own share, so that some windows reach further back.
 SHARE_JITTER = 0.3
+# A new trajectory is accepted one time in 8, which is a third of ACCEPTANCE. Draws that matter alike give a ratio of 1.
+EARLY_OVER_LATE, NEARLY_TUNED = 2 / 3, 0.8
 # On a linear score, the tuned step at a level of probability p is near 1.2 / sqrt(-log p). Half of that is slow.
 SLOW_STEP = 0.6
 # The correlation of a chain's early and late ranks is about 0.2 for pCN on a smooth score, and 0.3 to 0.5 for a renewal
@@ -42,23 +45,50 @@ class CrankNicolson:
         return CrankNicolson(min(self.step * _factor(is_accepted), MAX_STEP))
 
 
+class Window(Enum):
+    """Where a renewal acts."""
+
+    LATE = auto()
+    EARLY = auto()
+    ANYWHERE = auto()
+
+
 @dataclass(frozen=True)
 class Renewal:
-    """Keeps the early draws, and takes about the last `share` of the noise from e.
+    """Takes about a `share` of the noise from e, in one window of the timeline, and keeps the rest.
 
-    In a chaotic roll-out, any change to the early noise is a new trajectory, and pCN's step shrinks to nothing.
+    In a chaotic roll-out, any change to the early noise is a new trajectory, and pCN's step shrinks to nothing. So the
+    window begins as the late one. Once its share is tuned, one move tries the early window. If that is accepted nearly
+    as often, the small steps had another cause, such as discrete choices, and windows then lie anywhere.
     """
 
     timeline: Timeline
     share: float = 0.25
+    window: Window = Window.LATE
+    late_acceptance: float | None = None
 
     def propose(self, states: States, innovations: States, seed: np.random.SeedSequence) -> States:
-        jitter = torch.randn(len(states), generator=torch_generator(seed), dtype=torch.float64, device=CPU)
-        shares = (self.share * (SHARE_JITTER * jitter).exp()).clamp(max=1)
-        cuts = ((1 - shares) * self.timeline.length).long()
-        return states.renewed(cuts, innovations, self.timeline)
+        length, generator = self.timeline.length, torch_generator(seed)
+        jitter = torch.randn(len(states), generator=generator, dtype=torch.float64, device=CPU)
+        widths = (length * self.share * (SHARE_JITTER * jitter).exp()).ceil().clamp(max=length).long()
+        if self.window is Window.LATE:
+            starts = length - widths
+        elif self.window is Window.EARLY:
+            starts = torch.zeros_like(widths)
+        else:  # a window may hang over either end, so that every position is renewed equally often
+            u = torch.rand(len(states), generator=generator, dtype=torch.float64, device=CPU)
+            starts = (u * (length + widths - 1)).long() - (widths - 1)
+        stops = (starts + widths).where(starts + widths < length, ENDLESS)
+        return states.renewed(starts.clamp(min=0), stops, innovations, self.timeline)
 
     def adapted(self, is_accepted: Tensor) -> "Renewal":
+        acceptance = is_accepted.double().mean().item()
+        if self.window is Window.EARLY:
+            assert self.late_acceptance is not None
+            is_chaotic = acceptance < EARLY_OVER_LATE * self.late_acceptance
+            return replace(self, window=Window.LATE if is_chaotic else Window.ANYWHERE)
+        if self.late_acceptance is None and acceptance >= NEARLY_TUNED * ACCEPTANCE:
+            return replace(self, window=Window.EARLY, late_acceptance=acceptance)
         return replace(self, share=min(self.share * _factor(is_accepted), 1.0))
 
 
@@ -83,6 +113,10 @@ class Kernel:
     @property
     def move(self) -> CrankNicolson | Renewal:
         return self.renewal if self.is_renewing else self.pcn
+
+    @property
+    def keeps_early_noise(self) -> bool:
+        return self.is_renewing and self.renewal.window is Window.LATE
 
     def after_move(self, is_accepted: Tensor, has_changed: Tensor, probability: float) -> "Kernel":
         """`has_changed` marks the proposals with a new score, and `probability` is that of the chains' level."""

@@ -40,7 +40,7 @@ MAX_STAGES = 16
 SURVEY_SIZE = 256
 # The method of a run that ends at its first stage.
 COUNTING = "even points"
-INNOVATIONS, CUTS = 1, 2
+INNOVATIONS, WINDOWS = 1, 2
 
 
 class Survey(NamedTuple):
@@ -95,7 +95,7 @@ def split(evaluator: Evaluator, goal: Goal, n: int, seed: np.random.SeedSequence
         evaluator.forget_below(level)
         starts, stage_seed = now.at(scores > level), spawn(seed, len(passed))
         now, kernel, mixing = _run_chains(evaluator, goal, starts, level, kernel, count, stage_seed)
-        has_renewed |= kernel.is_renewing
+        has_renewed |= kernel.keeps_early_noise
         log.info(f"Stage {len(passed) + 1}: a score above {level:.6g} has a probability of {now.population.mass:.2g}.")
         if not diagnostics and (stopped := _stopped_moving(mixing, level)):
             diagnostics.append(stopped)
@@ -194,10 +194,12 @@ def _run_chains(
     for number in range(length - 1):
         move_seed, (states, population) = spawn(seed, number), visited[-1]
         innovations = evaluator.fresh(1, len(states), spawn(move_seed, INNOVATIONS))
-        proposed = kernel.move.propose(states, innovations, spawn(move_seed, CUTS))
+        proposed = kernel.move.propose(states, innovations, spawn(move_seed, WINDOWS))
         scores, ids, _ = evaluator.scores(proposed, move_seed, population.replicates, _floor(goal, level))
         is_accepted = scores > level
-        proposals = replace(population, scores=scores, ids=ids, roots=population.roots if kernel.is_renewing else ids)
+        proposals = replace(
+            population, scores=scores, ids=ids, roots=population.roots if kernel.keeps_early_noise else ids
+        )
         visited.append(Particles(proposed.where(is_accepted, states), proposals.where(is_accepted, population)))
         accepted.append(is_accepted)
         kernel = kernel.after_move(is_accepted, scores != population.scores, probability)

@@ -34,12 +34,11 @@ def test_states_follow_their_moves_as_plain_vectors_do(moves, seed):
     states = States.fresh(3, 1, seed)
     z = vector(states)
     for number, (is_renewal, cut) in enumerate(moves):
-        innovations, cuts = States.fresh(3, 1, seed + 1 + number), torch.tensor([cut, 8 - cut % 9, 4])
+        innovations, starts = States.fresh(3, 1, seed + 1 + number), torch.tensor([cut, 8 - cut % 9, 0])
         if is_renewal:
-            states, z = (
-                states.renewed(cuts, innovations, timeline),
-                z.where(positions < cuts[:, None], vector(innovations)),
-            )
+            stops = starts + torch.tensor([99, 2, 1 + cut])
+            states = states.renewed(starts, stops, innovations, timeline)
+            z = vector(innovations).where((starts[:, None] <= positions) & (positions < stops[:, None]), z)
         else:
             states, z = states.moved(0.6, innovations), 0.8 * z + 0.6 * vector(innovations)
     torch.testing.assert_close(vector(states), z, atol=1e-5, rtol=0)
@@ -136,3 +135,12 @@ def test_ties_at_a_ceiling_do_not_swell_the_stages():
             for k in range(4)
         ]
     assert max(tail.samples for tail in tails) < 2048 * 10
+
+
+def test_choices_that_all_matter_alike_are_renewed_anywhere():
+    """pCN's step is small here too. Renewing only the late choices has six times the variance."""
+    sample, threshold, truth = NOISES["tokens"]
+    transport = dqmc.from_sampler(sample)
+    tails = [dqmc.tail(torch.clone, transport, threshold=threshold, seed=seed) for seed in range(8)]
+    assert not any("late" in tail.method for tail in tails)
+    assert torch.tensor([tail.answer.value / truth for tail in tails]).log().square().mean() < 0.2
