@@ -21,8 +21,9 @@ ACCEPTANCE, GAIN = 0.4, 2.0
 MAX_STEP = 0.99
 # The standard deviation of the logarithm of a chain's own share, so that some windows reach further back.
 SHARE_JITTER = 0.3
-# A new trajectory is accepted one time in 8, which is a third of ACCEPTANCE. Draws that matter alike give a ratio of 1.
-EARLY_OVER_LATE, NEARLY_TUNED = 2 / 3, 0.8
+# The early window is tried once the late one has this share of ACCEPTANCE, and this many times a new trajectory's. Its
+# acceptance over the late one's is then about 1 if all draws matter alike, and about 1 / MIN_CONTRAST or less in chaos.
+NEARLY_TUNED, MIN_CONTRAST, EARLY_OVER_LATE = 0.8, 4, 0.6
 # On a linear score, the tuned step at a level of probability p is near 1.2 / sqrt(-log p). Half of that is slow.
 SLOW_STEP = 0.6
 # The correlation of a chain's early and late ranks is about 0.2 for pCN on a smooth score, and 0.3 to 0.5 for a renewal
@@ -81,13 +82,15 @@ class Renewal:
         stops = (starts + widths).where(starts + widths < length, ENDLESS)
         return states.renewed(starts.clamp(min=0), stops, innovations, self.timeline)
 
-    def adapted(self, is_accepted: Tensor) -> "Renewal":
+    def adapted(self, is_accepted: Tensor, probability: float) -> "Renewal":
+        """`probability` is that of the chains' level, and so the chance that a new trajectory is accepted."""
         acceptance = is_accepted.double().mean().item()
         if self.window is Window.EARLY:
             assert self.late_acceptance is not None
             is_chaotic = acceptance < EARLY_OVER_LATE * self.late_acceptance
             return replace(self, window=Window.LATE if is_chaotic else Window.ANYWHERE)
-        if self.late_acceptance is None and acceptance >= NEARLY_TUNED * ACCEPTANCE:
+        is_telling = acceptance >= max(NEARLY_TUNED * ACCEPTANCE, MIN_CONTRAST * probability)
+        if self.late_acceptance is None and is_telling:
             return replace(self, window=Window.EARLY, late_acceptance=acceptance)
         return replace(self, share=min(self.share * _factor(is_accepted), 1.0))
 
@@ -118,12 +121,19 @@ class Kernel:
     def keeps_early_noise(self) -> bool:
         return self.is_renewing and self.renewal.window is Window.LATE
 
+    @property
+    def description(self) -> str:
+        """Empty for plain pCN."""
+        if not self.is_renewing and self.renewal.late_acceptance is None:
+            return ""
+        return "renewing parts of the noise" if self.renewal.window is Window.ANYWHERE else "renewing the late noise"
+
     def after_move(self, is_accepted: Tensor, has_changed: Tensor, probability: float) -> "Kernel":
         """`has_changed` marks the proposals with a new score, and `probability` is that of the chains' level."""
         if self.is_renewing and self.renewal_correlation is None and not has_changed.any():
             return replace(self, is_renewing=False, renewal_correlation=1.0)  # the late noise does not matter
         if self.is_renewing:
-            return replace(self, renewal=self.renewal.adapted(is_accepted))
+            return replace(self, renewal=self.renewal.adapted(is_accepted, probability))
         pcn = self.pcn.adapted(is_accepted)
         is_slow = pcn.step < SLOW_STEP / math.sqrt(max(-math.log(probability), 1))
         return replace(self, pcn=pcn, is_renewing=is_slow and self._may_renew())
@@ -131,8 +141,11 @@ class Kernel:
     def after_stage(self, correlation: float) -> "Kernel":
         if not self.is_renewing:
             return replace(self, pcn_correlation=correlation)
+        renewal = self.renewal
+        if renewal.window is Window.EARLY:  # at the next level, its trial could not be compared
+            renewal = replace(renewal, window=Window.LATE, late_acceptance=None)
         has_failed = correlation > max(FAILED_MIXING, self.pcn_correlation or 0)
-        return replace(self, renewal_correlation=correlation, is_renewing=not has_failed)
+        return replace(self, renewal=renewal, renewal_correlation=correlation, is_renewing=not has_failed)
 
     def _may_renew(self) -> bool:
         if self.renewal.timeline.length < MIN_ROLL_OUT:

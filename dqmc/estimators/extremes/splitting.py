@@ -83,7 +83,7 @@ def split(evaluator: Evaluator, goal: Goal, n: int, seed: np.random.SeedSequence
     """From n first samples in each replicate."""
     count = n * evaluator.plan.replicates
     now, kernel = _first_stage(evaluator, goal, n, seed, known)
-    passed, diagnostics, has_renewed = list[Population](), list[str](), False
+    passed, diagnostics = list[Population](), list[str]()
     max_stages = MAX_STAGES + (0 if goal.probability is None else math.ceil(-math.log(goal.probability, CHAIN_LENGTH)))
     while not _is_reached(now.population, goal):
         scores = now.population.scores
@@ -95,15 +95,14 @@ def split(evaluator: Evaluator, goal: Goal, n: int, seed: np.random.SeedSequence
         evaluator.forget_below(level)
         starts, stage_seed = now.at(scores > level), spawn(seed, len(passed))
         now, kernel, mixing = _run_chains(evaluator, goal, starts, level, kernel, count, stage_seed)
-        has_renewed |= kernel.keeps_early_noise
         log.info(f"Stage {len(passed) + 1}: a score above {level:.6g} has a probability of {now.population.mass:.2g}.")
         if not diagnostics and (stopped := _stopped_moving(mixing, level)):
             diagnostics.append(stopped)
     population = replace(Population.joined([*passed, now.population]), diagnostics=tuple(diagnostics))
     if not passed:
         return Split(population, COUNTING)
-    moves = ", renewing the late noise" if has_renewed else ""
-    return Split(population, f"splitting in {len(passed) + 1} stages{moves}")
+    method = f"splitting in {len(passed) + 1} stages"
+    return Split(population, f"{method}, {kernel.description}" if kernel.description else method)
 
 
 def _first_states(evaluator: Evaluator, sets: int, n: int, seed: np.random.SeedSequence) -> States:

@@ -110,7 +110,7 @@ def test_a_chaotic_roll_out_is_renewed_from_its_end():
     with warnings.catch_warnings(action="ignore"):
         tails = [dqmc.tail(torch.clone, transport, threshold=stats.norm.isf(1e-3), seed=seed) for seed in range(12)]
     ratios = torch.tensor([tail.answer.value / 1e-3 for tail in tails])
-    assert all("renewing" in tail.method for tail in tails)
+    assert all("renewing the late" in tail.method for tail in tails)
     assert abs(ratios.mean() - 1) < 3.5 * ratios.std() / 12**0.5 < 0.4
 
 

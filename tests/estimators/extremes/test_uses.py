@@ -66,8 +66,16 @@ def test_a_risk_ratio_covers(shared):
     ]
     assert sum(low < truth < high for low, high in (ratio.interval() for ratio in ratios)) >= 26
     logs, relative = torch.tensor([[math.log(ratio.value), ratio.stderr / ratio.value] for ratio in ratios]).T
-    assert relative.square().mean().sqrt() == pytest.approx(logs.std().item(), rel=0.4)
+    # Levels that the replicates share make their scatter a little larger than that of whole runs.
+    assert 0.7 < relative.square().mean().sqrt() / logs.std() < 2
     assert isinstance(ratios[0], dqmc.Result) and ratios[0].cost > 1000
+
+
+def test_a_ratios_error_cancels_only_between_runs_with_one_seed():
+    first, again, other = (normal_tail(threshold=3.0, seed=seed) for seed in (0, 0, 1))
+    assert ((first / again).value, (first / again).stderr) == (1, 0)
+    ratio, relative = first / other, [each.answer.stderr / each.answer.value for each in (first, other)]
+    assert ratio.stderr == pytest.approx(ratio.value * math.hypot(*relative))
 
 
 def test_a_ratio_with_an_event_that_was_never_met_is_a_bound():
