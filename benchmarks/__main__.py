@@ -9,7 +9,7 @@ import torch
 NAMES = ["cost", "sobol", "simulator", "transport", "unet", "scaling", "mixture", "posteriors", "mnist", "coverage"]
 NAMES += ["reading", "spreading", "points", "multilevel", "posteriordb", "evidence", "scores", "tails"]
 NAMES += ["tails_curved", "tails_rollouts", "tails_mnist", "tails_paired", "tails_tokens", "tails_openturns"]
-NAMES += ["mnist_slope", "launches", "cifar10", "regridding"]
+NAMES += ["tails_memory", "mnist_slope", "launches", "cifar10", "regridding"]
 
 
 def main() -> None:

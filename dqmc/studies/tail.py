@@ -82,10 +82,10 @@ class Tail:
         with showing_progress("Climbing", None, "steps", wanted=progress):
             tail = run_tail(score, transport, goal, plan, self.gradient, runner)
 
-        def extremes(_: int) -> dict[str, Any]:
-            members = tail.some_members(SHOWN)
-            assert members.weights is not None
-            samples = members.samples[members.weights > 0].float()
+        def members(_: int) -> dict[str, Any]:
+            some = tail.some_members(SHOWN)
+            assert some.weights is not None
+            samples = some.samples[some.weights > 0].float()
             return {"samples": north_up(_variable(labels, shown, samples), labels.layout(shown)).clone()}
 
         rows = [{"quantity": quantity, "lead": None, "n": plan.n, **costs(tail)} | row for row in tail.rows()]
@@ -95,7 +95,7 @@ class Tail:
         summary |= {"probability": rows[-1]["mean"], "threshold": rows[-1]["threshold"]}
         if self.probability is not None:
             summary |= dict(zip(("threshold_low", "threshold_high"), tail.threshold().interval(), strict=True))
-        arrays = {"extremes": runner("extremes", 1, extremes)[0]["samples"].numpy()} if tail.answer.value else {}
+        arrays = {"extremes": runner("members", 1, members)[0]["samples"].numpy()} if tail.answer.value else {}
         return Findings(rows, summary, arrays, tail.answer.error / tail.answer.value if tail.answer.value else None)
 
     def _case(self, task: Any, model: Any, progress: bool) -> Case:

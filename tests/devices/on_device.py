@@ -159,6 +159,24 @@ def test_the_devices_generator_is_seeded_for_each_call_and_put_back():
         dqmc.from_sampler(lambda n: (torch.manual_seed(0), torch.rand(7, device=DEVICE).sum().expand(n))[1])
 
 
+def test_other_laws_are_the_cpus():
+    def sample(n, device):
+        ones = torch.ones(n, 4, device=device)
+        draws = [torch.rand_like(ones), ones.multinomial(2), ones.multinomial(3, True), ones.clone().exponential_()]
+        draws += [torch.randint(5, (n, 2), device=device), torch.bernoulli(ones / 3), torch.poisson(ones)]
+        return torch.cat([draw.float() for draw in draws], 1)
+
+    here, there = (dqmc.ensemble(dqmc.from_sampler(lambda n, on=on: sample(n, on)), n=8) for on in ("cpu", DEVICE))
+    torch.testing.assert_close(there.samples, here.samples, atol=1e-4, rtol=0)
+
+
+def test_a_tail_that_renews_its_noise():
+    transport = dqmc.from_sampler(lambda n: (torch.randint(400, (n, 12), device=DEVICE) % 4 == 0).sum(1))
+    tail = dqmc.tail(torch.clone, transport, threshold=8, n=64, replicates=8)
+    low, high = tail.answer.interval(0.999)
+    assert "renewing" in tail.method and low < 3.917e-4 < high  # of a binomial law with 12 trials of 1 / 4
+
+
 @pytest.mark.parametrize("gradient", [False, True])
 def test_a_tail(gradient):
     def tail_on(device):
@@ -482,7 +500,7 @@ def test_the_first_trial_seeds_the_devices_generator_and_puts_it_back():
     torch.zeros(1, device=DEVICE)
     before, stories = module.get_rng_state(DEVICE).clone(), []
     for device in ("cpu", DEVICE):
-        model = dqmc.from_sampler(lambda n, on=device: torch.randn(n, 3, device=on) + 0.1 * torch.rand(n, 3, device=on))
+        model = dqmc.from_sampler(lambda n, on=device: torch.randn(n, 3, device=on) + 0.1 * torch.rand(3, device=on))
         stories.append(dqmc.estimate(lambda x: x.sum(1), model, **SMALL).noise)
     assert stories[0] == stories[1]
     assert torch.equal(module.get_rng_state(DEVICE), before)
