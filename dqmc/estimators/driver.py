@@ -121,7 +121,8 @@ class Driver:
 
     def _walk(self, term: Term) -> Iterator[tuple[int, Evaluated]]:
         traits, count = self.model.traits, len(term.streams)
-        if term.together and not (traits.by_calls or traits.has_other_noise):
+        # A model that makes choices keeps its replicates apart, since its normals for a seed are released that way.
+        if term.together and not (traits.by_calls or traits.has_other_noise or traits.makes_choices):
             points = [stream for stream in term.streams if isinstance(stream, Randomization)]
             rows = range(term.rows.start * count, term.rows.stop * count)
             for start, batch in self._batches(term.function, lambda *ends: InterleavedNoise(points, *ends), rows):

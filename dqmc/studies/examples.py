@@ -30,15 +30,15 @@ def examples_of(transport: Transport, plan: Plan, count: int, runner: Runner, is
     def compute(may_reuse: bool = True) -> Record:
         tried = getattr(transport, "trial_samples", None) if may_reuse else None
         samples = _first_samples(transport, plan, count) if tried is None else tried.cpu()
-        how = {"by_calls": transport.traits.by_calls, "from_trial": tried is not None}
-        fresh.append({"samples": samples, "non_normal": getattr(transport, "has_non_normal_draws", False), **how})
+        how = {"by_calls": transport.traits.by_calls, "makes_choices": transport.traits.makes_choices}
+        fresh.append({"samples": samples, "from_trial": tried is not None, **how})
         return fresh[0]
 
     (saved,) = runner(STAGE, 1, lambda _: compute())
     if is_checked and not fresh and not getattr(transport, "has_private_noise", False):
         now = compute(may_reuse=saved.get("from_trial", False))
         # A release that could not spread over calls, or spread only normals, left other noise in such samples.
-        is_comparable = all(key in saved or not now[key] for key in ("by_calls", "non_normal"))
+        is_comparable = all(key in saved or not now[key] for key in ("by_calls", "makes_choices"))
         if is_comparable and not are_alike(now["samples"], saved["samples"]):
             raise DqmcError(
                 "This folder holds the work of a different job: the model now gives other samples for the same noise. "

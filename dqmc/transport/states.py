@@ -91,13 +91,14 @@ class States:
             width = max(table.shape[1] for table in tables)
             return torch.cat([pad(table, (0, width - table.shape[1])) for table in tables])
 
-        return parts[-1]._with_tables({name: stacked(name) for name in (*TERM_TABLES, "shifts")})
+        tables: dict[str, Any] = {name: stacked(name) for name in (*TERM_TABLES, "shifts")}
+        return replace(parts[-1], **tables)
 
     def __len__(self) -> int:
         return len(self.keys)
 
     def __getitem__(self, rows: Tensor | slice) -> "States":
-        chosen = self._with_tables({name: getattr(self, name)[rows] for name in (*TERM_TABLES, "shifts")})
+        chosen = replace(self, **{name: getattr(self, name)[rows] for name in (*TERM_TABLES, "shifts")})
         return chosen._with_terms(chosen.factors != 0)
 
     def where(self, is_chosen: Tensor, others: "States") -> "States":
@@ -144,12 +145,10 @@ class States:
                 total = total + torch.cat([group.draw(number, u.shape[1], device, u.dtype) @ u.T for group in groups])
         return total.cpu().double()
 
-    def _with_tables(self, tables: dict[str, Any]) -> "States":
-        return replace(self, **tables)
-
     def _plus(self, other: "States") -> "States":
-        tables = {name: torch.cat([getattr(other, name), getattr(self, name)], 1) for name in TERM_TABLES}
-        return self._with_tables(tables)
+        pairs = {name: [getattr(other, name), getattr(self, name)] for name in TERM_TABLES}
+        tables: dict[str, Any] = {name: torch.cat(pair, 1) for name, pair in pairs.items()}
+        return replace(self, **tables)
 
     def _with_terms(self, is_kept: Tensor) -> "States":
         """Only these terms, moved to the front of tables that are no wider than they need."""
@@ -157,7 +156,7 @@ class States:
         order = (~is_kept).byte().argsort(dim=1, stable=True)[:, :width]
         tables = {name: getattr(self, name).gather(1, order) for name in TERM_TABLES}
         tables["factors"] *= is_kept.gather(1, order)
-        return self._with_tables(tables)
+        return replace(self, **tables)
 
     def _sum_of_terms(self, number: int, dim: int, device: torch.device, dtype: torch.dtype) -> Tensor:
         terms, is_cut = self, False

@@ -4,10 +4,11 @@ These gradients only aim a shift of the noise, so they may be rough. No estimate
 """
 
 import math
+import weakref
 from collections import OrderedDict, defaultdict
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext, suppress
+from typing import Any, NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor, nn
@@ -20,10 +21,12 @@ from dqmc.transport.boundary import uncompiled
 from dqmc.transport.noise import DerivedNoise, Noise
 
 # Beyond this many values of one size of draw, neighbouring draws share a gradient; but this many groups remain.
-MAX_TRACED_VALUES, MIN_GROUPS = 2**17, 16
-# One operation's saved tensors lie side by side, and a window must not end among them.
-WINDOW_OVERLAP = 16
+MAX_TRACED_VALUES, MIN_GROUPS = 2**15, 16
+# One operation's saved tensors lie side by side, and a segment of the tape must not end among them.
+SEGMENT_OVERLAP = 16
 TO_NUMPY = ("numpy", "__array__", "__dlpack__")
+# Guidance takes gradients of its own. They must not free our graph, and are part of what we differentiate.
+WITH_GRAPH = {"retain_graph": True, "create_graph": True}
 
 
 class DrawGroup(NamedTuple):
@@ -65,8 +68,12 @@ class TracedNoise(DerivedNoise):
         return z + (shift / math.sqrt(len(group.numbers))).to(dtype)
 
 
-def _is_traced(value: Any) -> bool:
+def _is_traced(value: Any) -> TypeGuard[Tensor]:
     return isinstance(value, Tensor) and value.grad_fn is not None
+
+
+def _base_of(tensor: Tensor) -> Tensor:
+    return tensor if tensor._base is None else tensor._base
 
 
 class ForcedGradients(TorchFunctionMode):
@@ -79,26 +86,43 @@ class ForcedGradients(TorchFunctionMode):
         super().__init__()
         self.reached_numpy = False
         self._guided: list[Tensor] = []
+        self._traced: list[weakref.ref[Tensor]] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = _name_of(func)
         if name == "_set_grad_enabled":
             return func(True)  # an autograd.Function asks this flag, and never passes through a mode
         with torch.inference_mode(False), torch.enable_grad():
-            return self._run(func, name, args, kwargs or {})
+            result = self._run(func, name, args, kwargs or {})
+        if _is_traced(written := args[0] if result is None and args else result):
+            self._traced.append(weakref.ref(_base_of(written)))
+        return result
+
+    def detach_survivors(self) -> None:
+        """The code may have kept some tensors, such as a buffer that it wrote to. It must find them as it left them."""
+        for reference in self._traced:
+            if _is_traced(tensor := reference()):
+                tensor.detach_()
+        self._traced.clear()
 
     def _run(self, func: Any, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         x = args[0] if args else None
         if getattr(func, "__module__", None) == "torch.autograd" and name == "grad":
-            return func(*args, **kwargs | {"retain_graph": True})  # guidance must not free our graph
+            return func(*args, **kwargs | WITH_GRAPH)
         if _is_traced(x) and (result := self._without_cutting(name, func, args, kwargs)) is not NotImplemented:
             return result
+        if name == "data" and len(args) == 2 and _is_traced(args[1]) and args[0].shape == args[1].shape:
+            args[0].copy_(args[1])  # x.data = y
+            return None
         if isinstance(out := kwargs.get("out"), Tensor):  # autograd refuses out=
             values = func(*args, **{key: value for key, value in kwargs.items() if key != "out"})
             return (out if out.shape == values.shape else out.resize_(values.shape)).copy_(values)
         is_in_place = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
         if is_in_place and isinstance(x, nn.Parameter):  # as when averaged weights are swapped in
             with torch.no_grad():
+                return func(*args, **kwargs)
+        if is_in_place and isinstance(x, Tensor) and x.is_inference():  # no gradient can pass through such a buffer
+            with torch.inference_mode():
                 return func(*args, **kwargs)
         if any(map(_is_traced, (*args, *kwargs.values()))):
             args, kwargs = tuple(map(_savable, args)), {key: _savable(value) for key, value in kwargs.items()}
@@ -121,9 +145,9 @@ class ForcedGradients(TorchFunctionMode):
         if name == "requires_grad_" or (name == "requires_grad" and len(args) == 2):
             self._guided.append(x)
             return x if name == "requires_grad_" else None
-        if name == "backward":  # guidance takes its own gradient, which must neither free nor walk our graph
+        if name == "backward":  # it must stop at the tensors that the code has marked, and not walk our whole graph
             guided, self._guided = self._guided, []
-            return func(*args, **kwargs | {"retain_graph": True, "inputs": guided or None})
+            return func(*args, **kwargs | WITH_GRAPH | {"inputs": guided or None})
         return NotImplemented
 
 
@@ -138,7 +162,7 @@ def _savable(value: Any) -> Any:
     return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
 
 
-class _WindowFilled(Exception):
+class _SegmentFilled(Exception):
     pass
 
 
@@ -150,44 +174,53 @@ class Tape:
 
     total_bytes   what the first pass saved in all
     passes        how many forward passes it took, in parts of a whole one
+    is_bounded    False for code that uses torch.func, which forbids the hooks that this needs
     """
 
     def __init__(self, forward: Callable[[], Any], budget: int, stop_at: int | None = None) -> None:
         self.forward, self.budget, self.stop_at = forward, budget, stop_at
-        self.total_bytes, self.passes = 0, 1.0
+        self.total_bytes, self.passes, self.is_bounded = 0, 1.0, True
         self.mode = ForcedGradients()
-        self._count, self._window_bytes = 0, 0
-        self._window: OrderedDict[int, Tensor] = OrderedDict()
+        self._count, self._segment_bytes = 0, 0
+        self._segment: OrderedDict[int, Tensor] = OrderedDict()
         self._constants: Any = WeakIdKeyDictionary()
 
-    @contextmanager
-    def recording(self) -> Iterator[None]:
-        hooks = torch.autograd.graph.saved_tensors_hooks(self._pack, self._unpack)
-        with torch.inference_mode(False), torch.enable_grad(), uncompiled(), hooks, self.mode:
-            yield
+    def record(self) -> Any:
+        """What `forward` returns."""
+        hooks = torch.autograd.graph.saved_tensors_hooks(self._pack, self._unpack) if self.is_bounded else nullcontext()
+        try:
+            with torch.inference_mode(False), torch.enable_grad(), uncompiled(), hooks, self.mode:
+                return self.forward()
+        except RuntimeError as error:
+            if not (self.is_bounded and "saved tensor hooks" in str(error)):
+                raise
+        self.close()
+        self.is_bounded = False
+        return self.record()
 
-    def release(self) -> None:
-        """The graph holds this tape, and would keep its window until the next garbage collection."""
-        self._window.clear()
+    def close(self) -> None:
+        """The graph holds this tape, and would keep its segment until the next garbage collection."""
+        self._segment.clear()
+        self.mode.detach_survivors()
 
     def _pack(self, tensor: Tensor) -> Tensor | int:
         index = self._count
         self._count += 1
         if index == self.stop_at:
-            raise _WindowFilled
+            raise _SegmentFilled
         if self._is_lasting(tensor):
             return tensor
         with torch.no_grad():
-            self._window[index] = tensor.clone()  # code that expects no gradients feels free to overwrite it
+            self._segment[index] = tensor.clone()  # code that expects no gradients feels free to overwrite it
         self.total_bytes += tensor.nbytes
-        self._window_bytes += tensor.nbytes
-        while self._window_bytes > self.budget and len(self._window) > 2 * WINDOW_OVERLAP:
-            self._window_bytes -= self._window.popitem(last=False)[1].nbytes
+        self._segment_bytes += tensor.nbytes
+        while self._segment_bytes > self.budget and len(self._segment) > 2 * SEGMENT_OVERLAP:
+            self._segment_bytes -= self._segment.popitem(last=False)[1].nbytes
         return index
 
     def _is_lasting(self, tensor: Tensor) -> bool:
         """Weights, and constants that come a second time, take no memory of ours."""
-        whole = tensor if tensor._base is None else tensor._base
+        whole = _base_of(tensor)
         if isinstance(whole, nn.Parameter):
             return True
         if whole.requires_grad:
@@ -199,17 +232,17 @@ class Tape:
     def _unpack(self, packed: Tensor | int) -> Tensor:
         if isinstance(packed, Tensor):
             return packed
-        if packed not in self._window:
+        if packed not in self._segment:
             self._refill(packed)
-        return self._window[packed]
+        return self._segment[packed]
 
     def _refill(self, index: int) -> None:
-        self.release()
-        again = Tape(self.forward, self.budget, stop_at=index + WINDOW_OVERLAP)
-        with suppress(_WindowFilled), again.recording():
-            self.forward()
+        self._segment.clear()
+        again = Tape(self.forward, self.budget, stop_at=index + SEGMENT_OVERLAP)
+        with suppress(_SegmentFilled):
+            again.record()
         self.passes += again._count / self._count
-        self._window, self._window_bytes = again._window.copy(), again._window_bytes
-        again.release()
-        if index not in self._window:
+        self._segment, self._segment_bytes = again._segment.copy(), again._segment_bytes
+        again.close()
+        if index not in self._segment:
             raise RuntimeError("the code took another path when it ran again")

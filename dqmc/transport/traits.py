@@ -28,6 +28,8 @@ class Traits:
     interacts         a sample's law depends on the batch, so calls must have the size that the user means
     has_other_noise   its samples also depend on random numbers that dqmc does not control
     has_call_noise    some of those belong to a whole call, so a sample has its own only when it is made alone
+    has_inert_draws   it makes draws for a whole call that moved no trial sample, but might move an extreme one
+    makes_choices     it makes draws that are not normal, apart from those
     """
 
     steps: int | None = None
@@ -38,6 +40,8 @@ class Traits:
     interacts: bool = False
     has_other_noise: bool = False
     has_call_noise: bool = False
+    has_inert_draws: bool = False
+    makes_choices: bool = False
 
 
 class TraitsChanged(Exception):

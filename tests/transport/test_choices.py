@@ -117,6 +117,50 @@ def test_seeds_that_are_made_from_our_numbers_are_no_fault():
     assert_holds(dqmc.estimate(torch.clone, dqmc.from_sampler(sample), n=16), 0.5)
 
 
+@pytest.mark.parametrize(
+    "sample",
+    [
+        lambda n: torch.randint(2, (n,)) + (np.random.seed(0) or np.random.randn()),
+        lambda n: torch.rand(12, generator=torch.Generator().manual_seed(0))[1] + torch.rand(n),
+    ],
+    ids=["NumPy after a choice", "a constant whose size the trials divide"],
+)
+def test_a_fixed_seed_beside_choices_is_still_refused(sample):
+    with pytest.raises(dqmc.DqmcError, match="seeds itself"):
+        dqmc.from_sampler(sample)
+
+
+@pytest.mark.parametrize("weight", [0, 1], ids=["inert", "not"])
+def test_a_draw_of_the_call_that_has_the_batchs_size_by_chance_keeps_its_law(weight):
+    sums = []
+
+    def sample(n):
+        sums.append((torch.rand(16) - 0.5).sum())
+        return weight * sums[-1] + torch.rand(n) + torch.randn(n)
+
+    transport = dqmc.from_sampler(sample)
+    assert_holds(dqmc.estimate(torch.clone, transport, n=16, replicates=64), 0.5)
+    assert torch.stack(sums[-64:]).var() > 0.6 and not transport.traits.by_calls  # of 16 / 12
+
+
+def test_a_choice_that_comes_only_now_and_then_is_noticed():
+    def sample(n):
+        x = torch.rand(n)
+        if (x > 0.99).any():
+            x = torch.where(x > 0.99, x + torch.rand(n), x)
+        return x + torch.rand(n)
+
+    transport = dqmc.from_sampler(sample)
+    assert_holds(dqmc.estimate(torch.clone, transport, n=32), 1.005)
+    assert transport.traits.by_calls and not transport.traits.interacts
+
+
+def test_a_reward_of_texts_that_end_early_keeps_its_batches():
+    transport = dqmc.from_sampler(lambda n: threes(texts(n)))
+    dqmc.estimate(torch.clone, transport, n=4)
+    assert not transport.traits.by_calls
+
+
 def test_a_seeded_choice_for_each_member_is_spread():
     transport = dqmc.from_sampler(lambda n: torch.rand(n, generator=torch.Generator().manual_seed(0)))
     assert stats.kstest(dqmc.ensemble(transport, n=16, replicates=16).samples.flatten(), "uniform").pvalue > 0.5

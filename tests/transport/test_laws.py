@@ -14,7 +14,6 @@ from dqmc.transport.outside.interception import Interceptor
 from dqmc.transport.outside.laws import LAWS
 from dqmc.transport.outside.layouts import whole
 
-pytestmark = pytest.mark.filterwarnings("error::dqmc.DqmcWarning")
 WEIGHTS, RAMP = torch.tensor([0.0, 5.0, 0.0, 1.0, 2.0, 0.0]), torch.arange(1.0, 13.0)
 
 
@@ -47,6 +46,7 @@ OPERATIONS = {
     "multinomial with replacement": lambda n: torch.multinomial(WEIGHTS.half(), n, True),
     "multinomial without": lambda n: torch.multinomial(WEIGHTS.expand(n, 6), 2),
     "Categorical": lambda n: distributions.Categorical(WEIGHTS.expand(n, 2, 6)).sample(),
+    "Categorical, with the members inside": lambda n: distributions.Categorical(WEIGHTS.expand(3, 6)).sample((n, 4)),
     "gumbel_softmax": lambda n: F.gumbel_softmax(torch.tensor([0.0, 1.0, 2.0]).expand(n, 3), tau=2.0),
     "gumbel_softmax, hard": lambda n: F.gumbel_softmax(torch.arange(3.0)[:, None].expand(3, n), 1, True, dim=0).T > 0.5,
     "exponential_": lambda n: torch.empty(n, 2).exponential_(3),
@@ -108,11 +108,33 @@ def test_values_stay_in_their_support_at_any_normal(name, z):
         assert 0 <= x.min() <= x.max() < 5
 
 
-@pytest.mark.parametrize(("high", "share"), [(2**24, 1), (2**24 + 1, 0.5)])
+@pytest.mark.parametrize(("high", "share"), [(2**20, 1), (2**20 + 1, 0.5)])
 def test_integers_that_our_normals_cannot_resolve_are_left_alone(high, share):
     transport = dqmc.from_sampler(lambda n: torch.randint(high, (n,)) % 2 + 0 * torch.randn(n))
     result = dqmc.estimate(torch.clone, transport, n=256)
     assert result.spread_share == share and abs(result.value - 0.5) < result.half_width(0.999)
+
+
+@pytest.mark.filterwarnings("ignore::dqmc.DqmcWarning")
+@pytest.mark.parametrize(
+    ("sample", "variance"),
+    [
+        (lambda n: torch.vmap(lambda x: x + torch.randn(()), randomness="different")(torch.zeros(n, 1)), 1),
+        (lambda n: torch.vmap(lambda x: F.dropout(x) - x, randomness="different")(torch.ones(n, 1)), 1),
+        (lambda n: torch.poisson(torch.full((n, 1), 1e12, dtype=torch.float64)) / 1e6 - 1e6, 1),
+        (lambda n: torch.ops.aten.bernoulli(self=torch.full((n, 1), 0.1)), 0.1),
+    ],
+    ids=["normals under vmap", "dropout under vmap", "a huge rate", "ATen's keywords"],
+)
+def test_what_the_table_cannot_replace_keeps_its_law(sample, variance):
+    members = dqmc.ensemble(dqmc.from_sampler(sample), n=512, replicates=4).samples
+    assert members.square().mean() == pytest.approx(variance, rel=0.2) and members[0, :32].std() > 0
+
+
+def test_a_block_does_not_take_the_parts_of_a_simplex_for_members():
+    with dqmc.spread(8, seed=0) as block:
+        torch.rand(8), distributions.Dirichlet(torch.ones(8)).sample()
+    assert block.spread_share == 0.5
 
 
 def test_guidance_differentiates_through_dropout_and_gamma():

@@ -94,7 +94,7 @@ OTHERS = {
     "dropout": (lambda n: torch.nn.functional.dropout(torch.ones(n)) - 1, 1, "100%"),
     "flattened": (lambda n: torch.randn(3 * n).view(3, n)[0], 1, "100%"),
     "shared, of the batch's size by chance": (lambda n: torch.randn(64).sum().expand(n) / 8, 1, "100%"),
-    "an aten op": (lambda n: torch.ops.aten.randn.default([n]), None, "does not hear"),
+    "an aten op": (lambda n: torch.ops.aten.randn.default([n]), None, "cannot intercept"),
     "NumPy": (lambda n: torch.from_numpy(np.random.randn(n)), None, "NumPy"),
     "random": (lambda n: torch.tensor([random.gauss(0, 1) for _ in range(n)]), None, "Python"),
     "a private generator": (

@@ -41,7 +41,7 @@ def through_a_buffer(x):
 def guided(x):
     with torch.enable_grad():
         y = x.detach().requires_grad_()
-        (pull,) = torch.autograd.grad(y.sum(), y)
+        (pull,) = torch.autograd.grad(y.cos().sum(), y)
     return x.sin() + pull
 
 
@@ -49,11 +49,12 @@ def guided_by_backward(x):
     with torch.enable_grad():
         y = x.sin().detach()
         y.requires_grad = True
-        (3 * y).sum().backward()
+        y.square().sum().backward()
     return y.data + y.grad
 
 
 STEPS = {
+    "x.data = y": lambda x: (y := torch.zeros_like(x), setattr(y, "data", x.sin()))[0],
     "detach": lambda x: x.detach().sin().data.detach_().clone().requires_grad_(False),
     "copies": lambda x: copy.deepcopy(x.sin()),
     "in place": overwriting,
@@ -63,6 +64,7 @@ STEPS = {
     "a log of its progress": lambda x: (x.numpy(), float(x[0, 0]), x.tolist(), x.sin())[-1],
 }
 WITHOUT_INFERENCE = {"a Function": Doubling.apply, "guidance": guided, "backward": guided_by_backward}
+WITHOUT_INFERENCE["torch.func"] = lambda x: x.sin() + torch.func.grad(lambda y: y.square().sum())(x)
 
 
 def sampled(step, guard, z, steps=3):
@@ -75,9 +77,7 @@ def sampled(step, guard, z, steps=3):
 
 def gradient(forward, z, budget=2**20):
     tape = Tape(lambda: forward(z), budget)
-    with tape.recording():
-        total = tape.forward()
-    return torch.autograd.grad(total, z)[0], tape
+    return torch.autograd.grad(tape.record(), z)[0], tape
 
 
 @pytest.mark.parametrize(
@@ -109,8 +109,21 @@ def test_memory_stays_within_the_budget_however_many_steps(monkeypatch):
         expected = torch.autograd.grad(sampled(torch.sin, torch.enable_grad, z, steps), z)[0]
         torch.testing.assert_close(found, expected)
         assert (tape.total_bytes, tape.passes > 1) == (steps * z.nbytes, steps > 100)
-        tape.release()
+        tape.close()
     assert 100 <= most[0] <= 101
+
+
+def test_what_the_code_keeps_has_no_graph_afterwards():
+    kept = {"buffer": torch.zeros(2, 3)}
+
+    def step(x):
+        kept["buffer"][:1] = x
+        kept["last"] = kept["buffer"][:1].sin()
+        return kept["last"]
+
+    found, tape = gradient(lambda z: sampled(step, torch.no_grad, z, 1), torch.zeros(1, 3, requires_grad=True))
+    tape.close()
+    assert found.tolist() == [[1, 1, 1]] and not any(each.requires_grad for each in copy.deepcopy(kept).values())
 
 
 def test_weights_and_constants_take_none_of_the_budget():

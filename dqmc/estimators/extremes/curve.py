@@ -50,7 +50,7 @@ class Tail:
         self.samples, self.seconds = evaluator.samples, evaluator.seconds
         self.cost = self.samples * evaluator.model.cost
         self.network_calls = self.samples * evaluator.model.calls_per_sample()
-        self._story: dict[str, Any] = {"cost": self.cost, "network_calls": self.network_calls, "latent": method}
+        self._of_the_run: dict[str, Any] = {"cost": self.cost, "network_calls": self.network_calls, "latent": method}
         self.stopped_by: str | None = None
         self._threshold = population.threshold_of(goal)
         self._members = Members.of(population.above(self._threshold), evaluator)
@@ -93,14 +93,15 @@ class Tail:
             return self._never_met(threshold, values)
         value, stderr = values.mean(), standard_error(values)
         influence = _influence(event.totals_by(event.roots)[1], power=2)
-        if event.witnesses is not None:  # they follow the event's own law, which holds one power of the weight already
-            influence = max(influence, _influence(event.witnesses.above(threshold).weights, power=1))
+        if event.chain_states is not None:  # their law, given the event, holds one power of the weight already
+            influence = max(influence, _influence(event.chain_states.above(threshold).weights, power=1))
         error = with_unseen(stderr, count, stderr.new_tensor(influence))
         doubt = None
         if error > MAX_RELATIVE_ERROR * value:
+            cure = "Use" if threshold <= self._threshold else "Ask for that threshold itself, with"
             doubt = (
                 f"The probability above {threshold:.6g} rests on few samples or few ancestors, so its interval may not "
-                f"cover. Ask for that threshold itself, with n = {4 * self._n:,} or more."
+                f"cover. {cure} n = {4 * self._n:,} or more."
             )
         return self._as_probability(value.clamp(max=1), stderr, error, values, doubt)
 
@@ -116,7 +117,9 @@ class Tail:
     def _as_probability(
         self, value: Tensor, stderr: Tensor, error: Tensor, values: Tensor, doubt: str | None
     ) -> Probability:
-        return Probability.of(value, stderr, error, values, self._n, doubt=doubt, seed=self._plan.seed, **self._story)
+        return Probability.of(
+            value, stderr, error, values, self._n, doubt=doubt, seed=self._plan.seed, **self._of_the_run
+        )
 
     def _quantile(self, probability: float) -> Result:
         """Woodruff's error bar: that of the probability, mapped through the curve."""
@@ -138,7 +141,9 @@ class Tail:
         slope = ((up - down) / (2 * t * at_least.error)).nan_to_num(0.0)
         values = value + slope * (at_least.values - at_least.value)
         error = torch.maximum(up, -down) / t
-        return Result.of(value, slope * at_least.stderr, error, values, self._n, doubt=at_least.doubt, **self._story)
+        return Result.of(
+            value, slope * at_least.stderr, error, values, self._n, doubt=at_least.doubt, **self._of_the_run
+        )
 
     @cached_property
     def members(self) -> Ensemble:
@@ -153,7 +158,7 @@ class Tail:
         """A fair selection of `members`."""
         if not self._members.samples:
             raise DqmcError(f"No sample exceeded {self._threshold:.6g}, so there are no members. Lower the threshold.")
-        return self._members.ensemble(most, **self._story)
+        return self._members.ensemble(most, **self._of_the_run)
 
     def rows(self) -> list[dict[str, Any]]:
         """The curve as plain records, up to the run's own threshold, with each probability's 95% interval."""
@@ -178,7 +183,10 @@ class Tail:
 
 
 def _influence(weights: Tensor, power: int) -> float:
-    """How far one sample can move the estimate, which is the error's third cumulant over its second."""
+    """How far one sample can move the estimate: sum w^(k + 1) / sum w^k, for k = `power`.
+
+    For samples from the proposal and k = 2, that is the error's third cumulant over its second.
+    """
     if not len(weights):
         return 0.0
     largest = weights.max()

@@ -1,7 +1,7 @@
 """A multistart search for the event's design points: the most likely noise on each route into it.
 
-Each start takes the mean of the score's unit gradients around its own shift, and moves to that direction. At the end,
-starts that point the same way are one route. One that stays alone stands for routes that none has found.
+Each search takes the mean of the score's unit gradients around its own shift, and moves to that direction. At the end,
+searches that point the same way are one route. One that stays alone stands for routes that none has found.
 """
 
 import math
@@ -20,7 +20,7 @@ from dqmc.transfers import CPU
 from dqmc.transport.states import Directions, States
 
 ROUNDS = 4
-# The weight of a start's first gradient, which was taken far from the event and only sends it off.
+# The weight of a search's first gradient, which was taken far from the event and only sends it off.
 FIRST_WEIGHT = 0.1
 # In standard deviations of the noise: the first guess at the event's distance, its lowest, and Newton's longest step.
 FIRST_DISTANCE, MIN_DISTANCE, MAX_NEWTON_STEP = 3.0, 1.0, 1.5
@@ -30,16 +30,18 @@ TINY = 1e-300
 
 
 class DesignPoints(NamedTuple):
-    """`directions` has a unit vector for each of the `routes`, and then one for each of the `starts`.
+    """`directions` has a unit vector for each of the `routes`, and then one for each of the `searches`.
 
     The event begins at about `distance` along each, where the score rises at about this `slope`.
+    `has_gradient` marks the values of the noise that had one in some sample.
     """
 
     directions: Directions
     routes: int
-    starts: int
+    searches: int
     distance: float
     slope: float
+    has_gradient: Tensor
 
 
 def find_design_points(gradients: Gradients, goal: Goal, starts: States, seed: np.random.SeedSequence) -> DesignPoints:
@@ -61,10 +63,12 @@ def find_design_points(gradients: Gradients, goal: Goal, starts: States, seed: n
     if not sums.any(1).all():
         raise ShiftUnsuited("the score is flat in places")
     routes, sizes = _clustered(sums)
-    if len(routes) > MAX_ROUTES or min(sizes) == 1:
-        raise ShiftUnsuited(f"the event has many routes: {count} starts took {len(routes)}")
+    if len(routes) > MAX_ROUTES:
+        raise ShiftUnsuited(f"the event has many routes: {count} searches took {len(routes)}")
+    if min(sizes) == 1:
+        raise ShiftUnsuited(f"the event has many routes or a rare one: one of {count} searches took one alone")
     directions = gradients.as_directions(torch.cat([routes, normalize(sums)]))
-    return DesignPoints(directions, len(routes), count, distance, slope)
+    return DesignPoints(directions, len(routes), count, distance, slope, sums.any(0))
 
 
 def _median_slope(slopes: Tensor) -> float:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
-from dqmc.estimators.driver import Driver, Record, Term
+from dqmc.estimators.driver import Driver, Kept, Record, Term
 from dqmc.estimators.extremes.archive import Entry, pruned
 from dqmc.estimators.integrands.integrand import FICKLE_NAN, Evaluated, Integrand, finite_rows, nan_mask
 from dqmc.estimators.plan import Plan
@@ -43,6 +43,7 @@ class Evaluator:
 
     samples   how many the run has cost so far
     archive   the samples that may become the run's members
+    padding   the model's, as any rank or earlier job has learned it
     """
 
     def __init__(self, integrand: Integrand, driver: Driver, plan: Plan) -> None:
@@ -50,6 +51,7 @@ class Evaluator:
         self.score, self.driver, self.plan = integrand.f, driver, plan
         self.samples, self.seconds = 0, 0.0
         self.archive: list[Entry] = []
+        self.padding: int | None = None
         self._nan_mask: Tensor | None = None
         _refuse_interaction(driver.model)
         # Saved, so that every rank and every resumed job cuts the work alike.
@@ -86,14 +88,21 @@ class Evaluator:
                     return compute(rows)
             longest = max(timelines, key=lambda timeline: timeline.length)
             kept = [tuple(entry) for entry in collector.entries]
-            return {"scores": torch.cat(collector.scores), "kept": kept, "draws": dict(longest.sizes)}
+            scores, padding = torch.cat(collector.scores), self.model.padding
+            return {"scores": scores, "kept": kept, "draws": dict(longest.sizes), "padding": padding}
 
         records = self.in_pieces("scores", seed, len(states), compute)
         self.samples += len(states)
+        self.padding = next((each["padding"] for each in records if each["padding"] is not None), self.padding)
         if floor < math.inf:
             self.archive = pruned([*self.archive, *(Entry(*each) for record in records for each in record["kept"])])
         timeline = max((Timeline(record["draws"]) for record in records), key=lambda timeline: timeline.length)
         return Scored(torch.cat([record["scores"] for record in records]), ids, timeline)
+
+    def scores_here(self, states: States, seed: np.random.SeedSequence, rows: range) -> Tensor:
+        """For work within a piece. They are neither counted nor saved."""
+        term = Term(partial(self._evaluate, []), [partial(StateNoise, states, spawn(seed, UNSPREAD))], rows)
+        return self.driver.accumulate(term, Kept)[0].values
 
     def forget_below(self, level: float) -> None:
         self.archive = pruned(self.archive, level)
@@ -115,7 +124,7 @@ class Evaluator:
         traits = self.model.traits
         if traits.has_call_noise:
             return [range(row, row + 1) for row in rows]
-        if replicates is None or not traits.has_other_noise:
+        if replicates is None or not (traits.has_other_noise or traits.has_inert_draws):
             return [rows]
         counts = replicates[rows.start : rows.stop].unique_consecutive(return_counts=True)[1].tolist()
         return [range(*ends) for ends in pairwise(accumulate(counts, initial=rows.start))]
@@ -184,5 +193,5 @@ def _refuse_interaction(model: Transport) -> None:
     if model.traits.interacts:
         raise DqmcError(
             "A sample depends on the others in its call, so it cannot be steered to an extreme by itself. Make the "
-            "samples independent, or count the event with dqmc.estimate."
+            "samples independent, and remove any generator with a fixed seed; or count the event with dqmc.estimate."
         )

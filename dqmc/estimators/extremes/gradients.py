@@ -1,6 +1,7 @@
 """The score's gradient in the noise, as cheaply as will do to aim a shift."""
 
 import math
+import textwrap
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -30,8 +31,12 @@ BACKWARD_COST = 2
 MAX_STEPS = 32
 # What autograd may save at a time: these bytes on a CPU, and this share of a card.
 CPU_TAPE_BYTES, TAPE_SHARE = 2**28, 1 / 8
-# With more windows of the tape than this, the pilot's repeated passes would cost about as much as splitting.
-MAX_WINDOWS = 32
+# With more segments of the tape than this, the pilot's repeated passes would cost about as much as splitting.
+MAX_SEGMENTS = 32
+# In standard deviations. It tips a choice whose probability is 3e-7 or more.
+PUSH = 5.0
+# Some kernels differ in their last digits from call to call.
+SAME_SCORE = 1e-4
 ONLY_TORCH = "A shift needs differentiable PyTorch operations all the way from the noise to the score."
 FEWER_STEPS = "Write the sampler as sample(n, steps), and pass steps= to from_sampler: a gradient then takes few steps."
 
@@ -49,6 +54,7 @@ class Gradients:
     """Differentiates the score in one shift for each of the `groups` of draws, `batch_size` samples at a time.
 
     `model` is the evaluator's, or the same with fewer steps. Its draws then follow the full model's by `schedule`.
+    If some traced value `reaches_numpy`, the gradients may lack a part.
     """
 
     evaluator: Evaluator
@@ -56,6 +62,7 @@ class Gradients:
     schedule: DrawSchedule | None
     groups: list[DrawGroup]
     batch_size: int = 1
+    reaches_numpy: bool = False
 
     @classmethod
     def probed(
@@ -63,6 +70,8 @@ class Gradients:
     ) -> "Gradients":
         """One `state` shows which draws a gradient reaches, and how much memory it takes."""
         full, groups = evaluator.model, draw_groups(timeline.sizes)
+        if full.traits.has_other_noise:
+            raise ShiftUnsuited("the model has noise that dqmc cannot shift", ONLY_TORCH)
         trial = cls(evaluator, full, None, groups)
         if (full.traits.steps or 0) > MAX_STEPS:
             fewer = stepped(full).with_steps(nearest_divisor(full.cost, MAX_STEPS))
@@ -70,7 +79,7 @@ class Gradients:
         (record,) = trial._records(state, seed)
         reached = [groups[index] for index in record["reached"]]
         batch_size = min(max(trial._budget // max(record["bytes"], 1), 1), evaluator.driver.batch_size())
-        return replace(trial, groups=reached, batch_size=1 if full.traits.has_call_noise else batch_size)
+        return replace(trial, groups=reached, batch_size=batch_size, reaches_numpy=record["reaches_numpy"])
 
     @property
     def dim(self) -> int:
@@ -87,6 +96,36 @@ class Gradients:
         for group, part in zip(self.groups, vectors.split([group.size for group in self.groups], 1), strict=True):
             directions |= dict.fromkeys(group.numbers, part / math.sqrt(len(group.numbers)))
         return directions
+
+    def check_unseen(self, is_seen: Tensor, timeline: Timeline, states: States, seed: np.random.SeedSequence) -> None:
+        """Noise with no gradient, such as that of a rare choice, may hold a route that no shift would take.
+
+        `is_seen` (dim,) marks the values that had one in some sample. The others are pushed far to either side, and
+        must leave the scores of the `states` as they were.
+        """
+        unseen = {number: torch.ones(1, size, device=CPU) for number, size in timeline.sizes.items()}
+        unseen |= {number: part.sign() for number, part in self.as_directions((~is_seen).float()[None]).items()}
+        if not any(part.any() for part in unseen.values()):
+            return
+
+        def scores(push: float, rows: range) -> Tensor:
+            pushed = states.shifted(torch.full((len(states), 1), push, dtype=torch.float64, device=CPU), unseen)
+            return self.evaluator.scores_here(pushed, seed, rows)
+
+        def compute(rows: range) -> Record:
+            try:
+                before = scores(0.0, rows)
+                pushed = torch.stack([scores(-PUSH, rows), scores(PUSH, rows)])
+                return {"stay": torch.allclose(pushed, before, rtol=SAME_SCORE, atol=0)}
+            except WRONG_FORM as error:
+                if is_out_of_memory(error):
+                    raise
+                return {"stay": False}
+
+        records = self.evaluator.in_pieces("unseen", seed, len(states), compute)
+        self.evaluator.samples += 3 * len(states)
+        if not all(record["stay"] for record in records):
+            raise ShiftUnsuited("some noise moves the score and has no gradient, as a discrete choice does", ONLY_TORCH)
 
     @property
     def _budget(self) -> int:
@@ -124,12 +163,15 @@ class Gradients:
         except (*WRONG_FORM, AssertionError) as error:
             if is_out_of_memory(error):
                 raise
-            raise ShiftUnsuited(f"taking a gradient failed ({first_line(error)[:120]})", ONLY_TORCH) from error
+            raise ShiftUnsuited(
+                f"taking a gradient failed ({textwrap.shorten(first_line(error), 120)})", ONLY_TORCH
+            ) from error
         finally:
-            tape.release()
+            tape.close()
             record["passes"] += noise.members * tape.passes
         record["passes"] += noise.members * BACKWARD_COST
-        record["bytes"] = tape.total_bytes // noise.members
+        record["bytes"] = tape.total_bytes // noise.members if tape.is_bounded else self._budget
+        record["reaches_numpy"] = tape.mode.reached_numpy
         record["reached"] = [index for index, group in enumerate(self.groups) if group in gradients]
         advance(round(noise.members * (tape.passes + BACKWARD_COST) * self.model.cost))
         parts = [gradients.get(group, scores.new_zeros(len(scores), group.size)) for group in self.groups]
@@ -144,9 +186,8 @@ class Gradients:
         return as_scores(self.evaluator.score(self.model.generate(own))), traced
 
     def _through(self, tape: Tape) -> tuple[Tensor, dict[DrawGroup, Tensor]]:
-        with tape.recording():
-            scores, traced = tape.forward()
-        if tape.total_bytes > MAX_WINDOWS * tape.budget:
+        scores, traced = tape.record()
+        if tape.total_bytes > MAX_SEGMENTS * tape.budget:
             reason = f"the gradient of one sample needs {tape.total_bytes / len(scores) / 2**30:.1f} GiB"
             raise ShiftUnsuited(reason, FEWER_STEPS)
         gradients = {}

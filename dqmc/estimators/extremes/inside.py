@@ -9,8 +9,8 @@ chains split z = a u + v, for the unit vector u of their route, and take turns a
     across   a pCN move of v, with a fixed
     along    a new a from N(0, 1) beyond the boundary, which lies near a - (score - threshold) / slope
 
-Each is accepted if it stays in the event. The second is exact only if the score is linear along the route. That will
-do, as the chains enter no estimate.
+Each is accepted if it stays in the event. The second has no Hastings ratio, so it is exact only if the score is linear
+along the route, with that one slope. The chains may be approximate, as they enter only the gate and the error bar.
 """
 
 from dataclasses import replace
@@ -36,7 +36,7 @@ BURN_IN = 2
 ACROSS, ALONG, INNOVATIONS = range(3)
 
 
-def witnesses_of(
+def chains_inside(
     mixture: Mixture,
     points: DesignPoints,
     inside: ShiftedSamples,

@@ -29,6 +29,7 @@ class Members:
     model: Transport
     batch_size: int
     seed: int
+    padding: int | None
 
     @classmethod
     def of(cls, event: Population, evaluator: Evaluator) -> "Members":
@@ -38,15 +39,16 @@ class Members:
         entries = selection(evaluator.archive, set(ids.tolist()))
         rows = torch.searchsorted(ids, torch.tensor([entry.id for entry in entries], dtype=ids.dtype, device=CPU))
         samples, model = [entry.sample for entry in entries], copy.copy(evaluator.model)
-        return cls(samples, weights[rows], replicates[rows], model, evaluator.driver.batch_size(), evaluator.plan.seed)
+        batch_size, seed = evaluator.driver.batch_size(), evaluator.plan.seed
+        return cls(samples, weights[rows], replicates[rows], model, batch_size, seed, evaluator.padding)
 
-    def ensemble(self, most: int, **story: Any) -> Ensemble:
+    def ensemble(self, most: int, **costs: Any) -> Ensemble:
         """Of the first `most`. Replicates differ in size, and are filled up with copies of weight 0."""
-        batches = padded_alike([sample[None] for sample in self.samples[:most]], self.model.padding)
+        batches = padded_alike([sample[None] for sample in self.samples[:most]], self.padding)
         replicates, order = self.replicates[:most].sort(stable=True)
         sizes = replicates.unique(return_counts=True)[1].tolist()
         shares = self.weights[order] / self.weights[order].sum()
         rows = pad_sequence(list(order.split(sizes)), batch_first=True)
         weights = pad_sequence(list(shares.split(sizes)), batch_first=True)
-        run = replace(Result(math.nan, None, weights.sum(1), max(sizes)), **story)
+        run = replace(Result(math.nan, None, weights.sum(1), max(sizes)), **costs)
         return Ensemble(torch.cat(batches)[rows], weights, run, self.model, self.batch_size, self.seed)

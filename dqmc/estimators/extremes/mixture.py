@@ -1,5 +1,6 @@
 """The proposal for importance sampling: a mixture of shifted standard Gaussians."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -39,6 +40,12 @@ class Mixture:
     axes: Tensor
     lengths: Tensor
     shares: Tensor
+
+    @classmethod
+    def joined(cls, parts: Sequence["Mixture"]) -> "Mixture":
+        """All their components. They have the same directions."""
+        columns = (torch.cat([getattr(part, name) for part in parts]) for name in ("axes", "lengths", "shares"))
+        return cls(parts[0].directions, *columns)
 
     def weights(self, projections: Tensor) -> Tensor:
         """w = N(z) / q(z) = 1 / sum_j shares[j] exp(lengths[j] u_j.z - lengths[j]^2 / 2), for each sample."""

@@ -82,6 +82,11 @@ class Renewal:
         stops = (starts + widths).where(starts + widths < length, ENDLESS)
         return states.renewed(starts.clamp(min=0), stops, innovations, self.timeline)
 
+    def is_too_coarse(self, is_accepted: Tensor) -> bool:
+        """Whether even a window of one value is seldom accepted."""
+        is_smallest = self.window is not Window.EARLY and self.share * self.timeline.length <= 1
+        return is_smallest and is_accepted.double().mean().item() < ACCEPTANCE / 2
+
     def adapted(self, is_accepted: Tensor, probability: float) -> "Renewal":
         """`probability` is that of the chains' level, and so the chance that a new trajectory is accepted."""
         acceptance = is_accepted.double().mean().item()
@@ -89,8 +94,8 @@ class Renewal:
             assert self.late_acceptance is not None
             is_chaotic = acceptance < EARLY_OVER_LATE * self.late_acceptance
             return replace(self, window=Window.LATE if is_chaotic else Window.ANYWHERE)
-        is_telling = acceptance >= max(NEARLY_TUNED * ACCEPTANCE, MIN_CONTRAST * probability)
-        if self.late_acceptance is None and is_telling:
+        can_be_compared = acceptance >= max(NEARLY_TUNED * ACCEPTANCE, MIN_CONTRAST * probability)
+        if self.late_acceptance is None and can_be_compared:
             return replace(self, window=Window.EARLY, late_acceptance=acceptance)
         return replace(self, share=min(self.share * _factor(is_accepted), 1.0))
 
@@ -132,6 +137,8 @@ class Kernel:
         """`has_changed` marks the proposals with a new score, and `probability` is that of the chains' level."""
         if self.is_renewing and self.renewal_correlation is None and not has_changed.any():
             return replace(self, is_renewing=False, renewal_correlation=1.0)  # the late noise does not matter
+        if self.is_renewing and self.pcn_correlation is None and self.renewal.is_too_coarse(is_accepted):
+            return replace(self, is_renewing=False, renewal_correlation=1.0)  # the event is narrow, and not chaotic
         if self.is_renewing:
             return replace(self, renewal=self.renewal.adapted(is_accepted, probability))
         pcn = self.pcn.adapted(is_accepted)

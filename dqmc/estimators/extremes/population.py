@@ -24,7 +24,7 @@ class Population:
     ids           (rows,): a random name for the row's sample. A chain that stays put has several rows of one sample.
     upper_bound   on the probability of a score above all of these
     diagnostics   what went wrong on the way
-    witnesses     rows from inside the event that are no part of the estimate, with the weights that they would have
+    chain_states  a pilot's, from inside the event. They are weighted like the rows, but are not counted.
     """
 
     scores: Tensor
@@ -34,14 +34,14 @@ class Population:
     ids: Tensor
     upper_bound: float
     diagnostics: tuple[str, ...] = ()
-    witnesses: "Population | None" = None
+    chain_states: "Population | None" = None
 
     @classmethod
     def joined(cls, parts: Sequence["Population"]) -> "Population":
         columns = {name: torch.cat([getattr(part, name) for part in parts]) for name in COLUMNS}
         upper_bound = min(part.upper_bound for part in parts)
         diagnostics = tuple(dict.fromkeys(each for part in parts for each in part.diagnostics))
-        return cls(**columns, upper_bound=upper_bound, diagnostics=diagnostics, witnesses=parts[0].witnesses)
+        return cls(**columns, upper_bound=upper_bound, diagnostics=diagnostics, chain_states=parts[0].chain_states)
 
     def __len__(self) -> int:
         return len(self.scores)
@@ -54,8 +54,8 @@ class Population:
         return replace(self, **{name: getattr(self, name).where(is_chosen, getattr(others, name)) for name in COLUMNS})
 
     def scaled(self, factor: float) -> "Population":
-        witnesses = None if self.witnesses is None else self.witnesses.scaled(factor)
-        return replace(self, weights=factor * self.weights, witnesses=witnesses)
+        chain_states = None if self.chain_states is None else self.chain_states.scaled(factor)
+        return replace(self, weights=factor * self.weights, chain_states=chain_states)
 
     def above(self, threshold: float) -> "Population":
         return self[self.scores > threshold]

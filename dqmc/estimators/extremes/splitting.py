@@ -37,13 +37,15 @@ MIN_ACCEPTANCE, MAX_CORRELATION = 0.1, 0.7
 MIN_JUDGED_LENGTH = 4
 # With a threshold, the search ends at a probability of 8^-16 = 4e-15.
 MAX_STAGES = 16
-SURVEY_SIZE = 256
+FIRST_ROWS = 256
 # The method of a run that ends at its first stage.
 COUNTING = "even points"
+# The keys of streams: of the first stage and its two parts, and within a move.
+FIRST_STAGE, AHEAD, REST = 0, 0, 1
 INNOVATIONS, WINDOWS = 1, 2
 
 
-class Survey(NamedTuple):
+class FirstRows(NamedTuple):
     """The first rows of a first stage, scored ahead of the others."""
 
     states: States
@@ -59,6 +61,22 @@ class Particles(NamedTuple):
     def at(self, rows: Tensor) -> "Particles":
         return Particles(self.states[rows], self.population[rows])
 
+    def where(self, is_chosen: Tensor, others: "Particles") -> "Particles":
+        states = self.states.where(is_chosen, others.states)
+        return Particles(states, self.population.where(is_chosen, others.population))
+
+
+class Chains(NamedTuple):
+    """Their `starts`, in the order of the replicates. Each will have `length` states above the `level`.
+
+    `upper_bound` is the rule of three for the probability of what none of their distinct starts has met.
+    """
+
+    starts: Particles
+    level: float
+    length: int
+    upper_bound: float
+
 
 class Mixing(NamedTuple):
     """The share of a stage's moves that were accepted, and the correlation of its chains' early and late ranks."""
@@ -72,18 +90,21 @@ class Split(NamedTuple):
     method: str
 
 
-def survey(evaluator: Evaluator, goal: Goal, n: int, seed: np.random.SeedSequence) -> Survey:
+def score_first_rows(evaluator: Evaluator, goal: Goal, n: int, seed: np.random.SeedSequence) -> FirstRows:
     """Ordinary samples for a pilot, which `split` can go on from if it gets the same n and seed."""
-    rows = torch.arange(SURVEY_SIZE, device=CPU)
-    states = _first_states(evaluator, math.ceil(SURVEY_SIZE / n), n, seed)[rows]
-    return Survey(states, evaluator.scores(states, spawn(seed, 0, 0), rows // n, _floor(goal, -math.inf)))
+    rows = torch.arange(FIRST_ROWS, device=CPU)
+    states = _first_states(evaluator, math.ceil(FIRST_ROWS / n), n, seed)[rows]
+    scored = evaluator.scores(states, spawn(seed, FIRST_STAGE, AHEAD), rows // n, _floor(goal, -math.inf))
+    return FirstRows(states, scored)
 
 
-def split(evaluator: Evaluator, goal: Goal, n: int, seed: np.random.SeedSequence, known: Survey | None = None) -> Split:
+def split(
+    evaluator: Evaluator, goal: Goal, n: int, seed: np.random.SeedSequence, known: FirstRows | None = None
+) -> Split:
     """From n first samples in each replicate."""
     count = n * evaluator.plan.replicates
     now, kernel = _first_stage(evaluator, goal, n, seed, known)
-    passed, diagnostics = list[Population](), list[str]()
+    passed, diagnostics, last_sound_probability = list[Population](), list[str](), 0.0
     max_stages = MAX_STAGES + (0 if goal.probability is None else math.ceil(-math.log(goal.probability, CHAIN_LENGTH)))
     while not _is_reached(now.population, goal):
         scores = now.population.scores
@@ -93,12 +114,16 @@ def split(evaluator: Evaluator, goal: Goal, n: int, seed: np.random.SeedSequence
             break
         passed.append(now.population[scores <= level])
         evaluator.forget_below(level)
-        starts, stage_seed = now.at(scores > level), spawn(seed, len(passed))
-        now, kernel, mixing = _run_chains(evaluator, goal, starts, level, kernel, count, stage_seed)
+        stage_seed = spawn(seed, len(passed))
+        chains = _start_chains(now.at(scores > level), level, count, stage_seed)
+        now, kernel, mixing = _run_chains(evaluator, goal, chains, kernel, stage_seed)
         log.info(f"Stage {len(passed) + 1}: a score above {level:.6g} has a probability of {now.population.mass:.2g}.")
         if not diagnostics and (stopped := _stopped_moving(mixing, level)):
             diagnostics.append(stopped)
-    population = replace(Population.joined([*passed, now.population]), diagnostics=tuple(diagnostics))
+            last_sound_probability = now.population.mass
+    population = Population.joined([*passed, now.population])
+    upper_bound = max(population.upper_bound, last_sound_probability)  # chains that have stopped bound nothing
+    population = replace(population, upper_bound=upper_bound, diagnostics=tuple(diagnostics))
     if not passed:
         return Split(population, COUNTING)
     method = f"splitting in {len(passed) + 1} stages"
@@ -107,18 +132,19 @@ def split(evaluator: Evaluator, goal: Goal, n: int, seed: np.random.SeedSequence
 
 def _first_states(evaluator: Evaluator, sets: int, n: int, seed: np.random.SeedSequence) -> States:
     """More `sets` only add rows."""
-    return evaluator.fresh(sets, n, spawn(seed, 0))
+    return evaluator.fresh(sets, n, spawn(seed, FIRST_STAGE))
 
 
 def _first_stage(
-    evaluator: Evaluator, goal: Goal, n: int, seed: np.random.SeedSequence, known: Survey | None
+    evaluator: Evaluator, goal: Goal, n: int, seed: np.random.SeedSequence, known: FirstRows | None
 ) -> tuple[Particles, Kernel]:
     count = n * evaluator.plan.replicates
     states = _first_states(evaluator, evaluator.plan.replicates, n, seed)
     replicates = torch.arange(count, device=CPU) // n
     parts, start = ([], 0) if known is None else ([known.scored], len(known.states))
     if start < count:
-        parts.append(evaluator.scores(states[start:], spawn(seed, 0, 1), replicates[start:], _floor(goal, -math.inf)))
+        own_seed = spawn(seed, FIRST_STAGE, REST)
+        parts.append(evaluator.scores(states[start:], own_seed, replicates[start:], _floor(goal, -math.inf)))
     scores = torch.cat([part.scores for part in parts])[:count]
     ids = torch.cat([part.ids for part in parts])[:count]
     weights = torch.full((count,), 1 / count, dtype=torch.float64, device=CPU)
@@ -165,48 +191,49 @@ def _stopped_moving(mixing: Mixing, level: float) -> str | None:
     )
 
 
-def _thinned(particles: Particles, most: int, seed: np.random.SeedSequence) -> Particles:
-    """At most this many, chosen at random, with the weight of all. Their weights are equal."""
-    if (count := len(particles.states)) <= most:
-        return particles
-    states, population = particles.at(torch.randperm(count, generator=torch_generator(seed), device=CPU)[:most])
-    return Particles(states, population.scaled(count / most))
+def _start_chains(kept: Particles, level: float, count: int, seed: np.random.SeedSequence) -> Chains:
+    """Chains that make about `count` states from the `kept` ones, whose weights are equal.
+
+    Where ties leave few, each starts several chains. Where they leave too many for one move each, some are dropped.
+    """
+    probability, rows = kept.population.mass, torch.arange(len(kept.states), device=CPU)
+    if len(rows) > count // 2:
+        rows = torch.randperm(len(rows), generator=torch_generator(seed), device=CPU)[: count // 2]
+    upper_bound = probability * min(UNSEEN / len(rows), 1)
+    copies = max(round(count / CHAIN_LENGTH / len(rows)), 1)
+    rows = rows[kept.population.replicates[rows].argsort(stable=True)].repeat_interleave(copies)
+    states, population = kept.at(rows)
+    first = Particles(states, population.scaled(len(kept.states) / len(rows)))
+    return Chains(first, level, max(round(count / len(rows)), 2), upper_bound)
 
 
 def _run_chains(
-    evaluator: Evaluator,
-    goal: Goal,
-    starts: Particles,
-    level: float,
-    kernel: Kernel,
-    count: int,
-    seed: np.random.SeedSequence,
+    evaluator: Evaluator, goal: Goal, chains: Chains, kernel: Kernel, seed: np.random.SeedSequence
 ) -> tuple[Particles, Kernel, Mixing]:
-    """About `count` states above the level, the kernel for the next stage, and how well the chains mixed."""
-    # Where ties leave few starts, each gets several chains. Where they leave too many, some are dropped.
-    starts = _thinned(starts, count // 2, seed)
-    kept, probability = len(starts.states), starts.population.mass
-    copies = max(round(count / CHAIN_LENGTH / kept), 1)
-    length = max(round(count / (copies * kept)), 2)
-    by_replicate = starts.population.replicates.argsort(stable=True)
-    visited, accepted = [starts.at(by_replicate.repeat_interleave(copies))], []
-    for number in range(length - 1):
-        move_seed, (states, population) = spawn(seed, number), visited[-1]
-        innovations = evaluator.fresh(1, len(states), spawn(move_seed, INNOVATIONS))
-        proposed = kernel.move.propose(states, innovations, spawn(move_seed, WINDOWS))
-        scores, ids, _ = evaluator.scores(proposed, move_seed, population.replicates, _floor(goal, level))
-        is_accepted = scores > level
-        proposals = replace(
-            population, scores=scores, ids=ids, roots=population.roots if kernel.keeps_early_noise else ids
-        )
-        visited.append(Particles(proposed.where(is_accepted, states), proposals.where(is_accepted, population)))
+    """All the chains' states, the kernel for the next stage, and how well the chains mixed."""
+    visited, accepted, probability = [chains.starts], [], chains.starts.population.mass
+    for number in range(chains.length - 1):
+        now = visited[-1]
+        proposed = _propose(evaluator, now, kernel, _floor(goal, chains.level), spawn(seed, number))
+        is_accepted = proposed.population.scores > chains.level
+        visited.append(proposed.where(is_accepted, now))
         accepted.append(is_accepted)
-        kernel = kernel.after_move(is_accepted, scores != population.scores, probability)
+        kernel = kernel.after_move(is_accepted, proposed.population.scores != now.population.scores, probability)
+
     mixing = Mixing(torch.cat(accepted).double().mean().item(), correlation=0.0)
-    if length >= MIN_JUDGED_LENGTH:
+    if chains.length >= MIN_JUDGED_LENGTH:
         correlation = rank_correlation(torch.stack([each.population.scores for each in visited]))
         kernel, mixing = kernel.after_stage(correlation), mixing._replace(correlation=correlation)
-    population = Population.joined([each.population for each in visited]).scaled(1 / (copies * length))
-    population = replace(population, upper_bound=probability * min(UNSEEN / kept, 1))
-    grown = Particles(States.joined([each.states for each in visited]), population)
-    return grown, kernel, mixing
+    population = Population.joined([each.population for each in visited]).scaled(1 / chains.length)
+    states = States.joined([each.states for each in visited])
+    return Particles(states, replace(population, upper_bound=chains.upper_bound)), kernel, mixing
+
+
+def _propose(
+    evaluator: Evaluator, now: Particles, kernel: Kernel, floor: float, seed: np.random.SeedSequence
+) -> Particles:
+    innovations = evaluator.fresh(1, len(now.states), spawn(seed, INNOVATIONS))
+    states = kernel.move.propose(now.states, innovations, spawn(seed, WINDOWS))
+    scores, ids, _ = evaluator.scores(states, seed, now.population.replicates, floor)
+    roots = now.population.roots if kernel.keeps_early_noise else ids
+    return Particles(states, replace(now.population, scores=scores, ids=ids, roots=roots))

@@ -1,5 +1,6 @@
 """`dqmc.tail`."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -17,10 +18,10 @@ from dqmc.estimators.estimation import as_transport, check_f, planned_sampler, p
 from dqmc.estimators.extremes.curve import Tail
 from dqmc.estimators.extremes.evaluation import Evaluator
 from dqmc.estimators.extremes.goal import Goal, checked_goal
-from dqmc.estimators.extremes.gradients import ShiftUnsuited
+from dqmc.estimators.extremes.gradients import Gradients, ShiftUnsuited
 from dqmc.estimators.extremes.population import Population
 from dqmc.estimators.extremes.shifting import draw_shifted, plan_shift
-from dqmc.estimators.extremes.splitting import COMMON, COUNTING, Survey, split, survey
+from dqmc.estimators.extremes.splitting import COMMON, COUNTING, FirstRows, score_first_rows, split
 from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.rules import Plain
@@ -30,7 +31,8 @@ from dqmc.transport import Transport
 
 # Fewer samples leave a stage too few chains.
 MIN_SAMPLES, MIN_REPLICATES = 64, 4
-PILOT, SHIFTED, SPLIT = range(3)
+# The keys of the run's streams.
+PILOT, SHIFTED, SPLIT, PROBE, AFRESH = range(5)
 # Draws one round of work, from its number and the size of a replicate. It gives the population and the method's name.
 Round = Callable[[int, int], tuple[Population, str]]
 
@@ -107,6 +109,11 @@ def run_tail(
 
     population, method = draw(0, n)
     for number in count(1):
+        if population.threshold_of(goal) == -math.inf:
+            raise DqmcError(
+                f"The score is above -inf with a probability of only {population.above(-math.inf).mass:.2g}, so no "
+                f"threshold has one of {goal.probability:g}. Ask for a smaller probability."
+            )
         found = Tail(population, evaluator, goal, n, method)
         found.stopped_by = _stopped_by(found, population, plan)
         if plan.rel_tol is None or found.stopped_by:
@@ -118,7 +125,7 @@ def run_tail(
 
 
 def _splitting(
-    evaluator: Evaluator, goal: Goal, seed: np.random.SeedSequence, known: Survey | None = None, reason: str = ""
+    evaluator: Evaluator, goal: Goal, seed: np.random.SeedSequence, known: FirstRows | None = None, reason: str = ""
 ) -> Round:
     def draw(number: int, n: int) -> tuple[Population, str]:
         population, method = split(evaluator, goal, n, spawn(seed, SPLIT, number), known if number == 0 else None)
@@ -132,17 +139,24 @@ def _with_gradients(evaluator: Evaluator, goal: Goal, seed: np.random.SeedSequen
     n = evaluator.plan.n
     if goal.probability is not None and goal.probability >= COMMON:
         return _splitting(evaluator, goal, seed, reason="the event is common"), n
-    surveyed = survey(evaluator, goal, n, spawn(seed, SPLIT, 0))
-    if goal.threshold is not None and (surveyed.scored.scores > goal.threshold).double().mean() >= COMMON:
-        # The survey's own count has decided this, so it would bias the estimate, and other samples are drawn.
-        return _splitting(evaluator, goal, spawn(seed, PILOT), reason="the event is common"), n
+    first = score_first_rows(evaluator, goal, n, spawn(seed, SPLIT, 0))
+    reusable: FirstRows | None = first
     try:
-        shift = plan_shift(evaluator, goal, surveyed, spawn(seed, PILOT))
+        gradients = Gradients.probed(evaluator, first.scored.timeline, first.states[:1], spawn(seed, PROBE))
+        if goal.threshold is not None:
+            reusable = None  # once their count has decided something, they would bias the estimate
+            if (first.scored.scores > goal.threshold).double().mean() >= COMMON:
+                raise ShiftUnsuited("the event is common")
+        shift = plan_shift(gradients, goal, first, spawn(seed, PILOT))
     except ShiftUnsuited as unsuited:
         if unsuited.cure:
             said = f"gradient=True has no effect, since {unsuited}. Splitting is used. {unsuited.cure}"
             warnings.warn(said, DqmcWarning, stacklevel=4)
-        return _splitting(evaluator, goal, seed, surveyed, str(unsuited)), n
+        if reusable is None:
+            evaluator.forget_below(math.inf)
+            seed = spawn(seed, AFRESH)
+        return _splitting(evaluator, goal, seed, reusable, str(unsuited)), n
+    evaluator.forget_below(math.inf)
     method = "1 shift of the noise" if shift.routes == 1 else f"{shift.routes} shifts of the noise"
     return lambda number, n: (draw_shifted(evaluator, goal, shift, n, spawn(seed, SHIFTED, number)), method), shift.n
 

@@ -18,7 +18,7 @@ from dqmc.transport.noise import Noise
 from dqmc.transport.outside.bypassing import Modules, intercepting
 from dqmc.transport.outside.copying import copied
 from dqmc.transport.outside.generators import counting_others, other_states, seeded
-from dqmc.transport.outside.interception import OTHER_LAYOUT, Interceptor
+from dqmc.transport.outside.interception import OTHER_LAYOUT, GeneratorUse, Interceptor
 from dqmc.transport.outside.layouts import AxisRule, Draw
 
 REMEMBERED_STATES = 2**16
@@ -46,12 +46,14 @@ class TrialNoise(Noise):
 
 
 class Call(NamedTuple):
-    """`has_other_draws` says that some random operation or global generator was left alone."""
+    """`has_other_draws` says that some random operation or global generator was left alone. See `Interceptor`."""
 
     samples: Tensor
     labels: Labels | None
     draws: list[Draw]
     has_other_draws: bool
+    uses: dict[int, GeneratorUse]
+    sites: list[int]
 
     @property
     def normal_draws(self) -> list[Draw]:
@@ -81,17 +83,20 @@ class Caller:
             own_arguments = copied(arguments)
             with counting_others(noise), intercepting(mode, self.modules, math.inf if in_full else 0):
                 output = self._output(n, own_arguments, steps)
-            outside = {state: name for name, state in other_states().items() if state and not mode.may_have_made_seeds}
+            outside = {state: name for name, state in other_states().items() if state}
             samples, labels = unlabelled("sample(n)", output)
         if samples.ndim == 0 or len(samples) != n:
             raise DqmcError(f"sample(n) returned shape {tuple(samples.shape)} for n = {n}. Return one row for each.")
-        self._refuse_repeats(mode.unvaried | outside, integer_seed(noise.seed))
+        is_ordinary = not mode.has_replaced_choices
+        uses = mode.uses | {state: GeneratorUse(name, None, is_ordinary) for state, name in outside.items()}
+        self._refuse_repeats(uses, integer_seed(noise.seed))
         self.devices |= mode.devices | {samples.device}
         if cards is not None and cards != cards_from_current():  # the call started a card, which we had not seeded
             noise.tally.clear()
             return self(n, arguments, steps, noise, rule, in_full)
         has_others = bool(set(noise.tally) - {noise.source, OTHER_LAYOUT})
-        return Call(samples if noise.is_differentiable else samples.detach(), labels, mode.draws, has_others)
+        samples = samples if noise.is_differentiable else samples.detach()
+        return Call(samples, labels, mode.draws, has_others, uses, mode.sites)
 
     def _output(self, n: int, arguments: tuple[Any, ...], steps: int | None) -> Any:
         if steps is None:
@@ -108,14 +113,21 @@ class Caller:
             raise DqmcError("With steps=, the function is called as sample(n, steps). Give it that argument.") from None
         return self.function(n, *arguments, steps)
 
-    def _refuse_repeats(self, states: dict[int, str], seed: int) -> None:
-        """Every call gets global generators with a seed of its own, so only the code itself can repeat a state."""
-        for state, place in states.items():
-            if self._seeds.get(state, seed) != seed:
-                raise DqmcError(
-                    f"sample(n) seeds itself, and part of its noise cannot be spread ({place}). That part would repeat "
-                    "in every replicate, and the error bar would be too small. Remove the seeding from the function, "
-                    "or make those numbers once outside it if they are meant to be constants."
-                )
-            if len(self._seeds) < REMEMBERED_STATES:
+    def _refuse_repeats(self, uses: dict[int, GeneratorUse], seed: int) -> None:
+        """Every call gets global generators with a seed of its own, so only the code itself can repeat a state.
+
+        Our own numbers do repeat, in trials and in chains. So the uses that they may have seeded are left to a probe.
+        """
+        for state, use in uses.items():
+            if use.is_ordinary and self._seeds.get(state, seed) != seed:
+                raise seeds_itself(use)
+            if use.is_ordinary and len(self._seeds) < REMEMBERED_STATES:
                 self._seeds[state] = seed
+
+
+def seeds_itself(use: GeneratorUse) -> DqmcError:
+    return DqmcError(
+        f"sample(n) seeds itself, and part of its noise cannot be spread ({use.place}). That part would repeat in "
+        "every replicate, and the error bar would be too small. Remove the seeding from the function, or make those "
+        "numbers once outside it if they are meant to be constants."
+    )

@@ -2,8 +2,9 @@
 
 import math
 import sys
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from types import FrameType
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,10 +15,20 @@ from dqmc.transport.devices import widest_float
 from dqmc.transport.noise import Noise
 from dqmc.transport.outside.generators import generator_state
 from dqmc.transport.outside.laws import LAWS, Law, is_idle
-from dqmc.transport.outside.layouts import WHOLE, AxisRule, Draw, patterns_in
+from dqmc.transport.outside.layouts import WHOLE, AxisRule, Draw
 
 OTHER_LAYOUT = "normals with no axis of members"
-INTEGER_DRAWS = ("randint", "randint_like", "random_")
+
+
+class GeneratorUse(NamedTuple):
+    """A use of a generator for other numbers than normals. `draw` is None if the numbers cannot be replaced.
+
+    It `is_ordinary` if its numbers were left alone, and no number of ours came before it that could have seeded it.
+    """
+
+    place: str
+    draw: Draw | None
+    is_ordinary: bool
 
 
 class Interceptor(TorchFunctionMode):
@@ -29,18 +40,20 @@ class Interceptor(TorchFunctionMode):
 
     draws      all that could be replaced, whether `axis_of` allowed it or not
     calls      how many random operations there were
-    unvaried   the generator states that would bias the result if they came back in another call, each with its place
+    uses       by the generator's state before each
+    sites      for each draw that is not normal, a fingerprint of the lines of code that led to it
     """
 
     def __init__(self, noise: Noise, axis_of: AxisRule, first: int = 0) -> None:
         super().__init__()
         self.axis_of, self.calls = axis_of, 0
         self.draws: list[Draw] = []
-        self.unvaried: dict[int, str] = {}
+        self.uses: dict[int, GeneratorUse] = {}
+        self.sites: list[int] = []
+        self._caller = sys._getframe(1).f_code
         self.devices: set[torch.device] = set()
         self.on_call: Callable[[], None] | None = None
-        # From then on, the code may seed a generator with our own numbers, which do come back in probes and chains.
-        self.may_have_made_seeds = False
+        self.has_replaced_choices = False
         self.next_non_normal = FIRST_NON_NORMAL
         self.restart(noise, first)
 
@@ -70,39 +83,47 @@ class Interceptor(TorchFunctionMode):
         # A default device can hide which generator is used, and one that stands still tells nothing.
         state = before if before != generator_state(args, kwargs) else None
         self.devices.add(result.device)
-        if (inversion := law.invert(result, given)) is None:
-            return self._left_alone(name, result, state)
-        draw = Draw(inversion.shape, law.is_normal, inversion.is_permutation)
+        # Under vmap, a result hides one value for each row. ATen's own spelling names other arguments.
+        inversion = None if _is_in_vmap() or "self" in kwargs else law.invert(result, given)
+        if inversion is None:
+            return self._left_alone(name, result, state, None)
+        draw = Draw(inversion.shape, law.is_normal, inversion.couples_last_axis)
         self.draws.append(draw)
         axis = self.axis_of(draw)
         if axis is None and draw.is_normal:
             self.noise.tally[OTHER_LAYOUT] += result.numel()
             return result
         number = self._number_of(draw, state)
+        if not draw.is_normal:
+            self.sites.append(hash(tuple((frame.f_code, frame.f_lineno) for frame in self._users_frames())))
         if axis is None:
-            return self._left_alone(name, result, state)
+            return self._left_alone(name, result, state, draw)
         self.noise.tally[self.noise.source] += math.prod(draw.shape)
         if not draw.is_normal:
-            self._watch_for_seeds(name, draw, state)
+            self.has_replaced_choices = True
+            self._note_use(state, draw)
         with torch.set_grad_enabled(torch.is_grad_enabled() and (self.noise.is_differentiable or law.is_layer)):
             values = inversion.values(self._normals(number, draw, axis, result))
             return _overwritten(result, values, is_in_place=name.endswith("_") or target is not None)
 
-    def _left_alone(self, name: str, result: Tensor, state: int | None) -> Tensor:
+    def _left_alone(self, name: str, result: Tensor, state: int | None, draw: Draw | None) -> Tensor:
         self.noise.tally[name] += result.numel()
-        self._note_state(state)
+        self._note_use(state, draw)
         return result
 
-    def _watch_for_seeds(self, name: str, draw: Draw, state: int | None) -> None:
-        n = self.noise.members
-        has_members = n > 1 and bool(patterns_in([draw], n))
-        if n > 1 and not has_members:  # from a fixed seed, these may be constants of the model, which must stay
-            self._note_state(state)
-        self.may_have_made_seeds |= name in INTEGER_DRAWS or not has_members
+    def _note_use(self, state: int | None, draw: Draw | None) -> None:
+        if state is not None:
+            frame = next(self._users_frames(), None)
+            place = "a draw" if frame is None else f"the draw at {frame.f_code.co_filename}:{frame.f_lineno}"
+            self.uses[state] = GeneratorUse(place, draw, is_ordinary=not self.has_replaced_choices)
 
-    def _note_state(self, state: int | None) -> None:
-        if state is not None and not self.may_have_made_seeds:
-            self.unvaried[state] = _place_in_code()
+    def _users_frames(self) -> Iterator[FrameType]:
+        """From the innermost to the function that made this mode, without PyTorch's and this module's."""
+        frame: FrameType | None = sys._getframe()
+        while frame is not None and frame.f_code is not self._caller:
+            if frame.f_globals is not globals() and not frame.f_globals.get("__name__", "").startswith("torch."):
+                yield frame
+            frame = frame.f_back
 
     def _number_of(self, draw: Draw, state: int | None) -> int:
         if state is not None and (state, draw) in self._numbers:
@@ -127,10 +148,11 @@ class Interceptor(TorchFunctionMode):
         if axis == WHOLE:
             z = self.noise.draw(number, shape, result.device, dtype).view(-1, *shape)[0]
         else:
-            rest = shape[:axis] + shape[axis + 1 :]
             rows_each = shape[axis] // self.noise.members
-            own = rest if rows_each == 1 else (rows_each, *rest)
-            z = self.noise.draw(number, own, result.device, dtype).reshape(-1, *rest).movedim(0, axis)
+            own = (*shape[:axis], rows_each, *shape[axis + 1 :])
+            squeezed = own if rows_each > 1 else shape[:axis] + shape[axis + 1 :]
+            z = self.noise.draw(number, squeezed, result.device, dtype).reshape(-1, *own)
+            z = z.movedim(0, axis).flatten(axis, axis + 1)
         return torch.view_as_complex(z.contiguous()) / math.sqrt(2) if result.is_complex() else z
 
 
@@ -148,8 +170,6 @@ def _overwritten(result: Tensor, values: Tensor, is_in_place: bool) -> Tensor:
     return (result if is_in_place else torch.empty_like(result)).copy_(values)
 
 
-def _place_in_code() -> str:
-    frame: Any = sys._getframe(1)
-    while frame.f_back and (frame.f_globals is globals() or frame.f_globals.get("__name__", "").startswith("torch.")):
-        frame = frame.f_back
-    return f"the draw at {frame.f_code.co_filename}:{frame.f_lineno}"
+def _is_in_vmap() -> bool:
+    functorch: Any = torch._C._functorch  # torch has no public way to ask
+    return any(level.key() == functorch.TransformType.Vmap for level in functorch.get_interpreter_stack() or ())

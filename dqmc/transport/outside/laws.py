@@ -19,8 +19,9 @@ from dqmc.transport.devices import chunk_values
 
 Shape = tuple[int, ...]
 Arguments = Mapping[str, Any]
-# Our normals resolve 24 bits. An integer from a wider range is nearly always a seed, and is left to PyTorch.
-MAX_INTEGERS = 2**24
+# Our coarsest normals resolve 24 bits, so each of these integers gets 16 cells or more. A wider range is nearly always
+# that of a seed, and is left to PyTorch. So are larger counts, for which SciPy's search grows slow and then fails.
+MAX_INTEGERS = 2**20
 # -scale x alpha of the SELU, which alpha dropout puts in place of a dropped value.
 SELU_SATURATION = -1.7580993408473766
 
@@ -28,12 +29,12 @@ SELU_SATURATION = -1.7580993408473766
 class Inversion(NamedTuple):
     """`values(z)` is the operation's result, for standard normals z of this `shape`.
 
-    The values of a permutation depend on each other along the last axis, so that axis cannot run over members.
+    If it `couples_last_axis`, as a permutation does, values along that axis are dependent, and it cannot hold members.
     """
 
     shape: Shape
     values: Callable[[Tensor], Tensor]
-    is_permutation: bool = False
+    couples_last_axis: bool = False
 
 
 class Law(NamedTuple):
@@ -122,7 +123,7 @@ def _integers(result: Tensor, given: Arguments) -> Inversion | None:
 
 
 def _permutation(result: Tensor, given: Arguments) -> Inversion:
-    return Inversion(tuple(result.shape), torch.argsort, is_permutation=True)
+    return Inversion(tuple(result.shape), torch.argsort, couples_last_axis=True)
 
 
 def _categorical(result: Tensor, given: Arguments) -> Inversion:
@@ -144,7 +145,7 @@ def _categorical(result: Tensor, given: Arguments) -> Inversion:
 
     if count == 1 or given.get("replacement"):
         return Inversion(tuple(result.shape), with_replacement)
-    return Inversion(tuple(weights.shape), without_replacement, is_permutation=True)
+    return Inversion(tuple(weights.shape), without_replacement, couples_last_axis=True)
 
 
 def _gumbel_softmax(result: Tensor, given: Arguments) -> Inversion:
@@ -158,7 +159,7 @@ def _gumbel_softmax(result: Tensor, given: Arguments) -> Inversion:
         one_hot = torch.zeros_like(soft).scatter_(axis, soft.argmax(axis, keepdim=True), 1.0)
         return one_hot - soft.detach() + soft  # with the gradient of the soft sample
 
-    return Inversion(tuple(logits.shape), values)
+    return Inversion(tuple(logits.shape), values, couples_last_axis=axis in (-1, logits.ndim - 1))
 
 
 def _dropout(result: Tensor, given: Arguments, mask_axes: Callable[[int], int], is_alpha: bool) -> Inversion:
@@ -197,14 +198,17 @@ def _gamma(z: Tensor, given: Arguments) -> Tensor:
     return x.clamp(min=max(torch.finfo(concentration.dtype).tiny, torch.finfo(x.dtype).tiny))
 
 
-def _dirichlet(z: Tensor, given: Arguments) -> Tensor:
-    # The floor of the result's own type would make the smallest gammas tie.
-    gammas = _gamma(z, {"input": given["input"].to(z.dtype)})
-    limits = torch.finfo(given["input"].dtype)
-    return (gammas / gammas.sum(-1, keepdim=True)).clamp(limits.tiny, 1 - limits.eps / 2)
+def _dirichlet(result: Tensor, given: Arguments) -> Inversion:
+    def values(z: Tensor) -> Tensor:
+        # The floor of the result's own type would make the smallest gammas tie.
+        gammas = _gamma(z, {"input": given["input"].to(z.dtype)})
+        limits = torch.finfo(result.dtype)
+        return (gammas / gammas.sum(-1, keepdim=True)).clamp(limits.tiny, 1 - limits.eps / 2)
+
+    return Inversion(tuple(result.shape), values, couples_last_axis=True)
 
 
-def _poisson(z: Tensor, given: Arguments) -> Tensor:
+def _poisson(result: Tensor, given: Arguments) -> Inversion | None:
     from scipy.stats import poisson
 
     def quantile(u: np.ndarray, rate: np.ndarray) -> np.ndarray:
@@ -213,14 +217,16 @@ def _poisson(z: Tensor, given: Arguments) -> Tensor:
         counts[is_positive] = poisson.ppf(u[is_positive], rate[is_positive])
         return counts
 
-    return _on_host(quantile, z, given["input"])
+    if (given["input"] > MAX_INTEGERS).any():
+        return None
+    return Inversion(tuple(result.shape), lambda z: _on_host(quantile, z, given["input"]))
 
 
 def _binomial(result: Tensor, given: Arguments) -> Inversion | None:
     from scipy.stats import binom
 
     count, prob = given["count"], given["prob"]
-    if count.frac().any():
+    if (count.frac() != 0).logical_or(count > MAX_INTEGERS).any():
         return None
     return Inversion(tuple(result.shape), lambda z: _on_host(binom.ppf, z, count.clamp(min=0), prob.clamp(0, 1)))
 
@@ -255,8 +261,8 @@ LAWS: dict[str, Law] = {
     "geometric_": Law(("self", "p"), _elementwise(_geometric)),
     "cauchy_": Law(("self", "median", "sigma"), _elementwise(_cauchy)),
     "_standard_gamma": Law(("input",), _elementwise(_gamma)),
-    "_sample_dirichlet": Law(("input",), _elementwise(_dirichlet)),
-    "poisson": Law(("input",), _elementwise(_poisson)),
+    "_sample_dirichlet": Law(("input",), _dirichlet),
+    "poisson": Law(("input",), _poisson),
     "binomial": Law(("count", "prob"), _binomial),
     # These two take one sample without its batch axis too. dropout2d reads three axes as a batch of signals.
     "dropout1d": _dropout_law(lambda ndim: 2 if ndim == 3 else 1),

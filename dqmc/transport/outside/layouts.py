@@ -11,7 +11,7 @@ class Draw(NamedTuple):
 
     shape: Shape
     is_normal: bool = True
-    is_permutation: bool = False
+    couples_last_axis: bool = False
 
 
 class Pattern(NamedTuple):
@@ -38,18 +38,25 @@ def patterns_in(draws: Iterable[Draw], n: int) -> frozenset[Pattern]:
     tokens of a batch as one flat list.
     """
     patterns = set()
-    for shape, is_normal, is_permutation in draws:
-        for axis, size in enumerate(shape[:-1] if is_permutation else shape):
+    for shape, is_normal, couples_last_axis in draws:
+        for axis, size in enumerate(shape[:-1] if couples_last_axis else shape):
             if size == n or (size % n == 0 and not is_normal):
                 patterns.add(Pattern(axis, (*shape[:axis], size // n, *shape[axis + 1 :]), is_normal))
     return frozenset(patterns)
 
 
-def by_member(patterns: frozenset[Pattern], n: int) -> AxisRule:
-    """The rule for a call of n members: a draw has their axis if it fits exactly one of the `patterns`."""
+def by_member(patterns: frozenset[Pattern], n: int, of_the_call: frozenset[Draw] = frozenset()) -> AxisRule:
+    """The rule for a call of n members: a draw has their axis if it fits exactly one of the `patterns`.
+
+    The draws `of_the_call` have one size for any n, and stay without an axis where that size fits by chance.
+    """
 
     def axis_of(draw: Draw) -> int | None:
         fitting = patterns_in([draw], n) & patterns
-        return next(iter(fitting)).axis if len(fitting) == 1 else None
+        return next(iter(fitting)).axis if len(fitting) == 1 and draw not in of_the_call else None
 
     return whole if n == 1 else axis_of
+
+
+def of_normals(patterns: frozenset[Pattern]) -> frozenset[Pattern]:
+    return frozenset(pattern for pattern in patterns if pattern.is_normal)

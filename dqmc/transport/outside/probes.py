@@ -21,14 +21,14 @@ from dqmc.transport.boundary import WRONG_FORM, unvalidated_distributions
 from dqmc.transport.checks import as_rows, tolerance_of
 from dqmc.transport.devices import is_out_of_memory
 from dqmc.transport.noise import Noise
-from dqmc.transport.outside.calling import Call, Edit, TrialNoise, unedited
-from dqmc.transport.outside.layouts import AxisRule, Draw, Pattern, by_member, patterns_in, whole
+from dqmc.transport.outside.calling import Call, Edit, TrialNoise, seeds_itself, unedited
+from dqmc.transport.outside.layouts import WHOLE, AxisRule, Draw, Pattern, by_member, of_normals, patterns_in, whole
 from dqmc.transport.texts import common_prefixes
 
 Run = Callable[[int, Noise, AxisRule], Call]
 T = TypeVar("T")
 
-UNSEEN_THREAD, PRIVATE = "a thread or a script, which dqmc does not hear", "a generator that dqmc cannot see"
+UNSEEN_THREAD, PRIVATE = "a thread or a script, which dqmc cannot intercept", "a generator that dqmc cannot see"
 FAILURES = (*WRONG_FORM, AssertionError, ArithmeticError)
 # A random choice, such as a resampling, can come out the same, or hide an interaction, in one trial.
 TRIALS_WITH_CHOICES = 8
@@ -37,8 +37,12 @@ EXTREMES = (-5.0, 5.0)
 # A nudge to one member's noise must move another by this share of that one's move; an adaptive step does far less.
 NUDGE, NOTABLE_PULL = 0.1, 0.05
 # Any value serves for the trials in which all members get the same, but for those with a symmetry, such as 0.
-LEVEL = 0.3
+EQUAL_VALUE = 0.3
 FALSE_ALARM = 1e-4
+# A changed neighbour gets its own normals times this, which moves both their signs and their sizes.
+CHANGE = -1.5
+# A trial is given up once it has made this many times the first one's draws, and this many more.
+DRAWS_FACTOR, DRAWS_MARGIN = 4, 16
 SEEDED_GENERATOR = (
     "If it makes a generator from a fixed seed, remove the seed: that noise would repeat in every replicate, and the "
     "error bar would be too small."
@@ -54,7 +58,7 @@ class Profile:
     interacts        a member's law depends on the others in its call
     other_noise      names the noise outside PyTorch's operations that moves the samples, if any does
     has_call_noise   some noise that moves the samples belongs to a call, and cannot be told apart by member
-    inert            the draws with no axis of members that do not move the samples
+    inert            the draws of a fixed size that did not move the trials' samples
     """
 
     first: Call
@@ -70,7 +74,8 @@ def probe(run: Run, limit: int | None) -> Profile:
     """Trials that run out of memory start again with fewer samples, and that number becomes the limit."""
     size = min(limit or 3, 3)
     try:
-        return _Probes(run, size, limit).profile()
+        probes = _Probes(run, size, limit)
+        return probes.checked_for_seeds(probes.profile())
     except Exception as error:
         if size == 1 or not is_out_of_memory(error):
             raise
@@ -104,15 +109,19 @@ class _Probes:
 
     def whole_call(self, n: int, seed: int, edit: Edit = unedited, variant: int = 0) -> Call:
         """With every draw replaced."""
-        noise = TrialNoise(1, seed, edit, variant)
-        noise.members = n
-        return self.run(n, noise, whole)
+        return self.run(n, TrialNoise(1, seed, edit, variant), whole)
 
     def member_call(self, patterns: frozenset[Pattern], seed: int, edit: Edit = unedited, variant: int = 0) -> Call:
         """With the draws that fit the `patterns` replaced, from one row of noise for each member."""
         return self.run(self.many, TrialNoise(self.many, seed, edit, variant), by_member(patterns, self.many))
 
     def profile(self) -> Profile:
+        """
+        every draw has an axis, and members are isolated      all are spread over the members
+        else, members interact, or some noise never repeats   all are spread over calls
+        else, some kinds of draw pass the test by themselves  those are spread over the members
+        else                                                  all are spread over calls
+        """
         unproven = Profile(self.first, self.limit)
         if self.many == 1:
             return replace(unproven, other_noise=self.other_noise())
@@ -138,23 +147,34 @@ class _Probes:
         return self.proven_profile(by_calls, patterns, second) or by_calls
 
     def proven_profile(self, by_calls: Profile, patterns: frozenset[Pattern], second: Call) -> Profile | None:
-        """With as many kinds of draws spread over the members as can be proven; None if no kind can."""
-        of_normals = frozenset(pattern for pattern in patterns if pattern.is_normal)
+        """With all draws that have an axis spread over the members, or else only the normals; None if neither holds."""
         if self.makes_choices:  # a pattern that the second call ruled out may have made a draw ambiguous
             second = self.member_call(patterns, seed=1)
-        if not self.isolates_members(patterns, second):
-            if not of_normals or of_normals == patterns:
-                return None
-            patterns = of_normals
-            if not self.isolates_members(patterns, self.member_call(patterns, seed=1)):
-                return None
         axis_of = by_member(patterns, self.many)
-        left = frozenset(draw for draw in second.non_normal_draws if axis_of(draw) is None)
-        if left and self.depends_on(left, second):
-            # With no normals to keep spread over the members, spreading over calls replaces more.
-            return replace(by_calls, patterns=patterns, has_call_noise=True) if of_normals else None
-        is_common = by_calls.other_noise is not None and self.is_common_to_a_call()
-        return replace(by_calls, patterns=patterns, has_call_noise=is_common, inert=left)
+        unplaced = frozenset(draw for draw in second.non_normal_draws if axis_of(draw) is None)
+        are_inert = not unplaced or (unplaced <= set(self.first.draws) and not self.depends_on(unplaced, second))
+        if are_inert and self.isolates_members(patterns, second):
+            is_common = by_calls.other_noise is not None and self.is_common_to_a_call()
+            return replace(by_calls, patterns=patterns, has_call_noise=is_common, inert=unplaced)
+        # In the real run, a draw with no axis may fit another's pattern by chance. So all of them are left alone.
+        normals = of_normals(patterns)
+        if self.makes_choices and normals and self.isolates_members(normals, self.member_call(normals, seed=1)):
+            return replace(by_calls, patterns=normals, has_call_noise=True)
+        return None
+
+    def checked_for_seeds(self, profile: Profile) -> Profile:
+        """Refuses a fixed seed behind any draw that is not spread over the members: it may be meant as a constant."""
+        axis_of = by_member(profile.patterns or frozenset(), self.few)
+        suspects = {
+            state: use
+            for state, use in self.first.uses.items()
+            if use.draw is None or axis_of(use.draw) in (None, WHOLE)
+        }
+        if suspects and self.makes_choices:
+            other = self.whole_call(self.few, seed=1, variant=1)
+            if repeated := [use for state, use in suspects.items() if state in other.uses]:
+                raise seeds_itself(repeated[0])
+        return profile
 
     def isolates_members(self, patterns: frozenset[Pattern], before: Call, is_strict: bool = False) -> bool:
         """Whether member 1 stays as it was `before` when its neighbours get other noise.
@@ -164,7 +184,7 @@ class _Probes:
 
         def neighbours_changed(extreme: float | None, number: int, z: Tensor) -> Tensor:
             if extreme is None or number < FIRST_NON_NORMAL:
-                z[::2] = -1.5 * z[0]
+                z[::2] = CHANGE * z[0]
             else:
                 z[::2] = self.constant(extreme, number, z[0])
             return z
@@ -184,7 +204,7 @@ class _Probes:
         return holds(self.member_call(patterns, seed=1, variant=1), variant=1)
 
     def constant(self, value: float, number: int, z: Tensor) -> Tensor:
-        if number % FIRST_NON_NORMAL > 4 * len(self.first.draws) + 16:
+        if number % FIRST_NON_NORMAL > DRAWS_FACTOR * len(self.first.draws) + DRAWS_MARGIN:
             raise ArithmeticError  # code that rejects this value would ask for ever
         return torch.full_like(z, value)
 
@@ -203,8 +223,8 @@ class _Probes:
 
         def changed(extreme: float, number: int, z: Tensor) -> Tensor:
             # A ramp, and not a constant, so that a permutation changes too.
-            ramp = torch.linspace(1, 1.1, z.shape[1], dtype=z.dtype, device=z.device)
-            return ramp * self.constant(extreme, number, z) if number in numbers else z
+            ramp = torch.linspace(0, NUDGE, z.shape[1], dtype=z.dtype, device=z.device)
+            return self.constant(extreme, number, z) + extreme * ramp if number in numbers else z
 
         def stays(extreme: float) -> bool:
             return _are_same(before, self.whole_call(self.many, 0, partial(changed, extreme)))
@@ -249,17 +269,17 @@ class _Probes:
         nans = samples.isnan().reshape(self.many, -1).sum(1).sort().values
         return bool(nans[-2] > self.first.samples[0].isnan().sum())
 
-    def levelled(self, n: int, seed: int, choices_vary: bool = False) -> Call | None:
+    def with_equal_noise(self, n: int, seed: int, choices_vary: bool = False) -> Call | None:
         """With one value for all the noise, every member sees the same, whatever the layout. None if the code fails."""
 
-        def level(number: int, z: Tensor) -> Tensor:
-            return z if choices_vary and number >= FIRST_NON_NORMAL else self.constant(LEVEL, number, z)
+        def equal(number: int, z: Tensor) -> Tensor:
+            return z if choices_vary and number >= FIRST_NON_NORMAL else self.constant(EQUAL_VALUE, number, z)
 
-        return _attempted(partial(self.whole_call, n, seed, level, variant=seed))
+        return _attempted(partial(self.whole_call, n, seed, equal, variant=seed))
 
     def is_common_to_a_call(self) -> bool:
         """Whether the other noise is the same for all members, as one scalar from NumPy is."""
-        call = self.levelled(self.many, seed=0)
+        call = self.with_equal_noise(self.many, seed=0)
         return call is not None and _are_alike(call, list(range(self.many)))
 
     def differs_by_place(self) -> bool:
@@ -268,7 +288,7 @@ class _Probes:
 
         samples = []
         for seed in range(TRIALS_WITH_CHOICES):
-            if (call := self.levelled(self.many, seed, choices_vary=True)) is None:
+            if (call := self.with_equal_noise(self.many, seed, choices_vary=True)) is None:
                 return False
             samples.append(call.samples)
         x = torch.stack([as_rows(each) for each in common_prefixes(*samples)])  # (calls, places, values)
@@ -281,7 +301,9 @@ class _Probes:
 
     def follows_the_size(self) -> bool:
         """Whether a member changes with the number of members."""
-        if (few := self.levelled(self.few, seed=0)) is None or (many := self.levelled(self.many, seed=0)) is None:
+        few = self.with_equal_noise(self.few, seed=0)
+        many = None if few is None else self.with_equal_noise(self.many, seed=0)
+        if few is None or many is None:
             return False
         if not _are_alike(many, list(range(self.many))):
             if self.makes_choices:  # picking without replacement tells members apart

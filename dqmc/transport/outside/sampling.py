@@ -18,7 +18,7 @@ from dqmc.transport.devices import is_out_of_memory
 from dqmc.transport.model import Transport
 from dqmc.transport.noise import DrawSchedule, Noise
 from dqmc.transport.outside.calling import Call, Caller, TrialNoise
-from dqmc.transport.outside.layouts import AxisRule, by_member, whole
+from dqmc.transport.outside.layouts import AxisRule, by_member, of_normals, patterns_in, whole
 from dqmc.transport.outside.probes import PRIVATE, Profile, probe
 from dqmc.transport.texts import are_texts, padding_after
 from dqmc.transport.traits import FIXED_STEPS, Traits, TraitsChanged
@@ -34,7 +34,8 @@ def nearest_divisor(steps: int, wanted: float) -> int:
 
 @dataclass
 class _Known:
-    """Shared by a transport's copies. For each step count: its number of normal draws and largest audited batch."""
+    """Shared by a transport's copies. For each step count: its number of normal draws, its largest audited batch,
+    and the longest sequence of sites at which it has made choices."""
 
     profile: Profile
     trial_steps: int | None
@@ -42,6 +43,7 @@ class _Known:
     rhythm: DrawSchedule | None = None
     draws: dict[int | None, int] = field(default_factory=dict)
     audited: dict[int | None, int] = field(default_factory=dict)
+    sites: dict[int | None, list[int]] = field(default_factory=dict)
     text_lengths: set[int] = field(default_factory=set)
     padding: int | None = None
 
@@ -113,6 +115,8 @@ class SamplingFunctionTransport(Transport):
             interacts=profile.interacts,
             has_other_noise=profile.other_noise is not None or profile.has_call_noise,
             has_call_noise=profile.has_call_noise,
+            has_inert_draws=bool(profile.inert),
+            makes_choices=any(draw not in profile.inert for draw in profile.first.non_normal_draws),
         )
 
     @property
@@ -133,10 +137,6 @@ class SamplingFunctionTransport(Transport):
     @property
     def padding(self) -> int | None:  # type: ignore[override]
         return self._known.padding
-
-    @property
-    def has_non_normal_draws(self) -> bool:
-        return bool(self._known.profile.first.non_normal_draws)
 
     @property
     def has_private_noise(self) -> bool:
@@ -169,13 +169,16 @@ class SamplingFunctionTransport(Transport):
 
     def generate(self, noise: Noise) -> Tensor:
         known, profile, n = self._known, self._known.profile, noise.members
-        rule = whole if profile.patterns is None else by_member(profile.patterns, n)
+        rule = whole if profile.patterns is None else by_member(profile.patterns, n, profile.inert)
         # The first steps need not show every module that draws, so the first call at each step count is watched whole.
         call = self._caller(n, self.arguments, self.steps, noise, rule, in_full=self.steps not in known.draws)
         known.draws.setdefault(self.steps, len(call.normal_draws))
         if profile.patterns is not None and n > 1:
             self._check_layout(call, rule)
-            if self._needs_audit(call) and not (self.traits.has_other_noise or noise.is_differentiable):
+            # At this size, a member's draw may have been taken for an inert one, and left alone.
+            is_ambiguous = bool(patterns_in(profile.inert, n) & profile.patterns)
+            is_repeatable = not (self.traits.has_other_noise or is_ambiguous or noise.is_differentiable)
+            if is_repeatable and self._needs_audit(call):
                 self._audit(noise, call)
         if profile.other_noise == PRIVATE or (profile.other_noise and not call.has_other_draws):
             noise.tally[profile.other_noise] = 0
@@ -184,15 +187,20 @@ class SamplingFunctionTransport(Transport):
         return call.samples
 
     def _check_layout(self, call: Call, rule: AxisRule) -> None:
-        """The real run may make draws that the trials did not. The number of choices may vary, as texts end early."""
-        profile = self._known.profile
+        """The real run may make draws that the trials did not."""
+        known, profile = self._known, self._known.profile
+        assert profile.patterns is not None
         unplaced = {draw for draw in call.draws if rule(draw) is None} - profile.inert
-        if any(draw.is_normal for draw in unplaced) or len(call.normal_draws) != self._known.draws[self.steps]:
+        if any(draw.is_normal for draw in unplaced) or len(call.normal_draws) != known.draws[self.steps]:
             self._revise(patterns=None)
-        if unplaced and not call.normal_draws:
-            self._revise(patterns=None)
-        if unplaced and not profile.has_call_noise:
-            self._revise(has_call_noise=True)
+        normals = of_normals(profile.patterns)
+        if profile.has_call_noise and profile.patterns == normals:  # all choices are left alone already
+            return
+        # Choices may end early, as texts do. One that comes only now and then would renumber all members' later ones.
+        shorter, longer = sorted([call.sites, known.sites.get(self.steps, [])], key=len)
+        known.sites[self.steps] = longer
+        if unplaced or shorter != longer[: len(shorter)]:
+            self._revise(patterns=normals or None, has_call_noise=bool(normals))
 
     def _needs_audit(self, call: Call) -> bool:
         """For the largest batch so far; and for texts of a new length, until one has shown its padding."""

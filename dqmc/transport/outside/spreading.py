@@ -61,7 +61,7 @@ class spread:
     def _axis_of(self, draw: Draw) -> int | None:
         if self._is_looping:  # with no trials, a draw of another kind cannot be told from a seeded constant
             return WHOLE if draw.is_normal else None
-        shape = draw.shape[:-1] if draw.is_permutation else draw.shape
+        shape = draw.shape[:-1] if draw.couples_last_axis else draw.shape
         if self.axis is None and self.n > 1 and shape[:2] == (self.n, self.n):
             self._is_ambiguous |= draw.is_normal
             return None

@@ -90,12 +90,17 @@ def test_noise_that_a_call_shares_gets_one_sample_a_call(common):
     assert_holds(tail, share * stats.norm.sf(0) + (1 - share) * stats.norm.sf(3))
 
 
-def test_replicates_share_no_call_where_some_noise_is_not_ours():
+@pytest.mark.parametrize(
+    "other",
+    [lambda x: torch.from_numpy(np.random.randn(len(x))), lambda x: (x > 3) * torch.rand(())],
+    ids=["NumPy", "a draw that only extremes feel"],
+)
+def test_replicates_share_no_call_where_some_noise_is_not_ours(other):
     sizes = []
-    transport = dqmc.from_sampler(lambda n: sizes.append(n) or torch.randn(n) + torch.from_numpy(np.random.randn(n)))
+    transport = dqmc.from_sampler(lambda n: sizes.append(n) or (x := torch.randn(n)) + other(x))
     sizes.clear()
     dqmc.tail(torch.clone, transport, threshold=0.0, n=32, replicates=4)
-    assert sizes == [32] * 4
+    assert [size for size in sizes if size > 1] == [32] * 4
 
 
 def chaotic(noise):
@@ -144,3 +149,10 @@ def test_choices_that_all_matter_alike_are_renewed_anywhere():
     tails = [dqmc.tail(torch.clone, transport, threshold=threshold, seed=seed) for seed in range(8)]
     assert not any("late" in tail.method for tail in tails)
     assert torch.tensor([tail.answer.value / truth for tail in tails]).log().square().mean() < 0.2
+
+
+def test_chains_that_have_stopped_give_no_false_bound():
+    transport = dqmc.from_sampler(lambda n: torch.from_numpy(np.random.binomial(12, 0.2, n)))
+    with pytest.warns(dqmc.DqmcWarning):
+        tail = dqmc.tail(torch.clone, transport, threshold=10, n=32, replicates=4)
+    assert tail.answer.value == 0 and tail.answer.interval()[1] > 1e-3

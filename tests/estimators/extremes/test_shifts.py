@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from scipy import stats
@@ -90,7 +91,7 @@ def test_a_graph_that_does_not_fit_is_made_again_and_paid_for(monkeypatch):
 
     transport = dqmc.from_sampler(sample)
     options = {"threshold": 4.0, "gradient": True, "n": 32, "replicates": 8}
-    monkeypatch.setattr(shifting, "STARTS", 4)
+    monkeypatch.setattr(shifting, "SEARCHES", 4)
     whole = dqmc.tail(mean, transport, **options)
     monkeypatch.setattr(gradients, "CPU_TAPE_BYTES", 50 * 64)
     in_windows = dqmc.tail(mean, transport, **options)
@@ -116,6 +117,48 @@ def test_a_cut_graph_is_named_and_splitting_loses_only_one_gradient(sample, scor
     plain = dqmc.tail(score, transport, threshold=3.5)
     assert reason in tail.method and 0 < tail.samples - plain.samples <= 3
     assert tail.answer.value == pytest.approx(plain.answer.value, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "regime",
+    [
+        lambda n: torch.multinomial(torch.tensor([0.998, 0.002]).expand(n, 2), 1)[:, 0],
+        lambda n: (torch.rand(n) + 0.002).floor(),
+        lambda n: torch.from_numpy(np.random.rand(n) < 0.5) & (torch.rand(n) < 0.004),
+    ],
+    ids=["a choice", "a gradient of zero", "NumPy"],
+)
+def test_a_rare_regime_that_has_no_gradient_is_left_to_splitting(regime):
+    with pytest.warns(dqmc.DqmcWarning) as said:
+        tail = dqmc.tail(
+            torch.clone, dqmc.from_sampler(lambda n: torch.randn(n) + 3 * regime(n)), threshold=4.5, gradient=True
+        )
+    assert "splitting" in tail.method and "gradient=True has no effect" in str(said[0].message)
+
+
+def test_noise_that_moves_nothing_does_not_stop_a_shift():
+    def sample(n):
+        return walk(n) * (torch.rand(1, 16) >= 0) * (torch.rand(n, 1) >= 0) + 0 * torch.randn(n, 1)
+
+    assert dqmc.tail(mean, dqmc.from_sampler(sample), threshold=4.0, gradient=True).method == "1 shift of the noise"
+
+
+def test_a_gradient_that_misleads_is_found_out():
+    def sample(n):  # a straight-through estimator, which hides that x forgets its past
+        x = torch.randn(n, 16)
+        for _ in range(20):
+            x = x - 0.2 * torch.tensor(x.tolist()) + 0.6 * torch.randn_like(x)
+        return x
+
+    assert "misleads" in dqmc.tail(mean, dqmc.from_sampler(sample), probability=1e-3, gradient=True).method
+
+
+def test_a_graph_that_is_partly_cut_is_named_too():
+    def score(x):
+        return 0.1 * x[:, 0] + torch.from_numpy(x[:, 1].numpy())
+
+    with pytest.warns(dqmc.DqmcWarning, match="NumPy may hide"):
+        assert "splitting" in dqmc.tail(score, dqmc.from_sampler(walk), probability=1e-4, gradient=True).method
 
 
 def test_a_score_that_is_often_minus_infinity_is_shifted():

@@ -12,6 +12,11 @@ from scipy import stats
 
 import dqmc
 from dqmc.estimators.extremes import archive
+from dqmc.estimators.extremes.goal import Goal
+from dqmc.estimators.extremes.tail import run_tail
+from dqmc.estimators.plan import AutomaticSampler, Plan
+from dqmc.estimators.rules import Plain
+from dqmc.studies.store import ReplicateStore
 from tests.transport.test_choices import END, PAD, texts, threes
 
 
@@ -119,8 +124,26 @@ def test_minus_infinity_is_a_low_score(in_sample):
     assert all(math.isfinite(row["threshold"]) for row in tail.rows())
     with pytest.raises(dqmc.DqmcError, match="no finite threshold"):
         tail.threshold(0.5)
+    with pytest.raises(dqmc.DqmcError, match="smaller probability"):
+        dqmc.tail(parts[0], dqmc.from_sampler(parts[1]), probability=0.5)
 
 
 @pytest.mark.parametrize("wrap", [np.float32, np.array, torch.tensor, lambda x: xarray.DataArray([x]).chunk().max()])
 def test_a_threshold_may_be_any_scalar(wrap):
     assert normal_tail(threshold=wrap(1.0)).answer.value == normal_tail(threshold=1.0).answer.value
+
+
+@pytest.mark.filterwarnings("ignore::dqmc.DqmcWarning")
+@pytest.mark.parametrize("gradient", [False, True])
+def test_a_resumed_run_has_the_same_members_without_its_model(tmp_path, gradient):
+    calls, plan = [], Plan(AutomaticSampler(), Plain(), 16, 4)
+    store = ReplicateStore(tmp_path, 0, 1, lambda records: [records], progress=False)
+    score, sample, goal = (torch.clone, torch.randn, 3.5) if gradient else (threes, texts, 1)
+
+    def run():
+        transport = dqmc.from_sampler(lambda n: calls.append(n) or sample(n), batch_size=4)
+        calls.clear()
+        return run_tail(score, transport, Goal(goal, None), plan, gradient, store)
+
+    first, again = run(), run()
+    assert not calls and repr(first) == repr(again) and torch.equal(first.members.samples, again.members.samples)
