@@ -163,9 +163,8 @@ class Gradients:
         except (*WRONG_FORM, AssertionError) as error:
             if is_out_of_memory(error):
                 raise
-            raise ShiftUnsuited(
-                f"taking a gradient failed ({textwrap.shorten(first_line(error), 120)})", ONLY_TORCH
-            ) from error
+            cause = textwrap.shorten(first_line(error), 120)
+            raise ShiftUnsuited(f"taking a gradient failed ({cause})", ONLY_TORCH) from error
         finally:
             tape.close()
             record["passes"] += noise.members * tape.passes
