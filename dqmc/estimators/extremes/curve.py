@@ -16,7 +16,7 @@ from dqmc.estimators.extremes.figure import return_levels
 from dqmc.estimators.extremes.goal import Goal, checked_number, checked_probability
 from dqmc.estimators.extremes.members import Members
 from dqmc.estimators.extremes.odds import Probability, RiskRatio
-from dqmc.estimators.extremes.population import Population
+from dqmc.estimators.extremes.population import Population, influence_of
 from dqmc.estimators.result import Result, t_quantile
 from dqmc.estimators.uncertainty.error_bars import with_unseen
 from dqmc.estimators.uncertainty.scaling import standard_error
@@ -92,9 +92,9 @@ class Tail:
         if not event.mass:
             return self._never_met(threshold, values)
         value, stderr = values.mean(), standard_error(values)
-        influence = _influence(event.totals_by(event.roots)[1], power=2)
+        influence = influence_of(event.totals_by(event.roots)[1], power=2)
         if event.chain_states is not None:  # their law, given the event, holds one power of the weight already
-            influence = max(influence, _influence(event.chain_states.above(threshold).weights, power=1))
+            influence = max(influence, influence_of(event.chain_states.above(threshold).weights, power=1))
         error = with_unseen(stderr, count, stderr.new_tensor(influence))
         doubt = None
         if error > MAX_RELATIVE_ERROR * value:
@@ -180,15 +180,3 @@ class Tail:
         low, high = self.answer.interval()
         chance = f"= {self.answer.value:.3g} [{low:.3g}, {high:.3g}]" if self.answer.value else f"< {high:.2g}"
         return f"Tail(P(score > {self._threshold:.6g}) {chance}, {self.samples:,} samples, {self.method})"
-
-
-def _influence(weights: Tensor, power: int) -> float:
-    """How far one sample can move the estimate: sum w^(k + 1) / sum w^k, for k = `power`.
-
-    For samples from the proposal and k = 2, that is the error's third cumulant over its second.
-    """
-    if not len(weights):
-        return 0.0
-    largest = weights.max()
-    relative = weights / largest
-    return (largest * (relative ** (power + 1)).sum() / (relative**power).sum()).item()

@@ -81,3 +81,15 @@ class Population:
             return self.quantile(goal.probability).item()
         assert goal.threshold is not None
         return goal.threshold
+
+
+def influence_of(weights: Tensor, power: int) -> float:
+    """How far one sample can move the estimate: sum w^(k + 1) / sum w^k, for k = `power`.
+
+    For samples from the proposal and k = 2, that is the error's third cumulant over its second.
+    """
+    if not len(weights):
+        return 0.0
+    largest = weights.max()
+    relative = weights / largest
+    return (largest * (relative ** (power + 1)).sum() / (relative**power).sum()).item()

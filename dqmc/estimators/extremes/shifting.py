@@ -26,7 +26,7 @@ from dqmc.estimators.extremes.goal import Goal
 from dqmc.estimators.extremes.gradients import ONLY_TORCH, Gradients, ShiftUnsuited
 from dqmc.estimators.extremes.inside import chains_inside
 from dqmc.estimators.extremes.mixture import Mixture, ShiftedSamples
-from dqmc.estimators.extremes.population import Population
+from dqmc.estimators.extremes.population import Population, influence_of
 from dqmc.estimators.extremes.splitting import FirstRows
 from dqmc.samplers.streams import spawn
 from dqmc.transfers import CPU
@@ -48,7 +48,8 @@ MIN_EFFECTIVE, MAX_INFLUENCE, MAX_GROWTH = 40, 0.2, 4
 CHECKED = 4
 # The trials' slope and the gradients' may differ by this factor, as a score may bend along its route.
 MAX_SLOPE_RATIO = 2.0
-SEARCH, TRIAL, CHAINS, UNSEEN = range(1, 5)
+# The keys of the pilot's streams.
+SEARCH, TRIAL, CHAINS, CHECK = range(1, 5)
 
 
 class Shift(NamedTuple):
@@ -73,7 +74,7 @@ def plan_shift(gradients: Gradients, goal: Goal, first: FirstRows, seed: np.rand
 def _plan_shift(gradients: Gradients, goal: Goal, first: FirstRows, seed: np.random.SeedSequence) -> Shift:
     evaluator, highest = gradients.evaluator, first.states[first.scored.scores.topk(SEARCHES).indices]
     points = find_design_points(gradients, goal, highest, spawn(seed, SEARCH))
-    gradients.check_unseen(points.has_gradient, first.scored.timeline, highest[:CHECKED], spawn(seed, UNSEEN))
+    gradients.check_unseen(points.has_gradient, first.scored.timeline, highest[:CHECKED], spawn(seed, CHECK))
 
     count = TRIALS * 2 ** (points.routes // ROUTES_TO_DOUBLE)
     trials = _trial_mixture(points).sample(evaluator, 1, count, spawn(seed, TRIAL), floor=math.inf)
@@ -111,7 +112,7 @@ def _samples_needed(w: Tensor) -> float:
     are worth N / E[x^2] of equal weight, and one of them can move the estimate by about E[x^3] / E[x^2] / N of itself.
     """
     second_moment = w.mean().item()
-    influence = (w.square().sum() / w.sum()).item()
+    influence = influence_of(w, power=1)
     log.info(f"A shifted sample's relative second moment is {second_moment:.3g}, and its influence {influence:.3g}.")
     return max(MIN_EFFECTIVE * second_moment, influence / MAX_INFLUENCE)
 
