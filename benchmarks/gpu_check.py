@@ -18,8 +18,8 @@ import torch
 
 import dqmc
 from benchmarks.measuring import ROOT
+from dqmc.devices import memory_of
 from dqmc.training.hardware import available_accelerator
-from dqmc.transport.devices import memory_of
 
 SECONDS = 570  # for all steps together
 MOST_FAILURES = 5

@@ -9,8 +9,8 @@ import torch
 import dqmc
 from benchmarks.launches import SHAPE, counts, flow_on, plain_loop
 from benchmarks.measuring import side_by_side
+from dqmc.devices import batch_scale
 from dqmc.training.hardware import available_accelerator
-from dqmc.transport.devices import batch_scale
 
 BATCHES = 4
 PAPERS_OVERHEAD = "3.18% on an H20"

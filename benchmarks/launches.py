@@ -15,6 +15,7 @@ from torch import Tensor
 import dqmc
 from benchmarks.measuring import Line, in_a_new_process
 from dqmc import studies
+from dqmc.devices import memory_of
 from dqmc.estimators.driver import run_here
 from dqmc.estimators.plan import AutomaticSampler, Plan
 from dqmc.estimators.rules import Plain
@@ -22,7 +23,6 @@ from dqmc.estimators.scores.cases import Case, Cases
 from dqmc.networks import UNet
 from dqmc.tasks import ExpectationTask, Quantities
 from dqmc.transport import DDIM, DDPM, DiscreteVP, FlowTransport
-from dqmc.transport.devices import memory_of
 from dqmc.transport.states import States
 from tests.devices import simulated
 from tests.devices.metering import Meter, metered

@@ -9,13 +9,13 @@ from typing import Any, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from dqmc.devices import is_out_of_memory
 from dqmc.errors import DqmcError, first_line
 from dqmc.estimators.integrands.integrand import Evaluated
 from dqmc.progress import begin
 from dqmc.samplers.randomization import ENOUGH_CALLS, FEWEST_CALLS, Randomization
 from dqmc.transfers import all_to_host
 from dqmc.transport import Transport
-from dqmc.transport.devices import is_out_of_memory
 from dqmc.transport.noise import CallNoise, EvenNoise, InterleavedNoise, Noise
 from dqmc.transport.texts import padded_alike
 from dqmc.transport.traits import TraitsChanged

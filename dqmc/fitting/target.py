@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dqmc.devices import is_out_of_memory
 from dqmc.errors import DqmcError, first_line
 from dqmc.estimators.integrands.densities import Density, checked_densities
 from dqmc.precision import full_precision
@@ -13,7 +14,6 @@ from dqmc.progress import advance
 from dqmc.transfers import CPU
 from dqmc.transport.boundary import locate, unvalidated_distributions
 from dqmc.transport.coordinates import Box
-from dqmc.transport.devices import is_out_of_memory
 
 BATCH = 4096
 FAR_OUT = 5.0

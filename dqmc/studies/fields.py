@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dqmc.devices import widest_float
 from dqmc.estimators.averaging.rounds import Curve
 from dqmc.estimators.integrands.integrand import Quantity
 from dqmc.estimators.plan import Plan
@@ -17,7 +18,6 @@ from dqmc.samplers import IID, Antithetic
 from dqmc.transfers import resident, upload
 from dqmc.transport import Transport
 from dqmc.transport.boundary import Boundary
-from dqmc.transport.devices import widest_float
 from dqmc.transport.traits import Traits
 
 MEAN, SPREAD = "mean field", "spread field"

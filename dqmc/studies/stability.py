@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dqmc.devices import batch_scale
 from dqmc.errors import DqmcError, check_integer
 from dqmc.estimators.driver import Runner
 from dqmc.estimators.plan import Plan
@@ -19,7 +20,6 @@ from dqmc.labelled.labels import Labels
 from dqmc.studies.forecasts import means_from_levels, means_from_members
 from dqmc.studies.scores import control_of
 from dqmc.studies.study import Findings, check_cases, check_plain_plan, unused_quantities
-from dqmc.transport.devices import batch_scale
 
 DEFAULT_BATCH_SIZE = 8
 

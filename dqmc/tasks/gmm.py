@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dqmc.devices import widest_float
 from dqmc.errors import DqmcError, check_integer
 from dqmc.estimators.integrands.densities import LogProb
 from dqmc.samplers.streams import Purpose, torch_generator
 from dqmc.tasks.task import ExpectationTask, Quantities
 from dqmc.training.batches import TensorExamples, TrainingData
 from dqmc.transfers import CPU, resident
-from dqmc.transport.devices import widest_float
 
 
 def _widened(x: Tensor) -> Tensor:

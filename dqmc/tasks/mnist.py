@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dqmc.devices import widest_float
 from dqmc.errors import DqmcError
 from dqmc.samplers.streams import Purpose, torch_generator
 from dqmc.tasks.idx import download, find_idx, read_images
@@ -16,7 +17,6 @@ from dqmc.tasks.task import ExpectationTask, Quantities
 from dqmc.training.batches import TensorExamples, TrainingData
 from dqmc.transfers import CPU
 from dqmc.transport.coordinates import Rescaling
-from dqmc.transport.devices import widest_float
 
 TRAIN, TEST = "train-images-idx3-ubyte", "t10k-images-idx3-ubyte"
 CHECKSUMS = {TRAIN: "f68b3c2dcbeaaa9fbdd348bbdeb94873", TEST: "9fb629c4189551a2d022fa330f9573f3"}

@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dqmc.devices import is_out_of_memory
 from dqmc.errors import DqmcError, DqmcWarning, check_options, first_line, optional_module
 from dqmc.tasks.hub import PipelineFiles
 from dqmc.tasks.schedulers import constructor_options, replacement, scheduler_class
 from dqmc.transfers import CPU
 from dqmc.transport import Transport
-from dqmc.transport.devices import is_out_of_memory
 from dqmc.transport.outside.pretrained import DiffusersTransport, model_shape
 from dqmc.transport.outside.sampling import from_sampler
 

@@ -13,6 +13,7 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor
 
+from dqmc.devices import widest_float
 from dqmc.errors import DqmcError, check_integer
 from dqmc.estimators.scores.cases import Cases
 from dqmc.files import file_hash
@@ -23,7 +24,6 @@ from dqmc.tasks.quantities import imported, own_quantities
 from dqmc.tasks.task import ExpectationTask, OwnModel, Quantities
 from dqmc.training.batches import TrainingData
 from dqmc.transfers import CPU
-from dqmc.transport.devices import widest_float
 from dqmc.transport.outside.sampling import SamplingFunctionTransport
 
 # A sample of more values than this is reported as a field, and not value by value.

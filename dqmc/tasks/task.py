@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self, cast
 import torch
 from torch import Tensor
 
+from dqmc.devices import has_float64
 from dqmc.estimators.integrands.densities import LogProb
 from dqmc.estimators.scores.cases import Case, Cases
 from dqmc.fitting.ladder import Checkpoint, Trainer
@@ -15,7 +16,6 @@ from dqmc.training.batches import TrainingData
 from dqmc.training.specs import ModelSpec
 from dqmc.transport import FlowTransport, Transport
 from dqmc.transport.calibration import Calibration
-from dqmc.transport.devices import has_float64
 
 
 class OwnModel(NamedTuple):

@@ -18,6 +18,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from dqmc.devices import lay_out_for
 from dqmc.errors import DqmcError, as_plain, first_line
 from dqmc.files import StrPath, atomic_write, check_version, file_hash
 from dqmc.labelled.files.conditions import Conditions
@@ -27,7 +28,6 @@ from dqmc.training.specs import DTYPES, OWN_CLASSES, ModelSpec, build, describe
 from dqmc.transfers import CPU
 from dqmc.transport import FlowTransport, Solver
 from dqmc.transport.calibration import Calibration
-from dqmc.transport.devices import lay_out_for
 from dqmc.transport.reading import ConditionReader
 from dqmc.transport.regression import Regression
 

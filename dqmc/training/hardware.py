@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import torch
 
+from dqmc.devices import with_index
 from dqmc.errors import DqmcError, check_choice, check_integer, make_fields_plain
 from dqmc.precision import has_native_bfloat16
-from dqmc.transport.devices import with_index
 
 PRECISIONS = ("32-true", "bf16-mixed", "16-mixed", "auto")
 ALL = -1  # Lightning's other word for "auto"

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.optim.swa_utils import get_ema_multi_avg_fn
 
+from dqmc.devices import lay_out_for
 from dqmc.errors import DqmcError
 from dqmc.samplers.streams import Purpose, integer_seed
 from dqmc.training.batches import Batch
@@ -18,7 +19,6 @@ from dqmc.training.optimization import Optimization, fast_forward
 from dqmc.training.recipe import Recipe
 from dqmc.training.specs import ModelSpec, build
 from dqmc.transfers import upload
-from dqmc.transport.devices import lay_out_for
 from dqmc.transport.diffusion import regression_pair
 
 # Callbacks may monitor a loss by our name, or by those that Lightning's manual and its Hydra template use.

@@ -17,10 +17,10 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from dqmc.devices import cards_from_current, is_out_of_memory, nearest_dtype
 from dqmc.errors import DqmcError, first_line
 from dqmc.labelled.tensors import as_tensor
 from dqmc.transfers import CPU
-from dqmc.transport.devices import cards_from_current, is_out_of_memory, nearest_dtype
 
 Form = Callable[[Tensor], Any]
 WRONG_FORM = (RuntimeError, TypeError, ValueError, IndexError, AttributeError)

@@ -11,6 +11,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from dqmc.devices import has_float64, is_out_of_memory, lay_out_for, widest_float, with_index
 from dqmc.errors import DqmcError, DqmcWarning, check_choice, first_line
 from dqmc.precision import uses_bfloat16
 from dqmc.samplers import as_shape
@@ -19,7 +20,6 @@ from dqmc.transfers import CPU, to_host, upload
 from dqmc.transport.boundary import in_eval_mode
 from dqmc.transport.calibration import Calibration
 from dqmc.transport.coordinates import Coordinates
-from dqmc.transport.devices import has_float64, is_out_of_memory, lay_out_for, widest_float, with_index
 from dqmc.transport.diffusion import PREDICTIONS, Diffusion
 from dqmc.transport.jacobians import linearized, value_and_jacobian
 from dqmc.transport.maps import TracingTransport

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from dqmc.devices import widest_float, with_index
 from dqmc.errors import DqmcError
 from dqmc.precision import full_precision
 from dqmc.samplers import as_shape
@@ -15,7 +16,6 @@ from dqmc.samplers.points import Device
 from dqmc.transfers import to_host, upload
 from dqmc.transport.boundary import Boundary, Form
 from dqmc.transport.checks import BatchDependence, check_rows, differs_alone
-from dqmc.transport.devices import widest_float, with_index
 from dqmc.transport.jacobians import value_and_jacobian
 from dqmc.transport.model import Transport
 from dqmc.transport.noise import Noise

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import torch
 from torch import Tensor
 
+from dqmc.devices import widest_float
 from dqmc.errors import DqmcError
 from dqmc.transfers import CPU
-from dqmc.transport.devices import widest_float
 from dqmc.transport.jacobians import value_and_jacobian
 from dqmc.transport.traits import FIXED_STEPS, NO_DENSITY, Traced, Traits
 

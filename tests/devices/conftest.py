@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from dqmc.transport.devices import cards_from_current
+from dqmc.devices import cards_from_current
 from tests.devices import simulated
 
 

@@ -5,6 +5,7 @@ import torch
 from torch.distributions import Normal
 
 import dqmc
+from dqmc.devices import memory_of
 from dqmc.samplers.randomization import Randomization
 from dqmc.training.batches import TensorExamples, TrainingData
 from dqmc.training.hardware import Hardware
@@ -13,7 +14,6 @@ from dqmc.training.recipe import Recipe
 from dqmc.training.specs import ModelSpec, describe
 from dqmc.transport import ContinuousVP, Euler, FlowTransport
 from dqmc.transport.coordinates import Coordinates
-from dqmc.transport.devices import memory_of
 from dqmc.transport.noise import EvenNoise
 from dqmc.transport.states import States
 from tests.devices import simulated

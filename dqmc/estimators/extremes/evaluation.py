@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dqmc.devices import is_out_of_memory
 from dqmc.errors import DqmcError
 from dqmc.estimators.driver import Driver, Kept, Record, Term
 from dqmc.estimators.extremes.archive import Entry, pruned
@@ -21,7 +22,6 @@ from dqmc.samplers.streams import UNSPREAD, Seed, random_words, spawn
 from dqmc.transfers import to_host
 from dqmc.transport import Transport
 from dqmc.transport.boundary import locate
-from dqmc.transport.devices import is_out_of_memory
 from dqmc.transport.noise import Noise
 from dqmc.transport.states import StateNoise, States, Timeline
 

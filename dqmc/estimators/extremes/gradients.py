@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dqmc.devices import is_out_of_memory, memory_of
 from dqmc.errors import first_line
 from dqmc.estimators.driver import DoesNotFit, Driver, Kept, Record, Term
 from dqmc.estimators.extremes.evaluation import Evaluator, as_scores
@@ -18,7 +19,6 @@ from dqmc.samplers.streams import UNSPREAD, spawn
 from dqmc.transfers import CPU, to_host
 from dqmc.transport import Transport
 from dqmc.transport.boundary import WRONG_FORM
-from dqmc.transport.devices import is_out_of_memory, memory_of
 from dqmc.transport.noise import CoarseNoise, DrawSchedule, Noise
 from dqmc.transport.outside.sampling import nearest_divisor
 from dqmc.transport.states import Directions, StateNoise, States, Timeline

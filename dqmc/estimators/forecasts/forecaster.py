@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from dqmc.devices import memory_of
 from dqmc.errors import DqmcError
 from dqmc.estimators.averaging.rounds import driver_for, replicate_points
 from dqmc.estimators.driver import Kept, Runner, Term, run_here
@@ -21,7 +22,6 @@ from dqmc.samplers.mirrored import is_mirrored
 from dqmc.samplers.streams import Purpose, integer_seed
 from dqmc.transfers import CPU
 from dqmc.transport import Transport
-from dqmc.transport.devices import memory_of
 from dqmc.transport.noise import NoiseShare
 from dqmc.transport.outside.sampling import SamplingFunctionTransport
 from dqmc.transport.texts import padded_alike

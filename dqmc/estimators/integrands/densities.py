@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from dqmc.devices import has_float64, widest_float
 from dqmc.errors import DqmcError
 from dqmc.estimators.uncertainty.rounding import NOTABLE_ROUNDING, rounding_of
 from dqmc.labelled.parameters import OfParameters, Parameters
 from dqmc.transfers import CPU
 from dqmc.transport.boundary import WRONG_FORM, Boundary, Form, locate
-from dqmc.transport.devices import has_float64, widest_float
 
 LogProb = Callable[[Any], Any]
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from dqmc.devices import batch_scale, has_float64, is_out_of_memory
 from dqmc.errors import DqmcError, DqmcWarning, FoldError
 from dqmc.estimators.integrands.densities import Density, LogProb, checked_densities, with_stand_ins
 from dqmc.labelled.parameters import OfParameters
@@ -17,7 +18,6 @@ from dqmc.progress import advance
 from dqmc.transfers import CPU, to_host, upload
 from dqmc.transport import Base, Gaussian, Transport
 from dqmc.transport.boundary import Boundary, Form, locate
-from dqmc.transport.devices import batch_scale, has_float64, is_out_of_memory
 from dqmc.transport.labels import Named
 from dqmc.transport.maps import folded_steps
 from dqmc.transport.noise import STANDARD, EvenNoise, Noise, RotatedNoise, WidenedNoise

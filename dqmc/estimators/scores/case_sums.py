@@ -17,11 +17,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dqmc.devices import chunk_values
 from dqmc.errors import DqmcError
 from dqmc.estimators.scores.pooling import Pooling
 from dqmc.labelled.labels import Labels
 from dqmc.transfers import CPU, upload
-from dqmc.transport.devices import chunk_values
 
 SUMS = ("weight", "squared", "absolute", "miss", "crps", "fair_crps", "variance", "noise")
 FEW_MEMBERS = 32

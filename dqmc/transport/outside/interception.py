@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from dqmc.devices import widest_float
 from dqmc.samplers.streams import FIRST_NON_NORMAL
-from dqmc.transport.devices import widest_float
 from dqmc.transport.noise import Noise
 from dqmc.transport.outside.generators import generator_state
 from dqmc.transport.outside.laws import LAWS, Law, is_idle

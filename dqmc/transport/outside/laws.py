@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 from torch.special import ndtr
 
+from dqmc.devices import chunk_values
 from dqmc.transfers import upload
-from dqmc.transport.devices import chunk_values
 
 Shape = tuple[int, ...]
 Arguments = Mapping[str, Any]

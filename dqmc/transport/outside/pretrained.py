@@ -10,11 +10,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from dqmc.devices import nearest_dtype, with_index
 from dqmc.errors import DqmcError, DqmcWarning, check_integer, first_line
 from dqmc.samplers import as_shape
 from dqmc.transfers import CPU, upload
 from dqmc.transport.boundary import WRONG_FORM, in_eval_mode
-from dqmc.transport.devices import nearest_dtype, with_index
 from dqmc.transport.model import Transport
 from dqmc.transport.noise import Noise
 from dqmc.transport.outside.calling import TrialNoise

@@ -10,11 +10,11 @@ from typing import Any, NoReturn, Self
 import torch
 from torch import Tensor
 
+from dqmc.devices import is_out_of_memory
 from dqmc.errors import DqmcError, check_integer
 from dqmc.transfers import CPU
 from dqmc.transport.boundary import WRONG_FORM
 from dqmc.transport.checks import as_rows, differs_alone
-from dqmc.transport.devices import is_out_of_memory
 from dqmc.transport.model import Transport
 from dqmc.transport.noise import DrawSchedule, Noise
 from dqmc.transport.outside.calling import Call, Caller, TrialNoise
