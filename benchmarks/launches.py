@@ -21,9 +21,9 @@ from dqmc.estimators.plan import AutomaticSampler, Plan
 from dqmc.estimators.rules import Plain
 from dqmc.estimators.scores.cases import Case, Cases
 from dqmc.networks import UNet
+from dqmc.noise.states import States
 from dqmc.tasks import ExpectationTask, Quantities
 from dqmc.transport import DDIM, DDPM, DiscreteVP, FlowTransport
-from dqmc.transport.states import States
 from tests.devices import simulated
 from tests.devices.metering import Meter, metered
 

@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from dqmc.errors import DqmcError, DqmcWarning, FoldError
+from dqmc.moved import keep_released_paths
 from dqmc.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -58,6 +59,8 @@ __all__ = [
     "tasks",
     "transport",
 ]
+
+keep_released_paths()
 
 # Names are imported on first use, so that a command's --help does not wait for torch.
 _HOMES = {

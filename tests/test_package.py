@@ -15,6 +15,7 @@ import dqmc
 PACKAGE = Path(dqmc.__file__).parent
 LAYERS = [
     "samplers",
+    "noise",
     "labelled",
     "transport",
     "estimators",

@@ -12,11 +12,12 @@ from torch import Tensor
 from dqmc.devices import is_out_of_memory
 from dqmc.errors import DqmcError, first_line
 from dqmc.estimators.integrands.integrand import Evaluated
+from dqmc.noise.interface import Noise
+from dqmc.noise.rqmc import CallNoise, InterleavedNoise, RQMCNoise
 from dqmc.progress import begin
 from dqmc.samplers.randomization import ENOUGH_CALLS, FEWEST_CALLS, Randomization
 from dqmc.transfers import all_to_host
 from dqmc.transport import Transport
-from dqmc.transport.noise import CallNoise, EvenNoise, InterleavedNoise, Noise
 from dqmc.transport.texts import padded_alike
 from dqmc.transport.traits import TraitsChanged
 
@@ -169,7 +170,7 @@ class Driver:
                 return CallNoise(stream.of_calls(size), call, size), range(offset, offset + count)
             return CallNoise(stream.of_calls(size, offset), call, count), range(count)
         stop = min(start + (1 if traits.by_calls else self.batch_size()), stop)
-        noise = EvenNoise(stream, start, stop) if isinstance(stream, Randomization) else stream(start, stop)
+        noise = RQMCNoise(stream, start, stop) if isinstance(stream, Randomization) else stream(start, stop)
         return noise, range(stop - start)
 
 

@@ -20,11 +20,12 @@ from dqmc.estimators.pilots.tuning import Tuned, tune
 from dqmc.estimators.plan import DEFAULT_N, AutomaticBase, AutomaticSampler, Plan
 from dqmc.estimators.result import Result
 from dqmc.estimators.rules import Importance, Plain, SelfNormalized
+from dqmc.noise import bases
+from dqmc.noise.tally import INDEPENDENT
 from dqmc.progress import showing_progress
 from dqmc.samplers import IID, Sampler, as_sampler
-from dqmc.transport import Base, FlowTransport, Solver, Transport, bases
+from dqmc.transport import Base, FlowTransport, Solver, Transport
 from dqmc.transport.maps import CallableTransport, from_callable
-from dqmc.transport.noise import INDEPENDENT
 from dqmc.transport.traits import stepped
 
 FIRST_N = 256

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError, check_choice
 from dqmc.labelled.labels import Labels
-from dqmc.transport.noise import NoiseShare
+from dqmc.noise.tally import NoiseShare
 
 SHOWN_COMPONENTS = 6
 # An allowance below this share of the standard error is left out.

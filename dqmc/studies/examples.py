@@ -10,10 +10,10 @@ from dqmc.estimators.averaging.rounds import driver_for, replicate_points
 from dqmc.estimators.driver import Kept, Record, Runner, Term
 from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.plan import Plan
+from dqmc.noise.rqmc import RQMCNoise
 from dqmc.studies.store import ReplicateStore
 from dqmc.transport import Transport
 from dqmc.transport.checks import are_alike
-from dqmc.transport.noise import EvenNoise
 
 STAGE = "examples"
 # Where none are shown. A function may take a single sample for no batch.
@@ -51,7 +51,7 @@ def examples_of(transport: Transport, plan: Plan, count: int, runner: Runner, is
 def _first_samples(transport: Transport, plan: Plan, count: int) -> Tensor:
     integrand, points = Integrand(None, transport), replicate_points(plan, replicate=0)
     # Where the batch size does not change the law, it must not change these samples.
-    stream = points if transport.traits.interacts else partial(EvenNoise, points)
+    stream = points if transport.traits.interacts else partial(RQMCNoise, points)
     (kept,) = driver_for(integrand, plan).accumulate(Term(integrand, [stream], range(min(plan.n, count))), Kept)
     return kept.values
 

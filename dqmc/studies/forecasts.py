@@ -14,6 +14,7 @@ from dqmc.estimators.driver import Driver, Kept, Record, Runner, Term
 from dqmc.estimators.estimation import prepare, run_plan
 from dqmc.estimators.integrands.integrand import Evaluated, Integrand
 from dqmc.estimators.plan import Plan
+from dqmc.noise.interface import DerivedNoise, Noise
 from dqmc.samplers.points import DrawShape
 from dqmc.studies.calibration import calibration, kept_points
 from dqmc.studies.fields import MEAN, size_of_bias
@@ -21,7 +22,6 @@ from dqmc.studies.study import run_summary
 from dqmc.studies.timing import Stopwatch
 from dqmc.transfers import all_to_host, resident
 from dqmc.transport import FlowTransport, Transport
-from dqmc.transport.noise import DerivedNoise, Noise
 from dqmc.transport.traits import Traits, stepped
 
 # The means (replicates, contexts, ...), the run's summary, and fields for the figures.

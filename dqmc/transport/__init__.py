@@ -1,6 +1,9 @@
-"""Points in the cube to samples and their log-density."""
+"""Noise to samples and their log-density."""
 
-from dqmc.transport.bases import Base, Gaussian, Logistic, StudentT
+from functools import partial
+
+from dqmc.moved import released_submodule
+from dqmc.noise.bases import Base, Gaussian, Logistic, StudentT
 from dqmc.transport.diffusion import Diffusion
 from dqmc.transport.flow import FlowTransport
 from dqmc.transport.model import Transport
@@ -24,3 +27,5 @@ __all__ = [
     "StudentT",
     "Transport",
 ]
+
+__getattr__ = partial(released_submodule, __name__)

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
+from dqmc.noise.interface import DerivedNoise, Noise
 from dqmc.samplers.points import DrawShape
 from dqmc.samplers.streams import FIRST_NON_NORMAL
 from dqmc.transfers import CPU
 from dqmc.transport.boundary import WRONG_FORM
-from dqmc.transport.noise import DerivedNoise, Noise
 from dqmc.transport.texts import common_prefixes
 
 Map = Callable[[Tensor], Tensor]

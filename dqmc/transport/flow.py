@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from dqmc.devices import has_float64, is_out_of_memory, lay_out_for, widest_float, with_index
 from dqmc.errors import DqmcError, DqmcWarning, check_choice, first_line
+from dqmc.noise.interface import Noise
 from dqmc.precision import uses_bfloat16
 from dqmc.samplers import as_shape
 from dqmc.samplers.points import Device
@@ -23,7 +24,6 @@ from dqmc.transport.coordinates import Coordinates
 from dqmc.transport.diffusion import PREDICTIONS, Diffusion
 from dqmc.transport.jacobians import linearized, value_and_jacobian
 from dqmc.transport.maps import TracingTransport
-from dqmc.transport.noise import Noise
 from dqmc.transport.schedules import ContinuousVP, Schedule
 from dqmc.transport.solvers import Euler, Solver, as_solver
 from dqmc.transport.traits import NO_DENSITY, Traced, Traits

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from dqmc.devices import widest_float, with_index
 from dqmc.errors import DqmcError
+from dqmc.noise.interface import Noise
 from dqmc.precision import full_precision
 from dqmc.samplers import as_shape
 from dqmc.samplers.points import Device
@@ -18,7 +19,6 @@ from dqmc.transport.boundary import Boundary, Form
 from dqmc.transport.checks import BatchDependence, check_rows, differs_alone
 from dqmc.transport.jacobians import value_and_jacobian
 from dqmc.transport.model import Transport
-from dqmc.transport.noise import Noise
 from dqmc.transport.traits import NO_DENSITY, Traced, Traits, TraitsChanged
 
 

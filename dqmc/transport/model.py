@@ -8,10 +8,11 @@ from torch import Tensor
 from dqmc.errors import DqmcError
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.parameters import Parameters
+from dqmc.noise.coarse import DrawSchedule
+from dqmc.noise.interface import Noise
 from dqmc.precision import full_precision
 from dqmc.transfers import upload
 from dqmc.transport.checks import check_log_det, check_rows
-from dqmc.transport.noise import DrawSchedule, Noise
 from dqmc.transport.released import Released
 from dqmc.transport.traits import invertible
 

@@ -6,6 +6,8 @@ from torch.distributions import Normal
 
 import dqmc
 from dqmc.devices import memory_of
+from dqmc.noise.rqmc import RQMCNoise
+from dqmc.noise.states import States
 from dqmc.samplers.randomization import Randomization
 from dqmc.training.batches import TensorExamples, TrainingData
 from dqmc.training.hardware import Hardware
@@ -14,8 +16,6 @@ from dqmc.training.recipe import Recipe
 from dqmc.training.specs import ModelSpec, describe
 from dqmc.transport import ContinuousVP, Euler, FlowTransport
 from dqmc.transport.coordinates import Coordinates
-from dqmc.transport.noise import EvenNoise
-from dqmc.transport.states import States
 from tests.devices import simulated
 from tests.devices.card import DEVICE, WAITS_ARE_AVOIDABLE, only_simulated
 from tests.devices.metering import metered
@@ -46,7 +46,7 @@ def test_cuda_itself_sees_no_wait_while_a_model_samples(solver):
     model = FLOW.accelerated(device=DEVICE).using(solver, steps=3)
 
     def sample():
-        model.generate(EvenNoise(Randomization(dqmc.samplers.NAMED["auto"], 2**17, 0), 0, 2**17))
+        model.generate(RQMCNoise(Randomization(dqmc.samplers.NAMED["auto"], 2**17, 0), 0, 2**17))
 
     sample()
     torch.cuda.set_sync_debug_mode("error")

@@ -8,12 +8,13 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import dqmc
+from dqmc.noise.coarse import CoarseNoise, DrawSchedule
+from dqmc.noise.rqmc import InterleavedNoise, RQMCNoise
 from dqmc.samplers import IID
 from dqmc.samplers.automatic import Automatic
 from dqmc.samplers.randomization import Randomization
 from dqmc.samplers.streams import spawn
 from dqmc.transport import DDPM
-from dqmc.transport.noise import CoarseNoise, DrawSchedule, EvenNoise, InterleavedNoise
 from tests.exact import mixture_flow, squared_norm
 
 DIM, STEPS = 24, 64
@@ -92,7 +93,7 @@ def test_batches_change_nothing_and_small_levels_fill_them():
 
 @given(st.integers(1, 9), st.integers(1, 20), st.integers(1, 2), st.integers(1, 3))
 def test_coarse_draws_are_independent_standard_normals(steps, more, leading, per_step):
-    fine = EvenNoise(Randomization(IID(), 3000, 0), 0, 3000)
+    fine = RQMCNoise(Randomization(IID(), 3000, 0), 0, 3000)
     coarse = CoarseNoise(fine, steps + more, steps, DrawSchedule(leading, per_step))
     draws = [coarse.draw(k, 1, torch.device("cpu"), torch.float64) for k in range(leading + per_step * steps + 1)]
     assert (torch.cat(draws, 1).T.cov() - torch.eye(len(draws))).abs().max() < 0.12
@@ -100,7 +101,7 @@ def test_coarse_draws_are_independent_standard_normals(steps, more, leading, per
 
 @given(st.integers(1, 9), st.integers(1, 20))
 def test_both_levels_follow_one_path_whether_or_not_their_steps_nest(steps, more):
-    fine = EvenNoise(Randomization(IID(), 5, 0), 0, 5)
+    fine = RQMCNoise(Randomization(IID(), 5, 0), 0, 5)
 
     def end(noise, count):
         return sum(noise.draw(1 + k, 3, torch.device("cpu"), torch.float64) for k in range(count)) / count**0.5

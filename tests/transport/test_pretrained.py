@@ -9,8 +9,8 @@ from scipy import stats
 from torch.overrides import TorchFunctionMode
 
 import dqmc
+from dqmc.noise.rqmc import RQMCNoise
 from dqmc.samplers.randomization import Randomization
-from dqmc.transport.noise import EvenNoise
 
 BLOCKS = {"block_out_channels": (8, 8), "layers_per_block": 1, "norm_num_groups": 4, "sample_size": 8}
 BLOCKS |= {"in_channels": 2, "out_channels": 2}
@@ -97,7 +97,7 @@ class Replay(TorchFunctionMode):
 @pytest.mark.parametrize("name", STOCHASTIC)
 def test_a_stochastic_scheduler_equals_diffusers_own_loop_on_the_same_noise(unet, name):
     kind, options, step_options = STOCHASTIC[name]
-    noise = EvenNoise(Randomization(dqmc.samplers.Sobol(), 4, 0), 0, 4)
+    noise = RQMCNoise(Randomization(dqmc.samplers.Sobol(), 4, 0), 0, 4)
     ours = dqmc.from_diffusers(unet, kind(**options), steps=5, **step_options).generate(noise)
     draws = (noise.draw(number, 128, torch.device("cpu"), torch.float32) for number in range(9))
     with Replay(draws):

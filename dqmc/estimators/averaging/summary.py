@@ -17,7 +17,7 @@ from dqmc.estimators.uncertainty.error_bars import FIELD, Seen, changes_of_mode,
 from dqmc.estimators.uncertainty.pareto import pareto_index
 from dqmc.estimators.uncertainty.rounding import RELEVANT_DEPTH, refuse_sentinel, rounding_of
 from dqmc.estimators.uncertainty.scaling import norm
-from dqmc.transport.noise import NoiseShare
+from dqmc.noise.tally import NoiseShare
 
 CHUNK_VALUES = 2**20
 

@@ -15,9 +15,9 @@ from torch.special import ndtri
 
 from dqmc.estimators.extremes.goal import Goal
 from dqmc.estimators.extremes.gradients import Gradients, ShiftUnsuited
+from dqmc.noise.states import Directions, States
 from dqmc.samplers.streams import spawn
 from dqmc.transfers import CPU
-from dqmc.transport.states import Directions, States
 
 ROUNDS = 4
 # The weight of a search's first gradient, which was taken far from the event and only sends it off.

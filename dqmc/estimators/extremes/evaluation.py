@@ -16,14 +16,14 @@ from dqmc.estimators.driver import Driver, Kept, Record, Term
 from dqmc.estimators.extremes.archive import Entry, pruned
 from dqmc.estimators.integrands.integrand import FICKLE_NAN, Evaluated, Integrand, finite_rows, nan_mask
 from dqmc.estimators.plan import Plan
+from dqmc.noise.interface import Noise
+from dqmc.noise.states import StateNoise, States, Timeline
 from dqmc.progress import advance
 from dqmc.samplers import IID
 from dqmc.samplers.streams import UNSPREAD, Seed, random_words, spawn
 from dqmc.transfers import to_host
 from dqmc.transport import Transport
 from dqmc.transport.boundary import locate
-from dqmc.transport.noise import Noise
-from dqmc.transport.states import StateNoise, States, Timeline
 
 MAX_PIECES = 16
 # The keys below an evaluation's seed.

@@ -14,14 +14,15 @@ from dqmc.errors import first_line
 from dqmc.estimators.driver import DoesNotFit, Driver, Kept, Record, Term
 from dqmc.estimators.extremes.evaluation import Evaluator, as_scores
 from dqmc.estimators.integrands.integrand import Evaluated
+from dqmc.noise.coarse import CoarseNoise, DrawSchedule
+from dqmc.noise.interface import Noise
+from dqmc.noise.states import Directions, StateNoise, States, Timeline
 from dqmc.progress import advance
 from dqmc.samplers.streams import UNSPREAD, spawn
 from dqmc.transfers import CPU, to_host
 from dqmc.transport import Transport
 from dqmc.transport.boundary import WRONG_FORM
-from dqmc.transport.noise import CoarseNoise, DrawSchedule, Noise
 from dqmc.transport.outside.sampling import nearest_divisor
-from dqmc.transport.states import Directions, StateNoise, States, Timeline
 from dqmc.transport.tracing import DrawGroup, Tape, TracedNoise, draw_groups
 from dqmc.transport.traits import stepped
 

@@ -26,9 +26,9 @@ from dqmc.estimators.extremes.evaluation import Evaluator
 from dqmc.estimators.extremes.mixture import Mixture, ShiftedSamples
 from dqmc.estimators.extremes.moves import CrankNicolson
 from dqmc.estimators.extremes.population import Population
+from dqmc.noise.states import States
 from dqmc.samplers.streams import spawn, torch_generator
 from dqmc.transfers import CPU
-from dqmc.transport.states import States
 
 CHAINS, SWEEPS = 32, 10
 # The chains start from the trials, which hold the large weights no more than the final samples would.

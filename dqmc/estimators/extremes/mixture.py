@@ -13,9 +13,9 @@ from torch.special import ndtri
 from dqmc.estimators.extremes.evaluation import Evaluator
 from dqmc.estimators.extremes.population import Population
 from dqmc.estimators.uncertainty.error_bars import UNSEEN
+from dqmc.noise.states import Directions, States
 from dqmc.samplers.streams import spawn, torch_generator
 from dqmc.transfers import CPU
-from dqmc.transport.states import Directions, States
 
 EPSILON = 1e-16
 POINTS, JITTER = 1, 2

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dqmc.noise.states import ENDLESS, States, Timeline
 from dqmc.samplers.streams import torch_generator
 from dqmc.transfers import CPU
-from dqmc.transport.states import ENDLESS, States, Timeline
 
 # Each move's size is tuned to accept this share, by factors of exp(GAIN x (accepted - ACCEPTANCE)).
 ACCEPTANCE, GAIN = 0.4, 2.0

@@ -21,9 +21,9 @@ from dqmc.estimators.extremes.goal import Goal
 from dqmc.estimators.extremes.moves import CrankNicolson, Kernel, Renewal, rank_correlation
 from dqmc.estimators.extremes.population import Population
 from dqmc.estimators.uncertainty.error_bars import UNSEEN
+from dqmc.noise.states import States
 from dqmc.samplers.streams import spawn, torch_generator
 from dqmc.transfers import CPU
-from dqmc.transport.states import States
 
 log = logging.getLogger(__name__)
 

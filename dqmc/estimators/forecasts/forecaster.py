@@ -17,12 +17,12 @@ from dqmc.estimators.estimation import finished, prepare
 from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import Result
+from dqmc.noise.tally import NoiseShare
 from dqmc.samplers import IID
 from dqmc.samplers.mirrored import is_mirrored
 from dqmc.samplers.streams import Purpose, integer_seed
 from dqmc.transfers import CPU
 from dqmc.transport import Transport
-from dqmc.transport.noise import NoiseShare
 from dqmc.transport.outside.sampling import SamplingFunctionTransport
 from dqmc.transport.texts import padded_alike
 

@@ -6,8 +6,9 @@ import torch
 
 from dqmc.errors import DqmcError
 from dqmc.estimators.integrands.integrand import Evaluated, Integrand
+from dqmc.noise.coarse import CoarseNoise
+from dqmc.noise.interface import Noise
 from dqmc.transport import Transport
-from dqmc.transport.noise import CoarseNoise, Noise
 from dqmc.transport.traits import stepped
 
 

@@ -13,6 +13,10 @@ from dqmc.devices import batch_scale, has_float64, is_out_of_memory
 from dqmc.errors import DqmcError, DqmcWarning, FoldError
 from dqmc.estimators.integrands.densities import Density, LogProb, checked_densities, with_stand_ins
 from dqmc.labelled.parameters import OfParameters
+from dqmc.noise.bases import STANDARD, WidenedNoise
+from dqmc.noise.interface import Noise
+from dqmc.noise.rotation import RotatedNoise, Rotation
+from dqmc.noise.rqmc import RQMCNoise
 from dqmc.precision import full_precision
 from dqmc.progress import advance
 from dqmc.transfers import CPU, to_host, upload
@@ -20,8 +24,6 @@ from dqmc.transport import Base, Gaussian, Transport
 from dqmc.transport.boundary import Boundary, Form, locate
 from dqmc.transport.labels import Named
 from dqmc.transport.maps import folded_steps
-from dqmc.transport.noise import STANDARD, EvenNoise, Noise, RotatedNoise, WidenedNoise
-from dqmc.transport.rotation import Rotation
 from dqmc.transport.texts import RAGGED, are_texts
 from dqmc.transport.traits import invertible, stepped
 
@@ -133,7 +135,7 @@ class Integrand:
 
     @torch.no_grad()
     def __call__(self, noise: Noise) -> Evaluated:
-        if isinstance(noise, EvenNoise) and self.base != STANDARD:
+        if isinstance(noise, RQMCNoise) and self.base != STANDARD:
             noise = WidenedNoise(noise, self.base)
         if self.rotation is not None:
             noise = RotatedNoise(noise, self.rotation)

@@ -28,6 +28,7 @@ from dqmc.estimators.driver import Kept, Term
 from dqmc.estimators.integrands.integrand import Evaluated, Integrand
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.uncertainty.error_bars import FIELD
+from dqmc.noise.interface import Noise
 from dqmc.samplers import IID
 from dqmc.samplers.cosine import DEFAULT_LEADING, low_frequencies
 from dqmc.samplers.points import DrawShape, size_of
@@ -35,7 +36,6 @@ from dqmc.samplers.streams import UNSPREAD, Purpose, Seed, spawn, torch_generato
 from dqmc.transfers import CPU, to_host, upload
 from dqmc.transport import Transport
 from dqmc.transport.boundary import WRONG_FORM
-from dqmc.transport.noise import Noise
 
 GROUP = 9
 # The pilot ends after a, b and c if the squared distance of c from a is this many times that from b.

@@ -17,11 +17,11 @@ from dqmc.estimators.pilots.directions import MAX_ROTATION_DIM, METHODS
 from dqmc.estimators.pilots.mirroring import Verdict, judge_mirroring, may_pay
 from dqmc.estimators.plan import DEFAULT_N, AutomaticBase, AutomaticSampler, Plan
 from dqmc.estimators.result import as_float64
+from dqmc.noise.rotation import Rotation
 from dqmc.samplers import IID, BlockedSobol, Cosine, Lattice, Mirrored, lattice
 from dqmc.samplers.automatic import Automatic
 from dqmc.samplers.streams import Purpose, Seed, integer_seed, spawn
 from dqmc.transport import Gaussian, Transport
-from dqmc.transport.rotation import Rotation
 
 RACE_REPLICATES = 8
 RACE_SHARE = 16

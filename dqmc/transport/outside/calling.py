@@ -11,10 +11,10 @@ from torch import Tensor
 from dqmc.devices import cards_from_current
 from dqmc.errors import DqmcError
 from dqmc.labelled.labels import Labels, unlabelled
+from dqmc.noise.interface import Noise
 from dqmc.samplers.points import DrawShape, size_of
 from dqmc.samplers.streams import FIRST_NON_NORMAL, integer_seed, torch_generator
 from dqmc.transfers import upload
-from dqmc.transport.noise import Noise
 from dqmc.transport.outside.bypassing import Modules, intercepting
 from dqmc.transport.outside.copying import copied
 from dqmc.transport.outside.generators import counting_others, other_states, seeded

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dqmc.noise.interface import Noise
 from dqmc.samplers.streams import Seed, integer_seed
 from dqmc.transfers import CPU
-from dqmc.transport.noise import Noise
 
 
 def generator_state(args: tuple[Any, ...], kwargs: dict[str, Any]) -> int | None:

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from dqmc.devices import widest_float
+from dqmc.noise.interface import Noise
 from dqmc.samplers.streams import FIRST_NON_NORMAL
-from dqmc.transport.noise import Noise
 from dqmc.transport.outside.generators import generator_state
 from dqmc.transport.outside.laws import LAWS, Law, is_idle
 from dqmc.transport.outside.layouts import WHOLE, AxisRule, Draw

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from dqmc.devices import nearest_dtype, with_index
 from dqmc.errors import DqmcError, DqmcWarning, check_integer, first_line
+from dqmc.noise.interface import Noise
 from dqmc.samplers import as_shape
 from dqmc.transfers import CPU, upload
 from dqmc.transport.boundary import WRONG_FORM, in_eval_mode
 from dqmc.transport.model import Transport
-from dqmc.transport.noise import Noise
 from dqmc.transport.outside.calling import TrialNoise
 from dqmc.transport.outside.generators import seeded
 from dqmc.transport.outside.interception import Interceptor

@@ -17,10 +17,10 @@ from torch import Tensor
 
 from dqmc.devices import is_out_of_memory
 from dqmc.errors import DqmcError, DqmcWarning
+from dqmc.noise.interface import Noise
 from dqmc.samplers.streams import FIRST_NON_NORMAL
 from dqmc.transport.boundary import WRONG_FORM, unvalidated_distributions
 from dqmc.transport.checks import as_rows, tolerance_of
-from dqmc.transport.noise import Noise
 from dqmc.transport.outside.calling import Call, Edit, TrialNoise, seeds_itself, unedited
 from dqmc.transport.outside.layouts import WHOLE, AxisRule, Draw, Pattern, by_member, of_normals, patterns_in, whole
 from dqmc.transport.texts import common_prefixes

@@ -12,11 +12,12 @@ from torch import Tensor
 
 from dqmc.devices import is_out_of_memory
 from dqmc.errors import DqmcError, check_integer
+from dqmc.noise.coarse import DrawSchedule
+from dqmc.noise.interface import Noise
 from dqmc.transfers import CPU
 from dqmc.transport.boundary import WRONG_FORM
 from dqmc.transport.checks import as_rows, differs_alone
 from dqmc.transport.model import Transport
-from dqmc.transport.noise import DrawSchedule, Noise
 from dqmc.transport.outside.calling import Call, Caller, TrialNoise
 from dqmc.transport.outside.layouts import AxisRule, by_member, of_normals, patterns_in, whole
 from dqmc.transport.outside.probes import PRIVATE, Profile, probe

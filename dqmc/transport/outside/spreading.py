@@ -7,10 +7,11 @@ from contextlib import ExitStack
 from typing import Any, Self
 
 from dqmc.errors import DqmcError, DqmcWarning, check_integer
+from dqmc.noise.rqmc import RQMCNoise
+from dqmc.noise.tally import INDEPENDENT, NoiseShare
 from dqmc.samplers import IID, Sampler, as_sampler
 from dqmc.samplers.randomization import Randomization
 from dqmc.samplers.streams import Seed, fresh_seed, spawn
-from dqmc.transport.noise import INDEPENDENT, EvenNoise, NoiseShare
 from dqmc.transport.outside.bypassing import intercepting
 from dqmc.transport.outside.generators import counting_others
 from dqmc.transport.outside.interception import Interceptor
@@ -53,8 +54,8 @@ class spread:
         self._stack: ExitStack | None = None
         self._is_ambiguous = self._is_looping = False
 
-    def _rows(self, start: int, stop: int) -> EvenNoise:
-        noise = EvenNoise(self._randomization, start, stop)
+    def _rows(self, start: int, stop: int) -> RQMCNoise:
+        noise = RQMCNoise(self._randomization, start, stop)
         noise.tally = self._tally
         return noise
 

@@ -11,7 +11,7 @@ from scipy import stats
 
 import dqmc
 from dqmc.estimators.extremes.moves import rank_correlation
-from dqmc.transport.states import States, Timeline
+from dqmc.noise.states import States, Timeline
 
 CPU = torch.device("cpu")
 

@@ -9,9 +9,9 @@ from scipy import stats
 
 import dqmc
 from benchmarks.tails import standard_events
+from dqmc.noise.states import States
 from dqmc.transport import DDPM
 from dqmc.transport.outside.calling import TrialNoise
-from dqmc.transport.states import States
 from tests.exact import mixture_flow
 
 CPU, EVENTS = torch.device("cpu"), standard_events()

@@ -8,7 +8,10 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import check_positive
+from dqmc.noise.interface import DerivedNoise
+from dqmc.noise.rqmc import RQMCNoise
 from dqmc.samplers import PointSet
+from dqmc.samplers.points import DrawShape, size_of
 
 
 class Base(ABC):
@@ -95,3 +98,20 @@ NAMED: dict[str, Base] = {
     "student_t": StudentT(),
     "logistic": Logistic(),
 }
+STANDARD = Gaussian()
+
+
+class WidenedNoise(DerivedNoise):
+    """The latent follows `base`, and its weight makes up for that."""
+
+    def __init__(self, noise: RQMCNoise, base: Base) -> None:
+        super().__init__(noise)
+        self.even, self.base = noise, base
+
+    def draw(self, number: int, shape: DrawShape, device: torch.device, dtype: torch.dtype) -> Tensor:
+        if number:
+            return self.noise.draw(number, shape, device, dtype)
+        points = self.even.randomization.points(0, size_of(shape), device)
+        z = self.base.draw(points, self.even.start, self.even.stop, dtype)
+        self.log_weight = STANDARD.log_prob(z) - self.base.log_prob(z)
+        return z

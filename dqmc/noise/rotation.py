@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from dqmc.noise.interface import DerivedNoise, Noise
+from dqmc.samplers.points import DrawShape
 from dqmc.transfers import resident
 
 
@@ -31,3 +33,15 @@ class Rotation:
         for normal in resident(self.normals, z.device, z.dtype).flip(0):
             z = torch.addr(z, z @ normal, normal, alpha=-2)
         return z
+
+
+class RotatedNoise(DerivedNoise):
+    """The latent is turned, which leaves N(0, I) as it is."""
+
+    def __init__(self, noise: Noise, rotation: Rotation) -> None:
+        super().__init__(noise)
+        self.rotation = rotation
+
+    def draw(self, number: int, shape: DrawShape, device: torch.device, dtype: torch.dtype) -> Tensor:
+        z, self.log_weight = self.noise.draw(number, shape, device, dtype), self.noise.log_weight
+        return z if number else self.rotation(z.view(self.members, -1)).view_as(z)

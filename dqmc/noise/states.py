@@ -16,12 +16,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from dqmc.devices import chunk_values
+from dqmc.noise.interface import Noise
 from dqmc.precision import full_precision
 from dqmc.samplers.pcg import shifted_right
 from dqmc.samplers.points import DrawShape, size_of
 from dqmc.samplers.streams import Seed, random_words, spawn
 from dqmc.transfers import CPU, upload
-from dqmc.transport.noise import Noise
 
 # SplitMix64 (Steele, Lea and Flood, 2014), with its constants as signed numbers.
 GOLDEN = 0x9E3779B97F4A7C15 - 2**64

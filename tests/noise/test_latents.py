@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from dqmc.noise.rotation import Rotation
 from dqmc.samplers import Sobol
 from dqmc.transport import Gaussian, Logistic, StudentT
-from dqmc.transport.rotation import Rotation
 
 
 @pytest.mark.parametrize(
