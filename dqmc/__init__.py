@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from dqmc.transport.maps import from_callable
     from dqmc.transport.outside.pretrained import from_diffusers
     from dqmc.transport.outside.sampling import from_sampler
-    from dqmc.transport.outside.spreading import spread
+    from dqmc.transport.outside.stratifying import spread
 
 __all__ = [
     "DqmcError",
@@ -71,7 +71,7 @@ _HOMES = {
     "from_callable": "transport.maps",
     "from_diffusers": "transport.outside.pretrained",
     "from_sampler": "transport.outside.sampling",
-    "spread": "transport.outside.spreading",
+    "spread": "transport.outside.stratifying",
     "ensemble": "estimators.ensembles.drawing",
     "Ensemble": "estimators.ensembles.members",
     "predict": "estimators.forecasts.prediction",

@@ -10,6 +10,7 @@ from typing import Any
 # A released module, and the modules that now hold its contents.
 MOVED: dict[str, tuple[str, ...]] = {
     "dqmc.estimators.averaging.rules": ("dqmc.estimators.rules",),
+    "dqmc.samplers.controls": ("dqmc.samplers.independent", "dqmc.samplers.latin"),
     "dqmc.tasks.fitting": ("dqmc.fitting.fit",),
     "dqmc.transport.bases": ("dqmc.noise.bases",),
     "dqmc.transport.flow": ("dqmc.transport.diffusion.flow",),

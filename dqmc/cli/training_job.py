@@ -28,7 +28,7 @@ from dqmc.training.batches import TrainingData
 from dqmc.training.checkpoint import TrainedTransport, read_checkpoint, write_tensors
 from dqmc.training.recipe import Recipe
 from dqmc.training.specs import ModelSpec, describe, foreign_classes
-from dqmc.transport.coordinates import Coordinates
+from dqmc.transport.coordinates.changes import Coordinates
 
 log = logging.getLogger(__name__)
 

@@ -10,8 +10,8 @@ from torch.distributions import constraints as torch_constraints
 
 from dqmc.errors import DqmcError, check_choice
 from dqmc.transfers import CPU
-from dqmc.transport.bijections import BLOCKS
-from dqmc.transport.coordinates import Box
+from dqmc.transport.coordinates.bijections import BLOCKS
+from dqmc.transport.coordinates.changes import Box
 
 NAMED = ("real", "positive", "nonnegative", "unit_interval")
 # PyTorch, Pyro and NumPyro give their constraints' classes the same names.

@@ -12,7 +12,7 @@ from dqmc.training.batches import TensorExamples, TrainingData
 from dqmc.training.scores import Scores
 from dqmc.transfers import CPU
 from dqmc.transport.boundary import WRONG_FORM, unvalidated_distributions
-from dqmc.transport.coordinates import Whitening
+from dqmc.transport.coordinates.changes import Whitening
 
 VALIDATION_SHARE = 8
 MIN_RESAMPLED = 2**15

@@ -17,7 +17,7 @@ from dqmc.training.hardware import Hardware
 from dqmc.training.recipe import Recipe
 from dqmc.training.specs import ModelSpec, describe
 from dqmc.transport import ContinuousVP, Heun
-from dqmc.transport.coordinates import Coordinates
+from dqmc.transport.coordinates.changes import Coordinates
 
 
 def fit(

@@ -33,7 +33,7 @@ from dqmc.training.checkpoint import TrainedTransport, checkpoint_content
 from dqmc.training.specs import ModelSpec, describe
 from dqmc.transfers import CPU
 from dqmc.transport.boundary import locate
-from dqmc.transport.coordinates import Coordinates, Whitening
+from dqmc.transport.coordinates.changes import Coordinates, Whitening
 
 Checkpoint = dict[str, Any]
 Trainer = Callable[[TrainingData, int], Checkpoint]

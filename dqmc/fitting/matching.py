@@ -15,7 +15,7 @@ from dqmc.fitting.warping import fit_warp
 from dqmc.samplers import BlockedSobol
 from dqmc.samplers.streams import Seed, spawn
 from dqmc.transfers import CPU
-from dqmc.transport.coordinates import Whitening
+from dqmc.transport.coordinates.changes import Whitening
 
 # Latents (n, dim) to unconstrained values, and log |det| of that map.
 Model = Callable[[Tensor], tuple[Tensor, Tensor]]

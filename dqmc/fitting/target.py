@@ -13,7 +13,7 @@ from dqmc.precision import full_precision
 from dqmc.progress import advance
 from dqmc.transfers import CPU
 from dqmc.transport.boundary import locate, unvalidated_distributions
-from dqmc.transport.coordinates import Box
+from dqmc.transport.coordinates.changes import Box
 
 BATCH = 4096
 FAR_OUT = 5.0

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dqmc.estimators.ensembles.statistics import quantile_function
 from dqmc.transfers import CPU
-from dqmc.transport.bijections import Warp, hinges
+from dqmc.transport.coordinates.bijections import Warp, hinges
 
 FUNNEL_CORRELATION = 0.12
 # L-BFGS's first step has length 1, which is far too long in the warp's own units.

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError, as_plain, check_choice, check_integer
 from dqmc.samplers.automatic import Automatic
-from dqmc.samplers.controls import IID, Antithetic
 from dqmc.samplers.cosine import Cosine
+from dqmc.samplers.independent import IID, Antithetic
 from dqmc.samplers.latin import LatinHypercube
 from dqmc.samplers.lattice import Lattice
 from dqmc.samplers.mirrored import UNMIRRORED, Mirrored

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dqmc.samplers.controls import IndependentPoints
+from dqmc.samplers.independent import IndependentPoints
 from dqmc.samplers.points import BuiltIn, Device, PointSet
 from dqmc.samplers.streams import Seed, random_words, spawn
 from dqmc.transfers import upload

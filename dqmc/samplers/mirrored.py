@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from dqmc.errors import DqmcError, check_choice
-from dqmc.samplers.controls import IID, Antithetic, MirroredPoints, pairs_in
 from dqmc.samplers.cosine import Cosine
+from dqmc.samplers.independent import IID, Antithetic, MirroredPoints, pairs_in
 from dqmc.samplers.latin import LatinHypercube
 from dqmc.samplers.lattice import Lattice
 from dqmc.samplers.points import Device, PointSet, Sampler, is_extensible

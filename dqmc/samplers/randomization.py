@@ -7,8 +7,8 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.samplers.automatic import Automatic
-from dqmc.samplers.controls import IID, Antithetic, IndependentPoints, MirroredPoints, pairs_in
 from dqmc.samplers.cosine import Cosine, low_frequencies
+from dqmc.samplers.independent import IID, Antithetic, IndependentPoints, MirroredPoints, pairs_in
 from dqmc.samplers.lattice import GENERATING_VECTOR, Lattice
 from dqmc.samplers.mirrored import Mirrored, unmirrored
 from dqmc.samplers.points import DrawShape, PointSet, Sampler, size_of

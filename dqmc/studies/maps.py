@@ -32,7 +32,7 @@ from dqmc.labelled.times import as_text
 from dqmc.labelled.units import units_of
 from dqmc.samplers.thinning import thinned
 from dqmc.transfers import CPU, resident, upload
-from dqmc.transport.calibration import cosine_basis
+from dqmc.transport.coordinates.calibration import cosine_basis
 
 MAX_VARIABLES, MAX_CASES, SMALLEST_GRID = 4, 256, 4
 # A map has at most this many blocks of points along a side, since each case's is saved.

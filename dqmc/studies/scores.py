@@ -31,7 +31,7 @@ from dqmc.studies.written import check_output, merge_output, output_in
 from dqmc.tasks import Task
 from dqmc.tasks.quantities import MAX_ROWS, imported
 from dqmc.transfers import CPU, all_to_host, upload
-from dqmc.transport.regression import Regression
+from dqmc.transport.coordinates.regression import Regression
 
 log = logging.getLogger(__name__)
 

@@ -16,7 +16,7 @@ from dqmc.tasks.idx import download, find_idx, read_images
 from dqmc.tasks.task import ExpectationTask, Quantities
 from dqmc.training.batches import TensorExamples, TrainingData
 from dqmc.transfers import CPU
-from dqmc.transport.coordinates import Rescaling
+from dqmc.transport.coordinates.changes import Rescaling
 
 TRAIN, TEST = "train-images-idx3-ubyte", "t10k-images-idx3-ubyte"
 CHECKSUMS = {TRAIN: "f68b3c2dcbeaaa9fbdd348bbdeb94873", TEST: "9fb629c4189551a2d022fa330f9573f3"}

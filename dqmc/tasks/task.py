@@ -15,7 +15,7 @@ from dqmc.fitting.ladder import Checkpoint, Trainer
 from dqmc.training.batches import TrainingData
 from dqmc.training.specs import ModelSpec
 from dqmc.transport import FlowTransport, Transport
-from dqmc.transport.calibration import Calibration
+from dqmc.transport.coordinates.calibration import Calibration
 
 
 class OwnModel(NamedTuple):

@@ -13,7 +13,7 @@ from torch.utils.data import Dataset
 from dqmc.samplers.streams import Purpose, Seed, integer_seed, spawn, torch_generator
 from dqmc.training.scores import Scores
 from dqmc.transfers import CPU
-from dqmc.transport.coordinates import Coordinates
+from dqmc.transport.coordinates.changes import Coordinates
 
 
 class Examples(Protocol):

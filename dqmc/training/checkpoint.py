@@ -27,9 +27,9 @@ from dqmc.samplers.points import Device
 from dqmc.training.specs import DTYPES, OWN_CLASSES, ModelSpec, build, describe
 from dqmc.transfers import CPU
 from dqmc.transport import FlowTransport, Solver
-from dqmc.transport.calibration import Calibration
-from dqmc.transport.reading import ConditionReader
-from dqmc.transport.regression import Regression
+from dqmc.transport.coordinates.calibration import Calibration
+from dqmc.transport.coordinates.conditions import ConditionReader
+from dqmc.transport.coordinates.regression import Regression
 
 FORMAT = "dqmc-checkpoint"
 FORMAT_VERSION = 1

@@ -19,7 +19,7 @@ from dqmc.training.optimization import Optimization, fast_forward
 from dqmc.training.recipe import Recipe
 from dqmc.training.specs import ModelSpec, build
 from dqmc.transfers import upload
-from dqmc.transport.diffusion import regression_pair
+from dqmc.transport.diffusion.ode import regression_pair
 
 # Callbacks may monitor a loss by our name, or by those that Lightning's manual and its Hydra template use.
 VALIDATION_METRICS = ("validation_loss", "val_loss", "val/loss")

@@ -20,9 +20,9 @@ from dqmc.training.batches import TrainingData
 from dqmc.transfers import CPU
 from dqmc.transport import DDIM, DDPM, ContinuousVP, DiscreteVP, Euler, Heun
 from dqmc.transport.boundary import in_eval_mode
-from dqmc.transport.coordinates import Coordinates, Rescaling, Whitening
-from dqmc.transport.diffusion import PREDICTIONS
-from dqmc.transport.regression import Regression
+from dqmc.transport.coordinates.changes import Coordinates, Rescaling, Whitening
+from dqmc.transport.coordinates.regression import Regression
+from dqmc.transport.diffusion.ode import PREDICTIONS
 
 Spec = dict[str, Any]
 

@@ -4,11 +4,11 @@ from functools import partial
 
 from dqmc.moved import released_submodule
 from dqmc.noise.bases import Base, Gaussian, Logistic, StudentT
-from dqmc.transport.diffusion import Diffusion
-from dqmc.transport.flow import FlowTransport
+from dqmc.transport.diffusion.flow import FlowTransport
+from dqmc.transport.diffusion.ode import Diffusion
+from dqmc.transport.diffusion.schedules import ContinuousVP, DiscreteVP, Schedule
+from dqmc.transport.diffusion.solvers import DDIM, DDPM, Euler, Heun, Solver
 from dqmc.transport.model import Transport
-from dqmc.transport.schedules import ContinuousVP, DiscreteVP, Schedule
-from dqmc.transport.solvers import DDIM, DDPM, Euler, Heun, Solver
 
 __all__ = [
     "DDIM",

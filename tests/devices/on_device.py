@@ -20,8 +20,8 @@ from dqmc.training.recipe import Recipe
 from dqmc.training.specs import ModelSpec, describe
 from dqmc.transfers import all_to_host, upload
 from dqmc.transport import ContinuousVP, DiscreteVP, Euler, FlowTransport
-from dqmc.transport.coordinates import Coordinates
-from dqmc.transport.regression import Regression
+from dqmc.transport.coordinates.changes import Coordinates
+from dqmc.transport.coordinates.regression import Regression
 from tests.devices import simulated
 from tests.devices.card import CLOSE, DEVICE, FIRST, WAITS_ARE_AVOIDABLE, only_simulated, two_cards
 from tests.devices.metering import Meter, metered

@@ -12,7 +12,7 @@ from dqmc.samplers import IID, BlockedSobol, LatinHypercube
 from dqmc.studies import Stability
 from dqmc.tasks.vorticity import Vorticity
 from dqmc.transport import Euler, FlowTransport
-from dqmc.transport.coordinates import Rescaling
+from dqmc.transport.coordinates.changes import Rescaling
 
 
 class Still(nn.Module):

@@ -9,9 +9,9 @@ import dqmc
 from dqmc.samplers.thinning import thinned
 from dqmc.tasks.paired.calibrating import fitted_calibration
 from dqmc.transport import FlowTransport
-from dqmc.transport.bounds import Bounds
-from dqmc.transport.calibration import Calibration, cosine_basis
-from dqmc.transport.regression import Regression
+from dqmc.transport.coordinates.bounds import Bounds
+from dqmc.transport.coordinates.calibration import Calibration, cosine_basis
+from dqmc.transport.coordinates.regression import Regression
 
 SHAPE = (1, 12, 16)
 GAINS = [0.7, 1.6, 1.3, 0.8]

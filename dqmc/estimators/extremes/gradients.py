@@ -22,8 +22,8 @@ from dqmc.samplers.streams import UNSPREAD, spawn
 from dqmc.transfers import CPU, to_host
 from dqmc.transport import Transport
 from dqmc.transport.boundary import WRONG_FORM
+from dqmc.transport.outside.differentiating import DrawGroup, Tape, TracedNoise, draw_groups
 from dqmc.transport.outside.sampling import nearest_divisor
-from dqmc.transport.tracing import DrawGroup, Tape, TracedNoise, draw_groups
 from dqmc.transport.traits import stepped
 
 # In forward passes.

@@ -27,9 +27,9 @@ from dqmc.samplers.streams import Purpose, integer_seed, torch_generator
 from dqmc.samplers.thinning import thinned
 from dqmc.transfers import CPU, upload
 from dqmc.transport import FlowTransport
-from dqmc.transport.bounds import Bounds, BoundsTransform
-from dqmc.transport.calibration import Calibration, cosine_basis
-from dqmc.transport.regression import Regression
+from dqmc.transport.coordinates.bounds import Bounds, BoundsTransform
+from dqmc.transport.coordinates.calibration import Calibration, cosine_basis
+from dqmc.transport.coordinates.regression import Regression
 
 log = logging.getLogger(__name__)
 

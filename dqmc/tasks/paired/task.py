@@ -32,9 +32,9 @@ from dqmc.tasks.task import Task
 from dqmc.training.batches import TrainingData
 from dqmc.training.specs import ModelSpec, build
 from dqmc.transport import FlowTransport
-from dqmc.transport.bounds import Bounds
-from dqmc.transport.calibration import Calibration
-from dqmc.transport.regression import Regression
+from dqmc.transport.coordinates.bounds import Bounds
+from dqmc.transport.coordinates.calibration import Calibration
+from dqmc.transport.coordinates.regression import Regression
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from dqmc.errors import DqmcError, DqmcWarning, check_choice
 from dqmc.labelled.files.variables import Variable
 from dqmc.labelled.units import are_like, parsed, units_of
 from dqmc.samplers.thinning import thinned
-from dqmc.transport.bounds import Bounds
+from dqmc.transport.coordinates.bounds import Bounds
 
 NONE, AUTO = "none", "auto"
 # Each channel is judged by about this many values, and by the extremes of all.

@@ -29,7 +29,7 @@ from dqmc.tasks.vorticity.windows import (
 )
 from dqmc.training.batches import TrainingData
 from dqmc.transfers import CPU
-from dqmc.transport.coordinates import Rescaling
+from dqmc.transport.coordinates.changes import Rescaling
 
 LEADS = WINDOW - FIRST_TARGET
 VORTICITY_BOUND = 14.0

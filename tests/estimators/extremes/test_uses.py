@@ -17,7 +17,7 @@ from dqmc.estimators.extremes.tail import run_tail
 from dqmc.estimators.plan import AutomaticSampler, Plan
 from dqmc.estimators.rules import Plain
 from dqmc.studies.store import ReplicateStore
-from tests.transport.test_choices import END, PAD, texts, threes
+from tests.transport.outside.test_choices import END, PAD, texts, threes
 
 
 def normal_tail(mean=0.0, **options):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import dqmc
 from dqmc.tasks.paired.transforms import bounds_of, channel_values, check_transform
-from dqmc.transport.bounds import BoundsTransform
+from dqmc.transport.coordinates.bounds import BoundsTransform
 
 Z = np.random.default_rng(0).normal(size=(300, 1, 6, 7))
 RAIN = 9 * np.maximum(Z - 0.3, 0) ** 2

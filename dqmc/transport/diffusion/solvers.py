@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from dqmc.errors import DqmcError, check_choice, check_integer, make_fields_plain
-from dqmc.transport.diffusion import Diffusion
+from dqmc.transport.diffusion.ode import Diffusion
 
 SPACING_POWERS = {"linear": 1, "quadratic": 2}
 

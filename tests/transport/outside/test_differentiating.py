@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from dqmc.transport.outside.calling import TrialNoise
-from dqmc.transport.tracing import MAX_TRACED_VALUES, MIN_GROUPS, Tape, TracedNoise, draw_groups
+from dqmc.transport.outside.differentiating import MAX_TRACED_VALUES, MIN_GROUPS, Tape, TracedNoise, draw_groups
 
 with torch.inference_mode():
     MATRIX = torch.eye(3).roll(1, 0)

@@ -19,13 +19,13 @@ from dqmc.samplers import as_shape
 from dqmc.samplers.points import Device
 from dqmc.transfers import CPU, to_host, upload
 from dqmc.transport.boundary import in_eval_mode
-from dqmc.transport.calibration import Calibration
-from dqmc.transport.coordinates import Coordinates
-from dqmc.transport.diffusion import PREDICTIONS, Diffusion
+from dqmc.transport.coordinates.calibration import Calibration
+from dqmc.transport.coordinates.changes import Coordinates
+from dqmc.transport.diffusion.ode import PREDICTIONS, Diffusion
+from dqmc.transport.diffusion.schedules import ContinuousVP, Schedule
+from dqmc.transport.diffusion.solvers import Euler, Solver, as_solver
 from dqmc.transport.jacobians import linearized, value_and_jacobian
 from dqmc.transport.maps import TracingTransport
-from dqmc.transport.schedules import ContinuousVP, Schedule
-from dqmc.transport.solvers import Euler, Solver, as_solver
 from dqmc.transport.traits import NO_DENSITY, Traced, Traits
 
 # Forward tangents hold dim + 1 copies of every activation, which stops paying beyond small problems.

@@ -14,7 +14,7 @@ from dqmc.labelled.files.regridding import Regriddings
 from dqmc.labelled.files.schema import Schema, channels_of, released_schema
 from dqmc.labelled.layout import Layout
 from dqmc.labelled.missing import Doubts
-from dqmc.transport.regression import Regression
+from dqmc.transport.coordinates.regression import Regression
 
 # A condition is far outside the training's range at this many times the distance of the farthest there.
 FAR_OUTSIDE = 1.5

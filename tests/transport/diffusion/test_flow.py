@@ -8,8 +8,8 @@ from scipy import integrate
 import dqmc
 from dqmc.networks import UNet
 from dqmc.transport import DDIM, ContinuousVP, DiscreteVP, Euler, FlowTransport, Heun
-from dqmc.transport.coordinates import Box, Rescaling, Whitening
-from dqmc.transport.diffusion import PREDICTIONS
+from dqmc.transport.coordinates.changes import Box, Rescaling, Whitening
+from dqmc.transport.diffusion.ode import PREDICTIONS
 from tests.exact import MixtureField, mixture_flow, random_mlp
 
 SOLVERS = [Euler, DDIM, Heun]

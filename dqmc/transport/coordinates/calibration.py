@@ -16,7 +16,7 @@ from torch import Tensor
 from dqmc.precision import full_precision
 from dqmc.samplers.cosine import cosines
 from dqmc.transfers import CPU, resident
-from dqmc.transport.regression import Regression
+from dqmc.transport.coordinates.regression import Regression
 
 
 class CosineBasis:

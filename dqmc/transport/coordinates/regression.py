@@ -11,8 +11,8 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError
 from dqmc.transfers import resident
-from dqmc.transport.bounds import Bounds, BoundsTransform
-from dqmc.transport.coordinates import Coordinates
+from dqmc.transport.coordinates.bounds import Bounds, BoundsTransform
+from dqmc.transport.coordinates.changes import Coordinates
 
 # Relative to each predictor's own variance; it only settles those that are collinear.
 RIDGE = 1e-3

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import check_choice
-from dqmc.transport.schedules import Schedule
+from dqmc.transport.diffusion.schedules import Schedule
 
 # "velocity" is the released spelling of "v". Everywhere else the word means dx/dt.
 PREDICTIONS = ("noise", "v", "sample", "drift", "velocity")

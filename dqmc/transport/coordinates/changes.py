@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError
 from dqmc.transfers import CPU, resident, upload
-from dqmc.transport.bijections import BLOCKS, Bijection, Bounded, Warp
+from dqmc.transport.coordinates.bijections import BLOCKS, Bijection, Bounded, Warp
 
 
 class Coordinates:

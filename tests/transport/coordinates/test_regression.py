@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from dqmc.transport.regression import Regression
+from dqmc.transport.coordinates.regression import Regression
 
 
 def fitted(x, c):
