@@ -1,4 +1,4 @@
-"""Averages over a diffusion model's samples, from evenly spread noise and with error bars.
+"""Averages over a diffusion model's samples, from stratified noise and with error bars.
 
 >>> transport = dqmc.from_sampler(lambda n: torch.randn(n, 8))
 >>> round(dqmc.estimate(lambda x: x.square().sum(1), transport).value, 1)
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from dqmc.transport.maps import from_callable
     from dqmc.transport.outside.pretrained import from_diffusers
     from dqmc.transport.outside.sampling import from_sampler
-    from dqmc.transport.outside.stratifying import spread
+    from dqmc.transport.outside.stratifying import spread, stratify
 
 __all__ = [
     "DqmcError",
@@ -55,6 +55,7 @@ __all__ = [
     "samplers",
     "score",
     "spread",
+    "stratify",
     "tail",
     "tasks",
     "transport",
@@ -71,6 +72,7 @@ _HOMES = {
     "from_callable": "transport.maps",
     "from_diffusers": "transport.outside.pretrained",
     "from_sampler": "transport.outside.sampling",
+    "stratify": "transport.outside.stratifying",
     "spread": "transport.outside.stratifying",
     "ensemble": "estimators.ensembles.drawing",
     "Ensemble": "estimators.ensembles.members",

@@ -10,10 +10,10 @@ from torch.distributions import Distribution
 
 from dqmc.errors import DqmcError, check_choice
 from dqmc.estimators.averaging.rounds import Curve, driver_for, run_rounds
-from dqmc.estimators.doubts import doubts, of_batches, warn_of
+from dqmc.estimators.diagnostics import diagnose, diagnose_batches, warn_all
 from dqmc.estimators.driver import Runner, run_here
+from dqmc.estimators.integrands.corrections import full_steps
 from dqmc.estimators.integrands.densities import LogProb, as_log_prob
-from dqmc.estimators.integrands.difference import full_steps
 from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.pilots.levels import choose_levels
 from dqmc.estimators.pilots.tuning import Tuned, tune
@@ -21,7 +21,7 @@ from dqmc.estimators.plan import DEFAULT_N, AutomaticBase, AutomaticSampler, Pla
 from dqmc.estimators.result import Result
 from dqmc.estimators.rules import Importance, Plain, SelfNormalized
 from dqmc.noise import bases
-from dqmc.noise.tally import INDEPENDENT
+from dqmc.noise.tally import INDEPENDENT, NoiseShare
 from dqmc.progress import showing_progress
 from dqmc.samplers import IID, Sampler, as_sampler
 from dqmc.transport import Base, FlowTransport, Solver, Transport
@@ -67,7 +67,7 @@ def estimate(
             is not called.
         normalized: Whether `log_prob` integrates to 1. The estimate is then the mean of w f, which is unbiased.
         n: Points in a replicate, best a power of two. The default is 4096; with a tolerance it is the first size, 256.
-        replicates: Independent repeats, whose spread gives the error bar.
+        replicates: Independent repeats, whose scatter gives the error bar.
         seed: The same seed gives the same result.
         sampler: The kind of points: "auto", "sobol", "lhs", "lattice", "cosine", "mirrored", "antithetic", "iid", or
             an object. On images, "auto" spends a few pilot samples on choosing.
@@ -191,9 +191,9 @@ def finished(result: Result, tuned: Tuned, batch_size: int) -> Result:
     """The result with the story of its run, after any warnings."""
     model, plan = tuned.integrand.transport, tuned.plan
     rung = getattr(model, "rung", None) if getattr(model, "reason", None) else None
-    warn_of(getattr(model, "doubts", []))
-    warn_of([*of_batches(model, batch_size, result.n), *doubts(result, plan.estimator, plan.watched, rung)])
+    warn_all(getattr(model, "doubts", []))
+    warn_all([*diagnose_batches(model, batch_size, result.n), *diagnose(result, plan.estimator, plan.watched, rung)])
     if isinstance(plan.sampler, IID) and result.noise:
-        result = replace(result, spread_share=0.0, unspread=(INDEPENDENT,))
+        result = result.with_noise(NoiseShare(0.0, (INDEPENDENT,)))
     words = tuned.description + f", over calls of {batch_size}" * model.traits.by_calls
     return replace(result, pilot_evaluations=tuned.evaluations, latent=words)

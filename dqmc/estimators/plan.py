@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from dqmc.errors import DqmcError, check_choice, check_integer, check_positive, make_fields_plain
 from dqmc.estimators.result import Result, as_float64
 from dqmc.estimators.rules import Estimator
-from dqmc.estimators.uncertainty.error_bars import UNSEEN
+from dqmc.estimators.uncertainty.error_bars import RULE_OF_THREE
 from dqmc.samplers import BlockedSobol, Cosine, Sampler
 from dqmc.samplers.mirrored import unmirrored
 from dqmc.transport import Base, Gaussian
@@ -104,5 +104,5 @@ class Plan:
         if not half_width.any():
             # No spread may mean that no point has met a rare event yet, so this stands in for its probability.
             separate_points = result.n * result.replicates / (2 if result.mirrored else 1)
-            half_width = half_width.clamp(min=UNSEEN / separate_points)
+            half_width = half_width.clamp(min=RULE_OF_THREE / separate_points)
         return bool((half_width <= ((self.rel_tol or 0) * value.abs()).clamp(min=self.abs_tol or 0)).all())

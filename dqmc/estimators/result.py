@@ -25,8 +25,8 @@ class Result:
 
     Attributes:
         value: The estimate.
-        stderr: The standard error, from the spread of the replicates. None with only one.
-        allowance: What is added to `stderr` for tails, jumps and rare differences, which that spread misjudges.
+        stderr: The standard error, from the scatter of the replicates. None with only one.
+        allowance: What is added to `stderr` for tails, jumps and rare differences, which that scatter misjudges.
         values: One estimate for each replicate.
         n: The points in a replicate. With several levels, the budget of a replicate, in full samples.
         cost: Solver steps times samples, pilots included. Where the steps are unknown, a sample counts 1.
@@ -44,9 +44,8 @@ class Result:
         largest_weight: Relative to the mean weight.
         folded_steps: The solver steps that were not one-to-one, if that was allowed.
         density_rounding: The step in which log_prob's values were rounded.
-        spread_share: The share of a model's own random numbers that were spread. None if it draws none, or if some
-            could not be counted.
-        unspread: The sources of the others.
+        spread_share: The stored name of `stratified_share`.
+        unspread: The stored name of `unstratified`.
         levels: With several levels, each step count and its points in a replicate.
         step_bias: For each of the smaller step counts, a result for E f at that count minus E f at the full count.
             Empty with one level.
@@ -127,10 +126,27 @@ class Result:
         return None if self.stderr is None else self.stderr + self.allowance
 
     @property
+    def stratified_share(self) -> float | None:
+        """The share of a model's own random numbers that came from RQMC points.
+
+        None if it draws none, or if some could not be counted.
+        """
+        return self.spread_share
+
+    @property
+    def unstratified(self) -> tuple[str, ...]:
+        """The sources of its other random numbers."""
+        return self.unspread
+
+    @property
     def noise(self) -> str:
-        """`spread_share` and `unspread` in words; empty for a transport that draws no noise of its own."""
-        is_known = self.spread_share is not None or self.unspread
-        return str(NoiseShare(self.spread_share, self.unspread)) if is_known else ""
+        """`stratified_share` and `unstratified` in words; empty for a transport that draws no noise of its own."""
+        is_known = self.stratified_share is not None or self.unstratified
+        return str(NoiseShare(self.stratified_share, self.unstratified)) if is_known else ""
+
+    def with_noise(self, noise: NoiseShare) -> Self:
+        """The same result, with this account of its random numbers."""
+        return replace(self, spread_share=noise.share, unspread=noise.unstratified)
 
     def half_width(self, level: float = 0.95) -> Any:
         """`error` times the quantile of Student's t with one degree of freedom fewer than there are replicates."""

@@ -11,12 +11,12 @@ from dqmc.fitting.target import BATCH, Target
 from dqmc.training.batches import TensorExamples, TrainingData
 from dqmc.training.scores import Scores
 from dqmc.transfers import CPU
-from dqmc.transport.boundary import WRONG_FORM, unvalidated_distributions
+from dqmc.transport.adapters import CALL_ERRORS, unvalidated_distributions
 from dqmc.transport.coordinates.changes import Whitening
 
 VALIDATION_SHARE = 8
 MIN_RESAMPLED = 2**15
-# float32 must resolve a parameter's spread this finely, or the samples come in float64.
+# float32 must resolve a parameter's standard deviation this finely, or the samples come in float64.
 RESOLUTION = 1e-4
 # So they do if float32 could not hold their squares.
 FLOAT32_RANGE = 1e17
@@ -34,8 +34,8 @@ def without_examples(problem: Problem, coordinates: Whitening, description: str)
     """All that a model knows of the problem, apart from its network."""
     axes = torch.eye(problem.dim, dtype=torch.float64, device=CPU)
     steps = coordinates.decode(torch.cat([torch.zeros_like(axes[:1]), axes]))
-    spread = (steps[1:] - steps[0]).norm(dim=0)
-    is_fine = problem.draws is None and ((spread > 0) & (spread < RESOLUTION * steps[0].abs())).any()
+    scale = (steps[1:] - steps[0]).norm(dim=0)
+    is_fine = problem.draws is None and ((scale > 0) & (scale < RESOLUTION * steps[0].abs())).any()
     sizes = steps.abs().amax(0)
     is_extreme = ((sizes > FLOAT32_RANGE) | ((sizes > 0) & (sizes < 1 / FLOAT32_RANGE))).any()
     dtype = "float64" if problem.dtype == torch.float64 or is_fine or is_extreme else "float32"
@@ -94,7 +94,7 @@ def _scores(target: Target, coordinates: Whitening, free: Tensor, typical: Tenso
                     return None
                 log_density = values.cpu() + coordinates.log_det(batch)
                 gradients.append(torch.autograd.grad(log_density.sum(), batch)[0])
-            except WRONG_FORM:  # written in NumPy, say
+            except CALL_ERRORS:  # written in NumPy, say
                 return None
     values = torch.cat(gradients)
     found = Scores.checked(y[typical], values[typical])

@@ -32,7 +32,7 @@ from dqmc.training.batches import TrainingData
 from dqmc.training.checkpoint import TrainedTransport, checkpoint_content
 from dqmc.training.specs import ModelSpec, describe
 from dqmc.transfers import CPU
-from dqmc.transport.boundary import locate
+from dqmc.transport.adapters import describe_sample
 from dqmc.transport.coordinates.changes import Coordinates, Whitening
 
 Checkpoint = dict[str, Any]
@@ -156,7 +156,7 @@ class Ladder:
 
     def of_missed_modes(self, chosen: Candidate) -> str:
         shares = torch.tensor([peak.log_mass for peak in self.peaks], device=CPU).softmax(0)
-        places = (locate(self.target.box.decode(peak.x[None])) for peak in self.peaks[:4])
+        places = (describe_sample(self.target.box.decode(peak.x[None])) for peak in self.peaks[:4])
         listed = "; ".join(f"{100 * share:.2g}% at {place}" for share, place in zip(shares, places, strict=False))
         return (
             f"The density has separate modes ({listed}), and {chosen}, which estimates then leave out. "

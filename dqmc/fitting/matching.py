@@ -140,9 +140,9 @@ def match_gaussian(target: Target, peak: Peak, seed: Seed) -> tuple[Whitening, W
 
 
 def _conditioned(covariance: Tensor) -> Tensor:
-    spread = covariance.diagonal().abs().sqrt().clamp(min=1e-150)
-    values, vectors = torch.linalg.eigh(covariance / spread / spread[:, None])
-    return spread[:, None] * (vectors * values.abs().clamp(min=1e-11)) @ vectors.T * spread
+    scale = covariance.diagonal().abs().sqrt().clamp(min=1e-150)
+    values, vectors = torch.linalg.eigh(covariance / scale / scale[:, None])
+    return scale[:, None] * (vectors * values.abs().clamp(min=1e-11)) @ vectors.T * scale
 
 
 def _uncovered(coordinates: Whitening, log_normalizer: float, points: Points) -> float:

@@ -22,7 +22,7 @@ from dqmc.fitting.target import Target
 from dqmc.labelled.parameters import Parameters
 from dqmc.samplers import as_shape, sobol_net
 from dqmc.transfers import CPU
-from dqmc.transport.boundary import WRONG_FORM, unvalidated_distributions
+from dqmc.transport.adapters import CALL_ERRORS, unvalidated_distributions
 
 MAX_DENSITY_DIM = 256
 DEFAULT_EVALUATIONS, MIN_EVALUATIONS = 1_000_000, 1000
@@ -133,7 +133,7 @@ class Problem:
                 density(probe)
         except DqmcError:
             raise
-        except WRONG_FORM as error:
+        except CALL_ERRORS as error:
             said = ". ".join([first_line(error)[:200], *getattr(error, "__notes__", ())])
             if re.search("constraint|support|domain|positive", said):
                 raise DqmcError(f"log_prob refused a point ({said}). Give its constraints.") from error
@@ -158,7 +158,7 @@ class Problem:
                 with torch.no_grad(), unvalidated_distributions(), np.errstate(all="ignore"):
                     values = self.density.as_given(self._probe().to(candidate))
                 return candidate if isinstance(values, Tensor) and values.ndim == 1 else torch.float64
-            except WRONG_FORM:
+            except CALL_ERRORS:
                 continue
         return torch.float64  # a NumPy density
 

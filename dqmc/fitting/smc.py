@@ -123,8 +123,8 @@ class Population:
     def _crank_nicolson(self) -> None:
         """A move that is reversible for a Student t fitted to the particles: near such a target, it draws afresh."""
         dim, size = self.x.shape[1], self.step_sizes["crank_nicolson"]
-        mean, spread = self.x.mean(0), self.x.std(0).clamp(min=1e-300)
-        standard = (self.x - mean) / spread
+        mean, scale = self.x.mean(0), self.x.std(0).clamp(min=1e-300)
+        standard = (self.x - mean) / scale
         root = torch.linalg.cholesky(standard.T @ standard / self.size + 1e-12 * torch.eye(dim, device=CPU))
         white = torch.linalg.solve_triangular(root.T, standard, upper=True, left=False)
         df = PROPOSAL_DF + dim
@@ -134,7 +134,7 @@ class Population:
             *white.shape
         )
         correction = (df + dim) / 2 * ((df + moved.square().sum(1)) / radius).log()
-        self._metropolis("crank_nicolson", mean + spread * (moved @ root.T), 0.3, correction)
+        self._metropolis("crank_nicolson", mean + scale * (moved @ root.T), 0.3, correction)
         self.step_sizes["crank_nicolson"] = min(self.step_sizes["crank_nicolson"], 1.0)
 
     def _metropolis(self, move: str, proposal: Tensor, wanted_rate: float, correction: Tensor | float = 0.0) -> None:

@@ -12,7 +12,7 @@ from dqmc.estimators.integrands.densities import Density, checked_densities
 from dqmc.precision import full_precision
 from dqmc.progress import advance
 from dqmc.transfers import CPU
-from dqmc.transport.boundary import locate, unvalidated_distributions
+from dqmc.transport.adapters import describe_sample, unvalidated_distributions
 from dqmc.transport.coordinates.changes import Box
 
 BATCH = 4096
@@ -67,7 +67,9 @@ class Target:
             if len(x) == 1:
                 if not isinstance(error, OverflowError):  # that is only how plain Python says inf
                     self.failures += 1
-                    self.failure = self.failure or f"{type(error).__name__}: {first_line(error)[:100]}, at {locate(x)}"
+                    self.failure = (
+                        self.failure or f"{type(error).__name__}: {first_line(error)[:100]}, at {describe_sample(x)}"
+                    )
                 return x.new_full((1,), -math.inf)
             return torch.cat([self._forgiving(*part) for part in zip(x.chunk(8), is_far.chunk(8), strict=True)])
         return checked_densities(values.detach().cpu().double(), x, forgiven=is_far)

@@ -9,7 +9,7 @@ from collections import Counter
 import torch
 from torch import Tensor
 
-from dqmc.noise.tally import SPREAD
+from dqmc.noise.tally import STRATIFIED
 from dqmc.samplers.points import DrawShape
 from dqmc.samplers.streams import Seed
 
@@ -25,7 +25,7 @@ class Noise(ABC):
     """
 
     log_weight: Tensor | float = 0.0
-    source = SPREAD
+    source = STRATIFIED
     is_differentiable = False
 
     def __init__(self, rows: int, seed: Seed) -> None:

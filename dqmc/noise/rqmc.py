@@ -6,19 +6,19 @@ import torch
 from torch import Tensor
 
 from dqmc.noise.interface import Noise
-from dqmc.noise.tally import SPREAD
+from dqmc.noise.tally import STRATIFIED
 from dqmc.samplers import IID
 from dqmc.samplers.automatic import Automatic
 from dqmc.samplers.points import DrawShape, size_of
 from dqmc.samplers.randomization import Randomization
-from dqmc.samplers.streams import LATER_DRAWS, UNSPREAD, spawn
+from dqmc.samplers.streams import LATER_DRAWS, UNSTRATIFIED, spawn
 
 
 class RQMCNoise(Noise):
     """Rows `start` to `stop` of one replicate."""
 
     def __init__(self, randomization: Randomization, start: int, stop: int) -> None:
-        super().__init__(stop - start, spawn(randomization.stream, UNSPREAD, start))
+        super().__init__(stop - start, spawn(randomization.stream, UNSTRATIFIED, start))
         self.randomization, self.start, self.stop = randomization, start, stop
 
     def draw(self, number: int, shape: DrawShape, device: torch.device, dtype: torch.dtype) -> Tensor:
@@ -33,7 +33,7 @@ class CallNoise(RQMCNoise):
 
     def __init__(self, calls: Randomization, call: int, members: int) -> None:
         super().__init__(calls, call, call + 1)
-        self.members, self.source = members, SPREAD if calls.n > 1 else "a replicate is one call"
+        self.members, self.source = members, STRATIFIED if calls.n > 1 else "a replicate is one call"
 
 
 class InterleavedNoise(Noise):
@@ -43,7 +43,7 @@ class InterleavedNoise(Noise):
     """
 
     def __init__(self, randomizations: Sequence[Randomization], start: int, stop: int) -> None:
-        super().__init__(stop - start, spawn(randomizations[0].stream, UNSPREAD, start))
+        super().__init__(stop - start, spawn(randomizations[0].stream, UNSTRATIFIED, start))
         self.randomizations, self.start, self.stop = randomizations, start, stop
 
     def draw(self, number: int, shape: DrawShape, device: torch.device, dtype: torch.dtype) -> Tensor:

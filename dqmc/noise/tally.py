@@ -1,30 +1,38 @@
-"""How much of a model's noise came from RQMC points."""
+"""How much of a model's noise was stratified, which is to say that it came from RQMC points."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
-SPREAD = "spread"
+# The sources in a tally. Saved replicates hold the first under this word.
+STRATIFIED = "spread"
 INDEPENDENT = "independent points"
 
 
 class NoiseShare(NamedTuple):
-    """The share of the random values that were spread, None if some were not counted; and the others' sources."""
+    """The share of the random values that were stratified, and the sources of the others.
+
+    The share is None if some of the others could not be counted.
+    """
 
     share: float | None
-    unspread: tuple[str, ...]
+    unstratified: tuple[str, ...]
 
     @classmethod
     def of(cls, tally: Mapping[str, int]) -> "NoiseShare":
-        spread, others = tally.get(SPREAD, 0), {name: count for name, count in tally.items() if name != SPREAD}
+        """From the number of random values by source, which is 0 where they could not be counted."""
+        stratified = tally.get(STRATIFIED, 0)
+        others = {source: count for source, count in tally.items() if source != STRATIFIED}
         sources = tuple(sorted(others))
-        if not spread:
+        if not stratified:
             return cls(0.0, sources)
-        return cls(spread / sum(tally.values()) if all(others.values()) else None, sources)
+        if not all(others.values()):
+            return cls(None, sources)
+        return cls(stratified / sum(tally.values()), sources)
 
     def __str__(self) -> str:
-        if self.unspread == (INDEPENDENT,):
+        if self.unstratified == (INDEPENDENT,):
             return "independent noise"
-        if not self.unspread:
-            return f"{self.share:.0%} of the noise spread"
+        if not self.unstratified:
+            return f"{self.share:.0%} of the noise stratified"
         amount = "part" if self.share is None else f"{min(self.share, 0.99):.0%}"  # never rounded up to 100%
-        return f"{amount} of the noise spread (not spread: {', '.join(self.unspread)})"
+        return f"{amount} of the noise stratified (not stratified: {', '.join(self.unstratified)})"

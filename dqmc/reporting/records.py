@@ -11,11 +11,11 @@ from dqmc.estimators.result import t_quantile
 from dqmc.estimators.uncertainty.ratios import (
     Deviation,
     Interval,
-    Scatter,
+    ReplicateDeviations,
+    deviation_ratio,
     fitted_slope,
     paired_ratio,
     paired_variance_ratio,
-    scatter_ratio,
 )
 from dqmc.reporting.results import Row
 from dqmc.reporting.series import Series
@@ -27,7 +27,7 @@ SCOPES = ("denoiser", "online", "full")
 SURE = 0.999
 
 
-def _spread_out(name: str, interval: Sequence[float | None] | None) -> Record:
+def _interval_columns(name: str, interval: Sequence[float | None] | None) -> Record:
     return dict(zip((name, f"{name}_low", f"{name}_high"), interval or (None, None, None), strict=True))
 
 
@@ -43,8 +43,8 @@ def _cost_ratio(baseline: Row, row: Row) -> float:
     return float(theirs / ours)
 
 
-def _row_scatter(series: Series, row: Row) -> Scatter | Deviation:
-    return series.from_single_samples(row["quantity"], row["n"]) or Scatter.of(np.array(row["values"]))
+def _row_scatter(series: Series, row: Row) -> ReplicateDeviations | Deviation:
+    return series.from_single_samples(row["quantity"], row["n"]) or ReplicateDeviations.of(np.array(row["values"]))
 
 
 def _reduction(series: Series, row: Row) -> Record:
@@ -55,10 +55,10 @@ def _reduction(series: Series, row: Row) -> Record:
             ratio = paired_variance_ratio(np.array(twin["values"]), np.array(row["values"]))
         else:
             assert series.baseline is not None
-            ratio = scatter_ratio(_row_scatter(series.baseline, twin), _row_scatter(series, row))
+            ratio = deviation_ratio(_row_scatter(series.baseline, twin), _row_scatter(series, row))
         ratio = ratio and ratio.times(_cost_ratio(twin, row))
     shares = ratio and [part and 1 - part**-0.5 for part in ratio]
-    return _spread_out("vrf", ratio) | _spread_out("rsd_reduction", shares)
+    return _interval_columns("vrf", ratio) | _interval_columns("rsd_reduction", shares)
 
 
 def _gain(series: Series, row: Row, exact: float | None, section: list[Series]) -> Record:
@@ -69,9 +69,9 @@ def _gain(series: Series, row: Row, exact: float | None, section: list[Series]) 
     if exact is None or not rivals or row["rsd"] is None:
         return {}
     best, end = min(rivals, key=lambda rival: rival[1]["rmse"] * _cost_ratio(rival[1], row) ** 0.5)
-    ratio = scatter_ratio(*(Scatter(np.abs(np.array(each["values"]) - exact), 1) for each in (end, row)))
+    ratio = deviation_ratio(*(ReplicateDeviations(np.abs(np.array(each["values"]) - exact), 1) for each in (end, row)))
     gain = Interval(1.0) if best is series else ratio and ratio.times(_cost_ratio(end, row))
-    return _spread_out("gain", gain) | {"gain_over": best.label}
+    return _interval_columns("gain", gain) | {"gain_over": best.label}
 
 
 def row_records(series: Series, section: Sequence[Series] = ()) -> list[Record]:
@@ -104,7 +104,7 @@ def _whole_run(series: Series, rows: list[Row]) -> Record:
         is_biased = miss > t_quantile(len(last["values"]), SURE) * last["stderr"]
         if not is_biased and miss > NormalDist().inv_cdf((1 + SURE) / 2) * last["stderr"]:
             is_biased = None  # it is far off, but the replicates are too few to be sure of their error
-    return _spread_out("slope", slope) | {
+    return _interval_columns("slope", slope) | {
         "exact": exact,
         "biased": is_biased,
         "pareto_k": max(series.summaries("pareto_k"), default=None),
@@ -116,22 +116,24 @@ def _whole_run(series: Series, rows: list[Row]) -> Record:
 def field_records(series: Series) -> list[Record]:
     """For samples that are fields: the scatter of the mean field and of the spread, and their reductions."""
 
-    def scatter(of: Series, name: str) -> Scatter | Deviation:
+    def scatter(of: Series, name: str) -> ReplicateDeviations | Deviation:
         if deviation := of.from_single_samples(name, of.rows[-1]["n"]):
             return deviation
         found = [fields[name] for fields in of.summaries("fields")]
-        return Scatter(np.concatenate([part["distances"] for part in found]), found[0]["components"], len(found))
+        return ReplicateDeviations(
+            np.concatenate([part["distances"] for part in found]), found[0]["components"], len(found)
+        )
 
     records, baseline = [], series.baseline
     fields: dict[str, Any] = next(iter(series.summaries("fields")), {})
     for name in fields:
         own, ratio = scatter(series, name), None
         if baseline and (twin := series.twin_of(series.rows[-1])) is not None and twin is baseline.rows[-1]:
-            ratio = scatter_ratio(scatter(baseline, name), own)
+            ratio = deviation_ratio(scatter(baseline, name), own)
             ratio = ratio and ratio.times(_cost_ratio(twin, series.rows[-1]))
         record = {"method": series.label, "quantity": name, "rsd": own.size / fields[name]["components"] ** 0.5}
         record |= {key: series.rows[-1][key] for key in COSTS} | {"seconds": sum(series.summaries("seconds"))}
-        records.append(record | _spread_out("vrf", ratio))
+        records.append(record | _interval_columns("vrf", ratio))
     return records
 
 
@@ -140,7 +142,9 @@ def field_curve(series: Series, name: str) -> list[tuple[int, float]]:
     squares: dict[int, list[float]] = {}
     for run in series.runs:
         if (field := (run.summary.get("fields") or {}).get(name)) is not None:
-            last = Scatter(np.array(field["distances"]), field["components"]).size / field["components"] ** 0.5
+            last = (
+                ReplicateDeviations(np.array(field["distances"]), field["components"]).size / field["components"] ** 0.5
+            )
             for n, rsd in [*field.get("smaller", ()), (run.rows[-1]["n"], last)]:
                 single = series.from_single_samples(name, n)
                 squares.setdefault(n, []).append(rsd**2 if single is None else single.size**2 / field["components"])
@@ -197,7 +201,7 @@ def ensemble_record(series: Series) -> Record:
     if baseline and variances:
         ratio = paired_ratio(np.mean(baseline.summaries("field_variance"), (0, 2)), np.mean(variances, (0, 2)))
         ratio = ratio and ratio.times(_cost_ratio(baseline.rows[0], series.rows[0]))
-    record |= _spread_out("field_vrf", ratio)
+    record |= _interval_columns("field_vrf", ratio)
     for scope in SCOPES:
         record[f"{scope}_seconds"] = seconds(series, scope)
         record[f"{scope}_overhead"] = share(seconds(series, scope), seconds(baseline, scope), offset=1)

@@ -58,7 +58,7 @@ def randn(
     device: Device | None = None,
     dtype: torch.dtype | None = None,
 ) -> Tensor:
-    """Standard normal tensors of shape (n, *shape), spread more evenly along the first axis than `torch.randn`'s.
+    """Standard normal tensors of shape (n, *shape), stratified along the first axis by RQMC points.
 
     Each is exactly N(0, I): it is the inverse normal CDF of a point that is uniform in the cube. They are not
     independent of each other, so take error bars across calls, never within one.

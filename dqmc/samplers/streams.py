@@ -17,7 +17,7 @@ MOST_HOST_WORDS = 2**17
 
 
 # Keys below a replicate's stream, far from those that samplers use for their blocks.
-CORRECTION, LATER_DRAWS, ROW_ORDER, UNSPREAD, CALLS, LEADING = range(2**31, 2**31 + 6)
+CORRECTION, LATER_DRAWS, ROW_ORDER, UNSTRATIFIED, CALLS, LEADING = range(2**31, 2**31 + 6)
 # A model's normal draws are numbered from 0, and those that are made into other laws from here.
 FIRST_NON_NORMAL = 2**29
 

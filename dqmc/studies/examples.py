@@ -37,7 +37,7 @@ def examples_of(transport: Transport, plan: Plan, count: int, runner: Runner, is
     (saved,) = runner(STAGE, 1, lambda _: compute())
     if is_checked and not fresh and not getattr(transport, "has_private_noise", False):
         now = compute(may_reuse=saved.get("from_trial", False))
-        # A release that could not spread over calls, or spread only normals, left other noise in such samples.
+        # A release that could not stratify over calls, or stratified only normals, left other noise in such samples.
         is_comparable = all(key in saved or not now[key] for key in ("by_calls", "makes_choices"))
         if is_comparable and not are_alike(now["samples"], saved["samples"]):
             raise DqmcError(

@@ -12,12 +12,12 @@ from dqmc.estimators.averaging.rounds import Curve
 from dqmc.estimators.integrands.integrand import Quantity
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import Result, as_float64
-from dqmc.estimators.uncertainty.ratios import Deviation, Scatter
+from dqmc.estimators.uncertainty.ratios import Deviation, ReplicateDeviations
 from dqmc.estimators.uncertainty.scaling import excess, root_mean_square
 from dqmc.samplers import IID, Antithetic
 from dqmc.transfers import resident, upload
 from dqmc.transport import Transport
-from dqmc.transport.boundary import Boundary
+from dqmc.transport.adapters import Adapter
 from dqmc.transport.traits import Traits
 
 MEAN, SPREAD = "mean field", "spread field"
@@ -36,7 +36,7 @@ def with_field(f: Callable[[Tensor], Any], example: Tensor, transport: Transport
         field = (x.to(dtype) - resident(example, x.device, dtype)).reshape(len(x), -1)
         return torch.cat([upload(quantity(x), x.device, dtype).reshape(len(x), -1), field, field**2], dim=1)
 
-    return Boundary("f", widened, transport.device)
+    return Adapter("f", widened, transport.device)
 
 
 def size_of_bias(quantity: str, steps: int, bias: Result, columns: slice = slice(None)) -> dict[str, Any]:
@@ -77,7 +77,9 @@ def single_deviations(curve: Curve, names: Sequence[str], unit: int | None) -> d
     field = field[:, ~field[0].isnan()]
     columns = dict(zip(names, values.T[: len(names), :, None], strict=True))
     columns |= {MEAN: field, SPREAD: (field - field.mean(0)).square()}
-    scatters = {name: Scatter.of(part.reshape(count, unit, -1).mean(1).numpy()) for name, part in columns.items()}
+    scatters = {
+        name: ReplicateDeviations.of(part.reshape(count, unit, -1).mean(1).numpy()) for name, part in columns.items()
+    }
     return {
         name: Deviation(scatter.size * unit**0.5, scatter.freedom)
         for name, scatter in scatters.items()
@@ -97,7 +99,7 @@ def _scatters(results: list[Result], skipped: int) -> dict[str, Any]:
     found: dict[str, Any] = {MEAN: {"smaller": []}, SPREAD: {"smaller": []}}
     for result in results:
         for name, values in zip(found, _moments(result, skipped), strict=True):
-            scatter = Scatter.of(values[:, ~values[0].isnan()].numpy())
+            scatter = ReplicateDeviations.of(values[:, ~values[0].isnan()].numpy())
             if result is results[-1]:
                 found[name] |= {"distances": scatter.distances.tolist(), "components": scatter.components}
             else:

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from dqmc.estimators.averaging.rounds import driver_for, replicate_points
-from dqmc.estimators.doubts import of_batches, warn_of
+from dqmc.estimators.diagnostics import diagnose_batches, warn_all
 from dqmc.estimators.driver import Driver, Kept, Record, Runner, Term
 from dqmc.estimators.estimation import prepare, run_plan
 from dqmc.estimators.integrands.integrand import Evaluated, Integrand
 from dqmc.estimators.plan import Plan
+from dqmc.noise.coarse import DrawSchedule
 from dqmc.noise.interface import DerivedNoise, Noise
 from dqmc.samplers.points import DrawShape
 from dqmc.studies.calibration import calibration, kept_points
@@ -36,7 +37,10 @@ class _AllContexts(Transport):
     def __init__(self, models: list[Transport]) -> None:
         self.models, first = models, models[0]
         self.latent_shape, self.latent_dtype, self.device = first.latent_shape, first.latent_dtype, first.device
-        self.rhythm = first.rhythm
+
+    @property
+    def draw_schedule(self) -> DrawSchedule:
+        return self.models[0].draw_schedule
 
     @property
     def traits(self) -> Traits:
@@ -82,7 +86,7 @@ def means_from_members(
     kept = known[kept_points(len(known), plan.n * truth.shape[:2].numel())]
     compute = partial(_ensembles, transport, tuned.plan, driver, contexts, shown, kept)
     records = driver.stage(f"n{plan.n}", plan.replicates, compute)
-    warn_of(of_batches(model, driver.batch_size(), plan.n))
+    warn_all(diagnose_batches(model, driver.batch_size(), plan.n))
 
     seconds = {scope: sum(record[scope] for record in records) for scope in ("denoiser", "online", "noise")}
     seconds["full"] = seconds["online"] + seconds["noise"]

@@ -31,7 +31,7 @@ from dqmc.studies.maps import north_up
 from dqmc.studies.study import Findings, check_plain_plan, costs
 from dqmc.tasks import ExpectationTask
 from dqmc.transfers import resident
-from dqmc.transport.boundary import Boundary
+from dqmc.transport.adapters import Adapter
 
 SHOWN = 16
 
@@ -78,7 +78,7 @@ class Tail:
         example = examples_of(transport, plan, FEWEST_EXAMPLES, runner)
         labels = self._labels(transport, case, example)
         quantity, quantity_of, shown = self._quantity(task, transport, labels, example)
-        score, goal = Boundary("f", quantity_of, transport.device), checked_goal(self.threshold, self.probability)
+        score, goal = Adapter("f", quantity_of, transport.device), checked_goal(self.threshold, self.probability)
         with showing_progress("Climbing", None, "steps", wanted=progress):
             tail = run_tail(score, transport, goal, plan, self.gradient, runner)
 

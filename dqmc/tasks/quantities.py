@@ -9,7 +9,7 @@ from torch import Tensor
 from dqmc.errors import DqmcError, first_line
 from dqmc.labelled.parameters import OfParameters, Parameters
 from dqmc.tasks.task import Quantities
-from dqmc.transport.labels import Named
+from dqmc.transport.adapters import LabelledAdapter
 
 MAX_ROWS = 4096
 
@@ -37,11 +37,11 @@ def own_quantities(
     """With no `f`, the quantities are the sample's own values."""
     function = f or (lambda x: x)
     of_columns = function if parameters is None else OfParameters(function, parameters)
-    count = (boundary := Named("f", of_columns, example.device))(example).numel() // len(example)
+    count = (adapter := LabelledAdapter("f", of_columns, example.device))(example).numel() // len(example)
     if count > MAX_ROWS:
         raise DqmcError(f"f has {count:,} values, and a report holds up to {MAX_ROWS:,}. Use dqmc.estimate.")
     default = Parameters({"x" if f is None else "f": () if count == 1 else (count,)}).names
-    names = names or (boundary.labels.names if boundary.labels and boundary.labels.are_named else default)
+    names = names or (adapter.labels.names if adapter.labels and adapter.labels.are_named else default)
     names = [names] if isinstance(names, str) else [str(name) for name in names]
     exact = [exact] if isinstance(exact, int | float) else exact
     if len(set(names)) != count or len(names) != count or (exact is not None and len(exact) != count):

@@ -106,7 +106,7 @@ class TrainingBatches(Dataset[Batch]):
 
 
 class ValidationBatches(Dataset[Batch]):
-    """This rank's share of about `count` examples spread over the validation set, with the same noise every time."""
+    """This rank's share of about `count` examples from all over the validation set, with the same noise every time."""
 
     def __init__(self, data: TrainingData, count: int, size: int, rank: int, ranks: int) -> None:
         self.data, self.size, self.rank, self.ranks = data, min(size, count), rank, ranks

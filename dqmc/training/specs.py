@@ -19,7 +19,7 @@ from dqmc.networks.mlp import Zero
 from dqmc.training.batches import TrainingData
 from dqmc.transfers import CPU
 from dqmc.transport import DDIM, DDPM, ContinuousVP, DiscreteVP, Euler, Heun
-from dqmc.transport.boundary import in_eval_mode
+from dqmc.transport.adapters import in_eval_mode
 from dqmc.transport.coordinates.changes import Coordinates, Rescaling, Whitening
 from dqmc.transport.coordinates.regression import Regression
 from dqmc.transport.diffusion.ode import PREDICTIONS

@@ -12,7 +12,7 @@ from dqmc.noise.interface import DerivedNoise, Noise
 from dqmc.samplers.points import DrawShape
 from dqmc.samplers.streams import FIRST_NON_NORMAL
 from dqmc.transfers import CPU
-from dqmc.transport.boundary import WRONG_FORM
+from dqmc.transport.adapters import CALL_ERRORS
 from dqmc.transport.texts import common_prefixes
 
 Map = Callable[[Tensor], Tensor]
@@ -76,7 +76,7 @@ def check_rows(function: Map, shape: tuple[int, ...], dtype: torch.dtype, batch_
     if (as_rows(function(first)) - before).norm() > allowed:
         raise DqmcError(
             "The map gave two different samples for one latent, so it draws noise of its own. Wrap it with "
-            "dqmc.from_sampler, which spreads that noise too, or make it deterministic."
+            "dqmc.from_sampler, which stratifies that noise too, or make it deterministic."
         )
     if rows > 1 and (twins[0] - twins[1]).norm() > allowed:
         raise DqmcError(
@@ -117,7 +117,7 @@ def differs_alone(generate: Callable[[Noise], Tensor], noise: Noise, samples: Te
     member = _LastMember(noise)
     try:
         alone = generate(member)
-    except WRONG_FORM:  # it cannot make a single sample
+    except CALL_ERRORS:  # it cannot make a single sample
         return False
     gap = distance(alone, samples[-1:])
     if gap <= _allowed(samples, torch.float32):

@@ -15,7 +15,7 @@ from dqmc.precision import full_precision
 from dqmc.samplers import as_shape
 from dqmc.samplers.points import Device
 from dqmc.transfers import to_host, upload
-from dqmc.transport.boundary import Boundary, Form
+from dqmc.transport.adapters import Adapter, Convention
 from dqmc.transport.checks import BatchDependence, check_rows, differs_alone
 from dqmc.transport.jacobians import value_and_jacobian
 from dqmc.transport.model import Transport
@@ -48,9 +48,9 @@ class TracingTransport(Transport, ABC):
         return Mapped(x, log_det.double(), folded_steps(folds))
 
 
-class MapBoundary(Boundary):
-    def forms(self, x: Tensor) -> dict[Form, bool]:
-        moved: dict[Form, bool] = {} if x.device == self.device else {partial(self._on, self.device): False}
+class MapAdapter(Adapter):
+    def conventions(self, x: Tensor) -> dict[Convention, bool]:
+        moved: dict[Convention, bool] = {} if x.device == self.device else {partial(self._on, self.device): False}
         return {self.as_given: False, **moved, self._with_numpy: True}
 
 
@@ -67,7 +67,7 @@ class CallableTransport(TracingTransport):
     ) -> None:
         self.function, self.latent_shape, self.device = function, latent_shape, device
         self.latent_dtype, self.invertible = dtype, invertible
-        self._boundary = MapBoundary("The callable", function, device)
+        self._adapter = MapAdapter("The callable", function, device)
         self._orientation: Tensor | None = None
         self._audited, self._traits, self._may_interact = 1, Traits(), False
 
@@ -97,7 +97,7 @@ class CallableTransport(TracingTransport):
         return samples
 
     def push(self, z: Tensor) -> Tensor:
-        return self._boundary(z.to(self.latent_dtype))
+        return self._adapter(z.to(self.latent_dtype))
 
     def verify(self, weighted: bool, batch_size: int) -> None:
         try:
@@ -148,5 +148,5 @@ def from_callable(
     shape, dtype = as_shape(latent_shape), dtype or torch.get_default_dtype()
     transport = CallableTransport(function, shape, with_index(device), dtype, invertible)
     check_rows(transport, shape, dtype, batch_size=1)
-    transport.device = transport._boundary.device  # the trial may have found the function's data on a card
+    transport.device = transport._adapter.device  # the trial may have found the function's data on a card
     return transport

@@ -34,8 +34,6 @@ class Transport(Released):
     labels: Labels | None = None
     # How much wider than N(0, I) the latents should be, by default, when there are weights.
     base_width: float = 1.0
-    # Of its normal draws, if it adds noise.
-    rhythm: DrawSchedule = DrawSchedule()
     # The token that follows the end of a text, once a text has been seen to end early.
     padding: int | None = None
 
@@ -47,6 +45,11 @@ class Transport(Released):
     def draw_shape(self) -> tuple[int, ...]:
         """Of one sample's largest draw."""
         return self.latent_shape
+
+    @property
+    def draw_schedule(self) -> DrawSchedule:
+        """Of its normal draws, if it adds noise."""
+        return self.rhythm
 
     @property
     def cost(self) -> int:

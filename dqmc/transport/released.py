@@ -7,6 +7,7 @@ from torch import Tensor
 
 from dqmc.devices import widest_float
 from dqmc.errors import DqmcError
+from dqmc.noise.coarse import DrawSchedule
 from dqmc.transfers import CPU
 from dqmc.transport.jacobians import value_and_jacobian
 from dqmc.transport.traits import FIXED_STEPS, NO_DENSITY, Traced, Traits
@@ -31,6 +32,8 @@ class _Trait:
 
 
 class Released:
+    rhythm = DrawSchedule()
+
     @property
     def traits(self) -> Traits:
         return Traits(**{field: getattr(self, name) for name, field in FIELDS.items()})

@@ -19,7 +19,7 @@ from torch import Tensor
 from dqmc.estimators.averaging.summary import summarize
 from dqmc.estimators.averaging.sums import RunningSums, Sums, sums_in
 from dqmc.estimators.driver import Driver, Record, Runner, Term, run_here
-from dqmc.estimators.integrands.difference import Difference
+from dqmc.estimators.integrands.corrections import LevelCorrection
 from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.plan import POINTS_PER_CORRECTION, Plan
 from dqmc.estimators.result import Result
@@ -108,7 +108,7 @@ def _by_replicate(integrand: Integrand, plan: Plan, smallest: int, sizes: list[i
             mains.append(Piece(fewer if isinstance(fewer, int) else steps, [replicate], main, {n: n for n in run}))
             if isinstance(fewer, int):
                 few = [points.thinned(share, spawn(points.stream, CORRECTION))]
-                term = Term(Difference(integrand, fewer, steps), few, range(start // share, run[-1] // share))
+                term = Term(LevelCorrection(integrand, fewer, steps), few, range(start // share, run[-1] // share))
                 corrections.append(Piece(steps, [replicate], term, {n: n // share for n in run}))
         jobs.append(mains + corrections)
     return jobs
@@ -129,7 +129,7 @@ def _by_level(integrand: Integrand, plan: Plan, levels: Levels, size: int) -> li
             continue
         length = max(len(rows) // MAX_PIECES, -(-max(MIN_PIECE, plan.batch_size or 0) // plan.replicates))
         for part in (rows[i : i + length] for i in range(0, len(rows), length)):
-            term = Term(Difference(integrand, coarser, steps), points, part, together=True)
+            term = Term(LevelCorrection(integrand, coarser, steps), points, part, together=True)
             pieces.append(Piece(steps, everyone, term, {size: part.stop}))
     return [[piece] for piece in reversed(pieces)]
 

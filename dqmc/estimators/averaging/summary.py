@@ -13,7 +13,14 @@ from dqmc.estimators.averaging.sums import Sums
 from dqmc.estimators.integrands.integrand import FICKLE_NAN
 from dqmc.estimators.result import Result
 from dqmc.estimators.rules import Estimator, SelfNormalized
-from dqmc.estimators.uncertainty.error_bars import FIELD, Seen, changes_of_mode, error_bar, jump_sizes, mode_distances
+from dqmc.estimators.uncertainty.error_bars import (
+    MIN_FIELD_COMPONENTS,
+    TailSummary,
+    changes_of_mode,
+    error_bar,
+    jump_sizes,
+    mode_distances,
+)
 from dqmc.estimators.uncertainty.pareto import pareto_index
 from dqmc.estimators.uncertainty.rounding import RELEVANT_DEPTH, refuse_sentinel, rounding_of
 from dqmc.estimators.uncertainty.scaling import norm
@@ -58,12 +65,12 @@ def summarize(
     log_unit = pooled.log_unit + math.log(mean_weights.mean()) if is_ratio else 0.0
     seen = [_seen(term, log_unit, value.flatten() * is_ratio) for term in terms] if stderr is not None else []
     known = [each for each in seen if each is not None]
-    if len(known) > 1 and seen[0] is not None and len(known) == len(seen) and len(seen[0].jump) < FIELD:
+    if len(known) > 1 and seen[0] is not None and len(known) == len(seen) and len(seen[0].jump) < MIN_FIELD_COMPONENTS:
         sampled = _first(main, slice(None))
         modes = mode_distances(sampled[:, 2:]) if sampled is not None else seen[0].jump
         known[1:] = changes_of_mode(modes, known[1:], list(steps[:-1]))
 
-    def result(values: Tensor, value: Tensor, stderr: Tensor | None, seen: list[Seen], **more: Any) -> Result:
+    def result(values: Tensor, value: Tensor, stderr: Tensor | None, seen: list[TailSummary], **more: Any) -> Result:
         error, watched = stderr, len(seen[0].tail) if seen else 0
         if stderr is not None and seen:
             error, bar = stderr.clone(), error_bar(stderr.flatten()[:watched], count, seen, mirrored=mirrored)
@@ -110,7 +117,7 @@ def _of_weights(
         stderr = mean_weights.std()[None] / mean_weight / math.sqrt(count)
         if first is not None and len(pooled.tail):
             largest, sampled = ((logs - log_normalizer).exp()[:, None] for logs in (pooled.tail, first[:, 0]))
-            seen = Seen.of(pooled.count, count, torch.cat([largest, 0 * largest], 1), 1 + 0 * sampled, sampled)
+            seen = TailSummary.of(pooled.count, count, torch.cat([largest, 0 * largest], 1), 1 + 0 * sampled, sampled)
             stderr = error_bar(stderr, count, [_with_edge(seen, sampled, first[:, 0])], mirrored=mirrored).error
         error = max(stderr.item(), resolution * (1 + abs(log_normalizer)))
     return {
@@ -123,14 +130,14 @@ def _of_weights(
     }
 
 
-def _with_edge(seen: Seen, terms: Tensor, log_weights: Tensor) -> Seen:
+def _with_edge(seen: TailSummary, terms: Tensor, log_weights: Tensor) -> TailSummary:
     """A term drops to zero at the edge of the density's support, which is a jump too."""
     return (
         replace(seen, jump=torch.maximum(seen.jump, terms.abs().amax(0))) if (log_weights == -math.inf).any() else seen
     )
 
 
-def _seen(replicates: list[Sums], log_unit: float, centre: Tensor) -> Seen | None:
+def _seen(replicates: list[Sums], log_unit: float, centre: Tensor) -> TailSummary | None:
     kept = [
         (math.exp(s.log_unit - log_unit), s.extremes, s.extreme_weights) for s in replicates if s.extremes is not None
     ]
@@ -157,10 +164,10 @@ def _seen(replicates: list[Sums], log_unit: float, centre: Tensor) -> Seen | Non
         if first is None or first.shape[1] == 2:  # saved work from a release that kept no first points
             first = torch.cat([ends.new_zeros(len(ends), 2), ends.chunk(2, dim=1)[0] + shift], 1)
         values, at = first[:, 2:] - shift, (first[:, :1] - log_unit).exp().expand(-1, len(shift))
-        seen = Seen.of(count, len(replicates), ends, values, at)
+        seen = TailSummary.of(count, len(replicates), ends, values, at)
         if kept[0][2] is not None:  # a rare value of f shows among the extremes alone
             high, low = (products / weights).nan_to_num(0.0, 0.0, 0.0).chunk(2, dim=1)
             sample = torch.cat([values, high - shift, -low - shift]), torch.cat([at, *weights.chunk(2, dim=1)])
             seen = _with_edge(replace(seen, jump=jump_sizes(*sample)), at * values, first[:, 0])
         parts.append(seen)
-    return Seen.joined(parts)
+    return TailSummary.joined(parts)

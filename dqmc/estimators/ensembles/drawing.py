@@ -43,7 +43,7 @@ def ensemble(
     batch_size: int | None = None,
     latent_shape: int | Sequence[int] | None = None,
 ) -> Ensemble:
-    """Draw `replicates` independent ensembles of `n` evenly spread members, and keep them.
+    """Draw `replicates` independent ensembles of `n` stratified members, and keep them.
 
     Args:
         transport: As for `estimate`.

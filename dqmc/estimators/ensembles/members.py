@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError, DqmcWarning, check_integer
-from dqmc.estimators.doubts import of_error_bar, warn_of
+from dqmc.estimators.diagnostics import diagnose_error_bar, warn_all
 from dqmc.estimators.ensembles import exports, statistics
 from dqmc.estimators.ensembles.statistics import Statistic
 from dqmc.estimators.integrands.integrand import Quantity, checked_values
 from dqmc.estimators.result import Result
-from dqmc.estimators.uncertainty.error_bars import Seen, error_bar
+from dqmc.estimators.uncertainty.error_bars import TailSummary, error_bar
 from dqmc.labelled.alignment import warn_once
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.observations import doubts_of_lost_labels, observed
@@ -33,7 +33,7 @@ FEW_BEYOND = 4
 class Ensemble:
     """The members that `dqmc.ensemble` drew.
 
-    The usual formulas for a variance, CRPS or rank assume independent members, and are biased on evenly spread ones.
+    The usual formulas for a variance, CRPS or rank assume independent members, and are biased on stratified ones.
     The methods here are not. Each returns a `Result` with one value for each component of a sample.
 
     A truth may be a tensor, an array, a dictionary or an xarray object, which is aligned by its labels. Where it or the
@@ -136,15 +136,15 @@ class Ensemble:
             parts.append([part * unit**power for part in (value, values, stderr, stderr if error is None else error)])
             if effects is not None and len(x) >= needed:
                 effects = (effects - (w[..., None] * effects).sum((0, 1))).flatten(0, 1)
-                seen.append(Seen.in_members(effects, w.flatten(), len(x)).times(unit**power))
+                seen.append(TailSummary.in_members(effects, w.flatten(), len(x)).times(unit**power))
         value, values, stderr, error = (torch.cat(pieces, dim=-1) for pieces in zip(*parts, strict=True))
         more: dict[str, Any] = {"names": self.transport.names if f is None else None}
         if seen:
             are_squares = statistic in (statistics.variance, statistics.deviation)
-            bar = error_bar(stderr, len(x), [Seen.joined(seen)], are_squares, self.run.mirrored)
+            bar = error_bar(stderr, len(x), [TailSummary.joined(seen)], are_squares, self.run.mirrored)
             error, more["tail_index"], more["doubt"] = bar
         result = self._result(Statistic(value, values, stderr, error=error), x.shape[2:], needed, missing, **more)
-        warn_of(of_error_bar(result) if seen else [])
+        warn_all(diagnose_error_bar(result) if seen else [])
         return result.labelled(labels)
 
     def mean(self, f: Callable[[Any], Any] | None = None) -> Result:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
-from dqmc.estimators.doubts import warn_of
+from dqmc.estimators.diagnostics import warn_all
 from dqmc.estimators.ensembles.members import Ensemble
 from dqmc.estimators.extremes.archive import MAX_MEMBERS
 from dqmc.estimators.extremes.evaluation import Evaluator
@@ -18,7 +18,7 @@ from dqmc.estimators.extremes.members import Members
 from dqmc.estimators.extremes.odds import Probability, RiskRatio
 from dqmc.estimators.extremes.population import Population, influence_of
 from dqmc.estimators.result import Result, t_quantile
-from dqmc.estimators.uncertainty.error_bars import with_unseen
+from dqmc.estimators.uncertainty.error_bars import with_allowance
 from dqmc.estimators.uncertainty.scaling import standard_error
 from dqmc.transfers import CPU
 
@@ -64,14 +64,14 @@ class Tail:
         If no sample got that far, the value is 0, the interval ends at an upper bound, and a warning says so.
         """
         found = self._probability(self._threshold if threshold is None else checked_number(threshold))
-        warn_of([found.doubt] if found.doubt else [])
+        warn_all([found.doubt] if found.doubt else [])
         return found
 
     def threshold(self, probability: float | None = None) -> Result:
         """The score that is exceeded with this probability, by default the run's own."""
         chance = self._goal.probability if probability is None else checked_probability(probability)
         found = self._quantile(chance or self.answer.value)
-        warn_of([found.doubt] if found.doubt else [])
+        warn_all([found.doubt] if found.doubt else [])
         return found
 
     def __truediv__(self, other: "Tail") -> RiskRatio:
@@ -95,7 +95,7 @@ class Tail:
         influence = influence_of(event.totals_by(event.roots)[1], power=2)
         if event.chain_states is not None:  # their law, given the event, holds one power of the weight already
             influence = max(influence, influence_of(event.chain_states.above(threshold).weights, power=1))
-        error = with_unseen(stderr, count, stderr.new_tensor(influence))
+        error = with_allowance(stderr, count, stderr.new_tensor(influence))
         doubt = None
         if error > MAX_RELATIVE_ERROR * value:
             cure = "Use" if threshold <= self._threshold else "Ask for that threshold itself, with"

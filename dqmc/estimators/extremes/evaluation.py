@@ -20,10 +20,10 @@ from dqmc.noise.interface import Noise
 from dqmc.noise.states import StateNoise, States, Timeline
 from dqmc.progress import advance
 from dqmc.samplers import IID
-from dqmc.samplers.streams import UNSPREAD, Seed, random_words, spawn
+from dqmc.samplers.streams import UNSTRATIFIED, Seed, random_words, spawn
 from dqmc.transfers import to_host
 from dqmc.transport import Transport
-from dqmc.transport.boundary import locate
+from dqmc.transport.adapters import describe_sample
 
 MAX_PIECES = 16
 # The keys below an evaluation's seed.
@@ -74,7 +74,7 @@ class Evaluator:
         Rows of different `replicates` get separate calls, if the model has noise that a call might share.
         """
         ids = random_words(spawn(seed, IDS), 0, 2 * len(states)).view(torch.int64)
-        stream = partial(StateNoise, states, spawn(seed, UNSPREAD))
+        stream = partial(StateNoise, states, spawn(seed, UNSTRATIFIED))
 
         def compute(rows: range) -> Record:
             traits = self.model.traits
@@ -101,7 +101,7 @@ class Evaluator:
 
     def scores_here(self, states: States, seed: np.random.SeedSequence, rows: range) -> Tensor:
         """For work within a piece. They are neither counted nor saved."""
-        term = Term(partial(self._evaluate, []), [partial(StateNoise, states, spawn(seed, UNSPREAD))], rows)
+        term = Term(partial(self._evaluate, []), [partial(StateNoise, states, spawn(seed, UNSTRATIFIED))], rows)
         return self.driver.accumulate(term, Kept)[0].values
 
     def forget_below(self, level: float) -> None:
@@ -145,8 +145,8 @@ class Evaluator:
         scores = scores if scores.is_floating_point() else scores.double()
         if not (is_valid := scores < math.inf).all():
             raise DqmcError(
-                f"score returned NaN or +inf at {locate(x[~is_valid][0])}. It must be a number, or -inf, for every "
-                "sample. To leave out a mask, use nanmean or nan_to_num."
+                f"score returned NaN or +inf at {describe_sample(x[~is_valid][0])}. It must be a number, or -inf, "
+                "for every sample. To leave out a mask, use nanmean or nan_to_num."
             )
         advance(noise.members * self.model.cost)
         timelines.append(Timeline(noise.sizes))

@@ -18,10 +18,10 @@ from dqmc.noise.coarse import CoarseNoise, DrawSchedule
 from dqmc.noise.interface import Noise
 from dqmc.noise.states import Directions, StateNoise, States, Timeline
 from dqmc.progress import advance
-from dqmc.samplers.streams import UNSPREAD, spawn
+from dqmc.samplers.streams import UNSTRATIFIED, spawn
 from dqmc.transfers import CPU, to_host
 from dqmc.transport import Transport
-from dqmc.transport.boundary import WRONG_FORM
+from dqmc.transport.adapters import CALL_ERRORS
 from dqmc.transport.outside.differentiating import DrawGroup, Tape, TracedNoise, draw_groups
 from dqmc.transport.outside.sampling import nearest_divisor
 from dqmc.transport.traits import stepped
@@ -76,7 +76,7 @@ class Gradients:
         trial = cls(evaluator, full, None, groups)
         if (full.traits.steps or 0) > MAX_STEPS:
             fewer = stepped(full).with_steps(nearest_divisor(full.cost, MAX_STEPS))
-            trial = cls(evaluator, fewer, full.rhythm, groups)
+            trial = cls(evaluator, fewer, full.draw_schedule, groups)
         (record,) = trial._records(state, seed)
         reached = [groups[index] for index in record["reached"]]
         batch_size = min(max(trial._budget // max(record["bytes"], 1), 1), evaluator.driver.batch_size())
@@ -118,7 +118,7 @@ class Gradients:
                 before = scores(0.0, rows)
                 pushed = torch.stack([scores(-PUSH, rows), scores(PUSH, rows)])
                 return {"stay": torch.allclose(pushed, before, rtol=SAME_SCORE, atol=0)}
-            except WRONG_FORM as error:
+            except CALL_ERRORS as error:
                 if is_out_of_memory(error):
                     raise
                 return {"stay": False}
@@ -135,7 +135,7 @@ class Gradients:
 
     def _records(self, states: States, seed: np.random.SeedSequence) -> list[Record]:
         driver = Driver(self.model, self.batch_size, self.batch_size, self.evaluator.plan.n)
-        stream = partial(StateNoise, states, spawn(seed, UNSPREAD))
+        stream = partial(StateNoise, states, spawn(seed, UNSTRATIFIED))
 
         def compute(rows: range) -> Record:
             """A failure is a record too, so that every rank and every resumed job gives way alike."""
@@ -161,7 +161,7 @@ class Gradients:
         tape = Tape(partial(self._forward, noise), self._budget)
         try:
             scores, gradients = self._through(tape)
-        except (*WRONG_FORM, AssertionError) as error:
+        except (*CALL_ERRORS, AssertionError) as error:
             if is_out_of_memory(error):
                 raise
             cause = textwrap.shorten(first_line(error), 120)

@@ -12,7 +12,7 @@ from torch.special import ndtri
 
 from dqmc.estimators.extremes.evaluation import Evaluator
 from dqmc.estimators.extremes.population import Population
-from dqmc.estimators.uncertainty.error_bars import UNSEEN
+from dqmc.estimators.uncertainty.error_bars import RULE_OF_THREE
 from dqmc.noise.states import Directions, States
 from dqmc.samplers.streams import spawn, torch_generator
 from dqmc.transfers import CPU
@@ -68,7 +68,7 @@ class Mixture:
         replicates = torch.arange(count, device=CPU) // n
         scores, ids, _ = evaluator.scores(states, seed, replicates, floor)
         # No weight exceeds 1 / (the share that is not shifted), so the rule of three bounds what no sample has met.
-        upper_bound = (UNSEEN / (count * self.shares[self.lengths == 0].sum())).item()
+        upper_bound = (RULE_OF_THREE / (count * self.shares[self.lengths == 0].sum())).item()
         population = Population(scores, self.weights(projections) / count, replicates, ids, ids, upper_bound)
         return ShiftedSamples(states, projections, population)
 

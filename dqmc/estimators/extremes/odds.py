@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from dqmc.errors import DqmcError
-from dqmc.estimators.doubts import warn_of
+from dqmc.estimators.diagnostics import warn_all
 from dqmc.estimators.result import Result
 from dqmc.estimators.uncertainty.scaling import standard_error
 
@@ -37,7 +37,7 @@ class Probability(Result):
         if not isinstance(other, Probability):
             return NotImplemented
         ratio = risk_ratio(self, other)
-        warn_of([ratio.doubt] if ratio.doubt else [])
+        warn_all([ratio.doubt] if ratio.doubt else [])
         return ratio
 
 

@@ -20,7 +20,7 @@ from dqmc.estimators.extremes.evaluation import Evaluator, Scored
 from dqmc.estimators.extremes.goal import Goal
 from dqmc.estimators.extremes.moves import CrankNicolson, Kernel, Renewal, rank_correlation
 from dqmc.estimators.extremes.population import Population
-from dqmc.estimators.uncertainty.error_bars import UNSEEN
+from dqmc.estimators.uncertainty.error_bars import RULE_OF_THREE
 from dqmc.noise.states import States
 from dqmc.samplers.streams import spawn, torch_generator
 from dqmc.transfers import CPU
@@ -148,7 +148,7 @@ def _first_stage(
     scores = torch.cat([part.scores for part in parts])[:count]
     ids = torch.cat([part.ids for part in parts])[:count]
     weights = torch.full((count,), 1 / count, dtype=torch.float64, device=CPU)
-    population = Population(scores, weights, replicates, roots=ids, ids=ids, upper_bound=UNSEEN / count)
+    population = Population(scores, weights, replicates, roots=ids, ids=ids, upper_bound=RULE_OF_THREE / count)
     return Particles(states, population), Kernel(CrankNicolson(), Renewal(parts[-1].timeline))
 
 
@@ -199,7 +199,7 @@ def _start_chains(kept: Particles, level: float, count: int, seed: np.random.See
     probability, rows = kept.population.mass, torch.arange(len(kept.states), device=CPU)
     if len(rows) > count // 2:
         rows = torch.randperm(len(rows), generator=torch_generator(seed), device=CPU)[: count // 2]
-    upper_bound = probability * min(UNSEEN / len(rows), 1)
+    upper_bound = probability * min(RULE_OF_THREE / len(rows), 1)
     copies = max(round(count / CHAIN_LENGTH / len(rows)), 1)
     rows = rows[kept.population.replicates[rows].argsort(stable=True)].repeat_interleave(copies)
     states, population = kept.at(rows)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.estimators.averaging.rounds import driver_for
-from dqmc.estimators.doubts import warn_of
+from dqmc.estimators.diagnostics import warn_all
 from dqmc.estimators.driver import Runner, run_here
 from dqmc.estimators.estimation import as_transport, check_f, planned_sampler, prepare, showing_work
 from dqmc.estimators.extremes.curve import Tail
@@ -64,7 +64,7 @@ def tail(
         threshold: The score whose probability is wanted.
         probability: Or the probability whose threshold is wanted.
         n: Samples in a replicate, at each stage.
-        replicates: Families of samples that share no ancestor, and whose spread gives the error bar.
+        replicates: Families of samples that share no ancestor, and whose scatter gives the error bar.
         seed: The same seed gives the same result.
         gradient: Shift the noise along the score's gradient, and weight the samples. It sees through `no_grad`,
             `inference_mode` and `detach`. If the graph is cut, as by NumPy, or a pilot finds the event too curved or
@@ -101,7 +101,7 @@ def run_tail(
     score: Callable[[Any], Any], transport: Transport, goal: Goal, plan: Plan, gradient: bool, runner: Runner = run_here
 ) -> Tail:
     check_plan(plan)
-    warn_of(getattr(transport, "doubts", []))
+    warn_all(getattr(transport, "doubts", []))
     integrand = prepare(Integrand(score, transport), replace(plan, sampler=IID(), rel_tol=None)).integrand
     evaluator = Evaluator(integrand, driver_for(integrand, plan, runner), plan)
     seed = spawn(plan.seed, Purpose.TAIL)
@@ -120,7 +120,7 @@ def run_tail(
             break
         population = Population.joined([population, draw(number, n)[0]]).scaled(1 / 2)
         n *= 2
-    warn_of([*population.diagnostics, *_diagnostics(found)])
+    warn_all([*population.diagnostics, *_diagnostics(found)])
     return found
 
 

@@ -23,7 +23,7 @@ from dqmc.version import __version__
 FORMAT_VERSION = 1
 SUFFIXES = (".nc", ".zarr")
 DEPENDENT = (
-    "Members of one replicate are evenly spread, and so depend on each other. Members of different replicates are "
+    "Members of one replicate are stratified, and so depend on each other. Members of different replicates are "
     "independent. Each member has the model's own distribution. For a fair CRPS or an unbiased variance, pair only "
     "members of different replicates."
 )

@@ -52,7 +52,7 @@ def predict(
     """Draw an ensemble for each of many conditions, and return them as an xarray Dataset.
 
     Its dimensions are (time, member, ...) for a model of `experiment=paired`, and (case, member, ...) for any other.
-    Each case gets `replicates` independent sets of `n` evenly spread members, from noise of its own, as
+    Each case gets `replicates` independent sets of `n` stratified members, from noise of its own, as
     in `score`. The attributes record the model, the seed and which members depend on each other.
 
     Args:

@@ -15,7 +15,7 @@ from dqmc.errors import DqmcError
 from dqmc.estimators.uncertainty.rounding import NOTABLE_ROUNDING, rounding_of
 from dqmc.labelled.parameters import OfParameters, Parameters
 from dqmc.transfers import CPU
-from dqmc.transport.boundary import WRONG_FORM, Boundary, Form, locate
+from dqmc.transport.adapters import CALL_ERRORS, Adapter, Convention, describe_sample
 
 LogProb = Callable[[Any], Any]
 
@@ -60,10 +60,10 @@ def support_of(distribution: Distribution) -> Any:
         return None
 
 
-class Density(Boundary):
+class Density(Adapter):
     """Also tries the other precision, and one NumPy point at a time, as emcee and dynesty call a density."""
 
-    last_form = "Given one point"
+    last_convention = "Given one point"
 
     def __init__(self, function: LogProb, device: torch.device = CPU, parameters: Parameters | None = None) -> None:
         is_named = parameters is not None and getattr(function, "func", None) is not _of_distribution
@@ -71,8 +71,8 @@ class Density(Boundary):
             "log_prob", OfParameters(function, parameters) if parameters and is_named else function, device
         )
 
-    def forms(self, x: Tensor) -> dict[Form, bool]:
-        forms = super().forms(x)
+    def conventions(self, x: Tensor) -> dict[Convention, bool]:
+        forms = super().conventions(x)
         other = torch.float32 if x.dtype == torch.float64 else torch.float64
         forms |= {partial(_converted, other, form): on_host for form, on_host in forms.items()}
         return forms | {self._point_by_point: True}
@@ -102,12 +102,12 @@ class Density(Boundary):
 
     def _sharpened(self, x: Tensor, coarse: Tensor) -> Tensor:
         """Most densities follow their argument's precision, so float64 samples cure a large float32 sum."""
-        assert self.form is not None
+        assert self.convention is not None
         try:
-            values = self._through(finer := partial(_converted, torch.float64, self.form), x)
-        except WRONG_FORM:
+            values = self._through(finer := partial(_converted, torch.float64, self.convention), x)
+        except CALL_ERRORS:
             return coarse
-        self.form = finer
+        self.convention = finer
         return values
 
     def _check_rows(self, x: Tensor, values: Tensor) -> None:
@@ -124,7 +124,7 @@ class Density(Boundary):
             )
 
 
-def _converted(dtype: torch.dtype, form: Form, x: Tensor) -> Any:
+def _converted(dtype: torch.dtype, form: Convention, x: Tensor) -> Any:
     return form((x if has_float64(x.device) else x.cpu()).to(dtype))
 
 
@@ -135,7 +135,7 @@ def checked_densities(values: Tensor, x: Tensor, forgiven: Tensor | None = None)
     invalid = ~(values < math.inf)
     if invalid.any():
         raise DqmcError(
-            f"log_prob returned {values[invalid][0].item()} at {locate(x.cpu()[invalid][0])}. Return -inf where the "
-            "density is zero, or give dqmc.fit the parameters' constraints."
+            f"log_prob returned {values[invalid][0].item()} at {describe_sample(x.cpu()[invalid][0])}. Return "
+            "-inf where the density is zero, or give dqmc.fit the parameters' constraints."
         )
     return values

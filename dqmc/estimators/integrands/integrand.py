@@ -21,8 +21,7 @@ from dqmc.precision import full_precision
 from dqmc.progress import advance
 from dqmc.transfers import CPU, to_host, upload
 from dqmc.transport import Base, Gaussian, Transport
-from dqmc.transport.boundary import Boundary, Form, locate
-from dqmc.transport.labels import Named
+from dqmc.transport.adapters import Adapter, Convention, LabelledAdapter, describe_sample
 from dqmc.transport.maps import folded_steps
 from dqmc.transport.texts import RAGGED, are_texts
 from dqmc.transport.traits import invertible, stepped
@@ -59,16 +58,16 @@ class Evaluated(NamedTuple):
         return self if self.values is None else self._replace(values=self.values.cpu())
 
 
-class Quantity(Named):
+class Quantity(LabelledAdapter):
     """f gets named variables as a dictionary, or labelled samples as xarray's objects if it fails on tensors."""
 
     def __init__(self, function: Callable[..., Any], transport: Transport) -> None:
         named, self.given, self.transport = transport.named_parameters, function, transport
         super().__init__("f", function if named is None else OfParameters(function, named), transport.device)
 
-    def forms(self, x: Tensor) -> dict[Form, bool]:
+    def conventions(self, x: Tensor) -> dict[Convention, bool]:
         is_labelled = self.transport.labels is not None and self.transport.labels.layouts
-        return super().forms(x) | ({self._with_xarray: True} if is_labelled else {})
+        return super().conventions(x) | ({self._with_xarray: True} if is_labelled else {})
 
     def _with_xarray(self, x: Tensor) -> Any:
         assert self.transport.labels is not None
@@ -117,9 +116,9 @@ class Integrand:
     masks: dict[str, Tensor] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if self.f is not None and not isinstance(self.f, Boundary):
+        if self.f is not None and not isinstance(self.f, Adapter):
             vars(self)["f"] = Quantity(self.f, self.transport)
-        if self.log_prob is not None and not isinstance(self.log_prob, Boundary):
+        if self.log_prob is not None and not isinstance(self.log_prob, Adapter):
             invertible(self.transport)
             vars(self)["log_prob"] = Density(self.log_prob, self.transport.device, self.transport.named_parameters)
 
@@ -243,8 +242,8 @@ def finite_rows(values: Tensor, mask: Tensor | bool) -> Tensor:
 def refuse_unless_finite(is_finite: Tensor, x: Tensor) -> None:
     if not is_finite.all():
         raise DqmcError(
-            f"f returned NaN or infinity at {locate(x.cpu()[~is_finite][0])}. It must be finite wherever the density "
-            "is not zero, apart from a fixed mask. To average over the other components, use nanmean."
+            f"f returned NaN or infinity at {describe_sample(x.cpu()[~is_finite][0])}. It must be finite wherever "
+            "the density is not zero, apart from a fixed mask. To average over the other components, use nanmean."
         )
 
 

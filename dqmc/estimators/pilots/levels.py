@@ -18,7 +18,7 @@ from torch import Tensor
 
 from dqmc.estimators.averaging.rounds import Levels, cost_of, driver_for, level_points
 from dqmc.estimators.driver import Record, Runner, Term
-from dqmc.estimators.integrands.difference import Difference, full_steps
+from dqmc.estimators.integrands.corrections import LevelCorrection, full_steps
 from dqmc.estimators.integrands.integrand import Evaluated, Integrand
 from dqmc.estimators.pilots.tuning import Tuned
 from dqmc.estimators.plan import Plan
@@ -26,7 +26,7 @@ from dqmc.samplers import IID, LatinHypercube, Sampler
 from dqmc.samplers.automatic import Automatic
 from dqmc.samplers.streams import Purpose, spawn
 from dqmc.transfers import to_host
-from dqmc.transport.boundary import WRONG_FORM
+from dqmc.transport.adapters import CALL_ERRORS
 from dqmc.transport.outside.sampling import nearest_divisor
 
 PILOT_SHARE = 0.08
@@ -123,7 +123,7 @@ def _measure(
 ) -> list[Variance]:
     """Of f at the coarser step count, and of the difference."""
     points = level_points(plan, spawn(plan.seed, Purpose.PILOT, 2, pair[0]), GROUPS, size, size)
-    term = Term(Difference(integrand, *pair, beside=True), points, range(size), together=True)
+    term = Term(LevelCorrection(integrand, *pair, beside=True), points, range(size), together=True)
     shared.pop("centre", None)
     groups = driver_for(integrand, plan).accumulate(term, partial(_Moments, shared), on_device=True)
     totals, squares = to_host(
@@ -149,14 +149,14 @@ def _pilot(integrand: Integrand, plan: Plan) -> Record:
         try:
             alone, difference = _measure(integrand, plan, pair, size, unit)
             measured.append((size, alone, difference))
-        except (*WRONG_FORM, ZeroDivisionError, AssertionError):
+        except (*CALL_ERRORS, ZeroDivisionError, AssertionError):
             if not is_free:
                 raise
             ladder, measured = ladder[ladder.index(pair[1]) :], []  # the model cannot work with so few steps
     levels: Levels = {}
     if len(ladder) > 1 and (measured or not is_free):
         transport, each = integrand.transport, (budget - cost) / plan.replicates
-        model = _Model(ladder, measured, plan, transport.traits.adds_noise and transport.rhythm.per_step > 0)
+        model = _Model(ladder, measured, plan, transport.traits.adds_noise and transport.draw_schedule.per_step > 0)
         grown = partial(_next_size, plan.sampler, transport.dim)
         options = [_allocated(model, choice, each, grown) for choice in _choices(ladder, is_free)]
         affordable = [option for option in options if not is_free or plan.replicates * cost_of(option) <= budget - cost]

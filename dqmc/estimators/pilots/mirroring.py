@@ -27,15 +27,15 @@ from dqmc.estimators.averaging.rounds import driver_for
 from dqmc.estimators.driver import Kept, Term
 from dqmc.estimators.integrands.integrand import Evaluated, Integrand
 from dqmc.estimators.plan import Plan
-from dqmc.estimators.uncertainty.error_bars import FIELD
+from dqmc.estimators.uncertainty.error_bars import MIN_FIELD_COMPONENTS
 from dqmc.noise.interface import Noise
 from dqmc.samplers import IID
 from dqmc.samplers.cosine import DEFAULT_LEADING, low_frequencies
 from dqmc.samplers.points import DrawShape, size_of
-from dqmc.samplers.streams import UNSPREAD, Purpose, Seed, spawn, torch_generator
+from dqmc.samplers.streams import UNSTRATIFIED, Purpose, Seed, spawn, torch_generator
 from dqmc.transfers import CPU, to_host, upload
 from dqmc.transport import Transport
-from dqmc.transport.boundary import WRONG_FORM
+from dqmc.transport.adapters import CALL_ERRORS
 
 GROUP = 9
 # The pilot ends after a, b and c if the squared distance of c from a is this many times that from b.
@@ -94,7 +94,7 @@ class ProbeNoise(Noise):
     """Rows `start` to `stop` of the groups, one after the other. Every row has exactly the law N(0, I)."""
 
     def __init__(self, stream: Seed, start: int, stop: int) -> None:
-        super().__init__(stop - start, spawn(stream, UNSPREAD, start))
+        super().__init__(stop - start, spawn(stream, UNSTRATIFIED, start))
         self.stream, self.start, self.stop = stream, start, stop
 
     def draw(self, number: int, shape: DrawShape, device: torch.device, dtype: torch.dtype) -> Tensor:
@@ -125,7 +125,7 @@ def judge_mirroring(integrand: Integrand, plan: Plan) -> Verdict:
     probe = _Probe(integrand, plan)
     try:
         return _judged(probe, plan)
-    except (*WRONG_FORM, AssertionError, DqmcError):
+    except (*CALL_ERRORS, AssertionError, DqmcError):
         # Code may fail on the pilot's odd batches, such as a single sample. Any other fault, the run will meet again.
         return Verdict(samples=probe.count)
 
@@ -135,7 +135,7 @@ def _judged(probe: "_Probe", plan: Plan) -> Verdict:
     probe.extend_to(SCREEN)
     a, b, c = probe.x
     # The variances of only a few values are mostly luck.
-    if len(a) < FIELD or (c - a).square().sum() > SCREEN_RATIO * (c - b).square().sum():
+    if len(a) < MIN_FIELD_COMPONENTS or (c - a).square().sum() > SCREEN_RATIO * (c - b).square().sum():
         return Verdict(samples=probe.count)
     budget = plan.n * plan.replicates / GROUP
     fewest, most = (min(max(int(share * budget), 1), MAX_GROUPS) for share in (MIN_SHARE, MAX_SHARE))

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError, optional_module, suggestion
-from dqmc.estimators.doubts import warn_of
+from dqmc.estimators.diagnostics import warn_all
 from dqmc.estimators.result import Result, as_float64, with_error
 from dqmc.estimators.scores.figure import scorecard_figure
 from dqmc.estimators.scores.storing import read_scores, write_scores
@@ -151,7 +151,7 @@ class Scores(Mapping[str, Result]):
             doubt = (
                 "spread_skill is NaN where the mean's error is lost in the members' noise. Use more cases or members."
             )
-        warn_of([doubt] if doubt else [])
+        warn_all([doubt] if doubt else [])
         kept = {
             name: getattr(self.run, name) for name in ("cost", "network_calls", "latent", "spread_share", "unspread")
         }

@@ -112,7 +112,7 @@ def score(
 ) -> Scores:
     """Score a conditional model's ensembles against the truth, over many cases.
 
-    Each case gets `replicates` independent sets of `n` evenly spread members, from noise of its own. The cases are
+    Each case gets `replicates` independent sets of `n` stratified members, from noise of its own. The cases are
     read once, one at a time, and only sums are kept.
 
     Args:

@@ -20,13 +20,13 @@ from torch import Tensor
 
 from dqmc.estimators.result import t_quantile
 
-UNSEEN = 3
+RULE_OF_THREE = 3
 # The tail is this many of the n strata, and at most this share of the points.
 TAIL_STRATA, TAIL_SHARE = 4, 4
 # A gap is a jump if it is this many times the span of its neighbours on both sides. A smooth law has 5^-16 such gaps.
 NEIGHBOURS, ISOLATION = 8, 2
 # From this many components on, they are a field, and share what they have seen.
-FIELD = 16
+MIN_FIELD_COMPONENTS = 16
 # A tail with a Pareto index above this has no variance, and no interval from a standard error holds.
 NO_VARIANCE = 0.5
 FEWEST_FOR_AN_INDEX, MOST_FOR_AN_INDEX = 12, 512
@@ -34,7 +34,7 @@ SIGNIFICANT = 3
 
 
 @dataclass(frozen=True)
-class Seen:
+class TailSummary:
     """What `count` points show of each component, whose error is the mean of their terms w (f - centre).
 
     tail     the swing of a point in the tails
@@ -53,7 +53,7 @@ class Seen:
     index_error: Tensor
 
     @classmethod
-    def of(cls, count: int, replicates: int, ends: Tensor, values: Tensor, weights: Tensor) -> "Seen":
+    def of(cls, count: int, replicates: int, ends: Tensor, values: Tensor, weights: Tensor) -> "TailSummary":
         """From the largest terms and then the largest negated ones, (rows, 2 components) and descending; and from
         f - centre and w at a fair sample of the points, (points, components)."""
         unit = ends[0].abs().view(2, -1).amax(0).clamp(min=1e-300)
@@ -74,7 +74,7 @@ class Seen:
         return cls(count, unit * tail, jump_sizes(values, weights), unit * spread, unit * bulk, index, error)
 
     @classmethod
-    def in_members(cls, values: Tensor, shares: Tensor, replicates: int) -> "Seen":
+    def in_members(cls, values: Tensor, shares: Tensor, replicates: int) -> "TailSummary":
         """From f - centre at all the points, (points, components), and their shares of the weight."""
         count, weights = len(values), (len(values) * shares)[:, None].expand_as(values)
         terms = weights * values
@@ -82,15 +82,15 @@ class Seen:
         return cls.of(count, replicates, torch.cat([terms, -terms], 1).topk(rows, dim=0).values, values, weights)
 
     @classmethod
-    def joined(cls, parts: Sequence["Seen"]) -> "Seen":
+    def joined(cls, parts: Sequence["TailSummary"]) -> "TailSummary":
         return cls(
             parts[0].count, *(torch.cat([getattr(part, name) for part in parts]) for name in list(vars(parts[0]))[1:])
         )
 
-    def times(self, unit: Tensor) -> "Seen":
+    def times(self, unit: Tensor) -> "TailSummary":
         return replace(self, **{name: getattr(self, name) * unit for name in ("tail", "jump", "spread", "bulk")})
 
-    def in_pairs(self) -> "Seen":
+    def in_pairs(self) -> "TailSummary":
         """For mirrored points. An even f has the same value at both of a pair, so only half of them are evidence."""
         return replace(self, count=max(self.count // 2, 2), index_error=math.sqrt(2) * self.index_error)
 
@@ -99,7 +99,7 @@ class Seen:
         """In a field, an event that a share s of the components have met has a Poisson mean of -log(1 - s) in the
         others. Three times the root mean square of all swings, 3 b sqrt(s), bounds that until s is 0.95."""
         own = torch.maximum(self.tail, self.jump)
-        if len(own) < FIELD or not own.any():
+        if len(own) < MIN_FIELD_COMPONENTS or not own.any():
             return own
         # Components may differ in their units or in their kind, so the smaller of two ways to share counts.
         absolute = own.max() * (own / own.max()).square().mean().sqrt()
@@ -149,21 +149,21 @@ class ErrorBar(NamedTuple):
 
 
 def error_bar(
-    stderr: Tensor, replicates: int, terms: Sequence[Seen], squared: bool = False, mirrored: bool = False
+    stderr: Tensor, replicates: int, terms: Sequence[TailSummary], squared: bool = False, mirrored: bool = False
 ) -> ErrorBar:
     """For a sum of independent `terms`, whose first is the main one. `squared` says that they are squares."""
     error, terms = stderr.flatten(), [seen.in_pairs() if mirrored else seen for seen in terms]
     for seen in terms:
-        error = with_unseen(error, replicates, seen.swing / seen.count)
+        error = with_allowance(error, replicates, seen.swing / seen.count)
     return ErrorBar(error.view_as(stderr), *_heavy_tail(terms[0], replicates, squared))
 
 
-def with_unseen(stderr: Tensor, replicates: int, swing: Tensor) -> Tensor:
+def with_allowance(stderr: Tensor, replicates: int, swing: Tensor) -> Tensor:
     """The error of an estimate that one point can move by `swing`."""
-    return torch.hypot(stderr, UNSEEN / t_quantile(replicates) * swing)
+    return torch.hypot(stderr, RULE_OF_THREE / t_quantile(replicates) * swing)
 
 
-def _heavy_tail(seen: Seen, replicates: int, squared: bool) -> tuple[float | None, str | None]:
+def _heavy_tail(seen: TailSummary, replicates: int, squared: bool) -> tuple[float | None, str | None]:
     known = seen.index_error.isfinite()
     index, error = seen.index[known], seen.index_error[known]
     if not len(index):
@@ -195,7 +195,7 @@ def _size_for(index: float, light: float, count: int) -> int:
     return 2 ** max(math.ceil(logs), count.bit_length() + 1)
 
 
-def changes_of_mode(modes: Tensor, differences: list[Seen], coarser: list[int]) -> list[Seen]:
+def changes_of_mode(modes: Tensor, differences: list[TailSummary], coarser: list[int]) -> list[TailSummary]:
     """A difference between two step counts is usually tiny, and now and then large, when a sample changes mode.
 
     The first level may meet such a sample next. Their share then falls no slower than one over the steps, so a finer

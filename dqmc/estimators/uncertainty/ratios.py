@@ -49,7 +49,7 @@ def paired_variance_ratio(baseline: np.ndarray, method: np.ndarray) -> Interval 
     return paired_ratio(baseline.var(1, ddof=1), method.var(1, ddof=1))
 
 
-class Scatter(NamedTuple):
+class ReplicateDeviations(NamedTuple):
     """Each replicate's distance from their mean, scaled so that the mean square is their total variance."""
 
     distances: np.ndarray
@@ -57,7 +57,7 @@ class Scatter(NamedTuple):
     runs: int = 1
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "Scatter":
+    def of(cls, values: np.ndarray) -> "ReplicateDeviations":
         count = len(values)
         deviations = torch.from_numpy(values - values.mean(0)).reshape(count, -1)
         return cls(norm(deviations.T).numpy() * math.sqrt(count / (count - 1)), values[0].size)
@@ -81,7 +81,9 @@ class Deviation(NamedTuple):
     freedom: float
 
 
-def scatter_ratio(baseline: Scatter | Deviation, method: Scatter | Deviation) -> Interval | None:
+def deviation_ratio(
+    baseline: ReplicateDeviations | Deviation, method: ReplicateDeviations | Deviation
+) -> Interval | None:
     """The ratio of the total variances of independent replicates, with an F interval; None if either is zero."""
     from scipy.special import fdtri
 
@@ -92,7 +94,7 @@ def scatter_ratio(baseline: Scatter | Deviation, method: Scatter | Deviation) ->
 
 
 def variance_ratio(baseline: np.ndarray, method: np.ndarray) -> Interval | None:
-    return scatter_ratio(Scatter.of(baseline), Scatter.of(method))
+    return deviation_ratio(ReplicateDeviations.of(baseline), ReplicateDeviations.of(method))
 
 
 def fitted_slope(sizes: list[int], values: np.ndarray, exact: float | None) -> Interval | None:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from dqmc.estimators.result import Result
 from dqmc.estimators.uncertainty.drift import drift_of, is_any_significant
-from dqmc.estimators.uncertainty.error_bars import Seen, error_bar
+from dqmc.estimators.uncertainty.error_bars import TailSummary, error_bar
 from dqmc.estimators.uncertainty.scaling import standard_error
 
 FEWEST_INDEPENDENT = 10
@@ -39,7 +39,7 @@ def over_cases(value: Tensor, without_each: Tensor, n: int, squared: bool) -> Re
     drift = drift_of(series, correlation, blocks)
     stderr = torch.maximum(stderr, size * drift.stderr)
 
-    seen = Seen.in_members(effects, effects.new_full((count,), 1 / count), blocks).times(whole.sqrt())
+    seen = TailSummary.in_members(effects, effects.new_full((count,), 1 / count), blocks).times(whole.sqrt())
     error, tail_index, doubt = error_bar(stderr, blocks, [seen], squared)
     if (varies := size > 0).any():  # land, or a threshold that is never reached, says nothing
         doubt = _doubt(count, lagged[varies], whole[varies], drift.p_value[varies]) or doubt

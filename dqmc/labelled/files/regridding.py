@@ -142,7 +142,7 @@ def _by_place(name: str, source: Layout, own: Places, target: Layout, wanted: Pl
         rows, crosses = stencils.across_the_poles(own.latitude.values, latitudes, rows)
         far_columns = stencils.bracket(own.longitude.values, longitudes + 180 * crosses, is_longitude=True)
     strides = (source.shape[1], 1) if own.latitude.dims[0] == source.dims[0] else (1, source.shape[1])
-    return _spread_over(target, stencils.from_brackets(rows, columns, far_columns, strides)), BY_PLACE
+    return _broadcast_to(target, stencils.from_brackets(rows, columns, far_columns, strides)), BY_PLACE
 
 
 def _by_axes(name: str, source: Layout, target: Layout) -> tuple[Stencil, str]:
@@ -156,7 +156,7 @@ def _by_axes(name: str, source: Layout, target: Layout) -> tuple[Stencil, str]:
             pair, how = (nodes, points, False), BY_EXTENT
         brackets.append(_bracket(name, dim, pair[0], Coordinate((dim,), pair[1]).along(target.dims), pair[2]))
     strides = (1, source.shape[1]) if is_turned else (source.shape[1], 1)
-    return _spread_over(target, stencils.from_brackets(brackets[0], brackets[1], brackets[1], strides)), how
+    return _broadcast_to(target, stencils.from_brackets(brackets[0], brackets[1], brackets[1], strides)), how
 
 
 def _direction(grid: Layout, dim: str) -> object:
@@ -199,7 +199,7 @@ def _bracket(name: str, axis: str, nodes: np.ndarray, points: np.ndarray, is_lon
     return stencils.bracket(nodes, points, is_longitude)
 
 
-def _spread_over(target: Layout, stencil: Stencil) -> Stencil:
+def _broadcast_to(target: Layout, stencil: Stencil) -> Stencil:
     """A target of stations has a further axis, along which its places do not vary."""
     nodes, weights = (np.broadcast_to(each, (*target.shape, 4)) for each in stencil[:2])
     return Stencil(nodes.copy(), weights, stencil.is_covered)

@@ -82,7 +82,7 @@ def make_context(fine: np.ndarray, coarse: np.ndarray, rng: np.random.Generator)
 
 @dataclass(frozen=True)
 class WindowExamples:
-    """Up to `limit` windows, spread evenly over a split, with fresh sensors each time that one is read."""
+    """Up to `limit` windows, evenly spaced over a split, with fresh sensors each time that one is read."""
 
     windows: Windows
     limit: int | None = None

@@ -18,7 +18,7 @@ from dqmc.precision import uses_bfloat16
 from dqmc.samplers import as_shape
 from dqmc.samplers.points import Device
 from dqmc.transfers import CPU, to_host, upload
-from dqmc.transport.boundary import in_eval_mode
+from dqmc.transport.adapters import in_eval_mode
 from dqmc.transport.coordinates.calibration import Calibration
 from dqmc.transport.coordinates.changes import Coordinates
 from dqmc.transport.diffusion.ode import PREDICTIONS, Diffusion

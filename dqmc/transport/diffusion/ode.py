@@ -33,7 +33,7 @@ class Diffusion:
     - `v`: alpha noise - sigma x_0;
     - `drift`: v / sigma, so that the ODE's field is beta alpha / 2 times the output, with no pole at t = 0.
 
-    `fresh_noise(x)` gives standard normals of the shape of `x`, evenly spread over its rows during an estimate.
+    `fresh_noise(x)` gives standard normals of the shape of `x`, stratified over its rows during an estimate.
     """
 
     network: Callable[[Tensor, float], Tensor]

@@ -2,7 +2,7 @@
 
 Intercepting random calls slows every PyTorch call, and turns off fused and compiled paths. Nearly all of those calls
 are a denoiser's. So one whole call, or the first steps of a block, show which modules draw nothing, and interception
-then pauses while those run. If one draws after all, that noise is not spread: it is reported, and the pauses end.
+then pauses while those run. If one draws after all, that noise is not stratified: it is reported, and the pauses end.
 """
 
 import sys
@@ -19,7 +19,7 @@ from torch import nn
 from torch.nn.modules.module import register_module_forward_hook, register_module_forward_pre_hook
 
 from dqmc.errors import DqmcWarning
-from dqmc.transport.boundary import uncompiled
+from dqmc.transport.adapters import uncompiled
 from dqmc.transport.outside.generators import generator_state
 from dqmc.transport.outside.interception import Interceptor
 

@@ -127,7 +127,7 @@ class Caller:
 
 def seeds_itself(use: GeneratorUse) -> DqmcError:
     return DqmcError(
-        f"sample(n) seeds itself, and part of its noise cannot be spread ({use.place}). That part would repeat in "
+        f"sample(n) seeds itself, and part of its noise cannot be stratified ({use.place}). That part would repeat in "
         "every replicate, and the error bar would be too small. Remove the seeding from the function, or make those "
         "numbers once outside it if they are meant to be constants."
     )

@@ -18,7 +18,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from dqmc.noise.interface import DerivedNoise, Noise
 from dqmc.samplers.points import DrawShape, size_of
-from dqmc.transport.boundary import uncompiled
+from dqmc.transport.adapters import uncompiled
 
 # Beyond this many values of one size of draw, neighbouring draws share a gradient; but this many groups remain.
 MAX_TRACED_VALUES, MIN_GROUPS = 2**15, 16

@@ -50,7 +50,7 @@ def counting_others(noise: Noise) -> Iterator[None]:
 def seeded(seed: Seed, devices: Iterable[torch.device] = ()) -> Iterator[None]:
     """Run on global generators of our own, and put the caller's back.
 
-    Noise that is not spread then differs between replicates and ranks, and repeats with the seed.
+    Noise that is not stratified then differs between replicates and ranks, and repeats with the seed.
     """
     with ExitStack() as stack:
         stack.callback(random.setstate, random.getstate())

@@ -15,7 +15,7 @@ from dqmc.errors import DqmcError, DqmcWarning, check_integer, first_line
 from dqmc.noise.interface import Noise
 from dqmc.samplers import as_shape
 from dqmc.transfers import CPU, upload
-from dqmc.transport.boundary import WRONG_FORM, in_eval_mode
+from dqmc.transport.adapters import CALL_ERRORS, in_eval_mode
 from dqmc.transport.model import Transport
 from dqmc.transport.outside.calling import TrialNoise
 from dqmc.transport.outside.generators import seeded
@@ -69,7 +69,7 @@ class DiffusersTransport(Transport):
         try:
             with seeded(0, [self.device]):
                 self._loop(z, lambda x, t: x.sin().repeat(1, 2, 1, 1) / 2, trial, TRIAL_STEPS)
-        except (*WRONG_FORM, KeyError) as error:
+        except (*CALL_ERRORS, KeyError) as error:
             raise DqmcError(
                 f"{type(self.scheduler).__name__} cannot take a step: {first_line(error).rstrip('.')}. Use another "
                 "scheduler."
@@ -148,7 +148,7 @@ def from_diffusers(
     eta: float = 0.0,
     **conditioning: Any,
 ) -> Transport:
-    """Wrap diffusers' own denoising loop, with any scheduler. If it adds noise, that is spread too.
+    """Wrap diffusers' own denoising loop, with any scheduler. If it adds noise, that is stratified too.
 
     Samples are in the model's own units: **-1 to 1 for images, where a pipeline gives 0 to 1.** A pipeline's are
     `(x / 2 + 0.5).clamp(0, 1)`. For a whole pipeline, with its guidance and decoder, use `from_sampler`.

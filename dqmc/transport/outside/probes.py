@@ -1,8 +1,8 @@
 """What a few trial calls of two or three samples can show of a sampling function.
 
-Spreading over calls is exact for any code. Spreading within a call gains more, and needs proof: every normal draw has
-one axis that grows with n, and changing the other members' rows leaves a member as it was. Draws of other kinds are
-spread with them if they pass the same test, and are otherwise left alone.
+Stratifying over calls is exact for any code. Stratifying within a call gains more, and needs proof: every normal draw
+has one axis that grows with n, and changing the other members' rows leaves a member as it was. Draws of other kinds are
+stratified with them if they pass the same test, and are otherwise left alone.
 """
 
 import math
@@ -19,7 +19,7 @@ from dqmc.devices import is_out_of_memory
 from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.noise.interface import Noise
 from dqmc.samplers.streams import FIRST_NON_NORMAL
-from dqmc.transport.boundary import WRONG_FORM, unvalidated_distributions
+from dqmc.transport.adapters import CALL_ERRORS, unvalidated_distributions
 from dqmc.transport.checks import as_rows, tolerance_of
 from dqmc.transport.outside.calling import Call, Edit, TrialNoise, seeds_itself, unedited
 from dqmc.transport.outside.layouts import WHOLE, AxisRule, Draw, Pattern, by_member, of_normals, patterns_in, whole
@@ -29,7 +29,7 @@ Run = Callable[[int, Noise, AxisRule], Call]
 T = TypeVar("T")
 
 UNSEEN_THREAD, PRIVATE = "a thread or a script, which dqmc cannot intercept", "a generator that dqmc cannot see"
-FAILURES = (*WRONG_FORM, AssertionError, ArithmeticError)
+FAILURES = (*CALL_ERRORS, AssertionError, ArithmeticError)
 # A random choice, such as a resampling, can come out the same, or hide an interaction, in one trial.
 TRIALS_WITH_CHOICES = 8
 # Normals whose uniforms are within 3e-7 of 0 and 1, so that nearly any choice falls differently on the two.
@@ -54,7 +54,7 @@ class Profile:
     """What the probes found out.
 
     first            the first trial call
-    patterns         of the draws that are spread over a call's members; None if all are spread over calls
+    patterns         of the draws that are stratified over a call's members; None if all are stratified over calls
     interacts        a member's law depends on the others in its call
     other_noise      names the noise outside PyTorch's operations that moves the samples, if any does
     has_call_noise   some noise that moves the samples belongs to a call, and cannot be told apart by member
@@ -117,10 +117,10 @@ class _Probes:
 
     def profile(self) -> Profile:
         """
-        every draw has an axis, and members are isolated      all are spread over the members
-        else, members interact, or some noise never repeats   all are spread over calls
-        else, some kinds of draw pass the test by themselves  those are spread over the members
-        else                                                  all are spread over calls
+        every draw has an axis, and members are isolated      all are stratified over the members
+        else, members interact, or some noise never repeats   all are stratified over calls
+        else, some kinds of draw pass the test by themselves  those are stratified over the members
+        else                                                  all are stratified over calls
         """
         unproven = Profile(self.first, self.limit)
         if self.many == 1:
@@ -147,7 +147,7 @@ class _Probes:
         return self.proven_profile(by_calls, patterns, second) or by_calls
 
     def proven_profile(self, by_calls: Profile, patterns: frozenset[Pattern], second: Call) -> Profile | None:
-        """With all draws that have an axis spread over the members, or else only the normals; None if neither holds."""
+        """Stratifies over the members all draws that have an axis, or else only the normals; None if neither holds."""
         if self.makes_choices:  # a pattern that the second call ruled out may have made a draw ambiguous
             second = self.member_call(patterns, seed=1)
         axis_of = by_member(patterns, self.many)
@@ -163,7 +163,7 @@ class _Probes:
         return None
 
     def checked_for_seeds(self, profile: Profile) -> Profile:
-        """Refuses a fixed seed behind any draw that is not spread over the members: it may be meant as a constant."""
+        """Refuses a fixed seed behind any draw that is not stratified over the members: it may be a constant."""
         axis_of = by_member(profile.patterns or frozenset(), self.few)
         suspects = {
             state: use
@@ -247,7 +247,7 @@ class _Probes:
             return z
 
         if other == PRIVATE:  # with noise that never repeats, only a value that cannot be mistaken shows where it goes
-            return number < FIRST_NON_NORMAL and self.nan_spreads(partial(nudged, math.nan, 0))
+            return number < FIRST_NON_NORMAL and self.nan_propagates(partial(nudged, math.nan, 0))
         for trial in range(TRIALS_WITH_CHOICES if other or self.makes_choices else 1):
             is_known = self.few > 1 and trial == 0
             before = self.first if is_known else self.whole_call(self.many, trial, variant=trial)
@@ -260,7 +260,7 @@ class _Probes:
                 return True
         return False
 
-    def nan_spreads(self, edit: Edit) -> bool:
+    def nan_propagates(self, edit: Edit) -> bool:
         try:
             with unvalidated_distributions():
                 samples = self.whole_call(self.many, 0, edit).samples

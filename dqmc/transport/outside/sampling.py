@@ -15,7 +15,7 @@ from dqmc.errors import DqmcError, check_integer
 from dqmc.noise.coarse import DrawSchedule
 from dqmc.noise.interface import Noise
 from dqmc.transfers import CPU
-from dqmc.transport.boundary import WRONG_FORM
+from dqmc.transport.adapters import CALL_ERRORS
 from dqmc.transport.checks import as_rows, differs_alone
 from dqmc.transport.model import Transport
 from dqmc.transport.outside.calling import Call, Caller, TrialNoise
@@ -41,7 +41,7 @@ class _Known:
     profile: Profile
     trial_steps: int | None
     full_steps: int | None
-    rhythm: DrawSchedule | None = None
+    draw_schedule: DrawSchedule | None = None
     draws: dict[int | None, int] = field(default_factory=dict)
     audited: dict[int | None, int] = field(default_factory=dict)
     sites: dict[int | None, list[int]] = field(default_factory=dict)
@@ -83,20 +83,22 @@ class SamplingFunctionTransport(Transport):
         for limit, self._caller.needs_gradients in ((batch_size, False), (batch_size, True), (1, False), (1, True)):
             try:
                 return probe(self._check_call, limit)
-            except WRONG_FORM as error:
+            except CALL_ERRORS as error:
                 if is_out_of_memory(error) or (isinstance(error, DqmcError) and "one row" not in str(error)):
                     raise
                 errors.append(error)
         raise errors[1]
 
     @property
-    def rhythm(self) -> DrawSchedule:  # type: ignore[override]
+    def draw_schedule(self) -> DrawSchedule:
         """It takes one more trial, so it is learned only if levels ask for it."""
-        if self._known.rhythm is None:
-            self._known.rhythm = self._learn_rhythm()
-        return self._known.rhythm
+        if self._known.draw_schedule is None:
+            self._known.draw_schedule = self._learn_draw_schedule()
+        return self._known.draw_schedule
 
-    def _learn_rhythm(self) -> DrawSchedule:
+    rhythm = draw_schedule  # type: ignore[assignment]  # its released name
+
+    def _learn_draw_schedule(self) -> DrawSchedule:
         first, few, steps = self._known.profile.first, self._known.trial_steps, self._known.full_steps
         if few is None or steps is None or (more := min(nearest_divisor(steps, 2 * few), steps)) <= few:
             return DrawSchedule()
@@ -227,7 +229,7 @@ class SamplingFunctionTransport(Transport):
             known.padding = padding_after(repeats[0].samples, call.samples[-1:])
 
     def _revise(self, **findings: Any) -> NoReturn:
-        findings.setdefault("has_call_noise", False)  # spreading over calls replaces such noise too
+        findings.setdefault("has_call_noise", False)  # stratifying over calls replaces such noise too
         self._known.profile = replace(self._known.profile, **findings)
         raise TraitsChanged
 
@@ -235,10 +237,10 @@ class SamplingFunctionTransport(Transport):
 def from_sampler(sample: Callable[..., Any], steps: int | None = None, batch_size: int | None = None) -> Transport:
     """Wrap sampling code that draws its own noise, as its authors wrote it.
 
-    PyTorch's random operations, from `randn` and `rand` to `multinomial` and dropout, get their results from evenly
-    spread numbers. Where each draw has rows for each sample, the rows of a call are spread. With any other layout, the
+    PyTorch's random operations, from `randn` and `rand` to `multinomial` and dropout, get their results from RQMC
+    points. Where each draw has rows for each sample, the rows of a call are stratified. With any other layout, the
     calls of a replicate are. Either way, a sample has exactly the law that the code gives it. Other noise is left
-    alone, and results say how much was spread. Trial calls, of 8 to 20 samples for most code, find out which way
+    alone, and results say how much was stratified. Trial calls, of 8 to 20 samples for most code, find out which way
     applies, and one member of the real run is made twice.
 
     Args:
@@ -253,7 +255,7 @@ def from_sampler(sample: Callable[..., Any], steps: int | None = None, batch_siz
         >>> def random_walk(n):
         ...     return sum(torch.randn(n) for _ in range(4))
         >>> result = dqmc.estimate(torch.exp, dqmc.from_sampler(lambda n: random_walk(n) / 4))
-        >>> round(result.value, 2), result.spread_share
+        >>> round(result.value, 2), result.stratified_share
         (1.13, 1.0)
     """
     if not callable(sample) or isinstance(sample, Transport):

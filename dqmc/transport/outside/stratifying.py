@@ -1,4 +1,4 @@
-"""`dqmc.spread`: one evenly spread ensemble from any code, with no wrapper."""
+"""`dqmc.stratify`: one stratified ensemble from any code, with no wrapper."""
 
 import warnings
 from collections import Counter
@@ -18,8 +18,8 @@ from dqmc.transport.outside.interception import Interceptor
 from dqmc.transport.outside.layouts import WHOLE, Draw
 
 
-class spread:
-    """Within the block, random draws whose first axis has length `n` are evenly spread along that axis.
+class stratify:
+    """Within the block, random draws whose first axis has length `n` are stratified along that axis.
 
     Each member still sees independent numbers of the right law, provided that this axis runs over the members and
     that they do not interact. A block cannot check that; `from_sampler` does. Members are not independent of each
@@ -32,17 +32,17 @@ class spread:
         axis: The members' axis, if it is not the first, or if the second has length `n` too.
 
     Examples:
-        >>> with dqmc.spread(4, seed=0):
+        >>> with dqmc.stratify(4, seed=0):
         ...     z = torch.randn(4, 1000)
         >>> (z > 0).sum(0).unique()  # in each column, two members lie above the median
         tensor([2])
 
         Code that makes one member a call goes in a loop over the block:
 
-        >>> with dqmc.spread(4, seed=0) as members:
+        >>> with dqmc.stratify(4, seed=0) as members:
         ...     z = torch.stack([torch.randn(1000) for _ in members])
         >>> print(members)
-        4 members, 100% of the noise spread
+        4 members, 100% of the noise stratified
     """
 
     def __init__(
@@ -82,7 +82,7 @@ class spread:
     def __iter__(self) -> Iterator[int]:
         """The members' numbers. All normals that are drawn in one turn of the loop belong to that member."""
         if self._stack is None:
-            raise DqmcError("Loop inside the block: `with dqmc.spread(n) as members:`, then `for i in members:`.")
+            raise DqmcError("Loop inside the block: `with dqmc.stratify(n) as members:`, then `for i in members:`.")
         first = last = self._mode.next_normal
         self._is_looping = True
         try:
@@ -100,11 +100,11 @@ class spread:
         self._stack = None
         if kind is None and self._is_ambiguous:
             message = (
-                f"A draw began with two axes of length {self.n}, and was not spread. Say which holds the members, "
+                f"A draw began with two axes of length {self.n}, and was not stratified. Say which holds the members, "
             )
-            warnings.warn(f"{message}as in dqmc.spread({self.n}, axis=0).", DqmcWarning, stacklevel=2)
+            warnings.warn(f"{message}as in dqmc.stratify({self.n}, axis=0).", DqmcWarning, stacklevel=2)
         elif kind is None and NoiseShare.of(self._tally).share == 0:
-            message = f"No draw in the block had {self.n} rows, so nothing was spread. For code that makes one "
+            message = f"No draw in the block had {self.n} rows, so nothing was stratified. For code that makes one "
             warnings.warn(
                 f"{message}member a call, write `as members` and `for _ in members:`.", DqmcWarning, stacklevel=2
             )
@@ -114,8 +114,13 @@ class spread:
         return NoiseShare(0.0, (INDEPENDENT,)) if isinstance(self.sampler, IID) else NoiseShare.of(self._tally)
 
     @property
-    def spread_share(self) -> float | None:
+    def stratified_share(self) -> float | None:
         return self._share.share
+
+    spread_share = stratified_share  # its released name
 
     def __repr__(self) -> str:
         return f"{self.n} members, {self._share}"
+
+
+spread = stratify  # its released name

@@ -20,7 +20,7 @@ def full_steps(transport: Transport, fewer: int = 0) -> int:
 
 
 @dataclass(frozen=True)
-class Difference:
+class LevelCorrection:
     """f after `steps` minus f after `coarser`. With `beside`, each row has f after `coarser` and then that."""
 
     integrand: Integrand
@@ -29,7 +29,7 @@ class Difference:
     beside: bool = False
 
     def __call__(self, noise: Noise) -> Evaluated:
-        followed = CoarseNoise(noise, self.steps, self.coarser, self.integrand.transport.rhythm)
+        followed = CoarseNoise(noise, self.steps, self.coarser, self.integrand.transport.draw_schedule)
         coarse, fine = self.integrand.at(self.coarser)(followed).values, self.integrand.at(self.steps)(noise)
         assert coarse is not None and fine.values is not None
         difference = fine.values.double() - coarse.double()

@@ -19,11 +19,12 @@ from torch.distributions import Distribution
 
 from dqmc.devices import cards_from_current, is_out_of_memory, nearest_dtype
 from dqmc.errors import DqmcError, first_line
+from dqmc.labelled.labels import Labels, unlabelled
 from dqmc.labelled.tensors import as_tensor
 from dqmc.transfers import CPU
 
-Form = Callable[[Tensor], Any]
-WRONG_FORM = (RuntimeError, TypeError, ValueError, IndexError, AttributeError)
+Convention = Callable[[Tensor], Any]
+CALL_ERRORS = (RuntimeError, TypeError, ValueError, IndexError, AttributeError)
 
 
 @contextmanager
@@ -39,7 +40,7 @@ def in_eval_mode(modules: Iterable[nn.Module]) -> Iterator[None]:
             module.training = True
 
 
-class Boundary:
+class Adapter:
     """Calls `function` on batches of samples from a model on `device`.
 
     The first call finds the form of argument that works: a tensor where the samples are, on the CPU or
@@ -47,18 +48,18 @@ class Boundary:
     calls, even from a closure.
     """
 
-    last_form = "Given an array"
+    last_convention = "Given an array"
 
     def __init__(self, name: str, function: Callable[..., Any], device: torch.device = CPU) -> None:
         self.name, self.function, self.device = name, function, device
-        self.form: Form | None = None
+        self.convention: Convention | None = None
         self.wants_host, self._given_on = False, device
         owner = getattr(function, "__self__", function)
         self._modules = dict.fromkeys(owner.modules() if isinstance(owner, nn.Module) else ())
 
-    def forms(self, x: Tensor) -> dict[Form, bool]:
+    def conventions(self, x: Tensor) -> dict[Convention, bool]:
         """The ways to call the function, in the order tried, and whether each reads the samples on the CPU."""
-        moved: dict[Form, bool] = {self.as_given: False}
+        moved: dict[Convention, bool] = {self.as_given: False}
         if x.device != self.device:
             moved[partial(self._on, self.device)] = False
         if x.device != CPU:
@@ -86,34 +87,36 @@ class Boundary:
 
     def __call__(self, x: Tensor) -> Tensor:
         # Samples move to the CPU once any function is known to want them there.
-        if self.form is None or x.device != self._given_on:
+        if self.convention is None or x.device != self._given_on:
             return self._first_call(x)
         with in_eval_mode(self._modules):
-            return self._through(self.form, x)
+            return self._through(self.convention, x)
 
-    def _through(self, form: Form, x: Tensor) -> Tensor:
+    def _through(self, form: Convention, x: Tensor) -> Tensor:
         values = self.read(form(x))
         self.check(values, len(x))
         return values
 
     def _first_call(self, x: Tensor) -> Tensor:
         errors = []
-        for form, on_host in self.forms(x).items():
+        for form, on_host in self.conventions(x).items():
             try:
                 with self._finding_modules():
                     values = self._through(form, x)
-            except WRONG_FORM as error:
+            except CALL_ERRORS as error:
                 if is_out_of_memory(error):
                     raise
                 errors.append(error)
             else:
-                self.form, self.wants_host, self._given_on = form, on_host or self.wants_host, x.device
+                self.convention, self.wants_host, self._given_on = form, on_host or self.wants_host, x.device
                 return values
         if (card := _card_named_by(errors[0], x)) is not None and card != self.device:
             self.device = card  # the function's own data is there
             return self._first_call(x)
         if first_line(errors[-1]) != first_line(errors[0]):
-            errors[0].add_note(f"{self.last_form}, it raised {type(errors[-1]).__name__}: {first_line(errors[-1])}")
+            errors[0].add_note(
+                f"{self.last_convention}, it raised {type(errors[-1]).__name__}: {first_line(errors[-1])}"
+            )
         raise errors[0]
 
     @contextmanager
@@ -130,6 +133,16 @@ class Boundary:
             stack.enter_context(uncompiled())
             stack.callback(nn.modules.module.register_module_forward_pre_hook(notice).remove)
             yield
+
+
+class LabelledAdapter(Adapter):
+    """A function that may return a dictionary or an xarray object, whose `labels` are kept."""
+
+    labels: Labels | None = None
+
+    def read(self, output: Any) -> Tensor:
+        values, self.labels = unlabelled(self.name, output, masks=False)
+        return values
 
 
 def _card_named_by(error: Exception, x: Tensor) -> torch.device | None:
@@ -152,7 +165,7 @@ def uncompiled() -> Iterator[None]:
         yield
 
 
-def locate(sample: Tensor) -> str:
+def describe_sample(sample: Tensor) -> str:
     values = sample.flatten()
     return f"x = [{', '.join(f'{value:.4g}' for value in values[:6].tolist())}{', ...' * (len(values) > 6)}]"
 

@@ -25,12 +25,12 @@ CURES = {
 }
 
 
-def warn_of(found: list[str]) -> None:
+def warn_all(found: list[str]) -> None:
     for doubt in found:
         warnings.warn(doubt, DqmcWarning, stacklevel=3)
 
 
-def of_batches(model: Transport, batch_size: int, n: int) -> list[str]:
+def diagnose_batches(model: Transport, batch_size: int, n: int) -> list[str]:
     if not model.traits.interacts:
         return []
     cure = "With one call a replicate this is ordinary Monte Carlo: pass the batch_size= that you mean, and a larger n."
@@ -38,7 +38,7 @@ def of_batches(model: Transport, batch_size: int, n: int) -> list[str]:
     return [f"{said} {cure}" if n <= batch_size else said]
 
 
-def of_error_bar(result: Result, watched: int | None = None) -> list[str]:
+def diagnose_error_bar(result: Result, watched: int | None = None) -> list[str]:
     found = [result.doubt] if result.doubt else []
     if result.stderr is not None and (flat := as_float64(result.error).flatten()[:watched] == 0).any():
         which = f" in {int(flat.sum())} of f's {flat.numel()} components" * (flat.numel() > 1)
@@ -50,18 +50,18 @@ def of_error_bar(result: Result, watched: int | None = None) -> list[str]:
     return found
 
 
-def doubts(result: Result, estimator: Estimator, watched: int | None = None, rung: str | None = None) -> list[str]:
-    found = of_error_bar(result, watched)
+def diagnose(result: Result, estimator: Estimator, watched: int | None = None, rung: str | None = None) -> list[str]:
+    found = diagnose_error_bar(result, watched)
     if result.stopped_by == "budget":
         found.append(
             f"The budget ran out at n = {result.n} before the interval was as narrow as asked. Raise max_n or loosen "
             "the tolerance."
         )
-    if result.spread_share == 0:
+    if result.stratified_share == 0:
         found.append(
-            f"None of the model's noise could be spread ({', '.join(result.unspread) or 'it drew none'}), so this is "
-            "ordinary Monte Carlo. Only PyTorch's random operations are spread, over the samples of a call or over the "
-            "calls of a replicate."
+            f"None of the model's noise could be stratified ({', '.join(result.unstratified) or 'it drew none'}), so "
+            "this is ordinary Monte Carlo. Only PyTorch's random operations are stratified, over the samples of a call "
+            "or over the calls of a replicate."
         )
     if result.ess is None or result.log_normalizer is None:
         return found
