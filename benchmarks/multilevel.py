@@ -7,7 +7,7 @@ from torch import Tensor
 
 import dqmc
 from benchmarks.measuring import Line, Stopwatches, trained
-from dqmc.estimators.uncertainty.ratios import Scatter, scatter_ratio
+from dqmc.estimators.uncertainty.ratios import ReplicateDeviations, deviation_ratio
 from dqmc.transport import Euler, Transport
 
 FULL_SAMPLES = 48
@@ -25,17 +25,17 @@ def measure(
     name: str, transport: Transport, f: Callable, full: Tensor, n: int, replicates: int, target: float
 ) -> Iterator[Line]:
     """`full` holds independent samples of the full step count."""
-    steps, one_sample = transport.cost, Scatter.of(f(full).double().numpy())
+    steps, one_sample = transport.cost, ReplicateDeviations.of(f(full).double().numpy())
     result = dqmc.estimate(f, transport, n=n, replicates=replicates, control_steps="auto")
     samples = result.cost / steps
-    gain = scatter_ratio(one_sample, Scatter.of(result.values.numpy())).times(replicates / samples)
+    gain = deviation_ratio(one_sample, ReplicateDeviations.of(result.values.numpy())).times(replicates / samples)
     note = f"[{gain.low:.3g}, {gain.high:.3g}]; the cost of {samples:.0f} samples; levels {result.levels}"
     yield Line(name, gain.value, note, at_least=target)
 
     # The control: all of the cost at one smaller step count, on even points, with its bias in its error.
     variance, errors = one_sample.size**2, {}
     even = dqmc.estimate(f, transport, steps=min(result.levels or [steps]), n=32, replicates=16, seed=1)
-    evenness = variance / (32 * Scatter.of(even.values.numpy()).size ** 2)
+    evenness = variance / (32 * ReplicateDeviations.of(even.values.numpy()).size ** 2)
     for fewer, bias in result.step_bias.items():
         squares = [float(np.square(np.asarray(part)).sum()) for part in (bias.value, bias.stderr)]
         errors[fewer] = max(squares[0] - squares[1], 0) + variance / (evenness * result.cost / fewer)

@@ -1,4 +1,4 @@
-"""What spreading adds to a hand-written DDPM loop of 1,000 steps with the small U-Net of `experiment=mnist`."""
+"""What stratifying adds to a hand-written DDPM loop of 1,000 steps with the small U-Net of `experiment=mnist`."""
 
 from collections.abc import Iterator
 from contextlib import nullcontext
@@ -25,7 +25,9 @@ def run() -> Iterator[Line]:
         return (x - betas[t] / sigmas[t] * noise) / (1 - betas[t]).sqrt() + betas[t].sqrt() * torch.randn_like(x)
 
     # The loops take turns, so that a busy moment slows them all alike.
-    blocks = {"plain": nullcontext} | {name: partial(dqmc.spread, MEMBERS, sampler=name) for name in ("auto", "sobol")}
+    blocks = {"plain": nullcontext} | {
+        name: partial(dqmc.stratify, MEMBERS, sampler=name) for name in ("auto", "sobol")
+    }
     states = dict.fromkeys(blocks, torch.randn(MEMBERS, *SHAPE))
     for t in reversed(range(0, STEPS, TURN)):
         for name, block in blocks.items():
@@ -35,7 +37,7 @@ def run() -> Iterator[Line]:
     for name, limit in (("auto", 5), ("sobol", torch.inf)):
         added = 100 * (clock.seconds[name] / clock.seconds["plain"] - 1)
         yield Line(
-            f"% added by spreading, sampler={name}",
+            f"% added by stratifying, sampler={name}",
             added,
             f"{(clock.seconds[name] - clock.seconds['plain']) / STEPS * 1e3:.1f} ms a step",
             at_most=limit,

@@ -29,7 +29,7 @@ def main():
     def sample(n):
         return pipeline(batch_size=n, num_inference_steps=5, output_type="np").images
 
-    with dqmc.spread(16):
+    with dqmc.stratify(16):
         images = sample(16)
     result = dqmc.estimate(brightness, dqmc.from_sampler(sample), n=64)
     print(f"One ensemble: {brightness(images).mean():.4f}. With an error bar: {result}")

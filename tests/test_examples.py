@@ -37,7 +37,7 @@ def test_a_pretrained_model():
 def test_the_plain_ddpm_loop_has_the_mean_of_its_dots():
     result = dqmc.estimate(torch.clone, dqmc.from_sampler(my_model.sample, steps=50), n=128, replicates=8)
     assert (result.value.flatten() - my_model.DOTS.mean(0)).abs().max() < 0.02
-    assert result.spread_share == 1
+    assert result.stratified_share == 1
 
 
 def test_only_independent_points_leave_cells_empty(tmp_path):

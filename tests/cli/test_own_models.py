@@ -135,7 +135,7 @@ def test_the_report_says_whether_it_pays_on_a_users_sampler(commands, capfd):
     assert abs(bias["bias"] - (1 / 4 - 1 / 32)) < 5 * bias["stderr"] < 0.02
     assert {"fields", "bias"} <= {path.stem for path in commands.folder.glob("sweep/*.png")}
     printed = capfd.readouterr().out
-    assert printed.count("100% of the noise spread") == printed.count("had independent noise") == 2
+    assert printed.count("100% of the noise stratified") == printed.count("had independent noise") == 2
 
 
 @pytest.mark.slow

@@ -25,7 +25,7 @@ READING_TAGS = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 CHECKED_ON_HOST = (aten._linalg_check_errors.default, aten._linalg_eigh.default, aten._linalg_svd.default)
 # Functions of dqmc's: those that try a model or a user's function once, before or in its first batch; and those in
 # which a model makes samples.
-TRIALS = {"probe", "_learn_rhythm", "verify", "differs_alone", "_first_call", "is_exact_on", "accelerated"}
+TRIALS = {"probe", "_learn_draw_schedule", "verify", "differs_alone", "_first_call", "is_exact_on", "accelerated"}
 SOLVERS = {"generate", "_jacobians"}
 
 

@@ -223,7 +223,7 @@ def test_a_model_on_two_cards_draws_other_numbers_on_each(monkeypatch):
 
 
 @two_cards
-def test_noise_that_is_not_spread_is_the_same_on_whichever_card_is_current(monkeypatch):
+def test_noise_that_is_not_stratified_is_the_same_on_whichever_card_is_current(monkeypatch):
     monkeypatch.setattr(simulated.state, "used", set())
     found = []
     for card in (FIRST, DEVICE):

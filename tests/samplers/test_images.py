@@ -113,7 +113,7 @@ def test_mistakes_are_refused(make, message):
 
 @pytest.mark.parametrize("layout", ["first", "second", "one a call"])
 def test_unchanged_code_gets_the_net_on_its_low_frequencies(layout):
-    block = dqmc.spread(32, sampler="mirrored", seed=0, axis=int(layout == "second"))
+    block = dqmc.stratify(32, sampler="mirrored", seed=0, axis=int(layout == "second"))
     with block as members, torch.autocast("cpu", torch.bfloat16):
         if layout == "one a call":
             z = torch.cat([torch.randn(1, 3, 10, 12) for _ in members])

@@ -42,7 +42,7 @@ class Decay:
 @pytest.mark.parametrize("levels", ["auto", [4, 16], [5, 64], 8], ids=str)
 def test_the_expectation_is_the_full_models_and_the_cost_is_counted(noise, levels):
     transport = dqmc.from_sampler(model := Decay(noise), steps=STEPS)
-    assert transport.rhythm == (1, model.noise > 0)  # the last of the trials
+    assert transport.draw_schedule == (1, model.noise > 0)  # the last of the trials
     model.spent = 0
     result = dqmc.estimate(lambda x: x.square().mean(1), transport, n=32, control_steps=levels)
     assert abs(result.value - model.second_moment(STEPS)) < result.half_width(0.999)
@@ -74,7 +74,7 @@ def test_where_levels_do_not_pay_a_tenth_is_lost_at_most():
 @pytest.mark.parametrize("sampler", ["auto", "sobol", "lhs"])
 def test_a_tolerance_extends_every_level(sampler):
     transport = dqmc.from_sampler(model := Decay(), steps=16)
-    assert transport.rhythm == (1, model.noise > 0)  # the last of the trials
+    assert transport.draw_schedule == (1, model.noise > 0)  # the last of the trials
     model.spent = 0
     result = dqmc.estimate(
         lambda x: x.square().mean(1), transport, n=4, control_steps=[4], abs_tol=4e-3, sampler=sampler
@@ -111,7 +111,7 @@ def test_both_levels_follow_one_path_whether_or_not_their_steps_nest(steps, more
     )
 
 
-def test_the_added_noise_of_a_difference_is_spread_within_each_replicate():
+def test_the_added_noise_of_a_difference_is_stratified_within_each_replicate():
     points = [Randomization(Automatic(8, 8), 8, spawn(0, replicate)) for replicate in range(3)]
     z = InterleavedNoise(points, 0, 24).draw(5, 4000, torch.device("cpu"), torch.float64).view(8, 3, -1)
     assert ((8 * torch.special.ndtr(z)).long().sort(0).values == torch.arange(8)[:, None, None]).all()

@@ -93,13 +93,13 @@ def test_our_own_noisy_solver(gradient):
     # The map is linear in its 15 normals, so unit vectors give its law.
     units = torch.cat([torch.zeros(1, 15), torch.eye(15)]).view(16, 5, 3)
     mean, *sums = model.generate(TrialNoise(16, 0, lambda number, z: units[:, number].to(z))).sum(1).tolist()
-    spread = math.hypot(*(each - mean for each in sums))
+    scale = math.hypot(*(each - mean for each in sums))
     assert_holds(
-        dqmc.tail(lambda x: x.sum(1), model, threshold=mean + 4 * spread, gradient=gradient).answer, stats.norm.sf(4)
+        dqmc.tail(lambda x: x.sum(1), model, threshold=mean + 4 * scale, gradient=gradient).answer, stats.norm.sf(4)
     )
 
 
-def test_a_layout_that_is_spread_over_calls_and_named_samples():
+def test_a_layout_that_is_stratified_over_calls_and_named_samples():
     transport = dqmc.from_sampler(lambda n: {"x": torch.cat([torch.randn(1, 2) for _ in range(n)])})
     tail = dqmc.tail(lambda sample: sample["x"][:, 1], transport, threshold=2.5, n=32, replicates=8)
     assert_holds(tail.answer, stats.norm.sf(2.5))

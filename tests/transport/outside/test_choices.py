@@ -34,7 +34,7 @@ def test_texts_that_end_early_keep_their_batches_and_gain():
     assert sum(sizes) <= 20
     result = dqmc.estimate(threes, transport, n=64, replicates=32)
     assert_holds(result, 1 - 0.75**12)
-    assert result.spread_share == 1 and sizes.count(64) == 32
+    assert result.stratified_share == 1 and sizes.count(64) == 32
 
 
 def test_an_ensemble_of_texts_is_padded_as_the_model_pads():
@@ -58,7 +58,7 @@ def test_a_language_model_runs_unchanged():
     transport, theirs = dqmc.from_sampler(sample), threes(sample(20_000))
     result = dqmc.estimate(threes, transport, n=64)
     assert abs(result.value - theirs.mean()) < result.half_width(0.999) + 0.01
-    assert result.spread_share == 1 and not transport.traits.by_calls
+    assert result.stratified_share == 1 and not transport.traits.by_calls
 
 
 def rare_by_position(n):
@@ -76,10 +76,10 @@ def unmasking(n):
 
 
 @pytest.mark.parametrize(("sample", "mean"), [(rare_by_position, 0.04), (unmasking, 1.5)])
-def test_choices_with_no_proven_axis_of_members_are_spread_over_calls(sample, mean):
+def test_choices_with_no_proven_axis_of_members_are_stratified_over_calls(sample, mean):
     transport = dqmc.from_sampler(sample)
     result = dqmc.estimate(torch.clone, transport, n=128)
-    assert transport.traits.by_calls and not transport.traits.interacts and result.spread_share == 1
+    assert transport.traits.by_calls and not transport.traits.interacts and result.stratified_share == 1
     assert_holds(result, mean)
 
 
@@ -161,7 +161,7 @@ def test_a_reward_of_texts_that_end_early_keeps_its_batches():
     assert not transport.traits.by_calls
 
 
-def test_a_seeded_choice_for_each_member_is_spread():
+def test_a_seeded_choice_for_each_member_is_stratified():
     transport = dqmc.from_sampler(lambda n: torch.rand(n, generator=torch.Generator().manual_seed(0)))
     assert stats.kstest(dqmc.ensemble(transport, n=16, replicates=16).samples.flatten(), "uniform").pvalue > 0.5
 
@@ -182,7 +182,7 @@ def test_a_mask_may_be_wider_than_a_named_net(sampler):
     assert dqmc.ensemble(transport, n=4, replicates=1, sampler=sampler).samples.mean() == pytest.approx(0.5, abs=1e-6)
 
 
-def test_a_block_spreads_choices_too():
-    with dqmc.spread(16, seed=0):
+def test_a_block_stratifies_choices_too():
+    with dqmc.stratify(16, seed=0):
         tokens = torch.multinomial(torch.ones(16, 4), 1)
     assert tokens.flatten().bincount().tolist() == [4] * 4

@@ -83,13 +83,13 @@ def projections(samples):
 
 
 @pytest.mark.parametrize("name", OPERATIONS)
-def test_each_operation_is_spread_and_keeps_its_law(name):
+def test_each_operation_is_stratified_and_keeps_its_law(name):
     members = dqmc.ensemble(dqmc.from_sampler(OPERATIONS[name]), n=2048, replicates=2)
     with torch.random.fork_rng():
         torch.manual_seed(0)
         theirs = OPERATIONS[name](20_000)
     ours = members.samples.flatten(0, 1)
-    assert (members.run.spread_share, ours.dtype, ours.shape[1:]) == (1, theirs.dtype, theirs.shape[1:])
+    assert (members.run.stratified_share, ours.dtype, ours.shape[1:]) == (1, theirs.dtype, theirs.shape[1:])
     assert members.transport.traits.by_calls == (name == "randperm")
     for own, their in zip(projections(ours), projections(theirs), strict=True):
         assert stats.ks_2samp(own, their, method="asymp").pvalue > 1e-3
@@ -112,7 +112,7 @@ def test_values_stay_in_their_support_at_any_normal(name, z):
 def test_integers_that_our_normals_cannot_resolve_are_left_alone(high, share):
     transport = dqmc.from_sampler(lambda n: torch.randint(high, (n,)) % 2 + 0 * torch.randn(n))
     result = dqmc.estimate(torch.clone, transport, n=256)
-    assert result.spread_share == share and abs(result.value - 0.5) < result.half_width(0.999)
+    assert result.stratified_share == share and abs(result.value - 0.5) < result.half_width(0.999)
 
 
 @pytest.mark.filterwarnings("ignore::dqmc.DqmcWarning")
@@ -132,9 +132,9 @@ def test_what_the_table_cannot_replace_keeps_its_law(sample, variance):
 
 
 def test_a_block_does_not_take_the_parts_of_a_simplex_for_members():
-    with dqmc.spread(8, seed=0) as block:
+    with dqmc.stratify(8, seed=0) as block:
         torch.rand(8), distributions.Dirichlet(torch.ones(8)).sample()
-    assert block.spread_share == 0.5
+    assert block.stratified_share == 0.5
 
 
 def test_guidance_differentiates_through_dropout_and_gamma():

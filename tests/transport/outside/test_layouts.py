@@ -36,7 +36,7 @@ def test_any_layout_keeps_its_law_and_its_batches_and_gains(layout):
     sizes = []
     transport = dqmc.from_sampler(lambda n: sizes.append(n) or layout(n), batch_size=8)
     members = dqmc.ensemble(transport, n=64, replicates=16)
-    assert max(sizes) == np.median(sizes) == 8 and members.run.spread_share == 1
+    assert max(sizes) == np.median(sizes) == 8 and members.run.stratified_share == 1
     assert stats.kstest(members.samples[:, ::8, 1:].flatten(), "norm").pvalue > 1e-3
     assert members.mean().stderr.square().mean() < 1 / 1024 / 4
 
@@ -79,7 +79,7 @@ def test_guidance_takes_gradients_as_it_is_written():
     assert dqmc.estimate(torch.clone, dqmc.from_sampler(sample), n=64).value == pytest.approx(1.5, abs=0.01)
 
 
-def test_a_module_that_draws_late_from_a_seeded_generator_is_spread():
+def test_a_module_that_draws_late_from_a_seeded_generator_is_stratified():
     class Churn(nn.Module):
         def forward(self, x, generator, is_on):
             return x + torch.randn(x.shape, generator=generator) if is_on else x + 0
@@ -93,14 +93,14 @@ def test_a_module_that_draws_late_from_a_seeded_generator_is_spread():
         return x
 
     result = dqmc.estimate(torch.square, dqmc.from_sampler(sample), n=64)
-    assert abs(result.value - 4) < result.half_width(0.999) and result.spread_share == 1
+    assert abs(result.value - 4) < result.half_width(0.999) and result.stratified_share == 1
 
 
 def test_unheard_noise_is_valid_and_a_fixed_key_beside_it_warns():
     with ThreadPoolExecutor(1) as pool:
         transport = dqmc.from_sampler(lambda n: torch.randn(n) + pool.submit(torch.randn, n).result())
         result = dqmc.estimate(torch.square, transport, n=32)
-    assert abs(result.value - 2) < result.half_width(0.999) and result.spread_share is None
+    assert abs(result.value - 2) < result.half_width(0.999) and result.stratified_share is None
     with pytest.warns(dqmc.DqmcWarning, match="repeat"):
         dqmc.from_sampler(
             lambda n: torch.randint(2, (n,)) + torch.randn(n) + torch.tensor(9 * np.random.default_rng(0).random(n))

@@ -121,7 +121,7 @@ def test_a_stochastic_scheduler_has_diffusers_own_law(name):
         torch.manual_seed(0)
         theirs = documented_loop(model, kind(**options), 6, torch.randn(2048, 1, 2, 2), step_options)
     assert stats.ks_2samp(members.samples.flatten(), theirs.flatten()).pvalue > 0.01
-    assert members.run.spread_share == 1
+    assert members.run.stratified_share == 1
 
 
 def test_a_brownian_tree_gets_the_same_numbers_when_it_asks_again():
@@ -138,7 +138,7 @@ def test_a_brownian_tree_gets_the_same_numbers_when_it_asks_again():
     assert members.var().value[:, 0].tolist() == pytest.approx([0.3, 0.7, 0.3, 1], rel=0.15)
 
 
-def test_a_whole_pipeline_works_through_from_sampler_and_spread(unet):
+def test_a_whole_pipeline_works_through_from_sampler_and_stratify(unet):
     pipeline = diffusers.DDPMPipeline(unet, diffusers.DDPMScheduler())
     pipeline.set_progress_bar_config(disable=True)
 
@@ -150,9 +150,9 @@ def test_a_whole_pipeline_works_through_from_sampler_and_spread(unet):
         lambda x: (x / 2 + 0.5).clamp(0, 1), dqmc.from_diffusers(unet, pipeline.scheduler, 3), n=16, replicates=4
     )
     torch.testing.assert_close(result.value.permute(2, 0, 1), ours.value, atol=1e-4, rtol=0)
-    with dqmc.spread(4, seed=0) as members:
+    with dqmc.stratify(4, seed=0) as members:
         sample(4)
-    assert members.spread_share == result.spread_share == 1
+    assert members.stratified_share == result.stratified_share == 1
 
 
 def test_the_model_is_left_in_its_mode(unet):

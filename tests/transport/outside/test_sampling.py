@@ -47,11 +47,11 @@ WAYS = {
 
 
 @pytest.mark.parametrize("way", WAYS)
-def test_every_way_of_drawing_normals_is_spread(way):
+def test_every_way_of_drawing_normals_is_stratified(way):
     transport = dqmc.from_sampler(WAYS[way], batch_size=1 if way == "a loop" else None)
     members = dqmc.ensemble(transport, n=16, replicates=2, sampler="lhs")
-    assert members.run.spread_share == 1
-    if way == "members in the middle":  # a sum of 16 spread draws
+    assert members.run.stratified_share == 1
+    if way == "members in the middle":  # a sum of 16 stratified draws
         assert members.samples.mean(1).abs().max() < 0.2
     else:
         strata = (16 * stats.norm.cdf(members.samples.double().sort(1).values) - 0.5).transpose(0, 2, 1)
@@ -106,12 +106,12 @@ OTHERS = {
 
 
 @pytest.mark.parametrize("kind", OTHERS)
-def test_noise_that_cannot_be_spread_stays_valid_and_is_reported(kind):
+def test_noise_that_cannot_be_stratified_stays_valid_and_is_reported(kind):
     other, share, source = OTHERS[kind]
     states = torch.get_rng_state(), np.random.get_state()[1].tolist(), random.getstate()
     result = dqmc.estimate(torch.square, dqmc.from_sampler(lambda n: torch.randn(n) + other(n)), n=64, replicates=32)
     assert abs(result.value - 2) < result.half_width(0.999) < 1
-    assert (result.spread_share, source in repr(result)) == (share, True)
+    assert (result.stratified_share, source in repr(result)) == (share, True)
     assert torch.equal(states[0], torch.get_rng_state())
     assert states[1:] == (np.random.get_state()[1].tolist(), random.getstate())
 
@@ -156,7 +156,7 @@ def test_members_that_depend_on_each_other_keep_their_own_law(sample):
     ],
     ids=["a generator", "the global generator", "NumPy", "random", "a private generator"],
 )
-def test_seeded_noise_that_cannot_be_spread_is_refused(seeded):
+def test_seeded_noise_that_cannot_be_stratified_is_refused(seeded):
     with pytest.raises(dqmc.DqmcError, match="repeat in every replicate"):
         dqmc.from_sampler(lambda n: torch.randn(n) + seeded(n))
 
@@ -186,9 +186,9 @@ def test_memory_does_not_grow_with_the_steps():
     assert alive[-1] == alive[-2]
 
 
-def test_spread_makes_one_even_ensemble_around_any_code():
+def test_stratify_makes_one_even_ensemble_around_any_code():
     def drawn(seed):
-        with dqmc.spread(16, seed=seed) as members:
+        with dqmc.stratify(16, seed=seed) as members:
             together = walk(16)
             alone = torch.cat([walk(1) for _ in members])
             after = torch.randn(16, 1, 2)
@@ -201,12 +201,12 @@ def test_spread_makes_one_even_ensemble_around_any_code():
     assert not torch.equal(drawn(None), drawn(None))
 
 
-def test_spread_says_when_it_could_not():
-    with pytest.warns(dqmc.DqmcWarning, match="nothing was spread"), dqmc.spread(4, seed=0):
+def test_stratify_says_when_it_could_not():
+    with pytest.warns(dqmc.DqmcWarning, match="nothing was stratified"), dqmc.stratify(4, seed=0):
         walk(1)
-    with pytest.warns(dqmc.DqmcWarning, match="axis=0"), dqmc.spread(4, seed=0):
+    with pytest.warns(dqmc.DqmcWarning, match="axis=0"), dqmc.stratify(4, seed=0):
         torch.randn(4, 4, 9)
-    with dqmc.spread(4, seed=0, axis=1):
+    with dqmc.stratify(4, seed=0, axis=1):
         assert ((torch.randn(4, 4, 9) > 0).sum(1) == 2).all()
 
 
@@ -262,16 +262,16 @@ class Step(torch.nn.Module):
 
 def test_listening_pauses_inside_a_module_until_it_draws():
     step, x = Step(denoiser := Denoiser(noisy_from=7)), torch.zeros(4, 9)
-    with dqmc.spread(4, seed=0) as members:
+    with dqmc.stratify(4, seed=0) as members:
         assert all((((step(x) > 0).sum(0) == 2).all()) for _ in range(7))
-        assert members.spread_share == 1
+        assert members.stratified_share == 1
         step(x), step(x)
     assert denoiser.heard == [True] * 4 + [False] * 4 + [True]
     assert "drew nothing at first" in repr(members)
     assert not torch.overrides.has_torch_function((x,)) and not denoiser._forward_hooks
 
 
-def test_compiled_code_is_spread_too(monkeypatch):
+def test_compiled_code_is_stratified_too(monkeypatch):
     monkeypatch.setattr(distributions.Distribution, "_validate_args", True)  # compiling turns it off for good
     graphs, layers = [], torch.nn.Sequential(torch.nn.Tanh(), torch.nn.Tanh())
     network = torch.compile(layers, backend=lambda graph, _: graphs.append(graph) or graph)
@@ -287,7 +287,7 @@ def test_compiled_code_is_spread_too(monkeypatch):
     with pytest.warns(dqmc.DqmcWarning, match="runs uncompiled"):
         result = dqmc.estimate(torch.square, dqmc.from_sampler(sample), n=64, replicates=8)
     assert ((result.value - (1 - 4**-7) * 4 / 3).abs() < result.half_width(0.999)).all()
-    assert result.spread_share == 1
+    assert result.stratified_share == 1
     assert graphs
     layers.compile(backend="eager")
     with pytest.warns(dqmc.DqmcWarning, match="runs uncompiled"):
