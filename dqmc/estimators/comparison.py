@@ -12,6 +12,7 @@ from dqmc.estimators.estimation import as_transport, check_f, estimate, planned_
 from dqmc.estimators.integrands.densities import LogProb
 from dqmc.estimators.result import Result
 from dqmc.estimators.uncertainty.ratios import Interval, variance_ratio
+from dqmc.formatting import with_interval
 from dqmc.samplers import Sampler
 from dqmc.samplers.streams import Purpose, integer_seed
 from dqmc.transport import Transport
@@ -22,16 +23,12 @@ class Comparison(dict[str, Interval]):
 
     def __repr__(self) -> str:
         width = max([14, *(len(name) + 2 for name in self)])
-        lines = [f"{'sampler':<{width}}variance reduction against IID at equal cost (95% interval)"]
+        lines = [f"{'sampler':<{width}}variance reduction against IID at equal cost [95% interval]"]
         for name, (value, low, high) in sorted(self.items(), key=lambda item: -item[1].value):
             assert low is not None and high is not None
             verdict = "pays" if low > 1 else "harms" if high < 1 else "undecided"
-            lines.append(f"{name:<{width}}{_figure(value)} ({_figure(low)} to {_figure(high)}): {verdict}")
+            lines.append(f"{name:<{width}}{with_interval(value, low, high)}: {verdict}")
         return "\n".join(lines)
-
-
-def _figure(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.2g}" if value < 99.5 else "100"
 
 
 def compare(

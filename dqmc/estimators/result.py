@@ -1,6 +1,5 @@
 """An estimate with its error bar and diagnostics."""
 
-import math
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError, check_choice
+from dqmc.formatting import with_error
 from dqmc.labelled.labels import Labels
 from dqmc.noise.tally import NoiseShare
 
@@ -187,18 +187,6 @@ def t_quantile(replicates: int, level: float = 0.95) -> float:
 
 def as_float64(value: Any) -> Tensor:
     return torch.as_tensor(value, dtype=torch.float64, device="cpu")
-
-
-def to_precision(value: float, error: float | None) -> str:
-    """`value` down to the second digit of its `error`."""
-    if not error or not value or not math.isfinite(value + error):
-        return f"{value:.6g}"
-    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
-    return f"{value:#.{min(max(digits, 2), 15)}g}".rstrip(".")
-
-
-def with_error(value: float, error: float | None) -> str:
-    return to_precision(value, error) + ("" if error is None else f" ± {error:.2g}")
 
 
 def _unwrapped(tensor: Tensor | None) -> Any:

@@ -8,12 +8,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dqmc.errors import DqmcError, DqmcWarning
-from dqmc.estimators.result import as_float64, with_error
+from dqmc.estimators.result import as_float64
 from dqmc.estimators.scores.figure import scorecard_figure
 from dqmc.estimators.scores.scorecard import Scores
 from dqmc.estimators.scores.storing import run_of
 from dqmc.estimators.scores.tally import Tally
 from dqmc.estimators.uncertainty.serial import over_cases
+from dqmc.formatting import with_error
 from dqmc.reporting.images import show
 from dqmc.reporting.maps import field_figures
 from dqmc.reporting.pictures import Arrays

@@ -1,7 +1,6 @@
 """Records as tables of text, for the terminal and the HTML page."""
 
 import math
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from operator import itemgetter
@@ -11,7 +10,7 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from dqmc.estimators.result import to_precision, with_error
+from dqmc.formatting import THREE_DIGITS, format_number, to_precision, with_error, with_interval
 from dqmc.reporting.records import SCOPES, Record
 
 Column = Callable[[Record], str | None]
@@ -74,20 +73,15 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() else " " for character in text)
 
 
-def _figure(value: float, spec: str) -> str:
-    if spec == ".3g" and 999.5 <= abs(value) < 1e6:
-        return f"{float(f'{value:.3g}'):,.0f}"
-    return re.sub(r"e\+?(-?)0*(?=\d)", r"e\1", format(value, ".2g" if spec == ".3g" and abs(value) >= 1e6 else spec))
+def number(key: str, spec: str = THREE_DIGITS) -> Column:
+    return lambda record: None if record.get(key) is None else format_number(record[key], spec)
 
 
-def number(key: str, spec: str = ".3g") -> Column:
-    return lambda record: None if record.get(key) is None else _figure(record[key], spec)
-
-
-def interval(key: str, spec: str = ".3g") -> Column:
+def interval(key: str, spec: str = THREE_DIGITS) -> Column:
     def cell(record: Record) -> str | None:
-        value, low, high = (number(name, spec)(record) for name in (key, f"{key}_low", f"{key}_high"))
-        return f"{value} [{low}, {high}]" if low else value
+        if record.get(key) is None:
+            return None
+        return with_interval(record[key], record.get(f"{key}_low"), record.get(f"{key}_high"), spec)
 
     return cell
 

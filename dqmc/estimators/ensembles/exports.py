@@ -9,7 +9,8 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError, check_choice, optional_module
 from dqmc.estimators.ensembles.statistics import quantile_function
-from dqmc.estimators.result import Result, as_float64, to_precision, with_error
+from dqmc.estimators.result import Result, as_float64
+from dqmc.formatting import format_number, to_precision, with_error
 from dqmc.labelled.labels import Labels
 from dqmc.transport import Transport
 
@@ -35,7 +36,9 @@ class Summary:
 
         columns = {"": self.names[:MAX_ROWS], "mean": cells(self.mean)}
         if self.mean.error is not None:
-            columns["error"] = [f"{error:.2g}" for error in as_float64(self.mean.error).flatten()[:MAX_ROWS].tolist()]
+            columns["error"] = [
+                format_number(error, ".2g") for error in as_float64(self.mean.error).flatten()[:MAX_ROWS].tolist()
+            ]
         tail = (1 - self.level) / 2
         ends = {"sd": self.std, f"{100 * tail:g}%": self.low, f"{100 * (1 - tail):g}%": self.high}
         columns |= {title: cells(result, 0.01) for title, result in ends.items()}

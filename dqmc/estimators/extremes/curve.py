@@ -20,6 +20,7 @@ from dqmc.estimators.extremes.population import Population, influence_of
 from dqmc.estimators.result import Result, t_quantile
 from dqmc.estimators.uncertainty.error_bars import with_allowance
 from dqmc.estimators.uncertainty.scaling import standard_error
+from dqmc.formatting import format_number, with_interval
 from dqmc.transfers import CPU
 
 # Beyond this relative error, one or two replicates hold the whole estimate, and their scatter says little.
@@ -178,5 +179,6 @@ class Tail:
 
     def __repr__(self) -> str:
         low, high = self.answer.interval()
-        chance = f"= {self.answer.value:.3g} [{low:.3g}, {high:.3g}]" if self.answer.value else f"< {high:.2g}"
+        value = self.answer.value
+        chance = f"= {with_interval(value, low, high)}" if value else f"< {format_number(high, '.2g')}"
         return f"Tail(P(score > {self._threshold:.6g}) {chance}, {self.samples:,} samples, {self.method})"

@@ -10,6 +10,7 @@ from dqmc.errors import DqmcError
 from dqmc.estimators.diagnostics import warn_all
 from dqmc.estimators.result import Result
 from dqmc.estimators.uncertainty.scaling import standard_error
+from dqmc.formatting import with_interval
 
 # exp of this is near the largest float.
 MAX_LOG_FACTOR = 700
@@ -57,7 +58,7 @@ class RiskRatio(Result):
 
     def __repr__(self) -> str:
         low, high = self.interval()
-        return f"RiskRatio({self.value:.3g} [{low:.3g}, {high:.3g}])"
+        return f"RiskRatio({with_interval(self.value, low, high)})"
 
 
 def risk_ratio(a: Probability, b: Probability) -> RiskRatio:

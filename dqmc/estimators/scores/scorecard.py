@@ -13,12 +13,13 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError, optional_module, suggestion
 from dqmc.estimators.diagnostics import warn_all
-from dqmc.estimators.result import Result, as_float64, with_error
+from dqmc.estimators.result import Result, as_float64
 from dqmc.estimators.scores.figure import scorecard_figure
 from dqmc.estimators.scores.storing import read_scores, write_scores
 from dqmc.estimators.scores.tally import Means, Tally, check_paired, have_same_thresholds
 from dqmc.estimators.uncertainty.serial import over_cases
 from dqmc.files import StrPath
+from dqmc.formatting import with_error
 from dqmc.labelled.labels import Labels
 
 # Squares are averaged first, and roots and ratios come last.
