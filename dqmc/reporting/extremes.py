@@ -6,7 +6,7 @@ from operator import itemgetter
 import numpy as np
 from matplotlib.figure import Figure
 
-from dqmc.estimators.extremes.figure import return_levels
+from dqmc.estimators.plots.return_levels import return_levels
 from dqmc.reporting.images import Colours
 from dqmc.reporting.pictures import Arrays
 from dqmc.reporting.records import Record

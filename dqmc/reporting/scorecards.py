@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dqmc.errors import DqmcError, DqmcWarning
+from dqmc.estimators.plots.scorecard import scorecard_figure
 from dqmc.estimators.result import as_float64
-from dqmc.estimators.scores.figure import scorecard_figure
 from dqmc.estimators.scores.scorecard import Scores
 from dqmc.estimators.scores.storing import run_of
 from dqmc.estimators.scores.tally import Tally

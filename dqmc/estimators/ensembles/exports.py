@@ -1,4 +1,4 @@
-"""An ensemble as a table, a figure, or other libraries' data."""
+"""An ensemble as a table, or as other libraries' data."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,15 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dqmc.errors import DqmcError, check_choice, optional_module
-from dqmc.estimators.ensembles.statistics import quantile_function
+from dqmc.errors import optional_module
 from dqmc.estimators.result import Result, as_float64
 from dqmc.formatting import format_number, to_precision, with_error
 from dqmc.labelled.labels import Labels
 from dqmc.transport import Transport
 
 MAX_ROWS = 200
-MAX_CORNER = 12
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,36 +81,3 @@ def to_arviz(posterior: Any) -> Any:
     if int(arviz.__version__.split(".")[0]) < 1:
         return arviz.InferenceData(posterior=posterior)
     return optional_module("xarray", "xarray").DataTree.from_dict({"posterior": posterior})
-
-
-def corner(samples: Tensor, weights: Tensor, names: list[str], chosen: list[str] | None) -> Any:
-    from matplotlib.figure import Figure
-
-    chosen = names if chosen is None else chosen
-    if not 0 < len(chosen) <= MAX_CORNER:
-        raise DqmcError(
-            f"A corner plot shows 1 to {MAX_CORNER} components, not {len(chosen):,}. Choose some with names=."
-        )
-    for name in chosen:
-        check_choice("name", name, names)
-    x, count = samples.reshape(len(samples), -1)[:, [names.index(name) for name in chosen]].double(), len(chosen)
-    at = quantile_function(x[None], weights[None])
-    limits = torch.stack([at(x.new_full((count,), level)) for level in (0.002, 0.998)], dim=1).tolist()
-    bins = int(min(max(weights.square().sum().item() ** -0.33, 10), 40))
-    figure = Figure(figsize=(1.7 * count + 0.9, 1.7 * count + 0.7), layout="constrained")
-    panels = figure.subplots(count, count, sharex="col", squeeze=False)
-    for (row, column), panel in np.ndenumerate(panels):
-        if column > row:
-            panel.set_axis_off()
-            continue
-        if column == row:
-            panel.hist(x[:, row].numpy(), bins, range=limits[row], weights=weights.numpy(), color="#0072B2")
-            panel.set_yticks([])
-        else:
-            pair, ranges = x[:, [column, row]].T.numpy(), [limits[column], limits[row]]
-            panel.hist2d(*pair, bins, range=ranges, weights=weights.numpy(), cmap="Blues")
-            panel.tick_params(labelleft=column == 0)
-        panel.tick_params(labelsize=8)
-        panel.set_xlabel(chosen[column] * (row == count - 1), parse_math=False)
-        panel.set_ylabel(chosen[row] * (column == 0 < row), parse_math=False)
-    return figure

@@ -15,6 +15,7 @@ from dqmc.estimators.diagnostics import diagnose_error_bar, warn_all
 from dqmc.estimators.ensembles import exports, statistics
 from dqmc.estimators.ensembles.statistics import Statistic
 from dqmc.estimators.integrands.integrand import Quantity, checked_values
+from dqmc.estimators.plots.corner import LIMIT_LEVELS, chosen_columns, corner
 from dqmc.estimators.result import Result
 from dqmc.estimators.uncertainty.error_bars import TailSummary, error_bar
 from dqmc.labelled.alignment import warn_once
@@ -227,7 +228,11 @@ class Ensemble:
 
     def corner(self, names: list[str] | None = None) -> Any:
         """A matplotlib figure of the weighted histograms of some components, and of each pair of them."""
-        return exports.corner(self.samples.flatten(0, 1), self._w.flatten(), self.names, names)
+        columns = chosen_columns(self.names, names)
+        x = self.samples.reshape(*self.samples.shape[:2], -1)[..., columns].double()
+        quantile_at = statistics.quantile_function(x, self._w)
+        limits = torch.stack([quantile_at(x.new_full((len(columns),), level)) for level in LIMIT_LEVELS], dim=1)
+        return corner(x.flatten(0, 1), self._w.flatten(), [self.names[i] for i in columns], limits.tolist())
 
     def to_xarray(self) -> Any:
         """An xarray Dataset with the dimensions `replicate` and `member`, and a variable `weight` if there are any."""

@@ -12,11 +12,11 @@ from dqmc.estimators.diagnostics import warn_all
 from dqmc.estimators.ensembles.members import Ensemble
 from dqmc.estimators.extremes.archive import MAX_MEMBERS
 from dqmc.estimators.extremes.evaluation import Evaluator
-from dqmc.estimators.extremes.figure import return_levels
 from dqmc.estimators.extremes.goal import Goal, checked_number, checked_probability
 from dqmc.estimators.extremes.members import Members
 from dqmc.estimators.extremes.odds import Probability, RiskRatio
 from dqmc.estimators.extremes.population import Population, influence_of
+from dqmc.estimators.plots.return_levels import return_levels
 from dqmc.estimators.result import Result, t_quantile
 from dqmc.estimators.uncertainty.error_bars import with_allowance
 from dqmc.estimators.uncertainty.scaling import standard_error

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError, optional_module, suggestion
 from dqmc.estimators.diagnostics import warn_all
+from dqmc.estimators.plots.scorecard import scorecard_figure
 from dqmc.estimators.result import Result, as_float64
-from dqmc.estimators.scores.figure import scorecard_figure
 from dqmc.estimators.scores.storing import read_scores, write_scores
 from dqmc.estimators.scores.tally import Means, Tally, check_paired, have_same_thresholds
 from dqmc.estimators.uncertainty.serial import over_cases
