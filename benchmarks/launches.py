@@ -16,7 +16,7 @@ import dqmc
 from benchmarks.measuring import Line, in_a_new_process
 from dqmc import studies
 from dqmc.devices import memory_of
-from dqmc.estimators.driver import run_here
+from dqmc.estimators.pieces import run_here
 from dqmc.estimators.plan import AutomaticSampler, Plan
 from dqmc.estimators.rules import Plain
 from dqmc.estimators.scores.cases import Case, Cases

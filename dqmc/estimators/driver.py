@@ -1,17 +1,23 @@
-"""The one loop: a term's noise goes through its function in batches, and accumulators keep what comes back."""
+"""The one loop: a term's noise goes through its function in batches, and accumulators keep what comes back.
+
+Batch sizes, progress, running out of memory and moving values between devices are handled here, and nowhere above.
+"""
 
 import gc
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeVar
+from functools import partial
+from typing import NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from dqmc.devices import is_out_of_memory
 from dqmc.errors import DqmcError, first_line
-from dqmc.estimators.integrands.integrand import Evaluated
+from dqmc.estimators.integrands.integrand import Evaluated, Integrand
+from dqmc.estimators.pieces import Record, Runner, run_here
+from dqmc.estimators.plan import Plan
 from dqmc.noise.interface import Noise
 from dqmc.noise.rqmc import CallNoise, InterleavedNoise, RQMCNoise
 from dqmc.progress import begin
@@ -21,32 +27,29 @@ from dqmc.transport import Transport
 from dqmc.transport.texts import padded_alike
 from dqmc.transport.traits import TraitsChanged
 
-Record = dict[str, Any]
-Runner = Callable[[str, int, Callable[[int], Record]], list[Record]]
-"""runner(stage, count, compute) is [compute(0), ..., compute(count - 1)]; it may store or share out that work."""
-
-
-def run_here(stage: str, count: int, compute: Callable[[int], Record]) -> list[Record]:
-    return [compute(index) for index in range(count)]
+NoiseFunction = Callable[[Noise], Evaluated]
+Stream = Randomization | Callable[[int, int], Noise]
+"""One replicate's noise: its RQMC points, or any function from `start, stop` to the noise of those rows."""
 
 
 @dataclass(frozen=True)
 class Term:
-    """`function` on some `rows` of noise, for each of some replicates.
+    """`function` on some `rows` of noise, for each of some replicates' `streams`.
 
-    A replicate's stream is its even points, or any function from a range of rows to their noise. With `together`, a
-    batch takes a few rows of every replicate, if the model allows it.
+    With `together`, a batch takes a few rows of every replicate, if the model allows it.
     """
 
-    function: Callable[[Noise], Evaluated]
-    streams: Sequence[Randomization | Callable[[int, int], Noise]]
+    function: NoiseFunction
+    streams: Sequence[Stream]
     rows: range
     together: bool = False
 
 
 class Accumulator(Protocol):
+    """What is kept of one replicate's values: running sums, say, or all of them."""
+
     def add(self, batch: Evaluated) -> None:
-        """Take the next rows of one replicate."""
+        """Take the next rows."""
 
 
 A = TypeVar("A", bound=Accumulator)
@@ -57,29 +60,42 @@ class DoesNotFit(DqmcError):
     """The device's memory is too small for the smallest batch."""
 
 
+class _Batch(NamedTuple):
+    """The noise of one call of the model, and which of that call's samples are wanted."""
+
+    noise: Noise
+    wanted: range
+
+
 class Driver:
     """Walks terms in batches that suit `model`. On running out of memory, the size halves and stays so.
 
-    `asked` is the user's batch size, and `n` the size of a replicate.
+    `asked` is the user's batch size, `default` the one to try if they gave none, and `n` the size of a replicate.
     """
 
     def __init__(self, model: Transport, asked: int | None, default: int, n: int, runner: Runner = run_here) -> None:
-        self.model, self.asked, self.fitting, self.n, self.runner = model, asked, asked or default, n, runner
+        self.model, self.asked, self.n, self.runner = model, asked, n, runner
+        self.size_that_fits = asked or default
         self.keeps_fields_on_device = model.device.type != "cpu"
 
     def batch_size(self, rows: int | None = None) -> int:
-        """For a replicate of this many rows."""
-        traits, rows = self.model.traits, rows or self.n
+        """The samples in one call of the model, for a replicate of this many rows."""
+        traits = self.model.traits
+        rows = rows or self.n
         meant = min((size for size in (self.asked, traits.batch_limit) if size), default=None)
         if traits.interacts:  # the samples have the law that the user means only in calls of the size that they mean
             return meant or self.n
-        size = min(self.fitting, meant or self.fitting)
-        if not traits.by_calls or (meant and rows >= 2 * size):
+        size = min(self.size_that_fits, meant or self.size_that_fits)
+        if not traits.by_calls:
             return size
-        return min(size, max(rows // ENOUGH_CALLS, min(rows // FEWEST_CALLS, FEWEST_CALLS), 1))
+        # A whole call is one point, so a replicate needs several calls to gain anything.
+        if meant and rows >= 2 * size:
+            return size
+        for_few_rows = min(rows // FEWEST_CALLS, FEWEST_CALLS)
+        return min(size, max(rows // ENOUGH_CALLS, for_few_rows, 1))
 
     def accumulate(self, term: Term, new: Callable[[], A], on_device: bool = False) -> list[A]:
-        """One accumulator for each of the term's replicates.
+        """A `new` accumulator for each of the term's replicates, filled with its rows.
 
         Those that can work `on_device` get whole fields where they were made, as long as the device has room.
         """
@@ -89,24 +105,15 @@ class Driver:
 
     def falling_back_to_host(self, work: Callable[[], T]) -> T:
         """If fields that were kept on the device fill it, `work` starts again, and they go to the host from then on."""
-        fitting, was_on_device = self.fitting, self.keeps_fields_on_device
+        size_before, was_on_device = self.size_that_fits, self.keeps_fields_on_device
         try:
             return work()
         except Exception as error:
             if not (was_on_device and (is_out_of_memory(error) or isinstance(error, DoesNotFit))):
                 raise
         gc.collect()  # outside the handler, whose traceback holds the tensors
-        self.keeps_fields_on_device, self.fitting = False, fitting
+        self.keeps_fields_on_device, self.size_that_fits = False, size_before
         return work()
-
-    def _fill(self, term: Term, new: Callable[[], A], on_device: bool) -> list[A]:
-        kept = [new() for _ in term.streams]
-        try:
-            for replicate, batch in self._walk(term if on_device else replace(term, function=_on_host(term.function))):
-                kept[replicate].add(batch)
-        except TraitsChanged:
-            return self._fill(term, new, on_device)
-        return kept
 
     def stage(self, name: str, count: int, compute: Callable[[int], Record]) -> list[Record]:
         """`count` pieces of work that the runner may save and share among devices.
@@ -116,65 +123,114 @@ class Driver:
 
         def timed(index: int) -> Record:
             started = time.perf_counter()
-            return all_to_host(compute(index)) | {"seconds": time.perf_counter() - started}
+            record = all_to_host(compute(index))
+            return record | {"seconds": time.perf_counter() - started}
 
         return self.runner(name, count, timed)
 
+    def _fill(self, term: Term, new: Callable[[], A], on_device: bool) -> list[A]:
+        accumulators = [new() for _ in term.streams]
+        placed = term if on_device else replace(term, function=_on_host(term.function))
+        try:
+            for replicate, batch in self._walk(placed):
+                accumulators[replicate].add(batch)
+        except TraitsChanged:
+            return self._fill(term, new, on_device)
+        return accumulators
+
     def _walk(self, term: Term) -> Iterator[tuple[int, Evaluated]]:
-        traits, count = self.model.traits, len(term.streams)
+        """Each batch of values, with the number of its replicate."""
+        traits = self.model.traits
         # A model that makes choices keeps its replicates apart, since its normals for a seed are released that way.
-        if term.together and not (traits.by_calls or traits.has_other_noise or traits.makes_choices):
-            points = [stream for stream in term.streams if isinstance(stream, Randomization)]
-            rows = range(term.rows.start * count, term.rows.stop * count)
-            for start, batch in self._batches(term.function, lambda *ends: InterleavedNoise(points, *ends), rows):
-                for first in range(min(count, len(batch.log_weights))):
-                    yield (start + first) % count, batch.rows(first, None, count)
+        may_mix_replicates = not (traits.by_calls or traits.has_other_noise or traits.makes_choices)
+        if term.together and may_mix_replicates:
+            yield from self._walk_interleaved(term)
             return
         for replicate, stream in enumerate(term.streams):
-            yield from ((replicate, batch) for _, batch in self._batches(term.function, stream, term.rows))
+            for _, batch in self._batches(term.function, stream, term.rows):
+                yield replicate, batch
 
-    def _batches(
-        self, function: Callable[[Noise], Evaluated], stream: Randomization | Callable[[int, int], Noise], rows: range
-    ) -> Iterator[tuple[int, Evaluated]]:
+    def _walk_interleaved(self, term: Term) -> Iterator[tuple[int, Evaluated]]:
+        """Row i of replicate r is row i R + r of one long stream, for R replicates."""
+        replicates = len(term.streams)
+        points = [stream for stream in term.streams if isinstance(stream, Randomization)]
+        rows = range(term.rows.start * replicates, term.rows.stop * replicates)
+        for start, batch in self._batches(term.function, partial(InterleavedNoise, points), rows):
+            for offset in range(min(replicates, len(batch.log_weights))):
+                yield (start + offset) % replicates, batch.rows(offset, None, replicates)
+
+    def _batches(self, function: NoiseFunction, stream: Stream, rows: range) -> Iterator[tuple[int, Evaluated]]:
+        """Each batch of values, with its first row."""
         start = rows.start
         while start < rows.stop:
-            noise, taken = self._next_noise(stream, start, rows.stop)
+            noise, wanted = self._next_batch(stream, start, rows.stop)
             begin(noise.members * self.model.cost)
-            try:
-                batch = function(noise).rows(taken.start, taken.stop)
-            except Exception as error:
-                if not is_out_of_memory(error):
-                    raise
-                if noise.members == 1 or self.model.traits.interacts:
-                    raise DoesNotFit(
-                        f"A batch of {noise.members} does not fit in memory ({first_line(error)[:120]}). Free the "
-                        "device, or use a smaller model, a lower precision or a smaller batch_size."
-                    ) from None
-            else:
-                yield start, batch
-                start += len(taken)
+            batch = _if_it_fits(partial(function, noise), noise.members, may_shrink=not self.model.traits.interacts)
+            if batch is None:
+                self.size_that_fits = noise.members // 2
                 continue
-            gc.collect()  # outside the handler, whose traceback holds the failed batch's tensors
-            self.fitting = noise.members // 2
+            yield start, batch.rows(wanted.start, wanted.stop)
+            start += len(wanted)
 
-    def _next_noise(
-        self, stream: Randomization | Callable[[int, int], Noise], start: int, stop: int
-    ) -> tuple[Noise, range]:
-        """The next batch's noise, and which of its samples are the rows from `start` on."""
-        traits = self.model.traits
-        if isinstance(stream, Randomization) and traits.by_calls:
-            size = self.batch_size(stream.n)
-            call, offset = divmod(start, size)
-            count = min(size - offset, stop - start)
-            if traits.interacts:
-                return CallNoise(stream.of_calls(size), call, size), range(offset, offset + count)
-            return CallNoise(stream.of_calls(size, offset), call, count), range(count)
-        stop = min(start + (1 if traits.by_calls else self.batch_size()), stop)
+    def _next_batch(self, stream: Stream, start: int, stop: int) -> _Batch:
+        """For the rows from `start` on, and none from `stop` on."""
+        by_calls = self.model.traits.by_calls
+        if isinstance(stream, Randomization) and by_calls:
+            return self._next_call(stream, start, stop)
+        stop = min(start + (1 if by_calls else self.batch_size()), stop)
         noise = RQMCNoise(stream, start, stop) if isinstance(stream, Randomization) else stream(start, stop)
-        return noise, range(stop - start)
+        return _Batch(noise, range(stop - start))
+
+    def _next_call(self, points: Randomization, start: int, stop: int) -> _Batch:
+        """The same where a whole call is one point. The rows may begin or end inside a call."""
+        size = self.batch_size(points.n)
+        call, offset = divmod(start, size)
+        count = min(size - offset, stop - start)
+        if self.model.traits.interacts:  # the call must be whole, even if only some of it is wanted
+            return _Batch(CallNoise(points.of_calls(size), call, size), range(offset, offset + count))
+        return _Batch(CallNoise(points.of_calls(size, offset), call, count), range(count))
 
 
-def _on_host(function: Callable[[Noise], Evaluated]) -> Callable[[Noise], Evaluated]:
+def driver_for(integrand: Integrand, plan: Plan, runner: Runner = run_here) -> Driver:
+    """The driver of the integrand's model, with the plan's sizes."""
+    return Driver(integrand.transport, plan.batch_size, integrand.default_batch_size, plan.n, runner)
+
+
+def map_batches(function: Callable[[Tensor], T], inputs: Tensor, batch_size: int) -> list[T]:
+    """`function` of each batch of `inputs`, which exist already: kept members, say, or a pilot's latents.
+
+    As in a driver, the size halves on running out of memory.
+    """
+    outputs: list[T] = []
+    start = 0
+    while start < len(inputs):
+        batch = inputs[start : start + batch_size]
+        output = _if_it_fits(partial(function, batch), len(batch), may_shrink=True)
+        if output is None:
+            batch_size = len(batch) // 2
+            continue
+        outputs.append(output)
+        start += len(batch)
+    return outputs
+
+
+def _if_it_fits(work: Callable[[], T], samples: int, may_shrink: bool) -> T | None:
+    """None if `work` ran out of memory, and a smaller batch may be tried."""
+    try:
+        return work()
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        if samples == 1 or not may_shrink:
+            raise DoesNotFit(
+                f"A batch of {samples} does not fit in memory ({first_line(error)[:120]}). Free the device, or use a "
+                "smaller model, a lower precision or a smaller batch_size."
+            ) from None
+    gc.collect()  # outside the handler, whose traceback holds the failed batch's tensors
+    return None
+
+
+def _on_host(function: NoiseFunction) -> NoiseFunction:
     return lambda noise: function(noise).on_host()
 
 
@@ -189,8 +245,10 @@ class Kept:
 
     @property
     def parts(self) -> list[Tensor]:
+        """Each batch's values. A batch whose weights are all zero has none."""
         return [batch.values for batch in self.batches if batch.values is not None]
 
     @property
     def values(self) -> Tensor:
+        """All rows, (rows, ...)."""
         return torch.cat(padded_alike(self.parts, padding=None))

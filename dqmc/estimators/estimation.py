@@ -9,12 +9,13 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from dqmc.errors import DqmcError, check_choice
-from dqmc.estimators.averaging.rounds import Curve, driver_for, run_rounds
+from dqmc.estimators.averaging.rounds import Curve, run_rounds
 from dqmc.estimators.diagnostics import diagnose, diagnose_batches, warn_all
-from dqmc.estimators.driver import Runner, run_here
+from dqmc.estimators.driver import driver_for
 from dqmc.estimators.integrands.corrections import full_steps
 from dqmc.estimators.integrands.densities import LogProb, as_log_prob
 from dqmc.estimators.integrands.integrand import Integrand
+from dqmc.estimators.pieces import Runner, run_here
 from dqmc.estimators.pilots.levels import choose_levels
 from dqmc.estimators.pilots.tuning import Tuned, tune
 from dqmc.estimators.plan import DEFAULT_N, AutomaticBase, AutomaticSampler, Plan

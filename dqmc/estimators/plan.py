@@ -9,6 +9,9 @@ from dqmc.estimators.rules import Estimator
 from dqmc.estimators.uncertainty.error_bars import RULE_OF_THREE
 from dqmc.samplers import BlockedSobol, Cosine, Sampler
 from dqmc.samplers.mirrored import unmirrored
+from dqmc.samplers.points import is_extensible
+from dqmc.samplers.randomization import Randomization
+from dqmc.samplers.streams import Purpose, spawn
 from dqmc.transport import Base, Gaussian
 
 ROTATIONS = ("none", "gradient", "jacobian", "auto")
@@ -96,6 +99,17 @@ class Plan:
     @property
     def has_levels(self) -> bool:
         return bool(self.control_steps) and not isinstance(self.control_steps, int)
+
+    def replicate_points(self, replicate: int, n: int | None = None, smallest: int | None = None) -> Randomization:
+        """One independent randomization of `n` points, by default the plan's. `smallest` is the shortest prefix used.
+
+        A sampler whose points cannot be extended has a stream for each size, so that its sizes are independent.
+        """
+        n = n or self.n
+        stream = spawn(self.seed, Purpose.REPLICATE, replicate)
+        if is_extensible(self.sampler):
+            return Randomization(self.sampler, n, stream, smallest)
+        return Randomization(self.sampler, n, spawn(stream, n))
 
     def is_met_by(self, result: Result) -> bool:
         """Whether each component's 95% half-width is within the larger of abs_tol and rel_tol |value|."""

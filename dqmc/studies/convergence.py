@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from dqmc.errors import DqmcError, check_integer
-from dqmc.estimators.driver import Runner
 from dqmc.estimators.estimation import run_plan
+from dqmc.estimators.pieces import Runner
 from dqmc.estimators.plan import POINTS_PER_CORRECTION, Plan
 from dqmc.estimators.result import Result, as_float64
 from dqmc.estimators.rules import Importance

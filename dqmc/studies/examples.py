@@ -6,9 +6,9 @@ from functools import partial
 from torch import Tensor
 
 from dqmc.errors import DqmcError
-from dqmc.estimators.averaging.rounds import driver_for, replicate_points
-from dqmc.estimators.driver import Kept, Record, Runner, Term
+from dqmc.estimators.driver import Kept, Term, driver_for
 from dqmc.estimators.integrands.integrand import Integrand
+from dqmc.estimators.pieces import Record, Runner
 from dqmc.estimators.plan import Plan
 from dqmc.noise.rqmc import RQMCNoise
 from dqmc.studies.store import ReplicateStore
@@ -49,7 +49,7 @@ def examples_of(transport: Transport, plan: Plan, count: int, runner: Runner, is
 
 
 def _first_samples(transport: Transport, plan: Plan, count: int) -> Tensor:
-    integrand, points = Integrand(None, transport), replicate_points(plan, replicate=0)
+    integrand, points = Integrand(None, transport), plan.replicate_points(replicate=0)
     # Where the batch size does not change the law, it must not change these samples.
     stream = points if transport.traits.interacts else partial(RQMCNoise, points)
     (kept,) = driver_for(integrand, plan).accumulate(Term(integrand, [stream], range(min(plan.n, count))), Kept)

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dqmc.estimators.averaging.rounds import driver_for, replicate_points
 from dqmc.estimators.diagnostics import diagnose_batches, warn_all
-from dqmc.estimators.driver import Driver, Kept, Record, Runner, Term
+from dqmc.estimators.driver import Driver, Kept, Term, driver_for
 from dqmc.estimators.estimation import prepare, run_plan
 from dqmc.estimators.integrands.integrand import Evaluated, Integrand
+from dqmc.estimators.pieces import Record, Runner
 from dqmc.estimators.plan import Plan
 from dqmc.noise.coarse import DrawSchedule
 from dqmc.noise.interface import DerivedNoise, Noise
@@ -80,7 +80,7 @@ def means_from_members(
     driver = driver_for(tuned.integrand, plan, runner)
     # One batch outside the clock pays for kernel selection and compilation.
     warm_up = range(min(driver.batch_size(), plan.n))
-    driver.accumulate(Term(tuned.integrand, [replicate_points(tuned.plan, 0)], warm_up), Kept)
+    driver.accumulate(Term(tuned.integrand, [tuned.plan.replicate_points(0)], warm_up), Kept)
     truth = torch.stack([context.truth for context in contexts]).double().flatten(2)
     known = (truth.isfinite().all(0) & ~tuned.integrand.masks["samples"].cpu().view_as(truth[0])).all(0).nonzero()[:, 0]
     kept = known[kept_points(len(known), plan.n * truth.shape[:2].numel())]
@@ -145,7 +145,7 @@ def _ensembles(
     """One bank of noise goes through all contexts."""
     denoiser, whole, drawing = (Stopwatch(transport.device) for _ in range(3))
     transport = transport.watched(denoiser.running) if isinstance(transport, FlowTransport) else transport
-    points, bank, found = [replicate_points(plan, replicate)], dict[Any, Tensor](), []
+    points, bank, found = [plan.replicate_points(replicate)], dict[Any, Tensor](), []
 
     def timed(integrand: Callable[[Noise], Evaluated], noise: Noise) -> Evaluated:
         with whole.running():

@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from dqmc.estimators.driver import Record
+from dqmc.estimators.pieces import Record
 from dqmc.estimators.scores.cases import Case
 from dqmc.estimators.scores.scoring import Forecast
 from dqmc.labelled.files.regridding import numeric_axis

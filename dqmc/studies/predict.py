@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from dqmc.errors import DqmcError, check_integer
-from dqmc.estimators.driver import Record, Runner
 from dqmc.estimators.forecasts.forecaster import Forecaster
 from dqmc.estimators.forecasts.outputs import check_replaceable, provenance
 from dqmc.estimators.forecasts.prediction import predict_case
+from dqmc.estimators.pieces import Record, Runner
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.scores.cases import Cases
 from dqmc.labelled.files.conditions import Condition

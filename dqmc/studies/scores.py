@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError, check_integer
-from dqmc.estimators.driver import Record, Runner
 from dqmc.estimators.forecasts.outputs import members_dataset, moments, moments_dataset, provenance
+from dqmc.estimators.pieces import Record, Runner
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.scores.case_sums import checked_sums
 from dqmc.estimators.scores.cases import Case, sample_shape

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dqmc.devices import batch_scale
 from dqmc.errors import DqmcError, check_integer
-from dqmc.estimators.driver import Runner
+from dqmc.estimators.pieces import Runner
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.scores.cases import Case, sample_shape
 from dqmc.estimators.uncertainty.ratios import context_rsd

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dqmc.estimators.driver import Record
+from dqmc.estimators.pieces import Record
 from dqmc.files import check_version, remove_partials
 from dqmc.progress import progress_bar
 from dqmc.training.checkpoint import read_tensors, write_tensors

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 
 from dqmc.errors import DqmcError
 from dqmc.estimators.averaging.rounds import Curve
-from dqmc.estimators.driver import Record, Runner
 from dqmc.estimators.extremes.curve import Tail
+from dqmc.estimators.pieces import Record, Runner
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import Result
 from dqmc.transport import Transport

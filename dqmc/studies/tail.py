@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError, check_choice, check_integer
-from dqmc.estimators.driver import Runner
 from dqmc.estimators.extremes.goal import checked_goal
 from dqmc.estimators.extremes.tail import check_plan, run_tail
 from dqmc.estimators.integrands.integrand import Quantity
+from dqmc.estimators.pieces import Runner
 from dqmc.estimators.plan import AutomaticSampler, Plan
 from dqmc.estimators.scores.cases import Case, Cases
 from dqmc.labelled.alignment import warn_once

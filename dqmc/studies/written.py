@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from dqmc.errors import DqmcError
-from dqmc.estimators.driver import Record, Runner
 from dqmc.estimators.forecasts.outputs import SUFFIXES, Output, check_writable
+from dqmc.estimators.pieces import Record, Runner
 
 
 def check_output(name: Any) -> None:

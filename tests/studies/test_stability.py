@@ -5,8 +5,7 @@ import torch
 from torch import nn
 
 from dqmc.estimators import Plain
-from dqmc.estimators.averaging.rounds import replicate_points
-from dqmc.estimators.driver import run_here
+from dqmc.estimators.pieces import run_here
 from dqmc.estimators.plan import Plan
 from dqmc.samplers import IID, BlockedSobol, LatinHypercube
 from dqmc.studies import Stability
@@ -38,7 +37,7 @@ def test_streamed_figures_equal_a_direct_computation(task, transport):
     findings = Stability(contexts=3).run(task, transport, plan, run_here, False)
     contexts = task.contexts(3, False)
     banks = torch.stack(
-        [replicate_points(plan, r).points(0, transport.dim, transport.device).normal() for r in range(3)]
+        [plan.replicate_points(r).points(0, transport.dim, transport.device).normal() for r in range(3)]
     )
     members = torch.stack([c.condition[2] + banks.view(3, 16, *task.shape).double() / 2 for c in contexts]).numpy()
     truth = np.stack([context.truth for context in contexts])

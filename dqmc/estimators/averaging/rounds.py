@@ -18,9 +18,10 @@ from torch import Tensor
 
 from dqmc.estimators.averaging.summary import summarize
 from dqmc.estimators.averaging.sums import RunningSums, Sums, sums_in
-from dqmc.estimators.driver import Driver, Record, Runner, Term, run_here
+from dqmc.estimators.driver import Term, driver_for
 from dqmc.estimators.integrands.corrections import LevelCorrection
 from dqmc.estimators.integrands.integrand import Integrand
+from dqmc.estimators.pieces import Record, Runner, run_here
 from dqmc.estimators.plan import POINTS_PER_CORRECTION, Plan
 from dqmc.estimators.result import Result
 from dqmc.samplers.automatic import Automatic
@@ -79,17 +80,6 @@ def fixed_levels(plan: Plan, steps: int, n: int) -> Levels:
     )
 
 
-def driver_for(integrand: Integrand, plan: Plan, runner: Runner = run_here) -> Driver:
-    return Driver(integrand.transport, plan.batch_size, integrand.default_batch_size, plan.n, runner)
-
-
-def replicate_points(plan: Plan, replicate: int, n: int | None = None, smallest: int | None = None) -> Randomization:
-    n, stream = n or plan.n, spawn(plan.seed, Purpose.REPLICATE, replicate)
-    if is_extensible(plan.sampler):
-        return Randomization(plan.sampler, n, stream, smallest)
-    return Randomization(plan.sampler, n, spawn(stream, n))
-
-
 def level_points(plan: Plan, stream: Seed, replicates: int, n: int, smallest: int) -> list[Randomization]:
     sampler = Automatic(smallest, smallest) if isinstance(plan.sampler, Automatic) else plan.sampler
     return [Randomization(sampler, n, spawn(stream, replicate), smallest) for replicate in range(replicates)]
@@ -103,7 +93,7 @@ def _by_replicate(integrand: Integrand, plan: Plan, smallest: int, sizes: list[i
     for replicate in range(plan.replicates):
         mains, corrections = [], []
         for run in runs:
-            points = replicate_points(plan, replicate, run[-1], smallest)
+            points = plan.replicate_points(replicate, run[-1], smallest)
             main = Term(integrand.at(fewer) if isinstance(fewer, int) else integrand, [points], range(start, run[-1]))
             mains.append(Piece(fewer if isinstance(fewer, int) else steps, [replicate], main, {n: n for n in run}))
             if isinstance(fewer, int):

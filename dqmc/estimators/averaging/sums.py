@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
-from dqmc.estimators.driver import Record
 from dqmc.estimators.integrands.integrand import Evaluated
+from dqmc.estimators.pieces import Record
 from dqmc.transfers import upload
 
 TAIL_SIZE = 1024

@@ -11,10 +11,9 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from dqmc.errors import DqmcError
-from dqmc.estimators.averaging.rounds import driver_for, replicate_points
 from dqmc.estimators.averaging.summary import summarize
 from dqmc.estimators.averaging.sums import Sums
-from dqmc.estimators.driver import Term
+from dqmc.estimators.driver import Term, driver_for
 from dqmc.estimators.ensembles.members import Ensemble
 from dqmc.estimators.estimation import as_transport, finished, planned_base, planned_sampler, prepare, showing_work
 from dqmc.estimators.integrands.densities import LogProb, as_log_prob
@@ -77,7 +76,7 @@ def ensemble(
         )
         driver, points = (
             driver_for(tuned.integrand, plan),
-            [replicate_points(tuned.plan, r) for r in range(plan.replicates)],
+            [tuned.plan.replicate_points(r) for r in range(plan.replicates)],
         )
         kept = driver.accumulate(Term(tuned.integrand, points, range(plan.n)), partial(_Members, plan))
     resolution, mirrored = torch.finfo(transport.latent_dtype).eps, is_mirrored(tuned.plan.sampler)

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from dqmc.devices import is_out_of_memory
 from dqmc.errors import DqmcError
-from dqmc.estimators.driver import Driver, Kept, Record, Term
+from dqmc.estimators.driver import Driver, Kept, Term
 from dqmc.estimators.extremes.archive import Entry, pruned
 from dqmc.estimators.integrands.integrand import FICKLE_NAN, Evaluated, Integrand, finite_rows, nan_mask
+from dqmc.estimators.pieces import Record, pieces_of_whole_batches
 from dqmc.estimators.plan import Plan
 from dqmc.noise.interface import Noise
 from dqmc.noise.states import StateNoise, States, Timeline
@@ -25,7 +26,6 @@ from dqmc.transfers import to_host
 from dqmc.transport import Transport
 from dqmc.transport.adapters import describe_sample
 
-MAX_PIECES = 16
 # The keys below an evaluation's seed.
 IDS = 0
 
@@ -110,10 +110,8 @@ class Evaluator:
     def in_pieces(
         self, kind: str, seed: np.random.SeedSequence, count: int, compute: Callable[[range], Record]
     ) -> list[Record]:
-        """The records of `count` rows. A piece is some whole batches, and no more than one rank's share."""
-        batch, ranks = self._layout["batch"], self._layout["ranks"]
-        size = min(batch * math.ceil(count / batch / MAX_PIECES), math.ceil(count / ranks))
-        pieces = [range(start, min(start + size, count)) for start in range(0, count, size)]
+        """The records of `count` rows."""
+        pieces = pieces_of_whole_batches(count, self._layout["batch"], self._layout["ranks"])
         name = ".".join([kind, *map(str, seed.spawn_key[1:])])
         records = self.driver.stage(name, len(pieces), lambda index: compute(pieces[index]))
         self.seconds += sum(record["seconds"] for record in records)

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from dqmc.devices import is_out_of_memory, memory_of
 from dqmc.errors import first_line
-from dqmc.estimators.driver import DoesNotFit, Driver, Kept, Record, Term
+from dqmc.estimators.driver import DoesNotFit, Driver, Kept, Term
 from dqmc.estimators.extremes.evaluation import Evaluator, as_scores
 from dqmc.estimators.integrands.integrand import Evaluated
+from dqmc.estimators.pieces import Record
 from dqmc.noise.coarse import CoarseNoise, DrawSchedule
 from dqmc.noise.interface import Noise
 from dqmc.noise.states import Directions, StateNoise, States, Timeline

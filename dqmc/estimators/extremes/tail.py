@@ -11,9 +11,8 @@ import numpy as np
 from torch import Tensor
 
 from dqmc.errors import DqmcError, DqmcWarning
-from dqmc.estimators.averaging.rounds import driver_for
 from dqmc.estimators.diagnostics import warn_all
-from dqmc.estimators.driver import Runner, run_here
+from dqmc.estimators.driver import driver_for
 from dqmc.estimators.estimation import as_transport, check_f, planned_sampler, prepare, showing_work
 from dqmc.estimators.extremes.curve import Tail
 from dqmc.estimators.extremes.evaluation import Evaluator
@@ -23,6 +22,7 @@ from dqmc.estimators.extremes.population import Population
 from dqmc.estimators.extremes.shifting import draw_shifted, plan_shift
 from dqmc.estimators.extremes.splitting import COMMON, COUNTING, FirstRows, score_first_rows, split
 from dqmc.estimators.integrands.integrand import Integrand
+from dqmc.estimators.pieces import Runner, run_here
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.rules import Plain
 from dqmc.samplers import IID

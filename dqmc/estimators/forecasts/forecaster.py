@@ -11,10 +11,10 @@ from torch import Tensor
 
 from dqmc.devices import memory_of
 from dqmc.errors import DqmcError
-from dqmc.estimators.averaging.rounds import driver_for, replicate_points
-from dqmc.estimators.driver import Kept, Runner, Term, run_here
+from dqmc.estimators.driver import Kept, Term, driver_for
 from dqmc.estimators.estimation import finished, prepare
 from dqmc.estimators.integrands.integrand import Integrand
+from dqmc.estimators.pieces import Runner, run_here
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import Result
 from dqmc.noise.tally import NoiseShare
@@ -67,7 +67,7 @@ class Forecaster:
         plan = replace(
             self.tuned.plan, seed=integer_seed(self.tuned.plan.seed, Purpose.CASE, *self._key(number, model))
         )
-        points = [replicate_points(plan, replicate) for replicate in range(plan.replicates)]
+        points = [plan.replicate_points(replicate) for replicate in range(plan.replicates)]
         size = plan.n * plan.replicates * model.traits.sample_bytes
         fits = self.driver.keeps_fields_on_device and size <= MEMBERS_SHARE * memory_of(model.device)
         kept = self.driver.accumulate(Term(Integrand(None, model), points, range(plan.n)), Kept, on_device=fits)

@@ -16,10 +16,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dqmc.estimators.averaging.rounds import Levels, cost_of, driver_for, level_points
-from dqmc.estimators.driver import Record, Runner, Term
+from dqmc.estimators.averaging.rounds import Levels, cost_of, level_points
+from dqmc.estimators.driver import Term, driver_for
 from dqmc.estimators.integrands.corrections import LevelCorrection, full_steps
 from dqmc.estimators.integrands.integrand import Evaluated, Integrand
+from dqmc.estimators.pieces import Record, Runner
 from dqmc.estimators.pilots.tuning import Tuned
 from dqmc.estimators.plan import Plan
 from dqmc.samplers import IID, LatinHypercube, Sampler

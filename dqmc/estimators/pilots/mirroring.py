@@ -23,8 +23,7 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
-from dqmc.estimators.averaging.rounds import driver_for
-from dqmc.estimators.driver import Kept, Term
+from dqmc.estimators.driver import Kept, Term, driver_for
 from dqmc.estimators.integrands.integrand import Evaluated, Integrand
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.uncertainty.error_bars import MIN_FIELD_COMPONENTS

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError
 from dqmc.estimators.averaging.rounds import calls_of, cost_of, fixed_levels, run_rounds
-from dqmc.estimators.driver import Record, Runner, run_here
 from dqmc.estimators.integrands.integrand import Integrand
+from dqmc.estimators.pieces import Record, Runner, run_here
 from dqmc.estimators.pilots.directions import MAX_ROTATION_DIM, METHODS
 from dqmc.estimators.pilots.mirroring import Verdict, judge_mirroring, may_pay
 from dqmc.estimators.plan import DEFAULT_N, AutomaticBase, AutomaticSampler, Plan

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
-from dqmc.estimators.driver import Runner, run_here
 from dqmc.estimators.estimation import planned_sampler, showing_work
 from dqmc.estimators.forecasts.forecaster import Forecaster, conditional_model
+from dqmc.estimators.pieces import Runner, run_here
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import Result
 from dqmc.estimators.rules import Plain
