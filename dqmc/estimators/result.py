@@ -10,6 +10,7 @@ from dqmc.errors import DqmcError, check_choice
 from dqmc.formatting import with_error
 from dqmc.labelled.labels import Labels
 from dqmc.noise.tally import NoiseShare
+from dqmc.transfers import CPU
 
 SHOWN_COMPONENTS = 6
 # An allowance below this share of the standard error is left out.
@@ -93,6 +94,11 @@ class Result:
         if stderr is not None and error is not None:
             more["allowance"] = _unwrapped(torch.where(error > (1 + NEGLIGIBLE) * stderr, error - stderr, 0.0))
         return cls(_unwrapped(value), _unwrapped(stderr), values, n, **more)
+
+    @classmethod
+    def without_value(cls, n: int, replicates: int, **account: Any) -> Self:
+        """The account of a run that drew members and estimated nothing: its cost, its points and its noise."""
+        return cls(math.nan, None, torch.zeros(replicates, device=CPU), n, **account)
 
     def labelled(self, labels: Labels | None) -> "Result":
         is_named = labels is not None and labels.are_named

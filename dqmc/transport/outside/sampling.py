@@ -96,7 +96,7 @@ class SamplingFunctionTransport(Transport):
             self._known.draw_schedule = self._learn_draw_schedule()
         return self._known.draw_schedule
 
-    rhythm = draw_schedule  # type: ignore[assignment]  # its released name
+    rhythm = draw_schedule  # its released name
 
     def _learn_draw_schedule(self) -> DrawSchedule:
         first, few, steps = self._known.profile.first, self._known.trial_steps, self._known.full_steps
