@@ -1,5 +1,6 @@
 """An estimate with its error bar and diagnostics."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
