@@ -111,7 +111,7 @@ def test_sums_merge_like_one_pass(pairs, cut):
     batch, cut = Evaluated(values, log_weights), 1 + cut % len(pairs)
     merged = Sums.of(batch.rows(cut, len(values))) + Sums.of(batch.rows(0, cut))
     assert merged.total.item() / merged.weight == pytest.approx((log_weights.softmax(0) @ values).item(), abs=1e-9)
-    assert merged.log_unit + math.log(merged.weight) == pytest.approx(log_weights.logsumexp(0).item(), abs=1e-9)
+    assert merged.max_log_weight + math.log(merged.weight) == pytest.approx(log_weights.logsumexp(0).item(), abs=1e-9)
 
 
 def test_neighbouring_seeds_share_no_replicate():

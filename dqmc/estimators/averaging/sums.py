@@ -8,154 +8,144 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
+from dqmc.estimators.averaging.sketch import Extremes, FirstPoints
 from dqmc.estimators.integrands.integrand import Evaluated
-from dqmc.estimators.pieces import Record
-from dqmc.transfers import upload
+from dqmc.transfers import CPU, upload
 
-TAIL_SIZE = 1024
-# The sketch keeps this many rows of each part, or fewer for a large field, to stay within this many values.
-KEPT_EXTREMES, KEPT_FIRST, FEWEST_KEPT, SKETCH_VALUES = 64, 256, 4, 2**18
+# Enough for the Pareto fit of over 100,000 weights. With more, its tail is only shorter.
+MAX_LOG_WEIGHTS = 1024
 
 
-def _no_values() -> Tensor:
-    return torch.empty(0, dtype=torch.float64, device="cpu")
+def _no_log_weights() -> Tensor:
+    return torch.empty(0, dtype=torch.float64, device=CPU)
 
 
-def _kept(most: int, columns: int) -> int:
-    return min(max(SKETCH_VALUES // max(columns, 1), FEWEST_KEPT), most)
-
-
-def _largest(columns: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    values, rows = columns.topk(min(len(columns), count), dim=0)
-    return values, rows
+def _largest(log_weights: Tensor) -> Tensor:
+    return log_weights.topk(min(len(log_weights), MAX_LOG_WEIGHTS)).values
 
 
 @dataclass(frozen=True)
 class Sums:
-    """The sums of w, w^2 and w f over `count` points, where w is in units of exp(`log_unit`), the largest weight.
+    """Sums over `count` points. Those of two sets add up with `+`, and `Sums()` is the empty set.
 
-    The rest is a sketch, which lets error bars see what the replicates' spread does not. It covers the watched
-    components of f: the leading ones that were asked for, or all.
+    Weights are in units of the largest one, w = exp(log w - max_log_weight), so that none overflows.
 
-    tail              the largest log-weights
-    extremes          the largest values of each component of w f and of -w f
-    extreme_weights   w at those points; None without weights
-    first             log w, log_prob and f at the first points
-    noise             the tally of a model's random values
+    weight, squared_weight   sum w and sum w^2
+    total                    sum w f, in f's shape; None if every weight is zero
+    top_log_weights          the largest log w, descending, for their Pareto index; empty without weights
+    extremes, first          the sketch of the watched components: the leading ones that were asked for, or all
+    folded_steps             the solver steps that were not one-to-one at some point
+    noise                    the tally of the model's random values
     """
 
     count: int = 0
-    log_unit: float = -math.inf
+    max_log_weight: float = -math.inf
     weight: float = 0.0
     squared_weight: float = 0.0
     total: Tensor | None = None
-    tail: Tensor = field(default_factory=_no_values)
+    top_log_weights: Tensor = field(default_factory=_no_log_weights)
     folded_steps: tuple[int, ...] = ()
-    extremes: Tensor | None = None
-    extreme_weights: Tensor | None = None
-    first: Tensor | None = None
+    extremes: Extremes | None = None
+    first: FirstPoints | None = None
     noise: dict[str, int] = field(default_factory=dict)
 
     @classmethod
     def of(cls, batch: Evaluated, weighted: bool = True, watched: int | None = None) -> "Sums":
-        count, log_unit, folded = len(batch.log_weights), batch.log_weights.max().item(), tuple(batch.folded_steps)
-        if batch.values is None or log_unit == -math.inf:
-            return cls(count, folded_steps=folded)
-        values, relative = batch.values.double(), (batch.log_weights - log_unit).exp()
+        """Of one batch. The sums of f stay on the device where its values are."""
+        count = len(batch.log_weights)
+        max_log_weight = batch.log_weights.max().item()
+        folded_steps = tuple(batch.folded_steps)
+        if batch.values is None or max_log_weight == -math.inf:
+            return cls(count, folded_steps=folded_steps)
+        f = batch.values.double()
+        w_on_host = (batch.log_weights - max_log_weight).exp()
         densities = batch.log_weights if batch.log_densities is None else batch.log_densities
-        weights, *logs = upload(torch.stack([relative, batch.log_weights, densities]), values.device)
-        columns = values.reshape(count, -1)[:, :watched].nan_to_num(0.0)
-        products = weights[:, None] * columns
-        extremes, rows = _largest(torch.cat([products, -products], 1), _kept(KEPT_EXTREMES, columns.shape[1]))
+        w, log_weights, log_densities = upload(torch.stack([w_on_host, batch.log_weights, densities]), f.device)
+        watched_f = f.reshape(count, -1)[:, :watched].nan_to_num(0.0)  # NaN marks a mask
         return cls(
             count,
-            log_unit,
-            relative.sum().item(),
-            relative.square().sum().item(),
-            torch.tensordot(weights, values, dims=1),
-            _largest(batch.log_weights, TAIL_SIZE)[0] if weighted else _no_values(),
-            folded,
-            extremes if columns.shape[1] else None,
-            weights[rows] if weighted and columns.shape[1] else None,
-            torch.column_stack([part[: _kept(KEPT_FIRST, columns.shape[1])] for part in (*logs, columns)]),
-            dict(batch.noise),
+            max_log_weight,
+            weight=w_on_host.sum().item(),
+            squared_weight=w_on_host.square().sum().item(),
+            total=torch.tensordot(w, f, dims=1),
+            top_log_weights=_largest(batch.log_weights) if weighted else _no_log_weights(),
+            folded_steps=folded_steps,
+            extremes=Extremes.of(watched_f, w, weighted) if watched_f.shape[1] else None,
+            first=FirstPoints.of(log_weights, log_densities, watched_f),
+            noise=dict(batch.noise),
         )
 
     def __add__(self, other: "Sums") -> "Sums":
-        log_unit = max(self.log_unit, other.log_unit)
-        parts = [(math.exp(s.log_unit - log_unit), s, s.total) for s in (self, other) if s.total is not None]
-        if len({total.shape for _, _, total in parts}) > 1:
+        max_log_weight = max(self.max_log_weight, other.max_log_weight)
+        parts = [part.in_unit(max_log_weight) for part in (self, other) if part.total is not None]
+        totals = [part.total for part in parts if part.total is not None]
+        if len({total.shape for total in totals}) > 1:
             raise DqmcError(
                 "f returned rows of different shapes for different batches. Return (batch, ...), and check that no "
                 "(n, 1) tensor broadcasts against an (n,) one."
             )
-        ends = [factor * part.extremes for factor, part, _ in parts if part.extremes is not None]
-        beside = [factor * part.extreme_weights for factor, part, _ in parts if part.extreme_weights is not None]
-        extremes = rows = None
-        if ends and len(ends) == len(parts):
-            extremes, rows = _largest(torch.cat(ends), _kept(KEPT_EXTREMES, ends[0].shape[1] // 2))
-        firsts = [part.first for _, part, _ in parts if part.first is not None]
-        firsts = [first for first in firsts if first.shape[1] == firsts[0].shape[1]]  # a release sketched no field
+        extremes = [part.extremes for part in parts if part.extremes is not None]
+        firsts = [part.first for part in parts if part.first is not None]
         return Sums(
             self.count + other.count,
-            log_unit,
-            sum(factor * part.weight for factor, part, _ in parts),
-            sum(factor**2 * part.squared_weight for factor, part, _ in parts),
-            torch.stack([factor * total for factor, _, total in parts]).sum(0) if parts else None,
-            _largest(torch.cat([self.tail, other.tail]), TAIL_SIZE)[0],
-            tuple(sorted({*self.folded_steps, *other.folded_steps})),
-            extremes,
-            torch.cat(beside).gather(0, rows) if beside and rows is not None else None,
-            torch.cat(firsts)[: _kept(KEPT_FIRST, firsts[0].shape[1] - 2)].clone() if firsts else None,
-            {name: self.noise.get(name, 0) + other.noise.get(name, 0) for name in self.noise | other.noise},
+            max_log_weight,
+            weight=sum(part.weight for part in parts),
+            squared_weight=sum(part.squared_weight for part in parts),
+            total=torch.stack(totals).sum(0) if totals else None,
+            top_log_weights=_largest(torch.cat([self.top_log_weights, other.top_log_weights])),
+            folded_steps=tuple(sorted({*self.folded_steps, *other.folded_steps})),
+            # Those of only some points would not be the extremes of the set.
+            extremes=Extremes.merged(extremes) if 0 < len(extremes) == len(parts) else None,
+            first=FirstPoints.joined(firsts).trimmed() if firsts else None,
+            noise={
+                source: self.noise.get(source, 0) + other.noise.get(source, 0) for source in self.noise | other.noise
+            },
+        )
+
+    def in_unit(self, log_unit: float) -> "Sums":
+        """The same sums with w = exp(log w - log_unit)."""
+        if log_unit == self.max_log_weight:
+            return self
+        factor = math.exp(self.max_log_weight - log_unit)
+        return replace(
+            self,
+            max_log_weight=log_unit,
+            weight=factor * self.weight,
+            squared_weight=factor**2 * self.squared_weight,
+            total=None if self.total is None else factor * self.total,
+            extremes=None if self.extremes is None else self.extremes.times(factor),
         )
 
     def without_sketch(self) -> "Sums":
-        return replace(self, extremes=None, extreme_weights=None, first=None)
+        return replace(self, extremes=None, first=None)
 
     @property
     def ess(self) -> float:
-        """Kish's effective sample size, as a fraction of the count."""
+        """Kish's effective sample size as a fraction of the count: (sum w)^2 / (N sum w^2)."""
         return self.weight**2 / self.squared_weight / self.count if self.weight else 0.0
 
 
 class RunningSums:
-    """The accumulator that keeps sums, and notes them when they have each of the rising `counts`.
+    """The accumulator that keeps sums. One pass gives a whole convergence curve, since a net's prefix is a net too.
 
-    It also keeps the values of the first `kept` points.
+    prefixes       the sums of the first so many points, for each of the rising `counts`
+    first_values   f at the first `kept` points
     """
 
     def __init__(self, counts: Sequence[int], weighted: bool, watched: int | None, kept: int = 0) -> None:
         self.counts, self.weighted, self.watched, self.kept = counts, weighted, watched, kept
-        self.sums, self.noted, self.first_values = Sums(), list[Sums](), list[Tensor]()
+        self.sums = Sums()
+        self.prefixes: list[Sums] = []
+        self.first_values: list[Tensor] = []
 
     def add(self, batch: Evaluated) -> None:
         start = self.sums.count
         stop = start + len(batch.log_weights)
         if start < self.kept and batch.values is not None:
             self.first_values.append(batch.values[: self.kept - start].clone())
-        for end in [*(count for count in self.counts if start < count < stop), stop]:
-            self.sums += Sums.of(batch.rows(self.sums.count - start, end - start), self.weighted, self.watched)
-            self.noted += [self.sums] * (end in self.counts)
-
-
-def sums_in(record: Record, counts: Sequence[int]) -> list[Sums]:
-    """The sums of a saved piece of work, which has one for each of `counts`, in any version of the format."""
-    if "content" not in record:
-        found = [Sums(**fields) for fields in record["sums"]]
-        # Version 1 added a control's corrections to its main term, which leaves nothing for their own.
-        nothing = None if found[0].total is None else 0 * found[0].total
-        return found + [Sums(count, 0.0, count, count, nothing) for count in counts[len(found) :]]
-    content = record["content"]
-    if "totals" not in content:
-        return [Sums(**content)]
-    # Of a level's differences, it kept each replicate's total, and the largest size in any of them.
-    count = content["count"] // len(counts)
-    peaks = [
-        torch.cat([content["peak"].flatten(), 0 * content["peak"].flatten()])[None] * (not i)
-        for i in range(len(counts))
-    ]
-    return [
-        Sums(count, 0.0, count, count, total, extremes=peak)
-        for total, peak in zip(content["totals"], peaks, strict=True)
-    ]
+        ends_within = [count for count in self.counts if start < count < stop]
+        for end in [*ends_within, stop]:
+            rows = batch.rows(self.sums.count - start, end - start)
+            self.sums += Sums.of(rows, self.weighted, self.watched)
+            if end in self.counts:
+                self.prefixes.append(self.sums)

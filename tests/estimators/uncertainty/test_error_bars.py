@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import dqmc
-from dqmc.estimators.uncertainty.error_bars import TailSummary
+from dqmc.estimators.uncertainty.influence import TailSummary
 from tests.exact import standard_normal
 
 pytestmark = pytest.mark.filterwarnings("error::dqmc.DqmcWarning")
@@ -19,9 +19,9 @@ NORMAL = dqmc.from_callable(lambda z: z[:, 0], 1, dtype=torch.float64)
 @pytest.mark.parametrize("shape", [-0.3, 0.2, 0.8])
 def test_the_tail_index_is_that_of_a_pareto_law(shape):
     values = torch.from_numpy(stats.genpareto(shape).rvs((4096, 200), random_state=0))
-    seen = TailSummary.in_members(values - values.mean(0), torch.full((4096,), 1 / 4096), 16)
-    assert seen.index.mean().item() == pytest.approx(shape, abs=0.03)
-    assert shape != 0.2 or seen.index.std().item() == pytest.approx(seen.index_error.mean().item(), rel=0.6)
+    fit = TailSummary.in_members(values - values.mean(0), torch.full((4096,), 1 / 4096), 16).pareto
+    assert fit.index.mean().item() == pytest.approx(shape, abs=0.03)
+    assert shape != 0.2 or fit.index.std().item() == pytest.approx(fit.stderr.mean().item(), rel=0.6)
 
 
 def test_intervals_cover_a_skewed_mean_where_student_t_does_not():
