@@ -44,7 +44,7 @@ def compare(
     latent_shape: int | Sequence[int] | None = None,
     control_steps: int | Sequence[int] | str | None = None,
 ) -> Comparison:
-    """Find out whether even points pay on a model: run independent (IID) points and each of `samplers`.
+    """Find out whether RQMC points pay on a model: run independent (IID) points and each of `samplers`.
 
     A method's variance reduction is IID's variance times its cost, over the same product for the method. A reduction
     of 4 means that IID needs 4 times the work for the same error. For an array-valued f, the variances of its
@@ -71,9 +71,9 @@ def compare(
     check_f(f)
     transport = as_transport(transport, latent_shape)
     samplers = [samplers] if isinstance(samplers, str) else samplers
-    methods: dict[str, dict[str, Any]] = {
-        s if isinstance(s, str) else repr(s): {"sampler": planned_sampler(s)} for s in samplers
-    }
+    methods: dict[str, dict[str, Any]] = {}
+    for sampler in samplers:
+        methods[sampler if isinstance(sampler, str) else repr(sampler)] = {"sampler": planned_sampler(sampler)}
     if control_steps is not None:
         methods["multilevel"] = {"control_steps": control_steps}
     options: dict[str, Any] = {"n": n, "replicates": replicates, "batch_size": batch_size, "log_prob": log_prob}
@@ -82,16 +82,19 @@ def compare(
         stream = integer_seed(seed, Purpose.REPLICATE, number)  # the interval assumes independent methods
         return estimate(f, transport, base="gaussian", rotation="none", seed=stream, **method, **options)
 
-    def reduction(result: Result) -> Interval:
-        ratio = variance_ratio(baseline.values.nan_to_num(0.0).numpy(), result.values.nan_to_num(0.0).numpy())
-        return (
-            ratio.times(baseline.network_calls / baseline.replicates / (result.network_calls / result.replicates))
-            if ratio
-            else Interval(math.inf, math.inf, math.inf)
-        )
-
     with showing_work("Comparing", transport, (1 + len(methods)) * check_integer("n", n) * replicates):
         baseline = run(0, {"sampler": "iid"})
         if not (baseline.values - baseline.values[0]).nan_to_num(0.0).any():
             raise DqmcError("f has the same mean in every IID replicate, so there is no variance to reduce. Check f.")
-        return Comparison({name: reduction(run(i, method)) for i, (name, method) in enumerate(methods.items(), 1)})
+        results = {name: run(number, method) for number, (name, method) in enumerate(methods.items(), 1)}
+    return Comparison({name: _variance_reduction(baseline, result) for name, result in results.items()})
+
+
+def _variance_reduction(baseline: Result, method: Result) -> Interval:
+    """(V_baseline C_baseline) / (V_method C_method), for one replicate's total variance V and network calls C."""
+    ratio = variance_ratio(baseline.values.nan_to_num(0.0).numpy(), method.values.nan_to_num(0.0).numpy())
+    if ratio is None:  # the method is exact
+        return Interval(math.inf, math.inf, math.inf)
+    baseline_calls = baseline.network_calls / baseline.replicates
+    method_calls = method.network_calls / method.replicates
+    return ratio.times(baseline_calls / method_calls)

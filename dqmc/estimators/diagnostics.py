@@ -1,4 +1,4 @@
-"""The reasons to doubt a result, each with its cure."""
+"""The reasons to doubt a result, each with its cure. "Checks and warnings" in docs/method.md lists them."""
 
 import warnings
 
@@ -9,11 +9,16 @@ from dqmc.estimators.rules import Estimator, Importance
 from dqmc.estimators.uncertainty.rounding import NOTABLE_ROUNDING
 from dqmc.transport import Transport
 
-LOW_ESS = 0.2
-FEW_EFFECTIVE_POINTS = 10
+# The effective sample size, as a fraction. A tiny run warns from a higher one, if it has few effective points.
+LOW_ESS, LOW_ESS_OF_FEW, FEW_EFFECTIVE_POINTS = 0.2, 0.5, 10
+# The threshold of Pareto-smoothed importance sampling for the weights' index k.
 HEAVY_TAIL = 0.7
 # The tail index ignores scale: on weights that are all close to their mean it fits only the wiggles.
 NOTABLE_WEIGHT = 20.0
+# A normalized density has a mean weight of 1. Its logarithm must be off by both of these to warn.
+NOTABLE_LOG_MEAN, SIGNIFICANT_ERRORS = 0.01, 6
+# Stands in for the standard error of that logarithm, where there is one replicate.
+ASSUMED_ERROR = 0.1
 # By the rung of a fitted model. Its base is wide already, and a wider one can still miss a far tail, but in silence.
 CURES = {
     None: "Train longer, use more solver steps, or use a wider base with heavy tails (student_t) and check that the "
@@ -25,23 +30,47 @@ CURES = {
 }
 
 
-def warn_all(found: list[str]) -> None:
-    for doubt in found:
-        warnings.warn(doubt, DqmcWarning, stacklevel=3)
+def warn_all(messages: list[str]) -> None:
+    for message in messages:
+        warnings.warn(message, DqmcWarning, stacklevel=3)
+
+
+def diagnose(result: Result, estimator: Estimator, watched: int | None = None, rung: str | None = None) -> list[str]:
+    """All warnings about an estimate, whose first `watched` components are the answer. `rung` is a fitted model's."""
+    found = diagnose_error_bar(result, watched)
+    if result.stopped_by == "budget":
+        found.append(
+            f"The budget ran out at n = {result.n} before the interval was as narrow as asked. Raise max_n or loosen "
+            "the tolerance."
+        )
+    if result.stratified_share == 0:
+        sources = ", ".join(result.unstratified) or "it drew none"
+        found.append(
+            f"None of the model's noise could be stratified ({sources}), so this is ordinary Monte Carlo. Only "
+            "PyTorch's random operations are stratified, over the samples of a call or over the calls of a replicate."
+        )
+    return found + _diagnose_weights(result, estimator, CURES.get(rung, CURES["gaussian"]))
 
 
 def diagnose_batches(model: Transport, batch_size: int, n: int) -> list[str]:
+    """A model whose samples interact has another law for each batch size."""
     if not model.traits.interacts:
         return []
+    fact = f"A sample depends on the others in its call, or on their number. The result is for calls of {batch_size}."
+    if n > batch_size:
+        return [fact]
     cure = "With one call a replicate this is ordinary Monte Carlo: pass the batch_size= that you mean, and a larger n."
-    said = f"A sample depends on the others in its call, or on their number. The result is for calls of {batch_size}."
-    return [f"{said} {cure}" if n <= batch_size else said]
+    return [f"{fact} {cure}"]
 
 
 def diagnose_error_bar(result: Result, watched: int | None = None) -> list[str]:
+    """A heavy tail, or an error bar of 0."""
     found = [result.doubt] if result.doubt else []
-    if result.stderr is not None and (flat := as_float64(result.error).flatten()[:watched] == 0).any():
-        which = f" in {int(flat.sum())} of f's {flat.numel()} components" * (flat.numel() > 1)
+    if result.stderr is None:
+        return found
+    is_zero = as_float64(result.error).flatten()[:watched] == 0
+    if is_zero.any():
+        which = f" in {int(is_zero.sum())} of f's {len(is_zero)} components" if len(is_zero) > 1 else ""
         exact = "a constant, and for what is odd in the mirrored noise" if result.mirrored else "a constant"
         found.append(
             f"All replicates agree exactly{which}, so the error bar is 0. That is right for {exact}; if f marks a "
@@ -50,21 +79,10 @@ def diagnose_error_bar(result: Result, watched: int | None = None) -> list[str]:
     return found
 
 
-def diagnose(result: Result, estimator: Estimator, watched: int | None = None, rung: str | None = None) -> list[str]:
-    found = diagnose_error_bar(result, watched)
-    if result.stopped_by == "budget":
-        found.append(
-            f"The budget ran out at n = {result.n} before the interval was as narrow as asked. Raise max_n or loosen "
-            "the tolerance."
-        )
-    if result.stratified_share == 0:
-        found.append(
-            f"None of the model's noise could be stratified ({', '.join(result.unstratified) or 'it drew none'}), so "
-            "this is ordinary Monte Carlo. Only PyTorch's random operations are stratified, over the samples of a call "
-            "or over the calls of a replicate."
-        )
+def _diagnose_weights(result: Result, estimator: Estimator, cure: str) -> list[str]:
     if result.ess is None or result.log_normalizer is None:
-        return found
+        return []
+    found = []
     if result.density_rounding > NOTABLE_ROUNDING:
         found.append(
             f"log_prob's values are rounded in steps of {result.density_rounding:.2g}, which biases the weights in a "
@@ -72,9 +90,8 @@ def diagnose(result: Result, estimator: Estimator, watched: int | None = None, r
         )
     if result.folded_steps:
         found.append(fold_message(frozenset(result.folded_steps)))
-    cure = CURES.get(rung, CURES["gaussian"])
     effective = result.ess * result.n * result.replicates
-    if result.ess < LOW_ESS or (effective < FEW_EFFECTIVE_POINTS and result.ess < 0.5):
+    if result.ess < (LOW_ESS_OF_FEW if effective < FEW_EFFECTIVE_POINTS else LOW_ESS):
         found.append(
             f"The weights have collapsed: the effective sample size is {result.ess:.2%}, or {effective:.0f} points in "
             f"all, so the estimate and its error bar may both be wrong. {cure}"
@@ -84,8 +101,8 @@ def diagnose(result: Result, estimator: Estimator, watched: int | None = None, r
             f"The weights have a heavy tail (Pareto k = {result.pareto_k:.2f}, above {HEAVY_TAIL}), so the error bar "
             f"is too small. The model is narrower than the target. {cure}"
         )
-    off_by = abs(result.log_normalizer)
-    if isinstance(estimator, Importance) and off_by > max(0.01, 6 * (result.log_normalizer_stderr or 0.1)):
+    allowed = max(NOTABLE_LOG_MEAN, SIGNIFICANT_ERRORS * (result.log_normalizer_stderr or ASSUMED_ERROR))
+    if isinstance(estimator, Importance) and abs(result.log_normalizer) > allowed:
         found.append(
             f"The mean weight is exp({result.log_normalizer:.3g}), not 1. Either log_prob is not normalized, and you "
             "need the self-normalized estimator, or the model misses part of the target and needs more training."

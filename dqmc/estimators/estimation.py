@@ -29,6 +29,7 @@ from dqmc.transport import Base, FlowTransport, Solver, Transport
 from dqmc.transport.maps import CallableTransport, from_callable
 from dqmc.transport.traits import stepped
 
+# With a tolerance, the doubling starts here.
 FIRST_N = 256
 
 
@@ -54,7 +55,7 @@ def estimate(
     allow_folds: bool = False,
     latent_shape: int | Sequence[int] | None = None,
 ) -> Result:
-    """Estimate the expectation of f(x), with an error bar, from `replicates` independent sets of `n` even points.
+    """Estimate the expectation of f(x), with an error bar, from `replicates` independent sets of `n` RQMC points.
 
     Without `log_prob`, x follows the model, and the estimate is the mean of f. With it, importance weights
     w = p(x) / q(x) make x follow that density, and the estimate is sum(w f) / sum(w). This is the estimator of Chen and
@@ -96,10 +97,13 @@ def estimate(
     if normalized and log_prob is None:
         raise DqmcError("normalized=True describes log_prob, and there is none. Pass log_prob, or leave both out.")
     has_tolerance = abs_tol is not None or rel_tol is not None
+    if n is None:
+        n = min(FIRST_N, max_n) if has_tolerance else DEFAULT_N
+    weighted = Importance() if normalized else SelfNormalized()
     plan = Plan(
         sampler=planned_sampler(sampler),
-        estimator=Plain() if log_prob is None else Importance() if normalized else SelfNormalized(),
-        n=n if n is not None else min(FIRST_N, max_n) if has_tolerance else DEFAULT_N,
+        estimator=Plain() if log_prob is None else weighted,
+        n=n,
         replicates=replicates,
         seed=seed,
         base=planned_base(base),
@@ -124,10 +128,12 @@ def estimate(
 
 
 def planned_sampler(sampler: str | Sampler) -> Sampler:
+    """From a user's argument. Here "auto" may also be settled by a pilot."""
     return AutomaticSampler() if sampler == "auto" else as_sampler(sampler)
 
 
 def planned_base(base: str | Base) -> Base:
+    """From a user's argument."""
     if isinstance(base, Base):
         return base
     check_choice("base", base, ["auto", *bases.NAMED])
@@ -135,16 +141,19 @@ def planned_base(base: str | Base) -> Base:
 
 
 def showing_work(description: str, transport: Transport, samples: int | None) -> AbstractContextManager[None]:
-    steps = transport.traits.steps
-    return showing_progress(description, samples and samples * (steps or 1), "steps" if steps else "samples")
+    """A progress bar for so many samples, or for an unknown number. It counts solver steps if they are known."""
+    total = None if samples is None else samples * transport.cost
+    return showing_progress(description, total, "steps" if transport.traits.steps else "samples")
 
 
 def check_f(f: Any) -> None:
+    """Catches swapped arguments."""
     if isinstance(f, Transport) or not callable(f):
         raise DqmcError("The first argument is the function f to average, and the second is the transport.")
 
 
 def as_transport(transport: Any, latent_shape: int | Sequence[int] | None) -> Transport:
+    """A plain function of latents is wrapped, if their shape is given."""
     if isinstance(transport, Transport):
         return transport
     if latent_shape is None:
@@ -176,7 +185,8 @@ def run_plan(
 ) -> Curve:
     """The pilots, the rounds and the warnings, for the library and the studies alike."""
     integrand = Integrand(f, transport, log_prob, plan.base, allow_folds=plan.allow_folds)
-    tuned, levels = prepare(integrand, plan, runner, min(smaller, default=None)), None
+    tuned = prepare(integrand, plan, runner, min(smaller, default=None))
+    levels = None
     if plan.has_levels:
         tuned, levels = choose_levels(tuned, runner)
     curve = run_rounds(tuned.integrand, tuned.plan, levels, [size for size in smaller if size < tuned.plan.n], runner)
@@ -184,17 +194,22 @@ def run_plan(
         replace(result, cost=result.cost + tuned.cost, network_calls=result.network_calls + tuned.network_calls)
         for result in curve.results
     ]
-    results[-1] = finished(results[-1].labelled(getattr(integrand.f, "labels", None)), tuned, curve.batch_size)
+    labels = getattr(integrand.f, "labels", None)
+    results[-1] = finished(results[-1].labelled(labels), tuned, curve.batch_size)
     return replace(curve, results=results, seconds=curve.seconds + tuned.seconds, pilot_seconds=tuned.seconds)
 
 
 def finished(result: Result, tuned: Tuned, batch_size: int) -> Result:
-    """The result with the story of its run, after any warnings."""
+    """Give the run's warnings, and add to its result what the pilots chose."""
     model, plan = tuned.integrand.transport, tuned.plan
+    # Only a model that `fit` chose has a reason, a rung and warnings of its own.
     rung = getattr(model, "rung", None) if getattr(model, "reason", None) else None
     warn_all(getattr(model, "doubts", []))
-    warn_all([*diagnose_batches(model, batch_size, result.n), *diagnose(result, plan.estimator, plan.watched, rung)])
+    warn_all(diagnose_batches(model, batch_size, result.n))
+    warn_all(diagnose(result, plan.estimator, plan.watched, rung))
     if isinstance(plan.sampler, IID) and result.noise:
         result = result.with_noise(NoiseShare(0.0, (INDEPENDENT,)))
-    words = tuned.description + f", over calls of {batch_size}" * model.traits.by_calls
+    words = tuned.description
+    if model.traits.by_calls:
+        words += f", over calls of {batch_size}"
     return replace(result, pilot_evaluations=tuned.evaluations, latent=words)

@@ -65,6 +65,11 @@ class Plan:
         check_choice("rotation", self.rotation, ROTATIONS)
         if self.batch_size is not None:
             check_integer("batch_size", self.batch_size)
+        self._check_control_steps()
+        self._check_tolerance()
+        self._check_latent()
+
+    def _check_control_steps(self) -> None:
         if isinstance(self.control_steps, str):
             check_choice("control_steps", self.control_steps, ["auto"])
         elif self.control_steps is not None:
@@ -72,13 +77,10 @@ class Plan:
                 check_integer("control_steps", steps)
         if self.control_steps and self.estimator.weighted:
             raise DqmcError("With importance weights few steps are exact already. Leave out control_steps.")
-        if isinstance(unmirrored(self.sampler), Cosine) and (self.estimator.weighted or self.rotation != "none"):
-            raise DqmcError(
-                "Cosine points are for images, without importance weights or a rotation. Use sampler=sobol, or mirror "
-                'that: Mirrored("sobol") in Python, and sampler.of=sobol in a command.'
-            )
         if isinstance(self.control_steps, int) and self.n % POINTS_PER_CORRECTION:
             raise DqmcError(f"With control_steps, n must be a multiple of {POINTS_PER_CORRECTION}, not {self.n}.")
+
+    def _check_tolerance(self) -> None:
         for name in ("abs_tol", "rel_tol"):
             if getattr(self, name) is not None:
                 check_positive(name, getattr(self, name))
@@ -86,6 +88,13 @@ class Plan:
             raise DqmcError("A tolerance needs an error bar. Use at least 2 replicates, and preferably 16.")
         if self.has_tolerance and self.max_n < self.n:
             raise DqmcError(f"max_n ({self.max_n}) is below the starting n ({self.n}). Raise max_n or lower n.")
+
+    def _check_latent(self) -> None:
+        if isinstance(unmirrored(self.sampler), Cosine) and (self.estimator.weighted or self.rotation != "none"):
+            raise DqmcError(
+                "Cosine points are for images, without importance weights or a rotation. Use sampler=sobol, or mirror "
+                'that: Mirrored("sobol") in Python, and sampler.of=sobol in a command.'
+            )
         if self.base.needs_weights and not self.estimator.weighted:
             raise DqmcError(
                 f"The base {self.base} is not the N(0, I) that the model was trained from, so the plain estimator "
@@ -98,6 +107,7 @@ class Plan:
 
     @property
     def has_levels(self) -> bool:
+        """Whether a pilot shares the budget among several step counts."""
         return bool(self.control_steps) and not isinstance(self.control_steps, int)
 
     def replicate_points(self, replicate: int, n: int | None = None, smallest: int | None = None) -> Randomization:
@@ -113,10 +123,13 @@ class Plan:
 
     def is_met_by(self, result: Result) -> bool:
         """Whether each component's 95% half-width is within the larger of abs_tol and rel_tol |value|."""
-        value, half_width = (as_float64(part).flatten()[: self.watched] for part in (result.value, result.half_width()))
-        value, half_width = value[~value.isnan()], half_width[~value.isnan()]
+        value = as_float64(result.value).flatten()[: self.watched]
+        half_width = as_float64(result.half_width()).flatten()[: self.watched]
+        is_known = ~value.isnan()
+        value, half_width = value[is_known], half_width[is_known]
         if not half_width.any():
-            # No spread may mean that no point has met a rare event yet, so this stands in for its probability.
+            # No scatter may mean that no point has met a rare event yet, so its probability may still be 3 / N.
             separate_points = result.n * result.replicates / (2 if result.mirrored else 1)
             half_width = half_width.clamp(min=RULE_OF_THREE / separate_points)
-        return bool((half_width <= ((self.rel_tol or 0) * value.abs()).clamp(min=self.abs_tol or 0)).all())
+        tolerance = ((self.rel_tol or 0) * value.abs()).clamp(min=self.abs_tol or 0)
+        return bool((half_width <= tolerance).all())

@@ -92,8 +92,10 @@ class Result:
     def of(
         cls, value: Tensor, stderr: Tensor | None, error: Tensor | None, values: Tensor, n: int, **more: Any
     ) -> Self:
+        """From tensors of f's shape, and `values` (replicates, ...). The allowance is error - stderr."""
         if stderr is not None and error is not None:
-            more["allowance"] = _unwrapped(torch.where(error > (1 + NEGLIGIBLE) * stderr, error - stderr, 0.0))
+            is_notable = error > (1 + NEGLIGIBLE) * stderr
+            more["allowance"] = _unwrapped(torch.where(is_notable, error - stderr, 0.0))
         return cls(_unwrapped(value), _unwrapped(stderr), values, n, **more)
 
     @classmethod
@@ -102,21 +104,32 @@ class Result:
         return cls(math.nan, None, torch.zeros(replicates, device=CPU), n, **account)
 
     def labelled(self, labels: Labels | None) -> "Result":
-        is_named = labels is not None and labels.are_named
-        return replace(self, labels=labels, names=tuple(labels.names) if labels and is_named else self.names)
+        """The same result, for components with these labels."""
+        names = tuple(labels.names) if labels is not None and labels.are_named else self.names
+        return replace(self, labels=labels, names=names)
 
     def __getitem__(self, name: str) -> "Result":
         """One of the named variables, in its own shape."""
-        check_choice("variable", name, self.labels.shapes if self.labels and self.labels.are_named else ())
-        assert self.labels is not None
-        value, stderr, allowance = (
-            None if part is None else self.labels.split((as_float64(part) + 0 * as_float64(self.value)).flatten())[name]
-            for part in (self.value, self.stderr, self.allowance)
+        labels = self.labels
+        check_choice("variable", name, labels.shapes if labels and labels.are_named else ())
+        assert labels is not None
+
+        def of_variable(part: Any) -> Any:
+            if part is None:
+                return None
+            whole = as_float64(part) + 0 * as_float64(self.value)  # in the value's shape, and with its mask
+            return _unwrapped(labels.split(whole.flatten())[name])
+
+        return replace(
+            self,
+            value=of_variable(self.value),
+            stderr=of_variable(self.stderr),
+            allowance=of_variable(self.allowance),
+            values=labels.split(self.values.flatten(1))[name],
+            step_bias={steps: replace(bias, labels=labels)[name] for steps, bias in self.step_bias.items()},
+            names=None,
+            labels=None,
         )
-        parts = {"value": _unwrapped(value), "stderr": _unwrapped(stderr), "allowance": _unwrapped(allowance)}
-        values = self.labels.split(self.values.flatten(1))[name]
-        biases = {steps: replace(bias, labels=self.labels)[name] for steps, bias in self.step_bias.items()}
-        return replace(self, **parts, values=values, names=None, labels=None, step_bias=biases)
 
     @property
     def left_out(self) -> int:
@@ -125,6 +138,7 @@ class Result:
 
     @property
     def replicates(self) -> int:
+        """The number of independent randomizations."""
         return len(self.values)
 
     @property
@@ -169,32 +183,50 @@ class Result:
         return self.value - half_width, self.value + half_width
 
     def __repr__(self) -> str:
-        means = as_float64(self.value).flatten()[: SHOWN_COMPONENTS + 1].tolist()
-        errors = [None] * len(means) if self.stderr is None else as_float64(self.error).flatten()[: len(means)].tolist()
-        cells = list(map(with_error, means[:SHOWN_COMPONENTS], errors))
-        cells = [f"{name}={cell}" for name, cell in zip(self.names, cells, strict=False)] if self.names else cells
-        shown = ", ".join(cells) + ", ..." * (len(means) > SHOWN_COMPONENTS)
-        parts = [shown if isinstance(self.value, float) else f"[{shown}]", f"n={self.n} x {self.replicates}"]
+        parts = [self._values_in_words(), f"n={self.n} x {self.replicates}"]
         if self.ess is not None:
             parts.append(f"ess={self.ess:.3f}")
         if self.log_normalizer is not None:
             parts.append(f"log_normalizer={with_error(self.log_normalizer, self.log_normalizer_stderr)}")
-        parts += [f"{name}={getattr(self, name):.2f}" for name in ("pareto_k", "tail_index") if getattr(self, name)]
+        for name in ("pareto_k", "tail_index"):
+            if getattr(self, name):
+                parts.append(f"{name}={getattr(self, name):.2f}")
         for name in ("folded_steps", "stopped_by", "pilot_evaluations", "levels", "left_out"):
             if getattr(self, name):
                 parts.append(f"{name}={getattr(self, name)!r}")
-        return f"Result({', '.join([*parts, self.noise] if self.noise else parts)})"
+        if self.noise:
+            parts.append(self.noise)
+        return f"Result({', '.join(parts)})"
+
+    def _values_in_words(self) -> str:
+        """The first few components, each with its error."""
+        flat = as_float64(self.value).flatten()
+        values = flat[:SHOWN_COMPONENTS].tolist()
+        errors = (
+            [None] * len(values) if self.error is None else as_float64(self.error).flatten()[: len(values)].tolist()
+        )
+        cells = [with_error(value, error) for value, error in zip(values, errors, strict=True)]
+        if isinstance(self.value, float):
+            return cells[0]
+        if self.names:
+            cells = [f"{name}={cell}" for name, cell in zip(self.names, cells, strict=False)]
+        if len(flat) > SHOWN_COMPONENTS:
+            cells.append("...")
+        return f"[{', '.join(cells)}]"
 
 
 def t_quantile(replicates: int, level: float = 0.95) -> float:
+    """Student's t for a two-sided interval, with one degree of freedom fewer than there are replicates."""
     from scipy.special import stdtrit
 
     return float(stdtrit(replicates - 1, (1 + level) / 2))
 
 
 def as_float64(value: Any) -> Tensor:
+    """A result's float or tensor, as a tensor."""
     return torch.as_tensor(value, dtype=torch.float64, device="cpu")
 
 
 def _unwrapped(tensor: Tensor | None) -> Any:
+    """A scalar as a float."""
     return tensor.item() if tensor is not None and tensor.ndim == 0 else tensor
