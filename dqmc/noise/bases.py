@@ -1,4 +1,7 @@
-"""Base maps: the cube to latents, one coordinate at a time, with the density p0 of the result."""
+"""Base maps from the cube to latents: z_j = F^-1(u_j) for a distribution function F, with the density p0 of z.
+
+Chen and Yu (section 3.1) take F = Phi. The wider laws are dqmc's own: see "A better rate" in docs/method.md.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -24,16 +27,19 @@ class Base(ABC):
 
     @abstractmethod
     def draw(self, points: PointSet, start: int, stop: int, dtype: torch.dtype) -> Tensor:
-        """The inverse CDF of rows `start` to `stop`, (stop - start, dim)."""
+        """z = F^-1(u) for rows `start` to `stop` of the `points` u, (stop - start, dim)."""
 
     @abstractmethod
     def log_prob(self, z: Tensor) -> Tensor:
-        """log p0(z) for z of shape (n, dim)."""
+        """log p0(z), (n,), for z of shape (n, dim)."""
 
 
 @dataclass(frozen=True)
 class Gaussian(Base):
-    """N(0, scale^2 I). A scale above 1 makes the weighted integrand vanish at the cube's faces."""
+    """N(0, scale^2 I). A scale above 1 makes the weighted integrand vanish at the cube's faces.
+
+    z = scale Phi^-1(u), and a coordinate has the density exp(-(z / scale)^2 / 2) / (scale sqrt(2 pi)).
+    """
 
     scale: float = 1.0
 
@@ -49,12 +55,16 @@ class Gaussian(Base):
         return z if self.scale == 1 else z.mul_(self.scale)
 
     def log_prob(self, z: Tensor) -> Tensor:
-        return (-((z / self.scale) ** 2) / 2 - math.log(self.scale * math.sqrt(2 * math.pi))).sum(1)
+        log_normalizer = math.log(self.scale * math.sqrt(2 * math.pi))
+        return (-((z / self.scale) ** 2) / 2 - log_normalizer).sum(1)
 
 
 @dataclass(frozen=True)
 class Logistic(Base):
-    """Independent logistic coordinates: exponential tails, for a model whose own tails are too light."""
+    """Independent logistic coordinates: exponential tails, for a model whose own tails are too light.
+
+    z = scale log(u / (1 - u)), and a coordinate has the density e^-a / (scale (1 + e^-a)^2), for a = |z| / scale.
+    """
 
     scale: float = 0.7
 
@@ -65,13 +75,17 @@ class Logistic(Base):
         return (self.scale * points.uniform(start, stop).logit()).to(dtype)
 
     def log_prob(self, z: Tensor) -> Tensor:
-        distance = z.abs() / self.scale
-        return (-distance - 2 * (-distance).exp().log1p() - math.log(self.scale)).sum(1)
+        a = z.abs() / self.scale
+        return (-a - 2 * (-a).exp().log1p() - math.log(self.scale)).sum(1)
 
 
 @dataclass(frozen=True)
 class StudentT(Base):
-    """Independent Student t coordinates with `df` degrees of freedom: polynomial tails."""
+    """Independent Student t coordinates with `df` degrees of freedom: polynomial tails.
+
+    A coordinate has the density c (1 + (z / scale)^2 / df)^(-(df + 1) / 2), for
+    c = Gamma((df + 1) / 2) / (Gamma(df / 2) scale sqrt(df pi)).
+    """
 
     df: float = 8.0
     scale: float = 1.0
@@ -83,13 +97,14 @@ class StudentT(Base):
     def draw(self, points: PointSet, start: int, stop: int, dtype: torch.dtype) -> Tensor:
         from scipy.special import stdtrit
 
-        z = stdtrit(self.df, points.uniform(start, stop).cpu().numpy())
+        u = points.uniform(start, stop).cpu().numpy()  # PyTorch has no quantile function for this law
+        z = stdtrit(self.df, u)
         return torch.from_numpy(self.scale * z).to(points.device, dtype)
 
     def log_prob(self, z: Tensor) -> Tensor:
         df = self.df
-        constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(self.scale * math.sqrt(df * math.pi))
-        return (constant - (df + 1) / 2 * ((z / self.scale) ** 2 / df).log1p()).sum(1)
+        log_c = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(self.scale * math.sqrt(df * math.pi))
+        return (log_c - (df + 1) / 2 * ((z / self.scale) ** 2 / df).log1p()).sum(1)
 
 
 NAMED: dict[str, Base] = {
@@ -102,16 +117,21 @@ STANDARD = Gaussian()
 
 
 class WidenedNoise(DerivedNoise):
-    """The latent follows `base`, and its weight makes up for that."""
+    """The latent z follows `base`, with the weight log w = log N(z) - log p0(z). Later draws are the parent's.
+
+    The base map needs the points in the cube and not their normals, so the parent must be RQMC noise.
+    """
+
+    noise: RQMCNoise
 
     def __init__(self, noise: RQMCNoise, base: Base) -> None:
         super().__init__(noise)
-        self.even, self.base = noise, base
+        self.base = base
 
     def draw(self, number: int, shape: DrawShape, device: torch.device, dtype: torch.dtype) -> Tensor:
-        if number:
+        if number != 0:
             return self.noise.draw(number, shape, device, dtype)
-        points = self.even.randomization.points(0, size_of(shape), device)
-        z = self.base.draw(points, self.even.start, self.even.stop, dtype)
-        self.log_weight = STANDARD.log_prob(z) - self.base.log_prob(z)
+        points = self.noise.randomization.points(0, size_of(shape), device)
+        z = self.base.draw(points, self.noise.start, self.noise.stop, dtype)
+        self.set_log_ratio(0, STANDARD.log_prob(z) - self.base.log_prob(z))
         return z
