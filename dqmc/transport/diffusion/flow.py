@@ -1,7 +1,11 @@
-"""The transport of a diffusion model: K solver steps, with the determinant of exactly those steps."""
+"""The transport of a diffusion model: K solver steps, with the determinant of exactly those steps.
+
+    y_0 = z,    y_k = step_k(y_(k-1)) for k = 1, ..., K,    x = decode(y_K)
+
+This is the discretized flow of Chen and Yu (section 3.2), for any solver, followed by a change of variables.
+"""
 
 import copy
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
@@ -11,8 +15,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from dqmc.devices import has_float64, is_out_of_memory, lay_out_for, widest_float, with_index
-from dqmc.errors import DqmcError, DqmcWarning, check_choice, first_line
+from dqmc.devices import has_float64, lay_out_for, widest_float, with_index
+from dqmc.errors import DqmcError, check_choice
 from dqmc.noise.interface import Noise
 from dqmc.precision import uses_bfloat16
 from dqmc.samplers import as_shape
@@ -21,22 +25,25 @@ from dqmc.transfers import CPU, to_host, upload
 from dqmc.transport.adapters import in_eval_mode
 from dqmc.transport.coordinates.calibration import Calibration
 from dqmc.transport.coordinates.changes import Coordinates
+from dqmc.transport.diffusion.network_calls import CompiledIfPossible, network_inputs, network_output
 from dqmc.transport.diffusion.ode import PREDICTIONS, Diffusion
 from dqmc.transport.diffusion.schedules import ContinuousVP, Schedule
 from dqmc.transport.diffusion.solvers import Euler, Solver, as_solver
-from dqmc.transport.jacobians import linearized, value_and_jacobian
+from dqmc.transport.jacobians import value_and_jacobian
 from dqmc.transport.maps import TracingTransport
 from dqmc.transport.traits import NO_DENSITY, Traced, Traits
 
-# Forward tangents hold dim + 1 copies of every activation, which stops paying beyond small problems.
-MAX_TANGENT_DIM = 64
-TRIAL_STEPS = 8
+# A few steps show a network's faults as well as many.
+MAX_TRIAL_STEPS = 8
+
+Step = Callable[[Tensor], Tensor]
 
 
 class FlowTransport(TracingTransport):
     """Solve the probability-flow ODE of `network` from z at t = 1 to t = 0, then decode.
 
     Samples come back in `dtype`. The network runs in its own, and in eval mode for the length of each call.
+    Sampling sets no attribute, and `using`, `given` and the like return copies that share the network.
 
     Args:
         network: Any module called as `network(x, t)` or `network(x, t, condition)`, with `t` of shape (n,) in (0, 1].
@@ -71,7 +78,8 @@ class FlowTransport(TracingTransport):
         check_choice("prediction", prediction, PREDICTIONS)
         self.network = network
         self.latent_shape = as_shape(latent_shape)
-        self.schedule, self.prediction = schedule or ContinuousVP(), prediction
+        self.schedule = schedule or ContinuousVP()
+        self.prediction = prediction
         self.solver = as_solver(solver, None, Euler())
         self.coordinates = coordinates or Coordinates()
         self.condition_shape = None if condition_shape is None else tuple(condition_shape)
@@ -79,7 +87,8 @@ class FlowTransport(TracingTransport):
         self.calibration: Calibration | None = None
         self.dtype = dtype
         weight = next(network.parameters(), torch.empty(0, dtype=dtype, device=CPU))
-        self.device, self._network_dtype = weight.device, weight.dtype
+        self.device = weight.device
+        self._network_dtype = weight.dtype
         self.latent_dtype = torch.promote_types(weight.dtype, torch.float32)
         self._bfloat16 = False
         self._forward: Callable[..., Tensor] = network
@@ -89,6 +98,7 @@ class FlowTransport(TracingTransport):
 
     @property
     def traits(self) -> Traits:
+        """The solver's steps, whether it adds noise, and the size of one latent."""
         return Traits(self.solver.steps, self.solver.adds_noise, sample_bytes=self.dim * self.latent_dtype.itemsize)
 
     def calls_per_sample(self, steps: int | None = None) -> int:
@@ -107,6 +117,7 @@ class FlowTransport(TracingTransport):
         return max(calls, 1)
 
     def with_steps(self, steps: int) -> Self:
+        """The same model at another level of a multilevel estimate."""
         return self.using(steps=steps)
 
     def using(self, solver: str | Solver | None = None, *, steps: int | None = None) -> Self:
@@ -143,7 +154,7 @@ class FlowTransport(TracingTransport):
             changed.network = lay_out_for(copy.deepcopy(self.network), changed.device).to(device)
             changed.condition = None if self.condition is None else self.condition.to(device)
         changed._bfloat16 = uses_bfloat16(precision, changed.device)
-        changed._forward = _CompiledIfPossible(changed.network) if compile else changed.network
+        changed._forward = CompiledIfPossible(changed.network) if compile else changed.network
         return changed
 
     def watched(self, around: Callable[[], AbstractContextManager[Any]]) -> Self:
@@ -157,108 +168,134 @@ class FlowTransport(TracingTransport):
         changed._forward = forward
         return changed
 
-    def _predict(self, x: Tensor, t: float) -> Tensor:
-        # An expanded time has stride 0, which tells a network that one embedding serves the whole batch.
-        inputs = [x.to(self._network_dtype, copy=True), x.new_full((1,), t, dtype=self._network_dtype).expand(len(x))]
-        if self.condition is not None:
-            encoded = self.coordinates.encode_condition(self.condition).clone()
-            inputs.append(encoded.expand(len(x), *encoded.shape[1:]))
-        elif self.condition_shape is not None:
-            raise DqmcError(f"This model needs a condition of shape {self.condition_shape}. Call .given(condition).")
-        tangents = getattr(self.network, "value_and_jacobian", None)
-        if x.requires_grad and tangents is not None and self.dim <= MAX_TANGENT_DIM:
-            with torch.no_grad():
-                value, jacobian = tangents(*inputs)
-            return linearized(x, value.to(x.dtype), jacobian.to(x.dtype))
-        output = (self.network if x.requires_grad else self._forward)(*inputs)
-        if output.shape != x.shape:
-            raise DqmcError(f"The network turned shape {tuple(x.shape)} into {tuple(output.shape)}; they must agree.")
-        return output.to(x.dtype)
-
-    def _steps(
-        self,
-        fresh_noise: Callable[[Tensor], Tensor] = torch.randn_like,
-        predict: Callable[[Tensor, float], Tensor] | None = None,
-    ) -> list[Callable[[Tensor], Tensor]]:
-        if getattr(self.network, "is_zero", False):  # the flow of N(0, I) stands still
-            return []
-        scaled = (lambda z: z) if self.calibration is None else self.calibration.scaled
-        model = Diffusion(predict or self._predict, self.schedule, self.prediction, lambda x: scaled(fresh_noise(x)))
-        steps = [partial(self.solver.step, model, t=t, s=s) for t, s in pairwise(self.solver.times())]
-        return [lambda z: steps[0](scaled(z)), *steps[1:]]
-
-    def _decodes_on_host(self) -> bool:
-        return not has_float64(self.device) and (self.dtype == torch.float64 or self.coordinates.needs_float64)
-
-    def _decode(self, y: Tensor) -> Tensor:
-        y = y.cpu() if self._decodes_on_host() else y
-        condition = None if self.condition is None else self.condition.to(y.device)
-        coordinates = self.coordinates if self.calibration is None else self.calibration.coordinates
-        x = coordinates.inside(coordinates.decode(y, condition).to(self.dtype))
-        return x if self.labels is None else x.flatten(1)  # named variables lie side by side
-
-    def _solve(self, z: Tensor, steps: list[Callable[[Tensor], Tensor]]) -> Tensor:
-        y = z.to(torch.promote_types(z.dtype, torch.float32))
-        # One autocast region for all steps converts the weights once.
-        reduced = torch.autocast(self.device.type, torch.bfloat16) if self._bfloat16 else nullcontext()
-        with reduced, in_eval_mode(self.network.modules()):
-            for step in steps:
-                y = step(y)
-        return self._decode(y)
-
     def push(self, z: Tensor) -> Tensor:
+        """The samples x of latents z, (n, *latent_shape). A solver that adds noise takes PyTorch's own here."""
         return self._solve(z, self._steps())
 
     def generate(self, noise: Noise) -> Tensor:
+        """The samples whose latent is draw 0 of `noise`, and whose added noise is draws 1, 2, ... in turn."""
         if not self.solver.adds_noise:
             return super().generate(noise)
         numbers = count()
 
-        def fresh_noise(like: Tensor) -> Tensor:
+        def next_draw(like: Tensor) -> Tensor:
             noise.tally[noise.source] += like.numel()
-            return noise.draw(next(numbers), tuple(like.shape[1:]), like.device, like.dtype).view(like.shape)
+            flat = noise.draw(next(numbers), tuple(like.shape[1:]), like.device, like.dtype)
+            return flat.view(like.shape)
 
-        z = fresh_noise(torch.empty(noise.rows, *self.latent_shape, device=self.device, dtype=self.latent_dtype))
+        z = next_draw(torch.empty(noise.rows, *self.latent_shape, device=self.device, dtype=self.latent_dtype))
         with torch.set_grad_enabled(noise.is_differentiable):
-            return self._solve(z, self._steps(fresh_noise))
-
-    def verify(self, weighted: bool, batch_size: int) -> None:
-        bare = self.uncalibrated()
-        bare.coordinates, bare.labels = _Undecoded(self.coordinates), None
-        bare.dtype, bare._bfloat16, bare._forward = self.latent_dtype, False, self.network
-        # A few steps show the network's faults as well as many.
-        bare.solver = as_solver(None, min(self.solver.steps, TRIAL_STEPS), self.solver)
-        TracingTransport.verify(bare, weighted, batch_size)
-
-    def _jacobians(self, z: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """The state after each step, with that step's Jacobians."""
-        if self.solver.adds_noise:
-            raise DqmcError(NO_DENSITY)
-        if self._bfloat16:
-            raise DqmcError("Importance weights need exact Jacobians, which bfloat16 lacks. Use precision=float32.")
-        with in_eval_mode(self.network.modules()):
-            for step in self._steps():
-                z, jacobian = value_and_jacobian(step, z)
-                yield z, jacobian
+            return self._solve(z, self._steps(next_draw))
 
     def traced(self, z: Tensor) -> Traced:
-        y = z = upload(z, self.device, widest_float(self.device))
-        log_det, lowest_signs = y.new_zeros(len(y)), []
-        for y, jacobian in self._jacobians(z):  # noqa: B007
+        """The samples, their log-determinants (n,), and for each step whether it folded at any of the points.
+
+            log |det dx/dz| = sum over k of log |det J_k| + log |det d decode / dy|,    J_k = dy_k / dy_(k-1)
+
+        This is the Jacobian factor in the estimator of Chen and Yu (section 3.3), without that of the base map. It is
+        exact at any step count. A step has folded where det J_k <= 0: the map is then not one-to-one.
+        """
+        z = upload(z, self.device, widest_float(self.device))
+        y = z
+        log_det = z.new_zeros(len(z))
+        lowest_signs = []
+        for y_k, jacobian in self._jacobians(z):
             sign, step_log_det = torch.linalg.slogdet(jacobian)
             log_det += step_log_det
             lowest_signs.append(sign.min())
-        folds = torch.stack(lowest_signs or [y.new_ones(())]) <= 0
+            y = y_k
+        if not lowest_signs:  # no steps, so nothing folds
+            lowest_signs.append(y.new_ones(()))
+        folds = torch.stack(lowest_signs) <= 0
         if self._decodes_on_host():
             y, log_det, folds = to_host(y, log_det, folds)
         return Traced(self._decode(y), log_det + self.coordinates.log_det(y), folds)
 
     def jacobian(self, z: Tensor) -> Tensor:
+        """dy_K / dz = J_K ... J_1, (n, dim, dim). It is in the network's units: decoding is left out."""
         z = upload(z, self.device, widest_float(self.device))
-        total = torch.eye(self.dim, dtype=z.dtype, device=z.device).expand(len(z), -1, -1)
+        product = torch.eye(self.dim, dtype=z.dtype, device=z.device).expand(len(z), -1, -1)
         for _, jacobian in self._jacobians(z):
-            total = jacobian @ total
-        return total
+            product = jacobian @ product
+        return product
+
+    def verify(self, weighted: bool, batch_size: int) -> None:
+        """Try the network and the solver alone: a few steps, in full precision, uncompiled and undecoded."""
+        bare = self.uncalibrated()
+        bare.solver = as_solver(None, min(self.solver.steps, MAX_TRIAL_STEPS), self.solver)
+        bare.coordinates = _Undecoded(self.coordinates)
+        bare.labels = None
+        bare.dtype = self.latent_dtype
+        bare._bfloat16 = False
+        bare._forward = self.network
+        TracingTransport.verify(bare, weighted, batch_size)
+
+    def _predict(self, x: Tensor, t: float) -> Tensor:
+        """The network's output for a batch `x` at time `t`, given this model's condition."""
+        if self.condition is None and self.condition_shape is not None:
+            raise DqmcError(f"This model needs a condition of shape {self.condition_shape}. Call .given(condition).")
+        condition = None if self.condition is None else self.coordinates.encode_condition(self.condition)
+        inputs = network_inputs(x, t, condition, self._network_dtype)
+        return network_output(self.network, self._forward, x, inputs)
+
+    def _steps(
+        self,
+        fresh_noise: Callable[[Tensor], Tensor] = torch.randn_like,
+        predict: Callable[[Tensor, float], Tensor] | None = None,
+    ) -> list[Step]:
+        """The maps step_1, ..., step_K. `predict` stands in for the network."""
+        if getattr(self.network, "is_zero", False):  # the flow of N(0, I) stands still
+            return []
+
+        def calibrated_noise(like: Tensor) -> Tensor:
+            return self._calibrated(fresh_noise(like))
+
+        model = Diffusion(predict or self._predict, self.schedule, self.prediction, calibrated_noise)
+        first, *later = [partial(self.solver.step, model, t=t, s=s) for t, s in pairwise(self.solver.times())]
+
+        def calibrated_first(z: Tensor) -> Tensor:  # as one step, so that J_1 includes the calibration
+            return first(self._calibrated(z))
+
+        return [calibrated_first, *later]
+
+    def _calibrated(self, z: Tensor) -> Tensor:
+        return z if self.calibration is None else self.calibration.scaled(z)
+
+    def _solve(self, z: Tensor, steps: list[Step]) -> Tensor:
+        """x = decode(y_K). The state y is kept in float32 at least, whatever the network's type."""
+        y = z.to(torch.promote_types(z.dtype, torch.float32))
+        # One autocast region for all steps converts the weights once.
+        precision = torch.autocast(self.device.type, torch.bfloat16) if self._bfloat16 else nullcontext()
+        with precision, in_eval_mode(self.network.modules()):
+            for step in steps:
+                y = step(y)
+        return self._decode(y)
+
+    def _jacobians(self, z: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """For each step, y_k (n, *latent_shape) and J_k (n, dim, dim)."""
+        if self.solver.adds_noise:
+            raise DqmcError(NO_DENSITY)
+        if self._bfloat16:
+            raise DqmcError("Importance weights need exact Jacobians, which bfloat16 lacks. Use precision=float32.")
+        y = z
+        with in_eval_mode(self.network.modules()):
+            for step in self._steps():
+                y, jacobian = value_and_jacobian(step, y)
+                yield y, jacobian
+
+    def _decodes_on_host(self) -> bool:
+        needs_float64 = self.dtype == torch.float64 or self.coordinates.needs_float64
+        return needs_float64 and not has_float64(self.device)
+
+    def _decode(self, y: Tensor) -> Tensor:
+        """From the network's units to the data's, in `dtype` and strictly inside any constraint."""
+        if self._decodes_on_host():
+            y = y.cpu()
+        condition = None if self.condition is None else self.condition.to(y.device)
+        coordinates = self.coordinates if self.calibration is None else self.calibration.coordinates
+        x = coordinates.decode(y, condition).to(self.dtype)
+        x = coordinates.inside(x)
+        return x if self.labels is None else x.flatten(1)  # named variables lie side by side
 
 
 class _Undecoded(Coordinates):
@@ -269,23 +306,3 @@ class _Undecoded(Coordinates):
 
     def encode_condition(self, condition: Tensor) -> Tensor:
         return self.coordinates.encode_condition(condition)
-
-
-class _CompiledIfPossible:
-    """`torch.compile` needs a compiler at run time; without one, say so once and run eagerly."""
-
-    def __init__(self, network: nn.Module) -> None:
-        self.network = network
-        self.compiled: Callable[..., Tensor] | None = torch.compile(network)
-
-    def __call__(self, *inputs: Any) -> Tensor:
-        if self.compiled is not None:
-            try:
-                return self.compiled(*inputs)
-            except Exception as error:
-                if is_out_of_memory(error):
-                    raise
-                self.compiled = None
-                message = f"Compilation failed ({first_line(error)}); running the network uncompiled."
-                warnings.warn(message, DqmcWarning, stacklevel=2)
-        return self.network(*inputs)

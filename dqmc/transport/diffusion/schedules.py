@@ -1,4 +1,8 @@
-"""Variance-preserving noise schedules: x_t = alpha(t) x_0 + sigma(t) noise, for t in [0, 1]."""
+"""Variance-preserving noise schedules: x_t = alpha(t) x_0 + sigma(t) noise, for t in [0, 1].
+
+These are the marginals of the forward SDE of Chen and Yu (section 2.4), as dx = -beta x / 2 dt + sqrt(beta) dw. The
+data is at t = 0, and the latent at t = 1.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -8,6 +12,9 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError, check_integer, check_positive
+
+# In steps. A time that rounding has put this little above a grid point is on it.
+GRID_TOLERANCE = 1e-9
 
 
 class Schedule(ABC):
@@ -26,17 +33,28 @@ class Schedule(ABC):
         """Map uniform numbers in [0, 1) to the times at which the network is trained."""
 
     def scales(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """alpha(t) and sigma(t) = sqrt(1 - alpha(t)^2), each of the shape of `t`."""
         log_signal = self.log_signal(t)
-        return (log_signal / 2).exp(), (-log_signal.expm1()).sqrt()
+        alpha = (log_signal / 2).exp()
+        sigma = (-log_signal.expm1()).sqrt()  # expm1 keeps sigma accurate near t = 0
+        return alpha, sigma
 
     def scales_at(self, t: float) -> tuple[float, float]:
+        """alpha and sigma at one time. They are computed on the host, so a solver's step waits for no device."""
         alpha, sigma = self.scales(torch.tensor(t, dtype=torch.float64, device="cpu"))
         return alpha.item(), sigma.item()
 
 
 @dataclass(frozen=True)
 class ContinuousVP(Schedule):
-    """beta(t) rises linearly from `beta_min` to `beta_max`. Training times are u^`training_power` for uniform u."""
+    """A rate that rises linearly in continuous time:
+
+        beta(t) = beta_min + (beta_max - beta_min) t
+        log alpha(t)^2 = -t (beta_min + (beta_max - beta_min) t / 2)
+
+    Training times are t_0 + (1 - t_0) u^training_power, for uniform u and t_0 = `first_training_time`. A power above 1
+    puts more of them near the data.
+    """
 
     beta_min: float = 0.1
     beta_max: float = 20.0
@@ -59,7 +77,15 @@ class ContinuousVP(Schedule):
 
 @dataclass(frozen=True)
 class DiscreteVP(Schedule):
-    """alpha(k / steps)^2 is the product of the first k factors 1 - beta_i, and log-linear between those times."""
+    """N = `steps` noising steps, whose variances b_0, ..., b_(N-1) run linearly from `beta_start` to `beta_end`.
+
+    log alpha^2 is interpolated linearly, so that any solver can use it. For k / N < t <= (k + 1) / N,
+
+        log alpha(t)^2 = sum over i <= k of log(1 - b_i) - (k + 1 - t N) log(1 - b_k)
+        beta(t) = -N log(1 - b_k)
+
+    Training times are uniform on 1 / N, 2 / N, ..., 1.
+    """
 
     steps: int = 1000
     beta_start: float = 1e-4
@@ -72,16 +98,19 @@ class DiscreteVP(Schedule):
 
     @cached_property
     def _log_factors(self) -> Tensor:
+        """log(1 - b_i), (steps,)."""
         betas = torch.linspace(self.beta_start, self.beta_end, self.steps, dtype=torch.float64, device="cpu")
         return torch.log1p(-betas)
 
     def _interval(self, t: Tensor) -> Tensor:
-        # A time on the grid belongs to the interval below it, which is the one a reverse step crosses.
-        return ((t * self.steps - 1e-9).ceil().long() - 1).clamp(0, self.steps - 1)
+        """The k of each time. One on the grid belongs to the interval below it, which a reverse step crosses."""
+        k = (t * self.steps - GRID_TOLERANCE).ceil().long() - 1
+        return k.clamp(0, self.steps - 1)
 
     def log_signal(self, t: Tensor) -> Tensor:
-        k, factors = self._interval(t), self._log_factors.to(t.device)
-        return factors.cumsum(0)[k] - (k + 1 - t * self.steps) * factors[k]
+        k = self._interval(t)
+        log_factors = self._log_factors.to(t.device)
+        return log_factors.cumsum(0)[k] - (k + 1 - t * self.steps) * log_factors[k]
 
     def beta(self, t: float) -> float:
         k = self._interval(torch.tensor(t, dtype=torch.float64, device="cpu"))

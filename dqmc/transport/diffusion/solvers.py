@@ -1,4 +1,7 @@
-"""Steps from noise to data. The transport differentiates `step`, so each deterministic one gets exact weights."""
+"""Steps from noise to data. The transport differentiates `step`, so each deterministic one gets exact weights.
+
+Every step goes from a time t to a smaller time s, which is nearer to the data.
+"""
 
 import copy
 import math
@@ -31,16 +34,21 @@ class Solver(ABC):
         return False
 
     def times(self) -> list[float]:
-        return [(k / self.steps) ** SPACING_POWERS[self.spacing] for k in range(self.steps, -1, -1)]
+        """(k / steps)^p for k = steps, ..., 0, where p is 1 for linear spacing and 2 for quadratic."""
+        p = SPACING_POWERS[self.spacing]
+        return [(k / self.steps) ** p for k in range(self.steps, -1, -1)]
 
     @abstractmethod
     def step(self, model: Diffusion, x: Tensor, t: float, s: float) -> Tensor:
-        """Move a batch `x` of shape (n, *event) from time `t` to the earlier time `s`."""
+        """Move a batch `x` of shape (n, *event) from time `t` to time `s` < `t`."""
 
 
 @dataclass(frozen=True)
 class Euler(Solver):
-    """Explicit Euler steps of the probability-flow ODE: x_s = x_t + (s - t) velocity(x_t, t)."""
+    """Explicit Euler steps of the probability-flow ODE: x_s = x_t + (s - t) velocity(x_t, t).
+
+    With linear spacing this is the step map of Chen and Yu (section 3.2), for which their theorem is proved.
+    """
 
     def step(self, model: Diffusion, x: Tensor, t: float, s: float) -> Tensor:
         return x + (s - t) * model.velocity(x, t)
@@ -48,7 +56,13 @@ class Euler(Solver):
 
 @dataclass(frozen=True)
 class Heun(Solver):
-    """The explicit trapezoidal rule, of second order, at two network calls a step."""
+    """The explicit trapezoidal rule, of second order, at two network calls a step:
+
+        predicted = x_t + (s - t) velocity(x_t, t)
+        x_s = x_t + (s - t) (velocity(x_t, t) + velocity(predicted, s)) / 2
+
+    The last step, to s = 0, is an Euler step.
+    """
 
     def step(self, model: Diffusion, x: Tensor, t: float, s: float) -> Tensor:
         slope = model.velocity(x, t)
@@ -62,15 +76,19 @@ class Heun(Solver):
 class DDIM(Solver):
     """DDIM without clipping (Song, Meng and Ermon, 2021, equations 12 and 16). `eta` = 0 adds no noise.
 
-    x_s = alpha_s sample(x_t) + sqrt(sigma_s^2 - c^2) noise(x_t) + c z, with c = eta (sigma_s / sigma_t) sqrt(1 - r^2)
-    for r = alpha_t / alpha_s and a fresh standard normal z.
+        x_s = alpha_s sample + sqrt(sigma_s^2 - c^2) noise + c z
+        c = eta (sigma_s / sigma_t) sqrt(1 - (alpha_t / alpha_s)^2)
+
+    `sample` and `noise` are the model's predictions at (x_t, t), and z is a fresh standard normal. The last step has
+    sigma_s = 0 and draws none. Chen and Yu use eta = 0 for their vorticity experiment (appendix A.4).
     """
 
     eta: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if isinstance(self.eta, bool) or not isinstance(self.eta, int | float) or not 0 <= self.eta <= 1:
+        is_number = isinstance(self.eta, int | float) and not isinstance(self.eta, bool)
+        if not (is_number and 0 <= self.eta <= 1):
             raise DqmcError(f"solver.eta must be a number from 0 to 1, not {self.eta!r}.")
 
     @property
@@ -79,12 +97,13 @@ class DDIM(Solver):
 
     def step(self, model: Diffusion, x: Tensor, t: float, s: float) -> Tensor:
         sample, noise = model.denoise(x, t)
-        alpha, sigma = model.schedule.scales_at(s)
-        if not (self.eta and sigma):
-            return alpha * sample + sigma * noise
-        earlier_alpha, earlier_sigma = model.schedule.scales_at(t)
-        fresh = self.eta * sigma / earlier_sigma * math.sqrt(1 - (earlier_alpha / alpha) ** 2)
-        return alpha * sample + math.sqrt(max(sigma**2 - fresh**2, 0)) * noise + fresh * model.fresh_noise(x)
+        alpha_s, sigma_s = model.schedule.scales_at(s)
+        if self.eta == 0 or sigma_s == 0:
+            return alpha_s * sample + sigma_s * noise
+        alpha_t, sigma_t = model.schedule.scales_at(t)
+        c = self.eta * sigma_s / sigma_t * math.sqrt(1 - (alpha_t / alpha_s) ** 2)
+        noise_scale = math.sqrt(max(sigma_s**2 - c**2, 0))  # rounding may put c above sigma_s
+        return alpha_s * sample + noise_scale * noise + c * model.fresh_noise(x)
 
 
 @dataclass(frozen=True)
@@ -103,14 +122,20 @@ def as_solver(solver: str | Solver | None, steps: int | None, default: Solver) -
         if steps is not None:
             raise DqmcError("Give steps either in the solver object or as steps=, not both.")
         return solver
+    chosen = default
     if solver is not None:
         check_choice("solver", solver, NAMED)
-        default = NAMED[solver](default.steps, default.spacing)
-    if steps is None or steps == default.steps:
-        return default
-    steps = check_integer("solver.steps", steps)
-    if "__dataclass_fields__" in vars(type(default)):
-        return replace(default, steps=steps)
-    changed = copy.copy(default)  # a subclass with a constructor of its own
-    vars(changed)["steps"] = steps
+        chosen = NAMED[solver](default.steps, default.spacing)
+    if steps is None or steps == chosen.steps:
+        return chosen
+    return _with_steps(chosen, check_integer("solver.steps", steps))
+
+
+def _with_steps(solver: Solver, steps: int) -> Solver:
+    """A copy with another step count. A user's subclass may have a constructor that `replace` cannot call."""
+    is_own_dataclass = "__dataclass_fields__" in vars(type(solver))
+    if is_own_dataclass:
+        return replace(solver, steps=steps)
+    changed = copy.copy(solver)
+    vars(changed)["steps"] = steps  # past the frozen base class
     return changed
