@@ -1,4 +1,4 @@
-"""Fields as a pointwise linear fit on their condition, plus what the network models."""
+"""Fields as a pointwise linear fit on their condition, plus a residual that the network models."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -13,32 +13,37 @@ from dqmc.errors import DqmcError
 from dqmc.transfers import resident
 from dqmc.transport.coordinates.bounds import Bounds, BoundsTransform
 from dqmc.transport.coordinates.changes import Coordinates
+from dqmc.transport.coordinates.ridge import NormalEquations
 
-# Relative to each predictor's own variance; it only settles those that are collinear.
-RIDGE = 1e-3
-# A point's scale is at least this share of its channel's.
-LEAST_SCALE = 0.1
-# With fewer degrees of freedom than this, a point's own residuals say too little of its scale.
-FEWEST_DEGREES = 2
-# A field that varies by less than this share of its size is constant.
-CONSTANT = 1e-6
+# A point's scale is at least this share of its channel's, or rare residuals there would be huge in the network's units.
+MIN_SCALE_SHARE = 0.1
+# Stands in for the variance of a channel that is fitted exactly, so that its scale is not 0.
+EXACT_FIT_VARIANCE = 1e-12
+# A field that varies in time by at most this share of its size is constant.
+MAX_CONSTANT_VARIATION = 1e-6
 # A condition counts as at most this many standard deviations from its mean, as the first rain after a drought may be.
-FARTHEST = 100.0
-CHUNK_VALUES = 2**22
+MAX_STANDARDIZED = 100.0
 
 
 @dataclass(frozen=True, eq=False)
 class Regression(Coordinates):
-    """x = intercept + slopes c + scale y at each grid point, for the standardized condition c.
+    """At each grid point, for the network's y and the standardized condition c,
 
-    `intercept` and `scale` are (channels, height, width), and `slopes` has the condition's channels second. The
-    intercept is NaN where nothing was ever observed, and so is every sample. A missing condition counts as its mean.
+        x = intercept + slopes . c + scale y,    c = (condition - condition_mean) / condition_scale
 
-    With `bounds`, the fields of each channel's `Bounds`, x stands for the free values. `condition_reach` is the largest
-    `condition_distance` in training.
+    A missing condition counts as its mean. The fit is a ridge regression: see `ridge`.
 
-    Where nothing was observed, y is that of the nearest point where something was, if the fit `extends_edges`, and else
-    0. A convolution cannot tell the sea's zeros from the land's values, and halves the spread along the coast.
+    Attributes:
+        intercept: (channels, height, width). NaN where nothing was ever observed, and so is every sample.
+        slopes: (channels, condition's channels, height, width).
+        scale: (channels, height, width), the residual's standard deviation.
+        condition_mean: (condition's channels, height, width).
+        condition_scale: (condition's channels, 1, 1).
+        bounds: The fields of each channel's `Bounds`. With them, x above stands for the free values.
+        condition_reach: (condition's channels,), the largest `condition_distance` in training, if it was recorded.
+        extends_edges: Whether y, where nothing was observed, is that of the nearest point where something was. Else it
+            is 0, which a convolution cannot tell from the land's values, and so it halves the spread along a coast.
+            Only checkpoints whose networks were trained on those zeros have False.
     """
 
     intercept: Tensor
@@ -54,77 +59,60 @@ class Regression(Coordinates):
     def fitted(
         cls, examples: Callable[[], Iterable[tuple[Tensor, Tensor]]], bounds: Sequence[Bounds] = ()
     ) -> "Regression":
-        """From pairs of one field and its condition. Each channel is fitted at the times at which it was observed."""
-        plain_bounds = [asdict(each) for each in bounds] if any(each != Bounds() for each in bounds) else None
-        to_free = BoundsTransform(plain_bounds).to_free if plain_bounds else lambda x: x
-        mean, own_variance = _moments(to_free(x) for x, _ in examples())
-        centre, variance = _moments(condition for _, condition in examples())
-        # A constant field, such as the terrain, would vanish with its own mean.
-        level, spread = centre.nanmean((1, 2), keepdim=True), variance.nanmean((1, 2), keepdim=True).sqrt()
-        is_constant = ~(spread > CONSTANT * centre.square().nanmean((1, 2), keepdim=True).sqrt())
-        spread = spread.where(~is_constant, (centre - level).square().nanmean((1, 2), keepdim=True).sqrt())
-        centre, spread = centre.where(~is_constant, level).float(), spread.where(spread > 0, 1.0).float()
-        sums, reach = _Sums(mean.isnan().flatten(1)), torch.zeros_like(spread.flatten())
+        """From pairs of one field and its condition, each (channels, height, width).
+
+        `examples()` is gone through three times, and never held in memory. Each channel is fitted at the times at which
+        it was observed.
+        """
+        has_bounds = any(each != Bounds() for each in bounds)
+        stored_bounds = [asdict(each) for each in bounds] if has_bounds else None
+        to_free = BoundsTransform(stored_bounds).to_free if stored_bounds else lambda x: x
+        mean, variance = _moments(to_free(x) for x, _ in examples())
+        condition_mean, condition_scale = _standardization(condition for _, condition in examples())
+
+        equations = NormalEquations(is_never_observed=mean.isnan().flatten(1))
+        reach = torch.zeros_like(condition_scale.flatten())
         for x, condition in examples():
-            standardized = ((condition - centre) / spread).nan_to_num(0.0)
-            predictors = torch.cat([torch.ones_like(x[:1]), standardized])
-            sums.add(predictors.flatten(1).T, (to_free(x) - mean).float().flatten(1))
-            reach = reach.maximum(_root_mean_square(standardized))
-        fits = [sums.fit(channel, each.nanmean().nan_to_num(0.0)) for channel, each in enumerate(own_variance)]
-        offset, slopes, residual_variance = (torch.stack(each) for each in zip(*fits, strict=True))
-        typical = residual_variance.nanmean(1, keepdim=True)
-        typical = typical.where(~typical.isnan(), own_variance.nanmean((1, 2))[:, None])
-        least = LEAST_SCALE**2 * typical.where(typical > 0, 1e-12)
-        scale = residual_variance.where(~residual_variance.isnan(), typical).maximum(least).sqrt().view_as(mean)
-        slopes = slopes.mT.unflatten(2, mean.shape[1:]).float().contiguous()
+            c = ((condition - condition_mean) / condition_scale).nan_to_num(0.0)
+            predictors = torch.cat([torch.ones_like(x[:1]), c])
+            anomaly = (to_free(x) - mean).float()
+            equations.add(predictors.flatten(1).T, anomaly.flatten(1))
+            reach = reach.maximum(_root_mean_square(c))
+
+        fits = []
+        for channel, channel_variance in enumerate(variance):
+            fits.append(equations.solve(channel, prior_variance=channel_variance.nanmean().nan_to_num(0.0)))
+        offset = torch.stack([fit.offset for fit in fits])
+        slopes = torch.stack([fit.slopes for fit in fits])
+        scale = _residual_scale(torch.stack([fit.residual_variance for fit in fits]), variance)
         return cls(
-            (mean + offset.view_as(mean)).float(),
-            slopes,
-            scale.float(),
-            centre,
-            spread,
-            plain_bounds,
-            reach,
+            intercept=(mean + offset.view_as(mean)).float(),
+            slopes=slopes.mT.unflatten(2, mean.shape[1:]).float().contiguous(),
+            scale=scale.view_as(mean).float(),
+            condition_mean=condition_mean,
+            condition_scale=condition_scale,
+            bounds=stored_bounds,
+            condition_reach=reach,
             extends_edges=True,
         )
 
-    @cached_property
-    def _transform(self) -> BoundsTransform | None:
-        return BoundsTransform(self.bounds) if self.bounds else None
-
-    def condition_distance(self, condition: Tensor) -> Tensor:
-        """How far each channel of one condition is from its mean, in standard deviations."""
-        return _root_mean_square(self.encode_condition(condition))
-
-    def _fit(self, condition: Tensor | None) -> Tensor:
-        assert condition is not None
-        slopes, intercept = _like(condition, self.slopes), _like(condition, self.intercept)
-        return intercept + (slopes * self.encode_condition(condition)[:, None]).sum(2)
-
     def encode(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
-        """NaN only where this one example has a gap."""
-        x = x if self._transform is None else self._transform.to_free(x)
-        y = (x - self._fit(condition)) / _like(x, self.scale)
+        """y = (x - intercept - slopes . c) / scale, (n, channels, height, width). NaN only at an example's own gaps."""
+        if self._bounds_transform is not None:
+            x = self._bounds_transform.to_free(x)
+        y = (x - self._fitted_mean(condition)) / _like(x, self.scale)
         if not self.extends_edges:
             return y.masked_fill(_like(x, self.intercept).isnan(), 0.0)
-        nearest = resident(self._nearest_observed, y.device)
-        return y.flatten(-2).gather(-1, nearest.expand(*y.shape[:-3], -1, -1)).view_as(y)
-
-    @cached_property
-    def _nearest_observed(self) -> Tensor:
-        """(channels, points): each point's own number, or that of the nearest which was observed."""
-        from scipy.ndimage import distance_transform_edt
-
-        masks = self.intercept.isnan().cpu().numpy()
-        places = [distance_transform_edt(mask, return_distances=False, return_indices=True) for mask in masks]
-        numbers = [np.ravel_multi_index(tuple(each), masks.shape[1:], mode="clip").ravel() for each in places]
-        return torch.from_numpy(np.stack(numbers))
+        nearest = resident(self._nearest_observed, y.device).expand(*y.shape[:-3], -1, -1)
+        return y.flatten(-2).gather(-1, nearest).view_as(y)
 
     def decode(self, y: Tensor, condition: Tensor | None = None) -> Tensor:
-        x = self._fit(condition) + _like(y, self.scale) * y
-        return x if self._transform is None else self._transform.to_bounded(x)
+        """x = intercept + slopes . c + scale y, brought within the bounds."""
+        x = self._fitted_mean(condition) + _like(y, self.scale) * y
+        return x if self._bounds_transform is None else self._bounds_transform.to_bounded(x)
 
     def log_det(self, y: Tensor) -> Tensor:
+        """The sum of log scale over all channels and points, (n,)."""
         if self.bounds:
             raise DqmcError(
                 "A model with bounds is not one-to-one, and has no weights. Train with task.transform=none."
@@ -132,65 +120,82 @@ class Regression(Coordinates):
         return _like(y, self.scale).log().sum().expand(len(y))
 
     def encode_condition(self, condition: Tensor) -> Tensor:
-        mean, scale = _like(condition, self.condition_mean), _like(condition, self.condition_scale)
-        return ((condition - mean) / scale).nan_to_num(0.0).clamp(-FARTHEST, FARTHEST)
+        """c, with 0 where the condition is missing."""
+        c = (condition - _like(condition, self.condition_mean)) / _like(condition, self.condition_scale)
+        return c.nan_to_num(0.0).clamp(-MAX_STANDARDIZED, MAX_STANDARDIZED)
+
+    def condition_distance(self, condition: Tensor) -> Tensor:
+        """How far each channel of one condition is from its mean: the root mean square of c over the grid."""
+        return _root_mean_square(self.encode_condition(condition))
+
+    def _fitted_mean(self, condition: Tensor | None) -> Tensor:
+        """intercept + slopes . c, (n, channels, height, width)."""
+        assert condition is not None
+        c = self.encode_condition(condition)
+        return _like(condition, self.intercept) + (_like(condition, self.slopes) * c[:, None]).sum(2)
+
+    @cached_property
+    def _bounds_transform(self) -> BoundsTransform | None:
+        return BoundsTransform(self.bounds) if self.bounds else None
+
+    @cached_property
+    def _nearest_observed(self) -> Tensor:
+        """(channels, points): each point's own number, or that of the nearest which was observed."""
+        from scipy.ndimage import distance_transform_edt
+
+        numbers = []
+        for is_unobserved in self.intercept.isnan().cpu().numpy():
+            rows, columns = distance_transform_edt(is_unobserved, return_distances=False, return_indices=True)
+            numbers.append(np.ravel_multi_index((rows, columns), is_unobserved.shape, mode="clip").ravel())
+        return torch.from_numpy(np.stack(numbers))
 
 
-class _Sums:
-    """Of products at each point, for predictors p = (1, c) and each channel's y.
+def _standardization(conditions: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
+    """The `condition_mean` and the `condition_scale`, in float32.
 
-    Channels share the sum of p p' until they have a gap. `is_never_seen` is (channels, points).
+    They are each point's mean over time, and each channel's standard deviation over time, pooled over the grid. A
+    constant field, such as the terrain, would vanish with its own mean, so it takes both over the grid instead.
     """
+    mean, variance = _moments(conditions)
+    scale = _grid_mean(variance).sqrt()
+    size = _grid_mean(mean.square()).sqrt()
+    varies = scale > MAX_CONSTANT_VARIATION * size
 
-    def __init__(self, is_never_seen: Tensor) -> None:
-        self.is_never_seen, self.own = is_never_seen, dict[int, Any]()
-        self.shared: Any = 0
-        self.mixed: Any = 0
-        self.squares: Any = 0
-
-    def add(self, p: Tensor, y: Tensor) -> None:
-        """`p` is (points, predictors), and `y` is (channels, points)."""
-        products, is_seen = p[:, :, None] * p[:, None], ~y.isnan()
-        for channel in (~is_seen & ~self.is_never_seen).any(1).nonzero()[:, 0].tolist():
-            self.own.setdefault(channel, self.shared)
-        self.own = {channel: own + products * is_seen[channel, :, None, None] for channel, own in self.own.items()}
-        self.shared = self.shared + products
-        self.mixed = self.mixed + y.nan_to_num(0.0)[..., None].double() * p
-        self.squares = self.squares + y.nan_to_num(0.0).double() ** 2
-
-    def fit(self, channel: int, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """`_ridge_fit` of one channel. The residual variance is NaN where nothing was seen."""
-        sums = self.own.get(channel, self.shared), self.mixed[channel], self.squares[channel]
-        size = max(CHUNK_VALUES // sums[0][0].numel(), 1)
-        chunks = zip(*(each.split(size) for each in sums), strict=True)
-        parts = [_ridge_fit(pp.double(), py, yy, variance) for pp, py, yy in chunks]
-        offset, slopes, residual_variance = (torch.cat(each) for each in zip(*parts, strict=True))
-        return offset, slopes, residual_variance.masked_fill(self.is_never_seen[channel], torch.nan)
+    mean_over_grid = _grid_mean(mean)
+    scale_over_grid = _grid_mean((mean - mean_over_grid).square()).sqrt()
+    mean = torch.where(varies, mean, mean_over_grid)
+    scale = torch.where(varies, scale, scale_over_grid)
+    return mean.float(), scale.where(scale > 0, 1.0).float()
 
 
-def _ridge_fit(pp: Tensor, py: Tensor, yy: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The offset, the slopes and the residual variance at each point, from sums of products over its n examples.
+def _residual_scale(residual_variance: Tensor, target_variance: Tensor) -> Tensor:
+    """scale = max(s, MIN_SCALE_SHARE s_typical), (channels, points), for the `residual_variance` s^2 of that shape.
 
-    A priori a slope is N(0, `variance`), the channel's own: one standard deviation of a predictor moves the target by
-    about one of its own. So b = (S_cc + s^2 / variance)^-1 S_cy, for centred sums S and the residual variance s^2 of
-    least squares. A predictor that hardly varied at a point, as rain on a desert, then gets hardly any slope there.
+    s_typical^2 is the channel's mean of s^2, and stands in where s is unknown. If it is unknown everywhere, the mean of
+    the `target_variance`, (channels, height, width), does.
     """
-    n = pp[:, 0, 0].clamp(min=1)
-    c_mean, y_mean = pp[:, 0, 1:] / n[:, None], py[:, 0] / n
-    cc = pp[:, 1:, 1:] - pp[:, 0, 1:, None] * c_mean[:, None]
-    cy, yy = py[:, 1:] - py[:, :1] * c_mean, yy - py[:, 0] * y_mean
-    least_penalty = RIDGE * cc.diagonal(0, -2, -1).abs() + 1e-9 * n[:, None]
+    typical = residual_variance.nanmean(1, keepdim=True)
+    typical = torch.where(typical.isnan(), target_variance.nanmean((1, 2))[:, None], typical)
+    floor = MIN_SCALE_SHARE**2 * typical.where(typical > 0, EXACT_FIT_VARIANCE)
+    filled = torch.where(residual_variance.isnan(), typical, residual_variance)
+    return filled.maximum(floor).sqrt()
 
-    def solved(penalty: Tensor) -> tuple[Tensor, Tensor]:
-        inverse = torch.linalg.inv(cc + torch.diag_embed(penalty))
-        b = (inverse @ cy[..., None])[..., 0]
-        residual = yy - 2 * (b * cy).sum(1) + (b[:, None] @ cc @ b[..., None])[:, 0, 0]
-        degrees = n - 1 - (inverse * cc).sum((1, 2))
-        return b, (residual.clamp(min=0) / degrees).where(degrees >= FEWEST_DEGREES, torch.nan)
 
-    noise_share = (solved(least_penalty)[1] / variance).nan_to_num(1.0, 1.0)
-    slopes, residual_variance = solved(least_penalty + noise_share[:, None])
-    return y_mean - (slopes * c_mean).sum(1), slopes, residual_variance
+def _moments(fields: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
+    """The mean and the variance (divided by the count) at each point, in float64, over the values that are not NaN."""
+    sums: Any = 0
+    for values in fields:
+        is_known = ~values.isnan()
+        known = values.double().nan_to_num(0.0)
+        sums = sums + torch.stack([is_known.double(), known, known**2])
+    count, total, total_of_squares = sums
+    mean = total / count
+    return mean, (total_of_squares / count - mean**2).clamp(min=0)
+
+
+def _grid_mean(fields: Tensor) -> Tensor:
+    """(channels, height, width) to (channels, 1, 1), over the points that are not NaN."""
+    return fields.nanmean((1, 2), keepdim=True)
 
 
 def _root_mean_square(fields: Tensor) -> Tensor:
@@ -198,13 +203,5 @@ def _root_mean_square(fields: Tensor) -> Tensor:
 
 
 def _like(values: Tensor, constant: Tensor) -> Tensor:
+    """`constant` on the device of `values`, and in their type."""
     return resident(constant, values.device, values.dtype)
-
-
-def _moments(fields: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
-    """The mean and the variance at each point, in float64, over the values that are not NaN."""
-    sums: Any = 0
-    for values in fields:
-        known = values.double().nan_to_num(0.0)
-        sums = sums + torch.stack([1.0 * ~values.isnan(), known, known**2])
-    return sums[1] / sums[0], (sums[2] / sums[0] - (sums[1] / sums[0]) ** 2).clamp(min=0)
