@@ -1,6 +1,7 @@
-"""One-to-one maps from free values (n, free) to constrained or skewed ones (n, size)."""
+"""One-to-one maps from free values y, (n, free), to constrained or skewed ones x, (n, size)."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,20 +11,31 @@ from torch import Tensor
 from torch.distributions import biject_to, constraints
 from torch.nn.functional import logsigmoid
 
-from dqmc.transfers import resident
+from dqmc.transfers import CPU, resident
+
+# Saved draws are rounded, so a point of a simplex may miss a sum of 1 by this much.
+MAX_SIMPLEX_ERROR = 1e-3
+# How far a hinge's corner is rounded, in units of the driver's scale. A stored `Warp` depends on it.
+HINGE_WIDTH = 0.5
 
 
-class Bijection:
-    size = free = 1
+class Bijection(ABC):
+    """One constraint on `size` columns, which leaves them `free` degrees of freedom."""
 
+    size = 1
+    free = 1
+
+    @abstractmethod
     def encode(self, x: Tensor) -> Tensor:
-        raise NotImplementedError
+        """y from x."""
 
+    @abstractmethod
     def decode(self, y: Tensor) -> Tensor:
-        raise NotImplementedError
+        """x from y."""
 
+    @abstractmethod
     def log_det(self, y: Tensor) -> Tensor:
-        raise NotImplementedError
+        """log |det dx/dy|, (n,). If `free` < `size`, x stands for the `free` columns that fix the others."""
 
     def inside(self, x: Tensor) -> Tensor:
         """`x` with the values that rounding put on a bound moved just inside, where a density is defined."""
@@ -31,36 +43,59 @@ class Bijection:
 
 
 class Bounded(Bijection):
+    """One value with one bound or two. None is no bound.
+
+        two bounds    x = low + (high - low) sigmoid(y)    log |dx/dy| = log((high - low) sigmoid(y) sigmoid(-y))
+        only low      x = low + exp(y)                     log |dx/dy| = y
+        only high     x = high - exp(y)                    log |dx/dy| = y
+
+    Each is x = anchor + width g(y), with a sigmoid or an exponential for g.
+    """
+
     def __init__(self, low: float | None, high: float | None) -> None:
-        self.low, self.high = -math.inf if low is None else low, math.inf if high is None else high
-        self.is_closed = low is not None and high is not None
-        self.anchor = self.high if low is None else self.low
-        self.width = self.high - self.low if self.is_closed else -1.0 if low is None else 1.0
+        self.low = -math.inf if low is None else low
+        self.high = math.inf if high is None else high
+        self.has_two_bounds = low is not None and high is not None
+        if self.has_two_bounds:
+            self.anchor, self.width = self.low, self.high - self.low
+        elif low is not None:
+            self.anchor, self.width = self.low, 1.0
+        else:
+            self.anchor, self.width = self.high, -1.0
 
     def encode(self, x: Tensor) -> Tensor:
-        fraction = (x - self.anchor) / self.width
-        return fraction.logit() if self.is_closed else fraction.log()
+        g = (x - self.anchor) / self.width
+        return g.logit() if self.has_two_bounds else g.log()
 
     def decode(self, y: Tensor) -> Tensor:
-        return self.anchor + self.width * (y.sigmoid() if self.is_closed else y.exp())
+        g = y.sigmoid() if self.has_two_bounds else y.exp()
+        return self.anchor + self.width * g
 
     def log_det(self, y: Tensor) -> Tensor:
-        return math.log(abs(self.width)) + (logsigmoid(y) + logsigmoid(-y) if self.is_closed else y)[:, 0]
+        log_slope = logsigmoid(y) + logsigmoid(-y) if self.has_two_bounds else y
+        return math.log(abs(self.width)) + log_slope[:, 0]
 
     def inside(self, x: Tensor) -> Tensor:
-        low, high = torch.tensor([self.low, self.high], dtype=x.dtype, device="cpu")
-        tiny = torch.finfo(x.dtype).tiny
-        return x.clamp(max(low.nextafter(high), low + tiny).item(), min(high.nextafter(low), high - tiny).item())
+        low, high = torch.tensor([self.low, self.high], dtype=x.dtype, device=CPU)
+        tiny = torch.finfo(x.dtype).tiny  # next to a bound of 0 lies a subnormal number, which a device may flush
+        lowest = max(low.nextafter(high), low + tiny).item()
+        highest = min(high.nextafter(low), high - tiny).item()
+        return x.clamp(lowest, highest)
 
 
 class Simplex(Bijection):
+    """Positive values that sum to 1, by PyTorch's stick-breaking transform. A density is one of all but the last."""
+
     def __init__(self, size: int) -> None:
-        self.size, self.free, self.transform = size, size - 1, biject_to(constraints.simplex)
+        self.size = size
+        self.free = size - 1
+        self.transform = biject_to(constraints.simplex)
 
     def encode(self, x: Tensor) -> Tensor:
-        # Saved draws are rounded, so they may not sum to 1 exactly.
+        """NaN for a row that is not on the simplex."""
         total = x.sum(1, keepdim=True)
-        return self.transform.inv(x / total).where(((total - 1).abs() < 1e-3) & (x > 0).all(1, keepdim=True), math.nan)
+        is_on_simplex = ((total - 1).abs() < MAX_SIMPLEX_ERROR) & (x > 0).all(1, keepdim=True)
+        return self.transform.inv(x / total).where(is_on_simplex, math.nan)
 
     def decode(self, y: Tensor) -> Tensor:
         return self.transform(y)
@@ -73,11 +108,16 @@ class Simplex(Bijection):
 
 
 class CorrelationCholesky(Bijection):
-    """The columns are the whole factor, row by row. A density is one of the entries below the diagonal."""
+    """The Cholesky factor of a correlation matrix, by PyTorch's transform.
+
+    The columns are the whole factor, row by row. A density is one of the entries below the diagonal.
+    """
 
     def __init__(self, size: int) -> None:
+        self.size = size
         self.side = math.isqrt(size)
-        self.size, self.free, self.transform = size, (size - self.side) // 2, biject_to(constraints.corr_cholesky)
+        self.free = (size - self.side) // 2
+        self.transform = biject_to(constraints.corr_cholesky)
 
     def encode(self, x: Tensor) -> Tensor:
         return self.transform.inv(x.reshape(-1, self.side, self.side))
@@ -90,23 +130,30 @@ class CorrelationCholesky(Bijection):
 
 
 class Ordered(Bijection):
-    """Rising values: the first, or its logarithm if all are `positive`, and the logarithms of the gaps."""
+    """Rising values: x_k = x_(k-1) + exp(y_k), from x_1 = y_1, or from x_1 = exp(y_1) if all are `positive`.
+
+    The Jacobian is triangular, so log |det| is the sum of the y_k that are exponentiated.
+    """
 
     def __init__(self, size: int, positive: bool = False) -> None:
-        self.size, self.free, self.unlogged = size, size, 0 if positive else 1
+        self.size = size
+        self.free = size
+        self.positive = positive
+        self.first_log = 0 if positive else 1  # the first column of y that is a logarithm
 
     def encode(self, x: Tensor) -> Tensor:
         gaps = torch.cat([x[:, :1], x.diff(dim=1)], dim=1)
-        return torch.cat([gaps[:, : self.unlogged], gaps[:, self.unlogged :].log()], dim=1)
+        return torch.cat([gaps[:, : self.first_log], gaps[:, self.first_log :].log()], dim=1)
 
     def decode(self, y: Tensor) -> Tensor:
-        return torch.cat([y[:, : self.unlogged], y[:, self.unlogged :].exp()], dim=1).cumsum(1)
+        gaps = torch.cat([y[:, : self.first_log], y[:, self.first_log :].exp()], dim=1)
+        return gaps.cumsum(1)
 
     def log_det(self, y: Tensor) -> Tensor:
-        return y[:, self.unlogged :].sum(1)
+        return y[:, self.first_log :].sum(1)
 
     def inside(self, x: Tensor) -> Tensor:
-        return x if self.unlogged else x.clamp(min=torch.finfo(x.dtype).tiny)
+        return x.clamp(min=torch.finfo(x.dtype).tiny) if self.positive else x
 
 
 # These names are part of the checkpoint format.
@@ -119,6 +166,8 @@ BLOCKS: dict[str, Callable[[int], Bijection]] = {
 
 
 class Warped(NamedTuple):
+    """The image of a batch, (n, dim), and log |det| of the map that was applied, (n,)."""
+
     values: Tensor
     log_det: Tensor
 
@@ -127,9 +176,20 @@ class Warped(NamedTuple):
 class Warp:
     """Takes the skew, the heavy tails and one funnel out of a distribution, a coordinate at a time.
 
-    One coordinate, the driver, sets the others' widths and places. With s = (x - centre) / scale, h = hinges(s_driver)
-    and r = s exp(-h widths) - h shifts, the result is sinh(tail asinh(r) - skew): the sinh-arcsinh transform of Jones
-    and Pewsey (2009). The driver's own columns of `widths` and `shifts` are 0.
+    One coordinate, the driver, sets the others' widths and places. From x to u, both (n, dim):
+
+        s = (x - centre) / scale
+        log_width = h widths,    shift = h shifts,    for h = hinges(s_driver)
+        r = s exp(-log_width) - shift
+        u = sinh(tail asinh(r) - skew)
+
+    The last line is the sinh-arcsinh transform of Jones and Pewsey (2009), and the driver is dqmc's own addition. Its
+    columns of `widths` and `shifts` are 0, so r_driver = s_driver, and the Jacobian is triangular:
+
+        log |det du/dx| = sum over coordinates of log((1 + u^2) / (1 + r^2)) / 2 - log_width + log(tail / scale)
+
+    `centre`, `scale`, `skew` and `tail` are (dim,), and `widths` and `shifts` are (2 + knots, dim). Checkpoints store
+    the fields under these names.
     """
 
     centre: Tensor
@@ -143,37 +203,52 @@ class Warp:
 
     @classmethod
     def of(cls, plain: dict[str, Any]) -> "Warp":
-        lists = {name: values for name, values in plain.items() if name != "driver"}
-        return cls(
-            **{k: torch.tensor(v, dtype=torch.float64, device="cpu") for k, v in lists.items()}, driver=plain["driver"]
-        )
+        """The inverse of `plain`, in float64 on the CPU."""
+        tensors = {
+            name: torch.tensor(values, dtype=torch.float64, device=CPU)
+            for name, values in plain.items()
+            if name != "driver"
+        }
+        return cls(**tensors, driver=plain["driver"])
 
     def plain(self) -> dict[str, Any]:
+        """The fields as lists and numbers, for a checkpoint."""
         return {name: value.tolist() if isinstance(value, Tensor) else value for name, value in vars(self).items()}
 
-    def _on(self, like: Tensor) -> list[Tensor]:
-        return [resident(part, like.device) for part in (self.centre, self.scale, self.skew, self.tail)]
-
-    def _driven(self, driver: Tensor) -> tuple[Tensor, Tensor]:
-        basis = hinges(driver, resident(self.knots, driver.device))
-        return basis @ resident(self.widths, driver.device), basis @ resident(self.shifts, driver.device)
-
     def encode(self, x: Tensor) -> Warped:
-        centre, scale, skew, tail = self._on(x)
-        standard = (x - centre) / scale
-        log_width, shift = self._driven(standard[:, self.driver])
-        r = standard * (-log_width).exp() - shift
+        """u, and log |det du/dx|."""
+        centre, scale, skew, tail = self._marginals_on(x.device)
+        s = (x - centre) / scale
+        log_width, shift = self._log_width_and_shift(s[:, self.driver])
+        r = s * (-log_width).exp() - shift
         u = (tail * r.asinh() - skew).sinh()
-        return Warped(u, (((1 + u**2) / (1 + r**2)).log() / 2 - log_width).sum(1) + (tail / scale).log().sum())
+        log_slopes = ((1 + u**2) / (1 + r**2)).log() / 2 - log_width
+        return Warped(u, log_slopes.sum(1) + (tail / scale).log().sum())
 
     def decode(self, u: Tensor) -> Warped:
-        centre, scale, skew, tail = self._on(u)
+        """x, and log |det dx/du|."""
+        centre, scale, skew, tail = self._marginals_on(u.device)
         r = ((u.asinh() + skew) / tail).sinh()
-        log_width, shift = self._driven(r[:, self.driver])
-        log_det = (((1 + r**2) / (1 + u**2)).log() / 2 + log_width).sum(1) + (scale / tail).log().sum()
+        log_width, shift = self._log_width_and_shift(r[:, self.driver])
+        log_slopes = ((1 + r**2) / (1 + u**2)).log() / 2 + log_width
+        log_det = log_slopes.sum(1) + (scale / tail).log().sum()
         return Warped(centre + scale * (r + shift) * log_width.exp(), log_det)
+
+    def _marginals_on(self, device: torch.device) -> list[Tensor]:
+        return [resident(part, device) for part in (self.centre, self.scale, self.skew, self.tail)]
+
+    def _log_width_and_shift(self, s_driver: Tensor) -> tuple[Tensor, Tensor]:
+        device = s_driver.device
+        h = hinges(s_driver, resident(self.knots, device))
+        return h @ resident(self.widths, device), h @ resident(self.shifts, device)
 
 
 def hinges(s: Tensor, knots: Tensor) -> Tensor:
-    """(n, 2 + knots): 1, s and a smooth bend at each knot. Their sums are curves that end in straight lines."""
-    return torch.cat([torch.ones_like(s[:, None]), s[:, None], ((s[:, None] - knots) ** 2 + 0.25).sqrt()], dim=1)
+    """The basis 1, s and sqrt((s - knot)^2 + HINGE_WIDTH^2) for each knot: (n, 2 + knots), for s of shape (n,).
+
+    The last are smooth forms of |s - knot|, so sums of them are curves that end in straight lines.
+    """
+    constant = torch.ones_like(s[:, None])
+    line = s[:, None]
+    bends = ((s[:, None] - knots) ** 2 + HINGE_WIDTH**2).sqrt()
+    return torch.cat([constant, line, bends], dim=1)

@@ -1,10 +1,14 @@
-"""Changes of variables between the user's samples x and the roughly standard y that the network models."""
+"""Changes of variables between the user's samples x and the roughly standard y that the network models.
+
+Training encodes x as y, and sampling decodes y as x. A density changes as log q(x) = log q(y) - log |det dx/dy|
+(Chen and Yu, section 2.3), so decoding adds one term to a sample's log-determinant.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,16 +17,26 @@ from dqmc.errors import DqmcError
 from dqmc.transfers import CPU, resident, upload
 from dqmc.transport.coordinates.bijections import BLOCKS, Bijection, Bounded, Warp
 
+# A correlation matrix with a smaller eigenvalue is singular but for rounding.
+MIN_EIGENVALUE = 1e-12
+# The error message names the columns with more than this in the unit null vector.
+MIN_NAMED_LOADING = 0.01
+
 
 class Coordinates:
-    """The identity, and the interface of the others."""
+    """The identity, and the interface of the others. x and y are batches, (n, ...).
+
+    A class that `needs_float64` is decoded on the host where the device has no such type.
+    """
 
     needs_float64: ClassVar[bool] = False
 
     def encode(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
+        """y from x. The `condition` is in the data's own units."""
         return x
 
     def decode(self, y: Tensor, condition: Tensor | None = None) -> Tensor:
+        """x from y."""
         return y
 
     def log_det(self, y: Tensor) -> Tensor:
@@ -30,6 +44,7 @@ class Coordinates:
         return y.new_zeros(len(y))
 
     def encode_condition(self, condition: Tensor) -> Tensor:
+        """The condition as the network sees it."""
         return condition
 
     def inside(self, x: Tensor) -> Tensor:
@@ -51,6 +66,7 @@ class Rescaling(Coordinates):
     baseline: Sequence[Sequence[float]] | None = None
 
     def _centre(self, condition: Tensor | None) -> Tensor | float:
+        """offset + baseline(condition)."""
         if self.baseline is None or condition is None:
             return self.offset
         mixing = upload(torch.tensor(self.baseline, dtype=condition.dtype, device=CPU), condition.device)
@@ -63,10 +79,19 @@ class Rescaling(Coordinates):
         return self.scale * y + self._centre(condition)
 
     def log_det(self, y: Tensor) -> Tensor:
+        """d log scale, for the d values of a sample."""
         return y.new_full((len(y),), y[0].numel() * math.log(self.scale))
 
     def encode_condition(self, condition: Tensor) -> Tensor:
         return condition / self.condition_scale
+
+
+class _Part(NamedTuple):
+    """One constraint of a `Box`: its columns of y, which are `free`, and its `columns` of x."""
+
+    bijection: Bijection
+    free: slice
+    columns: slice
 
 
 @dataclass(frozen=True)
@@ -74,6 +99,7 @@ class Box(Coordinates):
     """Real vectors onto a box: an exponential for one finite bound, a sigmoid for two. None is no bound.
 
     Each of the `blocks`, a (kind, first column, columns), is constrained as a whole, and may have fewer free values.
+    So y is (n, free_dim), and x is (n, len(lower)). The Jacobian is block diagonal, so log-determinants add.
     """
 
     lower: Sequence[float | None]
@@ -81,55 +107,82 @@ class Box(Coordinates):
     blocks: Sequence[Sequence[Any]] = ()
 
     @cached_property
-    def _parts(self) -> list[tuple[Bijection, slice, slice]]:
-        """Each constrained part, with its free values and its columns. What lies between them is copied."""
-        found, parts, lost = {block[1]: block for block in self.blocks}, [], 0
+    def _parts(self) -> list[_Part]:
+        """The constraints, in the order of their columns. What lies between them is copied."""
+        block_at = {first: (kind, size) for kind, first, size in self.blocks}
+        parts = []
+        dropped = 0  # how many fewer free values than columns the parts so far have
         for column, (low, high) in enumerate(zip(self.lower, self.upper, strict=True)):
-            part: Bijection
-            if column in found:
-                part = BLOCKS[found[column][0]](found[column][2])
+            if column in block_at:
+                kind, size = block_at[column]
+                bijection = BLOCKS[kind](size)
             elif low is not None or high is not None:
-                part = Bounded(low, high)
+                bijection = Bounded(low, high)
             else:
                 continue
-            parts.append((part, slice(column - lost, column - lost + part.free), slice(column, column + part.size)))
-            lost += part.size - part.free
+            free = slice(column - dropped, column - dropped + bijection.free)
+            parts.append(_Part(bijection, free, slice(column, column + bijection.size)))
+            dropped += bijection.size - bijection.free
         return parts
 
     @property
     def bounded(self) -> list[int]:
-        """The free values that have two bounds."""
-        between = (part for part in self._parts if None not in (self.lower[part[2].start], self.upper[part[2].start]))
-        return [free.start for _, free, _ in between]
+        """The columns of y whose x has two bounds."""
+        return [
+            part.free.start
+            for part in self._parts
+            if self.lower[part.columns.start] is not None and self.upper[part.columns.start] is not None
+        ]
 
     @property
     def free_dim(self) -> int:
-        return len(self.lower) - sum(part.size - part.free for part, _, _ in self._parts)
-
-    def _mapped(self, values: Tensor, pieces: list[tuple[slice, Tensor]]) -> Tensor:
-        joined, done = list[Tensor](), 0
-        for taken, piece in pieces:
-            joined, done = [*joined, values[:, done : taken.start], piece], taken.stop
-        return torch.cat([*joined, values[:, done:]], dim=1)
+        """The number of columns of y."""
+        return len(self.lower) - sum(part.bijection.size - part.bijection.free for part in self._parts)
 
     def encode(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
-        return self._mapped(x, [(columns, part.encode(x[:, columns])) for part, _, columns in self._parts])
+        return _spliced(x, [(part.columns, part.bijection.encode(x[:, part.columns])) for part in self._parts])
 
     def decode(self, y: Tensor, condition: Tensor | None = None) -> Tensor:
-        return self._mapped(y, [(free, part.decode(y[:, free])) for part, free, _ in self._parts])
+        return _spliced(y, [(part.free, part.bijection.decode(y[:, part.free])) for part in self._parts])
 
     def log_det(self, y: Tensor) -> Tensor:
-        return sum((part.log_det(y[:, free]) for part, free, _ in self._parts), y.new_zeros(len(y)))
+        total = y.new_zeros(len(y))
+        for part in self._parts:
+            total = total + part.bijection.log_det(y[:, part.free])
+        return total
 
     def inside(self, x: Tensor) -> Tensor:
         if not self._parts:
             return x
-        return self._mapped(x, [(columns, part.inside(x[:, columns])) for part, _, columns in self._parts])
+        return _spliced(x, [(part.columns, part.bijection.inside(x[:, part.columns])) for part in self._parts])
+
+
+def _spliced(values: Tensor, replacements: list[tuple[slice, Tensor]]) -> Tensor:
+    """`values` with each run of columns replaced by its tensor, which may have another width. The runs are in order."""
+    pieces = []
+    done = 0
+    for columns, replacement in replacements:
+        pieces += [values[:, done : columns.start], replacement]
+        done = columns.stop
+    pieces.append(values[:, done:])
+    return torch.cat(pieces, dim=1)
+
+
+class _Affine(NamedTuple):
+    """y -> mean + matrix y in float64 on the CPU, with log |det matrix|."""
+
+    mean: Tensor
+    matrix: Tensor
+    log_det: float
 
 
 @dataclass(frozen=True)
 class Whitening(Box):
-    """x = box(warp(mean + matrix y)), which gives y zero mean and unit covariance. `warp` holds a Warp's fields."""
+    """x = box(warp(mean + matrix y)), which gives y zero mean and unit covariance.
+
+    `mean` is (free_dim,) and `matrix` is (free_dim, free_dim). `warp` holds a `Warp`'s fields, and stands above for its
+    `decode`. All are plain data, since checkpoints store them.
+    """
 
     needs_float64: ClassVar[bool] = True
     mean: Sequence[float] = field(kw_only=True)
@@ -138,24 +191,29 @@ class Whitening(Box):
 
     @classmethod
     def of(cls, free: Tensor, box: Box, weights: Tensor | None = None, warp: Warp | None = None) -> "Whitening":
-        """Fit to unconstrained samples (n, d), with weights that sum to 1."""
-        values = free.double() if warp is None else warp.encode(free.double())[0]
+        """Fit to unconstrained samples (n, free_dim), with weights (n,) that sum to 1."""
+        values = free.double() if warp is None else warp.encode(free.double()).values
         mean = values.mean(0) if weights is None else weights @ values
-        return cls.with_moments(mean, torch.atleast_2d(torch.cov(values.T, aweights=weights)), box, warp)
+        covariance = torch.atleast_2d(torch.cov(values.T, aweights=weights))
+        return cls.with_moments(mean, covariance, box, warp)
 
     @classmethod
     def with_moments(cls, mean: Tensor, covariance: Tensor, box: Box, warp: Warp | None = None) -> "Whitening":
-        """The symmetric root of the correlation matrix keeps each latent axis close to one parameter, which is the
-        alignment that Sobol' points reward."""
-        spread = covariance.diagonal().sqrt()
-        values, vectors = torch.linalg.eigh((covariance / spread / spread[:, None]).nan_to_num())
-        if values[0] < 1e-12:
-            involved = (vectors[:, 0].abs() > 0.01).nonzero().flatten() + 1
+        """matrix = diag(std) R^(1/2), for the standard deviations std and the correlation matrix R of `covariance`.
+
+        Any root of the covariance would whiten. The symmetric root of R keeps each latent axis close to one parameter,
+        which is the alignment that Sobol' points reward.
+        """
+        std = covariance.diagonal().sqrt()
+        correlation = (covariance / std / std[:, None]).nan_to_num()
+        eigenvalues, eigenvectors = torch.linalg.eigh(correlation)
+        if eigenvalues[0] < MIN_EIGENVALUE:
+            involved = (eigenvectors[:, 0].abs() > MIN_NAMED_LOADING).nonzero().flatten() + 1
             raise DqmcError(
                 f"Columns {', '.join(map(str, involved.tolist()))} are linearly dependent, so the samples have no "
                 "density. Leave one of them out with columns=, and compute it in f."
             )
-        matrix = spread[:, None] * (vectors * values.sqrt()) @ vectors.T
+        matrix = std[:, None] * (eigenvectors * eigenvalues.sqrt()) @ eigenvectors.T
         return cls(
             box.lower,
             box.upper,
@@ -166,33 +224,38 @@ class Whitening(Box):
         )
 
     @cached_property
-    def _constants(self) -> tuple[Tensor, Tensor, float, Warp | None]:
+    def _affine(self) -> _Affine:
+        with torch.inference_mode(False):  # a later caller may take gradients through them
+            mean = torch.tensor(self.mean, dtype=torch.float64, device=CPU)
+            matrix = torch.tensor(self.matrix, dtype=torch.float64, device=CPU)
+            return _Affine(mean, matrix, torch.linalg.slogdet(matrix).logabsdet.item())
+
+    @cached_property
+    def _warp(self) -> Warp | None:
         with torch.inference_mode(False):
-            mean, matrix = (torch.tensor(part, dtype=torch.float64, device="cpu") for part in (self.mean, self.matrix))
-            return (
-                mean,
-                matrix,
-                torch.linalg.slogdet(matrix)[1].item(),
-                None if self.warp is None else Warp.of(self.warp),
-            )
+            return None if self.warp is None else Warp.of(self.warp)
 
     def to_free(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The unconstrained values, and log |det| of that map."""
-        mean, matrix, log_det, warp = self._constants
-        free = resident(mean, y.device) + y.double() @ resident(matrix, y.device).T
-        free, more = (free, free.new_zeros(len(free))) if warp is None else warp.decode(free)
-        return free, more + log_det
+        """The unconstrained values warp(mean + matrix y), (n, free_dim), and log |det| of that map, (n,)."""
+        mean, matrix, log_det = self._affine
+        u = resident(mean, y.device) + y.double() @ resident(matrix, y.device).T
+        if self._warp is None:
+            return u, u.new_zeros(len(u)) + log_det
+        free, warp_log_det = self._warp.decode(u)
+        return free, warp_log_det + log_det
 
     def from_free(self, free: Tensor) -> Tensor:
-        mean, matrix, _, warp = self._constants
-        values = free if warp is None else warp.encode(free)[0]
-        return torch.linalg.solve(matrix.to(free.device), (values - mean.to(free.device)).T).T
+        """y = matrix^-1 (warp^-1(free) - mean), (n, free_dim)."""
+        mean, matrix, _ = self._affine
+        u = free if self._warp is None else self._warp.encode(free).values
+        return torch.linalg.solve(matrix.to(free.device), (u - mean.to(free.device)).T).T
 
     def encode(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
         return self.from_free(super().encode(x.double()))
 
     def decode(self, y: Tensor, condition: Tensor | None = None) -> Tensor:
-        return super().decode(self.to_free(y)[0])
+        free, _ = self.to_free(y)
+        return super().decode(free)
 
     def log_det(self, y: Tensor) -> Tensor:
         free, log_det = self.to_free(y)
