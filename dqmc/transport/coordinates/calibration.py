@@ -1,7 +1,8 @@
 """What a model of fields gets after training, so that its spread and its share of dry days can be believed.
 
 The noise gets a factor for each channel and each octave of its cosine transform. That map, z -> C' G C z, is linear and
-acts on each member's own noise, so even points stay even.
+acts on each member's own noise, so the samples are still a fixed function of the RQMC points. The method is dqmc's
+own: see "Calibration" in docs/method.md. The factors are fitted in tasks/paired/calibrating.py.
 """
 
 import math
@@ -20,57 +21,90 @@ from dqmc.transport.coordinates.regression import Regression
 
 
 class CosineBasis:
-    """The orthonormal DCT-II, C, over the last two axes of fields (..., rows, columns)."""
+    """The orthonormal DCT-II, C, over the last two axes of fields (..., rows, columns).
+
+    Coefficient (i, j) has the wavenumber k = max(rows, columns) hypot(i / rows, j / columns). That is in half waves
+    along the longer side, for square cells.
+
+    Attributes:
+        rings: (rows, columns), each coefficient's k, rounded.
+        octaves: (rows, columns), each coefficient's floor(log2 k). The first octave has all k below 2, and the last
+            takes in the corners beyond the shortest wave along an axis.
+    """
 
     def __init__(self, rows: int, columns: int) -> None:
-        self._factors = cosines(rows, rows), cosines(columns, columns)
-        down, across = (torch.arange(size, device=CPU) / size for size in (rows, columns))
-        # In half waves along the longer side, for square cells.
-        wavenumbers = max(rows, columns) * down[:, None].hypot(across)
-        self.rings = wavenumbers.round().long()
-        # The first octave has all below 2, and the last takes in the corners beyond the shortest wave along an axis.
-        last = max(math.ceil(math.log2(max(rows, columns))) - 1, 0)
-        self.octaves = wavenumbers.clamp(min=1).log2().floor().clamp(max=last).long()
+        self._down = cosines(rows, rows)
+        self._across = cosines(columns, columns)
+        longer_side = max(rows, columns)
+        frequencies_down = torch.arange(rows, device=CPU) / rows
+        frequencies_across = torch.arange(columns, device=CPU) / columns
+        k = longer_side * frequencies_down[:, None].hypot(frequencies_across)
+        self.rings = k.round().long()
+        last_octave = max(math.ceil(math.log2(longer_side)) - 1, 0)
+        self.octaves = k.clamp(min=1).log2().floor().clamp(max=last_octave).long()
 
     def coefficients(self, fields: Tensor) -> Tensor:
-        down, across = (resident(each, fields.device, fields.dtype) for each in self._factors)
+        """C fields, of the same shape."""
+        down, across = self._matrices_like(fields)
         with full_precision(fields.device):
             return down.T @ fields @ across
 
     def fields(self, coefficients: Tensor) -> Tensor:
-        down, across = (resident(each, coefficients.device, coefficients.dtype) for each in self._factors)
+        """C' coefficients, which is the inverse."""
+        down, across = self._matrices_like(coefficients)
         with full_precision(coefficients.device):
             return down @ coefficients @ across.T
+
+    def _matrices_like(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        return resident(self._down, values.device, values.dtype), resident(self._across, values.device, values.dtype)
 
 
 @lru_cache(maxsize=8)
 def cosine_basis(rows: int, columns: int) -> CosineBasis:
+    """One shared basis for each grid, so that its matrices go to a device once."""
     with torch.inference_mode(False):
         return CosineBasis(rows, columns)
 
 
 class Calibration:
-    """`gains` (channels, octaves) are the factors, and `shifts` (channels, 2) move the borders of each channel's lower
-    and upper atom. `coordinates` is the linear `fit` with those borders. `solver` names the one it was fitted for."""
+    """The factors G on a model's noise, and the borders of its atoms. Checkpoints store all arguments but `fit`.
+
+    Attributes:
+        gains: (channels, octaves), the factors.
+        shifts: (channels, 2), which move the borders of each channel's lower and upper atom. See `Bounds`.
+        solver: The one that it was fitted for, as text; empty if that is unknown.
+        coordinates: The linear `fit`, with those borders.
+    """
 
     def __init__(
         self, fit: Regression, gains: Sequence[Sequence[float]], shifts: Sequence[Sequence[float]], solver: str = ""
     ) -> None:
+        self.gains = [list(each) for each in gains]
+        self.shifts = [list(each) for each in shifts]
         self.solver = solver
-        self.gains, self.shifts = [list(each) for each in gains], [list(each) for each in shifts]
-        self._basis, self.coordinates = cosine_basis(*fit.scale.shape[-2:]), fit
+        self.coordinates = _with_shifted_borders(fit, self.shifts)
+        self._basis = cosine_basis(*fit.scale.shape[-2:])
         with torch.inference_mode(False):
-            self._factors = torch.tensor(self.gains, dtype=torch.float64, device=CPU)[:, self._basis.octaves]
-        if fit.bounds:
-            moved = zip(fit.bounds, self.shifts, strict=True)
-            bounds = [{**each, "lower_shift": lower, "upper_shift": upper} for each, (lower, upper) in moved]
-            self.coordinates = replace(fit, bounds=bounds)
+            gain_of_octave = torch.tensor(self.gains, dtype=torch.float64, device=CPU)
+            self._gain_of_coefficient = gain_of_octave[:, self._basis.octaves]
 
     def __repr__(self) -> str:
         return f"Calibration(gains={self.gains}, shifts={self.shifts})"
 
     def as_record(self) -> dict[str, Any]:
+        """The plain data from which `Calibration(fit, **record)` rebuilds it."""
         return {"gains": self.gains, "shifts": self.shifts, "solver": self.solver}
 
     def scaled(self, z: Tensor) -> Tensor:
-        return self._basis.fields(resident(self._factors, z.device, z.dtype) * self._basis.coefficients(z))
+        """C' G C z, for noise z of shape (n, channels, rows, columns)."""
+        g = resident(self._gain_of_coefficient, z.device, z.dtype)
+        return self._basis.fields(g * self._basis.coefficients(z))
+
+
+def _with_shifted_borders(fit: Regression, shifts: Sequence[Sequence[float]]) -> Regression:
+    if not fit.bounds:
+        return fit
+    bounds = []
+    for channel_bounds, (lower_shift, upper_shift) in zip(fit.bounds, shifts, strict=True):
+        bounds.append({**channel_bounds, "lower_shift": lower_shift, "upper_shift": upper_shift})
+    return replace(fit, bounds=bounds)

@@ -1,4 +1,4 @@
-"""How a model of paired fields reads a condition that comes with labels, and what it doubts about one."""
+"""How a model of paired fields reads a condition that comes with labels, and what it warns of in one."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -17,12 +17,14 @@ from dqmc.labelled.missing import Doubts
 from dqmc.transport.coordinates.regression import Regression
 
 # A condition is far outside the training's range at this many times the distance of the farthest there.
-FAR_OUTSIDE = 1.5
+MAX_REACH_RATIO = 1.5
 # In standard deviations, for a checkpoint that did not record that distance. Daily weather reaches about 4.
-USUAL_REACH = 4.0
-# Two grids differ in a few coastal points.
-FEW_MISSING = 0.05
-RELEASED = (
+DEFAULT_REACH = 4.0
+# That distance counts as at least one standard deviation.
+MIN_REACH = 1.0
+# Two grids differ in a few coastal points, so a condition may lack this share of them without a warning.
+MAX_MISSING_SHARE = 0.05
+NO_STORED_LABELS = (
     "This checkpoint is of an earlier release, and lacks its data's labels. It checks the condition's names and units, "
     "but not its levels. The target's grid is taken to be evenly spaced along the condition's axes, and constant "
     "fields must be given again. Train again to have all that recorded."
@@ -30,70 +32,106 @@ RELEASED = (
 
 
 class ConditionReader:
-    """`origin` is the checkpoint's. All copies of a model share one reader, and so its matrices."""
+    """Brings xarray's objects and files to the channels and the grid on which `fit` was trained.
+
+    `origin` is the checkpoint's. All copies of a model share one reader. What it returns depends only on its arguments:
+    between calls it keeps nothing but a cache of regridding matrices, and whether it has warned of an old checkpoint.
+    """
 
     def __init__(self, fit: Regression, origin: Mapping[str, Any]) -> None:
-        self.fit, self.origin, self.warned = fit, origin, set[str]()
-        self._regriddings: Regriddings | None = None
+        self.fit = fit
+        self.origin = origin
+        self._reaches = _training_reaches(fit)
+        self._warned: set[str] = set()
+        self._regridding_cache: Regriddings | None = None
 
     @cached_property
     def schema(self) -> Schema | None:
+        """The labels of the training data; None for a checkpoint that did not store them."""
         return Schema.from_record(self.origin["labels"]) if "labels" in self.origin else None
 
     def conditions_in(self, source: Any) -> Conditions:
+        """Each time of xarray's objects, or of the files that `source` names."""
         variables = condition_variables(source, self.schema)
         schema = self.schema or released_schema(self.origin["task"], variables)
         conditions = Conditions.of(variables, schema, self._regriddings_to(schema.grid))
         if self.schema is None:
-            warn_once({"released": RELEASED}, self.warned)
-            if (count := channels_of(schema.conditions)) != (wanted := len(self.fit.condition_mean)):
-                raise DqmcError(
-                    f"The condition has {count} layers, and the model takes {wanted}. Give it those levels."
-                )
+            warn_once({"released": NO_STORED_LABELS}, self._warned)
+            self._check_layers(schema)
         return conditions
 
     def read(self, condition: Any, warned: set[str]) -> tuple[Any, Condition | None]:
-        """One condition's values, and the condition with its labels, if it has any."""
+        """One condition's values, and the condition with its labels, if it has any.
+
+        `warned` holds the subjects of the caller's warnings so far, and gains any new ones.
+        """
         if is_labelled_source(condition):
-            if len(conditions := self.conditions_in(condition)) != 1:
+            conditions = self.conditions_in(condition)
+            if len(conditions) != 1:
                 raise DqmcError(f"The condition has {len(conditions):,} times. Select one, or use dqmc.predict.")
             condition = conditions[0]
         if not isinstance(condition, Condition):
             return condition, None
-        warn_once(self._doubts(condition), warned)
+        warn_once(self._out_of_range(condition) | self._gaps(condition), warned)
         return torch.from_numpy(condition.values), condition
 
+    def _check_layers(self, guessed: Schema) -> None:
+        """A schema that was guessed from the condition itself may have other levels than the training had."""
+        count = channels_of(guessed.conditions)
+        wanted = len(self.fit.condition_mean)
+        if count != wanted:
+            raise DqmcError(f"The condition has {count} layers, and the model takes {wanted}. Give it those levels.")
+
     def _regriddings_to(self, grid: Layout) -> Regriddings:
-        if self._regriddings is None or not (self._regriddings.target is grid or self._regriddings.target.equals(grid)):
-            self._regriddings = Regriddings(grid, self._has_values_at)
-        return self._regriddings
+        """The cache for this target grid. Only a guessed schema can change the grid between calls."""
+        cache = self._regridding_cache
+        if cache is None or not (cache.target is grid or cache.target.equals(grid)):
+            cache = self._regridding_cache = Regriddings(grid, self._has_values_at)
+        return cache
 
     def _has_values_at(self, points: np.ndarray) -> bool:
         return bool(self._is_observed[points].any())
 
     @cached_property
     def _is_observed(self) -> np.ndarray:
+        """(height, width): where any channel of the target was ever observed."""
         return ~self.fit.intercept.isnan().all(0).numpy()
 
-    def _doubts(self, condition: Condition) -> Doubts:
-        fit, when, doubts = self.fit, f" at {condition.time}" if condition.time else "", {}
-        distances = fit.condition_distance(torch.from_numpy(condition.values)).tolist()
-        reaches = [USUAL_REACH] * len(distances) if fit.condition_reach is None else fit.condition_reach.tolist()
-        was_seen = ~fit.condition_mean.isnan().numpy() & self._is_observed
+    def _out_of_range(self, condition: Condition) -> Doubts:
+        """A warning for each channel that is much farther from its mean than any in training was."""
+        distances = self.fit.condition_distance(torch.from_numpy(condition.values)).tolist()
+        doubts = {}
         for number, name in enumerate(condition.channels):
-            if distances[number] > FAR_OUTSIDE * max(reaches[number], 1.0):
+            distance, reach = distances[number], self._reaches[number]
+            if distance > MAX_REACH_RATIO * max(reach, MIN_REACH):
                 doubts[f"range of {name}"] = (
-                    f"The condition {name}{when} is far outside the training range: {distances[number]:.3g} standard "
-                    f"deviations from its mean, where training reached about {reaches[number]:.2g}. Check its units "
+                    f"The condition {name}{_at_time(condition)} is far outside the training range: {distance:.3g} "
+                    f"standard deviations from its mean, where training reached about {reach:.2g}. Check its units "
                     "and its level. If they are right, the model extrapolates."
                 )
-            is_missing = np.isnan(condition.values[number][was_seen[number]])
-            if (
-                name not in (self.schema.constants if self.schema else ())
-                and is_missing.sum() > FEW_MISSING * is_missing.size
-            ):
+        return doubts
+
+    def _gaps(self, condition: Condition) -> Doubts:
+        """A warning for each channel that lacks many of the points at which training had both it and the target."""
+        was_present = ~self.fit.condition_mean.isnan().numpy() & self._is_observed
+        constants = self.schema.constants if self.schema else ()
+        doubts = {}
+        for number, name in enumerate(condition.channels):
+            is_missing = np.isnan(condition.values[number][was_present[number]])
+            if name not in constants and is_missing.sum() > MAX_MISSING_SHARE * is_missing.size:
                 doubts[f"gaps in {name}"] = (
-                    f"{is_missing.mean():.0%} of the condition {name} is missing{when}. Its training mean stands "
-                    "in, as at any other such time."
+                    f"{is_missing.mean():.0%} of the condition {name} is missing{_at_time(condition)}. Its training "
+                    "mean stands in, as at any other such time."
                 )
         return doubts
+
+
+def _training_reaches(fit: Regression) -> list[float]:
+    """For each channel of the condition, the largest distance from its mean in training."""
+    if fit.condition_reach is None:
+        return [DEFAULT_REACH] * len(fit.condition_mean)
+    return fit.condition_reach.tolist()
+
+
+def _at_time(condition: Condition) -> str:
+    return f" at {condition.time}" if condition.time else ""
