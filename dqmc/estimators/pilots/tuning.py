@@ -1,6 +1,7 @@
-"""Choose the points, the base and the rotation by a pilot.
+"""Settle what a plan leaves automatic: the points, the base and the rotation.
 
-The pilot has its own random stream and its samples are thrown away, so the estimate that follows stays unbiased.
+If there are several candidates, a race picks one. If there is one, and it comes to a Latin hypercube, a second kind of
+pilot may replace that by cosine points. At most one of the two runs.
 """
 
 import time
@@ -10,33 +11,33 @@ from typing import NamedTuple
 from torch import Tensor
 
 from dqmc.errors import DqmcError
-from dqmc.estimators.averaging.rounds import calls_of, cost_of, fixed_levels, run_rounds
+from dqmc.estimators.averaging.rounds import calls_of, cost_of, fixed_levels
 from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.pieces import Record, Runner, run_here
-from dqmc.estimators.pilots.directions import MAX_ROTATION_DIM, METHODS
-from dqmc.estimators.pilots.mirroring import Verdict, judge_mirroring, may_pay
-from dqmc.estimators.plan import DEFAULT_N, AutomaticBase, AutomaticSampler, Plan
-from dqmc.estimators.result import as_float64
+from dqmc.estimators.pilots.directions import MAX_JACOBIAN_DIM, METHODS
+from dqmc.estimators.pilots.mirroring import PointsChoice, choose_points, may_pay
+from dqmc.estimators.pilots.race import race, trial_size
+from dqmc.estimators.plan import AutomaticBase, AutomaticSampler, Plan
 from dqmc.noise.rotation import Rotation
-from dqmc.samplers import IID, BlockedSobol, Cosine, Lattice, Mirrored, lattice
+from dqmc.samplers import IID, BlockedSobol, Cosine, Lattice, Mirrored, Sampler, lattice
 from dqmc.samplers.automatic import Automatic
-from dqmc.samplers.streams import Purpose, Seed, integer_seed, spawn
+from dqmc.samplers.streams import Purpose, spawn
 from dqmc.transport import Gaussian, Transport
 
-RACE_REPLICATES = 8
-RACE_SHARE = 16
-MIN_RACE_SIZE, MAX_RACE_SIZE = 64, 1024
 DIRECTION_SAMPLES = 256
 MAX_LATTICE_DIM = 6
 # Under a tolerance, the points are chosen for a set that has grown this many times.
-GROWTH = 4
-# Variances from so few replicates are rough, so the default stays unless a rival is this many times better.
-WINNING_MARGIN = 3.0
-# The boldest rival has the best rate and runs first; if it wins by this much, the others need not run.
-DECISIVE_MARGIN = 30.0
+EXPECTED_GROWTH = 4
+# The keys of streams below the pilots' seed. `level_pairs` has 2, and `mirroring` has 3.
+DIRECTIONS, RACE = 0, 1
 
 
-class Choice(NamedTuple):
+class Candidate(NamedTuple):
+    """One way to fill a plan's gaps: the Gaussian base's standard deviation, whether on a lattice, and the rotation.
+
+    A saved pilot lists these fields in this order.
+    """
+
     scale: float = 1.0
     lattice: bool = False
     rotation: str = "none"
@@ -44,6 +45,11 @@ class Choice(NamedTuple):
 
 @dataclass(frozen=True)
 class Tuned:
+    """A run that is ready to start, its `description` for the result, and what its pilots have spent.
+
+    `evaluations` counts samples, and `cost` solver steps times samples.
+    """
+
     integrand: Integrand
     plan: Plan
     description: str
@@ -54,132 +60,156 @@ class Tuned:
 
 
 def tune(integrand: Integrand, plan: Plan, runner: Runner = run_here, smallest: int | None = None) -> Tuned:
-    """Settle whatever `plan` leaves automatic, and learn the rotation that it asks for."""
-    if integrand.transport.traits.adds_noise:
+    """Settle whatever `plan` leaves automatic, and learn the rotation that it asks for.
+
+    `smallest` is the shortest prefix of the points that will give an estimate of its own.
+    """
+    transport = integrand.transport
+    if transport.traits.adds_noise:
         if plan.rotation not in ("none", "auto"):
             raise DqmcError("A rotation needs a model that adds no noise. Leave it out.")
         plan = replace(plan, rotation="none")
-    choices = _choices(integrand, plan)
-    if len(choices) == 1 and choices[0].rotation == "none":
-        tuned = _apply(integrand, plan, choices[0], {}, smallest)
+    candidates = _candidates(transport, plan)
+    if len(candidates) == 1 and candidates[0].rotation == "none":
+        tuned = _apply(integrand, plan, candidates[0], {}, smallest)
         return _try_mirroring(tuned, runner) if isinstance(plan.sampler, AutomaticSampler) else tuned
-    (record,) = runner("pilot", 1, lambda _: _pilot(integrand, plan, choices))
-    tuned = _apply(integrand, plan, Choice(*record["choice"]), record["directions"], smallest)
-    levels = fixed_levels(plan, integrand.transport.cost, record["evaluations"])
-    tuned = replace(tuned, cost=cost_of(levels), network_calls=calls_of(levels, integrand.transport.calls_per_sample))
-    return replace(tuned, evaluations=record["evaluations"], seconds=record["seconds"])
+
+    (record,) = runner("pilot", 1, lambda _: _pilot(integrand, plan, candidates))
+    tuned = _apply(integrand, plan, Candidate(*record["choice"]), record["directions"], smallest)
+    spent = fixed_levels(plan, transport.cost, record["evaluations"])
+    return replace(
+        tuned,
+        evaluations=record["evaluations"],
+        seconds=record["seconds"],
+        cost=cost_of(spent),
+        network_calls=calls_of(spent, transport.calls_per_sample),
+    )
+
+
+def _candidates(transport: Transport, plan: Plan) -> list[Candidate]:
+    """The baseline, and then ever bolder ones: a wider base, also a learned rotation, also a lattice.
+
+    What the plan fixes is the same in all. The baseline is alone if the run is too small to pay for a race.
+    """
+    given_rotation = "none" if plan.rotation == "auto" else plan.rotation
+    may_widen = isinstance(plan.base, AutomaticBase) and plan.estimator.weighted
+    baseline = Candidate(transport.base_width if may_widen else 1.0, rotation=given_rotation)
+    if not trial_size(plan):
+        return [baseline]
+
+    # With weights, a width of 1 + 1 / dim gives up only a bounded share of the effective sample size in any dimension.
+    scale = 1 + 1 / transport.dim if may_widen else 1.0
+    rotation = given_rotation
+    if plan.rotation == "auto" and transport.dim > 1 and not isinstance(plan.sampler, IID):
+        rotation = "jacobian" if plan.estimator.weighted and transport.dim <= MAX_JACOBIAN_DIM else "gradient"
+    candidates = [baseline, Candidate(scale, rotation=given_rotation), Candidate(scale, rotation=rotation)]
+
+    # A lattice needs an integrand that vanishes at the faces of the cube, as it does under a wider base.
+    is_wider = scale > 1 or plan.base.needs_weights
+    largest_n = plan.max_n if plan.has_tolerance else plan.n
+    has_lattice = transport.dim <= MAX_LATTICE_DIM and largest_n <= 2**lattice.MAX_BITS
+    if isinstance(plan.sampler, AutomaticSampler) and is_wider and has_lattice:
+        candidates.append(Candidate(scale, lattice=True, rotation=rotation))
+    return list(dict.fromkeys(candidates))
+
+
+def _pilot(integrand: Integrand, plan: Plan, candidates: list[Candidate]) -> Record:
+    """Learn the directions, and race the candidates that have theirs."""
+    started = time.perf_counter()
+    directions = _learn_directions(integrand, plan, candidates)
+    evaluations = DIRECTION_SAMPLES * len(directions)
+    candidates = [each for each in candidates if each.rotation == "none" or each.rotation in directions]
+
+    def set_up(candidate: Candidate) -> tuple[Integrand, Plan]:
+        tuned = _apply(integrand, plan, candidate, directions)
+        return tuned.integrand, tuned.plan
+
+    winner = candidates[0]
+    if len(candidates) > 1:
+        winner, samples = race(candidates, set_up, trial_size(plan), spawn(plan.seed, Purpose.PILOT, RACE))
+        evaluations += samples
+    seconds = time.perf_counter() - started
+    return {"choice": list(winner), "directions": directions, "evaluations": evaluations, "seconds": seconds}
+
+
+def _learn_directions(integrand: Integrand, plan: Plan, candidates: list[Candidate]) -> dict[str, Tensor]:
+    """(rank, dim) for each of the candidates' rotations. One that fails is left out, unless the user asked for it."""
+    cheapest = integrand.at(plan.control_steps) if isinstance(plan.control_steps, int) else integrand
+    seed = spawn(plan.seed, Purpose.PILOT, DIRECTIONS)
+    directions = {}
+    for method in {candidate.rotation for candidate in candidates} - {"none"}:
+        try:
+            directions[method] = METHODS[method](cheapest, DIRECTION_SAMPLES, seed)
+        except DqmcError:
+            if plan.rotation != "auto":
+                raise
+    return directions
 
 
 def _try_mirroring(tuned: Tuned, runner: Runner) -> Tuned:
     """In place of a Latin hypercube, images may get cosine points."""
-    integrand, plan, transport = tuned.integrand, tuned.plan, tuned.integrand.transport
+    integrand, plan = tuned.integrand, tuned.plan
+    transport = integrand.transport
     is_latin = isinstance(plan.sampler, Automatic) and not plan.sampler.prefers_sobol(plan.n, transport.dim)
     if not is_latin or plan.control_steps or not may_pay(transport, plan):
         return tuned
 
     def pilot(_: int) -> Record:
         started = time.perf_counter()
-        is_begun = getattr(runner, "holds_replicates", False)  # by a release without this pilot
-        verdict = Verdict() if is_begun else judge_mirroring(integrand, plan)
-        return {"verdict": list(verdict), "seconds": time.perf_counter() - started}
+        # Replicates that were saved without this pilot are Latin hypercubes, and the others must match them.
+        is_begun = getattr(runner, "holds_replicates", False)
+        choice = PointsChoice() if is_begun else choose_points(integrand, plan)
+        return {"verdict": list(choice), "seconds": time.perf_counter() - started}
 
     (record,) = runner("mirroring", 1, pilot)
-    cosine, mirrored, samples = record["verdict"]
-    if cosine:
-        plan = replace(plan, sampler=Mirrored(Cosine()) if mirrored else Cosine(), rotation="none")
-        tuned = _apply(integrand, plan, Choice(), {})
-    cost, calls = samples * transport.cost, samples * transport.calls_per_sample()
-    return replace(tuned, evaluations=samples, seconds=record["seconds"], cost=cost, network_calls=calls)
-
-
-def _race_size(plan: Plan) -> int:
-    n = max(plan.n, min(DEFAULT_N, plan.max_n)) if plan.has_tolerance else plan.n
-    size = min(n // RACE_SHARE, n * plan.replicates // (RACE_SHARE * RACE_REPLICATES), MAX_RACE_SIZE)
-    return 1 << (size.bit_length() - 1) if size >= MIN_RACE_SIZE else 0
-
-
-def _choices(integrand: Integrand, plan: Plan) -> list[Choice]:
-    """The default first, then its rivals; none when the run is too small to pay for a race."""
-    dim, fixed = integrand.transport.dim, "none" if plan.rotation == "auto" else plan.rotation
-    is_free = isinstance(plan.base, AutomaticBase) and plan.estimator.weighted
-    default = Choice(integrand.transport.base_width if is_free else 1.0, rotation=fixed)
-    if not _race_size(plan):
-        return [default]
-    # This width costs about the same share of the effective sample size in any dimension.
-    scale = 1 + 1 / dim if is_free else 1.0
-    learned = fixed
-    if plan.rotation == "auto" and dim > 1 and not isinstance(plan.sampler, IID):
-        learned = "jacobian" if plan.estimator.weighted and dim <= MAX_ROTATION_DIM else "gradient"
-    choices = [default, Choice(scale, False, fixed), Choice(scale, False, learned)]
-    fits_lattice = dim <= MAX_LATTICE_DIM and (plan.max_n if plan.has_tolerance else plan.n) <= 2**lattice.MAX_BITS
-    if isinstance(plan.sampler, AutomaticSampler) and fits_lattice and (scale > 1 or plan.base.needs_weights):
-        choices.append(Choice(scale, True, learned))
-    return list(dict.fromkeys(choices))
+    choice = PointsChoice(*record["verdict"])
+    if choice.cosine:
+        sampler = Mirrored(Cosine()) if choice.mirrored else Cosine()
+        tuned = _apply(integrand, replace(plan, sampler=sampler, rotation="none"), Candidate(), {})
+    return replace(
+        tuned,
+        evaluations=choice.samples,
+        seconds=record["seconds"],
+        cost=choice.samples * transport.cost,
+        network_calls=choice.samples * transport.calls_per_sample(),
+    )
 
 
 def _apply(
-    integrand: Integrand, plan: Plan, choice: Choice, directions: dict[str, Tensor], smallest: int | None = None
+    integrand: Integrand, plan: Plan, candidate: Candidate, directions: dict[str, Tensor], smallest: int | None = None
 ) -> Tuned:
+    """The run with the plan's gaps filled from the `candidate`, and nothing spent yet."""
     if isinstance(plan.base, AutomaticBase):
-        plan = replace(plan, base=Gaussian(choice.scale))
+        plan = replace(plan, base=Gaussian(candidate.scale))
     if isinstance(plan.sampler, AutomaticSampler):
-        # Weights and rotations are for problems with a few important directions, where Sobol' points are best.
-        has_structure = plan.estimator.weighted or choice.rotation != "none"
-        by_size = Automatic(min(GROWTH * plan.n, plan.max_n) if plan.has_tolerance else plan.n, smallest or plan.n)
-        plan = replace(plan, sampler=Lattice() if choice.lattice else BlockedSobol() if has_structure else by_size)
-    rotation, words = None, "no rotation"
-    if choice.rotation != "none":
-        rotation = Rotation.onto(directions[choice.rotation])
-        words = f"a {choice.rotation} rotation of rank {len(rotation.normals)}"
-    description = f"{_in_words(plan, integrand.transport)}, {plan.base}, {words}"
+        plan = replace(plan, sampler=_sampler_for(plan, candidate, smallest))
+    if candidate.rotation == "none":
+        rotation = None
+        rotation_words = "no rotation"
+    else:
+        rotation = Rotation.onto(directions[candidate.rotation])
+        rotation_words = f"a {candidate.rotation} rotation of rank {len(rotation.normals)}"
+    description = f"{_describe_points(plan, integrand.transport)}, {plan.base}, {rotation_words}"
     return Tuned(replace(integrand, base=plan.base, rotation=rotation), plan, description)
 
 
-def _in_words(plan: Plan, transport: Transport) -> str:
+def _sampler_for(plan: Plan, candidate: Candidate, smallest: int | None) -> Sampler:
+    if candidate.lattice:
+        return Lattice()
+    # Weights and rotations are for problems with a few important directions, where Sobol' points are best.
+    if plan.estimator.weighted or candidate.rotation != "none":
+        return BlockedSobol()
+    expected_n = min(EXPECTED_GROWTH * plan.n, plan.max_n) if plan.has_tolerance else plan.n
+    return Automatic(expected_n, smallest or plan.n)
+
+
+def _describe_points(plan: Plan, transport: Transport) -> str:
     if isinstance(plan.sampler, Mirrored):
         return f"mirrored {type(plan.sampler.of).__name__} points"
     if not isinstance(plan.sampler, Automatic):
         return f"{type(plan.sampler).__name__} points"
     if not plan.sampler.prefers_sobol(plan.n, transport.dim):
         return "Latin hypercube points"
-    return "BlockedSobol points" + " with a Latin hypercube for the added noise" * transport.traits.adds_noise
-
-
-def _pilot(integrand: Integrand, plan: Plan, choices: list[Choice]) -> Record:
-    started, stream = time.perf_counter(), spawn(plan.seed, Purpose.PILOT)
-    directions, evaluations = {}, 0
-    cheapest = integrand.at(plan.control_steps) if isinstance(plan.control_steps, int) else integrand
-    for method in {choice.rotation for choice in choices} - {"none"}:
-        try:
-            directions[method] = METHODS[method](cheapest, DIRECTION_SAMPLES, spawn(stream, 0))
-            evaluations += DIRECTION_SAMPLES
-        except DqmcError:
-            if plan.rotation != "auto":
-                raise
-            choices = [choice for choice in choices if choice.rotation != method]
-    winner = choices[0]
-    if len(choices) > 1:
-        size = _race_size(plan)
-        evaluations += size * RACE_REPLICATES
-        baseline = _stderr(_apply(integrand, plan, winner, directions), size, spawn(stream, 1, 0))
-        best = 1 / WINNING_MARGIN
-        for number, rival in reversed(list(enumerate(choices))[1:]):
-            if best < 1 / DECISIVE_MARGIN:
-                break
-            evaluations += size * RACE_REPLICATES
-            try:
-                stderr = _stderr(_apply(integrand, plan, rival, directions), size, spawn(stream, 1, number))
-            except DqmcError:  # a wider base reaches points where the map folds or a function is undefined
-                continue
-            # The mean of the ratios, so that harm to one component of f is not hidden by gains in the others.
-            ratio = (stderr / baseline).square().nan_to_num(1.0).mean().item()
-            if ratio < best:
-                winner, best = rival, ratio
-    seconds = time.perf_counter() - started
-    return {"choice": list(winner), "directions": directions, "evaluations": evaluations, "seconds": seconds}
-
-
-def _stderr(candidate: Tuned, size: int, stream: Seed) -> Tensor:
-    race = replace(candidate.plan, n=size, replicates=RACE_REPLICATES, abs_tol=None, rel_tol=None, watched=0)
-    (result,) = run_rounds(candidate.integrand, replace(race, seed=integer_seed(stream))).results
-    return as_float64(result.stderr)
+    if transport.traits.adds_noise:
+        return "BlockedSobol points with a Latin hypercube for the added noise"
+    return "BlockedSobol points"

@@ -8,7 +8,7 @@ import torch
 from scipy import fft, stats
 
 import dqmc
-from dqmc.estimators.pilots.mirroring import GROUP, ProbeNoise, Variances
+from dqmc.estimators.pilots.anova import GROUP, GroupNoise, Variances
 from dqmc.samplers import Mirrored
 
 SHAPE = (2, 12, 12)
@@ -42,7 +42,7 @@ def test_auto_chooses_from_the_model(name):
 
 
 def test_the_pilots_variances_are_those_of_a_known_polynomial():
-    z = ProbeNoise(0, 0, GROUP * 8000).draw(0, (8, 8), torch.device("cpu"), torch.float64)
+    z = GroupNoise(0, 0, GROUP * 8000).draw(0, (8, 8), torch.device("cpu"), torch.float64)
     parts = [z.mean(1) * 8, z[:, 0] ** 2, z[:, 0] * z[:, 1] * z[:, 2], z @ (-1.0) ** torch.arange(64).double() / 8]
     found = Variances.of(torch.stack(parts, 1).view(-1, GROUP, 4))
     assert found.odd.tolist() == pytest.approx([1, 0, 1, 1], rel=0.15, abs=1e-9)
