@@ -12,10 +12,14 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-MAX_MEMBERS, MIN_MEMBERS, MAX_MEMBER_BYTES = 512, 16, 2**27
+# k is as many samples as fit in these bytes, within these bounds.
+MAX_MEMBER_BYTES = 2**27
+MIN_MEMBERS, MAX_MEMBERS = 16, 512
 
 
 class Entry(NamedTuple):
+    """One kept sample, on the host."""
+
     id: int
     score: float
     sample: Tensor
@@ -28,9 +32,11 @@ def capacity_for(sample: Tensor) -> int:
 
 def pruned(entries: Iterable[Entry], floor: float = -math.inf) -> list[Entry]:
     """Those that may be members for some threshold from `floor` up."""
-    candidates = sorted((entry for entry in entries if entry.score > floor), key=lambda entry: (-entry.score, entry.id))
-    if not candidates or len(candidates) <= (capacity := capacity_for(candidates[0].sample)):
-        return candidates
+    candidates = [entry for entry in entries if entry.score > floor]
+    if not candidates:
+        return []
+    candidates.sort(key=lambda entry: (-entry.score, entry.id))
+    capacity = capacity_for(candidates[0].sample)
     kept = candidates[:capacity]
     smallest = [-entry.id for entry in kept]  # a heap of the k smallest ids so far, with the largest on top
     heapq.heapify(smallest)

@@ -47,8 +47,13 @@ class Tail:
 
     def __init__(self, population: Population, judge: Evaluator, goal: Goal, n: int, method: str) -> None:
         evaluator = judge  # the argument's name is released
-        self._population, self._goal, self._n, self._plan, self.method = population, goal, n, evaluator.plan, method
-        self.samples, self.seconds = evaluator.samples, evaluator.seconds
+        self._population = population
+        self._goal = goal
+        self._n = n
+        self._plan = evaluator.plan
+        self.method = method
+        self.samples = evaluator.samples
+        self.seconds = evaluator.seconds
         self.cost = self.samples * evaluator.model.cost
         self.network_calls = self.samples * evaluator.model.calls_per_sample()
         self._of_the_run: dict[str, Any] = {"cost": self.cost, "network_calls": self.network_calls, "latent": method}
@@ -56,8 +61,7 @@ class Tail:
         self._threshold = population.threshold_of(goal)
         self._members = Members.of(population.above(self._threshold), evaluator)
         self.answer = self._probability(self._threshold)
-        p, error = self.answer.value, self.answer.error
-        self.gain = (1 - p) / (p * self.samples * (error / p) ** 2) if p and error else None
+        self.gain = _gain_over_counting(self.answer.value, self.answer.error, self.samples)
 
     def probability(self, threshold: float | None = None) -> Result:
         """The chance of a score above `threshold`, by default the run's own. Its interval stays above zero.
@@ -76,24 +80,32 @@ class Tail:
         return found
 
     def __truediv__(self, other: "Tail") -> RiskRatio:
+        """The ratio of the two answers. A threshold that a run found for itself must be the other's too."""
         if not isinstance(other, Tail):
             return NotImplemented
         was_found = self._goal.threshold is None or other._goal.threshold is None
         if was_found and self._threshold != other._threshold:
             raise DqmcError(
-                f"These tails have different thresholds, {self._threshold:.6g} and {other._threshold:.6g}, as "
-                "probability= lets each find its own. Choose one threshold t, and divide a.probability(t) by "
-                "b.probability(t)."
+                f"These tails have different thresholds, {_score_text(self._threshold)} and "
+                f"{_score_text(other._threshold)}, as probability= lets each find its own. Choose one threshold t, and "
+                "divide a.probability(t) by b.probability(t)."
             )
         return self.answer / other.answer
 
     def _probability(self, threshold: float) -> Probability:
-        event, count = self._population.above(threshold), self._plan.replicates
+        """The mean over the R replicates of p_r = R x (the sum of replicate r's weights above the threshold).
+
+        The error is their standard error, with an allowance for the influence of one root. A shift's chain states may
+        show a larger influence than its samples do.
+        """
+        event = self._population.above(threshold)
+        count = self._plan.replicates
         values = count * event.weights.new_zeros(count).index_add_(0, event.replicates, event.weights)
         if not event.mass:
             return self._never_met(threshold, values)
         value, stderr = values.mean(), standard_error(values)
-        influence = influence_of(event.totals_by(event.roots)[1], power=2)
+        _, root_weights = event.totals_by(event.roots)
+        influence = influence_of(root_weights, power=2)
         if event.chain_states is not None:  # their law, given the event, holds one power of the weight already
             influence = max(influence, influence_of(event.chain_states.above(threshold).weights, power=1))
         error = with_allowance(stderr, count, stderr.new_tensor(influence))
@@ -101,16 +113,18 @@ class Tail:
         if error > MAX_RELATIVE_ERROR * value:
             cure = "Use" if threshold <= self._threshold else "Ask for that threshold itself, with"
             doubt = (
-                f"The probability above {threshold:.6g} rests on few samples or few ancestors, so its interval may not "
-                f"cover. {cure} n = {4 * self._n:,} or more."
+                f"The probability above {_score_text(threshold)} rests on few samples or few ancestors, so its "
+                f"interval may not cover. {cure} n = {4 * self._n:,} or more."
             )
         return self._as_probability(value.clamp(max=1), stderr, error, values, doubt)
 
     def _never_met(self, threshold: float, zeros: Tensor) -> Probability:
-        bound, highest = self._population.upper_bound, self._population.scores.max()
+        """A probability of 0, with the error that makes its 95% interval end at the population's upper bound."""
+        bound = self._population.upper_bound
+        highest = self._population.scores.max().item()
         doubt = (
-            f"No sample exceeded {threshold:.6g}, so its probability is only known to be below about "
-            f"{min(bound, 1):.2g}. The highest score was {highest:.6g}."
+            f"No sample exceeded {_score_text(threshold)}, so its probability is only known to be below about "
+            f"{format_number(min(bound, 1), '.2g')}. The highest score was {_score_text(highest)}."
         )
         zero = zeros.mean()
         return self._as_probability(zero, zero, zero + bound / t_quantile(len(zeros)), zeros, doubt)
@@ -123,21 +137,26 @@ class Tail:
         )
 
     def _quantile(self, probability: float) -> Result:
-        """Woodruff's error bar: that of the probability, mapped through the curve."""
+        """The threshold Q(p), with Woodruff's (1952) error bar: that of the probability, mapped through the curve.
+
+        For h the half-width of log P(score >= Q(p)), the interval runs from Q(p exp(h)) to Q(p exp(-h)), and its longer
+        side gives the error. The secant between those ends turns the replicates' probabilities into thresholds.
+        """
         population = self._population
         if probability < population.weights[population.scores.argmax()]:
             cure = " ".join(population.diagnostics) or "Ask dqmc.tail for it."
-            raise DqmcError(f"These samples do not reach a probability of {probability:.2g}. {cure}")
+            raise DqmcError(f"These samples do not reach a probability of {format_number(probability, '.2g')}. {cure}")
         value = population.quantile(probability)
         lower_scores = population.scores[population.scores < value.item()]
         at_least = self._probability(lower_scores.max().item() if len(lower_scores) else -math.inf)
         t = t_quantile(at_least.replicates)
-        log_factor = t * at_least.error / (at_least.value or 1)
-        down, up = (population.quantile(probability * math.exp(sign * log_factor)) - value for sign in (1, -1))
+        h = t * at_least.error / (at_least.value or 1)
+        down = population.quantile(probability * math.exp(h)) - value
+        up = population.quantile(probability * math.exp(-h)) - value
         if not down.isfinite():
             raise DqmcError(
-                f"The score is -inf in so many samples that a probability of {probability:.2g} has no finite "
-                "threshold. Ask for a smaller one."
+                f"The score is -inf in so many samples that a probability of {format_number(probability, '.2g')} has "
+                "no finite threshold. Ask for a smaller one."
             )
         slope = ((up - down) / (2 * t * at_least.error)).nan_to_num(0.0)
         values = value + slope * (at_least.values - at_least.value)
@@ -158,16 +177,18 @@ class Tail:
     def some_members(self, most: int) -> Ensemble:
         """A fair selection of `members`."""
         if not self._members.samples:
-            raise DqmcError(f"No sample exceeded {self._threshold:.6g}, so there are no members. Lower the threshold.")
+            threshold = _score_text(self._threshold)
+            raise DqmcError(f"No sample exceeded {threshold}, so there are no members. Lower the threshold.")
         return self._members.ensemble(most, **self._of_the_run)
 
     def rows(self) -> list[dict[str, Any]]:
         """The curve as plain records, up to the run's own threshold, with each probability's 95% interval."""
         decades = -math.log10(self.answer.value or self._population.upper_bound)
         steps = torch.arange(1, max(POINTS_PER_DECADE * decades, 1), dtype=torch.float64, device=CPU)
-        levels = self._population.quantile(10 ** (-steps / POINTS_PER_DECADE)).unique().tolist()
+        quantiles = self._population.quantile(10 ** (-steps / POINTS_PER_DECADE)).unique().tolist()
+        lower = [threshold for threshold in quantiles if -math.inf < threshold < self._threshold]
         rows = []
-        for threshold in [*(level for level in levels if -math.inf < level < self._threshold), self._threshold]:
+        for threshold in [*lower, self._threshold]:
             found = self._probability(threshold)
             low, high = found.interval()
             rows.append({"threshold": threshold, "mean": found.value, "stderr": found.error, "low": low, "high": high})
@@ -181,4 +202,15 @@ class Tail:
         low, high = self.answer.interval()
         value = self.answer.value
         chance = f"= {with_interval(value, low, high)}" if value else f"< {format_number(high, '.2g')}"
-        return f"Tail(P(score > {self._threshold:.6g}) {chance}, {self.samples:,} samples, {self.method})"
+        return f"Tail(P(score > {_score_text(self._threshold)}) {chance}, {self.samples:,} samples, {self.method})"
+
+
+def _gain_over_counting(p: float, error: float, samples: int) -> float | None:
+    """Counting N independent samples has the relative variance (1 - p) / (p N). This is that over (error / p)^2."""
+    if not p or not error:
+        return None
+    return (1 - p) / (p * samples * (error / p) ** 2)
+
+
+def _score_text(score: float) -> str:
+    return format_number(score, ".6g")

@@ -13,8 +13,9 @@ from torch import Tensor
 from torch.nn.functional import normalize
 from torch.special import ndtri
 
+from dqmc.estimators.extremes.backward import ShiftUnsuited
 from dqmc.estimators.extremes.goal import Goal
-from dqmc.estimators.extremes.gradients import Gradients, ShiftUnsuited
+from dqmc.estimators.extremes.gradients import Gradients
 from dqmc.noise.states import Directions, States
 from dqmc.samplers.streams import spawn
 from dqmc.transfers import CPU
@@ -24,9 +25,13 @@ ROUNDS = 4
 FIRST_WEIGHT = 0.1
 # In standard deviations of the noise: the first guess at the event's distance, its lowest, and Newton's longest step.
 FIRST_DISTANCE, MIN_DISTANCE, MAX_NEWTON_STEP = 3.0, 1.0, 1.5
+# Searches within 60 degrees of each other are one route.
 SAME_ROUTE_COSINE = 0.5
 MAX_ROUTES = 8
+# A floor on divisors.
 TINY = 1e-300
+# The key, below a round's seed, of the noise that the next round shifts.
+NEXT_NOISE = 1
 
 
 class DesignPoints(NamedTuple):
@@ -45,21 +50,30 @@ class DesignPoints(NamedTuple):
 
 
 def find_design_points(gradients: Gradients, goal: Goal, starts: States, seed: np.random.SeedSequence) -> DesignPoints:
-    count, states = len(starts), starts
+    """One search from each of the `starts`. With unit gradients g / |g|, each round does
+
+        z = e + beta u          for new noise e; the first round takes the `starts` instead
+        u = the direction of the sum of g(z) / |g(z)| over the rounds so far
+        beta += (threshold - the median score) / (the median slope g.u)
+
+    At a design point, z is parallel to the gradient and the score is the threshold. This is dqmc's own stochastic
+    iteration for those two conditions: the noise e averages the gradient over the samples that a shift would draw. All
+    searches share the `distance` beta. Given a probability p, it stays at -Phi^-1(p), as for a linear score.
+    """
+    count = len(starts)
     distance = FIRST_DISTANCE
-    if goal.probability is not None:  # exact for a linear score
+    if goal.probability is not None:
         distance = -ndtri(torch.tensor(goal.probability, dtype=torch.float64, device=CPU)).item()
     sums = torch.zeros(count, gradients.dim, dtype=torch.float32, device=CPU)
     for number in range(ROUNDS):
-        scores, found = gradients(states, spawn(seed, number))
-        slope = _median_slope((found * normalize(sums)).sum(1))
+        u = normalize(sums)  # (searches, dim)
+        states = starts if number == 0 else _around(gradients, u, distance, spawn(seed, number - 1, NEXT_NOISE))
+        scores, g = gradients(states, spawn(seed, number))
+        slope = _median_slope((g * u).sum(1))
         if number > 0 and goal.threshold is not None:
             distance = _newton_step(distance, goal.threshold - scores.nanmedian(), slope)
-        unit_gradients = normalize(normalize(found, math.inf, eps=TINY))  # the first keeps the squares finite
+        unit_gradients = normalize(normalize(g, math.inf, eps=TINY))  # the first keeps the squares finite
         sums += unit_gradients * (FIRST_WEIGHT if number == 0 else 1)
-        own_shifts = distance * torch.eye(count, dtype=torch.float64, device=CPU)
-        states = gradients.evaluator.fresh(1, count, spawn(seed, number, 1))
-        states = states.shifted(own_shifts, gradients.as_directions(normalize(sums)))
     if not sums.any(1).all():
         raise ShiftUnsuited("the score is flat in places")
     routes, sizes = _clustered(sums)
@@ -69,6 +83,13 @@ def find_design_points(gradients: Gradients, goal: Goal, starts: States, seed: n
         raise ShiftUnsuited(f"the event has many routes or a rare one: one of {count} searches took one alone")
     directions = gradients.as_directions(torch.cat([routes, normalize(sums)]))
     return DesignPoints(directions, len(routes), count, distance, slope, sums.any(0))
+
+
+def _around(gradients: Gradients, u: Tensor, distance: float, seed: np.random.SeedSequence) -> States:
+    """z_i = e_i + distance u_i, for each search's own unit vector in u, (searches, dim)."""
+    e = gradients.evaluator.fresh(1, len(u), seed)
+    own_shifts = distance * torch.eye(len(u), dtype=torch.float64, device=CPU)
+    return e.shifted(own_shifts, gradients.as_directions(u))
 
 
 def _median_slope(slopes: Tensor) -> float:
@@ -84,7 +105,10 @@ def _newton_step(distance: float, shortfall: Tensor, slope: float) -> float:
 
 
 def _clustered(vectors: Tensor) -> tuple[Tensor, list[int]]:
-    """Merges the two closest clusters until none are close. Gives their unit vectors, and their sizes."""
+    """Merges the two closest clusters of `vectors`, (count, dim), until none are close.
+
+    A cluster points along the sum of its vectors. Gives those unit vectors, (clusters, dim), and the clusters' sizes.
+    """
     # A cluster's cosines follow from its row of `members` and the vectors' inner products.
     products = (vectors @ vectors.T).double()
     members = torch.eye(len(vectors), dtype=torch.float64, device=CPU)

@@ -49,7 +49,8 @@ class Evaluator:
     def __init__(self, integrand: Integrand, driver: Driver, plan: Plan) -> None:
         assert integrand.f is not None
         self.score, self.driver, self.plan = integrand.f, driver, plan
-        self.samples, self.seconds = 0, 0.0
+        self.samples = 0
+        self.seconds = 0.0
         self.archive: list[Entry] = []
         self.padding: int | None = None
         self._nan_mask: Tensor | None = None
@@ -78,24 +79,29 @@ class Evaluator:
 
         def compute(rows: range) -> Record:
             traits = self.model.traits
-            collector, timelines = _Collector(ids[rows.start : rows.stop], floor), list[Timeline]()
+            collector = _Collector(ids[rows.start : rows.stop], floor)
+            timelines: list[Timeline] = []
             for call_rows in self._calls(rows, replicates):
                 term = Term(partial(self._evaluate, timelines), [stream], call_rows)
                 (part,) = self.driver.accumulate(term, partial(_Collector, ids[call_rows.start :], floor))
                 collector.absorb(part)
                 _refuse_interaction(self.model)
                 if self.model.traits.has_call_noise != traits.has_call_noise:
-                    return compute(rows)
+                    return compute(rows)  # the model has just shown that its rows need calls of their own
             longest = max(timelines, key=lambda timeline: timeline.length)
-            kept = [tuple(entry) for entry in collector.entries]
-            scores, padding = torch.cat(collector.scores), self.model.padding
-            return {"scores": scores, "kept": kept, "draws": dict(longest.sizes), "padding": padding}
+            return {
+                "scores": torch.cat(collector.scores),
+                "kept": [tuple(entry) for entry in collector.entries],
+                "draws": dict(longest.sizes),
+                "padding": self.model.padding,
+            }
 
         records = self.in_pieces("scores", seed, len(states), compute)
         self.samples += len(states)
         self.padding = next((each["padding"] for each in records if each["padding"] is not None), self.padding)
         if floor < math.inf:
-            self.archive = pruned([*self.archive, *(Entry(*each) for record in records for each in record["kept"])])
+            offered = [Entry(*fields) for record in records for fields in record["kept"]]
+            self.archive = pruned([*self.archive, *offered])
         timeline = max((Timeline(record["draws"]) for record in records), key=lambda timeline: timeline.length)
         return Scored(torch.cat([record["scores"] for record in records]), ids, timeline)
 
@@ -104,13 +110,14 @@ class Evaluator:
         term = Term(partial(self._evaluate, []), [partial(StateNoise, states, spawn(seed, UNSTRATIFIED))], rows)
         return self.driver.accumulate(term, Kept)[0].values
 
-    def forget_below(self, level: float) -> None:
-        self.archive = pruned(self.archive, level)
+    def forget_below(self, threshold: float) -> None:
+        """Drop the archive's samples up to this score, which can no longer be members."""
+        self.archive = pruned(self.archive, threshold)
 
     def in_pieces(
         self, kind: str, seed: np.random.SeedSequence, count: int, compute: Callable[[range], Record]
     ) -> list[Record]:
-        """The records of `count` rows."""
+        """The records of `count` rows. The stage is saved under its `kind` and the keys of its `seed`."""
         pieces = pieces_of_whole_batches(count, self._layout["batch"], self._layout["ranks"])
         name = ".".join([kind, *map(str, seed.spawn_key[1:])])
         records = self.driver.stage(name, len(pieces), lambda index: compute(pieces[index]))
@@ -141,7 +148,8 @@ class Evaluator:
         x, scores = to_host(x, scores.detach())
         self._check_samples(x)
         scores = scores if scores.is_floating_point() else scores.double()
-        if not (is_valid := scores < math.inf).all():
+        is_valid = scores < math.inf
+        if not is_valid.all():
             raise DqmcError(
                 f"score returned NaN or +inf at {describe_sample(x[~is_valid][0])}. It must be a number, or -inf, "
                 "for every sample. To leave out a mask, use nanmean or nan_to_num."
@@ -151,6 +159,7 @@ class Evaluator:
         return Evaluated(scores, torch.zeros_like(scores), samples=x)
 
     def _check_samples(self, x: Tensor) -> None:
+        """Refuse +inf, and NaN anywhere but on a mask that all samples share."""
         if x.is_floating_point():
             self._nan_mask = nan_mask(x, self._nan_mask)
             if not finite_rows(x.masked_fill(x == -math.inf, 0), self._nan_mask).all():
@@ -161,14 +170,16 @@ class _Collector:
     """The accumulator of scores, and of the samples that the archive may want. `ids` begin at its first row."""
 
     def __init__(self, ids: Tensor, floor: float) -> None:
-        self.ids, self.floor, self.count = ids, floor, 0
+        self.ids, self.floor = ids, floor
+        self.count = 0
         self.scores: list[Tensor] = []
         self.entries: list[Entry] = []
 
     def add(self, batch: Evaluated) -> None:
         assert batch.values is not None and batch.samples is not None
         rows = (batch.values > self.floor).nonzero()[:, 0]
-        ids, scores = self.ids[self.count + rows].tolist(), batch.values[rows].tolist()
+        ids = self.ids[self.count + rows].tolist()
+        scores = batch.values[rows].tolist()
         # Copies, since one row would keep its whole batch alive.
         samples = [batch.samples[row].clone() for row in rows.tolist()]
         self.entries = pruned([*self.entries, *map(Entry, ids, scores, samples)])
@@ -182,6 +193,7 @@ class _Collector:
 
 
 def as_scores(values: Tensor) -> Tensor:
+    """(samples,), from what the user's score returned for a batch."""
     if values[0].numel() != 1:
         raise DqmcError(f"score returned {values[0].numel()} values a sample. Return one, such as their maximum.")
     return values.flatten()

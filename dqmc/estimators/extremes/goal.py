@@ -5,6 +5,7 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 from dqmc.errors import DqmcError
+from dqmc.formatting import format_number
 
 
 class Goal(NamedTuple):
@@ -15,6 +16,7 @@ class Goal(NamedTuple):
 
 
 def checked_goal(threshold: Any, probability: Any) -> Goal:
+    """From the user's arguments, of which exactly one must be None."""
     if (threshold is None) == (probability is None):
         raise DqmcError("Give either a threshold, to get its probability, or a probability, to get its threshold.")
     if probability is None:
@@ -33,6 +35,9 @@ def checked_number(value: Any) -> float:
 
 
 def checked_probability(value: Any) -> float:
-    if not 0 < (probability := checked_number(value)) < 1:
-        raise DqmcError(f"A probability lies between 0 and 1, as 1e-5 does, and {probability:g} does not.")
+    """One number strictly between 0 and 1."""
+    probability = checked_number(value)
+    if not 0 < probability < 1:
+        shown = format_number(probability, "g")
+        raise DqmcError(f"A probability lies between 0 and 1, as 1e-5 does, and {shown} does not.")
     return probability

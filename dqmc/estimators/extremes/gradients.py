@@ -1,7 +1,6 @@
 """The score's gradient in the noise, as cheaply as will do to aim a shift."""
 
 import math
-import textwrap
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,8 +9,8 @@ import torch
 from torch import Tensor
 
 from dqmc.devices import is_out_of_memory, memory_of
-from dqmc.errors import first_line
-from dqmc.estimators.driver import DoesNotFit, Driver, Kept, Term
+from dqmc.estimators.driver import DoesNotFit, Driver, Kept, Stream, Term
+from dqmc.estimators.extremes.backward import FEWER_STEPS, ONLY_TORCH, Backward, ShiftUnsuited, backpropagate
 from dqmc.estimators.extremes.evaluation import Evaluator, as_scores
 from dqmc.estimators.integrands.integrand import Evaluated
 from dqmc.estimators.pieces import Record
@@ -33,22 +32,10 @@ BACKWARD_COST = 2
 MAX_STEPS = 32
 # What autograd may save at a time: these bytes on a CPU, and this share of a card.
 CPU_TAPE_BYTES, TAPE_SHARE = 2**28, 1 / 8
-# With more segments of the tape than this, the pilot's repeated passes would cost about as much as splitting.
-MAX_SEGMENTS = 32
 # In standard deviations. It tips a choice whose probability is 3e-7 or more.
 PUSH = 5.0
 # Some kernels differ in their last digits from call to call.
 SAME_SCORE = 1e-4
-ONLY_TORCH = "A shift needs differentiable PyTorch operations all the way from the noise to the score."
-FEWER_STEPS = "Write the sampler as sample(n, steps), and pass steps= to from_sampler: a gradient then takes few steps."
-
-
-class ShiftUnsuited(Exception):
-    """Why the event is left to splitting. If there is a `cure`, the user is warned."""
-
-    def __init__(self, reason: str, cure: str = "") -> None:
-        super().__init__(reason)
-        self.cure = cure
 
 
 @dataclass(frozen=True)
@@ -71,7 +58,8 @@ class Gradients:
         cls, evaluator: Evaluator, timeline: Timeline, state: States, seed: np.random.SeedSequence
     ) -> "Gradients":
         """One `state` shows which draws a gradient reaches, and how much memory it takes."""
-        full, groups = evaluator.model, draw_groups(timeline.sizes)
+        full = evaluator.model
+        groups = draw_groups(timeline.sizes)
         if full.traits.has_other_noise:
             raise ShiftUnsuited("the model has noise that dqmc cannot shift", ONLY_TORCH)
         trial = cls(evaluator, full, None, groups)
@@ -80,11 +68,13 @@ class Gradients:
             trial = cls(evaluator, fewer, full.draw_schedule, groups)
         (record,) = trial._records(state, seed)
         reached = [groups[index] for index in record["reached"]]
-        batch_size = min(max(trial._budget // max(record["bytes"], 1), 1), evaluator.driver.batch_size())
+        samples_that_fit = max(trial._budget // max(record["bytes"], 1), 1)
+        batch_size = min(samples_that_fit, evaluator.driver.batch_size())
         return replace(trial, groups=reached, batch_size=batch_size, reaches_numpy=record["reaches_numpy"])
 
     @property
     def dim(self) -> int:
+        """The length of a gradient. The draws of one group share their entries."""
         return sum(group.size for group in self.groups)
 
     def __call__(self, states: States, seed: np.random.SeedSequence) -> tuple[Tensor, Tensor]:
@@ -93,7 +83,10 @@ class Gradients:
         return values[:, 0], values[:, 1:].nan_to_num(0.0, 0.0, 0.0)
 
     def as_directions(self, vectors: Tensor) -> Directions:
-        """Vectors (count, dim) in the space of all the noise, with their lengths kept."""
+        """Vectors (count, dim) in the space of all the noise, with their lengths kept.
+
+        Each of a group's m draws gets the group's part of the vector, over sqrt(m).
+        """
         directions: dict[int, Tensor] = {}
         for group, part in zip(self.groups, vectors.split([group.size for group in self.groups], 1), strict=True):
             directions |= dict.fromkeys(group.numbers, part / math.sqrt(len(group.numbers)))
@@ -106,7 +99,8 @@ class Gradients:
         must leave the scores of the `states` as they were.
         """
         unseen = {number: torch.ones(1, size, device=CPU) for number, size in timeline.sizes.items()}
-        unseen |= {number: part.sign() for number, part in self.as_directions((~is_seen).float()[None]).items()}
+        unseen_in_groups = self.as_directions((~is_seen).float()[None])
+        unseen |= {number: part.sign() for number, part in unseen_in_groups.items()}
         if not any(part.any() for part in unseen.values()):
             return
 
@@ -125,31 +119,21 @@ class Gradients:
                 return {"stay": False}
 
         records = self.evaluator.in_pieces("unseen", seed, len(states), compute)
-        self.evaluator.samples += 3 * len(states)
+        self.evaluator.samples += 3 * len(states)  # unpushed, and pushed to either side
         if not all(record["stay"] for record in records):
             raise ShiftUnsuited("some noise moves the score and has no gradient, as a discrete choice does", ONLY_TORCH)
 
     @property
     def _budget(self) -> int:
+        """The bytes that autograd may save at a time."""
         device = self.model.device
         return CPU_TAPE_BYTES if device == CPU else int(TAPE_SHARE * memory_of(device))
 
     def _records(self, states: States, seed: np.random.SeedSequence) -> list[Record]:
+        """One for each piece of the `states`. The evaluator is charged for all, before any failure is raised."""
         driver = Driver(self.model, self.batch_size, self.batch_size, self.evaluator.plan.n)
         stream = partial(StateNoise, states, spawn(seed, UNSTRATIFIED))
-
-        def compute(rows: range) -> Record:
-            """A failure is a record too, so that every rank and every resumed job gives way alike."""
-            record: Record = {"passes": 0.0}
-            try:
-                (kept,) = driver.accumulate(Term(partial(self._differentiate, record), [stream], rows), Kept)
-            except DoesNotFit:
-                return record | {"failure": ("the gradient of one sample does not fit in memory", FEWER_STEPS)}
-            except ShiftUnsuited as failure:
-                return record | {"failure": (str(failure), failure.cure)}
-            return record | {"values": kept.values}
-
-        records = self.evaluator.in_pieces("gradients", seed, len(states), compute)
+        records = self.evaluator.in_pieces("gradients", seed, len(states), partial(self._piece, driver, stream))
         passes = sum(record["passes"] for record in records)
         self.evaluator.samples += math.ceil(passes * self.model.cost / self.evaluator.model.cost)
         for record in records:
@@ -157,47 +141,52 @@ class Gradients:
                 raise ShiftUnsuited(*record["failure"])
         return records
 
-    def _differentiate(self, record: Record, noise: Noise) -> Evaluated:
-        """Each row has a score and then its gradient. What the pass showed and cost goes into `record`."""
-        tape = Tape(partial(self._forward, noise), self._budget)
+    def _piece(self, driver: Driver, stream: Stream, rows: range) -> Record:
+        """The `passes` that these rows cost, what their last batch showed, and their `values` or a `failure`.
+
+        A failure is a record too, so that every rank and every resumed job gives way alike.
+        """
+        passes = 0.0
+        findings: Record = {}
+
+        def differentiate(noise: Noise) -> Evaluated:
+            nonlocal passes, findings
+            tape = Tape(partial(self._forward, noise), self._budget)
+            try:
+                backward = backpropagate(tape)
+            finally:  # a batch that fails, or that the driver repeats at half the size, has its cost too
+                passes += noise.members * tape.passes
+            passes += noise.members * BACKWARD_COST
+            findings = self._findings(backward)
+            advance(round(noise.members * (tape.passes + BACKWARD_COST) * self.model.cost))
+            return self._as_rows(backward)
+
         try:
-            scores, gradients = self._through(tape)
-        except (*CALL_ERRORS, AssertionError) as error:
-            if is_out_of_memory(error):
-                raise
-            cause = textwrap.shorten(first_line(error), 120)
-            raise ShiftUnsuited(f"taking a gradient failed ({cause})", ONLY_TORCH) from error
-        finally:
-            tape.close()
-            record["passes"] += noise.members * tape.passes
-        record["passes"] += noise.members * BACKWARD_COST
-        record["bytes"] = tape.total_bytes // noise.members if tape.is_bounded else self._budget
-        record["reaches_numpy"] = tape.mode.reached_numpy
-        record["reached"] = [index for index, group in enumerate(self.groups) if group in gradients]
-        advance(round(noise.members * (tape.passes + BACKWARD_COST) * self.model.cost))
-        parts = [gradients.get(group, scores.new_zeros(len(scores), group.size)) for group in self.groups]
+            (kept,) = driver.accumulate(Term(differentiate, [stream], rows), Kept)
+        except DoesNotFit:
+            outcome: Record = {"failure": ("the gradient of one sample does not fit in memory", FEWER_STEPS)}
+        except ShiftUnsuited as failure:
+            outcome = {"failure": (str(failure), failure.cure)}
+        else:
+            outcome = {"values": kept.values}
+        return {"passes": passes} | findings | outcome
+
+    def _findings(self, backward: Backward) -> Record:
+        """What `probed` needs, as plain data."""
+        reached = [index for index, group in enumerate(self.groups) if group in backward.gradients]
+        return {"bytes": backward.sample_bytes, "reaches_numpy": backward.reaches_numpy, "reached": reached}
+
+    def _as_rows(self, backward: Backward) -> Evaluated:
+        """(samples, 1 + dim) on the host, as a saved piece has them: each score, and then its gradient."""
+        scores = backward.scores
+        parts = [backward.gradients.get(group, scores.new_zeros(len(scores), group.size)) for group in self.groups]
         values = torch.cat([part.double() for part in to_host(scores[:, None], *parts)], 1)
         return Evaluated(values, values.new_zeros(len(values)))
 
     def _forward(self, noise: Noise) -> tuple[Tensor, TracedNoise]:
+        """The scores (samples,), and the noise whose leaves they can be differentiated in."""
         traced = TracedNoise(noise, self.groups)
         own: Noise = traced
         if self.schedule is not None:
             own = CoarseNoise(traced, self.evaluator.model.cost, self.model.cost, self.schedule)
         return as_scores(self.evaluator.score(self.model.generate(own))), traced
-
-    def _through(self, tape: Tape) -> tuple[Tensor, dict[DrawGroup, Tensor]]:
-        scores, traced = tape.record()
-        if tape.total_bytes > MAX_SEGMENTS * tape.budget:
-            reason = f"the gradient of one sample needs {tape.total_bytes / len(scores) / 2**30:.1f} GiB"
-            raise ShiftUnsuited(reason, FEWER_STEPS)
-        gradients = {}
-        if scores.requires_grad and traced.leaves:
-            with torch.inference_mode(False), torch.enable_grad():
-                found = torch.autograd.grad(scores.sum(), list(traced.leaves.values()), allow_unused=True)
-            gradients = {group: part for group, part in zip(traced.leaves, found, strict=True) if part is not None}
-        if not gradients and tape.mode.reached_numpy:
-            raise ShiftUnsuited("NumPy cuts the score off from the noise", ONLY_TORCH)
-        if not gradients:
-            raise ShiftUnsuited("the score has no gradient in the noise", ONLY_TORCH)
-        return scores.detach(), gradients

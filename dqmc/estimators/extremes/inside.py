@@ -33,6 +33,7 @@ from dqmc.transfers import CPU
 CHAINS, SWEEPS = 32, 10
 # The chains start from the trials, which hold the large weights no more than the final samples would.
 BURN_IN = 2
+# The keys of streams within a sweep. The first two also name its moves.
 ACROSS, ALONG, INNOVATIONS = range(3)
 
 
@@ -45,24 +46,29 @@ def chains_inside(
     seed: np.random.SeedSequence,
 ) -> Population:
     """The chains' states after each sweep, with the weight N(z) / q(z) that the `mixture` gives them."""
-    generator, device = torch_generator(seed), evaluator.model.device
+    generator = torch_generator(seed)
+    device = evaluator.model.device
     rows = _resampled(inside.population.weights, CHAINS, generator)
-    states, projections, now = inside.states[rows], inside.projections[rows], inside.population[rows]
+    states, projections, now = inside.at(rows)
     # (chains, directions): 1 at each chain's own route
     own_route = one_hot(projections[:, : points.routes].argmax(1), projections.shape[1]).double()
 
     def along(states: States) -> Tensor:
+        """a = u.z, (chains,)."""
         return (own_route * states.projections(points.directions, device)).sum(1)
 
     def at(states: States, a: Tensor) -> States:
+        """The same v, with this a."""
         return states.shifted(states.shifts + own_route * (a - along(states))[:, None], points.directions)
 
-    pcn, visited = CrankNicolson(), []
+    pcn = CrankNicolson()
+    visited = []
     for sweep in range(SWEEPS):
         for kind in (ACROSS, ALONG):
             a = along(states)
             if kind == ACROSS:
-                proposed = at(states.moved(pcn.step, evaluator.fresh(1, CHAINS, spawn(seed, sweep, INNOVATIONS))), a)
+                innovations = evaluator.fresh(1, CHAINS, spawn(seed, sweep, INNOVATIONS))
+                proposed = at(states.moved(pcn.step, innovations), a)
             else:
                 boundary = a - (now.scores.double() - threshold) / points.slope
                 proposed = at(states, _normal_beyond(boundary, generator))
@@ -72,19 +78,20 @@ def chains_inside(
             now = replace(now, scores=scores).where(is_accepted, now)
             if kind == ACROSS:
                 pcn = pcn.adapted(is_accepted)
-        visited.append(replace(now, weights=mixture.weights(states.projections(points.directions, device))))
+        weights = mixture.weights(states.projections(points.directions, device))
+        visited.append(replace(now, weights=weights))
     return Population.joined(visited[BURN_IN:])
 
 
 def _resampled(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """Systematic resampling: the rows at `count` evenly spaced points of the cumulative weights."""
+    """Systematic resampling: the rows at `count` equally spaced points of the cumulative weights."""
     offset = torch.rand((), generator=generator, dtype=torch.float64, device=CPU)
     places = (torch.arange(count, device=CPU) + offset) / count * weights.sum()
     return torch.searchsorted(weights.cumsum(0)[:-1].contiguous(), places)
 
 
 def _normal_beyond(bounds: Tensor, generator: torch.Generator) -> Tensor:
-    """Standard normals, each given that it exceeds its bound."""
+    """Standard normals, each given that it exceeds its bound b: -Phi^-1(u Phi(-b)), for a uniform u."""
     u = 1 - torch.rand(bounds.shape, generator=generator, dtype=torch.float64, device=CPU)
     limits = torch.finfo(torch.float64)
     return -ndtri((u * log_ndtr(-bounds).exp()).clamp(limits.tiny, 1 - limits.eps))

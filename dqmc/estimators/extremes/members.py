@@ -1,8 +1,7 @@
 """The samples beyond a threshold, as a weighted ensemble."""
 
 import copy
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -37,10 +36,17 @@ class Members:
         ids, weights = event.totals_by(event.ids)
         replicates = torch.zeros_like(ids).scatter_(0, torch.searchsorted(ids, event.ids), event.replicates)
         entries = selection(evaluator.archive, set(ids.tolist()))
-        rows = torch.searchsorted(ids, torch.tensor([entry.id for entry in entries], dtype=ids.dtype, device=CPU))
-        samples, model = [entry.sample for entry in entries], copy.copy(evaluator.model)
-        batch_size, seed = evaluator.driver.batch_size(), evaluator.plan.seed
-        return cls(samples, weights[rows], replicates[rows], model, batch_size, seed, evaluator.padding)
+        chosen_ids = torch.tensor([entry.id for entry in entries], dtype=ids.dtype, device=CPU)
+        rows = torch.searchsorted(ids, chosen_ids)
+        return cls(
+            samples=[entry.sample for entry in entries],
+            weights=weights[rows],
+            replicates=replicates[rows],
+            model=copy.copy(evaluator.model),
+            batch_size=evaluator.driver.batch_size(),
+            seed=evaluator.plan.seed,
+            padding=evaluator.padding,
+        )
 
     def ensemble(self, most: int, **costs: Any) -> Ensemble:
         """Of the first `most`. Replicates differ in size, and are filled up with copies of weight 0."""
@@ -50,5 +56,5 @@ class Members:
         shares = self.weights[order] / self.weights[order].sum()
         rows = pad_sequence(list(order.split(sizes)), batch_first=True)
         weights = pad_sequence(list(shares.split(sizes)), batch_first=True)
-        run = replace(Result(math.nan, None, weights.sum(1), max(sizes)), **costs)
+        run = Result.without_value(max(sizes), len(sizes), **costs)
         return Ensemble(torch.cat(batches)[rows], weights, run, self.model, self.batch_size, self.seed)

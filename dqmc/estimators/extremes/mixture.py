@@ -1,4 +1,4 @@
-"""The proposal for importance sampling: a mixture of shifted standard Gaussians."""
+"""The proposal for importance sampling: a defensive mixture of shifted standard Gaussians."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,7 +17,9 @@ from dqmc.noise.states import Directions, States
 from dqmc.samplers.streams import spawn, torch_generator
 from dqmc.transfers import CPU
 
+# Keeps the inverse normal CDF finite.
 EPSILON = 1e-16
+# The keys of streams below a sample's seed. The evaluator has 0.
 POINTS, JITTER = 1, 2
 
 
@@ -27,6 +29,9 @@ class ShiftedSamples(NamedTuple):
     states: States
     projections: Tensor
     population: Population
+
+    def at(self, rows: Tensor) -> "ShiftedSamples":
+        return ShiftedSamples(self.states[rows], self.projections[rows], self.population[rows])
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,10 @@ class Mixture:
         return cls(parts[0].directions, *columns)
 
     def weights(self, projections: Tensor) -> Tensor:
-        """w = N(z) / q(z) = 1 / sum_j shares[j] exp(lengths[j] u_j.z - lengths[j]^2 / 2), for each sample."""
+        """w = N(z) / q(z) = 1 / sum_j shares[j] exp(lengths[j] u_j.z - lengths[j]^2 / 2)
+
+        It is (samples,), from the `projections` u.z, (samples, directions).
+        """
         along = projections[:, self.axes]
         log_ratios = self.shares.log() + self.lengths * (along - self.lengths / 2)
         return (-log_ratios.logsumexp(1)).exp()
@@ -56,27 +64,36 @@ class Mixture:
     def sample(
         self, evaluator: Evaluator, sets: int, n: int, seed: np.random.SeedSequence, floor: float
     ) -> ShiftedSamples:
-        """`sets` replicates of n. The archive is offered those with a score above `floor`."""
-        device, count = evaluator.model.device, sets * n
-        components, wanted = self._stratified(sets, n, torch_generator(seed, JITTER))
-        unshifted = evaluator.fresh(sets, n, spawn(seed, POINTS))
-        before = unshifted.projections(self.directions, device)
-        # The shift replaces the noise's own part along its direction.
-        shifts = one_hot(self.axes[components], before.shape[1]) * (wanted[:, None] - before)
-        states = unshifted.shifted(shifts, self.directions)
+        """`sets` replicates of n from q. The archive is offered those with a score above `floor`.
+
+        A sample of component j is z = e + (a - u_j.e) u_j, for RQMC noise e and a stratified a from N(lengths[j], 1).
+        """
+        device = evaluator.model.device
+        count = sets * n
+        components, a = self._stratified(sets, n, torch_generator(seed, JITTER))
+        e = evaluator.fresh(sets, n, spawn(seed, POINTS))
+        e_along = e.projections(self.directions, device)  # (samples, directions)
+        own_axis = one_hot(self.axes[components], e_along.shape[1])
+        states = e.shifted(own_axis * (a[:, None] - e_along), self.directions)
+        # From the shifted noise itself, so that the weights are those of z as float32 has rounded it.
         projections = states.projections(self.directions, device)
         replicates = torch.arange(count, device=CPU) // n
         scores, ids, _ = evaluator.scores(states, seed, replicates, floor)
         # No weight exceeds 1 / (the share that is not shifted), so the rule of three bounds what no sample has met.
-        upper_bound = (RULE_OF_THREE / (count * self.shares[self.lengths == 0].sum())).item()
+        defensive_share = self.shares[self.lengths == 0].sum()
+        upper_bound = (RULE_OF_THREE / (count * defensive_share)).item()
         population = Population(scores, self.weights(projections) / count, replicates, ids, ids, upper_bound)
         return ShiftedSamples(states, projections, population)
 
     def _stratified(self, sets: int, n: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """One stratified uniform number picks both a sample's component and its projection u_j.z."""
+        """Each sample's component j and its projection a = u_j.z, both (sets x n,), from one stratified uniform number.
+
+        The shares cut (0, 1) into intervals. The one that holds the number gives j, and its place v in there gives
+        a = lengths[j] + Phi^-1(v).
+        """
         jitter = torch.rand(sets, n, generator=generator, dtype=torch.float64, device=CPU)
-        u = ((torch.arange(n, device=CPU) + jitter) / n).flatten()
+        uniforms = ((torch.arange(n, device=CPU) + jitter) / n).flatten()
         ends = self.shares.cumsum(0)
-        components = torch.searchsorted(ends[:-1].contiguous(), u)
-        within = (ends[components] - u) / self.shares[components]
-        return components, self.lengths[components] + ndtri(within.clamp(EPSILON, 1 - EPSILON))
+        components = torch.searchsorted(ends[:-1].contiguous(), uniforms)
+        v = (ends[components] - uniforms) / self.shares[components]
+        return components, self.lengths[components] + ndtri(v.clamp(EPSILON, 1 - EPSILON))

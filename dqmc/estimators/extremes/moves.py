@@ -1,7 +1,9 @@
 """Markov proposals that keep N(0, I), and the choice between them.
 
-Such a proposal needs no density ratio: a chain that accepts it whenever the score stays above a level follows N(0, I)
-given that event. Noise that dqmc cannot replace is drawn afresh in each proposal, which keeps its law too.
+Such a proposal needs no density ratio: a chain that accepts it whenever the score stays above a threshold follows
+N(0, I) given that event. Noise that dqmc cannot replace is drawn afresh in each proposal, which keeps its law too.
+
+The rules that choose between the moves are dqmc's own heuristics.
 """
 
 import math
@@ -18,13 +20,14 @@ from dqmc.transfers import CPU
 
 # Each move's size is tuned to accept this share, by factors of exp(GAIN x (accepted - ACCEPTANCE)).
 ACCEPTANCE, GAIN = 0.4, 2.0
+# At a step of 1, pCN would forget its state.
 MAX_STEP = 0.99
 # The standard deviation of the logarithm of a chain's own share, so that some windows reach further back.
 SHARE_JITTER = 0.3
 # The early window is tried once the late one has this share of ACCEPTANCE, and this many times a new trajectory's. Its
 # acceptance over the late one's is then about 1 if all draws matter alike, and about 1 / MIN_CONTRAST or less in chaos.
 NEARLY_TUNED, MIN_CONTRAST, EARLY_OVER_LATE = 0.8, 4, 0.6
-# On a linear score, the tuned step at a level of probability p is near 1.2 / sqrt(-log p). Half of that is slow.
+# On a linear score, the tuned step at a threshold of probability p is near 1.2 / sqrt(-log p). Half of that is slow.
 SLOW_STEP = 0.6
 # The correlation of a chain's early and late ranks is about 0.2 for pCN on a smooth score, and 0.3 to 0.5 for a renewal
 # on a roll-out. Well above that, a renewal reaches little of the noise that matters.
@@ -69,7 +72,9 @@ class Renewal:
     late_acceptance: float | None = None
 
     def propose(self, states: States, innovations: States, seed: np.random.SeedSequence) -> States:
-        length, generator = self.timeline.length, torch_generator(seed)
+        """z' = e in a window of share x length x exp(SHARE_JITTER x a normal) positions, and z elsewhere."""
+        length = self.timeline.length
+        generator = torch_generator(seed)
         jitter = torch.randn(len(states), generator=generator, dtype=torch.float64, device=CPU)
         widths = (length * self.share * (SHARE_JITTER * jitter).exp()).ceil().clamp(max=length).long()
         if self.window is Window.LATE:
@@ -88,7 +93,7 @@ class Renewal:
         return is_smallest and is_accepted.double().mean().item() < ACCEPTANCE / 2
 
     def adapted(self, is_accepted: Tensor, probability: float) -> "Renewal":
-        """`probability` is that of the chains' level, and so the chance that a new trajectory is accepted."""
+        """`probability` is that of the chains' event, and so the chance that a new trajectory is accepted."""
         acceptance = is_accepted.double().mean().item()
         if self.window is Window.EARLY:
             assert self.late_acceptance is not None
@@ -101,6 +106,7 @@ class Renewal:
 
 
 def _factor(is_accepted: Tensor) -> float:
+    """exp(GAIN (the share accepted - ACCEPTANCE)), by which a move's size changes. `is_accepted` is (chains,)."""
     return math.exp(GAIN * (is_accepted.double().mean().item() - ACCEPTANCE))
 
 
@@ -134,7 +140,7 @@ class Kernel:
         return "renewing parts of the noise" if self.renewal.window is Window.ANYWHERE else "renewing the late noise"
 
     def after_move(self, is_accepted: Tensor, has_changed: Tensor, probability: float) -> "Kernel":
-        """`has_changed` marks the proposals with a new score, and `probability` is that of the chains' level."""
+        """`has_changed` marks the proposals with a new score, and `probability` is that of the chains' event."""
         if self.is_renewing and self.renewal_correlation is None and not has_changed.any():
             return replace(self, is_renewing=False, renewal_correlation=1.0)  # the late noise does not matter
         if self.is_renewing and self.pcn_correlation is None and self.renewal.is_too_coarse(is_accepted):
@@ -146,15 +152,17 @@ class Kernel:
         return replace(self, pcn=pcn, is_renewing=is_slow and self._may_renew())
 
     def after_stage(self, correlation: float) -> "Kernel":
+        """The kernel for the next stage, given the `rank_correlation` of this one's chains."""
         if not self.is_renewing:
             return replace(self, pcn_correlation=correlation)
         renewal = self.renewal
-        if renewal.window is Window.EARLY:  # at the next level, its trial could not be compared
+        if renewal.window is Window.EARLY:  # at the next stage, its trial could not be compared
             renewal = replace(renewal, window=Window.LATE, late_acceptance=None)
         has_failed = correlation > max(FAILED_MIXING, self.pcn_correlation or 0)
         return replace(self, renewal=renewal, renewal_correlation=correlation, is_renewing=not has_failed)
 
     def _may_renew(self) -> bool:
+        """Whether the noise is long enough for a roll-out, and pCN is not known to mix better than renewals."""
         if self.renewal.timeline.length < MIN_ROLL_OUT:
             return False
         if self.pcn_correlation is None:
@@ -163,10 +171,15 @@ class Kernel:
 
 
 def rank_correlation(scores: Tensor) -> float:
-    """Of a chain's early and late states, from `scores` (states, chains). It is 1 if no chain has moved."""
+    """Of a chain's early and late states, from `scores` (states, chains). It is 1 if no chain has moved.
+
+    With r the centred ranks among all the scores, it is the mean over the chains of
+
+        (the mean r of the chain's first third) (the mean r of its last third) / (the mean of all r^2)
+    """
     _, which, counts = scores.unique(return_inverse=True, return_counts=True)
-    ranks = (counts.cumsum(0) - counts / 2)[which].double()  # ties share their mean rank
-    ranks -= ranks.mean()
-    span = math.ceil(len(scores) / 3)
-    covariance = (ranks[:span].mean(0) * ranks[-span:].mean(0)).mean()
-    return (covariance / ranks.square().mean()).nan_to_num(0.0).item()
+    r = (counts.cumsum(0) - counts / 2)[which].double()  # ties share their mean rank
+    r -= r.mean()
+    third = math.ceil(len(scores) / 3)
+    covariance = (r[:third].mean(0) * r[-third:].mean(0)).mean()
+    return (covariance / r.square().mean()).nan_to_num(0.0).item()

@@ -17,6 +17,7 @@ MAX_LOG_FACTOR = 700
 
 
 def _log_interval(result: Result, level: float) -> tuple[float, float]:
+    """p exp(-h / p) to p exp(h / p), for the value p and the half-width h: h / p is that of log p."""
     factor = math.exp(min(result.half_width(level) / result.value, MAX_LOG_FACTOR))
     return result.value / factor, result.value * factor
 
@@ -53,7 +54,8 @@ class RiskRatio(Result):
         if 0 < self.value < math.inf:
             return _log_interval(self, level)
         assert self.numerator is not None and self.denominator is not None
-        (a_low, a_high), (b_low, b_high) = self.numerator.interval(level), self.denominator.interval(level)
+        a_low, a_high = self.numerator.interval(level)
+        b_low, b_high = self.denominator.interval(level)
         return a_low / b_high, a_high / b_low if b_low else math.inf
 
     def __repr__(self) -> str:
@@ -62,7 +64,11 @@ class RiskRatio(Result):
 
 
 def risk_ratio(a: Probability, b: Probability) -> RiskRatio:
-    """a / b, by the delta method: the variance of log(a / b) is that of a's relative error minus b's."""
+    """a / b, by the delta method: the variance of log(a / b) is that of a's relative error minus b's.
+
+    relative stderr = the standard error of a_r / a - b_r / b over the replicates r      if the runs share their noise
+                    = hypot(stderr_a / a, stderr_b / b)                                  if they do not
+    """
     if not a.value and not b.value:
         raise DqmcError("Neither run met its event, so their ratio could be anything. Lower the threshold.")
     replicates = min(a.replicates, b.replicates)
@@ -78,6 +84,11 @@ def risk_ratio(a: Probability, b: Probability) -> RiskRatio:
     else:
         relative_stderr = math.hypot(a.stderr / a.value, b.stderr / b.value)
     # What each run allows for the points that it may have missed does not cancel.
-    unseen = [math.sqrt(max(each.error**2 - each.stderr**2, 0)) / each.value for each in (a, b)]
-    allowance = value * (math.hypot(relative_stderr, *unseen) - relative_stderr)
+    relative_error = math.hypot(relative_stderr, _relative_allowance(a), _relative_allowance(b))
+    allowance = value * (relative_error - relative_stderr)
     return RiskRatio(value, value * relative_stderr, value * (1 + deviations), a.n, allowance=allowance, **more)
+
+
+def _relative_allowance(p: Probability) -> float:
+    """sqrt(error^2 - stderr^2) / value: the part of the error that is not the replicates' scatter."""
+    return math.sqrt(max(p.error**2 - p.stderr**2, 0)) / p.value

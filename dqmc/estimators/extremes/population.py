@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dqmc.estimators.extremes.goal import Goal
+from dqmc.transfers import CPU
 
 COLUMNS = ("scores", "weights", "replicates", "roots", "ids")
 # Of a sum of weights, relative to it.
@@ -38,6 +39,7 @@ class Population:
 
     @classmethod
     def joined(cls, parts: Sequence["Population"]) -> "Population":
+        """All their rows, with the weights as they are, and the tightest of their bounds."""
         columns = {name: torch.cat([getattr(part, name) for part in parts]) for name in COLUMNS}
         upper_bound = min(part.upper_bound for part in parts)
         diagnostics = tuple(dict.fromkeys(each for part in parts for each in part.diagnostics))
@@ -54,6 +56,7 @@ class Population:
         return replace(self, **{name: getattr(self, name).where(is_chosen, getattr(others, name)) for name in COLUMNS})
 
     def scaled(self, factor: float) -> "Population":
+        """With all weights times `factor`, the chain states' too."""
         chain_states = None if self.chain_states is None else self.chain_states.scaled(factor)
         return replace(self, weights=factor * self.weights, chain_states=chain_states)
 
@@ -62,6 +65,7 @@ class Population:
 
     @property
     def mass(self) -> float:
+        """The probability that these rows stand for."""
         return self.weights.sum().item()
 
     def totals_by(self, labels: Tensor) -> tuple[Tensor, Tensor]:
@@ -72,11 +76,12 @@ class Population:
     def quantile(self, probability: float | Tensor) -> Tensor:
         """The lowest score that is exceeded with at most this probability."""
         scores, order = self.scores.sort(descending=True)
-        wanted = torch.as_tensor(probability, dtype=torch.float64, device="cpu") * (1 + ROUNDING)
+        wanted = torch.as_tensor(probability, dtype=torch.float64, device=CPU) * (1 + ROUNDING)
         ranks = torch.searchsorted(self.weights[order].cumsum(0), wanted)
         return scores[ranks.clamp(max=len(scores) - 1)].double()
 
     def threshold_of(self, goal: Goal) -> float:
+        """The goal's own threshold, or the estimated one of its probability."""
         if goal.probability is not None:
             return self.quantile(goal.probability).item()
         assert goal.threshold is not None

@@ -2,9 +2,9 @@
 
     P(score > t) = P(score > b_1) x P(score > b_2 | score > b_1) x ... x P(score > t | score > b_k)
 
-Each stage keeps the samples above its level b, and starts a Markov chain at each, which stays above b. The chain's
-states share the weight of its start equally. All replicates have the same levels and moves, so choosing those biases a
-stage by about 1 / N for all N samples, and all chains move in the same batches.
+Each stage keeps the samples above its intermediate threshold b, and starts a Markov chain at each, which stays above b.
+The chain's states share the weight of its start equally. All replicates have the same thresholds and moves, so choosing
+those biases a stage by about 1 / N for all N samples, and all chains move in the same batches.
 """
 
 import logging
@@ -21,6 +21,7 @@ from dqmc.estimators.extremes.goal import Goal
 from dqmc.estimators.extremes.moves import CrankNicolson, Kernel, Renewal, rank_correlation
 from dqmc.estimators.extremes.population import Population
 from dqmc.estimators.uncertainty.error_bars import RULE_OF_THREE
+from dqmc.formatting import format_number
 from dqmc.noise.states import States
 from dqmc.samplers.streams import spawn, torch_generator
 from dqmc.transfers import CPU
@@ -37,8 +38,9 @@ MIN_ACCEPTANCE, MAX_CORRELATION = 0.1, 0.7
 MIN_JUDGED_LENGTH = 4
 # With a threshold, the search ends at a probability of 8^-16 = 4e-15.
 MAX_STAGES = 16
+# The ordinary samples that a shift's pilot starts from.
 FIRST_ROWS = 256
-# The method of a run that ends at its first stage.
+# The method of a run that ends at its first stage, which counts on RQMC points. Results store this text.
 COUNTING = "even points"
 # The keys of streams: of the first stage and its two parts, and within a move.
 FIRST_STAGE, AHEAD, REST = 0, 0, 1
@@ -67,13 +69,13 @@ class Particles(NamedTuple):
 
 
 class Chains(NamedTuple):
-    """Their `starts`, in the order of the replicates. Each will have `length` states above the `level`.
+    """Their `starts`, in the order of the replicates. Each will have `length` states above the threshold `b`.
 
     `upper_bound` is the rule of three for the probability of what none of their distinct starts has met.
     """
 
     starts: Particles
-    level: float
+    b: float
     length: int
     upper_bound: float
 
@@ -86,6 +88,8 @@ class Mixing(NamedTuple):
 
 
 class Split(NamedTuple):
+    """The weighted scores of all the stages, and how they were made, in words."""
+
     population: Population
     method: str
 
@@ -101,24 +105,31 @@ def score_first_rows(evaluator: Evaluator, goal: Goal, n: int, seed: np.random.S
 def split(
     evaluator: Evaluator, goal: Goal, n: int, seed: np.random.SeedSequence, known: FirstRows | None = None
 ) -> Split:
-    """From n first samples in each replicate."""
+    """Subset simulation from n first samples in each replicate, some of which may be `known`.
+
+    A stage's samples at or below its threshold b join the result with their weights. Those above hand theirs to the
+    chains. So the weights always sum to 1, and those above any t sum to the module's product.
+    """
     count = n * evaluator.plan.replicates
     now, kernel = _first_stage(evaluator, goal, n, seed, known)
-    passed, diagnostics, last_sound_probability = list[Population](), list[str](), 0.0
-    max_stages = MAX_STAGES + (0 if goal.probability is None else math.ceil(-math.log(goal.probability, CHAIN_LENGTH)))
+    passed: list[Population] = []
+    diagnostics: list[str] = []
+    last_sound_probability = 0.0
     while not _is_reached(now.population, goal):
         scores = now.population.scores
-        level = _next_level(scores)
-        if level is None or len(passed) + 1 == max_stages:
-            diagnostics.append(_ended_early(scores, len(passed) + 1, are_tied=level is None))
+        b = _intermediate_threshold(scores)
+        if b is None or len(passed) + 1 == _max_stages(goal):
+            diagnostics.append(_ended_early(scores, len(passed) + 1, are_tied=b is None))
             break
-        passed.append(now.population[scores <= level])
-        evaluator.forget_below(level)
+        passed.append(now.population[scores <= b])
+        evaluator.forget_below(b)
         stage_seed = spawn(seed, len(passed))
-        chains = _start_chains(now.at(scores > level), level, count, stage_seed)
+        chains = _start_chains(now.at(scores > b), b, count, stage_seed)
         now, kernel, mixing = _run_chains(evaluator, goal, chains, kernel, stage_seed)
-        log.info(f"Stage {len(passed) + 1}: a score above {level:.6g} has a probability of {now.population.mass:.2g}.")
-        if not diagnostics and (stopped := _stopped_moving(mixing, level)):
+        chance = format_number(now.population.mass, ".2g")
+        log.info(f"Stage {len(passed) + 1}: a score above {format_number(b, '.6g')} has a probability of {chance}.")
+        stopped = _stopped_moving(mixing, b)
+        if stopped and not diagnostics:
             diagnostics.append(stopped)
             last_sound_probability = now.population.mass
     population = Population.joined([*passed, now.population])
@@ -130,6 +141,13 @@ def split(
     return Split(population, f"{method}, {kernel.description}" if kernel.description else method)
 
 
+def _max_stages(goal: Goal) -> int:
+    """A given probability adds the stages that it takes if each keeps its share."""
+    if goal.probability is None:
+        return MAX_STAGES
+    return MAX_STAGES + math.ceil(-math.log(goal.probability, CHAIN_LENGTH))
+
+
 def _first_states(evaluator: Evaluator, sets: int, n: int, seed: np.random.SeedSequence) -> States:
     """More `sets` only add rows."""
     return evaluator.fresh(sets, n, spawn(seed, FIRST_STAGE))
@@ -138,10 +156,12 @@ def _first_states(evaluator: Evaluator, sets: int, n: int, seed: np.random.SeedS
 def _first_stage(
     evaluator: Evaluator, goal: Goal, n: int, seed: np.random.SeedSequence, known: FirstRows | None
 ) -> tuple[Particles, Kernel]:
+    """N = n x replicates RQMC points of weight 1 / N, and the kernel that the first chains start with."""
     count = n * evaluator.plan.replicates
     states = _first_states(evaluator, evaluator.plan.replicates, n, seed)
     replicates = torch.arange(count, device=CPU) // n
-    parts, start = ([], 0) if known is None else ([known.scored], len(known.states))
+    parts = [] if known is None else [known.scored]
+    start = 0 if known is None else len(known.states)
     if start < count:
         own_seed = spawn(seed, FIRST_STAGE, REST)
         parts.append(evaluator.scores(states[start:], own_seed, replicates[start:], _floor(goal, -math.inf)))
@@ -152,18 +172,22 @@ def _first_stage(
     return Particles(states, population), Kernel(CrankNicolson(), Renewal(parts[-1].timeline))
 
 
-def _floor(goal: Goal, level: float) -> float:
+def _floor(goal: Goal, b: float) -> float:
     """Samples up to this score cannot become members."""
-    return level if goal.threshold is None else goal.threshold
+    return b if goal.threshold is None else goal.threshold
 
 
 def _is_reached(population: Population, goal: Goal) -> bool:
+    """Whether the event is common enough among this stage's samples to be counted there."""
     probability = goal.probability or population.above(population.threshold_of(goal)).mass
     return probability >= COMMON * population.mass
 
 
-def _next_level(scores: Tensor) -> float | None:
-    """Of the scores with any sample above them, the one that keeps the share nearest to 1 / CHAIN_LENGTH."""
+def _intermediate_threshold(scores: Tensor) -> float | None:
+    """Of the scores with any sample above them, the one that keeps the share nearest to 1 / CHAIN_LENGTH.
+
+    Nearness is by ratio. It is None if all the scores tie.
+    """
     values, counts = scores.unique(return_counts=True)
     shares_above = 1 - counts.cumsum(0)[:-1] / len(scores)
     if not len(shares_above):
@@ -174,29 +198,31 @@ def _next_level(scores: Tensor) -> float | None:
 def _ended_early(scores: Tensor, stages: int, are_tied: bool) -> str:
     reason = "All samples tie at" if are_tied else f"After {stages} stages, the highest score is"
     cure = "If it has a ceiling or a plateau, use a score that keeps rising toward the event."
-    return f"The search ended early. {reason} {scores.max():.6g}. {cure}"
+    return f"The search ended early. {reason} {format_number(scores.max().item(), '.6g')}. {cure}"
 
 
-def _stopped_moving(mixing: Mixing, level: float) -> str | None:
+def _stopped_moving(mixing: Mixing, b: float) -> str | None:
+    """The diagnostic for chains that hardly moved above b, or None."""
     if mixing.acceptance < MIN_ACCEPTANCE:
         sign = f"{mixing.acceptance:.0%} of their moves were accepted"
     elif mixing.correlation > MAX_CORRELATION:
-        sign = f"their first and last scores have a correlation of {mixing.correlation:.2f}"
+        sign = f"their first and last scores have a correlation of {format_number(mixing.correlation, '.2f')}"
     else:
         return None
     return (
-        f"The chains stopped moving above a score of {level:.6g}: {sign}. Beyond it the interval may not cover, and "
-        "counting with dqmc.estimate may do better. Use a score that changes smoothly with the noise, and in a "
-        "roll-out, draw the noise in the order of time."
+        f"The chains stopped moving above a score of {format_number(b, '.6g')}: {sign}. Beyond it the interval may "
+        "not cover, and counting with dqmc.estimate may do better. Use a score that changes smoothly with the noise, "
+        "and in a roll-out, draw the noise in the order of time."
     )
 
 
-def _start_chains(kept: Particles, level: float, count: int, seed: np.random.SeedSequence) -> Chains:
+def _start_chains(kept: Particles, b: float, count: int, seed: np.random.SeedSequence) -> Chains:
     """Chains that make about `count` states from the `kept` ones, whose weights are equal.
 
     Where ties leave few, each starts several chains. Where they leave too many for one move each, some are dropped.
     """
-    probability, rows = kept.population.mass, torch.arange(len(kept.states), device=CPU)
+    probability = kept.population.mass
+    rows = torch.arange(len(kept.states), device=CPU)
     if len(rows) > count // 2:
         rows = torch.randperm(len(rows), generator=torch_generator(seed), device=CPU)[: count // 2]
     upper_bound = probability * min(RULE_OF_THREE / len(rows), 1)
@@ -204,26 +230,31 @@ def _start_chains(kept: Particles, level: float, count: int, seed: np.random.See
     rows = rows[kept.population.replicates[rows].argsort(stable=True)].repeat_interleave(copies)
     states, population = kept.at(rows)
     first = Particles(states, population.scaled(len(kept.states) / len(rows)))
-    return Chains(first, level, max(round(count / len(rows)), 2), upper_bound)
+    length = max(round(count / len(rows)), 2)  # a start and at least one move
+    return Chains(first, b, length, upper_bound)
 
 
 def _run_chains(
     evaluator: Evaluator, goal: Goal, chains: Chains, kernel: Kernel, seed: np.random.SeedSequence
 ) -> tuple[Particles, Kernel, Mixing]:
     """All the chains' states, the kernel for the next stage, and how well the chains mixed."""
-    visited, accepted, probability = [chains.starts], [], chains.starts.population.mass
+    probability = chains.starts.population.mass
+    visited = [chains.starts]
+    accepted = []
     for number in range(chains.length - 1):
         now = visited[-1]
-        proposed = _propose(evaluator, now, kernel, _floor(goal, chains.level), spawn(seed, number))
-        is_accepted = proposed.population.scores > chains.level
+        proposed = _propose(evaluator, now, kernel, _floor(goal, chains.b), spawn(seed, number))
+        is_accepted = proposed.population.scores > chains.b
         visited.append(proposed.where(is_accepted, now))
         accepted.append(is_accepted)
-        kernel = kernel.after_move(is_accepted, proposed.population.scores != now.population.scores, probability)
+        has_changed = proposed.population.scores != now.population.scores
+        kernel = kernel.after_move(is_accepted, has_changed, probability)
 
     mixing = Mixing(torch.cat(accepted).double().mean().item(), correlation=0.0)
     if chains.length >= MIN_JUDGED_LENGTH:
         correlation = rank_correlation(torch.stack([each.population.scores for each in visited]))
-        kernel, mixing = kernel.after_stage(correlation), mixing._replace(correlation=correlation)
+        kernel = kernel.after_stage(correlation)
+        mixing = mixing._replace(correlation=correlation)
     population = Population.joined([each.population for each in visited]).scaled(1 / chains.length)
     states = States.joined([each.states for each in visited])
     return Particles(states, replace(population, upper_bound=chains.upper_bound)), kernel, mixing
@@ -232,6 +263,7 @@ def _run_chains(
 def _propose(
     evaluator: Evaluator, now: Particles, kernel: Kernel, floor: float, seed: np.random.SeedSequence
 ) -> Particles:
+    """One scored proposal for each chain. It has a new root, unless the move keeps the early noise."""
     innovations = evaluator.fresh(1, len(now.states), spawn(seed, INNOVATIONS))
     states = kernel.move.propose(now.states, innovations, spawn(seed, WINDOWS))
     scores, ids, _ = evaluator.scores(states, seed, now.population.replicates, floor)

@@ -14,10 +14,11 @@ from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.estimators.diagnostics import warn_all
 from dqmc.estimators.driver import driver_for
 from dqmc.estimators.estimation import as_transport, check_f, planned_sampler, prepare, showing_work
+from dqmc.estimators.extremes.backward import ShiftUnsuited
 from dqmc.estimators.extremes.curve import Tail
 from dqmc.estimators.extremes.evaluation import Evaluator
 from dqmc.estimators.extremes.goal import Goal, checked_goal
-from dqmc.estimators.extremes.gradients import Gradients, ShiftUnsuited
+from dqmc.estimators.extremes.gradients import Gradients
 from dqmc.estimators.extremes.population import Population
 from dqmc.estimators.extremes.shifting import draw_shifted, plan_shift
 from dqmc.estimators.extremes.splitting import COMMON, COUNTING, FirstRows, score_first_rows, split
@@ -25,6 +26,7 @@ from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.pieces import Runner, run_here
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.rules import Plain
+from dqmc.formatting import format_number
 from dqmc.samplers import IID
 from dqmc.samplers.streams import Purpose, spawn
 from dqmc.transport import Transport
@@ -54,8 +56,8 @@ def tail(
 ) -> Tail:
     """Estimate the model's odds of an extreme, `score(x) > threshold`, from far fewer samples than 1 / probability.
 
-    By default this is splitting, which costs n x replicates samples for each factor of 8 in the probability. A common
-    event needs only the first of those stages, which is a set of even points.
+    By default this is splitting (subset simulation), which costs n x replicates samples for each factor of 8 in the
+    probability. A common event needs only the first of those stages, which is a set of RQMC points.
 
     Args:
         score: Maps a batch of samples to one number each. It should keep rising toward the event: give the amount of
@@ -91,6 +93,7 @@ def tail(
 
 
 def check_plan(plan: Plan) -> None:
+    """Refuse sizes that leave too few chains, or too few replicates for an error bar."""
     if plan.replicates < MIN_REPLICATES or plan.n * plan.replicates < MIN_SAMPLES:
         raise DqmcError(
             f"A tail needs {MIN_REPLICATES} or more replicates, and n x replicates >= {MIN_SAMPLES}. Raise them."
@@ -100,25 +103,36 @@ def check_plan(plan: Plan) -> None:
 def run_tail(
     score: Callable[[Any], Any], transport: Transport, goal: Goal, plan: Plan, gradient: bool, runner: Runner = run_here
 ) -> Tail:
+    """`tail` on checked arguments, for the library and the studies alike.
+
+    Under a tolerance, each further round is an independent run as large as all before it, so the two are averaged.
+    """
     check_plan(plan)
     warn_all(getattr(transport, "doubts", []))
     integrand = prepare(Integrand(score, transport), replace(plan, sampler=IID(), rel_tol=None)).integrand
     evaluator = Evaluator(integrand, driver_for(integrand, plan, runner), plan)
     seed = spawn(plan.seed, Purpose.TAIL)
-    draw, n = _with_gradients(evaluator, goal, seed) if gradient else (_splitting(evaluator, goal, seed), plan.n)
+    if gradient:
+        draw, n = _with_gradients(evaluator, goal, seed)
+    else:
+        draw = _splitting(evaluator, goal, seed)
+        n = plan.n
 
     population, method = draw(0, n)
     for number in count(1):
         if population.threshold_of(goal) == -math.inf:
+            assert goal.probability is not None
+            finite = format_number(population.above(-math.inf).mass, ".2g")
             raise DqmcError(
-                f"The score is above -inf with a probability of only {population.above(-math.inf).mass:.2g}, so no "
-                f"threshold has one of {goal.probability:g}. Ask for a smaller probability."
+                f"The score is above -inf with a probability of only {finite}, so no threshold has one of "
+                f"{format_number(goal.probability, 'g')}. Ask for a smaller probability."
             )
         found = Tail(population, evaluator, goal, n, method)
         found.stopped_by = _stopped_by(found, population, plan)
         if plan.rel_tol is None or found.stopped_by:
             break
-        population = Population.joined([population, draw(number, n)[0]]).scaled(1 / 2)
+        more, _ = draw(number, n)
+        population = Population.joined([population, more]).scaled(1 / 2)
         n *= 2
     warn_all([*population.diagnostics, *_diagnostics(found)])
     return found
@@ -127,6 +141,8 @@ def run_tail(
 def _splitting(
     evaluator: Evaluator, goal: Goal, seed: np.random.SeedSequence, known: FirstRows | None = None, reason: str = ""
 ) -> Round:
+    """Rounds of subset simulation. The first goes on from any `known` rows, and `reason` says why not shifts."""
+
     def draw(number: int, n: int) -> tuple[Population, str]:
         population, method = split(evaluator, goal, n, spawn(seed, SPLIT, number), known if number == 0 else None)
         return population, f"{method}, since {reason}" if reason else method
@@ -158,10 +174,15 @@ def _with_gradients(evaluator: Evaluator, goal: Goal, seed: np.random.SeedSequen
         return _splitting(evaluator, goal, seed, reusable, str(unsuited)), n
     evaluator.forget_below(math.inf)
     method = "1 shift of the noise" if shift.routes == 1 else f"{shift.routes} shifts of the noise"
-    return lambda number, n: (draw_shifted(evaluator, goal, shift, n, spawn(seed, SHIFTED, number)), method), shift.n
+
+    def draw(number: int, n: int) -> tuple[Population, str]:
+        return draw_shifted(evaluator, goal, shift, n, spawn(seed, SHIFTED, number)), method
+
+    return draw, shift.n
 
 
 def _stopped_by(found: Tail, population: Population, plan: Plan) -> str | None:
+    """What ends the doubling, or None. The interval's upper side is its longer one, so that alone is tested."""
     if plan.rel_tol is None:
         return None
     chance = found.answer
@@ -172,7 +193,8 @@ def _stopped_by(found: Tail, population: Population, plan: Plan) -> str | None:
 
 
 def _diagnostics(found: Tail) -> list[str]:
-    chance, said = found.answer, []
+    chance = found.answer
+    said = []
     if chance.doubt:
         said.append(chance.doubt)
     if found.gain is not None and found.gain < 1 and not found.method.startswith(COUNTING):
