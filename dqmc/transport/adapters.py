@@ -1,7 +1,7 @@
 """The one place where users' functions are called: f, log_prob and maps.
 
-A function gets a copy of its argument, in a form that it accepts, and its modules run in eval mode. What it returns
-becomes a tensor of its own precision.
+A function gets a copy of its argument, in a calling convention that it accepts, and its modules run in eval mode. What
+it returns becomes a tensor of its own precision.
 """
 
 import re
@@ -11,11 +11,12 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
+from torch.nn.modules.module import register_module_forward_hook, register_module_forward_pre_hook
 
 from dqmc.devices import cards_from_current, is_out_of_memory, nearest_dtype
 from dqmc.errors import DqmcError, first_line
@@ -24,7 +25,174 @@ from dqmc.labelled.tensors import as_tensor
 from dqmc.transfers import CPU
 
 Convention = Callable[[Tensor], Any]
+"""Converts a batch (n, ...) to one kind of argument, and calls the user's function on that."""
+
+# What code raises when it is given an argument of a kind that it does not expect.
 CALL_ERRORS = (RuntimeError, TypeError, ValueError, IndexError, AttributeError)
+# A message shows this many of a sample's values.
+MAX_SHOWN_VALUES = 6
+
+
+class Candidate(NamedTuple):
+    """A calling convention to try. If it is `on_host`, it reads the samples on the CPU wherever they were made."""
+
+    convention: Convention
+    on_host: bool
+
+
+class Adapter:
+    """Calls `function` on batches (n, ...) of samples from a model on `device`, and returns a tensor (n, ...).
+
+    Users do not declare what their function takes, so `_first_call` tries the `candidates` in turn. It alone changes
+    the adapter, by keeping what it finds:
+
+    convention   the first one that worked
+    wants_host   that one reads the samples on the CPU, so a caller can save a transfer by moving them there itself
+    device       another card than the model's, if the function's own data proves to be there
+    _given_on    where the samples were; a batch from elsewhere starts a new search
+    _modules     those that the function ran, even from a closure, and that later calls put in eval mode
+
+    `name` is what messages call the function.
+    """
+
+    # How a message introduces the error of the last candidate.
+    last_convention = "Given an array"
+
+    def __init__(self, name: str, function: Callable[..., Any], device: torch.device = CPU) -> None:
+        self.name = name
+        self.function = function
+        self.device = device
+        self.convention: Convention | None = None
+        self.wants_host = False
+        self._given_on = device
+        self._modules: set[nn.Module] = set()
+        owner = getattr(function, "__self__", function)
+        if isinstance(owner, nn.Module):
+            self._modules.update(owner.modules())
+
+    def __call__(self, x: Tensor) -> Tensor:
+        # Samples move to the CPU once any function is known to want them there.
+        if self.convention is None or x.device != self._given_on:
+            return self._first_call(x)
+        with in_eval_mode(self._modules):
+            return self._through(self.convention, x)
+
+    def candidates(self, x: Tensor) -> list[Candidate]:
+        """In the order tried: `x` where it is, on `device`, on the CPU (for constants there), and as a NumPy array."""
+        candidates = [Candidate(self.as_given, on_host=False)]
+        if x.device != self.device:
+            candidates.append(Candidate(partial(self._on, self.device), on_host=False))
+        if x.device != CPU:
+            candidates.append(Candidate(partial(self._on, CPU), on_host=True))
+        candidates.append(Candidate(self._with_numpy, on_host=True))
+        return candidates
+
+    def conventions(self, x: Tensor) -> dict[Convention, bool]:
+        """The `candidates` as a dictionary, which is what `MapAdapter` overrides."""
+        return dict(self.candidates(x))
+
+    def as_given(self, x: Tensor) -> Any:
+        """The function's own output for a copy of `x`, which it is free to overwrite."""
+        return self.function(x.clone())
+
+    def _on(self, device: torch.device, x: Tensor) -> Any:
+        return self.function(x.to(device, nearest_dtype(x.dtype, device), copy=True))
+
+    def _with_numpy(self, x: Tensor) -> Any:
+        if x.dtype == torch.bfloat16:  # NumPy has no such type
+            x = x.float()
+        return self.function(x.detach().cpu().numpy().copy())
+
+    def read(self, output: Any) -> Tensor:
+        """A copy of the function's output, as a tensor."""
+        return as_tensor(self.name, output)
+
+    def check(self, values: Tensor, rows: int) -> None:
+        """Refuse `values` unless they are (rows, ...). In the first call, that rules out the convention."""
+        if values.ndim == 0 or len(values) != rows:
+            raise DqmcError(
+                f"{self.name} returned shape {tuple(values.shape)} for {rows} samples. Return one row for each sample: "
+                f"({rows},) or ({rows}, ...)."
+            )
+
+    def _through(self, convention: Convention, x: Tensor) -> Tensor:
+        values = self.read(convention(x))
+        self.check(values, len(x))
+        return values
+
+    def _first_call(self, x: Tensor) -> Tensor:
+        """The values by the first convention that works. If none does, raise the error that a plain tensor gave."""
+        errors = []
+        for convention, on_host in self.conventions(x).items():
+            try:
+                with self._finding_modules():
+                    values = self._through(convention, x)
+            except CALL_ERRORS as error:
+                if is_out_of_memory(error):
+                    raise
+                errors.append(error)
+            else:
+                self.convention = convention
+                self.wants_host |= on_host
+                self._given_on = x.device
+                return values
+
+        first, last = errors[0], errors[-1]
+        card = _card_named_by(first, x)
+        if card is not None and card != self.device:
+            self.device = card  # the function's own data is there
+            return self._first_call(x)
+        if first_line(last) != first_line(first):
+            first.add_note(f"{self.last_convention}, it raised {type(last).__name__}: {first_line(last)}")
+        raise first
+
+    @contextmanager
+    def _finding_modules(self) -> Iterator[None]:
+        """Each module that this thread runs joins `_modules`, and is in eval mode from then until the block ends."""
+        thread = threading.get_ident()
+        with ExitStack() as stack:
+
+            def notice(module: nn.Module, inputs: Any) -> None:
+                if module not in self._modules and threading.get_ident() == thread:
+                    self._modules.update(module.modules())
+                    stack.enter_context(in_eval_mode(module.modules()))
+
+            stack.enter_context(in_eval_mode(self._modules))
+            stack.enter_context(uncompiled())
+            stack.enter_context(hooks_on_all_modules(before=notice))
+            yield
+
+
+class LabelledAdapter(Adapter):
+    """For a function that may return a dictionary or an xarray object. `labels` are those of its latest output."""
+
+    labels: Labels | None = None
+
+    def read(self, output: Any) -> Tensor:
+        values, self.labels = unlabelled(self.name, output, masks=False)
+        return values
+
+
+def _card_named_by(error: Exception, x: Tensor) -> torch.device | None:
+    """The other card of a mix-up of devices. No card is tried without that: a wrong index there would end CUDA."""
+    message = str(error).lower()
+    cards = [card for card in cards_from_current() if card != x.device]
+    for card in cards:
+        if re.search(rf"\b{card}\b", message):
+            return card
+    for card in cards:  # some messages give only the kind, as in "torch.cuda.FloatTensor"
+        if x.is_cpu and re.search(rf"\b{card.type}", message):
+            return card
+    return None
+
+
+def describe_sample(sample: Tensor) -> str:
+    """Its first values, for a message: "x = [0.5, -1.25]"."""
+    values = sample.flatten()
+    shown = [f"{value:.4g}" for value in values[:MAX_SHOWN_VALUES].tolist()]
+    if len(values) > MAX_SHOWN_VALUES:
+        shown.append("...")
+    return f"x = [{', '.join(shown)}]"
 
 
 @contextmanager
@@ -40,119 +208,6 @@ def in_eval_mode(modules: Iterable[nn.Module]) -> Iterator[None]:
             module.training = True
 
 
-class Adapter:
-    """Calls `function` on batches of samples from a model on `device`.
-
-    The first call finds the form of argument that works: a tensor where the samples are, on the CPU or
-    another card (for a function with constants there), or a NumPy array. It also finds the modules that the function
-    calls, even from a closure.
-    """
-
-    last_convention = "Given an array"
-
-    def __init__(self, name: str, function: Callable[..., Any], device: torch.device = CPU) -> None:
-        self.name, self.function, self.device = name, function, device
-        self.convention: Convention | None = None
-        self.wants_host, self._given_on = False, device
-        owner = getattr(function, "__self__", function)
-        self._modules = dict.fromkeys(owner.modules() if isinstance(owner, nn.Module) else ())
-
-    def conventions(self, x: Tensor) -> dict[Convention, bool]:
-        """The ways to call the function, in the order tried, and whether each reads the samples on the CPU."""
-        moved: dict[Convention, bool] = {self.as_given: False}
-        if x.device != self.device:
-            moved[partial(self._on, self.device)] = False
-        if x.device != CPU:
-            moved[partial(self._on, CPU)] = True
-        return moved | {self._with_numpy: True}
-
-    def as_given(self, x: Tensor) -> Any:
-        return self.function(x.clone())
-
-    def _on(self, device: torch.device, x: Tensor) -> Any:
-        return self.function(x.to(device, nearest_dtype(x.dtype, device), copy=True))
-
-    def _with_numpy(self, x: Tensor) -> Any:
-        return self.function((x.float() if x.dtype == torch.bfloat16 else x).detach().cpu().numpy().copy())
-
-    def read(self, output: Any) -> Tensor:
-        return as_tensor(self.name, output)
-
-    def check(self, values: Tensor, rows: int) -> None:
-        if values.ndim == 0 or len(values) != rows:
-            raise DqmcError(
-                f"{self.name} returned shape {tuple(values.shape)} for {rows} samples. Return one row for each sample: "
-                f"({rows},) or ({rows}, ...)."
-            )
-
-    def __call__(self, x: Tensor) -> Tensor:
-        # Samples move to the CPU once any function is known to want them there.
-        if self.convention is None or x.device != self._given_on:
-            return self._first_call(x)
-        with in_eval_mode(self._modules):
-            return self._through(self.convention, x)
-
-    def _through(self, form: Convention, x: Tensor) -> Tensor:
-        values = self.read(form(x))
-        self.check(values, len(x))
-        return values
-
-    def _first_call(self, x: Tensor) -> Tensor:
-        errors = []
-        for form, on_host in self.conventions(x).items():
-            try:
-                with self._finding_modules():
-                    values = self._through(form, x)
-            except CALL_ERRORS as error:
-                if is_out_of_memory(error):
-                    raise
-                errors.append(error)
-            else:
-                self.convention, self.wants_host, self._given_on = form, on_host or self.wants_host, x.device
-                return values
-        if (card := _card_named_by(errors[0], x)) is not None and card != self.device:
-            self.device = card  # the function's own data is there
-            return self._first_call(x)
-        if first_line(errors[-1]) != first_line(errors[0]):
-            errors[0].add_note(
-                f"{self.last_convention}, it raised {type(errors[-1]).__name__}: {first_line(errors[-1])}"
-            )
-        raise errors[0]
-
-    @contextmanager
-    def _finding_modules(self) -> Iterator[None]:
-        thread = threading.get_ident()
-        with ExitStack() as stack:
-
-            def notice(module: nn.Module, inputs: Any) -> None:
-                if module not in self._modules and threading.get_ident() == thread:
-                    self._modules.update(dict.fromkeys(module.modules()))
-                    stack.enter_context(in_eval_mode(module.modules()))
-
-            stack.enter_context(in_eval_mode(self._modules))
-            stack.enter_context(uncompiled())
-            stack.callback(nn.modules.module.register_module_forward_pre_hook(notice).remove)
-            yield
-
-
-class LabelledAdapter(Adapter):
-    """A function that may return a dictionary or an xarray object, whose `labels` are kept."""
-
-    labels: Labels | None = None
-
-    def read(self, output: Any) -> Tensor:
-        values, self.labels = unlabelled(self.name, output, masks=False)
-        return values
-
-
-def _card_named_by(error: Exception, x: Tensor) -> torch.device | None:
-    """The other card of a mix-up of devices. No card is tried without that: a wrong index there would end CUDA."""
-    text, cards = str(error).lower(), [card for card in cards_from_current() if card != x.device]
-    named = [card for card in cards if re.search(rf"\b{card}\b", text)]
-    of_kind = [card for card in cards if x.is_cpu and re.search(rf"\b{card.type}", text)]
-    return next(iter(named + of_kind), None)
-
-
 @contextmanager
 def uncompiled() -> Iterator[None]:
     """Compiled code runs as plain PyTorch, where hooks and modes see what it does."""
@@ -160,14 +215,38 @@ def uncompiled() -> Iterator[None]:
     if "torch._dynamo" not in sys.modules or torch.compiler.is_compiling():
         yield
         return
-    warnings.filterwarnings("ignore", message=".*global hooks on modules", category=UserWarning)
     with torch.compiler.set_stance("force_eager"):
         yield
 
 
-def describe_sample(sample: Tensor) -> str:
-    values = sample.flatten()
-    return f"x = [{', '.join(f'{value:.4g}' for value in values[:6].tolist())}{', ...' * (len(values) > 6)}]"
+@contextmanager
+def hooks_on_all_modules(before: Callable[..., None], after: Callable[..., None] | None = None) -> Iterator[None]:
+    """Every module's call runs `before(module, inputs)` and, even if it fails, `after(module, inputs, output)`."""
+    with ExitStack() as stack:
+        # A compiled module warns that such hooks fire once more, for its wrapper. That does ours no harm.
+        stack.enter_context(_ignoring_warning(".*global hooks on modules"))
+        stack.enter_context(register_module_forward_pre_hook(before))
+        if after is not None:
+            stack.enter_context(register_module_forward_hook(after, always_call=True))
+        yield
+
+
+@contextmanager
+def _ignoring_warning(pattern: str) -> Iterator[None]:
+    """Add one filter, and take only that one away.
+
+    `warnings.catch_warnings` would restore the whole list, and so drop the filters that the user's code has set
+    meanwhile. This block may also end inside a `catch_warnings` of theirs, which has copied the list.
+    """
+    ours = ("ignore", re.compile(pattern), UserWarning, None, 0)
+    original: Any = warnings.filters
+    original.insert(0, ours)
+    try:
+        yield
+    finally:
+        current: Any = warnings.filters
+        for filters in (original, current):
+            filters[:] = [entry for entry in filters if entry is not ours]
 
 
 @contextmanager

@@ -12,108 +12,167 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from types import FrameType
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
-from torch.nn.modules.module import register_module_forward_hook, register_module_forward_pre_hook
 
 from dqmc.errors import DqmcWarning
-from dqmc.transport.adapters import uncompiled
+from dqmc.transport.adapters import hooks_on_all_modules, uncompiled
 from dqmc.transport.outside.generators import generator_state
 from dqmc.transport.outside.interception import Interceptor
 
+# A block has no trial calls, so it trusts the quiet modules once one has run this often, as a denoiser soon does.
 QUIET_CALLS = 3
+# A source in the tally of noise.
 UNEXPECTED = "a module that drew nothing at first"
-# Compiled code is looked for among this many of the intercepted calls.
-INSPECTED_CALLS = 256
+# Compiled code is looked for among this many of the intercepted calls, since each look walks the whole stack.
+MAX_INSPECTED_CALLS = 256
 
 
 @dataclass
 class Modules:
-    """What interception has shown of a model's modules."""
+    """What interception has shown of a model's modules. `intercepting` adds to it, and later calls start from it.
+
+    noisy   those inside which something was drawn; interception never pauses for them
+    quiet   how often each one ran with no draw, as the outermost such module
+    """
 
     noisy: set[nn.Module] = field(default_factory=set)
     quiet: Counter[nn.Module] = field(default_factory=Counter)
 
 
+class _Running(NamedTuple):
+    """A module that has been entered, and the interceptor's count of random operations at that time."""
+
+    module: nn.Module
+    calls_before: int
+
+
+class _Pause(NamedTuple):
+    """The module for which interception has paused, and the states that its generators had then."""
+
+    module: nn.Module
+    states_before: list[int | None]
+
+
 class _Bypass:
+    """The hooks of one `intercepting` block, all of which end with `hooks`. They work in two phases.
+
+    Learning: hooks on all modules (`_began`, `_ended`) sort them into the noisy and the quiet.
+    Bypassing: hooks on the quiet ones (`_pause`, `_resume`) leave the `mode` while those run.
+
+    `has_uncompiled` says that some compiled code was seen to run under interception, and so without its compilation.
+    """
+
     def __init__(self, mode: Interceptor, hooks: ExitStack, known: Modules, patience: float) -> None:
-        self.mode, self.hooks, self.thread, self.patience = mode, hooks, threading.get_ident(), patience
-        self.noisy, self.quiet, self.inspected, self.has_uncompiled = known.noisy, known.quiet, 0, False
-        self.running: list[tuple[nn.Module, int]] = []
-        self.paused: tuple[nn.Module, list[int | None]] | None = None
+        self.mode = mode
+        self.hooks = hooks
+        self.known = known
+        self.patience = patience
+        self.thread = threading.get_ident()
+        self.running: list[_Running] = []
+        self.paused: _Pause | None = None
+        self.inspected_calls = 0
+        self.has_uncompiled = False
+
         # A compiled kernel would draw unseen, so compiled code runs as such only inside quiet modules.
         self.eagerly = hooks.enter_context(ExitStack())
         self.eagerly.enter_context(uncompiled())
         self.learning = hooks.enter_context(ExitStack())
         if patience:
-            self.learning.callback(register_module_forward_pre_hook(self._began).remove)
-            self.learning.callback(register_module_forward_hook(self._ended, always_call=True).remove)
+            self.learning.enter_context(hooks_on_all_modules(before=self._began, after=self._ended))
         else:
             self._stop_learning()
 
     def _began(self, module: nn.Module, inputs: Any) -> None:
         if threading.get_ident() == self.thread:
-            self.running.append((module, self.mode.calls))
+            self.running.append(_Running(module, self.mode.calls))
 
     def _ended(self, module: nn.Module, inputs: Any, output: Any) -> None:
-        if threading.get_ident() != self.thread or not self.running or self.running[-1][0] is not module:
+        is_innermost = bool(self.running) and self.running[-1].module is module
+        if threading.get_ident() != self.thread or not is_innermost:
             return
-        if self.running.pop()[1] != self.mode.calls:
-            self.noisy.add(module)
-        elif not self.running or self.running[-1][0] in self.noisy or self.running[-1][1] != self.mode.calls:
-            self.quiet[module] += 1
-            if self.quiet[module] == self.patience:
+        if self._has_drawn(self.running.pop()):
+            self.known.noisy.add(module)
+        elif not self._is_in_quiet_module():  # a pause for the enclosing module would cover this one
+            self.known.quiet[module] += 1
+            if self.known.quiet[module] == self.patience:
                 self._stop_learning()
+
+    def _has_drawn(self, running: _Running) -> bool:
+        return running.calls_before != self.mode.calls
+
+    def _is_in_quiet_module(self) -> bool:
+        if not self.running:
+            return False
+        enclosing = self.running[-1]
+        return enclosing.module not in self.known.noisy and not self._has_drawn(enclosing)
 
     def _stop_learning(self) -> None:
         self.learning.close()
-        self.mode.on_call = self._inspect if "torch._dynamo" in sys.modules else None
-        for module in self.quiet:
-            if not isinstance(module, torch.jit.ScriptModule):
-                self.hooks.callback(module.register_forward_pre_hook(self._pause).remove)
-                self.hooks.callback(module.register_forward_hook(self._resume, always_call=True).remove)
+        may_be_compiled = "torch._dynamo" in sys.modules
+        self.mode.on_call = self._inspect if may_be_compiled else None
+        for module in self.known.quiet:
+            if not isinstance(module, torch.jit.ScriptModule):  # those take no hooks
+                self.hooks.enter_context(module.register_forward_pre_hook(self._pause))
+                self.hooks.enter_context(module.register_forward_hook(self._resume, always_call=True))
 
     def _inspect(self) -> None:
-        frame: Any = sys._getframe()
-        while frame is not None and not frame.f_code.co_qualname.startswith("_TorchDynamoContext.__call__"):
-            frame = frame.f_back
-        self.has_uncompiled |= frame is not None
-        self.inspected += 1
-        if self.has_uncompiled or self.inspected >= INSPECTED_CALLS:
+        self.has_uncompiled |= _is_in_compiled_function()
+        self.inspected_calls += 1
+        if self.has_uncompiled or self.inspected_calls >= MAX_INSPECTED_CALLS:
             self.mode.on_call = None
 
     def _pause(self, module: nn.Module, inputs: Any) -> None:
         # Modes form a stack, and torch has no public way to see its top.
         is_on_top = torch.overrides._get_current_function_mode() is self.mode
-        if is_on_top and module not in self.noisy and module in self.quiet:
+        if is_on_top and module not in self.known.noisy and module in self.known.quiet:
             if self.mode.on_call is not None:  # after module.compile(), this hook is itself inside the compiled call
                 self._inspect()
             self.mode.__exit__(None, None, None)
             self.eagerly.close()
-            self.paused = module, _states(inputs)
+            self.paused = _Pause(module, _generator_states(inputs))
 
     def _resume(self, module: nn.Module, inputs: Any, output: Any) -> None:
-        if self.paused is not None and self.paused[0] is module and threading.get_ident() == self.thread:
-            if _states(inputs) != self.paused[1]:
-                self.noisy.add(module)
-                self.mode.noise.tally[UNEXPECTED] = 0
-            self.paused = None
-            self.eagerly.enter_context(uncompiled())
-            self.mode.__enter__()
+        if self.paused is None or self.paused.module is not module or threading.get_ident() != self.thread:
+            return
+        if _generator_states(inputs) != self.paused.states_before:
+            self.known.noisy.add(module)
+            self.mode.noise.tally[UNEXPECTED] = 0
+        self.paused = None
+        self.eagerly.enter_context(uncompiled())
+        self.mode.__enter__()
 
 
-def _states(inputs: tuple[Any, ...]) -> list[int | None]:
-    own = [generator_state((), {"generator": given}) for given in inputs if isinstance(given, torch.Generator)]
-    return [generator_state(inputs, {}), *own]
+def _is_in_compiled_function() -> bool:
+    """Whether the wrapper that `torch.compile` returns is on the call stack."""
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        if frame.f_code.co_qualname.startswith("_TorchDynamoContext.__call__"):
+            return True
+        frame = frame.f_back
+    return False
+
+
+def _generator_states(inputs: tuple[Any, ...]) -> list[int | None]:
+    """Of the generators that a module is likely to use: its inputs' device's, and any among its inputs."""
+    states = [generator_state(inputs, {})]
+    for given in inputs:
+        if isinstance(given, torch.Generator):
+            states.append(generator_state((), {"generator": given}))
+    return states
 
 
 @contextmanager
 def intercepting(
     mode: Interceptor, known: Modules | None = None, patience: float = QUIET_CALLS
 ) -> Iterator[Interceptor]:
-    """`with mode`, except inside modules that draw nothing, once one of them has run `patience` times."""
+    """`with mode`, except inside modules that draw nothing, once one of them has run `patience` times.
+
+    What the block shows is added to `known`. A patience of 0 trusts that from the start, and an infinite one never.
+    """
     with mode, ExitStack() as hooks:
         bypass = _Bypass(mode, hooks, known or Modules(), patience)
         try:

@@ -1,6 +1,7 @@
 """f, log_prob and maps as people write them."""
 
 import math
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import nn
 import dqmc
 from dqmc.precision import full_precision
 from dqmc.transport import Euler, FlowTransport
+from dqmc.transport.adapters import Adapter
 from tests.exact import random_mlp, standard_normal
 
 pytestmark = pytest.mark.filterwarnings("error::dqmc.DqmcWarning")
@@ -252,3 +254,23 @@ def test_a_users_solver_keeps_its_options(trained, tmp_path):
     assert transport.solver.damping == 0.5
     with pytest.raises(dqmc.DqmcError, match="all its options"):
         transport.save(tmp_path / "model.ckpt")
+
+
+def test_a_compiled_f_gets_no_warning_of_our_hooks_and_leaves_no_filter_behind():
+    f = torch.compile(nn.Linear(1, 1), backend="eager")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", message=".*global hooks")
+        before = list(warnings.filters)
+        Adapter("f", f)(torch.ones(2, 1))
+        assert warnings.filters == before
+
+
+def test_a_filter_that_f_sets_in_its_first_call_stays():
+    def f(x):
+        warnings.filterwarnings("ignore", message="the user's own")
+        return x
+
+    with warnings.catch_warnings():
+        before = list(warnings.filters)
+        Adapter("f", f)(torch.ones(2, 1))
+        assert warnings.filters[0][1].pattern == "the user's own" and warnings.filters[1:] == before
