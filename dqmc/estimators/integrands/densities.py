@@ -15,9 +15,18 @@ from dqmc.errors import DqmcError
 from dqmc.estimators.uncertainty.rounding import NOTABLE_ROUNDING, rounding_of
 from dqmc.labelled.parameters import OfParameters, Parameters
 from dqmc.transfers import CPU
-from dqmc.transport.adapters import CALL_ERRORS, Adapter, Convention, describe_sample
+from dqmc.transport.adapters import CALL_ERRORS, Adapter, Candidate, Convention, describe_sample
 
 LogProb = Callable[[Any], Any]
+
+# Values rounded in coarser steps are tried in float64. This is well below what a run warns of, since later batches may
+# have larger values than the first.
+MAX_ROUNDING = NOTABLE_ROUNDING / 8
+# Two log-densities of one sample agree within these. The first is 0.1% of a weight; the second allows for the rounding
+# of a large float32 sum.
+ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE = 1e-3, 1e-5
+# The size of the batch that shows whether a row's value depends on the others.
+RECHECKED_ROWS = 2
 
 
 def as_log_prob(target: LogProb | Distribution) -> LogProb:
@@ -30,30 +39,42 @@ def as_log_prob(target: LogProb | Distribution) -> LogProb:
 
 
 def _of_distribution(target: Distribution, x: Tensor) -> Tensor:
+    """(n,) for samples x (n, ...): `target.log_prob` summed over its batch dimensions, or -inf off the support."""
+    n = len(x)
     shape = target.batch_shape + target.event_shape
     if x[0].numel() != shape.numel():
         raise DqmcError(f"The distribution has {shape.numel()} dimensions, and the samples have {x[0].numel()}.")
-    x, support = x.reshape(len(x), *shape), support_of(target)
-    inside = x.new_ones(len(x), dtype=torch.bool) if support is None else support.check(x).view(len(x), -1).all(1)
-    values = x.new_full((len(x),), -math.inf, dtype=widest_float(x.device))
-    if x.is_cpu and not inside.any():
-        return values
+    x = x.reshape(n, *shape)
+    is_inside = _is_on_support(target, x)
+    log_zero = x.new_full((n,), -math.inf, dtype=widest_float(x.device))
+    if x.is_cpu and not is_inside.any():
+        return log_zero
     try:
-        found = target.log_prob(with_stand_ins(x, inside))
+        terms = target.log_prob(with_stand_ins(x, is_inside))
     except ValueError:  # the distribution refuses points off its support
-        if inside.any():
+        if is_inside.any():
             raise
-        return values
-    return found.to(values.dtype).view(len(x), -1).sum(1).where(inside, values)
+        return log_zero
+    log_pi = terms.to(log_zero.dtype).view(n, -1).sum(1)
+    return log_pi.where(is_inside, log_zero)
+
+
+def _is_on_support(target: Distribution, x: Tensor) -> Tensor:
+    support = support_of(target)
+    if support is None:
+        return x.new_ones(len(x), dtype=torch.bool)
+    return support.check(x).view(len(x), -1).all(1)
 
 
 def with_stand_ins(x: Tensor, is_usable: Tensor) -> Tensor:
     """`x` with a usable row in place of each other one. Leaving those out would make the host wait for their count."""
-    rows = torch.where(is_usable, torch.arange(len(x), device=x.device), is_usable.int().argmax())
-    return x.index_select(0, rows)
+    own_row = torch.arange(len(x), device=x.device)
+    first_usable_row = is_usable.int().argmax()
+    return x.index_select(0, torch.where(is_usable, own_row, first_usable_row))
 
 
 def support_of(distribution: Distribution) -> Any:
+    """Its constraint, or None for a user's own distribution that declares none."""
     try:
         return distribution.support
     except NotImplementedError:
@@ -61,26 +82,36 @@ def support_of(distribution: Distribution) -> Any:
 
 
 class Density(Adapter):
-    """Also tries the other precision, and one NumPy point at a time, as emcee and dynesty call a density."""
+    """The adapter for log_prob, from samples (n, ...) to log-densities (n,).
+
+    Beyond the usual calling conventions, it tries each in the other precision, and then one NumPy point at a time, as
+    emcee and dynesty call a density. With `parameters`, a function gets the samples as a dictionary of those.
+    """
 
     last_convention = "Given one point"
 
     def __init__(self, function: LogProb, device: torch.device = CPU, parameters: Parameters | None = None) -> None:
-        is_named = parameters is not None and getattr(function, "func", None) is not _of_distribution
-        super().__init__(
-            "log_prob", OfParameters(function, parameters) if parameters and is_named else function, device
-        )
+        is_distribution = getattr(function, "func", None) is _of_distribution
+        if parameters and not is_distribution:
+            function = OfParameters(function, parameters)
+        super().__init__("log_prob", function, device)
 
-    def conventions(self, x: Tensor) -> dict[Convention, bool]:
-        forms = super().conventions(x)
-        other = torch.float32 if x.dtype == torch.float64 else torch.float64
-        forms |= {partial(_converted, other, form): on_host for form, on_host in forms.items()}
-        return forms | {self._point_by_point: True}
+    def candidates(self, x: Tensor) -> list[Candidate]:
+        usual = super().candidates(x)
+        other_dtype = torch.float32 if x.dtype == torch.float64 else torch.float64
+        converted = [Candidate(partial(_converted, other_dtype, each.convention), each.on_host) for each in usual]
+        return [*usual, *converted, Candidate(self._point_by_point, on_host=True)]
 
-    def _point_by_point(self, x: Tensor) -> Any:
-        values = (self.function(point) for point in x.detach().cpu().double().numpy().copy())
-        firsts = (value[0] if isinstance(value, tuple | list) else value for value in values)  # emcee's blobs follow
-        return [np.asarray(value).reshape(()) if np.size(value) == 1 else value for value in firsts]
+    def _point_by_point(self, x: Tensor) -> list[Any]:
+        values = []
+        for point in x.detach().cpu().double().numpy().copy():
+            value = self.function(point)
+            if isinstance(value, tuple | list):  # emcee's blobs follow the log-density
+                value = value[0]
+            if np.size(value) == 1:
+                value = np.asarray(value).reshape(())
+            values.append(value)
+        return values
 
     def check(self, values: Tensor, rows: int) -> None:
         if values.shape != (rows,):
@@ -90,46 +121,66 @@ class Density(Adapter):
             )
 
     def _first_call(self, x: Tensor) -> Tensor:
-        # A function of one point can mistake a batch for a point if the sizes agree, and then returns nonsense.
-        values = super()._first_call(x if len(x) not in (1, x[0].numel()) else torch.cat([x, x[:1], x[:1], x[:1]]))
-        values = values[: len(x)]
-        found = values.detach().cpu().double()
-        if rounding_of(found) > NOTABLE_ROUNDING / 8:
-            values = self._sharpened(x, values)
-        if len(x) > 2:
-            self._check_rows(x, values.detach().cpu().double())
-        return values
-
-    def _sharpened(self, x: Tensor, coarse: Tensor) -> Tensor:
-        """Most densities follow their argument's precision, so float64 samples cure a large float32 sum."""
-        assert self.convention is not None
-        try:
-            values = self._through(finer := partial(_converted, torch.float64, self.convention), x)
-        except CALL_ERRORS:
-            return coarse
-        self.convention = finer
+        """Find the calling convention, prefer float64 if the values are coarse, and check that rows are independent."""
+        values = super()._first_call(_unlike_a_point(x))[: len(x)]
+        if rounding_of(_on_host(values)) > MAX_ROUNDING:
+            # Most densities follow their argument's precision, so float64 samples cure a large float32 sum.
+            assert self.convention is not None
+            in_float64 = partial(_converted, torch.float64, self.convention)
+            try:
+                values = self._through(in_float64, x)
+            except CALL_ERRORS:
+                pass
+            else:
+                self.convention = in_float64
+        if len(x) > RECHECKED_ROWS:
+            self._check_rows(x, _on_host(values))
         return values
 
     def _check_rows(self, x: Tensor, values: Tensor) -> None:
-        def differs(rows: Tensor) -> bool:
-            again, before = self(x[rows]).detach().cpu().double(), values[rows]
-            return bool(((again - before).abs() > 1e-3 + 1e-5 * before.abs()).any())
+        """Refuse a density whose `values` (n,) change when some rows of `x` form a batch of their own."""
 
-        # Without its best rows, a batch shows a subtracted maximum too. A noisy density differs from call to call.
-        others = values.nan_to_num(-math.inf).argsort(descending=True)[max(int(values.isfinite().sum()) // 2, 1) :][:2]
-        if differs(others) and not differs(torch.arange(len(x), device="cpu")):
+        def differs(rows: Tensor) -> bool:
+            before = values[rows]
+            again = _on_host(self(x[rows]))
+            allowed = ABSOLUTE_TOLERANCE + RELATIVE_TOLERANCE * before.abs()
+            return bool(((again - before).abs() > allowed).any())
+
+        # Rows from the middle of the ranking: without its best row, a batch shows a subtracted maximum too.
+        ranking = values.nan_to_num(-math.inf).argsort(descending=True)
+        middle = max(int(values.isfinite().sum()) // 2, 1)
+        if not differs(ranking[middle : middle + RECHECKED_ROWS]):
+            return
+        is_noisy = differs(torch.arange(len(x), device="cpu"))  # such a density differs for the same batch too
+        if not is_noisy:
             raise DqmcError(
                 "log_prob's value for a sample changes with the other rows of its batch, so the weights would be "
                 "wrong. Do not normalize over the batch or subtract its maximum: dqmc works in log space."
             )
 
 
-def _converted(dtype: torch.dtype, form: Convention, x: Tensor) -> Any:
-    return form((x if has_float64(x.device) else x.cpu()).to(dtype))
+def _unlike_a_point(x: Tensor) -> Tensor:
+    """`x`, with three more rows if it has 1 row or as many as a sample has values.
+
+    A function of one point could take such a batch for a point, and return nonsense of the right shape.
+    """
+    if len(x) in (1, x[0].numel()):
+        return torch.cat([x, x[:1], x[:1], x[:1]])
+    return x
+
+
+def _on_host(values: Tensor) -> Tensor:
+    return values.detach().cpu().double()
+
+
+def _converted(dtype: torch.dtype, convention: Convention, x: Tensor) -> Any:
+    if not has_float64(x.device):
+        x = x.cpu()
+    return convention(x.to(dtype))
 
 
 def checked_densities(values: Tensor, x: Tensor, forgiven: Tensor | None = None) -> Tensor:
-    """NaN and +inf are errors, except in the `forgiven` rows, where they become -inf."""
+    """The log-densities (n,) at `x`. NaN and +inf are errors, except in the `forgiven` rows, where they become -inf."""
     if forgiven is not None:
         values = values.masked_fill(forgiven & ~(values < math.inf), -math.inf)
     invalid = ~(values < math.inf)

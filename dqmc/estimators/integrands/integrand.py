@@ -1,8 +1,7 @@
 """From noise to values: the base and the rotation, the model, and then f and the importance weight."""
 
 import math
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -10,9 +9,19 @@ import torch
 from torch import Tensor
 
 from dqmc.devices import batch_scale, has_float64, is_out_of_memory
-from dqmc.errors import DqmcError, DqmcWarning, FoldError
+from dqmc.errors import DqmcError, FoldError
 from dqmc.estimators.integrands.densities import Density, LogProb, checked_densities, with_stand_ins
-from dqmc.labelled.parameters import OfParameters
+from dqmc.estimators.integrands.evaluated import Evaluated
+from dqmc.estimators.integrands.finiteness import (
+    BAD_SAMPLES,
+    FICKLE_NAN,
+    checked_values,
+    finite_rows,
+    nan_mask,
+    nan_mask_of_f,
+    refuse_unless_finite,
+)
+from dqmc.estimators.integrands.quantity import Quantity
 from dqmc.noise.bases import STANDARD, WidenedNoise
 from dqmc.noise.interface import Noise
 from dqmc.noise.rotation import RotatedNoise, Rotation
@@ -21,90 +30,44 @@ from dqmc.precision import full_precision
 from dqmc.progress import advance
 from dqmc.transfers import CPU, to_host, upload
 from dqmc.transport import Base, Gaussian, Transport
-from dqmc.transport.adapters import Adapter, Convention, LabelledAdapter, describe_sample
+from dqmc.transport.adapters import Adapter
 from dqmc.transport.maps import folded_steps
-from dqmc.transport.texts import RAGGED, are_texts
 from dqmc.transport.traits import invertible, stepped
 
-BAD_SAMPLES = "The model produced NaN or infinite samples. Use more solver steps, or train it again."
-FICKLE_NAN = f"{BAD_SAMPLES} NaN is left out only where every sample has it, as on a land mask."
 # With fewer values a sample, copying them to the host costs less than the launches that would sum them on the device.
 FEWEST_FIELD_VALUES = 256
-NARROW_INTEGERS = (torch.uint8, torch.int8, torch.int16)
+# Limits of a default batch on a CPU: the values in its latents or in its Jacobians, and its samples.
+MAX_LATENT_VALUES = 2**17
+MAX_JACOBIAN_VALUES = 2**20
+MIN_BATCH_SIZE, MAX_BATCH_SIZE = 4, 4096
+# A message lists this many of the steps that folded.
+MAX_LISTED_FOLDS = 8
 
 
-class Evaluated(NamedTuple):
-    """f (n, ...) and log-weights (n,). `values` is None where every weight is zero.
+class _OnSupport(NamedTuple):
+    """f at the samples `x`, which stand in for a batch's. If it raised a `failure`, or never ran, it has no values."""
 
-    Whole fields of values may still be on the model's device. All else is on the CPU. A tail also gives its `samples`.
-    """
-
-    values: Tensor | None
-    log_weights: Tensor
-    folded_steps: frozenset[int] = frozenset()
-    log_densities: Tensor | None = None
-    noise: Mapping[str, int] = {}
-    samples: Tensor | None = None
-
-    def rows(self, start: int, stop: int | None, step: int = 1) -> "Evaluated":
-        """The batch's tally of noise stays with its first rows."""
-        rows = slice(start, stop, step)
-        parts = self.values, self.log_densities, self.samples
-        values, densities, samples = (None if part is None else part[rows] for part in parts)
-        tally = {} if start else self.noise
-        return Evaluated(values, self.log_weights[rows], self.folded_steps, densities, tally, samples)
-
-    def on_host(self) -> "Evaluated":
-        return self if self.values is None else self._replace(values=self.values.cpu())
-
-
-class Quantity(LabelledAdapter):
-    """f gets named variables as a dictionary, or labelled samples as xarray's objects if it fails on tensors."""
-
-    def __init__(self, function: Callable[..., Any], transport: Transport) -> None:
-        named, self.given, self.transport = transport.named_parameters, function, transport
-        super().__init__("f", function if named is None else OfParameters(function, named), transport.device)
-
-    def conventions(self, x: Tensor) -> dict[Convention, bool]:
-        is_labelled = self.transport.labels is not None and self.transport.labels.layouts
-        return super().conventions(x) | ({self._with_xarray: True} if is_labelled else {})
-
-    def _with_xarray(self, x: Tensor) -> Any:
-        assert self.transport.labels is not None
-        dataset = self.transport.labels.to_xarray(x.clone(), ("member",))
-        return self.given(dataset if self.transport.labels.are_named else next(iter(dataset.values())))
-
-    def _first_call(self, x: Tensor) -> Tensor:
-        values = super()._first_call(x)
-        if values.ndim > 1 and values.shape[1] == len(x) > 1 and self(x[:1]).shape[1:] != values.shape[1:]:
-            raise DqmcError(
-                f"f returned shape {tuple(values.shape)} for {len(x)} samples: inside it, an (n, 1) tensor has "
-                "broadcast against an (n,) one. Squeeze the first."
-            )
-        if x.dtype in NARROW_INTEGERS and self._differs_on_floats(x, values):
-            warnings.warn(
-                f"The samples are {x.dtype}, and f gives other values for the same numbers as floats. Such integers "
-                "wrap around in a product or a difference. Unless f needs them, return the samples as floats.",
-                DqmcWarning,
-                stacklevel=2,
-            )
-        return values
-
-    def _differs_on_floats(self, x: Tensor, values: Tensor) -> bool:
-        try:
-            again = self(x.float())
-        except Exception:  # f needs integers
-            return False
-        again, values = again.cpu().double(), values.cpu().double()
-        return again.shape != values.shape or not torch.allclose(again, values, rtol=1e-3, atol=1e-6, equal_nan=True)
+    x: Tensor
+    values: Tensor | None = None
+    failure: Exception | None = None
 
 
 @dataclass(frozen=True)
 class Integrand:
-    """log w = log_prob(x) - log p0(z) + log |det dx/dz|; with no `log_prob`, the weights are the noise's own.
+    """f(x) and log w for a batch of samples x = transport(z), whose noise z comes from `base` and then `rotation`.
 
-    With no `f`, the values are the samples themselves. A batch reads from the device once, at its end. `masks` has
-    the places where the first sample, and f of it, were NaN: all others must agree.
+    With `log_prob` = log pi, the product w f is the integrand h of Chen and Yu ("Transport map and importance
+    sampling", section 2.3; for a discretized flow, section 3.3). They differentiate the whole map from the cube. Here
+    its first part, the inverse normal CDF, has the known determinant 1 / N(z), where N is the standard normal density:
+
+        log w = log pi(x) - log N(z) + log |det dx/dz| + noise.log_weight
+
+    The last term is log N(z) - log q(z) for noise of another law q, such as a wider base. With no `log_prob`, it is the
+    only one. With no `f`, the values are the samples themselves. A batch reads from the device once, at its end.
+
+    An integrand has state in two places, and its copies share both. `f` and `log_prob` become adapters, which keep
+    their calling conventions. `masks` keeps where the first sample ("samples") and its value ("f") were NaN, since all
+    later ones must agree. Only `_plain` writes to it, once a batch has passed its checks.
     """
 
     f: Callable[[Tensor], Any] | None
@@ -117,20 +80,26 @@ class Integrand:
 
     def __post_init__(self) -> None:
         if self.f is not None and not isinstance(self.f, Adapter):
-            vars(self)["f"] = Quantity(self.f, self.transport)
+            object.__setattr__(self, "f", Quantity(self.f, self.transport))
         if self.log_prob is not None and not isinstance(self.log_prob, Adapter):
-            invertible(self.transport)
-            vars(self)["log_prob"] = Density(self.log_prob, self.transport.device, self.transport.named_parameters)
+            invertible(self.transport)  # refuses a model that has no density
+            density = Density(self.log_prob, self.transport.device, self.transport.named_parameters)
+            object.__setattr__(self, "log_prob", density)
 
     def at(self, steps: int) -> "Integrand":
+        """The same integrand, with another number of solver steps."""
         return replace(self, transport=stepped(self.transport).with_steps(steps))
 
     @property
     def default_batch_size(self) -> int:
         """A power of two that keeps a batch's latents, or its Jacobians, within a number of values for the device."""
-        dim, scale = self.transport.dim, batch_scale(self.transport.device)
-        size = scale * 2**17 // dim if self.log_prob is None else scale * 2**20 // dim**2
-        return 1 << (min(max(size, 4), scale * 4096).bit_length() - 1)
+        dim = self.transport.dim
+        scale = batch_scale(self.transport.device)
+        size = scale * MAX_LATENT_VALUES // dim
+        if self.log_prob is not None:
+            size = scale * MAX_JACOBIAN_VALUES // dim**2
+        size = min(max(size, MIN_BATCH_SIZE), scale * MAX_BATCH_SIZE)
+        return 2 ** (size.bit_length() - 1)
 
     @torch.no_grad()
     def __call__(self, noise: Noise) -> Evaluated:
@@ -147,115 +116,120 @@ class Integrand:
         return evaluated
 
     def _plain(self, noise: Noise) -> Evaluated:
+        """f(x) (n, ...), with log w = noise.log_weight (n,)."""
         x = self.transport.generate(noise)
-        if getattr(self.f, "wants_host", False):
+        if _wants_host(self.f):
             x = x.cpu()
         masks = {"samples": nan_mask(x, self.masks.get("samples"))}
-        is_sound = finite_rows(x, masks["samples"]).all()
-        try:
-            values = x if self.f is None else self.f(x).detach()
-        except Exception as error:
-            if is_out_of_memory(error) or is_sound:
-                raise
-            raise DqmcError(BAD_SAMPLES) from None
-        is_finite = is_sound
-        if self.f is not None:
-            masks["f"] = self._mask_of_f(values, masks["samples"])
-            is_finite = finite_rows(values, masks["f"])
-        if values.shape[1:].numel() >= FEWEST_FIELD_VALUES and has_float64(values.device):
-            is_sound, is_finite = to_host(is_sound, is_finite)
-        else:
-            is_sound, is_finite, values = to_host(is_sound, is_finite, values)
-        if not is_sound:
-            raise DqmcError(FICKLE_NAN)
-        refuse_unless_finite(is_finite, x)
-        self.masks.update(masks)
-        log_weights = torch.zeros(len(x), dtype=torch.float64, device=CPU) + noise.log_weight
-        return Evaluated(values if self.f is None else values.double(), log_weights, noise=dict(noise.tally))
+        samples_are_finite = finite_rows(x, masks["samples"]).all()
 
-    def _mask_of_f(self, values: Tensor, of_samples: Tensor) -> Tensor:
-        """Where f of the first sample had NaN. It may have any only if the samples do."""
-        if "f" not in self.masks:
-            return values[0].isnan() & of_samples.any().to(values.device)
-        if self.masks["f"].shape != values.shape[1:]:
-            raise DqmcError("f's values changed their shape between batches. Give them one shape.")
-        return self.masks["f"].to(values.device)
+        if self.f is None:
+            values = x
+            values_are_finite = samples_are_finite
+        else:
+            values = _values_of(self.f, x, samples_are_finite)
+            masks["f"] = nan_mask_of_f(values, self.masks.get("f"), masks["samples"])
+            values_are_finite = finite_rows(values, masks["f"])
+
+        if _stays_on_device(values):
+            samples_are_finite, values_are_finite = to_host(samples_are_finite, values_are_finite)
+        else:
+            samples_are_finite, values_are_finite, values = to_host(samples_are_finite, values_are_finite, values)
+        if not samples_are_finite:
+            raise DqmcError(FICKLE_NAN)
+        refuse_unless_finite(values_are_finite, x)
+        self.masks.update(masks)
+
+        if self.f is not None:  # samples keep their own type
+            values = values.double()
+        log_w = torch.zeros(len(x), dtype=torch.float64, device=CPU) + noise.log_weight
+        return Evaluated(values, log_w, noise=dict(noise.tally))
 
     def _weighted(self, noise: Noise) -> Evaluated:
+        """f(x) (n, ...) and log w (n,) by the class's formula, for latents z (n, dim).
+
+        All the work is queued before anything is read, so the checks come last, from causes to their effects.
+        """
         assert isinstance(self.log_prob, Density)
         z = noise.draw(0, self.transport.dim, CPU, torch.float64)
         x, log_det, folds = invertible(self.transport).traced(z.view(-1, *self.transport.latent_shape))
-        if self.log_prob.wants_host or getattr(self.f, "wants_host", False):
+        if _wants_host(self.log_prob) or _wants_host(self.f):
             x, log_det, folds = to_host(x, log_det, folds)
         if x.device == CPU:  # here it is free to look before the users' functions do
             self._check_map(x.isfinite().all(), folds.cpu())
-        densities = self.log_prob(x)
-        values, failure = None, None
-        # f may be undefined where the density is zero, so those rows stand in for a living one.
-        is_alive = upload(densities > -math.inf, x.device)
-        if x.device != CPU or is_alive.any():
-            x_alive = with_stand_ins(x, is_alive)
-            try:
-                values = x_alive if self.f is None else self.f(x_alive)
-            except Exception as error:
-                failure = error
-        finite, log_det, folds, densities, *found = to_host(
-            x.isfinite().all(), log_det, folds, densities, *([] if values is None else [values])
-        )
-        folded = self._check_map(finite, folds)
-        densities = checked_densities(densities.double(), x)
-        log_weights = densities - STANDARD.log_prob(z) + noise.log_weight + log_det
-        if not (log_weights < math.inf).all():
-            raise DqmcError("A step's Jacobian is not finite. Use more solver steps, or train the model again.")
-        if not (log_weights > -math.inf).any():
-            return Evaluated(None, log_weights, folded, densities)
-        if failure is not None:
-            raise failure
-        return Evaluated(
-            found[0] if self.f is None else checked_values(found[0], x_alive), log_weights, folded, densities
-        )
+        log_pi = self.log_prob(x)
+        on_support = self._f_on_support(x, log_pi)
 
-    def _check_map(self, finite: Tensor, folds: Tensor) -> frozenset[int]:
-        if (folded := folded_steps(folds)) and not self.allow_folds:
+        is_finite = x.isfinite().all()
+        values = on_support.values
+        if values is None:
+            is_finite, log_det, folds, log_pi = to_host(is_finite, log_det, folds, log_pi)
+        else:
+            is_finite, log_det, folds, log_pi, values = to_host(is_finite, log_det, folds, log_pi, values)
+        folded = self._check_map(is_finite, folds)
+        log_pi = checked_densities(log_pi.double(), x)
+
+        log_w = log_pi - STANDARD.log_prob(z) + noise.log_weight + log_det
+        if not (log_w < math.inf).all():
+            raise DqmcError("A step's Jacobian is not finite. Use more solver steps, or train the model again.")
+        if not (log_w > -math.inf).any():
+            return Evaluated(None, log_w, folded, log_pi)
+        if on_support.failure is not None:
+            raise on_support.failure
+        assert values is not None
+        if self.f is not None:
+            values = checked_values(values, on_support.x)
+        return Evaluated(values, log_w, folded, log_pi)
+
+    def _f_on_support(self, x: Tensor, log_pi: Tensor) -> _OnSupport:
+        """f may be undefined where the density is zero, so a sample on the support stands in for each of those.
+
+        Their weights are zero, so their values do not count. A failure is held back: on an accelerator it is not yet
+        known whether the samples are finite, or whether any is on the support.
+        """
+        is_on_support = upload(log_pi > -math.inf, x.device)
+        if x.device == CPU and not is_on_support.any():
+            return _OnSupport(x)
+        x = with_stand_ins(x, is_on_support)
+        if self.f is None:
+            return _OnSupport(x, values=x)
+        try:
+            return _OnSupport(x, values=self.f(x))
+        except Exception as error:
+            return _OnSupport(x, failure=error)
+
+    def _check_map(self, is_finite: Tensor, folds: Tensor) -> frozenset[int]:
+        """Refuse samples that are not finite, and `folds` (steps,) unless they are allowed. Return the folded steps."""
+        folded = folded_steps(folds)
+        if folded and not self.allow_folds:
             raise FoldError(fold_message(folded))
-        if not finite:
+        if not is_finite:
             raise DqmcError(BAD_SAMPLES)
         return folded
 
 
-def nan_mask(samples: Tensor, known: Tensor | None) -> Tensor:
-    """Where the run's first sample had NaN, unless that is `known`. Texts have none, and may be of any length."""
-    if are_texts(samples):
-        return samples.new_zeros((), dtype=torch.bool)
-    if known is not None and known.shape != samples.shape[1:]:
-        raise DqmcError(RAGGED)
-    return samples[0].isnan() if known is None else known.to(samples.device)
+def _wants_host(function: Callable[..., Any] | None) -> bool:
+    return isinstance(function, Adapter) and function.wants_host
 
 
-def finite_rows(values: Tensor, mask: Tensor | bool) -> Tensor:
-    """(n,): whether each row is NaN on `mask` and finite elsewhere. Values that are all NaN are never right."""
-    is_nan = values.isnan()
-    is_wrong = (is_nan ^ mask) | values.isinf()
-    return ~(is_wrong.reshape(len(values), -1).any(1) | is_nan.all())
+def _values_of(f: Callable[[Tensor], Any], x: Tensor, samples_are_finite: Tensor) -> Tensor:
+    """f(x). If f fails on samples that are not finite, the error blames the model."""
+    try:
+        return f(x).detach()
+    except Exception as error:
+        if is_out_of_memory(error) or samples_are_finite:
+            raise
+        raise DqmcError(BAD_SAMPLES) from None
 
 
-def refuse_unless_finite(is_finite: Tensor, x: Tensor) -> None:
-    if not is_finite.all():
-        raise DqmcError(
-            f"f returned NaN or infinity at {describe_sample(x.cpu()[~is_finite][0])}. It must be finite wherever "
-            "the density is not zero, apart from a fixed mask. To average over the other components, use nanmean."
-        )
-
-
-def checked_values(values: Tensor, x: Tensor, mask: Tensor | bool = False) -> Tensor:
-    """`mask` is where f may, and must, be NaN."""
-    values = values.detach().double()
-    refuse_unless_finite(finite_rows(values, mask), x)
-    return values
+def _stays_on_device(values: Tensor) -> bool:
+    """Whole fields are summed where they are, if that device can do it in float64."""
+    return values.shape[1:].numel() >= FEWEST_FIELD_VALUES and has_float64(values.device)
 
 
 def fold_message(steps: frozenset[int]) -> str:
-    listed = ", ".join(map(str, sorted(steps)[:8]))
+    """For the error, or for the warning if folds are allowed."""
+    listed = ", ".join(map(str, sorted(steps)[:MAX_LISTED_FOLDS]))
     return (
         f"The map folded at step {listed}: a Jacobian determinant is not positive, so the map is not one-to-one and "
         "importance weights are wrong. Use more solver steps."
