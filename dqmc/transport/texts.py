@@ -27,7 +27,10 @@ def common_prefixes(*batches: Tensor) -> list[Tensor]:
 
 
 def padding_after(alone: Tensor, in_batch: Tensor) -> int | None:
-    """The token that fills a text up in its batch, if the same text is shorter when it is made alone."""
+    """The padding token, from one text made `alone` (1, ..., length) and the same text, longer, as it was `in_batch`.
+
+    None if the batch added nothing to it, or more than one kind of token.
+    """
     if not are_texts(alone):
         return None
     suffix = in_batch[..., alone.shape[-1] :].cpu().unique()
@@ -35,10 +38,12 @@ def padding_after(alone: Tensor, in_batch: Tensor) -> int | None:
 
 
 def padded_alike(batches: Sequence[Tensor], padding: int | None) -> list[Tensor]:
-    """All at the length of the longest."""
-    if len({batch.shape[1:] for batch in batches}) == 1:
+    """Batches (n, ..., length), all padded to the greatest length. Any other difference in shape is an error."""
+    shapes = {batch.shape[1:] for batch in batches}
+    if len(shapes) == 1:
         return list(batches)
-    if padding is None or len({batch.shape[1:-1] for batch in batches}) > 1:
+    shapes_without_length = {shape[:-1] for shape in shapes}
+    if padding is None or len(shapes_without_length) > 1:
         raise DqmcError(RAGGED)
     length = max(batch.shape[-1] for batch in batches)
     return [pad(batch, (0, length - batch.shape[-1]), value=padding) for batch in batches]
