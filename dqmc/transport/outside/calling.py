@@ -17,36 +17,49 @@ from dqmc.samplers.streams import FIRST_NON_NORMAL, integer_seed, torch_generato
 from dqmc.transfers import upload
 from dqmc.transport.outside.bypassing import Modules, intercepting
 from dqmc.transport.outside.copying import copied
-from dqmc.transport.outside.generators import counting_others, other_states, seeded
+from dqmc.transport.outside.generators import UNUSED, counting_others, other_states, seeded
 from dqmc.transport.outside.interception import OTHER_LAYOUT, GeneratorUse, Interceptor
 from dqmc.transport.outside.layouts import AxisRule, Draw
 
-REMEMBERED_STATES = 2**16
+# Code that seeds itself repeats a state in its first calls, so a long run need not remember them all.
+MAX_REMEMBERED_STATES = 2**16
+# The normal draws of all trials come from this seed, and so do the choices of the default variant.
+TRIAL_NORMALS_SEED = 0
+
 Edit = Callable[[int, Tensor], Tensor]
+"""edit(number, z) gives the normals (rows, values) that a trial uses for that draw. It may overwrite z."""
 
 
 def unedited(number: int, z: Tensor) -> Tensor:
+    """The edit that changes nothing."""
     return z
 
 
 class TrialNoise(Noise):
     """The same independent normals in every trial, after `edit(number, z)`.
 
-    Each `variant` has its own for the draws that are not normal. `seed` is for all other noise.
+    Each `variant` has its own for the choices. `seed` is only for the noise that is left alone.
     """
 
     def __init__(self, rows: int, seed: int, edit: Edit = unedited, variant: int = 0) -> None:
         super().__init__(rows, seed)
-        self.edit, self.variant = edit, variant
+        self.edit = edit
+        self.variant = variant
 
     def draw(self, number: int, shape: DrawShape, device: torch.device, dtype: torch.dtype) -> Tensor:
-        generator = torch_generator(0 if number < FIRST_NON_NORMAL else self.variant, number)
+        seed = TRIAL_NORMALS_SEED if number < FIRST_NON_NORMAL else self.variant
+        generator = torch_generator(seed, number)
         z = torch.randn(self.rows, size_of(shape), generator=generator, device="cpu", dtype=dtype)
         return upload(self.edit(number, z), device)
 
 
 class Call(NamedTuple):
-    """`has_other_draws` says that some random operation or global generator was left alone. See `Interceptor`."""
+    """What one call of a sampling function returned and did.
+
+    samples              (n, ...), with the `labels` that they came with
+    has_other_draws      some choice, or some global generator outside PyTorch, was left alone
+    draws, uses, sites   as in `Interceptor`; `uses` also has the generators outside PyTorch
+    """
 
     samples: Tensor
     labels: Labels | None
@@ -65,40 +78,59 @@ class Call(NamedTuple):
 
 
 class Caller:
-    """Calls `function(n, *arguments)`, with `steps` too if there are any, and keeps what the calls have shown."""
+    """Calls `function(n, *arguments)`, with `steps` too if there are any.
+
+    All that one call shows is returned as a `Call`. The caller keeps only what the next calls need:
+
+    devices   where the function has drawn or returned anything, so that those generators are seeded
+    modules   which of its modules draw, so that interception can pause in the others
+    _seeds    for each generator state that was used, the seed of that call, to catch code that seeds itself
+
+    Its owner sets `needs_gradients` for a function that takes gradients of its own, as guidance does.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, self.needs_gradients, self.modules = function, False, Modules()
+        self.function = function
+        self.needs_gradients = False
         self.devices: set[torch.device] = set()
+        self.modules = Modules()
         self._seeds: dict[int, int] = {}
 
     def __call__(
         self, n: int, arguments: tuple[Any, ...], steps: int | None, noise: Noise, rule: AxisRule, in_full: bool = True
     ) -> Call:
-        """Unless it is watched `in_full`, interception pauses inside the modules that have drawn nothing so far."""
-        mode, has_gradients = Interceptor(noise, rule), self.needs_gradients or noise.is_differentiable
-        cards = None if self.devices else cards_from_current()  # at first, the model's own are not known
+        """n samples, with each draw that the `rule` gives an axis made from `noise`.
+
+        Unless it is watched `in_full`, interception pauses inside the modules that have drawn nothing so far.
+        """
+        cards = None if self.devices else cards_from_current()  # until the model's own are known, all are seeded
         devices = cards or self.devices
+        has_gradients = self.needs_gradients or noise.is_differentiable
+        patience = math.inf if in_full else 0
+
+        mode = Interceptor(noise, rule)
         with seeded(noise.seed, devices), torch.inference_mode(False), torch.set_grad_enabled(has_gradients):
             own_arguments = copied(arguments)
-            with counting_others(noise), intercepting(mode, self.modules, math.inf if in_full else 0):
+            with counting_others(noise), intercepting(mode, self.modules, patience):
                 output = self._output(n, own_arguments, steps)
-            outside = {state: name for name, state in other_states().items() if state}
+            uses = mode.uses | _uses_outside_torch(is_ordinary=not mode.has_replaced_choices)
             samples, labels = unlabelled("sample(n)", output)
         if samples.ndim == 0 or len(samples) != n:
             raise DqmcError(f"sample(n) returned shape {tuple(samples.shape)} for n = {n}. Return one row for each.")
-        is_ordinary = not mode.has_replaced_choices
-        uses = mode.uses | {state: GeneratorUse(name, None, is_ordinary) for state, name in outside.items()}
+
         self._refuse_repeats(uses, integer_seed(noise.seed))
         self.devices |= mode.devices | {samples.device}
-        if cards is not None and cards != cards_from_current():  # the call started a card, which we had not seeded
+        if cards is not None and cards != cards_from_current():  # the call started a card that was not seeded
             noise.tally.clear()
             return self(n, arguments, steps, noise, rule, in_full)
-        has_others = bool(set(noise.tally) - {noise.source, OTHER_LAYOUT})
-        samples = samples if noise.is_differentiable else samples.detach()
-        return Call(samples, labels, mode.draws, has_others, uses, mode.sites)
+
+        if not noise.is_differentiable:
+            samples = samples.detach()
+        other_sources = set(noise.tally) - {noise.source, OTHER_LAYOUT}
+        return Call(samples, labels, mode.draws, bool(other_sources), uses, mode.sites)
 
     def _output(self, n: int, arguments: tuple[Any, ...], steps: int | None) -> Any:
+        """The step count goes by name if the function has a parameter `steps`, and else as its last argument."""
         if steps is None:
             return self.function(n, *arguments)
         try:
@@ -119,13 +151,21 @@ class Caller:
         Our own numbers do repeat, in trials and in chains. So the uses that they may have seeded are left to a probe.
         """
         for state, use in uses.items():
-            if use.is_ordinary and self._seeds.get(state, seed) != seed:
+            if not use.is_ordinary:
+                continue
+            if state in self._seeds and self._seeds[state] != seed:
                 raise seeds_itself(use)
-            if use.is_ordinary and len(self._seeds) < REMEMBERED_STATES:
+            if len(self._seeds) < MAX_REMEMBERED_STATES:
                 self._seeds[state] = seed
 
 
+def _uses_outside_torch(is_ordinary: bool) -> dict[int, GeneratorUse]:
+    """Of the other global generators that were used since they were seeded, by their present states."""
+    return {state: GeneratorUse(name, None, is_ordinary) for name, state in other_states().items() if state != UNUSED}
+
+
 def seeds_itself(use: GeneratorUse) -> DqmcError:
+    """The error for a generator state that came again in a call with another seed."""
     return DqmcError(
         f"sample(n) seeds itself, and part of its noise cannot be stratified ({use.place}). That part would repeat in "
         "every replicate, and the error bar would be too small. Remove the seeding from the function, or make those "

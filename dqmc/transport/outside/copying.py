@@ -28,7 +28,9 @@ def copied(condition: Any) -> Any:
         return type(condition)(map(copied, condition))
     if isinstance(condition, tuple) and hasattr(condition, "_make"):
         return condition._make(map(copied, condition))
-    if isinstance(condition, dict) or (isinstance(condition, MutableMapping) and hasattr(condition, "data")):
+    # A UserDict, such as a tokenizer's output. Another mapping may be a view of a file.
+    is_user_dict = isinstance(condition, MutableMapping) and hasattr(condition, "data")
+    if isinstance(condition, dict) or is_user_dict:
         duplicate = copy.copy(condition)
         for key, value in condition.items():
             duplicate[key] = copied(value)
@@ -39,7 +41,9 @@ def copied(condition: Any) -> Any:
 
 
 def _with_copied_fields(record: Any) -> Any:
+    """It may be frozen or have slots, and its `__init__` must not run again."""
     duplicate = copy.copy(record)
-    for name in vars(record) if hasattr(record, "__dict__") else record.__slots__:
+    names = vars(record) if hasattr(record, "__dict__") else record.__slots__
+    for name in names:
         object.__setattr__(duplicate, name, copied(getattr(record, name)))
     return duplicate

@@ -13,37 +13,71 @@ from dqmc.noise.interface import Noise
 from dqmc.samplers.streams import Seed, integer_seed
 from dqmc.transfers import CPU
 
+# Each global generator's key below a call's seed. They are part of what a seed means: never change them.
+PYTHON_KEY, NUMPY_KEY, CPU_KEY, FIRST_CARD_KEY = range(4)
+# The fingerprint of a generator that has been seeded and not used since.
+UNUSED = 0
+# Seeding fills a Mersenne Twister's words in a known pattern, which its first draw scrambles. NumPy's second word
+# follows from its first by this multiplier. Python's first word is always the same.
+TWISTER_MULTIPLIER = 1812433253
+PYTHONS_FIRST_WORD = 2**31
+
 
 def generator_state(args: tuple[Any, ...], kwargs: dict[str, Any]) -> int | None:
-    """A fingerprint of the generator that this call is about to use."""
-    if (generator := kwargs.get("generator")) is not None:
-        return hash(generator.get_state().numpy().tobytes())
-    tensors = (part.device for part in (*args, *kwargs.values()) if isinstance(part, Tensor))
-    device = torch.device(kwargs["device"]) if kwargs.get("device") is not None else next(tensors, None)
-    device = device or torch.get_default_device()
+    """A fingerprint of the generator that an operation with these arguments uses; None if it cannot be read."""
+    generator = kwargs.get("generator")
+    if generator is not None:
+        return _fingerprint(generator.get_state())
+    device = _device_of(args, kwargs)
     if device.type == "cpu":
-        return hash(torch.get_rng_state().numpy().tobytes())
-    read = getattr(getattr(torch, device.type, None), "get_rng_state", None)
-    return None if read is None else hash(read(device).numpy().tobytes())
+        return _fingerprint(torch.get_rng_state())
+    backend = getattr(torch, device.type, None)
+    get_rng_state = getattr(backend, "get_rng_state", None)
+    return None if get_rng_state is None else _fingerprint(get_rng_state(device))
+
+
+def _fingerprint(state: Tensor) -> int:
+    return hash(state.numpy().tobytes())
+
+
+def _device_of(args: tuple[Any, ...], kwargs: dict[str, Any]) -> torch.device:
+    """Where an operation runs: on the device that it names, or else that of its first tensor, or else the default."""
+    if kwargs.get("device") is not None:
+        return torch.device(kwargs["device"])
+    for argument in (*args, *kwargs.values()):
+        if isinstance(argument, Tensor):
+            return argument.device
+    return torch.get_default_device()
 
 
 def other_states() -> dict[str, int]:
-    """Fingerprints of the global generators outside PyTorch; 0 for one that has been seeded and not used since."""
-    numpy: Any = np.random.get_state(legacy=False)["state"]
-    python, key = random.getstate()[1], numpy.get("key", (0, 0))
-    # Seeding fills a Mersenne Twister in a known pattern, which its first draw scrambles.
-    numpy_is_fresh = int(key[1]) == (1812433253 * (int(key[0]) ^ int(key[0]) >> 30) + 1) % 2**32
-    return {
-        "NumPy": 0 if numpy_is_fresh else hash(tuple(np.asarray(part).tobytes() for part in numpy.values())),
-        "Python's random": 0 if python[0] == 2**31 else hash(python),
-    }
+    """Fingerprints of the global generators outside PyTorch, by the names that messages give them."""
+    return {"NumPy": _numpy_state(), "Python's random": _python_state()}
+
+
+def _numpy_state() -> int:
+    state: Any = np.random.get_state(legacy=False)["state"]
+    if "key" in state:
+        first, second = map(int, state["key"][:2])
+        second_after_seeding = (TWISTER_MULTIPLIER * (first ^ (first >> 30)) + 1) % 2**32
+        if second == second_after_seeding:
+            return UNUSED
+    return hash(tuple(np.asarray(part).tobytes() for part in state.values()))
+
+
+def _python_state() -> int:
+    words = random.getstate()[1]
+    return UNUSED if words[0] == PYTHONS_FIRST_WORD else hash(words)
 
 
 @contextmanager
 def counting_others(noise: Noise) -> Iterator[None]:
+    """Enter in the noise's tally each generator outside PyTorch that the block uses, with 0 for an unknown count."""
     before = other_states()
     yield
-    noise.tally.update({name: 0 for name, state in other_states().items() if state not in (0, before[name])})
+    for name, state in other_states().items():
+        if state not in (UNUSED, before[name]):
+            noise.tally[name] += 0
 
 
 @contextmanager
@@ -56,9 +90,9 @@ def seeded(seed: Seed, devices: Iterable[torch.device] = ()) -> Iterator[None]:
         stack.callback(random.setstate, random.getstate())
         stack.callback(np.random.set_state, np.random.get_state(legacy=False))
         stack.callback(torch.set_rng_state, torch.get_rng_state())
-        random.seed(integer_seed(seed, 0))
-        np.random.seed(integer_seed(seed, 1) % 2**32)
-        torch.default_generator.manual_seed(integer_seed(seed, 2))
+        random.seed(integer_seed(seed, PYTHON_KEY))
+        np.random.seed(integer_seed(seed, NUMPY_KEY) % 2**32)
+        torch.default_generator.manual_seed(integer_seed(seed, CPU_KEY))
         for device in set(devices) - {CPU}:
             module = torch.get_device_module(device)
             if hasattr(module, "get_rng_state"):
@@ -70,8 +104,8 @@ def seeded(seed: Seed, devices: Iterable[torch.device] = ()) -> Iterator[None]:
 def _seed_card(module: Any, device: torch.device, seed: Seed) -> None:
     """Cards are counted from the current one, so that a job draws the same on any card, and two cards never do."""
     if not hasattr(module, "default_generators"):  # Apple's MPS has one card
-        module.manual_seed(integer_seed(seed, 3))
+        module.manual_seed(integer_seed(seed, FIRST_CARD_KEY))
         return
     offset = (device.index - module.current_device()) % module.device_count()
     # Through its generator: making a card current would leave a context, of some hundred MB, on another job's card.
-    module.default_generators[device.index].manual_seed(integer_seed(seed, 3 + offset))
+    module.default_generators[device.index].manual_seed(integer_seed(seed, FIRST_CARD_KEY + offset))

@@ -14,16 +14,19 @@ from dqmc.devices import widest_float
 from dqmc.noise.interface import Noise
 from dqmc.samplers.streams import FIRST_NON_NORMAL
 from dqmc.transport.outside.generators import generator_state
-from dqmc.transport.outside.laws import LAWS, Law, is_idle
+from dqmc.transport.outside.laws import LAWS, Inversion, Law, is_idle
 from dqmc.transport.outside.layouts import WHOLE, AxisRule, Draw
 
+# A source in the tally of noise.
 OTHER_LAYOUT = "normals with no axis of members"
 
 
 class GeneratorUse(NamedTuple):
-    """A use of a generator for other numbers than normals. `draw` is None if the numbers cannot be replaced.
+    """A use of a generator for a choice. The same state in two calls shows that the code seeds itself.
 
-    It `is_ordinary` if its numbers were left alone, and no number of ours came before it that could have seeded it.
+    place         where it happened, for a message
+    draw          None if the numbers cannot be replaced
+    is_ordinary   its numbers were left alone, and no choice of ours came before it that could have seeded it
     """
 
     place: str
@@ -31,101 +34,123 @@ class GeneratorUse(NamedTuple):
     is_ordinary: bool
 
 
+class _Operation(NamedTuple):
+    """A random operation that PyTorch has just run.
+
+    arguments   by name, with the values that they had before it
+    state       a fingerprint of its generator before it; None if that is unknown
+    """
+
+    name: str
+    arguments: dict[str, Any]
+    result: Tensor
+    state: int | None
+    is_in_place: bool
+
+
 class Interceptor(TorchFunctionMode):
     """Within this mode, each random operation runs as asked, and its result is then made from the next draw of `noise`.
 
     Running it first keeps its dtype, device, strides and errors, and moves its generator as usual. A draw from a
     generator state that was seen before is a replay, as in a Brownian tree, and gets the same numbers again. Normal
-    draws and the others are numbered apart, so that neither changes the other's numbers.
+    draws are numbered from `first`, and choices from FIRST_NON_NORMAL, so that neither changes the other's numbers.
 
-    draws      all that could be replaced, whether `axis_of` allowed it or not
-    calls      how many random operations there were
-    uses       by the generator's state before each
-    sites      for each draw that is not normal, a fingerprint of the lines of code that led to it
+    An interceptor serves one call or one block, and is the record of it:
+
+    draws                  all that could be replaced, whether `axis_of` allowed it or not
+    calls                  how many random operations there were
+    uses                   of generators for choices, by the generator's state before each
+    sites                  for each choice, a fingerprint of the lines of code that led to it
+    devices                where the results were
+    has_replaced_choices   some choice was made from `noise`
+
+    `on_call`, while it is set, runs before every PyTorch operation, random or not.
     """
 
     def __init__(self, noise: Noise, axis_of: AxisRule, first: int = 0) -> None:
         super().__init__()
-        self.axis_of, self.calls = axis_of, 0
+        self.axis_of = axis_of
+        self.on_call: Callable[[], None] | None = None
+        self._creator = sys._getframe(1).f_code
+
         self.draws: list[Draw] = []
+        self.calls = 0
         self.uses: dict[int, GeneratorUse] = {}
         self.sites: list[int] = []
-        self._caller = sys._getframe(1).f_code
         self.devices: set[torch.device] = set()
-        self.on_call: Callable[[], None] | None = None
         self.has_replaced_choices = False
+
         self.next_non_normal = FIRST_NON_NORMAL
         self.restart(noise, first)
 
     def restart(self, noise: Noise, first: int = 0) -> None:
-        self.noise, self.next_normal = noise, first
+        """Go on with other `noise`, from its normal draw `first`. Earlier draws can no longer be replayed."""
+        self.noise = noise
+        self.next_normal = first
         self._numbers: dict[tuple[int, Draw], int] = {}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        # Every operation of the model comes through here, so one that is not random must cost no more than this.
         if self.on_call is not None:
             self.on_call()
-        if (law := LAWS.get(getattr(func, "__name__", ""))) is not None:
+        law = LAWS.get(getattr(func, "__name__", ""))
+        if law is not None:
             return self._intercept(func, law, args, kwargs or {})
         return func(*args, **kwargs) if kwargs else func(*args)
 
     def _intercept(self, func: Any, law: Law, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        name = func.__name__
-        given = dict(zip(law.parameters, args, strict=False)) | kwargs
-        if is_idle(name, given):
+        """Run a random operation, and replace its result if its law covers the call and the rule gives it an axis."""
+        arguments = dict(zip(law.parameters, args, strict=False)) | kwargs
+        if is_idle(func.__name__, arguments):
             return func(*args, **kwargs)
         self.calls += 1
-        target = args[0] if args and (name.endswith("_") or kwargs.get("inplace")) else kwargs.get("out")
-        given = _preserved(given, target)
-        before = generator_state(args, kwargs)
-        result = func(*args, **kwargs)
+        operation = _run(func, args, kwargs, arguments)
+        result = operation.result
         if not result.numel() or result.is_meta:
             return result
-        # A default device can hide which generator is used, and one that stands still tells nothing.
-        state = before if before != generator_state(args, kwargs) else None
         self.devices.add(result.device)
+
         # Under vmap, a result hides one value for each row. ATen's own spelling names other arguments.
-        inversion = None if _is_in_vmap() or "self" in kwargs else law.invert(result, given)
+        is_readable = not _is_in_vmap() and "self" not in kwargs
+        inversion = law.invert(result, operation.arguments) if is_readable else None
         if inversion is None:
-            return self._left_alone(name, result, state, None)
+            return self._left_alone(operation, None)
+
         draw = Draw(inversion.shape, law.is_normal, inversion.couples_last_axis)
         self.draws.append(draw)
         axis = self.axis_of(draw)
         if axis is None and draw.is_normal:
             self.noise.tally[OTHER_LAYOUT] += result.numel()
             return result
-        number = self._number_of(draw, state)
+        # A choice takes its number even if it is left alone, so that the others have the same numbers under any rule.
+        number = self._number_of(draw, operation.state)
         if not draw.is_normal:
-            self.sites.append(hash(tuple((frame.f_code, frame.f_lineno) for frame in self._users_frames())))
+            self.sites.append(self._site())
         if axis is None:
-            return self._left_alone(name, result, state, draw)
+            return self._left_alone(operation, draw)
+        return self._replaced(operation, law, inversion, draw, number, axis)
+
+    def _left_alone(self, operation: _Operation, draw: Draw | None) -> Tensor:
+        """PyTorch's own result, which the tally counts under the operation's name."""
+        self.noise.tally[operation.name] += operation.result.numel()
+        self._note_use(operation.state, draw)
+        return operation.result
+
+    def _replaced(
+        self, operation: _Operation, law: Law, inversion: Inversion, draw: Draw, number: int, axis: int
+    ) -> Tensor:
+        """The result, overwritten with F^-1(Phi(z)) for the normals z of the noise's draw `number`."""
         self.noise.tally[self.noise.source] += math.prod(draw.shape)
         if not draw.is_normal:
             self.has_replaced_choices = True
-            self._note_use(state, draw)
-        with torch.set_grad_enabled(torch.is_grad_enabled() and (self.noise.is_differentiable or law.is_layer)):
-            values = inversion.values(self._normals(number, draw, axis, result))
-            return _overwritten(result, values, is_in_place=name.endswith("_") or target is not None)
-
-    def _left_alone(self, name: str, result: Tensor, state: int | None, draw: Draw | None) -> Tensor:
-        self.noise.tally[name] += result.numel()
-        self._note_use(state, draw)
-        return result
-
-    def _note_use(self, state: int | None, draw: Draw | None) -> None:
-        if state is not None:
-            frame = next(self._users_frames(), None)
-            place = "a draw" if frame is None else f"the draw at {frame.f_code.co_filename}:{frame.f_lineno}"
-            self.uses[state] = GeneratorUse(place, draw, is_ordinary=not self.has_replaced_choices)
-
-    def _users_frames(self) -> Iterator[FrameType]:
-        """From the innermost to the function that made this mode, without PyTorch's and this module's."""
-        frame: FrameType | None = sys._getframe()
-        while frame is not None and frame.f_code is not self._caller:
-            if frame.f_globals is not globals() and not frame.f_globals.get("__name__", "").startswith("torch."):
-                yield frame
-            frame = frame.f_back
+            self._note_use(operation.state, draw)
+        is_differentiable = self.noise.is_differentiable or law.is_layer
+        with torch.set_grad_enabled(torch.is_grad_enabled() and is_differentiable):
+            z = self._normals(number, draw, axis, operation.result)
+            return _overwritten(operation.result, inversion.values(z), operation.is_in_place)
 
     def _number_of(self, draw: Draw, state: int | None) -> int:
+        """The next number of its kind; or, for a replay, the number that it had before."""
         if state is not None and (state, draw) in self._numbers:
             return self._numbers[state, draw]
         if draw.is_normal:
@@ -139,35 +164,93 @@ class Interceptor(TorchFunctionMode):
         return number
 
     def _normals(self, number: int, draw: Draw, axis: int, result: Tensor) -> Tensor:
-        """Standard normals of the draw's shape. Along `axis`, each member has its own run of rows."""
-        if not draw.is_normal:
-            dtype = widest_float(result.device)
-        else:
-            dtype = torch.float64 if result.dtype in (torch.float64, torch.complex128) else torch.float32
+        """Standard normals of the draw's shape. For a complex result, (a + i b) / sqrt(2) from two real ones."""
+        dtype = _dtype_of_normals(draw, result)
         shape = (*draw.shape, 2) if result.is_complex() else draw.shape
         if axis == WHOLE:
             z = self.noise.draw(number, shape, result.device, dtype).view(-1, *shape)[0]
         else:
-            rows_each = shape[axis] // self.noise.members
-            own = (*shape[:axis], rows_each, *shape[axis + 1 :])
-            squeezed = own if rows_each > 1 else shape[:axis] + shape[axis + 1 :]
-            z = self.noise.draw(number, squeezed, result.device, dtype).reshape(-1, *own)
-            z = z.movedim(0, axis).flatten(axis, axis + 1)
-        return torch.view_as_complex(z.contiguous()) / math.sqrt(2) if result.is_complex() else z
+            z = self._normals_by_member(number, shape, axis, result.device, dtype)
+        if result.is_complex():
+            return torch.view_as_complex(z.contiguous()) / math.sqrt(2)
+        return z
+
+    def _normals_by_member(
+        self, number: int, shape: tuple[int, ...], axis: int, device: torch.device, dtype: torch.dtype
+    ) -> Tensor:
+        """(*before, members x rows, *after): along `axis`, each member has a run of rows from its own point."""
+        before, after = shape[:axis], shape[axis + 1 :]
+        rows = shape[axis] // self.noise.members
+        members_part = (*before, rows, *after)
+        point_shape = members_part if rows > 1 else before + after
+        z = self.noise.draw(number, point_shape, device, dtype).reshape(-1, *members_part)
+        return z.movedim(0, axis).flatten(axis, axis + 1)
+
+    def _note_use(self, state: int | None, draw: Draw | None) -> None:
+        if state is None:
+            return
+        frame = next(self._users_frames(), None)
+        place = "a draw" if frame is None else f"the draw at {frame.f_code.co_filename}:{frame.f_lineno}"
+        self.uses[state] = GeneratorUse(place, draw, is_ordinary=not self.has_replaced_choices)
+
+    def _site(self) -> int:
+        """A fingerprint of the user's call stack."""
+        lines = tuple((frame.f_code, frame.f_lineno) for frame in self._users_frames())
+        return hash(lines)
+
+    def _users_frames(self) -> Iterator[FrameType]:
+        """From the innermost to the function that made this mode, without PyTorch's and this module's.
+
+        So all of dqmc's code between `__torch_function__` and here must lie in this module.
+        """
+        frame: FrameType | None = sys._getframe()
+        while frame is not None and frame.f_code is not self._creator:
+            is_ours = frame.f_globals is globals()
+            if not is_ours and not frame.f_globals.get("__name__", "").startswith("torch."):
+                yield frame
+            frame = frame.f_back
 
 
-def _preserved(given: dict[str, Any], target: Any) -> dict[str, Any]:
+def _run(func: Any, args: tuple[Any, ...], kwargs: dict[str, Any], arguments: dict[str, Any]) -> _Operation:
+    """Run a random operation as it was asked for, and keep what it would destroy: its inputs and generator state."""
+    name = func.__name__
+    writes_to_first = name.endswith("_") or kwargs.get("inplace")
+    target = args[0] if args and writes_to_first else kwargs.get("out")
+    preserved = _preserved(arguments, target)
+    before = generator_state(args, kwargs)
+    result = func(*args, **kwargs)
+    # A default device can hide which generator is used, and one that stands still tells nothing.
+    has_moved = result.numel() and not result.is_meta and before != generator_state(args, kwargs)
+    state = before if has_moved else None
+    return _Operation(name, preserved, result, state, is_in_place=name.endswith("_") or target is not None)
+
+
+def _preserved(arguments: dict[str, Any], target: Any) -> dict[str, Any]:
     """The arguments, with a copy of any that the operation reads and then overwrites."""
     if target is None:
-        return given
-    return {key: part.clone() if part is target and key not in ("self", "out") else part for key, part in given.items()}
+        return arguments
+    preserved = dict(arguments)
+    for name, argument in arguments.items():
+        is_only_written = name in ("self", "out")
+        if argument is target and not is_only_written:
+            preserved[name] = argument.clone()
+    return preserved
+
+
+def _dtype_of_normals(draw: Draw, result: Tensor) -> torch.dtype:
+    """At least float32. A choice takes the widest type, since its inverse CDF may need every digit of u."""
+    if not draw.is_normal:
+        return widest_float(result.device)
+    return torch.float64 if result.dtype in (torch.float64, torch.complex128) else torch.float32
 
 
 def _overwritten(result: Tensor, values: Tensor, is_in_place: bool) -> Tensor:
+    """`values`, with the dtype and the strides of `result`, and in its memory unless they need a graph of their own."""
     if not values.requires_grad:
         result.data.copy_(values)  # past autograd, which may have saved `result` for its own gradient
         return result
-    return (result if is_in_place else torch.empty_like(result)).copy_(values)
+    destination = result if is_in_place else torch.empty_like(result)
+    return destination.copy_(values)
 
 
 def _is_in_vmap() -> bool:

@@ -1,29 +1,25 @@
 """PyTorch's random operations, as functions of standard normals.
 
-If z is standard normal, then u = Phi(z) is uniform, and F^-1(u) has the distribution function F. `LAWS` has that map
-for each operation. All maps of one number rise with z, so points that are even in z are even in the value too.
+`LAWS` has an entry for each operation, by its name. The entry reads a call's arguments, with PyTorch's defaults, and
+says how many normals the call needs and which map of `inverse_cdfs` makes its result from them.
 """
 
-import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.special import ndtr
 
-from dqmc.devices import chunk_values
-from dqmc.transfers import upload
+from dqmc.transport.outside import inverse_cdfs
 
 Shape = tuple[int, ...]
 Arguments = Mapping[str, Any]
+"""A call's arguments by name, the positional ones included."""
+
 # Our coarsest normals resolve 24 bits, so each of these integers gets 16 cells or more. A wider range is nearly always
 # that of a seed, and is left to PyTorch. So are larger counts, for which SciPy's search grows slow and then fails.
 MAX_INTEGERS = 2**20
-# -scale x alpha of the SELU, which alpha dropout puts in place of a dropped value.
-SELU_SATURATION = -1.7580993408473766
 
 
 class Inversion(NamedTuple):
@@ -38,9 +34,11 @@ class Inversion(NamedTuple):
 
 
 class Law(NamedTuple):
-    """`invert(result, arguments)` gives None for a call that it does not cover.
+    """How to replace one of PyTorch's random operations.
 
-    parameters   the names of the operation's positional arguments
+    parameters   the names of its positional arguments
+    invert       from PyTorch's own result and the arguments to an `Inversion`; None for a call that is left alone
+    is_normal    its result is an affine function of z; all other operations are choices
     is_layer     its result is a differentiable function of its input, as dropout's is
     """
 
@@ -50,189 +48,122 @@ class Law(NamedTuple):
     is_layer: bool = False
 
 
-def _elementwise(quantile: Callable[[Tensor, Arguments], Tensor]) -> Callable[[Tensor, Arguments], Inversion]:
-    return lambda result, given: Inversion(tuple(result.shape), lambda z: quantile(z, given))
+def _elementwise(result: Tensor, inverse_cdf: Callable[..., Tensor], *parameters: Any) -> Inversion:
+    """One normal z for each value of the `result`, which becomes `inverse_cdf(z, *parameters)`."""
+    return Inversion(tuple(result.shape), lambda z: inverse_cdf(z, *parameters))
 
 
-def _open_unit(z: Tensor) -> Tensor:
-    """Phi(z), which rounding must not take to 0 or 1."""
-    limits = torch.finfo(z.dtype)
-    # erfc keeps the relative precision of the lower tail.
-    return (torch.erfc(-z / math.sqrt(2)) / 2).clamp(limits.tiny, 1 - limits.eps / 2)
+def _standard_normal(result: Tensor, given: Arguments) -> Inversion:
+    return _elementwise(result, lambda z: z)
 
 
-def _unit_exponential(z: Tensor) -> Tensor:
-    """-log(1 - Phi(z)), exact in both tails."""
-    return -torch.where(z < 0, torch.log1p(-_open_unit(z)), _open_unit(-z).log())
+def _normal(result: Tensor, given: Arguments) -> Inversion:
+    return _elementwise(result, inverse_cdfs.normal, given.get("mean", 0.0), given.get("std", 1.0))
 
 
-def _normal(z: Tensor, given: Arguments) -> Tensor:
-    return given.get("mean", 0.0) + given.get("std", 1.0) * z
+def _log_normal(result: Tensor, given: Arguments) -> Inversion:
+    return _elementwise(result, inverse_cdfs.log_normal, given.get("mean", 1.0), given.get("std", 2.0))
 
 
-def _log_normal(z: Tensor, given: Arguments) -> Tensor:
-    return (given.get("mean", 1.0) + given.get("std", 2.0) * z).exp()
+def _exponential(result: Tensor, given: Arguments) -> Inversion:
+    return _elementwise(result, inverse_cdfs.exponential, given.get("lambd", 1.0))
 
 
-def _exponential(z: Tensor, given: Arguments) -> Tensor:
-    return _unit_exponential(z) / given.get("lambd", 1.0)
+def _geometric(result: Tensor, given: Arguments) -> Inversion:
+    return _elementwise(result, inverse_cdfs.geometric, given["p"])
 
 
-def _geometric(z: Tensor, given: Arguments) -> Tensor:
-    return (_unit_exponential(z) / -math.log1p(-given["p"])).ceil().clamp(min=1)
+def _cauchy(result: Tensor, given: Arguments) -> Inversion:
+    return _elementwise(result, inverse_cdfs.cauchy, given.get("median", 0.0), given.get("sigma", 1.0))
 
 
-def _cauchy(z: Tensor, given: Arguments) -> Tensor:
-    return given.get("median", 0.0) + given.get("sigma", 1.0) * (math.pi * (ndtr(z) - 0.5)).tan()
-
-
-def _is_success(z: Tensor, p: Tensor | float) -> Tensor:
-    return _open_unit(-z) < (upload(p, z.device) if isinstance(p, Tensor) else p)
-
-
-def _bernoulli(z: Tensor, given: Arguments) -> Tensor:
-    return _is_success(z, given.get("p", given.get("input", 0.5)))
+def _bernoulli(result: Tensor, given: Arguments) -> Inversion:
+    """The probability is `p` if that is given, and else the input tensor."""
+    return _elementwise(result, inverse_cdfs.bernoulli, given.get("p", given.get("input", 0.5)))
 
 
 def _uniform(result: Tensor, given: Arguments) -> Inversion | None:
+    """`nn.init.uniform_` arrives under the same name as the tensor's method, and calls its bounds a and b."""
     if result.is_complex():
         return None
-    low, high = given.get("from", given.get("a", 0.0)), given.get("to", given.get("b", 1.0))
-
-    def values(z: Tensor) -> Tensor:
-        x = (low + (high - low) * _open_unit(z)).to(result.dtype)
-        top = torch.full((), high, dtype=x.dtype, device=x.device)
-        bottom = torch.full_like(top, low)
-        # `high` itself is excluded. In half precision, many values round to it, and PyTorch sends those to `low`.
-        return x.where(x < top, bottom if x.element_size() < 4 else top.nextafter(bottom))
-
-    return Inversion(tuple(result.shape), values)
+    low = given.get("from", given.get("a", 0.0))
+    high = given.get("to", given.get("b", 1.0))
+    return _elementwise(result, inverse_cdfs.uniform, low, high, result.dtype)
 
 
 def _integers(result: Tensor, given: Arguments) -> Inversion | None:
     """One bound is the upper one, as in randint(high, size), and two are both."""
-    names = ("low", "from", "first", "second", "high", "to")
-    bounds = [given[name] for name in names if name in given and not isinstance(given[name], tuple | list)]
+    names_from_low_to_high = ("low", "from", "first", "second", "high", "to")
+    arguments = [given[name] for name in names_from_low_to_high if name in given]
+    bounds = [argument for argument in arguments if not isinstance(argument, tuple | list)]  # those are sizes
     if not bounds or any(bound is None or isinstance(bound, Tensor) for bound in bounds):
         return None
     low, high = bounds if len(bounds) == 2 else (0, bounds[0])
     count = int(high - low)
     if count > MAX_INTEGERS:
         return None
-    return Inversion(tuple(result.shape), lambda z: low + (count * ndtr(z)).long().clamp(max=count - 1))
+    return _elementwise(result, inverse_cdfs.integers, low, count)
 
 
 def _permutation(result: Tensor, given: Arguments) -> Inversion:
+    """All orders of independent normals are equally likely."""
     return Inversion(tuple(result.shape), torch.argsort, couples_last_axis=True)
 
 
 def _categorical(result: Tensor, given: Arguments) -> Inversion:
-    """`multinomial`, for weights (rows, categories) or (categories,)."""
-    weights, count = given["input"], result.shape[-1]
-
-    def with_replacement(z: Tensor) -> Tensor:
-        """The first category whose cumulative weight reaches u times the total."""
-        rows, u = torch.atleast_2d(weights), torch.atleast_2d(_open_unit(z))
-        size, parts = max(chunk_values(z.device) // rows.shape[1], 1), []
-        for some_rows, their_u in zip(rows.split(size), u.split(size), strict=True):
-            cumulative = some_rows.cumsum(1, dtype=z.dtype)
-            parts.append(torch.searchsorted(cumulative, (their_u * cumulative[:, -1:]).contiguous()))
-        return torch.cat(parts).view(result.shape)
-
-    def without_replacement(z: Tensor) -> Tensor:
-        """The first to arrive in a race, where category i takes an exponential time of rate weights[i]."""
-        return (weights.to(z.dtype).log() - _unit_exponential(-z).log()).topk(count).indices
-
-    if count == 1 or given.get("replacement"):
-        return Inversion(tuple(result.shape), with_replacement)
-    return Inversion(tuple(weights.shape), without_replacement, couples_last_axis=True)
+    """`multinomial` needs a normal for each pick; or, for several picks without replacement, for each category."""
+    weights = given["input"]
+    picks = result.shape[-1]
+    if picks == 1 or given.get("replacement"):
+        return _elementwise(result, inverse_cdfs.categorical, weights)
+    values = partial(inverse_cdfs.categorical_without_replacement, weights=weights, picks=picks)
+    return Inversion(tuple(weights.shape), values, couples_last_axis=True)
 
 
 def _gumbel_softmax(result: Tensor, given: Arguments) -> Inversion:
-    logits, axis = given["logits"], given.get("dim", -1)
-
-    def values(z: Tensor) -> Tensor:
-        gumbels = -_unit_exponential(-z).log()
-        soft = ((logits + gumbels.to(logits.dtype)) / given.get("tau", 1.0)).softmax(axis)
-        if not given.get("hard"):
-            return soft
-        one_hot = torch.zeros_like(soft).scatter_(axis, soft.argmax(axis, keepdim=True), 1.0)
-        return one_hot - soft.detach() + soft  # with the gradient of the soft sample
-
+    logits = given["logits"]
+    axis = given.get("dim", -1)
+    tau = given.get("tau", 1.0)
+    values = partial(inverse_cdfs.gumbel_softmax, logits=logits, tau=tau, axis=axis, is_hard=given.get("hard", False))
     return Inversion(tuple(logits.shape), values, couples_last_axis=axis in (-1, logits.ndim - 1))
 
 
-def _dropout(result: Tensor, given: Arguments, mask_axes: Callable[[int], int], is_alpha: bool) -> Inversion:
-    """One mask value for each index of the first `mask_axes(ndim)` axes."""
-    x, p = given["input"], given.get("p", 0.5)
-    shape = tuple(x.shape[: mask_axes(x.ndim)])
-
-    def values(z: Tensor) -> Tensor:
-        is_kept = _is_success(z, 1 - p).reshape(shape + (1,) * (x.ndim - len(shape)))
-        if p == 1:
-            return x * is_kept
-        if not is_alpha:
-            return x * is_kept / (1 - p)
-        # The affine map that restores a mean of 0 and a variance of 1.
-        scale = ((1 - p) * (1 + p * SELU_SATURATION**2)) ** -0.5
-        return scale * (x.where(is_kept, SELU_SATURATION) - p * SELU_SATURATION)
-
-    return Inversion(shape, values)
-
-
-def _dropout_law(mask_axes: Callable[[int], int], is_alpha: bool = False) -> Law:
-    return Law(("input", "p", "training"), partial(_dropout, mask_axes=mask_axes, is_alpha=is_alpha), is_layer=True)
-
-
-def _on_host(quantile: Callable[..., np.ndarray], z: Tensor, *parameters: Tensor) -> Tensor:
-    """For the laws that only SciPy can invert. `quantile` gets u and the parameters, all of z's shape."""
-    arrays = (part.detach().cpu().double().expand(z.shape).numpy() for part in (_open_unit(z), *parameters))
-    return upload(torch.from_numpy(np.asarray(quantile(*arrays), float)), z.device, z.dtype)
-
-
-def _gamma(z: Tensor, given: Arguments) -> Tensor:
-    from scipy.special import gammaincinv
-
-    concentration = given["input"]
-    x = _on_host(lambda u, a: gammaincinv(a, u), z, concentration)
-    return x.clamp(min=max(torch.finfo(concentration.dtype).tiny, torch.finfo(x.dtype).tiny))
+def _gamma(result: Tensor, given: Arguments) -> Inversion:
+    return _elementwise(result, inverse_cdfs.gamma, given["input"])
 
 
 def _dirichlet(result: Tensor, given: Arguments) -> Inversion:
-    def values(z: Tensor) -> Tensor:
-        # The floor of the result's own type would make the smallest gammas tie.
-        gammas = _gamma(z, {"input": given["input"].to(z.dtype)})
-        limits = torch.finfo(result.dtype)
-        return (gammas / gammas.sum(-1, keepdim=True)).clamp(limits.tiny, 1 - limits.eps / 2)
-
+    values = partial(inverse_cdfs.dirichlet, concentration=given["input"], dtype=result.dtype)
     return Inversion(tuple(result.shape), values, couples_last_axis=True)
 
 
 def _poisson(result: Tensor, given: Arguments) -> Inversion | None:
-    from scipy.stats import poisson
-
-    def quantile(u: np.ndarray, rate: np.ndarray) -> np.ndarray:
-        counts = np.zeros(u.shape)
-        is_positive = u > np.exp(-rate)  # most counts of a small rate are 0, and need no search
-        counts[is_positive] = poisson.ppf(u[is_positive], rate[is_positive])
-        return counts
-
-    if (given["input"] > MAX_INTEGERS).any():
+    rate = given["input"]
+    if (rate > MAX_INTEGERS).any():
         return None
-    return Inversion(tuple(result.shape), lambda z: _on_host(quantile, z, given["input"]))
+    return _elementwise(result, inverse_cdfs.poisson, rate)
 
 
 def _binomial(result: Tensor, given: Arguments) -> Inversion | None:
-    from scipy.stats import binom
-
-    count, prob = given["count"], given["prob"]
-    if (count.frac() != 0).logical_or(count > MAX_INTEGERS).any():
+    count = given["count"]
+    is_fractional = count.frac() != 0  # PyTorch accepts such a count, and SciPy does not
+    if (is_fractional | (count > MAX_INTEGERS)).any():
         return None
-    return Inversion(tuple(result.shape), lambda z: _on_host(binom.ppf, z, count.clamp(min=0), prob.clamp(0, 1)))
+    return _elementwise(result, inverse_cdfs.binomial, count, given["prob"])
 
 
-_STANDARD_NORMAL = Law((), _elementwise(lambda z, given: z), is_normal=True)
-_UNIT_UNIFORM = Law((), _uniform)
+def _dropout_law(mask_axes: Callable[[int], int], is_alpha: bool = False) -> Law:
+    """For a dropout with one mask value for each index of the first `mask_axes(ndim)` axes of its input."""
+
+    def invert(result: Tensor, given: Arguments) -> Inversion:
+        x = given["input"]
+        values = partial(inverse_cdfs.dropout, x=x, p=given.get("p", 0.5), is_alpha=is_alpha)
+        return Inversion(tuple(x.shape[: mask_axes(x.ndim)]), values)
+
+    return Law(("input", "p", "training"), invert, is_layer=True)
+
+
+# Each of these has a twin that works in place.
 _DROPOUTS = {
     "dropout": _dropout_law(lambda ndim: ndim),
     "feature_dropout": _dropout_law(lambda ndim: 2),
@@ -241,26 +172,26 @@ _DROPOUTS = {
 }
 
 LAWS: dict[str, Law] = {
-    "randn": _STANDARD_NORMAL,
-    "randn_like": _STANDARD_NORMAL,
-    "normal": Law(("mean", "std"), _elementwise(_normal), is_normal=True),
-    "normal_": Law(("self", "mean", "std"), _elementwise(_normal), is_normal=True),
-    "log_normal_": Law(("self", "mean", "std"), _elementwise(_log_normal)),
-    "rand": _UNIT_UNIFORM,
-    "rand_like": _UNIT_UNIFORM,
+    "randn": Law((), _standard_normal, is_normal=True),
+    "randn_like": Law((), _standard_normal, is_normal=True),
+    "normal": Law(("mean", "std"), _normal, is_normal=True),
+    "normal_": Law(("self", "mean", "std"), _normal, is_normal=True),
+    "log_normal_": Law(("self", "mean", "std"), _log_normal),
+    "rand": Law((), _uniform),
+    "rand_like": Law((), _uniform),
     "uniform_": Law(("self", "from", "to"), _uniform),
     "randint": Law(("first", "second"), _integers),
     "randint_like": Law(("self", "first", "second"), _integers),
     "random_": Law(("self", "first", "second"), _integers),
     "randperm": Law((), _permutation),
-    "bernoulli": Law(("input", "p"), _elementwise(_bernoulli)),
-    "bernoulli_": Law(("self", "p"), _elementwise(_bernoulli)),
+    "bernoulli": Law(("input", "p"), _bernoulli),
+    "bernoulli_": Law(("self", "p"), _bernoulli),
     "multinomial": Law(("input", "num_samples", "replacement"), _categorical),
     "gumbel_softmax": Law(("logits", "tau", "hard", "eps", "dim"), _gumbel_softmax, is_layer=True),
-    "exponential_": Law(("self", "lambd"), _elementwise(_exponential)),
-    "geometric_": Law(("self", "p"), _elementwise(_geometric)),
-    "cauchy_": Law(("self", "median", "sigma"), _elementwise(_cauchy)),
-    "_standard_gamma": Law(("input",), _elementwise(_gamma)),
+    "exponential_": Law(("self", "lambd"), _exponential),
+    "geometric_": Law(("self", "p"), _geometric),
+    "cauchy_": Law(("self", "median", "sigma"), _cauchy),
+    "_standard_gamma": Law(("input",), _gamma),
     "_sample_dirichlet": Law(("input",), _dirichlet),
     "poisson": Law(("input",), _poisson),
     "binomial": Law(("count", "prob"), _binomial),
@@ -274,5 +205,8 @@ LAWS: dict[str, Law] = {
 
 
 def is_idle(name: str, given: Arguments) -> bool:
-    """Whether this is a dropout that drops nothing."""
-    return "dropout" in name and not (given.get("p", 0.5) and given.get("training", given.get("train", True)))
+    """Whether this is a dropout that drops nothing, and so is no draw."""
+    if "dropout" not in name:
+        return False
+    is_training = given.get("training", given.get("train", True))
+    return not (given.get("p", 0.5) and is_training)

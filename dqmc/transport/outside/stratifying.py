@@ -48,33 +48,40 @@ class stratify:
     def __init__(
         self, n: int, *, seed: Seed | None = None, sampler: str | Sampler = "auto", axis: int | None = None
     ) -> None:
-        self.n, self.sampler, self.seed = check_integer("n", n), as_sampler(sampler), seed
+        self.n = check_integer("n", n)
+        self.sampler = as_sampler(sampler)
+        self.seed = seed
         self.axis = axis if axis is None else check_integer("axis", axis, minimum=0)
-        self._tally: Counter[str] = Counter()
+        # The state of the block. `_stack` is None outside it, and the tally outlasts it, for `stratified_share`.
         self._stack: ExitStack | None = None
-        self._is_ambiguous = self._is_looping = False
+        self._tally: Counter[str] = Counter()
+        self._is_looping = False
+        self._is_ambiguous = False
 
     def _rows(self, start: int, stop: int) -> RQMCNoise:
+        """The noise of these members, counted in the block's one tally."""
         noise = RQMCNoise(self._randomization, start, stop)
         noise.tally = self._tally
         return noise
 
     def _axis_of(self, draw: Draw) -> int | None:
-        if self._is_looping:  # with no trials, a draw of another kind cannot be told from a seeded constant
+        """The block's `AxisRule`. It also notes a normal draw whose members could lie along either of two axes."""
+        if self._is_looping:  # with no trials, a choice cannot be told from a seeded constant
             return WHOLE if draw.is_normal else None
-        shape = draw.shape[:-1] if draw.couples_last_axis else draw.shape
+        shape = draw.independent_shape
         if self.axis is None and self.n > 1 and shape[:2] == (self.n, self.n):
             self._is_ambiguous |= draw.is_normal
             return None
         axis = self.axis or 0
-        return axis if shape[axis : axis + 1] == (self.n,) else None
+        has_members = axis < len(shape) and shape[axis] == self.n
+        return axis if has_members else None
 
     def __enter__(self) -> Self:
-        self._randomization = Randomization(
-            self.sampler, self.n, spawn(fresh_seed() if self.seed is None else self.seed)
-        )
+        seed = fresh_seed() if self.seed is None else self.seed
+        self._randomization = Randomization(self.sampler, self.n, spawn(seed))
         self._tally.clear()
-        self._stack, noise = ExitStack(), self._rows(0, self.n)
+        noise = self._rows(0, self.n)
+        self._stack = ExitStack()
         self._stack.enter_context(counting_others(noise))
         self._mode = self._stack.enter_context(intercepting(Interceptor(noise, self._axis_of)))
         return self
@@ -83,30 +90,39 @@ class stratify:
         """The members' numbers. All normals that are drawn in one turn of the loop belong to that member."""
         if self._stack is None:
             raise DqmcError("Loop inside the block: `with dqmc.stratify(n) as members:`, then `for i in members:`.")
-        first = last = self._mode.next_normal
+        # Every member numbers its draws from `first`. After the loop, the block goes on beyond all that were used.
+        first = self._mode.next_normal
+        first_unused = first
         self._is_looping = True
         try:
             for member in range(self.n):
                 self._mode.restart(self._rows(member, member + 1), first)
                 yield member
-                last = max(last, self._mode.next_normal)
+                first_unused = max(first_unused, self._mode.next_normal)
         finally:
             self._is_looping = False
-            self._mode.restart(self._rows(0, self.n), max(last, self._mode.next_normal))
+            first_unused = max(first_unused, self._mode.next_normal)  # a `break` skips the same line above
+            self._mode.restart(self._rows(0, self.n), first_unused)
 
     def __exit__(self, kind: Any, *details: Any) -> None:
         assert self._stack is not None
         self._stack.close()
         self._stack = None
-        if kind is None and self._is_ambiguous:
-            message = (
-                f"A draw began with two axes of length {self.n}, and was not stratified. Say which holds the members, "
-            )
-            warnings.warn(f"{message}as in dqmc.stratify({self.n}, axis=0).", DqmcWarning, stacklevel=2)
-        elif kind is None and NoiseShare.of(self._tally).share == 0:
-            message = f"No draw in the block had {self.n} rows, so nothing was stratified. For code that makes one "
+        if kind is not None:
+            return
+        if self._is_ambiguous:
             warnings.warn(
-                f"{message}member a call, write `as members` and `for _ in members:`.", DqmcWarning, stacklevel=2
+                f"A draw began with two axes of length {self.n}, and was not stratified. Say which holds the members, "
+                f"as in dqmc.stratify({self.n}, axis=0).",
+                DqmcWarning,
+                stacklevel=2,
+            )
+        elif NoiseShare.of(self._tally).share == 0:
+            warnings.warn(
+                f"No draw in the block had {self.n} rows, so nothing was stratified. For code that makes one member a "
+                "call, write `as members` and `for _ in members:`.",
+                DqmcWarning,
+                stacklevel=2,
             )
 
     @property
@@ -115,6 +131,7 @@ class stratify:
 
     @property
     def stratified_share(self) -> float | None:
+        """The share of the block's random values that were stratified; None if the others could not be counted."""
         return self._share.share
 
     spread_share = stratified_share  # its released name
