@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -20,15 +21,34 @@ from dqmc.transport.model import Transport
 from dqmc.transport.outside.calling import TrialNoise
 from dqmc.transport.outside.generators import seeded
 from dqmc.transport.outside.interception import Interceptor
+from dqmc.transport.outside.layouts import Draw
 from dqmc.transport.traits import Traits
 
 # Some schedulers add no noise in their last step, and some need several steps to start.
 TRIAL_STEPS = 8
-# Of the time at which evenly spaced steps would begin.
-EARLY_ENOUGH = 0.9
+# The scheduler is tried on one small image, whose noise is thrown away.
+TRIAL_SHAPE = (1, 1, 4, 4)
+TRIAL_SEED = 0
+# A few steps show as well as many whether the network treats each row on its own.
+MAX_VERIFIED_STEPS = 4
+# The first time must be at least this share of the one at which equally spaced steps would begin.
+MIN_START_SHARE = 0.9
 
 
 class DiffusersTransport(Transport):
+    """diffusers' denoising loop, from latents z (n, *latent_shape) to samples x of the same shape:
+
+        x = init_noise_sigma z
+        for each of the scheduler's times t:
+            output = unet(scale_model_input(x, t), t, **conditioning)
+            x = scheduler.step(output, t, x, **step_options)
+
+    z is draw 0 of the noise. Any noise that `step` adds is intercepted, and takes the next numbers.
+
+    Sampling changes nothing here. A scheduler keeps a position and past outputs, so each batch steps its own copy, and
+    the network is in eval mode only for the length of the batch.
+    """
+
     def __init__(
         self,
         unet: Any,
@@ -39,11 +59,13 @@ class DiffusersTransport(Transport):
         conditioning: dict[str, Any],
     ) -> None:
         weight = next(unet.parameters())
-        self.unet, self.scheduler, self.steps, self.conditioning = unet, copy.deepcopy(scheduler), steps, conditioning
-        self.latent_shape, self.latent_dtype = shape, weight.dtype
-        # An offloaded model's weights rest elsewhere, and accelerate's hooks say where it runs.
-        places = (getattr(getattr(module, "_hf_hook", None), "execution_device", None) for module in unet.modules())
-        self.device = with_index(next((place for place in places if place is not None), weight.device))
+        self.unet = unet
+        self.scheduler = copy.deepcopy(scheduler)
+        self.steps = steps
+        self.conditioning = conditioning
+        self.latent_shape = shape
+        self.latent_dtype = weight.dtype
+        self.device = with_index(_execution_device(unet, default=weight.device))
         self.step_options = _checked_options(scheduler, step_options)
         self._warn_of_a_late_start()
         self._adds_noise = self._draws_noise()
@@ -53,8 +75,9 @@ class DiffusersTransport(Transport):
         scheduler = self._scheduler_for(self.steps)
         if option_of(scheduler, "timestep_spacing") != "leading":
             return
-        first, total = float(scheduler.timesteps.max()), scheduler.config.num_train_timesteps
-        if first < EARLY_ENOUGH * total * (1 - 1 / self.steps):
+        first = float(scheduler.timesteps.max())
+        total = scheduler.config.num_train_timesteps
+        if first < MIN_START_SHARE * total * (1 - 1 / self.steps):
             warnings.warn(
                 f"With {self.steps} steps, {type(scheduler).__name__} begins at time {first:.0f} of {total}, which "
                 f"biases the samples. Use a number of steps that divides {total}, or timestep_spacing=trailing.",
@@ -64,26 +87,33 @@ class DiffusersTransport(Transport):
 
     def _draws_noise(self) -> bool:
         """Trying it catches the options that add noise to an otherwise deterministic scheduler."""
-        trial = Interceptor(TrialNoise(1, 0), lambda draw: None)
-        z = torch.linspace(-1, 1, 16, device=self.device).view(1, 1, 4, 4)
+
+        def stand_in_network(x: Tensor, t: Tensor) -> Tensor:
+            """Bounded, and with twice the channels, for a scheduler that expects a learned variance."""
+            return x.sin().repeat(1, 2, 1, 1) / 2
+
+        observer = Interceptor(TrialNoise(1, TRIAL_SEED), axis_of=lambda draw: None)
+        z = torch.linspace(-1, 1, math.prod(TRIAL_SHAPE), device=self.device).view(TRIAL_SHAPE)
         try:
-            with seeded(0, [self.device]):
-                self._loop(z, lambda x, t: x.sin().repeat(1, 2, 1, 1) / 2, trial, TRIAL_STEPS)
+            with seeded(TRIAL_SEED, [self.device]):
+                self._loop(z, stand_in_network, observer, TRIAL_STEPS)
         except (*CALL_ERRORS, KeyError) as error:
             raise DqmcError(
                 f"{type(self.scheduler).__name__} cannot take a step: {first_line(error).rstrip('.')}. Use another "
                 "scheduler."
             ) from error
-        return any(draw.is_normal for draw in trial.draws)
+        return any(draw.is_normal for draw in observer.draws)
 
     @property
     def traits(self) -> Traits:
         return Traits(self.steps, self._adds_noise, sample_bytes=self.dim * self.latent_dtype.itemsize)
 
     def calls_per_sample(self, steps: int | None = None) -> int:
+        """A second-order scheduler lists more times than it has steps."""
         return len(self._scheduler_for(steps or self.steps).timesteps)
 
     def _scheduler_for(self, steps: int) -> Any:
+        """A copy of the scheduler, at the start of this many steps."""
         scheduler = copy.deepcopy(self.scheduler)
         try:
             # A scheduler looks its times up in tables on the CPU. Times on the device would make each step wait for it.
@@ -96,25 +126,30 @@ class DiffusersTransport(Transport):
         return scheduler
 
     def with_steps(self, steps: int) -> Self:
+        """The same model with another step count. The two share their network."""
         changed = copy.copy(self)
         changed.steps = check_integer("steps", steps)
         return changed
 
     def _loop(
-        self, z: Tensor, predict: Callable[..., Tensor], around: AbstractContextManager[Any], steps: int
+        self, z: Tensor, predict: Callable[..., Tensor], around_steps: AbstractContextManager[Any], steps: int
     ) -> Tensor:
+        """The class's loop, with `predict(x, t)` for the network. Only `scheduler.step` runs inside `around_steps`."""
         scheduler = self._scheduler_for(steps)
-        x = z * getattr(scheduler, "init_noise_sigma", 1.0)
         uses_variance = "learned" in str(option_of(scheduler, "variance_type"))
+        x = z * getattr(scheduler, "init_noise_sigma", 1.0)
         for t in scheduler.timesteps:
-            output = predict(scheduler.scale_model_input(x, t) if hasattr(scheduler, "scale_model_input") else x, t)
-            if output.shape[1] == 2 * x.shape[1] and not uses_variance:
-                output = output[:, : x.shape[1]]  # the second half is a variance, which this scheduler does not use
-            with around:
+            scaled = scheduler.scale_model_input(x, t) if hasattr(scheduler, "scale_model_input") else x
+            output = predict(scaled, t)
+            channels = x.shape[1]
+            if output.shape[1] == 2 * channels and not uses_variance:
+                output = output[:, :channels]  # the second half is a variance, which this scheduler does not use
+            with around_steps:
                 x = scheduler.step(output, t, x, return_dict=False, **self.step_options)[0]
         return x
 
     def _denoise(self, z: Tensor, around_steps: AbstractContextManager[Any]) -> Tensor:
+        """The loop with the real network, and its one condition repeated for every row of z."""
         given = _repeated(self.conditioning, len(z), self.device)
 
         def predict(x: Tensor, t: Tensor) -> Tensor:
@@ -132,11 +167,17 @@ class DiffusersTransport(Transport):
             return super().generate(noise)
         z = noise.draw(0, self.latent_shape, self.device, self.latent_dtype).view(-1, *self.latent_shape)
         noise.tally[noise.source] += z.numel()
+
+        def axis_of(draw: Draw) -> int | None:
+            """A draw with the batch's shape has a row for each sample. Any other is left alone."""
+            return 0 if draw.shape == z.shape else None
+
         with seeded(noise.seed, [self.device]), torch.set_grad_enabled(noise.is_differentiable):
-            return self._denoise(z, Interceptor(noise, lambda draw: 0 if draw.shape == z.shape else None, first=1))
+            return self._denoise(z, Interceptor(noise, axis_of, first=1))
 
     def verify(self, weighted: bool, batch_size: int) -> None:
-        Transport.verify(self.with_steps(min(self.steps, 4)), weighted, batch_size)
+        shortened = self.with_steps(min(self.steps, MAX_VERIFIED_STEPS))
+        Transport.verify(shortened, weighted, batch_size)
 
 
 def from_diffusers(
@@ -175,13 +216,24 @@ def from_diffusers(
         raise DqmcError(f"The second argument must be a diffusers scheduler, not a {type(scheduler).__name__}.")
     _warn_if_unsuited(scheduler)
     shape = model_shape(unet) if latent_shape is None else as_shape(latent_shape)
-    _repeated(conditioning, 1, torch.device("cpu"))
+    _repeated(conditioning, 1, CPU)  # refuses a batch of conditions now, and not in the first run
     return DiffusersTransport(unet, scheduler, steps, shape, {"eta": eta}, conditioning)
+
+
+def _execution_device(unet: Any, default: torch.device) -> Any:
+    """An offloaded model's weights rest elsewhere, and accelerate's hooks say where it runs."""
+    for module in unet.modules():
+        hook = getattr(module, "_hf_hook", None)
+        device = getattr(hook, "execution_device", None)
+        if device is not None:
+            return device
+    return default
 
 
 def _warn_if_unsuited(scheduler: Any) -> None:
     """One that was made from another's config may not read the part of it that describes the model's training."""
-    name, config = type(scheduler).__name__, scheduler.config
+    name = type(scheduler).__name__
+    config = scheduler.config
     has_betas = "beta_schedule" in config and not config.get("use_flow_sigmas")
     if has_betas and not takes_option(type(scheduler), "beta_schedule"):
         fault = "ignores the betas in its config. If the model was trained with them, its samples will be wrong"
@@ -193,6 +245,7 @@ def _warn_if_unsuited(scheduler: Any) -> None:
 
 
 def takes_option(kind: Any, key: str) -> bool:
+    """Whether the constructor of this class of scheduler has a parameter `key`."""
     return key in inspect.signature(kind.__init__).parameters
 
 
@@ -211,8 +264,10 @@ def _checked_options(scheduler: Any, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def model_shape(unet: Any) -> tuple[int, ...]:
+    """(channels, *size) of one latent, from the model's config. A single size means a square, unless in 1-D."""
     config = getattr(unet, "config", None)
-    size, channels = getattr(config, "sample_size", None), getattr(config, "in_channels", None)
+    size = getattr(config, "sample_size", None)
+    channels = getattr(config, "in_channels", None)
     if size is None or channels is None:
         raise DqmcError(
             "The model's config does not give its sample size. Pass latent_shape=(channels, height, width)."
@@ -223,6 +278,7 @@ def model_shape(unet: Any) -> tuple[int, ...]:
 
 
 def _repeated(value: Any, n: int, device: torch.device, name: str = "") -> Any:
+    """The conditioning for n samples: each tensor (1, ...) in it, at any depth of dictionaries, becomes (n, ...)."""
     if isinstance(value, dict):
         return {key: _repeated(item, n, device, key) for key, item in value.items()}
     if not isinstance(value, Tensor):

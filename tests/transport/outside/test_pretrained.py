@@ -207,3 +207,16 @@ def test_an_offloaded_model_runs_where_its_hooks_say(unet):
     resting.forward = unet.forward
     models = (dqmc.from_diffusers(each, diffusers.DDIMScheduler(), 2) for each in (resting, unet))
     torch.testing.assert_close(*(dqmc.ensemble(model, 4, 2).samples for model in models))
+
+
+@pytest.mark.parametrize("kind", [diffusers.DDPMScheduler, diffusers.DPMSolverMultistepScheduler])
+def test_sampling_changes_nothing_of_the_model(unet, kind):
+    transport = dqmc.from_diffusers(unet, kind(), steps=3)
+
+    def state():
+        modes = [module.training for module in unet.modules()]
+        return dict(vars(transport)), repr(vars(transport.scheduler)), modes
+
+    before = state()
+    dqmc.ensemble(transport, n=2, replicates=2)
+    assert state() == before
