@@ -98,7 +98,7 @@ def _compute_piece(driver: Driver, plan: Plan, work: Round, index: int) -> Recor
         counts = [end - rows.start for end in segment.ends.values()]
         is_whole_replicate = rows == range(plan.n) and not plan.control_steps
         kept = max(plan.kept - index * plan.n, 0) if is_whole_replicate else 0
-        new = partial(RunningSums, counts, plan.estimator.weighted, plan.watched, kept)
+        new = partial(RunningSums, counts, plan.estimator, plan.watched, kept)
         for running in driver.accumulate(segment.term, new, on_device=True):
             sums += running.prefixes
             if running.first_values:

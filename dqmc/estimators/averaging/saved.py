@@ -21,6 +21,7 @@ def as_record(sums: Sums) -> Record:
         "folded_steps": sums.folded_steps,
         "extremes": None if sums.extremes is None else sums.extremes.products,
         "extreme_weights": None if sums.extremes is None else sums.extremes.weights,
+        "extremes_are_centred": sums.extremes is not None and sums.extremes.is_centred,
         "first": None if sums.first is None else sums.first.table,
         "noise": sums.noise,
     }
@@ -40,7 +41,9 @@ def sums_in(piece: Record, counts: Sequence[int]) -> list[Sums]:
 def _from_record(record: Record) -> Sums:
     extremes = first = None
     if record.get("extremes") is not None:
-        extremes = Extremes(record["extremes"], record.get("extreme_weights"))
+        extremes = Extremes(
+            record["extremes"], record.get("extreme_weights"), record.get("extremes_are_centred", False)
+        )
     if record.get("first") is not None:
         first = FirstPoints(record["first"])
     elif extremes is not None:

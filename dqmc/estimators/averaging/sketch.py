@@ -3,7 +3,7 @@
 A sketch covers the C watched components of f. Each part is one table, so that a batch takes few launches on a GPU.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -20,33 +20,43 @@ def _rows_kept(most: int, components: int) -> int:
 
 @dataclass(frozen=True)
 class Extremes:
-    """The points at which each component of w f is largest, and those at which it is smallest.
+    """The points at which each component of y = w (f - centre) is largest, and those at which it is smallest.
 
-    products   (rows, 2 C), descending: C columns of w f, and then C of -w f
-    weights    w at the same points; None without weights
+    A ratio's centre is its estimate, which is not known yet. So the points are chosen anew at each merge, by the
+    estimate so far. Choosing them by w f would only find the largest weights, wherever f is far from 0.
+
+    products     (rows, 2 C): C columns of w f at the first kind of point, and then C of -w f at the second
+    weights      w at the same points; None without weights
+    is_centred   false if the centre is 0
     """
 
     products: Tensor
     weights: Tensor | None
+    is_centred: bool = False
 
     @classmethod
-    def of(cls, f: Tensor, w: Tensor, weighted: bool) -> "Extremes":
-        """From a batch's f (n, C) and w (n,)."""
+    def of(cls, f: Tensor, w: Tensor, weighted: bool, centre: Tensor | None = None) -> "Extremes":
+        """From a batch's f (n, C) and w (n,). A `centre` is (C,)."""
         products = w[:, None] * f
-        largest, rows = cls._largest(torch.cat([products, -products], dim=1))
-        return cls(largest, w[rows] if weighted else None)
+        products = torch.cat([products, -products], dim=1)
+        weights = w[:, None].expand_as(products) if weighted else None
+        return cls._outermost(products, weights, centre)
 
     @classmethod
-    def merged(cls, parts: Sequence["Extremes"]) -> "Extremes":
+    def merged(cls, parts: Sequence["Extremes"], centre: Tensor | None) -> "Extremes":
         """Of all their points, whose weights must be in one unit."""
-        largest, rows = cls._largest(torch.cat([part.products for part in parts]))
         weights = [part.weights for part in parts if part.weights is not None]
-        return cls(largest, torch.cat(weights).gather(0, rows) if weights else None)
+        products = torch.cat([part.products for part in parts])
+        return cls._outermost(products, torch.cat(weights) if weights else None, centre)
 
-    @staticmethod
-    def _largest(products: Tensor) -> tuple[Tensor, Tensor]:
-        rows = _rows_kept(MAX_EXTREMES, products.shape[1] // 2)
-        return products.topk(min(len(products), rows), dim=0)
+    @classmethod
+    def _outermost(cls, products: Tensor, weights: Tensor | None, centre: Tensor | None) -> "Extremes":
+        count = min(len(products), _rows_kept(MAX_EXTREMES, products.shape[1] // 2))
+        if weights is None:
+            return cls(products.topk(count, dim=0).values, None)
+        y = products if centre is None else products - weights * torch.cat([centre, -centre])
+        rows = y.topk(count, dim=0).indices
+        return cls(products.gather(0, rows), weights.gather(0, rows), is_centred=centre is not None)
 
     @property
     def components(self) -> int:
@@ -54,13 +64,14 @@ class Extremes:
 
     def times(self, factor: float) -> "Extremes":
         """With the weights in another unit."""
-        return Extremes(factor * self.products, None if self.weights is None else factor * self.weights)
+        return self._mapped(lambda table: factor * table)
 
     def of_components(self, columns: slice) -> "Extremes":
-        def chosen(table: Tensor) -> Tensor:
-            return table.unflatten(1, (2, -1))[..., columns].flatten(1)
+        return self._mapped(lambda table: table.unflatten(1, (2, -1))[..., columns].flatten(1))
 
-        return Extremes(chosen(self.products), None if self.weights is None else chosen(self.weights))
+    def _mapped(self, function: Callable[[Tensor], Tensor]) -> "Extremes":
+        weights = None if self.weights is None else function(self.weights)
+        return Extremes(function(self.products), weights, self.is_centred)
 
 
 @dataclass(frozen=True)

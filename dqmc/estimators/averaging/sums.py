@@ -10,6 +10,7 @@ from torch import Tensor
 from dqmc.errors import DqmcError
 from dqmc.estimators.averaging.sketch import Extremes, FirstPoints
 from dqmc.estimators.integrands.integrand import Evaluated
+from dqmc.estimators.rules import Estimator, SelfNormalized
 from dqmc.transfers import CPU, upload
 
 # Enough for the Pareto fit of over 100,000 weights. With more, its tail is only shorter.
@@ -22,6 +23,11 @@ def _no_log_weights() -> Tensor:
 
 def _largest(log_weights: Tensor) -> Tensor:
     return log_weights.topk(min(len(log_weights), MAX_LOG_WEIGHTS)).values
+
+
+def _ratio(total: Tensor, weight: float, components: int) -> Tensor:
+    """sum w f / sum w for the leading components, (components,), with 0 on a mask."""
+    return (total.flatten()[:components] / weight).nan_to_num(0.0)
 
 
 @dataclass(frozen=True)
@@ -50,8 +56,11 @@ class Sums:
     noise: dict[str, int] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, batch: Evaluated, weighted: bool = True, watched: int | None = None) -> "Sums":
-        """Of one batch. The sums of f stay on the device where its values are."""
+    def of(cls, batch: Evaluated, weighted: bool = True, watched: int | None = None, is_ratio: bool = False) -> "Sums":
+        """Of one batch. The sums of f stay on the device where its values are.
+
+        `is_ratio` says that the estimate will be sum w f / sum w, whose error has other extremes than that of sum w f.
+        """
         count = len(batch.log_weights)
         max_log_weight = batch.log_weights.max().item()
         folded_steps = tuple(batch.folded_steps)
@@ -62,15 +71,19 @@ class Sums:
         densities = batch.log_weights if batch.log_densities is None else batch.log_densities
         w, log_weights, log_densities = upload(torch.stack([w_on_host, batch.log_weights, densities]), f.device)
         watched_f = f.reshape(count, -1)[:, :watched].nan_to_num(0.0)  # NaN marks a mask
+        weight = w_on_host.sum().item()
+        total = torch.tensordot(w, f, dims=1)
+        components = watched_f.shape[1]
+        centre = _ratio(total, weight, components) if is_ratio else None
         return cls(
             count,
             max_log_weight,
-            weight=w_on_host.sum().item(),
+            weight=weight,
             squared_weight=w_on_host.square().sum().item(),
-            total=torch.tensordot(w, f, dims=1),
+            total=total,
             top_log_weights=_largest(batch.log_weights) if weighted else _no_log_weights(),
             folded_steps=folded_steps,
-            extremes=Extremes.of(watched_f, w, weighted) if watched_f.shape[1] else None,
+            extremes=Extremes.of(watched_f, w, weighted, centre) if components else None,
             first=FirstPoints.of(log_weights, log_densities, watched_f),
             noise=dict(batch.noise),
         )
@@ -84,18 +97,23 @@ class Sums:
                 "f returned rows of different shapes for different batches. Return (batch, ...), and check that no "
                 "(n, 1) tensor broadcasts against an (n,) one."
             )
-        extremes = [part.extremes for part in parts if part.extremes is not None]
+        weight = sum(part.weight for part in parts)
+        total = torch.stack(totals).sum(0) if totals else None
+        extremes = None
+        of_parts = [part.extremes for part in parts if part.extremes is not None]
+        if total is not None and len(of_parts) == len(parts):  # those of only some points would not be the set's
+            centre = _ratio(total, weight, of_parts[-1].components) if of_parts[-1].is_centred else None
+            extremes = Extremes.merged(of_parts, centre)
         firsts = [part.first for part in parts if part.first is not None]
         return Sums(
             self.count + other.count,
             max_log_weight,
-            weight=sum(part.weight for part in parts),
+            weight=weight,
             squared_weight=sum(part.squared_weight for part in parts),
-            total=torch.stack(totals).sum(0) if totals else None,
+            total=total,
             top_log_weights=_largest(torch.cat([self.top_log_weights, other.top_log_weights])),
             folded_steps=tuple(sorted({*self.folded_steps, *other.folded_steps})),
-            # Those of only some points would not be the extremes of the set.
-            extremes=Extremes.merged(extremes) if 0 < len(extremes) == len(parts) else None,
+            extremes=extremes,
             first=FirstPoints.joined(firsts).trimmed() if firsts else None,
             noise={
                 source: self.noise.get(source, 0) + other.noise.get(source, 0) for source in self.noise | other.noise
@@ -132,8 +150,8 @@ class RunningSums:
     first_values   f at the first `kept` points
     """
 
-    def __init__(self, counts: Sequence[int], weighted: bool, watched: int | None, kept: int = 0) -> None:
-        self.counts, self.weighted, self.watched, self.kept = counts, weighted, watched, kept
+    def __init__(self, counts: Sequence[int], estimator: Estimator, watched: int | None, kept: int = 0) -> None:
+        self.counts, self.estimator, self.watched, self.kept = counts, estimator, watched, kept
         self.sums = Sums()
         self.prefixes: list[Sums] = []
         self.first_values: list[Tensor] = []
@@ -146,6 +164,8 @@ class RunningSums:
         ends_within = [count for count in self.counts if start < count < stop]
         for end in [*ends_within, stop]:
             rows = batch.rows(self.sums.count - start, end - start)
-            self.sums += Sums.of(rows, self.weighted, self.watched)
+            self.sums += Sums.of(
+                rows, self.estimator.weighted, self.watched, isinstance(self.estimator, SelfNormalized)
+            )
             if end in self.counts:
                 self.prefixes.append(self.sums)

@@ -52,6 +52,23 @@ def test_the_allowance_follows_f_whatever_the_batches(scale, shift, batch_size):
     assert alone.allowance > 0.1 * alone.stderr
 
 
+@pytest.mark.parametrize("batch_size", [7, 1024])
+@pytest.mark.parametrize("shift", [-1e4, 3.0, 50.0])
+def test_a_self_normalized_error_bar_does_not_depend_on_where_zero_is(shift, batch_size):
+    """The weights fall faster than f grows, so no tail is heavy. An ensemble sees all points, and not a sketch."""
+    wide = dqmc.from_callable(lambda z: 1.2 * z, 2, dtype=torch.float64, invertible=True)
+    options = {"log_prob": standard_normal, "n": 1024, "replicates": 8, "sampler": "sobol", "base": "gaussian"}
+
+    def f(x):
+        return x[:, 0].exp()
+
+    centred = dqmc.estimate(f, wide, rotation="none", **options)
+    moved = dqmc.estimate(lambda x: f(x) + shift, wide, rotation="none", batch_size=batch_size, **options)
+    assert moved.tail_index is None and moved.allowance > 0.3 * moved.stderr
+    assert moved.error == pytest.approx(centred.error, rel=1e-3)
+    assert moved.error == pytest.approx(dqmc.ensemble(wide, **options).mean(f).error, rel=1e-3)
+
+
 def test_a_mean_that_does_not_exist_is_doubted():
     with pytest.warns(dqmc.DqmcWarning, match="mean may not exist"):
         result = dqmc.estimate(lambda z: 1 / torch.special.ndtr(z), NORMAL, n=256)
