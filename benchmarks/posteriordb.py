@@ -4,7 +4,7 @@ import json
 import os
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -76,7 +76,8 @@ class Ours(NamedTuple):
     warned: list[str]
 
 
-def run_ours(model: Model, data: dict[str, np.ndarray], low: np.ndarray, **options: Any) -> Ours:
+def in_torch(model: Model, data: dict[str, np.ndarray]) -> tuple[Callable, Callable]:
+    """The model's log-density, and its reported parameters side by side."""
     tensors = {name: torch.from_numpy(values) for name, values in data.items()}
 
     def log_prob(p: dict) -> torch.Tensor:
@@ -85,6 +86,11 @@ def run_ours(model: Model, data: dict[str, np.ndarray], low: np.ndarray, **optio
     def reported(p: dict) -> torch.Tensor:
         return torch.cat([part.reshape(len(part), -1) for part in model.reported(p)], dim=1).double()
 
+    return log_prob, reported
+
+
+def run_ours(model: Model, data: dict[str, np.ndarray], low: np.ndarray, **options: Any) -> Ours:
+    log_prob, reported = in_torch(model, data)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", dqmc.DqmcWarning)
         transport, fitting = timed(
@@ -122,6 +128,15 @@ def read_case(root: Path, name: str) -> tuple[dict[str, np.ndarray], dict[str, A
     return data, json.loads(reference.read_text())
 
 
+def logistic_cases() -> dict[int, tuple[Model, dict[str, np.ndarray]]]:
+    rng, cases = np.random.default_rng(0), {}
+    for dim in LOGISTIC_DIMS:
+        inputs = rng.normal(size=(LOGISTIC_ROWS, dim))
+        signs = np.sign(inputs @ rng.normal(size=dim) * 2 / dim**0.5 + rng.logistic(size=LOGISTIC_ROWS))
+        cases[dim] = Model(logistic, {"beta": (dim,)}, {}), {"signed": inputs * signs[:, None]}
+    return cases
+
+
 def run() -> Iterator[Line]:
     if "POSTERIORDB" not in os.environ:
         print("  skipped: set POSTERIORDB to a checkout of stan-dev/posteriordb")
@@ -142,11 +157,7 @@ def run() -> Iterator[Line]:
             )
             yield Line("  seconds over NUTS's, without", ours.seconds / nuts.seconds)
 
-    rng = np.random.default_rng(0)
-    for dim in LOGISTIC_DIMS:
-        inputs = rng.normal(size=(LOGISTIC_ROWS, dim))
-        signs = np.sign(inputs @ rng.normal(size=dim) * 2 / dim**0.5 + rng.logistic(size=LOGISTIC_ROWS))
-        model, data = Model(logistic, {"beta": (dim,)}, {}), {"signed": inputs * signs[:, None]}
+    for dim, (model, data) in logistic_cases().items():
         nuts = run_nuts(model, data)
         ours = run_ours(model, data, nuts.low, rung="gaussian")
         yield from compared(f"logistic regression, {dim} dimensions", ours, nuts, -np.inf)
