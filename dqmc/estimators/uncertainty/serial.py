@@ -1,8 +1,13 @@
-"""The error bar of a figure over cases in time order, whose neighbours are correlated.
+"""The error bar of a score over T cases in time order, whose neighbours are correlated.
 
-Blocks of consecutive cases stand in for replicates. Their number grows like 0.4 T^(2/3) for T cases, the rule of
-Lazarus, Lewis, Stock and Watson (2018). What correlation is left between the blocks is taken to be that of an AR(1)
-series. Where longer blocks show more than that (`drift`), they give the error.
+1. The jackknife gives each case's influence u_t on the score, whose error is then that of the mean of the u_t.
+2. B blocks of consecutive cases stand in for replicates. B grows like 0.4 T^(2/3), the rule of Lazarus, Lewis, Stock
+   and Watson (2018).
+3. What correlation is left between the blocks is taken to be that of an AR(1) series.
+4. Where longer blocks show more than that (`drift`), they give the error.
+5. As in every error bar, an allowance is added for rare cases of large influence.
+
+Steps 3 and 4 are dqmc's own. benchmarks/coverage_over_dates.py measures how often the interval covers.
 """
 
 import math
@@ -13,48 +18,102 @@ from torch import Tensor
 from dqmc.estimators.result import Result
 from dqmc.estimators.uncertainty.drift import drift_of, is_any_significant
 from dqmc.estimators.uncertainty.error_bars import TailSummary, error_bar
+from dqmc.estimators.uncertainty.jackknife import influences
 from dqmc.estimators.uncertainty.scaling import standard_error
 
-FEWEST_INDEPENDENT = 10
+# The rule of step 2 gives the degrees of freedom, which are one fewer than the blocks.
+BLOCKS_FACTOR, BLOCKS_EXPONENT = 0.4, 2 / 3
+# Fewer cases than this are a block each, and are not tested for correlation.
+MIN_SERIES = 4
+# Cases that are worth fewer independent ones than this get a warning.
+MIN_INDEPENDENT = 10
 # Independent cases show a lag-one correlation of this many standard errors one time in twenty.
 BY_CHANCE = 1.645
 
 
 def over_cases(value: Tensor, without_each: Tensor, n: int, squared: bool) -> Result:
-    """From a figure (components,), and the same without each case in turn (cases, components)."""
-    count = len(without_each)
-    if count < 2 or not len(value):
+    """A score's `value` (components,) with its error bar, from the score without each case in turn (T, components).
+
+    The result's replicates are the blocks. `n` is only recorded in it, and `squared` is as for `error_bar`.
+    The error is infinite where some case is indispensable, as at a station that reported once.
+    """
+    cases = len(without_each)
+    if cases < 2 or not len(value):
         return Result.of(value, None, None, value[None], n)
-    effects = (count - 1) * (without_each.mean(0) - without_each)  # the jackknife's pseudo-values, less their mean
-    is_known, effects = effects.isfinite().all(0), effects.nan_to_num(0.0, 0.0, 0.0)
-    blocks = min(round(0.4 * count ** (2 / 3)) + 1, count) if count > 3 else count
-    deviations = torch.stack([part.sum(0) * blocks / count for part in effects.tensor_split(blocks)])
-    size = effects.abs().amax(0)
-    series = (effects / size).nan_to_num(0.0)
+    u = influences(without_each)
+    is_known = u.isfinite().all(0)
+    u = u.nan_to_num(0.0, 0.0, 0.0)
 
-    lagged = ((series[1:] * series[:-1]).sum(0) / series.square().sum(0)).nan_to_num(0.0)
-    correlation = (lagged + (1 + 3 * lagged) / count).clamp(0, 1 - 2 / count)  # less its bias (Kendall, 1954)
-    whole, block = _inflation(correlation, count), _inflation(correlation, count // blocks)
-    stderr = standard_error(deviations) * (whole * (blocks - 1) / (blocks * block - whole)).clamp(min=1).sqrt()
-    drift = drift_of(series, correlation, blocks)
-    stderr = torch.maximum(stderr, size * drift.stderr)
+    blocks = _block_count(cases)
+    block_deviations = torch.stack([block.sum(0) * blocks / cases for block in u.tensor_split(blocks)])
 
-    seen = TailSummary.in_members(effects, effects.new_full((count,), 1 / count), blocks).times(whole.sqrt())
-    error, tail_index, doubt = error_bar(stderr, blocks, [seen], squared)
-    if (varies := size > 0).any():  # land, or a threshold that is never reached, says nothing
-        doubt = _doubt(count, lagged[varies], whole[varies], drift.p_value[varies]) or doubt
-    stderr, error = (part.where(is_known, value * 0 + math.inf) for part in (stderr, error))
-    return Result.of(value, stderr, error, value + deviations, n, tail_index=tail_index, doubt=doubt)
+    scale = u.abs().amax(0)
+    series = (u / scale).nan_to_num(0.0)  # of size 1, so that squares stay finite
+    sample_rho = _lag_one_correlation(series)
+    rho = _without_bias(sample_rho, cases)
+    inflation = _inflation(rho, cases)
+    stderr = standard_error(block_deviations) * _correction_between_blocks(rho, cases, blocks)
+
+    drift = drift_of(series, rho, blocks)
+    stderr = torch.maximum(stderr, scale * drift.stderr)
+
+    tails = TailSummary.in_members(u, u.new_full((cases,), 1 / cases), blocks).times(inflation.sqrt())
+    error, tail_index, diagnostic = error_bar(stderr, blocks, [tails], squared)
+    varies = scale > 0  # land, or a threshold that is never reached, says nothing
+    if varies.any():
+        diagnostic = _diagnose(cases, sample_rho[varies], inflation[varies], drift.p_value[varies]) or diagnostic
+
+    unknown = value * 0 + math.inf  # NaN where the value is
+    stderr = stderr.where(is_known, unknown)
+    error = error.where(is_known, unknown)
+    return Result.of(value, stderr, error, value + block_deviations, n, tail_index=tail_index, doubt=diagnostic)
 
 
-def _doubt(count: int, lagged: Tensor, inflation: Tensor, drift_p_values: Tensor) -> str | None:
-    independent = count / inflation.median().item()
-    # Of independent cases, the lag-one correlation has the mean -1 / T and the standard error sqrt(T - 2) / T.
-    is_evident = count > 3 and count * lagged.median().item() + 1 > BY_CHANCE * math.sqrt(count - 2)
-    if independent < FEWEST_INDEPENDENT and is_evident:
+def _block_count(cases: int) -> int:
+    if cases < MIN_SERIES:
+        return cases
+    return min(round(BLOCKS_FACTOR * cases**BLOCKS_EXPONENT) + 1, cases)
+
+
+def _lag_one_correlation(series: Tensor) -> Tensor:
+    """Sum of u_t u_(t+1) over sum of u_t^2, for series (T, components) of mean 0. It is 0 for a constant one."""
+    return ((series[1:] * series[:-1]).sum(0) / series.square().sum(0)).nan_to_num(0.0)
+
+
+def _without_bias(sample_rho: Tensor, cases: int) -> Tensor:
+    """A sample's lag-one correlation is too low by about (1 + 3 rho) / T (Kendall, 1954).
+
+    The result stays at or above 0, so that it never narrows an interval, and below 1, where `_inflation` is 0 / 0.
+    """
+    return (sample_rho + (1 + 3 * sample_rho) / cases).clamp(0, 1 - 2 / cases)
+
+
+def _inflation(rho: Tensor, length: int) -> Tensor:
+    """The variance of the mean of L = `length` values of an AR(1) series, over that of independent ones:
+
+    I(L) = (1 + rho) / (1 - rho) - 2 rho (1 - rho^L) / (L (1 - rho)^2)
+    """
+    return (1 + rho) / (1 - rho) - 2 * rho * (1 - rho**length) / (length * (1 - rho) ** 2)
+
+
+def _correction_between_blocks(rho: Tensor, cases: int, blocks: int) -> Tensor:
+    """The factor, at least 1, by which correlated blocks understate the standard error.
+
+    In units of var(u) / T, the mean has the variance I(T). The squared standard error from B blocks has the
+    expectation (B I(T / B) - I(T)) / (B - 1). The factor is the root of their ratio.
+    """
+    of_all = _inflation(rho, cases)
+    of_a_block = _inflation(rho, cases // blocks)
+    return (of_all * (blocks - 1) / (blocks * of_a_block - of_all)).clamp(min=1).sqrt()
+
+
+def _diagnose(cases: int, sample_rho: Tensor, inflation: Tensor, drift_p_values: Tensor) -> str | None:
+    """Why the interval may not cover, if the median component has too few independent cases or any one drifts."""
+    independent = cases / inflation.median().item()
+    if independent < MIN_INDEPENDENT and _is_correlated(sample_rho.median().item(), cases):
         return (
-            f"Neighbouring cases are so alike that these {count} are worth about {independent:.0f} independent ones, "
-            f"so the interval may not cover. Use {math.ceil(2 * FEWEST_INDEPENDENT / independent)} times as many."
+            f"Neighbouring cases are so alike that these {cases} are worth about {independent:.0f} independent ones, "
+            f"so the interval may not cover. Use {math.ceil(2 * MIN_INDEPENDENT / independent)} times as many."
         )
     if is_any_significant(drift_p_values):
         return (
@@ -64,7 +123,6 @@ def _doubt(count: int, lagged: Tensor, inflation: Tensor, drift_p_values: Tensor
     return None
 
 
-def _inflation(correlation: Tensor, length: int) -> Tensor:
-    """The variance of the mean of `length` values of an AR(1) series, over that of independent ones."""
-    rest = 1 - correlation
-    return (1 + correlation) / rest - 2 * correlation * (1 - correlation**length) / (length * rest**2)
+def _is_correlated(sample_rho: float, cases: int) -> bool:
+    """Of independent cases, the lag-one correlation has the mean -1 / T and the standard error sqrt(T - 2) / T."""
+    return cases >= MIN_SERIES and cases * sample_rho + 1 > BY_CHANCE * math.sqrt(cases - 2)
