@@ -13,11 +13,16 @@ from dqmc.formatting import format_number, to_precision, with_error
 from dqmc.labelled.labels import Labels
 from dqmc.transport import Transport
 
+# A printed summary ends after this many components.
 MAX_ROWS = 200
+# A spread or a quantile is printed as if its error were at least this share of the spread.
+MIN_ERROR_IN_SPREADS = 0.01
 
 
 @dataclass(frozen=True, repr=False)
 class Summary:
+    """What `Ensemble.summary` returns. `low` and `high` are the ends of the credible interval of this `level`."""
+
     names: list[str]
     mean: Result
     std: Result
@@ -26,25 +31,14 @@ class Summary:
     level: float
 
     def __repr__(self) -> str:
-        def cells(result: Result, most_digits: float = 0.0) -> list[str]:
-            values = as_float64(result.value).flatten()[:MAX_ROWS]
-            errors = as_float64(0.0 if result.error is None else result.error).flatten()[:MAX_ROWS].expand_as(values)
-            errors = torch.maximum(errors, most_digits * as_float64(self.std.value).flatten()[:MAX_ROWS])
-            return list(map(to_precision, values.tolist(), errors.tolist()))
-
-        columns = {"": self.names[:MAX_ROWS], "mean": cells(self.mean)}
+        columns = {"": self.names[:MAX_ROWS], "mean": self._cells(self.mean, 0.0)}
         if self.mean.error is not None:
-            columns["error"] = [
-                format_number(error, ".2g") for error in as_float64(self.mean.error).flatten()[:MAX_ROWS].tolist()
-            ]
-        tail = (1 - self.level) / 2
-        ends = {"sd": self.std, f"{100 * tail:g}%": self.low, f"{100 * (1 - tail):g}%": self.high}
-        columns |= {title: cells(result, 0.01) for title, result in ends.items()}
-        widths = [max(map(len, [title, *column])) for title, column in columns.items()]
-        lines = [
-            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
-            for row in [list(columns), *zip(*columns.values(), strict=True)]
-        ]
+            columns["error"] = [format_number(error, ".2g") for error in _shown(self.mean.error).tolist()]
+        outside = (1 - self.level) / 2
+        columns["sd"] = self._cells(self.std, MIN_ERROR_IN_SPREADS)
+        columns[f"{100 * outside:g}%"] = self._cells(self.low, MIN_ERROR_IN_SPREADS)
+        columns[f"{100 * (1 - outside):g}%"] = self._cells(self.high, MIN_ERROR_IN_SPREADS)
+        lines = _aligned(columns)
         if len(self.names) > MAX_ROWS:
             lines.append(f"... and {len(self.names) - MAX_ROWS:,} more components")
         if self.mean.log_normalizer is not None:
@@ -52,31 +46,64 @@ class Summary:
             lines.append(f"log evidence {evidence}; effective sample size {self.mean.ess:.0%}")
         return "\n".join(lines)
 
+    def _cells(self, result: Result, min_error_in_spreads: float) -> list[str]:
+        """Each value, with the digits that its error supports."""
+        values = _shown(result.value)
+        errors = _shown(0.0 if result.error is None else result.error).expand_as(values)
+        errors = torch.maximum(errors, min_error_in_spreads * _shown(self.std.value))
+        return list(map(to_precision, values.tolist(), errors.tolist()))
+
+
+def _shown(numbers: Any) -> Tensor:
+    return as_float64(numbers).flatten()[:MAX_ROWS]
+
+
+def _aligned(columns: dict[str, list[str]]) -> list[str]:
+    """The lines of a table, with its first column flush left and the others flush right."""
+    padded: list[list[str]] = []
+    for title, cells in columns.items():
+        width = max(map(len, [title, *cells]))
+        pad = str.rjust if padded else str.ljust
+        padded.append([pad(cell, width) for cell in (title, *cells)])
+    return ["  ".join(row) for row in zip(*padded, strict=True)]
+
 
 def resampled(samples: Tensor, weights: Tensor | None, generator: torch.Generator) -> Tensor:
-    """Systematic resampling within each replicate, in a random order."""
+    """Systematic resampling of samples (replicates, n, ...) within each replicate, in a random order.
+
+    With one uniform u for a replicate, draw i is the member where its cumulative weight passes the share (i + u) / n.
+    """
     replicates, n = samples.shape[:2]
     rows = torch.stack([torch.randperm(n, generator=generator, device="cpu") for _ in range(replicates)])
     if weights is not None:
         cumulative = weights.cumsum(1)
-        offsets = torch.rand(replicates, 1, generator=generator, dtype=torch.float64, device="cpu")
-        rows = torch.searchsorted(cumulative, (rows + offsets) / n * cumulative[:, -1:]).clamp(max=n - 1)
+        u = torch.rand(replicates, 1, generator=generator, dtype=torch.float64, device="cpu")
+        rows = torch.searchsorted(cumulative, (rows + u) / n * cumulative[:, -1:]).clamp(max=n - 1)
     return samples[torch.arange(replicates, device="cpu")[:, None], rows]
 
 
 def to_xarray(samples: Tensor, weights: Tensor | None, transport: Transport, leading: tuple[str, str]) -> Any:
-    named = (
-        transport.named_parameters.shapes if transport.named_parameters else dict.fromkeys(transport.names or (), ())
-    )
-    dataset = (transport.labels or (Labels(named) if named else Labels.plain(samples.shape[2:]))).to_xarray(
-        samples, leading
-    )
+    """A Dataset of samples (replicates, n, ...), whose first two dimensions get the `leading` names."""
+    dataset = _labels_of(transport, samples.shape[2:]).to_xarray(samples, leading)
     if weights is not None:
-        dataset["importance_weight" if "weight" in dataset else "weight"] = (list(leading), weights.numpy())
+        name = "importance_weight" if "weight" in dataset else "weight"
+        dataset[name] = (list(leading), weights.numpy())
     return dataset.assign_coords({name: np.arange(size) for name, size in zip(leading, samples.shape, strict=False)})
 
 
+def _labels_of(transport: Transport, shape: torch.Size) -> Labels:
+    """The model's own, or else one variable for each named parameter or component, or else one for all."""
+    if transport.labels:
+        return transport.labels
+    if transport.named_parameters:
+        return Labels(transport.named_parameters.shapes)
+    if transport.names:
+        return Labels(dict.fromkeys(transport.names, ()))
+    return Labels.plain(shape)
+
+
 def to_arviz(posterior: Any) -> Any:
+    """The container that the installed ArviZ reads: an InferenceData before its version 1, and a DataTree since."""
     arviz = optional_module("arviz", "arviz")
     if int(arviz.__version__.split(".")[0]) < 1:
         return arviz.InferenceData(posterior=posterior)

@@ -13,7 +13,7 @@ from scipy import stats
 
 import dqmc
 from dqmc import progress
-from dqmc.estimators.ensembles import statistics
+from dqmc.estimators.ensembles import verification
 from tests.exact import standard_normal
 
 # Each component is a problem of its own, so one ensemble shows the bias and the coverage of thousands.
@@ -39,7 +39,7 @@ def test_every_statistic_is_covered(sampler):
         assert result.half_width().mean() < 0.45, name
 
 
-def test_the_usual_formulas_are_biased_on_even_members_and_ours_are_not():
+def test_the_usual_formulas_are_biased_on_stratified_members_and_ours_are_not():
     members, exact = dqmc.ensemble(NORMAL, n=8), scoringrules.crps_normal(TRUTH.numpy(), 0.0, 1.0).mean()
     fair = scoringrules.crps_ensemble(TRUTH.numpy(), members.samples[0].T.numpy(), estimator="fair").mean()
     assert fair / exact < 0.95 and members.samples.var(1).mean() > 1.1
@@ -68,10 +68,19 @@ def test_sorted_sums_equal_the_sums_over_pairs(replicates, n, seed):
         pairs = weights[:, None] * weights * (owners[:, None] != owners)
         gaps = (values[:, None] - values).abs()
         crps = weights @ (values - truth).abs() / weights.sum() - (pairs * gaps).sum() / pairs.sum() / 2
-        assert statistics.crps_estimates(x, w, truth)[0][row].item() == pytest.approx(crps.item())
-        assert statistics._variances(x, w)[0][row].item() == pytest.approx(
+        assert verification.crps_estimates(x, w, truth)[0][row].item() == pytest.approx(crps.item())
+        assert verification.variance_estimates(x, w)[row].item() == pytest.approx(
             ((pairs * gaps**2).sum() / pairs.sum() / 2).item()
         )
+
+
+@pytest.mark.parametrize("n", [1, 5, verification.MAX_UNSORTED_MEMBERS + 1])
+def test_the_forms_for_equal_and_for_any_weights_agree(n):
+    x = torch.randn(3, n, 4, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    w, y = torch.full((3, n), 1 / (3 * n), dtype=torch.float64), TRUTH[:4]
+    torch.testing.assert_close(verification.pair_sums(x), (x[:, :, None] - x[:, None]).abs().sum((1, 2)) / 2)
+    torch.testing.assert_close(verification.moments(x).variance, verification.variance_estimates(x, w)[0])
+    torch.testing.assert_close(verification.crps_terms(x - y).fair_crps, verification.crps_estimates(x, w, y)[0][0])
 
 
 def test_weights_give_the_targets_statistics():
