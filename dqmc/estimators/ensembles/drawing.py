@@ -1,10 +1,12 @@
-"""`dqmc.ensemble`."""
+"""Drawing members and keeping them: `dqmc.ensemble`, and `draw_members`, which it shares with forecasts and studies."""
 
 import copy
 import os
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,19 +15,23 @@ from torch.distributions import Distribution
 from dqmc.errors import DqmcError
 from dqmc.estimators.averaging.summary import summarize
 from dqmc.estimators.averaging.sums import Sums
-from dqmc.estimators.driver import Term, driver_for
+from dqmc.estimators.driver import Driver, Kept, Stream, Term, driver_for
 from dqmc.estimators.ensembles.members import Ensemble
 from dqmc.estimators.estimation import as_transport, finished, planned_base, planned_sampler, prepare, showing_work
 from dqmc.estimators.integrands.densities import LogProb, as_log_prob
 from dqmc.estimators.integrands.integrand import Evaluated, Integrand
 from dqmc.estimators.plan import DEFAULT_N, Plan
 from dqmc.estimators.rules import Plain, SelfNormalized
+from dqmc.formatting import format_number
 from dqmc.samplers import Sampler
 from dqmc.samplers.mirrored import is_mirrored
+from dqmc.transfers import CPU
 from dqmc.transport import Base, Transport
 from dqmc.transport.texts import padded_alike
 
-MEMORY_SHARE = 0.25
+# The members may take this share of the host's memory. Their statistics, and the user's own work, need the rest.
+MAX_MEMORY_SHARE = 0.25
+# Where the system does not tell its memory.
 ASSUMED_MEMORY = 16 * 2**30
 DEFAULT_MEMBERS = 32
 
@@ -62,7 +68,8 @@ def ensemble(
         >>> members.std().value.round(decimals=1).tolist()
         [2.0, 2.0, 2.0]
     """
-    n = n if n is not None else DEFAULT_MEMBERS if log_prob is None else DEFAULT_N
+    if n is None:
+        n = DEFAULT_MEMBERS if log_prob is None else DEFAULT_N
     estimator = Plain() if log_prob is None else SelfNormalized()
     plan = Plan(
         planned_sampler(sampler), estimator, n, replicates, seed, planned_base(base), batch_size=batch_size, watched=0
@@ -71,56 +78,109 @@ def ensemble(
     count = plan.n * plan.replicates
     _check_fits(count, transport.traits.sample_bytes)
     with showing_work("Sampling", transport, count):
-        tuned = prepare(
-            Integrand(None, transport, None if log_prob is None else as_log_prob(log_prob), plan.base), plan
-        )
-        driver, points = (
-            driver_for(tuned.integrand, plan),
-            [tuned.plan.replicate_points(r) for r in range(plan.replicates)],
-        )
-        kept = driver.accumulate(Term(tuned.integrand, points, range(plan.n)), partial(_Members, plan))
-    resolution, mirrored = torch.finfo(transport.latent_dtype).eps, is_mirrored(tuned.plan.sampler)
-    run = summarize([[each.sums for each in kept]], estimator, resolution, mirrored=mirrored)
-    cost, calls = tuned.cost + count * transport.cost, tuned.network_calls + count * transport.calls_per_sample()
-    run = finished(replace(run, cost=cost, network_calls=calls), tuned, driver.batch_size())
-    _pad_texts(kept, transport.padding)
-    # Members of zero weight take a living one's values, so that any f is defined at them.
-    living = next(values[0] for each in kept for values in each.values if values is not None)
-    samples = living.new_empty(plan.replicates, plan.n, *living.shape)
-    for own, each in zip(samples, kept, strict=True):
-        for rows in own.split([len(logs) for logs in each.log_weights]):
-            rows[:] = living if (values := each.values.pop(0)) is None else values
-    log_weights = torch.stack([torch.cat(each.log_weights) for each in kept])
-    weights = log_weights.flatten().softmax(0).view_as(log_weights) if estimator.weighted else None
-    return Ensemble(samples, weights, run, copy.copy(transport), driver.batch_size(), plan.seed)
+        density = None if log_prob is None else as_log_prob(log_prob)
+        tuned = prepare(Integrand(None, transport, density, plan.base), plan)
+        driver = driver_for(tuned.integrand, plan)
+        points = points_of_replicates(tuned.plan)
+        drawn = draw_members(driver, tuned.integrand, points, plan.n, keeper=partial(_KeptIfAllFit, count))
+
+    sums = [_sums_of_weights(batches, estimator.weighted) for batches in drawn.batches]
+    resolution = torch.finfo(transport.latent_dtype).eps
+    run = summarize([sums], estimator, resolution, mirrored=is_mirrored(tuned.plan.sampler))
+    cost = tuned.cost + count * transport.cost
+    network_calls = tuned.network_calls + count * transport.calls_per_sample()
+    run = finished(replace(run, cost=cost, network_calls=network_calls), tuned, driver.batch_size())
+    weights = drawn.normalized_weights() if estimator.weighted else None
+    return Ensemble(drawn.members, weights, run, copy.copy(transport), driver.batch_size(), plan.seed)
 
 
-class _Members:
-    """The accumulator that keeps one replicate's members, and the sums of their weights."""
+class Drawn(NamedTuple):
+    """The `members` (replicates, n, ...), and each replicate's `batches` with all that they hold but their values."""
 
-    def __init__(self, plan: Plan) -> None:
-        self.plan, self.sums, self.values, self.log_weights = plan, Sums(), list[Tensor | None](), list[Tensor]()
+    members: Tensor
+    batches: list[list[Evaluated]]
+
+    def noise(self) -> dict[str, int]:
+        """The count of the model's random numbers, by source."""
+        counts = Counter[str]()
+        for of_replicate in self.batches:
+            for batch in of_replicate:
+                counts.update(batch.noise)
+        return dict(counts)
+
+    def normalized_weights(self) -> Tensor:
+        """(replicates, n). They sum to 1 over all replicates."""
+        log_weights = [batch.log_weights for of_replicate in self.batches for batch in of_replicate]
+        return torch.cat(log_weights).softmax(0).view(self.members.shape[:2])
+
+
+def points_of_replicates(plan: Plan) -> list[Stream]:
+    """An independent randomization of the plan's points for each of its replicates."""
+    return [plan.replicate_points(replicate) for replicate in range(plan.replicates)]
+
+
+def draw_members(
+    driver: Driver,
+    integrand: Integrand,
+    streams: Sequence[Stream],
+    n: int,
+    *,
+    on_device: bool = False,
+    keeper: Callable[[], Kept] = Kept,
+) -> Drawn:
+    """The first `n` samples of each replicate's stream of noise, on the CPU unless they may stay `on_device`.
+
+    Texts are padded to one length. A batch whose weights are all zero has no samples, so its places get a copy of
+    another member, at which any f is defined.
+    """
+    kept = driver.accumulate(Term(integrand, streams, range(n)), keeper, on_device)
+    parts = [part for replicate in kept for part in replicate.parts]
+    has_values = [batch.values is not None for replicate in kept for batch in replicate.batches]
+    batches = [[batch._replace(values=None) for batch in replicate.batches] for replicate in kept]
+    del kept  # so that each part is freed once it is copied, and the members are never held twice
+    if not parts:  # the diagnostics of the weights say why
+        return Drawn(torch.empty(len(streams), n, 0, device=CPU), batches)
+
+    parts = padded_alike(parts, integrand.transport.padding)
+    stand_in = parts[0][0]
+    dtype = reduce(torch.promote_types, {part.dtype for part in parts})
+    members = stand_in.new_empty(len(streams) * n, *stand_in.shape, dtype=dtype)
+    sizes = [len(batch.log_weights) for of_replicate in batches for batch in of_replicate]
+    for rows, is_drawn in zip(members.split(sizes), has_values, strict=True):
+        rows.copy_(parts.pop(0) if is_drawn else stand_in)
+    return Drawn(members.unflatten(0, (len(streams), n)), batches)
+
+
+class _KeptIfAllFit(Kept):
+    """Stops at the first batch which shows that `count` members will not fit. Not every model knows that before."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self.count = count
 
     def add(self, batch: Evaluated) -> None:
-        self.values.append(batch.values)
-        self.log_weights.append(batch.log_weights)
         if batch.values is not None:
-            _check_fits(self.plan.n * self.plan.replicates, batch.values[0].nbytes)
-            batch = batch._replace(values=torch.zeros_like(batch.log_weights))
-        self.sums += Sums.of(batch, self.plan.estimator.weighted, watched=0)
+            _check_fits(self.count, batch.values[0].nbytes)
+        super().add(batch)
 
 
-def _pad_texts(kept: list[_Members], padding: int | None) -> None:
-    padded = iter(padded_alike([values for each in kept for values in each.values if values is not None], padding))
-    for each in kept:
-        each.values = [None if values is None else next(padded) for values in each.values]
+def _sums_of_weights(batches: Sequence[Evaluated], weighted: bool) -> Sums:
+    """One replicate's sums for f = 0, which give the effective sample size, the evidence and the diagnostics."""
+    sums = Sums()
+    for batch in batches:
+        sums += Sums.of(batch._replace(values=torch.zeros_like(batch.log_weights)), weighted, watched=0)
+    return sums
 
 
 def _check_fits(count: int, sample_bytes: int) -> None:
-    has_size = "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ())
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if has_size else ASSUMED_MEMORY
-    if count * sample_bytes > MEMORY_SHARE * memory:
+    if count * sample_bytes > MAX_MEMORY_SHARE * _host_memory():
         raise DqmcError(
-            f"{count:,} members would take {count * sample_bytes / 2**30:,.1f} GiB, over a quarter of this machine's "
-            "memory. Draw fewer, or use dqmc.estimate, which keeps only running sums."
+            f"{count:,} members would take {format_number(count * sample_bytes / 2**30, ',.1f')} GiB, over a quarter "
+            "of this machine's memory. Draw fewer, or use dqmc.estimate, which keeps only running sums."
         )
+
+
+def _host_memory() -> int:
+    if "SC_PHYS_PAGES" not in getattr(os, "sysconf_names", ()):
+        return ASSUMED_MEMORY
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
