@@ -8,12 +8,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dqmc.errors import DqmcError, DqmcWarning
-from dqmc.estimators.plots.scorecard import scorecard_figure
-from dqmc.estimators.result import as_float64
-from dqmc.estimators.scores.scorecard import Scores
-from dqmc.estimators.scores.storing import run_of
-from dqmc.estimators.scores.tally import Tally
-from dqmc.estimators.uncertainty.serial import over_cases
+from dqmc.estimators.plots.scorecard import position_text, scorecard_figure
+from dqmc.estimators.result import Result
+from dqmc.estimators.scores.scorecard import Scores, with_error_bar
+from dqmc.estimators.scores.storing import estimates_in_row, from_arrays
 from dqmc.formatting import with_error
 from dqmc.reporting.images import show
 from dqmc.reporting.maps import field_figures
@@ -24,42 +22,54 @@ from dqmc.reporting.series import Series
 from dqmc.reporting.tables import Column, Table, interval, number
 from dqmc.studies.study import COSTS
 
-MOST_LINES = 240
+# A table ends here, and refers to results.json.
+MAX_LINES = 240
+# A line of fewer values than this has a marker at each.
+MAX_MARKED = 32
 
 
 def _place(row: Row) -> tuple[Any, ...]:
+    """What identifies a row among those of one run."""
     return row["quantity"], row["variable"], *row["at"].items()
 
 
 def score_records(series: Series) -> list[Record]:
-    """With an IID run of the same cases, each score also has its paired difference from that run's."""
-    summary = series.runs[0].summary
-    against_iid = {key: {_place(row): row for row in summary.get(key, ())} for key in ("improvement", "worth")}
-    differences = _differences(series.runs[0], series.baseline.runs[0]) if series.baseline else {}
+    """One record for each row. With an IID run of the same cases, it also has the paired difference from that run."""
+    run = series.runs[0]
+    against_independent = {} if series.is_iid else _against_independent(run)
+    differences = _differences(run, series.baseline.runs[0]) if series.baseline else {}
     records = []
     for row in series.rows:
-        at = ", ".join(
-            f"{key}={value:g}" if isinstance(value, float) else f"{key}={value}" for key, value in row["at"].items()
-        )
+        at = ", ".join(f"{axis}={position_text(position)}" for axis, position in row["at"].items())
         record = {"method": series.label, "quantity": row["quantity"], "variable": row["variable"], "at": at}
         record |= {key: row.get(key) for key in ("lead", "n", "mean", "stderr", "low", "high", "baseline", *COSTS)}
         if "uncalibrated" in row:
             record["uncalibrated"] = row["uncalibrated"]
-        for key, rows in against_iid.items():
-            if (found := rows.get(_place(row))) and not series.is_iid:
-                record |= {key: found["mean"], f"{key}_low": found["low"], f"{key}_high": found["high"]}
-        records.append(record | differences.get(_place(row), {}))
+        record |= against_independent.get(_place(row), {})
+        record |= differences.get(_place(row), {})
+        records.append(record)
     return records
 
 
-def _differences(run: Run, twin: Run) -> dict[tuple[Any, ...], Record]:
-    """As `dqmc.score`'s results subtract. A difference that they refuse, or doubt, has the reason as its note."""
-    own, other = (Tally.from_arrays(each.arrays()) for each in (run, twin))
+def _against_independent(run: Run) -> dict[tuple[Any, ...], Record]:
+    """The improvement and the worth that the run found from its own members, with their intervals."""
+    found: dict[tuple[Any, ...], Record] = {}
+    for key in ("improvement", "worth"):
+        for row in run.summary.get(key, ()):
+            record = found.setdefault(_place(row), {})
+            record |= {key: row["mean"], f"{key}_low": row["low"], f"{key}_high": row["high"]}
+    return found
+
+
+def _differences(run: Run, baseline: Run) -> dict[tuple[Any, ...], Record]:
+    """As `dqmc.score`'s results subtract. Their refusal, or a diagnostic of theirs, becomes the note."""
+    own = from_arrays(run.arrays())
+    other = from_arrays(baseline.arrays())
     if own is None or other is None:
-        return _differences_of_blocks(run, twin)
-    no_run = run_of({})
+        return _differences_of_rows(run, baseline)
+    no_account = Result.without_value(n=1, replicates=1)
     try:
-        scores = Scores(own, no_run) - Scores(other, no_run)
+        scores = Scores(own, no_account) - Scores(other, no_account)
     except DqmcError as error:
         return {_place(row): {"difference_note": str(error)} for row in run.rows}
     with warnings.catch_warnings(action="ignore", category=DqmcWarning):
@@ -71,18 +81,22 @@ def _differences(run: Run, twin: Run) -> dict[tuple[Any, ...], Record]:
     }
 
 
-def _differences_of_blocks(run: Run, twin: Run) -> dict[tuple[Any, ...], Record]:
-    """Earlier releases kept only a score for each block of cases. Those then stand in for the cases."""
-    if run.summary["left_out"] != twin.summary["left_out"]:
+def _differences_of_rows(run: Run, baseline: Run) -> dict[tuple[Any, ...], Record]:
+    """For older results, which have a score for each block of dates and no sums."""
+    if run.summary["left_out"] != baseline.summary["left_out"]:
         return {}
-    twins, found = {_place(row): row for row in twin.rows}, {}
-    for row in (row for row in run.rows if row["quantity"] != "rank_histogram" and _place(row) in twins):
-        own, other = (np.array(each["values"], float) for each in (row, twins[_place(row)]))
-        if own.shape == other.shape and len(own) > 1 and np.isfinite(own - other).all():
-            change, blocks = as_float64([row["mean"] - twins[_place(row)]["mean"]]), as_float64(own - other)[:, None]
-            result = over_cases(change, (blocks.sum() - blocks) / (len(blocks) - 1), 1, squared=True)
-            low, high = map(float, result.interval())
-            found[_place(row)] = _record(change.item(), low, high, result.doubt)
+    baseline_rows = {_place(row): row for row in baseline.rows}
+    found = {}
+    for row in run.rows:
+        other = baseline_rows.get(_place(row))
+        if other is None or row["quantity"] == "rank_histogram":
+            continue
+        has_same_blocks = len(row["values"]) == len(other["values"]) > 1
+        if has_same_blocks and np.isfinite(np.array([row["values"], other["values"]], float)).all():
+            own_estimates = estimates_in_row(row["mean"], row["values"])
+            result = with_error_bar(own_estimates, estimates_in_row(other["mean"], other["values"]))
+            low, high = result.interval()
+            found[_place(row)] = _record(float(result.value), float(low), float(high), result.doubt)
     return found
 
 
@@ -91,48 +105,58 @@ def _record(change: float, low: float, high: float, note: str | None) -> Record:
 
 
 def score_table(model: str, section: list[Series], records: list[Record]) -> Table:
-    shown = [record for record in records if record["quantity"] != "rank_histogram"]
-    order = {
-        key: place for place, key in enumerate(dict.fromkeys(map(itemgetter("variable", "quantity", "at"), shown)))
-    }
-    shown.sort(key=lambda record: order[record["variable"], record["quantity"], record["at"]])
+    """One model's scores, with all methods' lines for one score together."""
+    by_score: dict[tuple[Any, ...], list[Record]] = {}
+    for record in records:
+        if record["quantity"] != "rank_histogram":
+            by_score.setdefault((record["variable"], record["quantity"], record["at"]), []).append(record)
+    shown = [record for of_score in by_score.values() for record in of_score]
+
     columns: dict[str, Column] = {key: itemgetter(key) for key in ("variable", "quantity", "at", "method")}
-    columns["score"] = lambda record: None if record["mean"] is None else with_error(record["mean"], record["stderr"])
-    columns |= {"uncalibrated": number("uncalibrated"), "control": number("baseline")}
-    columns |= {"% better": interval("improvement", ".1f"), "minus IID": interval("difference", ".2g")}
-    columns["worth"] = interval("worth")
+    columns |= {
+        "score": lambda record: None if record["mean"] is None else with_error(record["mean"], record["stderr"]),
+        "uncalibrated": number("uncalibrated"),
+        "control": number("baseline"),
+        "% better": interval("improvement", ".1f"),
+        "minus IID": interval("difference", ".2g"),
+        "worth": interval("worth"),
+    }
+
     sizes = {"{cases:,} cases of {members} members".format(**series.runs[0].summary) for series in section}
-    notes = [*sorted(sizes), "95% intervals in brackets", *["the rest is in results.json"] * (len(shown) > MOST_LINES)]
-    if note := next(filter(None, (record.get("difference_note") for record in shown)), None):
-        notes.append(f"minus IID: {note}")
-    return Table.of(f"{model}: scores ({'; '.join(notes)})", shown[:MOST_LINES], columns)
+    notes = [*sorted(sizes), "95% intervals in brackets"]
+    if len(shown) > MAX_LINES:
+        notes.append("the rest is in results.json")
+    of_differences = [record["difference_note"] for record in shown if record.get("difference_note")]
+    if of_differences:
+        notes.append(f"minus IID: {of_differences[0]}")
+    return Table.of(f"{model}: scores ({'; '.join(notes)})", shown[:MAX_LINES], columns)
 
 
 def score_figures(section: list[Series], pictured: dict[str, Arrays]) -> dict[str, Figure | None]:
+    """The scorecard, the figures of fields on a grid, and the first case of the variables that are on none."""
     figures: dict[str, Figure | None] = {"scorecard": scorecard_figure({each.label: each.rows for each in section})}
-    shown = [
-        (f"{key.removeprefix('case:')}\n{label}".strip(), fields)
-        for label, arrays in pictured.items()
-        for key, fields in arrays.items()
-        if key.startswith("case:")
-    ]
     figures |= field_figures(pictured)
+    shown = []
+    for method, arrays in pictured.items():
+        for key, fields in arrays.items():
+            if key.startswith("case:"):
+                shown.append((f"{key.removeprefix('case:')}\n{method}".strip(), fields))
     if shown:
-        figures["lines" if "examples" in figures else "examples"] = figure = Figure(
-            figsize=(13, 2.3 * len(shown) + 0.5), layout="constrained"
-        )
+        figure = Figure(figsize=(13, 2.3 * len(shown) + 0.5), layout="constrained")
         figure.suptitle("The first case", fontsize=10)
         for (label, fields), panels in zip(shown, figure.subplots(len(shown), 4, squeeze=False), strict=True):
             _example(figure, panels, label, fields)
+        figures["lines" if "examples" in figures else "examples"] = figure
     return figures
 
 
 def _example(figure: Figure, panels: Any, label: str, fields: np.ndarray) -> None:
+    """One row of panels. All but the spread share a scale of colours."""
     low, high = np.nanquantile(fields[:3], [0, 1]) if np.isfinite(fields[:3]).any() else (0, 1)
     for panel, field, title in zip(panels, fields, ("truth", "one member", "mean", "spread"), strict=True):
         panel.set_title(title, fontsize=10)
         if field.ndim == 1:
-            panel.plot(field, marker="." if len(field) < 32 else None, linewidth=1)
+            panel.plot(field, marker="." if len(field) < MAX_MARKED else None, linewidth=1)
             continue
         colours = {"cmap": "magma", "vmin": 0} if title == "spread" else {"vmin": low, "vmax": high}
         image = show(panel, field, field.shape, **colours)

@@ -42,9 +42,10 @@ class Predict:
 
     def run(self, task: Any, transport: Any, plan: Plan, runner: Runner, progress: bool) -> Findings:
         cases = task.conditions(transport, self.cases, progress)
-        count, first = _checked_count(cases, runner), cases.read(0).condition
-        forecaster, output = Forecaster(transport, first, plan, runner), output_in(runner, self.output)
-
+        count = _checked_count(cases, runner)
+        first = cases.read(0).condition
+        forecaster = Forecaster(transport, first, plan, runner)
+        output = output_in(runner, self.output)
         check_replaceable(output.path)
 
         def compute(number: int) -> Record:
@@ -53,20 +54,23 @@ class Predict:
             return {"noise": noise}
 
         records = forecaster.driver.stage("case", count, compute)
-        run = forecaster.cost_summary(count, sum((Counter(record["noise"]) for record in records), Counter[str]()))
+        noise = sum((Counter(record["noise"]) for record in records), Counter[str]())
+        run = forecaster.account(count, noise)
         summary = cases_summary("predict", records, run)
-        summary["output"] = merge_output(
-            output, count, provenance(forecaster, run), isinstance(first, Condition), runner
-        )
+        by_time = isinstance(first, Condition)
+        summary["output"] = merge_output(output, count, provenance(forecaster, run), by_time, runner)
         return Findings([], summary, {}, None)
 
 
 def _checked_count(cases: Cases, runner: Runner) -> int:
     """A job that resumes must find the conditions that it began with. Those of files are known by their hash."""
-    count, digest = cases.count(), hashlib.sha256()
-    for number in range(count) if cases.time is not None else ():
-        if isinstance(condition := cases.read(number).condition, Condition):
-            digest.update(f"{condition.time}".encode() + condition.values.tobytes())
+    count = cases.count()
+    digest = hashlib.sha256()
+    if cases.time is not None:
+        for number in range(count):
+            condition = cases.read(number).condition
+            if isinstance(condition, Condition):
+                digest.update(f"{condition.time}".encode() + condition.values.tobytes())
     now = {"cases": count, "sha256": digest.hexdigest()}
     if runner("count", 1, lambda _: now) != [now]:
         raise DqmcError("This folder holds the work of a job whose conditions differed. Use another hydra.run.dir.")

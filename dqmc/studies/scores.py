@@ -3,7 +3,8 @@
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,17 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError, check_integer
-from dqmc.estimators.forecasts.outputs import members_dataset, moments, moments_dataset, provenance
+from dqmc.estimators.forecasts.outputs import Output, members_dataset, moments, moments_dataset, provenance
 from dqmc.estimators.pieces import Record, Runner
 from dqmc.estimators.plan import Plan
+from dqmc.estimators.result import Result
+from dqmc.estimators.scores.block_sums import BlockSums
 from dqmc.estimators.scores.case_sums import checked_sums
 from dqmc.estimators.scores.cases import Case, sample_shape
 from dqmc.estimators.scores.pooling import Scoring
 from dqmc.estimators.scores.scorecard import Scores as Scorecard
 from dqmc.estimators.scores.scoring import Forecast, Scorer
-from dqmc.estimators.scores.tally import Tally
+from dqmc.estimators.scores.storing import as_arrays
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.lookups import BY_AREA
 from dqmc.labelled.places import area_weights
@@ -35,7 +38,7 @@ from dqmc.transport.coordinates.regression import Regression
 
 log = logging.getLogger(__name__)
 
-# The sums that a case may have beside its model's, and the key of their score in a row.
+# The forecasts whose sums a saved case may have beside its model's, and the key of their score in a row.
 COMPARED = {"control": "baseline", "uncalibrated": "uncalibrated"}
 
 
@@ -75,84 +78,120 @@ class Scores:
     def run(self, task: Any, transport: Any, plan: Plan, runner: Runner, progress: bool) -> Findings:
         cases = task.cases(self.cases, progress)
         (counted,) = runner("count", 1, lambda _: {"cases": cases.count()})
-        first, count = cases.read(0), counted["cases"]
+        count = counted["cases"]
+        first = cases.read(0)
+        # The weights and regions need the truth's labels, which only a scorer can lay out.
         scorer = Scorer(transport, first.condition, plan, Scoring(), runner)
-        labels = scorer.laid_out(first, transport, sample_shape(transport))[1]
-        scorer.scoring = scoring = self._scoring(task, labels)
+        _, labels = scorer.laid_out(first, transport, sample_shape(transport))
+        scorer.scoring = self._scoring(task, labels)
         output = output_in(runner, self.output) if self.output else None
         pictured = pictured_cases(count)
-        is_compared = self.uncalibrated and getattr(transport, "calibration", None) is not None
-        uncalibrated = transport.uncalibrated() if is_compared else None
+        is_calibrated = getattr(transport, "calibration", None) is not None
+        uncalibrated = transport.uncalibrated() if self.uncalibrated and is_calibrated else None
 
-        def compute(number: int) -> Record:
-            forecast = scorer.forecast(number, case := cases.read(number))
-            found: Record = {"sums": _sums(scorer, number, case, forecast, uncalibrated)}
-            if number in pictured:
-                found["pictures"] = case_pictures(forecast, case if number == 0 else None, scorer.groups)
-            if output is not None:
-                found["written"] = (
-                    {"members": forecast.members} if self.members else moments(forecast.members, scorer.groups)
-                )
-            found = all_to_host(found)
-            record = {name: checked_sums(each) for name, each in found.pop("sums").items()}
-            if output is not None:
-                as_dataset = members_dataset if self.members else moments_dataset
-                output.write(number, as_dataset(forecast.labels, **found.pop("written")))
-            return record | found
+        def one_case(number: int) -> Record:
+            return self._case_record(scorer, number, cases.read(number), uncalibrated, number in pictured, output)
 
         driver = scorer.driver
-        records = driver.stage("case", count, lambda number: driver.falling_back_to_host(lambda: compute(number)))
-        tally, run = scorer.tallied(record["model"] for record in records)
-        scores = Scorecard(tally, run)
-        rows = [row | {"lead": row["at"].get("lead"), "n": plan.n, **costs(scores.run)} for row in scores.rows()]
-        for name, key in ((name, key) for name, key in COMPARED.items() if name in records[0]):
-            other = Tally.empty(labels, scoring, groups=1 if name == "control" else tally.groups)
-            for record in records:
-                other.add(record[name])
-            found = {_place(row): row["mean"] for row in Scorecard(other, run).rows()}
-            rows = [row | {key: found.get(_place(row))} for row in rows]
-        summary = cases_summary("scores", records, run) | {"left_out": scores.left_out}
-        summary |= {"improvement": scores.rows(scores.improvement), "worth": scores.rows(scores.worth)}
+        records = driver.stage("case", count, lambda number: driver.falling_back_to_host(partial(one_case, number)))
+        sums, run = scorer.add_up(record["model"] for record in records)
+        scores = Scorecard(sums, run)
+        rows = [row | {"lead": row["at"].get("lead"), "n": plan.n, **costs(run)} for row in scores.rows()]
+        for name, key in COMPARED.items():
+            if name in records[0]:
+                values = _compared_scores(name, records, scorer, run)
+                rows = [row | {key: values.get(_place(row))} for row in rows]
+
+        summary = cases_summary("scores", records, run) | {
+            "left_out": scores.left_out,
+            "improvement": scores.rows(scores.improvement),
+            "worth": scores.rows(scores.worth),
+        }
         if output is not None:
-            summary["output"] = merge_output(output, count, provenance(scorer, run), True, runner)
-        errors = [row["mean"] for row in rows if row["quantity"] == "crps" and row["mean"] is not None]
-        arrays = pooled_pictures(records, labels, first) | tally.as_arrays()
-        return Findings(rows, summary, arrays, float(np.mean(errors)))
+            summary["output"] = merge_output(output, count, provenance(scorer, run), by_time=True, runner=runner)
+        crps = [row["mean"] for row in rows if row["quantity"] == "crps" and row["mean"] is not None]
+        arrays = pooled_pictures(records, labels, first) | as_arrays(sums)
+        return Findings(rows, summary, arrays, headline=float(np.mean(crps)))
+
+    def _case_record(
+        self, scorer: Scorer, number: int, case: Case, uncalibrated: Any, is_pictured: bool, output: Output | None
+    ) -> Record:
+        """What is saved of one case: the sums of each forecast, and any pictures. Its `output` is written too."""
+        forecast = scorer.forecast(number, case)
+        sums = _sums(scorer, number, case, forecast, uncalibrated)
+        pictures = case_pictures(forecast, number == 0, scorer.sub_ensembles) if is_pictured else {}
+        written = {}
+        if output is not None and self.members:
+            written = {"members": forecast.members}
+        elif output is not None:
+            written = moments(forecast.members, scorer.sub_ensembles)
+        sums, pictures, written = all_to_host((sums, pictures, written))  # with one wait
+
+        record: Record = {name: checked_sums(own) for name, own in sums.items()}
+        if is_pictured:
+            record["pictures"] = pictures
+        if output is not None:
+            as_dataset = members_dataset if self.members else moments_dataset
+            output.write(number, as_dataset(forecast.labels, **written))
+        return record
 
     def _scoring(self, task: Any, labels: Labels) -> Scoring:
+        keep = task.keep if self.keep is None else self.keep
+        scoring = Scoring(self._weights(task, labels), keep, self.thresholds, self._regions())
+        places = sum(math.prod(scoring.kept_layout(labels, name).shape) for name in labels.shapes)
+        if places > MAX_ROWS:
+            raise DqmcError(f"study.keep leaves {places:,} places, and a report holds {MAX_ROWS:,}. Use dqmc.score.")
+        return scoring
+
+    def _weights(self, task: Any, labels: Labels) -> Any:
+        """A task's own wish for areas yields where there are no latitudes. The user's does not."""
         weights = task.weights if self.weights is None else self.weights
         if self.weights is None and weights == BY_AREA:
-            weights = {name: _areas_if_known(labels, name) for name in labels.shapes}
-        elif isinstance(weights, str) and weights != BY_AREA:
+            return {name: _areas_if_known(labels, name) for name in labels.shapes}
+        if isinstance(weights, str) and weights != BY_AREA:
             weights = None if weights == "equal" else imported("weights", weights, "study")
-        weights = all_to_host(weights() if callable(weights) else weights)
+        return all_to_host(weights() if callable(weights) else weights)
+
+    def _regions(self) -> Any:
         regions = imported("regions", self.regions, "study") if isinstance(self.regions, str) else self.regions
-        regions = all_to_host(named_regions(regions() if callable(regions) else regions))
-        scoring = Scoring(weights, task.keep if self.keep is None else self.keep, regions=regions)
-        if (cells := sum(math.prod(scoring.kept_layout(labels, name).shape) for name in labels.shapes)) > MAX_ROWS:
-            raise DqmcError(f"study.keep leaves {cells:,} places, and a report holds {MAX_ROWS:,}. Use dqmc.score.")
-        return replace(scoring, thresholds=self.thresholds)
+        return all_to_host(named_regions(regions() if callable(regions) else regions))
 
 
 def _sums(scorer: Scorer, number: int, case: Case, forecast: Forecast, uncalibrated: Any) -> dict[str, Any]:
-    sums, members = {"model": scorer.sums(number, forecast)}, forecast.members
-    if (control := control_of(case, scorer.model, members.shape[:2].numel(), members.device)) is not None:
+    """The `case_sums` of the model, and of those of COMPARED that it has."""
+    members = forecast.members
+    sums = {"model": scorer.sums(number, forecast)}
+    control = control_of(case, scorer.model, members.shape[:2].numel(), members.device)
+    if control is not None:
         # Where the members are masked, the control is not scored either.
         control = control.view(1, -1, *forecast.truth.shape).where(~members[0, 0].isnan(), math.nan)
         sums["control"] = forecast.sums_of(control, torch_generator(0))
     if uncalibrated is not None:
-        drawn = scorer.draw_members(number, uncalibrated.given(case.condition))
+        drawn = scorer.draw(uncalibrated.given(case.condition), forecast.seed)
         sums["uncalibrated"] = scorer.sums(number, forecast._replace(members=drawn.members.view_as(members)))
     return sums
 
 
+def _compared_scores(name: str, records: Sequence[Record], scorer: Scorer, run: Result) -> dict[tuple[Any, ...], Any]:
+    """The scores of one of COMPARED, by their rows' places."""
+    sub_ensembles = 1 if name == "control" else scorer.sub_ensembles
+    sums = BlockSums.empty(scorer.first, scorer.scoring, sub_ensembles)
+    for record in records:
+        sums.add(record[name])
+    return {_place(row): row["mean"] for row in Scorecard(sums, run).rows()}
+
+
 def control_of(case: Case, transport: Any, members: int, device: torch.device = CPU) -> Tensor | None:
-    """The cheapest forecast's members: the task's own, or the linear fit with quantiles of its normal error."""
+    """The cheapest forecast's members, if there is one: the task's own baseline, or the model's linear fit.
+
+    The fit's M `members` have its normal error's quantiles at (i + 1/2) / M.
+    """
     if case.baseline is not None:
         return upload(case.baseline, device)[None]
     if not isinstance(getattr(transport, "coordinates", None), Regression):
         return None
-    quantiles = upload(torch.special.ndtri((torch.arange(members, device=CPU) + 0.5) / members), device)
+    probabilities = (torch.arange(members, device=CPU) + 0.5) / members
+    quantiles = upload(torch.special.ndtri(probabilities), device)
     return transport.coordinates.decode(quantiles.view(-1, 1, 1, 1), upload(case.condition, device)[None])
 
 

@@ -13,15 +13,20 @@ from dqmc.devices import batch_scale
 from dqmc.errors import DqmcError, check_integer
 from dqmc.estimators.pieces import Runner
 from dqmc.estimators.plan import Plan
+from dqmc.estimators.result import as_float64
 from dqmc.estimators.scores.cases import Case, sample_shape
 from dqmc.estimators.uncertainty.ratios import context_rsd
+from dqmc.estimators.uncertainty.scaling import standard_error
 from dqmc.labelled.alignment import warn_once
 from dqmc.labelled.labels import Labels
 from dqmc.studies.forecasts import means_from_levels, means_from_members
 from dqmc.studies.scores import control_of
-from dqmc.studies.study import Findings, check_cases, check_plain_plan, unused_quantities
+from dqmc.studies.study import COSTS, Findings, check_cases, check_plain_plan, unused_quantities
 
+# On a CPU. A larger device multiplies it.
 DEFAULT_BATCH_SIZE = 8
+Metric = Callable[[Tensor, Tensor], Tensor]
+"""From a forecast and the truth, both (contexts, leads, ...), to scores (contexts, leads)."""
 
 
 @dataclass(frozen=True)
@@ -45,76 +50,108 @@ class Stability:
         contexts = list(task.cases(self.contexts, progress))
         if len(contexts) < self.contexts:
             raise DqmcError(f"study.contexts is {self.contexts}, and the task has {len(contexts)} cases. Lower it.")
-        metrics, leads, is_one_variable = getattr(task, "metrics", None), getattr(task, "leads", (0.0,)), True
+        leads = getattr(task, "leads", (0.0,))
+        metrics = getattr(task, "metrics", None)
+        has_one_variable = True
         if metrics is None:
             contexts, labels = _flattened(contexts, transport)
-            metrics, is_one_variable = _errors_by_variable(labels), len(labels.shapes) == 1
-        truth, baseline, shown = torch.stack([context.truth for context in contexts]).double(), {}, 0
-        if contexts[0].baseline is not None:
-            forecast = torch.stack([context.baseline for context in contexts]).double()
-            baseline = {name: metric(forecast, truth) for name, metric in metrics.items()}
-            # The figures show the context of median difficulty, by a score that no sampler or model has touched.
-            shown = int(next(iter(baseline.values())).mean(1).argsort(stable=True)[(len(contexts) - 1) // 2])
+            metrics = _errors_by_variable(labels)
+            has_one_variable = len(labels.shapes) == 1
+        truth = torch.stack([context.truth for context in contexts]).double()
+        baseline_scores = _baseline_scores(contexts, truth, metrics)
+        shown = _of_median_difficulty(baseline_scores)
 
         plan = replace(plan, batch_size=plan.batch_size or DEFAULT_BATCH_SIZE * batch_scale(transport.device))
         if plan.control_steps:
             means, summary, fields = means_from_levels(transport, plan, contexts, runner)
         else:
             means, summary, fields = means_from_members(transport, plan, contexts, shown, leads, runner)
-        if not is_one_variable:  # it would pool their units
+        if not has_one_variable:  # it would pool their units
             summary.pop("calibration", None)
+        summary["field_variance"] = means.var(0).nanmean((-2, -1)).tolist() if plan.replicates > 1 else None
+        summary["shown_context"] = shown
+
         rows = []
         for name, metric in metrics.items():
-            scores = torch.stack([metric(mean, truth) for mean in means], dim=-1).numpy()
-            if not np.isfinite(scores).all():
-                raise DqmcError(
-                    f"{name} is not finite, which happens when a truth is constant or masked. Check the data."
-                )
+            scores = _scores(name, metric, means, truth)
             for index, lead in enumerate(leads):
                 row: dict[str, Any] = {"quantity": name, "lead": lead, "n": plan.n}
-                row |= {key: summary[key] for key in ("cost", "network_calls")}
-                row["baseline"] = baseline[name][:, index].mean().item() if baseline else None
+                row |= {key: summary[key] for key in COSTS}
+                row["baseline"] = baseline_scores[name][:, index].mean().item() if baseline_scores else None
                 rows.append(row | score_statistics(scores[:, index]))
-        summary["field_variance"] = means.var(0).nanmean((-2, -1)).tolist() if plan.replicates > 1 else None
-        fields |= {"truth": truth[shown], "mean": means[0, shown]}
-        arrays = {name: field.float().numpy() for name, field in fields.items()}
+
+        arrays = {}
         sensors = contexts[shown].sensors
-        arrays = {} if sensors is None else arrays | {"sensors": sensors.numpy(), "leads": np.array(leads)}
-        errors = [row["rsd"] for row in rows[: len(leads)]]
-        headline = None if None in errors else float(np.mean(errors))
-        return Findings(rows, summary | {"shown_context": shown}, arrays, headline, len(contexts))
+        if sensors is not None:
+            fields |= {"truth": truth[shown], "mean": means[0, shown]}
+            arrays = {name: field.float().numpy() for name, field in fields.items()}
+            arrays |= {"sensors": sensors.numpy(), "leads": np.array(leads)}
+        of_first_metric = [row["rsd"] for row in rows[: len(leads)]]
+        headline = None if None in of_first_metric else float(np.mean(of_first_metric))
+        return Findings(rows, summary, arrays, headline, len(contexts))
+
+
+def _baseline_scores(contexts: list[Case], truth: Tensor, metrics: dict[str, Metric]) -> dict[str, Tensor]:
+    """Each metric of the task's cheap forecast, (contexts, leads). Empty if it has none."""
+    forecasts = [context.baseline for context in contexts if context.baseline is not None]
+    if not forecasts:
+        return {}
+    forecast = torch.stack(forecasts).double()
+    return {name: metric(forecast, truth) for name, metric in metrics.items()}
+
+
+def _of_median_difficulty(baseline_scores: dict[str, Tensor]) -> int:
+    """The context that the figures show, chosen by a score that no sampler or model has touched."""
+    if not baseline_scores:
+        return 0
+    difficulty = next(iter(baseline_scores.values())).mean(1)
+    return int(difficulty.argsort(stable=True)[(len(difficulty) - 1) // 2])
+
+
+def _scores(name: str, metric: Metric, means: Tensor, truth: Tensor) -> np.ndarray:
+    """(contexts, leads, replicates), from each replicate's mean forecasts."""
+    scores = torch.stack([metric(mean, truth) for mean in means], dim=-1).numpy()
+    if not np.isfinite(scores).all():
+        raise DqmcError(f"{name} is not finite, which happens when a truth is constant or masked. Check the data.")
+    return scores
 
 
 def _flattened(cases: list[Case], transport: Any) -> tuple[list[Case], Labels]:
-    """With each truth as one lead of one row."""
-    flat, warned = list[Case](), set[str]()
+    """The cases with each truth and baseline as one lead of one row, (1, 1, values), and the labels of those values."""
+    flat: list[Case] = []
+    warned: set[str] = set()
     for case in cases:
-        is_labelled = flat and transport.labels is not None and transport.labels.layouts
-        model = transport.given(case.condition).with_own_labels() if is_labelled else transport
-        truth, labels, doubts, _ = case.laid_out(model, sample_shape(transport))
-        warn_once(doubts | case.doubts_of_order(model, labels, (flat and flat[0].labels) or labels), warned)
+        model = transport
+        if flat and transport.labels is not None and transport.labels.layouts:  # the model's are the first case's
+            model = transport.given(case.condition).with_own_labels()
+        truth = case.laid_out(model, sample_shape(transport))
+        first_labels = flat[0].labels if flat else None
+        warn_once(truth.doubts | case.diagnose_order(model, truth.labels, first_labels or truth.labels), warned)
         control = control_of(case, transport, members=1)
-        flat.append(
-            Case(case.condition, truth.view(1, 1, -1), labels, None if control is None else control.view(1, 1, -1))
-        )
-    return flat, labels
+        baseline = None if control is None else control.view(1, 1, -1)
+        flat.append(Case(case.condition, truth.values.view(1, 1, -1), truth.labels, baseline))
+    return flat, truth.labels
 
 
-def _errors_by_variable(labels: Labels) -> dict[str, Callable[[Tensor, Tensor], Tensor]]:
-    def error(name: str, power: int, field: Tensor, truth: Tensor) -> Tensor:
-        errors = labels.split((field - truth)[:, :, 0])[name].reshape(*truth.shape[:2], -1)
-        return (errors.abs() ** power).nanmean(-1) ** (1 / power)
+def _errors_by_variable(labels: Labels) -> dict[str, Metric]:
+    """The RMSE and the MAE of each variable: (mean of |forecast - truth|^p)^(1/p), for p = 2 and 1."""
 
-    return {
-        f"{key} of {name}" if labels.are_named else key: partial(error, name, power)
-        for name in labels.shapes
-        for key, power in (("rmse", 2), ("mae", 1))
-    }
+    def error(name: str, p: int, forecast: Tensor, truth: Tensor) -> Tensor:
+        errors = labels.split((forecast - truth)[:, :, 0])[name].reshape(*truth.shape[:2], -1)
+        return (errors.abs() ** p).nanmean(-1) ** (1 / p)
+
+    metrics: dict[str, Metric] = {}
+    for name in labels.shapes:
+        suffix = f" of {name}" if labels.are_named else ""
+        metrics[f"rmse{suffix}"] = partial(error, name, 2)
+        metrics[f"mae{suffix}"] = partial(error, name, 1)
+    return metrics
 
 
 def score_statistics(values: np.ndarray) -> dict[str, Any]:
     """A row's figures from scores (contexts, replicates).
 
+    `rsd` is the root of the replicates' variance, averaged over the contexts.
     The standard error is the randomization's alone, for these contexts. They share each replicate's latents, so it
     comes from the replicates' means over contexts.
     """
@@ -122,7 +159,7 @@ def score_statistics(values: np.ndarray) -> dict[str, Any]:
     rsd = context_rsd(values) if replicates > 1 else None
     return {
         "mean": float(values.mean()),
-        "stderr": float(values.mean(0).std(ddof=1) / np.sqrt(replicates)) if rsd else None,
+        "stderr": standard_error(as_float64(values.mean(0))).item() if rsd else None,
         "rsd": rsd.value if rsd else None,
         "rsd_interval": [rsd.low, rsd.high] if rsd and rsd.low is not None else None,
         "rmse": None,

@@ -1,17 +1,13 @@
 """Draws a conditional model's members, one case at a time."""
 
-import math
-from collections import Counter
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple
-
-import torch
-from torch import Tensor
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from dqmc.devices import memory_of
 from dqmc.errors import DqmcError
-from dqmc.estimators.driver import Kept, Term, driver_for
+from dqmc.estimators.driver import driver_for
+from dqmc.estimators.ensembles.drawing import Drawn, draw_members, points_of_replicates
 from dqmc.estimators.estimation import finished, prepare
 from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.pieces import Runner, run_here
@@ -21,25 +17,15 @@ from dqmc.noise.tally import NoiseShare
 from dqmc.samplers import IID
 from dqmc.samplers.mirrored import is_mirrored
 from dqmc.samplers.streams import Purpose, integer_seed
-from dqmc.transfers import CPU
 from dqmc.transport import Transport
 from dqmc.transport.outside.sampling import SamplingFunctionTransport
-from dqmc.transport.texts import padded_alike
 
 # A case's members stay on the device if they take at most this share of it. Joining and scoring them takes copies.
-MEMBERS_SHARE = 1 / 16
-
-
-class Drawn(NamedTuple):
-    """One case's members (replicates, n, ...), the `model` given its condition, and its count of random numbers."""
-
-    members: Tensor
-    model: Transport
-    noise: dict[str, int]
+MAX_DEVICE_SHARE = 1 / 16
 
 
 def conditional_model(caller: str, sample: Any, condition: Any, batch_size: int | None) -> Any:
-    """A function sample(n, condition) is tried on this first `condition`."""
+    """What the user gave to `caller`, as a model. A function sample(n, condition) is tried on this `condition`."""
     if not isinstance(sample, Transport) and callable(sample):
         return SamplingFunctionTransport(sample, None, batch_size, (condition,))
     if getattr(sample, "condition_shape", None) is None:
@@ -49,61 +35,72 @@ def conditional_model(caller: str, sample: Any, condition: Any, batch_size: int 
     return sample
 
 
-class Forecaster:
-    """A case's noise depends on its number alone. The sampler is settled on the first `condition`.
+def case_seed(seed: int, number: int, valid_time: str | None, is_repeat: bool) -> int:
+    """The seed of one case's noise, from the run's `seed` and the case's `number`.
 
     Where a model of paired fields has read the case's time, that takes the number's place. So separate runs for
-    separate years do not repeat each other's noise.
+    separate years do not repeat each other's noise. A case that repeats another's time is told apart by its number.
+    """
+    if valid_time is None:
+        return integer_seed(seed, Purpose.CASE, number)
+    return integer_seed(seed, Purpose.CASE, *valid_time.encode(), number + 1 if is_repeat else 0)
+
+
+@dataclass
+class CaseSeeds:
+    """The only thing that one case passes on to later ones: the number of the first case that was met at each time."""
+
+    seed: int
+    first_case_at: dict[str, int] = field(default_factory=dict)
+
+    def assign(self, number: int, model: Transport) -> int:
+        """The `case_seed` of the `model` that was given this case's condition. Asking again gives the same one."""
+        valid_time = getattr(model, "valid_time", None)
+        if valid_time is None:
+            return case_seed(self.seed, number, None, is_repeat=False)
+        first = self.first_case_at.setdefault(valid_time, number)
+        return case_seed(self.seed, number, valid_time, is_repeat=first != number)
+
+
+class Forecaster:
+    """A conditional model with a plan, whose sampler is settled on the first `condition` for all cases.
+
+    For each case: give `model` its condition, get its seed from `seeds`, and `draw`.
     """
 
     def __init__(self, model: Any, condition: Any, plan: Plan, runner: Runner = run_here) -> None:
         self.model = model.warning_once() if hasattr(model, "warning_once") else model
         self.tuned = prepare(Integrand(None, self.model.given(condition)), plan, runner)
-        self._first_at: dict[str, int] = {}
+        self.seeds = CaseSeeds(self.tuned.plan.seed)
         self.driver = driver_for(self.tuned.integrand, plan, runner)
 
-    def draw_members(self, number: int, model: Transport) -> Drawn:
-        """By the `model` that has been given this case's condition."""
-        plan = replace(
-            self.tuned.plan, seed=integer_seed(self.tuned.plan.seed, Purpose.CASE, *self._key(number, model))
-        )
-        points = [plan.replicate_points(replicate) for replicate in range(plan.replicates)]
+    def draw(self, model: Transport, seed: int) -> Drawn:
+        """The members of a `model` that has been given its condition. They stay on its device if there is room."""
+        plan = replace(self.tuned.plan, seed=seed)
         size = plan.n * plan.replicates * model.traits.sample_bytes
-        fits = self.driver.keeps_fields_on_device and size <= MEMBERS_SHARE * memory_of(model.device)
-        kept = self.driver.accumulate(Term(Integrand(None, model), points, range(plan.n)), Kept, on_device=fits)
-        noise = Counter[str]()
-        for batch in (batch for each in kept for batch in each.batches):
-            noise.update(batch.noise)
-        batches = padded_alike([part for each in kept for part in each.parts], model.padding)
-        return Drawn(torch.cat(batches).unflatten(0, (plan.replicates, plan.n)), model, dict(noise))
-
-    def _key(self, number: int, model: Transport) -> tuple[int, ...]:
-        if (time := getattr(model, "valid_time", None)) is None:
-            return (number,)
-        is_repeated = self._first_at.setdefault(time, number) != number
-        return *time.encode(), number + 1 if is_repeated else 0
+        fits = self.driver.keeps_fields_on_device and size <= MAX_DEVICE_SHARE * memory_of(model.device)
+        return draw_members(self.driver, Integrand(None, model), points_of_replicates(plan), plan.n, on_device=fits)
 
     @property
-    def groups(self) -> int:
-        """Of members that are independent of each other: each one by itself, where none are spread or share noise."""
-        plan, traits = self.tuned.plan, self.driver.model.traits
-        is_single = isinstance(plan.sampler, IID) and not (traits.interacts or traits.has_other_noise)
-        return plan.replicates * (plan.n if is_single else 1)
-
-    def cost_summary(self, cases: int, noise: Mapping[str, int]) -> Result:
-        """What it took to draw so many cases, whose random numbers add up to `noise`. It has no value."""
+    def sub_ensembles(self) -> int:
+        """The independent ones in a case: its replicates, or its members if none is stratified or shares noise."""
         plan = self.tuned.plan
-        share, unspread = NoiseShare.of(Counter(noise)) if noise else (None, ())
+        traits = self.driver.model.traits
+        if isinstance(plan.sampler, IID) and not (traits.interacts or traits.has_other_noise):
+            return plan.replicates * plan.n
+        return plan.replicates
+
+    def account(self, cases: int, noise: Mapping[str, int]) -> Result:
+        """What it took to draw so many cases, whose counts of random numbers add up to `noise`. It has no value."""
+        plan = self.tuned.plan
         samples = cases * plan.n * plan.replicates
-        run = Result(
-            math.nan,
-            None,
-            torch.zeros(plan.replicates, device=CPU),
+        run = Result.without_value(
             plan.n,
-            spread_share=share,
-            unspread=unspread,
+            plan.replicates,
             cost=self.tuned.cost + samples * self.model.cost,
             network_calls=self.tuned.network_calls + samples * self.model.calls_per_sample(),
             mirrored=is_mirrored(plan.sampler),
         )
+        if noise:
+            run = run.with_noise(NoiseShare.of(noise))
         return finished(run, self.tuned, self.driver.batch_size())

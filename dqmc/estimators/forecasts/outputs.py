@@ -12,6 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from dqmc.errors import DqmcError, optional_module
+from dqmc.estimators.ensembles import verification
 from dqmc.estimators.forecasts.forecaster import Forecaster
 from dqmc.estimators.result import Result
 from dqmc.files import atomic_path
@@ -31,7 +32,7 @@ INDEPENDENT = "All members are independent."
 
 
 def members_dataset(labels: Labels, members: Tensor) -> Any:
-    """Of one case's members (replicates, n, ...)."""
+    """One case's members (replicates, n, ...) along one dimension `member`, with each one's `replicate`."""
     replicates, n = members.shape[:2]
     numbers = np.arange(replicates * n, dtype="int32")
     dataset = as_new_values(labels).to_xarray(members.flatten(0, 1), ("member",))
@@ -41,38 +42,39 @@ def members_dataset(labels: Labels, members: Tensor) -> Any:
     )
 
 
-def moments(members: Tensor, groups: int) -> dict[str, Tensor]:
-    """The spread is the model's own: it allows for dependence within the `groups`."""
-    x = members.view(groups, -1, *members.shape[2:]).double()
-    variance = x.var((0, 1), correction=0) + (x.mean(1).var(0) / groups if groups > 1 else 0)
-    return {"mean": x.mean((0, 1)).float(), "spread": variance.sqrt().float()}
+def moments(members: Tensor, sub_ensembles: int) -> dict[str, Tensor]:
+    """The mean of members (replicates, n, ...) that form so many independent sub-ensembles, and the model's spread."""
+    found = verification.moments(members.view(sub_ensembles, -1, *members.shape[2:]).double())
+    return {"mean": found.mean.float(), "spread": found.variance.sqrt().float()}
 
 
 def moments_dataset(labels: Labels, mean: Tensor, spread: Tensor) -> Any:
+    """One case's `moments`, as NAME_mean and NAME_spread for each variable."""
     labels = as_new_values(labels)
-    named = {"mean": labels.to_xarray(mean), "spread": as_spread(labels).to_xarray(spread)}
-    return optional_module("xarray", "paired").Dataset(
-        {f"{name}_{key}": array for key, each in named.items() for name, array in each.items()}
-    )
+    arrays = {f"{name}_mean": array for name, array in labels.to_xarray(mean).items()}
+    arrays |= {f"{name}_spread": array for name, array in as_spread(labels).to_xarray(spread).items()}
+    return optional_module("xarray", "paired").Dataset(arrays)
 
 
 def provenance(forecaster: Forecaster, run: Result) -> dict[str, Any]:
     """The global attributes: what made the members, and which of them depend on each other."""
-    plan, model = forecaster.tuned.plan, forecaster.model
-    are_independent = forecaster.groups == plan.n * plan.replicates
+    plan = forecaster.tuned.plan
+    model = forecaster.model
+    are_independent = forecaster.sub_ensembles == plan.n * plan.replicates
     return {
         "Conventions": "CF-1.11",
         "source": f"dqmc {__version__}",
         "dqmc_format_version": FORMAT_VERSION,
         "model": repr(model),
         **getattr(model, "source", {}),
-        "seed": plan.seed if plan.seed < 2**63 else str(plan.seed),
+        "seed": plan.seed if plan.seed < 2**63 else str(plan.seed),  # netCDF's integers have 64 bits
         "sampler": run.latent,
         "member_dependence": INDEPENDENT if are_independent else DEPENDENT,
     }
 
 
 def check_writable(path: Path) -> None:
+    """Refuse an unknown format or a missing library before any member is drawn."""
     if path.suffix not in SUFFIXES:
         raise DqmcError(f"The output is {str(path)!r}. Give a name that ends in .nc or .zarr.")
     for module in ("xarray", "h5netcdf", "h5py", "dask"):
@@ -82,7 +84,7 @@ def check_writable(path: Path) -> None:
 
 
 def check_replaceable(path: Path) -> None:
-    """Only earlier forecasts are: another file may be the conditions themselves."""
+    """Only earlier forecasts may be replaced: another file may be the conditions themselves."""
     if not path.exists():
         return
     engine = "zarr" if path.is_dir() else None
@@ -103,6 +105,7 @@ class Output:
         return self.pieces / f"{number:06d}.nc"
 
     def write(self, number: int, dataset: Any) -> None:
+        """Write one case's piece. netCDF cannot hold a stacked index, so its levels become plain coordinates."""
         stacked = [dim for dim, index in dataset.indexes.items() if index.nlevels > 1 and dim in dataset.dims]
         with atomic_path(self._piece(number)) as path:
             dataset.reset_index(stacked).to_netcdf(path, engine="h5netcdf")
@@ -115,18 +118,19 @@ class Output:
         return piece
 
     def merge(self, count: int, attrs: Mapping[str, Any], by_time: bool) -> None:
-        """An older file of that name is replaced."""
+        """Join `count` cases, along their times if `by_time`, and delete the pieces. An older file is replaced."""
         if self._piece(0).exists():
+            merged = self.pieces / self.path.name  # so that what a killed merge leaves goes with the pieces
             dask = optional_module("dask", "paired")
             with warnings.catch_warnings(action="ignore"), dask.config.set(scheduler="synchronous"):
                 whole = concat_cases(self._open, count, by_time, lazily=True).assign_attrs(attrs)
-                with atomic_path(self.pieces / self.path.name) as path:
+                with atomic_path(merged) as path:
                     if self.path.suffix == ".zarr":
                         whole.to_zarr(path)
                     else:
                         _write_netcdf(whole, path)
-                with atomic_path(self.path) as path:  # so what a killed merge leaves goes with the pieces
-                    (self.pieces / self.path.name).rename(path)
+                with atomic_path(self.path) as path:
+                    merged.rename(path)
             # The first piece goes first: without it, a job that is killed here does not merge what is left.
             self._piece(0).unlink()
         shutil.rmtree(self.pieces, ignore_errors=True)
@@ -136,7 +140,7 @@ def _write_netcdf(dataset: Any, path: Path) -> None:
     """h5netcdf stores text attributes as strings, and programs in Fortran can only read characters."""
     dataset.to_netcdf(path, engine="h5netcdf")
     with optional_module("h5py", "paired").File(path, "r+") as file:
-        for attrs in (each.attrs for each in (file, *file.values())):
-            for key, value in list(attrs.items()):
+        for node in (file, *file.values()):
+            for key, value in list(node.attrs.items()):
                 if isinstance(value, str) and value and value.isascii():
-                    attrs[key] = np.bytes_(value)
+                    node.attrs[key] = np.bytes_(value)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dqmc.errors import DqmcError, optional_module
+from dqmc.estimators.ensembles.drawing import Drawn
 from dqmc.estimators.estimation import planned_sampler, showing_work
 from dqmc.estimators.forecasts.forecaster import Forecaster, conditional_model
 from dqmc.estimators.forecasts.outputs import Output, check_replaceable, check_writable, members_dataset, provenance
@@ -28,14 +29,18 @@ NO_CONDITIONS = "There are no conditions. If they come from a generator, it may 
 
 def predict_case(forecaster: Forecaster, number: int, condition: Any) -> tuple[Any, dict[str, int]]:
     """One case's members as a Dataset, and its count of random numbers."""
-    members, model, noise = forecaster.driver.falling_back_to_host(
-        lambda: forecaster.draw_members(number, forecaster.model.given(condition))
-    )
-    dataset = members_dataset(model.labels or Labels.plain(members.shape[2:]), members)
+
+    def draw() -> tuple[Transport, Drawn]:
+        model = forecaster.model.given(condition)
+        return model, forecaster.draw(model, forecaster.seeds.assign(number, model))
+
+    model, drawn = forecaster.driver.falling_back_to_host(draw)
+    dataset = members_dataset(model.labels or Labels.plain(drawn.members.shape[2:]), drawn.members)
     # The samples may be for a later time than their condition's, so that one keeps a name of its own.
-    if "time" not in dataset.coords and (time := lone_time(condition)) is not None:
+    time = None if "time" in dataset.coords else lone_time(condition)
+    if time is not None:
         dataset = dataset.assign_coords(condition_time=time)
-    return dataset, noise
+    return dataset, drawn.noise()
 
 
 def predict(
@@ -88,31 +93,41 @@ def predict(
         raise DqmcError(f"Cannot write {path}: {error.strerror}. Give another output.") from error
     with pieces:
         file = Output(Path(pieces.name) / "pieces", path)
-        file.merge(*_draw_all(sample, conditions, plan, file.write))
+        count, attrs, by_time = _draw_all(sample, conditions, plan, file.write)
+        file.merge(count, attrs, by_time)
     return xarray.open_dataset(path, engine="zarr" if path.suffix == ".zarr" else "h5netcdf")
 
 
 def _draw_all(
     sample: Any, conditions: Any, plan: Plan, keep: Callable[[int, Any], None]
 ) -> tuple[int, dict[str, Any], bool]:
-    """The number of cases, the attributes of their file, and whether they are times of a model of paired fields."""
+    """Hand each case's number and Dataset to `keep`.
+
+    Returns the number of cases, the attributes of their file, and whether they are times of a model of paired fields.
+    """
     conditions = _one_by_one(sample, conditions)
-    rest, nothing = iter(conditions), object()
-    if (first := next(rest, nothing)) is nothing:
-        raise DqmcError(NO_CONDITIONS)
+    rest = iter(conditions)
+    try:
+        first = next(rest)
+    except StopIteration:
+        raise DqmcError(NO_CONDITIONS) from None
     model = conditional_model("predict", sample, first, plan.batch_size)
-    forecaster, noise, count = Forecaster(model, first, plan), Counter[str](), 0
+    forecaster = Forecaster(model, first, plan)
+    noise = Counter[str]()
+    count = 0
     samples = len(conditions) * plan.n * plan.replicates if isinstance(conditions, Sized) else None
     with showing_work("Predicting", model, samples):
-        for count, condition in enumerate(itertools.chain([first], rest), 1):
-            dataset, own_noise = predict_case(forecaster, count - 1, condition)
-            keep(count - 1, dataset)
+        for number, condition in enumerate(itertools.chain([first], rest)):
+            dataset, own_noise = predict_case(forecaster, number, condition)
+            keep(number, dataset)
             noise.update(own_noise)
+            count += 1
     by_time = model is sample and (isinstance(first, Condition) or is_labelled_source(first))
-    return count, provenance(forecaster, forecaster.cost_summary(count, noise)), by_time
+    return count, provenance(forecaster, forecaster.account(count, noise)), by_time
 
 
 def _one_by_one(sample: Any, conditions: Any) -> Iterable[Any]:
+    """The conditions in files, in an object of xarray's, or in any collection."""
     if hasattr(sample, "conditions_in") and is_labelled_source(conditions):
         return sample.conditions_in(conditions)
     if is_xarray(conditions):
@@ -128,7 +143,8 @@ class _ByTime:
     """An object of xarray's, along the one dimension that holds its cases."""
 
     def __init__(self, whole: Any) -> None:
-        self.whole, self.dim = whole, case_dim(whole)
+        self.whole = whole
+        self.dim = case_dim(whole)
 
     def __len__(self) -> int:
         return int(self.whole.sizes[self.dim])

@@ -10,7 +10,8 @@ from dqmc.errors import DqmcError, check_choice
 MAX_COMPONENTS = 12
 # The axes end at these quantiles, so that one far sample does not squeeze the rest into a bin.
 LIMIT_LEVELS = (0.002, 0.998)
-MIN_BINS, MAX_BINS = 10, 40
+# A histogram gets about the cube root of the effective sample size in bins.
+BINS_EXPONENT, MIN_BINS, MAX_BINS = 0.33, 10, 40
 
 
 def chosen_columns(names: list[str], chosen: list[str] | None) -> list[int]:
@@ -31,7 +32,7 @@ def corner(x: Tensor, weights: Tensor, names: list[str], limits: list[list[float
 
     count = len(names)
     effective_samples = 1 / weights.square().sum().item()
-    bins = int(min(max(effective_samples**0.33, MIN_BINS), MAX_BINS))
+    bins = int(min(max(effective_samples**BINS_EXPONENT, MIN_BINS), MAX_BINS))
     figure = Figure(figsize=(1.7 * count + 0.9, 1.7 * count + 0.7), layout="constrained")
     panels = figure.subplots(count, count, sharex="col", squeeze=False)
     for (row, column), panel in np.ndenumerate(panels):

@@ -24,8 +24,11 @@ NO_CASES = "There are no cases. If they come from a generator, it may have been 
 
 @dataclass(frozen=True)
 class Case:
-    """A task may add the truth's `labels`, a cheap forecast to compare with, the places of its sensors, and the
-    name and the units of each of its condition's channels."""
+    """A condition, and the truth that followed it.
+
+    A task may add the truth's `labels`, a cheap `baseline` forecast to compare with, the places of its `sensors`, and
+    the name and the units of each of its condition's channels.
+    """
 
     condition: Any
     truth: Any
@@ -38,18 +41,21 @@ class Case:
         """The truth in the layout of `model`'s samples. Where they have no labels, they are taken to lie as it does."""
         if model.labels is not None:
             return observed("The truth", self.truth, model.labels)
-        theirs = self.labels or replace(labels_of(self.truth), layouts={})
-        sizes = [[size for size in each if size != 1] for each in (shape, *theirs.shapes.values())]
-        is_stacked = isinstance(model, FlowTransport) and theirs.are_named
-        fits = sum(map(math.prod, sizes[1:])) == shape.numel() if is_stacked else sizes[1:] == sizes[:1]
-        return observed("The truth", self.truth, theirs if fits else Labels.plain(shape))
+        own = self.labels or replace(labels_of(self.truth), layouts={})
+        if isinstance(model, FlowTransport) and own.are_named:  # its samples hold all the variables, stacked
+            fits = sum(map(math.prod, own.shapes.values())) == shape.numel()
+        else:
+            fits = [_squeezed(each) for each in own.shapes.values()] == [_squeezed(shape)]
+        return observed("The truth", self.truth, own if fits else Labels.plain(shape))
 
-    def doubts_of_order(self, model: Transport, labels: Labels, first: Labels) -> Doubts:
-        """Samples without labels may lie as their condition does, or as the `first` case's truth."""
-        condition = self.condition if isinstance(self.condition, Mapping) else {"": self.condition}
-        of_condition = [Layout.of(each) for each in condition.values() if hasattr(each, "variable") and is_xarray(each)]
+    def diagnose_order(self, model: Transport, labels: Labels, first: Labels) -> Doubts:
+        """Samples without labels may lie as their condition or the `first` case's truth does, and not as this truth."""
+        if self.labels is not None:
+            return {}
+        conditions = self.condition.values() if isinstance(self.condition, Mapping) else [self.condition]
+        of_condition = [Layout.of(each) for each in conditions if hasattr(each, "variable") and is_xarray(each)]
         for name, layout in labels.layouts.items():
-            if self.labels is not None or (model.labels is not None and model.labels.layout(name).dims):
+            if model.labels is not None and model.labels.layout(name).dims:
                 continue
             others = {"its condition": of_condition, "the first case's": [first.layouts.get(name, layout)]}
             for whose, layouts in others.items():
@@ -62,21 +68,28 @@ class Case:
         return {}
 
 
+def _squeezed(shape: Sequence[int]) -> list[int]:
+    return [size for size in shape if size != 1]
+
+
 def sample_shape(model: Transport) -> torch.Size:
+    """That of the latent, unless the model says otherwise."""
     return torch.Size(getattr(model, "sample_shape", model.latent_shape))
 
 
 def as_case(number: int, case: Any, needs_truths: bool = True) -> Case:
+    """From a pair (condition, truth). Where no truth is needed, anything else is taken for a condition."""
     if isinstance(case, Case):
         return case
-    if not isinstance(case, tuple | list) or len(case) != 2:
-        if not needs_truths:
-            return Case(case, None)
+    if isinstance(case, tuple | list) and len(case) == 2:
+        return Case(*case)
+    if needs_truths:
         raise DqmcError(f"Case {number} is a {type(case).__name__}. Each case must be a pair (condition, truth).")
-    return Case(*case)
+    return Case(case, None)
 
 
 def checked_cases(cases: Any, needs_truths: bool = True) -> Iterator[Case]:
+    """The user's cases, each read and checked only when it is needed."""
     if isinstance(cases, torch.utils.data.Dataset) and isinstance(cases, Sized) and not isinstance(cases, Iterable):
         # Python would index it until it fails, which may be far past its length.
         cases = map(cases.__getitem__, range(len(cases)))
@@ -98,33 +111,25 @@ class Cases:
     time: Callable[[int], str | None] | None = None
 
     @classmethod
-    def of(cls, make: Callable[[], Iterable[Any]], most: int | None = None, needs_truths: bool = True) -> "Cases":
-        """Up to `most` of those that `make()` yields. If they cannot be indexed, going back makes them again."""
+    def of(cls, make: Callable[[], Iterable[Any]], limit: int | None = None, needs_truths: bool = True) -> "Cases":
+        """Up to `limit` of those that `make()` yields. If they cannot be indexed, going back makes them again."""
         given: Any = make()
-        if isinstance(given, list | tuple | torch.utils.data.Dataset) and isinstance(given, Sized):
-            if not len(given):
-                raise DqmcError(NO_CASES)
-            items: Any = given
-            if not isinstance(given, torch.utils.data.IterableDataset):
-                return cls(
-                    lambda number: as_case(number, items[number], needs_truths),
-                    lambda: min(len(items), most or len(items)),
-                )
-        rest, place, latest = checked_cases(given, needs_truths), -1, None
+        is_sized = isinstance(given, list | tuple | torch.utils.data.Dataset) and isinstance(given, Sized)
+        if is_sized and not len(given):
+            raise DqmcError(NO_CASES)
+        if is_sized and not isinstance(given, torch.utils.data.IterableDataset):
+            return cls(
+                read=lambda number: as_case(number, given[number], needs_truths),
+                count=lambda: min(len(given), limit or len(given)),
+            )
 
-        def read(number: int) -> Case:
-            nonlocal rest, place, latest
-            if number < place:
-                rest, place = checked_cases(make(), needs_truths), -1
-            if number > place:
-                latest, place = next(itertools.islice(rest, number - place - 1, None), None), number
-            if latest is None:
-                raise DqmcError(
-                    f"The cases ended before case {number}. Each call must give them all again." if number else NO_CASES
-                )
-            return latest
+        def from_the_start() -> Iterator[Case]:
+            return checked_cases(make(), needs_truths)
 
-        return cls(read, lambda: sum(1 for _ in itertools.islice(checked_cases(make(), needs_truths), most)))
+        def count() -> int:
+            return sum(1 for _ in itertools.islice(from_the_start(), limit))
+
+        return cls(_Cursor(checked_cases(given, needs_truths), from_the_start).read, count)
 
     def __iter__(self) -> Iterator[Case]:
         return map(self.read, range(self.count()))
@@ -132,7 +137,8 @@ class Cases:
     def number_of(self, date: str) -> int:
         """Of the one case whose time begins with this `date`, such as 2010-05-16 or 2010-05-16T06."""
         times = [self._time(number) for number in range(self.count())]
-        if not (known := [time for time in times if time is not None]):
+        known = [time for time in times if time is not None]
+        if not known:
             raise DqmcError(f"The case is {date!r}, and the cases have no times. Give its number, counted from 0.")
         wanted = re.escape(date.strip().replace(" ", "T"))
         found = [number for number, time in enumerate(times) if time and re.match(rf"{wanted}(?!\d)", time)]
@@ -146,5 +152,32 @@ class Cases:
         if self.time is not None:
             return self.time(number)
         case = self.read(number)
-        times = (lone_time(each) for each in (case.truth, case.condition))
-        return next((as_text(time) for time in times if time is not None), None)
+        for source in (case.truth, case.condition):
+            time = lone_time(source)
+            if time is not None:
+                return as_text(time)
+        return None
+
+
+class _Cursor:
+    """Reads by number from cases that can only be walked forwards. It holds the `latest`, whose number is `place`."""
+
+    def __init__(self, cases: Iterator[Case], from_the_start: Callable[[], Iterator[Case]]) -> None:
+        self.rest = cases
+        self.from_the_start = from_the_start
+        self.place = -1
+        self.latest: Case | None = None
+
+    def read(self, number: int) -> Case:
+        if number < self.place:
+            self.rest = self.from_the_start()
+            self.place = -1
+        if number > self.place:
+            skipped = number - self.place - 1
+            self.latest = next(itertools.islice(self.rest, skipped, None), None)
+            self.place = number
+        if self.latest is not None:
+            return self.latest
+        if number == 0:
+            raise DqmcError(NO_CASES)
+        raise DqmcError(f"The cases ended before case {number}. Each call must give them all again.")

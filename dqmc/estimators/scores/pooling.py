@@ -24,7 +24,8 @@ from dqmc.transfers import CPU
 class Pooling(NamedTuple):
     """For one variable. `cells` numbers each value's place along the kept axes, whose sizes are `kept`.
 
-    `weights` has a row for each region, or else one row. In `identifying_weights`, each region counts by its name.
+    `weights` has a row for each region, or else one row. `identifying_weights` has all regions in one field, for
+    the fingerprint. There each counts by its name, so that their order does not matter.
     """
 
     weights: Tensor
@@ -32,7 +33,7 @@ class Pooling(NamedTuple):
     thresholds: list[Threshold]
     cells: Tensor
     kept: tuple[int, ...]
-    doubts: Doubts
+    diagnostics: Doubts
 
 
 @dataclass(frozen=True)
@@ -45,19 +46,16 @@ class Scoring:
     regions: Mapping[str, Any] = field(default_factory=dict)
 
     def kept_axes(self, labels: Labels) -> dict[str, list[int]]:
-        keep = as_plain(self.keep if self.keep is not None else ())
-        keep, found = [keep] if isinstance(keep, str | int) else list(keep), {}
+        """For each variable, the numbers of the axes that `keep` names or numbers, among those that it has."""
+        keep = as_plain(() if self.keep is None else self.keep)
+        keep = [keep] if isinstance(keep, str | int) else list(keep)
+        _check_keep(keep, labels)
+        found = {}
         for name, shape in labels.shapes.items():
             dims = labels.layout(name).dims
-            numbered = [
-                axis % len(shape) for axis in keep if isinstance(axis, int) and -len(shape) <= axis < len(shape)
-            ]
-            found[name] = sorted({*numbered, *(dims.index(dim) for dim in keep if dim in dims)})
-        known = {dim for layout in labels.layouts.values() for dim in layout.dims}
-        most = max(map(len, labels.shapes.values()))
-        for dim in (dim for dim in keep if dim not in known and dim not in range(-most, most)):
-            choice = f"the dimensions {', '.join(sorted(known))}" if known else f"{most} unnamed axes, counted from 0"
-            raise DqmcError(f"keep has {dim!r}, and the truth has {choice}. Keep some of those.")
+            axes = {dims.index(dim) for dim in keep if dim in dims}
+            axes |= {axis % len(shape) for axis in keep if isinstance(axis, int) and -len(shape) <= axis < len(shape)}
+            found[name] = sorted(axes)
         return found
 
     def kept_layout(self, labels: Labels, name: str) -> Layout:
@@ -71,7 +69,9 @@ class Scoring:
         return Layout((len(self.regions), *kept.shape), (REGION, *kept.dims), names | dict(kept.coords))
 
     def _kept_of_its_own(self, labels: Labels, name: str) -> Layout:
-        layout, axes = labels.layout(name), self.kept_axes(labels)[name]
+        """The kept axes without the regions."""
+        layout = labels.layout(name)
+        axes = self.kept_axes(labels)[name]
         if not layout.dims:
             return Layout(tuple(layout.shape[axis] for axis in axes), tuple(f"axis_{axis}" for axis in axes))
         kept = layout.only([layout.dims[axis] for axis in axes])
@@ -80,27 +80,45 @@ class Scoring:
     def pooling(self, labels: Labels, name: str, first: Labels) -> Pooling:
         """For a case with these `labels`. Its cells are numbered as those of the `first` case."""
         _check_alike(labels, first, name)
-        layout, axes = labels.layout(name), self.kept_axes(labels)[name]
-        if isinstance(self.weights, Mapping) and name not in self.weights:
-            raise DqmcError(f"weights is given by name, and lacks the variable {name!r}. Add it.")
-        # A climatology may hold more variables than are scored.
-        named = list(self.thresholds) if isinstance(self.thresholds, Mapping) else []
-        if not is_xarray(self.thresholds) or set(named).isdisjoint(labels.shapes):
-            for key in named:
-                check_choice("variable in thresholds", key, labels.shapes)
+        layout = labels.layout(name)
+        axes = self.kept_axes(labels)[name]
+        self._check_variables(labels, name)
         weights, of_weights = weights_for(_for_variable(self.weights, name), layout)
         thresholds, of_thresholds = thresholds_for(_for_variable(self.thresholds, name), layout)
         cells, of_cells = _cell_numbers(self._kept_of_its_own(labels, name), self._kept_of_its_own(first, name))
         cells = cells.reshape([size if axis in axes else 1 for axis, size in enumerate(layout.shape)])
-        doubts, kept = of_weights | of_thresholds | of_cells, self.kept_layout(first, name).shape
+        diagnostics = of_weights | of_thresholds | of_cells
+        kept = self.kept_layout(first, name).shape
         if not self.regions:
-            return Pooling(weights[None], weights, thresholds, cells, kept, doubts)
+            return Pooling(weights[None], weights, thresholds, cells, kept, diagnostics)
         masks = {}
         for region, given in self.regions.items():
             masks[region], of_region = region_mask(f"The region {region!r}", given, layout)
-            doubts |= of_region
-        coded = sum(math.sqrt(rank) * masks[region] for rank, region in enumerate(sorted(masks), 1))
-        return Pooling(weights * torch.stack(list(masks.values())), weights * coded, thresholds, cells, kept, doubts)
+            diagnostics |= of_region
+        by_region = weights * torch.stack(list(masks.values()))
+        by_name = sum(math.sqrt(place) * masks[region] for place, region in enumerate(sorted(masks), 1))
+        return Pooling(by_region, weights * by_name, thresholds, cells, kept, diagnostics)
+
+    def _check_variables(self, labels: Labels, name: str) -> None:
+        """Of weights and thresholds that are given by name."""
+        if isinstance(self.weights, Mapping) and name not in self.weights:
+            raise DqmcError(f"weights is given by name, and lacks the variable {name!r}. Add it.")
+        if not isinstance(self.thresholds, Mapping):
+            return
+        if is_xarray(self.thresholds) and not set(self.thresholds).isdisjoint(labels.shapes):
+            return  # a climatology may hold more variables than are scored
+        for key in self.thresholds:
+            check_choice("variable in thresholds", key, labels.shapes)
+
+
+def _check_keep(keep: list[Any], labels: Labels) -> None:
+    """Some variable must have each of the axes."""
+    known = {dim for layout in labels.layouts.values() for dim in layout.dims}
+    axes = max(map(len, labels.shapes.values()))
+    for dim in keep:
+        if dim not in known and dim not in range(-axes, axes):
+            choice = f"the dimensions {', '.join(sorted(known))}" if known else f"{axes} unnamed axes, counted from 0"
+            raise DqmcError(f"keep has {dim!r}, and the truth has {choice}. Keep some of those.")
 
 
 def _for_variable(given: Any, name: str) -> Any:
@@ -108,33 +126,41 @@ def _for_variable(given: Any, name: str) -> Any:
 
 
 def _check_alike(labels: Labels, first: Labels, name: str) -> None:
+    """A case is pooled with the `first` only if it has the same variables, in the same units."""
     if labels.shapes.keys() != first.shapes.keys():
         raise DqmcError(
             f"A case has {', '.join(labels.shapes)}, and the first {', '.join(first.shapes)}. Make their variables "
             "agree."
         )
-    attrs = labels.layout(name).attrs, first.layout(name).attrs
-    if (convert := values_conversion(*attrs)) is None or not convert.is_identity:
+    own_attrs = labels.layout(name).attrs
+    first_attrs = first.layout(name).attrs
+    conversion = values_conversion(own_attrs, first_attrs)
+    if conversion is None or not conversion.is_identity:
         raise DqmcError(
-            f"A case is in {units_of(attrs[0])}, and the first in {units_of(attrs[1])}. Give all cases in one unit."
+            f"A case is in {units_of(own_attrs)}, and the first in {units_of(first_attrs)}. Give all cases in one unit."
         )
 
 
+def _without_dates(layout: Layout) -> Layout:
+    return layout.without([name for name, coordinate in layout.coords.items() if is_about_time(name, coordinate)])
+
+
 def _cell_numbers(own: Layout, first: Layout) -> tuple[Tensor, Doubts]:
-    """Dates differ from case to case, so along an axis of them a position stands for a lead."""
+    """For each place along a case's `own` kept axes, the number of the same place in the `first` case.
+
+    Dates differ from case to case, so along an axis of them a position stands for a lead.
+    """
     numbers = np.arange(math.prod(first.shape)).reshape(first.shape)
-    own, first = (
-        each.without([name for name, coordinate in each.coords.items() if is_about_time(name, coordinate)])
-        for each in (own, first)
-    )
+    own = _without_dates(own)
+    first = _without_dates(first)
     try:
         alignment = align("The first case", first, "the later ones", own, Kind.TRUTH)
         return torch.tensor(alignment(numbers), device=CPU), alignment.doubts
     except DqmcError as error:
         if own.shape != first.shape:
             raise DqmcError("A case differs from the first in its kept sizes. Make them agree.") from error
-    doubt = (
+    message = (
         f"The cases have other labels along {' and '.join(own.dims)} than the first. They are pooled by position, "
         "under the first case's labels."
     )
-    return torch.from_numpy(numbers), {"keep": doubt}
+    return torch.from_numpy(numbers), {"keep": message}

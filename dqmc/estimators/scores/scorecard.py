@@ -1,9 +1,9 @@
 """The scores of many cases, with error bars."""
 
-import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -11,47 +11,41 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dqmc.errors import DqmcError, optional_module, suggestion
+from dqmc.errors import DqmcError, suggestion
 from dqmc.estimators.diagnostics import warn_all
 from dqmc.estimators.plots.scorecard import scorecard_figure
-from dqmc.estimators.result import Result, as_float64
+from dqmc.estimators.result import Result
+from dqmc.estimators.scores.block_sums import BlockSums
+from dqmc.estimators.scores.exports import VariableScore, as_dataset, as_lines, as_rows
+from dqmc.estimators.scores.formulas import IMPROVEMENT, SCORES, WORTH, Formula
+from dqmc.estimators.scores.pairing import check_paired, have_same_thresholds
 from dqmc.estimators.scores.storing import read_scores, write_scores
-from dqmc.estimators.scores.tally import Means, Tally, check_paired, have_same_thresholds
 from dqmc.estimators.uncertainty.serial import over_cases
 from dqmc.files import StrPath
-from dqmc.formatting import with_error
 from dqmc.labelled.labels import Labels
+from dqmc.noise.tally import NoiseShare
 
-# Squares are averaged first, and roots and ratios come last.
-DRAWN: dict[str, Callable[[Means], Tensor]] = {
-    "rmse": lambda m: m["squared"].sqrt(),
-    "mae": lambda m: m["absolute"],
-    "crps": lambda m: m["crps"],
-    "brier": lambda m: m["brier"],
-}
-OF_THE_MODEL: dict[str, Callable[[Means], Tensor]] = {
-    "fair_crps": lambda m: m["fair_crps"],
-    "spread": lambda m: m["variance"].sqrt(),
-    "spread_skill": lambda m: (m["variance"] / (m["squared"] - m["noise"])).sqrt(),
-    "rank_histogram": lambda m: m["ranks"],
-}
-# M independent members add variance / M to the squared error, and E|x - x'| / 2M to the CRPS.
-WORTH: dict[str, Callable[[Means], Tensor]] = {
-    "rmse": lambda m: m["variance"] / m["noise"],
-    "crps": lambda m: (m["miss"] - m["fair_crps"]) / (m["crps"] - m["fair_crps"]),
-}
-# In per cent of the score of as many independent members.
-IMPROVEMENT: dict[str, Callable[[Means], Tensor]] = {
-    "rmse": lambda m: 100 * (1 - (m["squared"] / (m["squared"] - m["noise"] + m["variance"] / m["members"])).sqrt()),
-    "crps": lambda m: 100 * (1 - m["crps"] / (m["fair_crps"] + (m["miss"] - m["fair_crps"]) / m["members"])),
-}
-SHOWN_ROWS = 40
+# With more places than this along the variables and the kept axes, printing gives only the scores' names.
+MAX_PRINTED_PLACES = 40
+LOST_IN_NOISE = "spread_skill is NaN where the mean's error is lost in the members' noise. Use more cases or members."
+
+
+def with_error_bar(estimates: Tensor, baseline: Tensor | None = None) -> Result:
+    """A score, flat, from its `estimates` (1 + blocks, ...) with all blocks of dates and without each.
+
+    With a `baseline` run's estimates, it is their paired difference. Both runs leave out the same block at a time, so
+    what the dates do to both cancels.
+    """
+    if baseline is not None:
+        estimates = estimates - baseline
+    flat = estimates.reshape(len(estimates), -1)
+    return over_cases(flat[0], flat[1:], n=1, squared=True)
 
 
 class Scores(Mapping[str, Result]):
     """What `dqmc.score` found: a mapping from each score's name to a `Result`, whose error bar is over the cases.
 
-    Its replicates are runs of about `n` consecutive cases.
+    Its replicates are blocks of about `n` consecutive cases.
 
     | key | of | is |
     |---|---|---|
@@ -68,42 +62,51 @@ class Scores(Mapping[str, Result]):
     Attributes:
         cases: Their number.
         left_out: The values, over all cases, that were masked or NaN.
-        run: The `cost` and the `spread_share` of drawing the members.
+        run: The `cost` and the `stratified_share` of drawing the members.
     """
 
-    def __init__(self, tally: Tally, run: Result, minus: Tally | None = None) -> None:
-        self._tally, self._minus, self.run = tally, minus, run
-        self.cases, self.left_out = tally.cases, tally.left_out
-        both = [tally, minus or tally]
-        self._formulas = DRAWN | (OF_THE_MODEL if min(each.groups for each in both) > 1 else {})
-        if not any(tally.thresholds.values()) or not have_same_thresholds(*both):
-            del self._formulas["brier"]
-        if both[0].groups != both[1].groups:
-            self._formulas.pop("rank_histogram", None)
+    def __init__(self, tally: BlockSums, run: Result, minus: BlockSums | None = None) -> None:
+        self._sums = tally
+        self._baseline = minus
+        self.run = run
+        self.cases = tally.cases
+        self.left_out = tally.left_out
+        self._names = [name for name in SCORES if self._why_missing(name) is None]
+
+    def _why_missing(self, name: str) -> str | None:
+        """What one of SCORES lacks in these runs, or None if it can be given."""
+        score = SCORES[name]
+        runs = [self._sums] if self._baseline is None else [self._sums, self._baseline]
+        sub_ensembles = {sums.sub_ensembles for sums in runs}
+        if score.needs_independent_members and min(sub_ensembles) < 2:
+            return "It needs 2 or more replicates."
+        if score.axis == "rank" and len(sub_ensembles) > 1:
+            return "It needs as many independent members in both runs."
+        if score.axis == "threshold" and not (self._variables(name) and have_same_thresholds(runs[0], runs[-1])):
+            return "It needs the same thresholds= in both runs." if self._baseline else "It needs thresholds=."
+        if score.per_value is not None and not all(sums.has_own_term(name) for sums in runs):
+            return "The cases were scored before dqmc had it."
+        return None
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._formulas)
+        return iter(self._names)
 
     def __len__(self) -> int:
-        return len(self._formulas)
+        return len(self._names)
 
     def __contains__(self, key: object) -> bool:
-        return key in self._formulas
+        return key in self._names
 
     def __getitem__(self, key: str) -> Result:
-        if key not in self._formulas:
-            needs = " It needs 2 or more replicates." if key in OF_THE_MODEL else ""
-            if key in DRAWN:
-                needs = " It needs the same thresholds= in both runs." if self._minus else " It needs thresholds=."
-            raise KeyError(
-                f"There is no score {key!r}.{needs or suggestion(key, self)} Choose from: {', '.join(self)}."
-            )
-        return self._result(key, self._formulas[key])
+        if key not in self._names:
+            hint = f" {self._why_missing(key)}" if key in SCORES else suggestion(key, self)
+            raise KeyError(f"There is no score {key!r}.{hint} Choose from: {', '.join(self)}.")
+        return self._result(key, SCORES[key].of_means or itemgetter(key))
 
     @property
     def improvement(self) -> dict[str, Result]:
         """By how many per cent these members' `rmse` and `crps` are below those of as many independent ones."""
-        return self._against_independent("improvement", IMPROVEMENT) if self._tally.members else {}
+        return self._against_independent("improvement", IMPROVEMENT) if self._sums.members else {}
 
     @property
     def worth(self) -> dict[str, Result]:
@@ -113,13 +116,14 @@ class Scores(Mapping[str, Result]):
         """
         return self._against_independent("worth", WORTH)
 
-    def _against_independent(self, name: str, formulas: dict[str, Callable[[Means], Tensor]]) -> dict[str, Result]:
-        has_pairs = self._minus is None and self._tally.groups > 1
-        return {key: self._result(f"{name} in {key}", each) for key, each in formulas.items()} if has_pairs else {}
+    def _against_independent(self, measure: str, formulas: dict[str, Formula]) -> dict[str, Result]:
+        if self._baseline is not None or self._sums.sub_ensembles < 2:
+            return {}
+        return {key: self._result(f"{measure} in {key}", formula) for key, formula in formulas.items()}
 
     def save(self, path: StrPath) -> None:
         """Write an .npz that `Scores.load` reads. It holds the sums of the cases, so differences can still be taken."""
-        write_scores(Path(path).expanduser(), self._tally, self.run, self._minus)
+        write_scores(Path(path).expanduser(), self._sums, self.run, self._baseline)
 
     @classmethod
     def load(cls, path: StrPath) -> "Scores":
@@ -127,132 +131,107 @@ class Scores(Mapping[str, Result]):
         return cls(*read_scores(Path(path).expanduser()))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._tally, self.run, self._minus)
-
-    def _result(self, key: str, formula: Callable[[Means], Tensor]) -> Result:
-        tally = self._tally
-        found = {name: tally.figures(name, formula) for name in self._variables(key)}
-        if self._minus is not None:
-            found = {name: figures - self._minus.figures(name, formula) for name, figures in found.items()}
-        parts = [figures.reshape(len(figures), -1) for figures in found.values()]
-        each = [over_cases(part[0], part[1:], self.run.n, squared=True) for part in parts]
-        shapes = {name: tuple(figures.shape[1:]) for name, figures in found.items()}
-        shape = (
-            (*[len(shapes)] * tally.are_named, *next(iter(shapes.values()))) if len({*shapes.values()}) == 1 else (-1,)
-        )
-        value, stderr, error = (
-            None if getattr(each[0], name) is None else torch.cat([getattr(r, name) for r in each]).view(shape)
-            for name in ("value", "stderr", "error")
-        )
-        assert value is not None
-        values = torch.cat([r.values for r in each], dim=1).view(-1, *value.shape)
-        doubt = next((f"{key}: {r.doubt}" for r in each if r.doubt), None)
-        is_observed = torch.cat([tally.figures(name, lambda m: m["weight"])[0].flatten() for name in shapes]).isfinite()
-        if key == "spread_skill" and (value.flatten().isnan() & is_observed).any():
-            doubt = (
-                "spread_skill is NaN where the mean's error is lost in the members' noise. Use more cases or members."
-            )
-        warn_all([doubt] if doubt else [])
-        kept = {
-            name: getattr(self.run, name) for name in ("cost", "network_calls", "latent", "spread_share", "unspread")
-        }
-        result = Result.of(value, stderr, error, values, self.cases // len(values), doubt=doubt, **kept)
-        return result.labelled(Labels(shapes)) if tally.are_named else result
+        return type(self), (self._sums, self.run, self._baseline)
 
     def __sub__(self, other: "Scores") -> "Scores":
-        if not isinstance(other, Scores) or self._minus or other._minus:
+        if not isinstance(other, Scores) or self._baseline or other._baseline:
             raise DqmcError("A paired difference takes two results of dqmc.score.")
-        ours, theirs = self._tally, other._tally.in_order_of(self._tally)
-        check_paired(ours, theirs)
-        cost, calls = self.run.cost + other.run.cost, self.run.network_calls + other.run.network_calls
-        return Scores(ours, replace(self.run, cost=cost, network_calls=calls), theirs)
-
-    def _variables(self, key: str) -> list[str]:
-        return [name for name, thresholds in self._tally.thresholds.items() if thresholds or key != "brier"]
-
-    def _axes(self, key: str, name: str) -> dict[str, list[Any]]:
-        """The names and positions along the axes of one variable's score."""
-        tally, kept = self._tally, self._tally.kept[name]
-        axes: dict[str, list[Any]] = {"rank": list(range(tally.groups + 1))} if key == "rank_histogram" else {}
-        if key == "brier":
-            labels = tally.threshold_labels or tally.thresholds
-            has_fields = any(isinstance(label, str) for own in labels.values() for label in own)
-            axes["threshold"] = list(map(str, labels[name]) if has_fields else labels[name])
-        for dim, size in kept.sizes.items():
-            axes[dim] = list(kept.coords[dim].values if dim in kept.coords else np.arange(size))
-        return axes
-
-    def _by_variable(self, key: str, result: Result) -> dict[str, Result]:
-        return {name: result[name] if result.labels else result for name in self._variables(key)}
+        baseline = other._sums.in_order_of(self._sums)
+        check_paired(self._sums, baseline)
+        cost = self.run.cost + other.run.cost
+        network_calls = self.run.network_calls + other.run.network_calls
+        return Scores(self._sums, replace(self.run, cost=cost, network_calls=network_calls), baseline)
 
     def rows(self, results: Mapping[str, Result] | None = None) -> list[dict[str, Any]]:
         """One plain record for each score, variable and position `at` its axes, with its 95% interval.
 
-        `values` has the score for each run of consecutive cases.
+        `values` has the score for each block of consecutive cases.
         """
-        rows = []
-        for key, whole in (self if results is None else results).items():
-            for name, result in self._by_variable(key, whole).items():
-                axes, has_error = self._axes(key, name), result.stderr is not None
-                figures = result.value, *((result.error, *result.interval()) if has_error else ())
-                columns = zip(*(as_float64(part).flatten().tolist() for part in figures), strict=True)
-                runs = result.values.reshape(result.replicates, -1).T.tolist()
-                for at, numbers, values in zip(itertools.product(*axes.values()), columns, runs, strict=True):
-                    row: dict[str, Any] = {"quantity": key, "variable": name if whole.labels else None}
-                    row["at"] = dict(zip(axes, map(_plain, at), strict=True))
-                    row |= dict(itertools.zip_longest(("mean", "stderr", "low", "high"), _finite(numbers)))
-                    rows.append(row | {"values": _finite(values)})
-        return rows
+        by_variable = self._by_variable(self if results is None else results)
+        return [row for found in by_variable for row in as_rows(found)]
 
     def to_xarray(self) -> Any:
         """A Dataset with each score and its `_error`, along the kept dimensions and, if they are named, `variable`."""
-        xarray = optional_module("xarray", "xarray")
-        datasets = {name: xarray.Dataset() for name in self._tally.kept}
-        for key, whole in self.items():
-            for name, result in self._by_variable(key, whole).items():
-                axes = self._axes(key, name)
-                for title, part in ((key, result.value), (f"{key}_error", result.error)):
-                    if part is not None:
-                        array = as_float64(part).reshape([len(at) for at in axes.values()]).numpy()
-                        datasets[name][title] = xarray.DataArray(array, axes, list(axes))
-        if not self._tally.are_named:
-            return next(iter(datasets.values()))
-        return xarray.concat(datasets.values(), "variable", data_vars="all", join="outer").assign_coords(
-            variable=list(datasets)
-        )
+        return as_dataset(self._by_variable(self), list(self._sums.kept), self._sums.are_named)
 
     def plot(self) -> Any:
         """A matplotlib figure: each score with its 95% interval along the kept axes, and the rank histogram."""
         return scorecard_figure({"": self.rows()})
 
     def __repr__(self) -> str:
-        kind, tally = "Paired differences" if self._minus else "Scores", self._tally
-        notes = [
-            f"{kind} over {self.cases:,} cases",
-            self.run.noise,
-            f"{self.left_out:,} values left out" * bool(self.left_out),
-        ]
-        if sum(x[0].numel() for x in tally.runs[0].values()) > SHOWN_ROWS:
-            return f"{', '.join(filter(None, notes))}: {', '.join(self)}. See them with to_xarray() or plot()."
-        lines = [
-            (" ".join([row["quantity"], row["variable"] or "", *(f"{k}={v}" for k, v in row["at"].items())]), row)
-            for row in self.rows({key: self[key] for key in self if key != "rank_histogram"})
-        ]
-        width = max(len(title) for title, _ in lines)
-        cells = [
-            f"{title:<{width}}  {'-' if row['mean'] is None else with_error(row['mean'], row['stderr'])}"
-            for title, row in lines
-        ]
-        return "\n".join([", ".join(filter(None, notes)), *cells])
+        heading = f"{'Paired differences' if self._baseline else 'Scores'} over {self.cases:,} cases"
+        if self.run.noise:
+            heading += f", {self.run.noise}"
+        if self.left_out:
+            heading += f", {self.left_out:,} values left out"
+        if sum(math.prod(layout.shape) for layout in self._sums.kept.values()) > MAX_PRINTED_PLACES:
+            return f"{heading}: {', '.join(self)}. See them with to_xarray() or plot()."
+        printed = {key: self[key] for key in self if _axis_of(key) != "rank"}
+        return "\n".join([heading, *as_lines(self.rows(printed))])
+
+    def _result(self, key: str, formula: Formula) -> Result:
+        """The `formula` of each variable's means, with its error bar, as one result. Its diagnostics name the `key`."""
+        shapes, results, is_observed = {}, [], []
+        for variable in self._variables(key):
+            means = self._sums.means(variable)
+            estimates = formula(means)
+            baseline = None if self._baseline is None else formula(self._baseline.means(variable))
+            results.append(with_error_bar(estimates, baseline))
+            shapes[variable] = tuple(estimates.shape[1:])
+            is_observed.append(means["weight"][0].flatten().isfinite())
+
+        value = torch.cat([result.value for result in results])
+        diagnostic = next((f"{key}: {result.doubt}" for result in results if result.doubt), None)
+        if key == "spread_skill" and (value.isnan() & torch.cat(is_observed)).any():
+            diagnostic = LOST_IN_NOISE
+        if diagnostic:
+            warn_all([diagnostic])
+
+        value = value.view(self._joint_shape(list(shapes.values())))
+        stderr = error = None
+        if results[0].stderr is not None:
+            stderr = torch.cat([result.stderr for result in results]).view_as(value)
+            error = torch.cat([result.error for result in results]).view_as(value)
+        values = torch.cat([result.values for result in results], dim=1).view(-1, *value.shape)
+        account = {"cost": self.run.cost, "network_calls": self.run.network_calls, "latent": self.run.latent}
+        joined = Result.of(value, stderr, error, values, self.cases // len(values), doubt=diagnostic, **account)
+        joined = joined.with_noise(NoiseShare(self.run.stratified_share, self.run.unstratified))
+        return joined.labelled(Labels(shapes)) if self._sums.are_named else joined
+
+    def _joint_shape(self, shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
+        """Named variables get an axis of their own, unless their shapes differ. Then the value stays flat."""
+        if len(set(shapes)) > 1:
+            return (-1,)
+        return (len(shapes), *shapes[0]) if self._sums.are_named else shapes[0]
+
+    def _variables(self, key: str) -> list[str]:
+        """Those that have this score."""
+        if _axis_of(key) == "threshold":
+            return [variable for variable, thresholds in self._sums.thresholds.items() if thresholds]
+        return list(self._sums.kept)
+
+    def _by_variable(self, results: Mapping[str, Result]) -> Iterator[VariableScore]:
+        for key, whole in results.items():
+            is_named = bool(whole.labels)
+            for variable in self._variables(key):
+                result = whole[variable] if is_named else whole
+                yield VariableScore(key, variable, is_named, self._axes(key, variable), result)
+
+    def _axes(self, key: str, variable: str) -> dict[str, list[Any]]:
+        """The names and positions along the axes of one variable's score."""
+        axes: dict[str, list[Any]] = {}
+        if _axis_of(key) == "rank":
+            axes["rank"] = list(range(self._sums.sub_ensembles + 1))
+        if _axis_of(key) == "threshold":
+            labels = self._sums.threshold_labels
+            # All variables share this axis, so where one has a field's name on it, all have text.
+            has_fields = any(isinstance(label, str) for own in labels.values() for label in own)
+            axes["threshold"] = [str(label) if has_fields else label for label in labels[variable]]
+        kept = self._sums.kept[variable]
+        for dim, size in kept.sizes.items():
+            axes[dim] = list(kept.coords[dim].values if dim in kept.coords else np.arange(size))
+        return axes
 
 
-def _finite(numbers: Iterable[float]) -> list[float | None]:
-    return [number if math.isfinite(number) else None for number in numbers]
-
-
-def _plain(position: Any) -> Any:
-    """A coordinate as JSON can hold it; a span of time in hours."""
-    if isinstance(position, np.timedelta64):
-        return float(position / np.timedelta64(1, "h"))
-    value = position.item() if isinstance(position, np.number) else position
-    return value if isinstance(value, int | float) else str(value)
+def _axis_of(key: str) -> str | None:
+    return SCORES[key].axis if key in SCORES else None

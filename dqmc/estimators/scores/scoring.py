@@ -15,11 +15,11 @@ from dqmc.estimators.pieces import Runner, run_here
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import Result
 from dqmc.estimators.rules import Plain
+from dqmc.estimators.scores.block_sums import BlockSums
 from dqmc.estimators.scores.case_sums import case_sums, checked_sums
 from dqmc.estimators.scores.cases import NO_CASES, Case, checked_cases
 from dqmc.estimators.scores.pooling import Pooling, Scoring
 from dqmc.estimators.scores.scorecard import Scores
-from dqmc.estimators.scores.tally import Tally
 from dqmc.labelled.alignment import warn_once
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.regions import named_regions
@@ -30,70 +30,88 @@ from dqmc.transport import Transport
 
 
 class Forecast(NamedTuple):
-    """One case's members (replicates, n, ...) and its truth, in the layout of `labels`. The truth is on the CPU."""
+    """One case's members (replicates, n, ...) and its truth, in the layout of `labels`. The truth is on the CPU.
+
+    The members came from this `seed`, and `noise` counts their random numbers by source.
+    """
 
     members: Tensor
     truth: Tensor
     labels: Labels
+    seed: int
     noise: dict[str, int]
     poolings: dict[str, Pooling]
 
     def sums_of(self, members: Tensor, generator: torch.Generator) -> dict[str, Any]:
-        """Of any members (groups, size, ...) against this truth."""
+        """The `case_sums` of any members (sub-ensembles, n, ...) against this truth."""
         return case_sums(members, self.truth, self.labels, self.poolings, generator)
 
 
 class Scorer(Forecaster):
-    """Draws and scores one case at a time.
+    """Draws and scores one case at a time: `forecast`, then `sums`, and at the end `add_up`.
 
-    `first` has the labels of the first case that was laid out, with which all others are pooled.
+    `first` has the labels of the first case that was laid out, with which all others are pooled. `warned` has the
+    kinds of warning that were given, so that later cases do not repeat them.
     """
 
     first: Labels
 
     def __init__(self, model: Any, condition: Any, plan: Plan, scoring: Scoring, runner: Runner = run_here) -> None:
         super().__init__(model, condition, plan, runner)
-        self.scoring, self.warned = scoring, set[str]()
+        self.scoring = scoring
+        self.warned = set[str]()
 
     def forecast(self, number: int, case: Case) -> Forecast:
-        members, given, noise = self.draw_members(number, self.model.given(case.condition))
-        truth, labels = self.laid_out(case, given, members.shape[2:], members[0, 0])
-        poolings = {name: self.scoring.pooling(labels, name, self.first) for name in labels.shapes}
+        """Draw this case's members, and align its truth, weights and thresholds with them."""
+        model = self.model.given(case.condition)
+        seed = self.seeds.assign(number, model)
+        drawn = self.draw(model, seed)
+        truth, labels = self.laid_out(case, model, drawn.members.shape[2:], drawn.members[0, 0])
+        poolings = {variable: self.scoring.pooling(labels, variable, self.first) for variable in labels.shapes}
         for pooling in poolings.values():
-            warn_once(pooling.doubts, self.warned)
-        return Forecast(members.view(*members.shape[:2], *truth.shape), truth, labels, noise, poolings)
+            warn_once(pooling.diagnostics, self.warned)
+        members = drawn.members.view(*drawn.members.shape[:2], *truth.shape)
+        return Forecast(members, truth, labels, seed, drawn.noise(), poolings)
 
     def laid_out(
         self, case: Case, model: Transport, shape: torch.Size, member: Tensor | None = None
     ) -> tuple[Tensor, Labels]:
+        """The truth and its labels, for samples of this `shape`. One `member` can show that their units differ."""
         truth = case.laid_out(model, shape)
-        self.first = getattr(self, "first", truth.labels)
-        warn_once(truth.doubts | case.doubts_of_order(model, truth.labels, self.first), self.warned)
+        if not hasattr(self, "first"):
+            self.first = truth.labels
+        warn_once(truth.doubts | case.diagnose_order(model, truth.labels, self.first), self.warned)
         if member is not None:
             warn_once(truth.doubts_of_units(member), self.warned)
         return truth.values, truth.labels
 
     def sums(self, number: int, forecast: Forecast) -> dict[str, Any]:
-        members, plan = forecast.members, self.tuned.plan
-        members = members.view(self.groups, -1, *members.shape[2:])
-        generator = torch_generator(plan.seed, Purpose.CASE, number, 1)
-        return forecast.sums_of(members, generator) | {"noise": forecast.noise}
+        """The forecast's `case_sums`, still on its device, with its count of random numbers."""
+        members = forecast.members.view(self.sub_ensembles, -1, *forecast.truth.shape)
+        for_ties = torch_generator(self.tuned.plan.seed, Purpose.CASE, number, 1)
+        return forecast.sums_of(members, for_ties) | {"noise": forecast.noise}
 
-    def tallied(self, cases: Iterable[dict[str, Any]]) -> tuple[Tally, Result]:
-        """The sums of all cases, and what it took to draw their members."""
-        tally, noise = Tally.empty(self.first, self.scoring, self.groups), Counter[str]()
-        tally.members = self.tuned.plan.n * self.tuned.plan.replicates
+    def add_up(self, cases: Iterable[dict[str, Any]]) -> tuple[BlockSums, Result]:
+        """From each case's checked `sums`: those of all cases, and what it took to draw their members."""
+        members = self.tuned.plan.n * self.tuned.plan.replicates
+        sums = BlockSums.empty(self.first, self.scoring, self.sub_ensembles, members)
+        noise = Counter[str]()
         for case in cases:
-            tally.add(case)
+            sums.add(case)
             noise.update(case["noise"])
-        if not any(run[name][0].any() for run in tally.runs for name in run):
+        if not any(sums.weights(variable).any() for variable in sums.kept):
             raise DqmcError("Nothing is left to score: every value is masked, or has a weight of 0. Check the truth.")
-        for name in tally.kept if self.scoring.regions else ():
-            observed = tally.stacked(name)[:, 0].sum(0).reshape(len(self.scoring.regions), -1).any(1)
-            if empty := [region for region, has in zip(self.scoring.regions, observed, strict=True) if not has]:
-                doubt = f"Nothing of {name} was observed in the region {empty[0]!r}, so its scores are NaN."
-                warn_once({f"region {empty[0]}": doubt}, self.warned)
-        return tally, self.cost_summary(tally.cases, noise)
+        for variable in sums.kept:
+            self._warn_of_an_empty_region(variable, sums.weights(variable).sum(0))
+        return sums, self.account(sums.cases, noise)
+
+    def _warn_of_an_empty_region(self, variable: str, weights: Tensor) -> None:
+        """Any regions lie along the first axis of the `weights`."""
+        for index, region in enumerate(self.scoring.regions):
+            if not weights[index].any():
+                message = f"Nothing of {variable} was observed in the region {region!r}, so its scores are NaN."
+                warn_once({f"region {region}": message}, self.warned)
+                return
 
 
 def score(
@@ -141,19 +159,24 @@ def score(
     """
     plan = Plan(planned_sampler(sampler), Plain(), n, replicates, seed, batch_size=batch_size)
     pairs = checked_cases(cases)
-    if (first := next(pairs, None)) is None:
+    first = next(pairs, None)
+    if first is None:
         raise DqmcError(NO_CASES)
     model = conditional_model("score", sample, first.condition, plan.batch_size)
     scoring = Scoring(all_to_host(weights), keep, all_to_host(thresholds), all_to_host(named_regions(regions)))
     scorer = Scorer(model, first.condition, plan, scoring)
 
-    def scored(number: int, case: Case) -> dict[str, Any]:
-        return scorer.driver.falling_back_to_host(
-            lambda: checked_sums(all_to_host(scorer.sums(number, scorer.forecast(number, case))))
-        )
+    def sums_of(number: int, case: Case) -> dict[str, Any]:
+        forecast = scorer.forecast(number, case)
+        return checked_sums(all_to_host(scorer.sums(number, forecast)))
 
-    with showing_work("Scoring", model, len(cases) * plan.n * plan.replicates if isinstance(cases, Sized) else None):
-        done = scored(0, first)
-        del first
-        rest = itertools.starmap(scored, enumerate(pairs, 1))
-        return Scores(*scorer.tallied(itertools.chain([done], rest)))
+    def scored(number: int, case: Case) -> dict[str, Any]:
+        return scorer.driver.falling_back_to_host(lambda: sums_of(number, case))
+
+    samples = len(cases) * plan.n * plan.replicates if isinstance(cases, Sized) else None
+    with showing_work("Scoring", model, samples):
+        of_first = scored(0, first)  # at once, since its labels lay out the sums
+        del first  # so that only one case is in memory
+        of_others = itertools.starmap(scored, enumerate(pairs, 1))
+        sums, run = scorer.add_up(itertools.chain([of_first], of_others))
+        return Scores(sums, run)

@@ -12,7 +12,7 @@ from scipy import stats
 
 import dqmc
 from benchmarks import coverage_over_dates as benchmark
-from dqmc.estimators.scores import tally
+from dqmc.estimators.scores import block_sums
 
 
 def normals(*shape, seed=0):
@@ -63,20 +63,20 @@ def test_scores_are_those_of_scoringrules_for_the_members_that_were_drawn(n, rep
     assert scores.left_out == 2
 
 
-def test_even_members_forecast_better_and_the_models_own_scores_stay():
+def test_stratified_members_forecast_better_and_the_models_own_scores_stay():
     cases = cases_of(60, 400)
-    even, independent = (dqmc.score(calibrated, cases, 4, 2, sampler=name) for name in ("auto", "iid"))
-    for scores in (even, independent):
+    stratified, independent = (dqmc.score(calibrated, cases, 4, 2, sampler=name) for name in ("auto", "iid"))
+    for scores in (stratified, independent):
         for key, truth in {"fair_crps": math.pi**-0.5, "spread": 1, "spread_skill": 1}.items():
             assert_holds(scores[key], truth)
     assert_holds(independent["rmse"], (9 / 8) ** 0.5)
-    assert_holds(even["rank_histogram"], 1 / 3)
+    assert_holds(stratified["rank_histogram"], 1 / 3)
     strata = [stats.truncnorm(*stats.norm.ppf([k / 4, (k + 1) / 4])).var() for k in range(4)]
-    assert_holds(even.worth["rmse"], 8 / np.mean(strata))
-    difference = (even - independent)["crps"]
-    assert difference.interval()[1] < 0 and difference.error < even["crps"].error
+    assert_holds(stratified.worth["rmse"], 8 / np.mean(strata))
+    difference = (stratified - independent)["crps"]
+    assert difference.interval()[1] < 0 and difference.error < stratified["crps"].error
     with pytest.raises(dqmc.DqmcError, match="same cases"):
-        even - dqmc.score(calibrated, cases[::-1], 4, 2)
+        stratified - dqmc.score(calibrated, cases[::-1], 4, 2)
 
 
 def test_each_case_has_its_own_noise_and_the_trials_run_once():
@@ -148,7 +148,7 @@ def test_a_score_prints_when_a_station_reported_once():
 def test_merging_old_cases_keeps_the_values(monkeypatch):
     cases = cases_of(101, 3)
     whole = dqmc.score(calibrated, cases, 2)
-    monkeypatch.setattr(tally, "MOST_RUNS", 32)
+    monkeypatch.setattr(block_sums, "MAX_BLOCKS", 32)
     merged = dqmc.score(calibrated, cases, 2)
     assert merged["crps"].value == pytest.approx(whole["crps"].value)
     assert merged["crps"].error == pytest.approx(whole["crps"].error, rel=0.6)
