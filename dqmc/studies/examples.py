@@ -6,7 +6,8 @@ from functools import partial
 from torch import Tensor
 
 from dqmc.errors import DqmcError
-from dqmc.estimators.driver import Kept, Term, driver_for
+from dqmc.estimators.driver import driver_for
+from dqmc.estimators.ensembles.drawing import draw_members
 from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.pieces import Record, Runner
 from dqmc.estimators.plan import Plan
@@ -17,7 +18,7 @@ from dqmc.transport.checks import are_alike
 
 STAGE = "examples"
 # Where none are shown. A function may take a single sample for no batch.
-FEWEST_EXAMPLES = 2
+MIN_EXAMPLES = 2
 
 
 def examples_of(transport: Transport, plan: Plan, count: int, runner: Runner, is_checked: bool = False) -> Tensor:
@@ -25,35 +26,48 @@ def examples_of(transport: Transport, plan: Plan, count: int, runner: Runner, is
 
     If saved ones are `is_checked`, the model must give them again.
     """
-    fresh: list[Record] = []
+    is_fresh = False
 
-    def compute(may_reuse: bool = True) -> Record:
-        tried = getattr(transport, "trial_samples", None) if may_reuse else None
-        samples = _first_samples(transport, plan, count) if tried is None else tried.cpu()
-        how = {"by_calls": transport.traits.by_calls, "makes_choices": transport.traits.makes_choices}
-        fresh.append({"samples": samples, "from_trial": tried is not None, **how})
-        return fresh[0]
+    def compute(_: int) -> Record:
+        nonlocal is_fresh
+        is_fresh = True
+        return _examples(transport, plan, count, may_use_trial=True)
 
-    (saved,) = runner(STAGE, 1, lambda _: compute())
-    if is_checked and not fresh and not getattr(transport, "has_private_noise", False):
-        now = compute(may_reuse=saved.get("from_trial", False))
-        # A release that could not stratify over calls, or stratified only normals, left other noise in such samples.
-        is_comparable = all(key in saved or not now[key] for key in ("by_calls", "makes_choices"))
-        if is_comparable and not are_alike(now["samples"], saved["samples"]):
-            raise DqmcError(
-                "This folder holds the work of a different job: the model now gives other samples for the same noise. "
-                "Its weights or its data have changed, or a batch size or a kind of device that it depends on. Use "
-                "another hydra.run.dir."
-            )
+    (saved,) = runner(STAGE, 1, compute)
+    if is_checked and not is_fresh and not getattr(transport, "has_private_noise", False):
+        _check_same_model(saved, _examples(transport, plan, count, may_use_trial=saved.get("from_trial", False)))
     return saved["samples"]
 
 
+def _examples(transport: Transport, plan: Plan, count: int, may_use_trial: bool) -> Record:
+    """The samples, and what decided their noise."""
+    of_trial = getattr(transport, "trial_samples", None) if may_use_trial else None
+    samples = _first_samples(transport, plan, count) if of_trial is None else of_trial.cpu()
+    return {
+        "samples": samples,
+        "from_trial": of_trial is not None,
+        "by_calls": transport.traits.by_calls,
+        "makes_choices": transport.traits.makes_choices,
+    }
+
+
 def _first_samples(transport: Transport, plan: Plan, count: int) -> Tensor:
-    integrand, points = Integrand(None, transport), plan.replicate_points(replicate=0)
+    integrand = Integrand(None, transport)
+    points = plan.replicate_points(replicate=0)
     # Where the batch size does not change the law, it must not change these samples.
     stream = points if transport.traits.interacts else partial(RQMCNoise, points)
-    (kept,) = driver_for(integrand, plan).accumulate(Term(integrand, [stream], range(min(plan.n, count))), Kept)
-    return kept.values
+    return draw_members(driver_for(integrand, plan), integrand, [stream], min(plan.n, count)).members[0]
+
+
+def _check_same_model(saved: Record, now: Record) -> None:
+    # A release that could not stratify over calls, or stratified only normals, left other noise in such samples.
+    is_comparable = all(key in saved or not now[key] for key in ("by_calls", "makes_choices"))
+    if is_comparable and not are_alike(now["samples"], saved["samples"]):
+        raise DqmcError(
+            "This folder holds the work of a different job: the model now gives other samples for the same noise. "
+            "Its weights or its data have changed, or a batch size or a kind of device that it depends on. Use "
+            "another hydra.run.dir."
+        )
 
 
 def spent_on_checks(transport: Transport, store: ReplicateStore) -> dict[str, int]:
@@ -63,8 +77,9 @@ def spent_on_checks(transport: Transport, store: ReplicateStore) -> dict[str, in
     """
 
     def count(_: int) -> Record:
-        made = Counter(getattr(transport, "checked_samples", {}))
-        if (examples := store.saved(STAGE)) is not None and not examples.get("from_trial"):
+        made = Counter(getattr(transport, "checked_samples", {}))  # by step count; None is the model's own
+        examples = store.saved(STAGE)
+        if examples is not None and not examples.get("from_trial"):
             made[None] += len(examples["samples"])
         return {
             "samples": made.total(),

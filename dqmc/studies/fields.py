@@ -22,32 +22,38 @@ from dqmc.transport.traits import Traits
 
 MEAN, SPREAD = "mean field", "spread field"
 # A report shows this many samples, within this many values.
-MAX_SHOWN, SHOWN_VALUES = 16, 2**22
+MAX_SHOWN, MAX_SHOWN_VALUES = 16, 2**22
 # Independent ones are kept up to these limits too, to measure their variance.
-MAX_SINGLES, SINGLE_VALUES = 1024, 2**20
+MAX_SINGLES, MAX_SINGLE_VALUES = 1024, 2**20
 
 
 def with_field(f: Callable[[Tensor], Any], example: Tensor, transport: Transport) -> Callable[[Tensor], Tensor]:
-    """f, then each value of the sample, then its square. Both are taken from `example`, so that little cancels."""
+    """The function x -> [f(x), d, d^2], (n, quantities + 2 values), for d = x - example.
+
+    Its expectation gives the mean and the variance of every value. Taking d in place of x keeps them from cancelling.
+    """
     quantity = Quantity(f, transport)
 
     def widened(x: Tensor) -> Tensor:
         dtype = widest_float(x.device)
-        field = (x.to(dtype) - resident(example, x.device, dtype)).reshape(len(x), -1)
-        return torch.cat([upload(quantity(x), x.device, dtype).reshape(len(x), -1), field, field**2], dim=1)
+        d = (x.to(dtype) - resident(example, x.device, dtype)).reshape(len(x), -1)
+        quantities = upload(quantity(x), x.device, dtype).reshape(len(x), -1)
+        return torch.cat([quantities, d, d**2], dim=1)
 
     return Adapter("f", widened, transport.device)
 
 
 def size_of_bias(quantity: str, steps: int, bias: Result, columns: slice = slice(None)) -> dict[str, Any]:
-    """The root mean square of a field's bias, without the part that is only the estimate's own noise."""
-    size = root_mean_square(as_float64(bias.value).flatten()[columns].nan_to_num(0.0))
+    """The size of a field's bias b, without the estimate's own noise: sqrt(mean of b^2 - mean of stderr^2), or 0."""
+
+    def size_of(field: Any) -> Tensor:
+        return root_mean_square(as_float64(field).flatten()[columns].nan_to_num(0.0))
+
+    row = {"quantity": quantity, "steps": steps}
     if bias.stderr is None:
-        return {"quantity": quantity, "steps": steps, "bias": size.item(), "stderr": None}
-    noise, error = (
-        root_mean_square(as_float64(part).flatten()[columns].nan_to_num(0.0)) for part in (bias.stderr, bias.error)
-    )
-    return {"quantity": quantity, "steps": steps, "bias": excess(size, noise).item(), "stderr": error.item()}
+        return row | {"bias": size_of(bias.value).item(), "stderr": None}
+    size = excess(size_of(bias.value), size_of(bias.stderr))
+    return row | {"bias": size.item(), "stderr": size_of(bias.error).item()}
 
 
 def independent_unit(plan: Plan, traits: Traits) -> int | None:
@@ -60,64 +66,76 @@ def independent_unit(plan: Plan, traits: Traits) -> int | None:
 
 
 def kept_count(example: Tensor, unit: int | None) -> int:
-    shown = min(max(SHOWN_VALUES // example.numel(), 1), MAX_SHOWN)
-    return shown if unit is None else max(shown, min(SINGLE_VALUES // example.numel(), MAX_SINGLES))
+    """How many samples like `example` to keep: some to show, and more if they have an `independent_unit`."""
+    shown = min(max(MAX_SHOWN_VALUES // example.numel(), 1), MAX_SHOWN)
+    return shown if unit is None else max(shown, min(MAX_SINGLE_VALUES // example.numel(), MAX_SINGLES))
 
 
 def single_deviations(curve: Curve, names: Sequence[str], unit: int | None) -> dict[str, Deviation]:
     """For each quantity and field, sqrt(n) times a replicate's deviation, from its independent samples or pairs.
 
-    A few replicates know their own variance only to a factor of several. Their samples know it far better.
+    The mean of n / unit independent units has their variance times unit / n, so this is sqrt(unit) times a unit's
+    deviation. A few replicates know their own variance only to a factor of several. Their samples know it far better.
     """
-    values, result = curve.first_values, curve.results[-1]
-    if values is None or unit is None or (count := len(values) // unit) <= max(result.replicates, 2):
+    values = curve.first_values
+    if values is None or unit is None:
         return {}
-    values = values[: count * unit].double()
-    field = values[:, len(names) :].chunk(2, dim=1)[0]
+    units = len(values) // unit
+    if units <= max(curve.results[-1].replicates, 2):
+        return {}
+    values = values[: units * unit].double()
+    field, _ = values[:, len(names) :].chunk(2, dim=1)
     field = field[:, ~field[0].isnan()]
-    columns = dict(zip(names, values.T[: len(names), :, None], strict=True))
+    columns = {name: values[:, index, None] for index, name in enumerate(names)}
     columns |= {MEAN: field, SPREAD: (field - field.mean(0)).square()}
-    scatters = {
-        name: ReplicateDeviations.of(part.reshape(count, unit, -1).mean(1).numpy()) for name, part in columns.items()
-    }
-    return {
-        name: Deviation(scatter.size * unit**0.5, scatter.freedom)
-        for name, scatter in scatters.items()
-        if 0 < scatter.size < math.inf
-    }
 
-
-def _moments(result: Result, skipped: int) -> tuple[Tensor, Tensor]:
-    """Each replicate's mean, and its mean square distance from the overall mean, both (replicates, values)."""
-    means, squares = result.values[:, skipped:].chunk(2, dim=1)
-    mean = means.mean(0)
-    return means, squares - 2 * mean * means + mean**2
-
-
-def _scatters(results: list[Result], skipped: int) -> dict[str, Any]:
-    """How far the replicates' fields lie apart at the full size, and as `smaller` pairs of n and RSD."""
-    found: dict[str, Any] = {MEAN: {"smaller": []}, SPREAD: {"smaller": []}}
-    for result in results:
-        for name, values in zip(found, _moments(result, skipped), strict=True):
-            scatter = ReplicateDeviations.of(values[:, ~values[0].isnan()].numpy())
-            if result is results[-1]:
-                found[name] |= {"distances": scatter.distances.tolist(), "components": scatter.components}
-            else:
-                found[name]["smaller"].append([result.n, scatter.size / scatter.components**0.5])
+    found = {}
+    for name, column in columns.items():
+        of_units = ReplicateDeviations.of(column.reshape(units, unit, -1).mean(1).numpy())
+        if 0 < of_units.size < math.inf:
+            found[name] = Deviation(of_units.size * unit**0.5, of_units.freedom)
     return found
 
 
-def field_findings(curve: Curve, skipped: int, example: Tensor) -> tuple[dict[str, Any], dict[str, Any], list[Any]]:
-    """How much the replicates' fields scatter, the pictures, and the mean field's bias at each step count."""
-    result, columns = curve.results[-1], slice(skipped, skipped + example.numel())
-    means, variances = _moments(result, skipped)
-    error = means.var(0) / len(means) if len(means) > 1 else 0.0
-    fields = {"mean": means.mean(0) + example.flatten(), "spread": (variances.mean(0) + error).clamp(min=0).sqrt()}
-    if len(means) > 1:
+def _moments(result: Result, quantities: int) -> tuple[Tensor, Tensor]:
+    """Each replicate's mean of d, and its mean of (d - m)^2 for the overall mean m, both (replicates, values)."""
+    means, squares = result.values[:, quantities:].chunk(2, dim=1)
+    m = means.mean(0)
+    return means, squares - 2 * m * means + m**2
+
+
+def _deviations_of_replicates(results: list[Result], quantities: int) -> dict[str, Any]:
+    """How far the replicates' fields lie apart at the full size, and as `smaller` pairs of n and standard deviation."""
+    found: dict[str, Any] = {MEAN: {"smaller": []}, SPREAD: {"smaller": []}}
+    for result in results:
+        for name, fields in zip((MEAN, SPREAD), _moments(result, quantities), strict=True):
+            deviations = ReplicateDeviations.of(fields[:, ~fields[0].isnan()].numpy())
+            if result is results[-1]:
+                found[name] |= {"distances": deviations.distances.tolist(), "components": deviations.components}
+            else:
+                found[name]["smaller"].append([result.n, deviations.size / deviations.components**0.5])
+    return found
+
+
+def field_findings(curve: Curve, quantities: int, example: Tensor) -> tuple[dict[str, Any], dict[str, Any], list[Any]]:
+    """How far the replicates' fields lie apart, the pictures, and the mean field's bias at each step count.
+
+    The `curve` is of `with_field`, whose first so many columns are the task's `quantities`.
+    """
+    result = curve.results[-1]
+    columns = slice(quantities, quantities + example.numel())
+    has_error = result.replicates > 1
+    means, mean_squares = _moments(result, quantities)
+    # As in `verification.moments`, but from the replicates' sums, since the members are not kept.
+    variance_of_mean = means.var(0) / result.replicates if has_error else 0.0
+    variance = mean_squares.mean(0) + variance_of_mean
+    fields = {"mean": means.mean(0) + example.flatten(), "spread": variance.clamp(min=0).sqrt()}
+    if has_error:
         fields["error"] = as_float64(result.error)[columns]
     arrays = {f"field_{name}": field.view(example.shape).float().numpy() for name, field in fields.items()}
     if curve.first_values is not None:
         shown = curve.first_values[:MAX_SHOWN, columns].view(-1, *example.shape)
         arrays["field_samples"] = (shown + example).float().numpy()
-    biases = [size_of_bias(MEAN, k, bias, columns) for k, bias in result.step_bias.items()]
-    return _scatters(curve.results, skipped) if len(means) > 1 else {}, arrays, biases
+    deviations = _deviations_of_replicates(curve.results, quantities) if has_error else {}
+    biases = [size_of_bias(MEAN, steps, bias, columns) for steps, bias in result.step_bias.items()]
+    return deviations, arrays, biases

@@ -1,42 +1,56 @@
-"""Each replicate's ensemble-mean forecast for every context, from one bank of noise."""
+"""For the stability study: each replicate's ensemble-mean forecast for every context.
+
+All contexts of a replicate get the same noise. Whole members are never kept, only their sums and a few of their points.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from dqmc.estimators.diagnostics import diagnose_batches, warn_all
-from dqmc.estimators.driver import Driver, Kept, Term, driver_for
+from dqmc.estimators.driver import Driver, Term, driver_for
+from dqmc.estimators.ensembles.drawing import draw_members
 from dqmc.estimators.estimation import prepare, run_plan
 from dqmc.estimators.integrands.integrand import Evaluated, Integrand
 from dqmc.estimators.pieces import Record, Runner
 from dqmc.estimators.plan import Plan
+from dqmc.estimators.result import Result
+from dqmc.estimators.scores.cases import Case
 from dqmc.noise.coarse import DrawSchedule
 from dqmc.noise.interface import DerivedNoise, Noise
 from dqmc.samplers.points import DrawShape
 from dqmc.studies.calibration import calibration, kept_points
 from dqmc.studies.fields import MEAN, size_of_bias
-from dqmc.studies.study import run_summary
+from dqmc.studies.study import curve_summary, run_summary
 from dqmc.studies.timing import Stopwatch
 from dqmc.transfers import all_to_host, resident
 from dqmc.transport import FlowTransport, Transport
 from dqmc.transport.traits import Traits, stepped
 
-# The means (replicates, contexts, ...), the run's summary, and fields for the figures.
-Ensembles = tuple[Tensor, dict[str, Any], dict[str, Tensor]]
-# Latents are made once for all contexts, up to this many values.
-BANK_VALUES = 2**26
+# Latents are made once for all contexts, up to this many values: 256 MiB in float32.
+MAX_BANK_VALUES = 2**26
+
+
+class MeanForecasts(NamedTuple):
+    """The `means` (replicates, contexts, ...), the run's `summary`, and the shown context's `fields` for figures."""
+
+    means: Tensor
+    summary: dict[str, Any]
+    fields: dict[str, Tensor]
 
 
 class _AllContexts(Transport):
     """A sample is the forecasts for all contexts, from the same noise."""
 
     def __init__(self, models: list[Transport]) -> None:
-        self.models, first = models, models[0]
-        self.latent_shape, self.latent_dtype, self.device = first.latent_shape, first.latent_dtype, first.device
+        self.models = models
+        self.latent_shape = models[0].latent_shape
+        self.latent_dtype = models[0].latent_dtype
+        self.device = models[0].device
 
     @property
     def draw_schedule(self) -> DrawSchedule:
@@ -59,51 +73,60 @@ class _AllContexts(Transport):
         return torch.stack([model.generate(noise) for model in self.models], dim=1)
 
 
-def means_from_levels(transport: Any, plan: Plan, contexts: list[Any], runner: Runner) -> Ensembles:
+def means_from_levels(transport: Any, plan: Plan, contexts: list[Case], runner: Runner) -> MeanForecasts:
     """Samples of several step counts give a mean, but no members whose spread could be scored."""
     together = _AllContexts([transport.given(context.condition) for context in contexts])
     curve = run_plan(lambda x: x, together, None, replace(plan, watched=0), runner=runner)
-    result, each = curve.results[-1], curve.seconds / (len(contexts) * plan.replicates)
-    biases = [size_of_bias(MEAN, steps, bias) for steps, bias in result.step_bias.items()]
-    return (
-        result.values.view(-1, len(contexts), *contexts[0].truth.shape),
-        run_summary(curve) | {"seconds_per_context": {"full": each}, "step_bias": biases},
-        {},
-    )
+    result = curve.results[-1]
+    summary = curve_summary(curve) | {
+        "seconds_per_context": {"full": curve.seconds / (len(contexts) * plan.replicates)},
+        "step_bias": [size_of_bias(MEAN, steps, bias) for steps, bias in result.step_bias.items()],
+    }
+    return MeanForecasts(result.values.view(-1, len(contexts), *contexts[0].truth.shape), summary, {})
 
 
 def means_from_members(
-    transport: Any, plan: Plan, contexts: list[Any], shown: int, leads: tuple[float, ...], runner: Runner
-) -> Ensembles:
+    transport: Any, plan: Plan, contexts: list[Case], shown: int, leads: tuple[float, ...], runner: Runner
+) -> MeanForecasts:
+    """With one saved piece of work for each replicate. The summary also has the timings and the calibration."""
     model = transport.given(contexts[0].condition)
     tuned = prepare(Integrand(None, model), plan, runner)
     driver = driver_for(tuned.integrand, plan, runner)
-    # One batch outside the clock pays for kernel selection and compilation.
-    warm_up = range(min(driver.batch_size(), plan.n))
-    driver.accumulate(Term(tuned.integrand, [tuned.plan.replicate_points(0)], warm_up), Kept)
-    truth = torch.stack([context.truth for context in contexts]).double().flatten(2)
-    known = (truth.isfinite().all(0) & ~tuned.integrand.masks["samples"].cpu().view_as(truth[0])).all(0).nonzero()[:, 0]
-    kept = known[kept_points(len(known), plan.n * truth.shape[:2].numel())]
-    compute = partial(_ensembles, transport, tuned.plan, driver, contexts, shown, kept)
+    # One batch outside the clock pays for kernel selection and compilation, and shows the model's mask.
+    draw_members(driver, tuned.integrand, [tuned.plan.replicate_points(0)], min(driver.batch_size(), plan.n))
+    truth = torch.stack([context.truth for context in contexts]).double().flatten(2)  # (contexts, leads, points)
+    points = _scored_points(truth, tuned.integrand.masks["samples"], plan.n)
+    compute = partial(_one_replicate, transport, tuned.plan, driver, contexts, shown, points)
     records = driver.stage(f"n{plan.n}", plan.replicates, compute)
     warn_all(diagnose_batches(model, driver.batch_size(), plan.n))
 
+    samples = plan.n * plan.replicates
+    run = Result.without_value(
+        plan.n,
+        plan.replicates,
+        # The costs are for one context, and all contexts share the pilot.
+        cost=samples * transport.cost + tuned.cost // len(contexts),
+        network_calls=samples * transport.calls_per_sample() + tuned.network_calls // len(contexts),
+        pilot_evaluations=tuned.evaluations,
+        latent=tuned.description,
+    )
     seconds = {scope: sum(record[scope] for record in records) for scope in ("denoiser", "online", "noise")}
     seconds["full"] = seconds["online"] + seconds["noise"]
-    summary = {
-        "seconds_per_context": {scope: total / (len(contexts) * plan.replicates) for scope, total in seconds.items()},
-        "seconds": seconds["full"],
-        # These are for one context, and all contexts share the pilot.
-        "cost": plan.n * plan.replicates * transport.cost + tuned.cost // len(contexts),
-        "network_calls": plan.n * plan.replicates * transport.calls_per_sample() + tuned.network_calls // len(contexts),
-        "pilot_evaluations": tuned.evaluations,
-        "latent": tuned.description,
-    }
-    if plan.replicates > 1 and all("kept" in record for record in records):
-        summary["calibration"] = calibration(
-            torch.stack([record["kept"] for record in records]), truth[..., kept], leads
-        )
-    return torch.stack([record["means"] for record in records]).double(), summary, dict(records[0]["fields"])
+    summary = run_summary(run, seconds["full"])
+    forecasts = len(contexts) * plan.replicates
+    summary["seconds_per_context"] = {scope: total / forecasts for scope, total in seconds.items()}
+    if plan.replicates > 1 and all("kept" in record for record in records):  # older saved replicates kept no members
+        members = torch.stack([record["kept"] for record in records])
+        summary["calibration"] = calibration(members, truth[..., points], leads)
+    means = torch.stack([record["means"] for record in records]).double()
+    return MeanForecasts(means, summary, dict(records[0]["fields"]))
+
+
+def _scored_points(truth: Tensor, is_masked: Tensor, n: int) -> Tensor:
+    """Where members are kept: some of the points that neither the truth nor the model lacks, in any context or lead."""
+    is_known = truth.isfinite().all(0) & ~is_masked.cpu().view_as(truth[0])
+    known = is_known.all(0).nonzero()[:, 0]
+    return known[kept_points(len(known), fields=n * truth.shape[:2].numel())]
 
 
 class _BankedNoise(DerivedNoise):
@@ -111,7 +134,8 @@ class _BankedNoise(DerivedNoise):
 
     def __init__(self, noise: Noise, clock: Stopwatch, bank: dict[Any, Tensor]) -> None:
         super().__init__(noise)
-        self.clock, self.bank = clock, bank
+        self.clock = clock
+        self.bank = bank
 
     def draw(self, number: int, shape: DrawShape, device: torch.device, dtype: torch.dtype) -> Tensor:
         key = number, shape, self.rows, getattr(self.seed, "spawn_key", None)
@@ -119,52 +143,73 @@ class _BankedNoise(DerivedNoise):
             return self.bank[key].clone()
         with self.clock.running():
             drawn = self.noise.draw(number, shape, device, dtype)
-        if not number and (len(self.bank) + 1) * drawn.numel() <= BANK_VALUES:
+        is_latent = number == 0
+        if is_latent and (len(self.bank) + 1) * drawn.numel() <= MAX_BANK_VALUES:
             self.bank[key] = drawn.clone()
         return drawn
 
 
-class _Errors:
-    """The accumulator of one context: the sums of the members' errors, their squares and sizes, and some members."""
+class _ErrorSums:
+    """One context's accumulator: the sums of d, d^2 and |d| for d = member - truth, and the members at `points`."""
 
-    def __init__(self, truth: Tensor, kept: Tensor) -> None:
-        self.truth, self.kept, self.members = truth.double().nan_to_num(0.0), kept, list[Tensor]()
-        self.sums = self.truth.new_zeros(())
+    def __init__(self, truth: Tensor, points: Tensor) -> None:
+        self.truth = truth.double().nan_to_num(0.0)
+        self.points = points
+        self.members: list[Tensor] = []
+        self.sums = self.truth.new_zeros(())  # (3, ...) from the first batch on, and on its device
 
     def add(self, batch: Evaluated) -> None:
         assert batch.values is not None
         x = batch.values.reshape(-1, *self.truth.shape)
-        errors = x - resident(self.truth, x.device)
-        self.sums = self.sums + torch.stack([errors.sum(0), errors.square().sum(0), errors.abs().sum(0)])
-        self.members.append(x.flatten(2)[..., resident(self.kept, x.device)])
+        d = x - resident(self.truth, x.device)
+        self.sums = self.sums + torch.stack([d.sum(0), d.square().sum(0), d.abs().sum(0)])
+        self.members.append(x.flatten(2)[..., resident(self.points, x.device)])
 
 
-def _ensembles(
-    transport: Any, plan: Plan, driver: Driver, contexts: list[Any], shown: int, kept: Tensor, replicate: int
+def _one_replicate(
+    transport: Any, plan: Plan, driver: Driver, contexts: list[Case], shown: int, points: Tensor, replicate: int
 ) -> Record:
-    """One bank of noise goes through all contexts."""
-    denoiser, whole, drawing = (Stopwatch(transport.device) for _ in range(3))
-    transport = transport.watched(denoiser.running) if isinstance(transport, FlowTransport) else transport
-    points, bank, found = [plan.replicate_points(replicate)], dict[Any, Tensor](), []
+    """The saved record of one replicate, whose noise goes through all contexts.
+
+    Its times are of the network alone (denoiser), of making the noise (noise), and of all but that (online).
+    """
+    denoiser_clock = Stopwatch(transport.device)
+    noise_clock = Stopwatch(transport.device)
+    whole_clock = Stopwatch(transport.device)
+    if isinstance(transport, FlowTransport):
+        transport = transport.watched(denoiser_clock.running)
+    bank: dict[Any, Tensor] = {}
 
     def timed(integrand: Callable[[Noise], Evaluated], noise: Noise) -> Evaluated:
-        with whole.running():
-            return integrand(_BankedNoise(noise, drawing, bank))
+        with whole_clock.running():
+            return integrand(_BankedNoise(noise, noise_clock, bank))
 
+    streams = [plan.replicate_points(replicate)]
+    accumulators: list[_ErrorSums] = []
     for context in contexts:
-        term = Term(partial(timed, Integrand(None, transport.given(context.condition))), points, range(plan.n))
-        found += driver.accumulate(term, partial(_Errors, context.truth, kept), on_device=True)
-    totals, members = all_to_host([[each.sums for each in found], [torch.cat(each.members) for each in found]])
-    sums = totals[shown]
+        integrand = Integrand(None, transport.given(context.condition))
+        term = Term(partial(timed, integrand), streams, range(plan.n))
+        accumulators += driver.accumulate(term, partial(_ErrorSums, context.truth, points), on_device=True)
+    sums = [each.sums for each in accumulators]
+    members = [torch.cat(each.members) for each in accumulators]
+    sums, members = all_to_host([sums, members])  # with one wait
 
-    def deviation(total: Tensor) -> Tensor:
-        return ((sums[1] - total**2 / plan.n).clamp(min=0) / max(plan.n - 1, 1)).sqrt().float()
-
+    truths = torch.stack([each.truth for each in accumulators])
+    mean_errors = torch.stack([of_d for of_d, _, _ in sums]) / plan.n
+    of_d, of_squares, of_sizes = sums[shown]
     return {
-        "means": (torch.stack([each.truth for each in found]) + torch.stack(totals)[:, 0] / plan.n).float(),
-        "fields": {"spread": deviation(sums[0]), "error_deviation": deviation(sums[2])},
+        "means": (truths + mean_errors).float(),
+        "fields": {
+            "spread": _standard_deviation(of_d, of_squares, plan.n),
+            "error_deviation": _standard_deviation(of_sizes, of_squares, plan.n),
+        },
         "kept": torch.stack(members, dim=1).float(),
-        "denoiser": denoiser.seconds,
-        "online": whole.seconds - drawing.seconds,
-        "noise": drawing.seconds,
+        "denoiser": denoiser_clock.seconds,
+        "online": whole_clock.seconds - noise_clock.seconds,
+        "noise": noise_clock.seconds,
     }
+
+
+def _standard_deviation(total: Tensor, of_squares: Tensor, n: int) -> Tensor:
+    """The usual one of n values, from their sums. It pictures one replicate, and is too large on stratified members."""
+    return ((of_squares - total**2 / n).clamp(min=0) / max(n - 1, 1)).sqrt().float()

@@ -17,9 +17,9 @@ COSTS = ("cost", "network_calls")
 
 @dataclass(frozen=True)
 class Findings:
-    """The rows and the summary of results.json, the arrays that figures need, and the number to minimize.
+    """The rows and the summary of results.json, the arrays that figures need, and the `headline` that sweeps minimize.
 
-    Its costs are those of one in so many `contexts`.
+    Where a study repeats its work for several `contexts`, its costs are those of one.
     """
 
     rows: list[dict[str, Any]]
@@ -29,12 +29,13 @@ class Findings:
     contexts: int = 1
 
     def with_checks(self, spent: dict[str, int]) -> "Findings":
-        """Every cost also has what the job `spent` on trials and examples."""
+        """The same, with what the job `spent` on trials and examples added to every cost."""
 
         def raised(entry: dict[str, Any]) -> dict[str, Any]:
             return entry | {key: entry[key] + spent[key] // self.contexts for key in COSTS if entry.get(key)}
 
-        return replace(self, rows=list(map(raised, self.rows)), summary=raised(self.summary) | {"checks": spent})
+        rows = [raised(row) for row in self.rows]
+        return replace(self, rows=rows, summary=raised(self.summary) | {"checks": spent})
 
 
 def costs(run: Result | Tail) -> dict[str, int]:
@@ -42,50 +43,53 @@ def costs(run: Result | Tail) -> dict[str, int]:
     return {"cost": run.cost, "network_calls": run.network_calls}
 
 
-def run_summary(curve: Curve) -> dict[str, Any]:
-    """How an estimate was made, and what it took."""
+def run_summary(run: Result | Tail, seconds: float) -> dict[str, Any]:
+    """What every study's summary says: how the samples were drawn, and what that took."""
+    summary: dict[str, Any] = {**costs(run), "seconds": seconds}
+    if isinstance(run, Tail):
+        return summary | {"latent": run.method}
+    return summary | {"latent": run.latent, "pilot_evaluations": run.pilot_evaluations}
+
+
+def curve_summary(curve: Curve) -> dict[str, Any]:
+    """The `run_summary` of an estimate at its full size, with its levels and its noise."""
     last = curve.results[-1]
-    return {
+    return run_summary(last, curve.seconds) | {
         "stopped_by": last.stopped_by,
-        "latent": last.latent,
         "levels": last.levels and [{"steps": steps, "n": n} for steps, n in last.levels.items()],
         "noise": last.noise or None,
-        "spread_share": last.spread_share,
-        **costs(last),
-        "pilot_evaluations": last.pilot_evaluations,
+        "spread_share": last.stratified_share,
         "pilot_seconds": curve.pilot_seconds,
-        "seconds": curve.seconds,
     }
 
 
 def cases_summary(study: str, records: Sequence[Record], run: Result) -> dict[str, Any]:
-    """How the members of many cases were drawn, and what that took. Each case has one of the `records`."""
-    return {
-        "study": study,
-        "cases": len(records),
-        "members": run.n * run.replicates,
-        "latent": run.latent,
-        "noise": run.noise or None,
-        **costs(run),
-        "pilot_evaluations": run.pilot_evaluations,
-        "seconds": sum(record["seconds"] for record in records),
-    }
+    """The `run_summary` of many cases' ensembles. Each case has one of the `records`."""
+    seconds = sum(record["seconds"] for record in records)
+    sizes = {"cases": len(records), "members": run.n * run.replicates}
+    return {"study": study, **sizes, **run_summary(run, seconds), "noise": run.noise or None}
 
 
 class Study(Protocol):
-    """It may also have `unused_keys(task, plan)`: the config's keys that it does not use, each with the reason."""
+    """One choice of `study=`. Its fields are its options in the config.
+
+    It may also have `unused_keys(task, plan)`: the config's keys that it does not use, each with the reason.
+    """
 
     def check(self, task: Any, plan: Plan) -> None:
         """Refuse a combination that cannot work, before any model is loaded."""
 
-    def run(self, task: Any, transport: Transport, plan: Plan, runner: Runner, progress: bool) -> Findings: ...
+    def run(self, task: Any, transport: Transport, plan: Plan, runner: Runner, progress: bool) -> Findings:
+        """Do the work. What goes through the `runner` is saved, shared among devices, and skipped on resuming."""
 
 
 def unused_quantities() -> dict[str, str]:
+    """The `unused_keys` of any study that has no f."""
     return dict.fromkeys(("task.f", "task.names", "task.exact"), "this study compares whole samples with the truth")
 
 
 def check_cases(task: Any) -> None:
+    """For a study of a conditional model."""
     if not task.has_cases:
         raise DqmcError(
             f"The {type(task).__name__} task has no cases or forecast contexts. Use study=convergence, or give "
@@ -94,7 +98,7 @@ def check_cases(task: Any) -> None:
 
 
 def check_plain_plan(plan: Plan, study: str, may_have: str = "") -> None:
-    """For a study of the model's own samples, drawn as they are."""
+    """For a study of the model's own samples, drawn as they are. It `may_have` one of the plan's refinements."""
     if plan.estimator.weighted:
         raise DqmcError(
             f"The {study} study is of the model itself, and takes no target's density. Use estimator=plain."

@@ -26,14 +26,15 @@ from dqmc.labelled.units import units_of
 from dqmc.progress import showing_progress
 from dqmc.samplers import IID
 from dqmc.settings import as_typed
-from dqmc.studies.examples import FEWEST_EXAMPLES, examples_of
-from dqmc.studies.maps import north_up
-from dqmc.studies.study import Findings, check_plain_plan, costs
+from dqmc.studies.examples import MIN_EXAMPLES, examples_of
+from dqmc.studies.map_axes import north_up
+from dqmc.studies.study import Findings, check_plain_plan, costs, run_summary
 from dqmc.tasks import ExpectationTask
 from dqmc.transfers import resident
 from dqmc.transport.adapters import Adapter
 
-SHOWN = 16
+# The extreme members that a report shows.
+SHOWN_MEMBERS = 16
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,9 @@ class Tail:
     def unused_keys(self, task: Any, plan: Plan) -> dict[str, str]:
         unused = {"task.exact": "that is an expectation, and this study is of a tail"}
         if not isinstance(plan.sampler, IID | AutomaticSampler):
-            unused["sampler"] = "a tail starts from independent points (iid), or else from even ones of its own (auto)"
+            unused["sampler"] = (
+                "a tail starts from independent points (iid), or else from RQMC points of its own (auto)"
+            )
         if not task.has_cases:
             unused["study.case"] = "this task has no cases"
         return unused
@@ -75,30 +78,41 @@ class Tail:
         case = self._case(task, transport, progress) if task.has_cases else None
         if case is not None:
             transport = transport.given(case.condition)
-        example = examples_of(transport, plan, FEWEST_EXAMPLES, runner)
+        example = examples_of(transport, plan, MIN_EXAMPLES, runner)
         labels = self._labels(transport, case, example)
         quantity, quantity_of, shown = self._quantity(task, transport, labels, example)
-        score, goal = Adapter("f", quantity_of, transport.device), checked_goal(self.threshold, self.probability)
+        score = Adapter("f", quantity_of, transport.device)
+        goal = checked_goal(self.threshold, self.probability)
         with showing_progress("Climbing", None, "steps", wanted=progress):
             tail = run_tail(score, transport, goal, plan, self.gradient, runner)
 
         def members(_: int) -> dict[str, Any]:
-            some = tail.some_members(SHOWN)
+            some = tail.some_members(SHOWN_MEMBERS)
             assert some.weights is not None
             samples = some.samples[some.weights > 0].float()
             return {"samples": north_up(_variable(labels, shown, samples), labels.layout(shown)).clone()}
 
         rows = [{"quantity": quantity, "lead": None, "n": plan.n, **costs(tail)} | row for row in tail.rows()]
-        summary: dict[str, Any] = {"study": "tail", "quantity": quantity, "latent": tail.method}
-        summary["setting"] = self._setting(labels.layout(shown))
-        summary |= {"stopped_by": tail.stopped_by, **costs(tail), "samples": tail.samples, "seconds": tail.seconds}
-        summary |= {"probability": rows[-1]["mean"], "threshold": rows[-1]["threshold"]}
+        summary = {
+            "study": "tail",
+            "quantity": quantity,
+            "setting": self._setting(labels.layout(shown)),
+            **run_summary(tail, tail.seconds),
+            "stopped_by": tail.stopped_by,
+            "samples": tail.samples,
+            "probability": rows[-1]["mean"],
+            "threshold": rows[-1]["threshold"],
+        }
         if self.probability is not None:
-            summary |= dict(zip(("threshold_low", "threshold_high"), tail.threshold().interval(), strict=True))
-        arrays = {"extremes": runner("members", 1, members)[0]["samples"].numpy()} if tail.answer.value else {}
-        return Findings(rows, summary, arrays, tail.answer.error / tail.answer.value if tail.answer.value else None)
+            summary["threshold_low"], summary["threshold_high"] = tail.threshold().interval()
+        if not tail.answer.value:  # no sample reached the event
+            return Findings(rows, summary, {}, None)
+        (saved,) = runner("members", 1, members)
+        relative_error = tail.answer.error / tail.answer.value
+        return Findings(rows, summary, {"extremes": saved["samples"].numpy()}, relative_error)
 
     def _case(self, task: Any, model: Any, progress: bool) -> Case:
+        """The one of that date, or of that number."""
         if isinstance(self.case, str):
             cases: Cases = task.conditions(model, None, progress)
             return cases.read(cases.number_of(self.case))
@@ -127,14 +141,9 @@ class Tail:
             quantities = task.quantities_for(example, model)
             f = Quantity(quantities.f, model)
             of_the_task = {name: partial(_column, f, index) for index, name in enumerate(quantities.names)}
-        of_fields = {}
-        for kind in ("largest", "mean"):
-            if len(labels.shapes) == 1:
-                of_fields[kind] = kind, next(iter(labels.shapes))
-            of_fields |= {
-                f"{kind}_{name}": (kind, name) for name in labels.shapes if labels.are_named or labels.layouts
-            }
-        quantity = self.quantity or next(iter(of_fields if self.region else of_the_task | of_fields))
+        of_fields = _field_quantities(labels)
+        offered = list(of_fields) if self.region else [*of_the_task, *of_fields]
+        quantity = self.quantity or offered[0]
         check_choice("study.quantity", quantity, of_the_task | of_fields)
         if quantity in of_the_task and not (self.region and quantity in of_fields):
             if self.region:
@@ -158,11 +167,24 @@ class Tail:
 
     def _setting(self, layout: Layout) -> str:
         """The variable, its units, the time and the region, as far as they are known."""
-        time, units = layout.coords.get("time"), units_of(layout.attrs)
+        time = layout.coords.get("time")
+        units = units_of(layout.attrs)
         parts = [f"{layout.name} in {units}"] if layout.name and units else []
         if time is not None and not time.dims:
             parts.append(as_text(time.values[()]))
-        return ", ".join(parts + [f"{key} {as_typed(value)}" for key, value in (self.region or {}).items()])
+        parts += [f"{key} {as_typed(value)}" for key, value in (self.region or {}).items()]
+        return ", ".join(parts)
+
+
+def _field_quantities(labels: Labels) -> dict[str, tuple[str, str]]:
+    """The kind and the variable of each quantity that every task has, by its name."""
+    found = {}
+    for kind in ("largest", "mean"):
+        if len(labels.shapes) == 1:
+            found[kind] = kind, next(iter(labels.shapes))
+        if labels.are_named or labels.layouts:
+            found |= {f"{kind}_{name}": (kind, name) for name in labels.shapes}
+    return found
 
 
 def _column(f: Quantity, index: int, x: Tensor) -> Tensor:
@@ -170,17 +192,20 @@ def _column(f: Quantity, index: int, x: Tensor) -> Tensor:
 
 
 def _variable(labels: Labels, name: str, x: Tensor) -> Tensor:
+    """One variable of the samples x, (n, *its shape)."""
     part: Tensor = labels.parts(x.flatten(1) if labels.are_named else x)[name]
     return part.reshape(len(x), *labels.shapes[name])
 
 
 def _largest(labels: Labels, name: str, weights: Tensor, x: Tensor) -> Tensor:
-    part, is_outside = _variable(labels, name, x), resident(weights, x.device, weights.dtype) == 0
+    """Each sample's largest value among those with a weight, (n,)."""
+    part = _variable(labels, name, x)
+    is_outside = resident(weights, x.device, weights.dtype) == 0
     lowest = -math.inf if part.is_floating_point() else part.min()
     return torch.where(is_outside, lowest, part).reshape(len(x), -1).amax(1)
 
 
 def _mean(labels: Labels, name: str, weights: Tensor, x: Tensor) -> Tensor:
-    """The `weights` add up to 1, and are 0 where the samples are missing."""
+    """Each sample's sum of w x, (n,). The `weights` add up to 1, and are 0 where the samples are missing."""
     w = resident(weights, x.device, weights.dtype)
     return (torch.where(w > 0, _variable(labels, name, x), 0) * w).reshape(len(x), -1).sum(1)

@@ -16,7 +16,8 @@ class Stopwatch:
     """
 
     def __init__(self, device: torch.device) -> None:
-        self._device, self._module = device, torch.get_device_module(device)
+        self._device = device
+        self._module = torch.get_device_module(device)
         self._has_events = device.type != "cpu" and hasattr(self._module, "current_stream")
         self._spans: list[tuple[Any, Any]] = []
 
@@ -39,4 +40,4 @@ class Stopwatch:
         if not self._has_events or not self._spans:
             return sum(end - start for start, end in self._spans)
         self._spans[-1][1].synchronize()
-        return sum(start.elapsed_time(end) for start, end in self._spans) / 1000
+        return sum(start.elapsed_time(end) for start, end in self._spans) / 1000  # events count milliseconds
