@@ -206,7 +206,9 @@ def _options_of_other_studies(study: Any) -> list[str]:
 
 def _own_model(task: Task, device: torch.device, plan: Plan) -> OwnModel | None:
     takes_size = "batch_size" in inspect.signature(task.own_model).parameters  # a released subclass need not
-    return task.own_model(device, plan.batch_size) if takes_size else task.own_model(device)
+    model = task.own_model(device, plan.batch_size) if takes_size else task.own_model(device)
+    # The whole job is one run, so that its examples, pilots and replicates share one audit.
+    return model and model._replace(transport=model.transport.for_a_run())
 
 
 def _check_own_model(job: Job, model: OwnModel, context: Context) -> None:

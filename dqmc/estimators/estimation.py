@@ -26,7 +26,7 @@ from dqmc.noise.tally import INDEPENDENT, NoiseShare
 from dqmc.progress import showing_progress
 from dqmc.samplers import IID, Sampler, as_sampler
 from dqmc.transport import Base, FlowTransport, Solver, Transport
-from dqmc.transport.maps import CallableTransport, from_callable
+from dqmc.transport.maps import AuditedMap, CallableTransport, from_callable
 from dqmc.transport.traits import stepped
 
 # With a tolerance, the doubling starts here.
@@ -166,9 +166,9 @@ def as_transport(transport: Any, latent_shape: int | Sequence[int] | None) -> Tr
 
 def prepare(integrand: Integrand, plan: Plan, runner: Runner = run_here, smallest: int | None = None) -> Tuned:
     """Check the transport, and settle what the plan leaves automatic."""
-    if isinstance(integrand.transport, CallableTransport):
-        has_size = plan.batch_size is not None and not plan.estimator.weighted
-        integrand = replace(integrand, transport=integrand.transport.for_a_run(may_interact=has_size))
+    has_meant_size = plan.batch_size is not None and not plan.estimator.weighted
+    if has_meant_size and isinstance(integrand.transport, CallableTransport):
+        integrand = replace(integrand, transport=AuditedMap(integrand.transport, may_interact=True))
     integrand.transport.verify(plan.estimator.weighted, driver_for(integrand, plan).batch_size())
     if isinstance(plan.control_steps, int):
         full_steps(integrand.transport, plan.control_steps)

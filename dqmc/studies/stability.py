@@ -47,6 +47,7 @@ class Stability:
         return unused_quantities()
 
     def run(self, task: Any, transport: Any, plan: Plan, runner: Runner, progress: bool) -> Findings:
+        transport = transport.for_a_run()  # all contexts share one audit
         contexts = list(task.cases(self.contexts, progress))
         if len(contexts) < self.contexts:
             raise DqmcError(f"study.contexts is {self.contexts}, and the task has {len(contexts)} cases. Lower it.")

@@ -1,4 +1,12 @@
-"""Noise to samples and their log-density."""
+"""Noise to samples and their log-density.
+
+model, traits     `Transport`, and what a model says of itself; start here
+diffusion/        dqmc's own models: schedules, the probability-flow ODE and its solvers
+coordinates/      changes of variables around them: constraints, whitening, bounds, a linear control
+maps              a user's deterministic function of a latent
+outside/          a user's sampling code, whose random calls are intercepted
+adapters, checks  how users' functions are called, and tried before an estimate relies on them
+"""
 
 from functools import partial
 

@@ -87,10 +87,6 @@ class Adapter:
         candidates.append(Candidate(self._with_numpy, on_host=True))
         return candidates
 
-    def conventions(self, x: Tensor) -> dict[Convention, bool]:
-        """The `candidates` as a dictionary, which is what `MapAdapter` overrides."""
-        return dict(self.candidates(x))
-
     def as_given(self, x: Tensor) -> Any:
         """The function's own output for a copy of `x`, which it is free to overwrite."""
         return self.function(x.clone())
@@ -123,7 +119,7 @@ class Adapter:
     def _first_call(self, x: Tensor) -> Tensor:
         """The values by the first convention that works. If none does, raise the error that a plain tensor gave."""
         errors = []
-        for convention, on_host in self.conventions(x).items():
+        for convention, on_host in self.candidates(x):
             try:
                 with self._finding_modules():
                     values = self._through(convention, x)

@@ -15,7 +15,7 @@ from dqmc.precision import full_precision
 from dqmc.samplers import as_shape
 from dqmc.samplers.points import Device
 from dqmc.transfers import to_host, upload
-from dqmc.transport.adapters import Adapter, Convention
+from dqmc.transport.adapters import Adapter, Candidate
 from dqmc.transport.checks import BatchDependence, check_rows, differs_alone
 from dqmc.transport.jacobians import value_and_jacobian
 from dqmc.transport.model import Transport
@@ -31,6 +31,7 @@ class Mapped(NamedTuple):
 
 
 def folded_steps(folds: Tensor) -> frozenset[int]:
+    """The steps' numbers, from a truth value for each."""
     return frozenset(step for step, folded in enumerate(folds.tolist(), 1) if folded)
 
 
@@ -38,9 +39,11 @@ class TracingTransport(Transport, ABC):
     """A transport that computes its log-determinant without reading anything back from the device."""
 
     @abstractmethod
-    def traced(self, z: Tensor) -> Traced: ...
+    def traced(self, z: Tensor) -> Traced:
+        """From latents (n, *latent_shape)."""
 
     def with_log_det(self, z: Tensor) -> Mapped:
+        """Samples x of the latents z, and log |det dx/dz| (n,). Their density is q(x) = N(z) / |det dx/dz|."""
         with full_precision(self.device):
             x, log_det, folds = self.traced(z)
         if log_det.dtype != torch.float64:
@@ -49,13 +52,17 @@ class TracingTransport(Transport, ABC):
 
 
 class MapAdapter(Adapter):
-    def conventions(self, x: Tensor) -> dict[Convention, bool]:
-        moved: dict[Convention, bool] = {} if x.device == self.device else {partial(self._on, self.device): False}
-        return {self.as_given: False, **moved, self._with_numpy: True}
+    """A map gets its latents on its own device, or as an array."""
+
+    def candidates(self, x: Tensor) -> list[Candidate]:
+        candidates = [Candidate(self.as_given, on_host=False)]
+        if x.device != self.device:
+            candidates.append(Candidate(partial(self._on, self.device), on_host=False))
+        return [*candidates, Candidate(self._with_numpy, on_host=True)]
 
 
 class CallableTransport(TracingTransport):
-    """Any deterministic function of a latent."""
+    """Any deterministic function of a latent. Runs sample from a copy, so this one never changes."""
 
     def __init__(
         self,
@@ -68,54 +75,75 @@ class CallableTransport(TracingTransport):
         self.function, self.latent_shape, self.device = function, latent_shape, device
         self.latent_dtype, self.invertible = dtype, invertible
         self._adapter = MapAdapter("The callable", function, device)
-        self._orientation: Tensor | None = None
-        self._audited, self._traits, self._may_interact = 1, Traits(), False
 
-    @property
-    def traits(self) -> Traits:
-        return self._traits
-
-    def for_a_run(self, may_interact: bool) -> "CallableTransport":
-        """A copy that finds the function's modules anew. If its rows prove to depend on each other, it is refused,
-        unless it `may_interact`: then it becomes a map of whole batches."""
-        fresh = CallableTransport(self.function, self.latent_shape, self.device, self.latent_dtype, self.invertible)
-        fresh._may_interact = may_interact
-        return fresh
-
-    def _interacts(self) -> None:
-        if not self._may_interact:
-            raise BatchDependence
-        self._traits = Traits(by_calls=True, interacts=True)
-
-    def generate(self, noise: Noise) -> Tensor:
-        samples = super().generate(noise)
-        if noise.rows > self._audited and not noise.is_differentiable:
-            if differs_alone(super().generate, noise, samples):
-                self._interacts()
-                raise TraitsChanged
-            self._audited = noise.rows
-        return samples
+    def for_a_run(self) -> "AuditedMap":
+        return AuditedMap(self)
 
     def push(self, z: Tensor) -> Tensor:
         return self._adapter(z.to(self.latent_dtype))
 
-    def verify(self, weighted: bool, batch_size: int) -> None:
-        try:
-            super().verify(weighted, batch_size)
-        except BatchDependence:
-            self._interacts()
-
     def traced(self, z: Tensor) -> Traced:
+        """x = T(z) and log |det dT/dz|, from the whole Jacobian. A determinant's change of sign is a fold."""
         if not self.invertible:
             raise DqmcError(NO_DENSITY)
         x, jacobian = value_and_jacobian(self.push, upload(z, self.device, self.latent_dtype))
         if jacobian.shape[1] != jacobian.shape[2]:
             raise DqmcError(f"An invertible map returns {self.dim} values a sample, not {jacobian.shape[1]}.")
         sign, log_det = torch.linalg.slogdet(jacobian.to(widest_float(jacobian.device)))
-        # A reflection is one-to-one too: only a change of sign shows a fold.
-        known = sign[0] if self._orientation is None else self._orientation
-        self._orientation = torch.where(known != 0, known, sign[0])
-        return Traced(x, log_det, (sign * self._orientation <= 0).any()[None])
+        has_folded = (sign * self._orientation(sign[0]) <= 0).any()
+        return Traced(x, log_det, has_folded[None])
+
+    def _orientation(self, sign: Tensor) -> Tensor:
+        """The sign that all determinants must have, given a batch's first. A reflection is one-to-one too."""
+        return sign
+
+
+class AuditedMap(CallableTransport):
+    """One run's view of a map. It finds the function's modules anew, and audits each batch that is the largest so far.
+
+    A map whose rows prove to depend on each other is refused, unless it `may_interact`. It is then a map of whole
+    batches.
+    """
+
+    def __init__(self, model: CallableTransport, may_interact: bool = False) -> None:
+        super().__init__(model.function, model.latent_shape, model.device, model.latent_dtype, model.invertible)
+        self.may_interact = may_interact
+        self._interacts = False
+        self._audited_rows = 1
+        self._first_sign: Tensor | None = None
+
+    def for_a_run(self) -> "AuditedMap":
+        return self
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(by_calls=self._interacts, interacts=self._interacts)
+
+    def generate(self, noise: Noise) -> Tensor:
+        samples = super().generate(noise)
+        if noise.rows > self._audited_rows and not noise.is_differentiable:
+            if differs_alone(super().generate, noise, samples):
+                self._note_interaction()
+                raise TraitsChanged
+            self._audited_rows = noise.rows
+        return samples
+
+    def verify(self, weighted: bool, batch_size: int) -> None:
+        try:
+            super().verify(weighted, batch_size)
+        except BatchDependence:
+            self._note_interaction()
+
+    def _note_interaction(self) -> None:
+        if not self.may_interact:
+            raise BatchDependence
+        self._interacts = True
+
+    def _orientation(self, sign: Tensor) -> Tensor:
+        """The first that is not 0 in the whole run, since a fold may lie between two batches."""
+        known = sign if self._first_sign is None else self._first_sign
+        self._first_sign = torch.where(known != 0, known, sign)
+        return self._first_sign
 
 
 def from_callable(

@@ -30,7 +30,7 @@ class Transport(Released):
     names: tuple[str, ...] | None = None
     # Set where f and log_prob take a dictionary of named parameters.
     named_parameters: Parameters | None = None
-    # The variables and the grid of the latest samples, if they came with any.
+    # The variables and the grid of its samples, if they come with any.
     labels: Labels | None = None
     # How much wider than N(0, I) the latents should be, by default, when there are weights.
     base_width: float = 1.0
@@ -39,6 +39,7 @@ class Transport(Released):
 
     @property
     def dim(self) -> int:
+        """The values in one latent."""
         return math.prod(self.latent_shape)
 
     @property
@@ -60,14 +61,23 @@ class Transport(Released):
         """Of one sample, at its own step count or at `steps`. In code that dqmc cannot see, a step counts 1."""
         return steps or self.cost
 
+    def for_a_run(self) -> "Transport":
+        """The model that one run samples from. Whatever a run learns of others' code stays with that copy.
+
+        So a result never depends on earlier runs. Asked again, a run's model gives itself.
+        """
+        return self
+
     def push(self, z: Tensor) -> Tensor:
         """The map itself, with autograd left as the caller set it."""
         raise DqmcError("This model draws its own noise, and takes no latents. Use dqmc.ensemble to get its samples.")
 
     def generate(self, noise: Noise) -> Tensor:
         """Samples whose latent, and any noise added later, come from `noise`."""
-        z = noise.draw(0, (noise.members // noise.rows, *self.latent_shape), self.device, self.latent_dtype)
-        return (self.push if noise.is_differentiable else self)(z.view(-1, *self.latent_shape))
+        members_a_point = noise.members // noise.rows
+        z = noise.draw(0, (members_a_point, *self.latent_shape), self.device, self.latent_dtype)
+        z = z.view(-1, *self.latent_shape)
+        return self.push(z) if noise.is_differentiable else self(z)
 
     def verify(self, weighted: bool, batch_size: int) -> None:
         """Try the map on a few latents before an estimate relies on it."""

@@ -23,6 +23,8 @@ FIELDS = {
 
 
 class _Trait:
+    """A released attribute that reads a trait, unless a subclass sets it."""
+
     def __init__(self, field: str) -> None:
         self.field = field
 
@@ -32,6 +34,8 @@ class _Trait:
 
 
 class Released:
+    """The base of `Transport`. It makes traits of a released subclass's attributes, and the other way round."""
+
     rhythm = DrawSchedule()
 
     @property

@@ -45,7 +45,7 @@ class Traits:
 
 
 class TraitsChanged(Exception):
-    """The real run has shown more of a model than its trials did. The work in hand starts again."""
+    """A run's audit has shown more of a model than its probes did. The work in hand starts again."""
 
 
 class Traced(NamedTuple):
@@ -57,24 +57,31 @@ class Traced(NamedTuple):
 
 
 class Stepped(Protocol):
+    """A model whose solver dqmc can set, as levels need."""
+
     def with_steps(self, steps: int) -> Any:
         """The same model with another step count."""
 
 
 class Invertible(Protocol):
-    def traced(self, z: Tensor) -> Traced: ...
+    """A one-to-one map of the latent, as importance weights need."""
+
+    def traced(self, z: Tensor) -> Traced:
+        """From latents (n, *latent_shape)."""
 
     def jacobian(self, z: Tensor) -> Tensor:
         """The Jacobians (n, dim, dim) of the map, up to a fixed change of the output's coordinates."""
 
 
 def stepped(model: Any) -> Stepped:
+    """The model itself, or an error that says how to give it a step count."""
     if model.traits.steps is None:
         raise DqmcError(FIXED_STEPS)
     return cast(Stepped, model)
 
 
 def invertible(model: Any) -> Invertible:
+    """The model itself, or an error that says why it has no density."""
     if model.traits.adds_noise:
         raise DqmcError(NO_DENSITY)
     return cast(Invertible, model)

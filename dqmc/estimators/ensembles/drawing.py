@@ -74,7 +74,7 @@ def ensemble(
     plan = Plan(
         planned_sampler(sampler), estimator, n, replicates, seed, planned_base(base), batch_size=batch_size, watched=0
     )
-    transport = as_transport(transport, latent_shape)
+    transport = as_transport(transport, latent_shape).for_a_run()
     count = plan.n * plan.replicates
     _check_fits(count, transport.traits.sample_bytes)
     with showing_work("Sampling", transport, count):

@@ -69,6 +69,7 @@ class Forecaster:
     """
 
     def __init__(self, model: Any, condition: Any, plan: Plan, runner: Runner = run_here) -> None:
+        model = model.for_a_run()  # all cases share one audit
         self.model = model.warning_once() if hasattr(model, "warning_once") else model
         self.tuned = prepare(Integrand(None, self.model.given(condition)), plan, runner)
         self.seeds = CaseSeeds(self.tuned.plan.seed)

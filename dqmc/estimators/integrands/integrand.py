@@ -65,9 +65,9 @@ class Integrand:
     The last term is log N(z) - log q(z) for noise of another law q, such as a wider base. With no `log_prob`, it is the
     only one. With no `f`, the values are the samples themselves. A batch reads from the device once, at its end.
 
-    An integrand has state in two places, and its copies share both. `f` and `log_prob` become adapters, which keep
-    their calling conventions. `masks` keeps where the first sample ("samples") and its value ("f") were NaN, since all
-    later ones must agree. Only `_plain` writes to it, once a batch has passed its checks.
+    An integrand belongs to one run, and holds all that the run learns; its copies share that. `transport` becomes the
+    run's own view of the model. `f` and `log_prob` become adapters, which keep their calling conventions. `masks` keeps
+    where the first sample ("samples") and its value ("f") were NaN, since all later ones must agree.
     """
 
     f: Callable[[Tensor], Any] | None
@@ -79,6 +79,7 @@ class Integrand:
     masks: dict[str, Tensor] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "transport", self.transport.for_a_run())
         if self.f is not None and not isinstance(self.f, Adapter):
             object.__setattr__(self, "f", Quantity(self.f, self.transport))
         if self.log_prob is not None and not isinstance(self.log_prob, Adapter):

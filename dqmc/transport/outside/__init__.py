@@ -4,6 +4,7 @@ Their code runs unchanged. dqmc intercepts its random operations, and makes thei
 top down, a call of `from_sampler(sample)` passes through:
 
     sampling.py         the transport: it probes `sample` once, and then calls it for each batch
+    audits.py           checks each run's real calls against what the probes found
     probes.py           decides whether to stratify over the members of a call, or over whole calls
       experiments.py    the questions that this decision asks, such as whether members interact
       trials.py         the small calls on chosen noise that answer them

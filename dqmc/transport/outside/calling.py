@@ -96,6 +96,15 @@ class Caller:
         self.modules = Modules()
         self._seeds: dict[int, int] = {}
 
+    def copy(self) -> "Caller":
+        """One that starts from what this one has learned, and keeps what it learns to itself."""
+        other = Caller(self.function)
+        other.needs_gradients = self.needs_gradients
+        other.devices = set(self.devices)
+        other.modules = Modules(set(self.modules.noisy), self.modules.quiet.copy())
+        other._seeds = dict(self._seeds)
+        return other
+
     def __call__(
         self, n: int, arguments: tuple[Any, ...], steps: int | None, noise: Noise, rule: AxisRule, in_full: bool = True
     ) -> Call:

@@ -4,8 +4,9 @@ import copy
 import math
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any, NoReturn, Self
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -16,99 +17,84 @@ from dqmc.noise.coarse import DrawSchedule
 from dqmc.noise.interface import Noise
 from dqmc.transfers import CPU
 from dqmc.transport.adapters import CALL_ERRORS
-from dqmc.transport.checks import as_rows, differs_alone
+from dqmc.transport.checks import as_rows
 from dqmc.transport.model import Transport
+from dqmc.transport.outside.audits import Findings, Steps, after_call
 from dqmc.transport.outside.calling import Call, Caller, TrialNoise
-from dqmc.transport.outside.layouts import AxisRule, by_member, of_normals, patterns_in, whole
-from dqmc.transport.outside.probes import PRIVATE, Profile, probe
-from dqmc.transport.texts import are_texts, padding_after
+from dqmc.transport.outside.experiments import PRIVATE
+from dqmc.transport.outside.layouts import AxisRule, by_member, whole
+from dqmc.transport.outside.probes import Profile, probe
 from dqmc.transport.traits import FIXED_STEPS, Traits, TraitsChanged
 
+# The probes take about this many solver steps, if the function lets dqmc choose.
 TRIAL_STEPS = 8
+# A divisor is near a step count if it is within this factor of it.
+NEAR = 1.35
+SIGNATURE_VALUES = 32
 
 
 def nearest_divisor(steps: int, wanted: float) -> int:
     """A step count near `wanted` that divides `steps` if one does, so that the two time grids nest."""
-    near = [k for k in range(max(int(wanted / 1.35), 1), int(wanted * 1.35) + 1) if steps % k == 0]
-    return min(near or [max(round(wanted), 1)], key=lambda k: abs(k - wanted))
-
-
-@dataclass
-class _Known:
-    """Shared by a transport's copies. For each step count: its number of normal draws, its largest audited batch,
-    and the longest sequence of sites at which it has made choices."""
-
-    profile: Profile
-    trial_steps: int | None
-    full_steps: int | None
-    draw_schedule: DrawSchedule | None = None
-    draws: dict[int | None, int] = field(default_factory=dict)
-    audited: dict[int | None, int] = field(default_factory=dict)
-    sites: dict[int | None, list[int]] = field(default_factory=dict)
-    text_lengths: set[int] = field(default_factory=set)
-    padding: int | None = None
+    nearby = range(max(int(wanted / NEAR), 1), int(wanted * NEAR) + 1)
+    divisors = [count for count in nearby if steps % count == 0]
+    return min(divisors, key=lambda count: abs(count - wanted), default=max(round(wanted), 1))
 
 
 class SamplingFunctionTransport(Transport):
-    """`checked_samples` counts, for each step count, the samples that its trials and audits have made."""
+    """`function(n, *arguments)`, as its probes found it. Runs sample from a copy, so this one never changes.
+
+    `checked_samples` counts, for each step count, the samples that were no part of any estimate.
+    """
 
     def __init__(
         self, function: Callable[..., Any], steps: int | None, batch_size: int | None, arguments: tuple[Any, ...] = ()
     ) -> None:
-        self.function, self.arguments, self._caller = function, arguments, Caller(function)
-        self.checked_samples: Counter[int | None] = Counter()
-        self.steps = steps and min(nearest_divisor(steps, TRIAL_STEPS), steps)
-        self._known = _Known(self._learn(batch_size), self.steps, steps)
-        first = self._known.profile.first
-        self.steps = steps
-        self.latent_shape = (max([1, *(math.prod(draw.shape) // len(first.samples) for draw in first.normal_draws)]),)
+        self.function, self.arguments = function, arguments
+        self.steps = self._full_steps = steps
+        self._trial_steps = steps and min(nearest_divisor(steps, TRIAL_STEPS), steps)
+        self._caller = Caller(function)
+        self.checked_samples: Counter[Steps] = Counter()
+        self._probed = self._probe(batch_size)
+
+        first = self._probed.first
+        values_a_draw = [math.prod(draw.shape) // len(first.samples) for draw in first.normal_draws]
+        self.latent_shape = (max([1, *values_a_draw]),)
         self.latent_dtype = torch.float64 if first.samples.dtype == torch.float64 else torch.float32
         self.device = next(iter(self._caller.devices - {CPU}), CPU)
-        self.labels, self.sample_shape = first.labels, first.samples.shape[1:]
+        self.sample_shape = first.samples.shape[1:]
+        self.labels = first.labels
         self.named_parameters = first.labels if first.labels is not None and first.labels.are_named else None
 
     def __repr__(self) -> str:
         name = getattr(self.function, "__name__", type(self.function).__name__)
-        return f"from_sampler({name}{f', steps={self.steps}' if self.steps else ''})"
+        return f"from_sampler({name}, steps={self.steps})" if self.steps else f"from_sampler({name})"
 
-    def _check_call(self, n: int, noise: Noise, rule: AxisRule) -> Call:
-        """A call whose samples are no part of any estimate."""
-        call = self._caller(n, self.arguments, self.steps, noise, rule)
-        self.checked_samples[self.steps] += n
+    def _trial_call(self, steps: Steps, n: int, noise: Noise, rule: AxisRule) -> Call:
+        call = self._caller(n, self.arguments, steps, noise, rule)
+        self.checked_samples[steps] += n
         return call
 
-    def _learn(self, batch_size: int | None) -> Profile:
+    def _probe(self, batch_size: int | None) -> Profile:
         """Code that fails may take gradients, as guidance does, or may make only one sample a call."""
         errors = []
-        for limit, self._caller.needs_gradients in ((batch_size, False), (batch_size, True), (1, False), (1, True)):
-            try:
-                return probe(self._check_call, limit)
-            except CALL_ERRORS as error:
-                if is_out_of_memory(error) or (isinstance(error, DqmcError) and "one row" not in str(error)):
-                    raise
-                errors.append(error)
-        raise errors[1]
+        for limit in (batch_size, 1):
+            for needs_gradients in (False, True):
+                self._caller.needs_gradients = needs_gradients
+                try:
+                    return probe(partial(self._trial_call, self._trial_steps), limit)
+                except CALL_ERRORS as error:
+                    if is_out_of_memory(error) or (isinstance(error, DqmcError) and "one row" not in str(error)):
+                        raise
+                    errors.append(error)
+        raise errors[1]  # at the user's batch size, and not for want of gradients
 
     @property
-    def draw_schedule(self) -> DrawSchedule:
-        """It takes one more trial, so it is learned only if levels ask for it."""
-        if self._known.draw_schedule is None:
-            self._known.draw_schedule = self._learn_draw_schedule()
-        return self._known.draw_schedule
-
-    rhythm = draw_schedule  # its released name
-
-    def _learn_draw_schedule(self) -> DrawSchedule:
-        first, few, steps = self._known.profile.first, self._known.trial_steps, self._known.full_steps
-        if few is None or steps is None or (more := min(nearest_divisor(steps, 2 * few), steps)) <= few:
-            return DrawSchedule()
-        draws = len(self.with_steps(more)._check_call(len(first.samples), TrialNoise(1, 0), whole).normal_draws)
-        per_step = max(round((draws - len(first.normal_draws)) / (more - few)), 0)
-        return DrawSchedule(max(len(first.normal_draws) - per_step * few, 1), per_step)
+    def profile(self) -> Profile:
+        return self._probed
 
     @property
     def traits(self) -> Traits:
-        profile = self._known.profile
+        profile = self.profile
         return Traits(
             self.steps,
             adds_noise=True,
@@ -123,33 +109,41 @@ class SamplingFunctionTransport(Transport):
         )
 
     @property
+    def draw_schedule(self) -> DrawSchedule:
+        """It takes one more trial, which only a run with levels needs."""
+        return self.for_a_run().draw_schedule
+
+    @property
+    def rhythm(self) -> DrawSchedule:  # type: ignore[override]
+        """The released name of `draw_schedule`."""
+        return self.draw_schedule
+
+    @property
     def draw_shape(self) -> tuple[int, ...]:
-        profile = self._known.profile
-        if profile.patterns:
-            shapes = [shape[:axis] + shape[axis + 1 :] for axis, shape, is_normal in profile.patterns if is_normal]
+        """Of one sample's largest draw; or of a call's, if its draws have no axis of members."""
+        patterns = self.profile.patterns
+        if patterns:
+            shapes = [shape[:axis] + shape[axis + 1 :] for axis, shape, is_normal in patterns if is_normal]
         else:
-            shapes = [draw.shape for draw in profile.first.normal_draws]
+            shapes = [draw.shape for draw in self.profile.first.normal_draws]
         largest = max(sorted(shapes), key=math.prod, default=())
-        return largest[1:] if not profile.patterns and largest[:1] == (1,) else largest
+        return largest[1:] if not patterns and largest[:1] == (1,) else largest
 
     @property
     def trial_samples(self) -> Tensor | None:
         """Those of the first trial, whose noise is fixed, if it ran at the model's own step count."""
-        return self._known.profile.first.samples if self._known.trial_steps == self.steps else None
-
-    @property
-    def padding(self) -> int | None:  # type: ignore[override]
-        return self._known.padding
+        return self.profile.first.samples if self._trial_steps == self.steps else None
 
     @property
     def has_private_noise(self) -> bool:
-        return self._known.profile.other_noise == PRIVATE
+        """Whether it has a generator that dqmc can neither replace nor seed."""
+        return self.profile.other_noise == PRIVATE
 
     @property
     def signature(self) -> list[float] | None:
         """Some values of the first trial, whose noise is fixed. They change with the weights."""
-        values = as_rows(self._known.profile.first.samples)[0]
-        return None if self.has_private_noise else values[:: math.ceil(len(values) / 32)].tolist()
+        values = as_rows(self.profile.first.samples)[0]
+        return None if self.has_private_noise else values[:: math.ceil(len(values) / SIGNATURE_VALUES)].tolist()
 
     def with_steps(self, steps: int) -> Self:
         if self.steps is None:
@@ -164,74 +158,94 @@ class SamplingFunctionTransport(Transport):
         changed.arguments = (condition,)
         return changed
 
-    def with_own_labels(self) -> Self:
+    def with_own_labels(self) -> "AuditedSampler":
         """The labels of a sample may follow its condition, so this draws one to see them."""
-        changed = copy.copy(self)
-        changed.labels = self._check_call(1, TrialNoise(1, seed=0), whole).labels
+        changed = copy.copy(self.for_a_run())
+        changed.labels = changed._trial_call(self.steps, 1, TrialNoise(1, seed=0), whole).labels
         return changed
 
+    def for_a_run(self) -> "AuditedSampler":
+        return AuditedSampler(self)
+
     def generate(self, noise: Noise) -> Tensor:
-        known, profile, n = self._known, self._known.profile, noise.members
-        rule = whole if profile.patterns is None else by_member(profile.patterns, n, profile.inert)
-        # The first steps need not show every module that draws, so the first call at each step count is watched whole.
-        call = self._caller(n, self.arguments, self.steps, noise, rule, in_full=self.steps not in known.draws)
-        known.draws.setdefault(self.steps, len(call.normal_draws))
-        if profile.patterns is not None and n > 1:
-            self._check_layout(call, rule)
-            # At this size, a member's draw may have been taken for an inert one, and left alone.
-            is_ambiguous = bool(patterns_in(profile.inert, n) & profile.patterns)
-            is_repeatable = not (self.traits.has_other_noise or is_ambiguous or noise.is_differentiable)
-            if is_repeatable and self._needs_audit(call):
-                self._audit(noise, call)
-        if profile.other_noise == PRIVATE or (profile.other_noise and not call.has_other_draws):
-            noise.tally[profile.other_noise] = 0
+        """One call by itself, which trusts the probes. Only a run audits its calls."""
+        return self._real_call(self._caller.copy(), noise, in_full=True).samples
+
+    def _rule(self, n: int) -> AxisRule:
+        patterns = self.profile.patterns
+        return whole if patterns is None else by_member(patterns, n, self.profile.inert)
+
+    def _real_call(self, caller: Caller, noise: Noise, in_full: bool) -> Call:
+        call = caller(noise.members, self.arguments, self.steps, noise, self._rule(noise.members), in_full=in_full)
+        other_noise = self.profile.other_noise
+        if other_noise == PRIVATE or (other_noise and not call.has_other_draws):
+            noise.tally[other_noise] = 0  # it cannot be counted
         noise.tally[noise.source] += 0  # so that a function that draws nothing is reported too
+        return call
+
+
+@dataclass
+class _RunState:
+    """Shared by one run's copies for other step counts and conditions."""
+
+    findings: Findings
+    draw_schedule: DrawSchedule | None = None
+
+
+class AuditedSampler(SamplingFunctionTransport):
+    """One run's view of a sampling function: its `traits` follow the run's audits, and its `labels` the latest call."""
+
+    def __init__(self, model: SamplingFunctionTransport) -> None:
+        vars(self).update(vars(model))
+        self._caller = model._caller.copy()
+        self.checked_samples = model.checked_samples.copy()
+        self._state = _RunState(Findings(model.profile))
+
+    def for_a_run(self) -> Self:
+        return self
+
+    @property
+    def profile(self) -> Profile:
+        return self._state.findings.profile
+
+    @property
+    def padding(self) -> int | None:  # type: ignore[override]
+        return self._state.findings.padding
+
+    @property
+    def draw_schedule(self) -> DrawSchedule:
+        if self._state.draw_schedule is None:
+            self._state.draw_schedule = self._learn_draw_schedule()
+        return self._state.draw_schedule
+
+    def _learn_draw_schedule(self) -> DrawSchedule:
+        """draws = leading + per_step x steps, from the probes' step count and about twice that."""
+        few, full = self._trial_steps, self._full_steps
+        if few is None or full is None:
+            return DrawSchedule()
+        more = min(nearest_divisor(full, 2 * few), full)
+        if more <= few:
+            return DrawSchedule()
+        first = self.profile.first
+        second = self._trial_call(more, len(first.samples), TrialNoise(1, 0), whole)
+        added_draws = len(second.normal_draws) - len(first.normal_draws)
+        per_step = max(round(added_draws / (more - few)), 0)
+        return DrawSchedule(leading=max(len(first.normal_draws) - per_step * few, 1), per_step=per_step)
+
+    def generate(self, noise: Noise) -> Tensor:
+        before = self._state.findings
+        # The first steps need not show every module that draws, so the first call at each step count is watched whole.
+        call = self._real_call(self._caller, noise, in_full=self.steps not in before.normal_draws)
+
+        def make_one(own: Noise) -> Call:
+            return self._trial_call(self.steps, 1, own, whole)
+
+        after = after_call(before, self.steps, noise, call, self._rule(noise.members), make_one)
+        self._state.findings = after
+        if after.profile is not before.profile:
+            raise TraitsChanged
         self.labels = call.labels
         return call.samples
-
-    def _check_layout(self, call: Call, rule: AxisRule) -> None:
-        """The real run may make draws that the trials did not."""
-        known, profile = self._known, self._known.profile
-        assert profile.patterns is not None
-        unplaced = {draw for draw in call.draws if rule(draw) is None} - profile.inert
-        if any(draw.is_normal for draw in unplaced) or len(call.normal_draws) != known.draws[self.steps]:
-            self._revise(patterns=None)
-        normals = of_normals(profile.patterns)
-        if profile.has_call_noise and profile.patterns == normals:  # all choices are left alone already
-            return
-        # Choices may end early, as texts do. One that comes only now and then would renumber all members' later ones.
-        shorter, longer = sorted([call.sites, known.sites.get(self.steps, [])], key=len)
-        known.sites[self.steps] = longer
-        if unplaced or shorter != longer[: len(shorter)]:
-            self._revise(patterns=normals or None, has_call_noise=bool(normals))
-
-    def _needs_audit(self, call: Call) -> bool:
-        """For the largest batch so far; and for texts of a new length, until one has shown its padding."""
-        known, samples = self._known, call.samples
-        is_new_length = are_texts(samples) and known.padding is None and samples.shape[-1] not in known.text_lengths
-        return is_new_length or len(samples) > known.audited.get(self.steps, 1)
-
-    def _audit(self, noise: Noise, call: Call) -> None:
-        known, repeats = self._known, list[Call]()
-
-        def alone(own: Noise) -> Tensor:
-            repeats.append(self._check_call(1, own, whole))
-            if len(repeats[-1].normal_draws) != len(call.normal_draws):
-                self._revise(patterns=None)
-            return repeats[-1].samples
-
-        if differs_alone(alone, noise, call.samples):
-            # If another member's choices took more draws, this one's later draws only had other numbers.
-            self._revise(patterns=None, interacts=len(repeats[0].draws) == len(call.draws))
-        known.audited[self.steps] = max(noise.members, known.audited.get(self.steps, 1))
-        if repeats and are_texts(call.samples) and known.padding is None:
-            known.text_lengths.add(call.samples.shape[-1])
-            known.padding = padding_after(repeats[0].samples, call.samples[-1:])
-
-    def _revise(self, **findings: Any) -> NoReturn:
-        findings.setdefault("has_call_noise", False)  # stratifying over calls replaces such noise too
-        self._known.profile = replace(self._known.profile, **findings)
-        raise TraitsChanged
 
 
 def from_sampler(sample: Callable[..., Any], steps: int | None = None, batch_size: int | None = None) -> Transport:
@@ -241,7 +255,7 @@ def from_sampler(sample: Callable[..., Any], steps: int | None = None, batch_siz
     points. Where each draw has rows for each sample, the rows of a call are stratified. With any other layout, the
     calls of a replicate are. Either way, a sample has exactly the law that the code gives it. Other noise is left
     alone, and results say how much was stratified. Trial calls, of 8 to 20 samples for most code, find out which way
-    applies, and one member of the real run is made twice.
+    applies, and one member of each run is made twice.
 
     Args:
         sample: `sample(n)` returns n samples: a tensor or array of shape (n, ...), a dictionary of them, or an xarray

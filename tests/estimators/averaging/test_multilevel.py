@@ -41,7 +41,7 @@ class Decay:
 @pytest.mark.parametrize("noise", [0.0, 1.0])
 @pytest.mark.parametrize("levels", ["auto", [4, 16], [5, 64], 8], ids=str)
 def test_the_expectation_is_the_full_models_and_the_cost_is_counted(noise, levels):
-    transport = dqmc.from_sampler(model := Decay(noise), steps=STEPS)
+    transport = dqmc.from_sampler(model := Decay(noise), steps=STEPS).for_a_run()
     assert transport.draw_schedule == (1, model.noise > 0)  # the last of the trials
     model.spent = 0
     result = dqmc.estimate(lambda x: x.square().mean(1), transport, n=32, control_steps=levels)
@@ -73,7 +73,7 @@ def test_where_levels_do_not_pay_a_tenth_is_lost_at_most():
 
 @pytest.mark.parametrize("sampler", ["auto", "sobol", "lhs"])
 def test_a_tolerance_extends_every_level(sampler):
-    transport = dqmc.from_sampler(model := Decay(), steps=16)
+    transport = dqmc.from_sampler(model := Decay(), steps=16).for_a_run()
     assert transport.draw_schedule == (1, model.noise > 0)  # the last of the trials
     model.spent = 0
     result = dqmc.estimate(

@@ -78,7 +78,7 @@ def test_the_pilot_follows_the_run_and_is_counted(n, replicates, pilot):
         made.append(n)
         return MODELS["saturated and nearly odd"][0](torch.randn(n, *SHAPE))
 
-    transport = dqmc.from_sampler(sample)
+    transport = dqmc.from_sampler(sample).for_a_run()
     run = dqmc.ensemble(transport, n, replicates).run
     assert (run.pilot_evaluations, run.mirrored) == (pilot, pilot > 0)
     assert run.cost == n * replicates + pilot == sum(made) - transport.checked_samples.total()

@@ -77,7 +77,7 @@ def unmasking(n):
 
 @pytest.mark.parametrize(("sample", "mean"), [(rare_by_position, 0.04), (unmasking, 1.5)])
 def test_choices_with_no_proven_axis_of_members_are_stratified_over_calls(sample, mean):
-    transport = dqmc.from_sampler(sample)
+    transport = dqmc.from_sampler(sample).for_a_run()
     result = dqmc.estimate(torch.clone, transport, n=128)
     assert transport.traits.by_calls and not transport.traits.interacts and result.stratified_share == 1
     assert_holds(result, mean)
@@ -105,7 +105,7 @@ def test_noise_that_belongs_to_a_call_is_told_from_inert_draws(extra, has_call_n
 
 
 def test_a_draw_that_the_trials_never_made_is_noticed():
-    transport = dqmc.from_sampler(lambda n: torch.randn(n) + (torch.rand(()) if n > 3 else 0))
+    transport = dqmc.from_sampler(lambda n: torch.randn(n) + (torch.rand(()) if n > 3 else 0)).for_a_run()
     assert_holds(dqmc.estimate(torch.clone, transport, n=8, replicates=64), 0.5)
     assert transport.traits.has_call_noise
 
@@ -138,7 +138,7 @@ def test_a_draw_of_the_call_that_has_the_batchs_size_by_chance_keeps_its_law(wei
         sums.append((torch.rand(16) - 0.5).sum())
         return weight * sums[-1] + torch.rand(n) + torch.randn(n)
 
-    transport = dqmc.from_sampler(sample)
+    transport = dqmc.from_sampler(sample).for_a_run()
     assert_holds(dqmc.estimate(torch.clone, transport, n=16, replicates=64), 0.5)
     assert torch.stack(sums[-64:]).var() > 0.6 and not transport.traits.by_calls  # of 16 / 12
 
@@ -150,13 +150,13 @@ def test_a_choice_that_comes_only_now_and_then_is_noticed():
             x = torch.where(x > 0.99, x + torch.rand(n), x)
         return x + torch.rand(n)
 
-    transport = dqmc.from_sampler(sample)
+    transport = dqmc.from_sampler(sample).for_a_run()
     assert_holds(dqmc.estimate(torch.clone, transport, n=32), 1.005)
     assert transport.traits.by_calls and not transport.traits.interacts
 
 
 def test_a_reward_of_texts_that_end_early_keeps_its_batches():
-    transport = dqmc.from_sampler(lambda n: threes(texts(n)))
+    transport = dqmc.from_sampler(lambda n: threes(texts(n))).for_a_run()
     dqmc.estimate(torch.clone, transport, n=4)
     assert not transport.traits.by_calls
 
@@ -171,7 +171,7 @@ def test_a_choice_that_rounding_tips_is_no_interaction():
         rounding = 2e-4 * (n == 1)  # as in a kernel that sums in another order for one row
         return (torch.rand(n, 20_000) < 0.5 + rounding).long()
 
-    transport = dqmc.from_sampler(sample)
+    transport = dqmc.from_sampler(sample).for_a_run()
     dqmc.ensemble(transport, n=4, replicates=1)
     assert not transport.traits.by_calls
 
