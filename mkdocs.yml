@@ -1,5 +1,5 @@
 site_name: dqmc
-site_description: Averages over a diffusion model's samples, from evenly spread noise and with error bars
+site_description: Averages over a diffusion model's samples, by randomized quasi-Monte Carlo and with error bars
 use_directory_urls: false    # so that site/index.html works without a server
 theme:
   name: material

@@ -32,14 +32,14 @@ def measure(
     note = f"[{gain.low:.3g}, {gain.high:.3g}]; the cost of {samples:.0f} samples; levels {result.levels}"
     yield Line(name, gain.value, note, at_least=target)
 
-    # The control: all of the cost at one smaller step count, on even points, with its bias in its error.
+    # The control: all of the cost at one smaller step count, on RQMC points, with its bias in its error.
     variance, errors = one_sample.size**2, {}
-    even = dqmc.estimate(f, transport, steps=min(result.levels or [steps]), n=32, replicates=16, seed=1)
-    evenness = variance / (32 * ReplicateDeviations.of(even.values.numpy()).size ** 2)
+    rqmc = dqmc.estimate(f, transport, steps=min(result.levels or [steps]), n=32, replicates=16, seed=1)
+    rqmc_gain = variance / (32 * ReplicateDeviations.of(rqmc.values.numpy()).size ** 2)
     for fewer, bias in result.step_bias.items():
         squares = [float(np.square(np.asarray(part)).sum()) for part in (bias.value, bias.stderr)]
-        errors[fewer] = max(squares[0] - squares[1], 0) + variance / (evenness * result.cost / fewer)
-    errors[steps] = variance / (evenness * samples)
+        errors[fewer] = max(squares[0] - squares[1], 0) + variance / (rqmc_gain * result.cost / fewer)
+    errors[steps] = variance / (rqmc_gain * samples)
     each = ", ".join(f"{fewer} steps {variance / samples / error:.3g}" for fewer, error in errors.items())
     yield Line(f"{name}: the best single step count", variance / samples / min(errors.values()), each)
 

@@ -1,4 +1,4 @@
-"""Averages over a diffusion model's samples, from stratified noise and with error bars.
+"""Averages over a diffusion model's samples, by randomized quasi-Monte Carlo and with error bars.
 
 >>> transport = dqmc.from_sampler(lambda n: torch.randn(n, 8))
 >>> round(dqmc.estimate(lambda x: x.square().sum(1), transport).value, 1)

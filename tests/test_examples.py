@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import dqmc
-from examples import eight_schools, even_points, from_samples, my_model, pretrained
+from examples import eight_schools, from_samples, my_model, pretrained, rqmc_points
 
 
 def test_eight_schools_agree_with_quadrature(quick_fit):
@@ -41,5 +41,5 @@ def test_the_plain_ddpm_loop_has_the_mean_of_its_dots():
 
 
 def test_only_independent_points_leave_cells_empty(tmp_path):
-    independent, even = even_points.main(tmp_path / "points.png")
+    independent, even = rqmc_points.main(tmp_path / "points.png")
     assert even == 0 and abs(independent - 64 / torch.e) < 10

@@ -1,4 +1,4 @@
-"""The manual's picture of independent and even points: python examples/even_points.py FILE.png"""
+"""The manual's picture of independent and RQMC points: python examples/rqmc_points.py FILE.png"""
 
 import sys
 
