@@ -85,7 +85,7 @@ def draws(device: torch.device) -> Iterator[Line]:
         yield Line("  words from the host, in % of those drawn", 100 * meter.uploaded / (4 * 256 * DIM), at_most=5)
     states = States.fresh(1, 64, 0)
     for move in range(30):
-        states = states.moved(0.5, States.fresh(1, 64, move + 1))
+        states = states.pcn_proposal(0.5, States.fresh(1, 64, move + 1))
     meter = metered(lambda: states.draw(0, DIM, device, torch.float32))
     note = f"{meter.waits.total()} waits; the largest tensor has {meter.largest / 2**20:.0f} MiB"
     most = 500 * max(8 * 2**30 / memory_of(device), 1)  # a smaller card takes smaller chunks

@@ -44,7 +44,9 @@ def run() -> Iterator[Line]:
         yield Line(f"{name}: slope", slope.value, f"[{slope.low:.2f}, {slope.high:.2f}]; gains {gains}")
         together = torch.stack([means.flatten(), z.flatten(2).double().mean(2).flatten()])
         yield Line("  correlation with the latent's mean", together.corrcoef()[0, 1].item())
-        yield Line("  standard deviation of the pixel mean", means.std().item(), f"the digits' is {digits.mean(1).std():.3f}")
+        yield Line(
+            "  standard deviation of the pixel mean", means.std().item(), f"the digits' is {digits.mean(1).std():.3f}"
+        )
         nearest = torch.cdist(x, digits).amin(1).median().item() / 28
         outside = ((x < -0.1) | (x > 1.1)).float().mean()
         yield Line("  median RMS distance to the nearest digit", nearest, f"{outside:.1%} of pixels lie out of range")

@@ -15,13 +15,14 @@ from torch import Tensor
 
 from dqmc.devices import is_out_of_memory
 from dqmc.errors import DqmcError, first_line
-from dqmc.estimators.integrands.integrand import Evaluated, Integrand
+from dqmc.estimators.integrands.evaluated import Evaluated
+from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.pieces import Record, Runner, run_here
 from dqmc.estimators.plan import Plan
 from dqmc.noise.interface import Noise
 from dqmc.noise.rqmc import CallNoise, InterleavedNoise, RQMCNoise
 from dqmc.progress import begin
-from dqmc.samplers.randomization import ENOUGH_CALLS, FEWEST_CALLS, Randomization
+from dqmc.samplers.randomization import ENOUGH_CALLS, MIN_CALLS, Randomization
 from dqmc.transfers import all_to_host
 from dqmc.transport import Transport
 from dqmc.transport.texts import padded_alike
@@ -91,7 +92,7 @@ class Driver:
         # A whole call is one point, so a replicate needs several calls to gain anything.
         if meant and rows >= 2 * size:
             return size
-        for_few_rows = min(rows // FEWEST_CALLS, FEWEST_CALLS)
+        for_few_rows = min(rows // MIN_CALLS, MIN_CALLS)
         return min(size, max(rows // ENOUGH_CALLS, for_few_rows, 1))
 
     def accumulate(self, term: Term, new: Callable[[], A], on_device: bool = False) -> list[A]:

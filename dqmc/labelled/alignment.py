@@ -15,7 +15,7 @@ import numpy as np
 from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.labelled.comparisons import Comparison, Statement, compare, comparisons
 from dqmc.labelled.layout import Coordinate, Layout, laid_along
-from dqmc.labelled.missing import Doubts
+from dqmc.labelled.missing import Diagnostics
 from dqmc.labelled.roles import Role, is_plain_index
 from dqmc.labelled.units import Conversion, units_of, values_conversion
 from dqmc.labelled.variable_names import differing_names
@@ -55,7 +55,7 @@ class Alignment:
     ours: Layout
     index: Mapping[str, np.ndarray]
     convert: Conversion = field(default_factory=Conversion)
-    doubts: Doubts = field(default_factory=dict)
+    diagnostics: Diagnostics = field(default_factory=dict)
 
     @property
     def keeps_the_order(self) -> bool:
@@ -114,7 +114,7 @@ def align(what: str, theirs: Layout, whose: str, ours: Layout, kind: Kind) -> Al
     if hopeless := next(filter(sides.cannot_lie_alike, unsettled), None):
         raise DqmcError(sides.on_another_grid(hopeless))
     sides.order_the_rest()
-    doubts = sides.other_variable() if not kind.is_looked_up else {}
+    diagnostics = sides.other_variable() if not kind.is_looked_up else {}
     for comparison in (each for each in shared if not each.only_orders):
         if (doubt := sides.disagreement(comparison)) is None:
             continue
@@ -122,17 +122,17 @@ def align(what: str, theirs: Layout, whose: str, ours: Layout, kind: Kind) -> Al
         if is_the_only_order or (kind is Kind.FILE and comparison.role is not None):
             cure = "Make them agree, or join the files along that coordinate."
             raise DqmcError(sides.on_another_grid(comparison) if is_the_only_order else f"{doubt} {cure}")
-        doubts[comparison.theirs.name] = (
+        diagnostics[comparison.theirs.name] = (
             f"{doubt} They are paired all the same. If that is right, drop that coordinate."
         )
-    return Alignment(theirs, ours, sides.index, convert, doubts)
+    return Alignment(theirs, ours, sides.index, convert, diagnostics)
 
 
-def warn_once(doubts: Doubts, warned: set[str]) -> None:
+def warn_once(diagnostics: Diagnostics, warned: set[str]) -> None:
     """Of each subject that is not yet among the `warned`."""
-    for subject in sorted(doubts.keys() - warned):
+    for subject in sorted(diagnostics.keys() - warned):
         warned.add(subject)
-        warnings.warn(doubts[subject], DqmcWarning, stacklevel=3)
+        warnings.warn(diagnostics[subject], DqmcWarning, stacklevel=3)
 
 
 @dataclass
@@ -157,7 +157,7 @@ class _Sides:
             )
         return convert
 
-    def other_variable(self) -> Doubts:
+    def other_variable(self) -> Diagnostics:
         if (names := differing_names(self.theirs, self.ours)) is None:
             return {}
         said = f"{self.what} is the variable {names[0]!r}, and {self.whose} {names[1]!r}."

@@ -13,7 +13,7 @@ from dqmc.errors import DqmcError
 from dqmc.labelled.alignment import Kind
 from dqmc.labelled.labels import field_of
 from dqmc.labelled.layout import Coordinate, Field, Layout
-from dqmc.labelled.missing import Doubts
+from dqmc.labelled.missing import Diagnostics
 from dqmc.labelled.observations import in_layout
 from dqmc.labelled.places import area_weights
 from dqmc.labelled.roles import role_of_dim
@@ -32,7 +32,7 @@ class Threshold(NamedTuple):
     label: float | str
 
 
-def weights_for(given: Any, layout: Layout) -> tuple[Tensor, Doubts]:
+def weights_for(given: Any, layout: Layout) -> tuple[Tensor, Diagnostics]:
     """In float64 and in the shape of `layout`."""
     if isinstance(given, str):
         given = _areas(given, layout)
@@ -41,12 +41,12 @@ def weights_for(given: Any, layout: Layout) -> tuple[Tensor, Doubts]:
     rounding = torch.finfo(torch.float32).eps * weights.max()  # in float32, the cosine of 90 degrees is below 0
     if weights.min() < -rounding or weights.max() == math.inf:
         raise DqmcError("weights must be finite and not negative. A weight of 0 or NaN leaves a point out.")
-    return weights.clamp_(min=0), found.doubts
+    return weights.clamp_(min=0), found.diagnostics
 
 
-def thresholds_for(given: Any, layout: Layout) -> tuple[list[Threshold], Doubts]:
+def thresholds_for(given: Any, layout: Layout) -> tuple[list[Threshold], Diagnostics]:
     """From numbers, fields or lists of either, in the units of `layout`."""
-    thresholds, doubts = list[Threshold](), _of_a_plain_row(given, layout)
+    thresholds, diagnostics = list[Threshold](), _of_a_plain_row(given, layout)
     try:
         fields = _one_by_one(given, layout)
     except (TypeError, ValueError):
@@ -60,8 +60,8 @@ def thresholds_for(given: Any, layout: Layout) -> tuple[list[Threshold], Doubts]
             raise _not_numbers(given)
         label = _label_of(field.layout, len(thresholds) + 1)
         thresholds.append(Threshold(mean, mean, mean) if is_number else Threshold(mean, found.values, label))
-        doubts |= found.doubts
-    return thresholds, doubts
+        diagnostics |= found.diagnostics
+    return thresholds, diagnostics
 
 
 def _areas(name: str, layout: Layout) -> np.ndarray:
@@ -116,7 +116,7 @@ def _listing_axis(given: Field, layout: Layout) -> int | None:
     return None if layout.dims else 0
 
 
-def _of_a_plain_row(given: Any, layout: Layout) -> Doubts:
+def _of_a_plain_row(given: Any, layout: Layout) -> Diagnostics:
     """A list of thresholds is nearly always in order, and one threshold for each station hardly ever."""
     if not isinstance(given, np.ndarray | Tensor) or given.shape != layout.shape or given.ndim != 1:
         return {}

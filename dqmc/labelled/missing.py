@@ -17,18 +17,18 @@ SUSPECTS, SUSPECT_ISOLATION = (-99.9, -99.99, -999, -999.9, -9999, -99999, -9999
 # So is any value of this size that lies this many ranges away.
 SMALLEST_SUSPECT, HUGE_ISOLATION = 1e8, 1e5
 
-Doubts = dict[str, str]
+Diagnostics = dict[str, str]
 
 
-def without_flags(what: str, values: np.ndarray, layout: Layout) -> tuple[np.ndarray, Doubts]:
+def without_flags(what: str, values: np.ndarray, layout: Layout) -> tuple[np.ndarray, Diagnostics]:
     """With NaN for each value that the attributes declare missing or invalid, and what to tell the user of that."""
-    doubts = {}
+    diagnostics = {}
     fills = [np.ravel(layout.attrs[key]) for key in ("_FillValue", "missing_value") if key in layout.attrs]
     is_missing = np.zeros(values.shape, bool)
     for fill in (fill for fill in fills if fill.dtype.kind in "fiu"):
         is_missing |= np.isin(values, fill.astype(values.dtype) if values.dtype.kind == "f" else fill)
     if np.any(layout.attrs.get("scale_factor", 1) != 1) or np.any(layout.attrs.get("add_offset", 0) != 0):
-        doubts["packing"] = (
+        diagnostics["packing"] = (
             f"{what} still has a scale_factor or an add_offset, which is not applied. Use xarray.decode_cf."
         )
     if attribute := next((key for key in RANGE_ATTRS if key in layout.attrs), None):
@@ -38,12 +38,14 @@ def without_flags(what: str, values: np.ndarray, layout: Layout) -> tuple[np.nda
         said = f"{what} has values outside its {attribute} ({low:.6g} to {high:.6g})"
         # xarray keeps the attribute through arithmetic, such as a change of units.
         if len(outside) > 2 and not ((values >= low) & (values <= high)).any():
-            doubts["valid range"] = f"{said}, and none inside. The range is taken to be out of date, and is ignored."
+            diagnostics["valid range"] = (
+                f"{said}, and none inside. The range is taken to be out of date, and is ignored."
+            )
         else:
             is_missing |= is_outside
             if len(outside) > 2 or (len(outside) and not _is_stored_whole(values, layout)):
-                doubts["valid range"] = f"{said}. They count as missing. If they are data, delete that attribute."
-    return (np.where(is_missing, np.nan, values) if is_missing.any() else values), doubts
+                diagnostics["valid range"] = f"{said}. They count as missing. If they are data, delete that attribute."
+    return (np.where(is_missing, np.nan, values) if is_missing.any() else values), diagnostics
 
 
 def without_undeclared_fills(values: np.ndarray) -> np.ndarray:
@@ -59,7 +61,7 @@ def without_undeclared_fills(values: np.ndarray) -> np.ndarray:
     return np.where(is_fill, np.nan, values)
 
 
-def doubts_of_fills(what: str, values: np.ndarray) -> Doubts:
+def diagnose_fills(what: str, values: np.ndarray) -> Diagnostics:
     """Of a value such as -9999, far from all others, which nothing declares missing."""
     if not values.size or values.dtype.kind not in "if":
         return {}

@@ -15,7 +15,7 @@ from dqmc.labelled.alignment import Kind, align
 from dqmc.labelled.datasets import value_variables
 from dqmc.labelled.labels import UNNAMED, Labels, field_of, fields_of
 from dqmc.labelled.layout import Field, Layout, is_xarray
-from dqmc.labelled.missing import Doubts, doubts_of_fills, without_flags
+from dqmc.labelled.missing import Diagnostics, diagnose_fills, without_flags
 from dqmc.labelled.roles import is_plain_index
 from dqmc.labelled.tables import with_labels_as_coordinates
 from dqmc.labelled.tensors import as_tensor, filled
@@ -30,10 +30,10 @@ class Observation(NamedTuple):
 
     values: Tensor
     labels: Labels
-    doubts: Doubts
+    diagnostics: Diagnostics
     conversions: Mapping[str, Conversion] = {}
 
-    def doubts_of_units(self, member: Tensor) -> Doubts:
+    def diagnose_units(self, member: Tensor) -> Diagnostics:
         """xarray keeps a units attribute through arithmetic, so it may be out of date. A `member` then lies far nearer
         to the truth as it was given than as it was converted."""
         for name, convert in self.conversions.items():
@@ -51,7 +51,7 @@ class Observation(NamedTuple):
 class InLayout(NamedTuple):
     values: Tensor
     layout: Layout
-    doubts: Doubts
+    diagnostics: Diagnostics
     convert: Conversion = Conversion()
 
 
@@ -77,32 +77,32 @@ def observed(what: str, truth: Any, labels: Labels) -> Observation:
     parts = {name: in_layout(what, fields[name], _own_layout(labels, name), Kind.TRUTH) for name in labels.shapes}
     values = [part.values for part in parts.values()]
     merged = Labels.of({name: part.layout for name, part in parts.items()}, labels.are_named)
-    doubts = {subject: text for part in parts.values() for subject, text in part.doubts.items()}
+    diagnostics = {subject: text for part in parts.values() for subject, text in part.diagnostics.items()}
     conversions = {name: part.convert for name, part in parts.items() if not part.convert.is_identity}
     joined = torch.cat([each.flatten() for each in values]) if labels.are_named else values[0]
-    return Observation(joined, merged, doubts, conversions)
+    return Observation(joined, merged, diagnostics, conversions)
 
 
 def in_layout(what: str, given: Field, layout: Layout, kind: Kind) -> InLayout:
     """One array in the shape of `layout`: by its labels if both sides name their axes, and else as it lies."""
     values, theirs = as_tensor(what, filled(given.values)).detach().cpu(), given.layout
-    doubts: Doubts = {}
+    diagnostics: Diagnostics = {}
     if theirs.attrs and kind is Kind.TRUTH:
-        array, doubts = without_flags(what, values.numpy(), theirs)
+        array, diagnostics = without_flags(what, values.numpy(), theirs)
         values = torch.from_numpy(array)
     if kind is Kind.TRUTH and values.dtype != torch.bfloat16:
-        doubts |= doubts_of_fills(what, values.numpy())
+        diagnostics |= diagnose_fills(what, values.numpy())
     is_by_position = not theirs.is_labelled or bool(layout.shape and not layout.dims)
     if is_by_position or _says_nothing_shared(given, layout):
-        doubts |= _of_position(what, theirs, layout, kind)
+        diagnostics |= _of_position(what, theirs, layout, kind)
         values = _as_it_lies(what, values, theirs, layout.shape, kind)
         if kind is not Kind.TRUTH or not theirs.is_labelled:
-            return InLayout(values, layout, doubts)
+            return InLayout(values, layout, diagnostics)
         theirs = _with_shape(theirs, layout)
         layout = layout if layout.dims else replace(layout, dims=theirs.dims)
     alignment = align(what, theirs, "the samples", layout, kind)
     values = torch.from_numpy(np.array(alignment(values.numpy())))
-    return InLayout(values, alignment.merged(), doubts | alignment.doubts, alignment.convert)
+    return InLayout(values, alignment.merged(), diagnostics | alignment.diagnostics, alignment.convert)
 
 
 def _variables(named: Mapping[Any, Any], wanted: Collection[str] = ()) -> dict[str, Field]:
@@ -133,7 +133,7 @@ def _says_nothing_shared(given: Field, layout: Layout) -> bool:
     return bool(is_index and not has_labels and given.layout.dims != layout.dims)
 
 
-def _of_position(what: str, theirs: Layout, layout: Layout, kind: Kind) -> Doubts:
+def _of_position(what: str, theirs: Layout, layout: Layout, kind: Kind) -> Diagnostics:
     """Named axes cannot be found among unnamed ones, unless their lengths tell."""
     unclear = [dim for dim, size in theirs.sizes.items() if size > 1 and layout.shape.count(size) > 1]
     if kind is Kind.TRUTH or not unclear:
@@ -167,7 +167,7 @@ def _with_shape(theirs: Layout, layout: Layout) -> Layout:
     return replace(theirs.only(()), shape=layout.shape, dims=dims)
 
 
-def doubts_of_lost_labels(truth: Any, samples: Labels) -> Doubts:
+def diagnose_lost_labels(truth: Any, samples: Labels) -> Diagnostics:
     """A function's values have no labels, though they may keep the units and the order of these `samples`."""
     for theirs, ours in itertools.product(labels_of(truth).layouts.values(), samples.layouts.values()):
         convert = values_conversion(theirs.attrs, ours.attrs)

@@ -122,7 +122,7 @@ class States:
         """With these shifts in place of its own."""
         return replace(self, shifts=shifts, directions=directions)
 
-    def moved(self, step: float, innovations: "States") -> "States":
+    def pcn_proposal(self, step: float, innovations: "States") -> "States":
         """The preconditioned Crank-Nicolson (pCN) proposal, which is reversible for N(0, I):
 
             z' = rho z + step e,    rho = sqrt(1 - step^2)
@@ -134,7 +134,7 @@ class States:
         step_e = replace(innovations, factors=step * innovations.factors)
         return rho_z._plus_terms_of(step_e)
 
-    def renewed(self, starts: Tensor, stops: Tensor, innovations: "States", timeline: Timeline) -> "States":
+    def renewal_proposal(self, starts: Tensor, stops: Tensor, innovations: "States", timeline: Timeline) -> "States":
         """The proposal that draws a window of the noise anew, which is reversible for N(0, I) too:
 
             z'[p] = e[p] if start <= p < stop, and else z[p]

@@ -21,7 +21,7 @@ SHUFFLED_ROWS = 256
 # A dropout mask can have more values than a named net has dimensions. Beyond this it gets a Latin hypercube.
 MAX_NET_COLUMNS = min(MAX_DIM, len(GENERATING_VECTOR))
 # Of a linear quantity's variance, hypercubes of 2, 4 and 8 calls leave 36%, 14% and 5.5%.
-FEWEST_CALLS, ENOUGH_CALLS = 4, 8
+MIN_CALLS, ENOUGH_CALLS = 4, 8
 
 
 class ShuffledPoints(PointSet):
@@ -68,7 +68,7 @@ class Randomization:
         if size == 1:
             return self
         calls, stream = -(-self.n // size), spawn(self.stream, CALLS, size, offset)
-        smallest = max(self.smallest // size, min(calls, FEWEST_CALLS))
+        smallest = max(self.smallest // size, min(calls, MIN_CALLS))
         sampler: Sampler = Automatic(0, smallest)
         if isinstance(self.sampler, IID | Antithetic):
             sampler = self.sampler

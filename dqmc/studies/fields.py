@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dqmc.devices import widest_float
 from dqmc.estimators.averaging.rounds import Curve
-from dqmc.estimators.integrands.integrand import Quantity
+from dqmc.estimators.integrands.quantity import Quantity
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import Result, as_float64
 from dqmc.estimators.uncertainty.ratios import Deviation, ReplicateDeviations
@@ -93,7 +93,7 @@ def single_deviations(curve: Curve, names: Sequence[str], unit: int | None) -> d
     for name, column in columns.items():
         of_units = ReplicateDeviations.of(column.reshape(units, unit, -1).mean(1).numpy())
         if 0 < of_units.size < math.inf:
-            found[name] = Deviation(of_units.size * unit**0.5, of_units.freedom)
+            found[name] = Deviation(of_units.size * unit**0.5, of_units.degrees_of_freedom)
     return found
 
 

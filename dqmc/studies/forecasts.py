@@ -15,7 +15,8 @@ from dqmc.estimators.diagnostics import diagnose_batches, warn_all
 from dqmc.estimators.driver import Driver, Term, driver_for
 from dqmc.estimators.ensembles.drawing import draw_members
 from dqmc.estimators.estimation import prepare, run_plan
-from dqmc.estimators.integrands.integrand import Evaluated, Integrand
+from dqmc.estimators.integrands.evaluated import Evaluated
+from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.pieces import Record, Runner
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import Result

@@ -127,7 +127,7 @@ def _flattened(cases: list[Case], transport: Any) -> tuple[list[Case], Labels]:
             model = transport.given(case.condition).with_own_labels()
         truth = case.laid_out(model, sample_shape(transport))
         first_labels = flat[0].labels if flat else None
-        warn_once(truth.doubts | case.diagnose_order(model, truth.labels, first_labels or truth.labels), warned)
+        warn_once(truth.diagnostics | case.diagnose_order(model, truth.labels, first_labels or truth.labels), warned)
         control = control_of(case, transport, members=1)
         baseline = None if control is None else control.view(1, 1, -1)
         flat.append(Case(case.condition, truth.values.view(1, 1, -1), truth.labels, baseline))

@@ -12,7 +12,7 @@ from torch import Tensor
 from dqmc.errors import DqmcError, check_choice, check_integer
 from dqmc.estimators.extremes.goal import checked_goal
 from dqmc.estimators.extremes.tail import check_plan, run_tail
-from dqmc.estimators.integrands.integrand import Quantity
+from dqmc.estimators.integrands.quantity import Quantity
 from dqmc.estimators.pieces import Runner
 from dqmc.estimators.plan import AutomaticSampler, Plan
 from dqmc.estimators.scores.cases import Case, Cases
@@ -156,8 +156,8 @@ class Tail:
     def _weights(self, labels: Labels, name: str, example: Tensor, by_area: bool) -> Tensor:
         """Of one variable's values. They add up to 1, and are 0 outside the region and where it is missing."""
         layout = labels.layout(name)
-        weights, doubts = region_mask("study.region", self.region, layout)
-        warn_once(doubts, set())
+        weights, diagnostics = region_mask("study.region", self.region, layout)
+        warn_once(diagnostics, set())
         weights = weights * ~_variable(labels, name, example)[0].isnan()
         if not weights.any():
             raise DqmcError(f"{name} is missing in all of study.region. Give one where the model has values.")

@@ -19,7 +19,7 @@ from dqmc.training.optimization import Optimization, fast_forward
 from dqmc.training.recipe import Recipe
 from dqmc.training.specs import ModelSpec, build
 from dqmc.transfers import upload
-from dqmc.transport.diffusion.ode import regression_pair
+from dqmc.transport.diffusion.ode import input_and_target
 
 # Callbacks may monitor a loss by our name, or by those that Lightning's manual and its Hydra template use.
 VALIDATION_METRICS = ("validation_loss", "val_loss", "val/loss")
@@ -64,7 +64,7 @@ class DiffusionModule(LightningModule):
         clean, noise = batch.clean, batch.noise
         if batch.scores is not None:
             clean, noise = batch.scores.steadied(clean, noise, alpha, sigma)
-        predicted, target = regression_pair(self.spec.prediction, output, clean, noise, alpha, sigma)
+        predicted, target = input_and_target(self.spec.prediction, output, clean, noise, alpha, sigma)
         losses = (predicted - target).abs() if self.recipe.loss == "l1" else (predicted - target).square()
         return (
             losses.mean()

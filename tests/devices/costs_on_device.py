@@ -69,7 +69,7 @@ def test_a_draw_takes_few_launches_and_no_wait(sampler):
 def moved_states(samples, moves):
     states = States.fresh(1, samples, 0)
     for move in range(moves):
-        states = states.moved(0.5, States.fresh(1, samples, move + 1))
+        states = states.pcn_proposal(0.5, States.fresh(1, samples, move + 1))
     return states
 
 

@@ -11,9 +11,9 @@ from torch.distributions import Exponential, Normal
 
 import dqmc
 from dqmc.estimators.integrands.densities import as_log_prob
-from dqmc.estimators.integrands.integrand import FEWEST_FIELD_VALUES, Integrand
+from dqmc.estimators.integrands.integrand import MIN_FIELD_VALUES, Integrand
 from dqmc.samplers import pcg
-from dqmc.samplers.streams import MOST_HOST_WORDS, random_words
+from dqmc.samplers.streams import MAX_HOST_WORDS, random_words
 from dqmc.training.batches import TensorExamples, as_it_is, make_batch
 from dqmc.training.module import DiffusionModule
 from dqmc.training.recipe import Recipe
@@ -257,7 +257,7 @@ def test_a_device_without_an_index_stays_the_card_that_was_current():
 @pytest.mark.parametrize("seed", range(4))
 def test_the_device_makes_the_words_of_numpys_generator(seed):
     """On both sides of a run's end and of the size from which the device makes them, and from odd places."""
-    rng, sizes = np.random.default_rng(seed), [MOST_HOST_WORDS, MOST_HOST_WORDS + 1, 6 * pcg.RUN - 1, 6 * pcg.RUN + 3]
+    rng, sizes = np.random.default_rng(seed), [MAX_HOST_WORDS, MAX_HOST_WORDS + 1, 6 * pcg.RUN - 1, 6 * pcg.RUN + 3]
     assert pcg.is_exact_on(DEVICE)
     for size in sizes:
         start = int(rng.integers(2**40))
@@ -297,13 +297,13 @@ def test_transfers_keep_any_layout_and_type():
     torch.testing.assert_close(record, {"moved": tensors, "views": [grid.T, grid[:1, 3]], "other": [1, grid]})
 
 
-def field_on(device, size=FEWEST_FIELD_VALUES, mean=0.0):
+def field_on(device, size=MIN_FIELD_VALUES, mean=0.0):
     """A model with a land mask."""
     land = torch.zeros(size).masked_fill(torch.arange(size) % 7 == 0, torch.nan).to(device)
     return lambda n, given=mean: given + land + torch.randn(n, size, device=device).exp()
 
 
-@pytest.mark.parametrize("size", [FEWEST_FIELD_VALUES - 1, FEWEST_FIELD_VALUES])
+@pytest.mark.parametrize("size", [MIN_FIELD_VALUES - 1, MIN_FIELD_VALUES])
 @pytest.mark.parametrize("f", [torch.sqrt, lambda x: x.cpu(), np.sqrt], ids=["there", "moved", "NumPy"])
 def test_fields_have_the_same_sums_and_error_bars(size, f):
     here, there = (
@@ -349,7 +349,7 @@ def test_sums_that_do_not_fit_the_device_go_to_the_host(monkeypatch, room):
     model = dqmc.from_sampler(field_on(DEVICE))
     options, sizes = {"sampler": "iid", "n": 16, "replicates": 2, "batch_size": 8}, []
     whole = dqmc.estimate(torch.sqrt, model, **options)
-    monkeypatch.setattr(simulated.state, "largest", room * 8 * FEWEST_FIELD_VALUES)
+    monkeypatch.setattr(simulated.state, "largest", room * 8 * MIN_FIELD_VALUES)
     cramped = dqmc.estimate(lambda x: sizes.append(len(x)) or x.sqrt(), model, **options)
     assert sizes[-4:] == [8] * 4
     torch.testing.assert_close(cramped.values, whole.values, equal_nan=True)

@@ -11,7 +11,7 @@ from torch import distributions
 
 import dqmc
 from dqmc.estimators.averaging.sums import Sums
-from dqmc.estimators.integrands.integrand import Evaluated
+from dqmc.estimators.integrands.evaluated import Evaluated
 from dqmc.tasks import GaussianMixture
 from dqmc.transport import Euler, FlowTransport
 from tests.exact import mixture_flow, random_mlp, squared_norm, standard_normal

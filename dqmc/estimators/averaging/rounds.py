@@ -12,8 +12,6 @@ from dqmc.estimators.averaging.saved import as_record, sums_in
 from dqmc.estimators.averaging.summary import summarize
 from dqmc.estimators.averaging.sums import RunningSums, Sums
 from dqmc.estimators.averaging.terms import ByLevel, ByReplicate, Levels, Round, calls_of, cost_of
-from dqmc.estimators.averaging.terms import fixed_levels as fixed_levels
-from dqmc.estimators.averaging.terms import level_points as level_points
 from dqmc.estimators.driver import Driver, driver_for
 from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.pieces import Record, Runner, run_here

@@ -11,7 +11,7 @@ from dqmc.errors import DqmcError
 from dqmc.estimators.averaging.pooling import first_points, summaries_of_terms, summary_of_weights
 from dqmc.estimators.averaging.sketch import FirstPoints
 from dqmc.estimators.averaging.sums import Sums
-from dqmc.estimators.integrands.integrand import FICKLE_NAN
+from dqmc.estimators.integrands.finiteness import VARYING_NAN
 from dqmc.estimators.result import Result
 from dqmc.estimators.rules import Combined, Estimator, SelfNormalized
 from dqmc.estimators.uncertainty.error_bars import error_bar
@@ -107,7 +107,7 @@ def _check_finite(estimate: Combined, stderr: Tensor | None) -> None:
     """NaN is allowed only on a mask that all replicates share."""
     is_nan = estimate.values.isnan()
     if (is_nan != is_nan[0]).any():
-        raise DqmcError(FICKLE_NAN)
+        raise DqmcError(VARYING_NAN)
     if estimate.values.isinf().any() or is_nan.all() or (stderr is not None and stderr.isinf().any()):
         raise DqmcError("The estimate overflowed. Rescale f.")
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError
 from dqmc.estimators.averaging.sketch import Extremes, FirstPoints
-from dqmc.estimators.integrands.integrand import Evaluated
+from dqmc.estimators.integrands.evaluated import Evaluated
 from dqmc.estimators.rules import Estimator, SelfNormalized
 from dqmc.transfers import CPU, upload
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from dqmc.estimators.ensembles.statistics import Statistic
 from dqmc.estimators.ensembles.verification import centred
 from dqmc.estimators.pieces import column_chunks
-from dqmc.estimators.uncertainty.error_bars import TailSummary
+from dqmc.estimators.uncertainty.influence import TailSummary
 
 # A statistic makes several float64 copies of its members. This keeps each within 16 MiB.
 MAX_CHUNK_VALUES = 2**21

@@ -19,7 +19,8 @@ from dqmc.estimators.driver import Driver, Kept, Stream, Term, driver_for
 from dqmc.estimators.ensembles.members import Ensemble
 from dqmc.estimators.estimation import as_transport, finished, planned_base, planned_sampler, prepare, showing_work
 from dqmc.estimators.integrands.densities import LogProb, as_log_prob
-from dqmc.estimators.integrands.integrand import Evaluated, Integrand
+from dqmc.estimators.integrands.evaluated import Evaluated
+from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.plan import DEFAULT_N, Plan
 from dqmc.estimators.rules import Plain, SelfNormalized
 from dqmc.formatting import format_number

@@ -16,7 +16,8 @@ from dqmc.estimators.driver import map_batches
 from dqmc.estimators.ensembles import exports, statistics, verification
 from dqmc.estimators.ensembles.chunks import in_chunks
 from dqmc.estimators.ensembles.statistics import Statistic
-from dqmc.estimators.integrands.integrand import Quantity, checked_values
+from dqmc.estimators.integrands.finiteness import checked_values
+from dqmc.estimators.integrands.quantity import Quantity
 from dqmc.estimators.plots.corner import LIMIT_LEVELS, chosen_columns, corner
 from dqmc.estimators.result import Result
 from dqmc.estimators.uncertainty.error_bars import error_bar
@@ -24,7 +25,7 @@ from dqmc.estimators.uncertainty.jackknife import jackknife
 from dqmc.formatting import format_number
 from dqmc.labelled.alignment import warn_once
 from dqmc.labelled.labels import Labels
-from dqmc.labelled.observations import doubts_of_lost_labels, observed
+from dqmc.labelled.observations import diagnose_lost_labels, observed
 from dqmc.samplers.streams import Purpose, fresh_seed, torch_generator
 from dqmc.transfers import CPU
 from dqmc.transport import Transport
@@ -201,9 +202,9 @@ class Ensemble:
     def _flat_truth(self, truth: Any, x: Tensor, labels: Labels | None) -> Tensor:
         """Aligned with the values x, (components,). It is NaN wherever it or the members are masked."""
         observation = observed("The truth", truth, labels or Labels.plain(x.shape[2:]))
-        diagnostics = observation.doubts | observation.doubts_of_units(x[0, 0])
+        diagnostics = observation.diagnostics | observation.diagnose_units(x[0, 0])
         if labels is None and self.transport.labels is not None:
-            diagnostics |= doubts_of_lost_labels(truth, self.transport.labels)
+            diagnostics |= diagnose_lost_labels(truth, self.transport.labels)
         warn_once(diagnostics, set())
         y = observation.values.flatten()
         if not y.is_floating_point():

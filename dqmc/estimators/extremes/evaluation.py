@@ -14,7 +14,9 @@ from dqmc.devices import is_out_of_memory
 from dqmc.errors import DqmcError
 from dqmc.estimators.driver import Driver, Kept, Term
 from dqmc.estimators.extremes.archive import Entry, pruned
-from dqmc.estimators.integrands.integrand import FICKLE_NAN, Evaluated, Integrand, finite_rows, nan_mask
+from dqmc.estimators.integrands.evaluated import Evaluated
+from dqmc.estimators.integrands.finiteness import VARYING_NAN, finite_rows, nan_mask
+from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.pieces import Record, pieces_of_whole_batches
 from dqmc.estimators.plan import Plan
 from dqmc.noise.interface import Noise
@@ -163,7 +165,7 @@ class Evaluator:
         if x.is_floating_point():
             self._nan_mask = nan_mask(x, self._nan_mask)
             if not finite_rows(x.masked_fill(x == -math.inf, 0), self._nan_mask).all():
-                raise DqmcError(FICKLE_NAN)
+                raise DqmcError(VARYING_NAN)
 
 
 class _Collector:

@@ -12,7 +12,7 @@ from dqmc.devices import is_out_of_memory, memory_of
 from dqmc.estimators.driver import DoesNotFit, Driver, Kept, Stream, Term
 from dqmc.estimators.extremes.backward import FEWER_STEPS, ONLY_TORCH, Backward, ShiftUnsuited, backpropagate
 from dqmc.estimators.extremes.evaluation import Evaluator, as_scores
-from dqmc.estimators.integrands.integrand import Evaluated
+from dqmc.estimators.integrands.evaluated import Evaluated
 from dqmc.estimators.pieces import Record
 from dqmc.noise.coarse import CoarseNoise, DrawSchedule
 from dqmc.noise.interface import Noise

@@ -68,7 +68,7 @@ def chains_inside(
             a = along(states)
             if kind == ACROSS:
                 innovations = evaluator.fresh(1, CHAINS, spawn(seed, sweep, INNOVATIONS))
-                proposed = at(states.moved(pcn.step, innovations), a)
+                proposed = at(states.pcn_proposal(pcn.step, innovations), a)
             else:
                 boundary = a - (now.scores.double() - threshold) / points.slope
                 proposed = at(states, _normal_beyond(boundary, generator))

@@ -43,7 +43,7 @@ class CrankNicolson:
     step: float = 0.8
 
     def propose(self, states: States, innovations: States, seed: np.random.SeedSequence) -> States:
-        return states.moved(self.step, innovations)
+        return states.pcn_proposal(self.step, innovations)
 
     def adapted(self, is_accepted: Tensor) -> "CrankNicolson":
         return CrankNicolson(min(self.step * _factor(is_accepted), MAX_STEP))
@@ -85,7 +85,7 @@ class Renewal:
             u = torch.rand(len(states), generator=generator, dtype=torch.float64, device=CPU)
             starts = (u * (length + widths - 1)).long() - (widths - 1)
         stops = (starts + widths).where(starts + widths < length, ENDLESS)
-        return states.renewed(starts.clamp(min=0), stops, innovations, self.timeline)
+        return states.renewal_proposal(starts.clamp(min=0), stops, innovations, self.timeline)
 
     def is_too_coarse(self, is_accepted: Tensor) -> bool:
         """Whether even a window of one value is seldom accepted."""

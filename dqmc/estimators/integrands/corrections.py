@@ -28,13 +28,13 @@ class LevelCorrection:
         correction = fine - coarse = f(x after `steps` steps) - f(x after `coarser` steps)
 
     Both samples follow the same noise, which `CoarseNoise` sums over the longer steps. The values are the corrections
-    (n, ...), in float64. With `beside` they are (n, 2, ...): the coarse value, and then the correction.
+    (n, ...), in float64. With `with_coarse` they are (n, 2, ...): the coarse value, and then the correction.
     """
 
     integrand: Integrand
     coarser: int
     steps: int
-    beside: bool = False
+    with_coarse: bool = False
 
     def __call__(self, noise: Noise) -> Evaluated:
         coarse_noise = CoarseNoise(noise, self.steps, self.coarser, self.integrand.transport.draw_schedule)
@@ -43,6 +43,6 @@ class LevelCorrection:
         assert coarse.values is not None and fine.values is not None  # levels have no weights, so none is zero
         coarse_value = coarse.values.double()
         correction = fine.values.double() - coarse_value
-        if self.beside:
+        if self.with_coarse:
             return fine._replace(values=torch.stack([coarse_value, correction], 1))
         return fine._replace(values=correction)

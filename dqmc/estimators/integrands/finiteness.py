@@ -12,7 +12,7 @@ from dqmc.transport.adapters import describe_sample
 from dqmc.transport.texts import RAGGED, are_texts
 
 BAD_SAMPLES = "The model produced NaN or infinite samples. Use more solver steps, or train it again."
-FICKLE_NAN = f"{BAD_SAMPLES} NaN is left out only where every sample has it, as on a land mask."
+VARYING_NAN = f"{BAD_SAMPLES} NaN is left out only where every sample has it, as on a land mask."
 
 
 def nan_mask(samples: Tensor, known: Tensor | None) -> Tensor:

@@ -14,7 +14,7 @@ from dqmc.estimators.integrands.densities import Density, LogProb, checked_densi
 from dqmc.estimators.integrands.evaluated import Evaluated
 from dqmc.estimators.integrands.finiteness import (
     BAD_SAMPLES,
-    FICKLE_NAN,
+    VARYING_NAN,
     checked_values,
     finite_rows,
     nan_mask,
@@ -35,7 +35,7 @@ from dqmc.transport.maps import folded_steps
 from dqmc.transport.traits import invertible, stepped
 
 # With fewer values a sample, copying them to the host costs less than the launches that would sum them on the device.
-FEWEST_FIELD_VALUES = 256
+MIN_FIELD_VALUES = 256
 # Limits of a default batch on a CPU: the values in its latents or in its Jacobians, and its samples.
 MAX_LATENT_VALUES = 2**17
 MAX_JACOBIAN_VALUES = 2**20
@@ -137,7 +137,7 @@ class Integrand:
         else:
             samples_are_finite, values_are_finite, values = to_host(samples_are_finite, values_are_finite, values)
         if not samples_are_finite:
-            raise DqmcError(FICKLE_NAN)
+            raise DqmcError(VARYING_NAN)
         refuse_unless_finite(values_are_finite, x)
         self.masks.update(masks)
 
@@ -225,7 +225,7 @@ def _values_of(f: Callable[[Tensor], Any], x: Tensor, samples_are_finite: Tensor
 
 def _stays_on_device(values: Tensor) -> bool:
     """Whole fields are summed where they are, if that device can do it in float64."""
-    return values.shape[1:].numel() >= FEWEST_FIELD_VALUES and has_float64(values.device)
+    return values.shape[1:].numel() >= MIN_FIELD_VALUES and has_float64(values.device)
 
 
 def fold_message(steps: frozenset[int]) -> str:

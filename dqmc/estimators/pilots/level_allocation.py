@@ -12,7 +12,7 @@ greedily. For independent points and a large budget, it approaches the formula.
 from collections.abc import Iterator
 from itertools import combinations
 
-from dqmc.estimators.averaging.rounds import Levels, cost_of
+from dqmc.estimators.averaging.terms import Levels, cost_of
 from dqmc.estimators.pilots.level_model import VarianceModel
 from dqmc.samplers import IID, LatinHypercube, Sampler
 from dqmc.samplers.automatic import Automatic

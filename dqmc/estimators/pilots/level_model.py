@@ -20,7 +20,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dqmc.estimators.averaging.rounds import Levels
+from dqmc.estimators.averaging.terms import Levels
 from dqmc.estimators.pilots.level_pairs import GROUPS, PairVariances, TermVariance
 
 # D_i falls like k_i^-1 where samples change mode between step counts, and like k_i^-2 where none does.

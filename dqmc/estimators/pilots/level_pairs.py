@@ -11,10 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dqmc.estimators.averaging.rounds import level_points
+from dqmc.estimators.averaging.terms import level_points
 from dqmc.estimators.driver import Term, driver_for
 from dqmc.estimators.integrands.corrections import LevelCorrection
-from dqmc.estimators.integrands.integrand import Evaluated, Integrand
+from dqmc.estimators.integrands.evaluated import Evaluated
+from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.plan import Plan
 from dqmc.samplers.streams import Purpose, spawn
 from dqmc.transfers import CPU, to_host
@@ -73,7 +74,7 @@ def measure_pair(
     coarse_steps, fine_steps = pair
     seed = spawn(plan.seed, Purpose.PILOT, PAIRS_STREAM, coarse_steps)
     points = level_points(plan, seed, GROUPS, group_size, group_size)
-    both_terms = LevelCorrection(integrand, coarse_steps, fine_steps, beside=True)
+    both_terms = LevelCorrection(integrand, coarse_steps, fine_steps, with_coarse=True)
     term = Term(both_terms, points, range(group_size), together=True)
     scale = _Scale(unit)
     groups = driver_for(integrand, plan).accumulate(term, partial(_Moments, scale), on_device=True)

@@ -14,7 +14,7 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
-from dqmc.estimators.averaging.rounds import Levels, cost_of
+from dqmc.estimators.averaging.terms import Levels, cost_of
 from dqmc.estimators.integrands.corrections import full_steps
 from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.pieces import Record, Runner

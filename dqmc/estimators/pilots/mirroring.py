@@ -22,10 +22,11 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError
 from dqmc.estimators.driver import Kept, Term, driver_for
-from dqmc.estimators.integrands.integrand import Evaluated, Integrand
+from dqmc.estimators.integrands.evaluated import Evaluated
+from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.pilots.anova import GROUP, GroupNoise, Variances
 from dqmc.estimators.plan import Plan
-from dqmc.estimators.uncertainty.error_bars import MIN_FIELD_COMPONENTS
+from dqmc.estimators.uncertainty.influence import MIN_FIELD_COMPONENTS
 from dqmc.noise.interface import Noise
 from dqmc.samplers.cosine import DEFAULT_LEADING
 from dqmc.samplers.streams import Purpose, spawn, torch_generator
@@ -68,7 +69,7 @@ class PointsChoice(NamedTuple):
     samples: int = 0
 
 
-def may_pay(transport: Transport, plan: Plan) -> bool:
+def mirroring_may_pay(transport: Transport, plan: Plan) -> bool:
     """Whether the model's noise has spatial axes, and the run is large enough for a pilot."""
     traits = transport.traits
     # Where a point is a call of several samples, the few calls of a replicate leave a net no room.

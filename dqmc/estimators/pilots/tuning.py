@@ -11,11 +11,11 @@ from typing import NamedTuple
 from torch import Tensor
 
 from dqmc.errors import DqmcError
-from dqmc.estimators.averaging.rounds import calls_of, cost_of, fixed_levels
+from dqmc.estimators.averaging.terms import calls_of, cost_of, fixed_levels
 from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.pieces import Record, Runner, run_here
 from dqmc.estimators.pilots.directions import MAX_JACOBIAN_DIM, METHODS
-from dqmc.estimators.pilots.mirroring import PointsChoice, choose_points, may_pay
+from dqmc.estimators.pilots.mirroring import PointsChoice, choose_points, mirroring_may_pay
 from dqmc.estimators.pilots.race import race, trial_size
 from dqmc.estimators.plan import AutomaticBase, AutomaticSampler, Plan
 from dqmc.noise.rotation import Rotation
@@ -151,7 +151,7 @@ def _try_mirroring(tuned: Tuned, runner: Runner) -> Tuned:
     integrand, plan = tuned.integrand, tuned.plan
     transport = integrand.transport
     is_latin = isinstance(plan.sampler, Automatic) and not plan.sampler.prefers_sobol(plan.n, transport.dim)
-    if not is_latin or plan.control_steps or not may_pay(transport, plan):
+    if not is_latin or plan.control_steps or not mirroring_may_pay(transport, plan):
         return tuned
 
     def pilot(_: int) -> Record:

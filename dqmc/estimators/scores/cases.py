@@ -14,7 +14,7 @@ from torch import Tensor
 from dqmc.errors import DqmcError
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.layout import Layout, is_xarray
-from dqmc.labelled.missing import Doubts
+from dqmc.labelled.missing import Diagnostics
 from dqmc.labelled.observations import Observation, labels_of, lie_alike, observed
 from dqmc.labelled.times import as_text, lone_time
 from dqmc.transport import FlowTransport, Transport
@@ -48,7 +48,7 @@ class Case:
             fits = [_squeezed(each) for each in own.shapes.values()] == [_squeezed(shape)]
         return observed("The truth", self.truth, own if fits else Labels.plain(shape))
 
-    def diagnose_order(self, model: Transport, labels: Labels, first: Labels) -> Doubts:
+    def diagnose_order(self, model: Transport, labels: Labels, first: Labels) -> Diagnostics:
         """Samples without labels may lie as their condition or the `first` case's truth does, and not as this truth."""
         if self.labels is not None:
             return {}

@@ -14,7 +14,7 @@ from dqmc.labelled.alignment import Kind, align
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.layout import Coordinate, Layout, is_xarray
 from dqmc.labelled.lookups import Threshold, thresholds_for, weights_for
-from dqmc.labelled.missing import Doubts
+from dqmc.labelled.missing import Diagnostics
 from dqmc.labelled.regions import REGION, region_mask
 from dqmc.labelled.times import is_about_time
 from dqmc.labelled.units import units_of, values_conversion
@@ -33,7 +33,7 @@ class Pooling(NamedTuple):
     thresholds: list[Threshold]
     cells: Tensor
     kept: tuple[int, ...]
-    diagnostics: Doubts
+    diagnostics: Diagnostics
 
 
 @dataclass(frozen=True)
@@ -145,7 +145,7 @@ def _without_dates(layout: Layout) -> Layout:
     return layout.without([name for name, coordinate in layout.coords.items() if is_about_time(name, coordinate)])
 
 
-def _cell_numbers(own: Layout, first: Layout) -> tuple[Tensor, Doubts]:
+def _cell_numbers(own: Layout, first: Layout) -> tuple[Tensor, Diagnostics]:
     """For each place along a case's `own` kept axes, the number of the same place in the `first` case.
 
     Dates differ from case to case, so along an axis of them a position stands for a lead.
@@ -155,7 +155,7 @@ def _cell_numbers(own: Layout, first: Layout) -> tuple[Tensor, Doubts]:
     first = _without_dates(first)
     try:
         alignment = align("The first case", first, "the later ones", own, Kind.TRUTH)
-        return torch.tensor(alignment(numbers), device=CPU), alignment.doubts
+        return torch.tensor(alignment(numbers), device=CPU), alignment.diagnostics
     except DqmcError as error:
         if own.shape != first.shape:
             raise DqmcError("A case differs from the first in its kept sizes. Make them agree.") from error

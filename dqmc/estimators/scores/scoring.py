@@ -80,9 +80,9 @@ class Scorer(Forecaster):
         truth = case.laid_out(model, shape)
         if not hasattr(self, "first"):
             self.first = truth.labels
-        warn_once(truth.doubts | case.diagnose_order(model, truth.labels, self.first), self.warned)
+        warn_once(truth.diagnostics | case.diagnose_order(model, truth.labels, self.first), self.warned)
         if member is not None:
-            warn_once(truth.doubts_of_units(member), self.warned)
+            warn_once(truth.diagnose_units(member), self.warned)
         return truth.values, truth.labels
 
     def sums(self, number: int, forecast: Forecast) -> dict[str, Any]:

@@ -29,7 +29,6 @@ from torch import Tensor
 
 from dqmc.estimators.result import t_quantile
 from dqmc.estimators.uncertainty.heavy_tails import diagnose_tail
-from dqmc.estimators.uncertainty.influence import MIN_FIELD_COMPONENTS as MIN_FIELD_COMPONENTS
 from dqmc.estimators.uncertainty.influence import TailSummary
 
 # exp(-3) = 0.05: an event that never came may still have an expected count of 3.

@@ -100,10 +100,6 @@ class ReplicateDeviations(NamedTuple):
         most = self.components if count > 2 * self.runs else 1
         return float((count - self.runs) * min(2 / max(relative_variance, 1e-12), most))
 
-    @property
-    def freedom(self) -> float:
-        return self.degrees_of_freedom
-
 
 class Deviation(NamedTuple):
     """The root of a total variance, and the degrees of freedom with which it is known."""

@@ -17,7 +17,8 @@ from torch import Tensor
 
 from dqmc.estimators.result import Result
 from dqmc.estimators.uncertainty.drift import drift_of, is_any_significant
-from dqmc.estimators.uncertainty.error_bars import TailSummary, error_bar
+from dqmc.estimators.uncertainty.error_bars import error_bar
+from dqmc.estimators.uncertainty.influence import TailSummary
 from dqmc.estimators.uncertainty.jackknife import influences
 from dqmc.estimators.uncertainty.scaling import standard_error
 

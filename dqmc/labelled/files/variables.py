@@ -83,7 +83,7 @@ class Variable:
                 each.without(each.coords) if piece.layout is layout else each for each in (piece.layout, layout)
             )
             alignments.append(align(f"{self.name} in {piece.stored.path.name}", own, whose, wanted, Kind.FILE))
-            warn_once(alignments[-1].doubts, self.warned)
+            warn_once(alignments[-1].diagnostics, self.warned)
         return replace(self, layout=layout, alignments=alignments)
 
     @property
@@ -133,8 +133,8 @@ class Variable:
             raise DqmcError(
                 f"Cannot read {self.name}{when}: {first_line(error)}. Check {piece.stored.path}."
             ) from error
-        values, doubts = without_flags(self.name, values, piece.layout)
-        warn_once(doubts, self.warned)
+        values, diagnostics = without_flags(self.name, values, piece.layout)
+        warn_once(diagnostics, self.warned)
         if np.isinf(values).any():
             raise DqmcError(f"{self.name} is infinite somewhere{when}. Mark missing values with NaN.")
         values = self.alignments[number](without_undeclared_fills(values.astype(float)))

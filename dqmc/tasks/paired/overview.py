@@ -7,7 +7,7 @@ from dqmc.labelled.files.clocks import Clock
 from dqmc.labelled.files.conditions import Conditions
 from dqmc.labelled.files.regridding import extent
 from dqmc.labelled.files.variables import Variable
-from dqmc.labelled.missing import Doubts, doubts_of_fills
+from dqmc.labelled.missing import Diagnostics, diagnose_fills
 from dqmc.labelled.places import places_of
 from dqmc.labelled.times import as_text
 from dqmc.labelled.units import units_of
@@ -51,13 +51,13 @@ def _sampled(count: int) -> np.ndarray:
 
 
 def _values(variable: Variable, rows: np.ndarray) -> str:
-    low, high, missing, doubts = np.inf, -np.inf, 0.0, Doubts()
+    low, high, missing, diagnostics = np.inf, -np.inf, 0.0, Diagnostics()
     for values in map(variable.read, rows):
         known = values[~np.isnan(values)]
         low, high = known.min(initial=low), known.max(initial=high)
         missing += (1 - known.size / values.size) / len(rows)
-        doubts |= doubts_of_fills(variable.name, known)
-    warn_once(doubts, variable.warned)
+        diagnostics |= diagnose_fills(variable.name, known)
+    warn_once(diagnostics, variable.warned)
     units, layers = units_of(variable.layout.attrs), variable.layers
     parts = [
         f"{low:.4g} to {high:.4g} {units or '(no units)'}" if low <= high else "no values",

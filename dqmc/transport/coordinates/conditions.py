@@ -13,7 +13,7 @@ from dqmc.labelled.files.conditions import Condition, Conditions, condition_vari
 from dqmc.labelled.files.regridding import Regriddings
 from dqmc.labelled.files.schema import Schema, channels_of, released_schema
 from dqmc.labelled.layout import Layout
-from dqmc.labelled.missing import Doubts
+from dqmc.labelled.missing import Diagnostics
 from dqmc.transport.coordinates.regression import Regression
 
 # A condition is far outside the training's range at this many times the distance of the farthest there.
@@ -97,33 +97,33 @@ class ConditionReader:
         """(height, width): where any channel of the target was ever observed."""
         return ~self.fit.intercept.isnan().all(0).numpy()
 
-    def _out_of_range(self, condition: Condition) -> Doubts:
+    def _out_of_range(self, condition: Condition) -> Diagnostics:
         """A warning for each channel that is much farther from its mean than any in training was."""
         distances = self.fit.condition_distance(torch.from_numpy(condition.values)).tolist()
-        doubts = {}
+        diagnostics = {}
         for number, name in enumerate(condition.channels):
             distance, reach = distances[number], self._reaches[number]
             if distance > MAX_REACH_RATIO * max(reach, MIN_REACH):
-                doubts[f"range of {name}"] = (
+                diagnostics[f"range of {name}"] = (
                     f"The condition {name}{_at_time(condition)} is far outside the training range: {distance:.3g} "
                     f"standard deviations from its mean, where training reached about {reach:.2g}. Check its units "
                     "and its level. If they are right, the model extrapolates."
                 )
-        return doubts
+        return diagnostics
 
-    def _gaps(self, condition: Condition) -> Doubts:
+    def _gaps(self, condition: Condition) -> Diagnostics:
         """A warning for each channel that lacks many of the points at which training had both it and the target."""
         was_present = ~self.fit.condition_mean.isnan().numpy() & self._is_observed
         constants = self.schema.constants if self.schema else ()
-        doubts = {}
+        diagnostics = {}
         for number, name in enumerate(condition.channels):
             is_missing = np.isnan(condition.values[number][was_present[number]])
             if name not in constants and is_missing.sum() > MAX_MISSING_SHARE * is_missing.size:
-                doubts[f"gaps in {name}"] = (
+                diagnostics[f"gaps in {name}"] = (
                     f"{is_missing.mean():.0%} of the condition {name} is missing{_at_time(condition)}. Its training "
                     "mean stands in, as at any other such time."
                 )
-        return doubts
+        return diagnostics
 
 
 def _training_reaches(fit: Regression) -> list[float]:

@@ -17,7 +17,7 @@ from dqmc.transport.diffusion.schedules import Schedule
 PREDICTIONS = ("noise", "v", "sample", "drift", "velocity")
 
 
-def regression_pair(
+def input_and_target(
     prediction: str, output: Tensor, x: Tensor, noise: Tensor, alpha: Tensor, sigma: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The two tensors whose distance is the training loss, for clean data `x` and the `noise` added to it.

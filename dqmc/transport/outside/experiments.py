@@ -34,7 +34,7 @@ from dqmc.transport.outside.trials import (
 
 # Two kinds of noise outside PyTorch's operations, as results name them. The first follows the global seeds.
 UNSEEN_THREAD = "a thread or a script, which dqmc cannot intercept"
-PRIVATE = "a generator that dqmc cannot see"
+PRIVATE_GENERATOR = "a generator that dqmc cannot see"
 SEEDED_GENERATOR = (
     "If it makes a generator from a fixed seed, remove the seed: that noise would repeat in every replicate, and the "
     "error bar would be too small."
@@ -102,7 +102,7 @@ def find_other_noise(trials: Trials, is_likely: bool = False) -> str | None:
         return None
     if first_call_repeats([FIRST_SEED] * tries):
         return UNSEEN_THREAD
-    return PRIVATE
+    return PRIVATE_GENERATOR
 
 
 def depends_on(trials: Trials, choices: frozenset[Draw], second: Call) -> bool:
@@ -132,7 +132,9 @@ def members_interact(trials: Trials, second: Call, other_noise: str | None) -> b
     number = _growing_draw(trials, second)
     if number is None:
         return False
-    if other_noise == PRIVATE:  # with noise that never repeats, only a value that cannot be mistaken shows its way
+    if (
+        other_noise == PRIVATE_GENERATOR
+    ):  # with noise that never repeats, only a value that cannot be mistaken shows its way
         return number < FIRST_NON_NORMAL and _nan_reaches_several(trials, number)
 
     tries = TRIALS_WITH_CHOICES if other_noise or trials.makes_choices else 1

@@ -14,7 +14,7 @@ from dqmc.devices import is_out_of_memory
 from dqmc.errors import DqmcWarning
 from dqmc.transport.outside.calling import Call, seeds_itself
 from dqmc.transport.outside.experiments import (
-    PRIVATE,
+    PRIVATE_GENERATOR,
     SEEDED_GENERATOR,
     depends_on,
     depends_on_the_size,
@@ -103,7 +103,7 @@ def _profile(trials: Trials, limit: int | None) -> Profile:
     if not interacts and (other_noise or trials.makes_choices):
         _warn_if_places_differ(trials)
     by_calls = replace(by_calls, interacts=interacts, other_noise=other_noise)
-    if not has_axes or interacts or other_noise == PRIVATE:
+    if not has_axes or interacts or other_noise == PRIVATE_GENERATOR:
         return by_calls
 
     proven = _with_all_patterns(trials, by_calls, patterns, second)

@@ -21,7 +21,7 @@ from dqmc.transport.checks import as_rows
 from dqmc.transport.model import Transport
 from dqmc.transport.outside.audits import Findings, Steps, after_call
 from dqmc.transport.outside.calling import Call, Caller, TrialNoise
-from dqmc.transport.outside.experiments import PRIVATE
+from dqmc.transport.outside.experiments import PRIVATE_GENERATOR
 from dqmc.transport.outside.layouts import AxisRule, by_member, whole
 from dqmc.transport.outside.probes import Profile, probe
 from dqmc.transport.traits import FIXED_STEPS, Traits, TraitsChanged
@@ -137,7 +137,7 @@ class SamplingFunctionTransport(Transport):
     @property
     def has_private_noise(self) -> bool:
         """Whether it has a generator that dqmc can neither replace nor seed."""
-        return self.profile.other_noise == PRIVATE
+        return self.profile.other_noise == PRIVATE_GENERATOR
 
     @property
     def signature(self) -> list[float] | None:
@@ -178,7 +178,7 @@ class SamplingFunctionTransport(Transport):
     def _real_call(self, caller: Caller, noise: Noise, in_full: bool) -> Call:
         call = caller(noise.members, self.arguments, self.steps, noise, self._rule(noise.members), in_full=in_full)
         other_noise = self.profile.other_noise
-        if other_noise == PRIVATE or (other_noise and not call.has_other_draws):
+        if other_noise == PRIVATE_GENERATOR or (other_noise and not call.has_other_draws):
             noise.tally[other_noise] = 0  # it cannot be counted
         noise.tally[noise.source] += 0  # so that a function that draws nothing is reported too
         return call

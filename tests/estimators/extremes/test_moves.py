@@ -37,10 +37,10 @@ def test_states_follow_their_moves_as_plain_vectors_do(moves, seed):
         innovations, starts = States.fresh(3, 1, seed + 1 + number), torch.tensor([cut, 8 - cut % 9, 0])
         if is_renewal:
             stops = starts + torch.tensor([99, 2, 1 + cut])
-            states = states.renewed(starts, stops, innovations, timeline)
+            states = states.renewal_proposal(starts, stops, innovations, timeline)
             z = vector(innovations).where((starts[:, None] <= positions) & (positions < stops[:, None]), z)
         else:
-            states, z = states.moved(0.6, innovations), 0.8 * z + 0.6 * vector(innovations)
+            states, z = states.pcn_proposal(0.6, innovations), 0.8 * z + 0.6 * vector(innovations)
     torch.testing.assert_close(vector(states), z, atol=1e-5, rtol=0)
 
 

@@ -43,7 +43,7 @@ def test_fresh_states_are_latin_hypercubes_in_any_order_and_width(seed, bits, di
 
 def test_moved_states_are_independent_normals_with_the_stated_correlation():
     before = States.fresh(4000, 1, 0)
-    after = before.moved(0.6, States.fresh(4000, 1, 1))
+    after = before.pcn_proposal(0.6, States.fresh(4000, 1, 1))
     z = torch.cat([states.draw(k, 2, CPU, torch.float64) for states in (before, after) for k in (0, 1)], 1)
     torch.testing.assert_close(
         z.T.cov(), torch.kron(torch.tensor([[1, 0.8], [0.8, 1]]), torch.eye(4)).double(), atol=0.07, rtol=0

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from dqmc.estimators.averaging.rounds import cost_of
+from dqmc.estimators.averaging.terms import cost_of
 from dqmc.estimators.pilots.level_allocation import allocate
 from dqmc.estimators.pilots.level_model import fit_variance_model
 from dqmc.estimators.pilots.level_pairs import GROUPS, PairVariances, TermVariance
