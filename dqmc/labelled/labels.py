@@ -12,7 +12,7 @@ from dqmc.errors import DqmcError, optional_module
 from dqmc.labelled.layout import LEVEL_OF, Coordinate, Field, Layout, is_xarray
 from dqmc.labelled.parameters import Parameters
 from dqmc.labelled.roles import Role, role_by_name, stated_role
-from dqmc.labelled.tensors import as_tensor, filled
+from dqmc.labelled.tensors import LIBRARY_OUTPUTS, as_tensor, filled
 
 UNNAMED = "x"
 
@@ -116,7 +116,8 @@ def unlabelled(name: str, output: Any, masks: bool = True) -> tuple[Tensor, Labe
         layout = field_of(part).layout if is_xarray(part) or (is_pandas(part) and masks) else None
         return layout.only(layout.dims[1:]) if layout and layout.dims else Layout(tuple(tensor.shape[1:]))
 
-    if hasattr(output, "images") or not isinstance(output, Mapping):  # as_tensor knows what to say of a pipeline's
+    is_of_a_library = any(hasattr(output, field) for field in LIBRARY_OUTPUTS)  # as_tensor names the cure
+    if is_of_a_library or not isinstance(output, Mapping):
         tensor = as_tensor(name, output := by_member(output))
         layout = of_one(output, tensor)
         has_labels = tensor.ndim and (is_xarray(output) or layout.is_labelled)

@@ -10,6 +10,12 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError
 
+# Other libraries' outputs are mappings, but only this one of their fields holds the samples.
+LIBRARY_OUTPUTS = {
+    "images": "For a diffusers pipeline, that is pipeline(..., output_type='pt').images.",
+    "sequences": "For a language model, that is model.generate(...).sequences.",
+}
+
 
 def as_tensor(name: str, values: Any) -> Tensor:
     """A copy of what the function `name` returned: a tensor, array, list, frame, series or PIL images."""
@@ -34,7 +40,7 @@ def as_tensor(name: str, values: Any) -> Tensor:
 
 
 def _from_numpy(name: str, values: Any) -> Tensor:
-    hint = " For a diffusers pipeline, that is pipeline(..., output_type='pt').images." * hasattr(values, "images")
+    hint = "".join(f" {advice}" for field, advice in LIBRARY_OUTPUTS.items() if hasattr(values, field))
     refusal = DqmcError(f"{name} returned a {type(values).__name__}. Return one tensor of numbers for the batch.{hint}")
     if values is None or isinstance(values, Mapping):
         raise refusal

@@ -186,3 +186,10 @@ def test_a_block_stratifies_choices_too():
     with dqmc.stratify(16, seed=0):
         tokens = torch.multinomial(torch.ones(16, 4), 1)
     assert tokens.flatten().bincount().tolist() == [4] * 4
+
+
+def test_a_language_models_whole_output_is_refused_with_the_cure():
+    from transformers.generation import GenerateDecoderOnlyOutput
+
+    with pytest.raises(dqmc.DqmcError, match=r"generate\(...\)\.sequences"):
+        dqmc.from_sampler(lambda n: GenerateDecoderOnlyOutput(sequences=texts(n), scores=(torch.zeros(n, 5),)))
