@@ -72,7 +72,9 @@ class Convergence:
             summary["fields"], arrays, biases = field_findings(curve, count, examples[0])
             summary["step_bias"] += biases
             singles = single_deviations(curve, quantities.names, independent_unit(plan, transport.traits))
-            summary["single_samples"] = {name: deviation._asdict() for name, deviation in singles.items()}
+            summary["single_samples"] = {
+                name: {"size": each.size, "freedom": each.degrees_of_freedom} for name, each in singles.items()
+            }
         elif examples.ndim == 4:
             arrays = {"images": examples.float().numpy()}
 
