@@ -192,7 +192,9 @@ class Ladder:
     def _unfolded(self, content: Checkpoint, count: int) -> Checkpoint:
         """With more solver steps, if the map folds as far out as an estimate's wide base may reach."""
         flow, dim = TrainedTransport(ModelSpec(**content["model"]), content["weights"], {}, trust=True), self.target.dim
-        latents = min(1 + 2 / dim, 2) * BlockedSobol().points(count, dim, spawn(self.stream, 5)).normal()
+        # The start of a whole net, since a warning about the size would be of no use to the user.
+        points = BlockedSobol().points(power_of_two(2 * count - 1), dim, spawn(self.stream, 5))
+        latents = min(1 + 2 / dim, 2) * points.normal(0, count)
         steps, parts = flow.solver.steps, latents.split(max(JACOBIAN_VALUES // dim**2, 4))
         while 2 * steps <= MOST_STEPS and any(flow.using(steps=steps).with_log_det(z).folded_steps for z in parts):
             steps *= 2

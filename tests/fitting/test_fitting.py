@@ -125,3 +125,10 @@ def test_constraints_become_bounds():
 def test_bad_input(options, message):
     with pytest.raises(dqmc.DqmcError, match=message):
         dqmc.fit(**options)
+
+
+def test_a_fit_does_not_warn_of_its_own_sizes(recwarn):
+    dqmc.fit(
+        log_prob=lambda x: -x.square().sum(1), dim=5, rung="network", train_steps=1, width=4, max_evaluations=20_000
+    )
+    assert not [each for each in recwarn if "power of two" in str(each.message)]
