@@ -37,6 +37,12 @@ def private_wandb_folders(tmp_path_factory):
     os.environ["NETRC"] = str(folder / "netrc")
 
 
+@pytest.fixture(autouse=True)
+def validated_distributions():
+    """The first torch.compile of a process turns their checks off for good."""
+    torch.distributions.Distribution.set_default_validate_args(True)
+
+
 class Commands:
     """The commands as a user runs them, in a folder whose name has a space."""
 

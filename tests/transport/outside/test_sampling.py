@@ -271,8 +271,7 @@ def test_listening_pauses_inside_a_module_until_it_draws():
     assert not torch.overrides.has_torch_function((x,)) and not denoiser._forward_hooks
 
 
-def test_compiled_code_is_stratified_too(monkeypatch):
-    monkeypatch.setattr(distributions.Distribution, "_validate_args", True)  # compiling turns it off for good
+def test_compiled_code_is_stratified_too():
     graphs, layers = [], torch.nn.Sequential(torch.nn.Tanh(), torch.nn.Tanh())
     network = torch.compile(layers, backend=lambda graph, _: graphs.append(graph) or graph)
     step = torch.compile(lambda x: x / 2 + torch.randn_like(x), backend="eager")
