@@ -58,8 +58,8 @@ def estimate(
     """Estimate the expectation of f(x), with an error bar, from `replicates` independent sets of `n` RQMC points.
 
     Without `log_prob`, x follows the model, and the estimate is the mean of f. With it, importance weights
-    w = p(x) / q(x) make x follow that density, and the estimate is sum(w f) / sum(w). This is the estimator of Chen and
-    Yu's "Diffusion Quasi-Monte Carlo".
+    w = p(x) / q(x) make x follow that density, and the estimate is sum(w f) / sum(w). With `normalized=True` it is the
+    mean of w f, which is the estimator of Chen and Yu's "Diffusion Quasi-Monte Carlo".
 
     Args:
         f: Maps a batch of samples (batch, ...) to (batch,) or (batch, ...), or to a dictionary of those.
@@ -166,10 +166,11 @@ def as_transport(transport: Any, latent_shape: int | Sequence[int] | None) -> Tr
 
 def prepare(integrand: Integrand, plan: Plan, runner: Runner = run_here, smallest: int | None = None) -> Tuned:
     """Check the transport, and settle what the plan leaves automatic."""
-    has_meant_size = plan.batch_size is not None and not plan.estimator.weighted
+    has_density = integrand.log_prob is not None
+    has_meant_size = plan.batch_size is not None and not has_density
     if has_meant_size and isinstance(integrand.transport, CallableTransport):
         integrand = replace(integrand, transport=AuditedMap(integrand.transport, may_interact=True))
-    integrand.transport.verify(plan.estimator.weighted, driver_for(integrand, plan).batch_size())
+    integrand.transport.verify(has_density, driver_for(integrand, plan).batch_size())
     if isinstance(plan.control_steps, int):
         full_steps(integrand.transport, plan.control_steps)
     return tune(integrand, plan, runner, smallest)

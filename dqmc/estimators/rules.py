@@ -62,6 +62,8 @@ class Plain(Estimator):
 
     def combine(self, means: Tensor, mean_weights: Tensor, log_unit: float) -> Combined:
         """mean(a), where every w is 1."""
+        if log_unit or not mean_weights.allclose(mean_weights.new_ones(())):
+            raise DqmcError("The noise has weights, which the plain estimator would get wrong. Use Importance().")
         return _mean_of(means)
 
 

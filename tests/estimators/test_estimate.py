@@ -10,6 +10,7 @@ from scipy import stats
 from torch import distributions
 
 import dqmc
+from dqmc.estimators.averaging.summary import summarize
 from dqmc.estimators.averaging.sums import Sums
 from dqmc.estimators.integrands.evaluated import Evaluated
 from dqmc.tasks import GaussianMixture
@@ -210,3 +211,10 @@ def test_a_control_variate_has_the_fine_solvers_expectation():
     torch.testing.assert_close(controlled.values, rebatched.values)
     with pytest.raises(dqmc.DqmcError, match="exact already"):
         dqmc.estimate(squared_norm, FLOW, log_prob=MIXTURE.log_prob, control_steps=2)
+
+
+@pytest.mark.parametrize("log_weights", [[0.0, -1.0], [2.0, 2.0]])
+def test_the_plain_rule_refuses_noise_that_has_weights(log_weights):
+    batch = Evaluated(torch.ones(2), torch.tensor(log_weights, dtype=torch.float64))
+    with pytest.raises(dqmc.DqmcError, match="Importance"):
+        summarize([[Sums.of(batch, weighted=False)]], dqmc.estimators.Plain(), 0.0)

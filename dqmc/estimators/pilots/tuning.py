@@ -69,7 +69,7 @@ def tune(integrand: Integrand, plan: Plan, runner: Runner = run_here, smallest: 
         if plan.rotation not in ("none", "auto"):
             raise DqmcError("A rotation needs a model that adds no noise. Leave it out.")
         plan = replace(plan, rotation="none")
-    candidates = _candidates(transport, plan)
+    candidates = _candidates(integrand, plan)
     if len(candidates) == 1 and candidates[0].rotation == "none":
         tuned = _apply(integrand, plan, candidates[0], {}, smallest)
         return _try_mirroring(tuned, runner) if isinstance(plan.sampler, AutomaticSampler) else tuned
@@ -86,13 +86,15 @@ def tune(integrand: Integrand, plan: Plan, runner: Runner = run_here, smallest: 
     )
 
 
-def _candidates(transport: Transport, plan: Plan) -> list[Candidate]:
+def _candidates(integrand: Integrand, plan: Plan) -> list[Candidate]:
     """The baseline, and then ever bolder ones: a wider base, also a learned rotation, also a lattice.
 
     What the plan fixes is the same in all. The baseline is alone if the run is too small to pay for a race.
     """
+    transport = integrand.transport
+    has_density = integrand.log_prob is not None
     given_rotation = "none" if plan.rotation == "auto" else plan.rotation
-    may_widen = isinstance(plan.base, AutomaticBase) and plan.estimator.weighted
+    may_widen = isinstance(plan.base, AutomaticBase) and has_density
     baseline = Candidate(transport.base_width if may_widen else 1.0, rotation=given_rotation)
     if not trial_size(plan):
         return [baseline]
@@ -101,7 +103,7 @@ def _candidates(transport: Transport, plan: Plan) -> list[Candidate]:
     scale = 1 + 1 / transport.dim if may_widen else 1.0
     rotation = given_rotation
     if plan.rotation == "auto" and transport.dim > 1 and not isinstance(plan.sampler, IID):
-        rotation = "jacobian" if plan.estimator.weighted and transport.dim <= MAX_JACOBIAN_DIM else "gradient"
+        rotation = "jacobian" if has_density and transport.dim <= MAX_JACOBIAN_DIM else "gradient"
     candidates = [baseline, Candidate(scale, rotation=given_rotation), Candidate(scale, rotation=rotation)]
 
     # A lattice needs an integrand that vanishes at the faces of the cube, as it does under a wider base.
