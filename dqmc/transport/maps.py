@@ -79,6 +79,10 @@ class CallableTransport(TracingTransport):
     def for_a_run(self) -> "AuditedMap":
         return AuditedMap(self)
 
+    def generate(self, noise: Noise) -> Tensor:
+        """One call as a run of its own, for a caller that has not asked `for_a_run`."""
+        return self.for_a_run().generate(noise)
+
     def push(self, z: Tensor) -> Tensor:
         return self._adapter(z.to(self.latent_dtype))
 
@@ -106,7 +110,8 @@ class AuditedMap(CallableTransport):
     """
 
     def __init__(self, model: CallableTransport, may_interact: bool = False) -> None:
-        super().__init__(model.function, model.latent_shape, model.device, model.latent_dtype, model.invertible)
+        vars(self).update(vars(model))
+        self._adapter = MapAdapter("The callable", model.function, model.device)
         self.may_interact = may_interact
         self._interacts = False
         self._audited_rows = 1
@@ -120,9 +125,10 @@ class AuditedMap(CallableTransport):
         return Traits(by_calls=self._interacts, interacts=self._interacts)
 
     def generate(self, noise: Noise) -> Tensor:
-        samples = super().generate(noise)
+        unaudited = partial(Transport.generate, self)
+        samples = unaudited(noise)
         if noise.rows > self._audited_rows and not noise.is_differentiable:
-            if differs_alone(super().generate, noise, samples):
+            if differs_alone(unaudited, noise, samples):
                 self._note_interaction()
                 raise TraitsChanged
             self._audited_rows = noise.rows

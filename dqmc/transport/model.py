@@ -1,5 +1,6 @@
 """A model: noise in, samples out."""
 
+import copy
 import math
 
 import torch
@@ -64,9 +65,16 @@ class Transport(Released):
     def for_a_run(self) -> "Transport":
         """The model that one run samples from. Whatever a run learns of others' code stays with that copy.
 
-        So a result never depends on earlier runs. Asked again, a run's model gives itself.
+        So a result never depends on earlier runs. Asked again, a run's model gives itself. A model that holds others
+        as attributes gets the run's own of those.
         """
-        return self
+        parts = {name: part for name, part in vars(self).items() if isinstance(part, Transport)}
+        views = {name: part.for_a_run() for name, part in parts.items()}
+        if all(views[name] is part for name, part in parts.items()):
+            return self
+        view = copy.copy(self)
+        vars(view).update(views)
+        return view
 
     def push(self, z: Tensor) -> Tensor:
         """The map itself, with autograd left as the caller set it."""
@@ -97,3 +105,11 @@ class Transport(Released):
             raise DqmcError(f"The latents have shape {tuple(z.shape)}, and this transport takes ({expected}).")
         with torch.no_grad():
             return self.push(upload(z, self.device))
+
+
+def with_labels_of(model: Transport, run: Transport) -> Transport:
+    """A copy of `model` for a run's members to keep: it has their labels, and nothing else that the `run` learned."""
+    kept = copy.copy(model)
+    if run.labels is not model.labels:
+        kept.labels = run.labels
+    return kept

@@ -51,3 +51,44 @@ def test_a_fold_between_two_batches_is_found_and_not_remembered():
         dqmc.estimate(torch.clone, model, log_prob=torch.distributions.Exponential(1.0), n=8, batch_size=1)
     assert not model.with_log_det(torch.ones(2, 1)).folded_steps
     assert not model.with_log_det(-torch.ones(2, 1)).folded_steps
+
+
+class Doubled(dqmc.transport.Transport):
+    def __init__(self, inner):
+        self.inner, self.latent_shape, self.device = inner, inner.latent_shape, inner.device
+
+    @property
+    def traits(self):
+        return self.inner.traits
+
+    def generate(self, noise):
+        return 2 * self.inner.generate(noise)
+
+
+def test_a_transport_that_holds_another_gets_its_audit():
+    model = Doubled(dqmc.from_sampler(interacts_in_large_calls))
+    result = dqmc.estimate(lambda x: x[:, 0] ** 2, model, n=64, replicates=32, batch_size=8)
+    assert abs(result.value - 4 * (1 - 0.75 / 8)) < result.half_width(0.999) < 4 * 0.75 / 8
+    assert not model.traits.interacts
+
+
+def test_one_that_hides_it_is_refused_with_the_cure():
+    inner = dqmc.from_sampler(interacts_in_large_calls)
+    model = type("Hiding", (Doubled,), {"generate": lambda self, noise: inner.generate(noise)})(inner)
+    with pytest.raises(dqmc.DqmcError, match="keep it as an attribute"):
+        dqmc.estimate(torch.square, model, n=16, batch_size=8)
+
+
+def test_members_keep_the_models_names_and_none_of_the_runs_state():
+    named = dqmc.from_callable(lambda z: z, 2)
+    named.names = ("a", "b")
+    assert dqmc.ensemble(named).names == ["a", "b"]
+    kept = dqmc.ensemble(dqmc.from_sampler(interacts_in_large_calls), n=2).transport
+    dqmc.estimate(torch.square, kept, n=16, batch_size=8)
+    assert not kept.traits.interacts
+
+
+def test_a_tuple_around_the_batch_is_refused_with_the_cure():
+    with pytest.raises(dqmc.DqmcError, match=r"output\[0\]"):
+        dqmc.from_sampler(lambda n: (torch.randn(n, 3).numpy(),))
+    assert dqmc.ensemble(dqmc.from_sampler(lambda n: tuple(torch.randn(n, 3).numpy()))).samples.shape == (8, 32, 3)

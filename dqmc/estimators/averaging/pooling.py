@@ -34,22 +34,22 @@ def summaries_of_terms(
     if not has_corrections or summaries[0].components >= MIN_FIELD_COMPONENTS:
         return summaries
     main, *corrections = summaries
-    fair = first_points(terms[0], slice(None))
-    assert fair is not None
-    return [main, *with_changes_of_mode(corrections, steps[:-1], distance_between_modes(fair.values))]
+    typical = first_points(terms[0], slice(None))
+    assert typical is not None
+    return [main, *with_changes_of_mode(corrections, steps[:-1], distance_between_modes(typical.values))]
 
 
-def summary_of_weights(pooled: Sums, fair: FirstPoints, replicates: int, log_mean_weight: float) -> TailSummary:
+def summary_of_weights(pooled: Sums, typical: FirstPoints, replicates: int, log_mean_weight: float) -> TailSummary:
     """Of y = w over its mean, for the error bar of the evidence. Weights are positive, so they have no lower tail."""
     largest = (pooled.top_log_weights - log_mean_weight).exp()[:, None]
-    w = (fair.log_weights - log_mean_weight).exp()[:, None]
+    w = (typical.log_weights - log_mean_weight).exp()[:, None]
     sample = Sample(torch.ones_like(w), w)
     outer = None
     if (w == w[0]).all() and len(w) != pooled.count:
         # Equal weights so far: a rare larger one, or a rare zero, would be a jump.
         outer = Sample(torch.cat([largest[:1] / w[0], w.new_zeros(1, 1)]), w[:1].expand(2, 1))
     summary = TailSummary.of(pooled.count, replicates, Ends(largest, torch.zeros_like(largest)), sample, outer)
-    return summary.with_edge(sample) if _has_zero_weights(fair) else summary
+    return summary.with_edge(sample) if _has_zero_weights(typical) else summary
 
 
 def _summary_of_term(replicates: Sequence[Sums], log_unit: float, centre: Tensor) -> TailSummary | None:
@@ -64,9 +64,9 @@ def _summary_of_term(replicates: Sequence[Sums], log_unit: float, centre: Tensor
     parts = []
     for columns in column_chunks(extremes[0].components, rows, CHUNK_VALUES):
         chunk = [each.of_components(columns).times(factor) for each, factor in zip(extremes, factors, strict=True)]
-        fair = first_points(sketched, columns)
-        assert fair is not None
-        parts.append(_summary(chunk, fair, count, len(replicates), log_unit, centre[columns].nan_to_num(0.0)))
+        typical = first_points(sketched, columns)
+        assert typical is not None
+        parts.append(_summary(chunk, typical, count, len(replicates), log_unit, centre[columns].nan_to_num(0.0)))
     return TailSummary.joined(parts)
 
 
@@ -74,28 +74,35 @@ def _summary(
     extremes: Sequence[Extremes], first: FirstPoints, count: int, replicates: int, log_unit: float, centre: Tensor
 ) -> TailSummary:
     """From each replicate's `extremes`, which are in the unit already, and the `first` points of all."""
-    weights = [each.weights for each in extremes if each.weights is not None]
-    products = torch.cat([each.products for each in extremes]).double()
-    upper_wf, negated_wf = products.chunk(2, dim=1)
-    upper_w, lower_w = (torch.cat(weights) if weights else torch.ones_like(products)).chunk(2, dim=1)
-
-    # Some replicates hold more than their share of the tail, so only the outer half of what they kept is complete.
-    complete = count if len(products) == count else len(products) // 2
-    upper = (upper_wf - centre * upper_w).sort(dim=0, descending=True).values[:complete]
-    lower = (negated_wf + centre * lower_w).sort(dim=0, descending=True).values[:complete]
-
     w = (first.log_weights - log_unit).exp()
-    fair = Sample(first.values - centre, w[:, None].expand_as(first.values))
-    # A rare value of f may show among the extremes alone.
-    outer: Sample | None = None
-    if weights:
-        f = torch.cat([upper_wf / upper_w, -negated_wf / lower_w]).nan_to_num(0.0, 0.0, 0.0)
-        outer = Sample(f - centre, torch.cat([upper_w, lower_w]))
-    elif len(fair.values) != count:
-        largest_and_smallest = torch.cat([upper[:1], -lower[:1]])
-        outer = Sample(largest_and_smallest, torch.ones_like(largest_and_smallest))
-    summary = TailSummary.of(count, replicates, Ends(upper, lower), fair, outer)
-    return summary.with_edge(fair) if _has_zero_weights(first) else summary
+    typical = Sample(first.values - centre, w[:, None].expand_as(first.values))
+    pooled = Extremes.joined(extremes)
+    ends = _ends(pooled, centre, count)
+    has_all_points = len(typical.values) == count
+    summary = TailSummary.of(count, replicates, ends, typical, _outer_points(pooled, ends, centre, has_all_points))
+    return summary.with_edge(typical) if _has_zero_weights(first) else summary
+
+
+def _ends(pooled: Extremes, centre: Tensor, count: int) -> Ends:
+    """The largest y = w f - w centre, and the largest -y, among all `count` points."""
+    high, low = pooled.sides()
+    upper = (high.wf - centre * high.w).sort(dim=0, descending=True).values
+    lower = (centre * low.w - low.wf).sort(dim=0, descending=True).values
+    # Some replicates hold more than their share of the tail, so only the outer half of what they kept is complete.
+    complete = count if len(upper) == count else len(upper) // 2
+    return Ends(upper[:complete], lower[:complete])
+
+
+def _outer_points(pooled: Extremes, ends: Ends, centre: Tensor, has_all_points: bool) -> Sample | None:
+    """More points for the search for a jump, since a rare value of f may show among the extremes alone."""
+    if pooled.weights is not None:  # the largest y need not have the largest f, so all of them count
+        high, low = pooled.sides()
+        f = torch.cat([high.wf / high.w, low.wf / low.w]).nan_to_num(0.0, 0.0, 0.0)
+        return Sample(f - centre, torch.cat([high.w, low.w]))
+    if has_all_points:
+        return None
+    largest_and_smallest = torch.cat([ends.upper[:1], -ends.lower[:1]])
+    return Sample(largest_and_smallest, torch.ones_like(largest_and_smallest))
 
 
 def _has_zero_weights(points: FirstPoints) -> bool:

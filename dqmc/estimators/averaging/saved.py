@@ -81,7 +81,7 @@ def _unweighted(count: int, total: torch.Tensor | None, extremes: Extremes | Non
 
 
 def _in_place_of_first_points(extremes: Extremes) -> FirstPoints:
-    """Early files kept only the extremes, and only without weights. The largest values stand in for a fair sample."""
+    """Early files kept only the extremes, and only without weights. The largest values stand in for the first."""
     f = extremes.products[:, : extremes.components].double()
     zeros = f.new_zeros(len(f))
     return FirstPoints.of(zeros, zeros, f)

@@ -5,6 +5,7 @@ A sketch covers the C watched components of f. Each part is one table, so that a
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +17,13 @@ SKETCH_VALUES, MIN_ROWS = 2**18, 4
 
 def _rows_kept(most: int, components: int) -> int:
     return min(max(SKETCH_VALUES // max(components, 1), MIN_ROWS), most)
+
+
+class Side(NamedTuple):
+    """w f and w at the points of one tail, both (rows, C)."""
+
+    wf: Tensor
+    w: Tensor
 
 
 @dataclass(frozen=True)
@@ -43,11 +51,16 @@ class Extremes:
         return cls._outermost(products, weights, centre)
 
     @classmethod
-    def merged(cls, parts: Sequence["Extremes"], centre: Tensor | None) -> "Extremes":
-        """Of all their points, whose weights must be in one unit."""
+    def joined(cls, parts: Sequence["Extremes"]) -> "Extremes":
+        """All their points, whose weights must be in one unit."""
         weights = [part.weights for part in parts if part.weights is not None]
-        products = torch.cat([part.products for part in parts])
-        return cls._outermost(products, torch.cat(weights) if weights else None, centre)
+        return cls(torch.cat([part.products for part in parts]), torch.cat(weights) if weights else None)
+
+    @classmethod
+    def merged(cls, parts: Sequence["Extremes"], centre: Tensor | None) -> "Extremes":
+        """The outermost of those."""
+        joined = cls.joined(parts)
+        return cls._outermost(joined.products, joined.weights, centre)
 
     @classmethod
     def _outermost(cls, products: Tensor, weights: Tensor | None, centre: Tensor | None) -> "Extremes":
@@ -61,6 +74,13 @@ class Extremes:
     @property
     def components(self) -> int:
         return self.products.shape[1] // 2
+
+    def sides(self) -> tuple[Side, Side]:
+        """The points with the largest y, and those with the smallest."""
+        products = self.products.double()
+        high_wf, negated_wf = products.chunk(2, dim=1)
+        high_w, low_w = (torch.ones_like(products) if self.weights is None else self.weights).chunk(2, dim=1)
+        return Side(high_wf, high_w), Side(-negated_wf, low_w)
 
     def times(self, factor: float) -> "Extremes":
         """With the weights in another unit."""
@@ -76,7 +96,7 @@ class Extremes:
 
 @dataclass(frozen=True)
 class FirstPoints:
-    """A fair sample of a point set: its first rows. `table` is (points, 2 + C): log w, log_prob, and then f."""
+    """A representative sample of a point set: its first rows. `table` is (points, 2 + C): log w, log_prob and f."""
 
     table: Tensor
 

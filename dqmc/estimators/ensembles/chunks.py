@@ -23,6 +23,7 @@ def in_chunks(
     *,
     power: int,
     wants_tails: bool,
+    has_edge: bool,
 ) -> tuple[Statistic, TailSummary | None]:
     """`statistic(x, w)`, or `statistic(x, w, y)` with a truth y (C,), of members x (R, n, C).
 
@@ -45,7 +46,7 @@ def in_chunks(
         errors.append((found.stderr if found.error is None else found.error) * scale)
         if wants_tails and found.influence is not None:
             influence = centred(found.influence, w).flatten(0, 1)
-            tails.append(TailSummary.in_members(influence, w.flatten(), replicates).times(scale))
+            tails.append(TailSummary.in_members(influence, w.flatten(), replicates, has_edge).times(scale))
     whole = Statistic(torch.cat(values), torch.cat(pseudo_values, dim=1), torch.cat(stderrs), error=torch.cat(errors))
     return whole, TailSummary.joined(tails) if tails else None
 

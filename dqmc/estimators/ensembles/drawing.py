@@ -1,6 +1,6 @@
 """Drawing members and keeping them: `dqmc.ensemble`, and `draw_members`, which it shares with forecasts and studies."""
 
-import copy
+import math
 import os
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -28,6 +28,7 @@ from dqmc.samplers import Sampler
 from dqmc.samplers.mirrored import is_mirrored
 from dqmc.transfers import CPU
 from dqmc.transport import Base, Transport
+from dqmc.transport.model import with_labels_of
 from dqmc.transport.texts import padded_alike
 
 # The members may take this share of the host's memory. Their statistics, and the user's own work, need the rest.
@@ -75,7 +76,7 @@ def ensemble(
     plan = Plan(
         planned_sampler(sampler), estimator, n, replicates, seed, planned_base(base), batch_size=batch_size, watched=0
     )
-    transport = as_transport(transport, latent_shape).for_a_run()
+    transport = as_transport(transport, latent_shape)
     count = plan.n * plan.replicates
     _check_fits(count, transport.traits.sample_bytes)
     with showing_work("Sampling", transport, count):
@@ -92,7 +93,9 @@ def ensemble(
     network_calls = tuned.network_calls + count * transport.calls_per_sample()
     run = finished(replace(run, cost=cost, network_calls=network_calls), tuned, driver.batch_size())
     weights = drawn.normalized_weights() if estimator.weighted else None
-    return Ensemble(drawn.members, weights, run, copy.copy(transport), driver.batch_size(), plan.seed)
+    has_edge = any((batch.log_weights == -math.inf).any() for batches in drawn.batches for batch in batches)
+    model = with_labels_of(transport, tuned.integrand.transport)
+    return Ensemble(drawn.members, weights, run, model, driver.batch_size(), plan.seed, has_edge)
 
 
 class Drawn(NamedTuple):

@@ -50,6 +50,7 @@ class Ensemble:
         samples: The members, (replicates, n, ...), on the CPU.
         weights: Their importance weights, (replicates, n), which sum to 1. None without a density.
         run: The result of drawing them: its `cost`, `ess`, `log_normalizer` and `stratified_share`.
+        has_edge: Whether the density is zero at some members, which the error bar allows for as a jump.
 
     Examples:
         >>> members = dqmc.ensemble(dqmc.from_sampler(torch.randn), n=1024)
@@ -65,6 +66,7 @@ class Ensemble:
     transport: Transport
     batch_size: int
     seed: int = 0
+    has_edge: bool = False
 
     def __repr__(self) -> str:
         replicates, n, *shape = self.samples.shape
@@ -242,7 +244,9 @@ class Ensemble:
         y = None if truth is None else self._flat_truth(truth, values, labels).double()
         is_missing = x[0, 0].isnan() if y is None else y.isnan()
         has_error = len(x) >= (MIN_REPLICATES_FOR_ERROR_OF_PAIRS if of_pairs else MIN_REPLICATES_FOR_ERROR)
-        found, tails = in_chunks(statistic, x, self._w, y, is_missing, power=power, wants_tails=has_error)
+        found, tails = in_chunks(
+            statistic, x, self._w, y, is_missing, power=power, wants_tails=has_error, has_edge=self.has_edge
+        )
 
         details: dict[str, Any] = {"names": self.transport.names if f is None else None}
         if tails is not None:

@@ -60,32 +60,34 @@ class TailSummary:
     pareto: ParetoIndex
 
     @classmethod
-    def of(cls, count: int, replicates: int, ends: Ends, fair: Sample, outer: Sample | None = None) -> "TailSummary":
-        """From the `ends` of all points, and a `fair` sample of them.
+    def of(cls, count: int, replicates: int, ends: Ends, typical: Sample, outer: Sample | None = None) -> "TailSummary":
+        """From the `ends` of all points, and a `typical` sample of them.
 
         That sample may have missed a rare value, so the search for a jump also takes any `outer` points.
         """
         unit = torch.maximum(ends.upper[0].abs(), ends.lower[0].abs()).clamp(min=1e-300)  # so that cubes stay finite
         ends = Ends(ends.upper / unit, ends.lower / unit)
-        y = fair.weights * fair.values / unit
+        y = typical.weights * typical.values / unit
         return cls(
             count,
             tail=unit * tail_influence(ends, count, replicates),
-            jump=largest_jump(*(fair if outer is None else fair + outer)),
+            jump=largest_jump(*(typical if outer is None else typical + outer)),
             deviation=unit * y.std(0, correction=0),
             iqr=unit * _interquartile_range(y),
             pareto=heavier_tail(ends.upper, ends.lower, count),
         )
 
     @classmethod
-    def in_members(cls, values: Tensor, shares: Tensor, replicates: int) -> "TailSummary":
+    def in_members(cls, values: Tensor, shares: Tensor, replicates: int, has_edge: bool = False) -> "TailSummary":
         """From f - centre at all N points, (N, C), and their shares of the weight, (N,)."""
         count = len(values)
         weights = (count * shares)[:, None].expand_as(values)
         y = weights * values
         rows = min(max(MAX_GAPS, TAIL_STRATA * replicates) + 1, count)
         ends = Ends(y.topk(rows, dim=0).values, (-y).topk(rows, dim=0).values)
-        return cls.of(count, replicates, ends, Sample(values, weights))
+        everything = Sample(values, weights)
+        summary = cls.of(count, replicates, ends, everything)
+        return summary.with_edge(everything) if has_edge else summary
 
     @classmethod
     def joined(cls, parts: Sequence["TailSummary"]) -> "TailSummary":
@@ -128,9 +130,9 @@ class TailSummary:
         """With a jump of at least this size, (C,)."""
         return replace(self, jump=torch.maximum(self.jump, size))
 
-    def with_edge(self, fair: Sample) -> "TailSummary":
+    def with_edge(self, typical: Sample) -> "TailSummary":
         """For a density that is zero at some points. At the edge of its support y jumps to 0, by up to max |y|."""
-        return self.with_jump((fair.weights * fair.values).abs().amax(0))
+        return self.with_jump((typical.weights * typical.values).abs().amax(0))
 
 
 def tail_influence(ends: Ends, count: int, replicates: int) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 # A gap is a jump if it is ISOLATION times the span of this many neighbouring gaps, on both sides. The gaps of a smooth
-# law are nearly independent exponentials, of which (1 + 2 ISOLATION)^(-2 NEIGHBOURS) = 5^-16 pass that test.
+# law are nearly independent exponentials, of which 5 in a million pass that test. Such a false jump is a small one.
 NEIGHBOURS, ISOLATION = 8, 2
 # A step function with a jump of h has a standard deviation of at most h / 2.
 MIN_STEP_IN_DEVIATIONS = 2

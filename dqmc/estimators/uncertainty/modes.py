@@ -41,7 +41,7 @@ def with_changes_of_mode(
 
 
 def distance_between_modes(values: Tensor) -> Tensor:
-    """For each column of a fair sample of f, (points, C), the distance between two modes; 0 if it has one.
+    """For each column of a representative sample of f, (points, C), the distance between two modes; 0 if it has one.
 
     Two modes may show as a gap, as an atom at one end, or as a valley in the density. Chance wiggles lie closer than a
     standard deviation.
@@ -68,7 +68,9 @@ def _across_gap(ordered: Tensor, deviation: Tensor) -> Tensor:
 def _from_atom(offsets: Tensor) -> Tensor:
     """The mean distance of the other values from an atom, given all distances from one end, (points, C) and rising.
 
-    Ties that fill a bin, as on dry days, are a mode of their own unless the other values begin right at them.
+    Ties that fill a bin, as on dry days, are a mode of their own unless the other values begin right at them. With the
+    other distances d_1 <= d_2 <= ..., that takes d_1 > (d_9 - d_1) / 2. A tie is evidence in itself, so this asks for
+    a far narrower gap than a jump has.
     """
     points = len(offsets)
     ties = (offsets == 0).sum(0, keepdim=True)
@@ -79,7 +81,12 @@ def _from_atom(offsets: Tensor) -> Tensor:
 
 
 def _across_valley(ordered: Tensor, deviation: Tensor) -> Tensor:
-    """The distance between two narrow bins, the peaks, if a bin between them and both outer bins are wider."""
+    """The distance between two peaks of the density, (C,), from the sorted values (points, C).
+
+    Bins of equal probability are narrow where the density is high. So each inner bin is tried as a valley, with the
+    narrowest bin on each side as a peak. There are two modes if the valley and both outermost bins are wider than both
+    peaks, by more than chance, and the peaks lie over a standard deviation apart.
+    """
     points = len(ordered)
     edges = ordered[torch.linspace(0, points - 1, BINS + 1, device=ordered.device).long()]
     widths = edges.diff(dim=0)  # (BINS, C)

@@ -84,6 +84,7 @@ def _lag_one_correlation(series: Tensor) -> Tensor:
 def _without_bias(sample_rho: Tensor, cases: int) -> Tensor:
     """A sample's lag-one correlation is too low by about (1 + 3 rho) / T (Kendall, 1954).
 
+    That is for one whose two factors have a mean each. Ours shares one, so a bias of about rho / T is left.
     The result stays at or above 0, so that it never narrows an interval, and below 1, where `_inflation` is 0 / 0.
     """
     return (sample_rho + (1 + 3 * sample_rho) / cases).clamp(0, 1 - 2 / cases)

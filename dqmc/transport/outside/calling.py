@@ -123,6 +123,7 @@ class Caller:
             with counting_others(noise), intercepting(mode, self.modules, patience):
                 output = self._output(n, own_arguments, steps)
             uses = mode.uses | _uses_outside_torch(is_ordinary=not mode.has_replaced_choices)
+            _refuse_tuple_of_outputs(output, n)
             samples, labels = unlabelled("sample(n)", output)
         if samples.ndim == 0 or len(samples) != n:
             raise DqmcError(f"sample(n) returned shape {tuple(samples.shape)} for n = {n}. Return one row for each.")
@@ -166,6 +167,15 @@ class Caller:
                 raise seeds_itself(use)
             if len(self._seeds) < MAX_REMEMBERED_STATES:
                 self._seeds[state] = seed
+
+
+def _refuse_tuple_of_outputs(output: Any, n: int) -> None:
+    """It would pass for a function that makes one sample a call, with the batch's axis inside that sample."""
+    if isinstance(output, tuple) and len(output) != n:
+        raise DqmcError(
+            f"sample(n) returned a tuple of {len(output)} for n = {n}, as a pipeline does with return_dict=False. "
+            "Return only its samples, such as output[0], or a dictionary."
+        )
 
 
 def _uses_outside_torch(is_ordinary: bool) -> dict[int, GeneratorUse]:

@@ -168,20 +168,14 @@ class SamplingFunctionTransport(Transport):
         return AuditedSampler(self)
 
     def generate(self, noise: Noise) -> Tensor:
-        """One call by itself, which trusts the probes. Only a run audits its calls."""
-        return self._real_call(self._caller.copy(), noise, in_full=True).samples
-
-    def _rule(self, n: int) -> AxisRule:
-        patterns = self.profile.patterns
-        return whole if patterns is None else by_member(patterns, n, self.profile.inert)
-
-    def _real_call(self, caller: Caller, noise: Noise, in_full: bool) -> Call:
-        call = caller(noise.members, self.arguments, self.steps, noise, self._rule(noise.members), in_full=in_full)
-        other_noise = self.profile.other_noise
-        if other_noise == PRIVATE_GENERATOR or (other_noise and not call.has_other_draws):
-            noise.tally[other_noise] = 0  # it cannot be counted
-        noise.tally[noise.source] += 0  # so that a function that draws nothing is reported too
-        return call
+        """One call as a run of its own, for a caller that has not asked `for_a_run`. It has no way to start again."""
+        try:
+            return self.for_a_run().generate(noise)
+        except TraitsChanged:
+            raise DqmcError(
+                "sample(n) behaves otherwise in a real call than in its trials, so the run must start again. Pass "
+                "from_sampler's transport itself, or keep it as an attribute of the transport that calls it."
+            ) from None
 
 
 @dataclass
@@ -233,9 +227,10 @@ class AuditedSampler(SamplingFunctionTransport):
         return DrawSchedule(leading=max(len(first.normal_draws) - per_step * few, 1), per_step=per_step)
 
     def generate(self, noise: Noise) -> Tensor:
+        """One real call and its audit. `TraitsChanged` tells the driver that the work in hand is void."""
         before = self._state.findings
         # The first steps need not show every module that draws, so the first call at each step count is watched whole.
-        call = self._real_call(self._caller, noise, in_full=self.steps not in before.normal_draws)
+        call = self._real_call(noise, in_full=self.steps not in before.normal_draws)
 
         def make_one(own: Noise) -> Call:
             return self._trial_call(self.steps, 1, own, whole)
@@ -246,6 +241,19 @@ class AuditedSampler(SamplingFunctionTransport):
             raise TraitsChanged
         self.labels = call.labels
         return call.samples
+
+    def _rule(self, n: int) -> AxisRule:
+        patterns = self.profile.patterns
+        return whole if patterns is None else by_member(patterns, n, self.profile.inert)
+
+    def _real_call(self, noise: Noise, in_full: bool) -> Call:
+        rule = self._rule(noise.members)
+        call = self._caller(noise.members, self.arguments, self.steps, noise, rule, in_full=in_full)
+        other_noise = self.profile.other_noise
+        if other_noise == PRIVATE_GENERATOR or (other_noise and not call.has_other_draws):
+            noise.tally[other_noise] = 0  # it cannot be counted
+        noise.tally[noise.source] += 0  # so that a function that draws nothing is reported too
+        return call
 
 
 def from_sampler(sample: Callable[..., Any], steps: int | None = None, batch_size: int | None = None) -> Transport:

@@ -114,6 +114,18 @@ def test_weighted_jumps_are_covered_where_student_t_fails(at_the_edge):
     assert student < 0.85 < 0.93 < ours
 
 
+def test_an_ensemble_allows_for_the_edge_of_the_support_as_an_estimate_does():
+    def half_normal(x):
+        return standard_normal(x).where(x[:, 0] > 0, -math.inf)
+
+    model = dqmc.from_callable(lambda z: z, 1, dtype=torch.float64, invertible=True)
+    options = {"log_prob": half_normal, "n": 32, "replicates": 8, "sampler": "sobol", "base": "gaussian"}
+    estimated = dqmc.estimate(torch.cos, model, rotation="none", **options)
+    of_members = dqmc.ensemble(model, **options).mean(torch.cos)
+    assert of_members.allowance.item() == pytest.approx(estimated.allowance.item(), rel=1e-3)
+    assert of_members.allowance > of_members.stderr
+
+
 def test_replicates_that_all_missed_the_tail_are_allowed_for():
     results = [dqmc.estimate(lambda z: (z / 2).exp(), NORMAL, n=64, seed=seed) for seed in range(200)]
     ours, student = coverage(results, math.exp(1 / 8))
