@@ -1,4 +1,4 @@
-"""Import paths of earlier releases, which programs, configs and pickles may still name."""
+"""Import paths of earlier releases, which programs and configs may still name."""
 
 import sys
 from collections.abc import Sequence

@@ -30,7 +30,8 @@ class Result:
         stderr: The standard error, from the scatter of the replicates. None with only one.
         allowance: What is added to `stderr` for tails, jumps and rare differences, which that scatter misjudges.
         values: One estimate for each replicate.
-        n: The points in a replicate. With several levels, the budget of a replicate, in full samples.
+        n: The points in a replicate. With several levels, the budget of a replicate, in full samples. For a score
+            over cases, a replicate is a block of n cases.
         cost: Solver steps times samples, pilots included. Where the steps are unknown, a sample counts 1.
         network_calls: The same in calls of the network, which Heun's steps make two of. Gains are at equal calls.
         latent: The points, base and rotation that were used, in words.
@@ -41,7 +42,7 @@ class Result:
         tail_index: The Pareto index of f's heaviest tail; None if no tail is heavy.
         ess: The effective sample size, as a fraction of the points; None without weights.
         log_normalizer: The log of the mean weight. For an unnormalized posterior, that is the log evidence.
-        log_normalizer_stderr: Its standard error.
+        log_normalizer_stderr: Its error, with the allowance.
         pareto_k: The tail index of the weights. Above 0.7, error bars are not to be trusted.
         largest_weight: Relative to the mean weight.
         folded_steps: The solver steps that were not one-to-one, if that was allowed.
@@ -111,8 +112,9 @@ class Result:
     def __getitem__(self, name: str) -> "Result":
         """One of the named variables, in its own shape."""
         labels = self.labels
-        check_choice("variable", name, labels.shapes if labels and labels.are_named else ())
-        assert labels is not None
+        if labels is None or not labels.are_named:
+            raise DqmcError(f"This result has no named variables, such as {name!r}. Take its value instead.")
+        check_choice("variable", name, labels.shapes)
 
         def of_variable(part: Any) -> Any:
             if part is None:
@@ -174,7 +176,9 @@ class Result:
         if not 0 < level < 1:
             raise DqmcError(f"The level is a probability such as 0.95, not {level}.")
         if self.stderr is None:
-            raise DqmcError("So few replicates give no error bar. Use at least 2, and preferably 16.")
+            raise DqmcError(
+                f"So few replicates give no error bar. Use at least {self.replicates + 1}, and preferably 16."
+            )
         return t_quantile(self.replicates, level) * self.error
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:

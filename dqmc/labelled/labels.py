@@ -123,7 +123,7 @@ def unlabelled(name: str, output: Any, masks: bool = True) -> tuple[Tensor, Labe
         has_labels = tensor.ndim and (is_xarray(output) or layout.is_labelled)
         return tensor, Labels.of({layout.name or UNNAMED: layout}, are_named=False) if has_labels else None
     parts = {str(key): by_member(part) for key, part in output.items()}
-    tensors = {key: as_tensor(name, part) for key, part in parts.items()}
+    tensors = {key: as_tensor(f"{name}[{key!r}]", part) for key, part in parts.items()}
     if len({tensor.shape[:1] for tensor in tensors.values()}) != 1 or not all(t.ndim for t in tensors.values()):
         raise DqmcError(f"Each entry of the dictionary that {name} returns must have one row for each sample.")
     columns = [tensor.reshape(len(tensor), -1) for tensor in tensors.values()]

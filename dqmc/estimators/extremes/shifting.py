@@ -97,7 +97,10 @@ def _plan_shift(gradients: Gradients, goal: Goal, first: FirstRows, seed: np.ran
     needed = _samples_needed(chain_states.weights / probability)
     plan = evaluator.plan
     if needed > MAX_GROWTH * plan.n * plan.replicates:
-        raise ShiftUnsuited(f"the event is too curved: a shift would need about {format_number(needed, '.2g')} samples")
+        raise ShiftUnsuited(
+            f"the event is too curved: a shift would need about {format_number(needed)} samples, which is over "
+            f"{MAX_GROWTH} times n x replicates"
+        )
     return Shift(mixture, points.routes, chain_states, max(plan.n, math.ceil(needed / plan.replicates)))
 
 

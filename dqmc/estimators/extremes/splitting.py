@@ -41,7 +41,7 @@ MAX_STAGES = 16
 # The ordinary samples that a shift's pilot starts from.
 FIRST_ROWS = 256
 # The method of a run that ends at its first stage, which counts on RQMC points. Results store this text.
-COUNTING = "even points"
+COUNTING = "RQMC points"
 # The keys of streams: of the first stage and its two parts, and within a move.
 FIRST_STAGE, AHEAD, REST = 0, 0, 1
 INNOVATIONS, WINDOWS = 1, 2

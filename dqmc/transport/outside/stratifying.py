@@ -27,7 +27,8 @@ class stratify:
 
     Args:
         n: The number of members.
-        seed: The same seed gives the same ensemble. None takes a new one from PyTorch's global generator.
+        seed: The same seed gives the same ensemble. None takes a new one from PyTorch's global generator. The seed
+            of a generator within the block has no effect on the draws that are stratified.
         sampler: The kind of points, by name or as an object.
         axis: The members' axis, if it is not the first, or if the second has length `n` too.
 
@@ -119,8 +120,8 @@ class stratify:
             )
         elif NoiseShare.of(self._tally).share == 0:
             warnings.warn(
-                f"No draw in the block had {self.n} rows, so nothing was stratified. For code that makes one member a "
-                "call, write `as members` and `for _ in members:`.",
+                f"No draw in the block had {self.n} rows, so nothing was stratified. Only PyTorch's draws are seen. "
+                "For code that makes one member a call, write `as members` and `for _ in members:`.",
                 DqmcWarning,
                 stacklevel=2,
             )

@@ -131,7 +131,7 @@ def test_a_tolerance_adds_work_within_a_budget(gradient):
 
 def test_a_common_event_takes_one_set_of_even_points():
     tail = dqmc.tail(same, lambda z: z[:, 0], threshold=1.0, latent_shape=1)
-    assert (tail.method, tail.samples) == ("even points", 2048)
+    assert (tail.method, tail.samples) == ("RQMC points", 2048)
     assert_holds(tail.answer, stats.norm.sf(1))
     assert tail.answer.error < (0.16 * 0.84 / 2048) ** 0.5 / 4
 
