@@ -129,6 +129,6 @@ def test_bad_input(options, message):
 
 def test_a_fit_does_not_warn_of_its_own_sizes(recwarn):
     dqmc.fit(
-        log_prob=lambda x: -x.square().sum(1), dim=5, rung="network", train_steps=1, width=4, max_evaluations=20_000
+        log_prob=lambda x: -x.square().sum(1), dim=10, rung="network", train_steps=1, width=4, max_evaluations=20_000
     )
     assert not [each for each in recwarn if "power of two" in str(each.message)]
