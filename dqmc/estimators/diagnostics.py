@@ -28,6 +28,7 @@ CURES = {
     "network": "Fit again with more train_steps, or in parameters with lighter tails; failing that, use NUTS. Another "
     "base may silence this warning without curing it.",
 }
+TAIL_OF_WEIGHTS = "The tail may also be that of the weights: see whether the answer stays put with base='student_t'."
 
 
 def warn_all(messages: list[str]) -> None:
@@ -65,7 +66,10 @@ def diagnose_batches(model: Transport, batch_size: int, n: int) -> list[str]:
 
 def diagnose_error_bar(result: Result, watched: int | None = None) -> list[str]:
     """A heavy tail, or an error bar of 0."""
-    found = [result.doubt] if result.doubt else []
+    found = []
+    if result.doubt:
+        is_weighted = result.ess is not None
+        found.append(f"{result.doubt} {TAIL_OF_WEIGHTS}" if is_weighted else result.doubt)
     if result.stderr is None:
         return found
     is_zero = as_float64(result.error).flatten()[:watched] == 0

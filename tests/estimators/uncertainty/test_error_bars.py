@@ -75,6 +75,15 @@ def test_a_mean_that_does_not_exist_is_doubted():
     assert result.tail_index == pytest.approx(1, abs=0.1)
 
 
+def test_a_tail_that_comes_from_the_weights_names_the_base():
+    narrow = dqmc.from_callable(lambda z: 0.55 * z, 1, invertible=True)  # the weights' index is 1 - 0.55^2
+    with pytest.warns(dqmc.DqmcWarning) as said:
+        dqmc.estimate(torch.sign, narrow, log_prob=standard_normal, base="gaussian", n=1024)
+    assert [
+        each for each in said if "values have a heavy tail" in str(each.message) and "student_t" in str(each.message)
+    ]
+
+
 def test_replicates_that_agree_across_a_jump_keep_an_interval():
     probability = 64.02 / 256
     result = dqmc.estimate(lambda z: z < stats.norm.ppf(probability), NORMAL, n=256)
