@@ -4,8 +4,10 @@ Each study stands beside the same network in a plain loop with `torch.randn`. Th
 U-Net, and so its launches, at a width that a CPU can run.
 """
 
+import tempfile
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import chdir
 from functools import partial
 from itertools import pairwise
 
@@ -34,6 +36,7 @@ STUDIES = {
     "Convergence": (studies.Convergence(smallest_n=BATCH), 32, 2, False),
     "Stability": (studies.Stability(contexts=2), 16, 2, True),
     "Scores": (studies.Scores(), 16, 2, True),
+    "Predict": (studies.Predict(), 16, 2, True),
     "Tail": (studies.Tail(probability=0.02), 16, 4, True),
 }
 
@@ -116,7 +119,8 @@ def counts(device: torch.device | None = None) -> list[Line]:
         study, n, replicates, has_cases = STUDIES[name]
         model = flow if has_cases else flow.given(torch.zeros(SHAPE))
         plan = Plan(AutomaticSampler(), Plain(), n, replicates, batch_size=BATCH)
-        meter = metered(partial(study.run, Fields(), model, plan, run_here, False))
+        with tempfile.TemporaryDirectory() as folder, chdir(folder):  # a prediction writes its file
+            meter = metered(partial(study.run, Fields(), model, plan, run_here, False))
         lines += beside_the_plain_loop(name.lower() + " with added noise" * flow.solver.adds_noise, meter, plain)
     return lines
 
