@@ -14,7 +14,7 @@ from examples import eight_schools
 # By quadrature.
 SCHOOLS, SCHOOLS_EVIDENCE = torch.tensor([4.396821, 3.597705, 6.211884], dtype=torch.float64), -31.311347
 # Where a cheap rung is nearly exact, its wide base costs some precision.
-FLOORS = {"centred funnel, 10-D": 0.8, "correlated Gaussian, 30-D": 0.55, "gammas, 30-D": 0.9}
+FLOORS = {"correlated Gaussian, 30-D": 0.55, "gammas, 30-D": 0.9}
 RECIPE = {"base": "gaussian", "rotation": "none"}
 
 
@@ -31,7 +31,7 @@ def schools() -> Iterator[Line]:
     yield Line("eight schools: ESS", result.ess, result.latent, at_least=0.7)
     ours, iid = (rmse(estimate(replicates=32, **options), SCHOOLS) for options in ({}, RECIPE | {"sampler": "iid"}))
     each = ", ".join(f"{ratio:.1f}" for ratio in (iid / ours).tolist())
-    yield Line("eight schools: IID's RMSE over ours, least of 3, 32 replicates", (iid / ours).min().item(), each, 1.6)
+    yield Line("eight schools: IID's RMSE over ours, least of 3, 32 replicates", (iid / ours).min().item(), each, 2.5)
 
 
 def run() -> Iterator[Line]:
