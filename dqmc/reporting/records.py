@@ -12,6 +12,8 @@ from dqmc.estimators.uncertainty.ratios import (
     Deviation,
     Interval,
     ReplicateDeviations,
+    context_rsd,
+    deviation_interval,
     deviation_ratio,
     fitted_slope,
     paired_ratio,
@@ -93,6 +95,18 @@ def _gain(series: Series, row: Row, exact: float | None, section: list[Series]) 
     return _interval_columns("gain", gain) | {"gain_over": best.label}
 
 
+def _limits(series: Series, row: Row) -> Record:
+    """Of the RSD and the RMSE, from the replicates' values."""
+    values, rsd, rmse = np.array(row["values"]), None, None
+    if row["rsd"]:
+        rsd = context_rsd(values) if series.has_leads else deviation_interval(_row_scatter(series, row))
+        if row["rmse"]:
+            exact = series.runs[0].summary["exact"][row["quantity"]]
+            rmse = deviation_interval(ReplicateDeviations(np.abs(values - exact), 1))
+    columns = _interval_columns("rsd", rsd) | _interval_columns("rmse", rmse)
+    return {key: limit for key, limit in columns.items() if key not in row}
+
+
 def row_records(series: Series, section: Sequence[Series] = ()) -> list[Record]:
     """One record for each row. The last of a convergence curve also has the figures of the whole run."""
     records = []
@@ -102,10 +116,9 @@ def row_records(series: Series, section: Sequence[Series] = ()) -> list[Record]:
             record = {"method": series.label, **{key: row[key] for key in ("quantity", "lead", "n")}}
             record["replicates"] = np.shape(row["values"])[-1]
             record |= {key: row[key] for key in ("mean", "stderr", "rsd", "rmse", "ess")} | _reduction(series, row)
-            record |= {key: row.get(key) for key in ("allowance", *COSTS)}
+            record |= {key: row.get(key) for key in ("allowance", *COSTS)} | _limits(series, row)
             if series.has_leads:
-                low, high = row["rsd_interval"] or (None, None)
-                record |= {"rsd_low": low, "rsd_high": high, "baseline": row["baseline"]}
+                record["baseline"] = row["baseline"]
             elif row is rows[-1]:
                 record |= _whole_run(series, rows)
                 record |= _gain(series, row, record["exact"], list(section))
@@ -156,7 +169,7 @@ def field_records(series: Series) -> list[Record]:
     return records
 
 
-def field_curve(series: Series, name: str) -> list[tuple[int, float]]:
+def field_curve(series: Series, name: str) -> list[tuple[int, Interval]]:
     """The RSD of a value of the mean field or of the spread field, at each size, pooled over seeds."""
     squares: dict[int, list[float]] = {}
     for run in series.runs:
@@ -167,7 +180,7 @@ def field_curve(series: Series, name: str) -> list[tuple[int, float]]:
             for n, rsd in [*field.get("smaller", ()), (run.rows[-1]["n"], last)]:
                 single = series.from_single_samples(name, n)
                 squares.setdefault(n, []).append(rsd**2 if single is None else single.size**2 / field["components"])
-    return [(n, float(np.mean(each)) ** 0.5) for n, each in sorted(squares.items()) if any(each)]
+    return [(n, Interval(float(np.mean(each)) ** 0.5)) for n, each in sorted(squares.items()) if any(each)]
 
 
 def _averaged(series: Series, key: str, by: tuple[str, ...]) -> list[Record]:

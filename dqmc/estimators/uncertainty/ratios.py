@@ -109,6 +109,16 @@ class Deviation(NamedTuple):
     degrees_of_freedom: float
 
 
+def deviation_interval(deviation: ReplicateDeviations | Deviation) -> Interval:
+    """Its size s, within [s sqrt(k / chi2_0.975), s sqrt(k / chi2_0.025)] for k degrees of freedom."""
+    from scipy.special import chdtri
+
+    if not deviation.size:
+        return Interval(0.0)
+    k = deviation.degrees_of_freedom
+    return Interval(deviation.size, *(deviation.size * float(k / chdtri(k, tail)) ** 0.5 for tail in TAILS))
+
+
 def deviation_ratio(
     baseline: ReplicateDeviations | Deviation, method: ReplicateDeviations | Deviation
 ) -> Interval | None:
