@@ -167,7 +167,7 @@ def copy_files(work, patterns, target):
     for path in [path for pattern in patterns for path in work.glob(pattern)]:
         (copy := target / path.relative_to(work)).parent.mkdir(parents=True, exist_ok=True)
         shutil.copy(path, copy)
-        if path.suffix == ".json":
+        if path.suffix in (".json", ".yaml"):
             copy.write_text(path.read_text().replace(f"{work}/", ""))
 
 

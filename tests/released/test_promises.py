@@ -17,6 +17,7 @@ from dqmc.reporting.results import find_runs
 from dqmc.reporting.status import find_failures
 from dqmc.tasks.vorticity.cache import CachedWindows
 from dqmc.tasks.vorticity.windows import WINDOW
+from dqmc.training.checkpoint import read_checkpoint
 from tests.released import record
 
 RELEASES = {path.parent: json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("*/facts.json"))}
@@ -58,9 +59,10 @@ def assert_holds_all_of(now, then, place=""):
 
 
 def rows_without_checks(results):
-    """The releases left a job's trials and examples out of its cost."""
-    checks = results["summary"]["checks"]
-    return [row | {key: row[key] - checks[key] for key in ("cost", "network_calls")} for row in results["rows"]]
+    """The first releases left a job's trials and examples out of its cost."""
+    checks = results["summary"].get("checks", {})
+    costs = checks.keys() & {"cost", "network_calls"}
+    return [row | {key: row[key] - checks[key] for key in costs} for row in results["rows"]]
 
 
 def test_public_names_keep_their_arguments_and_defaults(facts):
@@ -107,7 +109,7 @@ def test_a_sweep_resumes_from_the_register_and_its_saved_replicates(commands, st
     assert saved == {path: path.read_bytes() for path in saved}
     for job in ("sweep/0", "sweep/1"):
         then = json.loads((release / job / "results.json").read_text())
-        assert_holds_all_of(rows_without_checks(commands.results(job)), then["rows"])
+        assert_holds_all_of(rows_without_checks(commands.results(job)), rows_without_checks(then))
 
 
 def test_results_give_the_same_comparison(stored, release, tmp_path):
@@ -147,7 +149,7 @@ def test_a_job_on_a_sampling_function_resumes(commands, release, job):
     sys.modules.pop("mine")
     assert saved and saved == {path: path.read_bytes() for path in saved}
     then = json.loads((release / job / "results.json").read_text())
-    assert_holds_all_of(rows_without_checks(commands.results(job)), then["rows"])
+    assert_holds_all_of(rows_without_checks(commands.results(job)), rows_without_checks(then))
 
 
 def test_a_subclass_of_transport_works_as_it_was_written():
@@ -191,7 +193,8 @@ def test_a_checkpoint_on_its_own_takes_no_settings_from_its_neighbours(commands,
     (stored / "loose/settings.json").write_text('{"editor": "mine"}')
     commands.here("evaluate", *record.TRAIN[:2], "n=32", "checkpoint=loose/best.ckpt", "hydra.run.dir=out")
     config = commands.results("out")["config"]
-    assert (config["network"]["width"], config["training"]) == (2, None)
+    own = read_checkpoint(stored / "loose/best.ckpt")["origin"].get("settings", {})
+    assert (config["network"]["width"], config["training"]) == (2, own.get("training"))
 
 
 @pytest.mark.filterwarnings("ignore::dqmc.DqmcWarning")
