@@ -48,7 +48,7 @@ def compare(
 
     A method's variance reduction is IID's variance times its cost, over the same product for the method. A reduction
     of 4 means that IID needs 4 times the work for the same error. For an array-valued f, the variances of its
-    components are added. The interval is that of an F test.
+    components are added. The interval allows for the heavy tails that the replicates show.
 
     Args:
         f: As for `estimate`.

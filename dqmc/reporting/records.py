@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import chain, zip_longest
 from statistics import NormalDist
 from typing import Any
 
@@ -12,12 +13,9 @@ from dqmc.estimators.uncertainty.ratios import (
     Deviation,
     Interval,
     ReplicateDeviations,
-    context_rsd,
     deviation_interval,
     deviation_ratio,
     fitted_slope,
-    paired_ratio,
-    paired_variance_ratio,
 )
 from dqmc.reporting.results import Row
 from dqmc.reporting.series import Series
@@ -46,7 +44,14 @@ def _cost_ratio(baseline: Row, row: Row) -> float:
 
 
 def _row_scatter(series: Series, row: Row) -> ReplicateDeviations | Deviation:
-    return series.from_single_samples(row["quantity"], row["n"]) or ReplicateDeviations.of(np.array(row["values"]))
+    values = np.array(row["values"])
+    if series.has_leads:
+        return ReplicateDeviations.of_contexts(values)
+    return series.from_single_samples(row["quantity"], row["n"]) or ReplicateDeviations.of(values)
+
+
+def _row_errors(row: Row, exact: float) -> ReplicateDeviations:
+    return ReplicateDeviations.of_errors(np.array(row["values"]) - exact)
 
 
 def _variance_reduction(series: Series, row: Row) -> Interval | None:
@@ -54,11 +59,8 @@ def _variance_reduction(series: Series, row: Row) -> Interval | None:
     baseline_row = series.baseline_row(row)
     if baseline_row is None or row["rsd"] is None or baseline_row["rsd"] is None:
         return None
-    if series.has_leads:
-        ratio = paired_variance_ratio(np.array(baseline_row["values"]), np.array(row["values"]))
-    else:
-        assert series.baseline is not None
-        ratio = deviation_ratio(_row_scatter(series.baseline, baseline_row), _row_scatter(series, row))
+    assert series.baseline is not None
+    ratio = deviation_ratio(_row_scatter(series.baseline, baseline_row), _row_scatter(series, row))
     return ratio and ratio.times(_cost_ratio(baseline_row, row))
 
 
@@ -86,25 +88,20 @@ def _gain(series: Series, row: Row, exact: float | None, section: list[Series]) 
         _, last = baseline
         return float(last["rmse"] * _cost_ratio(last, row) ** 0.5)
 
-    def errors(of: Row) -> ReplicateDeviations:
-        return ReplicateDeviations(np.abs(np.array(of["values"]) - exact), 1)
-
     best, best_row = min(baselines, key=rmse_at_equal_cost)
-    ratio = deviation_ratio(errors(best_row), errors(row))
+    ratio = deviation_ratio(_row_errors(best_row, exact), _row_errors(row, exact))
     gain = Interval(1.0) if best is series else ratio and ratio.times(_cost_ratio(best_row, row))
     return _interval_columns("gain", gain) | {"gain_over": best.label}
 
 
 def _limits(series: Series, row: Row) -> Record:
-    """Of the RSD and the RMSE, from the replicates' values."""
-    values, rsd, rmse = np.array(row["values"]), None, None
+    """Of the RSD and the RMSE, from the values: the `rsd_interval` that earlier releases stored is too narrow."""
+    rsd = rmse = Interval(0.0)
     if row["rsd"]:
-        rsd = context_rsd(values) if series.has_leads else deviation_interval(_row_scatter(series, row))
+        rsd = deviation_interval(_row_scatter(series, row))
         if row["rmse"]:
-            exact = series.runs[0].summary["exact"][row["quantity"]]
-            rmse = deviation_interval(ReplicateDeviations(np.abs(values - exact), 1))
-    columns = _interval_columns("rsd", rsd) | _interval_columns("rmse", rmse)
-    return {key: limit for key, limit in columns.items() if key not in row}
+            rmse = deviation_interval(_row_errors(row, series.runs[0].summary["exact"][row["quantity"]]))
+    return {"rsd_low": rsd.low, "rsd_high": rsd.high, "rmse_low": rmse.low, "rmse_high": rmse.high}
 
 
 def row_records(series: Series, section: Sequence[Series] = ()) -> list[Record]:
@@ -152,9 +149,7 @@ def field_records(series: Series) -> list[Record]:
         if deviation := of.from_single_samples(name, of.rows[-1]["n"]):
             return deviation
         found = [fields[name] for fields in of.summaries("fields")]
-        return ReplicateDeviations(
-            np.concatenate([part["distances"] for part in found]), found[0]["components"], len(found)
-        )
+        return ReplicateDeviations.pooled([part["distances"] for part in found], found[0]["components"])
 
     records, baseline = [], series.baseline
     fields: dict[str, Any] = next(iter(series.summaries("fields")), {})
@@ -170,17 +165,31 @@ def field_records(series: Series) -> list[Record]:
 
 
 def field_curve(series: Series, name: str) -> list[tuple[int, Interval]]:
-    """The RSD of a value of the mean field or of the spread field, at each size, pooled over seeds."""
-    squares: dict[int, list[float]] = {}
+    """The RSD of a value of the mean field or of the spread field, at each size, pooled over seeds.
+
+    Earlier releases kept the replicates of the last size alone, so their smaller sizes may have no interval.
+    """
+    by_size: dict[int, list[tuple[float, list[float] | None]]] = {}
+    components = 1
     for run in series.runs:
         if (field := (run.summary.get("fields") or {}).get(name)) is not None:
-            last = (
-                ReplicateDeviations(np.array(field["distances"]), field["components"]).size / field["components"] ** 0.5
-            )
-            for n, rsd in [*field.get("smaller", ()), (run.rows[-1]["n"], last)]:
-                single = series.from_single_samples(name, n)
-                squares.setdefault(n, []).append(rsd**2 if single is None else single.size**2 / field["components"])
-    return [(n, Interval(float(np.mean(each)) ** 0.5)) for n, each in sorted(squares.items()) if any(each)]
+            components = field["components"]
+            for (n, rsd), distances in zip_longest(field.get("smaller", ()), field.get("smaller_distances", ())):
+                by_size.setdefault(n, []).append((rsd, distances))
+            last = ReplicateDeviations(np.array(field["distances"]), components).size / components**0.5
+            by_size.setdefault(run.rows[-1]["n"], []).append((last, field["distances"]))
+
+    curve = []
+    for n, of_runs in sorted(by_size.items()):
+        rsds, distances = zip(*of_runs, strict=True)
+        scatter: ReplicateDeviations | Deviation | None = series.from_single_samples(name, n)
+        if scatter is None and None not in distances:
+            scatter = ReplicateDeviations.pooled(list(distances), components)
+        if scatter is None:
+            curve.append((n, Interval(math.hypot(*rsds) / len(rsds) ** 0.5)))
+        else:
+            curve.append((n, deviation_interval(scatter).times(components**-0.5)))
+    return [(n, rsd) for n, rsd in curve if rsd.value]
 
 
 def _averaged(series: Series, key: str, by: tuple[str, ...]) -> list[Record]:
@@ -218,23 +227,46 @@ def calibration_records(series: Series) -> list[Record]:
     return _averaged(series, "calibration", ("lead",))
 
 
+def _field_variance_ratio(baseline: Series, series: Series) -> Interval | None:
+    """Earlier releases did not keep the replicates' distances, so their ratio has no interval."""
+    above, below = (_mean(each.summaries("field_variance")) for each in (baseline, series))
+    if not (above and below):
+        return None
+    if any(len(each.summaries("field_distances")) < len(each.runs) for each in (baseline, series)):
+        return Interval(above / below)
+    return deviation_ratio(
+        *(ReplicateDeviations.pooled(each.summaries("field_distances"), math.inf) for each in (baseline, series))
+    )
+
+
+def _overhead(baseline: Series, series: Series, scope: str) -> float | None:
+    """How much longer than the baseline this series takes, as a share.
+
+    The machine's speed changes between jobs. Both give the denoiser the same work, so each job's time is taken in units
+    of its own denoiser's, if all of them have timed that.
+    """
+    jobs = [each.summaries("seconds_per_context") for each in (baseline, series)]
+    has_unit = all(job.get("denoiser") for job in chain(*jobs))
+    theirs, ours = (
+        _mean([job[scope] / (job["denoiser"] if has_unit else 1) for job in each if scope in job]) for each in jobs
+    )
+    return ours / theirs - 1 if theirs and ours is not None else None
+
+
 def ensemble_record(series: Series) -> Record:
     """The variance of the ensemble-mean field, and the seconds for each context in the paper's three scopes."""
 
-    def seconds(of: Series | None, scope: str) -> float | None:
-        return _mean([timing[scope] for timing in of.summaries("seconds_per_context") if scope in timing] if of else [])
+    def seconds(scope: str) -> float | None:
+        return _mean([job[scope] for job in series.summaries("seconds_per_context") if scope in job])
 
-    def share(part: float | None, whole: float | None, offset: float = 0.0) -> float | None:
-        return None if part is None or not whole else part / whole - offset
-
-    variances, baseline = series.summaries("field_variance"), series.baseline
-    record: Record = {"method": series.label, "field_variance": _mean(variances)}
+    baseline = series.baseline
+    record: Record = {"method": series.label, "field_variance": _mean(series.summaries("field_variance"))}
     ratio = None
-    if baseline and variances:
-        ratio = paired_ratio(np.mean(baseline.summaries("field_variance"), (0, 2)), np.mean(variances, (0, 2)))
-        ratio = ratio and ratio.times(_cost_ratio(baseline.rows[0], series.rows[0]))
+    if baseline and (ratio := _field_variance_ratio(baseline, series)):
+        ratio = ratio.times(_cost_ratio(baseline.rows[0], series.rows[0]))
     record |= _interval_columns("field_vrf", ratio)
     for scope in SCOPES:
-        record[f"{scope}_seconds"] = seconds(series, scope)
-        record[f"{scope}_overhead"] = share(seconds(series, scope), seconds(baseline, scope), offset=1)
-    return record | {"noise_share": share(seconds(series, "noise"), seconds(series, "full"))}
+        record[f"{scope}_seconds"] = seconds(scope)
+        record[f"{scope}_overhead"] = baseline and _overhead(baseline, series, scope)
+    noise, full = seconds("noise"), seconds("full")
+    return record | {"noise_share": noise / full if noise is not None and full else None}

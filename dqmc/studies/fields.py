@@ -105,8 +105,11 @@ def _moments(result: Result, quantities: int) -> tuple[Tensor, Tensor]:
 
 
 def _deviations_of_replicates(results: list[Result], quantities: int) -> dict[str, Any]:
-    """How far the replicates' fields lie apart at the full size, and as `smaller` pairs of n and standard deviation."""
-    found: dict[str, Any] = {MEAN: {"smaller": []}, SPREAD: {"smaller": []}}
+    """How far the replicates' fields lie apart at the full size, and as `smaller` pairs of n and standard deviation.
+
+    `smaller_distances` has the replicates of each pair, for its interval.
+    """
+    found: dict[str, Any] = {name: {"smaller": [], "smaller_distances": []} for name in (MEAN, SPREAD)}
     for result in results:
         for name, fields in zip((MEAN, SPREAD), _moments(result, quantities), strict=True):
             deviations = ReplicateDeviations.of(fields[:, ~fields[0].isnan()].numpy())
@@ -114,6 +117,7 @@ def _deviations_of_replicates(results: list[Result], quantities: int) -> dict[st
                 found[name] |= {"distances": deviations.distances.tolist(), "components": deviations.components}
             else:
                 found[name]["smaller"].append([result.n, deviations.size / deviations.components**0.5])
+                found[name]["smaller_distances"].append(deviations.distances.tolist())
     return found
 
 

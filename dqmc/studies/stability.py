@@ -70,6 +70,7 @@ class Stability:
         if not has_one_variable:  # it would pool their units
             summary.pop("calibration", None)
         summary["field_variance"] = means.var(0).nanmean((-2, -1)).tolist() if plan.replicates > 1 else None
+        summary["field_distances"] = field_distances(means).tolist() if plan.replicates > 1 else None
         summary["shown_context"] = shown
 
         rows = []
@@ -90,6 +91,15 @@ class Stability:
         of_first_metric = [row["rsd"] for row in rows[: len(leads)]]
         headline = None if None in of_first_metric else float(np.mean(of_first_metric))
         return Findings(rows, summary, arrays, headline, len(contexts))
+
+
+def field_distances(means: Tensor) -> Tensor:
+    """Each replicate's distance d from the mean forecast, (contexts, replicates), so that mean d^2 is the variance.
+
+    `means` is (replicates, contexts, leads, height, width). The squares are averaged over the points, then the leads.
+    """
+    squares = (means - means.mean(0)).square().nanmean((-2, -1)).mean(-1)
+    return (squares.T * len(means) / (len(means) - 1)).sqrt()
 
 
 def _baseline_scores(contexts: list[Case], truth: Tensor, metrics: dict[str, Metric]) -> dict[str, Tensor]:

@@ -5,7 +5,7 @@ from scipy import stats
 
 import dqmc
 from dqmc.estimators.uncertainty.pareto import pareto_index
-from dqmc.estimators.uncertainty.ratios import context_rsd, fitted_slope, paired_variance_ratio, variance_ratio
+from dqmc.estimators.uncertainty.ratios import fitted_slope, variance_ratio
 from tests.exact import mixture_flow, squared_norm, standard_normal
 
 
@@ -41,16 +41,6 @@ def test_variance_ratio_intervals_cover():
     rng = np.random.default_rng(0)
     intervals = [variance_ratio(3 * rng.normal(size=16), rng.normal(size=16)) for _ in range(400)]
     assert 0.92 <= np.mean([low < 9 < high for _, low, high in intervals]) < 0.995
-
-
-def test_context_intervals_are_scipys_bootstrap():
-    rng = np.random.default_rng(0)
-    values = rng.normal(size=(20, 12)) * rng.uniform(1, 3, (20, 1))
-    options = {"method": "percentile", "random_state": 0}
-    truth = stats.bootstrap([values.var(1, ddof=1)], lambda v, axis: np.sqrt(v.mean(axis)), **options)
-    assert context_rsd(values)[1:] == pytest.approx(truth.confidence_interval, rel=0.02)
-    # Pairing removes the contexts' differences: a constant ratio has no width.
-    assert paired_variance_ratio(values, values / 2) == pytest.approx((4, 4, 4))
 
 
 def test_the_slope_is_the_least_squares_fit():

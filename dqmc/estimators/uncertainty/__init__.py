@@ -9,7 +9,7 @@ pareto        the Pareto index of importance weights
 rounding      log-densities that are too coarse to be weights
 jackknife     replicates of a statistic that is no mean
 serial        the error bar over correlated cases, with `drift` for slow changes
-ratios        variance ratios and convergence slopes
+ratios        RSDs, variance ratios and convergence slopes
 scaling       norms and standard errors that do not overflow
 """
 

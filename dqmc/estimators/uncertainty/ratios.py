@@ -1,17 +1,33 @@
-"""Statistics of replicates' estimates, each with a 95% interval: their RSD, variance ratios and convergence slopes."""
+"""Statistics of replicates' estimates, each with a 95% interval: their RSD, variance ratios and convergence slopes.
+
+All are weighted sums of the logarithms of mean squares, and get their error from the jackknife of those logarithms:
+
+    over replicates   each mean square is taken for a scaled chi-square, with the degrees of freedom that this shows
+    over contexts     Student's t
+
+Independent errors are joined below and above the figure, each as the root of the sum of their squared reaches.
+"""
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from dqmc.estimators.result import t_quantile
+from dqmc.estimators.uncertainty.jackknife import jackknife, leave_one_out
 from dqmc.estimators.uncertainty.scaling import norm, root_mean_square
-from dqmc.samplers.streams import Purpose, spawn
 
-RESAMPLES = 2000
 TAILS = (0.025, 0.975)
-# A line through two sizes, or a bootstrap of two replicates, says nothing about its own error.
+NORMAL_QUANTILE = 1.959964
+# A few replicates of a heavy-tailed error mostly lack its largest values, and then look steadier than they are. So half
+# of the degrees of freedom that they show are set aside, up to this many.
+UNSEEN_TAIL = 10
+# Of a logarithm. An interval that reaches further says nothing, and its limits may overflow.
+MAX_REACH = 100
+# A line through two sizes, or the jackknife of two replicates' variance, says nothing about its own error.
 MIN_SLOPE_POINTS = 3
 
 
@@ -26,82 +42,6 @@ class Interval(NamedTuple):
         return Interval(self.value * factor, self.low and self.low * factor, self.high and self.high * factor)
 
 
-def _bootstrap_rows(count: int) -> np.ndarray:
-    """(RESAMPLES, count) indices, drawn with replacement. The seed is fixed, so a report is the same each time."""
-    return np.random.default_rng(spawn(0, Purpose.BOOTSTRAP)).integers(count, size=(RESAMPLES, count))
-
-
-def _percentile_interval(value: float, resampled: np.ndarray) -> Interval:
-    """The bootstrap's percentile interval: the TAILS quantiles of the finite `resampled` values, (RESAMPLES,)."""
-    finite = resampled[np.isfinite(resampled)]
-    if not len(finite):
-        return Interval(float(value))
-    return Interval(float(value), *np.quantile(finite, TAILS).tolist())
-
-
-def context_rsd(values: np.ndarray) -> Interval:
-    """RSD = sqrt(mean over contexts of the variance over replicates), for values (contexts, replicates).
-
-    The bootstrap resamples whole contexts, as in the paper's vorticity experiment.
-    """
-    variances = values.var(1, ddof=1)
-    rsd = float(np.sqrt(variances.mean()))
-    if len(values) == 1:
-        return Interval(rsd)
-    return _percentile_interval(rsd, np.sqrt(variances[_bootstrap_rows(len(values))].mean(1)))
-
-
-def paired_ratio(above: np.ndarray, below: np.ndarray) -> Interval | None:
-    """mean(above) / mean(below), both (contexts,), resampling the same contexts for both. None if any value is 0."""
-    if not (above.all() and below.all()):
-        return None
-    ratio = float(above.mean() / below.mean())
-    if len(above) == 1:
-        return Interval(ratio)
-    rows = _bootstrap_rows(len(above))
-    return _percentile_interval(ratio, above[rows].mean(1) / below[rows].mean(1))
-
-
-def paired_variance_ratio(baseline: np.ndarray, method: np.ndarray) -> Interval | None:
-    """The paper's variance reduction factor (VRF): the ratio of the squared RSDs. Both are (contexts, replicates)."""
-    return paired_ratio(baseline.var(1, ddof=1), method.var(1, ddof=1))
-
-
-class ReplicateDeviations(NamedTuple):
-    """d_r = sqrt(R / (R - 1)) |x_r - mean x| for R replicates, so that mean d^2 is the total variance of x.
-
-    `distances` is (R,), and x has this many `components`. It may pool several `runs`, each about its own mean.
-    """
-
-    distances: np.ndarray
-    components: int
-    runs: int = 1
-
-    @classmethod
-    def of(cls, values: np.ndarray) -> "ReplicateDeviations":
-        """From the estimates x, (R, ...)."""
-        count = len(values)
-        deviations = torch.from_numpy(values - values.mean(0)).reshape(count, -1)
-        return cls(norm(deviations.T).numpy() * math.sqrt(count / (count - 1)), values[0].size)
-
-    @property
-    def size(self) -> float:
-        """The root of the total variance."""
-        return root_mean_square(torch.from_numpy(self.distances)).item()
-
-    @property
-    def degrees_of_freedom(self) -> float:
-        """Satterthwaite's: (R - runs) x 2 mean(d^2)^2 / var(d^2), as if each d^2 were a scaled chi-square.
-
-        The errors of scrambled nets have heavy tails, so the second factor is often below 1. It is at most the number
-        of components, and at most 1 where two replicates a run cannot show it.
-        """
-        count = len(self.distances)
-        relative_variance = ((self.distances / self.size) ** 2).var(ddof=1)
-        most = self.components if count > 2 * self.runs else 1
-        return float((count - self.runs) * min(2 / max(relative_variance, 1e-12), most))
-
-
 class Deviation(NamedTuple):
     """The root of a total variance, and the degrees of freedom with which it is known."""
 
@@ -109,30 +49,132 @@ class Deviation(NamedTuple):
     degrees_of_freedom: float
 
 
-def deviation_interval(deviation: ReplicateDeviations | Deviation) -> Interval:
-    """Its size s, within [s sqrt(k / chi2_0.975), s sqrt(k / chi2_0.025)] for k degrees of freedom."""
+class ReplicateDeviations(NamedTuple):
+    """Distances d_r of R replicates' estimates, scaled so that mean d^2 is their total variance or mean square error.
+
+    `distances` is (R,), or (contexts, R) where each replicate serves several contexts. Their squares sum at most this
+    many independent `components`. The replicates may pool several `runs`, each about its own mean; distances from an
+    exact value have none.
+    """
+
+    distances: np.ndarray
+    components: float
+    runs: int = 1
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "ReplicateDeviations":
+        """d_r = sqrt(R / (R - 1)) |x_r - mean x|, from the estimates x, (R, ...)."""
+        count = len(values)
+        deviations = torch.from_numpy(values - values.mean(0)).reshape(count, -1)
+        return cls(norm(deviations.T).numpy() * math.sqrt(count / (count - 1)), values[0].size)
+
+    @classmethod
+    def of_contexts(cls, values: np.ndarray) -> "ReplicateDeviations":
+        """The same for each context, from scores (contexts, R)."""
+        contexts, count = values.shape
+        return cls(np.abs(values - values.mean(1, keepdims=True)) * math.sqrt(count / (count - 1)), contexts)
+
+    @classmethod
+    def of_errors(cls, errors: np.ndarray) -> "ReplicateDeviations":
+        """d_r = |e_r|, from the errors against an exact value, (R,).
+
+        A bias steadies the squares. With a share b of the mean square, it makes each worth 1 / (1 - b^2) normal ones.
+        Only so much of the bias counts as lies beyond its own 95% interval.
+        """
+        e = errors / (np.abs(errors).max() or 1.0)
+        bias = max(abs(e.mean()) - t_quantile(len(e)) * e.std(ddof=1) / len(e) ** 0.5, 0.0)
+        b = bias**2 / (bias**2 + e.var(ddof=1)) if bias else 0.0
+        return cls(np.abs(errors), 1 / (1 - b**2) if b < 1 else math.inf, runs=0)
+
+    @classmethod
+    def pooled(cls, distances: list[Any], components: float) -> "ReplicateDeviations":
+        """From each run's own `distances`."""
+        return cls(np.concatenate(distances, axis=-1), components, len(distances))
+
+    @property
+    def size(self) -> float:
+        """The root of mean d^2."""
+        return root_mean_square(torch.from_numpy(self.distances).flatten()).item()
+
+    @property
+    def shares(self) -> np.ndarray:
+        """d^2 / mean d^2, (contexts, R)."""
+        return np.atleast_2d(self.distances / self.size) ** 2
+
+    @property
+    def log_sums_of_squares(self) -> Tensor:
+        """The jackknife's estimates of log v, (1 + R,), as those of the sum of squares in units of v.
+
+        That sum is (R - runs) v, and leaving a replicate out takes d_r^2 from it.
+        """
+        shares = torch.from_numpy(self.shares.mean(0))
+        return (leave_one_out(shares) - self.runs).clamp(min=0).log()
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """The k at which the variance of log chi2_k, about 2 / (k - 1), is the jackknife's s^2; less the UNSEEN_TAIL.
+
+        One normal component has f = R - runs, and k is at most f x components. More than f rest on s alone, which few
+        replicates know poorly, so there s is widened by Student's t over the normal quantile.
+        """
+        f = self.distances.shape[-1] - self.runs
+        s = jackknife(self.log_sums_of_squares).stderr.item()
+        if f < 2 or not math.isfinite(s):  # without one of the replicates, no scatter is left
+            return 1.0
+        shown = 2 / max(s**2, 1e-30)
+        k = 1 + shown - min(shown / 2, UNSEEN_TAIL)
+        return min(max(k * (NORMAL_QUANTILE / t_quantile(f)) ** 2, min(k, f)), f * self.components)
+
+
+def _reaches(weights: Iterable[float], deviations: Sequence[ReplicateDeviations | Deviation]) -> np.ndarray:
+    """How far below and above the sum of w log v the truth may lie, (2,), for independent mean squares v.
+
+    Each reaches by |w log(chi2_k / k)| at the two TAILS.
+    """
     from scipy.special import chdtri
 
-    if not deviation.size:
-        return Interval(0.0)
-    k = deviation.degrees_of_freedom
-    return Interval(deviation.size, *(deviation.size * float(k / chdtri(k, tail)) ** 0.5 for tail in TAILS))
+    reaches = []
+    for w, k in zip(weights, (each.degrees_of_freedom for each in deviations), strict=True):
+        reach = w * np.log(chdtri(k, TAILS) / k)
+        reaches.append(reach if w > 0 else reach[::-1])
+    return np.linalg.norm(reaches, axis=0)
+
+
+def _interval(value: float, weights: Sequence[float], *deviations: ReplicateDeviations | Deviation) -> Interval:
+    """Around value = the product of v^w. One context cannot show how others would differ, and gives no interval."""
+    down, up = _reaches(weights, deviations)
+    over_contexts = [
+        w * leave_one_out(torch.from_numpy(each.shares.mean(1))).log()
+        for w, each in zip(weights, deviations, strict=True)
+        if isinstance(each, ReplicateDeviations) and each.distances.ndim == 2
+    ]
+    if over_contexts:
+        down, up = np.hypot([down, up], _student_reach(torch.stack(over_contexts).sum(0)))
+    if not (down < MAX_REACH and up < MAX_REACH):
+        return Interval(value)
+    return Interval(value, value * math.exp(-down), value * math.exp(up))
+
+
+def _student_reach(estimates: Tensor) -> float:
+    """t s, from the jackknife's estimates (1 + R,). It is NaN where they give no error."""
+    return t_quantile(len(estimates) - 1) * jackknife(estimates).stderr.item()
+
+
+def deviation_interval(deviation: ReplicateDeviations | Deviation) -> Interval:
+    """An RSD or an RMSE: its size, with no interval if that is zero."""
+    return _interval(deviation.size, [0.5], deviation) if deviation.size else Interval(0.0)
 
 
 def deviation_ratio(
     baseline: ReplicateDeviations | Deviation, method: ReplicateDeviations | Deviation
 ) -> Interval | None:
-    """The ratio v of two independent total variances, with the interval [v / F_0.975, v / F_0.025].
+    """The ratio of two mean squares, from independent replicates and the same contexts. None if either is zero.
 
-    None if either is zero.
+    Methods that share their points, as an IID run with and without weights does, get a wider interval than they need.
     """
-    from scipy.special import fdtri
-
     if not (baseline.size and method.size):
         return None
-    ratio = (baseline.size / method.size) ** 2
-    f_low, f_high = (float(fdtri(baseline.degrees_of_freedom, method.degrees_of_freedom, tail)) for tail in TAILS)
-    return Interval(ratio, ratio / f_high, ratio / f_low)
+    return _interval((baseline.size / method.size) ** 2, [1, -1], baseline, method)
 
 
 def variance_ratio(baseline: np.ndarray, method: np.ndarray) -> Interval | None:
@@ -140,27 +182,33 @@ def variance_ratio(baseline: np.ndarray, method: np.ndarray) -> Interval | None:
     return deviation_ratio(ReplicateDeviations.of(baseline), ReplicateDeviations.of(method))
 
 
+def context_rsd(values: np.ndarray) -> Interval:
+    """RSD = sqrt(mean over contexts of the variance over replicates), for scores (contexts, replicates)."""
+    return deviation_interval(ReplicateDeviations.of_contexts(values))
+
+
+def paired_variance_ratio(baseline: np.ndarray, method: np.ndarray) -> Interval | None:
+    """The paper's variance reduction factor (VRF): the ratio of the squared RSDs. Both are (contexts, replicates)."""
+    return deviation_ratio(ReplicateDeviations.of_contexts(baseline), ReplicateDeviations.of_contexts(method))
+
+
 def fitted_slope(sizes: list[int], values: np.ndarray, exact: float | None) -> Interval | None:
     """The least-squares slope sum(x y) / sum(x^2), for x = log n less its mean, and y = log RMSE.
 
-    With no `exact` value, y = log RSD. `values` is (sizes, replicates). The bootstrap resamples a replicate's whole
-    curve, since its sizes share points.
+    With no `exact` value, y = log RSD. `values` is (sizes, replicates). The jackknife leaves out a replicate's whole
+    curve, since its sizes share points. It does not allow for unseen tails, so the interval is at least the one that
+    independent sizes would have.
     """
-    replicates = values.shape[1]
-    if min(len(sizes), replicates) < MIN_SLOPE_POINTS:
+    if min(values.shape) < MIN_SLOPE_POINTS:
         return None
-    unit = np.abs(values).max() or 1.0  # so that squares stay finite
+    curve = [ReplicateDeviations.of(v) if exact is None else ReplicateDeviations.of_errors(v - exact) for v in values]
+    if not all(0 < each.size < math.inf for each in curve):
+        return None
     x = np.log(sizes) - np.log(sizes).mean()
-
-    def slope(sample: np.ndarray) -> np.ndarray:
-        """(sizes, ..., replicates) to (...)."""
-        squared_error = sample.var(-1) if exact is None else ((sample - exact / unit) ** 2).mean(-1)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            y = np.log(squared_error) / 2
-            return np.tensordot(x, y, 1) / (x**2).sum()
-
-    scaled = values / unit
-    value = float(slope(scaled))
-    if not np.isfinite(value):
-        return None
-    return _percentile_interval(value, slope(scaled[:, _bootstrap_rows(replicates)]))
+    w = x / (x**2).sum() / 2  # of the log mean squares
+    slope = float(w @ np.log([each.size for each in curve]) * 2)
+    reach = _student_reach(torch.stack([each.log_sums_of_squares for each in curve], dim=1) @ torch.from_numpy(w))
+    if not math.isfinite(reach):
+        return Interval(slope)
+    down, up = np.maximum(reach, _reaches(w, curve)).tolist()
+    return Interval(slope, slope - down, slope + up)
