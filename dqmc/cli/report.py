@@ -9,7 +9,9 @@ from dqmc.errors import DqmcError
 
 EXAMPLES = """examples:
   dqmc-report outputs/sweeps
-  dqmc-report outputs/gmm outputs/gmm_tuned --output comparison"""
+  dqmc-report outputs/gmm outputs/gmm_tuned --output comparison
+  dqmc-report outputs/sweeps --format png,pdf,tex
+  dqmc-report outputs/paper/laptop/runs --paper --format png,pdf,tex"""
 
 
 def main() -> None:
@@ -24,21 +26,35 @@ def main() -> None:
         "folders", nargs="+", type=Path, metavar="FOLDER", help="searched for results.json at any depth"
     )
     parser.add_argument("-o", "--output", type=Path, default=Path("report"), help="where to write (default: report)")
+    parser.add_argument(
+        "--format",
+        default="png",
+        metavar="png,pdf,tex",
+        help="pdf adds each figure as a vector file; tex adds each table as LaTeX and CSV, and a document of them all",
+    )
+    parser.add_argument(
+        "--paper", action="store_true", help="write the paper's figures and tables, and our numbers beside its own"
+    )
     parser.add_argument("--version", action="version", version=f"dqmc {__version__}")
     arguments = parser.parse_args()
     tolerate_any_locale()
 
+    from dqmc.reporting.formats import check_formats
+    from dqmc.reporting.paper.page import write_paper
     from dqmc.reporting.report import write_report
     from dqmc.reporting.results import NAME, find_runs
     from dqmc.reporting.status import find_failures
 
     try:
+        formats = [name.strip() for name in arguments.format.split(",")]
+        check_formats(formats)
         runs = find_runs(arguments.folders)
         if not runs:
             raise DqmcError(
                 f"There is no {NAME} under {', '.join(map(str, arguments.folders))}. Run an evaluation first."
             )
-        write_report(runs, find_failures(arguments.folders), arguments.output)
+        write = write_paper if arguments.paper else write_report
+        write(runs, find_failures(arguments.folders), arguments.output, formats)
     except (DqmcError, OSError) as error:
         fail(explain(error) or str(error))
 

@@ -1,6 +1,7 @@
 """The figures by which a model of fields is judged, from the arrays of `dqmc.studies.maps`."""
 
 import json
+from textwrap import fill
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ MIN_BEYOND = 3
 # A field that is more oblong than this is stretched.
 MAX_ASPECT = 4
 MISSING = "0.85"
+# The characters of a legend's line that fit in a panel.
+LEGEND_WIDTH = 50
 
 
 class Pictured(NamedTuple):
@@ -183,7 +186,7 @@ def _panels(variables: list[list[Pictured]], title: str, heights: list[float]) -
 def _finish(panel: Any) -> None:
     panel.grid(alpha=0.25)
     for text in panel.legend(fontsize=8, frameon=False).get_texts():
-        text.set_parse_math(False)
+        text.set(text=fill(text.get_text(), LEGEND_WIDTH), parse_math=False)
 
 
 def _spectra(variables: list[list[Pictured]]) -> Figure:

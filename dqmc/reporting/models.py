@@ -7,14 +7,15 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from dqmc.reporting.curves import line_style, panels_for, with_legend
+from dqmc.estimators.uncertainty.ratios import Interval
+from dqmc.reporting.curves import ERRORS, Findings, interval_in, line_style, panels_for, with_legend
 from dqmc.reporting.records import Record
 from dqmc.reporting.series import Series
 from dqmc.reporting.tables import Column, Table, number
 from dqmc.settings import as_typed
 
-# Each series with its records.
-Findings = list[tuple[Series, list[Record]]]
+# For each panel: what its axis shows, and a series' value.
+Headlines = dict[str, tuple[str, Interval]]
 
 # Series that differ only in these are repeats of one experiment, with other models.
 SEED_KEYS = ("training.seed", "seed", "checkpoint")
@@ -105,9 +106,9 @@ def seed_table(model: str, records: list[Record]) -> Table:
     return Table.of(f"{model}: over training seeds", records, table)
 
 
-def _headlines(series: Series, records: list[Record]) -> dict[str, tuple[str, float]]:
-    """For each panel: what its axis shows, and this series' value. Leads and other places are averaged."""
-    found: dict[str, tuple[str, list[float]]] = {}
+def _headlines(series: Series, records: list[Record]) -> Headlines:
+    """Leads and other places are averaged, and then have no interval."""
+    found: dict[str, tuple[str, list[Interval]]] = {}
     for record in _final(series, records):
         if series.study == "scores":
             measure = "mean" if record["quantity"] in ("crps", "rmse", "spread_skill") else ""
@@ -117,9 +118,16 @@ def _headlines(series: Series, records: list[Record]) -> dict[str, tuple[str, fl
             measure = "rsd" if record.get("rmse") is None else "rmse"
         if record.get(measure) is not None:
             panel = " of ".join(filter(None, [record["quantity"], record.get("variable")]))
-            title = "score" if series.study == "scores" else MEASURES[measure]
-            found.setdefault(panel, (title, []))[1].append(record[measure])
-    return {panel: (title, statistics.fmean(values)) for panel, (title, values) in found.items()}
+            if series.study == "scores":
+                title, value = "score", Interval(record["mean"], record["low"], record["high"])
+            else:
+                title, value = ERRORS.get(measure, measure), interval_in(record, measure)
+            found.setdefault(panel, (title, []))[1].append(value)
+
+    def averaged(values: list[Interval]) -> Interval:
+        return values[0] if len(values) == 1 else Interval(statistics.fmean(each.value for each in values))
+
+    return {panel: (title, averaged(values)) for panel, (title, values) in found.items()}
 
 
 def figures(findings: Findings, omissions: list[str]) -> dict[str, Figure | None]:
@@ -132,10 +140,8 @@ def figures(findings: Findings, omissions: list[str]) -> dict[str, Figure | None
     return {re.sub(r"[^\w.-]", "_", f"against-{key}"): _against(key, keys, headlines) for key in keys[:MAX_FIGURES]}
 
 
-def _against(
-    key: str, varied: list[str], headlines: list[tuple[Series, dict[str, tuple[str, float]]]]
-) -> Figure | None:
-    """Each model is a point, and a line joins their means at each value of the setting."""
+def _against(key: str, varied: list[str], headlines: list[tuple[Series, Headlines]]) -> Figure | None:
+    """Each model is a point with its interval, and a line joins their means at each value of the setting."""
     headlines = [(series, found) for series, found in headlines if key in series.training]
     names = list(dict.fromkeys(panel for _, found in headlines for panel in found))[:MAX_PANELS]
     if not names:
@@ -156,8 +162,10 @@ def _against(
         for index, label in enumerate(dict.fromkeys(labels)):
             if own := [point[1:] for point in points if point[0] == label]:
                 _draw_line(panel, own, line_style(index, own[0][0]) | {"label": label}, is_grid)
-        panel.set(xlabel=key, ylabel=next(found[name][0] for _, found in headlines if name in found))
-        if _spans_a_wide_range([point[-1] for point in points]):
+        title = next(found[name][0] for _, found in headlines if name in found)
+        has_bars = any(point[-1].high is not None for point in points)
+        panel.set(xlabel=key, ylabel=title + "\n(bars: 95% intervals)" * has_bars)
+        if _spans_a_wide_range([point[-1].value for point in points]):
             panel.set_yscale("log")
         if tick_labels is None and _spans_a_wide_range(positions):
             panel.set_xscale("log")
@@ -180,10 +188,14 @@ def _spans_a_wide_range(values: list[float]) -> bool:
     return min(values) > 0 and max(values) >= WIDE_RANGE * min(values)
 
 
-def _draw_line(panel: Any, points: list[tuple[Series, float, float]], style: dict[str, Any], is_joined: bool) -> None:
+def _draw_line(
+    panel: Any, points: list[tuple[Series, float, Interval]], style: dict[str, Any], is_joined: bool
+) -> None:
     by_model: dict[tuple[str, float], list[float]] = {}
     for series, x, y in points:
-        by_model.setdefault((series.settings["checkpoint"], x), []).append(y)
+        by_model.setdefault((series.settings["checkpoint"], x), []).append(y.value)
+        if y.low is not None and y.high is not None:
+            panel.vlines(x, y.low, y.high, color=style["color"], alpha=0.4, linewidth=1)
     models = [(x, statistics.fmean(values)) for (_, x), values in by_model.items()]
     xs = sorted({x for x, _ in models})
     means = [statistics.fmean(y for other, y in models if other == x) for x in xs]

@@ -1,6 +1,7 @@
 """Figures of vorticity forecasts."""
 
 import math
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,14 @@ from matplotlib.figure import Figure
 
 Arrays = dict[str, np.ndarray]
 
+# The characters of a row's label that fit beside a field, of three in a row.
+LABEL_WIDTH = 20
+SHOWN = "Context {}, of median difficulty; first replicate. Dots are sensors; x across, y up."
+
 
 def _field_grid(rows: int, columns: int, title: str) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(3.1 * columns + 1.2, 1.62 * rows + 0.8), layout="constrained")
+    width = 9.3 / columns
+    figure = Figure(figsize=(10.5, 0.52 * width * rows + 0.6), layout="constrained")
     figure.suptitle(title, fontsize=10)
     return figure, figure.subplots(rows, columns, squeeze=False)
 
@@ -34,44 +40,46 @@ def _limit(fields: list[np.ndarray]) -> float:
     return float(np.quantile(np.abs(fields), 0.999)) or 1.0
 
 
-def snapshots(arrays: dict[str, Arrays], context: int) -> Figure:
-    """The truth, the ensemble means and their errors at the first, middle and last lead."""
+def snapshots(arrays: dict[str, Arrays], context: int, absolute: bool = False) -> Figure:
+    """The truth, the ensemble means and their signed or `absolute` errors at the first, middle and last lead."""
     first = next(iter(arrays.values()))
     truth, count = first["truth"], len(arrays)
-    title = f"Context {context} (median bicubic MAER), first replicate. Dots are sensors; x across, y up."
-    figure, panels = _field_grid(1 + 2 * count, 3, title)
+    figure, panels = _field_grid(1 + 2 * count, 3, SHOWN.format(context))
+    errors = {label: content["mean"] - truth for label, content in arrays.items()}
     rows = [("truth", truth), *((f"mean\n{label}", content["mean"]) for label, content in arrays.items())]
-    rows += [(f"error\n{label}", content["mean"] - truth) for label, content in arrays.items()]
+    rows += [(f"error\n{label}", np.abs(error) if absolute else error) for label, error in errors.items()]
     limits = float(np.abs(truth).max()), _limit([fields for _, fields in rows[count + 1 :]])
     images = {}
     for row, (label, fields) in enumerate(rows):
-        panels[row, 0].set_ylabel(label.replace(" ", "\n"), fontsize=9)
+        panels[row, 0].set_ylabel("\n".join(fill(part, LABEL_WIDTH) for part in label.splitlines()), fontsize=9)
         for panel, lead in zip(panels[row], (0, len(truth) // 2, -1), strict=True):
-            images[row > count] = _draw(panel, fields[lead], limits[row > count])
+            images[row > count] = _draw(panel, fields[lead], limits[row > count], signed=row <= count or not absolute)
             if row == 0:
-                panel.set_title(f"lead {first['leads'][lead]:g}")
+                panel.set_title(f"forecast lead {first['leads'][lead]:g}", fontsize=11)
                 _mark_sensors(panel, first)
     figure.colorbar(images[False], ax=panels[: count + 1], label="vorticity", aspect=12 * (count + 1))
-    figure.colorbar(images[True], ax=panels[count + 1 :], label="mean - truth", aspect=12 * count, extend="both")
+    label, ends = ("absolute error of the mean", "max") if absolute else ("mean minus truth", "both")
+    figure.colorbar(images[True], ax=panels[count + 1 :], label=label, aspect=12 * count, extend=ends)
     return figure
 
 
 def uncertainty(arrays: dict[str, Arrays], context: int) -> Figure:
     """At the first lead: the truth, and each method's mean, spread and standard deviation of the absolute error."""
     first = next(iter(arrays.values()))
-    figure, panels = _field_grid(len(arrays), 4, f"Context {context} (median bicubic MAER), first lead and replicate")
+    figure, panels = _field_grid(len(arrays), 4, f"The first lead. {SHOWN.format(context)}")
     limit = float(np.abs(first["truth"][0]).max())
     spread_limit = _limit([content["spread"][0] for content in arrays.values()])
     for row, (label, content) in zip(panels, arrays.items(), strict=True):
-        row[0].set_ylabel(label.replace(" ", "\n"), fontsize=9)
+        row[0].set_ylabel(fill(label, LABEL_WIDTH * 3 // 4), fontsize=9)
         signed = [_draw(panel, content[name][0], limit) for panel, name in zip(row, ("truth", "mean"), strict=False)]
         _mark_sensors(row[0], content)
         names = ("spread", "error_deviation")
         positive = [
             _draw(panel, content[name][0], spread_limit, False) for panel, name in zip(row[2:], names, strict=True)
         ]
-    for panel, title in zip(panels[0], ("truth and sensors", "ensemble mean", "spread", "SD of |error|"), strict=True):
-        panel.set_title(title)
+    titles = ("truth and sensors", "ensemble mean", "ensemble spread", "standard deviation\nof the absolute error")
+    for panel, title in zip(panels[0], titles, strict=True):
+        panel.set_title(title, fontsize=11)
     shape: dict[str, Any] = {"aspect": 12 * len(arrays), "pad": 0.02}
     figure.colorbar(signed[0], ax=panels[:, :2], label="vorticity", **shape)
     figure.colorbar(positive[0], ax=panels[:, 2:], label="standard deviation", extend="max", **shape)

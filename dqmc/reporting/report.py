@@ -1,17 +1,21 @@
 """From finished runs to tables, figures, files and a tracker's charts."""
 
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
+from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
-from dqmc.files import atomic_write, write_json, write_text
+from dqmc.files import write_json
 from dqmc.reporting import curves, extremes, images, models, pictures, predictions, scorecards
-from dqmc.reporting.page import html_page
+from dqmc.reporting.blocks import Block, Paragraph, Picture
+from dqmc.reporting.curves import Findings
+from dqmc.reporting.formats import check_formats, save_figure
+from dqmc.reporting.page import write_page
 from dqmc.reporting.records import (
     Record,
     bias_records,
@@ -25,6 +29,7 @@ from dqmc.reporting.series import Series, gather
 from dqmc.reporting.spreadsheet import write_csv
 from dqmc.reporting.status import Failure
 from dqmc.reporting.tables import (
+    Column,
     Table,
     bias_table,
     calibration_table,
@@ -37,12 +42,15 @@ from dqmc.reporting.tables import (
 from dqmc.reporting.trackers import Tracker
 
 Figures = dict[str, Figure | None]
-Drawing = Callable[[list[Series], list[str]], Figure | None]
+Drawing = Callable[[Findings, list[str]], Figure | None]
 
 FORMAT_VERSION = 1
 MAX_PICTURED = 8
 PANELS, MAX_PAGES = 6, 8
 MAX_CHARTED = 64
+# Of a table's name in its files, which may hold a user's name for a quantity.
+MAX_NAME_LENGTH = 48
+POOLING = "One model's runs that differ only in their seed are pooled, apart from scores and tails."
 CHARTED = ("mean", "stderr", "rmse", "rsd", "ess", "vrf", "gain", "rsd_reduction", "slope", "pareto_k")
 CHARTED_SCORES = ["crps", "crps_stderr", "spread_skill", "spread_skill_stderr", "probability", "worth", "difference"]
 CHARTED_SCORES += ["improvement", "uncalibrated"]
@@ -76,6 +84,12 @@ class Report:
     omissions: list[str] = field(default_factory=list)
     tables: list[Table] = field(default_factory=list)
     figures: list[Path] = field(default_factory=list)
+
+    def add_table(self, table: Table, prefix: str, name: str) -> None:
+        """Its files take the `name` if it has none of its own."""
+        name = re.sub(r"[^\w-]", "_", table.name or name)[:MAX_NAME_LENGTH]
+        taken = (each.name for each in self.tables)
+        self.tables.append(replace(table, name=_unused(f"table-{prefix}{name}", taken)))
 
     def print(self) -> None:
         for table in self.tables:
@@ -119,7 +133,15 @@ class Report:
         tracker.summarize(summary)
 
 
-def build_report(runs: list[Run], folder: Path) -> Report:
+def _unused(name: str, taken: Iterable[str]) -> str:
+    """With underscores after it if it is taken, also on a file system that ignores case."""
+    folded = {each.casefold() for each in taken}
+    while name.casefold() in folded:
+        name += "_"
+    return name
+
+
+def build_report(runs: list[Run], folder: Path, formats: Collection[str] = ("png",)) -> Report:
     """Compare the runs, and draw their figures into `folder`."""
     report, sections = Report(), gather(runs)
     for model, everyone in sections.items():
@@ -135,55 +157,45 @@ def build_report(runs: list[Run], folder: Path) -> Report:
             report.series += section
             report.records += records
             if own:
-                report.tables.append(own.table(model, section, records))
+                report.add_table(own.table(model, section, records), prefix, study)
             elif study == "stability":
                 ensembles = [{"model": model} | ensemble_record(series) for series in section]
                 report.ensembles += ensembles
-                report.tables += stability_tables(model, records, ensembles)
+                for table in stability_tables(model, records, ensembles):
+                    report.add_table(table, prefix, study)
             else:
-                report.tables.append(convergence_table(model, records))
+                report.add_table(convergence_table(model, records), prefix, study)
             for name, (records_of, table_of) in FURTHER.items():
                 if found := [{"model": model} | record for series in section for record in records_of(series)]:
                     report.further.setdefault(name, []).extend(found)
-                    report.tables.append(table_of(model, found))
+                    report.add_table(table_of(model, found), prefix, name)
             if over_seeds := [{"model": model} | record for record in models.over_seeds(by_series, report.omissions)]:
                 report.further.setdefault("over_seeds", []).extend(over_seeds)
-                report.tables.append(models.seed_table(model, over_seeds))
-            figures = models.figures(by_series, report.omissions) | _figures(section, report.omissions)
+                report.add_table(models.seed_table(model, over_seeds), prefix, "over_seeds")
+            figures = models.figures(by_series, report.omissions) | _figures(by_series, report.omissions)
             for name, figure in figures.items():
                 if figure is not None:
-                    report.figures.append(_save(figure, folder / f"{prefix}{name}.png"))
+                    name = _unused(prefix + name, (path.stem for path in report.figures))
+                    report.figures.append(save_figure(figure, folder, name, formats))
     return report
 
 
-def _save(figure: Figure, path: Path) -> Path:
-    # Users' names stay text: a dollar sign starts no formula.
-    labels = [text for legend in figure.legends for text in legend.get_texts()]
-    for text in [
-        *labels,
-        *(text for panel in figure.axes for text in (panel.title, panel.xaxis.label, panel.yaxis.label)),
-    ]:
-        text.set_parse_math(False)
-    with atomic_write(path) as file:
-        figure.savefig(file, format="png", dpi=130)
-    return path
-
-
-def _paged(name: str, draw: Drawing, section: list[Series], names: list[str], omissions: list[str]) -> Figures:
+def _paged(name: str, draw: Drawing, findings: Findings, names: list[str], omissions: list[str]) -> Figures:
     quantities = list(dict.fromkeys(names))
     pages = [quantities[start : start + PANELS] for start in range(0, len(quantities), PANELS)]
     if len(pages) > MAX_PAGES:
         omissions.append(f"The {name} figures show the first {PANELS * MAX_PAGES} of {len(quantities):,} quantities.")
     figures = {}
     for number, page in enumerate(pages[:MAX_PAGES], start=1):
-        figures[name if number == 1 else f"{name}-{number}"] = draw(section, page)
+        figures[name if number == 1 else f"{name}-{number}"] = draw(findings, page)
     return figures
 
 
-def _figures(section: list[Series], omissions: list[str]) -> Figures:
+def _figures(findings: Findings, omissions: list[str]) -> Figures:
+    section = [series for series, _ in findings]
     quantities = [name for series in section for name in series.quantities]
     biased = [record["quantity"] for series in section for record in bias_records(series)]
-    figures = _paged("bias", curves.bias_figure, section, biased, omissions)
+    figures = _paged("bias", curves.bias_figure, findings, biased, omissions)
     pictured = {series.label: arrays for series in section[:MAX_PICTURED] if (arrays := series.runs[0].arrays())}
     if pictured and len(section) > MAX_PICTURED:
         omissions.append(f"The pictures of samples show the first {MAX_PICTURED} of {len(section)} methods.")
@@ -196,12 +208,12 @@ def _figures(section: list[Series], omissions: list[str]) -> Figures:
     if not section[0].has_leads:
         if not having("field_mean") or any(len(series.rows) > len(series.quantities) for series in section):
             fields = [name for series in section for found in series.summaries("fields") for name in found]
-            figures |= _paged("convergence", curves.convergence_figure, section, [*fields, *quantities], omissions)
+            figures |= _paged("convergence", curves.convergence_figure, findings, [*fields, *quantities], omissions)
         samples = {label: arrays["images"] for label, arrays in having("images").items()}
         samples |= {label: arrays["field_samples"] for label, arrays in having("field_samples").items()}
         figures["samples"] = images.sample_grid(samples) if samples else None
         return figures | {"fields": images.moments(having("field_mean")) if having("field_mean") else None}
-    figures |= _paged("stability", curves.stability_figure, section, quantities, omissions)
+    figures |= _paged("stability", curves.stability_figure, findings, quantities, omissions)
     figures["calibration"] = curves.calibration_figure(section)
     if pictured:
         truth = next(iter(pictured.values()))["truth"]
@@ -212,7 +224,7 @@ def _figures(section: list[Series], omissions: list[str]) -> Figures:
     return figures
 
 
-def _warnings(members: list[tuple[str, Run]]) -> list[str]:
+def run_warnings(members: list[tuple[str, Run]]) -> list[str]:
     """One that all of several runs gave is said once."""
     given = [(label, text) for label, run in members for text in run.summary["warnings"]]
     shared = {
@@ -221,31 +233,41 @@ def _warnings(members: list[tuple[str, Run]]) -> list[str]:
     return list(dict.fromkeys(f"Warning for {'all' if text in shared else label}: {text}" for label, text in given))
 
 
-def write_report(runs: list[Run], failures: Sequence[Failure], folder: Path) -> Report:
-    """Write comparison.html, .csv and .json beside the figures, and print the tables."""
-    report = build_report(runs, folder)
+def write_report(
+    runs: list[Run], failures: Sequence[Failure], folder: Path, formats: Collection[str] = ("png",)
+) -> Report:
+    """Write comparison.html, .csv and .json beside the figures, and what other `formats` add. Print the tables."""
+    check_formats(formats)
+    report = build_report(runs, folder, formats)
     members = [(series.label, run) for series in report.series for run in series.runs]
-    problems = [*map(str, failures), *_warnings(members)]
-    sources = [
-        [
-            label,
-            str(run.config["seed"]),
-            run.provenance["checkpoint_sha256"][:8],
-            run.provenance["device"],
-            str(run.folder),
-        ]
-        for label, run in members
-    ]
-    listing = Table("Runs", ["method", "seed", "checkpoint", "device", "folder"], sources)
+    problems = [*map(str, failures), *run_warnings(members)]
     write_csv(folder / "comparison.csv", report.records)
     content = {"rows": report.records, "ensembles": report.ensembles, **report.further, "problems": problems}
     content["trainings"] = models.trainings(report.series)
     write_json(folder / "comparison.json", {"format_version": FORMAT_VERSION, **content})
-    write_text(
-        folder / "comparison.html", html_page(report.tables, report.figures, problems + report.omissions, listing)
-    )
+    blocks: list[Block] = [Paragraph([text], is_problem=True) for text in problems + report.omissions]
+    blocks += [*report.tables, Paragraph([*legend(report.tables), POOLING])]
+    blocks += [Picture(path, path.stem) for path in report.figures]
+    write_page(folder / "comparison.html", "dqmc comparison", [*blocks, _listing(members)], formats)
     report.print()
     print(f"Page: {folder / 'comparison.html'} (the numbers are in comparison.csv beside it)")
+    if "tex" in formats:
+        print(f"LaTeX: {folder / 'comparison.tex'} (it inputs each table-*.tex; run pdflatex in its folder)")
     for problem in problems:
         print(printable(problem))
     return report
+
+
+def _listing(members: list[tuple[str, Run]]) -> Table:
+    records = [
+        {
+            "method": label,
+            "seed": str(run.config["seed"]),
+            "checkpoint": run.provenance["checkpoint_sha256"][:8],
+            "device": run.provenance["device"],
+            "folder": str(run.folder),
+        }
+        for label, run in members
+    ]
+    columns: dict[str, Column] = {key: itemgetter(key) for key in records[0]}
+    return Table.of("Runs", records, columns, name="table-runs", text_columns=len(columns))

@@ -1,8 +1,8 @@
-"""Records as tables of text, for the terminal and the HTML page."""
+"""Records as tables of text, for the terminal, the HTML page and LaTeX."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from operator import itemgetter
 
 from rich import box
@@ -42,21 +42,29 @@ MEANINGS = {
 
 @dataclass(frozen=True)
 class Table:
+    """Its `records` have the numbers in full, for a CSV file. Its first `text_columns` are aligned on the left."""
+
     title: str
     header: list[str]
     body: list[list[str]]
+    records: list[Record] = field(default_factory=list)
+    name: str = ""  # of its files
+    text_columns: int = 1
 
     @classmethod
-    def of(cls, title: str, records: list[Record], columns: dict[str, Column]) -> "Table":
+    def of(
+        cls, title: str, records: list[Record], columns: dict[str, Column], name: str = "", text_columns: int = 1
+    ) -> "Table":
         """A column with nothing in it is left out."""
-        cells = {name: [column(record) for record in records] for name, column in columns.items()}
-        filled = {name: [cell or "-" for cell in column] for name, column in cells.items() if any(column)}
-        return cls(title, list(filled), [list(row) for row in zip(*filled.values(), strict=True)])
+        cells = {heading: [column(record) for record in records] for heading, column in columns.items()}
+        filled = {heading: [cell or "-" for cell in column] for heading, column in cells.items() if any(column)}
+        body = [list(row) for row in zip(*filled.values(), strict=True)]
+        return cls(title, list(filled), body, records, name, text_columns)
 
     def print(self) -> None:
         table = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
         for index, name in enumerate(self.header):
-            table.add_column(Text(name), justify="right" if index else "left", no_wrap=True)
+            table.add_column(Text(name), justify="left" if index < self.text_columns else "right", no_wrap=True)
         for row in self.body:
             table.add_row(*(Text(printable(cell)) for cell in row))
         # Never cut a number to fit: a narrow terminal wraps the lines instead.
@@ -171,7 +179,8 @@ def stability_tables(model: str, records: list[Record], ensembles: list[Record])
     tables = []
     for quantity in dict.fromkeys(record["quantity"] for record in records):
         chosen = [record for record in records if record["quantity"] == quantity]
-        tables.append(Table.of(f"{model}: {quantity} (95% context-bootstrap intervals in brackets)", chosen, columns))
+        title = f"{model}: {quantity} (95% intervals over contexts and replicates in brackets)"
+        tables.append(Table.of(title, chosen, columns, name=f"stability-{quantity}"))
     whole = {
         "method": columns["method"],
         "field variance": number("field_variance"),
@@ -179,4 +188,5 @@ def stability_tables(model: str, records: list[Record], ensembles: list[Record])
     }
     whole |= {f"{scope} (s)": number(f"{scope}_seconds") for scope in SCOPES}
     whole |= {"full vs IID": number("full_overhead", "+.1%"), "noise share": number("noise_share", ".2%")}
-    return [*tables, Table.of(f"{model}: the ensemble-mean field, and the time for each context", ensembles, whole)]
+    title = f"{model}: the ensemble-mean field, and the time for each context"
+    return [*tables, Table.of(title, ensembles, whole, name="ensembles")]

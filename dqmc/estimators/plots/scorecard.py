@@ -16,6 +16,13 @@ TITLES = {
     "brier": "Brier score",
     "rank_histogram": "rank histogram",
 }
+AXIS_LABELS = {
+    "rmse": "root mean square error",
+    "crps": "continuous ranked\nprobability score",
+    "spread_skill": "spread over the mean's error",
+    "brier": "squared error of the probability",
+    "rank_histogram": "frequency (1 is calibrated)",
+}
 MAX_VARIABLES = 8
 # One run's score at more places than this, along two axes, is drawn as a map.
 MAX_POINTS = 32
@@ -32,7 +39,7 @@ def scorecard_figure(runs: Mapping[str, Rows]) -> Any:
     everything = [row for rows in runs.values() for row in rows]
     variables = list(dict.fromkeys(row["variable"] for row in everything))[:MAX_VARIABLES]
     scores = [score for score in TITLES if any(row["quantity"] == score for row in everything)]
-    figure = Figure(figsize=(3.1 * len(scores), 2.5 * len(variables) + 0.5), layout="constrained")
+    figure = Figure(figsize=(3.3 * len(scores), 2.5 * len(variables) + 0.5), layout="constrained")
     panels = figure.subplots(len(variables), len(scores), squeeze=False)
     for (i, j), panel in np.ndenumerate(panels):
         _fill_panel(panel, runs, variables[i], scores[j])
@@ -45,6 +52,7 @@ def scorecard_figure(runs: Mapping[str, Rows]) -> Any:
 def _fill_panel(panel: Any, runs: Mapping[str, Rows], variable: str | None, score: str) -> None:
     title = f"{TITLES[score]} of {variable}" if variable else TITLES[score]
     panel.set_title(title, fontsize=10, parse_math=False)
+    panel.set_ylabel(AXIS_LABELS[score], fontsize=9)
     for number, (label, all_rows) in enumerate(runs.items()):
         rows = [row for row in all_rows if row["variable"] == variable and row["quantity"] == score]
         if not rows:
