@@ -34,7 +34,7 @@ from dqmc.estimators.uncertainty.ratios import (
 from dqmc.samplers import IID, Antithetic, BlockedSobol, LatinHypercube, Sampler, Sobol
 from dqmc.studies.calibration import calibration
 from dqmc.studies.fields import size_of_bias
-from dqmc.studies.stability import field_distances
+from dqmc.studies.stability import field_distances, score_statistics
 from dqmc.transfers import CPU
 
 TRIALS, WHOLE_RUNS, POOL = 500, 150, 1500
@@ -116,6 +116,8 @@ def real_stability(rng: np.random.Generator) -> Iterator[Line]:
             fields = {name: torch.from_numpy(each[np.ix_(r, c)])[:, :, None, None] for name, each in means.items()}
             scatter = {name: ReplicateDeviations(field_distances(x).numpy(), math.inf) for name, x in fields.items()}
             for name in list(samplers)[1:]:
+                row = score_statistics(drawn[name])
+                tally.add("score", name, around(row["mean"], row["stderr"], replicates), scores[name][c].mean(), False)
                 tally.add("RSD", name, context_rsd(drawn[name]), variance[name] ** 0.5)
                 ratio = paired_variance_ratio(drawn["iid"], drawn[name])
                 tally.add("VRF", name, ratio, variance["iid"] / variance[name])

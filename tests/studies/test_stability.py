@@ -48,6 +48,9 @@ def test_streamed_figures_equal_a_direct_computation(task, transport):
         assert (row["quantity"], row["lead"]) == ("maer", lead / 4)
         np.testing.assert_allclose(row["values"], maer[..., lead], rtol=1e-5)
         assert row["rsd"] == pytest.approx(np.sqrt(maer[..., lead].var(1, ddof=1).mean()), rel=1e-2)
+    deviations = members.mean(2) - members.mean((1, 2))[:, None]
+    squares = 3 / 2 * np.square(deviations).mean((2, 3, 4))
+    np.testing.assert_allclose(np.square(findings.summary["field_distances"]), squares, rtol=1e-3)
     shown = findings.summary["shown_context"]
     np.testing.assert_allclose(findings.arrays["spread"], members[shown, 0].std(0, ddof=1), rtol=1e-4)
     errors = np.abs(members[shown, 0] - truth[shown])

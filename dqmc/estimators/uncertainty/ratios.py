@@ -5,15 +5,16 @@ All are weighted sums of the logarithms of mean squares, and get their error fro
     over replicates   each mean square is taken for a scaled chi-square, with the degrees of freedom that this shows
     over contexts     Student's t
 
-Independent errors are joined below and above the figure, each as the root of the sum of their squared reaches.
+The two are independent, so they reach below and above the figure by the root of the sum of their squared reaches.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from dqmc.estimators.result import t_quantile
@@ -54,12 +55,13 @@ class ReplicateDeviations(NamedTuple):
 
     `distances` is (R,), or (contexts, R) where each replicate serves several contexts. Their squares sum at most this
     many independent `components`. The replicates may pool several `runs`, each about its own mean; distances from an
-    exact value have none.
+    exact value have none. Up to `unseen_tail` degrees of freedom are set aside for values that they may lack.
     """
 
     distances: np.ndarray
     components: float
     runs: int = 1
+    unseen_tail: float = UNSEEN_TAIL
 
     @classmethod
     def of(cls, values: np.ndarray) -> "ReplicateDeviations":
@@ -112,7 +114,7 @@ class ReplicateDeviations(NamedTuple):
 
     @property
     def degrees_of_freedom(self) -> float:
-        """The k at which the variance of log chi2_k, about 2 / (k - 1), is the jackknife's s^2; less the UNSEEN_TAIL.
+        """The k at which the variance of log chi2_k, about 2 / (k - 1), is the jackknife's s^2; less the unseen tail.
 
         One normal component has f = R - runs, and k is at most f x components. More than f rest on s alone, which few
         replicates know poorly, so there s is widened by Student's t over the normal quantile.
@@ -122,22 +124,22 @@ class ReplicateDeviations(NamedTuple):
         if f < 2 or not math.isfinite(s):  # without one of the replicates, no scatter is left
             return 1.0
         shown = 2 / max(s**2, 1e-30)
-        k = 1 + shown - min(shown / 2, UNSEEN_TAIL)
+        k = 1 + shown - min(shown / 2, self.unseen_tail)
         return min(max(k * (NORMAL_QUANTILE / t_quantile(f)) ** 2, min(k, f)), f * self.components)
 
 
-def _reaches(weights: Iterable[float], deviations: Sequence[ReplicateDeviations | Deviation]) -> np.ndarray:
+def _reaches(weights: ArrayLike, deviations: Sequence[ReplicateDeviations | Deviation]) -> np.ndarray:
     """How far below and above the sum of w log v the truth may lie, (2,), for independent mean squares v.
 
-    Each reaches by |w log(chi2_k / k)| at the two TAILS.
+    Each term's error lies between the two TAILS of w log(chi2_k / k). The centres of those ranges add, and so do the
+    squares of their half-widths.
     """
     from scipy.special import chdtri
 
-    reaches = []
-    for w, k in zip(weights, (each.degrees_of_freedom for each in deviations), strict=True):
-        reach = w * np.log(chdtri(k, TAILS) / k)
-        reaches.append(reach if w > 0 else reach[::-1])
-    return np.linalg.norm(reaches, axis=0)
+    k = np.array([each.degrees_of_freedom for each in deviations])
+    upper, lower = (np.multiply(weights, np.log(chdtri(k, tail) / k)) for tail in TAILS)
+    centre, half_width = (upper + lower).sum() / 2, np.linalg.norm(upper - lower) / 2
+    return np.array([half_width + centre, half_width - centre])
 
 
 def _interval(value: float, weights: Sequence[float], *deviations: ReplicateDeviations | Deviation) -> Interval:
@@ -170,10 +172,13 @@ def deviation_ratio(
 ) -> Interval | None:
     """The ratio of two mean squares, from independent replicates and the same contexts. None if either is zero.
 
-    Methods that share their points, as an IID run with and without weights does, get a wider interval than they need.
+    A baseline's replicates are means of independent points, and so nearly normal: it has no unseen tail. Methods that
+    share their points, as an IID run with and without weights does, get a wider interval than they need.
     """
     if not (baseline.size and method.size):
         return None
+    if isinstance(baseline, ReplicateDeviations):
+        baseline = baseline._replace(unseen_tail=0)
     return _interval((baseline.size / method.size) ** 2, [1, -1], baseline, method)
 
 
