@@ -10,6 +10,22 @@ from dqmc.errors import DqmcError, first_line
 
 ASSUMED_MEMORY = 8 * 2**30
 CPU_CHUNK_VALUES, MEMORY_PER_CHUNK_VALUE = 2**18, 1024
+# In lower case. Only CUDA's own allocator raises the dedicated error.
+NO_MEMORY = ("out of memory", "allocate memory", "alloc_failed", "allocation_failed")
+KERNEL_LIMITS = (
+    "invalid configuration argument",  # a grid of over 65,535 blocks along y or z
+    "batch size exceeds",  # efficient attention
+    "32-bit index",
+    "32bitindexmath",
+    "int_max",  # upsampling
+    "numeric_limits<int32_t>::max()",
+    "numeric_limits<int>::max()",
+    "cudnn_status_not_supported",
+    "unable to find an engine",
+    "unable to find a valid cudnn algorithm",
+)
+# After these, every call on the card fails.
+FATAL = ("device-side assert triggered", "illegal memory access", "illegal instruction", "launch failure")
 
 
 @cache
@@ -61,11 +77,19 @@ def chunk_values(device: torch.device) -> int:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """Only CUDA raises the dedicated error; MPS and the CPU's allocator say it in words."""
-    has_message = isinstance(error, RuntimeError) and any(
-        words in str(error) for words in ("out of memory", "allocate memory")
-    )
-    return has_message or isinstance(error, torch.OutOfMemoryError | MemoryError)
+    """Whether a smaller batch may cure this error: the memory is full, or a kernel's limit on sizes is passed."""
+    if isinstance(error, torch.OutOfMemoryError | MemoryError):
+        return True
+    return _says(error, NO_MEMORY + KERNEL_LIMITS) and not _says(error, FATAL)
+
+
+def is_kernel_limit(error: BaseException) -> bool:
+    """Of those errors, the ones that more memory would not cure. Some also have causes other than the batch's size."""
+    return _says(error, KERNEL_LIMITS)
+
+
+def _says(error: BaseException, phrases: tuple[str, ...]) -> bool:
+    return isinstance(error, RuntimeError) and any(phrase in str(error).lower() for phrase in phrases)
 
 
 def lay_out_for(network: nn.Module, device: torch.device) -> nn.Module:

@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from dqmc.devices import is_out_of_memory
+from dqmc.devices import is_kernel_limit, is_out_of_memory
 from dqmc.errors import DqmcError, first_line
 from dqmc.estimators.integrands.evaluated import Evaluated
 from dqmc.estimators.integrands.integrand import Integrand
@@ -69,7 +69,7 @@ class _Batch(NamedTuple):
 
 
 class Driver:
-    """Walks terms in batches that suit `model`. On running out of memory, the size halves and stays so.
+    """Walks terms in batches that suit `model`. Past the memory or a kernel's limit, the size halves and stays so.
 
     `asked` is the user's batch size, `default` the one to try if they gave none, and `n` the size of a replicate.
     """
@@ -110,7 +110,8 @@ class Driver:
         try:
             return work()
         except Exception as error:
-            if not (was_on_device and (is_out_of_memory(error) or isinstance(error, DoesNotFit))):
+            is_full = isinstance(error, DoesNotFit) or (is_out_of_memory(error) and not is_kernel_limit(error))
+            if not (was_on_device and is_full):
                 raise
         gc.collect()  # outside the handler, whose traceback holds the tensors
         self.keeps_fields_on_device, self.size_that_fits = False, size_before
@@ -216,13 +217,16 @@ def map_batches(function: Callable[[Tensor], T], inputs: Tensor, batch_size: int
 
 
 def _if_it_fits(work: Callable[[], T], samples: int, may_shrink: bool) -> T | None:
-    """None if `work` ran out of memory, and a smaller batch may be tried."""
+    """None if `work` ran out of memory or passed a kernel's limit, and a smaller batch may be tried."""
     try:
         return work()
     except Exception as error:
         if not is_out_of_memory(error):
             raise
         if samples == 1 or not may_shrink:
+            if is_kernel_limit(error):
+                error.add_note(f"This was in a batch of {samples}, which dqmc cannot make smaller.")
+                raise
             raise DoesNotFit(
                 f"A batch of {samples} does not fit in memory ({first_line(error)[:120]}). Free the device, or use a "
                 "smaller model, a lower precision or a smaller batch_size."
