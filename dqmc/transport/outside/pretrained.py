@@ -64,7 +64,7 @@ class DiffusersTransport(Transport):
         self.steps = steps
         self.conditioning = conditioning
         self.latent_shape = shape
-        self.latent_dtype = weight.dtype
+        self.latent_dtype = getattr(unet, "dtype", weight.dtype)  # weights may be stored in a narrower type
         self.device = with_index(_execution_device(unet, default=weight.device))
         self.step_options = _checked_options(scheduler, step_options)
         self._warn_of_a_late_start()

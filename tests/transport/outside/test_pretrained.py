@@ -220,3 +220,13 @@ def test_sampling_changes_nothing_of_the_model(unet, kind):
     before = state()
     dqmc.ensemble(transport, n=2, replicates=2)
     assert state() == before
+
+
+def test_weights_may_be_stored_in_float8(unet):
+    narrow = copy.deepcopy(unet)
+    narrow.enable_layerwise_casting(storage_dtype=torch.float8_e4m3fn, compute_dtype=torch.float32)
+    z = dqmc.randn(2, (2, 8, 8))
+    transport = dqmc.from_diffusers(narrow, diffusers.DDIMScheduler(), steps=2)
+    expected = documented_loop(narrow, diffusers.DDIMScheduler(), 2, z)
+    torch.testing.assert_close(transport(z), expected, atol=1e-4, rtol=0)
+    assert dqmc.ensemble(transport, n=2, replicates=2).samples.isfinite().all()
