@@ -1,20 +1,30 @@
 """A model's samples for fixed noise: to learn their layout, and to know the model by when a job resumes."""
 
 from collections import Counter
+from dataclasses import replace
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
-from dqmc.estimators.driver import driver_for
-from dqmc.estimators.ensembles.drawing import draw_members
+from dqmc.estimators.driver import Kept, Term, driver_for
 from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.pieces import Record, Runner
 from dqmc.estimators.plan import Plan
 from dqmc.noise.rqmc import RQMCNoise
 from dqmc.studies.store import ReplicateStore
 from dqmc.transport import Transport
-from dqmc.transport.checks import are_alike
+from dqmc.transport.rounding import (
+    TF32_DIGIT,
+    Nudge,
+    NudgedNoise,
+    Rounding,
+    gap_between,
+    negligible_gap,
+    watching_arithmetic,
+)
+from dqmc.transport.texts import padded_alike
 
 STAGE = "examples"
 # Where none are shown. A function may take a single sample for no batch.
@@ -31,38 +41,60 @@ def examples_of(transport: Transport, plan: Plan, count: int, runner: Runner, is
     def compute(_: int) -> Record:
         nonlocal is_fresh
         is_fresh = True
-        return _examples(transport, plan, count, may_use_trial=True)
+        return _examples(transport, plan, count, is_checked)
 
     (saved,) = runner(STAGE, 1, compute)
     if is_checked and not is_fresh and not getattr(transport, "has_private_noise", False):
-        _check_same_model(saved, _examples(transport, plan, count, may_use_trial=saved.get("from_trial", False)))
+        _check_same_model(saved, transport, plan, count)
     return saved["samples"]
 
 
-def _examples(transport: Transport, plan: Plan, count: int, may_use_trial: bool) -> Record:
-    """The samples, and what decided their noise."""
-    of_trial = getattr(transport, "trial_samples", None) if may_use_trial else None
-    samples = _first_samples(transport, plan, count) if of_trial is None else of_trial.cpu()
-    return {
-        "samples": samples,
-        "from_trial": of_trial is not None,
-        "by_calls": transport.traits.by_calls,
-        "makes_choices": transport.traits.makes_choices,
+def _examples(transport: Transport, plan: Plan, count: int, is_checked: bool) -> Record:
+    """The samples, what decided their noise and, for a later check, the last digit of their arithmetic."""
+    trial = getattr(transport, "trial", None)
+    record: Record
+    if trial is not None or is_checked:
+        made = trial or _watched_samples(transport, plan, count)
+        record = {"samples": made.samples.cpu(), "digit": made.digit}
+    else:
+        record = {"samples": _first_samples(transport, plan, count, Nudge())}
+    traits = transport.traits
+    return record | {
+        "from_trial": trial is not None,
+        "by_calls": traits.by_calls,
+        "makes_choices": traits.makes_choices,
     }
 
 
-def _first_samples(transport: Transport, plan: Plan, count: int) -> Tensor:
+def _first_samples(transport: Transport, plan: Plan, count: int, nudge: Nudge) -> Tensor:
     integrand = Integrand(None, transport)
     points = plan.replicate_points(replicate=0)
     # Where the batch size does not change the law, it must not change these samples.
     stream = points if transport.traits.interacts else partial(RQMCNoise, points)
-    return draw_members(driver_for(integrand, plan), integrand, [stream], min(plan.n, count)).members[0]
+    term = Term(lambda noise: integrand(NudgedNoise(noise, nudge)), [stream], range(min(plan.n, count)))
+    (kept,) = driver_for(integrand, plan).accumulate(term, Kept)
+    return torch.cat(padded_alike(kept.parts, integrand.transport.padding))
 
 
-def _check_same_model(saved: Record, now: Record) -> None:
+def _watched_samples(transport: Transport, plan: Plan, count: int) -> Rounding:
+    again = partial(_first_samples, transport, plan, count)
+    with watching_arithmetic() as arithmetic:
+        samples = again(Nudge())
+    return Rounding(samples, again, arithmetic.digit)
+
+
+def _check_same_model(saved: Record, transport: Transport, plan: Plan, count: int) -> None:
+    trial = getattr(transport, "trial", None) if saved.get("from_trial") else None
+    now = trial or _watched_samples(transport, plan, count)
     # A release that could not stratify over calls, or stratified only normals, left other noise in such samples.
-    is_comparable = all(key in saved or not now[key] for key in ("by_calls", "makes_choices"))
-    if is_comparable and not are_alike(now["samples"], saved["samples"]):
+    if any(key not in saved and getattr(transport.traits, key) for key in ("by_calls", "makes_choices")):
+        return
+    gap = gap_between(now.samples, saved["samples"])
+    if gap <= negligible_gap(now.samples):
+        return
+    # The job may have begun on a device with coarser arithmetic. Only bfloat16 here rules that out.
+    digit = max(now.digit, saved.get("digit", TF32_DIGIT))
+    if not replace(now, digit=digit).explains(gap, is_elsewhere=now.digit == TF32_DIGIT):
         raise DqmcError(
             "This folder holds the work of a different job: the model now gives other samples for the same noise. "
             "Its weights or its data have changed, or a batch size or a kind of device that it depends on. Use "

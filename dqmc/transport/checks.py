@@ -4,46 +4,43 @@
     check_log_det   before a run with weights: the log-determinant is that of the map
     differs_alone   during a run: a member of a real batch comes out the same when it is made alone
 
-The tests and their thresholds are this project's own heuristics. A false alarm would refuse a correct model, so each
-leaves a wide margin for rounding.
+The tests and their thresholds are this project's own heuristics. A false alarm would refuse a correct model, so a
+gap counts only beyond the model's own rounding, which `rounding` measures.
 """
 
 import math
-from collections import Counter
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
-from dqmc.noise.interface import DerivedNoise, Noise
+from dqmc.noise.interface import Noise
 from dqmc.samplers.points import DrawShape
-from dqmc.samplers.streams import FIRST_NON_NORMAL
 from dqmc.transfers import CPU
 from dqmc.transport.adapters import CALL_ERRORS
-from dqmc.transport.texts import common_prefixes
+from dqmc.transport.rounding import (
+    MAX_STEPS,
+    SAFETY_FACTOR,
+    Nudge,
+    NudgedNoise,
+    Rounding,
+    as_rows,
+    gap_between,
+    negligible_gap,
+    persists,
+)
 
 Map = Callable[[Tensor], Tensor]
 
 # Fixed, so that a model passes or fails whatever the seed of the run.
 TRIAL_SEED = 0
 
-# Relative tolerances: the least, since some kernels differ in their last digits from call to call and from row to
-# row; and the least under autocast, where a sample's type hides the half precision that made it.
-MIN_TOLERANCE = 1e-3
-AUTOCAST_TOLERANCE = 5e-2
-# Rounding may add up to this many times a type's machine epsilon.
-ROUNDING_ULPS = 8
 # A neighbour's latent is scaled by this, so that it moves any statistic of the batch.
 OUTLIER_SCALE = 4
-
-# The relative rounding of a network: in float32, and in half precision or an accelerator's TF32.
-FLOAT32_ROUNDING = 2.0**-20
-HALF_ROUNDING = 2.0**-10
-# Rounding can tip a choice, such as that of a token. Its probabilities are often computed in bfloat16.
-CHOICE_ROUNDING = 2.0**-7
-# A gap is real only if it is this many times what a harmless cause is seen to do.
-SAFETY_FACTOR = 4
+# An audit measures rounding on this many members first. A whole batch is dear, and takes only this many steps.
+FEW_MEMBERS, WHOLE_BATCH_STEPS = 4, 2
 
 DIFFERENCE_STEPS = (2e-2, 6e-3, 2e-3)
 # A smaller error in the log-determinant changes a weight by less than 0.1%.
@@ -53,6 +50,11 @@ LOG_DET_VALUES = 256
 MIN_LOG_DET_LATENTS, MAX_LOG_DET_LATENTS = 2, 32
 # They are a little wider than N(0, I), to reach further into the tails.
 LOG_DET_WIDTH = 1.2
+
+OWN_NOISE = (
+    "The map gave two different samples for one latent, so it draws noise of its own. Wrap it with dqmc.from_sampler, "
+    "which stratifies that noise too, or make it deterministic."
+)
 
 
 class BatchDependence(DqmcError):
@@ -72,78 +74,44 @@ def trial_latents(count: int, shape: tuple[int, ...]) -> Tensor:
     return torch.randn(count, *shape, generator=generator, device="cpu", dtype=torch.float32)
 
 
-def as_rows(x: Tensor) -> Tensor:
-    """Samples (n, ...) as a float64 table (n, values) on the CPU, with 0 for all that is not finite."""
-    rows = x.detach().cpu().double().reshape(len(x), -1)
-    return rows.nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)
-
-
-def tolerance_of(*dtypes: torch.dtype) -> float:
-    """max(MIN_TOLERANCE, ROUNDING_ULPS eps), a relative gap, for the machine epsilon eps of the coarsest type."""
-    epsilons = [torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point]
-    return max(MIN_TOLERANCE, ROUNDING_ULPS * max(epsilons, default=0.0))
-
-
-def _rounding_distance(samples: Tensor, dtype: torch.dtype) -> Tensor:
-    """How far rounding may move one of the samples x (n, ...) of a model that computes in `dtype`:
-
-        tolerance max_i |x_i - mean(x)| + ROUNDING_ULPS eps max_i |x_i|
-
-    The first term follows the samples' variation, so that a large constant in them cannot hide a fault. The second is
-    the rounding of that constant, for the samples' machine epsilon eps. A single sample takes |x| for its variation.
-    """
-    x = as_rows(samples)
-    tolerance = tolerance_of(dtype, samples.dtype)
-    if torch.is_autocast_enabled(samples.device.type):
-        tolerance = max(tolerance, AUTOCAST_TOLERANCE)
-    variation = _largest_norm(x - x.mean(0)) if len(x) > 1 else x.norm()
-    if not samples.is_floating_point():
-        return tolerance * variation
-    eps = torch.finfo(samples.dtype).eps
-    return tolerance * variation + ROUNDING_ULPS * eps * _largest_norm(x)
-
-
-def _largest_norm(rows: Tensor) -> Tensor:
-    return rows.norm(dim=1).max()
-
-
-def are_alike(samples: Tensor, others: Tensor) -> bool:
-    """Whether two batches differ only by rounding."""
-    if samples.shape != others.shape:
-        return False
-    gap = _largest_norm(as_rows(samples) - as_rows(others))
-    return bool(gap <= _rounding_distance(samples, torch.float32))
-
-
-def check_rows(function: Map, shape: tuple[int, ...], dtype: torch.dtype, batch_size: int) -> None:
+def check_rows(function: Map, shape: tuple[int, ...], batch_size: int) -> None:
     """One latent must give one sample, in any call, at any position and with any neighbours.
 
     The latent b goes through in the batches (a, b, c), (b, b, an outlier) and (b), cut to `batch_size` rows. If its
-    four samples disagree, or only one row fits, the first batch runs again, to tell noise from an effect of the batch.
+    four samples disagree by more than the rounding of those calls, further ones tell noise from an effect of the batch.
     """
     a, b, c, d = trial_latents(4, shape)
     first_batch = torch.stack([a, b, c])[:batch_size]
-    has_neighbours = len(first_batch) > 1
-    samples = function(first_batch)
-    first = as_rows(samples)
-    allowed = _rounding_distance(samples, dtype)
+    first = function(first_batch)
+    negligible = negligible_gap(first)
 
-    if has_neighbours:
-        second_batch = torch.stack([b, b, OUTLIER_SCALE * d])[:batch_size]
-        pair = as_rows(function(second_batch))[:2]
-        alone = as_rows(function(b[None]))
-        if _largest_norm(torch.cat([pair, alone]) - first[1]) <= allowed:
-            return
+    def rounding_at(z: Tensor, samples: Tensor) -> Rounding:
+        return Rounding.of(samples, lambda nudge: function(nudge(z)))
 
-    again = as_rows(function(first_batch))
-    if (again - first).norm() > allowed:
-        raise DqmcError(
-            "The map gave two different samples for one latent, so it draws noise of its own. Wrap it with "
-            "dqmc.from_sampler, which stratifies that noise too, or make it deterministic."
-        )
-    if not has_neighbours:
+    def b_in(batch: Tensor, nudge: Nudge) -> Tensor:
+        return function(nudge(batch))[1:2]
+
+    if len(first_batch) == 1:
+        if gap_between(function(first_batch), first) > negligible and rounding_at(first_batch, first).has_own_noise():
+            raise DqmcError(OWN_NOISE)
         return
-    if (pair[0] - pair[1]).norm() > allowed:
+
+    second_batch = torch.stack([b, b, OUTLIER_SCALE * d])[:batch_size]
+    pair = function(second_batch)
+    alone = function(b[None])
+    gap = max(gap_between(x, first[1:2]) for x in (pair[:1], pair[1:2], alone))
+    if gap <= negligible:
+        return
+    rounding = rounding_at(first_batch, first)
+    if rounding.has_own_noise():
+        raise DqmcError(OWN_NOISE)
+    if rounding.explains(gap) or rounding_at(b[None], alone).explains(gap):  # either may have the coarser kernel
+        has_moved = gap_between(first[1:2], pair[1:2]) > negligible
+        if has_moved and persists(partial(b_in, first_batch), partial(b_in, second_batch), rounding.digit):
+            raise BatchDependence
+        return
+    by_place = gap_between(pair[:1], pair[1:2])
+    if by_place > negligible and not rounding.explains(by_place):
         raise DqmcError(
             "A sample changes with its place among them in a batch, as with seeded noise, which would repeat in every "
             "replicate. Make the map a function of the latent alone."
@@ -151,63 +119,44 @@ def check_rows(function: Map, shape: tuple[int, ...], dtype: torch.dtype, batch_
     raise BatchDependence
 
 
-class _LastMember(DerivedNoise):
-    """The last row alone, with its normal draws scaled by 1 + `nudge`, and the others moved by `choice_nudge`.
+class _LastMembers(NudgedNoise):
+    """The last `count` rows. The nudge moves their choices too, since rounding can tip one, such as that of a token."""
 
-    `has_choices` records whether the model asked for any of the others.
-    """
-
-    def __init__(self, noise: Noise, nudge: float = 0.0, choice_nudge: float = 0.0) -> None:
-        super().__init__(noise)
-        self.rows = self.members = 1
-        self.tally = Counter()  # an audit's draws are no part of the run's
-        self.nudge = nudge
-        self.choice_nudge = choice_nudge
-        self.has_choices = False
+    def __init__(self, noise: Noise, count: int, nudge: Nudge) -> None:
+        super().__init__(noise, nudge)
+        self.rows = self.members = count
 
     def draw(self, number: int, shape: DrawShape, device: torch.device, dtype: torch.dtype) -> Tensor:
-        z = self.noise.draw(number, shape, device, dtype)[-1:]
-        if number < FIRST_NON_NORMAL:
-            return z * (1 + self.nudge)
-        self.has_choices = True
-        return z + self.choice_nudge
+        return self.nudge(self.noise.draw(number, shape, device, dtype)[-self.rows :], number)
 
 
 def differs_alone(generate: Callable[[Noise], Tensor], noise: Noise, samples: Tensor) -> bool:
-    """The audit of a real batch (n, ...): whether its last member comes out otherwise when made alone from its noise z.
+    """The audit of a real batch (n, ...): whether its last member comes out otherwise when made alone from its noise.
 
-    Kernels round by the batch size, and a long chain of steps can amplify that. So a gap must exceed plain rounding,
-    and also be well beyond the effect of a `nudge` to the noise's last digits:
-
-        |alone(z) - samples[-1]| > SAFETY_FACTOR |alone((1 + nudge) z) - alone(z)|
+    The gap must exceed that member's rounding among a few others, alone, and in the whole batch, since each size may
+    have its own kernels. A long chain of steps can amplify rounding to any size, so there is no upper limit here.
     """
-    member = _LastMember(noise)
+
+    def last_of(count: int, nudge: Nudge) -> Tensor:
+        return generate(_LastMembers(noise, count, nudge))[-1:]
+
     try:
-        alone = generate(member)
+        alone = last_of(1, Nudge())
     except CALL_ERRORS:  # it cannot make a single sample
         return False
-    gap = _distance(alone, samples[-1:])
-    if gap <= _rounding_distance(samples, torch.float32):
+    gap = gap_between(alone, samples[-1:])
+    if gap <= negligible_gap(samples):
         return False
 
-    has_full_precision = samples.device == CPU and samples.element_size() >= torch.float32.itemsize
-    nudge = FLOAT32_ROUNDING if has_full_precision else HALF_ROUNDING
-    choice_nudges = [CHOICE_ROUNDING]
-    if member.has_choices:  # a choice near a tie tips only to one side
-        choice_nudges.append(-CHOICE_ROUNDING)
-    for choice_nudge in choice_nudges:
-        nudged = generate(_LastMember(noise, nudge, choice_nudge))
-        if gap <= SAFETY_FACTOR * _distance(nudged, alone):
+    n = len(samples)
+    single = Rounding.of(alone, partial(last_of, 1))
+    if n > FEW_MEMBERS:
+        among_few = Rounding(last_of(FEW_MEMBERS, Nudge()), partial(last_of, FEW_MEMBERS), single.digit)
+        if among_few.reaches(gap):
             return False
-    return True
-
-
-def _distance(these: Tensor, those: Tensor) -> Tensor:
-    """Euclidean, over all values, and infinite for unequal shapes. Texts are compared as far as both go."""
-    a, b = map(as_rows, common_prefixes(these, those))
-    if a.shape != b.shape:
-        return torch.tensor(math.inf, device=CPU)
-    return (a - b).norm()
+    in_batch = Rounding(samples[-1:], partial(last_of, n), single.digit)
+    steps = WHOLE_BATCH_STEPS if n > FEW_MEMBERS else MAX_STEPS
+    return not (single.reaches(gap) or in_batch.reaches(gap, steps=steps))
 
 
 def check_log_det(function: Map, log_det: Map, shape: tuple[int, ...], dtype: torch.dtype, batch_size: int) -> None:

@@ -181,6 +181,6 @@ def from_callable(
         raise DqmcError(f"from_callable takes a function of the latents, not a {type(function).__name__}.")
     shape, dtype = as_shape(latent_shape), dtype or torch.get_default_dtype()
     transport = CallableTransport(function, shape, with_index(device), dtype, invertible)
-    check_rows(transport, shape, dtype, batch_size=1)
+    check_rows(transport, shape, batch_size=1)
     transport.device = transport._adapter.device  # the trial may have found the function's data on a card
     return transport

@@ -90,7 +90,7 @@ class Transport(Released):
     def verify(self, weighted: bool, batch_size: int) -> None:
         """Try the map on a few latents before an estimate relies on it."""
         if not self.traits.adds_noise:
-            check_rows(self, self.latent_shape, self.latent_dtype, batch_size)
+            check_rows(self, self.latent_shape, batch_size)
         if weighted:
 
             def log_det(z: Tensor) -> Tensor:

@@ -16,14 +16,15 @@ from dqmc.estimators.uncertainty.rounding import NOTABLE_ROUNDING, rounding_of
 from dqmc.labelled.parameters import OfParameters, Parameters
 from dqmc.transfers import CPU
 from dqmc.transport.adapters import CALL_ERRORS, Adapter, Candidate, Convention, describe_sample
+from dqmc.transport.rounding import Nudge, Rounding
 
 LogProb = Callable[[Any], Any]
 
 # Values rounded in coarser steps are tried in float64. This is well below what a run warns of, since later batches may
 # have larger values than the first.
 MAX_ROUNDING = NOTABLE_ROUNDING / 8
-# Two log-densities of one sample agree within these. The first is 0.1% of a weight; the second allows for the rounding
-# of a large float32 sum.
+# A gap between two log-densities of one sample is negligible within these. The first is 0.1% of a weight; the second
+# allows for the rounding of a large float32 sum.
 ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE = 1e-3, 1e-5
 # The size of the batch that shows whether a row's value depends on the others.
 RECHECKED_ROWS = 2
@@ -152,19 +153,27 @@ class Density(Adapter):
     def _check_rows(self, x: Tensor, values: Tensor) -> None:
         """Refuse a density whose `values` (n,) change when some rows of `x` form a batch of their own."""
 
-        def differs(rows: Tensor) -> bool:
+        def gap_at(rows: Tensor) -> float:
             before = values[rows]
-            again = _on_host(self(x[rows]))
-            allowed = ABSOLUTE_TOLERANCE + RELATIVE_TOLERANCE * before.abs()
-            return bool(((again - before).abs() > allowed).any())
+            gaps = (_on_host(self(x[rows])) - before).abs()
+            return gaps.where(gaps > ABSOLUTE_TOLERANCE + RELATIVE_TOLERANCE * before.abs(), 0).max().item()
 
         # Rows from the middle of the ranking: without its best row, a batch shows a subtracted maximum too.
         ranking = values.nan_to_num(-math.inf).argsort(descending=True)
         middle = max(int(values.isfinite().sum()) // 2, 1)
-        if not differs(ranking[middle : middle + RECHECKED_ROWS]):
+        rows = ranking[middle : middle + RECHECKED_ROWS]
+        gap = gap_at(rows)
+        if not gap:
             return
-        is_noisy = differs(torch.arange(len(x), device="cpu"))  # such a density differs for the same batch too
-        if not is_noisy:
+
+        def again(nudge: Nudge) -> Tensor:
+            """Those rows' values, in the batch and alone, about halfway to the best row, to stay on the support."""
+            moved = x.detach().clone()
+            moved[rows] = x[rows].lerp(x[ranking[:1]], 0.5 + nudge.size)
+            return torch.cat([_on_host(self(moved))[rows], _on_host(self(moved[rows]))])
+
+        is_noisy = gap_at(torch.arange(len(x), device="cpu")) > 0  # such a density differs for the same batch too
+        if not is_noisy and not Rounding.of(again(Nudge()), again).reaches(gap):
             raise DqmcError(
                 "log_prob's value for a sample changes with the other rows of its batch, so the weights would be "
                 "wrong. Give each sum its axis. Do not normalize over the batch or subtract its maximum: dqmc works in "

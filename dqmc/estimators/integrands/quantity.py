@@ -11,10 +11,11 @@ from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.labelled.parameters import OfParameters
 from dqmc.transport import Transport
 from dqmc.transport.adapters import Candidate, LabelledAdapter
+from dqmc.transport.rounding import SAFETY_FACTOR, TRIES, gap_between
 
 # A product or a difference of two pixels or tokens can overflow these.
 NARROW_INTEGERS = (torch.uint8, torch.int8, torch.int16)
-# Between f on integers and on floats. Rounding stays within these, and wrapping around goes far beyond.
+# Between f on integers and on floats. Gaps within these are negligible, and wrapping around goes far beyond.
 RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE = 1e-3, 1e-6
 
 
@@ -77,6 +78,10 @@ class Quantity(LabelledAdapter):
             return False
         if on_floats.shape != values.shape:
             return True
-        return not torch.allclose(
+        if torch.allclose(
             on_floats.cpu().double(), values.cpu().double(), RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE, equal_nan=True
-        )
+        ):
+            return False
+        # The same call shows what f's kernels do by chance. A nudge could take an index out of its range.
+        by_chance = (gap_between(self(x.float()), on_floats) for _ in range(TRIES))
+        return all(gap_between(on_floats, values) > SAFETY_FACTOR * gap for gap in by_chance)

@@ -48,16 +48,16 @@ class _OtherDraws(Exception):
 
 
 def after_call(
-    findings: Findings, steps: Steps, noise: Noise, call: Call, rule: AxisRule, make_one: Callable[[Noise], Call]
+    findings: Findings, steps: Steps, noise: Noise, call: Call, rule: AxisRule, make_again: Callable[[Noise], Call]
 ) -> Findings:
-    """Given a real `call`, made from `noise` with this `rule` for its draws. `make_one` makes a single member."""
+    """Given a real `call`, made from `noise` with this `rule` for its draws. `make_again` makes some of its members."""
     profile = findings.profile
     findings = replace(findings, normal_draws={steps: len(call.normal_draws), **findings.normal_draws})
     if profile.patterns is None or noise.members == 1:  # exact for any code
         return findings
     findings = _after_layout(findings, steps, call, rule)
     if findings.profile is profile and _is_repeatable(profile, noise) and _needs_audit(findings, steps, call.samples):
-        return _after_audit(findings, steps, noise, call, make_one)
+        return _after_audit(findings, steps, noise, call, make_again)
     return findings
 
 
@@ -98,13 +98,13 @@ def _needs_audit(findings: Findings, steps: Steps, samples: Tensor) -> bool:
 
 
 def _after_audit(
-    findings: Findings, steps: Steps, noise: Noise, call: Call, make_one: Callable[[Noise], Call]
+    findings: Findings, steps: Steps, noise: Noise, call: Call, make_again: Callable[[Noise], Call]
 ) -> Findings:
     """The batch's last member is made again, alone and from its own noise. It must come out the same."""
     repeats: list[Call] = []
 
     def alone(own: Noise) -> Tensor:
-        repeats.append(make_one(own))
+        repeats.append(make_again(own))
         if len(repeats[-1].normal_draws) != len(call.normal_draws):
             raise _OtherDraws
         return repeats[-1].samples

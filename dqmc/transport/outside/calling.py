@@ -59,6 +59,7 @@ class Call(NamedTuple):
     samples              (n, ...), with the `labels` that they came with
     has_other_draws      some choice, or some global generator outside PyTorch, was left alone
     draws, uses, sites   as in `Interceptor`; `uses` also has the generators outside PyTorch
+    noise, rule          what it was made from
     """
 
     samples: Tensor
@@ -67,6 +68,8 @@ class Call(NamedTuple):
     has_other_draws: bool
     uses: dict[int, GeneratorUse]
     sites: list[int]
+    noise: Noise
+    rule: AxisRule
 
     @property
     def normal_draws(self) -> list[Draw]:
@@ -137,7 +140,7 @@ class Caller:
         if not noise.is_differentiable:
             samples = samples.detach()
         other_sources = set(noise.tally) - {noise.source, OTHER_LAYOUT}
-        return Call(samples, labels, mode.draws, bool(other_sources), uses, mode.sites)
+        return Call(samples, labels, mode.draws, bool(other_sources), uses, mode.sites, noise, rule)
 
     def _output(self, n: int, arguments: tuple[Any, ...], steps: int | None) -> Any:
         """The step count goes by name if the function has a parameter `steps`, and else as its last argument."""

@@ -4,8 +4,6 @@ They are this project's own heuristics, since nothing can be proven of code that
 is audited too: see `differs_alone`.
 """
 
-import math
-from collections.abc import Iterable
 from functools import partial
 
 import torch
@@ -13,24 +11,19 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError
 from dqmc.samplers.streams import FIRST_NON_NORMAL
-from dqmc.transport.adapters import unvalidated_distributions
-from dqmc.transport.checks import tolerance_of
 from dqmc.transport.outside.calling import Call
-from dqmc.transport.outside.layouts import Draw, Pattern
+from dqmc.transport.outside.layouts import Draw, Pattern, by_member, patterns_in
 from dqmc.transport.outside.trials import (
-    FAILURES,
     FIRST_SEED,
     NEXT_SEED,
     OTHER_VARIANT,
     SECOND_SEED,
     THIRD_SEED,
     Trials,
-    are_same,
     attempted,
-    distances,
-    members_are_alike,
     rows_of,
 )
+from dqmc.transport.rounding import gap_between
 
 # Two kinds of noise outside PyTorch's operations, as results name them. The first follows the global seeds.
 UNSEEN_THREAD = "a thread or a script, which dqmc cannot intercept"
@@ -48,10 +41,12 @@ EXTREMES = (-5.0, 5.0)
 CHANGE = -1.5
 # A nudge to one member's noise must move another by this share of that one's move; an adaptive step does far less.
 NUDGE, NOTABLE_PULL = 0.1, 0.05
-# The level of the F test in `differs_by_place`.
+# Where no call repeats, a push must stand out from that noise. It stays small enough for exp(PUSH) in float16.
+PUSH = 8.0
+# The calls for each push are doubled while the outcome is in doubt.
+PUSH_CALLS = (8, 16, 32, 64)
+# The level of the F tests.
 FALSE_ALARM = 1e-4
-# A sample near 0 may differ by this much, where a relative tolerance would allow nothing.
-ABSOLUTE_TOLERANCE = 1e-6
 
 
 def isolates_members(trials: Trials, patterns: frozenset[Pattern], before: Call, is_strict: bool = False) -> bool:
@@ -71,10 +66,7 @@ def isolates_members(trials: Trials, patterns: frozenset[Pattern], before: Call,
     def holds(before: Call, extreme: float | None = None, variant: int = 0) -> bool:
         seed = THIRD_SEED if is_strict else SECOND_SEED
         after = trials.member_call(patterns, seed, partial(neighbours_changed, extreme), variant)
-        has_stayed = bool(distances(before, after)[1] <= 1)
-        if is_strict:
-            return has_stayed and members_are_alike(after, [0, 2])
-        return has_stayed
+        return trials.has_stayed(1, before, after) and (not is_strict or trials.are_alike(after, slice(None, None, 2)))
 
     if not holds(before):
         return False
@@ -94,15 +86,22 @@ def find_other_noise(trials: Trials, is_likely: bool = False) -> str | None:
     It may move a discrete sample only now and then, so there are more tries if it `is_likely`, or has left a trace.
     """
 
-    def first_call_repeats(seeds: Iterable[int]) -> bool:
-        return all(are_same(trials.first, trials.whole_call(trials.few, seed)) for seed in seeds)
+    first = trials.first
 
-    tries = TRIALS_WITH_CHOICES if is_likely or trials.first.has_other_draws else 1
-    if first_call_repeats(range(NEXT_SEED, NEXT_SEED + tries)):
+    def gap_to(call: Call) -> float:
+        return gap_between(call.samples, first.samples)
+
+    tries = TRIALS_WITH_CHOICES if is_likely or first.has_other_draws else 1
+    with_other_seeds = (trials.whole_call(trials.few, seed) for seed in range(NEXT_SEED, NEXT_SEED + tries))
+    moved = next((call for call in with_other_seeds if not trials.is_negligible(gap_to(call), call, first)), None)
+    if moved is None:
         return None
-    if first_call_repeats([FIRST_SEED] * tries):
+    with_same_seed = max((trials.whole_call(trials.few, FIRST_SEED) for _ in range(tries)), key=gap_to)
+    if not gap_to(with_same_seed):
         return UNSEEN_THREAD
-    return PRIVATE_GENERATOR
+    if not trials.are_same(first, with_same_seed):
+        return PRIVATE_GENERATOR
+    return None if trials.are_same(first, moved) else UNSEEN_THREAD
 
 
 def depends_on(trials: Trials, choices: frozenset[Draw], second: Call) -> bool:
@@ -118,7 +117,7 @@ def depends_on(trials: Trials, choices: frozenset[Draw], second: Call) -> bool:
         return trials.constant(extreme, number, z) + extreme * ramp
 
     def stays(extreme: float) -> bool:
-        return are_same(before, trials.whole_call(trials.many, FIRST_SEED, partial(pushed, extreme)))
+        return trials.are_same(before, trials.whole_call(trials.many, FIRST_SEED, partial(pushed, extreme)))
 
     return not all(attempted(partial(stays, extreme)) for extreme in EXTREMES)
 
@@ -127,15 +126,14 @@ def members_interact(trials: Trials, second: Call, other_noise: str | None) -> b
     """Whether one value of the noise reaches several members. This needs no knowledge of the layout.
 
     One value of a draw that grows with the call gets a NUDGE, and member i moves by d_i = |after_i - before_i|. Members
-    interact if the second largest d_i is above NOTABLE_PULL times the largest, and that one is beyond rounding.
+    interact if the second largest d_i is above NOTABLE_PULL times the largest, and that one is not negligible. Code
+    whose calls do not repeat, by a private generator or by its kernels, needs a statistical test instead.
     """
     number = _growing_draw(trials, second)
     if number is None:
         return False
-    if (
-        other_noise == PRIVATE_GENERATOR
-    ):  # with noise that never repeats, only a value that cannot be mistaken shows its way
-        return number < FIRST_NON_NORMAL and _nan_reaches_several(trials, number)
+    if other_noise == PRIVATE_GENERATOR:
+        return _push_reaches_several(trials, second, number)
 
     tries = TRIALS_WITH_CHOICES if other_noise or trials.makes_choices else 1
     for seed in range(FIRST_SEED, FIRST_SEED + tries):
@@ -144,14 +142,18 @@ def members_interact(trials: Trials, second: Call, other_noise: str | None) -> b
         else:
             before = trials.whole_call(trials.many, seed, variant=seed)
         # Each try has its own choices, and nudges another value: the first, and then from the end.
-        edit = partial(_nudged, target=number, place=-seed, amount=NUDGE)
+        edit = partial(_nudged, target=number, place=-seed)
         after = trials.whole_call(len(before.samples), seed, edit, variant=seed)
         if before.non_normal_draws != after.non_normal_draws:
             continue  # a changed choice has passed the later values to other members
         rows_before, rows_after = rows_of(before, after)
         d = (rows_after - rows_before).norm(dim=1).sort().values
-        if d[-2] > NOTABLE_PULL * d[-1] and not are_same(before, after):
+        if d[-2] <= NOTABLE_PULL * d[-1] or trials.is_negligible(d[-1].item(), before, after):
+            continue
+        repeat = trials.whole_call(len(before.samples), seed, variant=seed)
+        if trials.is_negligible(gap_between(repeat.samples, before.samples), before):
             return True
+        return _push_reaches_several(trials, second, number)
     return False
 
 
@@ -174,24 +176,60 @@ def _first_difference(these: list[Draw], those: list[Draw]) -> int | None:
     return None
 
 
-def _nudged(number: int, z: Tensor, *, target: int, place: int, amount: float) -> Tensor:
-    """An `Edit` that adds `amount` to one value of the draw `target`."""
+def _nudged(number: int, z: Tensor, *, target: int, place: int) -> Tensor:
+    """An `Edit` that adds NUDGE to one value of the draw `target`."""
     if number == target:
-        z[0, place % z.shape[1]] += amount
+        z[0, place % z.shape[1]] += NUDGE
     return z
 
 
-def _nan_reaches_several(trials: Trials, number: int) -> bool:
-    """Whether one NaN in the draw `number` gives two members more NaN than is usual, or makes the code fail."""
-    edit = partial(_nudged, target=number, place=0, amount=math.nan)
-    try:
-        with unvalidated_distributions():
-            samples = trials.whole_call(trials.many, FIRST_SEED, edit).samples
-    except FAILURES:
-        return True
-    nan_counts = samples.isnan().reshape(trials.many, -1).sum(1).sort().values
-    usual_count = trials.first.samples[0].isnan().sum()
-    return bool(nan_counts[-2] > usual_count)
+def _push_reaches_several(trials: Trials, second: Call, number: int) -> bool:
+    """Whether pushing one member's part of the normal draw `number` changes the law of two members, or the code fails.
+
+    That part is its row if the draw has one axis of members, and else one value. It goes to -PUSH, stays, and goes to
+    PUSH, for several calls each. Each value of the samples x (calls, pushes, members, values), and of |x|, is tested by
+
+        between  = calls (the variance over the pushes of the mean over the calls)
+        residual = the mean over the pushes of the variance over the calls
+
+    Their ratio has the F law, and the level is Bonferroni's. A residual is raised to the mean of its member's, since
+    that of a discrete value can be 0 by chance.
+    """
+    from scipy.special import fdtrc
+
+    if number >= len(second.normal_draws):
+        return False
+    draw, n = second.normal_draws[number], trials.many
+    axis = by_member(patterns_in(trials.first.draws, trials.few), n)(draw)
+
+    def pushed(push: float, drawn: int, z: Tensor) -> Tensor:
+        if drawn == number and push:
+            part = z[0, :1] if axis is None else z.view(*draw.shape, -1).select(axis, 0)
+            part.copy_(push * part.sign())
+        return z
+
+    pushes = (-PUSH, 0.0, PUSH)
+    made: list[Call] = []
+
+    def p_value(calls: int) -> float:
+        """Of the member that is moved second most surely, once there are this many calls for each push."""
+        for seed in range(len(made) // len(pushes), calls):
+            made.extend(trials.whole_call(n, seed, partial(pushed, push)) for push in pushes)
+        x = torch.stack(rows_of(*made)).unflatten(0, (calls, len(pushes)))
+        x = torch.cat([x, x.abs()], -1)
+        between = calls * x.mean(0).var(0)
+        residual = x.var(0).mean(0)
+        ratios = (between / residual.clamp(min=residual.mean(1, keepdim=True))).nan_to_num(0.0)
+        second_largest = ratios.amax(1).sort().values[-2].item()
+        return float(ratios.numel() * fdtrc(len(pushes) - 1, len(pushes) * (calls - 1), second_largest))
+
+    for calls in PUSH_CALLS:
+        p = attempted(partial(p_value, calls))
+        if p is None or p < FALSE_ALARM:
+            return True
+        if p >= 1:
+            break
+    return False
 
 
 def depends_on_the_size(trials: Trials) -> bool:
@@ -205,22 +243,20 @@ def depends_on_the_size(trials: Trials) -> bool:
     large = trials.with_equal_noise(trials.many, FIRST_SEED)
     if large is None:
         return False
-    if not members_are_alike(large, list(range(trials.many))):
+    if not trials.are_alike(large):
         if trials.makes_choices:  # picking without replacement tells members apart
             return False
         raise DqmcError(
             "sample(n) gave different samples for the same noise, and gives the same ones in every call. "
             f"{SEEDED_GENERATOR} If members have different conditions, wrap one condition at a time."
         )
-    a, b = rows_of(small, large)
-    allowed = tolerance_of(small.samples.dtype) * a[0].norm() + ABSOLUTE_TOLERANCE
-    return bool((a[0] - b[0]).norm() > allowed)
+    return not trials.is_rounding(gap_between(small.samples[:1], large.samples[:1]), small, large)
 
 
 def is_common_to_a_call(trials: Trials) -> bool:
     """Whether the other noise is the same for all members, as one scalar from NumPy is."""
     call = trials.with_equal_noise(trials.many, FIRST_SEED)
-    return call is not None and members_are_alike(call, list(range(trials.many)))
+    return call is not None and trials.are_alike(call)
 
 
 def differs_by_place(trials: Trials) -> bool:
@@ -234,7 +270,7 @@ def differs_by_place(trials: Trials) -> bool:
 
     For one normal value and no such effect, between / residual has the F law with places - 1 and (places - 1)
     (calls - 1) degrees of freedom. The means pool all the values, and the degrees stay those of one, since the values
-    may be fully correlated. `between` must exceed the critical value by more than rounding could add.
+    may be fully correlated. The places' effect must also be more than rounding.
     """
     from scipy.special import fdtri
 
@@ -251,5 +287,5 @@ def differs_by_place(trials: Trials) -> bool:
     between = calls * d.mean(0).square().mean()
     residual = d.var(0).mean()
     critical = fdtri(places - 1, (places - 1) * (calls - 1), 1 - FALSE_ALARM)
-    rounding = calls * (tolerance_of(made[0].samples.dtype) * x).square().mean()
-    return bool(between > critical * residual + rounding)
+    effect = d.mean(0).norm(dim=1).max().item()
+    return bool(between > critical * residual) and not trials.is_rounding(effect, made[0])

@@ -36,6 +36,7 @@ class Profile:
     """What the probes found out.
 
     first            the first trial call
+    digit            the last one of its arithmetic
     batch_limit      the most samples that one call may make: the user's limit, or the number that fitted in memory
     patterns         of the draws that are stratified over a call's members; None if all are stratified over calls
     interacts        a member's law depends on the others in its call
@@ -45,6 +46,7 @@ class Profile:
     """
 
     first: Call
+    digit: float
     batch_limit: int | None
     patterns: frozenset[Pattern] | None = None
     interacts: bool = False
@@ -80,7 +82,7 @@ def _profile(trials: Trials, limit: int | None) -> Profile:
     4. Some kinds of draw isolate the members by themselves.      Stratify those over the members.
     5. Otherwise.                                                 Stratify over calls.
     """
-    by_calls = Profile(trials.first, limit)
+    by_calls = Profile(trials.first, trials.digit, limit)
     if trials.many == 1:
         return replace(by_calls, other_noise=find_other_noise(trials))
 

@@ -17,13 +17,14 @@ from dqmc.noise.coarse import DrawSchedule
 from dqmc.noise.interface import Noise
 from dqmc.transfers import CPU
 from dqmc.transport.adapters import CALL_ERRORS
-from dqmc.transport.checks import as_rows
 from dqmc.transport.model import Transport
 from dqmc.transport.outside.audits import Findings, Steps, after_call
 from dqmc.transport.outside.calling import Call, Caller, TrialNoise
 from dqmc.transport.outside.experiments import PRIVATE_GENERATOR
 from dqmc.transport.outside.layouts import AxisRule, by_member, whole
 from dqmc.transport.outside.probes import Profile, probe
+from dqmc.transport.outside.trials import rounding_in
+from dqmc.transport.rounding import Rounding, as_rows
 from dqmc.transport.traits import FIXED_STEPS, Traits, TraitsChanged
 
 # The probes take about this many solver steps, if the function lets dqmc choose.
@@ -130,9 +131,11 @@ class SamplingFunctionTransport(Transport):
         return largest[1:] if not patterns and largest[:1] == (1,) else largest
 
     @property
-    def trial_samples(self) -> Tensor | None:
-        """Those of the first trial, whose noise is fixed, if it ran at the model's own step count."""
-        return self.profile.first.samples if self._trial_steps == self.steps else None
+    def trial(self) -> Rounding | None:
+        """The first trial's samples and their rounding, if it ran at the model's own step count. Its noise is fixed."""
+        if self._trial_steps != self.steps:
+            return None
+        return rounding_in(self.profile.first, partial(self.for_a_run()._trial_call, self.steps), self.profile.digit)
 
     @property
     def has_private_noise(self) -> bool:
@@ -232,10 +235,10 @@ class AuditedSampler(SamplingFunctionTransport):
         # The first steps need not show every module that draws, so the first call at each step count is watched whole.
         call = self._real_call(noise, in_full=self.steps not in before.normal_draws)
 
-        def make_one(own: Noise) -> Call:
-            return self._trial_call(self.steps, 1, own, whole)
+        def make_again(own: Noise) -> Call:
+            return self._trial_call(self.steps, own.members, own, self._rule(own.members))
 
-        after = after_call(before, self.steps, noise, call, self._rule(noise.members), make_one)
+        after = after_call(before, self.steps, noise, call, self._rule(noise.members), make_again)
         self._state.findings = after
         if after.profile is not before.profile:
             raise TraitsChanged

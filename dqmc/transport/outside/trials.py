@@ -16,9 +16,18 @@ from dqmc.devices import is_out_of_memory
 from dqmc.noise.interface import Noise
 from dqmc.samplers.streams import FIRST_NON_NORMAL
 from dqmc.transport.adapters import CALL_ERRORS
-from dqmc.transport.checks import as_rows, tolerance_of
 from dqmc.transport.outside.calling import Call, Edit, TrialNoise, unedited
 from dqmc.transport.outside.layouts import AxisRule, Pattern, by_member, whole
+from dqmc.transport.rounding import (
+    Nudge,
+    NudgedNoise,
+    Rounding,
+    as_rows,
+    gap_between,
+    negligible_gap,
+    persists,
+    watching_arithmetic,
+)
 from dqmc.transport.texts import common_prefixes
 
 Run = Callable[[int, Noise, AxisRule], Call]
@@ -36,29 +45,29 @@ FAILURES = (*CALL_ERRORS, AssertionError, ArithmeticError)
 EQUAL_VALUE = 0.3
 # A trial is given up once it has made this many times the first one's draws, and this many more.
 DRAWS_FACTOR, DRAWS_MARGIN = 4, 16
-# Where samples hardly vary, gaps are measured against this share of a sample's own size.
-MIN_SCALE_SHARE = 1e-3
-# Kernels may round differently from row to row, so two members of one call get this many times the tolerance.
-ROW_TOLERANCE_FACTOR = 10
 
 
 @dataclass(frozen=True)
 class Trials:
     """Makes trial calls of `few` or `many` members. Two sizes show which axes of a draw grow with the call.
 
-    `first` is the call that others are compared with: `few` members, with every draw replaced.
+    `first` is the call that others are compared with: `few` members, with every draw replaced. `digit` is the last
+    one of its arithmetic.
     """
 
     run: Run
     few: int
     many: int
     first: Call
+    digit: float
 
     @classmethod
     def begin(cls, run: Run, many: int) -> "Trials":
         """Make the first call."""
         few = max(many - 1, 1)
-        return cls(run, few, many, first=run(few, TrialNoise(1, FIRST_SEED), whole))
+        with watching_arithmetic() as arithmetic:
+            first = run(few, TrialNoise(1, FIRST_SEED), whole)
+        return cls(run, few, many, first, arithmetic.digit)
 
     @property
     def makes_choices(self) -> bool:
@@ -92,6 +101,49 @@ class Trials:
             raise ArithmeticError  # code that rejects this value would ask for ever
         return torch.full_like(z, value)
 
+    def is_negligible(self, gap: float, *calls: Call) -> bool:
+        """For the samples of these calls together, or for the first call's, since theirs may all be equal."""
+        together = torch.cat(common_prefixes(*(call.samples for call in calls)))
+        return gap <= max(negligible_gap(together), negligible_gap(self.first.samples))
+
+    def is_rounding(self, gap: float, *calls: Call) -> bool:
+        """Whether a `gap` between samples of these calls is negligible, or within the rounding of one of them."""
+        if self.is_negligible(gap, *calls):
+            return True
+        of_each_size = {len(call.samples): rounding_in(call, self.run, self.digit) for call in calls}
+        return any(attempted(partial(rounding.explains, gap)) for rounding in of_each_size.values())
+
+    def are_same(self, before: Call, after: Call) -> bool:
+        """Whether no member moved between two calls."""
+        return self.is_rounding(gap_between(before.samples, after.samples), after, before)
+
+    def has_stayed(self, member: int, before: Call, after: Call) -> bool:
+        """Whether this member is the same in two calls of one size."""
+        own = slice(member, member + 1)
+
+        def again(call: Call, nudge: Nudge) -> Tensor:
+            return rounding_in(call, self.run, self.digit).again(nudge)[own]
+
+        gap = gap_between(before.samples[own], after.samples[own])
+        if self.is_negligible(gap, before, after):
+            return True
+        has_moved = partial(persists, partial(again, before), partial(again, after), self.digit)
+        return self.is_rounding(gap, after, before) and attempted(has_moved) is False
+
+    def are_alike(self, call: Call, members: slice = slice(None)) -> bool:
+        """Whether these members of one call equal the first of them."""
+        x = call.samples[members]
+        return self.is_rounding(gap_between(x, x[:1].expand_as(x)), call)
+
+
+def rounding_in(call: Call, run: Run, digit: float) -> Rounding:
+    """That of a trial `call`, which `run` made."""
+
+    def again(nudge: Nudge) -> Tensor:
+        return run(len(call.samples), NudgedNoise(call.noise, nudge), call.rule).samples
+
+    return Rounding(call.samples, again, digit)
+
 
 def attempted(trial: Callable[[], T]) -> T | None:
     """The trial's result, or None if the code fails on its unnatural noise."""
@@ -106,32 +158,3 @@ def attempted(trial: Callable[[], T]) -> T | None:
 def rows_of(*calls: Call) -> list[Tensor]:
     """Each call's samples as a table (members, values). Texts are cut to the length that all of them have."""
     return [as_rows(samples) for samples in common_prefixes(*(call.samples for call in calls))]
-
-
-def distances(first: Call, second: Call) -> Tensor:
-    """(members,): how far each one moved between two calls, in units of what rounding could do.
-
-        |a_i - b_i| / (tolerance scale), for their samples a and b (members, values)
-
-    The scale is that of both calls' samples together. A value of at most 1 means that the member stayed as it was.
-    """
-    a, b = rows_of(first, second)
-    allowed = tolerance_of(first.samples.dtype) * _scale(torch.cat([a, b]))
-    return ((a - b).norm(dim=1) / allowed).nan_to_num(0.0)
-
-
-def are_same(first: Call, second: Call) -> bool:
-    """Whether no member moved between two calls."""
-    return bool(distances(first, second).max() <= 1)
-
-
-def members_are_alike(call: Call, members: list[int]) -> bool:
-    """Whether these members of one call equal its member 0: |x_i - x_0| <= ROW_TOLERANCE_FACTOR tolerance scale."""
-    x = as_rows(call.samples)
-    allowed = ROW_TOLERANCE_FACTOR * tolerance_of(call.samples.dtype) * _scale(x)
-    return bool((x[members] - x[0]).norm(dim=1).max() <= allowed)
-
-
-def _scale(x: Tensor) -> Tensor:
-    """max(|std(x)|, MIN_SCALE_SHARE |x_0|), for samples x (members, values) and their standard deviation (values,)."""
-    return x.std(0).norm().clamp(min=MIN_SCALE_SHARE * x[0].norm())
