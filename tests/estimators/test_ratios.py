@@ -91,12 +91,12 @@ def test_slopes_cover_when_sizes_share_their_points(rng, replicates, exact):
     assert np.median([high - low for _, low, high in slopes]) < 2 / replicates**0.5
 
 
-def test_known_degrees_of_freedom_give_the_chi_square_interval_and_nearly_the_f_interval():
+def test_known_degrees_of_freedom_give_the_chi_square_and_f_intervals():
     assert deviation_interval(Deviation(2.0, 7)) == pytest.approx(
         (2, *2 * (7 / stats.chi2.isf([0.025, 0.975], 7)) ** 0.5)
     )
     expected = 4 / stats.f.isf([0.025, 0.975], 30, 7)
-    assert deviation_ratio(Deviation(2.0, 30), Deviation(1.0, 7))[1:] == pytest.approx(tuple(expected), rel=0.03)
+    assert deviation_ratio(Deviation(2.0, 30), Deviation(1.0, 7))[1:] == pytest.approx(tuple(expected))
 
 
 def test_what_cannot_show_its_error_has_no_interval(rng):

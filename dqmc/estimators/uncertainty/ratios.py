@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 from dqmc.estimators.result import t_quantile
@@ -128,23 +127,14 @@ class ReplicateDeviations(NamedTuple):
         return min(max(k * (NORMAL_QUANTILE / t_quantile(f)) ** 2, min(k, f)), f * self.components)
 
 
-def _reaches(weights: ArrayLike, deviations: Sequence[ReplicateDeviations | Deviation]) -> np.ndarray:
-    """How far below and above the sum of w log v the truth may lie, (2,), for independent mean squares v.
+def _interval(
+    value: float, quantiles: np.ndarray, weights: Sequence[float], *deviations: ReplicateDeviations | Deviation
+) -> Interval:
+    """Around value = the product of v^w, from the `quantiles` of value / truth over replicates at the two TAILS.
 
-    Each term's error lies between the two TAILS of w log(chi2_k / k). The centres of those ranges add, and so do the
-    squares of their half-widths.
+    One context cannot show how others would differ, and gives no interval.
     """
-    from scipy.special import chdtri
-
-    k = np.array([each.degrees_of_freedom for each in deviations])
-    upper, lower = (np.multiply(weights, np.log(chdtri(k, tail) / k)) for tail in TAILS)
-    centre, half_width = (upper + lower).sum() / 2, np.linalg.norm(upper - lower) / 2
-    return np.array([half_width + centre, half_width - centre])
-
-
-def _interval(value: float, weights: Sequence[float], *deviations: ReplicateDeviations | Deviation) -> Interval:
-    """Around value = the product of v^w. One context cannot show how others would differ, and gives no interval."""
-    down, up = _reaches(weights, deviations)
+    up, down = np.abs(np.log(quantiles))
     over_contexts = [
         w * leave_one_out(torch.from_numpy(each.shares.mean(1))).log()
         for w, each in zip(weights, deviations, strict=True)
@@ -157,6 +147,14 @@ def _interval(value: float, weights: Sequence[float], *deviations: ReplicateDevi
     return Interval(value, value * math.exp(-down), value * math.exp(up))
 
 
+def _chi_square_quantiles(deviation: ReplicateDeviations | Deviation) -> np.ndarray:
+    """Of chi2_k / k, at the two TAILS."""
+    from scipy.special import chdtri
+
+    k = deviation.degrees_of_freedom
+    return np.asarray(chdtri(k, TAILS[::-1]) / k)
+
+
 def _student_reach(estimates: Tensor) -> float:
     """t s, from the jackknife's estimates (1 + R,). It is NaN where they give no error."""
     return t_quantile(len(estimates) - 1) * jackknife(estimates).stderr.item()
@@ -164,7 +162,9 @@ def _student_reach(estimates: Tensor) -> float:
 
 def deviation_interval(deviation: ReplicateDeviations | Deviation) -> Interval:
     """An RSD or an RMSE: its size, with no interval if that is zero."""
-    return _interval(deviation.size, [0.5], deviation) if deviation.size else Interval(0.0)
+    if not deviation.size:
+        return Interval(0.0)
+    return _interval(deviation.size, _chi_square_quantiles(deviation) ** 0.5, [0.5], deviation)
 
 
 def deviation_ratio(
@@ -175,11 +175,14 @@ def deviation_ratio(
     A baseline's replicates are means of independent points, and so nearly normal: it has no unseen tail. Methods that
     share their points, as an IID run with and without weights does, get a wider interval than they need.
     """
+    from scipy.special import fdtri
+
     if not (baseline.size and method.size):
         return None
     if isinstance(baseline, ReplicateDeviations):
         baseline = baseline._replace(unseen_tail=0)
-    return _interval((baseline.size / method.size) ** 2, [1, -1], baseline, method)
+    quantiles = fdtri(baseline.degrees_of_freedom, method.degrees_of_freedom, TAILS)
+    return _interval((baseline.size / method.size) ** 2, quantiles, [1, -1], baseline, method)
 
 
 def variance_ratio(baseline: np.ndarray, method: np.ndarray) -> Interval | None:
@@ -202,7 +205,7 @@ def fitted_slope(sizes: list[int], values: np.ndarray, exact: float | None) -> I
 
     With no `exact` value, y = log RSD. `values` is (sizes, replicates). The jackknife leaves out a replicate's whole
     curve, since its sizes share points. It does not allow for unseen tails, so the interval is at least the one that
-    independent sizes would have.
+    independent sizes would have: the centres of their intervals add, and so do the squares of their half-widths.
     """
     if min(values.shape) < MIN_SLOPE_POINTS:
         return None
@@ -215,5 +218,6 @@ def fitted_slope(sizes: list[int], values: np.ndarray, exact: float | None) -> I
     reach = _student_reach(torch.stack([each.log_sums_of_squares for each in curve], dim=1) @ torch.from_numpy(w))
     if not math.isfinite(reach):
         return Interval(slope)
-    down, up = np.maximum(reach, _reaches(w, curve)).tolist()
-    return Interval(slope, slope - down, slope + up)
+    lower, upper = w * np.log([_chi_square_quantiles(each) for each in curve]).T
+    centre, half_width = slope - float((upper + lower).sum()) / 2, float(np.linalg.norm(upper - lower)) / 2
+    return Interval(slope, min(slope - reach, centre - half_width), max(slope + reach, centre + half_width))
