@@ -15,6 +15,7 @@ from dqmc.reporting.results import Row, Run
 from dqmc.settings import as_typed, differing_keys, flatten, without_added_defaults
 from dqmc.studies.stability import score_statistics
 from dqmc.studies.study import COSTS
+from dqmc.transport.rounding import NEGLIGIBLE_SHARE
 
 GROUPS = ("sampler", "estimator", "solver", "base", "study", "task")
 SCALARS = ("n", "replicates", "rotation", "control_steps", "abs_tol", "rel_tol", "max_n", "precision")
@@ -22,7 +23,6 @@ SCALARS = ("n", "replicates", "rotation", "control_steps", "abs_tol", "rel_tol",
 INCIDENTAL = ("task.cache", "task.mirrors", "task.shard", "task.shards")
 # What a method adds to plain IID sampling, in the order in which a baseline may do without it.
 REFINEMENTS = (("sampler.", "control_steps"), ("sampler.", "control_steps", "base.", "rotation"))
-ROUNDING = 1e-3
 PAPER_NAMES = {
     "iid, plain": "MC",
     "sobol, plain": "RQMC",
@@ -147,18 +147,25 @@ def _pooled(rows: list[Row]) -> Row:
     return first | figures | costs | {"values": values.tolist()}
 
 
+def _are_alike(*signatures: Any) -> bool:
+    """Whether two differ negligibly, or within the rounding that their jobs measured. Earlier ones are bare lists."""
+    stated = [each if isinstance(each, dict) else {"values": each, "rounding": 0.0} for each in signatures]
+    a, b = (np.array(each["values"]) for each in stated)
+    if a.shape != b.shape:
+        return False
+    is_negligible = np.abs(a - b).max() <= NEGLIGIBLE_SHARE * np.abs(a).max()
+    return bool(is_negligible or np.linalg.norm(a - b) <= max(each["rounding"] for each in stated))
+
+
 def _told_apart(runs: Iterable[Run]) -> Iterator[Run]:
     """A user's own code keeps its hash when its weights change. Such a model gets a number before that hash."""
-    seen: dict[str, list[np.ndarray]] = {}
+    seen: dict[str, list[Any]] = {}
     for run in runs:
         digest, number = run.provenance["checkpoint_sha256"], 0
         if (signature := run.provenance.get("signature")) is not None:
-            own, models = np.array(signature), seen.setdefault(json.dumps([digest, run.config["task"]]), [])
-            alike = (
-                len(other) == len(own) and np.abs(other - own).max() <= ROUNDING * np.abs(own).max() for other in models
-            )
-            number = next((place for place, is_same in enumerate(alike) if is_same), len(models))
-            models[number:] = models[number:] or [own]
+            models = seen.setdefault(json.dumps([digest, run.config["task"]]), [])
+            number = next((place for place, other in enumerate(models) if _are_alike(signature, other)), len(models))
+            models[number:] = models[number:] or [signature]
         yield (
             replace(run, provenance=run.provenance | {"checkpoint_sha256": f"{number + 1}:{digest}"}) if number else run
         )

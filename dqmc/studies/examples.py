@@ -109,6 +109,7 @@ def spent_on_checks(transport: Transport, store: ReplicateStore) -> dict[str, in
     """
 
     def count(_: int) -> Record:
+        getattr(transport, "signature", None)  # measuring it takes samples too
         made = Counter(getattr(transport, "checked_samples", {}))  # by step count; None is the model's own
         examples = store.saved(STAGE)
         if examples is not None and not examples.get("from_trial"):

@@ -167,6 +167,12 @@ class Rounding:
                     return True
         return False
 
+    def allowance(self) -> float:
+        """About the largest gap that it `explains` elsewhere, for a reader of stored samples, who cannot ask."""
+        by_digit, by_wide_nudge = (self._gap_after(Nudge(size)) for size in (self.digit, WIDE_NUDGE))
+        gap = min(SAFETY_FACTOR * by_digit, MAX_SHARE * by_wide_nudge)
+        return gap if gap < math.inf else 0.0
+
     def has_own_noise(self) -> bool:
         """Whether the same call moves the samples further than sums in another order would."""
         gaps = [self._gap_after(Nudge())]

@@ -14,6 +14,7 @@ from dqmc.reporting.results import find_runs
 from dqmc.reporting.series import gather
 from examples.pretrained import tiny_unet
 from tests.cli.wandb_files import offline_runs
+from tests.transport.kernels import network
 
 pytestmark = pytest.mark.usefixtures("without_drawing")
 
@@ -187,6 +188,23 @@ def test_a_resumed_job_knows_its_model_by_what_it_gives(commands, refused):
     assert [len(series.runs) for series in gather(find_runs([commands.folder]))["pretrained"]] == [1, 2]
 
 
+ROUNDED = f"""
+import torch
+from {network.__module__} import WIDTH, network
+forward = network("bfloat16 by chance", 0)
+def sample(n): return forward(torch.randn(n, WIDTH))
+"""
+
+
+def test_a_report_pools_runs_that_differ_by_rounding_and_no_others(commands):
+    (commands.folder / "mine.py").write_text(ROUNDED)
+    for seed in range(4):
+        if seed == 3:
+            sys.modules["mine"].forward = network("bfloat16 by chance", 0, change=0.2)
+        commands.here("evaluate", *SAMPLER[:2], "n=4", "replicates=2", f"seed={seed}", f"hydra.run.dir=run{seed}")
+    assert [len(series.runs) for series in gather(find_runs([commands.folder]))["pretrained"]] == [3, 1]
+
+
 PICTURES = """
 import torch
 made = []
@@ -198,7 +216,7 @@ def sample(n, steps=1):
 
 
 @pytest.mark.parametrize(
-    ("options", "samples"), [(["n=4", "replicates=2"], 17), (["task.steps=20", "n=16"], 128 + 9 + 14)], ids=str
+    ("options", "samples"), [(["n=4", "replicates=2"], 21), (["task.steps=20", "n=16"], 128 + 13 + 14)], ids=str
 )
 def test_a_job_reports_the_cost_of_all_that_it_made(commands, options, samples):
     (commands.folder / "mine.py").write_text(PICTURES)

@@ -5,7 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import torch
@@ -133,20 +133,30 @@ class SamplingFunctionTransport(Transport):
     @property
     def trial(self) -> Rounding | None:
         """The first trial's samples and their rounding, if it ran at the model's own step count. Its noise is fixed."""
-        if self._trial_steps != self.steps:
-            return None
-        return rounding_in(self.profile.first, partial(self.for_a_run()._trial_call, self.steps), self.profile.digit)
+        return self._first_trial() if self._trial_steps == self.steps else None
+
+    def _first_trial(self) -> Rounding:
+        run = partial(self.for_a_run()._trial_call, self._trial_steps)
+        return rounding_in(self.profile.first, run, self.profile.digit)
 
     @property
     def has_private_noise(self) -> bool:
         """Whether it has a generator that dqmc can neither replace nor seed."""
         return self.profile.other_noise == PRIVATE_GENERATOR
 
-    @property
-    def signature(self) -> list[float] | None:
-        """Some values of the first trial, whose noise is fixed. They change with the weights."""
-        values = as_rows(self.profile.first.samples)[0]
-        return None if self.has_private_noise else values[:: math.ceil(len(values) / SIGNATURE_VALUES)].tolist()
+    @cached_property
+    def signature(self) -> dict[str, Any] | None:
+        """Some `values` of the first trial, which change with the weights, and how far `rounding` may move them."""
+        if self.has_private_noise:
+            return None
+
+        def values_of(samples: Tensor) -> Tensor:
+            return as_rows(samples)[:1, :: math.ceil(samples[0].numel() / SIGNATURE_VALUES)]
+
+        trial = self._first_trial()
+        values = values_of(trial.samples)
+        rounding = Rounding(values, lambda nudge: values_of(trial.again(nudge)), trial.digit)
+        return {"values": values[0].tolist(), "rounding": rounding.allowance()}
 
     def with_steps(self, steps: int) -> Self:
         if self.steps is None:
