@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 Arrays = dict[str, np.ndarray]
 
@@ -16,7 +17,8 @@ SHOWN = "Context {}, of median difficulty; first replicate. Dots are sensors; x 
 
 def _field_grid(rows: int, columns: int, title: str) -> tuple[Figure, Any]:
     width = 9.3 / columns
-    figure = Figure(figsize=(10.5, 0.52 * width * rows + 0.6), layout="constrained")
+    # The layout leaves too little room for a second colour bar's label.
+    figure = Figure(figsize=(10.5, 0.52 * width * rows + 0.6), layout=ConstrainedLayoutEngine(rect=(0, 0, 0.985, 1)))
     figure.suptitle(title, fontsize=10)
     return figure, figure.subplots(rows, columns, squeeze=False)
 

@@ -27,6 +27,7 @@ MEANINGS = {
     "slope": "the error falls like n^slope; independent points give -0.5",
     "ESS": "the effective sample size of the weights, as a share of n",
     "network calls": "of all replicates, pilots, trials and examples; in your own code a step counts as one",
+    "full vs IID": "how much longer than the IID run it takes, with each job's time in units of its own denoiser's",
     "score": "with one standard error over the cases, which allows for their order",
     "control": "the score of the cheapest forecast: the coarse run, or a pointwise linear fit with normal errors",
     "uncalibrated": "the score of the same model and noise, without the calibration of its spread",

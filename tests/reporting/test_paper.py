@@ -31,7 +31,7 @@ def runs(tmp_path_factory):
         convergence(folder, "mnist_paper", "iid", 0.5, **digits),
         convergence(folder, "mnist_paper", "sobol", 0.75, **digits),
         stability(folder, "iid", [1] * 5, [1.0, 2.0, 4.0]),
-        stability(folder, "blocked", SCALES, [1.0, 2.1, 4.4]),
+        stability(folder, "blocked", SCALES, [2.0, 4.2, 8.8]),  # on a machine half as fast
         stability(folder, "lhs", [0.25] * 5, [9.0] * 3),
     ]
 
@@ -73,14 +73,17 @@ def test_our_numbers_stand_beside_the_right_published_ones(runs, tmp_path, witho
         "RSD reduction of MAER at lead 0.75": (0.6, 0.66),
         "RSD reduction of MSSIM loss at lead 0": (0.8, 0.458),
         "VRF of the Laplacian's RMSE at lead 0.25": (25, None),
-        "time, online, noise cached: RQMC (s)": (2.1, 2.3062),
+        "time, online, noise cached: RQMC (s)": (4.2, 2.3062),
         "time, in full, noise included: overhead": (0.1, 0.0318),
     }
     for number, pair in expected.items():
         assert found[number] == pytest.approx(pair), number
     reductions = [float(row["rsd_reduction"]) for row in rows_of(tmp_path / "table-1.csv") if row["quantity"] == "maer"]
     assert reductions == pytest.approx([1 - scale for scale in SCALES] + [0.75] * 5)
-    assert [float(row["overhead"]) for row in rows_of(tmp_path / "table-2.csv")] == pytest.approx([0, 0.05, 0.1])
+    of_network, *overheads = (row["overhead"] for row in rows_of(tmp_path / "table-2.csv"))
+    assert list(map(float, overheads)) == pytest.approx([0.05, 0.1])
+    assert not of_network
+    assert "time, network only: overhead" not in found
 
 
 def test_the_paper_experiments_have_the_published_settings_and_smaller_runs_do_not(runs, tmp_path, without_drawing):

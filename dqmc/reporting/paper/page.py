@@ -25,17 +25,18 @@ INTRODUCTION = (
     "comes from these runs, and is numbered as in the paper. A replicate is one randomization of N samples. MC takes "
     "independent points and RQMC scrambled Sobol' points; IS adds importance weights."
 )
+TIMING_NOTE = (
+    "Our times are from a job for each sampler, and a machine's speed changes between jobs. So our overhead compares "
+    "them in units of each job's own network time, and is not the ratio of the seconds. Times have no intervals."
+)
 MEANINGS = [
     "RMSE: the root mean square error of one replicate, against the exact value. The error falls like N^slope.",
     "RSD: a score's standard deviation over replicates. Its reduction is from IID MC to blocked Sobol' RQMC.",
     "VRF: the variance of IID MC over that of blocked Sobol' RQMC; 1 is no gain.",
     "MAER: the mean absolute error over the truth's mean size. MSSIM loss: 1 minus the mean structural similarity.",
     "The paper's vorticity numbers are at N = 256, and its times are for one context on an NVIDIA H20.",
+    TIMING_NOTE,
 ]
-TIMING_NOTE = (
-    "Each sampler was timed in its own job, so the overhead also holds any change in the machine's speed between "
-    "them. The times have no intervals."
-)
 # Figure 1: each panel's letter, quantity and title.
 PANELS = {
     "mixture": ("a", "squared_norm", "Gaussian mixture: the mean squared norm"),

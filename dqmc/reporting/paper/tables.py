@@ -59,6 +59,7 @@ def _timings(methods: Methods) -> dict[str, Record]:
     if IID not in methods or BLOCKED not in methods:
         return {}
     iid, blocked = (ensemble_record(methods[method].series) for method in (IID, BLOCKED))
+    blocked["denoiser_overhead"] = None  # its time is the unit, so this is 0 and no measurement
     return {
         scope: {"scope": words, "iid_seconds": iid[f"{scope}_seconds"], "rqmc_seconds": blocked[f"{scope}_seconds"]}
         | {"overhead": blocked[f"{scope}_overhead"]}
@@ -112,7 +113,8 @@ def _vorticity_numbers(methods: Methods) -> Iterator[Number]:
         yield what, interval_in(record, "vrf"), THREE_DIGITS, published.LAPLACIAN_VRF
     for scope, record in _timings(methods).items():
         for (key, (heading, spec)), timing in zip(TIMING_COLUMNS.items(), published.TIMINGS[scope], strict=True):
-            yield f"time, {record['scope']}: {heading}", interval_in(record, key), spec, timing
+            if record[key] is not None:
+                yield f"time, {record['scope']}: {heading}", interval_in(record, key), spec, timing
 
 
 NUMBERS = {"mixture": _mixture_numbers, "MNIST": _mnist_numbers, "vorticity": _vorticity_numbers}
