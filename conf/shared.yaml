@@ -55,8 +55,8 @@ rel_tol: null
 max_n: 262144
 allow_folds: false         # count folded steps and warn, in place of an error
 batch_size: null           # null follows the dimension and the device
-precision: float32         # of the network when sampling: float32, bfloat16 or auto
-compile: false
+precision: float32         # of the network when sampling: float32, bfloat16, or auto (where native; not with weights)
+compile: false             # torch.compile for sampling; auto does on a CUDA card
 
 hydra:
   # The microseconds keep two jobs of the same second apart.

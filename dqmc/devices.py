@@ -4,7 +4,6 @@ from contextlib import suppress
 from functools import cache
 
 import torch
-from torch import nn
 
 from dqmc.errors import DqmcError, first_line
 
@@ -90,13 +89,6 @@ def is_kernel_limit(error: BaseException) -> bool:
 
 def _says(error: BaseException, phrases: tuple[str, ...]) -> bool:
     return isinstance(error, RuntimeError) and any(phrase in str(error).lower() for phrase in phrases)
-
-
-def lay_out_for(network: nn.Module, device: torch.device) -> nn.Module:
-    """Let a network that has a preference arrange its weights for `device`."""
-    if (arrange := getattr(network, "lay_out_for", None)) is not None:
-        arrange(device)
-    return network
 
 
 def cards_from_current() -> list[torch.device]:

@@ -41,7 +41,7 @@ def progress_bar(description: str, total: int, unit: str, enabled: bool = True, 
     options = {"desc": description, "total": total, "initial": initial, "unit": unit, "disable": not enabled}
     if is_watched():
         return tqdm(dynamic_ncols=True, leave=False, **options)
-    layout = "{desc}: {n_fmt} of {total_fmt} {unit}s, {remaining} left{postfix}"
+    layout = "{desc}: {unit} {n_fmt} of {total_fmt}, {remaining} left{postfix}"
     return _Lines(bar_format=layout, miniters=1, mininterval=LINE_SECONDS, delay=LINE_SECONDS, **options)
 
 

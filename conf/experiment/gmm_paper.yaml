@@ -9,6 +9,8 @@ name: gmm_paper
 prediction: noise
 task:
   examples: 102400
+trainer:
+  compile: auto
 training:
   epochs: 1000
   batch_size: 2048
@@ -17,3 +19,4 @@ training:
 solver:
   steps: 2000
 n: 8192
+compile: auto              # all four methods stay in float32, so that they share one map

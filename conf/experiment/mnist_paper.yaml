@@ -6,6 +6,10 @@ defaults:
 
 name: mnist_paper
 prediction: noise
+trainer:
+  precision: auto
+  compile: auto
+  workers: auto
 training:
   epochs: 10000
   batch_size: 1024
@@ -15,3 +19,5 @@ training:
 solver:
   steps: 2000
 n: 8192
+precision: auto
+compile: auto

@@ -16,6 +16,10 @@ task:
   train_windows: 120000
   validation_windows: 30000
   residual: false
+trainer:
+  precision: auto
+  compile: auto
+  workers: auto
 training:
   epochs: 300              # the paper's best checkpoint is epoch 266
   batch_size: 64
@@ -31,4 +35,5 @@ solver:
 study:
   contexts: 20
 n: 256
-batch_size: 32
+precision: auto
+compile: auto

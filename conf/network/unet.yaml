@@ -7,4 +7,4 @@ groups: 8
 dropout: 0.0
 patch: 2
 checkpoint_activations: false
-channels_last: null        # the memory layout; null uses it on a CPU only
+channels_last: null        # the memory layout; null uses it on a CPU and in compiled code

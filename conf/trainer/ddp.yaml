@@ -1,4 +1,5 @@
 defaults:
-  - default
+  - gpu
 
+accelerator: auto
 devices: auto              # every GPU, or two CPU processes

@@ -2,3 +2,6 @@ defaults:
   - default
 
 accelerator: gpu
+precision: auto
+compile: auto
+workers: auto

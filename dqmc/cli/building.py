@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
+from dqmc.acceleration import check_compile
 from dqmc.errors import DqmcError, check_choice, check_options, first_line
 
 T = TypeVar("T")
@@ -63,9 +64,10 @@ def from_section(kind: type[T], config: dict[str, Any], key: str) -> T:
 
 
 def check_plain(config: dict[str, Any]) -> None:
-    for key in ("progress", "prepare_only", "evaluate", "trust_checkpoint", "allow_folds", "compile"):
+    for key in ("progress", "prepare_only", "evaluate", "trust_checkpoint", "allow_folds"):
         if not isinstance(config[key], bool):
             raise DqmcError(f"{key} must be true or false, not {config[key]!r}.")
+    check_compile("compile", config["compile"])
     try:
         json.dumps(config, allow_nan=False)
     except (TypeError, ValueError) as error:

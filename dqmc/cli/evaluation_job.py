@@ -96,7 +96,9 @@ class Evaluation:
         if type(task).own_model is Task.own_model and task.defines_the_model:
             dim = 1 if isinstance(self.plan.sampler, AutomaticSampler) else math.prod(task.shape)
             self.plan.sampler.points(self.plan.n, dim, self.plan.seed)
-        self.precision = "bfloat16" if uses_bfloat16(config["precision"], self.device) else "float32"
+        needs_float32 = config["precision"] == "auto" and self.plan.estimator.weighted
+        is_rounded = uses_bfloat16(config["precision"], self.device) and not needs_float32
+        self.precision = "bfloat16" if is_rounded else "float32"
         self.progress, world = config["progress"] and context.is_first_rank, context.world
         self.store = ReplicateStore(job.folder / "replicates", world.rank, world.size, world.gather, self.progress)
         unused.warn_of_unused(

@@ -82,6 +82,7 @@ class TrainingJob:
         make_callbacks(config)
         network = self.spec.empty_network(trust=True)
         self.parameters = sum(parameter.numel() for parameter in network.parameters())
+        self.precision = context.hardware.lightning_precision(network)
         self.seed: int = self.settings["training"]["seed"]
         self.progress = config["progress"] and context.is_first_rank
         self.best, self.last = job.folder / "checkpoints/best.ckpt", job.folder / "checkpoints/last.ckpt"
@@ -118,7 +119,7 @@ class TrainingJob:
         settings = self.settings | {"task": task, "extended_from": plan.extended_from}
         if plan.init_weights is not None:
             settings["init_weights"] = plan.init_weights
-        settings["trainer"] = {"precision": self.context.hardware.lightning_precision()}
+        settings["trainer"] = {"precision": self.precision}
         return {"settings": settings, "choices": training_choices(self.job)}
 
     def run(self, plan: Continuation, tracker: Trackers) -> float:

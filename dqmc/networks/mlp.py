@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +14,9 @@ from dqmc.networks.embedding import TimeEmbedding
 EMBEDDING_WIDTH = 32
 # Activations of this many values, with their tangents, stay in a CPU's L2 cache.
 CPU_CHUNK_VALUES = 2**18 + 2**17
+HAS_AVX512 = torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX512"
+# With fewer, oneDNN's call costs more than it saves.
+MIN_ONEDNN_VALUES = 2**15
 
 
 class MLP(nn.Module):
@@ -20,7 +24,12 @@ class MLP(nn.Module):
 
     With a `bound`, the output is bound * tanh(output / bound). Every derivative of SiLU and tanh is bounded, so the
     output and all its derivatives in x then are, as the convergence theorem assumes.
+
+    The stem and the head are narrow, so each is multiplied into its neighbour's weights. That saves two wide products.
     """
+
+    is_launch_bound = True
+    takes_bfloat16_weights = True
 
     def __init__(
         self,
@@ -47,56 +56,67 @@ class MLP(nn.Module):
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)
 
-    def _stem(self, x: Tensor, condition: Tensor | None) -> Tensor:
-        hidden = self.stem(x.reshape(len(x), -1))
+    def _entered(self, x: Tensor, condition: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The stem's output h and the first block's W1 h, both (n, width)."""
+        x, first = x.reshape(len(x), -1), self.inner[0]
         if self.condition is None or condition is None:
-            return hidden
-        return hidden + self.condition(condition.reshape(len(x), -1))
+            return self.stem(x), torch.addmm(first(self.stem.bias), x, first(self.stem.weight.T))
+        hidden = self.stem(x) + self.condition(condition.reshape(len(x), -1))
+        return hidden, first(hidden)
+
+    def _last_branch(self, active: Tensor) -> Tensor:
+        """What the last block's activation (rows, width) adds to the head's output."""
+        return active @ (self.head.weight @ cast(Tensor, self.outer[-1].weight)).T
 
     def forward(self, x: Tensor, t: Tensor, condition: Tensor | None = None) -> Tensor:
-        hidden = self._stem(x, condition)
-        shifts = self.time(self.embedding(t)).chunk(len(self.inner), dim=1)
-        for inner, outer, shift in zip(self.inner, self.outer, shifts, strict=True):
-            hidden = hidden + outer(silu(inner(hidden) + shift))
-        output = self.head(hidden).view(x.shape)
+        hidden, active = self._entered(x, condition)
+        first, *shifts = self.time(self.embedding(t)).chunk(len(self.inner), dim=1)
+        active = silu(active + first)
+        for outer, inner, shift in zip(self.outer[:-1], self.inner[1:], shifts, strict=True):
+            hidden = hidden + _product(outer, active)
+            active = silu(_product(inner, hidden) + shift)
+        output = (self.head(hidden) + self._last_branch(active)).view(x.shape)
         return output if self.bound is None else self.bound * torch.tanh(output / self.bound)
 
     @torch.no_grad()
     def value_and_jacobian(self, x: Tensor, t: Tensor, condition: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The output, and its Jacobians (n, dim, dim), from one pass that stacks dim tangents under the value."""
+        """The output, and its Jacobians (n, dim, dim), from one pass that carries dim tangents beside the value."""
         width, dim = self.stem.weight.shape
         rows = max(CPU_CHUNK_VALUES // ((dim + 1) * width), 1) if x.device.type == "cpu" else len(x)
         shifts = self.time(self.embedding(t)).expand(len(x), -1)
-        buffers = x.new_empty(2, (dim + 1) * min(rows, len(x)) * width)
-        stacked = x.new_empty(dim + 1, len(x), dim)
-        # The tangents enter as constants and leave through a narrow head, so two of the wide products fold away.
-        entering = (self.inner[0].get_parameter("weight") @ self.stem.weight).T[:, None]
-        leaving = (self.head.weight @ self.outer[-1].get_parameter("weight")).T
-        for start in range(0, len(x), rows):
-            part = slice(start, start + rows)
-            value = self._stem(x[part], None if condition is None else condition[part])
-            hidden, active = buffers[:, : (dim + 1) * value.numel()].view(2, dim + 1, -1, width)
-            hidden[0], hidden[1:] = value, self.stem.weight.T[:, None]
-            active[0], active[1:] = self.inner[0](value), entering
-            self._run_blocks(hidden, active, shifts[part])
-            torch.add(hidden @ self.head.weight.T, active @ leaving, out=stacked[:, part])
-        output, jacobian = stacked[0] + self.head.bias, stacked[1:].permute(1, 2, 0)
+        parts = [slice(start, start + rows) for start in range(0, len(x), rows)]
+        found = [self._with_tangents(x[p], shifts[p], None if condition is None else condition[p]) for p in parts]
+        output, jacobian = (torch.cat(each) for each in zip(*found, strict=True))
         if self.bound is not None:
             squashed = torch.tanh(output / self.bound)
             output, jacobian = self.bound * squashed, jacobian * (1 - squashed**2)[:, :, None]
         return output.view(x.shape), jacobian
 
-    def _run_blocks(self, hidden: Tensor, active: Tensor, shifts: Tensor) -> None:
-        """Go in place from the first block's W1 h to the last block's activation; both are (1 + dim, rows, width)."""
-        flat_hidden, flat_active = hidden.flatten(0, 1), active.flatten(0, 1)
-        value, tangents = active[0], active[1:]
+    def _with_tangents(self, x: Tensor, shifts: Tensor, condition: Tensor | None) -> tuple[Tensor, Tensor]:
+        """`forward` up to its bound. A name with d_ holds that value's derivatives in x, (dim x rows, width)."""
+        hidden, active = self._entered(x, condition)
+        d_hidden = self.stem.weight.T.repeat_interleave(len(x), dim=0)
+        d_active = self.inner[0](self.stem.weight.T).repeat_interleave(len(x), dim=0)
         for block, shift in enumerate(shifts.chunk(len(self.inner), dim=1)):
             if block:
-                flat_hidden.addmm_(flat_active, self.outer[block - 1].get_parameter("weight").T)
-                torch.mm(flat_hidden, self.inner[block].get_parameter("weight").T, out=flat_active)
-            gate = value.add_(shift).sigmoid()
-            value.mul_(gate)
-            tangents.mul_(gate.lerp_(gate.new_ones(()), value))  # silu' = gate + silu (1 - gate)
+                outer, inner = self.outer[block - 1], self.inner[block]
+                active = _product(inner, hidden.add_(_product(outer, active)))
+                d_active = _product(inner, d_hidden.add_(_product(outer, d_active)))
+            gate = active.add_(shift).sigmoid()
+            active.mul_(gate)
+            d_active.view(-1, *active.shape).mul_(gate.lerp_(gate.new_ones(()), active))  # gate + silu (1 - gate)
+        d_output = d_hidden @ self.head.weight.T + self._last_branch(d_active)
+        return self.head(hidden) + self._last_branch(active), d_output.unflatten(0, (-1, len(x))).permute(1, 2, 0)
+
+
+def _product(layer: nn.Module, x: Tensor) -> Tensor:
+    """`layer(x)`. Sampling in float32 goes through oneDNN, since PyTorch's usual library leaves AMD's AVX-512 idle."""
+    is_plain = (
+        x.is_cpu and x.dtype == torch.float32 and not (torch.is_grad_enabled() or torch.is_autocast_enabled("cpu"))
+    )
+    if HAS_AVX512 and is_plain and not torch.compiler.is_compiling() and x.numel() >= MIN_ONEDNN_VALUES:
+        return layer(x.to_mkldnn()).to_dense()
+    return layer(x)
 
 
 class Zero(nn.Module):

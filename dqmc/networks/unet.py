@@ -55,9 +55,12 @@ class UNet(nn.Module):
     Level i has `width * multipliers[i]` channels and `blocks` blocks on the way down, one more on the way up.
     `attention` adds it at the coarsest level and in the middle. `patch` folds each patch x patch square of pixels
     into channels first, which divides the cost by about patch^2. `checkpoint_activations` recomputes each block in
-    the backward pass instead of storing it. `channels_last` is the memory layout; by default it is used on a CPU only,
-    since CUDA's group norm converts it back and forth. A grid that the levels cannot halve is padded with zeros.
+    the backward pass instead of storing it. `channels_last` is the memory layout. By default it is used on a CPU and in
+    compiled code, but not by CUDA's own group norm, which would convert it back and forth. A grid that the levels
+    cannot halve is padded with zeros.
     """
+
+    takes_bfloat16_weights = True
 
     def __init__(
         self,
@@ -108,14 +111,12 @@ class UNet(nn.Module):
         self.channels_last = channels_last
         self.lay_out_for(torch.device("cpu"))
 
-    def _layout(self, device: torch.device) -> torch.memory_format:
-        is_wanted = device.type == "cpu" if self.channels_last is None else self.channels_last
-        return torch.channels_last if is_wanted else torch.contiguous_format
-
-    def lay_out_for(self, device: torch.device) -> None:
+    def lay_out_for(self, device: torch.device, is_compiled: bool = False) -> None:
+        is_wanted = (device.type == "cpu" or is_compiled) if self.channels_last is None else self.channels_last
+        self.layout = torch.channels_last if is_wanted else torch.contiguous_format
         for parameter in self.parameters():
             if parameter.ndim == 4:
-                parameter.data = parameter.data.contiguous(memory_format=self._layout(device))
+                parameter.data = parameter.data.contiguous(memory_format=self.layout)
 
     def _apply_layer(self, layer: nn.Module, x: Tensor, time: Tensor) -> Tensor:
         if not isinstance(layer, Block):
@@ -131,7 +132,7 @@ class UNet(nn.Module):
         height, width = x.shape[2:]
         if height % self.multiple or width % self.multiple:
             x = functional.pad(x, (0, -width % self.multiple, 0, -height % self.multiple))
-        x = functional.pixel_unshuffle(x, self.patch).contiguous(memory_format=self._layout(x.device))
+        x = functional.pixel_unshuffle(x, self.patch).contiguous(memory_format=self.layout)
         skips = []
         for layer in self.down:
             x = self._apply_layer(layer, x, time)

@@ -18,7 +18,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from dqmc.devices import lay_out_for
+from dqmc.acceleration import lay_out_for
 from dqmc.errors import DqmcError, as_plain, first_line
 from dqmc.files import StrPath, atomic_write, check_version, file_hash
 from dqmc.labelled.files.conditions import Conditions

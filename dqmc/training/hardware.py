@@ -1,17 +1,28 @@
 """Where a job runs: the `trainer` config group, for training and evaluation alike."""
 
 import os
+import shutil
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
+from torch import nn
 
+from dqmc.acceleration import check_compile, is_launch_bound, uses_compiler
 from dqmc.devices import with_index
 from dqmc.errors import DqmcError, check_choice, check_integer, make_fields_plain
 from dqmc.precision import has_native_bfloat16
 
 PRECISIONS = ("32-true", "bf16-mixed", "16-mixed", "auto")
 ALL = -1  # Lightning's other word for "auto"
+# A shorter training would not win back the minutes that compiling takes.
+MIN_COMPILED_STEPS = 10_000
+# A smaller batch is made faster than another process could hand it over.
+MIN_WORKERS_BYTES = 2**21
+MAX_WORKERS = 8
+# Each worker holds two batches in shared memory, for training and for validation; as many again are on their way.
+SHARED_BATCHES = 8
+SHARED_MEMORY = "/dev/shm"
 
 
 def available_accelerator() -> str | None:
@@ -54,7 +65,8 @@ class Hardware:
     devices: int | str | list[int] = 1
     nodes: int = 1
     precision: str = "32-true"
-    workers: int = 0
+    workers: int | str = 0
+    compile: bool | str = False
     slot: int = 0
     fast_dev_run: bool | int = False
     placement: Placement | None = None
@@ -70,7 +82,9 @@ class Hardware:
         if not isinstance(self.fast_dev_run, bool):
             check_integer("trainer.fast_dev_run", self.fast_dev_run, minimum=0)
         check_integer("trainer.nodes", self.nodes)
-        check_integer("trainer.workers", self.workers, minimum=0)
+        if self.workers != "auto":
+            check_integer("trainer.workers", self.workers, minimum=0)
+        check_compile("trainer.compile", self.compile)
 
     def _check_listed_cards(self, cards: list[int]) -> None:
         for card in cards:
@@ -158,7 +172,24 @@ class Hardware:
         """For a call from a user's program, which may have chosen its card, as each of torchrun's ranks does."""
         return replace(self, slot=with_index(self.kind).index or 0) if self.visible_cards else self
 
-    def lightning_precision(self) -> Any:
+    def lightning_precision(self, network: nn.Module) -> Any:
+        """For "auto", bfloat16 where it is native, unless its conversions would only add to a network's launches."""
         if self.precision != "auto":
             return self.precision
-        return "bf16-mixed" if has_native_bfloat16(self.device()) else "32-true"
+        return "bf16-mixed" if has_native_bfloat16(self.device()) and not is_launch_bound(network) else "32-true"
+
+    def compiles(self, steps: int) -> bool:
+        """For a training of this length."""
+        return uses_compiler(self.compile, self.device()) and (self.compile != "auto" or steps >= MIN_COMPILED_STEPS)
+
+    def loading_workers(self, batch_bytes: int) -> int:
+        """For "auto", on a GPU: as many as this process has spare cores for, and room in shared memory.
+
+        A container often has only 64 MB of that, and a worker that runs out of it is killed.
+        """
+        if self.workers != "auto":
+            return int(self.workers)
+        if not self.on_gpu or batch_bytes < MIN_WORKERS_BYTES or not os.path.isdir(SHARED_MEMORY):
+            return 0
+        room = shutil.disk_usage(SHARED_MEMORY).free // (SHARED_BATCHES * batch_bytes * self.ranks_on_node)
+        return min(torch.get_num_threads() - 1, room, MAX_WORKERS)

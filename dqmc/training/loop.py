@@ -1,6 +1,7 @@
 """Run Lightning on a model and its data, from the start or from last.ckpt."""
 
 import logging
+import math
 import os
 import random
 import signal
@@ -106,10 +107,11 @@ def train(
                 scheduler_period=custom.optimization.period(len(data.train) / recipe.batch_size),
                 initial_weights=custom.initial_weights,
                 is_monitored=bool(users),
+                is_compiled=hardware.compiles(total),
             )
             loggers = [*custom.loggers, SinkLogger(custom.sink)] if users else []
-            trainer = _trainer(recipe, hardware, total, callbacks, loggers, folder, custom.trust)
-            trainer.fit(module, *_loaders(data, recipe, hardware, seed, rank, range(done, total)), ckpt_path=last)
+            trainer = _trainer(module, hardware, callbacks, loggers, folder, custom.trust)
+            trainer.fit(module, *_loaders(module, data, hardware, seed, rank, range(done, total)), ckpt_path=last)
             if trainer.global_step == done:
                 message = f"A callback stopped the training at once, so the model is still that of step {done}."
                 warnings.warn(message, DqmcWarning, stacklevel=2)
@@ -134,12 +136,15 @@ def _has_bar(callbacks: list[Callback]) -> bool:
 
 
 def _loaders(
-    data: TrainingData, recipe: Recipe, hardware: Hardware, seed: int, rank: int, steps: range
+    module: DiffusionModule, data: TrainingData, hardware: Hardware, seed: int, rank: int, steps: range
 ) -> tuple[DataLoader[Batch], DataLoader[Batch]]:
+    recipe, spec = module.recipe, module.spec
     size = recipe.partial_batch(hardware.ranks)
-    options: dict[str, Any] = {"batch_size": None, "collate_fn": as_it_is, "num_workers": hardware.workers}
+    values = 2 * math.prod(spec.shape) + math.prod(spec.condition_shape or [0])  # a sample, its noise and its condition
+    workers = hardware.loading_workers(size * values * torch.float32.itemsize)
+    options: dict[str, Any] = {"batch_size": None, "collate_fn": as_it_is, "num_workers": workers}
     options["pin_memory"] = can_queue_copies(hardware.device())  # Lightning's copies then join the device's queue
-    if hardware.workers:
+    if workers:
         options |= {"worker_init_fn": outlast_preemption, "persistent_workers": True}
     order = ResumedOrder(steps.start * recipe.accumulate, steps.stop * recipe.accumulate)
     batches = TrainingBatches(data, size, seed, rank, hardware.ranks)
@@ -173,23 +178,22 @@ def _strategy(hardware: Hardware) -> Strategy:
 
 
 def _trainer(
-    recipe: Recipe,
+    module: DiffusionModule,
     hardware: Hardware,
-    total: int,
     callbacks: list[Callback],
     loggers: list[Logger],
     folder: Path | None,
     trust: bool,
 ) -> Trainer:
-    device = hardware.device()
+    device, recipe = hardware.device(), module.recipe
     return Trainer(
         accelerator=device.type,
         devices=[device.index] if hardware.on_gpu else 1,
         num_nodes=hardware.nodes,
         strategy=_strategy(hardware),
-        precision=hardware.lightning_precision(),
+        precision=hardware.lightning_precision(module.network),
         plugins=[_LaunchedRanks(hardware.placement), AtomicCheckpointIO(trust)],
-        max_steps=total,
+        max_steps=module.total_steps,
         max_epochs=-1,
         accumulate_grad_batches=recipe.accumulate,
         gradient_clip_val=recipe.clip_norm,

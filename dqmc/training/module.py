@@ -2,15 +2,17 @@
 
 import copy
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor, nn
+from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.optim.swa_utils import get_ema_multi_avg_fn
 
-from dqmc.devices import lay_out_for
+from dqmc.acceleration import Compiled, is_launch_bound, lay_out_for, with_weights
 from dqmc.errors import DqmcError
 from dqmc.samplers.streams import Purpose, integer_seed
 from dqmc.training.batches import Batch
@@ -41,21 +43,24 @@ class DiffusionModule(LightningModule):
         scheduler_period: int = 1,
         initial_weights: dict[str, Tensor] | None = None,
         is_monitored: bool = False,
+        is_compiled: bool = False,
     ) -> None:
         super().__init__()
         self.spec, self.recipe, self.total_steps, self.origin = spec, recipe, total_steps, origin
         self.optimization = optimization or Optimization()
-        self.scheduler_period, self.is_monitored = scheduler_period, is_monitored
+        self.scheduler_period, self.is_monitored, self.is_compiled = scheduler_period, is_monitored, is_compiled
         self.schedule = build(spec.schedule, trust=True)
         torch.default_generator.manual_seed(integer_seed(seed, Purpose.INITIALIZATION))
         self.network = spec.build_network(trust=True).float()
         if initial_weights is not None:
             self.network.load_state_dict(initial_weights)
         self.average = copy.deepcopy(self.network).requires_grad_(False)
+        self._train_call: Callable[..., Tensor] = with_weights
+        self._validation_call: Callable[..., Tensor] = with_weights
         self.validation_loss: float | None = None
         self._validation_losses: list[Tensor] = []
 
-    def loss(self, network: nn.Module, batch: Batch) -> Tensor:
+    def loss(self, network: Callable[..., Tensor], batch: Batch) -> Tensor:
         t = self.schedule.training_times(torch.from_numpy(batch.u))
         shape = (-1, *[1] * (batch.clean.ndim - 1))
         t, alpha, sigma = upload(torch.stack([t, *self.schedule.scales(t)]), batch.clean.device, batch.clean.dtype)
@@ -73,19 +78,27 @@ class DiffusionModule(LightningModule):
         )
 
     def setup(self, stage: str) -> None:
+        device = self.trainer.strategy.root_device
         for network in (self.network, self.average):
-            lay_out_for(network, self.trainer.strategy.root_device)
+            lay_out_for(network, device, self.is_compiled)
+        if self.is_compiled:
+            # A graph's replay overwrites its gradients, so they can be neither accumulated nor shared among ranks.
+            is_alone = self.recipe.accumulate == self.trainer.world_size == 1
+            graphs = device.type == "cuda" and is_launch_bound(self.network) and is_alone
+            self._train_call, self._validation_call = Compiled(with_weights, graphs), Compiled(with_weights)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        # Dropout draws from the global generator, so that too must follow the step and the rank.
-        (torch.default_generator if self.device.type == "cpu" else torch).manual_seed(batch.seed)
-        loss = self.loss(self.network, batch)
+        # Dropout draws from the global generators, so those too must follow the step and the rank.
+        torch.default_generator.manual_seed(batch.seed)
+        if self.device.type != "cpu":
+            torch.get_device_module(self.device).manual_seed(batch.seed)
+        loss = self.loss(partial(self._train_call, self.network, {}), batch)
         if self.is_monitored:
             self.log_dict(dict.fromkeys(TRAINING_METRICS, loss), logger=False, batch_size=len(batch.clean))
         return loss
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        self._validation_losses.append(self.loss(self.average, batch))
+        self._validation_losses.append(self.loss(partial(self._validation_call, self.average, {}), batch))
 
     def on_validation_epoch_end(self) -> None:
         loss = float(self.trainer.strategy.reduce(torch.stack(self._validation_losses).mean(), reduce_op="mean"))

@@ -137,7 +137,7 @@ def calls(monkeypatch):
     watch(wandb, "init", lambda **options: options | dict.fromkeys(["config", "id", "dir"]))
     watch(run, "log", lambda metrics: sorted(metrics), stand_in=lambda metrics: None)
     watch(run, "log_artifact", lambda *_, **__: None, stand_in=lambda *_, **__: None)
-    watch(torch, "compile", lambda network: None, stand_in=lambda network: network)
+    watch(torch, "compile", lambda function, **_: None, stand_in=lambda function, **_: function)
     watch(torch.optim.Adam, "__init__", lambda *_, **options: options)
     watch(torch.utils.data.DataLoader, "__init__", lambda *_, num_workers, **__: num_workers)
     watch(Trainer, "__init__", lambda _, **options: (len(options["callbacks"]), options["val_check_interval"]))

@@ -29,6 +29,7 @@ pytestmark = [pytest.mark.second_device, pytest.mark.filterwarnings("ignore::dqm
 ON_THE_CARD = ["trainer=gpu", f"trainer.devices=[{DEVICE.index}]"]
 BRIEFLY = ["training.steps=2", "training.batch_size=2", "training.validation_examples=2", "trainer.precision=32-true"]
 UNET = ["network.width=4", "network.groups=2", "network.multipliers=[1]", "network.blocks=1", "network.attention=false"]
+EXACTLY = ["precision=float32", "compile=false"]  # "auto" differs between a card and the CPU
 JET = ["task.grid=[16,17]", "task.frames=9", "task.train=1", "task.validation=1", "task.test=1"]
 # Like much real code, it builds its network when it is imported, on "cuda" with no index.
 MINE = """
@@ -50,7 +51,7 @@ def cases():
 TASKS = {
     "gmm": (["experiment=gmm"], ["network.width=8", "network.blocks=1", "task.examples=64"]),
     "mnist": (["experiment=mnist", "task.folder=digits", "task.mirrors=[]"], UNET),
-    "vorticity": (["experiment=vorticity_paper", *JET, "study.contexts=1"], UNET),
+    "vorticity": (["experiment=vorticity_paper", *JET, "study.contexts=1", *EXACTLY], UNET),
     "custom": (["experiment=custom", "task.samples=draws.npy"], ["network.width=8"]),
     "paired": (["experiment=paired", "task.target=fine.nc", "task.condition=coarse.nc"], UNET),
     "pretrained": (["experiment=pretrained", "task.sample=mine.sample"], None),

@@ -66,10 +66,12 @@ def by_a_training_command(job: Job, task: Task) -> Reasons:
         reasons = because("this job does not evaluate. Add evaluate=true, or use dqmc-evaluate", evaluating)
         reasons["batch_size"] = "that of training is training.batch_size"
         reasons["precision"] = "that of training is trainer.precision"
+        reasons["compile"] = "that of training is trainer.compile"
         if config["training"].get("seed") is not None:
             reasons["seed"] = "training.seed takes its place"
     if config["prepare_only"]:
         training = [*TRAINING_KEYS, "solver", "logger", "evaluate", "trainer.precision", "trainer.workers"]
+        training.append("trainer.compile")
         reasons |= because("prepare_only=true trains nothing", training)
         return {key: reason for key, reason in reasons.items() if not key.startswith("task.")}
     return reasons | because("this job does not have prepare_only=true", task_keys(task.preparation_options))
@@ -97,6 +99,7 @@ def by_an_evaluation_command(task: Task, has_own_model: bool) -> Reasons:
     training = ["prepare_only", "evaluate", "trainer.workers", "logger.log_checkpoints"]
     reasons = because("this job does not train", [*training, *task_keys(task.preparation_options)])
     reasons["trainer.precision"] = "that of sampling is precision"
+    reasons["trainer.compile"] = "that of sampling is compile"
     if has_own_model:
         reasons |= because("this task brings its own model", [*TRAINING_KEYS, "solver", "trust_checkpoint"])
     return reasons

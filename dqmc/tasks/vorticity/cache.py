@@ -12,6 +12,7 @@ import math
 import shutil
 import zlib
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +55,7 @@ class TrajectoryCache:
             "seed": self.seed,
         }
 
-    @property
+    @cached_property
     def folder(self) -> Path:
         key = hashlib.sha256(json.dumps(self.settings(), sort_keys=True).encode()).hexdigest()[:12]
         return self.root / f"v{FORMAT_VERSION}-{key}"

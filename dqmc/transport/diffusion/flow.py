@@ -7,7 +7,8 @@ This is the discretized flow of Chen and Yu (section 3.2), for any solver, follo
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 from functools import partial
 from itertools import count, pairwise
 from typing import Any, Self
@@ -15,17 +16,17 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from dqmc.devices import has_float64, lay_out_for, widest_float, with_index
+from dqmc.acceleration import lay_out_for, uses_compiler
+from dqmc.devices import has_float64, widest_float, with_index
 from dqmc.errors import DqmcError, check_choice
 from dqmc.noise.interface import Noise
 from dqmc.precision import uses_bfloat16
 from dqmc.samplers import as_shape
 from dqmc.samplers.points import Device
 from dqmc.transfers import CPU, to_host, upload
-from dqmc.transport.adapters import in_eval_mode
 from dqmc.transport.coordinates.calibration import Calibration
 from dqmc.transport.coordinates.changes import Coordinates
-from dqmc.transport.diffusion.network_calls import CompiledIfPossible, network_inputs, network_output
+from dqmc.transport.diffusion.network_calls import NetworkCalls, network_inputs
 from dqmc.transport.diffusion.ode import PREDICTIONS, Diffusion
 from dqmc.transport.diffusion.schedules import ContinuousVP, Schedule
 from dqmc.transport.diffusion.solvers import Euler, Solver, as_solver
@@ -37,6 +38,7 @@ from dqmc.transport.traits import NO_DENSITY, Traced, Traits
 MAX_TRIAL_STEPS = 8
 
 Step = Callable[[Tensor], Tensor]
+Predict = Callable[[Tensor, float], Tensor]
 
 
 class FlowTransport(TracingTransport):
@@ -90,8 +92,8 @@ class FlowTransport(TracingTransport):
         self.device = weight.device
         self._network_dtype = weight.dtype
         self.latent_dtype = torch.promote_types(weight.dtype, torch.float32)
-        self._bfloat16 = False
-        self._forward: Callable[..., Tensor] = network
+        self.precision = "float32"
+        self._calls = NetworkCalls()
 
     def __repr__(self) -> str:
         return f"FlowTransport({type(self.network).__name__}, latent_shape={self.latent_shape}, {self.solver})"
@@ -112,7 +114,7 @@ class FlowTransport(TracingTransport):
 
         x = torch.zeros(1, *self.latent_shape, device=self.device, dtype=self.latent_dtype)
         with torch.no_grad():
-            for step in self.using(steps=steps)._steps(torch.zeros_like, counted):
+            for step in self.using(steps=steps)._steps(counted, torch.zeros_like):
                 x = step(x)
         return max(calls, 1)
 
@@ -146,31 +148,37 @@ class FlowTransport(TracingTransport):
         changed.calibration = None
         return changed
 
-    def accelerated(self, *, device: Device | None = None, precision: str = "float32", compile: bool = False) -> Self:
-        """The same model on `device`, in "float32", "bfloat16" or "auto" precision, and compiled if asked."""
+    def accelerated(
+        self, *, device: Device | None = None, precision: str = "float32", compile: bool | str = False
+    ) -> Self:
+        """The same model on `device`, in another precision, and compiled if asked.
+
+        Args:
+            device: By default, where it is.
+            precision: "float32", "bfloat16", or "auto", which is bfloat16 where that is native. Importance weights
+                need float32: "auto" keeps it for them, and "bfloat16" refuses them.
+            compile: Whether to use `torch.compile`; "auto" does on a CUDA card. There, the MLP runs as CUDA graphs.
+        """
         changed = copy.copy(self)
-        if device is not None and with_index(device) != self.device:
-            changed.device = with_index(device)
-            changed.network = lay_out_for(copy.deepcopy(self.network), changed.device).to(device)
-            changed.condition = None if self.condition is None else self.condition.to(device)
-        changed._bfloat16 = uses_bfloat16(precision, changed.device)
-        changed._forward = CompiledIfPossible(changed.network) if compile else changed.network
+        changed.device = self.device if device is None else with_index(device)
+        changed.precision, changed._calls = precision, NetworkCalls(bfloat16=uses_bfloat16(precision, changed.device))
+        if changed.device != self.device:
+            changed.network = lay_out_for(copy.deepcopy(self.network), changed.device).to(changed.device)
+            changed.condition = None if self.condition is None else self.condition.to(changed.device)
+        if uses_compiler(compile, changed.device):
+            lay_out_for(changed.network, changed.device, is_compiled=True)
+            changed._calls = changed._calls.compiled(changed.network, changed.device)
         return changed
 
     def watched(self, around: Callable[[], AbstractContextManager[Any]]) -> Self:
         """The same model, with every network call of plain sampling inside `around()`, such as a stopwatch."""
-
-        def forward(*inputs: Tensor) -> Tensor:
-            with around():
-                return self._forward(*inputs)
-
         changed = copy.copy(self)
-        changed._forward = forward
+        changed._calls = replace(self._calls, around=around)
         return changed
 
     def push(self, z: Tensor) -> Tensor:
         """The samples x of latents z, (n, *latent_shape). A solver that adds noise takes PyTorch's own here."""
-        return self._solve(z, self._steps())
+        return self._solve(z, torch.randn_like)
 
     def generate(self, noise: Noise) -> Tensor:
         """The samples whose latent is draw 0 of `noise`, and whose added noise is draws 1, 2, ... in turn."""
@@ -185,7 +193,7 @@ class FlowTransport(TracingTransport):
 
         z = next_draw(torch.empty(noise.rows, *self.latent_shape, device=self.device, dtype=self.latent_dtype))
         with torch.set_grad_enabled(noise.is_differentiable):
-            return self._solve(z, self._steps(next_draw))
+            return self._solve(z, next_draw)
 
     def traced(self, z: Tensor) -> Traced:
         """The samples, their log-determinants (n,), and for each step whether it folded at any of the points.
@@ -226,31 +234,27 @@ class FlowTransport(TracingTransport):
         bare.coordinates = _Undecoded(self.coordinates)
         bare.labels = None
         bare.dtype = self.latent_dtype
-        bare._bfloat16 = False
-        bare._forward = self.network
+        bare.precision, bare._calls = "float32", NetworkCalls()
         TracingTransport.verify(bare, weighted, batch_size)
 
-    def _predict(self, x: Tensor, t: float) -> Tensor:
-        """The network's output for a batch `x` at time `t`, given this model's condition."""
+    @contextmanager
+    def _predicting(self, calls: NetworkCalls) -> Iterator[Predict]:
+        """For one batch: the network's output for `x` at time `t`, given this model's condition."""
         if self.condition is None and self.condition_shape is not None:
             raise DqmcError(f"This model needs a condition of shape {self.condition_shape}. Call .given(condition).")
         condition = None if self.condition is None else self.coordinates.encode_condition(self.condition)
-        inputs = network_inputs(x, t, condition, self._network_dtype)
-        return network_output(self.network, self._forward, x, inputs)
+        with calls.for_a_batch(self.network, self.device) as output:
+            yield lambda x, t: output(x, network_inputs(x, t, condition, self._network_dtype))
 
-    def _steps(
-        self,
-        fresh_noise: Callable[[Tensor], Tensor] = torch.randn_like,
-        predict: Callable[[Tensor, float], Tensor] | None = None,
-    ) -> list[Step]:
-        """The maps step_1, ..., step_K. `predict` stands in for the network."""
+    def _steps(self, predict: Predict, fresh_noise: Step = torch.randn_like) -> list[Step]:
+        """The maps step_1, ..., step_K."""
         if getattr(self.network, "is_zero", False):  # the flow of N(0, I) stands still
             return []
 
         def calibrated_noise(like: Tensor) -> Tensor:
             return self._calibrated(fresh_noise(like))
 
-        model = Diffusion(predict or self._predict, self.schedule, self.prediction, calibrated_noise)
+        model = Diffusion(predict, self.schedule, self.prediction, calibrated_noise)
         first, *later = [partial(self.solver.step, model, t=t, s=s) for t, s in pairwise(self.solver.times())]
 
         def calibrated_first(z: Tensor) -> Tensor:  # as one step, so that J_1 includes the calibration
@@ -261,13 +265,11 @@ class FlowTransport(TracingTransport):
     def _calibrated(self, z: Tensor) -> Tensor:
         return z if self.calibration is None else self.calibration.scaled(z)
 
-    def _solve(self, z: Tensor, steps: list[Step]) -> Tensor:
+    def _solve(self, z: Tensor, fresh_noise: Step) -> Tensor:
         """x = decode(y_K). The state y is kept in float32 at least, whatever the network's type."""
         y = z.to(torch.promote_types(z.dtype, torch.float32))
-        # One autocast region for all steps converts the weights once.
-        precision = torch.autocast(self.device.type, torch.bfloat16) if self._bfloat16 else nullcontext()
-        with precision, in_eval_mode(self.network.modules()):
-            for step in steps:
+        with self._predicting(self._calls) as predict:
+            for step in self._steps(predict, fresh_noise):
                 y = step(y)
         return self._decode(y)
 
@@ -275,11 +277,11 @@ class FlowTransport(TracingTransport):
         """For each step, y_k (n, *latent_shape) and J_k (n, dim, dim)."""
         if self.solver.adds_noise:
             raise DqmcError(NO_DENSITY)
-        if self._bfloat16:
+        if self.precision == "bfloat16":
             raise DqmcError("Importance weights need exact Jacobians, which bfloat16 lacks. Use precision=float32.")
         y = z
-        with in_eval_mode(self.network.modules()):
-            for step in self._steps():
+        with self._predicting(replace(self._calls, bfloat16=False)) as predict:
+            for step in self._steps(predict):
                 y, jacobian = value_and_jacobian(step, y)
                 yield y, jacobian
 

@@ -128,7 +128,7 @@ def test_a_failed_compilation_falls_back(monkeypatch):
     def no_compiler(*inputs):
         raise RuntimeError("no C++ compiler")
 
-    monkeypatch.setattr(torch, "compile", lambda network: no_compiler)
+    monkeypatch.setattr(torch, "compile", lambda function, **options: no_compiler)
     transport, z = mixture_flow([[1, 1]]), dqmc.randn(4, 2)
     with pytest.warns(dqmc.DqmcWarning, match="no C.. compiler"):
         assert torch.equal(transport.accelerated(compile=True)(z), transport(z))
