@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: run test test-slow test-oldest test-newest lint docs bench gpu-check
+.PHONY: run test test-slow test-oldest test-newest lint docs bench gpu-check paper
 
 run: .venv/.installed
 	$(BIN)/python train.py experiment=gmm
@@ -29,8 +29,9 @@ lint: .venv/.installed
 docs: .venv/.installed
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
+# make gpu-check STAGE=check runs one of its three stages.
 gpu-check: .venv/.installed
-	$(BIN)/python -m benchmarks.gpu_check
+	$(BIN)/python -m benchmarks.gpu $(STAGE)
 
 # make bench ONLY="sobol transport" runs some of them.
 bench: .venv/.installed
@@ -41,3 +42,5 @@ bench: .venv/.installed
 	$(PYTHON) -m venv .venv
 	$(INSTALL) ".[dev]"
 	touch $@
+
+include paper.mk

@@ -9,13 +9,13 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import chdir
 from functools import partial
-from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 import dqmc
 from benchmarks.measuring import Line, in_a_new_process
+from benchmarks.plain import ddim_mean
 from dqmc import studies
 from dqmc.devices import memory_of
 from dqmc.estimators.pieces import run_here
@@ -51,7 +51,7 @@ class Fields(ExpectationTask):
         return Quantities(lambda x: x.flatten(1).mean(1, keepdim=True), ["mean"], None, has_field=True)
 
     def cases(self, count: int | None, progress: bool) -> Cases:
-        return Cases.of(lambda: [Case(*pair) for pair in dqmc.randn(2, (2, *SHAPE))], count)
+        return Cases.of(lambda: [Case(*pair) for pair in torch.randn(count or 2, 2, *SHAPE)], count)
 
 
 def flow_on(device: torch.device, **sizes: object) -> FlowTransport:
@@ -59,20 +59,6 @@ def flow_on(device: torch.device, **sizes: object) -> FlowTransport:
     flow = FlowTransport(network, SHAPE, schedule=DiscreteVP(), solver=DDIM(STEPS), condition_shape=SHAPE)
     flow.verify = lambda *_: None  # a run's trials come once, however long it is
     return flow.accelerated(device=device)
-
-
-@torch.no_grad()
-def plain_loop(flow: FlowTransport, batches: int, size: int) -> Tensor:
-    """The mean of DDIM samples, as its authors would write it."""
-    condition, total = torch.zeros(size, *SHAPE, device=flow.device), 0
-    for _ in range(batches):
-        x = torch.randn(size, *SHAPE, device=flow.device)
-        for t, s in pairwise(flow.solver.times()):
-            (alpha, sigma), (next_alpha, next_sigma) = flow.schedule.scales_at(t), flow.schedule.scales_at(s)
-            noise = flow.network(x, x.new_full((size,), t), condition)
-            x = next_alpha / alpha * (x - sigma * noise) + next_sigma * noise
-        total = total + x.sum(0)
-    return total.cpu() / (batches * size)
 
 
 def second_time(call: Callable[[], object]) -> Meter:
@@ -113,7 +99,7 @@ def counts(device: torch.device | None = None) -> list[Line]:
             call = partial(flow.network, x, x.new_ones(1), x)
             lines.append(Line(f"one call of the {name} U-Net: launches", metered(call).launches))
     lines += draws(device)
-    plain = metered(lambda: plain_loop(narrow, 1, BATCH))
+    plain = metered(lambda: ddim_mean(narrow, 1, BATCH))
     runs = [(name, narrow) for name in studies.__all__ if isinstance(getattr(studies, name), type)]
     for name, flow in [*runs, ("Scores", narrow.using(DDPM(STEPS)))]:
         study, n, replicates, has_cases = STUDIES[name]

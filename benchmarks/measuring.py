@@ -24,21 +24,29 @@ ROOT = Path(__file__).parents[1]
 
 @dataclass(frozen=True)
 class Line:
+    """A figure and its bounds. Missing them fails the benchmark, unless they are only an aim."""
+
     label: str
     value: float
     note: str = ""
     at_least: float = -math.inf
     at_most: float = math.inf
+    is_binding: bool = True
+
+    @property
+    def is_met(self) -> bool:
+        return self.at_least <= self.value <= self.at_most
 
     @property
     def is_missed(self) -> bool:
-        return not self.at_least <= self.value <= self.at_most
+        return self.is_binding and not self.is_met
 
     def __str__(self) -> str:
         bounds = [
             f"{sign} {bound:g}" for sign, bound in ((">=", self.at_least), ("<=", self.at_most)) if math.isfinite(bound)
         ]
-        target = f"{'MISSED' if self.is_missed else 'met'} {' and '.join(bounds)}" if bounds else ""
+        verdict = "met" if self.is_met else "MISSED" if self.is_binding else "aim"
+        target = f"{verdict} {' and '.join(bounds)}" if bounds else ""
         return f"{self.label:<66}{self.value:>10.4g}  {target:<15} {self.note}".rstrip()
 
 

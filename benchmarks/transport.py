@@ -1,23 +1,45 @@
-"""Transport with exact weights on the paper's MLP, against the machine's matmul rate and `flow_matching`."""
+"""The paper's MLP: its four methods beside a plain loop, and exact weights beside matmuls and `flow_matching`."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import torch
 from flow_matching.solver import ODESolver
 
 import dqmc
+from benchmarks import plain
 from benchmarks.measuring import Line, side_by_side, trained
-from dqmc.transport import Diffusion, Gaussian
+from dqmc.tasks import GaussianMixture
+from dqmc.transport import FlowTransport, Gaussian
 
 N, STEPS, MATRIX = 4096, 16, 2048
 
 
+def four_methods(transport: FlowTransport, n: int = 8192, replicates: int = 2) -> Line:
+    """`gmm_paper`'s evaluation at fewer steps and replicates, to which both sides' times are proportional."""
+    densities = None, GaussianMixture().log_prob
+    estimate = partial(dqmc.estimate, lambda x: x.square().sum(1), transport, n=n, replicates=replicates)
+
+    def ours() -> None:
+        for sampler in ("iid", "sobol"):
+            for log_prob in densities:
+                estimate(
+                    sampler=sampler, log_prob=log_prob, normalized=bool(log_prob), base="gaussian", rotation="none"
+                )
+
+    def theirs() -> None:
+        for log_prob in densities * 2 * replicates:
+            plain.euler_estimate(transport, n, log_prob)
+
+    seconds = side_by_side({"ours": ours, "plain": theirs}, rounds=3)
+    return Line("all four methods: speed-up over a plain eager loop", seconds["plain"] / seconds["ours"], at_least=1.5)
+
+
 def run() -> Iterator[Line]:
     transport = trained("gmm").using("euler", steps=STEPS)
-    network, z = transport.network, dqmc.randn(N, 2)
-    # The rival gets the same network with the same shared time embedding. Its time runs from noise to data.
-    model = Diffusion(lambda x, t: network(x, x.new_full((1,), t).expand(len(x))), transport.schedule, "drift")
-    rival = ODESolver(lambda x, t: -model.velocity(x, max(1 - t.item(), 1e-4)))
+    yield four_methods(transport.using(steps=50))
+    network, z, model = transport.network, dqmc.randn(N, 2), plain.mlp_model(transport)
+    rival = ODESolver(lambda x, t: -model.velocity(x, max(1 - t.item(), 1e-4)))  # its time runs from noise to data
     x, matrix = transport(z), torch.randn(MATRIX, MATRIX)
     seconds = side_by_side(
         {
@@ -27,10 +49,8 @@ def run() -> Iterator[Line]:
         },
         rounds=9,
     )
-    # Only the wide products that really run count: the value skips one of them, and each tangent two.
-    products = 2 * len(network.inner)
-    flops = 2 * network.inner[0].weight.numel() * ((products - 1) + 2 * (products - 2)) * N * STEPS
+    # Only the wide products that really run count: the value and both tangents skip the first and the last.
+    flops = 2 * network.inner[0].weight.numel() * 3 * (2 * len(network.inner) - 2) * N * STEPS
     rate, peak = flops / seconds["dqmc"], 2 * MATRIX**3 / seconds["matmul"]
     yield Line("share of the float32 matmul rate", rate / peak, f"{rate / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s", 0.6)
-    # The aim was 1.5, and some processors miss it. The floor is just under their figure, to show a regression.
-    yield Line("speed-up over flow_matching's exact likelihood", seconds["rival"] / seconds["dqmc"], at_least=1.4)
+    yield Line("speed-up over flow_matching's exact likelihood", seconds["rival"] / seconds["dqmc"], at_least=1.5)

@@ -1,43 +1,75 @@
-"""Sampling speed of the 128.8M U-Net, and what the Sobol' latents add to the small vorticity study."""
+"""Sampling with the 128.8M U-Net beside a plain loop, and what the Sobol' latents add to the stability study."""
 
-import copy
-import math
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 
 import torch
+from scipy import stats
+from torch.utils.flop_counter import FlopCounterMode
 
 import dqmc
+from benchmarks import plain
+from benchmarks.launches import SHAPE, STEPS, Fields, flow_on
 from benchmarks.measuring import Line, side_by_side
-from dqmc.networks import UNet
+from dqmc.estimators.pieces import run_here
+from dqmc.estimators.plan import Plan
+from dqmc.estimators.rules import Plain
 from dqmc.precision import has_native_bfloat16
-from dqmc.transport import DDIM, DiscreteVP, FlowTransport
+from dqmc.samplers import IID, BlockedSobol
+from dqmc.studies import Stability
+from dqmc.transfers import CPU
+from dqmc.transport import FlowTransport
 
-SHAPE = (5, 128, 64)
+LAPTOP = {"width": 32, "multipliers": (1, 2, 3), "blocks": 1, "attention": False, "groups": 8, "patch": 2}
 
 
-def flow(network: UNet) -> FlowTransport:
-    transport = FlowTransport(network, SHAPE, schedule=DiscreteVP(), solver=DDIM(5), condition_shape=SHAPE)
-    return transport.given(torch.zeros(SHAPE))
+def tuned(device: torch.device, **sizes: object) -> FlowTransport:
+    """As the `_paper` experiments run it, with random weights."""
+    return flow_on(device, **sizes).accelerated(precision="auto", compile="auto")
+
+
+def sampling(flow: FlowTransport, n: int, size: int, **sizes: object) -> Iterator[Line]:
+    """`n` samples in batches of `size`, for `flow` from `tuned`. Each call ends by reading its result."""
+    device, rival = flow.device, flow_on(flow.device, channels_last=False, **sizes)
+    model, side = flow.given(torch.zeros(SHAPE)), 1024 if device.type == "cpu" else 8192
+    matrix = torch.randn(side, side, device=device, dtype=torch.bfloat16 if has_native_bfloat16(device) else None)
+    calls = {
+        "plain": partial(plain.ddim_mean, rival, n // size, size),
+        "ours": partial(dqmc.estimate, torch.clone, model, n=n, replicates=1, sampler="blocked", batch_size=size),
+        "products": lambda: [matrix @ matrix for _ in range(20)][-1].sum().item(),
+    }
+    seconds = side_by_side(calls, rounds=3)
+    with FlopCounterMode(display=False) as counter:
+        plain.ddim_samples(rival, 1)
+    rate, peak = n * counter.get_total_flops() / seconds["ours"], 20 * 2 * side**3 / seconds["products"]
+    note = f"{n / seconds['ours']:.3g} samples a second against {n / seconds['plain']:.3g}; N = {n}, {STEPS} steps"
+    yield Line("sampling: speed-up over a plain eager loop", seconds["plain"] / seconds["ours"], note, at_least=2.5)
+    note = f"{rate / 1e12:.3g} of {peak / 1e12:.3g} TFLOP/s"
+    yield Line(f"  share of the {str(matrix.dtype)[6:]} matmul rate", rate / peak, note, at_least=0.4)
+
+
+def overhead(flow: FlowTransport, n: int, size: int, contexts: int, rounds: int) -> Iterator[Line]:
+    """The paper's timing table, with the two samplers in turns: between two jobs, a machine's speed drifts."""
+
+    def seconds(sampler: IID | BlockedSobol, contexts: int, seed: int) -> list[float]:
+        plan = Plan(sampler, Plain(), n, replicates=1, seed=seed, batch_size=size)
+        times = Stability(contexts).run(Fields(), flow, plan, run_here, False).summary["seconds_per_context"]
+        return [times["full"], times["noise"]]
+
+    seconds(BlockedSobol(), 1, 0)  # a process reads the direction numbers once
+    pairs = [[seconds(sampler, contexts, seed) for sampler in (IID(), BlockedSobol())] for seed in range(rounds)]
+    iid, blocked = torch.tensor(pairs).unbind(1)
+    names = ("overhead of blocked over iid, %", "  in making the latents alone, % of iid's full time")
+    for name, extra in zip(names, (100 * (blocked - iid) / iid[:, :1]).T.numpy(), strict=True):
+        low, high = stats.ttest_1samp(extra, 0).confidence_interval()
+        yield Line(name, extra.mean(), f"[{low:.2g}, {high:.2g}]; {contexts} contexts, N = {n}", at_most=0.5)
 
 
 def run() -> Iterator[Line]:
-    network, z = UNet(SHAPE, SHAPE), dqmc.randn(4, SHAPE)
-    plain = copy.deepcopy(network).to(memory_format=torch.contiguous_format)
-    # The network turns its input to channels-last; the baseline turns it back.
-    plain.down[0].register_forward_pre_hook(lambda layer, inputs: inputs[0].contiguous())
-    variants = {"eager": flow(plain), "channels-last": flow(network)}
-    if has_native_bfloat16(torch.device("cpu")):
-        variants["bfloat16"] = flow(network).accelerated(precision="bfloat16")
-    seconds = side_by_side({name: lambda model=model: model(z) for name, model in variants.items()}, rounds=2)
-    note = f"{seconds['eager'] / len(z):.2f} s a sample in eager float32"
-    yield Line("channels-last float32 over eager float32", seconds["eager"] / seconds["channels-last"], note)
-    if "bfloat16" in seconds:
-        yield Line("bfloat16 over channels-last float32", seconds["channels-last"] / seconds["bfloat16"], at_least=1.8)
-        yield Line("bfloat16 over eager float32", seconds["eager"] / seconds["bfloat16"], at_least=1.8)
-
-    small = flow(UNet(SHAPE, SHAPE, width=32, multipliers=(1, 2, 3), blocks=1, attention=False, groups=8, patch=2))
-    bank = dqmc.randn(32, SHAPE)
-    calls = {"bank": lambda: dqmc.randn(32, math.prod(SHAPE)), "context": lambda: [small(z) for z in bank.split(8)]}
-    seconds = side_by_side(calls, rounds=3)
-    share = 100 * seconds["bank"] / (4 * seconds["context"])
-    yield Line("blocked latents, % of the small study's time (4 contexts)", share, at_most=1)
+    speed, share = sampling(tuned(CPU), n=16, size=8)
+    yield from (replace(speed, is_binding=False), replace(share, is_binding=False))
+    if has_native_bfloat16(CPU):
+        yield Line("  the same speed-up, against the floor that shows a regression", speed.value, at_least=1.8)
+    whole, latents = overhead(tuned(CPU, **LAPTOP), n=32, size=8, contexts=20, rounds=6)
+    yield from (replace(whole, is_binding=False), latents)  # the whole time is noisier than the aim
