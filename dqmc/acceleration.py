@@ -20,6 +20,9 @@ from dqmc.devices import is_out_of_memory
 from dqmc.errors import DqmcError, DqmcWarning, first_line
 
 Weights = dict[str, Tensor]
+MAX_OWN_SIZES = 3
+# All the models of a process count against PyTorch's limit, which is 8.
+MAX_COMPILATIONS = 128
 
 
 def check_compile(name: str, wanted: Any) -> None:
@@ -58,6 +61,7 @@ def in_bfloat16(network: nn.Module, device: torch.device) -> Iterator[Weights]:
                 if isinstance(layer, nn.Linear | nn.Conv2d):
                     weights |= {name: weight.bfloat16() for name, weight in layer.named_parameters(prefix)}
         elif not torch.is_grad_enabled():
+            stack.callback(torch.clear_autocast_cache)  # a caller's own autocast would keep it
             for weight in network.parameters():
                 if weight.dtype == torch.float32 and not (weight.requires_grad or weight.is_inference()):
                     stack.callback(weight.requires_grad_(True).requires_grad_, False)
@@ -70,23 +74,39 @@ def with_weights(network: nn.Module, weights: Weights, *inputs: Tensor) -> Tenso
     return functional_call(network, weights, inputs, tie_weights=False) if weights else network(*inputs)
 
 
+@contextmanager
+def _compiler_settings() -> Iterator[None]:
+    """Room for a sweep's models. And a backward pass is compiled with its forward one, where a failure is caught."""
+    from torch._dynamo import config as tracing
+    from torch._functorch import config as differentiating
+
+    at_once = {name: True for name in ["force_non_lazy_backward_lowering"] if hasattr(differentiating, name)}
+    with (
+        tracing.patch(cache_size_limit=max(tracing.cache_size_limit, MAX_COMPILATIONS)),
+        differentiating.patch(at_once),
+    ):
+        yield
+
+
 class Compiled:
     """`function` of a batch, through `torch.compile`. Without a compiler, it says so once and runs as it is.
 
-    A batch of a power of two gets kernels for its own size, since a run's batches have one or two such sizes. Those
-    are replayed as CUDA `graphs` if asked. Other sizes share kernels, so that no run compiles again and again.
+    The first few batch sizes that are powers of two get kernels of their own, which are replayed as CUDA `graphs` if
+    asked. Other sizes share kernels, so that no run compiles again and again.
     """
 
     def __init__(self, function: Callable[..., Any], graphs: bool = False) -> None:
         self.function, self.graphs, self.has_failed = function, graphs, False
         self._for_one_size = torch.compile(function, dynamic=False, mode="reduce-overhead" if graphs else None)
         self._for_any_size = torch.compile(function)
+        self._own_sizes: set[int] = set()
 
     def __call__(self, *arguments: Any) -> Any:
         """The last argument has a row for each sample."""
         if not self.has_failed:
             try:
-                return self._compiled(arguments)
+                with _compiler_settings():
+                    return self._compiled(arguments)
             except Exception as error:
                 if is_out_of_memory(error):
                     raise
@@ -96,7 +116,10 @@ class Compiled:
         return self.function(*arguments)
 
     def _compiled(self, arguments: tuple[Any, ...]) -> Any:
-        if len(arguments[-1]).bit_count() != 1:
+        size = len(arguments[-1])
+        if size.bit_count() == 1 and len(self._own_sizes) < MAX_OWN_SIZES:
+            self._own_sizes.add(size)
+        if size not in self._own_sizes:
             return self._for_any_size(*arguments)
         if not self.graphs:
             return self._for_one_size(*arguments)

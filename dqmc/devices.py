@@ -13,6 +13,7 @@ CPU_CHUNK_VALUES, MEMORY_PER_CHUNK_VALUE = 2**18, 1024
 NO_MEMORY = ("out of memory", "allocate memory", "alloc_failed", "allocation_failed")
 KERNEL_LIMITS = (
     "invalid configuration argument",  # a grid of over 65,535 blocks along y or z
+    "cuda error: invalid argument",  # the same, from CUDA 13 on
     "batch size exceeds",  # efficient attention
     "32-bit index",
     "32bitindexmath",

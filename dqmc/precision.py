@@ -1,5 +1,7 @@
 """The arithmetic that a network runs in."""
 
+import hashlib
+import platform
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
@@ -24,6 +26,17 @@ def has_native_bfloat16(device: torch.device) -> bool:
 def uses_bfloat16(precision: str, device: torch.device) -> bool:
     check_choice("precision", precision, PRECISIONS)
     return precision == "bfloat16" or (precision == "auto" and has_native_bfloat16(device))
+
+
+def kernels_key(device: torch.device, batch_size: int | None) -> str | None:
+    """A hash of what chooses the kernels, so that equal keys mean equal rounding. None if cuDNN chooses by timing."""
+    if torch.backends.cudnn.benchmark:
+        return None
+    switches: list[Any] = [switch.fp32_precision for switch in _newer_switches()]
+    switches = switches or [torch.get_float32_matmul_precision(), torch.backends.cudnn.allow_tf32]
+    processor = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.node()
+    facts = device.type, processor, torch.__version__, torch.get_num_threads(), switches, batch_size
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
 
 
 @contextmanager

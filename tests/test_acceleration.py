@@ -11,7 +11,7 @@ from torch.nn.functional import silu
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import dqmc
-from dqmc.acceleration import Compiled
+from dqmc.acceleration import Compiled, with_weights
 from dqmc.networks import MLP, UNet
 from dqmc.training import hardware
 from dqmc.training.checkpoint import read_checkpoint
@@ -125,6 +125,63 @@ def test_odd_batch_sizes_share_their_kernels(traced_only):
     for size in (8, 3, 5, 6, 7, 9, 8):
         compiled(torch.zeros(size))
     assert len(traced_only) <= 3
+
+
+def test_doubling_sizes_and_many_models_all_stay_compiled(monkeypatch):
+    runs, compile = [], torch.compile
+
+    def backend(graph, inputs):
+        return lambda *arguments: (runs.append(graph), graph(*arguments))[1]
+
+    torch.compiler.reset()
+    monkeypatch.setattr(torch, "compile", lambda f, mode=None, **rest: compile(f, backend=backend, **rest))
+    for width in range(2, 5):
+        compiled, network, begun = Compiled(with_weights), nn.Linear(1, width), len(set(runs))
+        for power in range(1, 11):
+            compiled(network, {}, torch.zeros(2**power, 1))
+        assert len(set(runs)) - begun <= 5
+    assert len(runs) == 30
+
+
+def test_a_backward_pass_that_cannot_be_compiled_runs_as_it_is(monkeypatch):
+    from torch._dynamo.backends.common import aot_autograd
+
+    if not hasattr(torch._functorch.config, "force_non_lazy_backward_lowering"):
+        pytest.skip("This torch compiles a backward pass only when it runs")
+
+    def fail(graph, inputs):
+        raise RuntimeError("no kernel")
+
+    backend, compile = aot_autograd(fw_compiler=lambda graph, inputs: graph, bw_compiler=fail), torch.compile
+    monkeypatch.setattr(torch, "compile", lambda f, mode=None, **rest: compile(f, backend=backend, **rest))
+    x = torch.ones(2, requires_grad=True)
+    with pytest.warns(dqmc.DqmcWarning, match="Compilation failed"):
+        Compiled(lambda x: x.square())(x).sum().backward()
+    assert x.grad.tolist() == [2, 2]
+
+
+def test_weights_are_not_stale_inside_a_callers_autocast():
+    network, z = Mine().requires_grad_(False), dqmc.randn(4, 3)
+    fast = FlowTransport(network, 3, prediction="v").using(steps=2).accelerated(precision="bfloat16")
+    with torch.autocast("cpu", torch.bfloat16):
+        fast(z)
+        network.inner.weight.zero_()
+        inside = fast(z)
+    assert torch.equal(inside, fast(z))
+
+
+def test_a_training_goes_on_in_its_precision_and_in_a_new_layout(commands, monkeypatch):
+    monkeypatch.setattr(hardware, "has_native_bfloat16", lambda device: True)
+    small = ["network.width=4", "network.groups=2", "training.batch_size=2", "training.validation_examples=2"]
+    job = ["experiment=mnist", "task.mirrors=[]", *small, "hydra.run.dir=run"]
+    with monkeypatch.context() as on_a_card:
+        on_a_card.setattr(UNet, "lay_out_for", lambda self, *_: setattr(self, "layout", torch.contiguous_format))
+        commands.here("train", *job, "training.steps=1", "trainer.precision=32-true")
+    commands.here("train", *job, "training.steps=2")
+    saved = read_checkpoint(commands.folder / "run/checkpoints/last.ckpt")
+    assert saved["origin"]["settings"]["trainer"] == {"precision": "32-true"}
+    moments = [state["exp_avg"] for state in saved["optimizer_states"][0]["state"].values()]
+    assert all(each.is_contiguous(memory_format=torch.channels_last) for each in moments if each.ndim == 4)
 
 
 def test_a_graphs_output_survives_the_next_replay(monkeypatch):

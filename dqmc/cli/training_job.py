@@ -82,14 +82,20 @@ class TrainingJob:
         make_callbacks(config)
         network = self.spec.empty_network(trust=True)
         self.parameters = sum(parameter.numel() for parameter in network.parameters())
-        self.precision = context.hardware.lightning_precision(network)
         self.seed: int = self.settings["training"]["seed"]
         self.progress = config["progress"] and context.is_first_rank
         self.best, self.last = job.folder / "checkpoints/best.ckpt", job.folder / "checkpoints/last.ckpt"
+        self.precision = context.hardware.lightning_precision(network)
+        if context.hardware.precision == "auto" and self._began_in_float32():
+            self.precision = "32-true"
         self.trained_spec = self.spec  # it gets the data's coordinates once there is data
         self.weights = None
         if self.recipe.init_from is not None and not (self.last.exists() or config["prepare_only"]):
             self.weights = initial_weights(str(self.recipe.init_from), self.settings, network.state_dict())
+
+    def _began_in_float32(self) -> bool:
+        origin = read_checkpoint(self.last, lazily=True)["origin"] if self.last.exists() else {}
+        return bool(origin.get("settings", {}).get("trainer") == {"precision": "32-true"})
 
     def take_folder(self, evaluation: Evaluation | None) -> Continuation:
         job, context, match = self.job, self.context, TaskMatch(self.job.config, self.task)
@@ -183,7 +189,7 @@ class TrainingJob:
             self.trained_spec,
             data,
             self.recipe,
-            self.context.hardware,
+            dataclasses.replace(self.context.hardware, precision=self.precision),
             seed=self.seed,
             origin=origin | {"data": data.description, "traits": origin["traits"] | data.traits},
             folder=self.best.parent / prefix,

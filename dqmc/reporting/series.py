@@ -148,13 +148,15 @@ def _pooled(rows: list[Row]) -> Row:
 
 
 def _are_alike(*signatures: Any) -> bool:
-    """Whether two differ negligibly, or within the rounding that their jobs measured. Earlier ones are bare lists."""
+    """Whether two differ negligibly, or within the rounding of their different kernels. Earlier ones are bare lists."""
     stated = [each if isinstance(each, dict) else {"values": each, "rounding": 0.0} for each in signatures]
     a, b = (np.array(each["values"]) for each in stated)
     if a.shape != b.shape:
         return False
     is_negligible = np.abs(a - b).max() <= NEGLIGIBLE_SHARE * np.abs(a).max()
-    return bool(is_negligible or np.linalg.norm(a - b) <= max(each["rounding"] for each in stated))
+    first, second = (each.get("kernels") for each in stated)
+    rounding = 0.0 if first is not None and first == second else max(each["rounding"] for each in stated)
+    return bool(is_negligible or np.linalg.norm(a - b) <= rounding)
 
 
 def _told_apart(runs: Iterable[Run]) -> Iterator[Run]:

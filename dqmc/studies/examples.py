@@ -13,8 +13,10 @@ from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.pieces import Record, Runner
 from dqmc.estimators.plan import Plan
 from dqmc.noise.rqmc import RQMCNoise
+from dqmc.precision import kernels_key
 from dqmc.studies.store import ReplicateStore
 from dqmc.transport import Transport
+from dqmc.transport.adapters import uncompiled
 from dqmc.transport.rounding import (
     TF32_DIGIT,
     Nudge,
@@ -50,20 +52,25 @@ def examples_of(transport: Transport, plan: Plan, count: int, runner: Runner, is
 
 
 def _examples(transport: Transport, plan: Plan, count: int, is_checked: bool) -> Record:
-    """The samples, what decided their noise and, for a later check, the last digit of their arithmetic."""
+    """The samples, what decided their noise and, for a later check, their arithmetic."""
     trial = getattr(transport, "trial", None)
     record: Record
     if trial is not None or is_checked:
         made = trial or _watched_samples(transport, plan, count)
-        record = {"samples": made.samples.cpu(), "digit": made.digit}
+        record = {"samples": made.samples.cpu(), "digit": made.digit, "kernels": _kernels(transport, plan)}
     else:
-        record = {"samples": _first_samples(transport, plan, count, Nudge())}
+        with uncompiled():  # so few samples are not worth kernels of their own
+            record = {"samples": _first_samples(transport, plan, count, Nudge())}
     traits = transport.traits
     return record | {
         "from_trial": trial is not None,
         "by_calls": traits.by_calls,
         "makes_choices": traits.makes_choices,
     }
+
+
+def _kernels(transport: Transport, plan: Plan) -> str | None:
+    return kernels_key(transport.device, plan.batch_size or transport.traits.batch_limit)
 
 
 def _first_samples(transport: Transport, plan: Plan, count: int, nudge: Nudge) -> Tensor:
@@ -94,7 +101,9 @@ def _check_same_model(saved: Record, transport: Transport, plan: Plan, count: in
         return
     # The job may have begun on a device with coarser arithmetic. Only bfloat16 here rules that out.
     digit = max(now.digit, saved.get("digit", TF32_DIGIT))
-    if not replace(now, digit=digit).explains(gap, is_elsewhere=now.digit == TF32_DIGIT):
+    has_same_kernels = saved.get("kernels") is not None and saved["kernels"] == _kernels(transport, plan)
+    is_changed = has_same_kernels and now.repeats()
+    if is_changed or not replace(now, digit=digit).explains(gap, is_elsewhere=now.digit == TF32_DIGIT):
         raise DqmcError(
             "This folder holds the work of a different job: the model now gives other samples for the same noise. "
             "Its weights or its data have changed, or a batch size or a kind of device that it depends on. Use "

@@ -126,7 +126,13 @@ class DiffusionModule(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, **timing}}
 
     def on_train_start(self) -> None:
-        self._set_rate(self.trainer.optimizers[0], self.global_step)
+        optimizer = self.trainer.optimizers[0]
+        self._set_rate(optimizer, self.global_step)
+        # A resumed state may be of another memory layout than its weights, which the fast optimizers do not take.
+        for weight, state in optimizer.state.items():
+            for name, value in state.items():
+                if isinstance(value, Tensor) and value.shape == weight.shape and value.stride() != weight.stride():
+                    state[name] = torch.empty_like(weight, dtype=value.dtype).copy_(value)
 
     def _set_rate(self, optimizer: Any, step: int) -> None:
         if not self.optimization.lr_scheduler:

@@ -173,6 +173,10 @@ class Rounding:
         gap = min(SAFETY_FACTOR * by_digit, MAX_SHARE * by_wide_nudge)
         return gap if gap < math.inf else 0.0
 
+    def repeats(self, tries: int = TRIES) -> bool:
+        """Whether the same call gives the same samples, as it does unless sums are added in an order of chance."""
+        return all(self._gap_after(Nudge()) <= negligible_gap(self.samples) for _ in range(tries))
+
     def has_own_noise(self) -> bool:
         """Whether the same call moves the samples further than sums in another order would."""
         gaps = [self._gap_after(Nudge())]

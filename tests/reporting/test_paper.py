@@ -157,6 +157,16 @@ def test_ambiguous_runs_are_refused_before_anything_is_written(runs, tmp_path, c
     assert not list(tmp_path.iterdir())
 
 
+def test_only_importance_weights_may_have_a_precision_of_their_own(runs, tmp_path):
+    def with_bfloat16(chosen):
+        changed = [dataclasses.replace(run, config=run.config | {"precision": "bfloat16"}) for run in runs[:4]]
+        return [new if chosen(new.config) else old for new, old in zip(changed, runs, strict=False)]
+
+    assert write_paper(with_bfloat16(lambda config: "Plain" in config["estimator"]["_target_"]), [], tmp_path)
+    with pytest.raises(DqmcError, match="The mixture runs differ in precision"):
+        write_paper(with_bfloat16(lambda config: "IID" in config["sampler"]["_target_"]), [], tmp_path)
+
+
 def test_runs_with_a_refinement_are_not_the_papers(runs, tmp_path):
     rotated = dataclasses.replace(runs[3], config=runs[3].config | {"rotation": "gradient"})
     with pytest.raises(DqmcError, match="No run is of the paper's experiments"):

@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import dqmc
 from dqmc.estimators import Plain
 from dqmc.estimators.pieces import run_here
 from dqmc.estimators.plan import Plan
+from dqmc.reporting.series import _are_alike
 from dqmc.samplers import Sobol
 from dqmc.studies.examples import examples_of
 from dqmc.transport.checks import BatchDependence
@@ -150,7 +152,7 @@ def test_rounding_is_no_error_of_the_jacobian():
             dqmc.from_callable(partial(flow, hidden=torch.detach), 2, invertible=True).verify(True, 64)
 
 
-def resume(wrap, before, now):
+def resume(wrap, before, now, machines=("one", "another")):
     """Begin a job with one network, and check its saved examples against another."""
     saved = []
 
@@ -158,8 +160,32 @@ def resume(wrap, before, now):
         saved[:] = saved or run_here(*piece)
         return saved
 
-    for forward in (before, now):
-        examples_of(wrap(forward).for_a_run(), Plan(Sobol(), Plain(), n=16, replicates=2), 2, runner, is_checked=True)
+    plan = Plan(Sobol(), Plain(), n=16, replicates=2)
+    for forward, machine in zip((before, now), machines, strict=True):
+        with patch("platform.node", return_value=machine):
+            examples_of(wrap(forward).for_a_run(), plan, 2, runner, is_checked=True)
+
+
+@pytest.mark.parametrize("wrap", [sampler_of, partial(dqmc.from_callable, latent_shape=WIDTH)], ids=["sampler", "map"])
+def test_on_the_same_kernels_rounding_excuses_no_change(wrap):
+    forward, here = network("bfloat16 by size", 0), ("one", "one")
+
+    def shifted(z):
+        return forward(z) + 0.005 * forward(torch.eye(WIDTH)).std()
+
+    resume(wrap, forward, forward, here)
+    resume(wrap, forward, shifted)
+    with pytest.raises(dqmc.DqmcError, match="other samples for the same noise"):
+        resume(wrap, forward, shifted, here)
+    resume(wrap, network("bfloat16 by chance", 0), network("bfloat16 by chance", 0), here)
+
+
+def test_on_the_same_kernels_a_changed_model_is_not_pooled():
+    forward = network("bfloat16 by size", 0)
+    changed = sampler_of(lambda z: 1.005 * forward(z)).signature
+    assert not _are_alike(sampler_of(forward).signature, changed)
+    with patch("platform.node", return_value="another"):
+        assert _are_alike(sampler_of(forward).signature, changed)
 
 
 @pytest.mark.parametrize("wrap", [sampler_of, partial(dqmc.from_callable, latent_shape=WIDTH)], ids=["sampler", "map"])

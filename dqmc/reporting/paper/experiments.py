@@ -75,6 +75,9 @@ def _refuse_ambiguity(name: str, found: list[tuple[str, Series]]) -> None:
     keys = differing_keys([series.settings for _, series in found])
     # Importance weights may need a higher precision than the other methods.
     odd = [key for key in keys if not key.startswith(("sampler.", "estimator.", "precision"))]
+    precisions = {(method in WEIGHTED.values(), series.settings.get("precision")) for method, series in found}
+    if len(precisions) > len(dict(precisions)):
+        odd.append("precision")
     for method in dict(found):
         if len(rivals := [series for other, series in found if other == method]) > 1 and not odd:
             odd = differing_keys([series.settings | {"model": series.runs[0].config["model"]} for series in rivals])

@@ -15,6 +15,7 @@ from dqmc.devices import is_out_of_memory
 from dqmc.errors import DqmcError, check_integer
 from dqmc.noise.coarse import DrawSchedule
 from dqmc.noise.interface import Noise
+from dqmc.precision import kernels_key
 from dqmc.transfers import CPU
 from dqmc.transport.adapters import CALL_ERRORS
 from dqmc.transport.model import Transport
@@ -146,7 +147,10 @@ class SamplingFunctionTransport(Transport):
 
     @cached_property
     def signature(self) -> dict[str, Any] | None:
-        """Some `values` of the first trial, which change with the weights, and how far `rounding` may move them."""
+        """Some `values` of the first trial, which change with the weights.
+
+        Other `kernels` than these may move them as far as `rounding`. There is no key for kernels that round by chance.
+        """
         if self.has_private_noise:
             return None
 
@@ -156,7 +160,8 @@ class SamplingFunctionTransport(Transport):
         trial = self._first_trial()
         values = values_of(trial.samples)
         rounding = Rounding(values, lambda nudge: values_of(trial.again(nudge)), trial.digit)
-        return {"values": values[0].tolist(), "rounding": rounding.allowance()}
+        kernels = kernels_key(self.device, self.traits.batch_limit) if rounding.repeats(tries=1) else None
+        return {"values": values[0].tolist(), "rounding": rounding.allowance(), "kernels": kernels}
 
     def with_steps(self, steps: int) -> Self:
         if self.steps is None:
