@@ -23,17 +23,16 @@ mnist.evaluation := precision=auto
 vorticity.model := experiment=vorticity
 vorticity.evaluation := n=64 replicates=20 study.contexts=8 precision=auto
 else
-WITH := trainer=ddp trainer.accelerator=gpu
+hardware := trainer=ddp trainer.accelerator=gpu
 mixture.model := experiment=gmm_paper
-# The MLP is too small to gain from a second card.
-mixture.training := trainer.devices=1 trainer.nodes=1
 mnist.model := experiment=mnist_paper
 vorticity.model := experiment=vorticity_paper
 endif
 
-mixture.model += $(MIXTURE)
-mnist.model += $(MNIST)
-vorticity.model += $(VORTICITY)
+# The MLP is too small to gain from a second card.
+mixture.yours = $(WITH) trainer.devices=1 trainer.nodes=1 $(MIXTURE)
+mnist.yours = $(WITH) $(MNIST)
+vorticity.yours = $(WITH) $(VORTICITY)
 mixture.methods := method=mc,rqmc,ismc,isrqmc
 mnist.methods := sampler=iid,sobol
 # The Latin hypercube is our control, which the paper lacks.
@@ -48,6 +47,7 @@ paper: $(EXPERIMENTS)
 # With an output_dir of their own, these models never pass for the newest ones of a user's other commands.
 $(EXPERIMENTS): paper-%: .venv/.installed
 	$(BIN)/python train.py -m output_dir=$(PAPER)/runs hydra.sweep.dir=$(PAPER)/runs/$*/train \
-		$(WITH) $($*.training) $($*.model)
+		$(hardware) $($*.model) $($*.yours)
 	$(BIN)/python evaluate.py -m output_dir=$(PAPER)/runs hydra.sweep.dir=$(PAPER)/runs/$*/evaluate \
-		checkpoint=$(PAPER)/runs/$*/train/0/checkpoints/best.ckpt $($*.methods) $(WITH) $($*.evaluation) $($*.model)
+		checkpoint=$(PAPER)/runs/$*/train/0/checkpoints/best.ckpt $($*.methods) \
+		$(hardware) $($*.model) $($*.evaluation) $($*.yours)

@@ -1,6 +1,7 @@
 """What a stage's steps share: the device, a folder, and dqmc's commands."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -15,6 +16,9 @@ import torch
 
 from benchmarks.measuring import ROOT, Line
 from dqmc.training.hardware import available_accelerator
+
+# This warning is an error here, or a line that says "compiled" might come from eager code.
+FALLBACK = "Compilation failed"
 
 
 class CannotRun(Exception):
@@ -65,7 +69,11 @@ class Bench:
         started = time.perf_counter()
         if subprocess.run(self.command(script, name, overrides), cwd=self.work).returncode:
             raise RuntimeError(f"{script} {overrides} failed")
-        return time.perf_counter() - started
+        seconds = time.perf_counter() - started
+        for log in self.work.glob(f"{name}/*/*.log"):
+            if found := re.search(f"{FALLBACK}.*", log.read_text(encoding="utf-8")):
+                raise RuntimeError(found[0])
+        return seconds
 
     def best(self, name: str) -> Path:
         return self.work / name / "0/checkpoints/best.ckpt"

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -12,6 +13,8 @@ from xml.etree import ElementTree
 
 import torch
 from matplotlib.image import imsave
+from torch._dynamo.utils import counters
+from torch.nn import functional
 
 import dqmc
 from benchmarks import launches, plain
@@ -99,15 +102,36 @@ def samples(bench: Bench) -> Iterator[Line]:
 
 def weights(bench: Bench) -> Iterator[Line]:
     """The MLP trains and samples compiled, which on CUDA is as graphs."""
-    bench.job("train.py", "gmm", f"experiment=gmm trainer.compile=true training.steps={bench.sized(2000, 200)}")
-    exact = dqmc.load(bench.best("gmm"), device="cpu")
-    model, z = exact.accelerated(device=bench.device, precision="auto", compile=True), dqmc.randn(1024, 2)
-    # A graph is recorded in its second call, and replayed from its third.
-    distances = [(model.with_log_det(z)[1].cpu() - exact.with_log_det(z)[1]).abs().max().item() for _ in range(3)]
-    yield Line("log-determinants: largest distance from the CPU's", max(distances), at_most=1e-3)
+    for name, wanted in (("eager", "false"), ("gmm", "true")):
+        sizes = bench.sized("training.steps=1000", "training.steps=200 network.width=32")
+        bench.job("train.py", name, f"experiment=gmm trainer.compile={wanted} {sizes}")
+    exact, z = dqmc.load(bench.best("gmm"), device="cpu"), dqmc.randn(1024, 2)
+    change = (exact(z) - dqmc.load(bench.best("eager"), device="cpu")(z)).abs().mean().item()
+    yield Line("a compiled training: mean distance from an eager one's samples", change, at_most=0.02)
+    model = exact.accelerated(device=bench.device, precision="auto", compile=True)
+    # Each has 8 calls of the network. A graph is recorded in its second call, and replayed from its third.
+    found = model.with_log_det(z.to(bench.device))[1].cpu() - exact.with_log_det(z)[1]
+    yield Line("log-determinants: largest distance from the CPU's", found.abs().max().item(), at_most=1e-3)
+    found = exact.accelerated(device=bench.device, compile=True)(z.to(bench.device)).cpu() - exact(z)
+    yield Line("samples: largest distance from the CPU's", found.abs().max().item(), at_most=1e-3)
+    yield Line("CUDA graphs that were skipped", counters["inductor"]["cudagraph_skips"], at_most=0)
     options = {"log_prob": GaussianMixture().log_prob, "normalized": True, "base": "gaussian", "rotation": "none"}
     result = dqmc.estimate(lambda x: x.square().sum(1), model, n=1024, sampler="sobol", batch_size=1024, **options)
     yield Line("ISRQMC: standard errors from 20", abs(result.value - 20) / result.stderr, at_most=6)
+
+
+def kernel_limits(bench: Bench) -> Iterator[Line]:
+    """These kernels put the batch along an axis of at most 65,535 blocks. Each map is odd, so its mean is 0."""
+    maps = {
+        "attention": lambda z: functional.scaled_dot_product_attention(z, z, z),
+        "reflection": lambda z: functional.pad(z, (1, 1, 1, 1), mode="reflect"),
+        "pooling": lambda z: functional.adaptive_avg_pool2d(z, 3),
+    }
+    for name, function in maps.items():
+        model = dqmc.from_callable(function, (1, 4, 8), device=bench.device)
+        n = bench.sized(2**17, 2**8)
+        result = dqmc.estimate(lambda x: x.mean((1, 2, 3)), model, n=n, sampler="iid", batch_size=n)
+        yield Line(f"{name} in batches of {n:,}: standard errors from 0", abs(result.value) / result.stderr, at_most=6)
 
 
 def memory(bench: Bench) -> Iterator[Line]:
@@ -134,6 +158,7 @@ def _tests(bench: Bench, *chosen: str | Path) -> Iterator[Line]:
     pytest = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--disable-warnings"]
     workers = bench.sized([], ["-n", "2", "--dist", "worksteal"])  # a real card may admit only one process
     env = os.environ | {"DQMC_DEVICE": bench.sized("real", "simulated")}
+    signal.signal(signal.SIGINT, lambda *_: None)  # when time runs out, pytest ends, and its results are still read
     subprocess.run([*pytest, *workers, f"--junitxml={results}", *chosen], cwd=ROOT, env=env)
     cases = [case for case in ElementTree.parse(results).iter("testcase") if case.find("skipped") is None]
     problems = [(case, each) for case in cases for each in case if each.tag in ("failure", "error")]
@@ -166,4 +191,5 @@ def srun(bench: Bench) -> Iterator[Line]:
     yield from _tests(bench, "-m", "slurm", *(f"tests/cli/test_slurm.py::{name}" for name in names))
 
 
-STEPS = [trainings, samples, killed_training, weights, memory, launches_and_waits, every_study, launchers, srun]
+STEPS = [trainings, samples, killed_training, weights, kernel_limits, memory, launches_and_waits]
+STEPS += [every_study, launchers, srun]

@@ -48,5 +48,5 @@ class Clock(Callback):
             busy = busy_seconds(self.profiler, DeviceType.CUDA if on_cuda else DeviceType.CPU)
             peak = torch.cuda.max_memory_allocated(module.device) if on_cuda else peak_memory()
             figures = {"seconds": self.seconds / self.steps, "busy": busy / self.seconds, "peak": peak}
-            self.path.write_text(json.dumps(figures))
+            self.path.write_text(json.dumps(figures | {"workers": trainer.train_dataloader.num_workers}))
             os._exit(0)  # an orderly end would compile the validation, and write gigabytes

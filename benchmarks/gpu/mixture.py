@@ -7,42 +7,68 @@ from functools import partial
 
 import torch
 
-import dqmc
 from benchmarks import plain
 from benchmarks.gpu.bench import Bench, as_aim
 from benchmarks.gpu.clock import finished_at
 from benchmarks.measuring import Line, side_by_side
+from dqmc.networks import MLP
 from dqmc.tasks import GaussianMixture
+from dqmc.transport import Euler, FlowTransport
 
-BATCH, TIMED_STEPS = 2048, 50
+BATCH, TIMED_STEPS, SMALL_WIDTH = 2048, 50, 32
+METHODS, SIDES = "method=mc,rqmc,ismc,isrqmc", ("plain", "our")
 
 
-def whole_experiment(bench: Bench) -> Iterator[Line]:
-    """Our times are of whole commands. The plain loop's come from some of its steps, and leave its start out."""
-    updates, steps, n, replicates = bench.sized((50_000, 2000, 8192, 20), (200, 64, 256, 8))
-    model = "experiment=gmm_paper" + bench.sized("", f" training.steps={updates} network.width=32")
-    ours = {"training": bench.job("train.py", "train", model)}
-    yield Line("training: seconds", ours["training"], f"{updates:,} steps")
-    sizes = f"solver.steps={steps} n={n} replicates={replicates} method=mc,rqmc,ismc,isrqmc"
-    ours["evaluation"] = bench.job("evaluate.py", "evaluate", f"{model} checkpoint={bench.best('train')} {sizes}")
-    yield Line("evaluation: seconds", ours["evaluation"], f"{steps:,} steps, N = {n:,}, {replicates} replicates")
+def sizes(bench: Bench) -> tuple[int, int, int, int]:
+    """The optimizer's updates, the solver's steps, n and the replicates."""
+    return bench.sized((50_000, 2000, 8192, 20), (200, 64, 256, 8))
 
-    flow, task = dqmc.load(bench.best("train"), device=bench.device).using(steps=TIMED_STEPS), GaussianMixture()
+
+def model(bench: Bench) -> str:
+    return "experiment=gmm_paper" + bench.sized("", f" training.steps={sizes(bench)[0]} network.width={SMALL_WIDTH}")
+
+
+def plain_loop(bench: Bench) -> Iterator[Line]:
+    """Its times come from some of its steps, and leave its start out."""
+    updates, steps, n, replicates = sizes(bench)
+    network = MLP([2], **bench.sized({}, {"width": SMALL_WIDTH})).to(bench.device)
+    flow, task = FlowTransport(network, 2, solver=Euler(TIMED_STEPS)), GaussianMixture()
     clean = task.sample(BATCH, torch.Generator()).to(bench.device)
-    update = plain.training_step(plain.PlainMLP(copy.deepcopy(flow.network).requires_grad_()), flow.schedule, clean)
+    update = plain.training_step(plain.PlainMLP(copy.deepcopy(network)), flow.schedule, clean)
+    network.requires_grad_(False)
     calls = {
         "training": lambda: ([update() for _ in range(TIMED_STEPS)], finished_at(bench.device)),
         "samples": partial(plain.euler_estimate, flow, n),
         "weights": partial(plain.euler_estimate, flow, n, task.log_prob),
     }
     each = {name: seconds / TIMED_STEPS for name, seconds in side_by_side(calls, bench.sized(9, 1)).items()}
-    theirs = {
-        "training": updates * each["training"],
-        "evaluation": 2 * replicates * steps * (each["samples"] + each["weights"]),
-    }
-    for part, seconds in theirs.items():
-        yield Line(f"{part}: speed-up over a plain eager loop", seconds / ours[part], f"its {seconds:.3g} s")
-    yield as_aim(Line("both: speed-up", sum(theirs.values()) / sum(ours.values()), at_least=5))
+    yield from _kept(bench, "plain training", updates * each["training"], f"{updates:,} steps")
+    whole = 2 * replicates * steps * (each["samples"] + each["weights"])
+    yield from _kept(bench, "plain evaluation", whole, f"{steps:,} steps, N = {n:,}, {replicates} replicates")
+
+
+def _kept(bench: Bench, name: str, seconds: float, note: str = "") -> Iterator[Line]:
+    (bench.work / name).write_text(str(seconds))
+    yield Line(f"{name}: seconds", seconds, note)
+
+
+def _speed_up(bench: Bench, *parts: str) -> float:
+    theirs, ours = (sum(float((bench.work / f"{side} {part}").read_text()) for part in parts) for side in SIDES)
+    return theirs / ours
+
+
+def training(bench: Bench) -> Iterator[Line]:
+    """Our times are of whole commands."""
+    yield from _kept(bench, "our training", bench.job("train.py", "train", model(bench)))
+    yield Line("  speed-up", _speed_up(bench, "training"))
+
+
+def evaluation(bench: Bench) -> Iterator[Line]:
+    _, steps, n, replicates = sizes(bench)
+    job = f"checkpoint={bench.best('train')} solver.steps={steps} n={n} replicates={replicates} {METHODS}"
+    yield from _kept(bench, "our evaluation", bench.job("evaluate.py", "evaluate", f"{model(bench)} {job}"))
+    yield Line("  speed-up", _speed_up(bench, "evaluation"))
+    yield as_aim(Line("training and evaluation: speed-up", _speed_up(bench, "training", "evaluation"), at_least=5))
 
 
 def convergence(bench: Bench) -> Iterator[Line]:
@@ -53,4 +79,4 @@ def convergence(bench: Bench) -> Iterator[Line]:
     yield Line("  its distance from 20, in standard errors", abs(row["mean"] - 20) / row["stderr"], at_most=6)
 
 
-STEPS = [whole_experiment, convergence]
+STEPS = [plain_loop, training, evaluation, convergence]

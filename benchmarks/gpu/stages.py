@@ -7,6 +7,7 @@ import signal
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
@@ -15,10 +16,12 @@ import torch
 
 import dqmc
 from benchmarks.gpu import check, mixture, vorticity
-from benchmarks.gpu.bench import Bench, CannotRun, Step
+from benchmarks.gpu.bench import FALLBACK, Bench, CannotRun, Step
 from dqmc.errors import first_line
 
 STAGES = {"check": check.STEPS, "mixture": mixture.STEPS, "vorticity": vorticity.STEPS}
+# Of its stage's time, so that a step that hangs leaves some for the others.
+MAX_SHARE = 0.7
 VERDICTS = {0: "passed", 2: "MISSED A BOUND", 3: "not run", None: "OUT OF TIME"}
 
 
@@ -37,6 +40,7 @@ def machine(bench: Bench) -> Iterator[str]:
 
 def _in_its_process(step: Step, bench: Bench) -> None:
     os.setpgrp()  # so that its jobs end with it
+    warnings.filterwarnings("error", FALLBACK)
     is_missed = False
     try:
         for line in step(bench):
@@ -73,18 +77,19 @@ def _end(process: multiprocessing.process.BaseProcess) -> None:
             os.killpg(process.pid, number)
         except ProcessLookupError:  # it has ended, or has no group yet
             process.kill()
-        process.join(5)
+        process.join(10)
 
 
 def run_stage(stage: str, output: Path, minutes: float | None, skipped: list[str]) -> bool:
     with tempfile.TemporaryDirectory(prefix="dqmc-gpu-") as work:
         bench, started, verdicts = Bench(stage, Path(work), output), time.monotonic(), set()
-        deadline = started + 60 * (minutes or (8 if bench.cards == 1 else 20))
+        seconds = 60 * (minutes or (8 if bench.cards == 1 else 20))
         bench.table.write_text("")
         bench.say("\n".join(machine(bench)))
         for step in STAGES[stage]:
             bench.say(f"\n{stage}: {step.__name__}")
             begun = time.monotonic()
+            deadline = min(started + seconds, begun + MAX_SHARE * seconds)
             verdicts.add(said := "not run" if step.__name__ in skipped else verdict(step, bench, deadline))
             bench.say(f"  {said}, {time.monotonic() - begun:.0f} s")
         bench.say(f"\n{(time.monotonic() - started) / 60:.1f} minutes\n")

@@ -50,7 +50,7 @@ def study(bench: Bench) -> Iterator[Line]:
     yield Line("blocked's RSD over iid's, the mean over scores and leads", sum(ratios) / len(ratios), at_most=1)
 
 
-def training(bench: Bench) -> Iterator[Line]:
+def large_step(bench: Bench) -> Iterator[Line]:
     """Ours is the real command, with its loader and its average of the weights."""
     ours = bench.clocked("large", large_training(bench))
     size, steps, sizes = bench.sized((64, 5, {}), (2, 1, NARROW))
@@ -60,9 +60,10 @@ def training(bench: Bench) -> Iterator[Line]:
     theirs = side_by_side(calls, rounds=3)["plain"] / steps
     note = f"{1e3 * ours['seconds']:.0f} ms against {1e3 * theirs:.0f}; batches of {size}"
     yield as_aim(Line("a training step: speed-up over a plain eager loop", theirs / ours["seconds"], note, at_least=2))
-    yield as_aim(Line("  share of the time that the device is busy", ours["busy"], at_least=0.9))
+    loader = f"with {ours['workers']} loading workers"
+    yield as_aim(Line("  share of the time that the device is busy", ours["busy"], loader, at_least=0.9))
     yield Line("  peak memory, GiB", ours["peak"] / 2**30)
 
 
 # Compiling the large training takes longest, so it comes last.
-STEPS = [sampling, study, training]
+STEPS = [sampling, study, large_step]
