@@ -23,7 +23,7 @@ from dqmc.cli.main import CONFIGS
 from examples.pretrained import tiny_unet
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
 PACKAGES = ["samplers", "transport", "estimators", "networks", "tasks", "tasks.vorticity", "studies"]
 PACKAGES = [dqmc, *(importlib.import_module(f"dqmc.{name}") for name in PACKAGES)]
 PUBLIC = {f"{package.__name__}.{name}": getattr(package, name) for package in PACKAGES for name in package.__all__}
