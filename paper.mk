@@ -36,16 +36,24 @@ vorticity.yours = $(WITH) $(VORTICITY)
 mixture.methods := method=mc,rqmc,ismc,isrqmc
 mnist.methods := sampler=iid,sobol
 # The Latin hypercube is our control, which the paper lacks.
-vorticity.methods := sampler=iid,blocked,lhs
+vorticity.methods := sampler=iid,blocked_paper,lhs
 
-EXPERIMENTS := paper-mixture paper-mnist paper-vorticity
-.PHONY: $(EXPERIMENTS)
+EXPERIMENTS := mixture mnist vorticity
+REPORT = $(BIN)/dqmc-report $(PAPER)/runs --paper --format png,pdf,tex --output $(PAPER)
+.PHONY: $(foreach step,paper check run,$(EXPERIMENTS:%=$(step)-%))
 
-paper: $(EXPERIMENTS)
-	$(BIN)/dqmc-report $(PAPER)/runs --paper --format png,pdf,tex --output $(PAPER)
+paper: $(EXPERIMENTS:%=check-%) $(EXPERIMENTS:%=run-%)
+	$(REPORT)
+
+$(EXPERIMENTS:%=paper-%): paper-%: run-%
+	$(REPORT)
+
+# A mistyped key is named now, and not after the experiments before it.
+$(EXPERIMENTS:%=check-%): check-%: .venv/.installed
+	@$(BIN)/dqmc-evaluate $(hardware) $($*.model) $($*.evaluation) $($*.yours) --cfg job >/dev/null
 
 # With an output_dir of their own, these models never pass for the newest ones of a user's other commands.
-$(EXPERIMENTS): paper-%: .venv/.installed
+$(EXPERIMENTS:%=run-%): run-%: .venv/.installed
 	$(BIN)/python train.py -m output_dir=$(PAPER)/runs hydra.sweep.dir=$(PAPER)/runs/$*/train \
 		$(hardware) $($*.model) $($*.yours)
 	$(BIN)/python evaluate.py -m output_dir=$(PAPER)/runs hydra.sweep.dir=$(PAPER)/runs/$*/evaluate \

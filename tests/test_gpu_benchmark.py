@@ -61,7 +61,7 @@ def hanging(bench):
 )
 def test_a_stage_goes_on_after_a_failure_and_stops_in_time(steps, minutes, verdicts, passes, tmp_path, monkeypatch):
     monkeypatch.setitem(stages.STAGES, "trial", steps)
-    assert stages.run_stage("trial", tmp_path, minutes, []) == passes
+    assert bool(stages.run_stage("trial", tmp_path, minutes, [])) != passes
     table = (tmp_path / "trial.txt").read_text()
     assert [line.strip().rpartition(",")[0] for line in table.splitlines() if line.endswith(" s")] == verdicts
     assert ("before the crash" in table) == (crashing in steps)

@@ -49,6 +49,8 @@ def _in_its_process(step: Step, bench: Bench) -> None:
     except CannotRun as reason:
         bench.say(f"  {reason}")
         sys.exit(3)
+    except KeyboardInterrupt:
+        sys.exit(130)
     except Exception as error:
         bench.say(f"  {type(error).__name__}: {first_line(error)}")
         raise
@@ -80,7 +82,8 @@ def _end(process: multiprocessing.process.BaseProcess) -> None:
         process.join(10)
 
 
-def run_stage(stage: str, output: Path, minutes: float | None, skipped: list[str]) -> bool:
+def run_stage(stage: str, output: Path, minutes: float | None, skipped: list[str]) -> set[str]:
+    """The verdicts of its steps that did not pass."""
     with tempfile.TemporaryDirectory(prefix="dqmc-gpu-") as work:
         bench, started, verdicts = Bench(stage, Path(work), output), time.monotonic(), set()
         seconds = 60 * (minutes or (8 if bench.cards == 1 else 20))
@@ -93,4 +96,4 @@ def run_stage(stage: str, output: Path, minutes: float | None, skipped: list[str
             verdicts.add(said := "not run" if step.__name__ in skipped else verdict(step, bench, deadline))
             bench.say(f"  {said}, {time.monotonic() - begun:.0f} s")
         bench.say(f"\n{(time.monotonic() - started) / 60:.1f} minutes\n")
-    return verdicts <= {"passed", "not run"}
+    return verdicts - {"passed", "not run"}

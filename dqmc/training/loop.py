@@ -40,7 +40,7 @@ from dqmc.training.optimization import Optimization
 from dqmc.training.recipe import Recipe
 from dqmc.training.signals import current_handlers, outlast_preemption, restore_handlers
 from dqmc.training.specs import ModelSpec
-from dqmc.transfers import can_queue_copies
+from dqmc.transfers import CPU, can_queue_copies
 
 log = logging.getLogger(__name__)
 
@@ -90,6 +90,9 @@ def train(
     callbacks = [Progress(progress and not _has_bar(users), sink), *users, checkpoints]
     with ExitStack() as stack:
         stack.enter_context(_contained(hardware.device()))
+        # In torch 2.11, Adam counts its steps on the default device, and then refuses another than its weights'.
+        if torch.get_default_device() not in (CPU, hardware.device()):
+            stack.enter_context(CPU)
         if folder is not None:
             callbacks.append(Preemption(folder))
             stack.callback(restore_handlers, current_handlers())

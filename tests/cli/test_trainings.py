@@ -368,3 +368,14 @@ def test_other_processes_know_a_saved_config_and_a_list_of_loggers(commands, lau
     commands.run("evaluate", "-m", *saved, f"hydra/launcher={launcher}", "sampler=iid,lhs", "hydra.sweep.dir=sweep")
     assert [Path(each["run"]["folder"]).name for each in comparison(commands, "sweep")["trainings"]] == ["1"]
     assert {"metrics.csv", "lightning_logs"} <= {path.name for path in commands.folder.glob("sweep/1/*")}
+
+
+def test_an_evaluation_does_not_answer_for_a_longer_training_with_its_old_model(commands, refused, tiny):
+    evaluation = ["experiment=gmm", "checkpoint=model/checkpoints/best.ckpt", "n=32", "replicates=2", "hydra.run.dir=e"]
+    commands.here("train", *tiny, "training.steps=3", "hydra.run.dir=model")
+    commands.here("evaluate", *evaluation, "training.steps=3")
+    before = commands.results("e")
+    commands.here("train", *tiny, "training.steps=5", "hydra.run.dir=model")
+    assert "different job" in refused("evaluate", *evaluation, "training.steps=5")
+    commands.here("evaluate", *evaluation, "training.steps=3")
+    assert commands.results("e")["rows"] == before["rows"]

@@ -136,6 +136,14 @@ def test_a_training_that_was_not_recorded_does_not_pass_for_the_papers(runs, tmp
     assert len(re.findall("DIFFERS +not recorded", text_of(tmp_path))) == 2
 
 
+@pytest.mark.parametrize(("shuffle", "verdict"), [(True, "DIFFERS"), (False, "same")])
+def test_shuffled_blocks_are_not_the_papers(runs, tmp_path, shuffle, verdict, without_drawing):
+    iid, blocked = copy.deepcopy(runs[6:8])
+    blocked.config["sampler"]["shuffle"] = shuffle
+    write_paper([iid, blocked], [], tmp_path, ["tex"])
+    assert [row["verdict"] for row in rows_of(tmp_path / "settings.csv") if row["setting"] == "blocks"] == [verdict]
+
+
 def test_one_experiment_can_be_asked_for(runs, tmp_path, without_drawing):
     records = write_paper(runs[:8], [], tmp_path, experiments=["vorticity"])
     assert {record["experiment"] for record in records} == {"vorticity"}

@@ -36,7 +36,8 @@ def chosen_training(match: TaskMatch, wanted: Wanted, begun_with: str | None) ->
         fitting = [Training.read(given)]
 
     closest = _closest(fitting, wanted)
-    if begun_with is not None and (training := _with_hash(fitting, begun_with)):
+    training = None if begun_with is None else _with_hash(fitting, begun_with)
+    if training is not None and not wanted.misfits(training, wanted.required):
         log.info(f"Going on with the checkpoint that this evaluation began with: {training.checkpoint}")
     elif given is None:
         training = closest[0]

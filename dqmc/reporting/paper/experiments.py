@@ -25,7 +25,7 @@ ENSEMBLES = {("IID", "Plain"): IID, ("BlockedSobol", "Plain"): BLOCKED, ("LatinH
 EXPERIMENTS = {
     "mixture": Experiment("GaussianMixture", "convergence", UNWEIGHTED | WEIGHTED, "gmm method=mc,rqmc,ismc,isrqmc"),
     "MNIST": Experiment("MNIST", "convergence", UNWEIGHTED, "mnist sampler=iid,sobol"),
-    "vorticity": Experiment("Vorticity", "stability", ENSEMBLES, "vorticity sampler=iid,blocked"),
+    "vorticity": Experiment("Vorticity", "stability", ENSEMBLES, "vorticity sampler=iid,blocked_paper"),
 }
 
 
@@ -91,4 +91,7 @@ def what_is_missing(name: str, methods: Methods) -> str | None:
     if not missing:
         return None
     cure = f"dqmc-evaluate -m experiment={experiment.sweep}"
-    return f"Missing: the {name} experiment has no finished evaluation of {', '.join(missing)}. Run `{cure}`."
+    return (
+        f"Missing: the {name} experiment has no finished evaluation of {', '.join(missing)}. Run `{cure}`, or "
+        f"`make paper-{name.lower()}` with this SIZE."
+    )

@@ -31,6 +31,8 @@ TIMING_NOTE = (
 )
 MEANINGS = [
     "RMSE: the root mean square error of one replicate, against the exact value. The error falls like N^slope.",
+    "A context is one case to forecast, and a lead is the time ahead, in the flow's own units.",
+    "Blocked: the latent has more dimensions than Sobol' points do, so each block of it has points of its own.",
     "RSD: a score's standard deviation over replicates. Its reduction is from IID MC to blocked Sobol' RQMC.",
     "VRF: the variance of IID MC over that of blocked Sobol' RQMC; 1 is no gain.",
     "MAER: the mean absolute error over the truth's mean size. MSSIM loss: 1 minus the mean structural similarity.",
@@ -58,8 +60,8 @@ def _convergence(found: dict[str, Methods]) -> Iterator[Drawn]:
     sizes = "; ".join(f"({PANELS[name][0]}) up to {tables.sizes(found[name])}" for name in names)
     caption = (
         f"How one replicate's error falls with N: {sizes}. It is measured against the exact value for the mixture, "
-        "and against the replicates' mean for MNIST. A curve that levels off has met the model's bias. The slopes are "
-        "fitted to all sizes, with 95% intervals in brackets."
+        "and against the replicates' mean for MNIST. Without importance weights, the mixture's error cannot fall below "
+        "the bias of the model and its solver. The slopes are fitted to all sizes, with 95% intervals in brackets."
     )
     yield 1, figure, caption
 

@@ -92,6 +92,7 @@ SETTINGS = {
             lambda facts: facts["data"].startswith("120,000 ") and facts["task.grid"] == [128, 65],
         ),
         "solver": _having("DDIM, 5 steps", "solver", _target_="dqmc.transport.DDIM", steps=5, eta=0),
+        "blocks": Setting("rows in their own order", lambda facts: not facts.get("sampler.shuffle")),
         "N": _having("256", n=256),
         "replicates": REPLICATES,
         "contexts": _having("20", "study", contexts=20),

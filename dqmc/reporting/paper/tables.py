@@ -51,7 +51,7 @@ def reduction_table(methods: Methods) -> Table | None:
     keys = ("method", "quantity", "lead", "rsd_reduction", "rsd_reduction_low", "rsd_reduction_high")
     records = [{key: record[key] for key in keys} for *_, own in rows for record in own]
     title = "Table 1. By how many per cent a score's standard deviation over replicates (RSD) is below IID MC's"
-    header = ["method", "score", *(f"lead {lead:g}" for lead in leads)]
+    header = ["method", "score", *(f"% at lead {lead:g}" for lead in leads)]
     return Table(f"{title} ({sizes(methods)}; 95% intervals in brackets)", header, body, records, "table-1", 2)
 
 
@@ -72,6 +72,7 @@ def timing_table(methods: Methods) -> Table | None:
         return None
     columns: dict[str, Column] = {"timing scope": itemgetter("scope")}
     columns |= {heading: number(key, spec) for key, (heading, spec) in TIMING_COLUMNS.items()}
+    columns["overhead at equal network time"] = columns.pop("overhead")
     devices = _of_all(methods, "device")
     title = f"Table 2. The time for one context's ensemble, on {devices} ({sizes(methods)})"
     return Table.of(title, list(timings.values()), columns, name="table-2")
@@ -167,6 +168,7 @@ def _in_words(facts: Facts) -> dict[str, str]:
         "training": _training(facts) if is_recorded else "not recorded",
         "data": "; ".join([facts["data"], *of_task]),
         "solver": f"{solver}, eta {eta}" if eta else solver,
+        "blocks": {True: "rows shuffled", False: "rows in their own order", None: ""}[facts.get("sampler.shuffle")],
         "N": f"{facts['n']:,}",
         "replicates": str(facts["replicates"]),
         "contexts": str(facts.get("study.contexts")),
@@ -177,7 +179,8 @@ def _in_words(facts: Facts) -> dict[str, str]:
 
 def _of_all(methods: Methods, setting: str) -> str:
     """Each value that any run has."""
-    return " or ".join(dict.fromkeys(_in_words(facts)[setting] for each in methods.values() for facts in _facts(each)))
+    values = (_in_words(facts)[setting] for each in methods.values() for facts in _facts(each))
+    return " or ".join(dict.fromkeys(filter(None, values)))
 
 
 def settings_table(found: dict[str, Methods]) -> Table:

@@ -1,0 +1,5 @@
+# As published: the blocks keep the order of their points.
+defaults:
+  - blocked
+
+shuffle: false
