@@ -104,7 +104,9 @@ def _errors(series: Series, records: list[Record], quantity: str) -> tuple[str, 
         return "rsd", field_curve(series, quantity), None
     measure = "rsd" if own[0]["rmse"] is None else "rmse"
     points = [(record["n"], interval_in(record, measure)) for record in own if record[measure]]
-    return measure, points, None if own[-1]["slope"] is None else interval_in(own[-1], "slope")
+    # A curve from single samples falls like n^-1/2 by construction, and the replicates' slope is not that of its line.
+    is_constructed = measure == "rsd" and series.from_single_samples(quantity, own[-1]["n"]) is not None
+    return measure, points, None if is_constructed or own[-1]["slope"] is None else interval_in(own[-1], "slope")
 
 
 def draw_convergence(panel: Any, findings: Findings, quantity: str, with_names: bool) -> None:

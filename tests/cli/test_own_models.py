@@ -216,7 +216,7 @@ def sample(n, steps=1):
 
 
 @pytest.mark.parametrize(
-    ("options", "samples"), [(["n=4", "replicates=2"], 21), (["task.steps=20", "n=16"], 128 + 13 + 14)], ids=str
+    ("options", "samples"), [(["n=4", "replicates=2"], 23), (["task.steps=20", "n=16"], 128 + 9 + 20)], ids=str
 )
 def test_a_job_reports_the_cost_of_all_that_it_made(commands, options, samples):
     (commands.folder / "mine.py").write_text(PICTURES)

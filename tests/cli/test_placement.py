@@ -2,7 +2,7 @@
 
 import os
 from types import SimpleNamespace
-from unittest.mock import patch
+from unittest.mock import Mock, patch
 
 import pytest
 import torch
@@ -54,7 +54,8 @@ def test_we_and_lightning_agree_with_the_launcher(launched, monkeypatch, variabl
     hardware = launched(variables, seen, **trainer)
     assert (hardware.placement.rank, hardware.device()) == (rank, torch.device("cuda", card))
     monkeypatch.setattr(cuda.CUDAAccelerator, "is_available", staticmethod(lambda: True))
-    trainer = loop._trainer(Recipe(steps=1), hardware, 1, [], [], None, False)
+    module = Mock(recipe=Recipe(steps=1), total_steps=1)
+    trainer = loop._trainer(module, hardware, [], [], None, False)
     monkeypatch.setattr(type(trainer.strategy.cluster_environment), "teardown", lambda _: None)
     with patch("lightning.pytorch.utilities.rank_zero_only.rank", 0):
         trainer.strategy.set_world_ranks()

@@ -8,12 +8,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 from dqmc import DqmcError
 from dqmc.cli import report
+from dqmc.reporting.curves import draw_convergence
 from dqmc.reporting.paper.page import write_paper
 from dqmc.reporting.pictures import snapshots
+from dqmc.reporting.records import row_records
 from dqmc.reporting.results import find_runs
+from dqmc.reporting.series import gather
 from dqmc.reporting.status import Failure
 from tests.reporting.synthetic import compiled_text, convergence, needs_latex, stability
 
@@ -192,3 +196,15 @@ def test_a_real_sweep_with_too_few_replicates_for_intervals(trained, commands, w
     commands.here("evaluate", "-m", trained.option, "method=ismc,isrqmc", "n=32", "replicates=1", "hydra.sweep.dir=s")
     write_paper(find_runs([commands.folder / "s"]), [], commands.folder)
     assert re.search(r"slope of ISRQMC, N = 32 to 32 +too few replicates or sizes", text_of(commands.folder))
+
+
+def test_a_curve_from_single_samples_is_given_no_slope_of_the_replicates(runs):
+    def legend(run):
+        (series,) = next(iter(gather([run]).values()))
+        panel = Figure().subplots()
+        draw_convergence(panel, [(series, row_records(series, []))], "pixel_mean", with_names=True)
+        return panel.get_legend().get_texts()[0].get_text()
+
+    measured = copy.deepcopy(runs[4])
+    measured.summary["single_samples"] = {"pixel_mean": {"size": 1.0, "freedom": 100}}
+    assert "slope" in legend(runs[4]) and "slope" not in legend(measured)
