@@ -10,7 +10,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +48,11 @@ class Line:
         verdict = "met" if self.is_met else "MISSED" if self.is_binding else "aim"
         target = f"{verdict} {' and '.join(bounds)}" if bounds else ""
         return f"{self.label:<66}{self.value:>10.4g}  {target:<15} {self.note}".rstrip()
+
+
+def as_aim(line: Line) -> Line:
+    """For a speed that a slower machine may miss with no fault."""
+    return replace(line, is_binding=False)
 
 
 def side_by_side(calls: dict[str, Callable[[], object]], rounds: int = 5) -> dict[str, float]:

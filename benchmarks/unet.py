@@ -1,7 +1,6 @@
 """Sampling with the 128.8M U-Net beside a plain loop, and what the Sobol' latents add to the stability study."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 
 import torch
@@ -11,7 +10,7 @@ from torch.utils.flop_counter import FlopCounterMode
 import dqmc
 from benchmarks import plain
 from benchmarks.launches import SHAPE, STEPS, Fields, flow_on
-from benchmarks.measuring import Line, side_by_side
+from benchmarks.measuring import Line, as_aim, side_by_side
 from dqmc.estimators.pieces import run_here
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.rules import Plain
@@ -68,8 +67,8 @@ def overhead(flow: FlowTransport, n: int, size: int, contexts: int, rounds: int)
 
 def run() -> Iterator[Line]:
     speed, share = sampling(tuned(CPU), n=16, size=8)
-    yield from (replace(speed, is_binding=False), replace(share, is_binding=False))
+    yield from (as_aim(speed), as_aim(share))
     if has_native_bfloat16(CPU):
         yield Line("  the same speed-up, against the floor that shows a regression", speed.value, at_least=1.8)
     whole, latents = overhead(tuned(CPU, **LAPTOP), n=32, size=8, contexts=20, rounds=6)
-    yield from (replace(whole, is_binding=False), latents)  # the whole time is noisier than the aim
+    yield from (as_aim(whole), latents)  # the whole time is noisier than the aim

@@ -7,8 +7,8 @@ import torch
 import dqmc
 from benchmarks import plain
 from benchmarks.gpu import stages
-from benchmarks.gpu.bench import CannotRun, as_aim
-from benchmarks.measuring import Line
+from benchmarks.gpu.bench import CannotRun
+from benchmarks.measuring import Line, as_aim
 from dqmc.networks import MLP
 from dqmc.tasks import GaussianMixture
 from dqmc.transport import Euler, FlowTransport

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -78,6 +78,9 @@ class Bench:
     def best(self, name: str) -> Path:
         return self.work / name / "0/checkpoints/best.ckpt"
 
+    def rows(self, name: str, job: int) -> list[dict[str, Any]]:
+        return json.loads((self.work / name / str(job) / "results.json").read_text())["rows"]
+
     def clocked(self, name: str, overrides: str) -> dict[str, float]:
         """What `Clock` measures in this training."""
         path, steps = self.work / f"{name}.json", self.sized(20, 2)
@@ -96,8 +99,3 @@ class Bench:
 
 
 Step = Callable[[Bench], Iterator[Line]]
-
-
-def as_aim(line: Line) -> Line:
-    """The speeds are aims for an H100. A slower card has no fault."""
-    return replace(line, is_binding=False)

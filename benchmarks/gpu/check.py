@@ -18,9 +18,10 @@ from torch.nn import functional
 
 import dqmc
 from benchmarks import launches, plain
-from benchmarks.gpu.bench import Bench, CannotRun, as_aim
+from benchmarks.gpu.bench import Bench, CannotRun
+from benchmarks.gpu.clock import peak_on
 from benchmarks.gpu.vorticity import large_training
-from benchmarks.measuring import ROOT, Line, peak_memory
+from benchmarks.measuring import ROOT, Line, as_aim
 from dqmc.tasks import GaussianMixture
 from dqmc.training.checkpoint import read_checkpoint
 
@@ -141,8 +142,7 @@ def memory(bench: Bench) -> Iterator[Line]:
     n, sizes = bench.sized((256, {}), (8, launches.NARROW))
     model = launches.flow_on(bench.device, **sizes).accelerated(precision="auto").given(torch.zeros(launches.SHAPE))
     dqmc.estimate(torch.clone, model, n=n, replicates=1)
-    peak = torch.cuda.max_memory_allocated() if bench.device.type == "cuda" else peak_memory()
-    yield Line(f"{n} samples in default batches: peak memory, GiB", peak / 2**30)
+    yield Line(f"{n} samples in default batches: peak memory, GiB", peak_on(bench.device) / 2**30)
 
 
 def launches_and_waits(bench: Bench) -> Iterator[Line]:

@@ -19,6 +19,11 @@ def finished_at(device: torch.device) -> float:
     return time.perf_counter()
 
 
+def peak_on(device: torch.device) -> int:
+    """In bytes: of a CUDA card's tensors, and elsewhere of the whole process."""
+    return torch.cuda.max_memory_allocated(device) if device.type == "cuda" else peak_memory()
+
+
 def busy_seconds(profiler: profile, kind: DeviceType) -> float:
     """For how long any kernel or copy ran; on a CPU, any operator."""
     events = (event for event in profiler.events() if event.device_type == kind and not event.is_user_annotation)
@@ -46,7 +51,7 @@ class Clock(Callback):
             finished_at(module.device)
             self.profiler.stop()
             busy = busy_seconds(self.profiler, DeviceType.CUDA if on_cuda else DeviceType.CPU)
-            peak = torch.cuda.max_memory_allocated(module.device) if on_cuda else peak_memory()
+            peak = peak_on(module.device)
             figures = {"seconds": self.seconds / self.steps, "busy": busy / self.seconds, "peak": peak}
             self.path.write_text(json.dumps(figures | {"workers": trainer.train_dataloader.num_workers}))
             os._exit(0)  # an orderly end would compile the validation, and write gigabytes

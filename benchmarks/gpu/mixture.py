@@ -1,16 +1,15 @@
 """The stage `mixture`: `gmm_paper` in full, beside a plain eager loop with autograd's Jacobians."""
 
 import copy
-import json
 from collections.abc import Iterator
 from functools import partial
 
 import torch
 
 from benchmarks import plain
-from benchmarks.gpu.bench import Bench, as_aim
+from benchmarks.gpu.bench import Bench
 from benchmarks.gpu.clock import finished_at
-from benchmarks.measuring import Line, side_by_side
+from benchmarks.measuring import Line, as_aim, side_by_side
 from dqmc.networks import MLP
 from dqmc.tasks import GaussianMixture
 from dqmc.transport import Euler, FlowTransport
@@ -74,7 +73,7 @@ def evaluation(bench: Bench) -> Iterator[Line]:
 def convergence(bench: Bench) -> Iterator[Line]:
     """The evaluation's last job is ISRQMC, whose estimate is unbiased for 20."""
     bench.report("evaluate")
-    row = json.loads((bench.work / "evaluate/3/results.json").read_text())["rows"][-1]
+    row = bench.rows("evaluate", 3)[-1]
     yield Line("ISRQMC's RMSE", row["rmse"], f"at N = {row['n']:,}; the paper has 0.002 at 8,192")
     yield Line("  its distance from 20, in standard errors", abs(row["mean"] - 20) / row["stderr"], at_most=6)
 

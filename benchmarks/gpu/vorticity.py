@@ -1,15 +1,14 @@
 """The stage `vorticity`: the 128.8M U-Net's speed in sampling and training, and the laptop's study."""
 
-import json
 from collections.abc import Iterator
 
 import torch
 
 from benchmarks import plain, unet
-from benchmarks.gpu.bench import Bench, as_aim
+from benchmarks.gpu.bench import Bench
 from benchmarks.gpu.clock import finished_at
 from benchmarks.launches import NARROW, SHAPE
-from benchmarks.measuring import Line, side_by_side
+from benchmarks.measuring import Line, as_aim, side_by_side
 from dqmc.devices import batch_scale
 from dqmc.networks import UNet
 from dqmc.studies.stability import DEFAULT_BATCH_SIZE
@@ -45,7 +44,7 @@ def study(bench: Bench) -> Iterator[Line]:
     evaluation = f"{model} checkpoint={bench.best('train')} sampler=iid,blocked precision=auto {sizes}"
     yield Line("evaluation: seconds", bench.job("evaluate.py", "evaluate", evaluation))
     bench.report("evaluate")
-    iid, blocked = (json.loads((bench.work / f"evaluate/{job}/results.json").read_text())["rows"] for job in (0, 1))
+    iid, blocked = bench.rows("evaluate", 0), bench.rows("evaluate", 1)
     ratios = [ours["rsd"] / theirs["rsd"] for ours, theirs in zip(blocked, iid, strict=True)]
     yield Line("blocked's RSD over iid's, the mean over scores and leads", sum(ratios) / len(ratios), at_most=1)
 
