@@ -10,7 +10,7 @@ NAMES = ["cost", "sobol", "simulator", "transport", "unet", "scaling", "mixture"
 NAMES += ["reading", "stratifying", "points", "multilevel", "posteriordb", "posterior_warnings"]
 NAMES += ["evidence", "scores", "tails"]
 NAMES += ["tails_curved", "tails_rollouts", "tails_mnist", "tails_paired", "tails_tokens", "tails_openturns"]
-NAMES += ["tails_memory", "mnist_slope", "launches", "cifar10", "regridding", "intervals"]
+NAMES += ["tails_memory", "mnist_slope", "launches", "cifar10", "regridding", "chunks", "intervals"]
 
 
 def main() -> None:

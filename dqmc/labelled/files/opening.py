@@ -1,6 +1,7 @@
 """The variables of one netCDF, zarr or .npy file, with their values left on the disk."""
 
 import glob
+import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,12 +12,15 @@ import numpy as np
 
 from dqmc.errors import DqmcError, first_line, optional_module
 from dqmc.files import in_natural_order
-from dqmc.labelled.datasets import role_of_variable, value_variables
+from dqmc.labelled.datasets import CHECK_THE_SIZES, check_dimensions, open_dataset, role_of_variable, value_variables
 from dqmc.labelled.layout import Coordinate, Layout
 from dqmc.labelled.roles import Role
 from dqmc.labelled.times import dates_of
+from dqmc.limits import check_memory
 
 UNNAMED_CONDITION = "condition"
+# What one value of an example takes while it is read, checked and converted in float64.
+VALUE_BYTES = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +41,12 @@ class Stored:
         if self.source is None:  # mapped anew, so that the pages that were read do not stay in this process's memory
             return np.array(np.load(self.path, mmap_mode="r")[tuple(position.values())])
         return np.asarray(self.source[position].transpose(*dims))
+
+
+def chunks_of(source: Any) -> dict[str, int]:
+    """The extents of the chunks that xarray's Variable is stored in. Empty if it has none, or is loaded."""
+    stated = {} if source is None or source._in_memory else source.encoding.get("preferred_chunks")
+    return {dim: min(int(np.max(stated.get(dim, 1))), size) for dim, size in source.sizes.items()} if stated else {}
 
 
 def paths_of(option: str, given: str | Sequence[str]) -> list[Path]:
@@ -72,22 +82,32 @@ def stored_in(path: Path, unnamed: str, wanted: Sequence[str] = ()) -> Iterator[
 
 
 def stored_in_dataset(dataset: Any, path: Path, wanted: Sequence[str] = ()) -> Iterator[Stored]:
+    check_dimensions(dataset, path)
     periods = dict(_periods(dataset))
     for name, array in value_variables(dataset, wanted).items():
         if array.ndim > 1 and array.size:
+            _check_sizes(name, array, path)
             yield Stored(name, Layout.of(_on_a_fixed_grid(array, path)), path, array.variable, periods)
 
 
+def _check_sizes(name: str, array: Any, path: Path) -> None:
+    """Of what is loaded whole: a coordinate, or its first time if it has more than two dimensions; and a chunk."""
+    for own, each in array.coords.variables.items():
+        count = math.prod(each.shape[-2:])
+        check_memory(f"The {count:,} values of {own} in {path}", count * VALUE_BYTES, CHECK_THE_SIZES)
+    chunk = math.prod(chunks_of(array.variable).values()) * array.dtype.itemsize
+    check_memory(f"One chunk of {name} in {path}", chunk, "Store it in smaller chunks.")
+
+
 def _dataset(path: Path) -> Any:
-    xarray = optional_module("xarray", "paired")
-    for reader in ("cftime", *(["zarr"] if path.is_dir() else ["h5netcdf", "h5py"])):
+    for reader in ("xarray", "cftime", *(["zarr"] if path.is_dir() else ["h5netcdf", "h5py"])):
         optional_module(reader, "paired")
-    options = {"engine": "zarr" if path.is_dir() else None, "cache": False, "decode_timedelta": False}
+    engine = "zarr" if path.is_dir() else None
     with warnings.catch_warnings(action="ignore"):  # of how it decodes
         try:
-            return xarray.open_dataset(path, **options)
+            return open_dataset(path, engine, decode_timedelta=False)
         except ValueError:  # such as "months since", which no calendar defines
-            return xarray.open_dataset(path, decode_times=False, **options)
+            return open_dataset(path, engine, decode_timedelta=False, decode_times=False)
 
 
 def _periods(dataset: Any) -> Iterator[tuple[str, np.ndarray]]:

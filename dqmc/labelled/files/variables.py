@@ -1,6 +1,7 @@
 """A gridded variable over all its files, each brought to the layout of the first."""
 
 import itertools
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,14 +13,17 @@ import numpy as np
 
 from dqmc.errors import DqmcError, DqmcWarning, check_choice, first_line
 from dqmc.labelled.alignment import Alignment, Kind, align, warn_once
+from dqmc.labelled.datasets import CHECK_THE_SIZES
 from dqmc.labelled.files.clocks import Clock, clock_of, starts_of
-from dqmc.labelled.files.opening import Stored, paths_of, stored_in
+from dqmc.labelled.files.opening import VALUE_BYTES, Stored, paths_of, stored_in
+from dqmc.labelled.files.unpacking import Examples, Scratch
 from dqmc.labelled.layout import Layout
 from dqmc.labelled.missing import without_flags, without_undeclared_fills
 from dqmc.labelled.places import places_of
 from dqmc.labelled.roles import OF_A_PLACE, OF_A_TIME, Role, holds_dates, role_of, role_of_dim
 from dqmc.labelled.times import as_text
 from dqmc.labelled.units import units_of
+from dqmc.limits import check_memory
 
 # A grid keeps its file's order of axes, unless they have these names. Checkpoints depend on that order.
 ROWS, COLUMNS = ("lat", "latitude", "rlat", "y"), ("lon", "longitude", "rlon", "x")
@@ -39,20 +43,19 @@ class Piece(NamedTuple):
     def unnamed(self) -> "Piece":
         return self._replace(layout=replace(self.layout, name=None))
 
-    def position(self, row: int) -> dict[str, int]:
-        dims = () if self.clock is None else self.clock.dims
-        sizes = [self.stored.layout.sizes[dim] for dim in dims]
-        return dict(zip(dims, map(int, np.unravel_index(row, sizes)), strict=True)) if dims else {}
-
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """Each of `pieces` has its alignment with `layout`. A constant field has no `clock`, and one example."""
+    """Each of `pieces` has its `examples`, and its alignment with `layout`.
+
+    A constant field has no `clock`, and one example.
+    """
 
     name: str
     layout: Layout
     clock: Clock | None
     pieces: list[Piece]
+    examples: list[Examples]
     alignments: list[Alignment]
     warned: set[str] = field(default_factory=set)
 
@@ -60,6 +63,9 @@ class Variable:
     def of(cls, name: str, pieces: list[Piece]) -> "Variable":
         first, clocks = pieces[0], [piece.clock for piece in pieces if piece.clock is not None]
         for piece in pieces:
+            count = math.prod(piece.layout.shape)
+            what = f"The {count:,} values of one example of {name} in {piece.stored.path}"
+            check_memory(what, count * VALUE_BYTES, CHECK_THE_SIZES)
             if piece.clock is not first.clock and not (
                 piece.clock and first.clock and piece.clock.scale == first.clock.scale
             ):
@@ -74,7 +80,11 @@ class Variable:
         if units and (bare := next((each for each in pieces if not units_of(each.layout.attrs)), None)):
             message = f"{name} has no units in {bare.stored.path.name}. It is taken to be in {units}, as elsewhere."
             warnings.warn(message, DqmcWarning, stacklevel=2)
-        return cls(name, layout, clock, pieces, []).brought_to(layout, f"that in {first.stored.path.name}")
+        scratch = Scratch()
+        examples = [
+            Examples(each.stored, each.clock.dims if each.clock else (), each.layout.dims, scratch) for each in pieces
+        ]
+        return cls(name, layout, clock, pieces, examples, []).brought_to(layout, f"that in {first.stored.path.name}")
 
     def brought_to(self, layout: Layout, whose: str) -> "Variable":
         alignments = []
@@ -128,7 +138,9 @@ class Variable:
         number = int(np.searchsorted(self._starts, row, side="right")) - 1
         piece, when = self.pieces[number], f" at {self.clock.label(row)}" if self.clock else ""
         try:
-            values = piece.stored.read(piece.position(row - self._starts[number]), piece.layout.dims)
+            values = self.examples[number][row - self._starts[number]]
+        except DqmcError:
+            raise
         except (OSError, ValueError, RuntimeError) as error:
             raise DqmcError(
                 f"Cannot read {self.name}{when}: {first_line(error)}. Check {piece.stored.path}."

@@ -46,7 +46,9 @@ class PairedFields:
             ) from None
         conditions = read_variables("condition", condition, condition_names, first.clock)
         if lead is not None:
-            return cls(_with_numbered_steps(targets), [_ahead(each, lead) for each in conditions], lead)
+            return cls(
+                _with_numbered_steps(targets), [_ahead(_sharing(each, targets), lead) for each in conditions], lead
+            )
         for each in conditions:
             if any(set(each.files) & set(own.files) and each.name in (own.name, UNNAMED_CONDITION) for own in targets):
                 raise DqmcError(
@@ -141,6 +143,16 @@ class PairedFields:
             )
             warn_once({f"units of {each.name}": doubt}, self.warned)
         return changed
+
+
+def _sharing(condition: Variable, targets: list[Variable]) -> Variable:
+    """A variable that is forecast from itself is unpacked once."""
+
+    def outline(variable: Variable) -> list[tuple[object, ...]]:
+        return [(each.stored.path, each.stored.name, each.along, each.dims) for each in variable.examples]
+
+    same = next((each for each in targets if outline(each) == outline(condition)), condition)
+    return replace(condition, examples=same.examples)
 
 
 def _ahead(condition: Variable, lead: Lead) -> Variable:
