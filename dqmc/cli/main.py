@@ -44,11 +44,13 @@ def _evaluation_job(config: DictConfig) -> float | None:
 def run_job(kind: str, config: DictConfig) -> float | None:
     """Run one job and return its headline metric, which is what Hydra's optimizing sweepers minimize."""
     from dqmc.cli.execution import execute
+    from dqmc.cli.launchers import stoppable
     from dqmc.reporting.status import REFUSAL
 
     if HydraConfig.get().mode == RunMode.MULTIRUN:
         try:
-            return execute(job_from(kind, config))
+            with stoppable():
+                return execute(job_from(kind, config))
         except (HydraException, OmegaConfBaseException) as error:  # a launcher cannot pickle all of these
             raise DqmcError(explain(error)) from error
     with _short_errors():  # before Hydra adds its own preamble
@@ -87,7 +89,8 @@ def _command(name: str, job: Callable[[DictConfig], float | None]) -> None:
         sys.argv[1:] = for_hydra(name, sys.argv[1:])
         problem = None
         try:
-            hydra.main(config_path=str(CONFIGS), config_name=name, version_base="1.3")(job)()
+            with sweep.running:
+                hydra.main(config_path=str(CONFIGS), config_name=name, version_base="1.3")(job)()
         except Exception as error:
             problem = None if sweep.is_left_to_the_first_rank() and not SHOW_TRACEBACK else error
         failures = sweep.finish()

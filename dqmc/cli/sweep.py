@@ -1,6 +1,9 @@
 """The start and the end of a multirun."""
 
+import signal
 import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
@@ -24,6 +27,7 @@ class _Started:
 
 
 _started: list[_Started] = []
+running = ExitStack()  # what a sweep enters at its start, and the entry point leaves
 command = ""  # "train" or "evaluate", which Hydra does not hand to a callback
 
 
@@ -35,25 +39,41 @@ class RememberSweep(Callback):
     """Hydra skips its end-of-sweep hook when a job fails, so the entry point ends the sweep and needs its folder."""
 
     def on_multirun_start(self, config: Any, **kwargs: Any) -> None:
+        from dqmc.cli.launchers import check_launcher
         from dqmc.reporting.status import take_refusals
 
         folder = Path(config.hydra.sweep.dir).absolute()
         take_refusals(folder)  # those of a sweep that was killed
         record = folder / "multirun.yaml"
-        if command == "evaluate":
-            _give_each_training_a_job(config, earlier=sweep_overrides(folder))
+        try:
+            check_launcher(config)
+            if command == "evaluate":
+                _give_each_training_a_job(config, earlier=sweep_overrides(folder))
+        except (DqmcError, OSError) as error:  # Hydra would turn it into a warning, and go on
+            fail(str(explain(error)))
         _started.append(_Started(folder, record.read_text() if record.exists() else None, _statuses(folder)))
+        running.enter_context(_until_a_signal(config.hydra.launcher._target_, folder))
+
+
+@contextmanager
+def _until_a_signal(launcher: str, folder: Path) -> Iterator[None]:
+    from dqmc.cli.launchers import Stopped, stopping_on_signals
+
+    try:
+        with stopping_on_signals(launcher):
+            yield
+    except Stopped as stop:
+        _started.pop()
+        name = signal.Signals(stop.args[0]).name
+        fail(f"The sweep was stopped by {name}. To go on, run the same command with hydra.sweep.dir={folder}")
 
 
 def _give_each_training_a_job(config: Any, earlier: list[str]) -> None:
     from dqmc.cli.trainings.sweeping import with_each_training
 
     as_typed = cast(list[str], OmegaConf.to_container(config.hydra.overrides.task, resolve=False))
-    try:
-        with logged_warnings():
-            config.hydra.overrides.task = with_each_training(as_typed, config, earlier)
-    except (DqmcError, OSError) as error:  # Hydra would turn it into a warning, and go on
-        fail(str(explain(error)))
+    with logged_warnings():
+        config.hydra.overrides.task = with_each_training(as_typed, config, earlier)
 
 
 def is_left_to_the_first_rank() -> bool:

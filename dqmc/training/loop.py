@@ -38,7 +38,7 @@ from dqmc.training.hardware import Hardware, Placement
 from dqmc.training.module import DiffusionModule
 from dqmc.training.optimization import Optimization
 from dqmc.training.recipe import Recipe
-from dqmc.training.signals import current_handlers, outlast_preemption, restore_handlers
+from dqmc.training.signals import current_handlers, outlast_preemption, pass_on, restore_handlers
 from dqmc.training.specs import ModelSpec
 from dqmc.transfers import CPU, can_queue_copies
 
@@ -94,7 +94,9 @@ def train(
         if torch.get_default_device() not in (CPU, hardware.device()):
             stack.enter_context(CPU)
         if folder is not None:
-            callbacks.append(Preemption(folder))
+            callbacks.append(preemption := Preemption(folder))
+            # One that came in the last step has not been answered, and a sweep must still hear of it.
+            stack.callback(_pass_on_all, preemption.pending)
             stack.callback(restore_handlers, current_handlers())
             if rank == 0:
                 remove_partials(folder / "best.ckpt")
@@ -121,6 +123,11 @@ def train(
             elif trainer.global_step < total:
                 log.info(f"A callback stopped the training at step {trainer.global_step} of {total}.")
     return checkpoints.best if folder is None else read_checkpoint(folder / "best.ckpt")
+
+
+def _pass_on_all(signals: set[int]) -> None:
+    for number in sorted(signals):
+        pass_on(number)
 
 
 def _progress_in(last: Path, total: int) -> tuple[int, bool]:
