@@ -138,12 +138,33 @@ class TrainedTransport(FlowTransport):
         A model of `experiment=paired` also takes one time of xarray's objects, as its file has it, on any grid. Its
         samples then have the target's variables and labels.
         """
+        if self._lacks_its_calibration:
+            raise DqmcError(
+                "This model has no calibration yet: only the best.ckpt of a finished training has one. Take that, or "
+                "finish the training: repeat its command with hydra.run.dir=ITS_FOLDER. In Python, "
+                "model.uncalibrated() predicts without one."
+            )
         if self._reader is None:
             return super().given(condition)
         values, labelled = self._reader.read(condition, set() if self._warned is None else self._warned)
         changed = super().given(values)
         changed.labels = changed.named_parameters = None if labelled is None else labelled.labels
         changed.valid_time = None if labelled is None else labelled.time
+        return changed
+
+    @property
+    def _lacks_its_calibration(self) -> bool:
+        """Releases that recorded no labels did not calibrate."""
+        origin = self.origin
+        if self._reader is None or self.calibration is not None or "settings" not in origin:
+            return False
+        is_due = origin["settings"]["task"].get("calibrate", "labels" in origin)
+        return bool(is_due) and not (origin.get("finished") or origin.get("uncalibrated"))
+
+    def uncalibrated(self) -> Self:
+        changed = super().uncalibrated()
+        if changed._lacks_its_calibration:
+            changed.origin = self.origin | {"uncalibrated": True}
         return changed
 
     def conditions_in(self, source: Any) -> Conditions:
