@@ -1,42 +1,16 @@
-"""Opening an xarray Dataset; and which of its variables hold values, and which only describe others."""
+"""Which variables of an xarray Dataset hold values, and which only describe others."""
 
 from collections.abc import Collection
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dqmc.errors import DqmcError, optional_module
+from dqmc.errors import DqmcError
 from dqmc.labelled.layout import Coordinate
 from dqmc.labelled.roles import OF_A_PLACE, Role, role_of, stated_role
 from dqmc.labelled.times import dates_of
-from dqmc.limits import check_memory
 
 BOUNDS_DIMS = {"bnds", "bounds", "nv"}
-# What one label along a dimension may take: a date is an object, and is sorted and matched.
-LABEL_BYTES = 256
-CHECK_THE_SIZES = "Check that the file declares the right sizes, and select a part of it."
-
-
-def open_dataset(path: Path, engine: str | None = None, group: str | None = None, **decoding: Any) -> Any:
-    """As xarray opens it, but a few bytes cannot declare more labels than there is memory for."""
-    xarray = optional_module("xarray", "xarray")
-    options = {"engine": engine} | ({} if group is None else {"group": group})
-    raw = xarray.open_dataset(path, cache=False, decode_cf=False, create_default_indexes=False, **options)
-    try:
-        check_dimensions(raw, path)
-        for name, each in raw.variables.items():
-            if each.dtype == object:  # text, which decoding loads
-                check_memory(f"The {each.size:,} texts of {name} in {path}", each.size * LABEL_BYTES, CHECK_THE_SIZES)
-        return xarray.decode_cf(raw, **decoding)
-    except BaseException:
-        raw.close()
-        raise
-
-
-def check_dimensions(dataset: Any, path: Path) -> None:
-    for dim, size in dataset.sizes.items():
-        check_memory(f"The {size:,} labels along {dim} in {path}", size * LABEL_BYTES, CHECK_THE_SIZES)
 
 
 def value_variables(dataset: Any, wanted: Collection[str] = ()) -> dict[str, Any]:

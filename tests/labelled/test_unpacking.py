@@ -10,6 +10,7 @@ from collections import Counter
 from types import SimpleNamespace
 
 import h5netcdf
+import h5py
 import numpy as np
 import pytest
 import xarray as xr
@@ -176,8 +177,9 @@ def test_what_would_fill_the_disk_is_read_from_the_file(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("sizes", "coordinate", "message"),
     [
-        ((2 * 10**9, 4, 4), (("time",), "f8"), "2,000,000,000 labels along time"),
-        ((2 * 10**9, 4, 4), None, "2,000,000,000 labels along time"),
+        ((2 * 10**9, 4, 4), (("time",), "f8"), "2,000,000,000 labels"),
+        ((2 * 10**9, 4, 4), (("time",), h5py.string_dtype()), "2,000,000,000 labels"),
+        ((2 * 10**9, 4, 4), None, "2,000,000,000 labels"),
         ((20, 10**5, 10**5), None, "10,000,000,000 values of one example"),
         ((20, 10**5, 10**5), (("y", "x"), "f4"), "10,000,000,000 values of lat"),
     ],
@@ -193,3 +195,15 @@ def test_sizes_that_a_small_file_declares_are_refused_unread(tmp_path, monkeypat
     monkeypatch.setattr(h5netcdf.Variable, "__getitem__", lambda *_: pytest.fail("It was read."))
     with pytest.raises(DqmcError, match=message):
         opened(tmp_path / "a.nc")
+
+
+@pytest.mark.parametrize("name", ["classic.nc", "a.zarr"])
+def test_other_formats_are_checked_before_xarray_opens_them(tmp_path, monkeypatch, name):
+    if name == "classic.nc":
+        FIELD.to_netcdf(tmp_path / name, engine="scipy", unlimited_dims=["time"])
+    else:
+        written(tmp_path / name, MAPS)
+    monkeypatch.setattr(limits, "host_memory", lambda: 2**14)
+    monkeypatch.delattr(xr, "open_dataset")
+    with pytest.raises(DqmcError, match="23 labels"):
+        opened(tmp_path / name)

@@ -12,15 +12,14 @@ import numpy as np
 
 from dqmc.errors import DqmcError, first_line, optional_module
 from dqmc.files import in_natural_order
-from dqmc.labelled.datasets import CHECK_THE_SIZES, check_dimensions, open_dataset, role_of_variable, value_variables
+from dqmc.labelled.datasets import role_of_variable, value_variables
 from dqmc.labelled.layout import Coordinate, Layout
 from dqmc.labelled.roles import Role
+from dqmc.labelled.sizes import check_declared, check_labels, check_values
 from dqmc.labelled.times import dates_of
 from dqmc.limits import check_memory
 
 UNNAMED_CONDITION = "condition"
-# What one value of an example takes while it is read, checked and converted in float64.
-VALUE_BYTES = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +81,8 @@ def stored_in(path: Path, unnamed: str, wanted: Sequence[str] = ()) -> Iterator[
 
 
 def stored_in_dataset(dataset: Any, path: Path, wanted: Sequence[str] = ()) -> Iterator[Stored]:
-    check_dimensions(dataset, path)
+    for dim, size in dataset.sizes.items():
+        check_labels(f"{dim} in {path}", size)
     periods = dict(_periods(dataset))
     for name, array in value_variables(dataset, wanted).items():
         if array.ndim > 1 and array.size:
@@ -93,21 +93,22 @@ def stored_in_dataset(dataset: Any, path: Path, wanted: Sequence[str] = ()) -> I
 def _check_sizes(name: str, array: Any, path: Path) -> None:
     """Of what is loaded whole: a coordinate, or its first time if it has more than two dimensions; and a chunk."""
     for own, each in array.coords.variables.items():
-        count = math.prod(each.shape[-2:])
-        check_memory(f"The {count:,} values of {own} in {path}", count * VALUE_BYTES, CHECK_THE_SIZES)
+        check_values(f"{own} in {path}", each.shape[-2:])
     chunk = math.prod(chunks_of(array.variable).values()) * array.dtype.itemsize
     check_memory(f"One chunk of {name} in {path}", chunk, "Store it in smaller chunks.")
 
 
 def _dataset(path: Path) -> Any:
-    for reader in ("xarray", "cftime", *(["zarr"] if path.is_dir() else ["h5netcdf", "h5py"])):
+    xarray = optional_module("xarray", "paired")
+    for reader in ("cftime", *(["zarr"] if path.is_dir() else ["h5netcdf", "h5py"])):
         optional_module(reader, "paired")
-    engine = "zarr" if path.is_dir() else None
+    options = {"engine": "zarr" if path.is_dir() else None, "cache": False, "decode_timedelta": False}
     with warnings.catch_warnings(action="ignore"):  # of how it decodes
+        check_declared(path)
         try:
-            return open_dataset(path, engine, decode_timedelta=False)
+            return xarray.open_dataset(path, **options)
         except ValueError:  # such as "months since", which no calendar defines
-            return open_dataset(path, engine, decode_timedelta=False, decode_times=False)
+            return xarray.open_dataset(path, decode_times=False, **options)
 
 
 def _periods(dataset: Any) -> Iterator[tuple[str, np.ndarray]]:

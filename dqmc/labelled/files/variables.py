@@ -1,7 +1,6 @@
 """A gridded variable over all its files, each brought to the layout of the first."""
 
 import itertools
-import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,17 +12,16 @@ import numpy as np
 
 from dqmc.errors import DqmcError, DqmcWarning, check_choice, first_line
 from dqmc.labelled.alignment import Alignment, Kind, align, warn_once
-from dqmc.labelled.datasets import CHECK_THE_SIZES
 from dqmc.labelled.files.clocks import Clock, clock_of, starts_of
-from dqmc.labelled.files.opening import VALUE_BYTES, Stored, paths_of, stored_in
+from dqmc.labelled.files.opening import Stored, paths_of, stored_in
 from dqmc.labelled.files.unpacking import Examples, Scratch
 from dqmc.labelled.layout import Layout
 from dqmc.labelled.missing import without_flags, without_undeclared_fills
 from dqmc.labelled.places import places_of
 from dqmc.labelled.roles import OF_A_PLACE, OF_A_TIME, Role, holds_dates, role_of, role_of_dim
+from dqmc.labelled.sizes import check_values
 from dqmc.labelled.times import as_text
 from dqmc.labelled.units import units_of
-from dqmc.limits import check_memory
 
 # A grid keeps its file's order of axes, unless they have these names. Checkpoints depend on that order.
 ROWS, COLUMNS = ("lat", "latitude", "rlat", "y"), ("lon", "longitude", "rlon", "x")
@@ -63,9 +61,7 @@ class Variable:
     def of(cls, name: str, pieces: list[Piece]) -> "Variable":
         first, clocks = pieces[0], [piece.clock for piece in pieces if piece.clock is not None]
         for piece in pieces:
-            count = math.prod(piece.layout.shape)
-            what = f"The {count:,} values of one example of {name} in {piece.stored.path}"
-            check_memory(what, count * VALUE_BYTES, CHECK_THE_SIZES)
+            check_values(f"one example of {name} in {piece.stored.path}", piece.layout.shape)
             if piece.clock is not first.clock and not (
                 piece.clock and first.clock and piece.clock.scale == first.clock.scale
             ):
