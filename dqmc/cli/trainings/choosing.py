@@ -4,9 +4,11 @@ import logging
 import math
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from dqmc.cli.configs.keys import LENGTH_KEYS
 from dqmc.cli.trainings import finding
 from dqmc.cli.trainings.matching import TaskMatch
 from dqmc.cli.trainings.training import Training
@@ -14,10 +16,13 @@ from dqmc.cli.trainings.wanted import UNKNOWN, Wanted, value_in
 from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.files import file_hash
 from dqmc.settings import differing_keys, is_within, listed
+from dqmc.training.checkpoint import read_checkpoint
 
 log = logging.getLogger(__name__)
 
 MAX_LISTED = 12
+# Of two trainings that were both cut short, one with this many times fewer steps was only a trial.
+FAR_SHORTER = 10
 # Validation losses are of different quantities if the trainings differ in one of these.
 LOSS_KEYS = ("prediction", "schedule", "task", "training.loss", "training.validation_examples")
 
@@ -41,13 +46,58 @@ def chosen_training(match: TaskMatch, wanted: Wanted, begun_with: str | None) ->
         log.info(f"Going on with the checkpoint that this evaluation began with: {training.checkpoint}")
     elif given is None:
         training = closest[0]
+        _refuse_a_trial(closest, wanted.settings["training"])
         fits = " that fits the config" if wanted.required or len(closest) < len(fitting) else ""
         log.info(f"Using the newest finished training of {config['model']}{fits}: {training.checkpoint}")
-        _note_others(training, closest, wanted)
+        _warn_of_other_seeds(training, closest, wanted)
     else:
         training = lowest_loss(closest, match.task.seed_draws_validation)
+    _name_settings(training, closest, wanted)
     _warn_of_misfits(training, wanted)
     return training
+
+
+def _refuse_a_trial(trainings: list[Training], own: dict[str, Any]) -> None:
+    """The newest, which comes first, must not hide a proper training if it is shorter than the config's `own`."""
+    newest, *older = trainings
+    if not older or "training" not in newest.settings:
+        return
+    needed = own["steps"] or _steps_for(own["epochs"], trainings)
+
+    def is_cut(training: Training) -> bool:
+        if not training.origin["step"]:  # a fit that needed no network has no length
+            return False
+        recipe = training.settings.get("training", {})
+        if not own["steps"] and own["epochs"] and not recipe.get("steps") and recipe.get("epochs"):
+            return bool(recipe["epochs"] < own["epochs"])
+        return _steps(training) < needed
+
+    if is_cut(newest) and (
+        longer := [each for each in older if not is_cut(each) or _steps(each) >= FAR_SHORTER * _steps(newest)]
+    ):
+        length = {"training.steps": own["steps"]} if own["steps"] else {"training.epochs": own["epochs"]}
+        raise DqmcError(
+            f"The newest training that fits was cut short of this experiment's {listed(length)}, and an older one went "
+            f"further. Choose one with its keys, or with checkpoint=PATH:{_lines([newest, *longer], LENGTH_KEYS)}"
+        )
+
+
+def _steps(training: Training) -> int:
+    """Only last.ckpt says how many steps some epochs came to. Without it, the best step is the least it can be."""
+    if steps := training.settings.get("training", {}).get("steps"):
+        return int(steps)
+    with suppress(DqmcError, KeyError):
+        return int(read_checkpoint(training.checkpoint.with_name("last.ckpt"), lazily=True)["total_steps"])
+    return int(training.origin["step"])
+
+
+def _steps_for(epochs: int | None, trainings: list[Training]) -> float:
+    """As in the newest training that was counted in epochs. With none, no number of steps is known to be enough."""
+    for training in trainings:
+        recipe = training.settings.get("training", {})
+        if epochs and recipe.get("epochs") and not recipe.get("steps") and training.origin["step"]:
+            return float(_steps(training) * epochs / recipe["epochs"])
+    return math.inf
 
 
 def lowest_loss(trainings: list[Training], seed_draws_validation: bool = False) -> Training:
@@ -86,14 +136,16 @@ def _fitting(trainings: list[Training], wanted: Wanted, where: str) -> list[Trai
 
 
 def none_fits(trainings: list[Training], required: dict[str, Any], where: str) -> DqmcError:
+    choices = _lines(trainings, required)
+    return DqmcError(f"No finished training {where} has {listed(required)}. Train one, or choose from these:{choices}")
+
+
+def _lines(trainings: list[Training], required: Iterable[str]) -> str:
     keys = list(dict.fromkeys([*required, *differing_keys([training.readable() for training in trainings])]))
     lines = [_line(training, keys, required) for training in trainings[:MAX_LISTED]]
     if len(trainings) > MAX_LISTED:
         lines.append(f"and {len(trainings) - MAX_LISTED} more")
-    return DqmcError(
-        f"No finished training {where} has {listed(required)}. Train one, or choose from these:"
-        + "".join(f"\n    {line}" for line in lines)
-    )
+    return "".join(f"\n    {line}" for line in lines)
 
 
 def _line(training: Training, keys: list[str], always: Iterable[str] = ()) -> str:
@@ -113,10 +165,16 @@ def _with_hash(trainings: list[Training], digest: str) -> Training | None:
     return next((version for version in versions if file_hash(version.checkpoint) == digest), None)
 
 
-def _note_others(chosen: Training, fitting: list[Training], wanted: Wanted) -> None:
-    own, keys = chosen.readable(), differing_keys([training.readable() for training in fitting])
-    if wanted.required and keys:
-        log.info(f"{len(fitting)} trainings fit. This one has {listed({key: own.get(key) for key in keys})}.")
+def _name_settings(chosen: Training, fitting: list[Training], wanted: Wanted) -> None:
+    """Those in which it differs from the evaluation's config, or from the others that fit."""
+    own = chosen.readable()
+    keys = differing_keys([own, wanted.values]) + differing_keys([training.readable() for training in fitting])
+    if named := {key: own[key] for key in keys if key in own}:
+        log.info(f"It was trained with {listed(named)}.")
+
+
+def _warn_of_other_seeds(chosen: Training, fitting: list[Training], wanted: Wanted) -> None:
+    own = chosen.readable()
     other_seeds = {value_in(training, "training.seed") for training in fitting} - {own.get("training.seed")}
     if wanted.typed_seed in other_seeds:
         warnings.warn(

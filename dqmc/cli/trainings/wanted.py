@@ -28,6 +28,7 @@ class Wanted:
     shared: frozenset[str] = frozenset()
     settings: dict[str, Any] = field(default_factory=dict)
     typed_seed: int | None = None  # it is the evaluation's, but may have been meant for the training
+    values: dict[str, Any] = field(default_factory=dict)  # `settings`, with dotted keys and the options' names
 
     @classmethod
     def by(cls, job: Job, task: Task) -> "Wanted":
@@ -52,7 +53,8 @@ class Wanted:
         preferred = {key: value for key, value in (in_files | typed).items() if key not in required}
         is_declared = task.training_options is not None
         shared = frozenset(key for key in preferred if is_declared and not is_within(key, for_training))
-        return cls(required, preferred, shared, settings, job.config["seed"] if "seed" in job.given.typed else None)
+        typed_seed = job.config["seed"] if "seed" in job.given.typed else None
+        return cls(required, preferred, shared, settings, typed_seed, values)
 
     def misfits(self, training: Training, wanted: dict[str, Any]) -> dict[str, Any]:
         """The keys of `wanted` at which the training had something else, with what it had."""
