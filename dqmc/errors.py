@@ -1,6 +1,7 @@
 """The errors and warnings that dqmc raises, and the argument checks that every layer shares."""
 
 import inspect
+import reprlib
 from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib import import_module
@@ -9,6 +10,9 @@ from numbers import Integral, Real
 from typing import Any
 
 __all__ = ["DqmcError", "DqmcWarning", "FoldError"]
+
+# Of lists, tuples and dictionaries inside each other. Python's stack ends at a few hundred.
+MAX_NESTING = 32
 
 
 class DqmcError(ValueError):
@@ -25,17 +29,32 @@ class DqmcWarning(UserWarning):
 
 def check_integer(name: str, value: Any, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
-        raise DqmcError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+        raise DqmcError(f"{name} must be a whole number of at least {minimum}, not {reprlib.repr(value)}.")
     return int(value)
+
+
+def check_nesting(name: str, value: Any) -> None:
+    level = [value]
+    for _ in range(MAX_NESTING + 1):
+        containers = {id(each): each for each in level if isinstance(each, list | tuple | dict)}  # one may hold itself
+        if not containers:
+            return
+        level = [item for each in containers.values() for item in (each.values() if isinstance(each, dict) else each)]
+    raise DqmcError(f"{name} is nested past the limit of {MAX_NESTING} levels. Give flatter lists, or an array.")
 
 
 def as_plain(value: Any) -> Any:
     """`value` with NumPy's scalars and arrays, at any depth, as Python's own numbers and lists."""
+    check_nesting("An argument", value)
+    return _as_plain(value)
+
+
+def _as_plain(value: Any) -> Any:
     if type(value).__module__ == "numpy" and hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, dict):
-        return {as_plain(key): as_plain(item) for key, item in value.items()}
-    return type(value)(map(as_plain, value)) if type(value) in (list, tuple) else value
+        return {_as_plain(key): _as_plain(item) for key, item in value.items()}
+    return type(value)(map(_as_plain, value)) if type(value) in (list, tuple) else value
 
 
 def make_fields_plain(frozen: Any) -> None:
@@ -44,10 +63,11 @@ def make_fields_plain(frozen: Any) -> None:
 
 def check_positive(name: str, value: Any) -> None:
     if isinstance(value, bool) or not isinstance(value, Real) or not isfinite(value) or value <= 0:
-        raise DqmcError(f"{name} must be a positive number, not {value!r}.")
+        raise DqmcError(f"{name} must be a positive number, not {reprlib.repr(value)}.")
 
 
 def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
+    check_nesting(name, value)
     options = list(choices)
     if value not in options:
         listed = ", ".join(map(str, options))

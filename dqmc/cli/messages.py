@@ -4,6 +4,7 @@ import io
 import logging
 import re
 import sys
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +14,7 @@ from hydra import errors
 from omegaconf.errors import OmegaConfBaseException
 
 from dqmc.cli.configs.shipped import all_keys
-from dqmc.errors import DqmcError, DqmcWarning, first_line, suggestion
+from dqmc.errors import MAX_NESTING, DqmcError, DqmcWarning, first_line, suggestion
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +31,9 @@ LIGHTNINGS_KEYS = {
     "data.num_workers": "trainer.workers",
     "model.optimizer.lr": "optimizer.lr",
 }
+# The packages that walk nested data, and how near to the end of a full stack one of them must be.
+READERS, INNERMOST_FRAMES = ("antlr4", "hydra", "omegaconf", "yaml", "json"), 20
+NO_MEMORY = re.compile("out of memory|allocate memory")
 
 
 def fail(message: str) -> NoReturn:
@@ -48,6 +52,10 @@ def explain(error: BaseException) -> str | None:
     text = first_line(error)
     if isinstance(error, DqmcError):
         return str(error)
+    if _is_nested_too_deeply(error):
+        return (
+            f"A config or a file is nested too deeply to read. Keep its lists and mappings within {MAX_NESTING} levels."
+        )
     if isinstance(error, errors.MissingConfigException) and error.missing_cfg_file and error.options:
         group, _, option = error.missing_cfg_file.rpartition("/")
         return (
@@ -76,7 +84,17 @@ def explain(error: BaseException) -> str | None:
         return f"{type(error).__name__}: {' '.join(str(error).split())[:400]}"
     if isinstance(error, RuntimeError) and "srun" in text:
         return "SLURM's commands are not on this machine. Submit from a login node, or use hydra/launcher=local."
+    if isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and NO_MEMORY.search(text)):
+        return f"The memory is full ({text[:200]}). Lower the batch size, or use a smaller model or less data."
     return None
+
+
+def _is_nested_too_deeply(error: BaseException) -> bool:
+    """Whether the stack ended in a reader of data. An endless recursion in the user's own code is a bug."""
+    if not isinstance(error, RecursionError):
+        return error.__context__ is not None and _is_nested_too_deeply(error.__context__)
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return any(module.partition(".")[0] in READERS for module in modules[-INNERMOST_FRAMES:])
 
 
 @contextmanager

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dqmc import limits
 from dqmc.draws.chains import with_getdist_names, without_warm_up
 from dqmc.draws.columns import Chosen, choose
 from dqmc.draws.objects import MIN_ROWS, as_table
@@ -23,7 +24,6 @@ from dqmc.errors import DqmcError, as_plain, first_line, optional_module
 
 log = logging.getLogger(__name__)
 
-MAX_COLUMNS = 1024
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".out", ".gz")
 WEIGHT_NAME = re.compile(r"(log_?|importance_)?weights?|logwt?", re.IGNORECASE)
 
@@ -164,11 +164,7 @@ def _checked(chosen: Chosen) -> Draws:
             raise DqmcError("its weights must be finite, not negative, and not all zero. Check that column")
         values, weights = values[weights > 0], weights[weights > 0] / weights.sum()
         rows = round(1 / np.square(weights).sum())
-    if columns > MAX_COLUMNS:
-        raise DqmcError(
-            f"{rows:,} rows of {columns:,} columns are past the limit of {MAX_COLUMNS:,} columns. Put one draw in each "
-            "row, and choose the parameters with columns="
-        )
+    limits.PARAMETERS.check(f"in {rows:,} rows, the number of columns", columns, minimum=0)
     if rows < (needed := max(MIN_ROWS, 2 * columns)):
         kind = "rows" if weights is None else "effective rows"
         raise DqmcError(f"{rows} {kind} are too few for {columns} columns. Give at least {needed}, better thousands")

@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dqmc.errors import DqmcError, check_choice
+from dqmc import limits
+from dqmc.errors import check_choice
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
 DECIMALS = {"point": ".", "comma": ","}
-MAX_VALUES = 2**26
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,7 @@ class Table:
 
 
 def check_size(values: int) -> None:
-    if values > MAX_VALUES:
-        raise DqmcError(f"it is past the limit of {MAX_VALUES:,} values. Thin the draws")
+    limits.DRAWN_VALUES.check("the number of values", values, minimum=0)
 
 
 def column_label(names: list[str] | None, column: int) -> str:

@@ -13,6 +13,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from dqmc import limits
 from dqmc.draws.layout import COMMENT, NUMBER, SNIFFED_ROWS, Layout, find_layout, records
 from dqmc.draws.table import Table, TableOptions, check_size, column_label
 from dqmc.errors import DqmcError
@@ -25,7 +26,6 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 FIRST_PIECE, PIECE, LONGEST_LINE = 2**14, 2**20, 2**24
-MAX_CHARACTERS = 2**32
 WARM_UP_ENDS = "# Adaptation terminated"
 
 
@@ -93,8 +93,7 @@ def _pieces(file: IO[str]) -> Iterator[str]:
         total += len(piece)
         if "\0" in piece or len(piece) >= size + LONGEST_LINE:
             raise DqmcError("it is not text. Export it as CSV, or save it with numpy.save")
-        if total > MAX_CHARACTERS:
-            raise DqmcError(f"text is read up to {MAX_CHARACTERS >> 30} GiB. Thin the draws")
+        limits.DRAWN_CHARACTERS.check("the number of characters", total)
         size = min(2 * size, PIECE)
         yield piece.lstrip("\ufeff").rstrip("\x1a").removesuffix("\n").replace("\u2212", "-")
 

@@ -13,6 +13,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from dqmc import limits
 from dqmc.devices import is_kernel_limit, is_out_of_memory
 from dqmc.errors import DqmcError, first_line
 from dqmc.estimators.integrands.evaluated import Evaluated
@@ -195,7 +196,12 @@ class Driver:
 
 def driver_for(integrand: Integrand, plan: Plan, runner: Runner = run_here) -> Driver:
     """The driver of the integrand's model, with the plan's sizes."""
-    return Driver(integrand.transport, plan.batch_size, integrand.default_batch_size, plan.n, runner)
+    model = integrand.transport
+    if plan.batch_size is not None and model.device.type == "cpu":  # a full host ends the process, and raises nothing
+        size = min(plan.batch_size, plan.n)
+        needed = size * model.dim * model.latent_dtype.itemsize
+        limits.check_memory(f"The noise of a batch of {size:,}", needed, "Lower batch_size, or leave it out.")
+    return Driver(model, plan.batch_size, integrand.default_batch_size, plan.n, runner)
 
 
 def map_batches(function: Callable[[Tensor], T], inputs: Tensor, batch_size: int) -> list[T]:

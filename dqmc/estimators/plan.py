@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from dqmc import limits
 from dqmc.errors import DqmcError, check_choice, check_integer, check_positive, make_fields_plain
 from dqmc.estimators.result import Result, as_float64
 from dqmc.estimators.rules import Estimator
@@ -59,8 +60,9 @@ class Plan:
 
     def __post_init__(self) -> None:
         make_fields_plain(self)
-        for name in ("n", "replicates", "max_n"):
-            check_integer(name, getattr(self, name))
+        limits.POINTS.check("n", self.n)
+        limits.REPLICATES.check("replicates", self.replicates)
+        check_integer("max_n", self.max_n)
         check_integer("seed", self.seed, minimum=0)
         check_choice("rotation", self.rotation, ROTATIONS)
         if self.batch_size is not None:
@@ -74,7 +76,7 @@ class Plan:
             check_choice("control_steps", self.control_steps, ["auto"])
         elif self.control_steps is not None:
             for steps in self.control_steps if isinstance(self.control_steps, Sequence) else [self.control_steps]:
-                check_integer("control_steps", steps)
+                limits.STEPS.check("control_steps", steps)
         if self.control_steps and self.estimator.weighted:
             raise DqmcError("With importance weights few steps are exact already. Leave out control_steps.")
         if isinstance(self.control_steps, int) and self.n % POINTS_PER_CORRECTION:

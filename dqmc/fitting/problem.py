@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from dqmc import limits
 from dqmc.draws.reading import read_draws
 from dqmc.draws.table import TableOptions
-from dqmc.errors import DqmcError, check_choice, check_integer, first_line
+from dqmc.errors import DqmcError, check_choice, check_integer, check_nesting, first_line
 from dqmc.estimators.integrands.densities import Density, LogProb, as_log_prob, support_of
 from dqmc.fitting.constraints import as_box
 from dqmc.fitting.target import Target
@@ -24,7 +25,6 @@ from dqmc.samplers import as_shape, sobol_net
 from dqmc.transfers import CPU
 from dqmc.transport.adapters import CALL_ERRORS, unvalidated_distributions
 
-MAX_DENSITY_DIM = 256
 DEFAULT_EVALUATIONS, MIN_EVALUATIONS = 1_000_000, 1000
 RUNGS = ("auto", "gaussian", "skewed", "network")
 # The first calls of a density, which find out how it wants to be called, take at most this many evaluations.
@@ -49,6 +49,7 @@ class Problem:
                 "There is nothing to fit. Give samples (task.samples=FILE), or a density and its dimension "
                 "(task.log_prob=module.function task.dim=D)."
             )
+        check_nesting("constraints", constraints)
         for option in table or {}:
             check_choice("table option", option, TABLE_OPTIONS)
         check_choice("rung", rung, RUNGS)
@@ -66,10 +67,10 @@ class Problem:
         self.parameters = None
         if isinstance(dim, Mapping):
             self.parameters = Parameters({str(name): list(as_shape(shape)) for name, shape in dim.items()})
+            dim = limits.PARAMETERS.check("dim", sum(map(math.prod, self.parameters.shapes.values())))
             self.names = self.parameters.names
-            dim = len(self.names)
 
-        sizes, event = {} if dim is None else {"dim": dim}, None
+        sizes, event = {} if dim is None else {"dim": check_integer("dim", dim)}, None
         if self.draws is not None:
             sizes["the samples' width"] = self.draws.values.shape[1]
         if isinstance(log_prob, Distribution):
@@ -81,11 +82,11 @@ class Problem:
             raise DqmcError(
                 f"{stated}; they must agree." if sizes else "Give dim, the number of parameters of log_prob."
             )
-        self.width = check_integer("dim", next(iter(sizes.values())))
+        self.width = limits.PARAMETERS.check("dim", next(iter(sizes.values())))
         self.box = as_box(constraints, self.width, self.names, event)
         self.dim = self.box.free_dim
-        if self.draws is None and self.dim > MAX_DENSITY_DIM:
-            raise DqmcError(f"A density alone is fitted up to {MAX_DENSITY_DIM} dimensions. Give samples from it.")
+        if self.draws is None:
+            limits.DENSITY_PARAMETERS.check("The number of free dimensions", self.dim)
         self._order_draws()
 
     def _order_draws(self) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dqmc import limits
 from dqmc.errors import DqmcError
 from dqmc.fitting.peaks import DIVERGED, IMPROPER, LogDensity, Peak
 from dqmc.fitting.starts import cauchy, log_cauchy
@@ -205,6 +206,8 @@ def tempered_draws(
     """
     size = min(max(calls // CALLS_EACH, MIN_PARTICLES, MIN_PARTICLES_PER_DIMENSION * dim), MAX_PARTICLES)
     sweeps = (calls // size - 1) // len(ACCEPTANCE)
+    needed = sweeps * size * dim * torch.float64.itemsize
+    limits.check_memory(f"The pilot's {sweeps * size:,} draws", needed, "Lower max_evaluations.")
     particles = Particles(log_prob, dim, size, peaks, generator)
     finite = int(particles.log_p.isfinite().sum())
     if finite < min_finite_points(dim):

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
+from dqmc import limits
 from dqmc.errors import check_integer, check_positive
 from dqmc.networks.embedding import TimeEmbedding
+from dqmc.networks.sizes import check_weights
 
 EMBEDDING_WIDTH = 32
 # Activations of this many values, with their tangents, stay in a CPU's L2 cache.
@@ -40,8 +42,8 @@ class MLP(nn.Module):
         bound: float | None = None,
     ) -> None:
         super().__init__()
-        check_integer("network.width", width)
-        check_integer("network.blocks", blocks)
+        width, blocks = check_integer("network.width", width), limits.BLOCKS.check("network.blocks", blocks)
+        check_weights(width * (2 * blocks * width + 2 * math.prod(shape) + math.prod(condition_shape or [0])))
         if bound is not None:
             check_positive("network.bound", bound)
         self.bound = bound

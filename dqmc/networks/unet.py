@@ -7,8 +7,10 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 
+from dqmc import limits
 from dqmc.errors import DqmcError, check_integer
 from dqmc.networks.embedding import TimeEmbedding
+from dqmc.networks.sizes import check_weights
 
 
 class Attention(nn.Module):
@@ -155,10 +157,17 @@ def _check_geometry(
 ) -> None:
     for name, value in {"width": width, "blocks": blocks, "groups": groups, "patch": patch}.items():
         check_integer(f"network.{name}", value)
-    check_integer("The number of network.multipliers", len(multipliers))
+    levels = check_integer("The number of network.multipliers", len(multipliers))
+    limits.BLOCKS.check("network.blocks times the number of network.multipliers", blocks * levels)
     if len(shape) != 3:
         raise DqmcError(f"The U-Net takes samples of shape (channels, height, width), not {shape}. Use network=mlp.")
     if condition_shape is not None and tuple(condition_shape[1:]) != shape[1:]:
         raise DqmcError(f"The condition {tuple(condition_shape)} must lie on the samples' grid {shape[1:]}.")
     if width % groups:
         raise DqmcError(f"network.width ({width}) must be a multiple of network.groups ({groups}).")
+    # A level has 2 blocks + 1 blocks of two 3 x 3 convolutions, and those on the way up take twice the channels.
+    squares = sum(check_integer("Each of network.multipliers", each) ** 2 for each in multipliers) * int(width) ** 2
+    check_weights(9 * (5 * blocks + 3) * squares + 18 * shape[0] * patch**2 * width)
+    side = 2 ** (levels - 1)
+    cure = "Give fewer network.multipliers."
+    limits.check_memory(f"The smallest field that {levels} levels can halve", side**2 * width * 4, cure)

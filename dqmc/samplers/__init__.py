@@ -1,10 +1,12 @@
 """Seeds to points in the unit cube."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from dqmc import limits
 from dqmc.errors import DqmcError, as_plain, check_choice, check_integer
 from dqmc.samplers.automatic import Automatic
 from dqmc.samplers.cosine import Cosine
@@ -45,7 +47,9 @@ def as_sampler(sampler: str | Sampler) -> Sampler:
 def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
     sizes = as_plain(shape)
     sizes = sizes if isinstance(sizes, Sequence) else [sizes]
-    return tuple(check_integer("Each size in the shape", size) for size in sizes)
+    sizes = tuple(check_integer("Each size in the shape", size) for size in sizes)
+    limits.DIMENSIONS.check("The number of values in the shape", math.prod(sizes))
+    return sizes
 
 
 def randn(
@@ -82,6 +86,8 @@ def randn(
     if generator is not None and seed not in (0, None):
         raise DqmcError("Give either seed= or generator=, not both.")
     seed = fresh_seed(generator) if seed is None or generator is not None else seed
-    device = torch.get_default_device() if device is None else device
-    points = Randomization(as_sampler(sampler), check_integer("n", n), seed)
-    return points.normal(0, sizes, range(n), torch.device(device), dtype or torch.get_default_dtype()).view(n, *sizes)
+    device = torch.get_default_device() if device is None else torch.device(device)
+    n, dtype = limits.POINTS.check("n", n), dtype or torch.get_default_dtype()
+    needed = n * math.prod(sizes) * dtype.itemsize
+    limits.check_memory(f"Normals of shape {(n, *sizes)}", needed, "Draw fewer.", device=device, may_fill=True)
+    return Randomization(as_sampler(sampler), n, seed).normal(0, sizes, range(n), device, dtype).view(n, *sizes)

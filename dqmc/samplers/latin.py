@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dqmc.samplers.independent import IndependentPoints
-from dqmc.samplers.points import BuiltIn, Device, PointSet
+from dqmc.samplers.points import BuiltIn, Device, PointSet, check_tables
 from dqmc.samplers.streams import Seed, random_words, spawn
 from dqmc.transfers import upload
 
@@ -31,6 +31,7 @@ class LatinPoints(IndependentPoints):
         super().__init__(n, dim, spawn(seed, 0), device)
         # Each round halves the chance that two rows still have their original distance.
         rounds = self.n.bit_length() + 10
+        check_tables(dim, 8 * (4 * rounds + 2), device)
         keys = random_words(spawn(seed, 1), 0, 2 * (3 * rounds + 1) * dim, self.device).view(torch.int64).view(-1, dim)
         self.offset = keys[0] % n
         pivots, multipliers, increments = keys[1:].chunk(3)

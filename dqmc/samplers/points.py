@@ -8,7 +8,8 @@ from typing import ClassVar, Protocol, runtime_checkable
 import torch
 from torch import Tensor
 
-from dqmc.errors import DqmcError, check_integer
+from dqmc import limits
+from dqmc.errors import DqmcError
 from dqmc.samplers.streams import Seed
 
 Device = torch.device | str
@@ -24,11 +25,18 @@ def size_of(shape: DrawShape) -> int:
     return shape if isinstance(shape, int) else math.prod(shape)
 
 
+def check_tables(dim: int, bytes_each: int, device: Device = "cpu") -> None:
+    """Before a point set makes the tables that randomize each of its dimensions."""
+    what, cure = f"The tables of these points in {dim:,} dimensions", 'Use sampler="iid", which has none.'
+    limits.check_memory(what, dim * bytes_each, cure, device=torch.device(device), may_fill=True)
+
+
 class PointSet(ABC):
     """`n` points in (0, 1)^dim. Each coordinate is the midpoint of one of 2^32 cells, so never 0 or 1."""
 
     def __init__(self, n: int, dim: int, device: Device) -> None:
-        self.n, self.dim, self.device = check_integer("n", n), check_integer("dim", dim), torch.device(device)
+        self.n, self.dim = limits.POINTS.check("n", n), limits.DIMENSIONS.check("dim", dim)
+        self.device = torch.device(device)
         budget = CPU_TILE_VALUES if self.device.type == "cpu" else ACCELERATOR_TILE_VALUES
         self.tile_bits = min(max(budget // self.dim, 1).bit_length() - 1, (self.n - 1).bit_length())
 
@@ -64,7 +72,11 @@ class PointSet(ABC):
         stop = self.n if stop is None else stop
         if not 0 <= start <= stop <= self.n:
             raise DqmcError(f"Rows {start} to {stop} are not within a set of {self.n} points.")
-        return torch.empty(stop - start, self.dim, dtype=dtype, device=self.device)
+        rows = int(stop - start)
+        if self.device.type == "cpu":  # a card raises an error of its own, on which a driver halves its batch
+            what = f"{rows:,} points in {self.dim:,} dimensions"
+            limits.check_memory(what, rows * self.dim * dtype.itemsize, "Ask for fewer at a time.", may_fill=True)
+        return torch.empty(rows, self.dim, dtype=dtype, device=self.device)
 
     def tiles(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
         """The rows from `start` to `stop`, in the runs that `cells` takes."""

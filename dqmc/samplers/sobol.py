@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError, DqmcWarning, check_choice, check_integer
 from dqmc.samplers.nets import FIRST_DIGIT, DigitalNet, NestedScrambledNet, linear_scramble, shuffle_rows
-from dqmc.samplers.points import BuiltIn, Device, PointSet
+from dqmc.samplers.points import BuiltIn, Device, PointSet, check_tables
 from dqmc.samplers.streams import Seed, random_words, spawn
 
 MAX_DIM = 21_201
@@ -85,6 +85,7 @@ class BlockedSobol(BuiltIn):
         n, dim = check_integer("n", n), check_integer("dim", dim)
         warn_unless_power_of_two(n)
         table = _directions(n, min(dim, self.block_size))
+        check_tables(dim, 12 * (len(table) + 2))  # in blocks, joined, and in the net
         direction_blocks, noise_blocks = [], []
         for block, first in enumerate(range(0, dim, self.block_size)):
             width = min(self.block_size, dim - first)

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dqmc import limits
 from dqmc.devices import widest_float
-from dqmc.errors import DqmcError, check_integer
+from dqmc.errors import DqmcError, check_integer, check_nesting
 from dqmc.estimators.integrands.densities import LogProb
 from dqmc.samplers.streams import Purpose, torch_generator
 from dqmc.tasks.task import ExpectationTask, Quantities
@@ -29,11 +30,14 @@ class GaussianMixture(ExpectationTask):
 
     def __init__(self, means: Sequence[Sequence[float]] = ((3, 3), (-3, -3)), examples: int = 2**20) -> None:
         check_integer("task.examples", examples)
+        check_nesting("task.means", means)
         try:
             self.means = torch.tensor(means, dtype=torch.float64, device=CPU)
             _, self.dim = self.means.shape
         except (TypeError, ValueError) as error:
             raise DqmcError(f"task.means must list points of one length, as [[3,3],[-3,-3]], not {means}.") from error
+        needed = int(examples) * (self.dim * torch.float32.itemsize + torch.int64.itemsize)  # and their shuffled order
+        limits.check_memory(f"{examples:,} examples", needed, "Lower task.examples.")
         self.examples = examples
 
     @property

@@ -13,13 +13,13 @@ from pathlib import Path
 
 import numpy as np
 
+from dqmc import limits
 from dqmc.errors import DqmcError, first_line
 from dqmc.files import atomic_write
 
 log = logging.getLogger(__name__)
 
 IMAGE_MAGIC = 0x0803
-MAX_BYTES = 2**31
 TIMEOUT_SECONDS = 10
 
 
@@ -35,8 +35,9 @@ def read_images(path: Path) -> np.ndarray:
         with gzip.open(path) if zipped else path.open("rb") as file:
             magic, *shape = struct.unpack(">4I", file.read(16))
             size = math.prod(shape)
-            if magic != IMAGE_MAGIC or not 0 < size <= MAX_BYTES:
-                raise damaged("its header does not describe up to 2 GiB of images")
+            if magic != IMAGE_MAGIC or not size:
+                raise damaged("its header does not describe images")
+            limits.check_memory(f"The images in the header of {path}", size, "Replace the file.")
             pixels = file.read(size + 1)
     except (OSError, EOFError, zlib.error, struct.error) as error:
         raise damaged(first_line(error)) from error

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from dqmc import limits
 from dqmc.errors import DqmcError, check_choice, check_integer, check_positive, make_fields_plain
 
 
@@ -33,7 +34,9 @@ class Recipe:
     def __post_init__(self) -> None:
         make_fields_plain(self)
         check_integer(*(("training.steps", self.steps) if self.steps is not None else ("training.epochs", self.epochs)))
-        for name in ("batch_size", "accumulate", "validate_every", "validation_examples"):
+        limits.TRAINING_BATCH.check("training.batch_size", self.batch_size)
+        limits.VALIDATION_EXAMPLES.check("training.validation_examples", self.validation_examples)
+        for name in ("accumulate", "validate_every"):
             check_integer(f"training.{name}", getattr(self, name))
         check_integer("training.warmup", self.warmup, minimum=0)
         if self.seed is not None:

@@ -15,6 +15,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from dqmc import limits
 from dqmc.errors import DqmcError
 from dqmc.noise.interface import Noise
 from dqmc.samplers.points import DrawShape
@@ -70,6 +71,8 @@ class BatchDependence(DqmcError):
 
 def trial_latents(count: int, shape: tuple[int, ...]) -> Tensor:
     """Standard normals (count, *shape) on the CPU, the same in every call."""
+    needed = count * math.prod(shape) * torch.float32.itemsize
+    limits.check_memory(f"{count} trial latents of shape {shape}", needed, "Give the shape of one latent.")
     generator = torch.Generator().manual_seed(TRIAL_SEED)
     return torch.randn(count, *shape, generator=generator, device="cpu", dtype=torch.float32)
 

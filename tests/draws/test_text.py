@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dqmc
-from dqmc.draws import table, text
+from dqmc import limits
+from dqmc.draws import text
 from dqmc.draws.reading import read_draws
 from dqmc.draws.table import TableOptions
 
@@ -154,10 +155,10 @@ def test_nothing_is_unpickled(tmp_path):
 
 
 def test_size_limits(tmp_path, monkeypatch):
-    np.lib.format.open_memmap(tmp_path / "huge.npy", "w+", np.uint8, (table.MAX_VALUES, 2))
+    np.lib.format.open_memmap(tmp_path / "huge.npy", "w+", np.uint8, (limits.DRAWN_VALUES.most, 2))
     np.savez_compressed(tmp_path / "huge.npz", np.zeros(2**18))
     (tmp_path / "huge.csv.gz").write_bytes(gzip.compress(b"1.5,2\n" * 2**16))
-    monkeypatch.setattr(table, "MAX_VALUES", 2**16)
+    monkeypatch.setattr(limits, "DRAWN_VALUES", limits.DRAWN_VALUES._replace(most=2**16))
     for name in ("huge.csv.gz", "huge.npy", "huge.npz"):
         with pytest.raises(dqmc.DqmcError, match="past the limit"):
             read_draws(tmp_path / name)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from dqmc import limits
 from dqmc.estimators.averaging.saved import as_record, sums_in
 from dqmc.estimators.averaging.summary import summarize
 from dqmc.estimators.averaging.sums import RunningSums, Sums
@@ -101,7 +102,13 @@ def _compute_piece(driver: Driver, plan: Plan, work: Round, index: int) -> Recor
             sums += running.prefixes
             if running.first_values:
                 record["first_values"] = torch.cat(running.first_values)
-    return record | {"sums": [as_record(each) for each in sums]}
+    record["sums"] = [as_record(each) for each in sums]
+    if index == 0:  # only now is the size of f known
+        tensors = [part for each in record["sums"] for part in each.values() if isinstance(part, Tensor)]
+        needed = len(work.pieces) * sum(tensor.nbytes for tensor in tensors)
+        cure = "Use fewer replicates, or an f of fewer values."
+        limits.check_memory(f"The sums of {plan.replicates:,} replicates", needed, cure, may_fill=True)
+    return record
 
 
 def _totals_by_size(

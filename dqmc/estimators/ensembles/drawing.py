@@ -1,7 +1,6 @@
 """Drawing members and keeping them: `dqmc.ensemble`, and `draw_members`, which it shares with forecasts and studies."""
 
 import math
-import os
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from dqmc.errors import DqmcError
+from dqmc import limits
 from dqmc.estimators.averaging.summary import summarize
 from dqmc.estimators.averaging.sums import Sums
 from dqmc.estimators.driver import Driver, Kept, Stream, Term, driver_for
@@ -23,7 +22,6 @@ from dqmc.estimators.integrands.evaluated import Evaluated
 from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.plan import DEFAULT_N, Plan
 from dqmc.estimators.rules import Plain, SelfNormalized
-from dqmc.formatting import format_number
 from dqmc.samplers import Sampler
 from dqmc.samplers.mirrored import is_mirrored
 from dqmc.transfers import CPU
@@ -31,10 +29,6 @@ from dqmc.transport import Base, Transport
 from dqmc.transport.model import with_labels_of
 from dqmc.transport.texts import padded_alike
 
-# The members may take this share of the host's memory. Their statistics, and the user's own work, need the rest.
-MAX_MEMORY_SHARE = 0.25
-# Where the system does not tell its memory.
-ASSUMED_MEMORY = 16 * 2**30
 DEFAULT_MEMBERS = 32
 
 
@@ -78,13 +72,12 @@ def ensemble(
     )
     transport = as_transport(transport, latent_shape)
     count = plan.n * plan.replicates
-    _check_fits(count, transport.traits.sample_bytes)
     with showing_work("Sampling", transport, count):
         density = None if log_prob is None else as_log_prob(log_prob)
         tuned = prepare(Integrand(None, transport, density, plan.base), plan)
         driver = driver_for(tuned.integrand, plan)
         points = points_of_replicates(tuned.plan)
-        drawn = draw_members(driver, tuned.integrand, points, plan.n, keeper=partial(_KeptIfAllFit, count))
+        drawn = draw_members(driver, tuned.integrand, points, plan.n)
 
     sums = [_sums_of_weights(batches, estimator.weighted) for batches in drawn.batches]
     resolution = torch.finfo(transport.latent_dtype).eps
@@ -130,14 +123,16 @@ def draw_members(
     n: int,
     *,
     on_device: bool = False,
-    keeper: Callable[[], Kept] = Kept,
 ) -> Drawn:
     """The first `n` samples of each replicate's stream of noise, on the CPU unless they may stay `on_device`.
 
     Texts are padded to one length. A batch whose weights are all zero has no samples, so its places get a copy of
     another member, at which any f is defined.
     """
-    kept = driver.accumulate(Term(integrand, streams, range(n)), keeper, on_device)
+    count = len(streams) * n
+    if not on_device:
+        _check_fits(count, integrand.transport.traits.sample_bytes)
+    kept = driver.accumulate(Term(integrand, streams, range(n)), partial(_KeptIfAllFit, count), on_device)
     parts = [part for replicate in kept for part in replicate.parts]
     has_values = [batch.values is not None for replicate in kept for batch in replicate.batches]
     batches = [[batch._replace(values=None) for batch in replicate.batches] for replicate in kept]
@@ -148,7 +143,7 @@ def draw_members(
     parts = padded_alike(parts, integrand.transport.padding)
     stand_in = parts[0][0]
     dtype = reduce(torch.promote_types, {part.dtype for part in parts})
-    members = stand_in.new_empty(len(streams) * n, *stand_in.shape, dtype=dtype)
+    members = stand_in.new_empty(count, *stand_in.shape, dtype=dtype)
     sizes = [len(batch.log_weights) for of_replicate in batches for batch in of_replicate]
     for rows, is_drawn in zip(members.split(sizes), has_values, strict=True):
         rows.copy_(parts.pop(0) if is_drawn else stand_in)
@@ -163,7 +158,7 @@ class _KeptIfAllFit(Kept):
         self.count = count
 
     def add(self, batch: Evaluated) -> None:
-        if batch.values is not None:
+        if batch.values is not None and batch.values.is_cpu:
             _check_fits(self.count, batch.values[0].nbytes)
         super().add(batch)
 
@@ -177,14 +172,5 @@ def _sums_of_weights(batches: Sequence[Evaluated], weighted: bool) -> Sums:
 
 
 def _check_fits(count: int, sample_bytes: int) -> None:
-    if count * sample_bytes > MAX_MEMORY_SHARE * _host_memory():
-        raise DqmcError(
-            f"{count:,} members would take {format_number(count * sample_bytes / 2**30, ',.1f')} GiB, over a quarter "
-            "of this machine's memory. Draw fewer, or use dqmc.estimate, which keeps only running sums."
-        )
-
-
-def _host_memory() -> int:
-    if "SC_PHYS_PAGES" not in getattr(os, "sysconf_names", ()):
-        return ASSUMED_MEMORY
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    cure = "Draw fewer, or use dqmc.estimate, which keeps only running sums."
+    limits.check_memory(f"{count:,} members", count * (sample_bytes + torch.float64.itemsize), cure)  # and a weight

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dqmc.errors import DqmcError, DqmcWarning, check_integer
+from dqmc.errors import DqmcError, DqmcWarning, check_integer, check_nesting
 from dqmc.estimators.diagnostics import diagnose_error_bar, warn_all
 from dqmc.estimators.driver import map_batches
 from dqmc.estimators.ensembles import exports, statistics, verification
@@ -203,6 +203,7 @@ class Ensemble:
 
     def _flat_truth(self, truth: Any, x: Tensor, labels: Labels | None) -> Tensor:
         """Aligned with the values x, (components,). It is NaN wherever it or the members are masked."""
+        check_nesting("The truth", truth)
         observation = observed("The truth", truth, labels or Labels.plain(x.shape[2:]))
         diagnostics = observation.diagnostics | observation.diagnose_units(x[0, 0])
         if labels is None and self.transport.labels is not None:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from dqmc import limits
 from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.estimators.diagnostics import warn_all
 from dqmc.estimators.driver import driver_for
@@ -33,6 +34,8 @@ from dqmc.transport import Transport
 
 # Fewer samples leave a stage too few chains.
 MIN_SAMPLES, MIN_REPLICATES = 64, 4
+# The least that a stage keeps for each sample: its score, its weight and the recipe of its noise.
+BYTES_PER_SAMPLE = 256
 # The keys of the run's streams.
 PILOT, SHIFTED, SPLIT, PROBE, AFRESH = range(5)
 # Draws one round of work, from its number and the size of a replicate. It gives the population and the method's name.
@@ -93,8 +96,10 @@ def tail(
 
 
 def check_plan(plan: Plan) -> None:
-    """Refuse sizes that leave too few chains, or too few replicates for an error bar."""
-    if plan.replicates < MIN_REPLICATES or plan.n * plan.replicates < MIN_SAMPLES:
+    """Refuse sizes that leave too few chains, or too few replicates for an error bar, or that cannot be kept."""
+    samples = plan.n * plan.replicates
+    limits.check_memory(f"A stage of {samples:,} samples", samples * BYTES_PER_SAMPLE, "Lower n or replicates.")
+    if plan.replicates < MIN_REPLICATES or samples < MIN_SAMPLES:
         raise DqmcError(
             f"A tail needs {MIN_REPLICATES} or more replicates, and n x replicates >= {MIN_SAMPLES}. Raise them."
         )

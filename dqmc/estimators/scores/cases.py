@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dqmc.errors import DqmcError
+from dqmc.errors import DqmcError, check_nesting
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.layout import Layout, is_xarray
 from dqmc.labelled.missing import Diagnostics
@@ -81,6 +81,7 @@ def as_case(number: int, case: Any, needs_truths: bool = True) -> Case:
     """From a pair (condition, truth). Where no truth is needed, anything else is taken for a condition."""
     if isinstance(case, Case):
         return case
+    check_nesting(f"Case {number}", case)
     if isinstance(case, tuple | list) and len(case) == 2:
         return Case(*case)
     if needs_truths:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from dqmc.errors import DqmcError
+from dqmc.errors import DqmcError, check_nesting
 from dqmc.estimators.estimation import planned_sampler, showing_work
 from dqmc.estimators.forecasts.forecaster import Forecaster, conditional_model
 from dqmc.estimators.pieces import Runner, run_here
@@ -158,6 +158,7 @@ def score(
         (0.6, 1.0)
     """
     plan = Plan(planned_sampler(sampler), Plain(), n, replicates, seed, batch_size=batch_size)
+    check_nesting("An argument", [weights, thresholds, regions])
     pairs = checked_cases(cases)
     first = next(pairs, None)
     if first is None:

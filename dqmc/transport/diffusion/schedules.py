@@ -11,7 +11,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from dqmc.errors import DqmcError, check_integer, check_positive
+from dqmc import limits
+from dqmc.errors import DqmcError, check_positive
 
 # In steps. A time that rounding has put this little above a grid point is on it.
 GRID_TOLERANCE = 1e-9
@@ -92,7 +93,7 @@ class DiscreteVP(Schedule):
     beta_end: float = 0.02
 
     def __post_init__(self) -> None:
-        check_integer("schedule.steps", self.steps)
+        limits.STEPS.check("schedule.steps", self.steps)
         if not (0 < self.beta_start < 1 and 0 < self.beta_end < 1):
             raise DqmcError(f"Discrete betas lie between 0 and 1, not at {self.beta_start} and {self.beta_end}.")
 

@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from dqmc.errors import DqmcError, check_choice, check_integer, make_fields_plain
+from dqmc import limits
+from dqmc.errors import DqmcError, check_choice, make_fields_plain
 from dqmc.transport.diffusion.ode import Diffusion
 
 SPACING_POWERS = {"linear": 1, "quadratic": 2}
@@ -25,7 +26,7 @@ class Solver(ABC):
 
     def __post_init__(self) -> None:
         make_fields_plain(self)
-        check_integer("solver.steps", self.steps)
+        limits.STEPS.check("solver.steps", self.steps)
         check_choice("spacing", self.spacing, SPACING_POWERS)
 
     @property
@@ -128,7 +129,7 @@ def as_solver(solver: str | Solver | None, steps: int | None, default: Solver) -
         chosen = NAMED[solver](default.steps, default.spacing)
     if steps is None or steps == chosen.steps:
         return chosen
-    return _with_steps(chosen, check_integer("solver.steps", steps))
+    return _with_steps(chosen, limits.STEPS.check("solver.steps", steps))
 
 
 def _with_steps(solver: Solver, steps: int) -> Solver:

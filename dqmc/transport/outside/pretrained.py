@@ -11,8 +11,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from dqmc import limits
 from dqmc.devices import nearest_dtype, with_index
-from dqmc.errors import DqmcError, DqmcWarning, check_integer, first_line
+from dqmc.errors import DqmcError, DqmcWarning, first_line
 from dqmc.noise.interface import Noise
 from dqmc.samplers import as_shape
 from dqmc.transfers import CPU, upload
@@ -128,7 +129,7 @@ class DiffusersTransport(Transport):
     def with_steps(self, steps: int) -> Self:
         """The same model with another step count. The two share their network."""
         changed = copy.copy(self)
-        changed.steps = check_integer("steps", steps)
+        changed.steps = limits.STEPS.check("steps", steps)
         return changed
 
     def _loop(
@@ -211,7 +212,7 @@ def from_diffusers(
         >>> dqmc.ensemble(transport, n=4, replicates=2).samples.shape
         torch.Size([2, 4, 3, 4, 4])
     """
-    steps = check_integer("steps", steps)
+    steps = limits.STEPS.check("steps", steps)
     if not all(hasattr(scheduler, name) for name in ("set_timesteps", "step", "config")):
         raise DqmcError(f"The second argument must be a diffusers scheduler, not a {type(scheduler).__name__}.")
     _warn_if_unsuited(scheduler)

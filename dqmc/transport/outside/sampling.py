@@ -11,6 +11,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from dqmc import limits
 from dqmc.devices import is_out_of_memory
 from dqmc.errors import DqmcError, check_integer
 from dqmc.noise.coarse import DrawSchedule
@@ -167,7 +168,7 @@ class SamplingFunctionTransport(Transport):
         if self.steps is None:
             raise DqmcError(FIXED_STEPS)
         changed = copy.copy(self)
-        changed.steps = check_integer("steps", steps)
+        changed.steps = limits.STEPS.check("steps", steps)
         return changed
 
     def given(self, condition: Any) -> Self:
@@ -300,7 +301,7 @@ def from_sampler(sample: Callable[..., Any], steps: int | None = None, batch_siz
     """
     if not callable(sample) or isinstance(sample, Transport):
         raise DqmcError(f"from_sampler takes a function sample(n), not a {type(sample).__name__}.")
-    steps = None if steps is None else check_integer("steps", steps)
+    steps = None if steps is None else limits.STEPS.check("steps", steps)
     return SamplingFunctionTransport(
         sample, steps, None if batch_size is None else check_integer("batch_size", batch_size)
     )

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import Any, Self
 
+from dqmc import limits
 from dqmc.errors import DqmcError, DqmcWarning, check_integer
 from dqmc.noise.rqmc import RQMCNoise
 from dqmc.noise.tally import INDEPENDENT, NoiseShare
@@ -49,7 +50,7 @@ class stratify:
     def __init__(
         self, n: int, *, seed: Seed | None = None, sampler: str | Sampler = "auto", axis: int | None = None
     ) -> None:
-        self.n = check_integer("n", n)
+        self.n = limits.POINTS.check("n", n)
         self.sampler = as_sampler(sampler)
         self.seed = seed
         self.axis = axis if axis is None else check_integer("axis", axis, minimum=0)
