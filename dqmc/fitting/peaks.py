@@ -12,7 +12,10 @@ from dqmc.transfers import CPU
 # Points (n, dim) to their log-densities (n,).
 LogDensity = Callable[[Tensor], Tensor]
 
-IMPROPER = "The density grows or stays level without end. Check that it is proper, and that its sign is right."
+IMPROPER = (
+    "The density is improper: in some direction it grows, stays level or falls too slowly to have a finite mass. Give "
+    "each parameter a proper prior or bounds, and check the sign of log_prob."
+)
 # Both in standard deviations: the step h of finite differences, and the distance within which two peaks are one.
 DIFFERENCE_STEP, SAME_PEAK = 0.5, 1.5
 # A search that passes this size has diverged.

@@ -14,6 +14,7 @@ from dqmc.errors import DqmcError
 from dqmc.estimators.uncertainty.rounding import refuse_sentinel
 from dqmc.fitting.climbing import climb
 from dqmc.fitting.peaks import IMPROPER, MAX_PEAKS, SAME_PEAK, LogDensity, Peak, distinct, newton_step, significant
+from dqmc.fitting.propriety import check_proper
 from dqmc.fitting.starts import axis_scan, cauchy_points, count_maxima, local_maxima, mirror_images, with_random_signs
 from dqmc.fitting.target import Target, power_of_two_below
 from dqmc.samplers.streams import Seed, spawn, torch_generator
@@ -41,7 +42,7 @@ FEW_MAXIMA, FIRST_REFINEMENT, POINTS_PER_MAXIMUM = 8, 4, 8
 # A rugged density must show no new peak for this many rounds.
 QUIET_ROUNDS = 3
 # The keys of the stages' streams.
-WIDE, LOCAL, SCANS = range(3)
+WIDE, LOCAL, SCANS, WALKS = range(4)
 UNSETTLED = (
     "The search for the density's peaks has not settled, so a mode may be missing, and no later diagnostic would show "
     "it. Raise max_evaluations, narrow the bounds, break any symmetry with an ordered constraint, or fit draws from a "
@@ -56,6 +57,7 @@ def find_peaks(target: Target, seed: Seed) -> list[Peak]:
         return []
     peaks = _search_locally(target, peaks, spawn(seed, LOCAL))
     peaks, has_settled = _search_until_settled(target, peaks, torch_generator(seed, SCANS))
+    check_proper(target, significant(peaks)[0], torch_generator(seed, WALKS))
     if not has_settled:
         target.doubts.append(UNSETTLED)
     return significant(peaks)
