@@ -7,7 +7,7 @@ theme:
   features: [content.code.copy, navigation.sections]
 nav:
   - index.md
-  - Guides: [sampler.md, scores.md, paired.md, extremes.md, posterior.md, sweeps.md, training.md, gpus.md, cluster.md]
+  - Guides: [sampler.md, scores.md, paired.md, extremes.md, posterior.md, sweeps.md, training.md, gpus.md, cluster.md, runs.md]
   - Results:
       [results.md, results/ensembles.md, results/scores.md, results/extremes.md, results/posteriors.md, results/paper.md,
        results/coverage.md, results/speed.md]

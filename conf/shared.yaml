@@ -22,6 +22,8 @@ output_dir: outputs
 data_dir: data
 progress: true
 tags: []                   # of the wandb run
+overwrite: false           # replace files that are not this job's, and delete another job's work in its folder
+allow_changes: false       # go on with saved work although its data, code or model have changed
 
 # Training. Given to an evaluation, these keys and the groups that make a model choose among the finished trainings.
 prediction: velocity       # noise, v, sample or drift; velocity is another spelling of v

@@ -1,35 +1,81 @@
-"""Atomic writes: a reader, or a restart after a kill, sees the old file or the new one and never a part."""
+"""The one way in which dqmc writes a file.
+
+- It is written whole or not at all: a reader, or a restart after a kill or a full disk, never sees a part.
+- It replaces another only if dqmc wrote that for the same job, and it has not changed since. A hidden receipt beside
+  the file, .NAME.dqmc, says so. Nothing inside a file can, since other programs copy that into their own.
+"""
 
 import glob
-import hashlib
 import json
 import os
 import re
 import shutil
+import tempfile
 import uuid
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
+from dqmc.digests import content_digest, files_in
 from dqmc.errors import DqmcError, first_line
 
 __all__: list[str] = []
 
 StrPath = str | os.PathLike[str]
+Owner = Sequence[str]
+"""The job that a file is for. A part of it, from the start, matches all the jobs that begin so."""
+
+# Of reports, and of a run folder's files. The folder's own settings say which job may go on there.
+COMMAND: Owner = ("command",)
+RECEIPT_VERSION = 1
+MAX_REREAD_BYTES = 2**24
 
 
 @contextmanager
-def atomic_path(path: StrPath) -> Iterator[Path]:
-    """A hidden neighbour of `path` to write a file or a new folder at. It is renamed into place once it is whole."""
+def atomic_path(path: StrPath, owner: Owner | None = COMMAND, overwrite: bool = False) -> Iterator[Path]:
+    """A hidden neighbour of `path` to write a file or a new folder at. It is renamed into place once it is whole.
+
+    With no `owner` it gets no receipt and replaces nothing: of two that write it, the first one's stays.
+    """
     target = Path(path)
-    target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    with writing(target):
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield partial
+            if owner is not None:
+                if not (overwrite or _is_repeat(partial, target)):
+                    check_replaceable([target], owner)
+                # The receipt comes first and keeps the older version, so that a kill in between leaves a known file.
+                _write_receipt(target, owner, [_version(partial), *_known_version(target)])
+            if owner is not None or not target.exists():
+                _replace(partial, target)
+        finally:
+            remove(partial)
+
+
+@contextmanager
+def atomic_write(path: StrPath, owner: Owner | None = COMMAND, overwrite: bool = False) -> Iterator[IO[bytes]]:
+    with atomic_path(path, owner, overwrite) as partial, partial.open("wb") as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Gives a short error where the system refuses a write, also if a library has wrapped that in its own."""
     try:
-        yield partial
-        _replace(partial, target)
-    finally:
-        shutil.rmtree(partial) if partial.is_dir() else partial.unlink(missing_ok=True)
+        yield
+    except Exception as error:
+        cause = error if isinstance(error, OSError | DqmcError) else error.__context__
+        if not isinstance(cause, OSError):
+            raise
+        raise DqmcError(
+            f"Cannot write {path}: {cause.strerror or first_line(cause)}. Make room on its disk or choose a place that "
+            "can be written, and run the job again."
+        ) from error
 
 
 def _replace(new: Path, target: Path) -> None:
@@ -39,15 +85,119 @@ def _replace(new: Path, target: Path) -> None:
     # No rename replaces a folder that has files, so the older one steps aside first.
     older = target.rename(new.with_suffix(".older"))
     new.replace(target)
-    shutil.rmtree(older)
+    remove(older)
 
 
-@contextmanager
-def atomic_write(path: StrPath) -> Iterator[IO[bytes]]:
-    with atomic_path(path) as partial, partial.open("wb") as file:
-        yield file
-        file.flush()
-        os.fsync(file.fileno())
+def remove(path: Path) -> None:
+    """A file or a folder, if it is there, and its receipt. The caller has checked that it is dqmc's."""
+    shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink(missing_ok=True)
+    receipt_of(path).unlink(missing_ok=True)
+
+
+def check_place(folder: Path, paths: Iterable[Path] = (), inputs: Iterable[Path] = ()) -> None:
+    """Refuse a `folder` that cannot be written, and `paths` in it that hold `inputs` or lie within them."""
+    read = [each.resolve() for each in inputs]
+    for path in paths:
+        if any(path.resolve().is_relative_to(each) or each.is_relative_to(path.resolve()) for each in read):
+            raise DqmcError(f"{path} is an input of this job, and would be replaced. Write to another place.")
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+
+
+def check_replaceable(paths: Iterable[Path], owner: Owner = COMMAND) -> None:
+    for path in paths:
+        if objection := objection_to(path, owner):
+            raise DqmcError(f"{path} {objection}. Write to another place, move it, or set overwrite to replace it.")
+
+
+def objection_to(path: Path, owner: Owner = COMMAND) -> str | None:
+    """Why this job may not replace the file, if there is one."""
+    if not path.exists():
+        return None
+    if not (receipt := _receipt(path)):
+        return "exists, and dqmc has no record of writing it"
+    if not _known_version(path):
+        return "has changed since dqmc wrote it"
+    return None if receipt["owner"][: len(owner)] == list(owner) else "holds the result of another job"
+
+
+def claim(
+    folder: Path, patterns: Iterable[str], overwrite: bool, is_earlier: bool = False, inputs: Collection[Path] = ()
+) -> None:
+    """Before a command's work: it may write all that fits the `patterns` in `folder`, or else it is refused.
+
+    If the folder `is_earlier`, a release that kept no receipts has written those files.
+    """
+    paths = matching(folder, patterns)
+    check_place(folder, paths, inputs)
+    doubtful = [path for path in paths if objection_to(path)]
+    check_replaceable(path for path in doubtful if not (overwrite or (is_earlier and not _receipt(path))))
+    for path in doubtful:
+        with writing(path):
+            _write_receipt(path, COMMAND, [_version(path)])
+
+
+def matching(folder: Path, patterns: Iterable[str]) -> list[Path]:
+    found = (path for pattern in patterns for path in sorted(folder.glob(pattern)))
+    return list(dict.fromkeys(path for path in found if not path.name.endswith((".dqmc", ".partial"))))
+
+
+def is_own_json(path: Path, *keys: str) -> bool:
+    """Whether it has the form of dqmc's files, with these `keys`."""
+    with suppress(OSError, ValueError, AttributeError):
+        return bool(json.loads(path.read_bytes()).keys() >= {"format_version", *keys})
+    return False
+
+
+def is_from_earlier_release(path: Path, *keys: str) -> bool:
+    return not _receipt(path) and is_own_json(path, *keys)
+
+
+def receipt_of(path: Path) -> Path:
+    return path.with_name(f".{path.name}.dqmc")
+
+
+def _receipt(path: Path) -> dict[str, Any]:
+    return read_json(receipt_of(path), RECEIPT_VERSION) if receipt_of(path).exists() else {}
+
+
+def _write_receipt(path: Path, owner: Owner, versions: list[dict[str, Any]]) -> None:
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        with partial.open("w") as file:
+            json.dump({"format_version": RECEIPT_VERSION, "owner": owner, "versions": versions}, file)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(receipt_of(path))
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _stamp(path: Path) -> list[int]:
+    """Its size, and when it was modified. Both outlast a renaming."""
+    states = [file.stat() for file in files_in(path)]
+    return [sum(state.st_size for state in states), max((state.st_mtime_ns for state in states), default=0)]
+
+
+def _version(path: Path) -> dict[str, Any]:
+    return {"sha256": content_digest(path), "stamp": _stamp(path)}
+
+
+def _known_version(path: Path) -> list[dict[str, Any]]:
+    """The one in its receipt that the file has, if any. Only a large file's stamp may stand for its content."""
+    versions = _receipt(path).get("versions", []) if path.exists() else []
+    stamp = _stamp(path) if versions else [0]
+    if stamp[0] > MAX_REREAD_BYTES and (same := [each for each in versions if each["stamp"] == stamp]):
+        return same[:1]
+    sized = [each for each in versions if each["stamp"][0] == stamp[0]]
+    return [each for each in sized if each["sha256"] == content_digest(path)][:1]
+
+
+def _is_repeat(new: Path, target: Path) -> bool:
+    """A file of other origin loses nothing if the same bytes replace it."""
+    is_as_long = target.is_file() and _stamp(new)[0] == _stamp(target)[0]
+    return is_as_long and not _receipt(target) and content_digest(new) == content_digest(target)
 
 
 def remove_partials(path: Path) -> None:
@@ -56,13 +206,13 @@ def remove_partials(path: Path) -> None:
         partial.unlink(missing_ok=True)
 
 
-def write_text(path: StrPath, text: str) -> None:
-    with atomic_write(path) as file:
+def write_text(path: StrPath, text: str, owner: Owner | None = COMMAND) -> None:
+    with atomic_write(path, owner) as file:
         file.write(text.encode())
 
 
-def write_json(path: StrPath, content: Any) -> None:
-    write_text(path, json.dumps(content, indent=1, allow_nan=False) + "\n")
+def write_json(path: StrPath, content: Any, owner: Owner | None = COMMAND) -> None:
+    write_text(path, json.dumps(content, indent=1, allow_nan=False) + "\n", owner)
 
 
 def read_json(path: Path, version: int) -> dict[str, Any]:
@@ -80,11 +230,6 @@ def check_version(path: Path, found: Any, known: int) -> None:
         raise DqmcError(f"{path} has no format version, so dqmc did not write it. Check the path.")
     if found > known:
         raise DqmcError(f"{path} has format version {found}, and this dqmc reads up to {known}. Upgrade dqmc.")
-
-
-def file_hash(path: StrPath, algorithm: str = "sha256") -> str:
-    with open(path, "rb") as file:
-        return hashlib.file_digest(file, lambda: hashlib.new(algorithm, usedforsecurity=False)).hexdigest()
 
 
 def in_natural_order(paths: Iterable[Path]) -> list[Path]:

@@ -1,7 +1,10 @@
 """Nested settings as flat ones with dotted keys, which is how users type them and how they are compared."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
+
+from dqmc.errors import DqmcError
 
 __all__: list[str] = []
 
@@ -35,6 +38,27 @@ def changes(before: dict[str, Any], now: dict[str, Any]) -> dict[str, tuple[Any,
     first, second = (without_added_defaults(flatten(each)) for each in (before, now))
     pairs = {key: (first.get(key), second.get(key)) for key in sorted(first.keys() | second.keys())}
     return {key: pair for key, pair in pairs.items() if pair[0] != pair[1]}
+
+
+def from_the_environment(value: Any) -> Any:
+    """A stored value, with the variables filled in that it names in place of their text."""
+    if not (isinstance(value, str) and "${oc.env:" in value):
+        return value
+    from omegaconf import OmegaConf, errors
+
+    try:
+        return OmegaConf.to_container(OmegaConf.create([without_tags(value)]), resolve=True)[0]  # type: ignore[index]
+    except errors.OmegaConfBaseException as error:
+        raise DqmcError(f"A stored setting is {value}, and that variable is not set. Set it as it was.") from error
+
+
+def without_tags(content: Any) -> Any:
+    """Stored interpolations without the short hash that tells their values apart."""
+    if isinstance(content, dict):
+        return {key: without_tags(value) for key, value in content.items()}
+    if isinstance(content, list):
+        return [without_tags(value) for value in content]
+    return re.sub(r" #[0-9a-f]{8}$", "", content) if isinstance(content, str) and "${" in content else content
 
 
 def as_typed(value: Any) -> str:

@@ -35,6 +35,7 @@ def private_wandb_folders(tmp_path_factory):
     for name in ("WANDB_CACHE_DIR", "WANDB_DATA_DIR", "WANDB_CONFIG_DIR"):
         os.environ[name] = str(folder)
     os.environ["NETRC"] = str(folder / "netrc")
+    os.environ["XDG_CACHE_HOME"] = str(folder)
 
 
 @pytest.fixture(autouse=True)

@@ -64,7 +64,15 @@ def from_section(kind: type[T], config: dict[str, Any], key: str) -> T:
 
 
 def check_plain(config: dict[str, Any]) -> None:
-    for key in ("progress", "prepare_only", "evaluate", "trust_checkpoint", "allow_folds"):
+    for key in (
+        "progress",
+        "prepare_only",
+        "evaluate",
+        "trust_checkpoint",
+        "allow_folds",
+        "overwrite",
+        "allow_changes",
+    ):
         if not isinstance(config[key], bool):
             raise DqmcError(f"{key} must be true or false, not {config[key]!r}.")
     check_compile("compile", config["compile"])

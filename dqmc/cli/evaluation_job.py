@@ -1,10 +1,12 @@
 """One evaluation: a job of its own, or the end of a training's."""
 
 import dataclasses
+import glob
 import inspect
 import logging
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -15,24 +17,25 @@ from dqmc.cli.configs import unused
 from dqmc.cli.configs.keys import TRAINING_KEYS
 from dqmc.cli.configs.shipped import option_name
 from dqmc.cli.context import Context
-from dqmc.cli.folders import has_work, read_settings, refuse_changes, write_settings
 from dqmc.cli.job import Job
 from dqmc.cli.provenance import config_of_model, machine, training_record
+from dqmc.cli.saved_work import EVALUATED, SETTINGS, TRAINED, SavedWork, read_settings
 from dqmc.cli.tracking import job_tracking, make_trackers
 from dqmc.cli.trainings.choosing import chosen_training
 from dqmc.cli.trainings.matching import TaskMatch
 from dqmc.cli.trainings.training import Training
 from dqmc.cli.trainings.wanted import Wanted
+from dqmc.digests import content_digest
 from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.estimators.plan import AutomaticSampler, Plan
-from dqmc.files import file_hash
+from dqmc.files import check_place, matching
 from dqmc.precision import uses_bfloat16
-from dqmc.reporting.report import build_report
-from dqmc.reporting.results import NAME, Run
+from dqmc.reporting.report import FIGURES, build_report
+from dqmc.reporting.results import ARRAYS, NAME, Run
 from dqmc.reporting.series import decisive_settings
 from dqmc.reporting.trackers import Tracker
-from dqmc.settings import changes, is_within
-from dqmc.studies.examples import examples_of, spent_on_checks
+from dqmc.settings import is_within
+from dqmc.studies.examples import examples_of, gives_the_same_examples, spent_on_checks
 from dqmc.studies.store import ReplicateStore
 from dqmc.studies.study import Study
 from dqmc.tasks import Task
@@ -42,6 +45,7 @@ from dqmc.training.specs import build
 
 log = logging.getLogger(__name__)
 
+WRITTEN = (NAME, ARRAYS, f"replicates/{SETTINGS}", *(f"{name}.png" for name in FIGURES))
 UNUSED_SOLVER = {"_target_": "dqmc.transport.Euler", "steps": 32, "spacing": "linear"}
 
 
@@ -49,8 +53,10 @@ def run_evaluation(job: Job, context: Context) -> float | None:
     """Return the study's headline: the RMSE at the largest n, or the RSD where there is no exact value."""
     trackers, task = make_trackers(job), make(job.config, "task")
     evaluation = Evaluation(job, context, task)
-    stored = read_settings(job.folder) if has_work(job.folder) else None
-    task = evaluation.task
+    if "training" in (read_settings(job.folder) or {}) and matching(job.folder, TRAINED):
+        raise DqmcError(f"{job.folder} holds the work of a different job, a training. Use another hydra.run.dir.")
+    work, task = SavedWork(job, EVALUATED), evaluation.task
+    stored = context.world.by_first_rank(lambda: work.settings)
     model, training = _own_model(task, evaluation.device, evaluation.plan), None
     reasons = unused.by_an_evaluation_command(task, has_own_model=model is not None)
     unused.warn_of_unused(job, reasons, unused.by_any_job(job, task))
@@ -63,17 +69,18 @@ def run_evaluation(job: Job, context: Context) -> float | None:
             log.info(f"Model: {model.description}")
 
     settings = evaluation.settings(model.digest)
-    if stored is not None:
-        refuse_changes(job.folder, changes(stored, settings))
-    if training is None:  # no checkpoint's hash says that the weights are still the same
-        examples_of(model.transport, evaluation.plan, getattr(task, "shown_samples", 2), evaluation.store, True)
+    # No checkpoint's hash says that the weights of a task's own model are still the same.
+    examples = (model.transport, evaluation.plan, getattr(task, "shown_samples", 2), evaluation.store)
+    evaluation.check_folder(work, settings, lambda: training is not None or gives_the_same_examples(*examples))
     recorded = {} if training is None else config_of_model(job.config, task, training)
     if evaluation.config["solver"] != job.config["solver"]:
         recorded["solver"] = evaluation.config["solver"]
-    context.accept(settings, recorded)
+    context.accept(work, settings, recorded)
+    if training is None:
+        examples_of(*examples, is_checked=True)
     of_training = {} if training is None else {"training_run": training.run(), "choices": training.names}
     with job_tracking(job, context.world, trackers, evaluation.recorded_config(training) | of_training) as tracker:
-        return evaluation.run(model, training, tracker)
+        return evaluation.run(model, training, work, tracker)
 
 
 class Evaluation:
@@ -140,26 +147,44 @@ class Evaluation:
         trained = load(training.checkpoint, solver=self.solver, trust=trust)
         if trained.rung != "network":
             unused.warn_of_unused(self.job, unused.because("this model has no network", ["solver", "compile"]), {})
+        trained.source = self.job.secrets.hide(trained.source)  # written forecasts name it
         transport = trained.accelerated(device=self.device, precision=self.precision, compile=self.config["compile"])
-        digest = trained.source.get("checkpoint_sha256") or file_hash(training.checkpoint)
+        digest = trained.source.get("checkpoint_sha256") or content_digest(training.checkpoint)
         return OwnModel(transport, digest, trained.origin["data"])
 
-    def check_earlier_one(self, digest: str | None = None) -> None:
-        """In a training's folder, whose own settings.json is the training's, the evaluation's lies with its work.
+    def check_folder(
+        self, work: SavedWork, settings: dict[str, Any], is_same_model: Callable[[], bool] = lambda: True
+    ) -> None:
+        """Refuse saved work that other inputs made, and files that this job would replace and may not."""
 
-        Before the training has run there is no `digest`, and only the other settings are compared.
+        def check() -> None:
+            inputs = work.read_paths({key: self.config[key] for key in ("task", "study")})
+            output = getattr(self.study, "output", None)
+            is_due = isinstance(output, str) and self.store.saved("output") is None
+            # Before all else, since no option could mend it.
+            check_place(self.job.folder, [self.job.folder / str(output)] if is_due else [], inputs)
+            if work.settings is not None:
+                work.check(work.changes(work.settings, settings), is_same_model)
+            self.context.folder.claim(WRITTEN, inputs, new=[glob.escape(str(output))] if is_due else [])
+
+        self.context.world.by_first_rank(check)
+
+    def in_a_training(self, digest: str | None = None) -> tuple[SavedWork, dict[str, Any]]:
+        """Its checked work and settings. The folder's fingerprint is the training's, so this one lies with the work.
+
+        Before the training has run there is no `digest`, and all but the model is compared.
         """
-        if (stored := read_settings(self.store.folder)) is not None and has_work(self.store.folder, ["*.pt"]):
-            refuse_changes(self.job.folder, changes(stored, self.settings(digest or stored["checkpoint"])))
+        work = SavedWork(self.job, EVALUATED, self.store.folder)
+        stored = self.context.world.by_first_rank(lambda: work.settings) or {}
+        self.check_folder(work, settings := self.settings(digest or stored.get("checkpoint")))
+        return work, settings
 
     def run_after(self, training: Training, tracker: Tracker) -> float | None:
         """Evaluate what this job has trained. It has checked that the model names no classes but the job's own."""
         model = self.load(training, trust=True)
-        self.check_earlier_one(model.digest)
-        if self.context.is_first_rank:
-            write_settings(self.store.folder, self.settings(model.digest))
-        self.context.world.barrier()
-        return self.run(model, training, tracker)
+        work, settings = self.in_a_training(model.digest)
+        self.context.world.by_first_rank(lambda: work.record(settings))
+        return self.run(model, training, work, tracker)
 
     def recorded_config(self, training: Training | None) -> dict[str, Any]:
         """The job's config, with the model's own training settings in place of those that had no part in it."""
@@ -171,8 +196,8 @@ class Evaluation:
             config | unknown | config_of_model(config, self.task, training) | {"checkpoint": str(training.checkpoint)}
         )
 
-    def run(self, model: OwnModel, training: Training | None, tracker: Tracker) -> float | None:
-        job, context = self.job, self.context
+    def run(self, model: OwnModel, training: Training | None, work: SavedWork, tracker: Tracker) -> float | None:
+        job, context, hide = self.job, self.context, self.job.secrets.hide
         findings = self.study.run(self.task, model.transport, self.plan, self.store, self.progress)
         findings = findings.with_checks(spent_on_checks(model.transport, self.store))
         if not context.is_first_rank:
@@ -180,11 +205,12 @@ class Evaluation:
         provenance = machine(self.device, context.world.size) | {"checkpoint_sha256": model.digest}
         provenance |= {"data": model.description, "signature": getattr(model.transport, "signature", None)}
         provenance |= {"choices": job.choices, "training_step": None, "revision": model.revision}
+        provenance["inputs"] = work.inputs
         if training is not None:
             provenance |= {"choices": job.choices | training.names, "training_step": training.origin.get("step")}
-            provenance["training"] = training_record(self.config, self.task, training)
-        summary = findings.summary | {"warnings": list(context.warned)}
-        run = Run(job.folder, self.recorded_config(training), provenance, findings.rows, summary)
+            provenance["training"] = training_record(hide(self.config), self.task, training)
+        summary = hide(findings.summary | {"warnings": list(context.warned)})
+        run = Run(job.folder, hide(self.recorded_config(training)), hide(provenance), findings.rows, summary)
         run.save(findings.arrays)
         report = build_report([run], job.folder)
         dataclasses.replace(run, summary=summary | {"figures": [path.name for path in report.figures]}).save({})

@@ -5,6 +5,7 @@ import logging
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
 
 import torch
 
@@ -14,9 +15,11 @@ from dqmc.cli.context import Context
 from dqmc.cli.dry_run import dry_run
 from dqmc.cli.failures import ending_together
 from dqmc.cli.folders import RunFolder
+from dqmc.cli.inputs import own_files
 from dqmc.cli.job import Job
 from dqmc.cli.messages import explain, logged_warnings
 from dqmc.cli.resources import jobs_at_once, own_slot, thread_share
+from dqmc.cli.saved_work import InTheWay, discard
 from dqmc.errors import DqmcError, first_line
 from dqmc.reporting.status import read_status, recorded_failure
 from dqmc.training.signals import Preempted, pass_on
@@ -25,7 +28,8 @@ from dqmc.training.signals import Preempted, pass_on
 def execute(job: Job) -> float | None:
     """Run the job in this process, as one rank of several, or as the parent of its ranks."""
     sys.path.extend(path for path in job.import_paths if path not in sys.path)
-    with ExitStack() as stack:
+    logging.raiseExceptions = False  # a full disk has one short message, and no traceback for each line of the log
+    with job.secrets.kept_out_of_messages(), own_files.watching(), ExitStack() as stack:
         with _recording_mistakes(job):
             check_plain(job.config)
             hardware = placement.as_launched(make(job.config, "trainer", slot=own_slot(job)))
@@ -63,13 +67,17 @@ def _recording_mistakes(job: Job) -> Iterator[None]:
 
 
 def _run(job: Job, context: Context) -> float | None:
-    if job.kind == "train":
-        from dqmc.cli.training_job import run_training
-
-        return run_training(job, context)
     from dqmc.cli.evaluation_job import run_evaluation
+    from dqmc.cli.training_job import run_training
 
-    return run_evaluation(job, context)
+    try:
+        return (run_training if job.kind == "train" else run_evaluation)(job, context)
+    except InTheWay as obstacle:
+        if not (job.config["overwrite"] and obstacle.files):
+            raise
+        context.world.barrier()
+        context.world.by_first_rank(partial(discard, job, obstacle.files))
+    return _run(job, context)
 
 
 def _run_and_record(job: Job, context: Context) -> float | None:

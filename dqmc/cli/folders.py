@@ -1,8 +1,8 @@
-"""Run folders: one job at a time in each, and never mixed with another job's work."""
+"""Run folders: one job at a time in each, which changes nothing in it before it has passed all checks."""
 
 import logging
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,38 +10,49 @@ from filelock import FileLock, Timeout
 from omegaconf import OmegaConf
 
 from dqmc.cli.job import Job
+from dqmc.cli.saved_work import SETTINGS
 from dqmc.errors import DqmcError
-from dqmc.files import read_json, write_json, write_text
+from dqmc.files import claim, is_from_earlier_release, matching, objection_to, remove, write_text, writing
 from dqmc.reporting import status
+from dqmc.settings import without_tags
 
-FORMAT_VERSION = 1
-SETTINGS = "settings.json"
 # The processes of a killed job take a moment to end.
 LOCK_SECONDS = 3
+OF_TRACKERS = ("metrics.csv", "wandb-id.txt", "wandb-name.txt")
 
 
 class RunFolder:
     """The folder of `job`, as one of its processes sees it.
 
-    A folder with settings belongs to an earlier job until this one has passed all checks and calls `accept`. Till then
-    nothing in it changes: the log is held back, and a failure goes to a hidden file that the command removes again.
+    A folder with settings, or with a status that is not dqmc's, is another's until this job has passed its checks.
+    Till then the log is held back, and a failure goes to a hidden file that the command removes again.
     """
 
     def __init__(self, job: Job) -> None:
         self.job, self.path = job, job.folder
-        self.is_ours = not (self.path / SETTINGS).exists()
+        self._first_files = [status.NAME, *(f".hydra/{name}.yaml" for name in job.hydra_files)]
+        is_taken = any(map(objection_to, matching(self.path, self._first_files)))
+        self.is_ours = not (is_taken or (self.path / SETTINGS).exists())
         self._held: list[tuple[logging.Handler, logging.LogRecord]] = []
 
     def start(self) -> None:
-        (self.path / status.REFUSAL).unlink(missing_ok=True)
+        remove(self.path / status.REFUSAL)
         if self.is_ours:
             self._mark_as_running({})
 
-    def accept(self, settings: dict[str, Any], is_writer: bool, recorded: dict[str, Any] | None = None) -> None:
-        """`settings` determine the job's numbers. `recorded` corrects the config that is saved."""
+    def claim(self, patterns: Iterable[str], inputs: list[Path], new: Iterable[str] = ()) -> None:
+        """Refuse a job that would replace what is not its own. No earlier release can have written the `new` files."""
+        folder, overwrite = self.path, self.job.config["overwrite"]
+        marker, key = (SETTINGS, "settings") if (folder / SETTINGS).exists() else (status.NAME, "finished")
+        claim(folder, new, overwrite, inputs=inputs)
+        # The marker comes last: once it has a receipt, the folder is no earlier release's.
+        patterns = [*patterns, *OF_TRACKERS, *self._first_files, SETTINGS]
+        claim(folder, patterns, overwrite, is_from_earlier_release(folder / marker, key), inputs)
+
+    def accept(self, is_writer: bool, recorded: dict[str, Any]) -> None:
+        """`recorded` corrects the config that is saved."""
         if is_writer:
-            write_settings(self.path, settings)
-            self._mark_as_running(recorded or {})
+            self._mark_as_running(without_tags(self.job.secrets.hide(recorded)))
         self.is_ours = True
         for handler, record in self._held:
             handler.handle(record)
@@ -55,7 +66,8 @@ class RunFolder:
 
     def finish(self, headline: float | None, warnings: list[str]) -> None:
         if self.is_ours:
-            status.write_status(self.path, self.job.name, finished=True, headline=headline, warnings=warnings)
+            outcome = {"headline": headline, "warnings": self.job.secrets.hide(warnings)}
+            status.write_status(self.path, self.job.name, finished=True, **outcome)
 
     def failure(self) -> str | None:
         """What some process of this job has recorded."""
@@ -64,7 +76,12 @@ class RunFolder:
         return status.read_status(self.path, status.REFUSAL).get("error")
 
     def record_failure(self, error: str) -> None:
-        status.write_status(self.path, self.job.name, file=status.NAME if self.is_ours else status.REFUSAL, error=error)
+        """Several ranks may come at once. On a full disk nothing is recorded, and the error itself must do."""
+        with suppress(DqmcError, OSError), ExitStack() as stack:
+            if self.is_ours:
+                stack.enter_context(FileLock(self.path / ".status.lock", timeout=LOCK_SECONDS))
+            file = status.NAME if self.is_ours else status.REFUSAL
+            status.write_status(self.path, self.job.name, file=file, error=self.job.secrets.hide(error))
 
     @contextmanager
     def exclusive(self) -> Iterator[None]:
@@ -98,29 +115,10 @@ class RunFolder:
 @contextmanager
 def exclusive(folder: Path) -> Iterator[None]:
     with ExitStack() as stack:
-        try:
-            stack.enter_context(FileLock(folder / ".lock", timeout=LOCK_SECONDS))
-        except Timeout:
-            raise DqmcError(f"Another job is running in {folder}. Wait for it, or use another hydra.run.dir.") from None
+        with writing(folder):
+            try:
+                stack.enter_context(FileLock(folder / ".lock", timeout=LOCK_SECONDS))
+            except Timeout:
+                message = f"Another job is running in {folder}. Wait for it, or use another hydra.run.dir."
+                raise DqmcError(message) from None
         yield
-
-
-def read_settings(folder: Path) -> dict[str, Any] | None:
-    return read_json(folder / SETTINGS, FORMAT_VERSION)["settings"] if (folder / SETTINGS).exists() else None
-
-
-def write_settings(folder: Path, settings: dict[str, Any]) -> None:
-    write_json(folder / SETTINGS, {"format_version": FORMAT_VERSION, "settings": settings})
-
-
-def has_work(folder: Path, patterns: Iterable[str] = ("checkpoints/*.ckpt", "replicates/*.pt", "results.json")) -> bool:
-    return any(any(folder.glob(pattern)) for pattern in patterns)
-
-
-def refuse_changes(folder: Path, changed: dict[str, tuple[Any, Any]]) -> None:
-    if changed:
-        listed = "; ".join(f"{key} was {before}, now {now}" for key, (before, now) in list(changed.items())[:3])
-        raise DqmcError(
-            f"{folder} holds the work of a different job ({listed}). Repeat the earlier settings to go on with it, or "
-            "use another hydra.run.dir (hydra.sweep.dir with -m)."
-        )

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from dqmc.cli.secrets import Secrets
+
 
 @dataclass(frozen=True)
 class Given:
@@ -23,6 +25,7 @@ class Job:
     """`kind` is "train" or "evaluate". `parallel_jobs` is how many run at once, as joblib counts: -1 is one a core.
 
     `slot` is set for the ranks of a job whose parent holds one. `hydra_files` is the content of its .hydra folder.
+    The `config` has its secrets and its text from the environment, so `secrets` must hide what is written of it.
     """
 
     kind: str
@@ -37,3 +40,4 @@ class Job:
     sweep_folder: Path | None = None
     given: Given = field(default_factory=Given)
     hydra_files: dict[str, Any] = field(default_factory=dict)
+    secrets: Secrets = field(default_factory=Secrets)

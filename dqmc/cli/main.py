@@ -18,6 +18,7 @@ from dqmc.cli import sweep
 from dqmc.cli.configs.command_line import for_hydra
 from dqmc.cli.configs.composed import job_from
 from dqmc.cli.configs.shipped import CONFIGS
+from dqmc.cli.inputs import own_files
 from dqmc.cli.messages import explain, fail, tolerate_any_locale
 from dqmc.errors import DqmcError
 
@@ -85,6 +86,7 @@ def _command(name: str, job: Callable[[DictConfig], float | None]) -> None:
         fail(f"Say what to train, as in experiment=gmm, or see --help. Choose from: {experiments}.")
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and we can say it shorter
     sweep.command = name
+    own_files.forget()
     with _short_errors():
         sys.argv[1:] = for_hydra(name, sys.argv[1:])
         problem = None

@@ -35,6 +35,7 @@ def main() -> None:
     parser.add_argument(
         "--paper", action="store_true", help="write the paper's figures and tables, and our numbers beside its own"
     )
+    parser.add_argument("--overwrite", action="store_true", help="also replace files that are edited, or not dqmc's")
     parser.add_argument("--version", action="version", version=f"dqmc {__version__}")
     arguments = parser.parse_args()
     tolerate_any_locale()
@@ -54,7 +55,7 @@ def main() -> None:
                 f"There is no {NAME} under {', '.join(map(str, arguments.folders))}. Run an evaluation first."
             )
         write = write_paper if arguments.paper else write_report
-        write(runs, find_failures(arguments.folders), arguments.output, formats)
+        write(runs, find_failures(arguments.folders), arguments.output, formats, overwrite=arguments.overwrite)
     except (DqmcError, OSError) as error:
         fail(explain(error) or str(error))
 

@@ -13,17 +13,21 @@ from omegaconf import OmegaConf
 
 from dqmc.cli.configs.composed import sweep_overrides
 from dqmc.cli.messages import explain, fail, logged_warnings
+from dqmc.cli.secrets import export_from_config
 from dqmc.errors import DqmcError
-from dqmc.files import write_text
+from dqmc.files import atomic_write, check_replaceable, receipt_of
+
+RECORD = "multirun.yaml"
 
 
 @dataclass(frozen=True)
 class _Started:
-    """A sweep's folder as it was before the jobs: Hydra's record of it, and when each status was written."""
+    """A sweep's folder as it was before the jobs: Hydra's record with its receipt, and when each status was written."""
 
     folder: Path
-    record: str | None
+    record: dict[Path, bytes | None]
     statuses: dict[Path, int]
+    overwrite: bool
 
 
 _started: list[_Started] = []
@@ -43,16 +47,36 @@ class RememberSweep(Callback):
         from dqmc.reporting.status import take_refusals
 
         folder = Path(config.hydra.sweep.dir).absolute()
-        take_refusals(folder)  # those of a sweep that was killed
-        record = folder / "multirun.yaml"
+        record = folder / RECORD
         try:
             check_launcher(config)
+            export_from_config(config)  # Hydra records it, and a launcher may store it
+            before = {path: path.read_bytes() if path.is_file() else None for path in (receipt_of(record), record)}
+            earlier = (before[record] or b"").decode(errors="replace")
+            is_ours = RememberSweep.__name__ in earlier
             if command == "evaluate":
-                _give_each_training_a_job(config, earlier=sweep_overrides(folder))
+                _give_each_training_a_job(config, earlier=sweep_overrides(folder) if is_ours else [])
+            _take_folder(config, folder, earlier, is_ours)
+            take_refusals(folder)  # those of a sweep that was killed
         except (DqmcError, OSError) as error:  # Hydra would turn it into a warning, and go on
             fail(str(explain(error)))
-        _started.append(_Started(folder, record.read_text() if record.exists() else None, _statuses(folder)))
+        _started.append(_Started(folder, before, _statuses(folder), config.get("overwrite") is True))
         running.enter_context(_until_a_signal(config.hydra.launcher._target_, folder))
+
+
+def _take_folder(config: Any, folder: Path, earlier: str, is_ours: bool) -> None:
+    """Hydra is about to write its record there, whatever is in the way. Written here first, it has a receipt."""
+    from dqmc.cli.folders import OF_TRACKERS
+    from dqmc.reporting.report import claim_report
+
+    text, overwrite = OmegaConf.to_yaml(config), config.get("overwrite") is True
+    # Under torchrun, another rank's Hydra may be writing the same.
+    is_known = text.startswith(earlier) or (is_ours and not receipt_of(folder / RECORD).exists())
+    check_replaceable([] if overwrite or is_known else [folder / RECORD])
+    if command == "evaluate" or config.get("evaluate"):
+        claim_report(folder, overwrite, also=OF_TRACKERS)
+    with atomic_write(folder / RECORD, overwrite=True) as file:
+        file.write(text.encode())
 
 
 @contextmanager
@@ -110,13 +134,14 @@ def finish() -> int:
         runs = find_runs([folder])
         if command == "train":
             print_trainings(folder, with_warnings=not runs)
-    elif started.record is not None:  # no job began, so the folder is still the earlier sweep's
-        write_text(folder / "multirun.yaml", started.record)
+    elif started.record[folder / RECORD] is not None:  # no job began, so the folder is still the earlier sweep's
+        for path, content in started.record.items():
+            path.unlink() if content is None else path.write_bytes(content)
     if not runs:
         for failure in failures:
             print(failure, file=sys.stderr)
         return len(failures)
-    report = write_report(runs, failures, folder)
+    report = write_report(runs, failures, folder, overwrite=started.overwrite)
     # The folder may also hold the jobs of an earlier command, which had another logger.
     latest = max(runs, key=lambda run: (run.folder / "results.json").stat().st_mtime_ns)
     trackers = comparison_trackers(latest.config)

@@ -58,5 +58,5 @@ def job_tracking(job: Job, world: World, trackers: Trackers, recorded: dict[str,
         yield Trackers([])
         return
     config = job.config | recorded | {"choices": job.choices | recorded.get("choices", {})}
-    with tracking(trackers, job.folder, job.name, job.group, job.kind, config):
+    with tracking(trackers, job.folder, job.name, job.group, job.kind, job.secrets.hide(config)):
         yield trackers

@@ -13,16 +13,19 @@ from dqmc.cli.context import Context
 from dqmc.cli.evaluation_job import Evaluation
 from dqmc.cli.job import Job
 from dqmc.cli.lightning_parts import checked_optimization, make_callbacks
+from dqmc.cli.saved_work import EVALUATED, TRAINED, SavedWork, read_settings
 from dqmc.cli.tracking import job_tracking, make_trackers
 from dqmc.cli.trainings.continuing import Continuation, begin_extension, continuation
-from dqmc.cli.trainings.finding import register_training
+from dqmc.cli.trainings.finding import register_folder, register_training
 from dqmc.cli.trainings.matching import TaskMatch
 from dqmc.cli.trainings.settings import settings_of, training_choices
 from dqmc.cli.trainings.starting import initial_weights
 from dqmc.cli.trainings.training import Training, weights_hash
 from dqmc.errors import DqmcError, as_plain, check_integer
+from dqmc.files import check_place, matching, objection_to, receipt_of
 from dqmc.fitting.ladder import Checkpoint
 from dqmc.reporting.trackers import Tracker, Trackers
+from dqmc.settings import without_tags
 from dqmc.tasks import Task
 from dqmc.training.batches import TrainingData
 from dqmc.training.checkpoint import TrainedTransport, read_checkpoint, write_tensors
@@ -31,6 +34,8 @@ from dqmc.training.specs import ModelSpec, describe, foreign_classes
 from dqmc.transport.coordinates.changes import Coordinates
 
 log = logging.getLogger(__name__)
+
+WRITTEN = ("checkpoints/best.ckpt", "checkpoints/last.ckpt", "checkpoints/refit-*/*.ckpt")
 
 
 def run_training(job: Job, context: Context) -> float | None:
@@ -73,7 +78,7 @@ class TrainingJob:
             shape=list(self.task.shape),
             condition_shape=None if self.task.condition_shape is None else list(self.task.condition_shape),
             coordinates=describe(Coordinates()),
-            **{key: config[key] for key in ("network", "schedule", "prediction", "solver")},
+            **{key: _as_stored(job, key) for key in ("network", "schedule", "prediction", "solver")},
         )
         self.settings = settings_of(job)
         self.recipe = from_section(Recipe, self.settings, "training")
@@ -99,25 +104,39 @@ class TrainingJob:
 
     def take_folder(self, evaluation: Evaluation | None) -> Continuation:
         job, context, match = self.job, self.context, TaskMatch(self.job.config, self.task)
+        # The work of an evaluation in this folder stands and falls with the training's.
+        own, nested = read_settings(job.folder), read_settings(job.folder / "replicates")
+        work = SavedWork(job, (*TRAINED, *EVALUATED) if nested or (own and "training" not in own) else TRAINED)
+        context.world.by_first_rank(lambda: work.settings)
         begun = next((Training.read(path) for path in (self.last, self.best) if path.exists()), None)
         as_begun = match if begun is None else match.as_trained(begun)
         self.task = as_begun.task
         if evaluation is not None:
             evaluation.task = self.task
         identity = {"model": job.config["model"], "identity": as_begun.identity}
-        plan = continuation(job.folder, self.settings, identity)
+        plan = context.world.by_first_rank(lambda: continuation(work, self.settings, identity))
         if self.weights is not None and not plan.was_finished:
             plan = dataclasses.replace(plan, init_weights=weights_hash(self.weights)[:8])
         if begun is not None and (difference := match.other_traits(begun)):
-            raise DqmcError(f"{job.folder} holds a training for {difference}. Use another hydra.run.dir.")
+            raise work.in_the_way([f"a training for {difference}"])
         if evaluation is not None and not plan.extends:
-            evaluation.check_earlier_one()
+            evaluation.in_a_training()
+        context.world.by_first_rank(lambda: self._claim(work))
         context.world.barrier()  # every rank has read what the first may now change
         if plan.extends and context.is_first_rank:
             begin_extension(job.folder, plan, self._record(plan))
         history = {"extended_from": plan.extended_from, "was_finished": plan.is_done, "init_weights": plan.init_weights}
-        context.accept(identity | {"seed": self.seed} | history | self.settings)
+        context.accept(work, identity | {"seed": self.seed} | history | self.settings)
         return plan
+
+    def _claim(self, work: SavedWork) -> None:
+        for path in matching(self.job.folder, WRITTEN):
+            if receipt_of(path).exists() and (objection := objection_to(path)):  # it is no work to go on with
+                raise work.in_the_way([f"{path.name} {objection}"])
+        if not self.context.hardware.fast_dev_run:
+            check_place(register_folder(self.job.config))
+        check_place(self.best.parent)
+        self.context.folder.claim(WRITTEN, work.read_paths(self.settings))
 
     def _record(self, plan: Continuation) -> dict[str, Any]:
         """What the checkpoint says of its training. It is free of folders and evaluations, so equal ones are equal."""
@@ -126,7 +145,7 @@ class TrainingJob:
         if plan.init_weights is not None:
             settings["init_weights"] = plan.init_weights
         settings["trainer"] = {"precision": self.precision}
-        return {"settings": settings, "choices": training_choices(self.job)}
+        return {"settings": self.job.secrets.hide(settings), "choices": training_choices(self.job)}
 
     def run(self, plan: Continuation, tracker: Trackers) -> float:
         started = time.perf_counter()
@@ -191,7 +210,7 @@ class TrainingJob:
             self.recipe,
             dataclasses.replace(self.context.hardware, precision=self.precision),
             seed=self.seed,
-            origin=origin | {"data": data.description, "traits": origin["traits"] | data.traits},
+            origin=origin | {"data": self.job.secrets.hide(data.description), "traits": origin["traits"] | data.traits},
             folder=self.best.parent / prefix,
             rank=self.context.world.rank,
             progress=self.progress,
@@ -209,6 +228,12 @@ class TrainingJob:
                 f"{self.best} names {min(strangers)!r}, which this job does not, and loading it would run that code. "
                 "If you trust the folder, add trust_checkpoint=true."
             )
+
+
+def _as_stored(job: Job, key: str) -> Any:
+    """A checkpoint stands alone, but for a user's class, which takes its text from the environment when it is built."""
+    part = job.config[key]
+    return without_tags(job.secrets.hide(part, key)) if foreign_classes(part) else part
 
 
 def _log_point(tracker: Tracker, prefix: str, metrics: dict[str, float]) -> None:

@@ -21,6 +21,7 @@ from dqmc.draws.objects import MIN_ROWS, as_table
 from dqmc.draws.table import Table, TableOptions, check_size
 from dqmc.draws.text import read_text
 from dqmc.errors import DqmcError, as_plain, first_line, optional_module
+from dqmc.labelled.sizes import check_declared
 
 log = logging.getLogger(__name__)
 
@@ -129,6 +130,8 @@ def _from_netcdf(path: Path, group: str | None) -> Table:
     xarray = optional_module("xarray", "netcdf")
     for reader in ("h5netcdf", "h5py"):
         optional_module(reader, "netcdf")
+    for each in (group,) if group else ("posterior", "/"):
+        check_declared(path, each)
     try:
         dataset = xarray.open_dataset(path, group=group or "posterior", engine="h5netcdf")
     except (OSError, ValueError, KeyError):

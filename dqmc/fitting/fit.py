@@ -105,4 +105,5 @@ def fit(
 
     content = fit_problem(problem, spec, seed, train_network, progress)
     origin = {"experiment": "custom", "task": problem.identity(), "traits": problem.traits()} | content["origin"]
+    origin["fitted_with"] = [seed, rung, max_evaluations, train_steps, width]
     return TrainedTransport(ModelSpec(**content["model"]), content["weights"], origin, trust=False)

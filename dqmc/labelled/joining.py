@@ -50,7 +50,7 @@ def _coordinates(opened: Opener, count: int) -> tuple[Any, dict[str, list[Any]]]
     changing: dict[str, list[Any]] = {}
     for number in range(1, count):
         with opened(number) as dataset:
-            _check_alike(number, dataset, first)
+            check_alike(number, dataset, first)
             for name, each in dataset.coords.variables.items():
                 if name in changing or not each.equals(first.variables[name]):
                     earlier = changing.setdefault(name, [first.variables[name].to_base_variable()] * number)
@@ -58,7 +58,7 @@ def _coordinates(opened: Opener, count: int) -> tuple[Any, dict[str, list[Any]]]
     return first, changing
 
 
-def _check_alike(number: int, dataset: Any, first: Any) -> None:
+def check_alike(number: int, dataset: Any, first: Any) -> None:
     def outline(each: Any) -> str:
         """Dimensions that have labels may differ in length."""
         sizes = {dim: dim if dim in each.indexes else f"{dim}: {size}" for dim, size in each.sizes.items()}

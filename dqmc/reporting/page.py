@@ -59,6 +59,14 @@ def html_page(title: str, blocks: Sequence[Block]) -> str:
     return f'<!doctype html>\n<html lang="en"><head>{head}</head><body>{body}\n</body></html>\n'
 
 
+def page_patterns(name: str, figures: Sequence[str], formats: Collection[str], tables: Sequence[str]) -> list[str]:
+    """Of the files of a page whose `figures` and `tables` have names of these patterns."""
+    suffixes = ("png", "pdf") if "pdf" in formats else ("png",)
+    files = [f"{name}.html", *(f"{figure}.{suffix}" for figure in figures for suffix in suffixes)]
+    typeset = [f"{name}.tex", *(f"{table}.{suffix}" for table in tables for suffix in ("tex", "csv"))]
+    return files + typeset if "tex" in formats else files
+
+
 def write_page(path: Path, title: str, blocks: Sequence[Block], formats: Collection[str]) -> None:
     """The page at `path`. With "tex", each table's fragment and CSV lie beside it, and a document of its name."""
     write_text(path, html_page(title, blocks))

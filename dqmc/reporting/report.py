@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
-from dqmc.files import write_json
+from dqmc.files import claim, is_from_earlier_release, write_json
 from dqmc.reporting import curves, extremes, images, models, pictures, predictions, scorecards
 from dqmc.reporting.blocks import Block, Paragraph, Picture
 from dqmc.reporting.curves import Findings
 from dqmc.reporting.formats import check_formats, save_figure
-from dqmc.reporting.page import write_page
+from dqmc.reporting.page import page_patterns, write_page
 from dqmc.reporting.records import (
     Record,
     bias_records,
@@ -54,6 +54,20 @@ POOLING = "One model's runs that differ only in their seed are pooled, apart fro
 CHARTED = ("mean", "stderr", "rmse", "rsd", "ess", "vrf", "gain", "rsd_reduction", "slope", "pareto_k")
 CHARTED_SCORES = ["crps", "crps_stderr", "spread_skill", "spread_skill_stderr", "probability", "worth", "difference"]
 CHARTED_SCORES += ["improvement", "uncalibrated"]
+# As patterns, so that a file in their way is found before the work. A further page has a number.
+FIGURES: tuple[str, ...] = (
+    "against-*",
+    "calibration",
+    "distributions",
+    "errors",
+    "examples",
+    "extremes",
+    "fields",
+    "lines",
+    "samples",
+)
+FIGURES += ("scorecard", "snapshots", "spectra", "tail", "uncertainty")
+FIGURES += tuple(f"{name}{page}" for name in ("bias", "convergence", "stability") for page in ("", "-[2-8]"))
 FURTHER = {
     "fields": (field_records, field_table),
     "step_bias": (bias_records, bias_table),
@@ -145,7 +159,7 @@ def build_report(runs: list[Run], folder: Path, formats: Collection[str] = ("png
     """Compare the runs, and draw their figures into `folder`."""
     report, sections = Report(), gather(runs)
     for model, everyone in sections.items():
-        prefix = re.sub(r"\W", "_", model) + "-" if len(sections) > 1 else ""
+        prefix = _prefix(model) if len(sections) > 1 else ""
         for study in dict.fromkeys(series.study for series in everyone):
             section = [series for series in everyone if series.study == study]
             own = OWN_PARTS.get(study)
@@ -178,6 +192,21 @@ def build_report(runs: list[Run], folder: Path, formats: Collection[str] = ("png
                     name = _unused(prefix + name, (path.stem for path in report.figures))
                     report.figures.append(save_figure(figure, folder, name, formats))
     return report
+
+
+def _prefix(model: str) -> str:
+    return re.sub(r"\W", "_", model) + "-"
+
+
+def claim_report(
+    folder: Path, overwrite: bool, formats: Collection[str] = (), models: Iterable[str] = (), also: Iterable[str] = ()
+) -> None:
+    """Refuse a folder in which a comparison of these `models` would replace what is no unedited report of dqmc's."""
+    prefixes = ("", *map(_prefix, models))
+    figures = [f"{prefix}{name}{again}" for prefix in prefixes for name in FIGURES for again in ("", "_")]
+    marker = folder / "comparison.json"
+    files = [*also, *page_patterns("comparison", figures, formats, ["table-*"]), "comparison.csv", marker.name]
+    claim(folder, files, overwrite, is_from_earlier_release(marker, "rows"))
 
 
 def _paged(name: str, draw: Drawing, findings: Findings, names: list[str], omissions: list[str]) -> Figures:
@@ -234,10 +263,15 @@ def run_warnings(members: list[tuple[str, Run]]) -> list[str]:
 
 
 def write_report(
-    runs: list[Run], failures: Sequence[Failure], folder: Path, formats: Collection[str] = ("png",)
+    runs: list[Run],
+    failures: Sequence[Failure],
+    folder: Path,
+    formats: Collection[str] = ("png",),
+    overwrite: bool = False,
 ) -> Report:
     """Write comparison.html, .csv and .json beside the figures, and what other `formats` add. Print the tables."""
     check_formats(formats)
+    claim_report(folder, overwrite, formats, {str(run.config["model"]) for run in runs})
     report = build_report(runs, folder, formats)
     members = [(series.label, run) for series in report.series for run in series.runs]
     problems = [*map(str, failures), *run_warnings(members)]

@@ -159,15 +159,23 @@ def _are_alike(*signatures: Any) -> bool:
     return bool(is_negligible or np.linalg.norm(a - b) <= rounding)
 
 
+def _are_of_one_model(first: dict[str, Any], second: dict[str, Any]) -> bool:
+    """By the provenance of two runs, as far as both have recorded it."""
+    inputs, signatures = second.get("inputs", {}), [each.get("signature") for each in (first, second)]
+    has_same_inputs = all(inputs.get(name, digest) == digest for name, digest in first.get("inputs", {}).items())
+    return has_same_inputs and (None in signatures or _are_alike(*signatures))
+
+
 def _told_apart(runs: Iterable[Run]) -> Iterator[Run]:
-    """A user's own code keeps its hash when its weights change. Such a model gets a number before that hash."""
-    seen: dict[str, list[Any]] = {}
+    """A model keeps its hash when the user's weights, data or code change. It then gets a number before that hash."""
+    seen: dict[str, list[dict[str, Any]]] = {}
     for run in runs:
-        digest, number = run.provenance["checkpoint_sha256"], 0
-        if (signature := run.provenance.get("signature")) is not None:
-            models = seen.setdefault(json.dumps([digest, run.config["task"]]), [])
-            number = next((place for place, other in enumerate(models) if _are_alike(signature, other)), len(models))
-            models[number:] = models[number:] or [signature]
+        digest = run.provenance["checkpoint_sha256"]
+        models = seen.setdefault(json.dumps([digest, run.config["task"]]), [])
+        number = next(
+            (place for place, other in enumerate(models) if _are_of_one_model(run.provenance, other)), len(models)
+        )
+        models[number:] = models[number:] or [run.provenance]
         yield (
             replace(run, provenance=run.provenance | {"checkpoint_sha256": f"{number + 1}:{digest}"}) if number else run
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dqmc.files import in_natural_order, read_json, write_json
+from dqmc.files import COMMAND, in_natural_order, is_own_json, read_json, write_json
 
 FORMAT_VERSION = 1
 NAME = "status.json"
@@ -14,11 +14,12 @@ REFUSAL = ".refused.json"
 
 
 def write_status(folder: Path, name: str, finished: bool = False, file: str = NAME, **outcome: Any) -> None:
-    write_json(folder / file, {"format_version": FORMAT_VERSION, "name": name, "finished": finished, **outcome})
+    content = {"format_version": FORMAT_VERSION, "name": name, "finished": finished, **outcome}
+    write_json(folder / file, content, owner=None if file == REFUSAL else COMMAND)
 
 
 def read_status(folder: Path, file: str = NAME) -> dict[str, Any]:
-    return read_json(folder / file, FORMAT_VERSION) if (folder / file).exists() else {}
+    return read_json(folder / file, FORMAT_VERSION) if is_own_json(folder / file, "finished") else {}
 
 
 def recorded_failure(folder: Path) -> str | None:
@@ -38,8 +39,7 @@ class Failure:
 def find_failures(folders: Iterable[Path]) -> list[Failure]:
     failures = []
     for folder in sorted({path.parent.resolve() for root in folders for path in root.rglob(NAME)}):
-        status = read_status(folder)
-        if not status["finished"]:
+        if (status := read_status(folder)) and not status["finished"]:
             failures.append(Failure(folder, status["name"], status.get("error", "It was killed, or is still running.")))
     return failures
 

@@ -7,7 +7,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from dqmc.errors import DqmcError
 from dqmc.estimators.driver import Kept, Term, driver_for
 from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.pieces import Record, Runner
@@ -36,19 +35,9 @@ MIN_EXAMPLES = 2
 def examples_of(transport: Transport, plan: Plan, count: int, runner: Runner, is_checked: bool = False) -> Tensor:
     """A trial's samples if they will do, and else the first of the first replicate.
 
-    If saved ones are `is_checked`, the model must give them again.
+    Those that are to be checked when the job resumes record their arithmetic too.
     """
-    is_fresh = False
-
-    def compute(_: int) -> Record:
-        nonlocal is_fresh
-        is_fresh = True
-        return _examples(transport, plan, count, is_checked)
-
-    (saved,) = runner(STAGE, 1, compute)
-    if is_checked and not is_fresh and not getattr(transport, "has_private_noise", False):
-        _check_same_model(saved, transport, plan, count)
-    return saved["samples"]
+    return runner(STAGE, 1, lambda _: _examples(transport, plan, count, is_checked))[0]["samples"]
 
 
 def _examples(transport: Transport, plan: Plan, count: int, is_checked: bool) -> Record:
@@ -90,25 +79,24 @@ def _watched_samples(transport: Transport, plan: Plan, count: int) -> Rounding:
     return Rounding(samples, again, arithmetic.digit)
 
 
-def _check_same_model(saved: Record, transport: Transport, plan: Plan, count: int) -> None:
+def gives_the_same_examples(transport: Transport, plan: Plan, count: int, store: ReplicateStore) -> bool:
+    """As the saved ones, within rounding; or whether that cannot be told."""
+    saved = store.saved(STAGE)
+    if saved is None or getattr(transport, "has_private_noise", False):
+        return True
     trial = getattr(transport, "trial", None) if saved.get("from_trial") else None
     now = trial or _watched_samples(transport, plan, count)
     # A release that could not stratify over calls, or stratified only normals, left other noise in such samples.
     if any(key not in saved and getattr(transport.traits, key) for key in ("by_calls", "makes_choices")):
-        return
+        return True
     gap = gap_between(now.samples, saved["samples"])
     if gap <= negligible_gap(now.samples):
-        return
+        return True
     # The job may have begun on a device with coarser arithmetic. Only bfloat16 here rules that out.
     digit = max(now.digit, saved.get("digit", TF32_DIGIT))
     has_same_kernels = saved.get("kernels") is not None and saved["kernels"] == _kernels(transport, plan)
     is_changed = has_same_kernels and now.repeats()
-    if is_changed or not replace(now, digit=digit).explains(gap, is_elsewhere=now.digit == TF32_DIGIT):
-        raise DqmcError(
-            "This folder holds the work of a different job: the model now gives other samples for the same noise. "
-            "Its weights or its data have changed, or a batch size or a kind of device that it depends on. Use "
-            "another hydra.run.dir."
-        )
+    return not is_changed and replace(now, digit=digit).explains(gap, is_elsewhere=now.digit == TF32_DIGIT)
 
 
 def spent_on_checks(transport: Transport, store: ReplicateStore) -> dict[str, int]:

@@ -1,19 +1,17 @@
 """A conditional model's members for conditions that need no truth."""
 
-import hashlib
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from dqmc.errors import DqmcError, check_integer
+from dqmc.errors import check_integer
 from dqmc.estimators.forecasts.forecaster import Forecaster
-from dqmc.estimators.forecasts.outputs import check_replaceable, provenance
+from dqmc.estimators.forecasts.outputs import provenance
 from dqmc.estimators.forecasts.prediction import predict_case
 from dqmc.estimators.pieces import Record, Runner
 from dqmc.estimators.plan import Plan
-from dqmc.estimators.scores.cases import Cases
 from dqmc.labelled.files.conditions import Condition
-from dqmc.studies.study import Findings, cases_summary, check_cases, check_plain_plan, unused_quantities
+from dqmc.studies.study import Findings, cases_summary, check_cases, check_plain_plan, counted, unused_quantities
 from dqmc.studies.written import check_output, merge_output, output_in
 
 
@@ -42,11 +40,10 @@ class Predict:
 
     def run(self, task: Any, transport: Any, plan: Plan, runner: Runner, progress: bool) -> Findings:
         cases = task.conditions(transport, self.cases, progress)
-        count = _checked_count(cases, runner)
+        count = counted(cases, runner)
         first = cases.read(0).condition
         forecaster = Forecaster(transport, first, plan, runner)
         output = output_in(runner, self.output)
-        check_replaceable(output.path)
 
         def compute(number: int) -> Record:
             dataset, noise = predict_case(forecaster, number, cases.read(number).condition)
@@ -60,18 +57,3 @@ class Predict:
         by_time = isinstance(first, Condition)
         summary["output"] = merge_output(output, count, provenance(forecaster, run), by_time, runner)
         return Findings([], summary, {}, None)
-
-
-def _checked_count(cases: Cases, runner: Runner) -> int:
-    """A job that resumes must find the conditions that it began with. Those of files are known by their hash."""
-    count = cases.count()
-    digest = hashlib.sha256()
-    if cases.time is not None:
-        for number in range(count):
-            condition = cases.read(number).condition
-            if isinstance(condition, Condition):
-                digest.update(f"{condition.time}".encode() + condition.values.tobytes())
-    now = {"cases": count, "sha256": digest.hexdigest()}
-    if runner("count", 1, lambda _: now) != [now]:
-        raise DqmcError("This folder holds the work of a job whose conditions differed. Use another hydra.run.dir.")
-    return count

@@ -45,7 +45,7 @@ class ReplicateStore:
             for index in sorted(paths.keys() - records.keys()):
                 records[index] = compute(index)
                 remove_partials(paths[index])
-                write_tensors(paths[index], {"format_version": FORMAT_VERSION, "record": records[index]})
+                write_tensors(paths[index], {"format_version": FORMAT_VERSION, "record": records[index]}, owner=None)
                 bar.update()
         shares = self.gather(records)
         return [shares[index % self.ranks][index] for index in range(count)]

@@ -66,7 +66,7 @@ def download(path: Path, md5: str, mirrors: Sequence[str]) -> bool:
             log.info(f"Could not download {url}: {first_line(error)}")
             continue
         if hashlib.md5(content, usedforsecurity=False).hexdigest() == md5:
-            with atomic_write(path) as file:
+            with atomic_write(path, owner=None) as file:
                 file.write(content)
             return True
         corrupt.append(url)

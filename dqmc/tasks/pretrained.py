@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from dqmc.devices import widest_float
+from dqmc.digests import content_digest
 from dqmc.errors import DqmcError, check_integer
 from dqmc.estimators.scores.cases import Cases
-from dqmc.files import file_hash
 from dqmc.labelled.parameters import Parameters
 from dqmc.tasks.hub import locate
 from dqmc.tasks.pipelines import load_pipeline, pipeline_transport
@@ -145,4 +145,4 @@ def _average(x: Any) -> Any:
 
 
 def _digest(files: list[Path]) -> str:
-    return hashlib.sha256("".join(map(file_hash, files)).encode()).hexdigest()
+    return hashlib.sha256("".join(map(content_digest, files)).encode()).hexdigest()

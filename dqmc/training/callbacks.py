@@ -14,6 +14,7 @@ from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.io import CheckpointIO
 
+from dqmc.files import remove
 from dqmc.progress import progress_bar
 from dqmc.training.checkpoint import MODEL_KEYS, read_checkpoint, write_tensors
 from dqmc.training.foreign_state import packed, unpacked
@@ -43,7 +44,7 @@ class AtomicCheckpointIO(CheckpointIO):
         return {key: unpacked(content, self.trust) for key, content in read_checkpoint(path).items()}
 
     def remove_checkpoint(self, path: Any) -> None:
-        Path(path).unlink(missing_ok=True)
+        remove(Path(path))
 
 
 class SinkLogger(Logger):

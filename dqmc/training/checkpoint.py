@@ -19,8 +19,9 @@ import torch
 from torch import Tensor
 
 from dqmc.acceleration import lay_out_for
+from dqmc.digests import content_digest, value_digest
 from dqmc.errors import DqmcError, as_plain, first_line
-from dqmc.files import StrPath, atomic_write, check_version, file_hash
+from dqmc.files import COMMAND, Owner, StrPath, atomic_write, check_version
 from dqmc.labelled.files.conditions import Conditions
 from dqmc.labelled.parameters import Parameters
 from dqmc.samplers.points import Device
@@ -44,8 +45,10 @@ def checkpoint_content(spec: ModelSpec, weights: dict[str, Tensor], origin: dict
     return header | {"model": model, "weights": dict(weights), "origin": as_plain(origin)}
 
 
-def write_tensors(path: StrPath, content: dict[str, Any]) -> None:
-    with atomic_write(path) as file:
+def write_tensors(
+    path: StrPath, content: dict[str, Any], owner: Owner | None = COMMAND, overwrite: bool = False
+) -> None:
+    with atomic_write(path, owner, overwrite) as file:
         torch.save(content, file)
 
 
@@ -182,11 +185,18 @@ class TrainedTransport(FlowTransport):
         if not (self._is_own and type(self.solver) in OWN_CLASSES.values()):
             super().verify(weighted, batch_size)
 
-    def save(self, path: StrPath) -> None:
-        """Write a checkpoint that `dqmc.load` reads, with the current solver as its default."""
+    def save(self, path: StrPath, *, overwrite: bool = False) -> None:
+        """Write a checkpoint that `dqmc.load` reads, with the current solver as its default.
+
+        It replaces an earlier save of the same fit, and any other file only with `overwrite`.
+        """
         calibration = None if self.calibration is None else self.calibration.as_record()
         spec = dataclasses.replace(self.spec, solver=describe(self.solver), calibration=calibration)
-        write_tensors(Path(path).expanduser(), checkpoint_content(spec, self.network.state_dict(), self.origin))
+        content = checkpoint_content(spec, self.network.state_dict(), self.origin)
+        # The same call of `fit` is the same job, even on a GPU, where it never gives the same weights twice.
+        made_by = [self.origin.get(key) for key in ("task", "traits", "fitted_with")]
+        owner = ["model", value_digest(made_by if made_by[-1] else content["weights"] or content["origin"])]
+        write_tensors(Path(path).expanduser(), content, owner, overwrite)
 
 
 def load(
@@ -219,6 +229,6 @@ def load(
     if transport.condition_shape is not None:
         transport.source = {
             "checkpoint": str(Path(path).expanduser().absolute()),
-            "checkpoint_sha256": file_hash(Path(path).expanduser()),
+            "checkpoint_sha256": content_digest(Path(path).expanduser()),
         }
     return transport.using(solver, steps=steps).accelerated(device=device)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
+from dqmc import limits
 from dqmc.acceleration import check_compile, is_launch_bound, uses_compiler
 from dqmc.devices import with_index
 from dqmc.errors import DqmcError, check_choice, check_integer, make_fields_plain
@@ -78,12 +79,12 @@ class Hardware:
         if isinstance(self.devices, list):
             self._check_listed_cards(self.devices)
         elif not self.is_automatic:
-            check_integer("trainer.devices", self.devices)
+            limits.PROCESSES.check("trainer.devices", self.devices)
         if not isinstance(self.fast_dev_run, bool):
             check_integer("trainer.fast_dev_run", self.fast_dev_run, minimum=0)
-        check_integer("trainer.nodes", self.nodes)
+        limits.PROCESSES.check("trainer.nodes", self.nodes)
         if self.workers != "auto":
-            check_integer("trainer.workers", self.workers, minimum=0)
+            limits.PROCESSES.check("trainer.workers", self.workers, minimum=0)
         check_compile("trainer.compile", self.compile)
 
     def _check_listed_cards(self, cards: list[int]) -> None:

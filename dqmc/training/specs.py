@@ -16,6 +16,7 @@ from torch.nn.parameter import is_lazy
 from dqmc.errors import DqmcError, as_plain, check_choice, check_options, first_line
 from dqmc.networks import MLP, UNet
 from dqmc.networks.mlp import Zero
+from dqmc.settings import from_the_environment
 from dqmc.training.batches import TrainingData
 from dqmc.transfers import CPU
 from dqmc.transport import DDIM, DDPM, ContinuousVP, DiscreteVP, Euler, Heun
@@ -79,7 +80,7 @@ def build(spec: Any, trust: bool, **offered: Any) -> Any:
     if isinstance(spec, list):
         return [build(item, trust) for item in spec]
     if not isinstance(spec, dict):
-        return spec
+        return from_the_environment(spec) if trust else spec
     if "_target_" not in spec:
         return {key: build(value, trust) for key, value in spec.items()}
     target = _resolve(spec["_target_"], trust)

@@ -192,12 +192,13 @@ def test_mistakes(refused, arguments, message):
 
 
 @pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
-def test_written_forecasts_replace_an_older_file_of_that_name(commands, refused, without_drawing, name):
+def test_written_forecasts_replace_another_file_only_if_told_to(commands, refused, without_drawing, name):
     older, path = xarray.Dataset({"stale": ("x", [1.0])}), commands.folder / "job" / name
     path.parent.mkdir()
     older.to_zarr(path) if name.endswith("zarr") else older.to_netcdf(path)
     job = [*SCORES, "study.cases=2", f"study.output={name}", "hydra.run.dir=job"]
-    commands.here("evaluate", *job)
+    assert "no record" in refused("evaluate", *job) and set(xarray.load_dataset(path)) == {"stale"}
+    commands.here("evaluate", *job, "overwrite=true")
     assert set(xarray.load_dataset(path)) == {"t_mean", "t_spread", "p_mean", "p_spread"}
     path.rename(commands.folder / name)
     assert "it is gone" in refused("evaluate", *job)

@@ -153,7 +153,7 @@ def test_the_study_resumes_and_writes_what_the_library_gives(commands, refused, 
         commands.here("evaluate", *job)
     (commands.folder / "future.nc").rename(commands.folder / "kept.nc")
     FUTURE.where(FUTURE.time != FUTURE.time[2], 1e5).assign_attrs(units="Pa").to_netcdf(commands.folder / "future.nc")
-    assert "conditions differed" in refused("evaluate", *job)
+    assert "the content of task.condition has changed" in refused("evaluate", *job)
     (commands.folder / "kept.nc").replace(commands.folder / "future.nc")
     commands.here("evaluate", *job)
     written = xr.load_dataset(commands.folder / "run" / name)

@@ -307,6 +307,8 @@ def test_a_training_does_not_import_what_a_checkpoint_in_its_folder_names(comman
     content["model"]["network"]["_target_"] = "stranger.Network"
     torch.save(content, path)
     job = [*TRAIN, *BRIEFLY, "network.width=8", "evaluate=true", "hydra.run.dir=trained/0"]
+    assert "best.ckpt has changed" in refused("train", *job)
+    dqmc.training.checkpoint.write_tensors(path, content, overwrite=True)  # as in a folder from elsewhere
     assert "trust_checkpoint=true" in refused("train", *job)
 
 

@@ -224,7 +224,7 @@ def test_a_checkpoint_finds_its_variable_under_another_name_and_in_other_units(p
 def test_members_that_an_earlier_release_began_to_write_are_merged(tmp_path):
     output = Output(tmp_path / "pieces", tmp_path / "out.nc")
     pieces = [members_dataset(labels_of(day), torch.rand(2, 2, 4, 4)) for day in FIELD[:2]]
-    output.write(0, pieces[0].drop_vars("member"))
+    Output(output.pieces, output.path).write(0, pieces[0].drop_vars("member"))
     output.write(1, pieces[1])
     output.merge(2, {}, by_time=True)
     xr.testing.assert_equal(

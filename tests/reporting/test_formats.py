@@ -69,7 +69,7 @@ def test_any_text_and_any_size_of_table_comes_through(tmp_path):
 def test_each_table_has_its_numbers_in_full_beside_it(tmp_path, without_drawing):
     runs = [stability(tmp_path, "iid", [1] * 5, [1] * 3), stability(tmp_path, "blocked", [1 / 3] * 5, [1] * 3)]
     write_report(runs, [], tmp_path / "plain")
-    assert {path.suffix for path in (tmp_path / "plain").iterdir()} == {".png", ".html", ".csv", ".json"}
+    assert {path.suffix for path in (tmp_path / "plain").glob("[!.]*")} == {".png", ".html", ".csv", ".json"}
     write_report(runs, [], tmp_path, ["tex"])
     tables = {"table-ensembles", "table-runs"} | {f"table-stability-{row['quantity']}" for row in runs[0].rows}
     for suffix in ("tex", "csv"):

@@ -56,8 +56,14 @@ def test_the_command_writes_every_figure_and_table(runs, tmp_path, monkeypatch, 
     report.main()
     figures = {f"figure-{number}.{suffix}" for number in range(1, 6) for suffix in ("png", "pdf")}
     tables = {f"{name}.{suffix}" for name in ("table-1", "table-2", "numbers", "settings") for suffix in ("tex", "csv")}
-    assert {path.name for path in tmp_path.iterdir()} == figures | tables | {"index.html", "index.tex"}
+    assert {path.name for path in tmp_path.glob("[!.]*")} == figures | tables | {"index.html", "index.tex"}
     assert re.findall(r'src="(.{22})', (tmp_path / "index.html").read_text()) == ["data:image/png;base64,"] * 5
+    for name in figures | tables:
+        (tmp_path / name).rename(tmp_path / "kept")
+        (tmp_path / name).write_text("mine")
+        with pytest.raises(DqmcError, match=f"{name} has changed"):
+            write_paper(runs[:1], [], tmp_path, ["pdf", "tex"])
+        (tmp_path / "kept").replace(tmp_path / name)
     document = compiled_text(tmp_path / "index.tex")
     assert re.findall(r"(?:Figure|Table) (\d)\.", document) == list("1234512")
     for text in (document, text_of(tmp_path), capsys.readouterr().out):
@@ -130,7 +136,7 @@ def test_the_page_says_what_is_missing_or_failed(runs, tmp_path, without_drawing
         ("vorticity", "IID MC"),
     ]
     assert "Out of memory." in text
-    assert {path.name for path in tmp_path.iterdir()} == {"index.html"} | {f"figure-{n}.png" for n in (1, 2, 3, 5)}
+    assert {path.name for path in tmp_path.glob("[!.]*")} == {"index.html"} | {f"figure-{n}.png" for n in (1, 2, 3, 5)}
 
 
 def test_a_training_that_was_not_recorded_does_not_pass_for_the_papers(runs, tmp_path, without_drawing):

@@ -109,7 +109,7 @@ def test_damage_is_noticed(trained, tmp_path):
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):
     (path := tmp_path / "last.ckpt").write_bytes(b"old")
-    with pytest.raises(OSError, match="full"), atomic_write(path) as file:
+    with pytest.raises(dqmc.DqmcError, match=r"Cannot write .* full"), atomic_write(path) as file:
         file.write(b"ne")
         raise OSError("full")
     assert [(found.name, found.read_bytes()) for found in tmp_path.iterdir()] == [("last.ckpt", b"old")]

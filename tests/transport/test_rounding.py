@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import numpy as np
@@ -14,7 +15,7 @@ from dqmc.estimators.pieces import run_here
 from dqmc.estimators.plan import Plan
 from dqmc.reporting.series import _are_alike
 from dqmc.samplers import Sobol
-from dqmc.studies.examples import examples_of
+from dqmc.studies.examples import examples_of, gives_the_same_examples
 from dqmc.transport.checks import BatchDependence
 from tests.transport.kernels import KERNELS, WIDTH, network, to_tf32
 
@@ -153,17 +154,12 @@ def test_rounding_is_no_error_of_the_jacobian():
 
 
 def resume(wrap, before, now, machines=("one", "another")):
-    """Begin a job with one network, and check its saved examples against another."""
-    saved = []
-
-    def runner(*piece):
-        saved[:] = saved or run_here(*piece)
-        return saved
-
-    plan = Plan(Sobol(), Plain(), n=16, replicates=2)
-    for forward, machine in zip((before, now), machines, strict=True):
-        with patch("platform.node", return_value=machine):
-            examples_of(wrap(forward).for_a_run(), plan, 2, runner, is_checked=True)
+    """Whether a job that began with one network may go on with another."""
+    plan, saved = Plan(Sobol(), Plain(), n=16, replicates=2), []
+    with patch("platform.node", return_value=machines[0]):
+        examples_of(wrap(before).for_a_run(), plan, 2, lambda *piece: saved.extend(run_here(*piece)) or saved, True)
+    with patch("platform.node", return_value=machines[1]):
+        return gives_the_same_examples(wrap(now).for_a_run(), plan, 2, SimpleNamespace(saved=lambda _: saved[0]))
 
 
 @pytest.mark.parametrize("wrap", [sampler_of, partial(dqmc.from_callable, latent_shape=WIDTH)], ids=["sampler", "map"])
@@ -173,11 +169,10 @@ def test_on_the_same_kernels_rounding_excuses_no_change(wrap):
     def shifted(z):
         return forward(z) + 0.005 * forward(torch.eye(WIDTH)).std()
 
-    resume(wrap, forward, forward, here)
-    resume(wrap, forward, shifted)
-    with pytest.raises(dqmc.DqmcError, match="other samples for the same noise"):
-        resume(wrap, forward, shifted, here)
-    resume(wrap, network("bfloat16 by chance", 0), network("bfloat16 by chance", 0), here)
+    assert resume(wrap, forward, forward, here)
+    assert resume(wrap, forward, shifted)
+    assert not resume(wrap, forward, shifted, here)
+    assert resume(wrap, network("bfloat16 by chance", 0), network("bfloat16 by chance", 0), here)
 
 
 def test_on_the_same_kernels_a_changed_model_is_not_pooled():
@@ -201,6 +196,5 @@ def test_on_the_same_kernels_a_changed_model_is_not_pooled():
 )
 def test_a_job_resumes_on_other_kernels_but_not_with_other_weights(wrap, before, now, change):
     for seed in SEEDS:
-        resume(wrap, network(before, seed), network(now, seed))
-        with pytest.raises(dqmc.DqmcError, match="other samples for the same noise"):
-            resume(wrap, network(before, seed), network(now, seed, change=change))
+        assert resume(wrap, network(before, seed), network(now, seed))
+        assert not resume(wrap, network(before, seed), network(now, seed, change=change))

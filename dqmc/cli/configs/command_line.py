@@ -9,10 +9,13 @@ from hydra.core.config_store import ConfigStore
 from hydra.main import get_args_parser
 
 from dqmc.cli.configs.shipped import CONFIGS, SHORTHANDS, groups, options, read_yaml
+from dqmc.cli.secrets import export_from_override
 from dqmc.errors import DqmcError
 
 SAVED = "saved_config"
 SWEEP_CALLBACK = "++hydra.callbacks.sweep_folder._target_=dqmc.cli.sweep.RememberSweep"
+# As in shared.yaml: Hydra would write its files over any others, and with their secrets.
+SAVED_BY_THE_JOB = "++hydra.output_subdir=null"
 
 
 def for_hydra(kind: str, arguments: list[str]) -> list[str]:
@@ -20,7 +23,7 @@ def for_hydra(kind: str, arguments: list[str]) -> list[str]:
     flags = list(arguments)
     for override in parsed.overrides:
         flags.remove(override)
-    overrides = [each for each in map(_with_null_understood, parsed.overrides) if each]
+    overrides = [export_from_override(each) for each in map(_with_null_understood, parsed.overrides) if each]
     # Hydra's parser takes no flag between two overrides.
     return [*overrides, *_for_own_primary(kind, parsed), *flags, *_primary_flags(kind, parsed)]
 
@@ -49,7 +52,10 @@ def _is_saved(content: dict[str, Any]) -> bool:
 
 def _for_own_primary(kind: str, parsed: Namespace) -> list[str]:
     primary = _own_primary(kind, parsed)
-    return [] if primary is None or _is_saved(read_yaml(primary)) else [SWEEP_CALLBACK]
+    if primary is None or _is_saved(read_yaml(primary)):
+        return []
+    is_chosen = "output_subdir" in primary.read_text(errors="replace") + " ".join(parsed.overrides)
+    return [SWEEP_CALLBACK] if is_chosen else [SWEEP_CALLBACK, SAVED_BY_THE_JOB]
 
 
 def _primary_flags(kind: str, parsed: Namespace) -> list[str]:

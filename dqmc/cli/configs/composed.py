@@ -10,9 +10,10 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from dqmc.cli.configs import shipped
-from dqmc.cli.configs.command_line import SAVED
+from dqmc.cli.configs.command_line import SAVED, SAVED_BY_THE_JOB
 from dqmc.cli.configs.files import merged_files, separate_loggers
 from dqmc.cli.job import Given, Job
+from dqmc.cli.secrets import Secrets, export_from_config
 from dqmc.errors import DqmcError, suggestion
 from dqmc.files import is_hub_name
 from dqmc.settings import flatten, is_within
@@ -33,6 +34,8 @@ def job_from(kind: str, config: DictConfig) -> Job:
     raw = shipped.default_values() | _container(config)
     raw["logger"] = separate_loggers(raw.get("logger"), files)
     raw |= {group: shipped.options(group)[name] for group, name in ABSENT.items() if raw.get(group) is None}
+    raw = _without_secrets(raw)
+    export_from_config(config)  # a launcher may store it
     plain = _container(OmegaConf.create(raw), resolve=True, throw_on_missing=True)
 
     references = _references(raw | {"hydra": _container(context) | {"overrides": None}})
@@ -44,6 +47,8 @@ def job_from(kind: str, config: DictConfig) -> Job:
     _check_keys(plain, given, references)
     folder, in_sweep = Path(context.runtime.output_dir), context.mode == RunMode.MULTIRUN
     sweep_folder = Path(context.runtime.cwd, context.sweep.dir) if in_sweep else None
+    secrets = Secrets.of(raw, folder)
+    secrets.check_folder(folder)
     return Job(
         kind=kind,
         config=_anchored(plain, Path(context.runtime.cwd)) if context.job.chdir else plain,
@@ -56,7 +61,13 @@ def job_from(kind: str, config: DictConfig) -> Job:
         import_paths=[context.runtime.cwd, *own_folders],
         given=given,
         hydra_files=_hydra_files(raw, context),
+        secrets=secrets,
     )
+
+
+def _without_secrets(raw: dict[str, Any]) -> dict[str, Any]:
+    export_from_config(config := OmegaConf.create(raw))
+    return _container(config)
 
 
 def _own_folders(context: DictConfig) -> list[str]:
@@ -154,7 +165,7 @@ def _hydra_files(raw: dict[str, Any], context: DictConfig) -> dict[str, Any]:
     """What Hydra would save in .hydra, unless the user has told it where to, or not to."""
     settings = _container(context)
     if context.output_subdir is not None or any(
-        "hydra.output_subdir" in each for each in settings["overrides"]["hydra"]
+        "hydra.output_subdir" in each and each != SAVED_BY_THE_JOB for each in settings["overrides"]["hydra"]
     ):
         return {}
-    return {"config": raw, "hydra": {"hydra": settings}, "overrides": settings["overrides"]["task"]}
+    return {"config": raw, "hydra": _without_secrets({"hydra": settings}), "overrides": settings["overrides"]["task"]}

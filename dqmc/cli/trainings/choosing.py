@@ -13,8 +13,8 @@ from dqmc.cli.trainings import finding
 from dqmc.cli.trainings.matching import TaskMatch
 from dqmc.cli.trainings.training import Training
 from dqmc.cli.trainings.wanted import UNKNOWN, Wanted, value_in
+from dqmc.digests import content_digest
 from dqmc.errors import DqmcError, DqmcWarning
-from dqmc.files import file_hash
 from dqmc.settings import differing_keys, is_within, listed
 from dqmc.training.checkpoint import read_checkpoint
 
@@ -162,7 +162,7 @@ def _closest(trainings: list[Training], wanted: Wanted) -> list[Training]:
 
 def _with_hash(trainings: list[Training], digest: str) -> Training | None:
     versions = (version for training in trainings for version in training.versions())
-    return next((version for version in versions if file_hash(version.checkpoint) == digest), None)
+    return next((version for version in versions if content_digest(version.checkpoint) == digest), None)
 
 
 def _name_settings(chosen: Training, fitting: list[Training], wanted: Wanted) -> None:

@@ -6,14 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from dqmc.cli.configs.keys import LENGTH_KEYS
-from dqmc.cli.folders import SETTINGS, has_work, read_settings, refuse_changes
+from dqmc.cli.saved_work import SETTINGS, SavedWork
 from dqmc.cli.trainings.settings import Settings, training_settings
 from dqmc.cli.trainings.training import EARLIER, Training
 from dqmc.errors import DqmcError, as_plain
 from dqmc.files import atomic_path
 from dqmc.reporting import results
 from dqmc.reporting.results import read_run
-from dqmc.settings import changes
 from dqmc.training.checkpoint import read_checkpoint, write_tensors
 
 
@@ -34,26 +33,26 @@ class Continuation:
         return self.was_finished and not self.extends
 
 
-def continuation(folder: Path, settings: Settings, identity: dict[str, Any]) -> Continuation:
+def continuation(work: SavedWork, settings: Settings, identity: dict[str, Any]) -> Continuation:
     """`identity` says which model and task the `settings` are of. Nothing is written."""
-    stored = read_settings(folder)
-    if stored is None or not has_work(folder):
+    folder, stored = work.job.folder, work.settings
+    if stored is None:
         return Continuation([])
     if "training" not in stored:
-        raise DqmcError(f"{folder} holds the work of a different job, an evaluation. Use another hydra.run.dir.")
+        raise work.in_the_way(["an evaluation"])
     before = training_settings(stored)
-    changed = changes(before | {key: stored[key] for key in identity}, settings | identity)
+    changed = work.changes(before | {key: stored[key] for key in identity}, settings | identity)
     best, lengths = folder / "checkpoints/best.ckpt", stored.get("extended_from", [])
     earlier = Training.read(best) if best.exists() else None
     was_finished = earlier is not None and earlier.is_finished
     if not (changed.keys() & LENGTH_KEYS and _is_longer(before["training"], settings["training"], best.parent)):
-        refuse_changes(folder, changed)
+        work.check(changed)
         return Continuation(lengths, was_finished=was_finished, init_weights=stored.get("init_weights"))
 
     # A scheduler's or a callback's key may interpolate the length.
     growths = [changed[key] for key in LENGTH_KEYS if key in changed]
     following = {key for key in changed if key.startswith(("lr_scheduler.", "callbacks.")) and changed[key] in growths}
-    refuse_changes(folder, {key: pair for key, pair in changed.items() if key not in {*LENGTH_KEYS, *following}})
+    work.check({key: pair for key, pair in changed.items() if key not in {*LENGTH_KEYS, *following}})
     if earlier is not None and "fit" in earlier.origin:
         raise DqmcError(
             f"{folder} holds a fit to a density, which cannot be made longer. Use another hydra.run.dir, with "
@@ -83,7 +82,7 @@ def begin_extension(folder: Path, plan: Continuation, record: dict[str, Any]) ->
     """Keep the finished model, and its results, in checkpoints/earlier-LENGTH. Each step can be repeated."""
     best, kept = folder / "checkpoints/best.ckpt", folder / f"checkpoints/{EARLIER}{plan.extended_from[-1]}"
     if plan.was_finished and not kept.exists():
-        with atomic_path(kept) as partial:
+        with atomic_path(kept, owner=None) as partial:
             partial.mkdir()
             shutil.copy(best, partial)
             shutil.copy(folder / SETTINGS, partial)

@@ -8,28 +8,28 @@ from pathlib import Path
 from typing import Any
 
 from dqmc.cli.configs.keys import LENGTH_KEYS
-from dqmc.cli.folders import FORMAT_VERSION
 from dqmc.cli.trainings.training import Training
 from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.files import in_natural_order, read_json, write_json
 
+FORMAT_VERSION = 1
 
-def _register_folder(config: dict[str, Any]) -> Path:
+
+def register_folder(config: dict[str, Any]) -> Path:
     return Path(str(config["output_dir"])).absolute() / str(config["model"]) / "finished"
 
 
 def register_training(config: dict[str, Any], checkpoint: Path, origin: dict[str, Any]) -> None:
     """One small file for each finished training, so that it is found wherever its run folder is."""
-    folder = _register_folder(config)
-    folder.mkdir(parents=True, exist_ok=True)
+    folder = register_folder(config)
     origin = {key: value for key, value in origin.items() if key != "labels"}  # a grid may take megabytes
     entry = {"checkpoint": os.path.relpath(checkpoint.resolve(), folder.resolve()), "origin": origin}
-    write_json(folder / f"{time.time_ns()}-{os.getpid()}.json", {"format_version": FORMAT_VERSION, **entry})
+    write_json(folder / f"{time.time_ns()}-{os.getpid()}.json", {"format_version": FORMAT_VERSION, **entry}, owner=None)
 
 
 def registered(config: dict[str, Any]) -> Iterator[Training]:
     """The finished trainings of `config["model"]`, the newest first. A folder may since have been used for another."""
-    folder, seen = _register_folder(config), set()
+    folder, seen = register_folder(config), set()
     for entry in sorted(folder.glob("*.json"), reverse=True):
         checkpoint = (folder / read_json(entry, FORMAT_VERSION)["checkpoint"]).resolve()
         if checkpoint in seen or not checkpoint.exists():

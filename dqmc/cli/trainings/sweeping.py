@@ -104,7 +104,7 @@ def _as_override_value(path: Path) -> str:
 def print_trainings(folder: Path, with_warnings: bool) -> None:
     """The finished trainings of a sweep, by the settings that differ. Under SLURM nobody sees their own logs."""
     statuses = {path.parent: read_status(path.parent) for path in in_natural_order(folder.rglob("status.json"))}
-    paths = [job / "checkpoints/best.ckpt" for job, status in statuses.items() if status["finished"]]
+    paths = [job / "checkpoints/best.ckpt" for job, status in statuses.items() if status.get("finished")]
     if trainings := [Training.read(path) for path in paths if path.exists()]:
         settings = [training.readable() for training in trainings]
         keys = differing_keys(settings)

@@ -11,10 +11,11 @@ import torch
 
 from dqmc.cli.configs.keys import TRAINING_KEYS, recorded_value
 from dqmc.cli.configs.shipped import groups, option_name
-from dqmc.cli.folders import read_settings
+from dqmc.cli.saved_work import read_settings
 from dqmc.cli.trainings.settings import Settings, training_settings
+from dqmc.digests import content_digest
 from dqmc.errors import DqmcError
-from dqmc.files import file_hash, in_natural_order
+from dqmc.files import in_natural_order
 from dqmc.reporting.status import read_status
 from dqmc.reporting.wandb_tracker import recorded_run
 from dqmc.settings import flatten
@@ -85,7 +86,7 @@ class Training:
         """Of its settings and weights. Unlike the file's, it is the same whichever solver was saved with them."""
         content = read_checkpoint(self.checkpoint)
         if not (weights := content["weights"]):  # a fit that needed no network is all in its coordinates
-            return file_hash(self.checkpoint)
+            return content_digest(self.checkpoint)
         parts = [self.settings, self.origin["task"], weights_hash(weights)]
         if "calibration" in content["model"]:
             parts.append(content["model"]["calibration"])

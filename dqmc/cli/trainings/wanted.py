@@ -32,7 +32,7 @@ class Wanted:
 
     @classmethod
     def by(cls, job: Job, task: Task) -> "Wanted":
-        settings = settings_of(job)
+        settings = job.secrets.hide(settings_of(job))  # as a training has recorded them
         values = flatten(settings) | training_choices(job)
         if job.config["training"].get("seed") is None:  # `seed` is the evaluation's own
             del values["training.seed"]

@@ -1,9 +1,9 @@
 """Each case's forecast for other tools, in one netCDF file or zarr store that follows the CF conventions."""
 
+import io
 import shutil
 import warnings
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,14 +11,17 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from dqmc.digests import value_digest
 from dqmc.errors import DqmcError, optional_module
 from dqmc.estimators.ensembles import verification
 from dqmc.estimators.forecasts.forecaster import Forecaster
+from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import Result
-from dqmc.files import atomic_path
-from dqmc.labelled.joining import concat_cases
+from dqmc.files import COMMAND, Owner, atomic_path, remove
+from dqmc.labelled.joining import check_alike, concat_cases
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.writing import as_new_values, as_spread
+from dqmc.transport.outside.sampling import SamplingFunctionTransport
 from dqmc.version import __version__
 
 FORMAT_VERSION = 1
@@ -73,6 +76,18 @@ def provenance(forecaster: Forecaster, run: Result) -> dict[str, Any]:
     }
 
 
+def call_digest(model: Any, plan: Plan) -> str:
+    """Of a conditional model and its sampling. A function is known by what it gave for a trial's fixed noise."""
+    if not isinstance(model, SamplingFunctionTransport):
+        made = [model.network.state_dict(), model.coordinates, model.calibration is None]
+    elif model.has_private_noise:
+        made = [model.function]
+    else:  # to few digits, since some kernels round by chance
+        values = model.profile.first.samples.flatten().double().nan_to_num()
+        made = [f"{value:.4g}" for value in (values.abs().mean(), values.square().mean(), *values[:2])]
+    return value_digest([made, repr(model), plan.n, plan.replicates, plan.seed, repr(plan.sampler)])
+
+
 def check_writable(path: Path) -> None:
     """Refuse an unknown format or a missing library before any member is drawn."""
     if path.suffix not in SUFFIXES:
@@ -83,32 +98,25 @@ def check_writable(path: Path) -> None:
         optional_module("zarr", "paired")
 
 
-def check_replaceable(path: Path) -> None:
-    """Only earlier forecasts may be replaced: another file may be the conditions themselves."""
-    if not path.exists():
-        return
-    engine = "zarr" if path.is_dir() else None
-    with suppress(Exception), optional_module("xarray", "paired").open_dataset(path, engine=engine) as older:
-        if "dqmc_format_version" in older.attrs:
-            return
-    raise DqmcError(f"{path} exists, and dqmc did not write it. Give the output another name, or delete that.")
-
-
-@dataclass(frozen=True)
+@dataclass
 class Output:
     """Cases are written to the folder of `pieces` as they finish, and are then merged into `path`, one at a time."""
 
     pieces: Path
     path: Path
+    _first: Any = None
 
     def _piece(self, number: int) -> Path:
         return self.pieces / f"{number:06d}.nc"
 
     def write(self, number: int, dataset: Any) -> None:
         """Write one case's piece. netCDF cannot hold a stacked index, so its levels become plain coordinates."""
+        self._first = dataset if self._first is None else self._first
+        check_alike(number, dataset, self._first)
         stacked = [dim for dim, index in dataset.indexes.items() if index.nlevels > 1 and dim in dataset.dims]
-        with atomic_path(self._piece(number)) as path:
-            dataset.reset_index(stacked).to_netcdf(path, engine="h5netcdf")
+        remove(self._piece(number))  # of a case that was killed before its scores were saved
+        with atomic_path(self._piece(number), owner=None) as path, _HeldErrors(path, "w+") as file:
+            dataset.reset_index(stacked).to_netcdf(file, engine="h5netcdf")
 
     def _open(self, number: int) -> Any:
         xarray = optional_module("xarray", "paired")
@@ -117,30 +125,60 @@ class Output:
             piece.coords["member"] = np.arange(piece.sizes["member"], dtype="int32")
         return piece
 
-    def merge(self, count: int, attrs: Mapping[str, Any], by_time: bool) -> None:
-        """Join `count` cases, along their times if `by_time`, and delete the pieces. An older file is replaced."""
+    def merge(
+        self, count: int, attrs: Mapping[str, Any], by_time: bool, owner: Owner = COMMAND, overwrite: bool = False
+    ) -> None:
+        """Join `count` cases, along their times if `by_time`, and delete the pieces."""
         if self._piece(0).exists():
             merged = self.pieces / self.path.name  # so that what a killed merge leaves goes with the pieces
             dask = optional_module("dask", "paired")
             with warnings.catch_warnings(action="ignore"), dask.config.set(scheduler="synchronous"):
                 whole = concat_cases(self._open, count, by_time, lazily=True).assign_attrs(attrs)
-                with atomic_path(merged) as path:
-                    if self.path.suffix == ".zarr":
-                        whole.to_zarr(path)
-                    else:
-                        _write_netcdf(whole, path)
-                with atomic_path(self.path) as path:
-                    merged.rename(path)
+                with atomic_path(self.path, owner, overwrite) as path:
+                    remove(merged)
+                    try:
+                        whole.to_zarr(merged) if self.path.suffix == ".zarr" else _write_netcdf(whole, merged)
+                        merged.rename(path)
+                    finally:
+                        remove(merged)
             # The first piece goes first: without it, a job that is killed here does not merge what is left.
             self._piece(0).unlink()
         shutil.rmtree(self.pieces, ignore_errors=True)
 
 
+class _HeldErrors(io.FileIO):
+    """A file that fails when it is closed, and not before. After a write that fails, HDF5 crashes the process."""
+
+    error: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        whole = rest = memoryview(content).cast("B")
+        try:
+            while rest and self.error is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return size or 0
+
+    def __exit__(self, *details: Any) -> None:
+        self.close()
+        if self.error is not None:
+            raise self.error
+
+
 def _write_netcdf(dataset: Any, path: Path) -> None:
     """h5netcdf stores text attributes as strings, and programs in Fortran can only read characters."""
-    dataset.to_netcdf(path, engine="h5netcdf")
-    with optional_module("h5py", "paired").File(path, "r+") as file:
-        for node in (file, *file.values()):
+    with _HeldErrors(path, "w+") as file:
+        dataset.to_netcdf(file, engine="h5netcdf")
+    with _HeldErrors(path, "r+") as file, optional_module("h5py", "paired").File(file, "r+") as root:
+        for node in (root, *root.values()):
             for key, value in list(node.attrs.items()):
                 if isinstance(value, str) and value and value.isascii():
                     node.attrs[key] = np.bytes_(value)

@@ -1,26 +1,32 @@
 """`dqmc.predict`."""
 
+import glob
 import itertools
+import os
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Sized
 from pathlib import Path
 from typing import Any
 
+from torch.utils.data import DataLoader
+
+from dqmc.digests import value_digest
 from dqmc.errors import DqmcError, optional_module
 from dqmc.estimators.ensembles.drawing import Drawn
 from dqmc.estimators.estimation import planned_sampler, showing_work
 from dqmc.estimators.forecasts.forecaster import Forecaster, conditional_model
-from dqmc.estimators.forecasts.outputs import Output, check_replaceable, check_writable, members_dataset, provenance
+from dqmc.estimators.forecasts.outputs import Output, call_digest, check_writable, members_dataset, provenance
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.rules import Plain
-from dqmc.files import StrPath
+from dqmc.files import Owner, StrPath, check_place, check_replaceable, writing
 from dqmc.labelled.datasets import case_dim
 from dqmc.labelled.files.conditions import Condition, is_labelled_source
-from dqmc.labelled.joining import concat_cases
+from dqmc.labelled.joining import check_alike, concat_cases
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.layout import is_xarray
 from dqmc.labelled.times import lone_time
+from dqmc.limits import check_memory
 from dqmc.samplers import Sampler
 from dqmc.transport import Transport
 
@@ -53,6 +59,7 @@ def predict(
     sampler: str | Sampler = "auto",
     batch_size: int | None = None,
     output: StrPath | None = None,
+    overwrite: bool = False,
 ) -> Any:
     """Draw an ensemble for each of many conditions, and return them as an xarray Dataset.
 
@@ -71,6 +78,8 @@ def predict(
         sampler: The kind of points, as for `estimate`. "iid" gives ordinary ensembles.
         batch_size: No call of `sample` asks for more members.
         output: A .nc or .zarr to write as it goes, with one case in memory at a time. The result is then read from it.
+            It replaces only what the same call wrote.
+        overwrite: Let `output` replace any file but the conditions' own.
 
     Examples:
         >>> members = dqmc.predict(lambda n, level: level + torch.randn(n, 5), [0.0, 10.0, 20.0])
@@ -79,51 +88,81 @@ def predict(
     """
     plan = Plan(planned_sampler(sampler), Plain(), n, replicates, seed, batch_size=batch_size)
     xarray = optional_module("xarray", "xarray")
-    if output is None:
+    path = None if output is None else Path(output).expanduser()
+    if path is not None:
+        check_writable(path)
+        check_place(path.parent, [path], _files_of(conditions))
+        check_replaceable([] if overwrite else [path], ["predict"])
+    prediction = _Prediction(sample, conditions, plan)
+    if path is None:
         kept: list[Any] = []
-        count, attrs, by_time = _draw_all(sample, conditions, plan, lambda _, dataset: kept.append(dataset))
-        return concat_cases(kept.__getitem__, count, by_time, lazily=False).assign_attrs(attrs)
-    path = Path(output).expanduser()
-    check_writable(path)
-    check_replaceable(path)
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+
+        def keep(number: int, dataset: Any) -> None:
+            kept.append(dataset)
+            cases = len(prediction.conditions) if isinstance(prediction.conditions, Sized) else len(kept)
+            check_memory(f"The members of {cases:,} cases", cases * dataset.nbytes, "Give output=, which keeps none.")
+            check_alike(number, dataset, kept[0])
+
+        attrs = prediction.draw(keep)
+        return concat_cases(kept.__getitem__, len(kept), prediction.by_time, lazily=False).assign_attrs(attrs)
+    if path.exists() and not overwrite:
+        check_replaceable([path], prediction.owner(is_drawn=False))
+    with writing(path):
         pieces = tempfile.TemporaryDirectory(prefix=f".{path.name}.", dir=path.parent)
-    except OSError as error:
-        raise DqmcError(f"Cannot write {path}: {error.strerror}. Give another output.") from error
     with pieces:
         file = Output(Path(pieces.name) / "pieces", path)
-        count, attrs, by_time = _draw_all(sample, conditions, plan, file.write)
-        file.merge(count, attrs, by_time)
+        attrs = prediction.draw(file.write, is_named=True)
+        file.merge(prediction.count, attrs, prediction.by_time, prediction.owner(is_drawn=True), overwrite)
     return xarray.open_dataset(path, engine="zarr" if path.suffix == ".zarr" else "h5netcdf")
 
 
-def _draw_all(
-    sample: Any, conditions: Any, plan: Plan, keep: Callable[[int, Any], None]
-) -> tuple[int, dict[str, Any], bool]:
-    """Hand each case's number and Dataset to `keep`.
+class _Prediction:
+    """One call's cases. They are `by_time` if they are times of a model of paired fields."""
 
-    Returns the number of cases, the attributes of their file, and whether they are times of a model of paired fields.
-    """
-    conditions = _one_by_one(sample, conditions)
-    rest = iter(conditions)
-    try:
-        first = next(rest)
-    except StopIteration:
-        raise DqmcError(NO_CONDITIONS) from None
-    model = conditional_model("predict", sample, first, plan.batch_size)
-    forecaster = Forecaster(model, first, plan)
-    noise = Counter[str]()
-    count = 0
-    samples = len(conditions) * plan.n * plan.replicates if isinstance(conditions, Sized) else None
-    with showing_work("Predicting", model, samples):
-        for number, condition in enumerate(itertools.chain([first], rest)):
-            dataset, own_noise = predict_case(forecaster, number, condition)
-            keep(number, dataset)
-            noise.update(own_noise)
-            count += 1
-    by_time = model is sample and (isinstance(first, Condition) or is_labelled_source(first))
-    return count, provenance(forecaster, forecaster.account(count, noise)), by_time
+    def __init__(self, sample: Any, conditions: Any, plan: Plan) -> None:
+        self.conditions, self.plan = _one_by_one(sample, conditions), plan
+        rest = iter(self.conditions)
+        try:
+            first = next(rest)
+        except StopIteration:
+            raise DqmcError(NO_CONDITIONS) from None
+        self.first, self._all = first, itertools.chain([first], rest)
+        self.model = conditional_model("predict", sample, first, plan.batch_size)
+        self.by_time = self.model is sample and (isinstance(first, Condition) or is_labelled_source(first))
+        self.count, self._digests = 0, list[str]()
+
+    def owner(self, is_drawn: bool) -> Owner:
+        """The job. Conditions that come only once are known by the first of them until they are drawn."""
+        begun = ["predict", value_digest([call_digest(self.model, self.plan), self.first])]
+        if is_drawn:
+            return [*begun, value_digest(self._digests)]
+        is_repeatable = isinstance(self.conditions, Sized) and not isinstance(self.conditions, DataLoader)
+        return [*begun, value_digest(list(map(value_digest, self.conditions)))] if is_repeatable else begun
+
+    def draw(self, keep: Callable[[int, Any], None], is_named: bool = False) -> dict[str, Any]:
+        """Hand each case's number and Dataset to `keep`, and return the attributes of their file."""
+        plan, noise = self.plan, Counter[str]()
+        forecaster = Forecaster(self.model, self.first, plan)
+        samples = len(self.conditions) * plan.n * plan.replicates if isinstance(self.conditions, Sized) else None
+        with showing_work("Predicting", self.model, samples):
+            for condition in self._all:
+                self._digests += [value_digest(condition)] if is_named else []
+                dataset, own_noise = predict_case(forecaster, self.count, condition)
+                keep(self.count, dataset)
+                noise.update(own_noise)
+                self.count += 1
+        return provenance(forecaster, forecaster.account(self.count, noise))
+
+
+def _files_of(conditions: Any) -> list[Path]:
+    """Those that the conditions name, or that xarray has opened for them."""
+    found = []
+    for each in conditions if isinstance(conditions, list | tuple) else [conditions]:
+        if isinstance(each, str | Path):
+            found += [each, *glob.glob(os.path.expanduser(each), recursive=True)]
+        elif is_xarray(each):
+            found += [part.encoding.get("source") for part in (each, *getattr(each, "data_vars", {}).values())]
+    return [Path(name) for name in found if name and os.path.exists(name)]
 
 
 def _one_by_one(sample: Any, conditions: Any) -> Iterable[Any]:

@@ -121,9 +121,12 @@ class Scores(Mapping[str, Result]):
             return {}
         return {key: self._result(f"{measure} in {key}", formula) for key, formula in formulas.items()}
 
-    def save(self, path: StrPath) -> None:
-        """Write an .npz that `Scores.load` reads. It holds the sums of the cases, so differences can still be taken."""
-        write_scores(Path(path).expanduser(), self._sums, self.run, self._baseline)
+    def save(self, path: StrPath, *, overwrite: bool = False) -> None:
+        """Write an .npz that `Scores.load` reads. It holds the sums of the cases, so differences can still be taken.
+
+        It replaces an earlier save of the same scores, and any other file only with `overwrite`.
+        """
+        write_scores(Path(path).expanduser(), self._sums, self.run, self._baseline, overwrite)
 
     @classmethod
     def load(cls, path: StrPath) -> "Scores":

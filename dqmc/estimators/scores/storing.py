@@ -20,6 +20,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dqmc.digests import value_digest
 from dqmc.errors import DqmcError, as_plain
 from dqmc.estimators.result import Result, as_float64
 from dqmc.estimators.scores.block_sums import TABLE, BlockSums
@@ -34,17 +35,16 @@ BASELINE_PREFIX = "minus:"
 RUN_KEYS = ("n", "cost", "network_calls", "latent", "mirrored", "pilot_evaluations", "spread_share", "unspread")
 
 
-def write_scores(path: Path, sums: BlockSums, run: Result, baseline: BlockSums | None) -> None:
+def write_scores(path: Path, sums: BlockSums, run: Result, baseline: BlockSums | None, overwrite: bool) -> None:
     """`baseline` is the run that was subtracted, if these are paired differences."""
     described = {key: getattr(run, key) for key in RUN_KEYS} | {"replicates": run.replicates}
     arrays: dict[str, Any] = as_arrays(sums) | {"run": np.array(json.dumps(as_plain(described)))}
     if baseline is not None:
         arrays |= {BASELINE_PREFIX + key: array for key, array in as_arrays(baseline).items()}
-    try:
-        with atomic_write(path) as file:
-            np.savez_compressed(file, format_version=FORMAT_VERSION, **arrays)
-    except OSError as error:
-        raise DqmcError(f"Cannot write {path}: {error.strerror}. Give another path.") from error
+    # The same job gives the same sums, to fewer digits on a device that rounds by chance.
+    rounded = [f"{np.nansum(np.abs(each)):.5g}" if each.dtype.kind == "f" else str(each) for each in arrays.values()]
+    with atomic_write(path, ["scores", value_digest(rounded)], overwrite) as file:
+        np.savez_compressed(file, format_version=FORMAT_VERSION, **arrays)
 
 
 def read_scores(path: Path) -> tuple[BlockSums, Result, BlockSums | None]:

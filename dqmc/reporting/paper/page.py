@@ -6,10 +6,11 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from dqmc.errors import DqmcError, check_choice
+from dqmc.files import claim
 from dqmc.reporting import curves, images, pictures
 from dqmc.reporting.blocks import Block, Paragraph, Picture
 from dqmc.reporting.formats import check_formats, save_figure
-from dqmc.reporting.page import write_page
+from dqmc.reporting.page import page_patterns, write_page
 from dqmc.reporting.paper import tables
 from dqmc.reporting.paper.experiments import CONTROL, EXPERIMENTS, Methods, methods_of, what_is_missing
 from dqmc.reporting.records import Record
@@ -122,6 +123,7 @@ def write_paper(
     folder: Path,
     formats: Collection[str] = ("png",),
     experiments: Collection[str] = tuple(EXPERIMENTS),
+    overwrite: bool = False,
 ) -> list[Record]:
     """Write index.html and the figures, and what other `formats` add. Print our numbers beside the paper's.
 
@@ -139,6 +141,7 @@ def write_paper(
             f"No run is of the paper's experiments. Run `make paper`, or `dqmc-evaluate -m experiment={sweep}`."
         )
 
+    claim(folder, page_patterns("index", ["figure-[1-5]"], formats, ["numbers", "settings", "table-[12]"]), overwrite)
     numbers, settings = tables.numbers_table(found), tables.settings_table(found)
     members = [
         (f"{method} on {name}", run)

@@ -80,7 +80,7 @@ class TrajectoryCache:
         if not pending:
             return
         self._check_disk(len(pending) * GROUP)
-        write_json(self.folder / "settings.json", self.settings())
+        write_json(self.folder / "settings.json", self.settings(), owner=None)
         with progress_bar("Simulating", len(pending) * GROUP, "trajectory", progress) as bar:
             # First take whatever no other job is working on; then wait for the rest.
             for timeout in (0, -1):
@@ -122,7 +122,7 @@ class TrajectoryCache:
             records["fine"], records["coarse"][: len(starts)] = frames.numpy(), coarse.numpy()
             records["crc"] = _checksums(records)
             remove_partials(self.path(split, member))
-            with atomic_write(self.path(split, member)) as file:
+            with atomic_write(self.path(split, member), owner=None) as file:
                 file.write(records.tobytes())
 
 

@@ -34,25 +34,19 @@ def test_each_case_has_even_members_from_noise_of_its_own(tmp_path, name):
     assert found.t.dims == ("case", "member", "lat", "lon") and (found.time.values == MEANS.time.values).all()
     errors = found.t.mean("member").values - MEANS.values
     assert errors.std() < 0.4 * 8**-0.5 and abs(np.corrcoef(errors[:-1].ravel(), errors[1:].ravel())[0, 1]) < 0.2
-    assert not list(tmp_path.rglob(".*out*"))
+    assert {path.suffix for path in tmp_path.rglob(".*out*")} <= {".dqmc"}
 
 
 def test_text_attributes_are_characters_and_an_older_file_survives_a_failure(tmp_path):
     dqmc.predict(plain, MEANS[:2], output=tmp_path / "out.nc").close()
     with pytest.raises(ZeroDivisionError):
-        dqmc.predict(lambda n, day: torch.randn(n, 2) + 1 / day, [1, 0], output=tmp_path / "out.nc")
+        dqmc.predict(lambda n, day: torch.randn(n, 2) + 1 / day, [1, 0], output=tmp_path / "out.nc", overwrite=True)
     with h5py.File(tmp_path / "out.nc") as file:
         assert file.attrs["Conventions"] == b"CF-1.11" and file["x"].shape == (2, 8, 4, 5)
     assert (xr.load_dataset(tmp_path / "out.nc").condition_time.values == MEANS.time.values[:2]).all()
 
 
-def test_neither_a_strange_file_is_replaced_nor_are_units_mixed(tmp_path):
-    MEANS.to_netcdf(tmp_path / "means.nc")
-    with pytest.raises(dqmc.DqmcError, match="did not write it"):
-        dqmc.predict(labelled, MEANS, output=tmp_path / "means.nc")
-    for count in (2, 3):
-        dqmc.predict(plain, MEANS[:count], output=tmp_path / "out.nc").close()
-    assert xr.load_dataset(tmp_path / "out.nc").sizes["case"] == 3
+def test_units_are_not_mixed():
     with pytest.raises(dqmc.DqmcError, match="in K, and the first in degC"):
         dqmc.predict(labelled, [MEANS[0].assign_attrs(units=each) for each in ("degC", "K")])
 
@@ -68,6 +62,7 @@ def test_stations_that_differ_between_cases_are_pooled_by_name(tmp_path):
     [
         (iter([]), {}, "no conditions"),
         (3.0, {}, "Give a list"),
+        (range(10**12), {}, "Give output="),
         (MEANS[0], {}, "no dimension of time"),
         (MEANS, {"output": "out.csv"}, r"\.nc or \.zarr"),
         ([np.zeros(3), np.zeros(4)], {}, "do not fit one file"),
@@ -109,10 +104,10 @@ def test_regions_are_compared_by_name_and_bad_ones_are_named():
 def test_scores_are_saved_and_pickled_whole(tmp_path):
     even, iid = (dqmc.score(labelled, CASES, 2, sampler=each, keep="lat", regions=REGIONS) for each in ("lhs", "iid"))
     for scores in (even, even - iid):
-        scores.save(tmp_path / "scores.npz")
+        scores.save(tmp_path / "scores.npz", overwrite=True)
         for kept in (dqmc.Scores.load(tmp_path / "scores.npz"), pickle.loads(pickle.dumps(scores))):
             assert kept.rows() == scores.rows() and repr(kept) == repr(scores) and kept.run.cost == scores.run.cost
-    even.save(tmp_path / "scores.npz")
+    even.save(tmp_path / "scores.npz", overwrite=True)
     assert (dqmc.Scores.load(tmp_path / "scores.npz") - iid).rows() == (even - iid).rows()
     np.savez(tmp_path / "later.npz", format_version=2)
     for name, message in [("later.npz", "Upgrade"), ("absent.npz", "Cannot read")]:

@@ -1,0 +1,187 @@
+"""Saved work is used only for the inputs that made it.
+
+Beside the work lies its fingerprint, settings.json. That has the `settings` that determine the numbers, with a model's
+hash among them, and the digests of the `inputs`: by its key for a file that the config names, and by its path for the
+user's code and what that opens.
+"""
+
+import glob
+import logging
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from dqmc.cli.inputs import named_files, own_files
+from dqmc.cli.job import Job
+from dqmc.cli.secrets import is_secret
+from dqmc.digests import content_digest
+from dqmc.errors import DqmcError
+from dqmc.files import check_place, is_own_json, matching, objection_to, read_json, remove, write_json
+from dqmc.settings import changes, from_the_environment
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+SETTINGS = "settings.json"
+TRAINED = (
+    "checkpoints/best.ckpt",
+    "checkpoints/last.ckpt",
+    "checkpoints/refit-*/*.ckpt",
+    "checkpoints/earlier-*/*.ckpt",
+)
+EVALUATED = ("replicates/*.pt", "replicates/forecasts/*", "results.json", "arrays.npz")
+# What a job that failed at its start leaves. It is made again in no time, so it holds up no corrected job.
+PRELIMINARY = ("examples-", "count-")
+FILE = "file "
+MAX_LISTED = 3
+Changes = dict[str, tuple[Any, Any]]
+
+
+class InTheWay(DqmcError):
+    """The folder holds `files` that this job can neither use nor replace, unless `overwrite` says to delete them."""
+
+    def __init__(self, message: str, files: Sequence[Path] = ()) -> None:
+        super().__init__(message)
+        self.files = files
+
+
+def read_settings(folder: Path) -> dict[str, Any] | None:
+    return _read(folder).get("settings")
+
+
+def _read(folder: Path) -> dict[str, Any]:
+    return read_json(folder / SETTINGS, FORMAT_VERSION) if is_own_json(folder / SETTINGS, "settings") else {}
+
+
+class SavedWork:
+    """The files of these `patterns` in the job's folder, with their fingerprint in `place`. The first rank asks."""
+
+    def __init__(self, job: Job, patterns: Sequence[str], place: Path | None = None) -> None:
+        self.job, self.patterns, self.place = job, patterns, place or job.folder
+        self.named: dict[str, list[Path]] = {}
+        self.inputs: dict[str, str] = {}
+        self._digests: dict[str, str] = {}
+
+    def files(self) -> list[Path]:
+        found = matching(self.job.folder, self.patterns)
+        output = (read_settings(self.place) or {}).get("study.output")
+        written = matching(self.job.folder, [glob.escape(_resolved(output))] if output else [])
+        return found + [path for path in written if not objection_to(path)]
+
+    @cached_property
+    def _stored(self) -> dict[str, Any]:
+        work = [path for path in self.files() if not path.name.startswith(PRELIMINARY)]
+        stored = _read(self.place) if work else {}
+        if work and not stored:
+            raise InTheWay(
+                f"{work[0]} exists, and dqmc has no record of the job that made it. Use another hydra.run.dir, move "
+                "it, or add overwrite=true to replace it.",
+                self.files(),
+            )
+        return stored
+
+    @property
+    def settings(self) -> dict[str, Any] | None:
+        """Those of the work that is there, if there is any."""
+        return self._stored.get("settings")
+
+    def changes(self, before: dict[str, Any], now: dict[str, Any]) -> Changes:
+        """Of the settings. A secret is none, and a file counts by its content and not by its name."""
+        self._take_inputs(now)
+        known = self._stored.get("inputs", {}).keys() & self._digests.keys()
+        resolved = changes(before, now)  # as earlier releases stored text from the environment
+        hidden = changes(before, self.job.secrets.hide(now))
+        return {
+            key: pair for key, pair in hidden.items() if key in resolved and key not in known and not is_secret(key)
+        }
+
+    def check(self, changed: Changes, is_same_model: Callable[[], bool] = lambda: True) -> None:
+        """Refuse to go on with the work if settings have `changed`, or its inputs or its model have."""
+        settings = [f"{key} was {before}, now {now}" for key, (before, now) in changed.items() if key != "checkpoint"]
+        if settings:
+            raise self.in_the_way(settings, "Repeat the earlier settings to go on with it")
+        inputs = [f"{name} has changed" for name in self._changed_inputs()]
+        if not inputs and "checkpoint" in changed:
+            inputs = ["the model's checkpoint or code has changed"]
+        if not inputs and not is_same_model():
+            inputs = ["the model gives other samples for the same noise: its weights, data or device have changed"]
+        if inputs and not self.job.config["allow_changes"]:
+            raise self.in_the_way(inputs, "Add allow_changes=true to go on with it all the same")
+        if inputs:
+            log.info(f"Going on with the saved work, although {'; '.join(inputs)}.")
+
+    def in_the_way(self, reasons: list[str], cure: str = "") -> InTheWay:
+        more = f"; and {len(reasons) - MAX_LISTED} more" if len(reasons) > MAX_LISTED else ""
+        return InTheWay(
+            f"{self.job.folder} holds the work of a different job ({'; '.join(reasons[:MAX_LISTED])}{more}). "
+            f"{cure and cure + '. '}To start anew, use another hydra.run.dir (hydra.sweep.dir with -m), or add "
+            "overwrite=true, which deletes that work.",
+            self.files(),
+        )
+
+    def _take_inputs(self, settings: dict[str, Any]) -> None:
+        for key, paths in named_files(settings, self.job.folder).items():
+            if key not in self.named:
+                self.named[key], self._digests[key] = paths, content_digest(*paths)
+
+    def _changed_inputs(self) -> Iterable[str]:
+        stored = self._stored.get("inputs", {})
+        paths = {name: Path(_resolved(name.removeprefix(FILE))).absolute() for name in stored if name.startswith(FILE)}
+        elsewhere = {path.name: digest for path, digest in own_files.read.items() if path not in paths.values()}
+        for name, digest in stored.items():
+            if name not in paths:
+                if self._digests.get(name, digest) != digest:
+                    yield f"the content of {name}"
+                continue
+            path = paths[name]
+            # One that has not been read yet may have moved, or will be read from where it was. Or it is not needed.
+            now = own_files.read.get(path) or elsewhere.get(path.name) or (path.is_file() and content_digest(path))
+            if now and now != digest:
+                yield name.removeprefix(FILE)
+
+    def read_paths(self, settings: dict[str, Any]) -> list[Path]:
+        """All that a job of these settings is known to read."""
+        return [*own_files.read, *(path for paths in named_files(settings, self.job.folder).values() for path in paths)]
+
+    def record(self, settings: dict[str, Any]) -> None:
+        """From here on the work is this job's. An input that is met later is added when it is."""
+        if not self._stored:
+            for path in self.files():
+                remove(path)
+        self._take_inputs(settings)
+        self.inputs = self._digests | self._stored.get("inputs", {})
+        content = {"format_version": FORMAT_VERSION, "settings": self.job.secrets.hide(settings)}
+
+        def write(is_due: bool = False) -> None:
+            outputs = {self._name_of(path) for path in own_files.written}
+            outputs |= {key for key, paths in self.named.items() if paths[0].absolute() in own_files.written}
+            met = {self._name_of(path): digest for path, digest in own_files.read.items()}
+            inputs = {name: digest for name, digest in (met | self.inputs).items() if name not in outputs}
+            if is_due or inputs != self.inputs:
+                self.inputs = inputs
+                write_json(self.place / SETTINGS, content | {"inputs": dict(sorted(inputs.items()))})
+
+        write(is_due=True)
+        own_files.on_change = write
+
+    def _name_of(self, path: Path) -> str:
+        shown = path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+        return FILE + str(self.job.secrets.hide(str(shown)))
+
+
+def _resolved(name: str) -> str:
+    with suppress(DqmcError):  # its variable is no longer set
+        return str(from_the_environment(name))
+    return name
+
+
+def discard(job: Job, files: Sequence[Path]) -> None:
+    """What `overwrite` does with another job's work. It never applies to an input."""
+    inputs = SavedWork(job, ()).read_paths({key: job.config[key] for key in ("task", "study", "network")})
+    if job.kind == "train" and job.config["training"].get("init_from") is not None:
+        inputs.append(Path(str(job.config["training"]["init_from"])).expanduser())
+    check_place(job.folder, files, inputs)
+    for path in files:
+        remove(path)

@@ -1,0 +1,73 @@
+"""Which inputs saved work may be used for."""
+
+import shutil
+
+from dqmc.reporting.results import find_runs
+from dqmc.reporting.series import gather
+from tests.guarantees.jobs import JOBS, OWN, PAIRED, SMALL, change, inputs  # noqa: F401
+
+
+def mean(commands, folder):
+    return commands.results(folder)["rows"][-1]["mean"]
+
+
+def test_each_way_on_does_what_the_refusal_says(inputs, commands, refused):  # noqa: F811
+    job = [*JOBS["convergence"][0], "hydra.run.dir=run"]
+    commands.here(*job)
+    first = mean(commands, "run")
+    change(inputs / "helper.py")
+    message = refused(*job)
+    assert "(helper.py has changed)" in message and "allow_changes=true" in message
+    commands.here(*job, "allow_changes=true")
+    assert mean(commands, "run") == first
+    assert "helper.py has changed" in refused(*job)  # the work is still the old code's
+    commands.here(*job, "overwrite=true")
+    assert abs(mean(commands, "run") - first - 2) < 1e-5
+
+
+def test_a_copy_of_a_file_or_of_the_whole_folder_is_the_same(inputs, commands, refused, capfd):  # noqa: F811
+    job = ["train", *PAIRED, "network=unet", "hydra.run.dir=run"]
+    commands.here(*job)
+    commands.folder = shutil.copytree(inputs, inputs.with_name("moved"), copy_function=shutil.copy)
+    (commands.folder / "fine.nc").rename(commands.folder / "other.nc")
+    capfd.readouterr()
+    commands.here(*job, "task.target=oth*.nc")
+    assert "a training that has finished" in capfd.readouterr().out
+    change(commands.folder / "other.nc")
+    assert "the content of task.target has changed" in refused(*job, "task.target=other.nc")
+
+
+def test_a_module_of_the_same_name_elsewhere_is_another(inputs, commands, refused):  # noqa: F811
+    job = [*JOBS["convergence"][0], "--config-dir=configs", "hydra.run.dir=run"]
+    (inputs / "helper.py").rename(inputs / "configs/helper.py")
+    commands.here(*job)
+    (inputs / "helper.py").write_text("SHIFT = 0  # the working folder comes first\n")
+    assert "helper.py has changed" in refused(*job)
+
+
+def test_what_the_users_code_writes_is_no_input(inputs, commands):  # noqa: F811
+    logging = (
+        "\ndef noting(n, token, log):\n    open(log).read()\n    print(n, file=open(log, 'a'))\n    return sample(n)\n"
+    )
+    (inputs / "mine.py").write_text((inputs / "mine.py").read_text() + logging)
+    (inputs / "calls.txt").write_text("")
+    for _ in range(2):
+        commands.here(*OWN, *SMALL, "task.sample=mine.noting", "+task.arguments.log=calls.txt", "hydra.run.dir=run")
+    assert set(commands.results("run")["provenance"]["inputs"]) == {"file mine.py", "file helper.py"}
+
+
+def test_a_job_that_failed_at_its_start_may_be_corrected(inputs, commands, refused):  # noqa: F811
+    job = [*JOBS["convergence"][0], "hydra.run.dir=run"]
+    assert "task.names" in refused(*job, "task.names=[a,b]")
+    change(inputs / "helper.py")
+    commands.here(*job)
+    assert abs(mean(commands, "run") - 2) < 0.5
+
+
+def test_a_report_does_not_pool_the_seeds_of_edited_code(inputs, commands):  # noqa: F811
+    (inputs / "helper.py").write_text("SHIFT = 0\ndef f(x):\n    return x.flatten(1)[:, 0]\n")
+    for seed in range(3):
+        commands.here(*OWN, *SMALL, "task.f=helper.f", f"seed={seed}", f"hydra.run.dir=runs/{seed}")
+        if seed == 1:
+            (inputs / "helper.py").write_text((inputs / "helper.py").read_text().replace("0]", "0] + 9"))
+    assert [len(series.runs) for series in gather(find_runs([inputs / "runs"]))["pretrained"]] == [2, 1]
