@@ -30,6 +30,8 @@ Owner = Sequence[str]
 COMMAND: Owner = ("command",)
 RECEIPT_VERSION = 1
 MAX_REREAD_BYTES = 2**24
+# What `claim` has found in the way of a command that may overwrite it.
+_given_up: set[Path] = set()
 
 
 @contextmanager
@@ -45,10 +47,11 @@ def atomic_path(path: StrPath, owner: Owner | None = COMMAND, overwrite: bool = 
         try:
             yield partial
             if owner is not None:
-                if not (overwrite or _is_repeat(partial, target)):
+                if not (overwrite or target.absolute() in _given_up or _is_repeat(partial, target)):
                     check_replaceable([target], owner)
                 # The receipt comes first and keeps the older version, so that a kill in between leaves a known file.
                 _write_receipt(target, owner, [_version(partial), *_known_version(target)])
+                _given_up.discard(target.absolute())
             if owner is not None or not target.exists():
                 _replace(partial, target)
         finally:
@@ -131,9 +134,12 @@ def claim(
     """
     paths = matching(folder, patterns)
     check_place(folder, paths, inputs)
-    doubtful = [path for path in paths if objection_to(path)]
-    check_replaceable(path for path in doubtful if not (overwrite or (is_earlier and not _receipt(path))))
-    for path in doubtful:
+    _given_up.difference_update(path.absolute() for path in paths)
+    earlier = [path for path in paths if is_earlier and not _receipt(path)]
+    in_the_way = [path for path in paths if path not in earlier and objection_to(path)]
+    check_replaceable([] if overwrite else in_the_way)
+    _given_up.update(path.absolute() for path in in_the_way)
+    for path in earlier:
         with writing(path):
             _write_receipt(path, COMMAND, [_version(path)])
 

@@ -17,6 +17,7 @@ from dqmc.cli.configs import unused
 from dqmc.cli.configs.keys import TRAINING_KEYS
 from dqmc.cli.configs.shipped import option_name
 from dqmc.cli.context import Context
+from dqmc.cli.inputs import own_files
 from dqmc.cli.job import Job
 from dqmc.cli.provenance import config_of_model, machine, training_record
 from dqmc.cli.saved_work import EVALUATED, SETTINGS, TRAINED, SavedWork, read_settings
@@ -25,10 +26,10 @@ from dqmc.cli.trainings.choosing import chosen_training
 from dqmc.cli.trainings.matching import TaskMatch
 from dqmc.cli.trainings.training import Training
 from dqmc.cli.trainings.wanted import Wanted
-from dqmc.digests import content_digest
+from dqmc.digests import content_digest, value_digest
 from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.estimators.plan import AutomaticSampler, Plan
-from dqmc.files import check_place, matching
+from dqmc.files import check_place, matching, objection_to
 from dqmc.precision import uses_bfloat16
 from dqmc.reporting.report import FIGURES, build_report
 from dqmc.reporting.results import ARRAYS, NAME, Run
@@ -38,7 +39,7 @@ from dqmc.settings import is_within
 from dqmc.studies.examples import examples_of, gives_the_same_examples, spent_on_checks
 from dqmc.studies.store import ReplicateStore
 from dqmc.studies.study import Study
-from dqmc.tasks import Task
+from dqmc.tasks import Pretrained, Task
 from dqmc.tasks.task import OwnModel
 from dqmc.training.checkpoint import load, read_checkpoint
 from dqmc.training.specs import build
@@ -55,7 +56,7 @@ def run_evaluation(job: Job, context: Context) -> float | None:
     evaluation = Evaluation(job, context, task)
     if "training" in (read_settings(job.folder) or {}) and matching(job.folder, TRAINED):
         raise DqmcError(f"{job.folder} holds the work of a different job, a training. Use another hydra.run.dir.")
-    work, task = SavedWork(job, EVALUATED), evaluation.task
+    work, task = SavedWork(job, EVALUATED, []), evaluation.task
     stored = context.world.by_first_rank(lambda: work.settings)
     model, training = _own_model(task, evaluation.device, evaluation.plan), None
     reasons = unused.by_an_evaluation_command(task, has_own_model=model is not None)
@@ -69,6 +70,7 @@ def run_evaluation(job: Job, context: Context) -> float | None:
             log.info(f"Model: {model.description}")
 
     settings = evaluation.settings(model.digest)
+    work.parts += [settings, training and [training.settings.get(key) for key in ("network", "schedule")]]
     # No checkpoint's hash says that the weights of a task's own model are still the same.
     examples = (model.transport, evaluation.plan, getattr(task, "shown_samples", 2), evaluation.store)
     evaluation.check_folder(work, settings, lambda: training is not None or gives_the_same_examples(*examples))
@@ -158,9 +160,12 @@ class Evaluation:
         """Refuse saved work that other inputs made, and files that this job would replace and may not."""
 
         def check() -> None:
+            work.digests |= self._digest_of_cases()
             inputs = work.read_paths({key: self.config[key] for key in ("task", "study")})
             output = getattr(self.study, "output", None)
             is_due = isinstance(output, str) and self.store.saved("output") is None
+            if is_due and own_files.mentions(str(output)) and objection_to(self.job.folder / str(output)):
+                inputs.append(self.job.folder / str(output))
             # Before all else, since no option could mend it.
             check_place(self.job.folder, [self.job.folder / str(output)] if is_due else [], inputs)
             if work.settings is not None:
@@ -169,12 +174,20 @@ class Evaluation:
 
         self.context.world.by_first_rank(check)
 
+    def _digest_of_cases(self) -> dict[str, str]:
+        """By their values, where the user's code makes them: no list of files says all that it may read."""
+        is_users = isinstance(self.task, Pretrained) or not type(self.task).__module__.startswith("dqmc.")
+        if not (is_users and self.task.has_cases and hasattr(self.study, "case_count")):
+            return {}
+        cases = self.task.cases(self.study.case_count, False)
+        return {"task.cases": value_digest([value_digest([case.condition, case.truth]) for case in cases])}
+
     def in_a_training(self, digest: str | None = None) -> tuple[SavedWork, dict[str, Any]]:
         """Its checked work and settings. The folder's fingerprint is the training's, so this one lies with the work.
 
         Before the training has run there is no `digest`, and all but the model is compared.
         """
-        work = SavedWork(self.job, EVALUATED, self.store.folder)
+        work = SavedWork(self.job, EVALUATED, [self.settings(None)], self.store.folder)
         stored = self.context.world.by_first_rank(lambda: work.settings) or {}
         self.check_folder(work, settings := self.settings(digest or stored.get("checkpoint")))
         return work, settings
@@ -210,7 +223,7 @@ class Evaluation:
             provenance |= {"choices": job.choices | training.names, "training_step": training.origin.get("step")}
             provenance["training"] = training_record(hide(self.config), self.task, training)
         summary = hide(findings.summary | {"warnings": list(context.warned)})
-        run = Run(job.folder, hide(self.recorded_config(training)), hide(provenance), findings.rows, summary)
+        run = Run(job.folder, hide(self.recorded_config(training)), hide(provenance), hide(findings.rows), summary)
         run.save(findings.arrays)
         report = build_report([run], job.folder)
         dataclasses.replace(run, summary=summary | {"figures": [path.name for path in report.figures]}).save({})

@@ -19,7 +19,7 @@ from dqmc.cli.inputs import own_files
 from dqmc.cli.job import Job
 from dqmc.cli.messages import explain, logged_warnings
 from dqmc.cli.resources import jobs_at_once, own_slot, thread_share
-from dqmc.cli.saved_work import InTheWay, discard
+from dqmc.cli.saved_work import InTheWay, put_back, set_aside
 from dqmc.errors import DqmcError, first_line
 from dqmc.reporting.status import read_status, recorded_failure
 from dqmc.training.signals import Preempted, pass_on
@@ -75,9 +75,14 @@ def _run(job: Job, context: Context) -> float | None:
     except InTheWay as obstacle:
         if not (job.config["overwrite"] and obstacle.files):
             raise
-        context.world.barrier()
-        context.world.by_first_rank(partial(discard, job, obstacle.files))
-    return _run(job, context)
+        files = obstacle.files
+    context.world.barrier()
+    aside = context.world.by_first_rank(partial(set_aside, job, files))
+    try:
+        return _run(job, context)
+    finally:
+        if context.is_first_rank and aside.exists():  # the job was refused after all
+            put_back(job, aside, files)
 
 
 def _run_and_record(job: Job, context: Context) -> float | None:

@@ -10,7 +10,7 @@ from filelock import FileLock, Timeout
 from omegaconf import OmegaConf
 
 from dqmc.cli.job import Job
-from dqmc.cli.saved_work import SETTINGS
+from dqmc.cli.saved_work import OF_TRACKERS, SETTINGS
 from dqmc.errors import DqmcError
 from dqmc.files import claim, is_from_earlier_release, matching, objection_to, remove, write_text, writing
 from dqmc.reporting import status
@@ -18,7 +18,6 @@ from dqmc.settings import without_tags
 
 # The processes of a killed job take a moment to end.
 LOCK_SECONDS = 3
-OF_TRACKERS = ("metrics.csv", "wandb-id.txt", "wandb-name.txt")
 
 
 class RunFolder:
@@ -52,6 +51,8 @@ class RunFolder:
     def accept(self, is_writer: bool, recorded: dict[str, Any]) -> None:
         """`recorded` corrects the config that is saved."""
         if is_writer:
+            for aside in self.path.glob(".replaced-*"):
+                remove(aside)
             self._mark_as_running(without_tags(self.job.secrets.hide(recorded)))
         self.is_ours = True
         for handler, record in self._held:

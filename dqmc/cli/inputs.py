@@ -2,16 +2,19 @@
 
 import glob
 import os
+import re
 import sys
 import sysconfig
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from types import FrameType
+from types import CodeType, FrameType
 from typing import Any
 
+from dqmc.cli.secrets import is_secret
 from dqmc.digests import content_digest
 from dqmc.files import in_natural_order
 from dqmc.settings import flatten, is_within
@@ -30,7 +33,9 @@ def named_files(settings: dict[str, Any], run_folder: Path) -> dict[str, list[Pa
     """The files that each key names, where it names any."""
     found: dict[str, list[Path]] = {}
     for key, value in flatten(settings).items():
-        for text in [] if is_within(key, NO_INPUTS) else value if isinstance(value, list) else [value]:
+        for text in (
+            [] if is_within(key, NO_INPUTS) or is_secret(key) else value if isinstance(value, list) else [value]
+        ):
             if not (isinstance(text, str) and text):
                 continue
             name = os.path.expanduser(text)
@@ -42,28 +47,56 @@ def named_files(settings: dict[str, Any], run_folder: Path) -> dict[str, list[Pa
     return found
 
 
-class OwnFiles:
-    """The user's modules that this process has run, and the files that they have opened, as Python reports them.
+@dataclass
+class _Met:
+    """A file as it was then: a later job of a sweep uses a module that is no longer on the disk.
 
-    `read` has each one's digest as it was then: a later job of a sweep uses a module that is no longer on the disk.
-    What the code also writes is its output.
+    It was run or opened `by` some modules, and `lasts` for the process if that was on import. Only code has a `source`.
     """
 
+    digest: str
+    stamp: tuple[int, int]
+    by: set[Path]
+    lasts: bool
+    source: str | None
+
+
+class OwnFiles:
+    """The user's modules that this process has run, and the files that they have opened, as Python reports them."""
+
     def __init__(self) -> None:
-        self.read: dict[Path, str] = {}
         self.written: set[Path] = set()
         self.on_change: Callable[[], None] | None = None
-        self._stamps: dict[Path, tuple[int, int]] = {}
+        self._met: dict[Path, _Met] = {}
         self._watcher: int | None = None
         self._lock, self._is_noting, self._is_installed = threading.RLock(), False, False
 
     def forget(self) -> None:
-        self.read, self.written, self._stamps = {}, set(), {}
+        self._met = {}
+
+    def used_by(self, settings: Any) -> dict[Path, str]:
+        """The digests of the modules that `settings` name, of those that these name or run, and of what they read."""
+        met, used = dict(self._met), dict[Path, str]()
+        words = set(re.findall(r"\w+", str(settings)))
+        while found := [
+            path
+            for path, each in met.items()
+            if path not in used and (each.by & used.keys() or (each.source is not None and _module_name(path) in words))
+        ]:
+            used |= {path: met[path].digest for path in found}
+            words.update(*(re.findall(r"\w+", met[path].source or "") for path in found))
+        return {path: digest for path, digest in used.items() if path not in self.written}
+
+    def mentions(self, name: str) -> bool:
+        """Whether the code has this file's name in it, as it does for one that a C library opens."""
+        return any(re.search(rf"['\"/]{re.escape(name)}['\"]", each.source or "") for each in self._met.values())
 
     @contextmanager
     def watching(self) -> Iterator[None]:
+        """For one job."""
         if not self._is_installed:  # Python allows no hook to be removed
             sys.addaudithook(self._hear)
+        self._met, self.written = {path: each for path, each in self._met.items() if each.lasts}, set()
         self._is_installed, self._watcher = True, os.getpid()
         try:
             yield
@@ -73,41 +106,44 @@ class OwnFiles:
     def _hear(self, event: str, arguments: tuple[Any, ...]) -> None:
         if event not in ("open", "exec") or self._watcher != os.getpid():
             return
-        if event == "exec":
-            self._note(getattr(arguments[0], "co_filename", ""), is_code=True)
-        elif isinstance(arguments[0], str | bytes | os.PathLike) and _is_called_by_own_code(sys._getframe().f_back):
-            self._note(os.fsdecode(arguments[0]), is_written=bool(arguments[2] & (os.O_WRONLY | os.O_RDWR)))
-
-    def _note(self, name: str, is_code: bool = False, is_written: bool = False) -> None:
-        if not _is_users(name := os.path.abspath(name)):
+        name = getattr(arguments[0], "co_filename", None) if event == "exec" else arguments[0]
+        if not (isinstance(name, str | bytes | os.PathLike) and _is_users(name := os.path.abspath(os.fsdecode(name)))):
             return
         with self._lock:
             if self._is_noting:  # hashing opens files too
                 return
-            self._is_noting, path = True, Path(name)
+            self._is_noting = True
             try:
-                has_changed = self._note_writing(path) if is_written else self._note_reading(path, is_code)
-                if has_changed and self.on_change is not None:
+                callers = _own_callers(sys._getframe().f_back)
+                is_news = self._note(Path(name), callers, flags=None if event == "exec" else arguments[2])
+                if is_news and self.on_change is not None:
                     self.on_change()
             finally:
                 self._is_noting = False
 
-    def _note_writing(self, path: Path) -> bool:
-        is_new = path not in self.written
-        self.written.add(path)
-        return self.read.pop(path, None) is not None or is_new
-
-    def _note_reading(self, path: Path, is_code: bool) -> bool:
-        # Caches and keys lie in hidden places, and a job's own folder may too.
-        is_hidden = any(part.startswith(".") and part != ".." for part in Path(os.path.relpath(path)).parts)
-        if path in self.written or (not is_code and (is_hidden or len(self.read) >= MAX_OPENED)):
+    def _note(self, path: Path, callers: list[CodeType], flags: int | None) -> bool:
+        """Of a module that is run, or a file that is opened with these `flags`."""
+        if flags is not None:
+            # Caches and keys lie in hidden places.
+            is_hidden = any(part.startswith(".") and part != ".." for part in Path(os.path.relpath(path)).parts)
+            if is_hidden or not callers or path in self.written:
+                return False
+            if flags & (os.O_WRONLY | os.O_CREAT):
+                self.written.add(path)
+                return path in self._met or path.exists()
+            if len(self._met) >= MAX_OPENED and path not in self._met:
+                return False
+        if not os.path.isfile(path):
             return False
-        with suppress(OSError):
-            state = path.stat()
-            if path.is_file() and self._stamps.get(path) != (stamp := (state.st_size, state.st_ctime_ns)):
-                self._stamps[path], self.read[path] = stamp, content_digest(path)
-                return True
-        return False
+        state, known = path.stat(), self._met.get(path)
+        stamp, by = (state.st_size, state.st_ctime_ns), {Path(code.co_filename).absolute() for code in callers}
+        if known is not None and known.stamp == stamp and by <= known.by and flags is not None:
+            return False
+        with suppress(OSError):  # the code's own error says more
+            source = path.read_text(errors="replace") if flags is None else known and known.source
+            lasts = source is not None or any(code.co_name == "<module>" for code in callers)
+            self._met[path] = _Met(content_digest(path), stamp, by | (known.by if known else set()), lasts, source)
+        return True
 
 
 own_files = OwnFiles()
@@ -119,10 +155,14 @@ def _is_users(name: str) -> bool:
     return not (is_generated or name.startswith(LIBRARIES) or any(part in name for part in LIBRARY_FOLDERS))
 
 
-def _is_called_by_own_code(frame: FrameType | None) -> bool:
-    """Directly or through libraries, but not through dqmc."""
-    while frame is not None and not (name := frame.f_code.co_filename).startswith(PACKAGE):
-        if _is_users(name):
-            return True
+def _own_callers(frame: FrameType | None) -> list[CodeType]:
+    """The user's code that has led here, directly or through libraries, but not through dqmc."""
+    callers = []
+    while frame is not None and not frame.f_code.co_filename.startswith(PACKAGE):
+        callers += [frame.f_code] if _is_users(frame.f_code.co_filename) else []
         frame = frame.f_back
-    return False
+    return callers
+
+
+def _module_name(path: Path) -> str:
+    return path.parent.name if path.stem == "__init__" else path.stem

@@ -7,6 +7,8 @@ user's code and what that opens.
 
 import glob
 import logging
+import os
+import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -18,8 +20,8 @@ from dqmc.cli.job import Job
 from dqmc.cli.secrets import is_secret
 from dqmc.digests import content_digest
 from dqmc.errors import DqmcError
-from dqmc.files import check_place, is_own_json, matching, objection_to, read_json, remove, write_json
-from dqmc.settings import changes, from_the_environment
+from dqmc.files import check_place, is_own_json, matching, objection_to, read_json, receipt_of, remove, write_json
+from dqmc.settings import changes, flatten, from_the_environment
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +35,8 @@ TRAINED = (
 )
 EVALUATED = ("replicates/*.pt", "replicates/forecasts/*", "results.json", "arrays.npz")
 # What a job that failed at its start leaves. It is made again in no time, so it holds up no corrected job.
-PRELIMINARY = ("examples-", "count-")
+PRELIMINARY = "examples-"
+OF_TRACKERS = ("metrics.csv", "wandb-id.txt", "wandb-name.txt")
 FILE = "file "
 MAX_LISTED = 3
 Changes = dict[str, tuple[Any, Any]]
@@ -56,13 +59,16 @@ def _read(folder: Path) -> dict[str, Any]:
 
 
 class SavedWork:
-    """The files of these `patterns` in the job's folder, with their fingerprint in `place`. The first rank asks."""
+    """The files of these `patterns` in the job's folder, with their fingerprint in `place`. The first rank asks.
 
-    def __init__(self, job: Job, patterns: Sequence[str], place: Path | None = None) -> None:
-        self.job, self.patterns, self.place = job, patterns, place or job.folder
+    `parts` are the settings that name the code which makes the work. A caller may add `digests` of further inputs.
+    """
+
+    def __init__(self, job: Job, patterns: Sequence[str], parts: list[Any], place: Path | None = None) -> None:
+        self.job, self.patterns, self.parts, self.place = job, patterns, parts, place or job.folder
         self.named: dict[str, list[Path]] = {}
+        self.digests: dict[str, str] = {}
         self.inputs: dict[str, str] = {}
-        self._digests: dict[str, str] = {}
 
     def files(self) -> list[Path]:
         found = matching(self.job.folder, self.patterns)
@@ -90,12 +96,11 @@ class SavedWork:
     def changes(self, before: dict[str, Any], now: dict[str, Any]) -> Changes:
         """Of the settings. A secret is none, and a file counts by its content and not by its name."""
         self._take_inputs(now)
-        known = self._stored.get("inputs", {}).keys() & self._digests.keys()
+        known = self._stored.get("inputs", {}).keys() & self.named.keys()
         resolved = changes(before, now)  # as earlier releases stored text from the environment
         hidden = changes(before, self.job.secrets.hide(now))
-        return {
-            key: pair for key, pair in hidden.items() if key in resolved and key not in known and not is_secret(key)
-        }
+        secrets = {key for key, (_, shown) in hidden.items() if is_secret(key) and "${" in str(shown)}
+        return {key: pair for key, pair in hidden.items() if key in resolved and key not in known | secrets}
 
     def check(self, changed: Changes, is_same_model: Callable[[], bool] = lambda: True) -> None:
         """Refuse to go on with the work if settings have `changed`, or its inputs or its model have."""
@@ -113,37 +118,50 @@ class SavedWork:
             log.info(f"Going on with the saved work, although {'; '.join(inputs)}.")
 
     def in_the_way(self, reasons: list[str], cure: str = "") -> InTheWay:
+        shown = ("*.png", *OF_TRACKERS) if self.place == self.job.folder else ("*.png",)
         more = f"; and {len(reasons) - MAX_LISTED} more" if len(reasons) > MAX_LISTED else ""
         return InTheWay(
             f"{self.job.folder} holds the work of a different job ({'; '.join(reasons[:MAX_LISTED])}{more}). "
             f"{cure and cure + '. '}To start anew, use another hydra.run.dir (hydra.sweep.dir with -m), or add "
             "overwrite=true, which deletes that work.",
-            self.files(),
+            [*self.files(), *(path for path in matching(self.job.folder, shown) if not objection_to(path))],
         )
 
     def _take_inputs(self, settings: dict[str, Any]) -> None:
         for key, paths in named_files(settings, self.job.folder).items():
             if key not in self.named:
-                self.named[key], self._digests[key] = paths, content_digest(*paths)
+                self.named[key], self.digests[key] = paths, content_digest(*paths)
+
+    def _own_files(self) -> dict[Path, str]:
+        """Less a file of credentials, which may be renewed, and this job's own files, which a callback may copy."""
+        keys = {key: value for key, value in flatten(self.job.config).items() if isinstance(value, str)}
+        credentials = {Path(os.path.expanduser(value)).absolute() for key, value in keys.items() if is_secret(key)}
+        own = (self.job.folder, self.job.folder / "checkpoints")
+        return {
+            path: digest
+            for path, digest in own_files.used_by(self.parts).items()
+            if path not in credentials and not (path.parent in own and receipt_of(path).exists())
+        }
 
     def _changed_inputs(self) -> Iterable[str]:
-        stored = self._stored.get("inputs", {})
+        stored, read = self._stored.get("inputs", {}), self._own_files()
         paths = {name: Path(_resolved(name.removeprefix(FILE))).absolute() for name in stored if name.startswith(FILE)}
-        elsewhere = {path.name: digest for path, digest in own_files.read.items() if path not in paths.values()}
+        elsewhere = {path.name: digest for path, digest in read.items() if path not in paths.values()}
         for name, digest in stored.items():
             if name not in paths:
-                if self._digests.get(name, digest) != digest:
+                if self.digests.get(name, digest) != digest:
                     yield f"the content of {name}"
                 continue
             path = paths[name]
             # One that has not been read yet may have moved, or will be read from where it was. Or it is not needed.
-            now = own_files.read.get(path) or elsewhere.get(path.name) or (path.is_file() and content_digest(path))
+            now = read.get(path) or elsewhere.get(path.name) or (path.is_file() and content_digest(path))
             if now and now != digest:
                 yield name.removeprefix(FILE)
 
     def read_paths(self, settings: dict[str, Any]) -> list[Path]:
         """All that a job of these settings is known to read."""
-        return [*own_files.read, *(path for paths in named_files(settings, self.job.folder).values() for path in paths)]
+        named = named_files(settings, self.job.folder).values()
+        return [*self._own_files(), *(path for paths in named for path in paths)]
 
     def record(self, settings: dict[str, Any]) -> None:
         """From here on the work is this job's. An input that is met later is added when it is."""
@@ -151,13 +169,13 @@ class SavedWork:
             for path in self.files():
                 remove(path)
         self._take_inputs(settings)
-        self.inputs = self._digests | self._stored.get("inputs", {})
+        self.inputs = self.digests | self._stored.get("inputs", {})
         content = {"format_version": FORMAT_VERSION, "settings": self.job.secrets.hide(settings)}
 
         def write(is_due: bool = False) -> None:
             outputs = {self._name_of(path) for path in own_files.written}
             outputs |= {key for key, paths in self.named.items() if paths[0].absolute() in own_files.written}
-            met = {self._name_of(path): digest for path, digest in own_files.read.items()}
+            met = {self._name_of(path): digest for path, digest in self._own_files().items()}
             inputs = {name: digest for name, digest in (met | self.inputs).items() if name not in outputs}
             if is_due or inputs != self.inputs:
                 self.inputs = inputs
@@ -177,11 +195,25 @@ def _resolved(name: str) -> str:
     return name
 
 
-def discard(job: Job, files: Sequence[Path]) -> None:
-    """What `overwrite` does with another job's work. It never applies to an input."""
-    inputs = SavedWork(job, ()).read_paths({key: job.config[key] for key in ("task", "study", "network")})
+def set_aside(job: Job, files: Sequence[Path]) -> Path:
+    """What `overwrite` does with another job's work, until this job has passed its checks. No input is moved."""
+    parts = {key: job.config[key] for key in ("task", "study", "network")}
+    inputs = SavedWork(job, (), [parts]).read_paths(parts)
     if job.kind == "train" and job.config["training"].get("init_from") is not None:
         inputs.append(Path(str(job.config["training"]["init_from"])).expanduser())
     check_place(job.folder, files, inputs)
-    for path in files:
-        remove(path)
+    aside = Path(tempfile.mkdtemp(prefix=".replaced-", dir=job.folder))
+    _move(files, job.folder, job.folder, aside)
+    return aside
+
+
+def put_back(job: Job, aside: Path, files: Sequence[Path]) -> None:
+    _move(files, job.folder, aside, job.folder)
+    remove(aside)
+
+
+def _move(files: Sequence[Path], home: Path, source: Path, target: Path) -> None:
+    for name in (path.relative_to(home) for path in (*files, *map(receipt_of, files))):
+        if (source / name).exists():
+            (target / name).parent.mkdir(parents=True, exist_ok=True)
+            (source / name).rename(target / name)

@@ -76,6 +76,17 @@ def export_from_config(config: Any) -> None:
                 node[place] = _exported(key, value, taken)
 
 
+def export_from_sweeper(hydra: Any) -> None:
+    """A sweeper would resolve its `params` into each job's overrides, so those with secrets become overrides here."""
+    written: Any = OmegaConf.to_container(hydra)
+    typed = written["overrides"]["task"]
+    for key, values in (written["sweeper"].get("params") or {}).items():
+        if is_secret(key) and isinstance(values, str):
+            del hydra.sweeper.params[key]
+            if not any(each.startswith(f"{key}=") for each in typed):
+                hydra.overrides.task = typed = [export_from_override(f"{key}={values}"), *typed]
+
+
 def export_from_override(line: str) -> str:
     """The override, with its secrets moved to the environment."""
     parser, taken = OverridesParser.create(), set[str]()
@@ -111,7 +122,8 @@ class Secrets:
         found, resolved = cls(), OmegaConf.create(raw)
         for key, value, written, variables in _from_the_environment(resolved):
             is_private = is_secret(key) or any(is_secret(name) or name.endswith("_KEY") for name in variables)
-            if key in PUBLIC_KEYS or key.endswith("_target_") or not (is_private or _has_text(value)):
+            is_hidden = _has_text(value) or (is_private and _is_literal(value))
+            if key in PUBLIC_KEYS or key.endswith("_target_") or not is_hidden:
                 continue
             is_decisive = not (is_private or is_within(key, LOGGING_KEYS))
             shown = _interpolation(value, written, variables) + (_tag(key, value) if is_decisive else "")
@@ -123,6 +135,8 @@ class Secrets:
 
     def hide(self, content: Any, key: str = "") -> Any:
         """Text, a config, or any plain data that may quote one, as it may be written."""
+        if not self.by_key:
+            return content
         for value, shown in self.by_key.get(key, ()):
             if content == value and type(content) is type(value):
                 return shown

@@ -13,7 +13,7 @@ from omegaconf import OmegaConf
 
 from dqmc.cli.configs.composed import sweep_overrides
 from dqmc.cli.messages import explain, fail, logged_warnings
-from dqmc.cli.secrets import export_from_config
+from dqmc.cli.secrets import export_from_config, export_from_sweeper
 from dqmc.errors import DqmcError
 from dqmc.files import atomic_write, check_replaceable, receipt_of
 
@@ -50,6 +50,7 @@ class RememberSweep(Callback):
         record = folder / RECORD
         try:
             check_launcher(config)
+            export_from_sweeper(config.hydra)
             export_from_config(config)  # Hydra records it, and a launcher may store it
             before = {path: path.read_bytes() if path.is_file() else None for path in (receipt_of(record), record)}
             earlier = (before[record] or b"").decode(errors="replace")
@@ -66,7 +67,7 @@ class RememberSweep(Callback):
 
 def _take_folder(config: Any, folder: Path, earlier: str, is_ours: bool) -> None:
     """Hydra is about to write its record there, whatever is in the way. Written here first, it has a receipt."""
-    from dqmc.cli.folders import OF_TRACKERS
+    from dqmc.cli.saved_work import OF_TRACKERS
     from dqmc.reporting.report import claim_report
 
     text, overwrite = OmegaConf.to_yaml(config), config.get("overwrite") is True

@@ -106,7 +106,8 @@ class TrainingJob:
         job, context, match = self.job, self.context, TaskMatch(self.job.config, self.task)
         # The work of an evaluation in this folder stands and falls with the training's.
         own, nested = read_settings(job.folder), read_settings(job.folder / "replicates")
-        work = SavedWork(job, (*TRAINED, *EVALUATED) if nested or (own and "training" not in own) else TRAINED)
+        patterns = (*TRAINED, *EVALUATED) if nested or (own and "training" not in own) else TRAINED
+        work = SavedWork(job, patterns, [self._own_settings()])
         context.world.by_first_rank(lambda: work.settings)
         begun = next((Training.read(path) for path in (self.last, self.best) if path.exists()), None)
         as_begun = match if begun is None else match.as_trained(begun)
@@ -138,10 +139,13 @@ class TrainingJob:
         check_place(self.best.parent)
         self.context.folder.claim(WRITTEN, work.read_paths(self.settings))
 
+    def _own_settings(self) -> dict[str, Any]:
+        task = {key: value for key, value in self.settings["task"].items() if key not in self.task.evaluation_options}
+        return self.settings | {"task": task}
+
     def _record(self, plan: Continuation) -> dict[str, Any]:
         """What the checkpoint says of its training. It is free of folders and evaluations, so equal ones are equal."""
-        task = {key: value for key, value in self.settings["task"].items() if key not in self.task.evaluation_options}
-        settings = self.settings | {"task": task, "extended_from": plan.extended_from}
+        settings = self._own_settings() | {"extended_from": plan.extended_from}
         if plan.init_weights is not None:
             settings["init_weights"] = plan.init_weights
         settings["trainer"] = {"precision": self.precision}

@@ -11,7 +11,7 @@ from dqmc.estimators.forecasts.prediction import predict_case
 from dqmc.estimators.pieces import Record, Runner
 from dqmc.estimators.plan import Plan
 from dqmc.labelled.files.conditions import Condition
-from dqmc.studies.study import Findings, cases_summary, check_cases, check_plain_plan, counted, unused_quantities
+from dqmc.studies.study import Findings, cases_summary, check_cases, check_plain_plan, unused_quantities
 from dqmc.studies.written import check_output, merge_output, output_in
 
 
@@ -25,6 +25,10 @@ class Predict:
     output: str = "members.nc"
     cases: int | None = None
     needs_truths: ClassVar[bool] = False
+
+    @property
+    def case_count(self) -> int | None:
+        return self.cases
 
     def check(self, task: Any, plan: Plan) -> None:
         check_cases(task)
@@ -40,7 +44,7 @@ class Predict:
 
     def run(self, task: Any, transport: Any, plan: Plan, runner: Runner, progress: bool) -> Findings:
         cases = task.conditions(transport, self.cases, progress)
-        count = counted(cases, runner)
+        count = cases.count()
         first = cases.read(0).condition
         forecaster = Forecaster(transport, first, plan, runner)
         output = output_in(runner, self.output)

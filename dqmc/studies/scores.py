@@ -29,7 +29,7 @@ from dqmc.labelled.places import area_weights
 from dqmc.labelled.regions import named_regions
 from dqmc.samplers.streams import torch_generator
 from dqmc.studies.maps import case_pictures, pictured_cases, pooled_pictures
-from dqmc.studies.study import Findings, cases_summary, check_cases, check_plain_plan, costs, counted, unused_quantities
+from dqmc.studies.study import Findings, cases_summary, check_cases, check_plain_plan, costs, unused_quantities
 from dqmc.studies.written import check_output, merge_output, output_in
 from dqmc.tasks import Task
 from dqmc.tasks.quantities import MAX_ROWS, imported
@@ -59,6 +59,10 @@ class Scores:
     regions: Any = None
     uncalibrated: bool = True
 
+    @property
+    def case_count(self) -> int | None:
+        return self.cases
+
     def check(self, task: Any, plan: Plan) -> None:
         check_cases(task)
         check_plain_plan(plan, "scores")
@@ -77,7 +81,7 @@ class Scores:
 
     def run(self, task: Any, transport: Any, plan: Plan, runner: Runner, progress: bool) -> Findings:
         cases = task.cases(self.cases, progress)
-        count = counted(cases, runner)
+        count = cases.count()
         first = cases.read(0)
         # The weights and regions need the truth's labels, which only a scorer can lay out.
         scorer = Scorer(transport, first.condition, plan, Scoring(), runner)

@@ -38,6 +38,10 @@ class Stability:
 
     contexts: int = 4
 
+    @property
+    def case_count(self) -> int:
+        return self.contexts
+
     def check(self, task: Any, plan: Plan) -> None:
         check_integer("study.contexts", self.contexts)
         check_cases(task)

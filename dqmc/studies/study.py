@@ -10,7 +10,6 @@ from dqmc.estimators.extremes.curve import Tail
 from dqmc.estimators.pieces import Record, Runner
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import Result
-from dqmc.estimators.scores.cases import Cases
 from dqmc.transport import Transport
 
 COSTS = ("cost", "network_calls")
@@ -74,7 +73,8 @@ def cases_summary(study: str, records: Sequence[Record], run: Result) -> dict[st
 class Study(Protocol):
     """One choice of `study=`. Its fields are its options in the config.
 
-    It may also have `unused_keys(task, plan)`: the config's keys that it does not use, each with the reason.
+    It may also have `unused_keys(task, plan)`: the config's keys that it does not use, each with the reason. One
+    that reads a task's cases has a `case_count`, which is None for all of them.
     """
 
     def check(self, task: Any, plan: Plan) -> None:
@@ -96,16 +96,6 @@ def check_cases(task: Any) -> None:
             f"The {type(task).__name__} task has no cases or forecast contexts. Use study=convergence, or give "
             "experiment=pretrained a task.cases=module.function."
         )
-
-
-def counted(cases: Cases, runner: Runner) -> int:
-    """The user's code may find more files than it did when the job began, and no fingerprint has those."""
-    count = cases.count()
-    if (before := runner("count", 1, lambda _: {"cases": count})[0]["cases"]) != count:
-        raise DqmcError(
-            f"This folder holds the work of a job with {before} cases, not {count}. Use another hydra.run.dir."
-        )
-    return count
 
 
 def check_plain_plan(plan: Plan, study: str, may_have: str = "") -> None:

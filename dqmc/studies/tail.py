@@ -52,6 +52,10 @@ class Tail:
     gradient: bool = False
     region: Mapping[str, Any] | None = None
 
+    @property
+    def case_count(self) -> int | None:
+        return None if isinstance(self.case, str) else self.case + 1
+
     def check(self, task: Any, plan: Plan) -> None:
         if (self.threshold is None) == (self.probability is None):
             raise DqmcError("Give either study.threshold=X, for its probability, or study.probability=P, as 1e-5.")

@@ -38,7 +38,7 @@ class AtomicCheckpointIO(CheckpointIO):
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         foreign = {key: packed(state, self.trust) for key, state in checkpoint.items() if key not in MODEL_KEYS}
-        write_tensors(path, checkpoint | foreign)
+        write_tensors(path, checkpoint | foreign, overwrite=True)  # ours were claimed, and a callback knows its own
 
     def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
         return {key: unpacked(content, self.trust) for key, content in read_checkpoint(path).items()}

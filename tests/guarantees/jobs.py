@@ -12,7 +12,7 @@ from tests.cli.test_cases import UNET
 SECRET = "made-up-4f9a1c77"
 HELPER = "SHIFT = 0\n"
 MINE = """
-import numpy, torch
+import torch, xarray
 from dqmc.transport import Euler
 from helper import SHIFT
 
@@ -20,7 +20,7 @@ def sample(n, mean=0.0, token=None):
     return SHIFT + mean + torch.randn(n, 1, 12, 12)
 
 def cases():
-    for day, truth in enumerate(numpy.load("truths.npy")):
+    for day, truth in enumerate(xarray.load_dataarray("truths.nc", engine="h5netcdf").values):
         yield float(day), torch.from_numpy(truth)
 
 def f(x):
@@ -48,9 +48,9 @@ JOBS = {
     "training and evaluation": (["train", *DRAWS, "evaluate=true", "task.f=mine.f", *SMALL], ["helper.py"]),
     "paired training": (["train", *PAIRED], ["fine.nc", "coarse.nc"]),
     "convergence": ([*OWN, "task.f=mine.f", *SMALL], ["mine.py", "helper.py"]),
-    "stability": ([*CASES, "study=stability", "study.contexts=2"], ["truths.npy"]),
-    "scores": ([*CASES, "study=scores", "study.output=out.nc"], ["truths.npy"]),
-    "predict": ([*CASES, "study=predict", "study.output=out.zarr"], ["truths.npy"]),
+    "stability": ([*CASES, "study=stability", "study.contexts=2"], ["truths.nc"]),
+    "scores": ([*CASES, "study=scores", "study.output=out.nc"], ["truths.nc"]),
+    "predict": ([*CASES, "study=predict", "study.output=out.zarr"], ["mine.py"]),
     "tail": ([*OWN, "study=tail", "study.threshold=0.1", "n=16", "replicates=4"], ["helper.py"]),
 }
 
@@ -64,7 +64,7 @@ def inputs(commands, monkeypatch, without_drawing):
     (folder / "configs/network").mkdir(parents=True)
     (folder / "configs/network/mine.yaml").write_text("_target_: mine.Net\ntoken: ${oc.env:MY_TOKEN}\n")
     np.save(folder / "draws.npy", rng.normal(size=(64, 2)))
-    np.save(folder / "truths.npy", rng.normal(size=(3, 1, 12, 12)).astype("f4"))
+    xr.DataArray(rng.normal(size=(3, 1, 12, 12)).astype("f4")).to_netcdf(folder / "truths.nc", engine="h5netcdf")
     grid = {"time": pd.date_range("2000", periods=20), "lat": np.arange(8.0), "lon": np.arange(8.0)}
     for name in ("fine", "coarse"):
         xr.DataArray(rng.normal(size=(20, 8, 8)), grid, name=name).to_netcdf(folder / f"{name}.nc")
@@ -94,9 +94,9 @@ def change(path):
         np.save(path, values)
     else:
         values = xr.load_dataarray(path)
-        values[1, 1, 1] += 1
+        values[1, 0, 1] += 1
         path.unlink()  # an earlier job of this process may have it open
-        values.to_netcdf(path)
+        values.to_netcdf(path, engine="h5netcdf")
 
 
 def contents(folder):

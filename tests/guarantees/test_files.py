@@ -3,6 +3,7 @@
 import os
 import shutil
 import time
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -69,16 +70,58 @@ def test_much_content_is_read_once_until_it_changes(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("other", [[0.0, 1.0, 5.0], [0.0, 1.0], [5.0, 1.0, 2.0]])
 def test_other_conditions_are_another_job(tmp_path, other):
-    path, sample, drawn = tmp_path / "members.nc", forecast(0), []
+    def sample(n, level):
+        drawn.append(level)
+        return level + torch.randn(n, 3)
+
+    path, drawn = tmp_path / "members.nc", []
     first = dqmc.predict(sample, [0.0, 1.0, 2.0], n=2, output=path).load()
     dqmc.predict(sample, iter([0.0, 1.0, 2.0]), n=2, output=path).close()
+    drawn.clear()
     with pytest.raises(dqmc.DqmcError, match="another job"):
-        dqmc.predict(lambda n, level: drawn.append(level) or sample(n, level), other, n=2, output=path)
+        dqmc.predict(sample, other, n=2, output=path)
     assert set(drawn) == {other[0]}  # only its trials
     for conditions, options in ((iter(other), {}), ([0.0, 1.0, 2.0], {"seed": 1})):
         with pytest.raises(dqmc.DqmcError, match="another job"):
             dqmc.predict(sample, conditions, n=2, output=path, **options)
     xr.testing.assert_identical(first, xr.load_dataset(path))
+
+
+@pytest.mark.parametrize(
+    "models",
+    [
+        [lambda n, x: x + torch.randn(n, 3), lambda n, x: 5 * x + torch.randn(n, 3)],
+        [partial(lambda level, n, x: level + torch.randn(n, 3), level) for level in (101_325, 101_326)],
+    ],
+)
+def test_models_that_are_nearly_alike_on_the_first_condition_are_other_jobs(tmp_path, models):
+    dqmc.predict(models[0], [0.0, 10.0], output=tmp_path / "members.nc").close()
+    with pytest.raises(dqmc.DqmcError, match="another job"):
+        dqmc.predict(models[1], [0.0, 10.0], output=tmp_path / "members.nc")
+
+
+def test_a_stores_attributes_are_content(tmp_path):
+    store = tmp_path / "data.zarr"
+    store.mkdir()
+    (store / ".zattrs").write_text('{"scale_factor": 1}')
+    before = digests.content_digest(store)
+    (store / ".zattrs").write_text('{"scale_factor": 9}')
+    assert digests.content_digest(store) != before
+
+
+def test_an_overwrite_that_is_refused_or_fails_gives_nothing_up(inputs, commands, refused):  # noqa: F811
+    job = [*JOBS["training and evaluation"][0], "hydra.run.dir=run"]
+    commands.here(*job)
+    before = contents(inputs)
+    assert "no checkpoint" in refused(*job, "training.init_from=typo.ckpt", "overwrite=true")
+    assert contents(inputs) == before
+    commands.here(*job)
+
+    job = [*JOBS["scores"][0], "hydra.run.dir=."]
+    assert "is an input" in refused(*job, "study.output=truths.nc", "overwrite=true")
+    (inputs / "out.nc").write_text("mine")
+    assert "keep" in refused(*job, "study.keep=nothing", "overwrite=true")
+    assert "out.nc exists" in refused(*job)
 
 
 def test_a_file_that_has_a_predictions_attributes_is_not_one(tmp_path):

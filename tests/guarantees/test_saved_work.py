@@ -1,6 +1,7 @@
 """Which inputs saved work may be used for."""
 
 import shutil
+import sys
 
 from dqmc.reporting.results import find_runs
 from dqmc.reporting.series import gather
@@ -71,3 +72,45 @@ def test_a_report_does_not_pool_the_seeds_of_edited_code(inputs, commands):  # n
         if seed == 1:
             (inputs / "helper.py").write_text((inputs / "helper.py").read_text().replace("0]", "0] + 9"))
     assert [len(series.runs) for series in gather(find_runs([inputs / "runs"]))["pretrained"]] == [2, 1]
+
+
+def test_a_job_answers_only_for_the_code_that_it_uses(inputs, commands, refused, capfd):  # noqa: F811
+    for name in "ab":
+        (inputs / f"only_{name}.py").write_text("import helper\ndef f(x):\n    return x.flatten(1)[:, 0]\n")
+    commands.here(*OWN, *SMALL, "-m", "task.f=only_a.f,only_b.f", "hydra.sweep.dir=sweep")
+    used = {"file helper.py", "file mine.py", "file only_b.py"}
+    assert set(commands.results("sweep/1")["provenance"]["inputs"]) == used
+    del sys.modules["only_a"], sys.modules["only_b"]
+
+    job = [*JOBS["training and evaluation"][0], "task.f=only_a.f", "hydra.run.dir=run"]
+    commands.here(*job)
+    first = mean(commands, "run")
+    (inputs / "only_a.py").write_text("def f(x):\n    return x[:, 0] + 100\n")
+    del sys.modules["only_a"]
+    capfd.readouterr()
+    commands.here(*job, "overwrite=true")
+    assert "a training that has finished" in capfd.readouterr().out and abs(mean(commands, "run") - first - 100) < 0.1
+    assert not list(inputs.glob("run/.replaced-*"))
+    del sys.modules["only_a"]
+
+
+def test_an_option_that_is_only_named_like_a_secret_is_a_change(inputs, commands, refused):  # noqa: F811
+    job = [*JOBS["training"][0], "hydra.run.dir=run"]
+    commands.here(*job, "+network.time_token=true")
+    assert "network.time_token was True, now False" in refused(*job, "+network.time_token=false")
+
+
+def test_a_mapped_file_is_an_input_and_a_file_of_credentials_is_none(inputs, commands, refused):  # noqa: F811
+    reading = """
+import numpy
+def reading(n, token, credentials):
+    open(credentials).close()
+    return sample(n) + 0 * float(numpy.memmap("draws.npy", "u1")[0])
+"""
+    (inputs / "mine.py").write_text((inputs / "mine.py").read_text() + reading)
+    job = [*OWN, *SMALL, "task.sample=mine.reading", "+task.arguments.credentials=keys.json", "hydra.run.dir=run"]
+    for key in ("first", "renewed"):
+        (inputs / "keys.json").write_text(key)
+        commands.here(*job)
+    change(inputs / "draws.npy")
+    assert "draws.npy has changed" in refused(*job)

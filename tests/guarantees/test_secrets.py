@@ -107,6 +107,15 @@ def test_a_sweep_leaves_no_secret_with_any_logger(inputs, commands, monkeypatch,
     del sys.modules["mine"], sys.modules["helper"]
 
 
+def test_a_sweepers_own_secrets_are_hidden_too(inputs, commands, capfd):  # noqa: F811
+    (inputs / "configs/experiment").mkdir()
+    swept = "hydra:\n  sweeper:\n    params:\n      +network.hf_token: first-key-991,other-key-992\n"
+    (inputs / "configs/experiment/keys.yaml").write_text(f"# @package _global_\ndefaults: [custom, _self_]\n{swept}")
+    commands.here("train", "-m", *DRAWS[1:], "experiment=keys", "logger=wandb")
+    assert len(list(inputs.rglob("best.ckpt"))) == 2
+    assert not files_with(inputs / "outputs", "-key-99") and "-key-99" not in str(capfd.readouterr())
+
+
 def test_an_error_that_quotes_a_secret_is_kept_without_it(inputs, refused):  # noqa: F811
     (inputs / "mine.py").write_text("import dqmc\ndef sample(n, token):\n    raise dqmc.DqmcError(f'Bad {token}.')\n")
     assert "Bad ${oc.env:MY_TOKEN}." in refused(*OWN)

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -77,14 +78,16 @@ def provenance(forecaster: Forecaster, run: Result) -> dict[str, Any]:
 
 
 def call_digest(model: Any, plan: Plan) -> str:
-    """Of a conditional model and its sampling. A function is known by what it gave for a trial's fixed noise."""
+    """Of a conditional model and its sampling. A function is also known by what it gave for a trial's fixed noise."""
     if not isinstance(model, SamplingFunctionTransport):
         made = [model.network.state_dict(), model.coordinates, model.calibration is None]
-    elif model.has_private_noise:
-        made = [model.function]
-    else:  # to few digits, since some kernels round by chance
+    else:
+        function = model.function if isinstance(model.function, FunctionType) else type(model.function).__name__
         values = model.profile.first.samples.flatten().double().nan_to_num()
-        made = [f"{value:.4g}" for value in (values.abs().mean(), values.square().mean(), *values[:2])]
+        spread = values.std(correction=0).clamp(min=1e-300)
+        # To a thousandth of the spread, since some kernels round by chance.
+        figures = [f"{each:.3f}" for each in (spread.log(), values.mean() / spread, *(values[:2] / spread))]
+        made = [function, [] if model.has_private_noise else figures]
     return value_digest([made, repr(model), plan.n, plan.replicates, plan.seed, repr(plan.sampler)])
 
 

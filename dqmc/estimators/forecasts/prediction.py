@@ -6,6 +6,7 @@ import os
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Sized
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -131,9 +132,13 @@ class _Prediction:
         self.by_time = self.model is sample and (isinstance(first, Condition) or is_labelled_source(first))
         self.count, self._digests = 0, list[str]()
 
+    @cached_property
+    def _begun(self) -> list[str]:
+        return ["predict", value_digest([call_digest(self.model, self.plan), self.first])]
+
     def owner(self, is_drawn: bool) -> Owner:
         """The job. Conditions that come only once are known by the first of them until they are drawn."""
-        begun = ["predict", value_digest([call_digest(self.model, self.plan), self.first])]
+        begun = self._begun
         if is_drawn:
             return [*begun, value_digest(self._digests)]
         is_repeatable = isinstance(self.conditions, Sized) and not isinstance(self.conditions, DataLoader)
