@@ -46,6 +46,8 @@ def atomic_path(path: StrPath, owner: Owner | None = COMMAND, overwrite: bool = 
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield partial
+            if target.is_dir() and not partial.is_dir():
+                raise DqmcError(f"{target} is a folder. Give the name of a file.")
             if owner is not None:
                 if not (overwrite or target.absolute() in _given_up or _is_repeat(partial, target)):
                     check_replaceable([target], owner)
@@ -82,7 +84,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def _replace(new: Path, target: Path) -> None:
-    if not (new.is_dir() and target.is_dir()):
+    if not (new.is_dir() and target.exists()):
         new.replace(target)
         return
     # No rename replaces a folder that has files, so the older one steps aside first.
@@ -111,7 +113,10 @@ def check_place(folder: Path, paths: Iterable[Path] = (), inputs: Iterable[Path]
 def check_replaceable(paths: Iterable[Path], owner: Owner = COMMAND) -> None:
     for path in paths:
         if objection := objection_to(path, owner):
-            raise DqmcError(f"{path} {objection}. Write to another place, move it, or set overwrite to replace it.")
+            raise DqmcError(
+                f"{path} {objection}. Write to another place, move it, or replace it: overwrite=true in a job, "
+                "--overwrite in dqmc-report, overwrite=True in Python."
+            )
 
 
 def objection_to(path: Path, owner: Owner = COMMAND) -> str | None:

@@ -58,11 +58,12 @@ def run_evaluation(job: Job, context: Context) -> float | None:
         raise DqmcError(f"{job.folder} holds the work of a different job, a training. Use another hydra.run.dir.")
     work, task = SavedWork(job, EVALUATED, []), evaluation.task
     stored = context.world.by_first_rank(lambda: work.settings)
+    begun_with = None if stored is None or job.config["overwrite"] else stored.get("checkpoint")
     model, training = _own_model(task, evaluation.device, evaluation.plan), None
     reasons = unused.by_an_evaluation_command(task, has_own_model=model is not None)
     unused.warn_of_unused(job, reasons, unused.by_any_job(job, task))
     if model is None:
-        training = evaluation.choose_training(begun_with=(stored or {}).get("checkpoint"))
+        training = evaluation.choose_training(begun_with)
         model = evaluation.load(training, trust=job.config["trust_checkpoint"])
     else:
         _check_own_model(job, model, context)
@@ -170,6 +171,8 @@ class Evaluation:
             check_place(self.job.folder, [self.job.folder / str(output)] if is_due else [], inputs)
             if work.settings is not None:
                 work.check(work.changes(work.settings, settings), is_same_model)
+                if isinstance(output, str) and not (is_due or (self.job.folder / output).exists()):
+                    raise work.in_the_way([f"it wrote {output}, and it is gone"], "Put that back")
             self.context.folder.claim(WRITTEN, inputs, new=[glob.escape(str(output))] if is_due else [])
 
         self.context.world.by_first_rank(check)

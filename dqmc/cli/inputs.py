@@ -115,7 +115,7 @@ class OwnFiles:
             self._is_noting = True
             try:
                 callers = _own_callers(sys._getframe().f_back)
-                is_news = self._note(Path(name), callers, flags=None if event == "exec" else arguments[2])
+                is_news = self._note(Path(os.fsdecode(name)), callers, flags=None if event == "exec" else arguments[2])
                 if is_news and self.on_change is not None:
                     self.on_change()
             finally:
@@ -140,7 +140,7 @@ class OwnFiles:
         if known is not None and known.stamp == stamp and by <= known.by and flags is not None:
             return False
         with suppress(OSError):  # the code's own error says more
-            source = path.read_text(errors="replace") if flags is None else known and known.source
+            source = path.read_text(errors="replace") if flags is None else getattr(known, "source", None)
             lasts = source is not None or any(code.co_name == "<module>" for code in callers)
             self._met[path] = _Met(content_digest(path), stamp, by | (known.by if known else set()), lasts, source)
         return True

@@ -70,10 +70,12 @@ def explain(error: BaseException) -> str | None:
         key = match[1]
         if key in LIGHTNINGS_KEYS:
             return f"This config has no key {key!r}. Here that is {LIGHTNINGS_KEYS[key]}."
-        hint = suggestion(key, all_keys() - {key})
+        hint = f" Add it with +{key}=." if key.startswith("task.arguments.") else suggestion(key, all_keys() - {key})
         return f"This config has no key {key!r}.{hint} List the keys with --cfg job."
     if isinstance(error, errors.HydraException) and text.startswith("Ambiguous value"):
         return f"{text}. Add -m to sweep over the values, or quote a single one: \"key='a,b'\"."
+    if isinstance(error, OmegaConfBaseException) and (match := re.search(r"variable '(\w+)' not found", text)):
+        return f"The config takes a value from the environment variable {match[1]}. Set it, or give that key a value."
     if isinstance(error, OmegaConfBaseException) and "'${trainer.devices}'" in text:
         return "SLURM must be told how many GPUs a node needs. Give their number, as trainer.devices=4."
     if isinstance(error, errors.HydraException | OmegaConfBaseException):

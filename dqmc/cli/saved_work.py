@@ -6,9 +6,9 @@ user's code and what that opens.
 """
 
 import glob
-import logging
 import os
 import tempfile
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -19,21 +19,18 @@ from dqmc.cli.inputs import named_files, own_files
 from dqmc.cli.job import Job
 from dqmc.cli.secrets import is_secret
 from dqmc.digests import content_digest
-from dqmc.errors import DqmcError
+from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.files import check_place, is_own_json, matching, objection_to, read_json, receipt_of, remove, write_json
 from dqmc.settings import changes, flatten, from_the_environment
 
-log = logging.getLogger(__name__)
-
 FORMAT_VERSION = 1
 SETTINGS = "settings.json"
-TRAINED = (
-    "checkpoints/best.ckpt",
-    "checkpoints/last.ckpt",
-    "checkpoints/refit-*/*.ckpt",
-    "checkpoints/earlier-*/*.ckpt",
-)
 EVALUATED = ("replicates/*.pt", "replicates/forecasts/*", "results.json", "arrays.npz")
+CHECKPOINTS = tuple(f"checkpoints/{place}{name}.ckpt" for place in ("", "refit-*/") for name in ("best", "last"))
+TRAINED = (
+    *CHECKPOINTS,
+    *(f"checkpoints/earlier-*/{name}" for name in ("best.ckpt", SETTINGS, "replicates", *EVALUATED[2:])),
+)
 # What a job that failed at its start leaves. It is made again in no time, so it holds up no corrected job.
 PRELIMINARY = "examples-"
 OF_TRACKERS = ("metrics.csv", "wandb-id.txt", "wandb-name.txt")
@@ -115,7 +112,8 @@ class SavedWork:
         if inputs and not self.job.config["allow_changes"]:
             raise self.in_the_way(inputs, "Add allow_changes=true to go on with it all the same")
         if inputs:
-            log.info(f"Going on with the saved work, although {'; '.join(inputs)}.")
+            message = f"Saved work is used, as allow_changes asks, although {'; '.join(inputs)}."
+            warnings.warn(message, DqmcWarning, stacklevel=2)
 
     def in_the_way(self, reasons: list[str], cure: str = "") -> InTheWay:
         shown = ("*.png", *OF_TRACKERS) if self.place == self.job.folder else ("*.png",)

@@ -42,6 +42,10 @@ def is_secret(key: str) -> bool:
     return any(SECRET_NAME.search(name) and not OF_A_VOCABULARY.search(name) for name in names)
 
 
+def _is_secret_variable(name: str) -> bool:
+    return is_secret(name) or name.endswith("_KEY")
+
+
 def _leaves(node: Any, key: str = "") -> Iterator[tuple[str, Any, Any]]:
     """The dotted key, the container and the place of each value. Those of a list share its key."""
     is_mapping = isinstance(node, dict) or OmegaConf.is_dict(node)
@@ -67,24 +71,39 @@ def _exported(key: str, value: str | int, taken: set[str]) -> str:
     return f"${{oc.env:{name}_SECRET}}" if isinstance(value, str) else f"${{oc.decode:${{oc.env:{name}_SECRET}}}}"
 
 
+def _without_secrets(key: str, value: Any, taken: set[str]) -> Any:
+    """A secret may also be a part of the value: the password of a URL, or the default of a secret variable."""
+    if is_secret(key) and _is_literal(value):
+        return _exported(key, value, taken)
+    if not isinstance(value, str):
+        return value
+
+    def default(found: re.Match[str]) -> str:
+        is_private = (is_secret(key) or _is_secret_variable(found[1])) and found[3] != "null"
+        return f"${{oc.env:{found[1]},{_exported(key, found[3], taken)}}}" if is_private else found[0]
+
+    value = re.sub(r"\$\{oc\.env:(\w+), *(['\"]?)([^${}'\"]+)\2\}", default, value)
+    return re.sub(r"(://[^/\s:@${}]*:)([^/\s@${}]+)@", lambda url: f"{url[1]}{_exported(key, url[2], taken)}@", value)
+
+
 def export_from_config(config: Any) -> None:
     """Move the secrets that stand in a config of OmegaConf's to the environment, in place."""
     taken: set[str] = set()
     for key, node, place in list(_leaves(config)):
-        if is_secret(key) and _is_literal(value := OmegaConf.to_container(node)[place]):  # type: ignore[index]
+        value = OmegaConf.to_container(node)[place]  # type: ignore[index]
+        if (moved := _without_secrets(key, value, taken)) != value:
             with flag_override(node, "readonly", False):
-                node[place] = _exported(key, value, taken)
+                node[place] = moved
 
 
 def export_from_sweeper(hydra: Any) -> None:
     """A sweeper would resolve its `params` into each job's overrides, so those with secrets become overrides here."""
     written: Any = OmegaConf.to_container(hydra)
-    typed = written["overrides"]["task"]
-    for key, values in (written["sweeper"].get("params") or {}).items():
-        if is_secret(key) and isinstance(values, str):
-            del hydra.sweeper.params[key]
-            if not any(each.startswith(f"{key}=") for each in typed):
-                hydra.overrides.task = typed = [export_from_override(f"{key}={values}"), *typed]
+    params, typed = written["sweeper"].get("params") or {}, written["overrides"]["task"]
+    if moved := [key for key, values in params.items() if is_secret(key) and isinstance(values, str)]:
+        added = [f"{key}={params[key]}" for key in moved if not any(each.startswith(f"{key}=") for each in typed)]
+        hydra.overrides.task = [*map(export_from_override, added), *typed]
+        hydra.sweeper.params = {key: values for key, values in params.items() if key not in moved}
 
 
 def export_from_override(line: str) -> str:
@@ -96,8 +115,7 @@ def export_from_override(line: str) -> str:
     else:
         values = [] if override.is_sweep_override() else [override.value()]
     for key, node, place in _leaves(values, override.key_or_group):
-        if is_secret(key) and _is_literal(node[place]):
-            node[place] = _exported(key, node[place], taken)
+        node[place] = _without_secrets(key, node[place], taken)
     return f"{line.partition('=')[0]}={','.join(map(_as_typed, values))}" if taken else line
 
 
@@ -121,7 +139,7 @@ class Secrets:
         """For a config whose secrets have been exported. The path of the job's `folder` cannot be hidden."""
         found, resolved = cls(), OmegaConf.create(raw)
         for key, value, written, variables in _from_the_environment(resolved):
-            is_private = is_secret(key) or any(is_secret(name) or name.endswith("_KEY") for name in variables)
+            is_private = is_secret(key) or any(map(_is_secret_variable, variables))
             is_hidden = _has_text(value) or (is_private and _is_literal(value))
             if key in PUBLIC_KEYS or key.endswith("_target_") or not is_hidden:
                 continue

@@ -14,7 +14,6 @@ from omegaconf import OmegaConf
 from dqmc.cli.configs.composed import sweep_overrides
 from dqmc.cli.messages import explain, fail, logged_warnings
 from dqmc.cli.secrets import export_from_config, export_from_sweeper
-from dqmc.errors import DqmcError
 from dqmc.files import atomic_write, check_replaceable, receipt_of
 
 RECORD = "multirun.yaml"
@@ -59,8 +58,8 @@ class RememberSweep(Callback):
                 _give_each_training_a_job(config, earlier=sweep_overrides(folder) if is_ours else [])
             _take_folder(config, folder, earlier, is_ours)
             take_refusals(folder)  # those of a sweep that was killed
-        except (DqmcError, OSError) as error:  # Hydra would turn it into a warning, and go on
-            fail(str(explain(error)))
+        except Exception as error:  # Hydra would turn it into a warning, and go on
+            fail(explain(error) or repr(error))
         _started.append(_Started(folder, before, _statuses(folder), config.get("overwrite") is True))
         running.enter_context(_until_a_signal(config.hydra.launcher._target_, folder))
 
@@ -129,10 +128,13 @@ def finish() -> int:
         return 0
     folder = started.folder
     failures, runs = take_refusals(folder), []
-    if _statuses(folder) != started.statuses:
+    if begun := {path.parent.resolve() for path, _ in _statuses(folder).items() - started.statuses.items()}:
         refused = {failure.folder for failure in failures}
         failures += [failure for failure in find_failures([folder]) if failure.folder not in refused]
         runs = find_runs([folder])
+        if started.overwrite:  # further jobs of the sweep that it replaces are no part of this one
+            runs = [run for run in runs if run.folder in begun]
+            failures = [failure for failure in failures if failure.folder in begun | refused]
         if command == "train":
             print_trainings(folder, with_warnings=not runs)
     elif started.record[folder / RECORD] is not None:  # no job began, so the folder is still the earlier sweep's

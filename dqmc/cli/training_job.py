@@ -13,7 +13,7 @@ from dqmc.cli.context import Context
 from dqmc.cli.evaluation_job import Evaluation
 from dqmc.cli.job import Job
 from dqmc.cli.lightning_parts import checked_optimization, make_callbacks
-from dqmc.cli.saved_work import EVALUATED, TRAINED, SavedWork, read_settings
+from dqmc.cli.saved_work import CHECKPOINTS, EVALUATED, TRAINED, SavedWork, read_settings
 from dqmc.cli.tracking import job_tracking, make_trackers
 from dqmc.cli.trainings.continuing import Continuation, begin_extension, continuation
 from dqmc.cli.trainings.finding import register_folder, register_training
@@ -34,8 +34,6 @@ from dqmc.training.specs import ModelSpec, describe, foreign_classes
 from dqmc.transport.coordinates.changes import Coordinates
 
 log = logging.getLogger(__name__)
-
-WRITTEN = ("checkpoints/best.ckpt", "checkpoints/last.ckpt", "checkpoints/refit-*/*.ckpt")
 
 
 def run_training(job: Job, context: Context) -> float | None:
@@ -131,13 +129,13 @@ class TrainingJob:
         return plan
 
     def _claim(self, work: SavedWork) -> None:
-        for path in matching(self.job.folder, WRITTEN):
+        for path in matching(self.job.folder, CHECKPOINTS):
             if receipt_of(path).exists() and (objection := objection_to(path)):  # it is no work to go on with
                 raise work.in_the_way([f"{path.name} {objection}"])
         if not self.context.hardware.fast_dev_run:
             check_place(register_folder(self.job.config))
         check_place(self.best.parent)
-        self.context.folder.claim(WRITTEN, work.read_paths(self.settings))
+        self.context.folder.claim(CHECKPOINTS, work.read_paths(self.settings))
 
     def _own_settings(self) -> dict[str, Any]:
         task = {key: value for key, value in self.settings["task"].items() if key not in self.task.evaluation_options}

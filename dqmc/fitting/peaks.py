@@ -14,7 +14,7 @@ LogDensity = Callable[[Tensor], Tensor]
 
 IMPROPER = (
     "The density is improper: in some direction it grows, stays level or falls too slowly to have a finite mass. Give "
-    "each parameter a proper prior or bounds, and check the sign of log_prob."
+    "each parameter a proper prior or bounds, and check the sign of log_prob. If it is only vastly wide, rescale it."
 )
 # Both in standard deviations: the step h of finite differences, and the distance within which two peaks are one.
 DIFFERENCE_STEP, SAME_PEAK = 0.5, 1.5

@@ -30,8 +30,4 @@ def merge_output(output: Output, count: int, attrs: Mapping[str, Any], by_time: 
         return {}
 
     runner("output", 1, merge)
-    if not output.path.exists():
-        raise DqmcError(
-            f"This job wrote {output.path}, and it is gone. Delete {output.pieces.parent} to make it again."
-        )
     return str(output.path)

@@ -3,9 +3,10 @@
 import shutil
 import sys
 
+from dqmc.cli.trainings.training import Training
 from dqmc.reporting.results import find_runs
 from dqmc.reporting.series import gather
-from tests.guarantees.jobs import JOBS, OWN, PAIRED, SMALL, change, inputs  # noqa: F401
+from tests.guarantees.jobs import DRAWS, JOBS, OWN, PAIRED, SMALL, change, inputs  # noqa: F401
 
 
 def mean(commands, folder):
@@ -20,7 +21,7 @@ def test_each_way_on_does_what_the_refusal_says(inputs, commands, refused):  # n
     message = refused(*job)
     assert "(helper.py has changed)" in message and "allow_changes=true" in message
     commands.here(*job, "allow_changes=true")
-    assert mean(commands, "run") == first
+    assert mean(commands, "run") == first and "helper.py" in str(commands.results("run")["summary"]["warnings"])
     assert "helper.py has changed" in refused(*job)  # the work is still the old code's
     commands.here(*job, "overwrite=true")
     assert abs(mean(commands, "run") - first - 2) < 1e-5
@@ -114,3 +115,24 @@ def reading(n, token, credentials):
         commands.here(*job)
     change(inputs / "draws.npy")
     assert "draws.npy has changed" in refused(*job)
+
+
+def test_overwrite_starts_from_the_present(inputs, commands, refused):  # noqa: F811
+    training = ["train", *DRAWS, "hydra.run.dir=model"]
+    job = ["evaluate", *DRAWS[:2], *SMALL, "checkpoint=model", "trust_checkpoint=true", "hydra.run.dir=run"]
+    commands.here(*training)
+    commands.here(*job)
+    commands.here(*training, "training.steps=4")
+    commands.here(*job, "overwrite=true")
+    assert commands.results("run")["config"]["training"]["steps"] == 4
+
+    (kept := inputs / "model/checkpoints/earlier-2/paper.ckpt").write_text("mine")
+    commands.here(*training, "seed=1", "overwrite=true")
+    commands.here(*training, "seed=1", "training.steps=4")
+    earlier = Training.read(kept.with_name("best.ckpt"))
+    assert kept.read_text() == "mine" and earlier.settings["training"]["seed"] == 1
+
+    sweep = [*OWN, *SMALL, "-m", "hydra.sweep.dir=sweep"]
+    commands.here(*sweep, "sampler=iid,sobol")
+    commands.here(*sweep, "sampler=lhs", "overwrite=true")
+    assert "sobol" not in (inputs / "sweep/comparison.csv").read_text()

@@ -51,6 +51,8 @@ def test_names_of_secrets():
         "a.token=12345678",
         "++a={token:abc,n:abcd}",
         "a.token=[abc,'x y']",
+        "a.url='ftp://me:abc@127.0.0.1/x'",
+        "a.url=${oc.env:UNSET_TOKEN,abc}",
         "a.token=abc,xyz",
         "a.token=choice(abc,xyz)",
         "a={n:1,token:'it\\'s'},{n:2,token:abc}",

@@ -81,12 +81,11 @@ def _is_longer(before: dict[str, Any], now: dict[str, Any], checkpoints: Path) -
 def begin_extension(folder: Path, plan: Continuation, record: dict[str, Any]) -> None:
     """Keep the finished model, and its results, in checkpoints/earlier-LENGTH. Each step can be repeated."""
     best, kept = folder / "checkpoints/best.ckpt", folder / f"checkpoints/{EARLIER}{plan.extended_from[-1]}"
-    if plan.was_finished and not kept.exists():
-        with atomic_path(kept, owner=None) as partial:
-            partial.mkdir()
-            shutil.copy(best, partial)
-            shutil.copy(folder / SETTINGS, partial)
-    for path in _evaluation_files(folder) if kept.exists() else ():
+    if plan.was_finished:
+        for path in (folder / SETTINGS, best):
+            with atomic_path(kept / path.name, owner=None) as partial:
+                shutil.copy(path, partial)
+    for path in _evaluation_files(folder) if (kept / best.name).exists() else ():
         path.rename(kept / path.name)
     if best.exists():
         content = read_checkpoint(best)
