@@ -21,6 +21,7 @@ def main() -> None:
     missed = 0
     for name in chosen:
         print(f"\n{name}", flush=True)
+        torch.manual_seed(0)
         for line in import_module(f"benchmarks.{name}").run():
             print(f"  {line}", flush=True)
             missed += line.is_missed

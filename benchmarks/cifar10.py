@@ -49,7 +49,7 @@ def run() -> Iterator[Line]:
     transport = (
         Pretrained(folder=MODEL, steps=STEPS, scheduler="DDIMScheduler").own_model(torch.device("cpu")).transport
     )
-    members, seconds = timed(lambda: dqmc.ensemble(transport, N, REPLICATES))
+    members, seconds = timed(lambda: dqmc.ensemble(transport, N, REPLICATES, seed=0))
     yield from lines(members)
     _, noise_seconds = timed(
         lambda: [dqmc.randn(N, (3, 32, 32), sampler="mirrored", seed=r) for r in range(REPLICATES)]

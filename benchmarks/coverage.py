@@ -71,7 +71,7 @@ def truths(name: str) -> dict[str, float]:
     """From 2^22 Sobol' points, or by the midpoint rule in one dimension."""
     law, count = LAWS[name], 2**22
     z = torch.special.ndtri((torch.arange(count, dtype=torch.float64) + 0.5) / count)[:, None]
-    z = z if law.inputs == 1 else dqmc.randn(count, law.inputs, dtype=torch.float64)
+    z = z if law.inputs == 1 else dqmc.randn(count, law.inputs, dtype=torch.float64, seed=0)
     x = law.function(z).double().sort().values
     gini = (x * (2 * torch.arange(count) - count + 1)).sum() / count**2
     found = dict.fromkeys(("estimate", "levels", "weights", "mean"), x.mean()) | {"var": x.var(), "std": x.std()}

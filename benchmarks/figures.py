@@ -35,7 +35,7 @@ def sampler() -> Figure:
     figure = Figure(figsize=(7, 2.4), layout="constrained")
     panel = figure.subplots()
     for row, (name, colour) in enumerate({"auto": BLUE, "iid": ORANGE}.items()):
-        result = dqmc.estimate(brightness, transport, n=64, sampler=name)
+        result = dqmc.estimate(brightness, transport, n=64, sampler=name, seed=0)
         panel.scatter(result.values, [row] * result.replicates, s=24, color=colour, alpha=0.6)
         panel.errorbar(result.value, row - 0.25, xerr=result.half_width(), fmt="s", color=colour, capsize=4)
     panel.set_yticks([0, 1], ["dqmc", "independent\nsamples"])
@@ -44,12 +44,12 @@ def sampler() -> Figure:
 
 
 def scores() -> Figure:
-    return dqmc.score(my_model.forecast, my_model.cases(), n=2, replicates=4, keep=0).plot()
+    return dqmc.score(my_model.forecast, my_model.cases(), n=2, replicates=4, keep=0, seed=0).plot()
 
 
 def extremes() -> Figure:
     transport = dqmc.from_sampler(lambda n: my_model.sample(n, steps=20))
-    figure = dqmc.tail(brightness, transport, probability=1e-5).plot()
+    figure = dqmc.tail(brightness, transport, probability=1e-5, seed=0).plot()
     figure.axes[0].set_ylabel("brightness")
     figure.set_size_inches(6, 3.2)
     return figure
@@ -57,8 +57,8 @@ def extremes() -> Figure:
 
 def posterior() -> Figure:
     positive = torch.distributions.constraints.positive
-    transport = dqmc.fit(log_prob=eight_schools.log_prob, dim=10, constraints={1: positive})
-    members = dqmc.ensemble(transport, log_prob=eight_schools.log_prob)
+    transport = dqmc.fit(log_prob=eight_schools.log_prob, dim=10, constraints={1: positive}, seed=0)
+    members = dqmc.ensemble(transport, log_prob=eight_schools.log_prob, seed=0)
     figure = members.corner(members.names[:3])
     for index, name in enumerate(("mu", "tau", "eta_1")):
         figure.axes[6 + index].set_xlabel(name)

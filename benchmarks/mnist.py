@@ -28,6 +28,7 @@ def run() -> Iterator[Line]:
             n=N * 8 // steps,
             replicates=REPLICATES,
             sampler="sobol",
+            seed=0,
         )
         one_sample = (moments.value[1] - moments.value[0] ** 2).item()
         yield gain(f"{steps} steps: Sobol'", one_sample / moments.stderr[0].item() ** 2 / (moments.n * REPLICATES))

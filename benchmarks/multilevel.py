@@ -26,7 +26,7 @@ def measure(
 ) -> Iterator[Line]:
     """`full` holds independent samples of the full step count."""
     steps, one_sample = transport.cost, ReplicateDeviations.of(f(full).double().numpy())
-    result = dqmc.estimate(f, transport, n=n, replicates=replicates, control_steps="auto")
+    result = dqmc.estimate(f, transport, n=n, replicates=replicates, control_steps="auto", seed=0)
     samples = result.cost / steps
     gain = deviation_ratio(one_sample, ReplicateDeviations.of(result.values.numpy())).times(replicates / samples)
     note = f"[{gain.low:.3g}, {gain.high:.3g}]; the cost of {samples:.0f} samples; levels {result.levels}"

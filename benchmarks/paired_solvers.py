@@ -20,7 +20,7 @@ def main(checkpoint: str, files: list[str]) -> None:
     model = dqmc.load(checkpoint).uncalibrated()
     conditions = model.conditions_in(files)
     last_tenth = torch.linspace(0.9 * len(conditions), len(conditions) - 1, TIMES).long().tolist()
-    z = dqmc.randn(TIMES * MEMBERS, model.latent_shape, sampler="iid").split(MEMBERS)
+    z = dqmc.randn(TIMES * MEMBERS, model.latent_shape, sampler="iid", seed=0).split(MEMBERS)
 
     def members(solver: Solver) -> Tensor:
         pairs = zip(last_tenth, z, strict=True)

@@ -97,10 +97,12 @@ def run_ours(model: Model, data: dict[str, np.ndarray], low: np.ndarray, **optio
             partial(dqmc.fit, log_prob=log_prob, dim=model.shapes, constraints=model.constraints, **options)
         )
         result, estimating = timed(partial(dqmc.estimate, reported, transport, log_prob=log_prob))
-        below = dqmc.estimate(lambda p: reported(p) < torch.from_numpy(low), transport, log_prob=log_prob)
+        below = dqmc.estimate(lambda p: reported(p) < torch.from_numpy(low), transport, log_prob=log_prob, seed=0)
     mean, error = result.value.numpy(), result.error.numpy()
     with warnings.catch_warnings(action="ignore"):  # only its scale matters here
-        variance = dqmc.estimate(lambda p: (reported(p) - result.value) ** 2, transport, log_prob=log_prob, n=512).value
+        variance = dqmc.estimate(
+            lambda p: (reported(p) - result.value) ** 2, transport, log_prob=log_prob, n=512, seed=0
+        ).value
     effective, effective_low = (
         (variance / result.error**2).min(),
         (below.value * (1 - below.value) / below.error**2).min(),
@@ -141,7 +143,7 @@ def run() -> Iterator[Line]:
     if "POSTERIORDB" not in os.environ:
         print("  skipped: set POSTERIORDB to a checkout of stan-dev/posteriordb")
         return
-    dqmc.fit(log_prob=torch.distributions.Gamma(2.0, 1.0))  # neither side's imports are timed
+    dqmc.fit(log_prob=torch.distributions.Gamma(2.0, 1.0), seed=0)  # neither side's imports are timed
     for name, model in MODELS.items():
         data, reference = read_case(Path(os.environ["POSTERIORDB"]) / "posterior_database", name)
         nuts, is_regression = run_nuts(model, data), name in REGRESSIONS

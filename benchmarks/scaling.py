@@ -20,7 +20,7 @@ def weighted(factor: int) -> Callable[[], object]:
 
 
 def high_dimensional(factor: int) -> Callable[[], object]:
-    return lambda: dqmc.estimate(torch.square, torch.tanh, latent_shape=40_960, n=1024 * factor, replicates=2)
+    return lambda: dqmc.estimate(torch.square, torch.tanh, latent_shape=40_960, n=1024 * factor, replicates=2, seed=0)
 
 
 def vorticity_data(factor: int) -> Callable[[], object]:

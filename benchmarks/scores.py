@@ -20,13 +20,15 @@ MEMBERS, VALUES = 16, 10**6
 
 
 def scoring_memory(cases: int) -> int:
-    dqmc.score(lambda n, mean: mean + torch.randn(n, 2**16), ((0.0, torch.randn(2**16)) for _ in range(cases)))["crps"]
+    dqmc.score(lambda n, mean: mean + torch.randn(n, 2**16), ((0.0, torch.randn(2**16)) for _ in range(cases)), seed=0)[
+        "crps"
+    ]
     return peak_memory()
 
 
 def predicting_memory(cases: int) -> int:
     with tempfile.TemporaryDirectory() as folder:
-        dqmc.predict(lambda n, mean: mean + torch.randn(n, 2**15), [0.0] * cases, output=f"{folder}/members.nc")
+        dqmc.predict(lambda n, mean: mean + torch.randn(n, 2**15), [0.0] * cases, output=f"{folder}/members.nc", seed=0)
     return peak_memory()
 
 
@@ -54,7 +56,7 @@ def run() -> Iterator[Line]:
         made.append(n)
         return mean + torch.randn(n, 8)
 
-    dqmc.score(sample, [(0.0, torch.zeros(8))] * 100, n=4, replicates=2)
+    dqmc.score(sample, [(0.0, torch.zeros(8))] * 100, n=4, replicates=2, seed=0)
     yield Line("extra samples for 100 cases of 8 members, in %", 100 * (sum(made) / 800 - 1), at_most=2)
 
     members, truth = torch.randn(2, MEMBERS // 2, VALUES), torch.randn(VALUES)

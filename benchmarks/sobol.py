@@ -24,11 +24,11 @@ def run() -> Iterator[Line]:
     nested = dqmc.samplers.BlockedSobol(scramble="nested")
     seconds = side_by_side(
         {
-            "dqmc": lambda: dqmc.randn(N, DIM),
+            "dqmc": lambda: dqmc.randn(N, DIM, seed=0),
             "torch.randn": lambda: torch.randn(N, DIM),
-            "nested": lambda: dqmc.randn(N, DIM, sampler=nested),
-            "auto": lambda: dqmc.randn(N, DIM, sampler="auto"),
-            "lhs": lambda: dqmc.randn(N, DIM, sampler="lhs"),
+            "nested": lambda: dqmc.randn(N, DIM, sampler=nested, seed=0),
+            "auto": lambda: dqmc.randn(N, DIM, sampler="auto", seed=0),
+            "lhs": lambda: dqmc.randn(N, DIM, sampler="lhs", seed=0),
             "PyTorch": pytorch,
             "SciPy": lambda: ndtri(np.hstack([qmc.Sobol(dim, seed=dim).random(N) for dim in BLOCKS])),
             "QMCPy": lambda: ndtri(np.hstack([qmcpy.DigitalNetB2(dim, seed=dim)(N) for dim in BLOCKS])),

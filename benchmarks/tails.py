@@ -89,7 +89,7 @@ def extra_memory(steps: int, values: int, n: int) -> float:
         return x
 
     transport, before = dqmc.from_sampler(sample), peak_memory()
-    dqmc.tail(lambda x: x.mean(1), transport, probability=1e-3, n=n).members.mean()
+    dqmc.tail(lambda x: x.mean(1), transport, probability=1e-3, n=n, seed=0).members.mean()
     return (peak_memory() - before) / 2**30
 
 

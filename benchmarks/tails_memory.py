@@ -24,7 +24,7 @@ def peak_with(steps: int) -> int:
         return x
 
     tail = dqmc.tail(
-        lambda x: x.sum(1), dqmc.from_sampler(sample), probability=1e-4, gradient=True, n=32, batch_size=64
+        lambda x: x.sum(1), dqmc.from_sampler(sample), probability=1e-4, gradient=True, n=32, batch_size=64, seed=0
     )
     if "splitting" in tail.method:
         raise RuntimeError(f"The run took no shift: {tail.method}")

@@ -38,7 +38,7 @@ def four_methods(transport: FlowTransport, n: int = 8192, replicates: int = 2) -
 def run() -> Iterator[Line]:
     transport = trained("gmm").using("euler", steps=STEPS)
     yield four_methods(transport.using(steps=50))
-    network, z, model = transport.network, dqmc.randn(N, 2), plain.mlp_model(transport)
+    network, z, model = transport.network, dqmc.randn(N, 2, seed=0), plain.mlp_model(transport)
     rival = ODESolver(lambda x, t: -model.velocity(x, max(1 - t.item(), 1e-4)))  # its time runs from noise to data
     x, matrix = transport(z), torch.randn(MATRIX, MATRIX)
     seconds = side_by_side(

@@ -206,9 +206,9 @@ def _known_version(path: Path) -> list[dict[str, Any]]:
 
 
 def _is_repeat(new: Path, target: Path) -> bool:
-    """A file of other origin loses nothing if the same bytes replace it."""
+    """No file loses anything if the same bytes replace it."""
     is_as_long = target.is_file() and _stamp(new)[0] == _stamp(target)[0]
-    return is_as_long and not _receipt(target) and content_digest(new) == content_digest(target)
+    return is_as_long and content_digest(new) == content_digest(target)
 
 
 def remove_partials(path: Path) -> None:

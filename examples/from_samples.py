@@ -21,8 +21,8 @@ def main(path=None):
     with tempfile.TemporaryDirectory() as folder:
         if path is None:
             write_example(path := Path(folder) / "draws.csv")
-        transport = dqmc.fit(path)
-    result = dqmc.estimate(lambda x: x, transport)
+        transport = dqmc.fit(path, seed=0)
+    result = dqmc.estimate(lambda x: x, transport, seed=0)
     for name, value, error in zip(transport.names or range(transport.dim), result.value, result.error, strict=True):
         print(f"{name}: {value:.4f} (standard error {error:.1e}, which leaves out the model's own bias)")
     return result

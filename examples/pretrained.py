@@ -19,7 +19,7 @@ def tiny_unet():
 def main():
     unet = tiny_unet()
     transport = dqmc.from_diffusers(unet, DDIMScheduler(prediction_type="v_prediction"), steps=5)
-    comparison = dqmc.compare(brightness, transport)
+    comparison = dqmc.compare(brightness, transport, seed=0)
     print(comparison)
 
     # A whole pipeline, with the noise that it adds in every step.
@@ -31,7 +31,7 @@ def main():
 
     with dqmc.stratify(16):
         images = sample(16)
-    result = dqmc.estimate(brightness, dqmc.from_sampler(sample), n=64)
+    result = dqmc.estimate(brightness, dqmc.from_sampler(sample), n=64, seed=0)
     print(f"One ensemble: {brightness(images).mean():.4f}. With an error bar: {result}")
     return comparison, images, result
 

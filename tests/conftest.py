@@ -13,6 +13,7 @@ import torch
 from hypothesis import settings
 
 import dqmc
+from dqmc.samplers import streams
 
 ROOT = Path(__file__).parents[1]
 TINY = ["network.width=32", "network.blocks=1", "task.examples=4096", "training.batch_size=128"]
@@ -27,6 +28,9 @@ os.environ.update(WANDB_BASE_URL="http://127.0.0.1:9", no_proxy="127.0.0.1")
 for inherited in ("WANDB_MODE", "WANDB_API_KEY", "WANDB_PROJECT", "HYDRA_FULL_ERROR"):
     os.environ.pop(inherited, None)
 torch.set_num_threads(1)
+# For fixtures of any scope. `randn` and `stratify` have imported the real one.
+FRESH_SEED, _ = streams.fresh_seed, [getattr(dqmc, name) for name in dqmc.__all__]
+streams.fresh_seed = lambda generator=None: 0
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -36,6 +40,14 @@ def private_wandb_folders(tmp_path_factory):
         os.environ[name] = str(folder)
     os.environ["NETRC"] = str(folder / "netrc")
     os.environ["XDG_CACHE_HOME"] = str(folder)
+
+
+@pytest.fixture(autouse=True)
+def seeded(request, monkeypatch):
+    """A call that names no seed gets 0, so that a test may compare two, unless it is marked `fresh_seeds`."""
+    torch.manual_seed(0)
+    if request.node.get_closest_marker("fresh_seeds"):
+        monkeypatch.setattr(streams, "fresh_seed", FRESH_SEED)
 
 
 @pytest.fixture(autouse=True)

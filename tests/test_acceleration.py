@@ -72,7 +72,7 @@ def test_frozen_weights_are_converted_once_and_are_never_stale(kind):
     torch.manual_seed(0)
     network, shape = NETWORKS[kind]()
     plain = FlowTransport(network.requires_grad_(False), shape, prediction="v").using(steps=4)
-    fast, z = plain.accelerated(precision="bfloat16"), dqmc.randn(4, shape)
+    fast, z = plain.accelerated(precision="bfloat16"), dqmc.randn(4, shape, seed=0)
     with Conversions() as seen:
         before = fast(z)
     assert set(seen.of_each_weight.values()) == {1}
@@ -87,7 +87,7 @@ def test_frozen_weights_are_converted_once_and_are_never_stale(kind):
 def test_automatic_precision_keeps_float32_for_weights(monkeypatch):
     monkeypatch.setattr("dqmc.precision.has_native_bfloat16", lambda device: True)
     plain = FlowTransport(random_mlp((3,)).float(), 3, prediction="drift").using(steps=4)
-    fast, z = plain.accelerated(precision="auto"), dqmc.randn(8, 3)
+    fast, z = plain.accelerated(precision="auto"), dqmc.randn(8, 3, seed=0)
     assert not torch.equal(fast(z), plain(z))
     torch.testing.assert_close(fast.with_log_det(z)[:2], plain.with_log_det(z)[:2], rtol=0, atol=0)
 
@@ -102,7 +102,7 @@ def test_a_job_records_the_precision_that_it_took(trained, commands, monkeypatch
 @pytest.mark.filterwarnings("error::dqmc.DqmcWarning")
 def test_sampling_and_weights_each_compile_to_one_graph_for_all_steps(traced_only):
     plain = FlowTransport(random_mlp((3,)).float(), 3, prediction="drift").using("heun", steps=3)
-    fast, z = plain.accelerated(compile=True), dqmc.randn(8, 3)
+    fast, z = plain.accelerated(compile=True), dqmc.randn(8, 3, seed=0)
     torch.testing.assert_close(fast(z), plain(z))
     torch.testing.assert_close(fast.with_log_det(z)[:2], plain.with_log_det(z)[:2])
     assert len(traced_only) == 2
@@ -112,7 +112,7 @@ def test_sampling_and_weights_each_compile_to_one_graph_for_all_steps(traced_onl
 def test_compiled_code_gets_its_weights_in_bfloat16(traced_only):
     network, shape = NETWORKS["unet"]()
     eager = FlowTransport(network, shape, prediction="v").using(steps=2).accelerated(precision="bfloat16")
-    fast, z = eager.accelerated(precision="bfloat16", compile=True), dqmc.randn(2, shape)
+    fast, z = eager.accelerated(precision="bfloat16", compile=True), dqmc.randn(2, shape, seed=0)
     for _ in range(2):
         assert torch.equal(fast(z), eager(z))
     (graph,) = traced_only
@@ -161,7 +161,7 @@ def test_a_backward_pass_that_cannot_be_compiled_runs_as_it_is(monkeypatch):
 
 
 def test_weights_are_not_stale_inside_a_callers_autocast():
-    network, z = Mine().requires_grad_(False), dqmc.randn(4, 3)
+    network, z = Mine().requires_grad_(False), dqmc.randn(4, 3, seed=0)
     fast = FlowTransport(network, 3, prediction="v").using(steps=2).accelerated(precision="bfloat16")
     with torch.autocast("cpu", torch.bfloat16):
         fast(z)

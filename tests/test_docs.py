@@ -69,7 +69,7 @@ def readers_folder(commands, trained, monkeypatch):
     shutil.copy(trained.path, "best.ckpt")
     shutil.copy(ROOT / "examples/my_model.py", ".")
     shutil.copytree(ROOT / "examples", "examples")
-    np.savetxt("draws.csv", dqmc.randn(256, 2), delimiter=",", header="a,b", comments="")
+    np.savetxt("draws.csv", dqmc.randn(256, 2, seed=0), delimiter=",", header="a,b", comments="")
     blocks = {"down_block_types": ["DownBlock2D"], "up_block_types": ["UpBlock2D"], "block_out_channels": [8]}
     colours = UNet2DModel(sample_size=4, norm_num_groups=4, layers_per_block=1, add_attention=False, **blocks)
     DDPMPipeline(colours, DDPMScheduler()).save_pretrained("pipeline")  # in place of the model on the hub
@@ -78,6 +78,7 @@ def readers_folder(commands, trained, monkeypatch):
         sys.modules.pop(name, None)
 
 
+@pytest.mark.fresh_seeds
 @pytest.mark.filterwarnings("ignore::dqmc.DqmcWarning")
 @pages_with("python")
 def test_python_blocks_run_and_print_what_is_shown(page, readers_folder, commands, monkeypatch, quick_fit, capsys):

@@ -58,7 +58,7 @@ COUNTS = {
     "solver.steps": lambda: dqmc.transport.Euler(10**9),
     "schedule.steps": lambda: dqmc.transport.DiscreteVP(10**9),
     "steps": lambda: dqmc.from_sampler(lambda n, steps: torch.randn(n), steps=10**9),
-    "The number of values in the shape": lambda: dqmc.randn(8, 10**10),
+    "The number of values in the shape": lambda: dqmc.randn(8, 10**10, seed=0),
     "network.blocks": lambda: MLP([1], width=1, blocks=2000),
     "training.batch_size": lambda: Recipe(steps=1, batch_size=10**9),
     "training.validation_examples": lambda: Recipe(steps=1, validation_examples=10**9),
@@ -72,10 +72,10 @@ KEPT = {
     "tail": (lambda: dqmc.tail(total, model(), threshold=1.0), "stage of 2,048"),
     "batch": (lambda: dqmc.estimate(total, model(), n=2048, batch_size=10**9), "batch of 2,048"),
     "sums": (lambda: dqmc.estimate(lambda x: x.repeat(1, 64), model(), n=2, replicates=64), "sums of 64"),
-    "randn": (lambda: dqmc.randn(8, 2**16), "Normals"),
+    "randn": (lambda: dqmc.randn(8, 2**16, seed=0), "Normals"),
     "net": (lambda: dqmc.samplers.sobol_net(2**16, 8), "65,536 points"),
-    "lhs": (lambda: dqmc.randn(2, 2**13, sampler="lhs"), "tables"),
-    "sobol": (lambda: dqmc.randn(2, 2**16), "tables"),
+    "lhs": (lambda: dqmc.randn(2, 2**13, sampler="lhs", seed=0), "tables"),
+    "sobol": (lambda: dqmc.randn(2, 2**16, seed=0), "tables"),
     "latent": (lambda: dqmc.from_callable(lambda z: z, 2**16), "latents"),
     "mlp": (lambda: MLP([2], width=128), "network.width"),
     "unet": (lambda: UNet([1, 8, 8], width=32, multipliers=[1, 2]), "network.width"),
@@ -84,7 +84,7 @@ KEPT = {
     "pilot": (lambda: dqmc.fit(log_prob=log_prob, dim=1, rung="network", train_steps=1, width=4), "max_evaluations"),
 }
 NESTED = {
-    "shape": lambda deep: dqmc.randn(8, deep),
+    "shape": lambda deep: dqmc.randn(8, deep, seed=0),
     "sampler": lambda deep: dqmc.estimate(total, model(), sampler=deep),
     "control_steps": lambda deep: dqmc.estimate(total, model(), control_steps=deep),
     "constraints": lambda deep: dqmc.fit(log_prob=log_prob, dim=1, constraints=deep),
@@ -119,7 +119,7 @@ def test_images_that_a_file_only_declares_are_refused(tmp_path):
 def test_large_jobs_that_keep_little_pass(small_memory):
     plan(n=2**30, replicates=10**4, max_n=2**60)
     assert dqmc.estimate(total, dqmc.from_callable(lambda z: z, 2), n=2**18, replicates=2).n == 2**18
-    assert dqmc.randn(2**12, 32).nbytes == MEMORY / 2
+    assert dqmc.randn(2**12, 32, seed=0).nbytes == MEMORY / 2
     with torch.device("meta"):
         MLP([2], width=128)
 

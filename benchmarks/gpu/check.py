@@ -80,14 +80,14 @@ def killed_training(bench: Bench) -> Iterator[Line]:
 def samples(bench: Bench) -> Iterator[Line]:
     """Trained weights amplify rounding as random ones do not. An audit that takes it for a fault raises an error."""
     exact = dqmc.load(bench.best("float32"), device="cpu").using(steps=5)
-    z = dqmc.randn(16, exact.latent_shape)
+    z = dqmc.randn(16, exact.latent_shape, seed=0)
     pictures = [exact(z)]
     for name, (precision, is_compiled, most) in SAMPLINGS.items():
         model = exact.accelerated(device=bench.device, precision=precision, compile=is_compiled)
         pictures.append(model(z.to(bench.device)).cpu())
         distance = (pictures[-1] - pictures[0]).square().mean().sqrt() / pictures[0].std()
         yield Line(f"{name}: distance from the CPU's samples", distance.item(), "RMS, over their spread", at_most=most)
-        dqmc.estimate(torch.clone, model, n=16, replicates=2, batch_size=16)
+        dqmc.estimate(torch.clone, model, n=16, replicates=2, batch_size=16, seed=0)
     grid = torch.stack(pictures)[:, :, 0].permute(0, 2, 1, 3).flatten(2).flatten(0, 1)
     imsave(bench.output / "check-samples.png", grid.numpy(), cmap="gray", vmin=0, vmax=1)
 
@@ -97,7 +97,7 @@ def samples(bench: Bench) -> Iterator[Line]:
 
     for name, is_mixed in (("float32", False), ("bfloat16", True)):
         users = dqmc.from_sampler(partial(sample, is_mixed=is_mixed))
-        result = dqmc.estimate(torch.clone, users, n=16, replicates=2)
+        result = dqmc.estimate(torch.clone, users, n=16, replicates=2, seed=0)
         yield Line(f"a user's loop in {name}: share of its noise stratified", result.stratified_share, at_least=1)
 
 
@@ -106,7 +106,7 @@ def weights(bench: Bench) -> Iterator[Line]:
     for name, wanted in (("eager", "false"), ("gmm", "true")):
         sizes = bench.sized("training.steps=1000", "training.steps=200 network.width=32")
         bench.job("train.py", name, f"experiment=gmm trainer.compile={wanted} {sizes}")
-    exact, z = dqmc.load(bench.best("gmm"), device="cpu"), dqmc.randn(1024, 2)
+    exact, z = dqmc.load(bench.best("gmm"), device="cpu"), dqmc.randn(1024, 2, seed=0)
     change = (exact(z) - dqmc.load(bench.best("eager"), device="cpu")(z)).abs().mean().item()
     yield Line("a compiled training: mean distance from an eager one's samples", change, at_most=0.02)
     model = exact.accelerated(device=bench.device, precision="auto", compile=True)
@@ -131,7 +131,7 @@ def kernel_limits(bench: Bench) -> Iterator[Line]:
     for name, function in maps.items():
         model = dqmc.from_callable(function, (1, 4, 8), device=bench.device)
         n = bench.sized(2**17, 2**8)
-        result = dqmc.estimate(lambda x: x.mean((1, 2, 3)), model, n=n, sampler="iid", batch_size=n)
+        result = dqmc.estimate(lambda x: x.mean((1, 2, 3)), model, n=n, sampler="iid", batch_size=n, seed=0)
         yield Line(f"{name} in batches of {n:,}: standard errors from 0", abs(result.value) / result.stderr, at_most=6)
 
 
@@ -141,7 +141,7 @@ def memory(bench: Bench) -> Iterator[Line]:
     yield Line("the paper's training: peak memory, GiB", peak / 2**30)
     n, sizes = bench.sized((256, {}), (8, launches.NARROW))
     model = launches.flow_on(bench.device, **sizes).accelerated(precision="auto").given(torch.zeros(launches.SHAPE))
-    dqmc.estimate(torch.clone, model, n=n, replicates=1)
+    dqmc.estimate(torch.clone, model, n=n, replicates=1, seed=0)
     yield Line(f"{n} samples in default batches: peak memory, GiB", peak_on(bench.device) / 2**30)
 
 

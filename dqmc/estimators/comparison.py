@@ -14,12 +14,14 @@ from dqmc.estimators.result import Result
 from dqmc.estimators.uncertainty.ratios import Interval, variance_ratio
 from dqmc.formatting import with_interval
 from dqmc.samplers import Sampler
-from dqmc.samplers.streams import Purpose, integer_seed
+from dqmc.samplers.streams import Purpose, chosen_seed, integer_seed
 from dqmc.transport import Transport
 
 
 class Comparison(dict[str, Interval]):
     """Each method's variance reduction against IID at equal cost, with `value`, `low` and `high`."""
+
+    seed: int
 
     def __repr__(self) -> str:
         width = max([14, *(len(name) + 2 for name in self)])
@@ -38,7 +40,7 @@ def compare(
     samplers: Sequence[str | Sampler] = ("sobol", "lhs", "antithetic"),
     n: int = 32,
     replicates: int = 16,
-    seed: int = 0,
+    seed: int | None = None,
     log_prob: LogProb | Distribution | None = None,
     batch_size: int | None = None,
     latent_shape: int | Sequence[int] | None = None,
@@ -56,7 +58,7 @@ def compare(
         samplers: The kinds of points to try. Each costs `n * replicates` samples, and so does IID.
         n: Points in a replicate.
         replicates: At least 4; more make the intervals narrower.
-        seed: The same seed gives the same result.
+        seed: The same seed gives the same result. By default it comes from PyTorch's global generator.
         log_prob: As for `estimate`.
         batch_size: As for `estimate`.
         latent_shape: As for `estimate`.
@@ -67,7 +69,7 @@ def compare(
         >>> dqmc.compare(lambda x: x, transport, samplers=["auto"])["auto"].low > 100
         True
     """
-    replicates = check_integer("replicates", replicates, minimum=4)
+    replicates, first_seed = check_integer("replicates", replicates, minimum=4), chosen_seed(seed)
     check_f(f)
     transport = as_transport(transport, latent_shape)
     samplers = [samplers] if isinstance(samplers, str) else samplers
@@ -79,7 +81,7 @@ def compare(
     options: dict[str, Any] = {"n": n, "replicates": replicates, "batch_size": batch_size, "log_prob": log_prob}
 
     def run(number: int, method: dict[str, Any]) -> Result:
-        stream = integer_seed(seed, Purpose.REPLICATE, number)  # the interval assumes independent methods
+        stream = integer_seed(first_seed, Purpose.REPLICATE, number)  # the interval assumes independent methods
         return estimate(f, transport, base="gaussian", rotation="none", seed=stream, **method, **options)
 
     with showing_work("Comparing", transport, (1 + len(methods)) * check_integer("n", n) * replicates):
@@ -87,7 +89,9 @@ def compare(
         if not (baseline.values - baseline.values[0]).nan_to_num(0.0).any():
             raise DqmcError("f has the same mean in every IID replicate, so there is no variance to reduce. Check f.")
         results = {name: run(number, method) for number, (name, method) in enumerate(methods.items(), 1)}
-    return Comparison({name: _variance_reduction(baseline, result) for name, result in results.items()})
+    comparison = Comparison({name: _variance_reduction(baseline, result) for name, result in results.items()})
+    comparison.seed = first_seed
+    return comparison
 
 
 def _variance_reduction(baseline: Result, method: Result) -> Interval:

@@ -25,6 +25,7 @@ from dqmc.noise import bases
 from dqmc.noise.tally import INDEPENDENT, NoiseShare
 from dqmc.progress import showing_progress
 from dqmc.samplers import IID, Sampler, as_sampler
+from dqmc.samplers.streams import chosen_seed
 from dqmc.transport import Base, FlowTransport, Solver, Transport
 from dqmc.transport.maps import AuditedMap, CallableTransport, from_callable
 from dqmc.transport.traits import stepped
@@ -41,7 +42,7 @@ def estimate(
     normalized: bool = False,
     n: int | None = None,
     replicates: int = 16,
-    seed: int = 0,
+    seed: int | None = None,
     sampler: str | Sampler = "auto",
     base: str | Base = "auto",
     rotation: str | None = None,
@@ -70,7 +71,7 @@ def estimate(
         normalized: Whether `log_prob` integrates to 1. The estimate is then the mean of w f, which is unbiased.
         n: Points in a replicate, best a power of two. The default is 4096; with a tolerance it is the first size, 256.
         replicates: Independent repeats, whose scatter gives the error bar.
-        seed: The same seed gives the same result.
+        seed: The same seed gives the same result. By default it comes from PyTorch's global generator.
         sampler: The kind of points: "auto", "sobol", "lhs", "lattice", "cosine", "mirrored", "antithetic", "iid", or
             an object. On images, "auto" spends a few pilot samples on choosing.
         base: The law of the latents, with weights: "auto", "gaussian", "wide", "logistic", "student_t", or an object.
@@ -105,7 +106,7 @@ def estimate(
         estimator=Plain() if log_prob is None else weighted,
         n=n,
         replicates=replicates,
-        seed=seed,
+        seed=chosen_seed(seed),
         base=planned_base(base),
         rotation=rotation or ("none" if log_prob is None else "auto"),
         control_steps=control_steps,
@@ -214,4 +215,4 @@ def finished(result: Result, tuned: Tuned, batch_size: int) -> Result:
     words = tuned.description
     if model.traits.by_calls:
         words += f", over calls of {batch_size}"
-    return replace(result, pilot_evaluations=tuned.evaluations, latent=words)
+    return replace(result, pilot_evaluations=tuned.evaluations, latent=words, seed=plan.seed)

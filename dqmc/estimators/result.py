@@ -34,6 +34,7 @@ class Result:
             over cases, a replicate is a block of n cases.
         cost: Solver steps times samples, pilots included. Where the steps are unknown, a sample counts 1.
         network_calls: The same in calls of the network, which Heun's steps make two of. Gains are at equal calls.
+        seed: The one that was given or chosen. Pass it to repeat the call.
         latent: The points, base and rotation that were used, in words.
         mirrored: Whether the points came in pairs z, -z.
         pilot_evaluations: The samples spent on choosing them, or on choosing levels.
@@ -88,6 +89,7 @@ class Result:
     labels: Labels | None = None
     network_calls: int = 0
     mirrored: bool = False
+    seed: int | None = None
 
     @classmethod
     def of(

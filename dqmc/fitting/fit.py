@@ -12,6 +12,7 @@ from dqmc.fitting.choosing import fit_problem
 from dqmc.fitting.ladder import Checkpoint
 from dqmc.fitting.problem import TABLE_OPTIONS, Problem
 from dqmc.progress import is_watched
+from dqmc.samplers.streams import chosen_seed
 from dqmc.training.batches import TrainingData
 from dqmc.training.checkpoint import TrainedTransport
 from dqmc.training.hardware import Hardware
@@ -30,7 +31,7 @@ def fit(
     columns: Any = None,
     rung: str = "auto",
     max_evaluations: int | None = None,
-    seed: int = 0,
+    seed: int | None = None,
     train_steps: int = 4000,
     width: int = 128,
     accelerator: str = "cpu",
@@ -56,7 +57,7 @@ def fit(
         columns: The names or numbers of the columns of `samples` to use.
         rung: "auto", or the model to use whatever its weights: "gaussian", "skewed" or "network".
         max_evaluations: The most points at which `log_prob` is evaluated; by default a million.
-        seed: The same seed gives the same model.
+        seed: The same seed gives the same model. By default it comes from PyTorch's global generator.
         train_steps: Optimizer steps, if a network is trained.
         width: The width of that network.
         accelerator: Where to train it: "cpu", "gpu" or "auto". The transport comes back on the CPU.
@@ -73,7 +74,7 @@ def fit(
     """
     for option in table:
         check_choice("argument", option, [*list(inspect.signature(fit).parameters)[:-1], *TABLE_OPTIONS])
-    seed, width = check_integer("seed", seed, minimum=0), check_integer("width", width)
+    given_seed, seed, width = seed, chosen_seed(seed), check_integer("width", width)
     check_integer("train_steps", train_steps)
     hardware = Hardware(accelerator)
     problem = Problem(samples, log_prob, dim, constraints, table, columns, rung, max_evaluations)
@@ -105,5 +106,5 @@ def fit(
 
     content = fit_problem(problem, spec, seed, train_network, progress)
     origin = {"experiment": "custom", "task": problem.identity(), "traits": problem.traits()} | content["origin"]
-    origin["fitted_with"] = [seed, rung, max_evaluations, train_steps, width]
+    origin |= {"seed": seed, "fitted_with": [given_seed, rung, max_evaluations, train_steps, width]}
     return TrainedTransport(ModelSpec(**content["model"]), content["weights"], origin, trust=False)

@@ -17,7 +17,8 @@ from dqmc.samplers.mirrored import UNMIRRORED, Mirrored
 from dqmc.samplers.points import Device, PointSet, Sampler
 from dqmc.samplers.randomization import Randomization
 from dqmc.samplers.sobol import BlockedSobol, Sobol, sobol_net
-from dqmc.samplers.streams import Seed, fresh_seed
+from dqmc.samplers.streams import ROW_ORDER, Seed, fresh_seed, torch_generator
+from dqmc.transfers import CPU, upload
 
 __all__ = [
     "IID",
@@ -57,7 +58,7 @@ def randn(
     shape: int | Sequence[int] = (),
     *,
     sampler: str | Sampler = "sobol",
-    seed: Seed | None = 0,
+    seed: Seed | None = None,
     generator: torch.Generator | None = None,
     device: Device | None = None,
     dtype: torch.dtype | None = None,
@@ -71,23 +72,27 @@ def randn(
         n: The number of tensors, best a power of two.
         shape: The shape of each.
         sampler: The kind of points, by name or as an object.
-        seed: **The default, 0, gives the same tensors in every call.** None gives new ones each time, from PyTorch's
-            global generator, as `torch.randn` does.
+        seed: The same seed gives the same tensors. By default they are new in each call, as `torch.randn`'s are, and
+            in a random order.
         generator: Take a new seed from this generator, in place of `seed`.
         device: By default, PyTorch's default device.
         dtype: By default, PyTorch's default dtype.
 
     Examples:
-        >>> z = dqmc.randn(256, (4, 8), seed=None)
+        >>> z = dqmc.randn(256, (4, 8))
         >>> z.shape, bool(z.mean(0).abs().max() < 0.02)
         (torch.Size([256, 4, 8]), True)
     """
     sizes = as_shape(shape)
-    if generator is not None and seed not in (0, None):
+    if generator is not None and seed is not None:
         raise DqmcError("Give either seed= or generator=, not both.")
-    seed = fresh_seed(generator) if seed is None or generator is not None else seed
+    is_fresh, seed = seed is None, fresh_seed(generator) if seed is None else seed
     device = torch.get_default_device() if device is None else torch.device(device)
     n, dtype = limits.POINTS.check("n", n), dtype or torch.get_default_dtype()
     needed = n * math.prod(sizes) * dtype.itemsize
     limits.check_memory(f"Normals of shape {(n, *sizes)}", needed, "Draw fewer.", device=device, may_fill=True)
-    return Randomization(as_sampler(sampler), n, seed).normal(0, sizes, range(n), device, dtype).view(n, *sizes)
+    z = Randomization(as_sampler(sampler), n, seed).normal(0, sizes, range(n), device, dtype).view(n, *sizes)
+    # Nets share the pattern of their rows, which would tie one call's rows to the next's in a loop over steps.
+    return (
+        z[upload(torch.randperm(n, generator=torch_generator(seed, ROW_ORDER), device=CPU), device)] if is_fresh else z
+    )

@@ -73,3 +73,8 @@ def torch_generator(seed: Seed, *key: int) -> torch.Generator:
 def fresh_seed(generator: torch.Generator | None = None) -> int:
     """A seed from `generator`, or from PyTorch's global one, which moves on as after any draw."""
     return int(torch.randint(2**62, (), generator=generator, device="cpu" if generator is None else generator.device))
+
+
+def chosen_seed(seed: int | None) -> int:
+    """That of a public function. With none, calls must not share their noise, and `torch.manual_seed` repeats them."""
+    return fresh_seed() if seed is None else check_integer("seed", seed, minimum=0)

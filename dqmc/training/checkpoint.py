@@ -84,6 +84,7 @@ class TrainedTransport(FlowTransport):
     """A transport that knows how it was built, and so can be saved.
 
     After a fit to a density, `rung` says which kind of model it is, `reason` why, and `evaluations` what that took.
+    `seed` is that of its fit or its training.
     """
 
     def __init__(self, spec: ModelSpec, weights: dict[str, Tensor], origin: dict[str, Any], trust: bool) -> None:
@@ -108,6 +109,7 @@ class TrainedTransport(FlowTransport):
         self.rung: str = fitting.get("rung", "network")
         self.reason: str = fitting.get("reason", "")
         self.evaluations: int = fitting.get("evaluations", 0)
+        self.seed: int | None = origin.get("seed", origin.get("settings", {}).get("training", {}).get("seed"))
         self.base_width = fitting.get("base_width", 1.0)
         if spec.calibration is not None and isinstance(self.coordinates, Regression):
             self.calibration = Calibration(self.coordinates, **spec.calibration)
@@ -218,7 +220,7 @@ def load(
 
     Examples:
         >>> dqmc.fit(log_prob=torch.distributions.Normal(torch.ones(2), 3.0)).save("model.ckpt")
-        >>> dqmc.load("model.ckpt")(dqmc.randn(8, 2, seed=None)).shape
+        >>> dqmc.load("model.ckpt")(dqmc.randn(8, 2)).shape
         torch.Size([8, 2])
     """
     content = read_checkpoint(path)

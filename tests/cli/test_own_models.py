@@ -79,7 +79,7 @@ def test_a_model_without_traits_is_matched_by_its_settings(commands, refused):
 
 def test_relative_paths_when_hydra_changes_directory(commands):
     for chain, mean in enumerate([3, 5]):
-        np.savetxt(commands.folder / f"chain{chain}.txt", mean + dqmc.randn(128, 1))
+        np.savetxt(commands.folder / f"chain{chain}.txt", mean + dqmc.randn(128, 1, seed=0))
     shared = ["experiment=custom", "task.samples=chain*.txt", "hydra.job.chdir=true"]
     commands.here("train", *shared, "training.steps=2", "hydra.run.dir=model")
     for choice in ([], ["checkpoint=model/checkpoints/best.ckpt"]):

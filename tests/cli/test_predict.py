@@ -253,7 +253,7 @@ def test_a_released_checkpoint_predicts_and_says_what_it_cannot_check():
     with pytest.warns(dqmc.DqmcWarning, match="earlier release"):
         found = dqmc.predict(model, folder / "coarse.nc", 2)
         labelled = model.given(xr.load_dataset(folder / "coarse.nc").isel(time=-1))
-    z, plain = dqmc.randn(2, model.latent_shape), model.given(list(task.cases(None, False))[-1].condition)
+    z, plain = dqmc.randn(2, model.latent_shape, seed=0), model.given(list(task.cases(None, False))[-1].condition)
     np.testing.assert_allclose(labelled(z), plain(z).flatten(1), atol=1e-3)
     xr.align(found, xr.load_dataset(folder / "fine.nc"), join="exact", exclude=["time"])
 

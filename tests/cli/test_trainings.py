@@ -334,7 +334,7 @@ def test_trainings_that_began_from_other_weights_of_one_name_are_not_seeds(comma
 
 def test_a_sweeps_folder_gives_the_trainings_on_this_data(commands, refused):
     for name, mean in (("a", 0), ("b", 5)):
-        np.save(commands.folder / f"{name}.npy", mean + dqmc.randn(64, 1).numpy())
+        np.save(commands.folder / f"{name}.npy", mean + dqmc.randn(64, 1, seed=0).numpy())
     training = ["experiment=custom", *TRAIN[2:], "network.width=8", "task.samples=a.npy,b.npy"]
     commands.here("train", "-m", *training, *BRIEFLY, "evaluate=true", "hydra.sweep.dir=both")
     assert [row["method"].split()[-1] for row in comparison(commands, "both")["rows"]] == [

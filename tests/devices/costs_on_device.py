@@ -58,9 +58,9 @@ def test_cuda_itself_sees_no_wait_while_a_model_samples(solver):
 
 @pytest.mark.parametrize("sampler", sorted(dqmc.samplers.NAMED.keys() - {"lattice", "lhs"}))
 def test_a_draw_takes_few_launches_and_no_wait(sampler):
-    dqmc.randn(8, DIM, sampler="iid", device=DEVICE)  # the first use of a device checks its integers
-    dqmc.randn(8, DIM, sampler="cosine", device=DEVICE)  # and a basis is uploaded once
-    meter = metered(lambda: dqmc.randn(256, DIM, sampler=sampler, device=DEVICE))
+    dqmc.randn(8, DIM, sampler="iid", device=DEVICE, seed=0)  # the first use of a device checks its integers
+    dqmc.randn(8, DIM, sampler="cosine", device=DEVICE, seed=0)  # and a basis is uploaded once
+    meter = metered(lambda: dqmc.randn(256, DIM, sampler=sampler, device=DEVICE, seed=0))
     for_the_net = 25 if sampler in ("cosine", "mirrored") else 0  # its normals, and their way into the hypercube
     assert meter.launches <= 60 + for_the_net and not meter.waits
     assert meter.uploaded < 256 * DIM * 4 / 25
@@ -138,7 +138,7 @@ def test_training_steps_do_not_wait(tmp_path):
     """Apart from the loss, which is read at every tenth."""
     network = {"_target_": "dqmc.networks.MLP", "width": 8, "blocks": 1}
     spec = ModelSpec([2], None, network, describe(ContinuousVP()), "noise", {}, describe(Coordinates()))
-    data = TrainingData(*[TensorExamples(dqmc.randn(64, 2))] * 2, "normals")
+    data = TrainingData(*[TensorExamples(dqmc.randn(64, 2, seed=0))] * 2, "normals")
 
     def waits(steps):
         recipe = Recipe(steps=steps, batch_size=8, validation_examples=8, clip_norm=1.0)

@@ -73,7 +73,7 @@ class Jobs(Commands):
     def __init__(self, folder):
         super().__init__(folder)
         self.count, self.trained = 0, set()
-        np.save(folder / "draws.npy", dqmc.randn(64, 2).double())
+        np.save(folder / "draws.npy", dqmc.randn(64, 2, seed=0).double())
         (folder / "digits").mkdir()
         header = b"".join(size.to_bytes(4, "big") for size in (2051, 20, 28, 28))
         (folder / "digits/train-images-idx3-ubyte").write_bytes(header + bytes(range(196)) * 80)

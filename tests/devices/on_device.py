@@ -51,7 +51,7 @@ def test_a_training_step(network, schedule):
     config = {"mlp": mlp, "bounded": mlp | {"bound": 2.0}, "unet": UNET | {"attention": False}, "conditional": UNET}
     given = shape if network == "conditional" else None
     spec = ModelSpec(shape, given, config[network], describe(schedule), "noise", {}, describe(Coordinates()))
-    examples = (Conditioned if given else TensorExamples)(dqmc.randn(4, shape))
+    examples = (Conditioned if given else TensorExamples)(dqmc.randn(4, shape, seed=0))
     batch, found = as_it_is(make_batch(examples, Coordinates(), torch.arange(4), 0)), []
     for device in (torch.device("cpu"), DEVICE):
         module = DiffusionModule(spec, Recipe(steps=1), 1, 0, {}).to(device)
@@ -188,7 +188,7 @@ def test_a_tail(gradient):
 
 
 def test_scores_of_a_model_of_paired_fields():
-    fields = dqmc.randn(12, (2, 1, 5, 3))
+    fields = dqmc.randn(12, (2, 1, 5, 3), seed=0)
     network = dqmc.networks.UNet((1, 5, 3), (1, 5, 3), width=4, multipliers=(1, 1), blocks=1, groups=2, attention=False)
     options = {"coordinates": Regression.fitted(lambda: fields), "condition_shape": (1, 5, 3), "prediction": "v"}
     model, cases = dqmc.transport.FlowTransport(network, (1, 5, 3), **options).using(steps=2), [*map(tuple, fields[:3])]
@@ -251,7 +251,7 @@ def test_a_device_without_an_index_stays_the_card_that_was_current():
     with torch.get_device_module(DEVICE).device(DEVICE):
         flow, mapped = FLOW.accelerated(device=DEVICE.type), dqmc.from_callable(torch.sin, 2, device=DEVICE.type)
     for model in (flow, mapped):
-        assert model(dqmc.randn(4, 2)).device == DEVICE
+        assert model(dqmc.randn(4, 2, seed=0)).device == DEVICE
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -443,7 +443,7 @@ def test_a_users_data_may_be_anywhere():
 
 def test_draws_are_fitted_under_a_default_device():
     with torch.device(DEVICE):
-        fitted = dqmc.fit(torch.tensor([1.0, 3.0]) + dqmc.randn(512, 2), train_steps=2, width=8)
+        fitted = dqmc.fit(torch.tensor([1.0, 3.0]) + dqmc.randn(512, 2, seed=0), train_steps=2, width=8)
         assert dqmc.estimate(lambda x: x, fitted, n=64).value.tolist() == pytest.approx([1, 3], abs=0.1)
 
 
@@ -459,7 +459,7 @@ def test_members_that_fill_the_device_are_scored_on_the_host(monkeypatch, larges
 
 
 def test_fit_trains_on_the_current_card():
-    draws = dqmc.randn(512, 2).square()
+    draws = dqmc.randn(512, 2, seed=0).square()
     with torch.get_device_module(DEVICE).device(DEVICE) if DEVICE != FIRST else nullcontext():
         meter = metered(lambda: dqmc.fit(draws, accelerator="gpu", train_steps=2, width=8, rung="network"))
     assert meter.devices == {DEVICE}

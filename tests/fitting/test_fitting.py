@@ -50,7 +50,7 @@ def test_a_constrained_posterior_and_its_evidence(tmp_path):
 
 def test_a_distribution_brings_its_dimension_support_and_dtype():
     target = distributions.Gamma(torch.tensor([2.0, 5.0]), 1.0)
-    assert (dqmc.fit(log_prob=target, train_steps=1, width=4)(3 * dqmc.randn(64, 2)) > 0).all()
+    assert (dqmc.fit(log_prob=target, train_steps=1, width=4)(3 * dqmc.randn(64, 2, seed=0)) > 0).all()
     matrix = torch.eye(2, dtype=torch.float64)
     assert (
         dqmc.fit(log_prob=lambda x: standard_normal(x @ matrix), dim=2, train_steps=1, width=4).dtype == torch.float64
@@ -61,7 +61,7 @@ def test_a_density_that_overflows_far_out_is_fitted():
     def log_prob(x):  # the scale underflows at some of the pilot's first points
         return distributions.Normal(0.0, x[:, 0].exp()).log_prob(x[:, 1]) - 2 * x[:, 0] ** 2
 
-    x = dqmc.fit(log_prob=log_prob, dim=2, train_steps=1, width=4)(dqmc.randn(256, 2))
+    x = dqmc.fit(log_prob=log_prob, dim=2, train_steps=1, width=4)(dqmc.randn(256, 2, seed=0))
     assert x[:, 0].std().item() == pytest.approx(0.5, abs=0.03)
     with pytest.raises(ValueError, match="scale"):
         distributions.Normal(0.0, -1.0)
@@ -89,7 +89,7 @@ def test_fit_from_a_file_keeps_names_and_leaves_no_trace(tmp_path, monkeypatch, 
 
 
 def test_the_same_seed_fits_the_same_model():
-    x, z = dqmc.randn(256, 2).exp(), dqmc.randn(4, 2)
+    x, z = dqmc.randn(256, 2, seed=0).exp(), dqmc.randn(4, 2, seed=0)
     first, again, other = (dqmc.fit(x, seed=seed, train_steps=5, width=8)(z) for seed in (0, 0, 1))
     assert torch.equal(first, again)
     assert not torch.equal(first, other)
@@ -137,10 +137,10 @@ def test_two_constraints_are_not_taken_for_a_pair_of_bounds():
         ({"log_prob": lambda x: x[:, 0].abs(), "dim": 1}, "proper"),
         ({"log_prob": distributions.Poisson(1.0)}, "not supported"),
         ({"log_prob": standard_normal, "dim": 2, "constraints": ["real"]}, "one for each"),
-        ({"samples": dqmc.randn(32, 2), "dim": 3}, "must agree"),
-        ({"samples": dqmc.randn(32, 2), "constraints": "positive"}, "outside its constraint"),
-        ({"samples": dqmc.randn(32, 1).repeat(1, 2)}, "linearly dependent"),
-        ({"samples": dqmc.randn(32, 2), "heder": True}, "Did you mean 'header'"),
+        ({"samples": dqmc.randn(32, 2, seed=0), "dim": 3}, "must agree"),
+        ({"samples": dqmc.randn(32, 2, seed=0), "constraints": "positive"}, "outside its constraint"),
+        ({"samples": dqmc.randn(32, 1, seed=0).repeat(1, 2)}, "linearly dependent"),
+        ({"samples": dqmc.randn(32, 2, seed=0), "heder": True}, "Did you mean 'header'"),
         ({"log_prob": standard_normal, "dim": 2, "trainsteps": 3}, "Did you mean 'train_steps'"),
         ({"log_prob": standard_normal, "dim": 2, "rung": "gausian"}, "Did you mean 'gaussian'"),
         ({"log_prob": lambda x: 0 * x[:, 0] - 1e10, "dim": 1}, "stands for zero density"),

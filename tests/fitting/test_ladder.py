@@ -54,7 +54,9 @@ def test_a_regression_far_from_the_origin_needs_no_network(seed, tmp_path):
     line = stats.linregress(HEIGHTS, INCOMES)
     result = dqmc.estimate(lambda x: x[:, :2], loaded, log_prob=regression, n=1024)
     assert_holds(result, [line.intercept, line.slope], [line.intercept_stderr / 300, line.stderr / 300])
-    assert loaded.using("ddim", steps=3)(dqmc.randn(256, 3))[:, 1].std().item() == pytest.approx(line.stderr, rel=0.03)
+    assert loaded.using("ddim", steps=3)(dqmc.randn(256, 3, seed=0))[:, 1].std().item() == pytest.approx(
+        line.stderr, rel=0.03
+    )
 
 
 SCALES = torch.tensor([1e-3, 1e3], dtype=torch.float64)

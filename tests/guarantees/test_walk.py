@@ -141,6 +141,7 @@ FUNCTIONS = {
 }
 
 
+@pytest.mark.fresh_seeds
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_function(tmp_path, name):
     write, file = FUNCTIONS[name]

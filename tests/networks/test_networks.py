@@ -21,7 +21,11 @@ def test_the_published_unet_has_the_published_size():
 def test_forward_tangents_are_autograds_jacobian(bound, monkeypatch):
     monkeypatch.setattr(mlp, "CPU_CHUNK_VALUES", 200)
     network = random_mlp((3,), (2,), bound=bound)
-    x, t, condition = dqmc.randn(8, 3).double(), torch.linspace(0.1, 1, 8).double(), dqmc.randn(8, 2).double()
+    x, t, condition = (
+        dqmc.randn(8, 3, seed=0).double(),
+        torch.linspace(0.1, 1, 8).double(),
+        dqmc.randn(8, 2, seed=0).double(),
+    )
     value, jacobian = network.value_and_jacobian(x, t, condition)
     torch.testing.assert_close(value, network(x, t, condition))
     torch.testing.assert_close(
@@ -30,7 +34,7 @@ def test_forward_tangents_are_autograds_jacobian(bound, monkeypatch):
 
 
 def test_the_bounded_field_is_bounded_far_out_and_near_time_zero():
-    far = 1e6 * dqmc.randn(16, 2).double()
+    far = 1e6 * dqmc.randn(16, 2, seed=0).double()
     for bound in (None, 2.0):
         network = random_mlp((2,), bound=bound)
         model = Diffusion(lambda x, t, network=network: network(x, x.new_full((16,), t)), ContinuousVP(), "drift")
@@ -39,7 +43,7 @@ def test_the_bounded_field_is_bounded_far_out_and_near_time_zero():
 
 
 def test_one_shared_time_equals_a_time_for_each_row():
-    network, x = UNet((1, 8, 8), patch=2, **SMALL).eval(), dqmc.randn(4, (1, 8, 8))
+    network, x = UNet((1, 8, 8), patch=2, **SMALL).eval(), dqmc.randn(4, (1, 8, 8), seed=0)
     torch.testing.assert_close(network(x, torch.tensor([0.3]).expand(4)), network(x, torch.full((4,), 0.3)))
 
 
@@ -48,7 +52,7 @@ def test_activation_checkpointing_keeps_the_gradients():
     for recompute in (False, True):
         torch.manual_seed(0)
         network = UNet((1, 8, 8), dropout=0.5, checkpoint_activations=recompute, **SMALL)
-        network(dqmc.randn(2, (1, 8, 8)), torch.tensor([0.2, 0.7])).square().sum().backward()
+        network(dqmc.randn(2, (1, 8, 8), seed=0), torch.tensor([0.2, 0.7])).square().sum().backward()
         gradients.append([parameter.grad for parameter in network.parameters()])
     torch.testing.assert_close(*gradients)
 

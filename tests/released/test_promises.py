@@ -23,8 +23,8 @@ from tests.released import record
 RELEASES = {path.parent: json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("*/facts.json"))}
 # The first release took no sampling functions, and always trained a network.
 LATER = [path for path, facts in RELEASES.items() if "own" in facts]
-# Still silent in a pipe, and with False; by default a terminal now shows a bar.
-AUTOMATIC_NOW = {("dqmc.fit", "progress")}
+# `progress` is still silent in a pipe. The changelog has the upgrade steps of the others.
+CHANGED_DEFAULTS = {("dqmc.fit", "progress"), ("dqmc.from_diffusers", "steps")}
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)
@@ -72,7 +72,8 @@ def test_public_names_keep_their_arguments_and_defaults(facts):
         assert [parameter[0] for parameter in now[name][: len(positional)]] == positional, name
         current = {parameter: default for parameter, _, default in now[name]}
         for parameter, _, default in released:
-            assert (name, parameter) in AUTOMATIC_NOW or default in (current[parameter], "?"), f"{name}({parameter})"
+            is_changed = (name, parameter) in CHANGED_DEFAULTS or (parameter, current[parameter]) == ("seed", "None")
+            assert is_changed or default in (current[parameter], "?"), f"{name}({parameter})"
 
 
 @pytest.mark.parametrize("option", sorted({option for facts in RELEASES.values() for option in facts["configs"]}))

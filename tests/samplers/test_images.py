@@ -32,7 +32,7 @@ def test_the_basis_is_scipys_cosine_transform_along_a_hyperbolic_cross(shape, co
     np.testing.assert_allclose(spectra, np.eye(dim)[places], atol=1e-12)
     products = (1 + np.indices(shape)).prod(0).flatten()
     assert len(set(places)) == min(count, dim) and products[places].tolist() == sorted(products)[:count]
-    z = dqmc.randn(2, dim, dtype=torch.float64)
+    z = dqmc.randn(2, dim, dtype=torch.float64, seed=0)
     torch.testing.assert_close(basis.coordinates(z), z @ vectors.T)
 
 
@@ -92,7 +92,7 @@ def test_any_points_can_be_mirrored_in_every_draw(name):
 
 
 def test_mirrored_independent_points_are_the_antithetic_ones():
-    assert torch.equal(*(dqmc.randn(7, 3, sampler=sampler) for sampler in (Mirrored(IID()), "antithetic")))
+    assert torch.equal(*(dqmc.randn(7, 3, sampler=sampler, seed=0) for sampler in (Mirrored(IID()), "antithetic")))
 
 
 @pytest.mark.parametrize(
@@ -119,6 +119,6 @@ def test_unchanged_code_gets_the_net_on_its_low_frequencies(layout):
             z = torch.cat([torch.randn(1, 3, 10, 12) for _ in members])
         else:
             z = torch.randn(32, 3, 10, 12) if layout == "first" else torch.randn(3, 32, 10, 12).transpose(0, 1)
-    torch.testing.assert_close(z, dqmc.randn(32, (3, 10, 12), sampler="mirrored"))
+    torch.testing.assert_close(z, dqmc.randn(32, (3, 10, 12), sampler="mirrored", seed=0))
     low = torch.from_numpy(fft.dctn(z.numpy(), axes=(1, 2, 3), norm="ortho"))[:, :2, :2, :2].flatten(1)[:, :7]
     assert (low.T @ low / 32 - torch.eye(7)).square().mean() < 0.2 / 16

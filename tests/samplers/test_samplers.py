@@ -127,7 +127,7 @@ def test_latin_hypercubes_have_scipys_variance():
 
 
 def test_antithetic_rows_mirror():
-    z = dqmc.randn(10, 3, sampler="antithetic")
+    z = dqmc.randn(10, 3, sampler="antithetic", seed=0)
     assert torch.equal(z[::2], -z[1::2])
 
 
@@ -147,7 +147,7 @@ def test_randn_stands_in_for_torch_randn():
     assert z.mean(0).std() < 0.5 * 8**-0.5
     assert torch.equal(z, dqmc.randn(8, (5, 128, 64), seed=1))
     assert not torch.equal(z, dqmc.randn(8, (5, 128, 64), seed=2))
-    assert dqmc.randn(4, 3, dtype=torch.bfloat16, device="meta").dtype == torch.bfloat16
+    assert dqmc.randn(4, 3, dtype=torch.bfloat16, device="meta", seed=0).dtype == torch.bfloat16
     assert torch.equal(state[0], torch.get_rng_state())
     assert np.array_equal(state[1], np.random.get_state()[1])
 
@@ -155,14 +155,14 @@ def test_randn_stands_in_for_torch_randn():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: dqmc.randn(0, 2), "n must be"),
-        (lambda: dqmc.randn(4, (2, 0)), "size in the shape"),
+        (lambda: dqmc.randn(0, 2, seed=0), "n must be"),
+        (lambda: dqmc.randn(4, (2, 0), seed=0), "size in the shape"),
         (lambda: dqmc.randn(4, 2, seed=-1), "seed must be"),
-        (lambda: dqmc.randn(4, 2, sampler="sobel"), "Did you mean 'sobol'"),
-        (lambda: dqmc.randn(4, 2, sampler=Sobol), "Pass an instance"),
-        (lambda: dqmc.randn(4, 2, dtype=torch.int32), "floating-point"),
-        (lambda: dqmc.randn(4, 21202, sampler=Sobol()), "sampler=blocked"),
-        (lambda: dqmc.randn(4, 33, sampler="lattice"), "sampler=sobol"),
+        (lambda: dqmc.randn(4, 2, sampler="sobel", seed=0), "Did you mean 'sobol'"),
+        (lambda: dqmc.randn(4, 2, sampler=Sobol, seed=0), "Pass an instance"),
+        (lambda: dqmc.randn(4, 2, dtype=torch.int32, seed=0), "floating-point"),
+        (lambda: dqmc.randn(4, 21202, sampler=Sobol(), seed=0), "sampler=blocked"),
+        (lambda: dqmc.randn(4, 33, sampler="lattice", seed=0), "sampler=sobol"),
         (lambda: BlockedSobol(30000), "21,201"),
         (lambda: IID().points(4, 2, 0).uniform(2, 5), "not within"),
     ],
@@ -174,4 +174,4 @@ def test_bad_input(call, message):
 
 def test_a_size_that_is_no_power_of_two_warns():
     with pytest.warns(dqmc.DqmcWarning, match="balanced only.*64 or 128"):
-        assert len(dqmc.randn(100, 2)) == 100
+        assert len(dqmc.randn(100, 2, seed=0)) == 100

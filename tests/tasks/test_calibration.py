@@ -48,18 +48,18 @@ def test_members_are_dry_as_often_as_the_truth(border):
     rain.calibration = fitted_calibration(
         rain, lambda time: (truths[time], torch.zeros(SHAPE)), range(100), 0
     ).calibration
-    members = rain.given(torch.zeros(SHAPE))(dqmc.randn(256, SHAPE))
+    members = rain.given(torch.zeros(SHAPE))(dqmc.randn(256, SHAPE, seed=0))
     assert (members == 0).float().mean() == pytest.approx(stats.norm.cdf(border), abs=0.02) and members.min() == 0
-    assert (rain.uncalibrated().given(torch.zeros(SHAPE))(dqmc.randn(256, SHAPE)) == 0).float().mean() == pytest.approx(
-        0.5, abs=0.01
-    )
+    assert (
+        rain.uncalibrated().given(torch.zeros(SHAPE))(dqmc.randn(256, SHAPE, seed=0)) == 0
+    ).float().mean() == pytest.approx(0.5, abs=0.01)
 
 
 def test_the_determinant_has_the_factors():
     calibrated = model()
     calibrated.calibration = Calibration(calibrated.coordinates, [GAINS], [[0, 0]])
     expected = np.log(np.array(GAINS)[cosine_basis(*SHAPE[1:]).octaves]).sum()
-    log_det = calibrated.given(torch.zeros(SHAPE)).with_log_det(dqmc.randn(2, SHAPE)).log_det
+    log_det = calibrated.given(torch.zeros(SHAPE)).with_log_det(dqmc.randn(2, SHAPE, seed=0)).log_det
     assert log_det.tolist() == pytest.approx([expected] * 2, rel=1e-5)
 
 

@@ -133,7 +133,7 @@ def test_a_learned_variance_is_left_out_for_a_scheduler_without_one():
             return (torch.cat([*super().forward(x, t, return_dict), x], 1),)
 
     scheduler = diffusers.DDIMScheduler.from_config(SAVED | {"variance_type": "learned_range"})
-    z = dqmc.randn(2, (1, 8, 8))
+    z = dqmc.randn(2, (1, 8, 8), seed=0)
     assert torch.equal(*(dqmc.from_diffusers(kind(1, 1), scheduler, 3)(z) for kind in (WithVariance, Gaussian)))
 
 

@@ -20,13 +20,13 @@ def rewritten(trained, tmp_path, change):
 def test_a_checkpoint_alone_rebuilds_the_model(trained, name):
     path, state = trained.path.with_name(name), torch.get_rng_state()
     assert torch.load(path, weights_only=True)["format_version"] == 1
-    x = dqmc.load(path, steps=64)(dqmc.randn(512, 2))
+    x = dqmc.load(path, steps=64)(dqmc.randn(512, 2, seed=0))
     assert x.square().sum(1).mean().item() == pytest.approx(20, abs=3)
     assert torch.equal(state, torch.get_rng_state())
 
 
 def test_saving_keeps_the_solver(trained, tmp_path):
-    transport, z = dqmc.load(trained.path, solver=Heun(5, "quadratic")), dqmc.randn(4, 2)
+    transport, z = dqmc.load(trained.path, solver=Heun(5, "quadratic")), dqmc.randn(4, 2, seed=0)
     transport.save(tmp_path / "new folder" / "copy.ckpt")
     assert torch.equal(dqmc.load(tmp_path / "new folder" / "copy.ckpt")(z), transport(z))
 
@@ -71,7 +71,7 @@ def test_loading_imports_nothing_foreign_unless_trusted(trained, tmp_path, monke
     with pytest.raises(dqmc.DqmcError, match="trust=True"):
         dqmc.load(path)
     assert module not in sys.modules
-    z = dqmc.randn(4, 2)
+    z = dqmc.randn(4, 2, seed=0)
     assert torch.equal(dqmc.load(path, trust=True)(z), dqmc.load(trained.path)(z))
 
 

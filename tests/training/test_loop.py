@@ -16,7 +16,7 @@ from dqmc.training.specs import ModelSpec, describe
 from dqmc.transport import DDIM, ContinuousVP, DiscreteVP
 from dqmc.transport.coordinates.changes import Coordinates
 
-SAMPLES = TensorExamples(1.5 + 0.5 * dqmc.randn(4096, 1))
+SAMPLES = TensorExamples(1.5 + 0.5 * dqmc.randn(4096, 1, seed=0))
 DATA = TrainingData(SAMPLES, SAMPLES, "a Gaussian")
 MLP = {"_target_": "dqmc.networks.MLP", "width": 32, "blocks": 1}
 SPEC = ModelSpec([1], None, MLP, describe(ContinuousVP()), "velocity", describe(DDIM(50)), describe(Coordinates()))
@@ -38,7 +38,7 @@ def run(recipe, spec=SPEC, data=DATA, **options):
 def test_training_learns_a_gaussian(prediction, loss, schedule):
     spec = dataclasses.replace(SPEC, prediction=prediction, schedule=describe(schedule))
     best = run(Recipe(steps=600, learning_rate=1e-2, loss=loss), spec)
-    x = TrainedTransport(spec, best["weights"], {}, trust=False)(dqmc.randn(512, 1))
+    x = TrainedTransport(spec, best["weights"], {}, trust=False)(dqmc.randn(512, 1, seed=0))
     assert (x.mean().item(), x.std().item()) == pytest.approx((1.5, 0.5), abs=0.12)
 
 
@@ -71,7 +71,7 @@ def test_an_epoch_is_shared_among_ranks_with_their_own_noise():
 @pytest.mark.parametrize("accumulate", [1, 2])
 @pytest.mark.parametrize("interrupted_at", [4, 10])
 def test_a_signal_saves_and_the_resumed_run_is_the_same(tmp_path, accumulate, interrupted_at):
-    images = TensorExamples(dqmc.randn(64, (1, 4, 4)))
+    images = TensorExamples(dqmc.randn(64, (1, 4, 4), seed=0))
     unet = {"_target_": "dqmc.networks.UNet", "width": 4, "multipliers": [1], "blocks": 1, "groups": 2, "dropout": 0.3}
     setup = {"spec": dataclasses.replace(SPEC, shape=[1, 4, 4], network=unet), "data": TrainingData(images, images, "")}
     recipe = Recipe(steps=15, batch_size=8, accumulate=accumulate, validate_every=4, validation_examples=8)

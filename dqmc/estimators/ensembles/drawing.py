@@ -24,6 +24,7 @@ from dqmc.estimators.plan import DEFAULT_N, Plan
 from dqmc.estimators.rules import Plain, SelfNormalized
 from dqmc.samplers import Sampler
 from dqmc.samplers.mirrored import is_mirrored
+from dqmc.samplers.streams import chosen_seed
 from dqmc.transfers import CPU
 from dqmc.transport import Base, Transport
 from dqmc.transport.model import with_labels_of
@@ -37,7 +38,7 @@ def ensemble(
     n: int | None = None,
     replicates: int = 8,
     *,
-    seed: int = 0,
+    seed: int | None = None,
     sampler: str | Sampler = "auto",
     log_prob: LogProb | Distribution | None = None,
     base: str | Base = "auto",
@@ -50,7 +51,7 @@ def ensemble(
         transport: As for `estimate`.
         n: Members in a replicate. The default is 32, or 4096 with a density.
         replicates: Independent repeats. A spread or a CRPS needs 2, and its error bar 3 or, better, 8.
-        seed: The same seed gives the same members.
+        seed: The same seed gives the same members. By default it comes from PyTorch's global generator.
         sampler: The kind of points, as for `estimate`.
         log_prob: The target density, up to a constant. The members then carry importance weights.
         base: The law of the latents, with a density, as for `estimate`.
@@ -66,6 +67,7 @@ def ensemble(
     """
     if n is None:
         n = DEFAULT_MEMBERS if log_prob is None else DEFAULT_N
+    seed = chosen_seed(seed)
     estimator = Plain() if log_prob is None else SelfNormalized()
     plan = Plan(
         planned_sampler(sampler), estimator, n, replicates, seed, planned_base(base), batch_size=batch_size, watched=0

@@ -29,8 +29,6 @@ class Probability(Result):
     Runs with one `seed` share their noise, replicate by replicate.
     """
 
-    seed: int = 0
-
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         low, high = _log_interval(self, level) if self.value else (0.0, self.half_width(level))
         return low, min(high, 1.0)

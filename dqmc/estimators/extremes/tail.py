@@ -29,7 +29,7 @@ from dqmc.estimators.plan import Plan
 from dqmc.estimators.rules import Plain
 from dqmc.formatting import format_number
 from dqmc.samplers import IID
-from dqmc.samplers.streams import Purpose, spawn
+from dqmc.samplers.streams import Purpose, chosen_seed, spawn
 from dqmc.transport import Transport
 
 # Fewer samples leave a stage too few chains.
@@ -50,7 +50,7 @@ def tail(
     probability: float | None = None,
     n: int = 128,
     replicates: int = 16,
-    seed: int = 0,
+    seed: int | None = None,
     gradient: bool = False,
     rel_tol: float | None = None,
     max_n: int = 2**13,
@@ -70,7 +70,7 @@ def tail(
         probability: Or the probability whose threshold is wanted.
         n: Samples in a replicate, at each stage.
         replicates: Families of samples that share no ancestor, and whose scatter gives the error bar.
-        seed: The same seed gives the same result.
+        seed: The same seed gives the same result. By default it comes from PyTorch's global generator.
         gradient: Shift the noise along the score's gradient, and weight the samples. It sees through `no_grad`,
             `inference_mode` and `detach`. If the graph is cut, as by NumPy, or a pilot finds the event too curved or
             its routes too many, splitting takes over, and `method` says why.
@@ -86,6 +86,7 @@ def tail(
         True
     """
     goal = checked_goal(threshold, probability)
+    seed = chosen_seed(seed)
     plan = Plan(
         planned_sampler("auto"), Plain(), n, replicates, seed, batch_size=batch_size, rel_tol=rel_tol, max_n=max_n
     )

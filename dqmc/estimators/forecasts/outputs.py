@@ -77,10 +77,13 @@ def provenance(forecaster: Forecaster, run: Result) -> dict[str, Any]:
     }
 
 
-def call_digest(model: Any, plan: Plan) -> str:
+def call_digest(model: Any, plan: Plan, given_seed: int | None) -> str:
     """Of a conditional model and its sampling. A function is also known by what it gave for a trial's fixed noise."""
     if not isinstance(model, SamplingFunctionTransport):
-        made = [model.network.state_dict(), model.coordinates, model.calibration is None]
+        made = [
+            getattr(model, "source", {}).get("checkpoint_sha256") or [model.network.state_dict(), model.coordinates]
+        ]
+        made.append(model.calibration is None)
     else:
         function = model.function if isinstance(model.function, FunctionType) else type(model.function).__name__
         values = model.profile.first.samples.flatten().double().nan_to_num()
@@ -88,7 +91,7 @@ def call_digest(model: Any, plan: Plan) -> str:
         # To a thousandth of the spread, since some kernels round by chance.
         figures = [f"{each:.3f}" for each in (spread.log(), values.mean() / spread, *(values[:2] / spread))]
         made = [function, [] if model.has_private_noise else figures]
-    return value_digest([made, repr(model), plan.n, plan.replicates, plan.seed, repr(plan.sampler)])
+    return value_digest([made, repr(model), plan.n, plan.replicates, given_seed, repr(plan.sampler)])
 
 
 def check_writable(path: Path) -> None:

@@ -29,6 +29,7 @@ from dqmc.labelled.layout import is_xarray
 from dqmc.labelled.times import lone_time
 from dqmc.limits import check_memory
 from dqmc.samplers import Sampler
+from dqmc.samplers.streams import chosen_seed
 from dqmc.transport import Transport
 
 NO_CONDITIONS = "There are no conditions. If they come from a generator, it may have been used up: make a new one."
@@ -56,7 +57,7 @@ def predict(
     n: int = 8,
     replicates: int = 1,
     *,
-    seed: int = 0,
+    seed: int | None = None,
     sampler: str | Sampler = "auto",
     batch_size: int | None = None,
     output: StrPath | None = None,
@@ -74,8 +75,8 @@ def predict(
             `experiment=paired` also takes files, by a path, a glob or a list. It brings them to its own grid.
         n: Members in a replicate.
         replicates: With 1, the members forecast best. A fair CRPS or an unbiased spread needs 2.
-        seed: The same seed gives the same members. The noise follows a case's place among the `conditions`, so give
-            each part of a series another seed. That of a model of `experiment=paired` follows the time instead.
+        seed: The same seed gives the same members. By default it comes from PyTorch's global generator. The noise
+            follows the seed and a case's place among the `conditions`, or for a model of `experiment=paired` its time.
         sampler: The kind of points, as for `estimate`. "iid" gives ordinary ensembles.
         batch_size: No call of `sample` asks for more members.
         output: A .nc or .zarr to write as it goes, with one case in memory at a time. The result is then read from it.
@@ -87,14 +88,14 @@ def predict(
         >>> members["x"].shape
         (3, 8, 5)
     """
-    plan = Plan(planned_sampler(sampler), Plain(), n, replicates, seed, batch_size=batch_size)
+    plan = Plan(planned_sampler(sampler), Plain(), n, replicates, chosen_seed(seed), batch_size=batch_size)
     xarray = optional_module("xarray", "xarray")
     path = None if output is None else Path(output).expanduser()
     if path is not None:
         check_writable(path)
         check_place(path.parent, [path], _files_of(conditions))
         check_replaceable([] if overwrite else [path], ["predict"])
-    prediction = _Prediction(sample, conditions, plan)
+    prediction = _Prediction(sample, conditions, plan, seed)
     if path is None:
         kept: list[Any] = []
 
@@ -120,8 +121,8 @@ def predict(
 class _Prediction:
     """One call's cases. They are `by_time` if they are times of a model of paired fields."""
 
-    def __init__(self, sample: Any, conditions: Any, plan: Plan) -> None:
-        self.conditions, self.plan = _one_by_one(sample, conditions), plan
+    def __init__(self, sample: Any, conditions: Any, plan: Plan, given_seed: int | None) -> None:
+        self.conditions, self.plan, self.given_seed = _one_by_one(sample, conditions), plan, given_seed
         rest = iter(self.conditions)
         try:
             first = next(rest)
@@ -134,7 +135,7 @@ class _Prediction:
 
     @cached_property
     def _begun(self) -> list[str]:
-        return ["predict", value_digest([call_digest(self.model, self.plan), self.first])]
+        return ["predict", value_digest([call_digest(self.model, self.plan, self.given_seed), self.first])]
 
     def owner(self, is_drawn: bool) -> Owner:
         """The job. Conditions that come only once are known by the first of them until they are drawn."""

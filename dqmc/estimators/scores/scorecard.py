@@ -65,10 +65,11 @@ class Scores(Mapping[str, Result]):
         run: The `cost` and the `stratified_share` of drawing the members.
     """
 
-    def __init__(self, tally: BlockSums, run: Result, minus: BlockSums | None = None) -> None:
+    def __init__(self, tally: BlockSums, run: Result, minus: BlockSums | None = None, call: str = "") -> None:
+        self._call = call  # what made them, by which `save` knows its own earlier file
         self._sums = tally
         self._baseline = minus
-        self.run = run
+        self.run, self.seed = run, run.seed
         self.cases = tally.cases
         self.left_out = tally.left_out
         self._names = [name for name in SCORES if self._why_missing(name) is None]
@@ -124,9 +125,9 @@ class Scores(Mapping[str, Result]):
     def save(self, path: StrPath, *, overwrite: bool = False) -> None:
         """Write an .npz that `Scores.load` reads. It holds the sums of the cases, so differences can still be taken.
 
-        It replaces an earlier save of the same scores, and any other file only with `overwrite`.
+        It replaces an earlier save of the same call, and any other file only with `overwrite`.
         """
-        write_scores(Path(path).expanduser(), self._sums, self.run, self._baseline, overwrite)
+        write_scores(Path(path).expanduser(), self._sums, self.run, self._baseline, self._call, overwrite)
 
     @classmethod
     def load(cls, path: StrPath) -> "Scores":
@@ -134,7 +135,7 @@ class Scores(Mapping[str, Result]):
         return cls(*read_scores(Path(path).expanduser()))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._sums, self.run, self._baseline)
+        return type(self), (self._sums, self.run, self._baseline, self._call)
 
     def __sub__(self, other: "Scores") -> "Scores":
         if not isinstance(other, Scores) or self._baseline or other._baseline:
@@ -143,7 +144,8 @@ class Scores(Mapping[str, Result]):
         check_paired(self._sums, baseline)
         cost = self.run.cost + other.run.cost
         network_calls = self.run.network_calls + other.run.network_calls
-        return Scores(self._sums, replace(self.run, cost=cost, network_calls=network_calls), baseline)
+        call = self._call and other._call and self._call + other._call
+        return Scores(self._sums, replace(self.run, cost=cost, network_calls=network_calls), baseline, call)
 
     def rows(self, results: Mapping[str, Result] | None = None) -> list[dict[str, Any]]:
         """One plain record for each score, variable and position `at` its axes, with its 95% interval.

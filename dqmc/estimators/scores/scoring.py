@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from dqmc.digests import value_digest
 from dqmc.errors import DqmcError, check_nesting
 from dqmc.estimators.estimation import planned_sampler, showing_work
 from dqmc.estimators.forecasts.forecaster import Forecaster, conditional_model
+from dqmc.estimators.forecasts.outputs import call_digest
 from dqmc.estimators.pieces import Runner, run_here
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import Result
@@ -24,7 +26,7 @@ from dqmc.labelled.alignment import warn_once
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.regions import named_regions
 from dqmc.samplers import Sampler
-from dqmc.samplers.streams import Purpose, torch_generator
+from dqmc.samplers.streams import Purpose, chosen_seed, torch_generator
 from dqmc.transfers import all_to_host
 from dqmc.transport import Transport
 
@@ -120,7 +122,7 @@ def score(
     n: int = 8,
     replicates: int = 2,
     *,
-    seed: int = 0,
+    seed: int | None = None,
     sampler: str | Sampler = "auto",
     batch_size: int | None = None,
     weights: Any = None,
@@ -140,7 +142,7 @@ def score(
             object, which is aligned by its labels. Values where it or the members are masked or NaN are left out.
         n: Members in a replicate.
         replicates: The model's own scores need 2. With 1, the members forecast best, and only they are scored.
-        seed: The same seed gives the same scores.
+        seed: The same seed gives the same scores. By default it comes from PyTorch's global generator.
         sampler: The kind of points, as for `estimate`. "iid" gives ordinary ensembles.
         batch_size: No call of `sample` asks for more members.
         weights: "latitude" for each cell's area, anything that broadcasts against a variable, or a dictionary of those.
@@ -157,7 +159,7 @@ def score(
         >>> round(scores["fair_crps"].value, 1), round(scores["spread_skill"].value, 1)
         (0.6, 1.0)
     """
-    plan = Plan(planned_sampler(sampler), Plain(), n, replicates, seed, batch_size=batch_size)
+    plan = Plan(planned_sampler(sampler), Plain(), n, replicates, chosen_seed(seed), batch_size=batch_size)
     check_nesting("An argument", [weights, thresholds, regions])
     pairs = checked_cases(cases)
     first = next(pairs, None)
@@ -166,6 +168,7 @@ def score(
     model = conditional_model("score", sample, first.condition, plan.batch_size)
     scoring = Scoring(all_to_host(weights), keep, all_to_host(thresholds), all_to_host(named_regions(regions)))
     scorer = Scorer(model, first.condition, plan, scoring)
+    call = value_digest([call_digest(model, plan, seed), first.condition, weights, regions])
 
     def sums_of(number: int, case: Case) -> dict[str, Any]:
         forecast = scorer.forecast(number, case)
@@ -180,4 +183,4 @@ def score(
         del first  # so that only one case is in memory
         of_others = itertools.starmap(scored, enumerate(pairs, 1))
         sums, run = scorer.add_up(itertools.chain([of_first], of_others))
-        return Scores(sums, run)
+        return Scores(sums, run, call=call)

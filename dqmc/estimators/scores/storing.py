@@ -32,18 +32,19 @@ from dqmc.labelled.layout import Layout
 FORMAT_VERSION = 1
 DESCRIPTION = "tally"
 BASELINE_PREFIX = "minus:"
-RUN_KEYS = ("n", "cost", "network_calls", "latent", "mirrored", "pilot_evaluations", "spread_share", "unspread")
+RUN_KEYS = ("n", "cost", "network_calls", "latent", "mirrored", "pilot_evaluations", "spread_share", "unspread", "seed")
 
 
-def write_scores(path: Path, sums: BlockSums, run: Result, baseline: BlockSums | None, overwrite: bool) -> None:
-    """`baseline` is the run that was subtracted, if these are paired differences."""
+def write_scores(
+    path: Path, sums: BlockSums, run: Result, baseline: BlockSums | None, call: str, overwrite: bool
+) -> None:
+    """`baseline` is the run that was subtracted, if these are paired differences. The `call` may be unknown."""
     described = {key: getattr(run, key) for key in RUN_KEYS} | {"replicates": run.replicates}
     arrays: dict[str, Any] = as_arrays(sums) | {"run": np.array(json.dumps(as_plain(described)))}
     if baseline is not None:
         arrays |= {BASELINE_PREFIX + key: array for key, array in as_arrays(baseline).items()}
-    # The same job gives the same sums, to fewer digits on a device that rounds by chance.
-    rounded = [f"{np.nansum(np.abs(each)):.5g}" if each.dtype.kind == "f" else str(each) for each in arrays.values()]
-    with atomic_write(path, ["scores", value_digest(rounded)], overwrite) as file:
+    owner = ["scores", value_digest([call, str(arrays[DESCRIPTION])] if call else arrays)]
+    with atomic_write(path, owner, overwrite) as file:
         np.savez_compressed(file, format_version=FORMAT_VERSION, **arrays)
 
 

@@ -153,7 +153,7 @@ def test_auto_points_follow_the_dimension_and_extend_in_place():
 
 def test_auto_is_no_worse_than_iid_for_interactions_where_sobol_is():
     def variance(sampler):
-        mixing = torch.linalg.qr(dqmc.randn(256, 256, sampler="iid")).Q
+        mixing = torch.linalg.qr(dqmc.randn(256, 256, sampler="iid", seed=0)).Q
         return (
             dqmc.estimate(lambda z: (z @ mixing) ** 2, torch.clone, latent_shape=256, n=16, sampler=sampler)
             .stderr.square()

@@ -46,6 +46,11 @@ def test_text_attributes_are_characters_and_an_older_file_survives_a_failure(tmp
     assert (xr.load_dataset(tmp_path / "out.nc").condition_time.values == MEANS.time.values[:2]).all()
 
 
+def test_more_members_than_the_memory_holds_need_a_file():
+    with pytest.raises(dqmc.DqmcError, match="Give output="):
+        dqmc.predict(lambda n, day: torch.randn(n, 2), range(10**12))
+
+
 def test_units_are_not_mixed():
     with pytest.raises(dqmc.DqmcError, match="in K, and the first in degC"):
         dqmc.predict(labelled, [MEANS[0].assign_attrs(units=each) for each in ("degC", "K")])
@@ -62,7 +67,6 @@ def test_stations_that_differ_between_cases_are_pooled_by_name(tmp_path):
     [
         (iter([]), {}, "no conditions"),
         (3.0, {}, "Give a list"),
-        (range(10**12), {}, "Give output="),
         (MEANS[0], {}, "no dimension of time"),
         (MEANS, {"output": "out.csv"}, r"\.nc or \.zarr"),
         ([np.zeros(3), np.zeros(4)], {}, "do not fit one file"),

@@ -189,7 +189,7 @@ def test_a_map_that_is_no_function_of_each_row_is_refused(function, message):
 
 
 def test_autocast_and_reduced_products_do_not_reach_the_weights():
-    matrix = torch.linalg.qr(dqmc.randn(64, 64)).Q * 1.002
+    matrix = torch.linalg.qr(dqmc.randn(64, 64, seed=0)).Q * 1.002
     transport = dqmc.from_callable(lambda z: z @ matrix, 64, invertible=True)
 
     def run():
@@ -221,7 +221,11 @@ def test_the_newer_precision_switches_are_overridden_and_put_back():
 def test_numpy_integers_work_and_never_reach_a_checkpoint(tmp_path):
     i = np.int64
     fitted = dqmc.fit(
-        dqmc.randn(i(64), np.array([2])), seed=i(1), width=i(4), train_steps=i(2), constraints={i(0): [i(-9), 9]}
+        dqmc.randn(i(64), np.array([2]), seed=0),
+        seed=i(1),
+        width=i(4),
+        train_steps=i(2),
+        constraints={i(0): [i(-9), 9]},
     )
     fitted.using(steps=i(6)).save(tmp_path / "model.ckpt")
     options = {"n": 64, "replicates": 2, "seed": 1, "batch_size": 9, "control_steps": 2, "max_n": 64}

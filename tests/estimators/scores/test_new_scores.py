@@ -16,7 +16,7 @@ from dqmc.estimators.scores.pooling import Scoring
 from dqmc.labelled.labels import Labels
 
 pytestmark = pytest.mark.filterwarnings("ignore::dqmc.DqmcWarning")
-TRUTHS = dqmc.randn(6, (3, 4), sampler="iid").double()
+TRUTHS = dqmc.randn(6, (3, 4), sampler="iid", seed=0).double()
 TRUTHS[1, 0, 0] = math.nan
 
 

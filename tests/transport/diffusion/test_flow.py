@@ -21,7 +21,7 @@ def difference_log_det(transport, z, h=1e-6):
 
 
 def assert_exact_log_det(transport):
-    z = dqmc.randn(2, transport.latent_shape, dtype=torch.float64)
+    z = dqmc.randn(2, transport.latent_shape, dtype=torch.float64, seed=0)
     x, log_det, _ = transport.with_log_det(z)
     torch.testing.assert_close(x, transport(z))
     assert log_det.tolist() == pytest.approx([difference_log_det(transport, point) for point in z], abs=1e-5)
@@ -48,7 +48,7 @@ def test_the_discrete_schedule_is_diffusers():
 @pytest.mark.parametrize("schedule", [ContinuousVP(), DiscreteVP()], ids=repr)
 @pytest.mark.parametrize(("solver", "order"), [(Euler, 1), (DDIM, 1), (Heun, 2)])
 def test_solvers_reach_the_gaussian_flow_at_their_order(solver, order, schedule):
-    mean, std, z = torch.tensor([1.0, -2.0]).double(), 0.5, dqmc.randn(8, 2, dtype=torch.float64)
+    mean, std, z = torch.tensor([1.0, -2.0]).double(), 0.5, dqmc.randn(8, 2, dtype=torch.float64, seed=0)
     alpha, sigma = schedule.scales_at(1)
     stretch = std / math.hypot(alpha * std, sigma)
     errors = []
@@ -61,7 +61,7 @@ def test_solvers_reach_the_gaussian_flow_at_their_order(solver, order, schedule)
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_every_prediction_describes_the_same_flow(solver):
-    z = dqmc.randn(8, 2, dtype=torch.float64)
+    z = dqmc.randn(8, 2, dtype=torch.float64, seed=0)
     first, *others = (mixture_flow([[2, 1], [-1, 0]], 0.7, solver(6), prediction)(z) for prediction in PREDICTIONS)
     for other in others:
         torch.testing.assert_close(other, first)
@@ -87,7 +87,7 @@ def test_log_det_matches_finite_differences_of_the_whole_map(solver, conditional
 
 def test_log_det_includes_the_change_of_coordinates():
     box = Box([0.0, None, -1.0, None], [None, 2.0, 3.0, None])
-    free = dqmc.randn(64, 4, dtype=torch.float64) @ torch.arange(16.0).view(4, 4).sin().double() + dqmc.randn(
+    free = dqmc.randn(64, 4, dtype=torch.float64, seed=0) @ torch.arange(16.0).view(4, 4).sin().double() + dqmc.randn(
         64, 4, seed=1
     )
     whitening = Whitening.of(free / 3, box)
@@ -108,7 +108,7 @@ def test_rounding_never_puts_a_sample_on_a_bound():
 def test_a_condition_moves_the_samples():
     options = {"prediction": "drift", "solver": Heun(64), "condition_shape": (2,)}
     transport = FlowTransport(MixtureField([[0, 0]]), 2, **options)
-    z = dqmc.randn(256, 2)
+    z = dqmc.randn(256, 2, seed=0)
     assert transport.given(torch.tensor([2.0, -1.0]))(z).mean(0).tolist() == pytest.approx([2, -1], abs=0.03)
     with pytest.raises(dqmc.DqmcError, match="given"):
         transport(z)
@@ -118,7 +118,7 @@ def test_a_condition_moves_the_samples():
 
 def test_bfloat16_is_close_and_refuses_weights():
     transport = FlowTransport(random_mlp((3,)).float(), 3, prediction="drift", solver=Euler(4))
-    fast, z = transport.accelerated(precision="bfloat16"), dqmc.randn(8, 3)
+    fast, z = transport.accelerated(precision="bfloat16"), dqmc.randn(8, 3, seed=0)
     assert 0 < (fast(z) - transport(z)).abs().max() < 0.05
     with pytest.raises(dqmc.DqmcError, match="precision=float32"):
         fast.with_log_det(z)
@@ -129,7 +129,7 @@ def test_a_failed_compilation_falls_back(monkeypatch):
         raise RuntimeError("no C++ compiler")
 
     monkeypatch.setattr(torch, "compile", lambda function, **options: no_compiler)
-    transport, z = mixture_flow([[1, 1]]), dqmc.randn(4, 2)
+    transport, z = mixture_flow([[1, 1]]), dqmc.randn(4, 2, seed=0)
     with pytest.warns(dqmc.DqmcWarning, match="no C.. compiler"):
         assert torch.equal(transport.accelerated(compile=True)(z), transport(z))
 
@@ -140,4 +140,4 @@ def test_sampling_keeps_every_tensor_on_the_networks_device(solver):
     network = UNet((1, 4, 4), (2, 4, 4), width=4, multipliers=(1, 2), blocks=1, groups=1).to("meta")
     coordinates = Rescaling(baseline=[[0.5, 0.5]])
     transport = FlowTransport(network, (1, 4, 4), solver=solver(2), coordinates=coordinates, condition_shape=(2, 4, 4))
-    assert transport.given(torch.zeros(2, 4, 4))(dqmc.randn(2, (1, 4, 4))).device.type == "meta"
+    assert transport.given(torch.zeros(2, 4, 4))(dqmc.randn(2, (1, 4, 4), seed=0)).device.type == "meta"

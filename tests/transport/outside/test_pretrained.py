@@ -44,7 +44,7 @@ def documented_loop(unet, scheduler, steps, z, step_options=None, **conditioning
     ],
 )
 def test_it_equals_diffusers_own_loop(unet, kind, options, prediction):
-    z = dqmc.randn(4, (2, 8, 8))
+    z = dqmc.randn(4, (2, 8, 8), seed=0)
     transport = dqmc.from_diffusers(unet, kind(prediction_type=prediction, **options), steps=5)
     expected = documented_loop(unet, kind(prediction_type=prediction, **options), 5, z)
     for _ in range(2):  # a scheduler keeps a position, which must not carry over
@@ -66,7 +66,7 @@ def test_conditioning_is_passed_through():
     torch.manual_seed(0)
     blocks = {"down_block_types": ["CrossAttnDownBlock2D", "DownBlock2D"], "up_block_types": ["UpBlock2D"] * 2}
     unet = diffusers.UNet2DConditionModel(cross_attention_dim=6, attention_head_dim=2, **blocks, **BLOCKS)
-    text, z = torch.randn(1, 3, 6), dqmc.randn(2, (2, 8, 8))
+    text, z = torch.randn(1, 3, 6), dqmc.randn(2, (2, 8, 8), seed=0)
     transport = dqmc.from_diffusers(unet, diffusers.DDIMScheduler(), steps=3, encoder_hidden_states=text)
     expected = documented_loop(unet, diffusers.DDIMScheduler(), 3, z, encoder_hidden_states=text.repeat(2, 1, 1))
     torch.testing.assert_close(transport(z), expected, atol=1e-4, rtol=0)
@@ -156,7 +156,7 @@ def test_a_whole_pipeline_works_through_from_sampler_and_stratify(unet):
 
 
 def test_the_model_is_left_in_its_mode(unet):
-    dqmc.from_diffusers(unet.train(), diffusers.DDIMScheduler(), 2)(dqmc.randn(2, (2, 8, 8)))
+    dqmc.from_diffusers(unet.train(), diffusers.DDIMScheduler(), 2)(dqmc.randn(2, (2, 8, 8), seed=0))
     assert all(module.training for module in unet.modules())
 
 
@@ -225,7 +225,7 @@ def test_sampling_changes_nothing_of_the_model(unet, kind):
 def test_weights_may_be_stored_in_float8(unet):
     narrow = copy.deepcopy(unet)
     narrow.enable_layerwise_casting(storage_dtype=torch.float8_e4m3fn, compute_dtype=torch.float32)
-    z = dqmc.randn(2, (2, 8, 8))
+    z = dqmc.randn(2, (2, 8, 8), seed=0)
     transport = dqmc.from_diffusers(narrow, diffusers.DDIMScheduler(), steps=2)
     expected = documented_loop(narrow, diffusers.DDIMScheduler(), 2, z)
     torch.testing.assert_close(transport(z), expected, atol=1e-4, rtol=0)

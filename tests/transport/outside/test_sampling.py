@@ -211,7 +211,7 @@ def test_stratify_says_when_it_could_not():
 
 
 def test_randn_can_follow_a_generator():
-    assert torch.equal(dqmc.randn(4, 2), dqmc.randn(4, 2))
+    assert torch.equal(dqmc.randn(4, 2, seed=0), dqmc.randn(4, 2, seed=0))
     assert not torch.equal(dqmc.randn(4, 2, seed=None), dqmc.randn(4, 2, seed=None))
     generator = torch.Generator().manual_seed(3)
     first, second = (dqmc.randn(4, 2, generator=generator) for _ in range(2))
@@ -227,7 +227,7 @@ def test_our_noisy_solvers_are_diffusers(eta):
     ours = mixture_flow([[1, -1], [-2, 0]], 0.5, DDPM(10) if eta == 1 else DDIM(10, eta=eta), "noise", DiscreteVP())
     scheduler = (DDPMScheduler if eta == 1 else DDIMScheduler)(clip_sample=False, timestep_spacing="trailing")
     scheduler.set_timesteps(10)
-    x = z = dqmc.randn(8, 2, dtype=torch.float64)
+    x = z = dqmc.randn(8, 2, dtype=torch.float64, seed=0)
     with torch.random.fork_rng():
         torch.manual_seed(0)
         for t in scheduler.timesteps:
