@@ -1,7 +1,6 @@
 """A saved diffusers pipeline as a transport, with its own scheduler or another."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from importlib.util import find_spec
@@ -11,13 +10,14 @@ import torch
 from torch import Tensor
 
 from dqmc.devices import is_out_of_memory
-from dqmc.errors import DqmcError, DqmcWarning, check_options, first_line, optional_module
+from dqmc.errors import DqmcError, check_options, first_line, optional_module
 from dqmc.tasks.hub import PipelineFiles
 from dqmc.tasks.schedulers import constructor_options, replacement, scheduler_class
 from dqmc.transfers import CPU
 from dqmc.transport import Transport
 from dqmc.transport.outside.pretrained import DiffusersTransport, model_shape
 from dqmc.transport.outside.sampling import from_sampler
+from dqmc.transport.outside.spacings import check_steps
 
 # These are diffusers' denoising loop without its scaling of the noise and of the inputs, which most schedulers need.
 BARE_LOOPS = ("DDPMPipeline", "DDIMPipeline")
@@ -34,6 +34,7 @@ class _FullLoop(DiffusersTransport):
 
     def verify(self, weighted: bool, batch_size: int) -> None:
         """diffusers' own U-Net treats each row alone, so no samples are spent on trying that."""
+        self.check_steps()
 
 
 def load_pipeline(files: PipelineFiles, device: torch.device) -> Any:
@@ -75,6 +76,10 @@ def pipeline_transport(
     if type(pipeline).__name__ in BARE_LOOPS:
         return _FullLoop(pipeline.unet, pipeline.scheduler, steps, model_shape(pipeline.unet), options, {})
     _check_effect(pipeline, options)
+    if hasattr(
+        getattr(pipeline, "scheduler", None), "alphas_cumprod"
+    ):  # a flow's pipeline sets its times in its own way
+        check_steps(pipeline.scheduler, steps)
     sample = _sampling_function(pipeline, options)
     used = None if scheduler is None else _watch(pipeline.scheduler)
     pair = f"{type(pipeline).__name__} with {kind.__name__}"
@@ -99,9 +104,11 @@ def _check_effect(pipeline: Any, options: dict[str, Any]) -> None:
     ignored = options.keys() - inspect.signature(pipeline.__call__).parameters.keys()
     if options.get("eta") and "eta" not in inspect.signature(pipeline.scheduler.step).parameters:
         ignored.add("eta")
-    for key in sorted(ignored):
-        message = f"task.arguments.{key} may have no effect: {name} or its scheduler does not name it."
-        warnings.warn(message, DqmcWarning, stacklevel=2)
+    if ignored:
+        raise DqmcError(
+            f"task.arguments.{min(ignored)} may have no effect: {name} or its scheduler does not name it. Leave it "
+            "out, or call the pipeline from a function, given as task.sample."
+        )
 
 
 def _sampling_function(pipeline: Any, arguments: dict[str, Any]) -> Callable[[int, int], Any]:

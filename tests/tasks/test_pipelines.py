@@ -108,8 +108,8 @@ def test_each_samples_the_models_law_even_if_its_own_defaults_differ(name):
         ("DDIM", 4, {}, "Choose task.scheduler from: DDIMScheduler"),
         ("KarrasVeScheduler", 4, {}, "KarrasVeScheduler"),
         ("ScoreSdeVeScheduler", 4, {}, "ScoreSdeVeScheduler"),
-        ("PNDMScheduler", 3, {}, "PNDMScheduler cannot take 3 steps"),
-        ("DDIMScheduler", 1001, {}, "cannot take 1001 steps"),
+        ("PNDMScheduler", 3, {}, "PNDMScheduler fails: .* Use 4 steps"),
+        ("DDIMScheduler", 1001, {}, "1,001 steps, DDIMScheduler fails"),
         ("EulerDiscreteScheduler", 4, {"eta": 1.0}, "has no eta"),
         ("EulerDiscreteScheduler", 4, {"generator": 0}, "seed="),
     ],
@@ -143,12 +143,13 @@ def test_a_learned_variance_is_left_out_for_a_scheduler_without_one():
         ("EDMEulerScheduler", 4, "ignores the betas"),
         ("FlowMatchEulerDiscreteScheduler", 4, "ignores the betas"),
         ("DDIMInverseScheduler", 4, "no samples"),
-        ("DDIMScheduler", 501, "begins at time 500"),
+        ("DDIMScheduler", 501, "begins at time 500 .* Use 500 or"),
+        ("DDIMScheduler", None, "number of steps"),
     ],
 )
-def test_from_diffusers_warns_of_a_scheduler_that_would_be_wrong(name, steps, message):
+def test_from_diffusers_refuses_a_scheduler_that_would_be_wrong(name, steps, message):
     dqmc.from_diffusers(Gaussian(1, 1), diffusers.DDIMScheduler.from_config(SAVED), 500)
-    with pytest.warns(dqmc.DqmcWarning, match=message):
+    with pytest.raises(dqmc.DqmcError, match=message):
         dqmc.from_diffusers(Gaussian(1, 1), getattr(diffusers, name).from_config(SAVED), steps)
 
 

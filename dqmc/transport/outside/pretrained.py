@@ -3,7 +3,6 @@
 import copy
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Self
@@ -13,7 +12,7 @@ from torch import Tensor
 
 from dqmc import limits
 from dqmc.devices import nearest_dtype, with_index
-from dqmc.errors import DqmcError, DqmcWarning, first_line
+from dqmc.errors import DqmcError, first_line
 from dqmc.noise.interface import Noise
 from dqmc.samplers import as_shape
 from dqmc.transfers import CPU, upload
@@ -23,17 +22,14 @@ from dqmc.transport.outside.calling import TrialNoise
 from dqmc.transport.outside.generators import seeded
 from dqmc.transport.outside.interception import Interceptor
 from dqmc.transport.outside.layouts import Draw
+from dqmc.transport.outside.spacings import AS_IT_IS, check_steps, scheduled
 from dqmc.transport.traits import Traits
 
-# Some schedulers add no noise in their last step, and some need several steps to start.
-TRIAL_STEPS = 8
 # The scheduler is tried on one small image, whose noise is thrown away.
 TRIAL_SHAPE = (1, 1, 4, 4)
 TRIAL_SEED = 0
 # A few steps show as well as many whether the network treats each row on its own.
 MAX_VERIFIED_STEPS = 4
-# The first time must be at least this share of the one at which equally spaced steps would begin.
-MIN_START_SHARE = 0.9
 
 
 class DiffusersTransport(Transport):
@@ -63,28 +59,30 @@ class DiffusersTransport(Transport):
         self.unet = unet
         self.scheduler = copy.deepcopy(scheduler)
         self.steps = steps
-        self.conditioning = conditioning
+        # A flow's dynamic shift is an option of its times.
+        self.time_options = {
+            key: conditioning[key] for key in conditioning.keys() & {"mu"} if _times_take(scheduler, key)
+        }
+        self.conditioning = {key: value for key, value in conditioning.items() if key not in self.time_options}
         self.latent_shape = shape
         self.latent_dtype = getattr(unet, "dtype", weight.dtype)  # weights may be stored in a narrower type
         self.device = with_index(_execution_device(unet, default=weight.device))
         self.step_options = _checked_options(scheduler, step_options)
-        self._warn_of_a_late_start()
-        self._adds_noise = self._draws_noise()
+        self._calls: int | None = None  # the loop ends after so many
+        self._noisy_counts: dict[int, bool] = {}
+        self.check_steps()
 
-    def _warn_of_a_late_start(self) -> None:
-        """diffusers' "leading" spacing rounds its stride down, so 501 steps of 1,000 begin at time 500."""
-        scheduler = self._scheduler_for(self.steps)
-        if option_of(scheduler, "timestep_spacing") != "leading":
-            return
-        first = float(scheduler.timesteps.max())
-        total = scheduler.config.num_train_timesteps
-        if first < MIN_START_SHARE * total * (1 - 1 / self.steps):
-            warnings.warn(
-                f"With {self.steps} steps, {type(scheduler).__name__} begins at time {first:.0f} of {total}, which "
-                f"biases the samples. Use a number of steps that divides {total}, or timestep_spacing=trailing.",
-                DqmcWarning,
-                stacklevel=2,
-            )
+    def check_steps(self) -> None:
+        """Only those of a run. Levels and gradients may use any other count that works at all."""
+        check_steps(self.scheduler, self.steps, **self.time_options)
+        self._adds_noise  # noqa: B018
+
+    @property
+    def _adds_noise(self) -> bool:
+        """A last step adds none, so that may depend on the count."""
+        if self.steps not in self._noisy_counts:
+            self._noisy_counts[self.steps] = any(self._noisy_counts.values()) or self._draws_noise()
+        return self._noisy_counts[self.steps]
 
     def _draws_noise(self) -> bool:
         """Trying it catches the options that add noise to an otherwise deterministic scheduler."""
@@ -97,11 +95,11 @@ class DiffusersTransport(Transport):
         z = torch.linspace(-1, 1, math.prod(TRIAL_SHAPE), device=self.device).view(TRIAL_SHAPE)
         try:
             with seeded(TRIAL_SEED, [self.device]):
-                self._loop(z, stand_in_network, observer, TRIAL_STEPS)
+                self._loop(z, stand_in_network, observer, self.steps)
         except (*CALL_ERRORS, KeyError) as error:
             raise DqmcError(
-                f"{type(self.scheduler).__name__} cannot take a step: {first_line(error).rstrip('.')}. Use another "
-                "scheduler."
+                f"{type(self.scheduler).__name__} fails in {self.steps} steps: {first_line(error).rstrip('.')}. Use "
+                "another scheduler, or another number of steps."
             ) from error
         return any(draw.is_normal for draw in observer.draws)
 
@@ -114,17 +112,7 @@ class DiffusersTransport(Transport):
         return len(self._scheduler_for(steps or self.steps).timesteps)
 
     def _scheduler_for(self, steps: int) -> Any:
-        """A copy of the scheduler, at the start of this many steps."""
-        scheduler = copy.deepcopy(self.scheduler)
-        try:
-            # A scheduler looks its times up in tables on the CPU. Times on the device would make each step wait for it.
-            scheduler.set_timesteps(steps, device=CPU)
-        except (ValueError, IndexError) as error:
-            raise DqmcError(
-                f"{type(scheduler).__name__} cannot take {steps} steps: {first_line(error).rstrip('. ')}. Use another "
-                "number of steps, or another scheduler."
-            ) from error
-        return scheduler
+        return scheduled(self.scheduler, steps, **self.time_options)
 
     def with_steps(self, steps: int) -> Self:
         """The same model with another step count. The two share their network."""
@@ -139,7 +127,7 @@ class DiffusersTransport(Transport):
         scheduler = self._scheduler_for(steps)
         uses_variance = "learned" in str(option_of(scheduler, "variance_type"))
         x = z * getattr(scheduler, "init_noise_sigma", 1.0)
-        for t in scheduler.timesteps:
+        for t in scheduler.timesteps[: self._calls]:
             scaled = scheduler.scale_model_input(x, t) if hasattr(scheduler, "scale_model_input") else x
             output = predict(scaled, t)
             channels = x.shape[1]
@@ -177,14 +165,16 @@ class DiffusersTransport(Transport):
             return self._denoise(z, Interceptor(noise, axis_of, first=1))
 
     def verify(self, weighted: bool, batch_size: int) -> None:
-        shortened = self.with_steps(min(self.steps, MAX_VERIFIED_STEPS))
+        self.check_steps()
+        shortened = copy.copy(self)
+        shortened._calls = MAX_VERIFIED_STEPS
         Transport.verify(shortened, weighted, batch_size)
 
 
 def from_diffusers(
     unet: Any,
     scheduler: Any,
-    steps: int = 10,
+    steps: int | None = None,
     *,
     latent_shape: Sequence[int] | None = None,
     eta: float = 0.0,
@@ -198,11 +188,11 @@ def from_diffusers(
     Args:
         unet: The model. It runs in eval mode, and is left as it was.
         scheduler: A diffusers scheduler, which is copied.
-        steps: The number of denoising steps.
+        steps: The number of denoising steps, which you must give: the samples depend on it.
         latent_shape: (channels, height, width), if the model's config does not give it.
         eta: The amount of added noise, for a scheduler whose `step` takes it, such as DDIM.
         **conditioning: Passed to the model at every step, such as `encoder_hidden_states`. Give tensors a leading
-            axis of length 1: the one condition is repeated for all samples.
+            axis of length 1: the one condition is repeated for all samples. `mu` goes to a flow's scheduler.
 
     Examples:
         >>> from diffusers import DDPMScheduler, UNet2DModel
@@ -212,10 +202,12 @@ def from_diffusers(
         >>> dqmc.ensemble(transport, n=4, replicates=2).samples.shape
         torch.Size([2, 4, 3, 4, 4])
     """
+    if steps is None:
+        raise DqmcError("Give from_diffusers the number of steps that you sample with, as steps=50.")
     steps = limits.STEPS.check("steps", steps)
     if not all(hasattr(scheduler, name) for name in ("set_timesteps", "step", "config")):
         raise DqmcError(f"The second argument must be a diffusers scheduler, not a {type(scheduler).__name__}.")
-    _warn_if_unsuited(scheduler)
+    _check_suited(scheduler)
     shape = model_shape(unet) if latent_shape is None else as_shape(latent_shape)
     _repeated(conditioning, 1, CPU)  # refuses a batch of conditions now, and not in the first run
     return DiffusersTransport(unet, scheduler, steps, shape, {"eta": eta}, conditioning)
@@ -231,7 +223,7 @@ def _execution_device(unet: Any, default: torch.device) -> Any:
     return default
 
 
-def _warn_if_unsuited(scheduler: Any) -> None:
+def _check_suited(scheduler: Any) -> None:
     """One that was made from another's config may not read the part of it that describes the model's training."""
     name = type(scheduler).__name__
     config = scheduler.config
@@ -242,7 +234,11 @@ def _warn_if_unsuited(scheduler: Any) -> None:
         fault = "goes from samples to noise, so it makes no samples"
     else:
         return
-    warnings.warn(f"{name} {fault}. Use another scheduler.", DqmcWarning, stacklevel=3)
+    raise DqmcError(f"{name} {fault}. Use another scheduler. {AS_IT_IS}")
+
+
+def _times_take(scheduler: Any, key: str) -> bool:
+    return key in inspect.signature(scheduler.set_timesteps).parameters
 
 
 def takes_option(kind: Any, key: str) -> bool:

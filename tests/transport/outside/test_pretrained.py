@@ -71,7 +71,7 @@ def test_conditioning_is_passed_through():
     expected = documented_loop(unet, diffusers.DDIMScheduler(), 3, z, encoder_hidden_states=text.repeat(2, 1, 1))
     torch.testing.assert_close(transport(z), expected, atol=1e-4, rtol=0)
     with pytest.raises(dqmc.DqmcError, match="one condition"):
-        dqmc.from_diffusers(unet, diffusers.DDIMScheduler(), encoder_hidden_states=text.repeat(2, 1, 1))
+        dqmc.from_diffusers(unet, diffusers.DDIMScheduler(), 2, encoder_hidden_states=text.repeat(2, 1, 1))
 
 
 STOCHASTIC = {
