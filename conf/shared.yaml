@@ -11,7 +11,7 @@ defaults:
   - sampler: sobol
   - base: gaussian
   - solver: euler
-  - estimator: plain
+  - estimator: auto
   - trainer: default
   - logger: wandb
 

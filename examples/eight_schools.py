@@ -24,7 +24,7 @@ def quantities(x):
 
 def main():
     transport = dqmc.fit(log_prob=log_prob, dim=10, constraints={1: constraints.positive}, seed=0)
-    result = dqmc.estimate(quantities, transport, log_prob=log_prob, seed=0)
+    result = dqmc.estimate(quantities, transport, seed=0)
     for name, value, half_width in zip(["mu", "tau", "theta_1"], result.value, result.half_width(), strict=True):
         print(f"E[{name}] = {value:.4f} ± {half_width:.4f}")
     print(f"log evidence = {result.log_normalizer:.4f} (standard error {result.log_normalizer_stderr:.4f})")

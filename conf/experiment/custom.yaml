@@ -1,9 +1,10 @@
 # @package _global_
-# The settings of dqmc.fit. With a density, add estimator=self_normalized or importance when evaluating.
+# The settings of dqmc.fit.
 defaults:
   - override /task: custom
   - override /network: mlp
   - override /solver: heun
+  - override /base: auto
 
 name: custom
 prediction: drift

@@ -15,7 +15,7 @@ from dqmc import studies
 from dqmc.cli.building import make
 from dqmc.cli.configs import unused
 from dqmc.cli.configs.keys import TRAINING_KEYS
-from dqmc.cli.configs.shipped import option_name
+from dqmc.cli.configs.shipped import option_name, options
 from dqmc.cli.context import Context
 from dqmc.cli.inputs import own_files
 from dqmc.cli.job import Job
@@ -28,7 +28,8 @@ from dqmc.cli.trainings.training import Training
 from dqmc.cli.trainings.wanted import Wanted
 from dqmc.digests import content_digest, value_digest
 from dqmc.errors import DqmcError, DqmcWarning
-from dqmc.estimators.plan import AutomaticSampler, Plan
+from dqmc.estimators.plan import AutomaticBase, AutomaticEstimator, AutomaticSampler, Plan
+from dqmc.estimators.rules import Plain
 from dqmc.files import check_place, matching, objection_to
 from dqmc.precision import uses_bfloat16
 from dqmc.reporting.report import FIGURES, build_report
@@ -39,7 +40,7 @@ from dqmc.settings import is_within
 from dqmc.studies.examples import examples_of, gives_the_same_examples, spent_on_checks
 from dqmc.studies.store import ReplicateStore
 from dqmc.studies.study import Study
-from dqmc.tasks import Pretrained, Task
+from dqmc.tasks import ExpectationTask, Pretrained, Task
 from dqmc.tasks.task import OwnModel
 from dqmc.training.checkpoint import load, read_checkpoint
 from dqmc.training.specs import build
@@ -90,6 +91,8 @@ class Evaluation:
     """The study that a job describes. Making it checks the config, before any model is trained or loaded."""
 
     def __init__(self, job: Job, context: Context, task: Task) -> None:
+        self.is_plain_by_choice = type(make(job.config, "estimator")) is Plain
+        job = _with_its_estimator(job, task)
         self.job, self.context, self.task, self.device = job, context, task, context.hardware.device()
         foreign = _options_of_other_studies(job.config["study"])
         self.config = config = job.config
@@ -128,7 +131,7 @@ class Evaluation:
         training = self.context.world.by_first_rank(
             lambda: chosen_training(match, Wanted.by(self.job, self.task), begun_with)
         )
-        match.check(training, self.plan.estimator.weighted)
+        match.check(training)
         self.task = match.as_trained(training).task
         self._take_its_usual_solver(training)
         return training
@@ -151,6 +154,8 @@ class Evaluation:
         if trained.rung != "network":
             unused.warn_of_unused(self.job, unused.because("this model has no network", ["solver", "compile"]), {})
         trained.source = self.job.secrets.hide(trained.source)  # written forecasts name it
+        if self.is_plain_by_choice:
+            trained = trained.unweighted()
         transport = trained.accelerated(device=self.device, precision=self.precision, compile=self.config["compile"])
         digest = trained.source.get("checkpoint_sha256") or content_digest(training.checkpoint)
         return OwnModel(transport, digest, trained.origin["data"])
@@ -239,12 +244,24 @@ class Evaluation:
         return findings.headline
 
 
+def _with_its_estimator(job: Job, task: Task) -> Job:
+    """With what estimator=auto stands for, so that saved work and reports know it by that name."""
+    if not isinstance(make(job.config, "estimator"), AutomaticEstimator):
+        return job
+    is_weighted = isinstance(task, ExpectationTask) and task.wants_weights
+    choices = {"estimator": "self_normalized" if is_weighted else "plain"}
+    if not is_weighted and isinstance(make(job.config, "base"), AutomaticBase):
+        choices["base"] = "gaussian"
+    parts = {group: dict(options(group)[name]) for group, name in choices.items()}
+    return dataclasses.replace(job, config=job.config | parts, choices=job.choices | choices)
+
+
 def _options_of_other_studies(study: Any) -> list[str]:
     """An experiment sets options of its usual study, and they stay in the config when another is chosen."""
-    options = {f"dqmc.studies.{name}": inspect.signature(getattr(studies, name)).parameters for name in studies.__all__}
-    if not isinstance(study, dict) or study.get("_target_") not in options:
+    known = {f"dqmc.studies.{name}": inspect.signature(getattr(studies, name)).parameters for name in studies.__all__}
+    if not isinstance(study, dict) or study.get("_target_") not in known:
         return []
-    others = {key for each in options.values() for key in each} - options[study["_target_"]].keys()
+    others = {key for each in known.values() for key in each} - known[study["_target_"]].keys()
     return sorted(others & study.keys())
 
 

@@ -14,7 +14,7 @@ One `estimate` call goes through these, in this order:
 ensembles/, scores/, forecasts/ and extremes/ use the same driver and the same error bar. Their figures are in plots/.
 """
 
-from dqmc.estimators.plan import AutomaticBase, AutomaticSampler
+from dqmc.estimators.plan import AutomaticBase, AutomaticEstimator, AutomaticSampler
 from dqmc.estimators.rules import Importance, Plain, SelfNormalized
 
-__all__ = ["AutomaticBase", "AutomaticSampler", "Importance", "Plain", "SelfNormalized"]
+__all__ = ["AutomaticBase", "AutomaticEstimator", "AutomaticSampler", "Importance", "Plain", "SelfNormalized"]

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from dqmc.errors import DqmcError, check_integer
-from dqmc.estimators.estimation import as_transport, check_f, estimate, planned_sampler, showing_work
+from dqmc.estimators.estimation import as_transport, check_f, estimate, planned_sampler, showing_work, with_target
 from dqmc.estimators.integrands.densities import LogProb
 from dqmc.estimators.result import Result
 from dqmc.estimators.uncertainty.ratios import Interval, variance_ratio
@@ -42,6 +42,7 @@ def compare(
     replicates: int = 16,
     seed: int | None = None,
     log_prob: LogProb | Distribution | None = None,
+    estimator: str = "auto",
     batch_size: int | None = None,
     latent_shape: int | Sequence[int] | None = None,
     control_steps: int | Sequence[int] | str | None = None,
@@ -60,6 +61,7 @@ def compare(
         replicates: At least 4; more make the intervals narrower.
         seed: The same seed gives the same result. By default it comes from PyTorch's global generator.
         log_prob: As for `estimate`.
+        estimator: As for `estimate`.
         batch_size: As for `estimate`.
         latent_shape: As for `estimate`.
         control_steps: Also try this, with automatic points, under the name "multilevel".
@@ -71,7 +73,7 @@ def compare(
     """
     replicates, first_seed = check_integer("replicates", replicates, minimum=4), chosen_seed(seed)
     check_f(f)
-    transport = as_transport(transport, latent_shape)
+    transport, log_prob = with_target(as_transport(transport, latent_shape), log_prob, estimator)
     samplers = [samplers] if isinstance(samplers, str) else samplers
     methods: dict[str, dict[str, Any]] = {}
     for sampler in samplers:

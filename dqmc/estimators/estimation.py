@@ -40,6 +40,7 @@ def estimate(
     *,
     log_prob: LogProb | Distribution | None = None,
     normalized: bool = False,
+    estimator: str = "auto",
     n: int | None = None,
     replicates: int = 16,
     seed: int | None = None,
@@ -58,7 +59,7 @@ def estimate(
 ) -> Result:
     """Estimate the expectation of f(x), with an error bar, from `replicates` independent sets of `n` RQMC points.
 
-    Without `log_prob`, x follows the model, and the estimate is the mean of f. With it, importance weights
+    Without a density, x follows the model, and the estimate is the mean of f. With one, importance weights
     w = p(x) / q(x) make x follow that density, and the estimate is sum(w f) / sum(w). With `normalized=True` it is the
     mean of w f, which is the estimator of Chen and Yu's "Diffusion Quasi-Monte Carlo".
 
@@ -67,8 +68,9 @@ def estimate(
         transport: From `from_sampler`, `from_diffusers`, `load` or `fit`. A deterministic function of standard normal
             latents works too, with `latent_shape`.
         log_prob: The target density: a function from a batch to (batch,), or a torch distribution. Where it is -inf, f
-            is not called.
+            is not called. The default is the density that `fit` was given, if any.
         normalized: Whether `log_prob` integrates to 1. The estimate is then the mean of w f, which is unbiased.
+        estimator: "plain" asks for a fitted model's own expectation, without weights, in place of its density's.
         n: Points in a replicate, best a power of two. The default is 4096; with a tolerance it is the first size, 256.
         replicates: Independent repeats, whose scatter gives the error bar.
         seed: The same seed gives the same result. By default it comes from PyTorch's global generator.
@@ -95,6 +97,7 @@ def estimate(
         >>> round(result.value, 1), result.stopped_by
         (4.0, 'tolerance')
     """
+    transport, log_prob = with_target(transport, log_prob, estimator)
     if normalized and log_prob is None:
         raise DqmcError("normalized=True describes log_prob, and there is none. Pass log_prob, or leave both out.")
     has_tolerance = abs_tol is not None or rel_tol is not None
@@ -126,6 +129,23 @@ def estimate(
         transport = stepped(transport).with_steps(steps)
     with showing_work("Estimating", transport, None if has_tolerance else plan.n * plan.replicates):
         return run_plan(f, transport, None if log_prob is None else as_log_prob(log_prob), plan).results[-1]
+
+
+def with_target(transport: Any, log_prob: LogProb | Distribution | None, estimator: str) -> tuple[Any, Any]:
+    """From a user's arguments: the model, and the density that weights its samples, if one does."""
+    check_choice("estimator", estimator, ["auto", "plain"])
+    if estimator == "plain" and log_prob is not None:
+        raise DqmcError('estimator="plain" has no weights, and log_prob asks for them. Leave out one of the two.')
+    if not isinstance(transport, Transport) or log_prob is not None:
+        return transport, log_prob
+    if estimator == "plain":
+        return transport.unweighted(), None
+    if transport.is_proposal and transport.target is None:
+        raise DqmcError(
+            "This model was fitted to a density, which a saved model does not keep. Pass it as log_prob=. For the "
+            'approximation\'s own law, without weights, say estimator="plain".'
+        )
+    return transport, transport.target and transport.target()
 
 
 def planned_sampler(sampler: str | Sampler) -> Sampler:
@@ -168,6 +188,12 @@ def as_transport(transport: Any, latent_shape: int | Sequence[int] | None) -> Tr
 def prepare(integrand: Integrand, plan: Plan, runner: Runner = run_here, smallest: int | None = None) -> Tuned:
     """Check the transport, and settle what the plan leaves automatic."""
     has_density = integrand.log_prob is not None
+    if integrand.transport.is_proposal and not has_density:
+        raise DqmcError(
+            "This model only approximates the density that it was fitted to, and this method has no weights to correct "
+            "that. Use dqmc.estimate or dqmc.ensemble; an indicator gives a probability. For the approximation's own "
+            'law, say estimator="plain".'
+        )
     # A map whose rows interact has a law only for a given batch size, and no density for a single row.
     may_interact = plan.batch_size is not None and not has_density
     if may_interact and isinstance(integrand.transport, CallableTransport):

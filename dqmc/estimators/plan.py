@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from dqmc import limits
 from dqmc.errors import DqmcError, check_choice, check_integer, check_positive, make_fields_plain
 from dqmc.estimators.result import Result, as_float64
-from dqmc.estimators.rules import Estimator
+from dqmc.estimators.rules import Estimator, Plain
 from dqmc.estimators.uncertainty.error_bars import RULE_OF_THREE
 from dqmc.samplers import BlockedSobol, Cosine, Sampler
 from dqmc.samplers.mirrored import unmirrored
@@ -24,6 +24,11 @@ POINTS_PER_CORRECTION = 4
 @dataclass(frozen=True)
 class AutomaticBase(Gaussian):
     """The standard Gaussian, unless there are weights and a pilot shows that a wider one wins."""
+
+
+@dataclass(frozen=True)
+class AutomaticEstimator(Plain):
+    """Self-normalized weights where a job's model is fitted to a density, and else none."""
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from dqmc.errors import check_choice, check_integer
 from dqmc.estimators.integrands.densities import LogProb
 from dqmc.fitting.choosing import fit_problem
 from dqmc.fitting.ladder import Checkpoint
-from dqmc.fitting.problem import TABLE_OPTIONS, Problem
+from dqmc.fitting.problem import TABLE_OPTIONS, KeptDensity, Problem
 from dqmc.progress import is_watched
 from dqmc.samplers.streams import chosen_seed
 from dqmc.training.batches import TrainingData
@@ -42,7 +42,8 @@ def fit(
 
     Draws train a small diffusion model. For a density alone, the fit first tries a Gaussian, matched by importance
     sampling, and then a skewed one. It trains a network only if their weights would be poor. The result's `rung` and
-    `reason` say which it is and why. Nothing is written to disk, and global random states stay as they were.
+    `reason` say which it is and why. It keeps the density, by which `estimate`, `ensemble` and `compare` weight its
+    samples. Nothing is written to disk, and global random states stay as they were.
 
     Args:
         samples: An array of shape (draws, d) or (chains, draws, d), a data frame, a dictionary, an ArviZ object, a
@@ -69,7 +70,7 @@ def fit(
         >>> def log_prob(p):
         ...     return 2 * p["rate"].log() - 2 * p["rate"]  # Gamma(3, 2)
         >>> transport = dqmc.fit(log_prob=log_prob, dim={"rate": ()}, constraints={"rate": "positive"})
-        >>> round(dqmc.estimate(lambda p: p["rate"], transport, log_prob=log_prob).value, 3)
+        >>> round(dqmc.estimate(lambda p: p["rate"], transport).value, 3)
         1.5
     """
     for option in table:
@@ -107,4 +108,7 @@ def fit(
     content = fit_problem(problem, spec, seed, train_network, progress)
     origin = {"experiment": "custom", "task": problem.identity(), "traits": problem.traits()} | content["origin"]
     origin |= {"seed": seed, "fitted_with": [given_seed, rung, max_evaluations, train_steps, width]}
-    return TrainedTransport(ModelSpec(**content["model"]), content["weights"], origin, trust=False)
+    origin["has_density"] = log_prob is not None
+    transport = TrainedTransport(ModelSpec(**content["model"]), content["weights"], origin, trust=False)
+    transport.target = None if log_prob is None else KeptDensity(problem)
+    return transport

@@ -164,5 +164,36 @@ class Problem:
         return torch.float64  # a NumPy density
 
 
+class KeptDensity:
+    """The density that a model was fitted to. Calling this gives it, once its values have been found unchanged.
+
+    A closure may read data that the program has since replaced, as in a loop over data sets.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        assert problem.log_prob is not None
+        self._log_prob, self._density, self._points = problem.log_prob, problem.density, problem._probe()
+        self._values = self._values_now()
+
+    def _values_now(self) -> Tensor:
+        with torch.no_grad(), np.errstate(all="ignore"):
+            return self._density(self._points).cpu().double()
+
+    def __call__(self) -> LogProb:
+        if not self._values_now().allclose(self._values, rtol=1e-6, atol=1e-6, equal_nan=True):
+            raise DqmcError(
+                "log_prob gives other values than when this model was fitted: it is random, or its data have changed. "
+                "Pass the density that you mean as log_prob=, or fit again."
+            )
+        return self._log_prob
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "KeptDensity":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickled model loses it, as a saved one does: most densities cannot be pickled."""
+        return type(None), ()
+
+
 def _innermost(constraint: Any) -> Any:
     return _innermost(constraint.base_constraint) if hasattr(constraint, "base_constraint") else constraint

@@ -46,6 +46,7 @@ class Custom(ExpectationTask):
         self.samples, self.log_prob, self.dim, self.box = problem.draws, problem.log_prob, problem.dim, problem.box
         self.f, self.names, self.exact, self.columns = imported("f", f), names, exact, problem.names
         self.normalized = normalized or isinstance(target, Distribution)
+        self.wants_weights = target is not None
         self.defining_options = ("log_prob",) if samples is None else ()
 
     @property

@@ -146,6 +146,8 @@ class ExpectationTask(Task):
     """A task whose question is an expectation, for the convergence study."""
 
     normalized: bool = False
+    # Whether its model is only a proposal for its density, so that estimates are weighted by default.
+    wants_weights: bool = False
     shown_samples: int = 32
 
     @abstractmethod

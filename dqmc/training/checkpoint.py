@@ -80,6 +80,13 @@ def read_checkpoint(path: StrPath, lazily: bool = False) -> dict[str, Any]:
     return content
 
 
+def _was_fitted_to_a_density(origin: dict[str, Any]) -> bool:
+    """Earlier releases did not record that. There, a user's problem had a density if it had no draws, or by its key."""
+    task, options = origin.get("task", {}), origin.get("settings", {}).get("task", {})
+    has_density = origin.get("has_density") or task.get("samples") is None or options.get("log_prob") is not None
+    return "bounds" in task and "samples" in task and bool(has_density)
+
+
 class TrainedTransport(FlowTransport):
     """A transport that knows how it was built, and so can be saved.
 
@@ -110,6 +117,7 @@ class TrainedTransport(FlowTransport):
         self.reason: str = fitting.get("reason", "")
         self.evaluations: int = fitting.get("evaluations", 0)
         self.seed: int | None = origin.get("seed", origin.get("settings", {}).get("training", {}).get("seed"))
+        self.is_proposal = _was_fitted_to_a_density(origin)
         self.base_width = fitting.get("base_width", 1.0)
         if spec.calibration is not None and isinstance(self.coordinates, Regression):
             self.calibration = Calibration(self.coordinates, **spec.calibration)

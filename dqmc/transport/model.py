@@ -2,6 +2,8 @@
 
 import copy
 import math
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -33,6 +35,10 @@ class Transport(Released):
     named_parameters: Parameters | None = None
     # The variables and the grid of its samples, if they come with any.
     labels: Labels | None = None
+    # A proposal was fitted to a density, so its samples are an answer only with weights. `target()` gives that density,
+    # for as long as it is at hand.
+    is_proposal: bool = False
+    target: Callable[[], Callable[[Any], Any]] | None = None
     # How much wider than N(0, I) the latents should be, by default, when there are weights.
     base_width: float = 1.0
     # The token that follows the end of a text, once a text has been seen to end early.
@@ -75,6 +81,14 @@ class Transport(Released):
         view = copy.copy(self)
         vars(view).update(views)
         return view
+
+    def unweighted(self) -> Self:
+        """The model for a user who means its own law, and not the density that it was fitted to."""
+        if not self.is_proposal:
+            return self
+        plain = copy.copy(self)
+        plain.is_proposal, plain.target = False, None
+        return plain
 
     def push(self, z: Tensor) -> Tensor:
         """The map itself, with autograd left as the caller set it."""

@@ -1,5 +1,5 @@
 # python train.py --config-dir examples experiment=custom task=eight_schools
-# python evaluate.py --config-dir examples experiment=custom task=eight_schools estimator=self_normalized
+# python evaluate.py --config-dir examples experiment=custom task=eight_schools
 defaults:
   - custom
 

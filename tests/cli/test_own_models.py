@@ -22,6 +22,8 @@ MINE = """
 import torch
 def far(x): return -(x - 5).square().sum(1) / 2
 def near(x): return -x.square().sum(1) / 2
+def flat(x): return -(x**6).sum(1) / 6
+def sixth(x): return x[:, 0] ** 6
 def shifted(x): return near(x) + 100
 def named(p): return (torch.tensor([1.0, 2.0, 4.0]) * p["w"].log()).sum(1) - (p["mu"] - 2) ** 2
 def two_modes(x): return torch.logaddexp(near(x - 4), near(x + 4))
@@ -62,6 +64,17 @@ def test_each_density_gets_its_own_model(commands, refused):
     assert found == pytest.approx([5, 0, 0], abs=0.02)
     sys.modules["mine"].near = lambda x: -(x - 1).square().sum(1)  # the same name, after an edit
     assert "another density" in refused("evaluate", *DENSITY, "task.log_prob=mine.near")
+
+
+def test_a_job_weights_by_its_density_unless_it_is_told_not_to(commands, refused):
+    task = [*DENSITY, "task.log_prob=mine.flat", "task.f=mine.sixth", "task.rung=gaussian"]
+    commands.here("train", *task, "evaluate=true", "n=64", "hydra.run.dir=run")
+    assert commands.results("run")["rows"][-1]["mean"] == pytest.approx(1, abs=0.05)
+    assert mean_of(commands, *task, "estimator=plain") > 2
+    assert "estimator=plain" in refused("evaluate", *task, "study=tail", "study.threshold=1")
+    other = [*task, "task.log_prob=mine.near", "task.f=null", "checkpoint=run"]
+    assert "allow_changes=true" in refused("evaluate", *other)
+    assert mean_of(commands, *other, "allow_changes=true") == pytest.approx(0, abs=0.05)
 
 
 def test_a_model_without_traits_is_matched_by_its_settings(commands, refused):

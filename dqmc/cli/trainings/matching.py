@@ -2,12 +2,11 @@
 
 import json
 import math
-import warnings
 from functools import cached_property
 from typing import Any
 
 from dqmc.cli.trainings.training import Training
-from dqmc.errors import DqmcError, DqmcWarning
+from dqmc.errors import DqmcError
 from dqmc.tasks import Task
 
 
@@ -67,7 +66,7 @@ class TaskMatch:
         changed = [key for key in now if None not in (then.get(key), now[key]) and not _agree(then[key], now[key])]
         return f"another {changed[0]}" if changed else None
 
-    def check(self, training: Training, is_weighted: bool) -> None:
+    def check(self, training: Training) -> None:
         path, model, trained_as = training.checkpoint, self.config["model"], training.origin["experiment"]
         difference = self.other_identity(training)
         if trained_as != model:
@@ -77,13 +76,12 @@ class TaskMatch:
             )
         if difference:
             raise DqmcError(f"{path} was trained on {difference}. Repeat the task's settings, or train again.")
-        if difference := self.other_traits(training):
-            if not is_weighted and getattr(self.task, "density", lambda: None)() is not None:
-                raise DqmcError(
-                    f"{path} was trained for {difference}, and without weights the answer would be that one's. Train "
-                    "again, or use estimator=self_normalized."
-                )
-            warnings.warn(f"{path} was trained for {difference} than this task has.", DqmcWarning, stacklevel=2)
+        # Weights do not make another density's model safe: its fit never looked for this one's modes or tails.
+        if (difference := self.other_traits(training)) and not self.config["allow_changes"]:
+            raise DqmcError(
+                f"{path} was trained for {difference} than this task has. Repeat the task's settings, or train again. "
+                "To evaluate that model on this task, say allow_changes=true."
+            )
 
 
 def _plain(content: dict[str, Any]) -> dict[str, Any]:

@@ -16,7 +16,15 @@ from dqmc.estimators.averaging.summary import summarize
 from dqmc.estimators.averaging.sums import Sums
 from dqmc.estimators.driver import Driver, Kept, Stream, Term, driver_for
 from dqmc.estimators.ensembles.members import Ensemble
-from dqmc.estimators.estimation import as_transport, finished, planned_base, planned_sampler, prepare, showing_work
+from dqmc.estimators.estimation import (
+    as_transport,
+    finished,
+    planned_base,
+    planned_sampler,
+    prepare,
+    showing_work,
+    with_target,
+)
 from dqmc.estimators.integrands.densities import LogProb, as_log_prob
 from dqmc.estimators.integrands.evaluated import Evaluated
 from dqmc.estimators.integrands.integrand import Integrand
@@ -41,6 +49,7 @@ def ensemble(
     seed: int | None = None,
     sampler: str | Sampler = "auto",
     log_prob: LogProb | Distribution | None = None,
+    estimator: str = "auto",
     base: str | Base = "auto",
     batch_size: int | None = None,
     latent_shape: int | Sequence[int] | None = None,
@@ -53,7 +62,9 @@ def ensemble(
         replicates: Independent repeats. A spread or a CRPS needs 2, and its error bar 3 or, better, 8.
         seed: The same seed gives the same members. By default it comes from PyTorch's global generator.
         sampler: The kind of points, as for `estimate`.
-        log_prob: The target density, up to a constant. The members then carry importance weights.
+        log_prob: The target density, up to a constant. The members then carry importance weights. The default is
+            the density that `fit` was given, if any.
+        estimator: As for `estimate`.
         base: The law of the latents, with a density, as for `estimate`.
         batch_size: Samples in one call of the model.
         latent_shape: The shape of one latent, if `transport` is a plain function.
@@ -65,12 +76,13 @@ def ensemble(
         >>> members.std().value.round(decimals=1).tolist()
         [2.0, 2.0, 2.0]
     """
+    transport, log_prob = with_target(transport, log_prob, estimator)
     if n is None:
         n = DEFAULT_MEMBERS if log_prob is None else DEFAULT_N
     seed = chosen_seed(seed)
-    estimator = Plain() if log_prob is None else SelfNormalized()
+    rule = Plain() if log_prob is None else SelfNormalized()
     plan = Plan(
-        planned_sampler(sampler), estimator, n, replicates, seed, planned_base(base), batch_size=batch_size, watched=0
+        planned_sampler(sampler), rule, n, replicates, seed, planned_base(base), batch_size=batch_size, watched=0
     )
     transport = as_transport(transport, latent_shape)
     count = plan.n * plan.replicates
@@ -81,13 +93,13 @@ def ensemble(
         points = points_of_replicates(tuned.plan)
         drawn = draw_members(driver, tuned.integrand, points, plan.n)
 
-    sums = [_sums_of_weights(batches, estimator.weighted) for batches in drawn.batches]
+    sums = [_sums_of_weights(batches, rule.weighted) for batches in drawn.batches]
     resolution = torch.finfo(transport.latent_dtype).eps
-    run = summarize([sums], estimator, resolution, mirrored=is_mirrored(tuned.plan.sampler))
+    run = summarize([sums], rule, resolution, mirrored=is_mirrored(tuned.plan.sampler))
     cost = tuned.cost + count * transport.cost
     network_calls = tuned.network_calls + count * transport.calls_per_sample()
     run = finished(replace(run, cost=cost, network_calls=network_calls), tuned, driver.batch_size())
-    weights = drawn.normalized_weights() if estimator.weighted else None
+    weights = drawn.normalized_weights() if rule.weighted else None
     has_edge = any((batch.log_weights == -math.inf).any() for batches in drawn.batches for batch in batches)
     model = with_labels_of(transport, tuned.integrand.transport)
     return Ensemble(drawn.members, weights, run, model, driver.batch_size(), plan.seed, has_edge)

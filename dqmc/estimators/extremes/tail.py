@@ -14,7 +14,7 @@ from dqmc import limits
 from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.estimators.diagnostics import warn_all
 from dqmc.estimators.driver import driver_for
-from dqmc.estimators.estimation import as_transport, check_f, planned_sampler, prepare, showing_work
+from dqmc.estimators.estimation import as_transport, check_f, planned_sampler, prepare, showing_work, with_target
 from dqmc.estimators.extremes.backward import ShiftUnsuited
 from dqmc.estimators.extremes.curve import Tail
 from dqmc.estimators.extremes.evaluation import Evaluator
@@ -52,6 +52,7 @@ def tail(
     replicates: int = 16,
     seed: int | None = None,
     gradient: bool = False,
+    estimator: str = "auto",
     rel_tol: float | None = None,
     max_n: int = 2**13,
     batch_size: int | None = None,
@@ -74,6 +75,7 @@ def tail(
         gradient: Shift the noise along the score's gradient, and weight the samples. It sees through `no_grad`,
             `inference_mode` and `detach`. If the graph is cut, as by NumPy, or a pilot finds the event too curved or
             its routes too many, splitting takes over, and `method` says why.
+        estimator: A tail has no weights, so a model that was fitted to a density needs "plain", as for `estimate`.
         rel_tol: Double the work until both ends of the probability's 95% interval are within this share of it.
         max_n: The largest n that `rel_tol` may ask for.
         batch_size: Samples in one call of the model.
@@ -91,7 +93,7 @@ def tail(
         planned_sampler("auto"), Plain(), n, replicates, seed, batch_size=batch_size, rel_tol=rel_tol, max_n=max_n
     )
     check_f(score)
-    transport = as_transport(transport, latent_shape)
+    transport, _ = with_target(as_transport(transport, latent_shape), None, estimator)
     with showing_work("Climbing", transport, None):
         return run_tail(score, transport, goal, plan, gradient)
 

@@ -1,0 +1,2 @@
+# self_normalized for task=custom with a density, and else plain.
+_target_: dqmc.estimators.AutomaticEstimator
