@@ -127,7 +127,8 @@ def test_the_private_parts_of_torch_that_we_read_are_still_there():
         name for path in MODULES.values() for name in re.findall(r"torch(?:\.\w+)*\._[a-z]\w+", path.read_text())
     }
     known = {"torch._C._functorch", "torch._dynamo", "torch._functorch", "torch.overrides._get_current_function_mode"}
-    assert private == known
+    assert private == known | {"torch.overrides._get_current_function_mode_stack"}
+    assert callable(torch.autograd._engine_run_backward)
     with torch.overrides.BaseTorchFunctionMode() as mode:
         assert torch.overrides._get_current_function_mode() is mode
     assert "torch._dynamo" in loaded_by("import torch; torch.compile(abs, backend='eager')").split()

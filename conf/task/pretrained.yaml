@@ -10,3 +10,6 @@ scheduler: null            # for a folder: another diffusers scheduler, such as 
 f: null                    # null averages the sample's values, or for a field their average
 names: null                # of the values of f
 exact: null                # their exact expectations, if known
+keep_seeds: false          # all numbers from fixed seeds are constants of the model
+allow_state: false         # accept batch norm in training mode, and other buffers that a call changes
+allow_overflow: false      # accept an f that wraps around on 8- or 16-bit samples

@@ -54,12 +54,10 @@ def diagnose(result: Result, estimator: Estimator, watched: int | None = None, r
 
 
 def diagnose_batches(model: Transport, batch_size: int, n: int) -> list[str]:
-    """A model whose samples interact has another law for each batch size."""
-    if not model.traits.interacts:
+    """A model whose samples interact is stratified over its calls, so a replicate of one call gains nothing."""
+    if not model.traits.interacts or n > batch_size:
         return []
     fact = f"A sample depends on the others in its call, or on their number. The result is for calls of {batch_size}."
-    if n > batch_size:
-        return [fact]
     cure = "With one call a replicate this is ordinary Monte Carlo: pass the batch_size= that you mean, and a larger n."
     return [f"{fact} {cure}"]
 

@@ -15,6 +15,7 @@ from dqmc.tasks.hub import PipelineFiles
 from dqmc.tasks.schedulers import constructor_options, replacement, scheduler_class
 from dqmc.transfers import CPU
 from dqmc.transport import Transport
+from dqmc.transport.outside.calling import Meant
 from dqmc.transport.outside.pretrained import DiffusersTransport, model_shape
 from dqmc.transport.outside.sampling import from_sampler
 from dqmc.transport.outside.spacings import check_steps
@@ -56,7 +57,12 @@ def load_pipeline(files: PipelineFiles, device: torch.device) -> Any:
 
 
 def pipeline_transport(
-    pipeline: Any, scheduler: str | None, steps: int, arguments: dict[str, Any], batch_size: int | None
+    pipeline: Any,
+    scheduler: str | None,
+    steps: int,
+    arguments: dict[str, Any],
+    batch_size: int | None,
+    meant: Meant | None = None,
 ) -> Transport:
     """`scheduler` names a class of diffusers, to take the place of the pipeline's own.
 
@@ -84,7 +90,7 @@ def pipeline_transport(
     used = None if scheduler is None else _watch(pipeline.scheduler)
     pair = f"{type(pipeline).__name__} with {kind.__name__}"
     try:
-        transport = from_sampler(sample, steps, batch_size)
+        transport = from_sampler(sample, steps, batch_size, **(meant or Meant())._asdict())
     except Exception as error:
         if isinstance(error, DqmcError) or is_out_of_memory(error):
             raise

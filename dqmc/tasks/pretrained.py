@@ -24,6 +24,7 @@ from dqmc.tasks.quantities import imported, own_quantities
 from dqmc.tasks.task import ExpectationTask, OwnModel, Quantities
 from dqmc.training.batches import TrainingData
 from dqmc.transfers import CPU
+from dqmc.transport.outside.calling import Meant
 from dqmc.transport.outside.sampling import SamplingFunctionTransport
 
 # A sample of more values than this is reported as a field, and not value by value.
@@ -55,6 +56,9 @@ class Pretrained(ExpectationTask):
         exact: Sequence[float] | float | None = None,
         cases: Callable[..., Any] | str | None = None,
         revision: str | None = None,
+        keep_seeds: bool = False,
+        allow_state: bool = False,
+        allow_overflow: bool = False,
     ) -> None:
         if (sample is None) == (folder is None):
             raise DqmcError(
@@ -71,6 +75,7 @@ class Pretrained(ExpectationTask):
         self.steps = None if steps is None else check_integer("task.steps", steps)
         self.arguments, self.scheduler = arguments or {}, None if scheduler is None else str(scheduler)
         self.revision = None if revision is None else str(revision)
+        self.meant = Meant(keep_seeds, allow_state, allow_overflow)
         self.f, self.names, self.exact = imported("f", f), names, exact
 
     @property
@@ -105,7 +110,9 @@ class Pretrained(ExpectationTask):
             raise DqmcError(f"task.sample must be a function sample(n), not a {type(sample).__name__}.")
         self._device, function = device, sample.func if isinstance(sample, functools.partial) else sample
         conditions = (self.cases(1, False).read(0).condition,) if self.has_cases else ()
-        transport = SamplingFunctionTransport(_on(device, sample, **self.arguments), self.steps, batch_size, conditions)
+        transport = SamplingFunctionTransport(
+            _on(device, sample, **self.arguments), self.steps, batch_size, conditions, self.meant
+        )
         self._parameters = transport.named_parameters
         sources = [
             getattr(inspect.getmodule(each), "__file__", None) for each in (function, self._cases) if each is not None
@@ -116,7 +123,7 @@ class Pretrained(ExpectationTask):
     def _pipeline(self, name: Path, device: torch.device, batch_size: int | None) -> OwnModel:
         folder, revision = found = locate(name.as_posix(), self.revision)
         pipeline, steps = load_pipeline(found, device), self.steps or PIPELINE_STEPS
-        transport = pipeline_transport(pipeline, self.scheduler, steps, self.arguments, batch_size)
+        transport = pipeline_transport(pipeline, self.scheduler, steps, self.arguments, batch_size, self.meant)
         if revision is not None:  # other programs add files to the cache, so their hash would not last
             digest = hashlib.sha256(revision.encode()).hexdigest()
             return OwnModel(transport, digest, f"{name.as_posix()} at revision {revision}", revision)

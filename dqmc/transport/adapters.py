@@ -117,7 +117,7 @@ class Adapter:
         return values
 
     def _first_call(self, x: Tensor) -> Tensor:
-        """The values by the first convention that works. If none does, raise the error that a plain tensor gave."""
+        """The values by the first convention that works. If none does, raise the error that the first gave."""
         errors = []
         for convention, on_host in self.candidates(x):
             try:

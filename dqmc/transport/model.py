@@ -39,6 +39,10 @@ class Transport(Released):
     # for as long as it is at hand.
     is_proposal: bool = False
     target: Callable[[], Callable[[Any], Any]] | None = None
+    # Whose arrays the model's own code returns, for each variable: "torch", "numpy" or "xarray". f gets the same.
+    libraries: tuple[str, ...] = ()
+    # Whether the user means f to wrap around on narrow integers.
+    allows_overflow: bool = False
     # How much wider than N(0, I) the latents should be, by default, when there are weights.
     base_width: float = 1.0
     # The token that follows the end of a text, once a text has been seen to end early.

@@ -156,7 +156,7 @@ def test_the_devices_generator_is_seeded_for_each_call_and_put_back():
     first, second = (dqmc.ensemble(transport, n=4).samples for _ in range(2))
     assert torch.equal(first, second) and torch.equal(before, module.get_rng_state(DEVICE))
     with pytest.raises(dqmc.DqmcError, match="seeds itself"):
-        dqmc.from_sampler(lambda n: (torch.manual_seed(0), torch.rand(7, device=DEVICE).sum().expand(n))[1])
+        dqmc.from_sampler(lambda n: (torch.manual_seed(0), torch.rand(3 * n, device=DEVICE).view(3, n).sum(0))[1])
 
 
 def test_other_laws_are_the_cpus():

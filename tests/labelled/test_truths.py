@@ -252,8 +252,8 @@ def test_a_function_of_labelled_members_warns_of_a_truth_that_it_cannot_follow()
     members = dqmc.ensemble(dqmc.from_sampler(lambda n: labelled(n, MEAN[0])), 2, 2)
     in_celsius = (TRUTH[0] - 273.15).assign_attrs(units="degC")
     for truth, f, message in [
-        (in_celsius[0], lambda x: x[:, 0], "in degC"),
-        (TRUTH[0, 0, ::-1], lambda x: x[:, 0], "in its own order"),
+        (in_celsius[0], lambda x: x.select(1, 0), "in degC"),
+        (TRUTH[0, 0, ::-1], lambda x: x.select(1, 0), "in its own order"),
         (in_celsius, lambda x: x - 273.15, "lay far nearer"),
     ]:
         with pytest.warns(dqmc.DqmcWarning, match=message):

@@ -202,7 +202,7 @@ def test_bytes_do_not_wrap_around_in_silence():
         return dqmc.estimate(lambda x: (x * x).float().mean((1, 2, 3)), dqmc.from_sampler(sample), n=8).value
 
     assert second_moment(lambda n: list(map(Image.fromarray, as_bytes(n).numpy()))) == pytest.approx(40100, rel=2e-3)
-    with pytest.warns(dqmc.DqmcWarning, match="wrap around"):
+    with pytest.raises(dqmc.DqmcError, match="wrap around"):
         second_moment(as_bytes)
     assert dqmc.estimate(lambda x: (x & 1).float().mean((1, 2, 3)), dqmc.from_sampler(as_bytes), n=8).value < 1
 

@@ -18,16 +18,17 @@ from dqmc.samplers import IID
 from dqmc.samplers.mirrored import is_mirrored
 from dqmc.samplers.streams import Purpose, integer_seed
 from dqmc.transport import Transport
+from dqmc.transport.outside.calling import Meant
 from dqmc.transport.outside.sampling import SamplingFunctionTransport
 
 # A case's members stay on the device if they take at most this share of it. Joining and scoring them takes copies.
 MAX_DEVICE_SHARE = 1 / 16
 
 
-def conditional_model(caller: str, sample: Any, condition: Any, batch_size: int | None) -> Any:
+def conditional_model(caller: str, sample: Any, condition: Any, batch_size: int | None, meant: Meant) -> Any:
     """What the user gave to `caller`, as a model. A function sample(n, condition) is tried on this `condition`."""
     if not isinstance(sample, Transport) and callable(sample):
-        return SamplingFunctionTransport(sample, None, batch_size, (condition,))
+        return SamplingFunctionTransport(sample, None, batch_size, (condition,), meant)
     if getattr(sample, "condition_shape", None) is None:
         raise DqmcError(
             f"{caller} takes a function sample(n, condition), not wrapped, or a conditional model of dqmc's."

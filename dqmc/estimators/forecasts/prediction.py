@@ -31,6 +31,7 @@ from dqmc.limits import check_memory
 from dqmc.samplers import Sampler
 from dqmc.samplers.streams import chosen_seed
 from dqmc.transport import Transport
+from dqmc.transport.outside.calling import Meant
 
 NO_CONDITIONS = "There are no conditions. If they come from a generator, it may have been used up: make a new one."
 
@@ -62,6 +63,8 @@ def predict(
     batch_size: int | None = None,
     output: StrPath | None = None,
     overwrite: bool = False,
+    keep_seeds: bool = False,
+    allow_state: bool = False,
 ) -> Any:
     """Draw an ensemble for each of many conditions, and return them as an xarray Dataset.
 
@@ -82,6 +85,8 @@ def predict(
         output: A .nc or .zarr to write as it goes, with one case in memory at a time. The result is then read from it.
             It replaces only what the same call wrote.
         overwrite: Let `output` replace any file but the conditions' own.
+        keep_seeds: As for `from_sampler`.
+        allow_state: As for `from_sampler`.
 
     Examples:
         >>> members = dqmc.predict(lambda n, level: level + torch.randn(n, 5), [0.0, 10.0, 20.0])
@@ -95,7 +100,7 @@ def predict(
         check_writable(path)
         check_place(path.parent, [path], _files_of(conditions))
         check_replaceable([] if overwrite else [path], ["predict"])
-    prediction = _Prediction(sample, conditions, plan, seed)
+    prediction = _Prediction(sample, conditions, plan, seed, Meant(keep_seeds, allow_state))
     if path is None:
         kept: list[Any] = []
 
@@ -121,7 +126,7 @@ def predict(
 class _Prediction:
     """One call's cases. They are `by_time` if they are times of a model of paired fields."""
 
-    def __init__(self, sample: Any, conditions: Any, plan: Plan, given_seed: int | None) -> None:
+    def __init__(self, sample: Any, conditions: Any, plan: Plan, given_seed: int | None, meant: Meant) -> None:
         self.conditions, self.plan, self.given_seed = _one_by_one(sample, conditions), plan, given_seed
         rest = iter(self.conditions)
         try:
@@ -129,7 +134,7 @@ class _Prediction:
         except StopIteration:
             raise DqmcError(NO_CONDITIONS) from None
         self.first, self._all = first, itertools.chain([first], rest)
-        self.model = conditional_model("predict", sample, first, plan.batch_size)
+        self.model = conditional_model("predict", sample, first, plan.batch_size, meant)
         self.by_time = self.model is sample and (isinstance(first, Condition) or is_labelled_source(first))
         self.count, self._digests = 0, list[str]()
 

@@ -29,6 +29,7 @@ from dqmc.samplers import Sampler
 from dqmc.samplers.streams import Purpose, chosen_seed, torch_generator
 from dqmc.transfers import all_to_host
 from dqmc.transport import Transport
+from dqmc.transport.outside.calling import Meant
 
 
 class Forecast(NamedTuple):
@@ -129,6 +130,8 @@ def score(
     keep: Any = None,
     thresholds: Any = None,
     regions: Any = None,
+    keep_seeds: bool = False,
+    allow_state: bool = False,
 ) -> Scores:
     """Score a conditional model's ensembles against the truth, over many cases.
 
@@ -150,6 +153,8 @@ def score(
         thresholds: The levels for Brier scores: numbers or fields, or a dictionary of them for some variables.
         regions: Parts to score separately, which may overlap: a dictionary from each name to a mask, to ranges such as
             `{"lat": [41, 43], "lon": [-9, -6]}`, or to None for everywhere. They are the first of the kept axes.
+        keep_seeds: As for `from_sampler`.
+        allow_state: As for `from_sampler`.
 
     Examples:
         >>> def sample(n, today):
@@ -165,7 +170,7 @@ def score(
     first = next(pairs, None)
     if first is None:
         raise DqmcError(NO_CASES)
-    model = conditional_model("score", sample, first.condition, plan.batch_size)
+    model = conditional_model("score", sample, first.condition, plan.batch_size, Meant(keep_seeds, allow_state))
     scoring = Scoring(all_to_host(weights), keep, all_to_host(thresholds), all_to_host(named_regions(regions)))
     scorer = Scorer(model, first.condition, plan, scoring)
     call = value_digest([call_digest(model, plan, seed), first.condition, weights, regions])

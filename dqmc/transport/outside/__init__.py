@@ -6,9 +6,11 @@ top down, a call of `from_sampler(sample)` passes through:
     sampling.py         the transport: it probes `sample` once, and then calls it for each batch
     audits.py           checks each run's real calls against what the probes found
     probes.py           decides whether to stratify over the members of a call, or over whole calls
+      constants.py      which seeded draws are part of the model, and no noise
       experiments.py    the questions that this decision asks, such as whether members interact
       trials.py         the small calls on chosen noise that answer them
     calling.py          one call of `sample`, for a trial or for the real run
+      buffers.py        undoing its writes to its modules' buffers
       copying.py        a copy of its condition
       generators.py     seeding and watching the noise that is left alone
       bypassing.py      pausing interception inside networks that draw nothing

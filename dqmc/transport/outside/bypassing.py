@@ -128,7 +128,8 @@ class _Bypass:
     def _pause(self, module: nn.Module, inputs: Any) -> None:
         # Modes form a stack, and torch has no public way to see its top.
         is_on_top = torch.overrides._get_current_function_mode() is self.mode
-        if is_on_top and module not in self.known.noisy and module in self.known.quiet:
+        is_quiet = module not in self.known.noisy and module in self.known.quiet
+        if is_on_top and is_quiet and threading.get_ident() == self.thread:  # a card's backward pass has its own thread
             if self.mode.on_call is not None:  # after module.compile(), this hook is itself inside the compiled call
                 self._inspect()
             self.mode.__exit__(None, None, None)

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -10,21 +10,27 @@ from torch import Tensor
 
 from dqmc.devices import cards_from_current
 from dqmc.errors import DqmcError
-from dqmc.labelled.labels import Labels, unlabelled
+from dqmc.labelled.labels import Labels, is_pandas, unlabelled
+from dqmc.labelled.layout import is_xarray
 from dqmc.noise.interface import Noise
 from dqmc.samplers.points import DrawShape, size_of
 from dqmc.samplers.streams import FIRST_NON_NORMAL, integer_seed, torch_generator
 from dqmc.transfers import upload
+from dqmc.transport.outside.buffers import Buffers
 from dqmc.transport.outside.bypassing import Modules, intercepting
 from dqmc.transport.outside.copying import copied
 from dqmc.transport.outside.generators import UNUSED, counting_others, other_states, seeded
-from dqmc.transport.outside.interception import OTHER_LAYOUT, GeneratorUse, Interceptor
-from dqmc.transport.outside.layouts import AxisRule, Draw
+from dqmc.transport.outside.interception import OTHER_LAYOUT, GeneratorUse, Interceptor, Origin
+from dqmc.transport.outside.layouts import AxisRule, Draw, untouched
 
 # Code that seeds itself repeats a state in its first calls, so a long run need not remember them all.
 MAX_REMEMBERED_STATES = 2**16
 # The normal draws of all trials come from this seed, and so do the choices of the default variant.
 TRIAL_NORMALS_SEED = 0
+KEEP_SEEDS = (
+    "To keep all numbers from fixed seeds as constants of the model, pass keep_seeds=True with the function (in a "
+    "command, task.keep_seeds=true)."
+)
 
 Edit = Callable[[int, Tensor], Tensor]
 """edit(number, z) gives the normals (rows, values) that a trial uses for that draw. It may overwrite z."""
@@ -53,21 +59,40 @@ class TrialNoise(Noise):
         return upload(self.edit(number, z), device)
 
 
+class Meant(NamedTuple):
+    """What the user has said that they mean, where dqmc would refuse. See `from_sampler`."""
+
+    keep_seeds: bool = False
+    allow_state: bool = False
+    allow_overflow: bool = False
+
+
+class Constant(NamedTuple):
+    """The random operations at this `site` that give this `shape`, or any shape if it is None."""
+
+    site: int
+    shape: tuple[int, ...] | None
+
+
 class Call(NamedTuple):
     """What one call of a sampling function returned and did.
 
     samples              (n, ...), with the `labels` that they came with
+    libraries            of the arrays that held them, one for each variable
     has_other_draws      some choice, or some global generator outside PyTorch, was left alone
     draws, uses, sites   as in `Interceptor`; `uses` also has the generators outside PyTorch
+    origins              as in `Interceptor`
     noise, rule          what it was made from
     """
 
     samples: Tensor
     labels: Labels | None
+    libraries: tuple[str, ...]
     draws: list[Draw]
     has_other_draws: bool
     uses: dict[int, GeneratorUse]
     sites: list[int]
+    origins: list[Origin]
     noise: Noise
     rule: AxisRule
 
@@ -87,13 +112,17 @@ class Caller:
 
     devices   where the function has drawn or returned anything, so that those generators are seeded
     modules   which of its modules draw, so that interception can pause in the others
+    buffers   which of them write to buffers, so that every call's writes are undone
     _seeds    for each generator state that was used, the seed of that call, to catch code that seeds itself
 
-    Its owner sets `needs_gradients` for a function that takes gradients of its own, as guidance does.
+    Its owner sets `needs_gradients` for a function that takes gradients of its own, as guidance does. The probes set
+    the `constants`, which are never replaced. Until then, no draw from a generator of the function's own is.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+    def __init__(self, function: Callable[..., Any], meant: Meant) -> None:
+        self.function, self.meant = function, meant
+        self.constants: frozenset[Constant] | None = None
+        self.buffers = Buffers()
         self.needs_gradients = False
         self.devices: set[torch.device] = set()
         self.modules = Modules()
@@ -101,7 +130,9 @@ class Caller:
 
     def copy(self) -> "Caller":
         """One that starts from what this one has learned, and keeps what it learns to itself."""
-        other = Caller(self.function)
+        other = Caller(self.function, self.meant)
+        other.constants = self.constants
+        other.buffers = Buffers(self.buffers.written)
         other.needs_gradients = self.needs_gradients
         other.devices = set(self.devices)
         other.modules = Modules(set(self.modules.noisy), self.modules.quiet.copy())
@@ -120,8 +151,13 @@ class Caller:
         has_gradients = self.needs_gradients or noise.is_differentiable
         patience = math.inf if in_full else 0
 
-        mode = Interceptor(noise, rule)
-        with seeded(noise.seed, devices), torch.inference_mode(False), torch.set_grad_enabled(has_gradients):
+        with (
+            self.buffers.kept((self.function, *arguments), in_full),
+            seeded(noise.seed, devices),
+            torch.inference_mode(False),
+            torch.set_grad_enabled(has_gradients),
+        ):
+            mode = Interceptor(noise, rule, is_constant=self._is_constant, devices=devices)
             own_arguments = copied(arguments)
             with counting_others(noise), intercepting(mode, self.modules, patience):
                 output = self._output(n, own_arguments, steps)
@@ -131,7 +167,8 @@ class Caller:
         if samples.ndim == 0 or len(samples) != n:
             raise DqmcError(f"sample(n) returned shape {tuple(samples.shape)} for n = {n}. Return one row for each.")
 
-        self._refuse_repeats(uses, integer_seed(noise.seed))
+        if rule is not untouched and not self.meant.keep_seeds:
+            self._refuse_repeats(uses, integer_seed(noise.seed))
         self.devices |= mode.devices | {samples.device}
         if cards is not None and cards != cards_from_current():  # the call started a card that was not seeded
             noise.tally.clear()
@@ -139,8 +176,13 @@ class Caller:
 
         if not noise.is_differentiable:
             samples = samples.detach()
-        other_sources = set(noise.tally) - {noise.source, OTHER_LAYOUT}
-        return Call(samples, labels, mode.draws, bool(other_sources), uses, mode.sites, noise, rule)
+        has_others = bool(set(noise.tally) - {noise.source, OTHER_LAYOUT})
+        libraries = tuple(map(_library_of, output.values() if isinstance(output, Mapping) else [output]))
+        return Call(samples, labels, libraries, mode.draws, has_others, uses, mode.sites, mode.origins, noise, rule)
+
+    def _is_constant(self, origin: Origin) -> bool:
+        keys = Constant(origin.site, None), Constant(origin.site, origin.shape)
+        return not origin.follows_seed and (self.constants is None or not self.constants.isdisjoint(keys))
 
     def _output(self, n: int, arguments: tuple[Any, ...], steps: int | None) -> Any:
         """The step count goes by name if the function has a parameter `steps`, and else as its last argument."""
@@ -172,6 +214,14 @@ class Caller:
                 self._seeds[state] = seed
 
 
+def _library_of(array: Any) -> str:
+    """Whose meaning the array's methods have. JAX's follow NumPy's, and a list or a frame is read as a tensor."""
+    if is_xarray(array):
+        return "xarray"
+    is_numpy = hasattr(array, "__array__") and not (isinstance(array, Tensor) or is_pandas(array))
+    return "numpy" if is_numpy else "torch"
+
+
 def _refuse_tuple_of_outputs(output: Any, n: int) -> None:
     """It would pass for a function that makes one sample a call, with the batch's axis inside that sample."""
     if isinstance(output, tuple) and len(output) != n:
@@ -190,6 +240,6 @@ def seeds_itself(use: GeneratorUse) -> DqmcError:
     """The error for a generator state that came again in a call with another seed."""
     return DqmcError(
         f"sample(n) seeds itself, and part of its noise cannot be stratified ({use.place}). That part would repeat in "
-        "every replicate, and the error bar would be too small. Remove the seeding from the function, or make those "
-        "numbers once outside it if they are meant to be constants."
+        "every replicate, and the error bar would be too small. Remove the seeding from the function. "
+        f"{KEEP_SEEDS}"
     )

@@ -4,12 +4,14 @@ They are this project's own heuristics, since nothing can be proven of code that
 is audited too: see `differs_alone`.
 """
 
+import math
+from collections import Counter
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from dqmc.errors import DqmcError
+from dqmc.devices import is_out_of_memory
 from dqmc.samplers.streams import FIRST_NON_NORMAL
 from dqmc.transport.outside.calling import Call
 from dqmc.transport.outside.layouts import Draw, Pattern, by_member, patterns_in
@@ -23,15 +25,11 @@ from dqmc.transport.outside.trials import (
     attempted,
     rows_of,
 )
-from dqmc.transport.rounding import gap_between
+from dqmc.transport.rounding import SAFETY_FACTOR, gap_between
 
 # Two kinds of noise outside PyTorch's operations, as results name them. The first follows the global seeds.
 UNSEEN_THREAD = "a thread or a script, which dqmc cannot intercept"
 PRIVATE_GENERATOR = "a generator that dqmc cannot see"
-SEEDED_GENERATOR = (
-    "If it makes a generator from a fixed seed, remove the seed: that noise would repeat in every replicate, and the "
-    "error bar would be too small."
-)
 
 # A random choice, such as a resampling, can come out the same, or hide an interaction, in one trial.
 TRIALS_WITH_CHOICES = 8
@@ -41,12 +39,18 @@ EXTREMES = (-5.0, 5.0)
 CHANGE = -1.5
 # A nudge to one member's noise must move another by this share of that one's move; an adaptive step does far less.
 NUDGE, NOTABLE_PULL = 0.1, 0.05
+# One to a choice must be large enough to change it.
+CHOICE_NUDGE = 1.5
 # Where no call repeats, a push must stand out from that noise. It stays small enough for exp(PUSH) in float16.
 PUSH = 8.0
 # The calls for each push are doubled while the outcome is in doubt.
 PUSH_CALLS = (8, 16, 32, 64)
-# The level of the F tests.
+# The level of the F test of a push.
 FALSE_ALARM = 1e-4
+# The calls for the test of places are doubled while its ratio is above this, and a refusal needs this level.
+PLACE_CALLS, SUSPECT_RATIO, SURE = (8, 16, 32, 64, 128), 2.0, 1e-6
+# The search for one draw that reaches several members gives up after this many calls.
+MAX_SEARCH_CALLS = 32
 
 
 def isolates_members(trials: Trials, patterns: frozenset[Pattern], before: Call, is_strict: bool = False) -> bool:
@@ -133,7 +137,9 @@ def members_interact(trials: Trials, second: Call, other_noise: str | None) -> b
     if number is None:
         return False
     if other_noise == PRIVATE_GENERATOR:
-        return _push_reaches_several(trials, second, number)
+        # A long particle filter forgets its first draw, and its last comes after all resampling.
+        late = _growing_normals(trials.first, second)[1:-1][-1:]
+        return any(_push_reaches_several(trials, second, each) for each in (number, *late))
 
     tries = TRIALS_WITH_CHOICES if other_noise or trials.makes_choices else 1
     for seed in range(FIRST_SEED, FIRST_SEED + tries):
@@ -155,6 +161,77 @@ def members_interact(trials: Trials, second: Call, other_noise: str | None) -> b
             return True
         return _push_reaches_several(trials, second, number)
     return False
+
+
+def any_draw_reaches_several(trials: Trials, members: int) -> bool:
+    """The question of `members_interact` for all draws that grow, in a call of this many members.
+
+    A long particle filter forgets its first draw, and one that resamples only when its weights collapse needs more
+    than three members. One value of every draw is nudged at once. If several members move, the draws are split until
+    each part moves one member, or a single draw moves several. With choices, several members' values are tried in turn.
+    """
+    try:
+        before = attempted(partial(trials.whole_call, members, FIRST_SEED))
+    except Exception as error:
+        if members <= trials.many or not is_out_of_memory(error):
+            raise
+        before = None
+    if before is None:
+        return members > trials.many and any_draw_reaches_several(trials, trials.many)
+    calls = 0
+
+    def moves_several(numbers: list[int], member: int, sign: int = 1) -> bool:
+        nonlocal calls
+        calls += 1
+
+        def nudged(number: int, z: Tensor) -> Tensor:
+            if number in numbers:
+                each = max(z.shape[1] // members, 1)
+                z[0, (member * each + member % each) % z.shape[1]] += sign * (
+                    NUDGE if number < FIRST_NON_NORMAL else CHOICE_NUDGE
+                )
+            return z
+
+        after = attempted(partial(trials.whole_call, members, FIRST_SEED, nudged))
+        if after is None or after.draws != before.draws:  # a changed choice has passed later values to other members
+            return False
+        rows_before, rows_after = rows_of(before, after)
+        d = (rows_after - rows_before).norm(dim=1).sort().values
+        if d[-2] <= NOTABLE_PULL * d[-1] or trials.is_negligible(d[-1].item(), before, after):
+            return False
+        by_chance = gap_between(trials.whole_call(members, FIRST_SEED).samples, before.samples)
+        return bool(d[-2] > SAFETY_FACTOR * by_chance)
+
+    def search(numbers: list[int], member: int) -> bool:
+        if calls >= MAX_SEARCH_CALLS or not moves_several(numbers, member):
+            return False
+        if len(numbers) == 1:  # a rejection that tips shifts the later members too, but only for one sign
+            return moves_several(numbers, member, sign=-1)
+        half = len(numbers) // 2
+        return search(numbers[half:], member) or search(numbers[:half], member)
+
+    growing = _growing_normals(trials.first, before) or _growing_choices(trials.first, before)
+    has_choices = bool(before.non_normal_draws) or before.has_other_draws
+    tried = range(0, members, math.ceil(members / TRIALS_WITH_CHOICES)) if has_choices else [0]
+    # Where each member has draws of its own, their number grows with the call, and each needs only one look.
+    if len(before.normal_draws) * trials.few == len(trials.first.normal_draws) * members and not has_choices:
+        each = len(growing) // members
+        if not (moves_several(growing[::members], 0) and moves_several(growing[:each], 0)):
+            return False
+    return bool(growing) and any(search(growing, member) for member in tried)
+
+
+def _growing_normals(small: Call, large: Call) -> list[int]:
+    """The numbers of the large call's normal draws, less the shared ones, which the small call makes as often."""
+    in_small, in_large = Counter(small.normal_draws), Counter(large.normal_draws)
+    return [number for number, draw in enumerate(large.normal_draws) if in_small[draw] != in_large[draw]]
+
+
+def _growing_choices(small: Call, large: Call) -> list[int]:
+    """The same for choices. A permutation is left out, since it may only put the members in another order."""
+    in_small, in_large = Counter(small.draws), Counter(large.draws)
+    choices = enumerate(large.non_normal_draws, FIRST_NON_NORMAL)
+    return [number for number, draw in choices if in_small[draw] != in_large[draw] and not draw.couples_last_axis]
 
 
 def _growing_draw(trials: Trials, second: Call) -> int | None:
@@ -232,10 +309,10 @@ def _push_reaches_several(trials: Trials, second: Call, number: int) -> bool:
     return False
 
 
-def depends_on_the_size(trials: Trials) -> bool:
+def depends_on_the_size(trials: Trials) -> bool | None:
     """Whether a member changes with the number of members, when all noise has one value.
 
-    For code with no other noise, whose members must then be equal. If they are not, the code is refused.
+    For code with no other noise, whose members must then be equal. None if they differ by their place.
     """
     small = trials.with_equal_noise(trials.few, FIRST_SEED)
     if small is None:
@@ -244,12 +321,7 @@ def depends_on_the_size(trials: Trials) -> bool:
     if large is None:
         return False
     if not trials.are_alike(large):
-        if trials.makes_choices:  # picking without replacement tells members apart
-            return False
-        raise DqmcError(
-            "sample(n) gave different samples for the same noise, and gives the same ones in every call. "
-            f"{SEEDED_GENERATOR} If members have different conditions, wrap one condition at a time."
-        )
+        return False if trials.makes_choices else None  # picking without replacement tells members apart
     return not trials.is_rounding(gap_between(small.samples[:1], large.samples[:1]), small, large)
 
 
@@ -272,20 +344,21 @@ def differs_by_place(trials: Trials) -> bool:
     (calls - 1) degrees of freedom. The means pool all the values, and the degrees stay those of one, since the values
     may be fully correlated. The places' effect must also be more than rounding.
     """
-    from scipy.special import fdtri
+    from scipy.special import fdtrc
 
-    made = []
-    for seed in range(FIRST_SEED, FIRST_SEED + TRIALS_WITH_CHOICES):
-        call = trials.with_equal_noise(trials.many, seed, choices_vary=True)
-        if call is None:
+    made: list[Call] = []
+    places = trials.many
+    for calls in PLACE_CALLS:
+        for seed in range(FIRST_SEED + len(made), FIRST_SEED + calls):
+            call = trials.with_equal_noise(places, seed, choices_vary=True)
+            if call is None:
+                return False
+            made.append(call)
+        x = torch.stack(rows_of(*made))
+        d = x - x.mean(1, keepdim=True)
+        ratio = (calls * d.mean(0).square().mean() / d.var(0).mean()).item()
+        if not ratio > SUSPECT_RATIO:
             return False
-        made.append(call)
-    x = torch.stack(rows_of(*made))
-    calls, places = len(made), trials.many
-
-    d = x - x.mean(1, keepdim=True)
-    between = calls * d.mean(0).square().mean()
-    residual = d.var(0).mean()
-    critical = fdtri(places - 1, (places - 1) * (calls - 1), 1 - FALSE_ALARM)
-    effect = d.mean(0).norm(dim=1).max().item()
-    return bool(between > critical * residual) and not trials.is_rounding(effect, made[0])
+        if fdtrc(places - 1, (places - 1) * (calls - 1), ratio) < SURE:
+            return not trials.is_rounding(d.mean(0).norm(dim=1).max().item(), made[0])
+    return False

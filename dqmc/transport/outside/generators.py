@@ -36,6 +36,11 @@ def generator_state(args: tuple[Any, ...], kwargs: dict[str, Any]) -> int | None
     return None if get_rng_state is None else _fingerprint(get_rng_state(device))
 
 
+def global_states(devices: Iterable[torch.device]) -> set[int | None]:
+    """Fingerprints of PyTorch's global generators on the CPU and on these devices."""
+    return {generator_state((), {"device": device}) for device in {CPU, *devices}}
+
+
 def _fingerprint(state: Tensor) -> int:
     return hash(state.numpy().tobytes())
 

@@ -36,7 +36,7 @@ def _inside_unit_interval(u: Tensor, dtype: torch.dtype) -> Tensor:
     return u.clamp(limits.tiny, 1 - limits.eps / 2)
 
 
-def normal(z: Tensor, mean: Tensor | float, std: Tensor | float) -> Tensor:
+def normal(z: Tensor, mean: Tensor | complex, std: Tensor | float) -> Tensor:
     """mean + std z."""
     return mean + std * z
 
@@ -155,7 +155,7 @@ def gamma(z: Tensor, concentration: Tensor) -> Tensor:
     """The x > 0 at which P(concentration, x) = u, for the regularized lower incomplete gamma function P."""
     from scipy.special import gammaincinv
 
-    x = _on_host(lambda u, a: gammaincinv(a, u), z, concentration)
+    x = _on_host(lambda u, a: np.where(a == 0, 0.0, gammaincinv(a, u)), z, concentration)
     smallest = max(torch.finfo(concentration.dtype).tiny, torch.finfo(x.dtype).tiny)
     return x.clamp(min=smallest)
 

@@ -58,7 +58,11 @@ def _standard_normal(result: Tensor, given: Arguments) -> Inversion:
 
 
 def _normal(result: Tensor, given: Arguments) -> Inversion:
-    return _elementwise(result, inverse_cdfs.normal, given.get("mean", 0.0), given.get("std", 1.0))
+    """For a complex result, PyTorch adds a mean that is a number to both parts."""
+    mean = given.get("mean", 0.0)
+    if result.is_complex() and not isinstance(mean, Tensor):
+        mean = complex(mean, mean)
+    return _elementwise(result, inverse_cdfs.normal, mean, given.get("std", 1.0))
 
 
 def _log_normal(result: Tensor, given: Arguments) -> Inversion:

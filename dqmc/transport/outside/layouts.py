@@ -41,6 +41,10 @@ def whole(draw: Draw) -> int:
     return WHOLE
 
 
+def untouched(draw: Draw) -> None:
+    """The rule for watching the function as it is: nothing is replaced."""
+
+
 def patterns_in(draws: Iterable[Draw], n: int) -> frozenset[Pattern]:
     """Every way in which these draws could hold n members.
 

@@ -7,15 +7,19 @@ with them if they pass the same test, and are otherwise left alone.
 This module holds the decisions. The tests behind them are in `experiments`.
 """
 
-import warnings
 from dataclasses import dataclass, replace
+from functools import partial
+
+from torch import nn
+from torch.nn.modules.batchnorm import _NormBase
 
 from dqmc.devices import is_out_of_memory
-from dqmc.errors import DqmcWarning
-from dqmc.transport.outside.calling import Call, seeds_itself
+from dqmc.errors import DqmcError
+from dqmc.transport.outside.calling import KEEP_SEEDS, Call, Caller, seeds_itself
+from dqmc.transport.outside.constants import find_constants, without_pools
 from dqmc.transport.outside.experiments import (
     PRIVATE_GENERATOR,
-    SEEDED_GENERATOR,
+    any_draw_reaches_several,
     depends_on,
     depends_on_the_size,
     differs_by_place,
@@ -25,10 +29,12 @@ from dqmc.transport.outside.experiments import (
     members_interact,
 )
 from dqmc.transport.outside.layouts import WHOLE, Draw, Pattern, by_member, of_normals, patterns_in
-from dqmc.transport.outside.trials import OTHER_VARIANT, SECOND_SEED, Run, Trials
+from dqmc.transport.outside.trials import FIRST_SEED, OTHER_VARIANT, SECOND_SEED, Run, Trials
 
 # The smallest call in which a member has a neighbour on each side.
 TRIAL_MEMBERS = 3
+# Enough for a particle filter's weights to collapse, so that it resamples.
+PARTICLES = 8
 
 
 @dataclass(frozen=True)
@@ -55,24 +61,74 @@ class Profile:
     inert: frozenset[Draw] = frozenset()
 
 
-def probe(run: Run, limit: int | None) -> Profile:
-    """The profile of the function that `run` calls, from trials of at most `limit` members.
+def probe(run: Run, caller: Caller, limit: int | None) -> Profile:
+    """The profile of the function that `run` calls through `caller`, from trials of at most `limit` members.
 
     Trials that run out of memory start again with fewer members, and that number becomes the limit.
     """
     members = min(limit or TRIAL_MEMBERS, TRIAL_MEMBERS)
     try:
-        trials = Trials.begin(run, members)
-        profile = _profile(trials, limit)
-        _refuse_fixed_seeds(trials, profile)
+        trials = _with_constants(run, caller, members)
+        if caller.buffers.written and not caller.meant.allow_state:
+            _refuse_state(trials, caller)
+        profile = _profile(trials, limit, caller.meant.keep_seeds)
+        if not caller.meant.keep_seeds:
+            _refuse_fixed_seeds(trials, profile)
         return profile
     except Exception as error:
         if members == 1 or not is_out_of_memory(error):
             raise
-    return probe(run, members - 1)  # outside the handler, whose traceback holds the failed call's memory
+    profile = probe(run, caller, members - 1)  # outside the handler, whose traceback holds the failed call's memory
+    if profile.interacts:
+        raise DqmcError(
+            f"A sample depends on the others in its call, and a call of {members} does not fit in memory. Free the "
+            "device, or pass the batch_size= that you mean."
+        )
+    return profile
 
 
-def _profile(trials: Trials, limit: int | None) -> Profile:
+def _with_constants(run: Run, caller: Caller, members: int) -> Trials:
+    """Trials that leave the function's constants alone, as all of the `caller`'s calls do from here on."""
+    hold = partial(setattr, caller, "constants")
+    hold(None)  # the first call may make a seeded constant, and keep it
+    trials = Trials.begin(run, members)
+    hold(frozenset())
+    if all(origin.follows_seed for origin in trials.first.origins):
+        return trials
+    trials = Trials.begin(run, members)
+    constants = find_constants(trials, caller.meant.keep_seeds)
+    if constants and not caller.meant.keep_seeds:
+        constants = without_pools(trials, constants, hold)
+    hold(constants)
+    return Trials.begin(run, members) if constants else trials
+
+
+def _refuse_state(trials: Trials, caller: Caller) -> None:
+    """Refuse a norm that is still learning, and buffers by which one call moves the next. A cache may pass."""
+    written = caller.buffers.written
+    culprits: list[nn.Module] = [module for module in written if isinstance(module, _NormBase)]
+    if not culprits:
+        with caller.buffers.kept():
+            calls = [trials.whole_call(trials.few, FIRST_SEED) for _ in range(2)]
+        if trials.are_same(*calls):
+            return
+    module = (culprits or list(written))[0]
+    cure = "Call .eval() on the network" if module.training else "Set that buffer before, or reset it in each call"
+    raise DqmcError(
+        f"sample(n) changes the buffer {written[module]} of a {type(module).__name__}"
+        f"{' in training mode' if module.training else ''}, so the model would change as it is sampled. {cure}. To "
+        "start every call from the buffers and modes as they are now, pass allow_state=True with the function (in a "
+        "command, task.allow_state=true)."
+    )
+
+
+def interacts_in_a_run(run: Run, members: int) -> bool:
+    """For code whose real call of this many members has shown draws that its trials did not make."""
+    trials = Trials.begin(run, min(members, TRIAL_MEMBERS))
+    return any_draw_reaches_several(trials, min(members, 4 * PARTICLES))
+
+
+def _profile(trials: Trials, limit: int | None, keeps_seeds: bool) -> Profile:
     """The first of these cases that holds decides:
 
     1. A call has one member.                                     Stratify over calls.
@@ -99,17 +155,18 @@ def _profile(trials: Trials, limit: int | None) -> Profile:
         return replace(by_calls, patterns=patterns)
 
     other_noise = find_other_noise(trials, is_likely=seems_plain)
-    interacts = members_interact(trials, second, other_noise)
-    if not interacts and other_noise is None:
-        interacts = depends_on_the_size(trials)
-    if not interacts and (other_noise or trials.makes_choices):
-        _warn_if_places_differ(trials)
+    interacts = members_interact(trials, second, other_noise) or _follows_the_call(trials, other_noise, keeps_seeds)
     by_calls = replace(by_calls, interacts=interacts, other_noise=other_noise)
-    if not has_axes or interacts or other_noise == PRIVATE_GENERATOR:
+    if interacts or other_noise == PRIVATE_GENERATOR:
         return by_calls
 
-    proven = _with_all_patterns(trials, by_calls, patterns, second)
-    if proven is None:
+    proven = _with_all_patterns(trials, by_calls, patterns, second) if has_axes else None
+    if proven is not None and other_noise is None:  # each run audits it
+        return proven
+    may_resample = trials.makes_choices or other_noise is not None
+    if any_draw_reaches_several(trials, min(limit or PARTICLES, PARTICLES) if may_resample else trials.many):
+        return replace(by_calls, interacts=True)
+    if proven is None and has_axes:
         proven = _with_normals(trials, by_calls, patterns)
     return proven or by_calls
 
@@ -144,13 +201,19 @@ def _with_normals(trials: Trials, by_calls: Profile, patterns: frozenset[Pattern
     return replace(by_calls, patterns=normals, has_call_noise=True)
 
 
-def _warn_if_places_differ(trials: Trials) -> None:
-    if differs_by_place(trials):
-        warnings.warn(
-            f"The samples of sample(n) differ by their place in the call, alike in every call. {SEEDED_GENERATOR}",
-            DqmcWarning,
-            stacklevel=2,
+def _follows_the_call(trials: Trials, other_noise: str | None, keeps_seeds: bool) -> bool:
+    """Whether a member's law follows the size of its call, or its place there, which the user must have meant."""
+    by_size = False if other_noise else depends_on_the_size(trials)
+    if by_size:
+        return True
+    by_place = by_size is None or (bool(other_noise or trials.makes_choices) and differs_by_place(trials))
+    if by_place and not keeps_seeds:
+        raise DqmcError(
+            "The samples of sample(n) differ by their place in the call, alike in every call. If it makes a generator "
+            "from a fixed seed, remove the seed: that noise would repeat in every replicate, and the error bar would "
+            f"be too small. If members have different conditions, wrap one condition at a time. {KEEP_SEEDS}"
         )
+    return by_place
 
 
 def _refuse_fixed_seeds(trials: Trials, profile: Profile) -> None:

@@ -21,10 +21,10 @@ from dqmc.transfers import CPU
 from dqmc.transport.adapters import CALL_ERRORS
 from dqmc.transport.model import Transport
 from dqmc.transport.outside.audits import Findings, Steps, after_call
-from dqmc.transport.outside.calling import Call, Caller, TrialNoise
+from dqmc.transport.outside.calling import Call, Caller, Meant, TrialNoise
 from dqmc.transport.outside.experiments import PRIVATE_GENERATOR
 from dqmc.transport.outside.layouts import AxisRule, by_member, whole
-from dqmc.transport.outside.probes import Profile, probe
+from dqmc.transport.outside.probes import Profile, interacts_in_a_run, probe
 from dqmc.transport.outside.trials import rounding_in
 from dqmc.transport.rounding import Rounding, as_rows
 from dqmc.transport.traits import FIXED_STEPS, Traits, TraitsChanged
@@ -50,12 +50,18 @@ class SamplingFunctionTransport(Transport):
     """
 
     def __init__(
-        self, function: Callable[..., Any], steps: int | None, batch_size: int | None, arguments: tuple[Any, ...] = ()
+        self,
+        function: Callable[..., Any],
+        steps: int | None,
+        batch_size: int | None,
+        arguments: tuple[Any, ...] = (),
+        meant: Meant | None = None,
     ) -> None:
         self.function, self.arguments = function, arguments
         self.steps = self._full_steps = steps
         self._trial_steps = steps and min(nearest_divisor(steps, TRIAL_STEPS), steps)
-        self._caller = Caller(function)
+        self._caller = Caller(function, meant or Meant())
+        self.allows_overflow = self._caller.meant.allow_overflow
         self.checked_samples: Counter[Steps] = Counter()
         self._probed = self._probe(batch_size)
 
@@ -65,7 +71,7 @@ class SamplingFunctionTransport(Transport):
         self.latent_dtype = torch.float64 if first.samples.dtype == torch.float64 else torch.float32
         self.device = next(iter(self._caller.devices - {CPU}), CPU)
         self.sample_shape = first.samples.shape[1:]
-        self.labels = first.labels
+        self.labels, self.libraries = first.labels, first.libraries
         self.named_parameters = first.labels if first.labels is not None and first.labels.are_named else None
 
     def __repr__(self) -> str:
@@ -84,7 +90,7 @@ class SamplingFunctionTransport(Transport):
             for needs_gradients in (False, True):
                 self._caller.needs_gradients = needs_gradients
                 try:
-                    return probe(partial(self._trial_call, self._trial_steps), limit)
+                    return probe(partial(self._trial_call, self._trial_steps), self._caller, limit)
                 except CALL_ERRORS as error:
                     if is_out_of_memory(error) or (isinstance(error, DqmcError) and "one row" not in str(error)):
                         raise
@@ -255,6 +261,9 @@ class AuditedSampler(SamplingFunctionTransport):
             return self._trial_call(self.steps, own.members, own, self._rule(own.members))
 
         after = after_call(before, self.steps, noise, call, self._rule(noise.members), make_again)
+        is_in_doubt = after.profile is not before.profile and not after.profile.interacts
+        if is_in_doubt and interacts_in_a_run(partial(self._trial_call, self.steps), noise.members):
+            after = after.over_calls(interacts=True)
         self._state.findings = after
         if after.profile is not before.profile:
             raise TraitsChanged
@@ -275,14 +284,23 @@ class AuditedSampler(SamplingFunctionTransport):
         return call
 
 
-def from_sampler(sample: Callable[..., Any], steps: int | None = None, batch_size: int | None = None) -> Transport:
+def from_sampler(
+    sample: Callable[..., Any],
+    steps: int | None = None,
+    batch_size: int | None = None,
+    *,
+    keep_seeds: bool = False,
+    allow_state: bool = False,
+    allow_overflow: bool = False,
+) -> Transport:
     """Wrap sampling code that draws its own noise, as its authors wrote it.
 
     PyTorch's random operations, from `randn` and `rand` to `multinomial` and dropout, get their results from RQMC
     points. Where each draw has rows for each sample, the rows of a call are stratified. With any other layout, the
     calls of a replicate are. Either way, a sample has exactly the law that the code gives it. Other noise is left
     alone, and results say how much was stratified. Trial calls, of 8 to 20 samples for most code, find out which way
-    applies, and one member of each run is made twice.
+    applies, and one member of each run is made twice. Seeded draws that do not grow with n stay constants, and the
+    buffers of the function's modules are left as they were.
 
     Args:
         sample: `sample(n)` returns n samples: a tensor or array of shape (n, ...), a dictionary of them, or an xarray
@@ -291,6 +309,11 @@ def from_sampler(sample: Callable[..., Any], steps: int | None = None, batch_siz
             allows `control_steps`, and makes the trial calls cheap.
         batch_size: No call asks for more samples, the trials included. If the samples of a call depend on each other,
             every real call asks for exactly this many.
+        keep_seeds: All numbers from fixed seeds are constants of the model, even NumPy's and those with a row for each
+            sample. If samples then differ by their place in a call, no call is cut smaller.
+        allow_state: Accept batch norm in training mode, and other buffers that one call changes for the next. Every
+            call starts from the same buffers.
+        allow_overflow: Accept an f that gives other values on the function's 8- or 16-bit integers than on floats.
 
     Examples:
         >>> def random_walk(n):
@@ -302,6 +325,5 @@ def from_sampler(sample: Callable[..., Any], steps: int | None = None, batch_siz
     if not callable(sample) or isinstance(sample, Transport):
         raise DqmcError(f"from_sampler takes a function sample(n), not a {type(sample).__name__}.")
     steps = None if steps is None else limits.STEPS.check("steps", steps)
-    return SamplingFunctionTransport(
-        sample, steps, None if batch_size is None else check_integer("batch_size", batch_size)
-    )
+    batch_size = None if batch_size is None else check_integer("batch_size", batch_size)
+    return SamplingFunctionTransport(sample, steps, batch_size, meant=Meant(keep_seeds, allow_state, allow_overflow))

@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from typing import Any, Self
 
 from dqmc import limits
+from dqmc.devices import cards_from_current
 from dqmc.errors import DqmcError, DqmcWarning, check_integer
 from dqmc.noise.rqmc import RQMCNoise
 from dqmc.noise.tally import INDEPENDENT, NoiseShare
@@ -15,7 +16,7 @@ from dqmc.samplers.randomization import Randomization
 from dqmc.samplers.streams import Seed, fresh_seed, spawn
 from dqmc.transport.outside.bypassing import intercepting
 from dqmc.transport.outside.generators import counting_others
-from dqmc.transport.outside.interception import Interceptor
+from dqmc.transport.outside.interception import Interceptor, Origin
 from dqmc.transport.outside.layouts import WHOLE, Draw
 
 
@@ -32,6 +33,7 @@ class stratify:
             of a generator within the block has no effect on the draws that are stratified.
         sampler: The kind of points, by name or as an object.
         axis: The members' axis, if it is not the first, or if the second has length `n` too.
+        keep_seeds: Leave alone all draws from a generator that the code passes or seeds, as constants must be.
 
     Examples:
         >>> with dqmc.stratify(4, seed=0):
@@ -48,11 +50,17 @@ class stratify:
     """
 
     def __init__(
-        self, n: int, *, seed: Seed | None = None, sampler: str | Sampler = "auto", axis: int | None = None
+        self,
+        n: int,
+        *,
+        seed: Seed | None = None,
+        sampler: str | Sampler = "auto",
+        axis: int | None = None,
+        keep_seeds: bool = False,
     ) -> None:
         self.n = limits.POINTS.check("n", n)
         self.sampler = as_sampler(sampler)
-        self.seed = seed
+        self.seed, self.keep_seeds = seed, keep_seeds
         self.axis = axis if axis is None else check_integer("axis", axis, minimum=0)
         # The state of the block. `_stack` is None outside it, and the tally outlasts it, for `stratified_share`.
         self._stack: ExitStack | None = None
@@ -78,6 +86,19 @@ class stratify:
         has_members = axis < len(shape) and shape[axis] == self.n
         return axis if has_members else None
 
+    def _is_constant(self, origin: Origin) -> bool:
+        return self.keep_seeds and not origin.follows_seed
+
+    def _refuse_a_replaced_constant(self, first_turn: list[Origin], turn: list[Origin]) -> None:
+        """A normal draw with no row that comes again for another member is a constant, which the first turn hid."""
+        repeated = {origin for origin in turn if origin.is_normal and origin.state} & set(first_turn)
+        places = sorted(origin.place for origin in repeated if origin.shape[:1] != (1,))
+        if places and not self.keep_seeds:
+            raise DqmcError(
+                f"Every member seeds {places[0]} alike, so it may be a constant. If it is, pass keep_seeds=True to "
+                "stratify. If it is noise, remove the seed."
+            )
+
     def __enter__(self) -> Self:
         seed = fresh_seed() if self.seed is None else self.seed
         self._randomization = Randomization(self.sampler, self.n, spawn(seed))
@@ -85,7 +106,8 @@ class stratify:
         noise = self._rows(0, self.n)
         self._stack = ExitStack()
         self._stack.enter_context(counting_others(noise))
-        self._mode = self._stack.enter_context(intercepting(Interceptor(noise, self._axis_of)))
+        mode = Interceptor(noise, self._axis_of, is_constant=self._is_constant, devices=cards_from_current())
+        self._mode = self._stack.enter_context(intercepting(mode))
         return self
 
     def __iter__(self) -> Iterator[int]:
@@ -96,10 +118,14 @@ class stratify:
         first = self._mode.next_normal
         first_unused = first
         self._is_looping = True
+        first_turn: list[Origin] = []
         try:
             for member in range(self.n):
                 self._mode.restart(self._rows(member, member + 1), first)
+                self._mode.origins = []
                 yield member
+                self._refuse_a_replaced_constant(first_turn, self._mode.origins)
+                first_turn = first_turn or self._mode.origins
                 first_unused = max(first_unused, self._mode.next_normal)
         finally:
             self._is_looping = False

@@ -117,17 +117,9 @@ def test_seeds_that_are_made_from_our_numbers_are_no_fault():
     assert_holds(dqmc.estimate(torch.clone, dqmc.from_sampler(sample), n=16), 0.5)
 
 
-@pytest.mark.parametrize(
-    "sample",
-    [
-        lambda n: torch.randint(2, (n,)) + (np.random.seed(0) or np.random.randn()),
-        lambda n: torch.rand(12, generator=torch.Generator().manual_seed(0))[1] + torch.rand(n),
-    ],
-    ids=["NumPy after a choice", "a constant whose size the trials divide"],
-)
-def test_a_fixed_seed_beside_choices_is_still_refused(sample):
+def test_a_fixed_seed_beside_choices_is_still_refused():
     with pytest.raises(dqmc.DqmcError, match="seeds itself"):
-        dqmc.from_sampler(sample)
+        dqmc.from_sampler(lambda n: torch.randint(2, (n,)) + (np.random.seed(0) or np.random.randn()))
 
 
 @pytest.mark.parametrize("weight", [0, 1], ids=["inert", "not"])

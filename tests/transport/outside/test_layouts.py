@@ -46,8 +46,8 @@ def test_interacting_members_get_the_callers_batch_size_with_levels_too():
         return (x := torch.randn(n)) - x.mean()
 
     for options in ({}, {"control_steps": [2]}):
-        with pytest.warns(dqmc.DqmcWarning, match="calls of 4"):
-            result = dqmc.estimate(torch.square, dqmc.from_sampler(sample, 16), n=128, batch_size=4, **options)
+        result = dqmc.estimate(torch.square, dqmc.from_sampler(sample, 16), n=128, batch_size=4, **options)
+        assert "calls of 4" in result.latent
         assert abs(result.value - 3 / 4) < result.half_width(0.999) < 0.15
 
 
@@ -57,8 +57,7 @@ def test_a_map_with_a_norm_over_the_batch_is_refused_unless_its_size_is_given():
 
     with pytest.raises(dqmc.DqmcError, match="other rows of its batch"):
         dqmc.estimate(torch.square, scaled, latent_shape=1)
-    with pytest.warns(dqmc.DqmcWarning, match="calls of 2"):
-        result = dqmc.estimate(torch.square, scaled, latent_shape=1, batch_size=2, n=128)
+    result = dqmc.estimate(torch.square, scaled, latent_shape=1, batch_size=2, n=128)
     assert abs(result.value - 2 / math.pi) < result.half_width(0.999) < 0.05
 
 
@@ -96,12 +95,12 @@ def test_a_module_that_draws_late_from_a_seeded_generator_is_stratified():
     assert abs(result.value - 4) < result.half_width(0.999) and result.stratified_share == 1
 
 
-def test_unheard_noise_is_valid_and_a_fixed_key_beside_it_warns():
+def test_unheard_noise_is_valid_and_a_fixed_key_beside_it_is_refused():
     with ThreadPoolExecutor(1) as pool:
         transport = dqmc.from_sampler(lambda n: torch.randn(n) + pool.submit(torch.randn, n).result())
         result = dqmc.estimate(torch.square, transport, n=32)
     assert abs(result.value - 2) < result.half_width(0.999) and result.stratified_share is None
-    with pytest.warns(dqmc.DqmcWarning, match="repeat"):
+    with pytest.raises(dqmc.DqmcError, match="repeat"):
         dqmc.from_sampler(
             lambda n: torch.randint(2, (n,)) + torch.randn(n) + torch.tensor(9 * np.random.default_rng(0).random(n))
         )

@@ -149,7 +149,7 @@ def test_members_that_depend_on_each_other_keep_their_own_law(sample):
     "seeded",
     [
         lambda n: torch.cat([torch.rand(1, generator=torch.Generator().manual_seed(i)) for i in range(n)]),
-        lambda n: torch.manual_seed(0) and torch.rand(7).sum(),
+        lambda n: torch.manual_seed(0) and torch.rand(3 * n).view(3, n).sum(0),
         lambda n: np.random.seed(0) or torch.from_numpy(np.random.randn(n)),
         lambda n: random.seed(0) or random.random(),
         lambda n: torch.from_numpy(np.random.default_rng(0).normal(size=n)),

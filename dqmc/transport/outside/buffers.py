@@ -1,0 +1,124 @@
+"""Leaving the buffers of a sampling function's modules as they were, such as batch norm's statistics."""
+
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from types import FunctionType, MethodType
+from typing import Any, TypeGuard
+
+import torch
+from torch import Tensor, nn
+
+from dqmc.transport.adapters import hooks_on_all_modules
+
+# A larger buffer, such as a quantized weight, is copied to the host.
+MAX_DEVICE_BYTES = 2**20
+
+
+class _Snapshot:
+    """A module's own buffers, and its other attributes, among which a cache keeps its key."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self.module = module
+        self.attributes = dict(vars(module))
+        self.buffers = dict(module._buffers.items())
+        self.values = {name: _copy_of(buffer) for name, buffer in self.buffers.items() if _is_plain(buffer)}
+
+    def changed(self) -> list[str]:
+        now = self.module._buffers.items()
+        return [name for name, buffer in now if buffer is not self.buffers.get(name) or self._was_written(name)]
+
+    def _was_written(self, name: str) -> bool:
+        """By value, since batch norm's kernels do not count their writes."""
+        before, now = self.values.get(name), self.buffers.get(name)
+        if before is None or now is None:
+            return False
+        if now.shape != before.shape:
+            return True
+        now = now.to(before.device)
+        return not (torch.equal(now, before) or ((now == before) | (now.isnan() & before.isnan())).all())
+
+    def restore(self, names: list[str]) -> None:
+        for name in names:
+            if name not in self.buffers:
+                del self.module._buffers[name]
+                continue
+            buffer = self.module._buffers[name] = self.buffers[name]
+            if buffer is not None and self._was_written(name):
+                with torch.inference_mode(buffer.is_inference()):
+                    if buffer.shape == self.values[name].shape:
+                        buffer.data.copy_(self.values[name])
+                    else:
+                        buffer.data = self.values[name].to(buffer.device)
+        attributes = self.attributes | {"training": self.module.training}  # the function may switch it, and back
+        vars(self.module).clear()
+        vars(self.module).update(attributes)
+
+
+def _is_plain(buffer: Any) -> TypeGuard[Tensor]:
+    """Whether it has values that can be copied and compared."""
+    return type(buffer) is Tensor and buffer.layout == torch.strided and not buffer.is_meta
+
+
+def _copy_of(buffer: Tensor) -> Tensor:
+    return buffer.detach().to("cpu" if buffer.nbytes > MAX_DEVICE_BYTES else buffer.device, copy=True)
+
+
+class Buffers:
+    """Undoes what calls write to buffers. `written` has the name of one such buffer for each module that had any."""
+
+    def __init__(self, written: dict[nn.Module, str] | None = None) -> None:
+        self.written = dict(written or {})
+        self._is_keeping = False
+
+    @contextmanager
+    def kept(self, holders: Iterable[Any] = (), in_full: bool = True) -> Iterator[None]:
+        """Put back, when the outermost such block ends, the buffers of the modules that are known to write any.
+
+        `in_full` adds every module that runs, and those that the `holders` refer to.
+        """
+        if self._is_keeping:
+            yield
+            return
+        snapshots: dict[nn.Module, _Snapshot] = {}
+        thread = threading.get_ident()
+
+        def notice(module: nn.Module, inputs: Any = None) -> None:
+            if module not in snapshots and threading.get_ident() == thread:
+                with torch._C.DisableTorchFunction():  # the copies are no operations of the model's
+                    snapshots.update({each: _Snapshot(each) for each in module.modules() if each not in snapshots})
+
+        self._is_keeping = True
+        try:
+            with ExitStack() as hooks:
+                for module in [*self.written, *(_modules_of(holders) if in_full else ())]:
+                    notice(module)
+                if in_full:
+                    hooks.enter_context(hooks_on_all_modules(before=notice))
+                yield
+        finally:
+            self._is_keeping = False
+            with torch._C.DisableTorchFunction():
+                for module, snapshot in snapshots.items():
+                    if names := snapshot.changed():
+                        self.written.setdefault(module, names[0])
+                        snapshot.restore(names)
+
+
+def _modules_of(holders: Iterable[Any], depth: int = 3) -> Iterator[nn.Module]:
+    """Those that a function names or is bound to. No hook sees a module that is used through a method of its own."""
+    for holder in holders if depth else ():
+        parts: list[Any] = []
+        if issubclass(type(holder), nn.Module):
+            yield holder
+        elif type(holder) is MethodType:
+            parts = [holder.__self__]
+        elif type(holder) is partial:
+            parts = [holder.func, *holder.args, *holder.keywords.values()]
+        elif type(holder) is FunctionType:
+            parts = [holder.__globals__.get(name) for name in holder.__code__.co_names]
+            for cell in holder.__closure__ or ():
+                with suppress(ValueError):  # it is empty
+                    parts.append(cell.cell_contents)
+        yield from _modules_of(parts, depth - 1)

@@ -1,0 +1,260 @@
+"""The model that is estimated is the user's, and it is left as it was."""
+
+import copy
+import functools
+
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+from torch import nn
+from torch.utils.checkpoint import checkpoint
+
+import dqmc
+from dqmc.tasks import Pretrained
+
+
+def seeded(seed=3):
+    return torch.Generator().manual_seed(seed)
+
+
+def assert_holds(result, truth, within):
+    assert ((result.value - torch.as_tensor(truth)).abs() <= result.half_width(0.9999) + 1e-5).all()
+    assert (torch.as_tensor(result.half_width()) < within).all()
+
+
+def in_a_fork():
+    with torch.random.fork_rng():
+        torch.manual_seed(3)
+        return nn.Linear(4, 1).weight[0].detach()
+
+
+CONSTANTS = {
+    "normal": lambda: torch.randn(4, generator=seeded()),
+    "as many rows as a trial": lambda: torch.randn(2, 4, generator=seeded()).sum(0),
+    "as many rows as a real call": lambda: torch.rand(32, 4, generator=seeded())[1],
+    "a permutation": lambda: torch.randperm(4, generator=seeded()).float(),
+    "a layer": in_a_fork,
+}
+
+
+@pytest.mark.parametrize("is_cached", [False, True])
+@pytest.mark.parametrize("kind", CONSTANTS)
+def test_a_seeded_constant_is_kept(kind, is_cached):
+    constant = functools.cache(CONSTANTS[kind]) if is_cached else CONSTANTS[kind]
+    transport = dqmc.from_sampler(lambda n: torch.randn(n, 4, generator=seeded(1)) + constant())
+    result = dqmc.estimate(torch.clone, transport, n=32, replicates=8)
+    assert_holds(result, CONSTANTS[kind](), within=0.05)
+    assert result.stratified_share == 1
+
+
+def test_a_constant_may_follow_the_steps_and_the_condition():
+    def sample(n, steps):
+        return torch.randn(n) + torch.randn(steps, generator=seeded()).sum()
+
+    truth = torch.randn(40, generator=seeded()).sum()
+    assert_holds(dqmc.estimate(torch.clone, dqmc.from_sampler(sample, 40), n=32), truth, within=0.05)
+    members = dqmc.predict(lambda n, day: 1e-3 * torch.randn(n, 1) + torch.randn(1, generator=seeded(day)), [1, 2])
+    for day, values in enumerate(members["x"].values, 1):
+        np.testing.assert_allclose(values, torch.randn(1, generator=seeded(day)).item(), atol=0.01)
+
+
+def test_a_seeded_chunk_of_a_fixed_size_is_noise_beside_a_constant():
+    def sample(n):
+        return torch.randn(64, 4, generator=seeded(1))[:n] * CONSTANTS["normal"]()
+
+    result = dqmc.estimate(torch.square, dqmc.from_sampler(sample), n=64)
+    assert_holds(result, CONSTANTS["normal"]() ** 2, within=0.3)
+
+
+@pytest.mark.parametrize(
+    ("fixed", "batch_size"),
+    [
+        (lambda n: torch.from_numpy(np.random.default_rng(1).normal(size=(n, 8))), 4),
+        (lambda n: np.random.seed(1) or np.random.randn(), 4),
+        (lambda n: 0 * torch.randn(n, 8, generator=(generator := seeded())) + torch.randn(8, generator=generator), 4),
+        (lambda n: torch.randn(8, generator=seeded()), 1),
+    ],
+    ids=["NumPy's rows", "NumPy's global seed", "after seeded rows", "one a call"],
+)
+def test_a_seed_that_may_be_noise_is_refused_unless_it_is_kept(fixed, batch_size):
+    def sample(n, _=None):
+        return torch.from_numpy(np.random.randn(n, 8)) + torch.randn(n, 8) + fixed(n)
+
+    with pytest.raises(dqmc.DqmcError, match="keep_seeds=True"):
+        dqmc.from_sampler(sample, batch_size=batch_size)
+    result = dqmc.estimate(torch.clone, dqmc.from_sampler(sample, batch_size=batch_size, keep_seeds=True), n=8)
+    assert_holds(result, (torch.zeros(batch_size, 8) + fixed(batch_size)).mean(0), within=0.5)
+    dqmc.predict(sample, [0], n=4, batch_size=batch_size, keep_seeds=True)
+
+
+def test_a_loop_over_a_block_does_not_redraw_a_constant():
+    def drawn(**options):
+        with dqmc.stratify(4, seed=0, **options) as members:
+            return torch.stack([torch.cat([torch.randn(1), CONSTANTS["normal"]()]) for _ in members])
+
+    with pytest.raises(dqmc.DqmcError, match="keep_seeds=True"):
+        drawn()
+    x = drawn(keep_seeds=True)
+    assert (x[:, 1:] == CONSTANTS["normal"]()).all() and (x[:, 0] > 0).sum() == 2
+
+
+class Counting(nn.Module):
+    """It is used through a method, so no hook sees it."""
+
+    def __init__(self, effect):
+        super().__init__()
+        self.effect = effect
+        self.register_buffer("calls", torch.zeros(()))
+
+    def sample(self, n, _=None):
+        self.calls += 1
+        return torch.randn(n, 2) + self.effect * self.calls
+
+
+@pytest.mark.parametrize("kind", ["batch norm", "state"])
+def test_state_is_refused_unless_allowed_and_is_left_as_it_was(kind):
+    held = [nn.BatchNorm1d(2) if kind == "batch norm" else Counting(1.0)]
+    sample = held[0].sample if kind == "state" else lambda n, _=None: 1 + held[0](torch.randn(n, 2))
+    before = copy.deepcopy(held[0].state_dict())
+    cases = [(0, torch.zeros(2))] * 2
+    for refused in (lambda: dqmc.from_sampler(sample), lambda: dqmc.score(sample, cases)):
+        with pytest.raises(dqmc.DqmcError, match="allow_state=True"):
+            refused()
+    transport = Pretrained(sample, allow_state=True).own_model(torch.device("cpu"), 8).transport
+    assert_holds(dqmc.estimate(torch.clone, transport, n=32, replicates=8), 1.0, within=0.1)
+    dqmc.score(sample, cases, batch_size=4, allow_state=True)
+    torch.testing.assert_close(held[0].state_dict(), before, rtol=0, atol=0)
+    assert held[0].training
+
+
+def test_a_count_and_a_cache_are_no_state():
+    class Caching(nn.Module):
+        length = 0
+
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("table", None)
+
+        def forward(self, x):
+            if self.length < x.shape[1]:
+                self.length, self.table = x.shape[1], torch.arange(x.shape[1])
+            return x + self.table
+
+    counting, caching = Counting(0.0), Caching()
+    result = dqmc.estimate(torch.clone, dqmc.from_sampler(lambda n: caching(counting.sample(n))), n=32)
+    assert_holds(result, [0.0, 1.0], within=0.05)
+    assert counting.calls == 0 and caching.table is None
+
+
+def multinomial(weights):
+    return torch.multinomial(weights, len(weights), replacement=True)
+
+
+def systematic(weights):
+    n = len(weights)
+    return torch.searchsorted(weights.cumsum(0), (torch.arange(n) + torch.rand(())) / n).clamp(max=n - 1)
+
+
+def in_numpy(weights):
+    return np.random.choice(len(weights), len(weights), p=weights.double().numpy() / weights.double().sum().item())
+
+
+def particle_filter(n, resample=multinomial, noise=torch.randn, least=1):
+    x = noise(n, 8)
+    for _ in range(24):
+        if n >= least:
+            x = x[resample((2 * x[:, 0]).softmax(0))]
+        x = 0.7 * x + 0.7 * noise(n, 8)
+    return x
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"resample": systematic},
+        {"resample": in_numpy},
+        {"noise": torch.rand},
+        {"least": 12},
+        {"least": 12, "resample": systematic},
+    ],
+    ids=["multinomial", "systematic", "NumPy", "uniform noise", "only in large calls", "systematic in large calls"],
+)
+def test_a_long_particle_filter_keeps_its_size(options):
+    transport = dqmc.from_sampler(functools.partial(particle_filter, **options))
+    with pytest.warns(dqmc.DqmcWarning, match="ordinary Monte Carlo"):
+        assert dqmc.estimate(torch.clone, transport, n=16, replicates=2).latent.endswith("calls of 16")
+
+
+@pytest.mark.parametrize(
+    "noise",
+    [
+        lambda n: torch.stack([torch.randn(4) for _ in range(n)]),
+        lambda n: torch.randn(4 * n).view(4, n).T + torch.randn(4),
+        lambda n: torch.randn(n, 4)[torch.randperm(n)],
+        lambda n: (x := torch.randn(4 * n + 20, 4))[torch.rand(len(x)) < x[:, 0].sigmoid()][:n],
+    ],
+    ids=["by member", "flat and shared", "shuffled", "rejected"],
+)
+def test_a_long_walk_of_independent_members_is_no_filter(noise):
+    assert not dqmc.from_sampler(lambda n: sum(noise(n) for _ in range(12))).traits.interacts
+
+
+def labelled(x):
+    return xr.DataArray(x.numpy(), dims=("member", "site"))
+
+
+@pytest.mark.parametrize(
+    ("wrap", "f"),
+    [
+        (torch.Tensor.numpy, lambda x: x.var(axis=1)),
+        (labelled, lambda x: x.var(axis=1)),
+        (lambda x: xr.Dataset({"a": labelled(x)}), lambda x: x["a"].var(axis=1)),
+        (lambda x: {"a": x.numpy(), "b": x, "c": labelled(x)}, lambda x: x["b"].var(1) - x["a"].var(1) / 3),
+        (labelled, lambda x: x.var(dim=1, correction=0)),
+        (torch.Tensor.numpy, lambda x: torch.var(x, 1, correction=0)),
+    ],
+    ids=["NumPy", "DataArray", "Dataset", "mixed", "tensors for xarray", "tensors for NumPy"],
+)
+def test_f_gets_what_the_sampler_returns(wrap, f):
+    transport = dqmc.from_sampler(lambda n: wrap(torch.randn(n, 2)))
+    truth = 5 / 6 if "b" in getattr(transport.labels, "shapes", ()) else 1 / 2
+    assert_holds(dqmc.estimate(f, transport, n=256, replicates=8), truth, within=0.05)
+
+
+def test_bytes_that_wrap_in_a_late_batch_are_refused_unless_meant():
+    def sample(n):
+        return (256 * torch.rand(n)).to(torch.uint8)
+
+    with pytest.raises(dqmc.DqmcError, match="allow_overflow=True"):
+        dqmc.estimate(lambda x: x + 4, dqmc.from_sampler(sample), n=64, batch_size=2)
+    for f, is_allowed in [(lambda x: x + 4, True), (lambda x: x.to(torch.uint8) + 4, False)]:
+        assert_holds(dqmc.estimate(f, dqmc.from_sampler(sample, allow_overflow=is_allowed), n=64), 127.5, within=1)
+
+
+@pytest.mark.parametrize("use_reentrant", [False, True])
+def test_a_checkpoint_replays_our_noise_and_the_models_constants(use_reentrant):
+    def block(x):
+        return nn.functional.dropout(x * torch.randn_like(x)) * CONSTANTS["normal"]()
+
+    def sample(n):
+        x = torch.ones(n, 4, requires_grad=True)
+        y = checkpoint(block, x, use_reentrant=use_reentrant)
+        gradient = (y.sum().backward() or x.grad) if use_reentrant else torch.autograd.grad(y.sum(), x)[0]
+        return torch.stack([y, gradient], 1)
+
+    y, gradient = dqmc.ensemble(dqmc.from_sampler(sample), n=8, replicates=2).samples.unbind(2)
+    torch.testing.assert_close(y, gradient)
+    with dqmc.stratify(8, seed=0):
+        torch.testing.assert_close(*sample(8).unbind(1))
+
+
+def test_the_corners_of_pytorchs_laws():
+    with dqmc.stratify(64, seed=0):
+        gammas = torch._standard_gamma(torch.zeros(64))
+        integers = torch.randint(np.int8(-100), np.int8(100), (64,))
+        waves = torch.normal(2.0, 0.01, (64,), dtype=torch.complex128)
+    assert (gammas == torch._standard_gamma(torch.zeros(64))).all()
+    assert integers.min() < -95 and integers.max() > 95
+    assert waves.mean().item() == pytest.approx(2 + 2j, abs=0.01)
