@@ -1,8 +1,8 @@
 """How often nominal 95% intervals hold the truth, on a grid of laws, statistics, entry points and field sizes.
 
-The rule: an interval covers, or comes with a warning, at least 90% of the time. A tame law is covered 93% of the time,
-with hardly a warning, by an error bar at most twice the true error. Each cell may fall short by the two standard errors
-of its own count. The error bar was developed on the laws marked as seen; the others only report on it.
+The rule: an interval covers at least 90% of the time. A tame law is covered 93% of the time, and hardly ever has an
+infinite error bar, or one over twice the true error. Each cell may fall short by the two standard errors of its own
+count. The error bar was developed on the laws marked as seen; the others only report on it.
 """
 
 import math
@@ -113,8 +113,7 @@ class Cell(NamedTuple):
     label: str
     count: int
     held: float
-    warned: float
-    held_or_warned: float
+    infinite: float
     width: float
 
     def short_of(self, target: float, share: float) -> bool:
@@ -123,11 +122,11 @@ class Cell(NamedTuple):
     def is_missed(self, law: str) -> bool:
         if LAWS[law].is_tame:
             is_too_wide = self.width > KNOWN_WIDE.get((law, self.label), MAX_WIDTH)
-            return self.short_of(0.93, self.held) or self.warned > 0.05 or is_too_wide
-        return self.short_of(0.9, self.held_or_warned)
+            return self.short_of(0.93, self.held) or self.infinite > 0.01 or is_too_wide
+        return self.short_of(0.9, self.held)
 
     def __str__(self) -> str:
-        return f"{self.label}: covers {self.held:.0%}, warns {self.warned:.0%}, width {self.width:.2f}"
+        return f"{self.label}: covers {self.held:.0%}, infinite {self.infinite:.0%}, width {self.width:.2f}"
 
 
 def cells_of(name: str) -> list[Cell]:
@@ -136,15 +135,14 @@ def cells_of(name: str) -> list[Cell]:
     for entry, size in ((entry, size) for entry in ENTRIES for size in SIZES if entry != "weights" or size == 1):
         rows = []
         for seed in range(SIZES[size]):
-            with warnings.catch_warnings(record=True) as said:
-                warnings.simplefilter("always")
+            with warnings.catch_warnings(action="ignore"):
                 result = result_of(LAWS[name], entry, size, seed)
-            parts = result.value - truths(name)[entry], result.half_width(), result.error, 1.0 * bool(said)
+            parts = result.value - truths(name)[entry], result.half_width(), result.error
             rows.append(torch.stack(torch.broadcast_tensors(*(torch.as_tensor(part).flatten() for part in parts))))
-        miss, reach, error, warned = torch.cat(rows, dim=1).double()
+        miss, reach, error = torch.cat(rows, dim=1).double()
         held = (miss.abs() <= reach + 1e-6).double()
-        width = (error.norm() / miss.norm()).nan_to_num(1.0).item()
-        shares = (part.mean().item() for part in (held, warned, torch.maximum(held, warned)))
+        width = (error.nan_to_num(posinf=0.0).norm() / miss.norm()).nan_to_num(1.0).item()
+        shares = (part.mean().item() for part in (held, error.isinf().double()))
         cells.append(Cell(f"{entry} x {size}", len(held), *shares, width))
     return cells
 
@@ -156,8 +154,8 @@ def run() -> Iterator[Line]:
         for name, cells in zip(names, pool.imap(cells_of, names), strict=True):
             law = LAWS[name]
             missed = [cell for cell in cells if cell.is_missed(name)]
-            least = min(cell.held if law.is_tame else cell.held_or_warned for cell in cells)
+            least = min(cell.held for cell in cells)
             note = f"least {least:.0%}; widest {max(cell.width for cell in cells):.2f}; "
-            note += f"{sum(cell.warned > 0.5 for cell in cells)} warn. {'; '.join(map(str, missed))}"
+            note += f"at most {max(cell.infinite for cell in cells):.0%} infinite. {'; '.join(map(str, missed))}"
             kind = ", ".join(["tame"] * law.is_tame + ["seen"] * law.is_seen) or "-"
             yield Line(f"{name} ({kind}): cells of {len(cells)} that miss", len(missed), note, at_most=0)

@@ -1,7 +1,8 @@
-"""How often the error bar of a score over dates holds the truth, or warns, where the errors have a memory."""
+"""How often the error bar of a score over dates holds the truth, where the errors have a memory."""
 
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -37,23 +38,35 @@ SERIES: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
     "a slow drift beneath daily noise": lambda rng, count: drift(rng, (365, count), 0.3),
     "a weekly cycle": lambda rng, count: cycle(rng, (365, count), 7),
     "two yearly cycles": lambda rng, count: cycle(rng, (730, count), 365),
+    "half of a yearly cycle": lambda rng, count: cycle(rng, (180, count), 365),
+    "100 dates with a lag-one correlation of 0.9": lambda rng, count: autoregression(rng, (100, count), 0.9),
 }
 # Too weak or too slow to be told from noise every time: these show the limit, and have no target.
 HIDDEN_SERIES: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
     "a weak drift, of a tenth of the variance": lambda rng, count: drift(rng, (365, count), 0.1),
-    "half of a yearly cycle": lambda rng, count: cycle(rng, (180, count), 365),
+    "100 dates with a lag-one correlation of 0.99": lambda rng, count: autoregression(rng, (100, count), 0.99),
     "a quarter of a yearly cycle": lambda rng, count: cycle(rng, (90, count), 365),
 }
 
 
-def coverage(name: str, seeds: int = SEEDS) -> tuple[float, float, float]:
-    """The shares of the RMSE's 95% intervals that cover, that warn, and that do neither, for these squared errors."""
+class Coverage(NamedTuple):
+    """The shares of intervals that cover, that were widened, and of those that cover; and error bar over true error."""
+
+    covered: float
+    widened: float
+    covered_if_widened: float
+    width: float
+
+
+def coverage(name: str, seeds: int = SEEDS) -> Coverage:
+    """Of the RMSE's 95% intervals, for these squared errors."""
     squares = 6 + torch.from_numpy((SERIES | HIDDEN_SERIES)[name](np.random.default_rng(0), seeds))
     without_each = (squares.sum(0) - squares) / (len(squares) - 1)
     results = [over_cases(squares.mean(0)[[i]].sqrt(), without_each[:, [i]].sqrt(), 1, True) for i in range(seeds)]
     covers = np.array([bool((result.value - 6**0.5).abs() < result.half_width()) for result in results])
-    warns = np.array([result.doubt is not None for result in results])
-    return float(covers.mean()), float(warns.mean()), float((~covers & ~warns).mean())
+    widened = np.array([result.doubt is not None for result in results])
+    width = math.hypot(*(result.error for result in results)) / math.hypot(*(r.value - 6**0.5 for r in results))
+    return Coverage(covers.mean(), widened.mean(), covers[widened].mean() if widened.any() else 1.0, width)
 
 
 def least_share(seeds: int) -> float:
@@ -63,7 +76,7 @@ def least_share(seeds: int) -> float:
 
 def run() -> Iterator[Line]:
     for name in SERIES | HIDDEN_SERIES:
-        covered, warned, wrong = coverage(name)
-        note = f"{covered:.0%} cover, and {warned:.0%} warn"
+        found = coverage(name)
+        note = f"{found.widened:.0%} widened, of which {found.covered_if_widened:.0%} cover; width {found.width:.1f}"
         target = least_share(SEEDS) if name in SERIES else -math.inf
-        yield Line(f"cover or warn: {name}", 1 - wrong, note, at_least=target)
+        yield Line(f"cover: {name}", found.covered, note, at_least=target)

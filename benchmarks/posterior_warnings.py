@@ -43,7 +43,7 @@ def lines(
         yield Line(f"{name}, base={base}: coverage", coverage.mean().item(), note, FLOORS.get((name, base), 0.9))
         index = np.median([result.tail_index or 0 for result in results])
         note = f"median index {index:.2f}, and the weights' {np.median([result.pareto_k for result in results]):.2f}"
-        yield Line("  share of runs that warn", np.mean([bool(result.doubt) for result in results]), note)
+        yield Line("  share of runs that are widened", np.mean([bool(result.doubt) for result in results]), note)
 
 
 def run() -> Iterator[Line]:

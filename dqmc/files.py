@@ -7,12 +7,13 @@
 
 import glob
 import json
+import math
 import os
 import re
 import shutil
 import tempfile
 import uuid
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
@@ -223,7 +224,23 @@ def write_text(path: StrPath, text: str, owner: Owner | None = COMMAND) -> None:
 
 
 def write_json(path: StrPath, content: Any, owner: Owner | None = COMMAND) -> None:
-    write_text(path, json.dumps(content, indent=1, allow_nan=False) + "\n", owner)
+    """Strict JSON has no infinity, so that is written as the text which `float` and JavaScript's `Number` read."""
+    write_text(path, json.dumps(_with_leaves(content, _infinity_as_text), indent=1, allow_nan=False) + "\n", owner)
+
+
+def with_infinities(content: Any) -> Any:
+    """What `write_json` wrote, with its infinities as numbers again."""
+    return _with_leaves(content, lambda leaf: float(leaf) if leaf in ("Infinity", "-Infinity") else leaf)
+
+
+def _infinity_as_text(leaf: Any) -> Any:
+    return json.dumps(leaf) if isinstance(leaf, float) and math.isinf(leaf) else leaf
+
+
+def _with_leaves(content: Any, convert: Callable[[Any], Any]) -> Any:
+    if isinstance(content, dict):
+        return {key: _with_leaves(item, convert) for key, item in content.items()}
+    return [_with_leaves(item, convert) for item in content] if isinstance(content, list | tuple) else convert(content)
 
 
 def read_json(path: Path, version: int) -> dict[str, Any]:

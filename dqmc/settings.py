@@ -14,7 +14,7 @@ ADDED |= {"task.max_evaluations": None, "task.cases": None, "task.revision": Non
 ADDED |= {"task.keep_seeds": False, "task.allow_state": False, "task.allow_overflow": False}
 # These have no effect on what an earlier release trained, so their defaults stand for it.
 ADDED |= {"task.transform": None, "task.calibrate": True, "task.lead": None}
-ADDED |= {"study.uncalibrated": True, "study.regions": None, "study.region": None}
+ADDED |= {"study.uncalibrated": True, "study.regions": None, "study.region": None, "study.missing": None}
 
 
 def flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:

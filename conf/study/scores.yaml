@@ -7,3 +7,4 @@ output: null               # forecasts.nc or forecasts.zarr, in the run folder: 
 members: false             # write the members in their place
 regions: null              # to score separately, as {north:{lat:[41,44]},all:null}, or module.name of masks by name
 uncalibrated: true         # score a calibrated model without its calibration too, at twice the cost
+missing: null              # what marks a missing value in a truth, as -9999; [] says that nothing does

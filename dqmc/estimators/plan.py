@@ -7,7 +7,6 @@ from dqmc import limits
 from dqmc.errors import DqmcError, check_choice, check_integer, check_positive, make_fields_plain
 from dqmc.estimators.result import Result, as_float64
 from dqmc.estimators.rules import Estimator, Plain
-from dqmc.estimators.uncertainty.error_bars import RULE_OF_THREE
 from dqmc.samplers import BlockedSobol, Cosine, Sampler
 from dqmc.samplers.mirrored import unmirrored
 from dqmc.samplers.points import is_extensible
@@ -134,9 +133,5 @@ class Plan:
         half_width = as_float64(result.half_width()).flatten()[: self.watched]
         is_known = ~value.isnan()
         value, half_width = value[is_known], half_width[is_known]
-        if not half_width.any():
-            # No scatter may mean that no point has met a rare event yet, so its probability may still be 3 / N.
-            separate_points = result.n * result.replicates / (2 if result.mirrored else 1)
-            half_width = half_width.clamp(min=RULE_OF_THREE / separate_points)
         tolerance = ((self.rel_tol or 0) * value.abs()).clamp(min=self.abs_tol or 0)
         return bool((half_width <= tolerance).all())

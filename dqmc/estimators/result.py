@@ -29,6 +29,7 @@ class Result:
         value: The estimate.
         stderr: The standard error, from the scatter of the replicates. None with only one.
         allowance: What is added to `stderr` for tails, jumps and rare differences, which that scatter misjudges.
+            It is infinite where the points cannot bound the error.
         values: One estimate for each replicate.
         n: The points in a replicate. With several levels, the budget of a replicate, in full samples. For a score
             over cases, a replicate is a block of n cases.
@@ -44,7 +45,7 @@ class Result:
         ess: The effective sample size, as a fraction of the points; None without weights.
         log_normalizer: The log of the mean weight. For an unnormalized posterior, that is the log evidence.
         log_normalizer_stderr: Its error, with the allowance.
-        pareto_k: The tail index of the weights. Above 0.7, error bars are not to be trusted.
+        pareto_k: The tail index of the weights. Above 0.7, the error bar is widened.
         largest_weight: Relative to the mean weight.
         folded_steps: The solver steps that were not one-to-one, if that was allowed.
         density_rounding: The step in which log_prob's values were rounded.
@@ -53,7 +54,7 @@ class Result:
         levels: With several levels, each step count and its points in a replicate.
         step_bias: For each of the smaller step counts, a result for E f at that count minus E f at the full count.
             Empty with one level.
-        doubt: Why the interval may not cover, if the values have a heavy tail. It is also given as a warning.
+        doubt: Why the interval was widened, if that was for a heavy tail of the values or for a drift.
         labels: The variables that f returned, by which `result["name"]` picks one.
 
     Examples:

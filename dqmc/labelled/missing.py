@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from dqmc.errors import DqmcError
 from dqmc.labelled.layout import Layout
 
 RANGE_ATTRS = ("valid_range", "valid_min", "valid_max")
@@ -12,9 +13,11 @@ PACKING = {"scale_factor": 1.0, "add_offset": 0.0}
 USUAL_FILLS = np.array([1e20, 9.969209968386869e36])
 # Any other value is a fill if it is this large, and stands this many times above all others.
 SMALLEST_FILL, ISOLATION = 1e19, 1e3
-# These may be data, so they are only pointed out: if they lie this many ranges of the data away from it.
+# These may be data, so the user is asked: if they lie this many ranges of the data away from it.
 SUSPECTS, SUSPECT_ISOLATION = (-99.9, -99.99, -999, -999.9, -9999, -99999, -999999, -32767, -32768, 9999, 99999), 3
-# So is any value of this size that lies this many ranges away.
+# Those from here down are so seldom data that a smaller gap will do, or none if they stand alone.
+SURE_SUSPECT, SURE_ISOLATION = -999, 0.5
+# Any value of this size is a suspect if it lies this many ranges away.
 SMALLEST_SUSPECT, HUGE_ISOLATION = 1e8, 1e5
 
 Diagnostics = dict[str, str]
@@ -63,22 +66,35 @@ def without_undeclared_fills(values: np.ndarray) -> np.ndarray:
     return np.where(is_fill, np.nan, values)
 
 
-def diagnose_fills(what: str, values: np.ndarray) -> Diagnostics:
-    """Of a value such as -9999, far from all others, which nothing declares missing."""
+def without_stated_fills(what: str, values: np.ndarray, missing: Any) -> np.ndarray:
+    """With NaN for the user's `missing` values. Unless they say that there are none, any other suspect is refused."""
+    fills = np.ravel(() if missing is None else missing)
+    if fills.dtype.kind not in "fiu":
+        raise DqmcError(f"missing is the number that marks a missing value, or a list of them, not {missing!r}.")
+    is_missing = np.isin(values, fills.astype(values.dtype) if values.dtype.kind == "f" else fills)
+    values = np.where(is_missing, np.nan, values) if is_missing.any() else values
+    if (missing is None or fills.size) and (suspect := suspect_in(values)) is not None:
+        raise DqmcError(
+            f"{what} holds {suspect:g}, far from its other values. If that marks a missing value, pass "
+            f"missing={suspect!r}. If it is data, pass missing=[]. In a command, the key is study.missing."
+        )
+    return values
+
+
+def suspect_in(values: np.ndarray) -> float | None:
+    """A value such as -9999, far from all others."""
     if not values.size or values.dtype.kind not in "if":
-        return {}
+        return None
     for extreme in (float(np.fmin.reduce(values, axis=None)), float(np.fmax.reduce(values, axis=None))):
         is_suspect = np.isclose(extreme, SUSPECTS, rtol=1e-6).any()
         if not is_suspect and not SMALLEST_SUSPECT <= abs(extreme) < np.inf:
             continue
+        is_sure = (is_suspect and extreme <= SURE_SUSPECT) or np.isclose(abs(extreme), USUAL_FILLS, rtol=1e-7).any()
+        isolation = SURE_ISOLATION if is_sure else SUSPECT_ISOLATION if is_suspect else HUGE_ISOLATION
         rest = values[np.isfinite(values) & (values != extreme)].astype(float)
-        isolation = SUSPECT_ISOLATION if is_suspect else HUGE_ISOLATION
-        if rest.size > 1 and np.abs(rest - extreme).min() > isolation * np.ptp(rest):
-            return {
-                "fill": f"{what} holds {extreme:g}, far from its other values. Here it counts as data. If it marks a "
-                "missing value, declare it as the _FillValue, or put NaN in its place."
-            }
-    return {}
+        if np.abs(rest - extreme).min() > isolation * np.ptp(rest) if rest.size > 1 else is_sure:
+            return extreme
+    return None
 
 
 def _is_stored_whole(values: np.ndarray, layout: Layout) -> bool:

@@ -15,7 +15,7 @@ from dqmc.labelled.alignment import Kind, align
 from dqmc.labelled.datasets import value_variables
 from dqmc.labelled.labels import UNNAMED, Labels, field_of, fields_of
 from dqmc.labelled.layout import Field, Layout, is_xarray
-from dqmc.labelled.missing import Diagnostics, diagnose_fills, without_flags
+from dqmc.labelled.missing import Diagnostics, without_flags, without_stated_fills
 from dqmc.labelled.roles import is_plain_index
 from dqmc.labelled.tables import with_labels_as_coordinates
 from dqmc.labelled.tensors import as_tensor, filled
@@ -62,19 +62,21 @@ def labels_of(truth: Any) -> Labels:
     return Labels.of({layout.name or UNNAMED: layout}, are_named=False)
 
 
-def observed(what: str, truth: Any, labels: Labels) -> Observation:
-    """The `truth` in the layout of samples with these `labels`."""
+def observed(what: str, truth: Any, labels: Labels, missing: Any = None) -> Observation:
+    """The `truth` in the layout of samples with these `labels`. `missing` is the user's, as for `dqmc.score`."""
     truth = with_labels_as_coordinates(truth, labels)
     if not isinstance(truth, Mapping) and len(labels.shapes) > 1:
         if is_xarray(truth):
             raise DqmcError(f"{what} is one array, and the samples have {', '.join(labels.shapes)}. Give each by name.")
         row = Layout((sum(map(math.prod, labels.shapes.values())),))
-        return Observation(in_layout(what, field_of(truth), row, Kind.TRUTH).values, labels, {})
+        return Observation(in_layout(what, field_of(truth), row, Kind.TRUTH, missing).values, labels, {})
     if isinstance(truth, Mapping):
         fields = _matched(what, _variables(truth, labels.shapes), labels)
     else:
         fields = dict.fromkeys(labels.shapes, field_of(truth))
-    parts = {name: in_layout(what, fields[name], _own_layout(labels, name), Kind.TRUTH) for name in labels.shapes}
+    parts = {
+        name: in_layout(what, fields[name], _own_layout(labels, name), Kind.TRUTH, missing) for name in labels.shapes
+    }
     values = [part.values for part in parts.values()]
     merged = Labels.of({name: part.layout for name, part in parts.items()}, labels.are_named)
     diagnostics = {subject: text for part in parts.values() for subject, text in part.diagnostics.items()}
@@ -83,7 +85,7 @@ def observed(what: str, truth: Any, labels: Labels) -> Observation:
     return Observation(joined, merged, diagnostics, conversions)
 
 
-def in_layout(what: str, given: Field, layout: Layout, kind: Kind) -> InLayout:
+def in_layout(what: str, given: Field, layout: Layout, kind: Kind, missing: Any = None) -> InLayout:
     """One array in the shape of `layout`: by its labels if both sides name their axes, and else as it lies."""
     values, theirs = as_tensor(what, filled(given.values)).detach().cpu(), given.layout
     diagnostics: Diagnostics = {}
@@ -91,7 +93,7 @@ def in_layout(what: str, given: Field, layout: Layout, kind: Kind) -> InLayout:
         array, diagnostics = without_flags(what, values.numpy(), theirs)
         values = torch.from_numpy(array)
     if kind is Kind.TRUTH and values.dtype != torch.bfloat16:
-        diagnostics |= diagnose_fills(what, values.numpy())
+        values = torch.from_numpy(without_stated_fills(what, values.numpy(), missing))
     is_by_position = not theirs.is_labelled or bool(layout.shape and not layout.dims)
     if is_by_position or _says_nothing_shared(given, layout):
         diagnostics |= _of_position(what, theirs, layout, kind)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dqmc.errors import DqmcError, first_line
-from dqmc.files import atomic_write, in_natural_order, read_json, write_json
+from dqmc.files import atomic_write, in_natural_order, read_json, with_infinities, write_json
 
 FORMAT_VERSION = 1
 NAME, ARRAYS = "results.json", "arrays.npz"
@@ -56,8 +56,9 @@ def read_run(path: Path) -> Run:
     content = read_json(path, FORMAT_VERSION)
     try:
         config = content["config"]
-        rows = [_with_network_calls(row, config) for row in content["rows"]]
-        return Run(path.parent, config, content["provenance"], rows, _with_network_calls(content["summary"], config))
+        rows = [_with_network_calls(row, config) for row in with_infinities(content["rows"])]
+        summary = _with_network_calls(with_infinities(content["summary"]), config)
+        return Run(path.parent, config, content["provenance"], rows, summary)
     except KeyError as error:
         raise DqmcError(f"{path} has no {error}, so it is not a dqmc result. Leave its folder out.") from error
 

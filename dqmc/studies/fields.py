@@ -47,7 +47,7 @@ def size_of_bias(quantity: str, steps: int, bias: Result, columns: slice = slice
     """The size of a field's bias b, without the estimate's own noise: sqrt(mean of b^2 - mean of stderr^2), or 0."""
 
     def size_of(field: Any) -> Tensor:
-        return root_mean_square(as_float64(field).flatten()[columns].nan_to_num(0.0))
+        return root_mean_square(as_float64(field).flatten()[columns].nan_to_num(0.0, math.inf))
 
     row = {"quantity": quantity, "steps": steps}
     if bias.stderr is None:

@@ -58,6 +58,7 @@ class Scores:
     members: bool = False
     regions: Any = None
     uncalibrated: bool = True
+    missing: Any = None
 
     @property
     def case_count(self) -> int | None:
@@ -84,7 +85,7 @@ class Scores:
         count = cases.count()
         first = cases.read(0)
         # The weights and regions need the truth's labels, which only a scorer can lay out.
-        scorer = Scorer(transport, first.condition, plan, Scoring(), runner)
+        scorer = Scorer(transport, first.condition, plan, Scoring(missing=self.missing), runner)
         _, labels = scorer.laid_out(first, transport, sample_shape(transport))
         scorer.scoring = self._scoring(task, labels)
         output = output_in(runner, self.output) if self.output else None
@@ -140,7 +141,7 @@ class Scores:
 
     def _scoring(self, task: Any, labels: Labels) -> Scoring:
         keep = task.keep if self.keep is None else self.keep
-        scoring = Scoring(self._weights(task, labels), keep, self.thresholds, self._regions())
+        scoring = Scoring(self._weights(task, labels), keep, self.thresholds, self._regions(), self.missing)
         places = sum(math.prod(scoring.kept_layout(labels, name).shape) for name in labels.shapes)
         if places > MAX_ROWS:
             raise DqmcError(f"study.keep leaves {places:,} places, and a report holds {MAX_ROWS:,}. Use dqmc.score.")

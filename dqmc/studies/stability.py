@@ -37,6 +37,7 @@ class Stability:
     """
 
     contexts: int = 4
+    missing: Any = None
 
     @property
     def case_count(self) -> int:
@@ -59,7 +60,7 @@ class Stability:
         metrics = getattr(task, "metrics", None)
         has_one_variable = True
         if metrics is None:
-            contexts, labels = _flattened(contexts, transport)
+            contexts, labels = _flattened(contexts, transport, self.missing)
             metrics = _errors_by_variable(labels)
             has_one_variable = len(labels.shapes) == 1
         truth = torch.stack([context.truth for context in contexts]).double()
@@ -131,7 +132,7 @@ def _scores(name: str, metric: Metric, means: Tensor, truth: Tensor) -> np.ndarr
     return scores
 
 
-def _flattened(cases: list[Case], transport: Any) -> tuple[list[Case], Labels]:
+def _flattened(cases: list[Case], transport: Any, missing: Any) -> tuple[list[Case], Labels]:
     """The cases with each truth and baseline as one lead of one row, (1, 1, values), and the labels of those values."""
     flat: list[Case] = []
     warned: set[str] = set()
@@ -139,7 +140,7 @@ def _flattened(cases: list[Case], transport: Any) -> tuple[list[Case], Labels]:
         model = transport
         if flat and transport.labels is not None and transport.labels.layouts:  # the model's are the first case's
             model = transport.given(case.condition).with_own_labels()
-        truth = case.laid_out(model, sample_shape(transport))
+        truth = case.laid_out(model, sample_shape(transport), missing)
         first_labels = flat[0].labels if flat else None
         warn_once(truth.diagnostics | case.diagnose_order(model, truth.labels, first_labels or truth.labels), warned)
         control = control_of(case, transport, members=1)

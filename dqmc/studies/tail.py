@@ -133,7 +133,7 @@ class Tail:
         """Samples that have none take their truth's, if a region needs them."""
         labels: Labels | None = model.labels or (None if case is None else case.labels)
         if labels is None and self.region and case is not None and is_xarray(case.truth):
-            return case.laid_out(model, example.shape[1:]).labels
+            return case.laid_out(model, example.shape[1:], missing=()).labels
         return labels or Labels.plain(example.shape[1:])
 
     def _quantity(

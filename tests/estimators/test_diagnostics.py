@@ -22,7 +22,7 @@ def test_a_narrow_model_sets_off_the_warnings():
         result = dqmc.estimate(squared_norm, mixture_flow([[0, 0]], std=0.3), log_prob=standard_normal, base="gaussian")
     assert result.pareto_k > 0.7
     text = " ".join(str(warning.message) for warning in warned)
-    assert "collapsed" in text
+    assert "heavy tail" in text and result.error == np.inf
     assert "use a wider base" in text
 
 
@@ -34,7 +34,7 @@ def test_a_missed_mode_shows_only_in_a_known_normalizer(recwarn):
     assert dqmc.estimate(squared_norm, one_mode, log_prob=two_modes, n=256).ess > 0.99
     assert not recwarn
     with pytest.warns(dqmc.DqmcWarning, match="misses part of the target"):
-        dqmc.estimate(squared_norm, one_mode, log_prob=two_modes, n=256, normalized=True)
+        assert dqmc.estimate(squared_norm, one_mode, log_prob=two_modes, n=256, normalized=True).error == np.inf
 
 
 def test_variance_ratio_intervals_cover():

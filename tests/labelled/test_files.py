@@ -103,7 +103,6 @@ def as_text(array):
         (as_text(FIELD), as_text(FIELD), "is text"),
         (FIELD, FIELD.drop_vars("time"), "in order"),
         (FIELD, FIELD.assign_coords(time=DAYS - LEAD, step=LEAD), "taken to be time . step"),
-        (FIELD, FIELD.where(FIELD.time > DAYS[0]).fillna(FIELD.where(FIELD.lat > 41, -9999)), "holds -9999"),
         (FIELD, [FIELD[:10], FIELD[LATER].assign_attrs(units="K")], "no units in b0.nc"),
     ],
 )
@@ -111,6 +110,16 @@ def test_what_had_to_be_assumed_warns(paired, target, condition, message):
     with pytest.warns(dqmc.DqmcWarning, match=message):
         case = last_case(paired(target, condition))
     np.testing.assert_allclose(torch.stack([case.truth, case.condition[0]]), [FIELD[-1]] * 2, atol=1e-4)
+
+
+@pytest.mark.parametrize("attrs", [{}, {"valid_min": -10000.0}])
+def test_an_undeclared_fill_in_a_file_is_refused_unless_a_range_holds_it(paired, attrs):
+    condition = FIELD.where(FIELD.time > DAYS[0]).fillna(FIELD.where(FIELD.lat > 41, -9999)).assign_attrs(attrs)
+    if attrs:
+        np.testing.assert_allclose(last_case(paired(FIELD, condition)).condition[0], FIELD[-1], atol=1e-4)
+    else:
+        with pytest.raises(dqmc.DqmcError, match=r"holds -9999.*valid_range"):
+            last_case(paired(FIELD, condition))
 
 
 EXPVER = xr.concat(

@@ -228,14 +228,19 @@ def test_a_standard_name_pairs_variables_of_one_cell_method():
 @pytest.mark.parametrize(
     ("means", "truths", "message"),
     [
-        *((MEAN, TRUTH.where(TRUTH.lat > -50, fill), "far from its other") for fill in (-9999, 1e20, -9.99e8, 9.97e36)),
         (MEAN.assign_coords(height=2), TRUTH.assign_coords(heightAboveGround=10), "heightAboveGround = 10"),
         (MEAN, TRUTH.assign_attrs(units="degC"), "may be out of date"),
     ],
 )
-def test_fills_heights_and_stale_units_warn(means, truths, message):
+def test_heights_and_stale_units_warn(means, truths, message):
     with pytest.raises(dqmc.DqmcWarning, match=message):
         scored(means, truths)
+
+
+@pytest.mark.parametrize("fill", [-9999, 1e20, -9.99e8, 9.97e36])
+def test_undeclared_fills_are_refused(fill):
+    with pytest.raises(dqmc.DqmcError, match="far from its other"):
+        scored(MEAN, TRUTH.where(TRUTH.lat > -50, fill))
 
 
 def test_anomalies_periods_and_a_truth_that_was_selected_at_valid_times():

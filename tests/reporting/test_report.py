@@ -42,6 +42,18 @@ def test_pooling_keeps_the_error_bar_above_the_rounding(runs):
     assert gather(seeds)["gmm"][0].rows[-1]["stderr"] == pytest.approx(20 * 2**-23)
 
 
+def test_an_infinite_error_is_strict_json_and_reaches_the_table(runs, tmp_path, capsys):
+    for number, run in enumerate(copy.deepcopy(runs[2:])):
+        run.rows[-1] |= {"stderr": np.inf, "allowance": np.inf}
+        run.summary["log_normalizer_stderr"] = np.inf
+        (tmp_path / str(number)).mkdir()
+        dataclasses.replace(run, folder=tmp_path / str(number)).save({})
+    write_report(find_runs([tmp_path]), [], tmp_path / "report")
+    assert " inf " in capsys.readouterr().out
+    for path in (tmp_path / "0/results.json", tmp_path / "report/comparison.json"):
+        assert json.loads(path.read_text(), parse_constant=pytest.fail)["rows"][-1]["stderr"] == "Infinity"
+
+
 def as_another_model(run):
     run.provenance["checkpoint_sha256"] = run.provenance["training"]["model_sha256"] = "f" * 64
 

@@ -24,6 +24,7 @@ def as_record(sums: Sums) -> Record:
         "extremes_are_centred": sums.extremes is not None and sums.extremes.is_centred,
         "first": None if sums.first is None else sums.first.table,
         "noise": sums.noise,
+        "is_event": sums.is_event,
     }
 
 
@@ -59,6 +60,7 @@ def _from_record(record: Record) -> Sums:
         extremes,
         first,
         record.get("noise", {}),
+        record.get("is_event", False),
     )
 
 

@@ -3,22 +3,24 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
-from dqmc.estimators.averaging.pooling import first_points, summaries_of_terms, summary_of_weights
+from dqmc.estimators.averaging.pooling import first_points, is_flat, summaries_of_terms, summary_of_weights
 from dqmc.estimators.averaging.sketch import FirstPoints
 from dqmc.estimators.averaging.sums import Sums
 from dqmc.estimators.integrands.finiteness import VARYING_NAN
 from dqmc.estimators.result import Result
-from dqmc.estimators.rules import Combined, Estimator, SelfNormalized
-from dqmc.estimators.uncertainty.error_bars import error_bar
-from dqmc.estimators.uncertainty.influence import TailSummary
+from dqmc.estimators.rules import Combined, Estimator, Importance, SelfNormalized
+from dqmc.estimators.uncertainty.error_bars import error_bar, never_met, with_allowance, with_bias
+from dqmc.estimators.uncertainty.influence import MIN_FIELD_COMPONENTS, TailSummary
 from dqmc.estimators.uncertainty.pareto import pareto_index
 from dqmc.estimators.uncertainty.rounding import RELEVANT_DEPTH, refuse_sentinel, rounding_of
 from dqmc.estimators.uncertainty.scaling import norm, standard_error
+from dqmc.estimators.uncertainty.weights import Misweighted, missing_mass, misweighted
 from dqmc.noise.tally import NoiseShare
 
 NO_COMPONENTS = slice(0)
@@ -62,22 +64,41 @@ def summarize(
     centre = estimate.value.flatten() if is_ratio else torch.zeros_like(estimate.value).flatten()
     summaries = [] if stderr is None else summaries_of_terms(terms, steps, log_unit, centre)
 
-    result = _with_error_bar(estimate.values, estimate.value, stderr, summaries, n, mirrored)
-    result = replace(result, step_bias=_step_biases(corrections, steps, summaries[1:], n, mirrored))
-    if pooled.noise:
-        result = result.with_noise(NoiseShare.of(pooled.noise))
-    if not estimator.weighted:
-        return result
-    return replace(
-        result,
-        ess=pooled.ess,
-        log_normalizer=log_mean_weight,
-        log_normalizer_stderr=_evidence_error(pooled, mean_weights, first, log_mean_weight, resolution, mirrored),
-        pareto_k=pareto_index(pooled.top_log_weights, pooled.count),
-        largest_weight=1 / mean_weights.mean().item(),
-        folded_steps=pooled.folded_steps,
-        density_rounding=rounding,
-    )
+    of_weights: dict[str, Any] = {}
+    weights = Misweighted()
+    if estimator.weighted:
+        of_weights = {
+            "ess": pooled.ess,
+            "log_normalizer": log_mean_weight,
+            "pareto_k": pareto_index(pooled.top_log_weights, pooled.count),
+            "largest_weight": 1 / mean_weights.mean().item(),
+            "folded_steps": pooled.folded_steps,
+            "density_rounding": rounding,
+        }
+        weights = misweighted(Result.without_value(n, len(main), **of_weights))
+        of_weights["log_normalizer_stderr"] = _evidence_error(
+            pooled, mean_weights, first, log_mean_weight, resolution, mirrored, weights.share
+        )
+        if isinstance(estimator, Importance):
+            missing = missing_mass(Result.without_value(n, len(main), **of_weights))
+            weights = weights._replace(share=weights.share + missing)
+
+    unmet = None
+    if stderr is not None and summaries:
+        unmet = weights.largest * _never_met(main, estimate.value, stderr, summaries[0], resolution)
+    result = _with_error_bar(estimate.values, estimate.value, stderr, summaries, n, mirrored, weights, unmet)
+    result = replace(result, step_bias=_step_biases(corrections, steps, summaries[1:], n, mirrored), **of_weights)
+    return result.with_noise(NoiseShare.of(pooled.noise)) if pooled.noise else result
+
+
+def _never_met(main: list[Sums], value: Tensor, stderr: Tensor, summary: TailSummary, resolution: float) -> Tensor:
+    """`never_met` for the watched components. Those of a field have shared what any of them has met."""
+    value, stderr = (each.flatten()[: summary.components] for each in (value, stderr))
+    agree = stderr <= 2 * resolution * value.abs()
+    if not agree.any() or (summary.components >= MIN_FIELD_COMPONENTS and summary.influence.any() and not agree.all()):
+        return torch.zeros_like(value)
+    flat = agree.masked_scatter(agree, is_flat(main, agree))
+    return never_met(value, flat | value.isnan(), any(sums.is_event for sums in main))
 
 
 def _means(replicates: list[Sums], pooled: Sums) -> tuple[Tensor, Tensor]:
@@ -113,14 +134,24 @@ def _check_finite(estimate: Combined, stderr: Tensor | None) -> None:
 
 
 def _with_error_bar(
-    values: Tensor, value: Tensor, stderr: Tensor | None, summaries: Sequence[TailSummary], n: int, mirrored: bool
+    values: Tensor,
+    value: Tensor,
+    stderr: Tensor | None,
+    summaries: Sequence[TailSummary],
+    n: int,
+    mirrored: bool,
+    weights: Misweighted | None = None,
+    unmet: Tensor | None = None,
 ) -> Result:
-    """Components beyond the watched ones have no summary, and get no allowance."""
+    """Components beyond the watched ones have no summary, and get no allowance. `unmet` is `never_met`."""
     if stderr is None or not summaries:
         return Result.of(value, stderr, stderr, values, n, mirrored=mirrored)
     watched = summaries[0].components
-    bar = error_bar(stderr.flatten()[:watched], len(values), summaries, mirrored=mirrored)
-    error = torch.cat([bar.error, stderr.flatten()[watched:]]).view_as(stderr)
+    bar = error_bar(stderr.flatten()[:watched], len(values), summaries, mirrored=mirrored, weights=weights)
+    error = bar.error
+    if unmet is not None:
+        error = with_allowance(error, len(values), unmet * (2 if mirrored else 1) / summaries[0].count)
+    error = torch.cat([error, stderr.flatten()[watched:]]).view_as(stderr)
     return Result.of(value, stderr, error, values, n, mirrored=mirrored, tail_index=bar.tail_index, doubt=bar.doubt)
 
 
@@ -143,6 +174,7 @@ def _evidence_error(
     log_mean_weight: float,
     resolution: float,
     mirrored: bool,
+    misweighted_share: float,
 ) -> float | None:
     """The error of log(mean w), which by the delta method is the relative error of the mean weight."""
     replicates = len(mean_weights)
@@ -152,6 +184,7 @@ def _evidence_error(
     if first is not None and len(pooled.top_log_weights):
         summary = summary_of_weights(pooled, first, replicates, log_mean_weight)
         error = error_bar(error, replicates, [summary], mirrored=mirrored).error
+    error = with_bias(error, replicates, misweighted_share)
     return max(error.item(), resolution * (1 + abs(log_mean_weight)))
 
 

@@ -42,6 +42,7 @@ class Sums:
     extremes, first          the sketch of the watched components: the leading ones that were asked for, or all
     folded_steps             the solver steps that were not one-to-one at some point
     noise                    the tally of the model's random values
+    is_event                 whether f returned booleans
     """
 
     count: int = 0
@@ -54,6 +55,7 @@ class Sums:
     extremes: Extremes | None = None
     first: FirstPoints | None = None
     noise: dict[str, int] = field(default_factory=dict)
+    is_event: bool = False
 
     @classmethod
     def of(cls, batch: Evaluated, weighted: bool = True, watched: int | None = None, is_ratio: bool = False) -> "Sums":
@@ -86,6 +88,7 @@ class Sums:
             extremes=Extremes.of(watched_f, w, weighted, centre) if components else None,
             first=FirstPoints.of(log_weights, log_densities, watched_f),
             noise=dict(batch.noise),
+            is_event=batch.is_event,
         )
 
     def __add__(self, other: "Sums") -> "Sums":
@@ -118,6 +121,7 @@ class Sums:
             noise={
                 source: self.noise.get(source, 0) + other.noise.get(source, 0) for source in self.noise | other.noise
             },
+            is_event=self.is_event or other.is_event,
         )
 
     def in_unit(self, log_unit: float) -> "Sums":

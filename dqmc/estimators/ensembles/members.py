@@ -1,7 +1,6 @@
 """An ensemble's members, and their statistics with error bars."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dqmc.errors import DqmcError, DqmcWarning, check_integer, check_nesting
+from dqmc.errors import DqmcError, check_integer, check_nesting
 from dqmc.estimators.diagnostics import diagnose_error_bar, warn_all
 from dqmc.estimators.driver import map_batches
 from dqmc.estimators.ensembles import exports, statistics, verification
@@ -20,8 +19,10 @@ from dqmc.estimators.integrands.finiteness import checked_values
 from dqmc.estimators.integrands.quantity import Quantity
 from dqmc.estimators.plots.corner import LIMIT_LEVELS, chosen_columns, corner
 from dqmc.estimators.result import Result
-from dqmc.estimators.uncertainty.error_bars import error_bar
+from dqmc.estimators.uncertainty.error_bars import error_bar, never_met, with_bias
+from dqmc.estimators.uncertainty.influence import MIN_FIELD_COMPONENTS, RULE_OF_THREE, TailSummary
 from dqmc.estimators.uncertainty.jackknife import jackknife
+from dqmc.estimators.uncertainty.weights import misweighted
 from dqmc.formatting import format_number
 from dqmc.labelled.alignment import warn_once
 from dqmc.labelled.labels import Labels
@@ -30,8 +31,6 @@ from dqmc.samplers.streams import Purpose, fresh_seed, torch_generator
 from dqmc.transfers import CPU
 from dqmc.transport import Transport
 
-# With fewer members than this beyond a quantile, its error bar cannot see far enough.
-MIN_BEYOND_QUANTILE = 4
 # The jackknife leaves out one replicate. A mean needs one more, and a statistic of independent pairs needs two.
 MIN_REPLICATES_FOR_ERROR, MIN_REPLICATES_FOR_ERROR_OF_PAIRS = 2, 3
 
@@ -44,7 +43,8 @@ class Ensemble:
     The methods here are not. Each returns a `Result` with one value for each component of a sample.
 
     A truth may be a tensor, an array, a dictionary or an xarray object, which is aligned by its labels. Where it or the
-    members are masked or NaN, the value is NaN, and `left_out` counts those components.
+    members are masked or NaN, the value is NaN, and `left_out` counts those components. `missing` is as for
+    `dqmc.score`.
 
     Attributes:
         samples: The members, (replicates, n, ...), on the CPU.
@@ -99,15 +99,19 @@ class Ensemble:
         if isinstance(probability, bool) or not hasattr(probability, "__float__") or not 0 < probability < 1:
             raise DqmcError(f"A quantile takes one probability between 0 and 1, such as 0.9, not {probability!r}.")
         together = 2 if self.run.mirrored else 1  # both of a pair lie on the same side, if f is even
-        effective_beyond = min(probability, 1 - probability) / self._w.square().sum().item() / together
-        if effective_beyond < MIN_BEYOND_QUANTILE:
-            enough = math.ceil(MIN_BEYOND_QUANTILE / effective_beyond * self._w.numel())
-            message = (
-                f"Only about {format_number(effective_beyond, '.1g')} members lie beyond the {probability:g} quantile, "
-                f"so it and its error bar may both be wrong. Draw {enough:,} members in all."
+        outside, missed = min(probability, 1 - probability), misweighted(self.run).share
+        beyond = outside * self._effective_members
+        unbounded = None
+        if beyond < RULE_OF_THREE:  # all of them may lie on one side of the true quantile
+            enough = math.ceil(RULE_OF_THREE / beyond * self._w.numel())
+            unbounded = (
+                f"Only about {format_number(beyond, '.2g')} members lie beyond the {probability:g} quantile. Draw at "
+                f"least {enough:,} in all, or use dqmc.tail."
             )
-            warnings.warn(message, DqmcWarning, stacklevel=2)
-        return self._componentwise(partial(statistics.quantile, probability=float(probability), together=together), f)
+        elif missed >= outside:
+            unbounded = f"The weights may have missed more mass than lies beyond the {probability:g} quantile."
+        statistic = partial(statistics.quantile, probability=float(probability), together=together, misweighted=missed)
+        return self._componentwise(statistic, f, unbounded=unbounded)
 
     def credible_interval(self, level: float = 0.9, f: Callable[[Any], Any] | None = None) -> tuple[Result, Result]:
         """The two quantiles that hold this share of the members between them, with equal shares outside."""
@@ -115,26 +119,28 @@ class Ensemble:
             raise DqmcError(f"The level is a probability such as 0.9, not {level}.")
         return self.quantile((1 - level) / 2, f), self.quantile((1 + level) / 2, f)
 
-    def crps(self, truth: Any, f: Callable[[Any], Any] | None = None) -> Result:
+    def crps(self, truth: Any, f: Callable[[Any], Any] | None = None, *, missing: Any = None) -> Result:
         """The continuous ranked probability score, E|x - truth| - E|x - x'| / 2 (Gneiting and Raftery, 2007).
 
         It is the model's own score, as an endless ensemble would have it. For M members it takes M log M steps.
         """
         self._require_replicates(2, "The CRPS")
-        return self._componentwise(statistics.crps, f, truth, of_pairs=True)
+        return self._componentwise(statistics.crps, f, truth, missing, of_pairs=True)
 
-    def ranks(self, truth: Any, f: Callable[[Any], Any] | None = None) -> Tensor:
+    def ranks(self, truth: Any, f: Callable[[Any], Any] | None = None, *, missing: Any = None) -> Tensor:
         """For each component, the truth's rank among one random member of each replicate: from 0 to `replicates`.
 
         Those members are independent, so the ranks of a calibrated model are uniform. Count them over many cases. The
         choice of members and the breaking of ties follow PyTorch's global generator. A masked component gets -1.
         """
         generator = torch_generator(fresh_seed())
-        shares, is_observed = self._shares_below(truth, f, generator)
+        shares, is_observed = self._shares_below(truth, missing, f, generator)
         ranks = torch.bernoulli(shares.clamp(0, 1), generator=generator).sum(0).long()
         return torch.full_like(is_observed, -1, dtype=torch.long).masked_scatter(is_observed, ranks)
 
-    def rank_histogram(self, truth: Any, f: Callable[[Any], Any] | None = None, members: int | None = None) -> Result:
+    def rank_histogram(
+        self, truth: Any, f: Callable[[Any], Any] | None = None, members: int | None = None, *, missing: Any = None
+    ) -> Result:
         """The share of components in which the truth has each rank among `members` independent members.
 
         `members` defaults to half the replicates. The error bar is the ensemble's alone, for this one truth.
@@ -142,10 +148,12 @@ class Ensemble:
         replicates = len(self.samples)
         members = max(replicates // 2, 1) if members is None else check_integer("members", members)
         self._require_replicates(members + 1, f"A rank among {members}")
-        shares, _ = self._shares_below(truth, f, torch_generator(fresh_seed()))
+        shares, _ = self._shares_below(truth, missing, f, torch_generator(fresh_seed()))
         without_each = [torch.cat([shares[:r], shares[r + 1 :]]) for r in range(replicates)]
         estimates = torch.stack([verification.rank_frequencies(each, members) for each in (shares, *without_each)])
-        return self._as_result(Statistic(*jackknife(estimates)), (members + 1,), has_error=True)
+        found = Statistic(*jackknife(estimates))
+        error = with_bias(found.stderr, replicates, misweighted(self.run).share)
+        return self._as_result(found._replace(error=error), (members + 1,), has_error=True)
 
     def summary(self, level: float = 0.9) -> exports.Summary:
         """A table of each component's mean, its error, the spread and a credible interval. Print it."""
@@ -180,6 +188,11 @@ class Ensemble:
         shape = self.samples.shape[:2]
         return torch.full(shape, 1 / shape.numel(), dtype=torch.float64, device=CPU)
 
+    @property
+    def _effective_members(self) -> float:
+        """Kish's number, of pairs if the points are mirrored."""
+        return 1 / self._w.square().sum().item() / (2 if self.run.mirrored else 1)
+
     def _require_replicates(self, replicates: int, statistic: str) -> None:
         if len(self.samples) < replicates:
             raise DqmcError(f"{statistic} compares independent members, so it needs {replicates} or more replicates.")
@@ -201,10 +214,10 @@ class Ensemble:
         keeps_layout = values.shape == self.samples.shape and parameters is None
         return values, quantity.labels or (sample_labels if keeps_layout else None)
 
-    def _flat_truth(self, truth: Any, x: Tensor, labels: Labels | None) -> Tensor:
+    def _flat_truth(self, truth: Any, missing: Any, x: Tensor, labels: Labels | None) -> Tensor:
         """Aligned with the values x, (components,). It is NaN wherever it or the members are masked."""
         check_nesting("The truth", truth)
-        observation = observed("The truth", truth, labels or Labels.plain(x.shape[2:]))
+        observation = observed("The truth", truth, labels or Labels.plain(x.shape[2:]), missing)
         diagnostics = observation.diagnostics | observation.diagnose_units(x[0, 0])
         if labels is None and self.transport.labels is not None:
             diagnostics |= diagnose_lost_labels(truth, self.transport.labels)
@@ -217,10 +230,10 @@ class Ensemble:
             raise DqmcError("The truth holds infinity, or is NaN everywhere. Mark only what was not observed with NaN.")
         return y
 
-    def _shares_below(self, truth: Any, f: Any, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    def _shares_below(self, truth: Any, missing: Any, f: Any, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """`verification.shares_below` of the observed components, and which those are, in a sample's shape."""
         values, labels = self._values(f)
-        y = self._flat_truth(truth, values, labels)
+        y = self._flat_truth(truth, missing, values, labels)
         x = values.reshape(*values.shape[:2], -1)
         is_observed = ~y.isnan()
         shares = verification.shares_below(x[..., is_observed], self._w, y[is_observed], generator)
@@ -231,18 +244,20 @@ class Ensemble:
         statistic: Callable[..., Statistic],
         f: Callable[[Any], Any] | None,
         truth: Any = None,
+        missing: Any = None,
         *,
         of_pairs: bool = False,
         of_squares: bool = False,
         power: int = 1,
+        unbounded: str | None = None,
     ) -> Result:
         """One of `statistics` for each component, with its error bar, which depends on what it is a mean of.
 
-        The statistic has the members' units to this `power`.
+        The statistic has the members' units to this `power`. `unbounded` says why its error is infinite, if it is.
         """
         values, labels = self._values(f)
         x = values.reshape(*values.shape[:2], -1)
-        y = None if truth is None else self._flat_truth(truth, values, labels).double()
+        y = None if truth is None else self._flat_truth(truth, missing, values, labels).double()
         is_missing = x[0, 0].isnan() if y is None else y.isnan()
         has_error = len(x) >= (MIN_REPLICATES_FOR_ERROR_OF_PAIRS if of_pairs else MIN_REPLICATES_FOR_ERROR)
         found, tails = in_chunks(
@@ -251,20 +266,33 @@ class Ensemble:
 
         details: dict[str, Any] = {"names": self.transport.names if f is None else None}
         if tails is not None:
-            error, tail_index, diagnostic = error_bar(found.stderr, len(x), [tails], of_squares, self.run.mirrored)
-            found = found._replace(error=error)
-            details |= {"tail_index": tail_index, "doubt": diagnostic}
-        result = replace(self._as_result(found, values.shape[2:], has_error, is_missing), **details)
-        if tails is not None:
-            warn_all(diagnose_error_bar(result))
-        return result.labelled(labels)
+            weights = misweighted(self.run)
+            bar = error_bar(found.stderr, len(x), [tails], of_squares, self.run.mirrored, weights)
+            # A rare event of size b and chance p adds p b to a mean, p b^2 to a variance and sqrt(p) b to a spread.
+            chance = RULE_OF_THREE / self._effective_members
+            unmet = self._never_met(x, tails) ** power * (chance**0.5 if of_squares and power == 1 else chance)
+            found = found._replace(error=with_bias(bar.error, len(x), unmet.nan_to_num(0.0, math.inf)))
+            details |= {"tail_index": bar.tail_index, "doubt": bar.doubt}
+        if unbounded:
+            found = found._replace(error=torch.full_like(found.stderr, math.inf))
+        result = replace(self._as_result(found, values.shape[2:], has_error, is_missing), **details).labelled(labels)
+        warn_all(diagnose_error_bar(result, cause=unbounded))
+        return result
+
+    def _never_met(self, x: Tensor, tails: TailSummary) -> Tensor:
+        """`never_met` for values x (replicates, n, C). Those of a field have shared what any of them has met."""
+        first = x[0, 0].double()
+        is_flat = (x == x[0, 0]).all(0).all(0) | first.isnan()
+        if tails.components >= MIN_FIELD_COMPONENTS and not is_flat.all() and tails.influence.any():
+            return torch.zeros_like(first)
+        return never_met(first, is_flat, x.dtype == torch.bool)
 
     def _as_result(
         self, found: Statistic, shape: Sequence[int], has_error: bool, is_missing: Tensor | None = None
     ) -> Result:
         """The `run`, with a flat statistic as its estimate, in this `shape`."""
         error = found.stderr if found.error is None else found.error
-        if not found.value.isfinite().all() or (has_error and not error.isfinite().all()):
+        if not found.value.isfinite().all() or (has_error and not found.stderr.isfinite().all()):
             raise DqmcError("The statistic is not finite: it overflowed, or one replicate holds all the weight.")
 
         def shaped(flat: Tensor) -> Tensor:

@@ -74,10 +74,10 @@ def quantile_function(x: Tensor, w: Tensor) -> Callable[[Tensor], Tensor]:
     return quantile_at
 
 
-def quantile(x: Tensor, w: Tensor, probability: float, together: int = 1) -> Statistic:
+def quantile(x: Tensor, w: Tensor, probability: float, together: int = 1, misweighted: float = 0.0) -> Statistic:
     """q = Q(p), with Woodruff's (1952) interval: that of the share F of members below q, mapped through Q.
 
-        h     = t hypot(stderr of F, together x sum of w^2 / 2)
+        h     = t hypot(stderr of F, together x sum of w^2 / 2) + the `misweighted` share
         error = max(q - Q(p - h), Q(p + h) - q) / t
 
     t is Student's quantile. The second term of h is a correction for continuity, of half the weight that crosses q at
@@ -92,7 +92,7 @@ def quantile(x: Tensor, w: Tensor, probability: float, together: int = 1) -> Sta
         return Statistic(q, q[None], share_below.stderr)
     t = t_quantile(replicates)
     crossing_weight = together * w.square().sum()
-    h = t * torch.hypot(share_below.stderr, crossing_weight / 2)
+    h = t * torch.hypot(share_below.stderr, crossing_weight / 2) + min(misweighted, 1.0)
     down = q - quantile_at(p - h)
     up = quantile_at(p + h) - q
     slope = (down + up) / (2 * h)

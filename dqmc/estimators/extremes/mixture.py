@@ -12,7 +12,7 @@ from torch.special import ndtri
 
 from dqmc.estimators.extremes.evaluation import Evaluator
 from dqmc.estimators.extremes.population import Population
-from dqmc.estimators.uncertainty.error_bars import RULE_OF_THREE
+from dqmc.estimators.uncertainty.influence import RULE_OF_THREE
 from dqmc.noise.states import Directions, States
 from dqmc.samplers.streams import spawn, torch_generator
 from dqmc.transfers import CPU

@@ -20,7 +20,7 @@ from dqmc.estimators.extremes.evaluation import Evaluator, Scored
 from dqmc.estimators.extremes.goal import Goal
 from dqmc.estimators.extremes.moves import CrankNicolson, Kernel, Renewal, rank_correlation
 from dqmc.estimators.extremes.population import Population
-from dqmc.estimators.uncertainty.error_bars import RULE_OF_THREE
+from dqmc.estimators.uncertainty.influence import RULE_OF_THREE
 from dqmc.formatting import format_number
 from dqmc.noise.states import States
 from dqmc.samplers.streams import spawn, torch_generator

@@ -15,6 +15,7 @@ class Evaluated(NamedTuple):
     log_densities   (n,) the target's log_prob, if there is one
     noise           the tally of the random values that the model used, by source: see `Noise`
     samples         (n, ...) the samples behind the values, which only a tail asks for
+    is_event        whether f returned booleans
     """
 
     values: Tensor | None
@@ -23,6 +24,7 @@ class Evaluated(NamedTuple):
     log_densities: Tensor | None = None
     noise: Mapping[str, int] = {}
     samples: Tensor | None = None
+    is_event: bool = False
 
     def rows(self, start: int, stop: int | None, step: int = 1) -> "Evaluated":
         """A slice of the batch. The tally of noise stays with the first row, so that it is counted once."""
@@ -38,6 +40,7 @@ class Evaluated(NamedTuple):
             log_densities=sliced(self.log_densities),
             noise=self.noise if start == 0 else {},
             samples=sliced(self.samples),
+            is_event=self.is_event,
         )
 
     def on_host(self) -> "Evaluated":

@@ -141,10 +141,11 @@ class Integrand:
         refuse_unless_finite(values_are_finite, x)
         self.masks.update(masks)
 
+        is_event = values.dtype == torch.bool
         if self.f is not None:  # samples keep their own type
             values = values.double()
         log_w = torch.zeros(len(x), dtype=torch.float64, device=CPU) + noise.log_weight
-        return Evaluated(values, log_w, noise=dict(noise.tally))
+        return Evaluated(values, log_w, noise=dict(noise.tally), is_event=is_event)
 
     def _weighted(self, noise: Noise) -> Evaluated:
         """f(x) (n, ...) and log w (n,) by the class's formula, for latents z (n, dim).
@@ -178,9 +179,10 @@ class Integrand:
         if on_support.failure is not None:
             raise on_support.failure
         assert values is not None
+        is_event = values.dtype == torch.bool
         if self.f is not None:
             values = checked_values(values, on_support.x)
-        return Evaluated(values, log_w, folded, log_pi)
+        return Evaluated(values, log_w, folded, log_pi, is_event=is_event)
 
     def _f_on_support(self, x: Tensor, log_pi: Tensor) -> _OnSupport:
         """f may be undefined where the density is zero, so a sample on the support stands in for each of those.

@@ -37,16 +37,16 @@ class Case:
     sensors: Tensor | None = None
     condition_channels: Sequence[tuple[str, str | None]] = ()
 
-    def laid_out(self, model: Transport, shape: torch.Size) -> Observation:
+    def laid_out(self, model: Transport, shape: torch.Size, missing: Any = None) -> Observation:
         """The truth in the layout of `model`'s samples. Where they have no labels, they are taken to lie as it does."""
         if model.labels is not None:
-            return observed("The truth", self.truth, model.labels)
+            return observed("The truth", self.truth, model.labels, missing)
         own = self.labels or replace(labels_of(self.truth), layouts={})
         if isinstance(model, FlowTransport) and own.are_named:  # its samples hold all the variables, stacked
             fits = sum(map(math.prod, own.shapes.values())) == shape.numel()
         else:
             fits = [_squeezed(each) for each in own.shapes.values()] == [_squeezed(shape)]
-        return observed("The truth", self.truth, own if fits else Labels.plain(shape))
+        return observed("The truth", self.truth, own if fits else Labels.plain(shape), missing)
 
     def diagnose_order(self, model: Transport, labels: Labels, first: Labels) -> Diagnostics:
         """Samples without labels may lie as their condition or the `first` case's truth does, and not as this truth."""

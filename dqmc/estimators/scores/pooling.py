@@ -44,6 +44,7 @@ class Scoring:
     keep: Any = ()
     thresholds: Any = None
     regions: Mapping[str, Any] = field(default_factory=dict)
+    missing: Any = None
 
     def kept_axes(self, labels: Labels) -> dict[str, list[int]]:
         """For each variable, the numbers of the axes that `keep` names or numbers, among those that it has."""

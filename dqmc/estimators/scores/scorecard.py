@@ -14,12 +14,13 @@ from torch import Tensor
 from dqmc.errors import DqmcError, suggestion
 from dqmc.estimators.diagnostics import warn_all
 from dqmc.estimators.plots.scorecard import scorecard_figure
-from dqmc.estimators.result import Result
+from dqmc.estimators.result import Result, t_quantile
 from dqmc.estimators.scores.block_sums import BlockSums
 from dqmc.estimators.scores.exports import VariableScore, as_dataset, as_lines, as_rows
 from dqmc.estimators.scores.formulas import IMPROVEMENT, SCORES, WORTH, Formula
 from dqmc.estimators.scores.pairing import check_paired, have_same_thresholds
 from dqmc.estimators.scores.storing import read_scores, write_scores
+from dqmc.estimators.uncertainty.influence import RULE_OF_THREE
 from dqmc.estimators.uncertainty.serial import over_cases
 from dqmc.files import StrPath
 from dqmc.labelled.labels import Labels
@@ -189,7 +190,6 @@ class Scores(Mapping[str, Result]):
         diagnostic = next((f"{key}: {result.doubt}" for result in results if result.doubt), None)
         if key == "spread_skill" and (value.isnan() & torch.cat(is_observed)).any():
             diagnostic = LOST_IN_NOISE
-        if diagnostic:
             warn_all([diagnostic])
 
         value = value.view(self._joint_shape(list(shapes.values())))
@@ -197,6 +197,9 @@ class Scores(Mapping[str, Result]):
         if results[0].stderr is not None:
             stderr = torch.cat([result.stderr for result in results]).view_as(value)
             error = torch.cat([result.error for result in results]).view_as(value)
+            if key == "brier" and self._baseline is None:  # no case has met the event, and one that does adds up to 1
+                unmet = RULE_OF_THREE / self.cases / t_quantile(results[0].replicates)
+                error = error.where(value != 0, unmet)
         values = torch.cat([result.values for result in results], dim=1).view(-1, *value.shape)
         account = {"cost": self.run.cost, "network_calls": self.run.network_calls, "latent": self.run.latent}
         joined = Result.of(value, stderr, error, values, self.cases // len(values), doubt=diagnostic, **account)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Callable, Iterable, Sized
+from collections.abc import Callable, Iterable, Sequence, Sized
 from typing import Any, NamedTuple
 
 import torch
@@ -80,7 +80,7 @@ class Scorer(Forecaster):
         self, case: Case, model: Transport, shape: torch.Size, member: Tensor | None = None
     ) -> tuple[Tensor, Labels]:
         """The truth and its labels, for samples of this `shape`. One `member` can show that their units differ."""
-        truth = case.laid_out(model, shape)
+        truth = case.laid_out(model, shape, self.scoring.missing)
         if not hasattr(self, "first"):
             self.first = truth.labels
         warn_once(truth.diagnostics | case.diagnose_order(model, truth.labels, self.first), self.warned)
@@ -132,6 +132,7 @@ def score(
     regions: Any = None,
     keep_seeds: bool = False,
     allow_state: bool = False,
+    missing: float | Sequence[float] | None = None,
 ) -> Scores:
     """Score a conditional model's ensembles against the truth, over many cases.
 
@@ -155,6 +156,8 @@ def score(
             `{"lat": [41, 43], "lon": [-9, -6]}`, or to None for everywhere. They are the first of the kept axes.
         keep_seeds: As for `from_sampler`.
         allow_state: As for `from_sampler`.
+        missing: The numbers that mark a missing value in a truth. Without it, one such as -9999 that lies far from the
+            others is refused. `[]` says that all are data.
 
     Examples:
         >>> def sample(n, today):
@@ -171,9 +174,10 @@ def score(
     if first is None:
         raise DqmcError(NO_CASES)
     model = conditional_model("score", sample, first.condition, plan.batch_size, Meant(keep_seeds, allow_state))
-    scoring = Scoring(all_to_host(weights), keep, all_to_host(thresholds), all_to_host(named_regions(regions)))
+    scoring = Scoring(all_to_host(weights), keep, all_to_host(thresholds), all_to_host(named_regions(regions)), missing)
     scorer = Scorer(model, first.condition, plan, scoring)
-    call = value_digest([call_digest(model, plan, seed), first.condition, weights, regions])
+    fills = [] if missing is None else [missing]  # earlier saves had no such argument
+    call = value_digest([call_digest(model, plan, seed), first.condition, weights, regions, *fills])
 
     def sums_of(number: int, case: Case) -> dict[str, Any]:
         forecast = scorer.forecast(number, case)

@@ -11,37 +11,28 @@ than the rest. This sequence of tests, and its levels, are dqmc's own heuristic.
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from dqmc.estimators.uncertainty.influence import MIN_FIELD_COMPONENTS
 from dqmc.transfers import CPU
 
 # The rest reaches to blocks this many times shorter than the replicates. Faster cycles, such as a week's, average out.
 COEFFICIENTS_PER_BLOCK = 4
-# The tests' levels. A warning needs more evidence, since a run has several scores that could each raise one.
-LEVEL_TO_WIDEN, LEVEL_TO_WARN = 0.05, 0.01
-# The k slowest coefficients give a variance with k degrees of freedom. With fewer than this, it may be far too small.
-MIN_COEFFICIENTS = 8
-# The smallest p-value in this many of a field's is ignored: so far out, the F test leans too much on normal errors.
-COMPONENTS_PER_IGNORED = 100
+LEVEL = 0.05
+# A drift that this share of a field's components show is taken to be in the others too, where noise hides it.
+SHARED_FROM = 1 / 4
+# The spectrum of a drift still rises below the slowest coefficient, and so few of them may be small by chance. This
+# factor on their standard error is fitted to the series of benchmarks/coverage_over_dates.py.
+BELOW_THE_SLOWEST = 2
 
 
-class Drift(NamedTuple):
-    """For each component. `stderr` is that of its mean, judged by the slow coefficients, or 0 if it does not drift.
-
-    `p_value` is the test's, of a drift that is too slow for even that to be trusted.
-    """
-
-    stderr: Tensor
-    p_value: Tensor
-
-
-def drift_of(series: Tensor, rho: Tensor, blocks: int) -> Drift:
+def stderr_of_drift(series: Tensor, rho: Tensor, blocks: int) -> Tensor:
     """Of series (T, components) with a mean of 0, a size of about 1, and the lag-one correlation `rho` (components,).
 
-    Each k below `blocks` whose test is significant gives stderr^2 = (mean of c_1^2, ..., c_k^2) / T. The largest wins.
+    Each k below `blocks` whose test is significant gives stderr = 2 sqrt((mean of c_1^2, ..., c_k^2) / T). The largest
+    wins, and it is 0 without a drift.
     """
     from scipy.special import fdtrc
 
@@ -53,16 +44,16 @@ def drift_of(series: Tensor, rho: Tensor, blocks: int) -> Drift:
     whitened = power * (1 + rho**2 - 2 * rho * f.cos())
 
     stderr = torch.zeros_like(rho)
-    p_value = torch.ones_like(rho)
     tested = _powers_of_two_below(min(blocks, coefficients))
     for k in tested:
         ratio = (whitened[:k].mean(0) / whitened[k:].mean(0)).nan_to_num(0.0)
         p = torch.from_numpy(fdtrc(k, coefficients - k, ratio.numpy())) * _effective_tests(len(tested))
         slow_stderr = (power[:k].mean(0) / cases).sqrt()
-        stderr = torch.maximum(stderr, slow_stderr.where(p < LEVEL_TO_WIDEN, 0.0))
-        if k < MIN_COEFFICIENTS:
-            p_value = torch.minimum(p_value, p)
-    return Drift(stderr, p_value)
+        drifts = p < LEVEL
+        if len(drifts) >= MIN_FIELD_COMPONENTS and drifts.double().mean() > SHARED_FROM:
+            drifts = torch.ones_like(drifts)
+        stderr = torch.maximum(stderr, slow_stderr.where(drifts, 0.0))
+    return BELOW_THE_SLOWEST * stderr
 
 
 def _powers_of_two_below(limit: int) -> list[int]:
@@ -72,14 +63,3 @@ def _powers_of_two_below(limit: int) -> list[int]:
 def _effective_tests(count: int) -> float:
     """Bonferroni's factor. Each test shares half of its coefficients with the next, so a further one counts as half."""
     return (count + 1) / 2
-
-
-def is_any_significant(p_values: Tensor) -> bool:
-    """Simes's (1986) test: whether the i-th smallest of C p-values is below level x i / C, for any i.
-
-    It holds for correlated components too.
-    """
-    count = len(p_values)
-    ranks = torch.arange(1, count + 1, device=CPU)
-    is_below = p_values.sort().values < LEVEL_TO_WARN * ranks / count
-    return bool(is_below[count // COMPONENTS_PER_IGNORED :].any())

@@ -16,11 +16,14 @@ no bound; `benchmarks/coverage.py` measures it. These are its parts, as "Error b
     Change of mode    b for a level correction                      modes.with_changes_of_mode
     Field             b shared among many components                influence.shared_in_field
     Pairs             N halved for antithetic points                TailSummary.in_pairs
-    Heavy tail        a warning, where no such interval holds       heavy_tails.diagnose_tail
+    Heavy tail        b from what lies beyond the largest point     heavy_tails.beyond_the_points
+    Never met         b where f has had one value                   never_met
+    Weights           the mass that they may have missed            weights.misweighted
 
-A term's b is the largest of the first four, and is then shared in a field.
+A term's b is the largest of the first four, and is then shared in a field. The last three may be infinite.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -28,11 +31,9 @@ import torch
 from torch import Tensor
 
 from dqmc.estimators.result import t_quantile
-from dqmc.estimators.uncertainty.heavy_tails import diagnose_tail
-from dqmc.estimators.uncertainty.influence import TailSummary
-
-# exp(-3) = 0.05: an event that never came may still have an expected count of 3.
-RULE_OF_THREE = 3
+from dqmc.estimators.uncertainty.heavy_tails import NO_VARIANCE, beyond_the_points, significant_indices
+from dqmc.estimators.uncertainty.influence import RULE_OF_THREE, TailSummary
+from dqmc.estimators.uncertainty.weights import Misweighted
 
 
 class ErrorBar(NamedTuple):
@@ -44,7 +45,12 @@ class ErrorBar(NamedTuple):
 
 
 def error_bar(
-    stderr: Tensor, replicates: int, terms: Sequence[TailSummary], squared: bool = False, mirrored: bool = False
+    stderr: Tensor,
+    replicates: int,
+    terms: Sequence[TailSummary],
+    squared: bool = False,
+    mirrored: bool = False,
+    weights: Misweighted | None = None,
 ) -> ErrorBar:
     """The formula above, for each component of `stderr`.
 
@@ -54,15 +60,39 @@ def error_bar(
         terms: A summary of each independent term's points, with flat components. The main term comes first.
         squared: The values are squares, as for a variance. Their tail is then judged more leniently.
         mirrored: The points are antithetic pairs.
+        weights: What the points' weights may have missed.
     """
     if mirrored:
         terms = [term.in_pairs() for term in terms]
-    error = stderr.flatten()
-    for term in terms:
+    main, *corrections = terms
+    k = significant_indices(main.pareto, main.count, squared)
+    beyond = beyond_the_points(k, main.pareto.stderr, main.extent).clamp(max=main.bound)
+    error = with_allowance(stderr.flatten(), replicates, main.influence.maximum(beyond) / main.count)
+    for term in corrections:
         error = with_allowance(error, replicates, term.influence / term.count)
-    main = terms[0]
-    tail_index, doubt = diagnose_tail(main.pareto, main.count, replicates, squared)
-    return ErrorBar(error.view_as(stderr), tail_index, doubt)
+    if weights and weights.share:
+        # On the missed mass, f is taken to lie as far out as at the largest weights.
+        size = main.deviation.maximum(main.extent / weights.largest)
+        error = with_bias(error, replicates, weights.share * size)
+    heaviest = k.max().item()
+    doubt = f"The values have a heavy tail (Pareto k = {heaviest:.2f})." if heaviest > NO_VARIANCE else None
+    return ErrorBar(error.view_as(stderr), heaviest or None, doubt)
+
+
+def never_met(value: Tensor, is_flat: Tensor, is_event: bool) -> Tensor:
+    """The influence b, (C,), of an event that no point has met, where f `is_flat`: it had this one `value` at all.
+
+    A boolean f can move by 1. Any other is taken to move by its own size, or by 1 if it is 0 beside other components.
+    An f that has shown nothing but zeros has no size.
+    """
+    has_size = is_event or bool(value.nan_to_num(0.0).any()) or not is_flat.all()
+    return value.abs().where(value != 0, 1.0 if has_size else math.inf).where(is_flat, 0.0)
+
+
+def with_bias(error: Tensor, replicates: int, bias: Tensor | float) -> Tensor:
+    """The error whose half-width also holds this bias. One that is not known, as infinity times 0, is infinite."""
+    bias = torch.as_tensor(bias, dtype=error.dtype, device=error.device).nan_to_num(math.inf, math.inf)
+    return torch.hypot(error, bias / t_quantile(replicates))
 
 
 def with_allowance(stderr: Tensor, replicates: int, shift: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dqmc.estimators.uncertainty.pareto import tail_length
 
-# Above this index there is no variance, and no interval from a standard error holds.
+# Above this index there is no variance, and no interval from a standard error alone holds.
 NO_VARIANCE = 0.5
 MIN_GAPS, MAX_GAPS = 12, 512
 # An index counts as heavy at this many standard errors above that of a light tail.
@@ -20,8 +20,9 @@ SIGNIFICANT = 3
 SCORING_STEPS, DAMPING, MAX_STEP = 10, 0.8, 0.5
 # The outermost gaps, which tell an open tail from a bounded one, are one in this many.
 OUTER_PART = 8
-# The advice on a size raises log N by at most the square of this, since it extrapolates.
-MAX_INDEX_RATIO = 1.6
+# A tail's mass beyond its points grows without bound as k nears 1, so from this index on it is taken for infinite.
+# But a short fit, with a larger standard error, cannot tell that from a rare bounded value, and stops at this index.
+MAX_INDEX, SURE_STDERR = 0.9, 0.1
 
 
 class ParetoIndex(NamedTuple):
@@ -73,50 +74,39 @@ def fit_index(largest: Tensor, count: int) -> ParetoIndex:
     return ParetoIndex(k.where(is_known & ~is_crowded, 0.0), information.rsqrt().where(is_known, math.inf))
 
 
-def diagnose_tail(fit: ParetoIndex, count: int, replicates: int, squared: bool) -> tuple[float | None, str | None]:
-    """The heaviest significant index, if there is one; and a warning if it leaves no variance."""
-    is_known = fit.stderr.isfinite()
-    if not is_known.any():
-        return None, None
-    # At the depth that N points reach, the square of an exponential tail has an index of about 2 / log N.
-    light = 2 / math.log(count) if squared else 0.0
-    heaviest = max(_significant_indices(fit.index[is_known], fit.stderr[is_known], light), default=None)
-    if heaviest is None or heaviest <= NO_VARIANCE:
-        return heaviest, None
-    enough = _size_that_would_do(heaviest - light, count) // replicates
-    return heaviest, (
-        f"The values have a heavy tail (Pareto k = {heaviest:.2f}), so the interval may not cover. If the tail is a "
-        f"lognormal's or lighter, about n = {enough:,} would do. If it is a power law, no size will, and above 1 the "
-        "mean may not exist: use a quantile, or average a bounded f or its logarithm."
-    )
-
-
-def _significant_indices(k: Tensor, stderr: Tensor, light: float) -> list[float]:
-    """Those of C components' indices, and their mean, that pass a one-sided test against a `light` tail.
+def significant_indices(fit: ParetoIndex, count: int, squared: bool) -> Tensor:
+    """Each component's index, (C,), if it or the mean of all passes a one-sided test against a light tail; or else 0.
 
     A component's margin is (3 + sqrt(2 log C)) standard errors, since the largest of C normals is about sqrt(2 log C).
     With C > 1 it has 1/4 more, as the fit's errors have longer tails than a normal law.
 
     The mean's variance is s^2 / C, plus the part of s^2 that the components share. Their own scatter shows the rest.
     """
+    is_known = fit.stderr.isfinite()
+    k, stderr = fit.index[is_known], fit.stderr[is_known]
     components = len(k)
+    if not components:
+        return torch.zeros_like(fit.index)
+    # At the depth that N points reach, the square of an exponential tail has an index of about 2 / log N.
+    light = 2 / math.log(count) if squared else 0.0
     margin = (SIGNIFICANT + math.sqrt(2 * math.log(components))) * stderr
     if components > 1:
         margin = margin + NO_VARIANCE / 2
-    found = k[k > light + margin].tolist()
+    found = k.where(k > light + margin, 0.0)
 
     s = stderr.mean()
     variance_of_mean = (s**2 * (1 + 1 / components) - k.var(correction=0)).clamp(0, s.item() ** 2)
     if k.mean() > light + SIGNIFICANT * variance_of_mean.sqrt():
-        found.append(k.mean().item())
-    return found
+        found = found.maximum(k.mean().minimum(k + SIGNIFICANT * stderr))  # a clearly lighter component is spared
+    return torch.zeros_like(fit.index).masked_scatter(is_known, found)
 
 
-def _size_that_would_do(index: float, count: int) -> int:
-    """The power of two N' at which a lognormal's index would fall to 1/2, and at least twice the count N.
+def beyond_the_points(k: Tensor, stderr: Tensor, extent: Tensor) -> Tensor:
+    """The influence b = extent k / (1 - k) of tails that leave no variance, and 0 for the others. All are (C,).
 
-    That index falls like 1 / sqrt(log N) or faster, so log N' = (2 index)^2 log N.
+    That is the mean excess of a Pareto tail over its largest point, which lies `extent` from the smallest. The
+    index is taken one standard error higher, and b is infinite where the mean may not exist.
     """
-    ratio = min(index / NO_VARIANCE, MAX_INDEX_RATIO)
-    doublings = math.ceil(math.log2(count) * ratio**2)
-    return 2 ** max(doublings, count.bit_length() + 1)
+    bounded = (k + stderr).clamp(max=MAX_INDEX)
+    b = (extent * bounded / (1 - bounded)).where((k + stderr < MAX_INDEX) | (stderr > SURE_STDERR), math.inf)
+    return b.where(k > NO_VARIANCE, 0.0)

@@ -15,11 +15,15 @@ from torch import Tensor
 from dqmc.estimators.uncertainty.heavy_tails import MAX_GAPS, ParetoIndex, heavier_tail
 from dqmc.estimators.uncertainty.jumps import largest_jump
 
+# exp(-3) = 0.05: an event that never came may still have an expected count of 3.
+RULE_OF_THREE = 3
 # RQMC puts one point of each replicate in each of n strata, and cancels the error within the inner ones. So a tail is
 # the outermost few strata, and at most a quarter of the points.
 TAIL_STRATA, MAX_TAIL_SHARE = 4, 1 / 4
 # From this many components on, they are a field, and share what they have met.
 MIN_FIELD_COMPONENTS = 16
+# A field is bounded if a quarter of its components reach at least this share of the largest one's extent.
+CROWDED = 1 / 2
 # The quartiles only set a scale, and sorting is dear in a large field, so they take about this many points.
 QUARTILE_POINTS = 64
 
@@ -47,6 +51,7 @@ class TailSummary:
 
     tail        the influence of a point in the tails
     jump        that of a point beside a jump
+    extent      the largest y less the smallest
     deviation   the standard deviation of y
     iqr         its interquartile range, a scale that no rare value moves
     pareto      the Pareto index of its heavier tail
@@ -55,6 +60,7 @@ class TailSummary:
     count: int
     tail: Tensor
     jump: Tensor
+    extent: Tensor
     deviation: Tensor
     iqr: Tensor
     pareto: ParetoIndex
@@ -72,6 +78,7 @@ class TailSummary:
             count,
             tail=unit * tail_influence(ends, count, replicates),
             jump=largest_jump(*(typical if outer is None else typical + outer)),
+            extent=unit * (ends.upper[0] + ends.lower[0]).clamp(min=0),
             deviation=unit * y.std(0, correction=0),
             iqr=unit * _interquartile_range(y),
             pareto=heavier_tail(ends.upper, ends.lower, count),
@@ -96,6 +103,7 @@ class TailSummary:
             parts[0].count,
             tail=torch.cat([part.tail for part in parts]),
             jump=torch.cat([part.jump for part in parts]),
+            extent=torch.cat([part.extent for part in parts]),
             deviation=torch.cat([part.deviation for part in parts]),
             iqr=torch.cat([part.iqr for part in parts]),
             pareto=ParetoIndex(
@@ -115,11 +123,18 @@ class TailSummary:
         is_field = self.components >= MIN_FIELD_COMPONENTS
         return shared_in_field(own, self.iqr) if is_field and own.any() else own
 
+    @property
+    def bound(self) -> float:
+        """How far a rare value may lie, if the components crowd at one extent as pixels do; or else infinity."""
+        if self.components < MIN_FIELD_COMPONENTS:
+            return math.inf
+        largest = self.extent.max().item()
+        return largest if (self.extent >= CROWDED * largest).double().mean() >= 1 / 4 else math.inf
+
     def times(self, unit: Tensor) -> "TailSummary":
         """The summary of unit x y, for a positive unit (C,)."""
-        return replace(
-            self, tail=self.tail * unit, jump=self.jump * unit, deviation=self.deviation * unit, iqr=self.iqr * unit
-        )
+        sizes = ("tail", "jump", "extent", "deviation", "iqr")
+        return replace(self, **{name: getattr(self, name) * unit for name in sizes})
 
     def in_pairs(self) -> "TailSummary":
         """For antithetic points. An even f has the same value at z and -z, so only half of the points are evidence."""

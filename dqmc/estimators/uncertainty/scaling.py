@@ -12,7 +12,7 @@ from torch import Tensor
 def norm(values: Tensor) -> Tensor:
     """sqrt(sum x^2)."""
     scale = values.abs().amax(0)
-    scaled = values / torch.where(scale > 0, scale, 1)
+    scaled = values / torch.where((scale > 0) & scale.isfinite(), scale, 1)
     return scale * scaled.square().sum(0).sqrt()
 
 

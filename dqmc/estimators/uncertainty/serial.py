@@ -3,7 +3,8 @@
 1. The jackknife gives each case's influence u_t on the score, whose error is then that of the mean of the u_t.
 2. B blocks of consecutive cases stand in for replicates. B grows like 0.4 T^(2/3), the rule of Lazarus, Lewis, Stock
    and Watson (2018).
-3. What correlation is left between the blocks is taken to be that of an AR(1) series.
+3. What correlation is left between the blocks is taken to be that of an AR(1) series. If the cases are then
+   worth few independent ones, Student's t has fewer degrees of freedom.
 4. Where longer blocks show more than that (`drift`), they give the error.
 5. As in every error bar, an allowance is added for rare cases of large influence.
 
@@ -15,8 +16,8 @@ import math
 import torch
 from torch import Tensor
 
-from dqmc.estimators.result import Result
-from dqmc.estimators.uncertainty.drift import drift_of, is_any_significant
+from dqmc.estimators.result import Result, t_quantile
+from dqmc.estimators.uncertainty.drift import stderr_of_drift
 from dqmc.estimators.uncertainty.error_bars import error_bar
 from dqmc.estimators.uncertainty.influence import TailSummary
 from dqmc.estimators.uncertainty.jackknife import influences
@@ -26,7 +27,7 @@ from dqmc.estimators.uncertainty.scaling import standard_error
 BLOCKS_FACTOR, BLOCKS_EXPONENT = 0.4, 2 / 3
 # Fewer cases than this are a block each, and are not tested for correlation.
 MIN_SERIES = 4
-# Cases that are worth fewer independent ones than this get a warning.
+# Cases that are worth fewer independent ones than this do not show their own correlation well.
 MIN_INDEPENDENT = 10
 # Independent cases show a lag-one correlation of this many standard errors one time in twenty.
 BY_CHANCE = 1.645
@@ -55,19 +56,22 @@ def over_cases(value: Tensor, without_each: Tensor, n: int, squared: bool) -> Re
     inflation = _inflation(rho, cases)
     stderr = standard_error(block_deviations) * _correction_between_blocks(rho, cases, blocks)
 
-    drift = drift_of(series, rho, blocks)
-    stderr = torch.maximum(stderr, scale * drift.stderr)
+    of_few = _widening_of_few(sample_rho, cases / inflation, cases, blocks)
+    of_drift = scale * stderr_of_drift(series, rho, blocks)
+    drifts = of_drift > stderr * of_few
+    stderr = torch.maximum(stderr * of_few, of_drift)
 
     tails = TailSummary.in_members(u, u.new_full((cases,), 1 / cases), blocks).times(inflation.sqrt())
-    error, tail_index, diagnostic = error_bar(stderr, blocks, [tails], squared)
-    varies = scale > 0  # land, or a threshold that is never reached, says nothing
-    if varies.any():
-        diagnostic = _diagnose(cases, sample_rho[varies], inflation[varies], drift.p_value[varies]) or diagnostic
+    error, tail_index, doubt = error_bar(stderr, blocks, [tails], squared)
+    if (of_few > 1).double().mean() >= 1 / 2:
+        doubt = f"Neighbouring cases are so alike that these {cases} are worth about {cases / inflation.median():.0f}."
+    elif drifts.double().mean() >= 1 / 2:
+        doubt = "The errors drift or cycle so slowly that these cases hold only a few of their ups and downs."
 
     unknown = value * 0 + math.inf  # NaN where the value is
     stderr = stderr.where(is_known, unknown)
     error = error.where(is_known, unknown)
-    return Result.of(value, stderr, error, value + block_deviations, n, tail_index=tail_index, doubt=diagnostic)
+    return Result.of(value, stderr, error, value + block_deviations, n, tail_index=tail_index, doubt=doubt)
 
 
 def _block_count(cases: int) -> int:
@@ -109,22 +113,14 @@ def _correction_between_blocks(rho: Tensor, cases: int, blocks: int) -> Tensor:
     return (of_all * (blocks - 1) / (blocks * of_a_block - of_all)).clamp(min=1).sqrt()
 
 
-def _diagnose(cases: int, sample_rho: Tensor, inflation: Tensor, drift_p_values: Tensor) -> str | None:
-    """Why the interval may not cover, if the median component has too few independent cases or any one drifts."""
-    independent = cases / inflation.median().item()
-    if independent < MIN_INDEPENDENT and _is_correlated(sample_rho.median().item(), cases):
-        return (
-            f"Neighbouring cases are so alike that these {cases} are worth about {independent:.0f} independent ones, "
-            f"so the interval may not cover. Use {math.ceil(2 * MIN_INDEPENDENT / independent)} times as many."
-        )
-    if is_any_significant(drift_p_values):
-        return (
-            "The errors drift or cycle so slowly that these cases hold only a few of their ups and downs, so the "
-            "interval may not cover. Score a period several times as long, and whole cycles such as years."
-        )
-    return None
+def _widening_of_few(sample_rho: Tensor, independent: Tensor, cases: int, blocks: int) -> Tensor:
+    """The factor that gives Student's t one degree of freedom for every three `independent` cases, if those are few.
 
+    Of independent cases, the lag-one correlation has the mean -1 / T and the standard error sqrt(T - 2) / T.
+    """
+    from scipy.special import stdtrit
 
-def _is_correlated(sample_rho: float, cases: int) -> bool:
-    """Of independent cases, the lag-one correlation has the mean -1 / T and the standard error sqrt(T - 2) / T."""
-    return cases >= MIN_SERIES and cases * sample_rho + 1 > BY_CHANCE * math.sqrt(cases - 2)
+    is_correlated = cases * sample_rho + 1 > BY_CHANCE * math.sqrt(cases - 2)
+    is_few = is_correlated & (independent < MIN_INDEPENDENT) & (cases >= MIN_SERIES)
+    t = torch.from_numpy(stdtrit((independent / 3).clamp(min=1).numpy(), 0.975))
+    return (t / t_quantile(blocks)).clamp(min=1).where(is_few, 1.0)

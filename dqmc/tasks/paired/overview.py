@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dqmc.labelled.alignment import warn_once
+from dqmc.errors import DqmcError
 from dqmc.labelled.files.clocks import Clock
 from dqmc.labelled.files.conditions import Conditions
 from dqmc.labelled.files.regridding import extent
 from dqmc.labelled.files.variables import Variable
-from dqmc.labelled.missing import Diagnostics, diagnose_fills
+from dqmc.labelled.missing import RANGE_ATTRS, suspect_in
 from dqmc.labelled.places import places_of
 from dqmc.labelled.times import as_text
 from dqmc.labelled.units import units_of
@@ -51,13 +51,17 @@ def _sampled(count: int) -> np.ndarray:
 
 
 def _values(variable: Variable, rows: np.ndarray) -> str:
-    low, high, missing, diagnostics = np.inf, -np.inf, 0.0, Diagnostics()
+    low, high, missing = np.inf, -np.inf, 0.0
+    has_range = all(any(key in piece.layout.attrs for key in RANGE_ATTRS) for piece in variable.pieces)
     for values in map(variable.read, rows):
         known = values[~np.isnan(values)]
         low, high = known.min(initial=low), known.max(initial=high)
         missing += (1 - known.size / values.size) / len(rows)
-        diagnostics |= diagnose_fills(variable.name, known)
-    warn_once(diagnostics, variable.warned)
+        if not has_range and (suspect := suspect_in(known)) is not None:
+            raise DqmcError(
+                f"{variable.name} holds {suspect:g}, far from its other values. If that marks a missing value, declare "
+                "it as the _FillValue, or put NaN in its place. If it is data, give the variable a valid_range."
+            )
     units, layers = units_of(variable.layout.attrs), variable.layers
     parts = [
         f"{low:.4g} to {high:.4g} {units or '(no units)'}" if low <= high else "no values",

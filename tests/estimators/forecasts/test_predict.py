@@ -17,7 +17,6 @@ MEANS = xr.DataArray(
 )
 TRUTHS = MEANS + np.random.default_rng(1).normal(size=MEANS.shape)
 CASES = list(zip(MEANS, TRUTHS, strict=True))
-pytestmark = pytest.mark.filterwarnings("ignore:.*(drift|worth about)")
 
 
 def plain(n, mean):

@@ -88,18 +88,41 @@ def test_each_case_has_its_own_noise_and_the_trials_run_once():
 
 
 @pytest.mark.parametrize("name", benchmark.SERIES)
-def test_the_error_bar_over_dates_covers_or_warns(name):
-    covered, warned, wrong_in_silence = benchmark.coverage(name, seeds=60)
-    assert 1 - wrong_in_silence >= benchmark.least_share(60)
-    assert "drift" in name or "year" in name or (covered >= 0.85 and warned <= 0.1)
+def test_the_error_bar_over_dates_covers(name):
+    found = benchmark.coverage(name, seeds=60)
+    assert found.covered >= benchmark.least_share(60)
+    assert any(slow in name for slow in ("drift", "year", "0.9")) or found.width < 2
 
 
-def test_a_field_that_drifts_beneath_daily_noise_and_ten_alike_cases_warn():
-    drifting = 10 + benchmark.SERIES["a slow drift beneath daily noise"](np.random.default_rng(0), 20)
-    alike = (1 + 0.3 * np.arange(10))[:, None].repeat(20, 1)
+def test_a_field_that_drifts_beneath_daily_noise_and_ten_alike_cases_are_covered():
+    drifting = 10 + benchmark.SERIES["a slow drift beneath daily noise"](np.random.default_rng(0), 100)
+    alike = (1 + 0.3 * np.arange(10))[:, None].repeat(100, 1)
     for series, message in ((drifting[::3], "drift or cycle"), (alike, "worth about")):
-        with pytest.warns(dqmc.DqmcWarning, match=message):
-            dqmc.score(lambda n, _: 1e-6 * torch.randn(n, 20), [(0, row) for row in series], 1, 1, keep=0)["mae"]
+        mae = dqmc.score(lambda n, _: 1e-6 * torch.randn(n, 100), [(0, row) for row in series], 1, 1, keep=0)["mae"]
+        assert message in mae.doubt
+        assert ((mae.value - 10).abs() < mae.half_width()).double().mean() >= 0.9
+
+
+def test_a_threshold_that_no_case_has_met_gets_the_rule_of_three():
+    brier = dqmc.score(calibrated, cases_of(20, 6), 2, thresholds=[1e3])["brier"]
+    assert brier.value == 0 and brier.half_width().item() == pytest.approx(3 / 20)
+
+
+@pytest.mark.parametrize("size", [1, 6])
+def test_an_undeclared_fill_is_refused_until_it_is_said_what_it_is(size):
+    cases = [(0, np.zeros(size)) for _ in range(4)]
+    cases[2][1][0] = -9999
+
+    def mae(**options):
+        return dqmc.score(lambda n, _: 1e-6 * torch.randn(n, size), cases, 2, **options)["mae"].value
+
+    for options in ({}, {"missing": -999}):
+        with pytest.raises(dqmc.DqmcError, match="missing=-9999"):
+            mae(**options)
+    assert mae(missing=-9999) == pytest.approx(0, abs=1e-5)
+    assert mae(missing=[]) == pytest.approx(9999 / 4 / size)
+    members = dqmc.ensemble(dqmc.from_sampler(lambda n: torch.randn(n, 3)), n=4)
+    assert members.crps([0.0, 1.0, -9999.0], missing=-9999).left_out == 1
 
 
 @pytest.mark.parametrize("differs", ["mask", "weights"])

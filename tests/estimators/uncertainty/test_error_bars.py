@@ -73,15 +73,58 @@ def test_a_mean_that_does_not_exist_is_doubted():
     with pytest.warns(dqmc.DqmcWarning, match="mean may not exist"):
         result = dqmc.estimate(lambda z: 1 / torch.special.ndtr(z), NORMAL, n=256)
     assert result.tail_index == pytest.approx(1, abs=0.1)
+    assert result.interval() == (-math.inf, math.inf) and "± inf" in repr(result)
 
 
-def test_a_tail_that_comes_from_the_weights_names_the_base():
-    narrow = dqmc.from_callable(lambda z: 0.55 * z, 1, invertible=True)  # the weights' index is 1 - 0.55^2
-    with pytest.warns(dqmc.DqmcWarning) as said:
-        dqmc.estimate(torch.sign, narrow, log_prob=standard_normal, base="gaussian", n=1024)
-    assert [
-        each for each in said if "values have a heavy tail" in str(each.message) and "student_t" in str(each.message)
-    ]
+def test_a_tail_without_a_variance_is_covered():
+    with warnings.catch_warnings(action="ignore"):  # a few of these cannot tell that there is a mean
+        results = [dqmc.estimate(lambda z: torch.special.ndtr(z) ** -0.7, NORMAL, n=128, seed=s) for s in range(60)]
+    ours, student = coverage(results, 1 / 0.3)
+    assert student < 0.75 and ours >= 0.9
+    assert np.median([result.half_width() for result in results]) < 50
+
+
+def test_an_infinite_error_names_its_value():
+    with pytest.warns(dqmc.DqmcWarning, match="error of wild is infinite"):
+        result = dqmc.estimate(lambda z: {"tame": z, "wild": torch.special.ndtr(z) ** -1.5}, NORMAL, n=256)
+    assert result["tame"].error < 0.01
+
+
+def test_a_pixel_that_is_seldom_inked_gets_no_advice_and_a_finite_error():
+    offsets = torch.cat([torch.full((2,), 3.5), torch.zeros(30)])
+    images = dqmc.from_callable(lambda z: (6 * (z - offsets)).sigmoid(), 32)
+    result = dqmc.estimate(torch.clone, images, n=256)
+    assert result.tail_index > 1 and result.half_width().max() < 1e-2
+
+
+@pytest.mark.parametrize("width", [0.3, 0.55])  # the weights' index is 1 - width^2
+def test_weights_with_a_heavy_tail_are_covered(width):
+    narrow = dqmc.from_callable(lambda z: width * z, 1, invertible=True)
+    options = {"log_prob": standard_normal, "base": "gaussian", "n": 256}
+    with pytest.warns(dqmc.DqmcWarning, match="student_t"):
+        results = [dqmc.estimate(lambda x: x[:, 0].abs(), narrow, seed=seed, **options) for seed in range(20)]
+    ours, student = coverage(results, math.sqrt(2 / math.pi))
+    assert student < 0.8 and ours >= 0.9
+
+
+def test_collapsed_weights_bound_no_statistic_of_an_ensemble():
+    far = dqmc.from_callable(lambda z: z + 6, 1, invertible=True)
+    with pytest.warns(dqmc.DqmcWarning, match="error bar is infinite"):
+        members = dqmc.ensemble(far, log_prob=standard_normal, base="gaussian", n=64)
+    with warnings.catch_warnings(action="ignore"):
+        results = members.mean(), members.std(), members.quantile(0.5), members.rank_histogram(0.0)
+        assert "inf" in repr(members.summary())
+    assert all(result.error.isinf().all() for result in results) and members.run.log_normalizer_stderr == math.inf
+
+
+def test_a_rounded_density_is_covered():
+    def rounded(x):
+        return (standard_normal(x) * 8).round() / 8
+
+    wide = dqmc.from_callable(lambda z: 1.2 * z, 1, dtype=torch.float64, invertible=True)
+    with pytest.warns(dqmc.DqmcWarning, match="rounded in steps"):
+        result = dqmc.estimate(lambda x: x[:, 0].abs(), wide, log_prob=rounded, n=2048)
+    assert 5 * result.stderr < abs(result.value - math.sqrt(2 / math.pi)) < result.half_width() < 0.1
 
 
 def test_replicates_that_agree_across_a_jump_keep_an_interval():
@@ -92,12 +135,39 @@ def test_replicates_that_agree_across_a_jump_keep_an_interval():
     assert low < probability < high < low + 2 / 256
 
 
-def test_an_event_that_no_point_has_met_is_not_an_answer():
+def of_members(f, transport, n):
+    return dqmc.ensemble(transport, n=n, replicates=16).mean(f)
+
+
+@pytest.mark.parametrize("mean", [dqmc.estimate, of_members])
+def test_an_event_that_no_point_has_met_gets_the_rule_of_three(mean):
+    for f in (lambda z: z > 4.5, lambda z: (z < 4.5).double()):
+        assert mean(f, NORMAL, n=64).half_width() == pytest.approx(3 / 1024)
+    assert mean(lambda z: z.clamp(min=4.5), NORMAL, n=64).half_width() == pytest.approx(4.5 * 3 / 1024)
+    with pytest.warns(dqmc.DqmcWarning, match="return booleans"):
+        assert mean(lambda z: 1e6 * (z - 4.5).relu(), NORMAL, n=64).error == math.inf
+
+
+def test_the_spread_of_an_event_that_no_member_has_met():
+    spread = dqmc.ensemble(NORMAL, n=32).std(lambda z: z > 3.5)
+    assert spread.value == 0 and stats.norm.sf(3.5) ** 0.5 < spread.half_width() < 0.2
+
+
+def test_what_mirrored_points_cancel_stays_exact():
+    assert dqmc.estimate(torch.clone, NORMAL, n=64, sampler="antithetic").error < 1e-12
+
+
+def test_a_quantile_beyond_the_members_has_no_bound():
+    members = dqmc.ensemble(NORMAL, n=32)
+    assert members.quantile(0.98).half_width() < 1
+    with pytest.warns(dqmc.DqmcWarning, match="at least 768 in all"):
+        assert members.quantile(1 / 256).error == math.inf
+
+
+def test_a_tolerance_waits_for_a_rare_event():
     def rare(z):
         return z > 4.5
 
-    with pytest.warns(dqmc.DqmcWarning, match="rare event"):
-        assert dqmc.estimate(rare, NORMAL, n=256).value == 0
     low, high = dqmc.estimate(rare, NORMAL, rel_tol=0.5).interval(0.999)
     assert 0 < low < stats.norm.sf(4.5) < high
 
