@@ -9,7 +9,15 @@ import torch
 NAMES = ["cost", "sobol", "simulator", "transport", "unet", "scaling", "mixture", "posteriors", "mnist", "coverage"]
 NAMES += ["reading", "stratifying", "points", "multilevel", "posteriordb", "posterior_warnings"]
 NAMES += ["evidence", "scores", "tails"]
-NAMES += ["tails_curved", "tails_rollouts", "tails_mnist", "tails_paired", "tails_tokens", "tails_openturns"]
+NAMES += [
+    "tails_curved",
+    "tails_hidden",
+    "tails_rollouts",
+    "tails_mnist",
+    "tails_paired",
+    "tails_tokens",
+    "tails_openturns",
+]
 NAMES += ["tails_memory", "mnist_slope", "launches", "cifar10", "regridding", "chunks", "intervals"]
 
 

@@ -44,14 +44,21 @@ def family(development: bool) -> Iterator[tuple[int, float]]:
 
 
 def outcomes(event: Event) -> torch.Tensor:
-    """For each seed: the estimate over the truth, whether it covers or warns, whether it shifted, and the samples."""
+    """For each seed: the estimate over the truth, whether it covers, whether it shifted, and the samples."""
     rows, latents = [], dqmc.from_callable(torch.clone, event.dim)
     for seed in range(SEEDS):
         with warnings.catch_warnings(action="ignore"):
             tail = dqmc.tail(event.score, latents, threshold=event.threshold, gradient=True, seed=seed)
         low, high = tail.answer.interval()
-        is_honest = low <= event.probability <= high or tail.answer.doubt is not None
-        rows.append([tail.answer.value / event.probability, is_honest, "splitting" not in tail.method, tail.samples])
+        covers = low <= event.probability <= high
+        rows.append(
+            [
+                tail.answer.value / event.probability,
+                covers,
+                tail.method.endswith("of the noise") and "splitting" not in tail.method,
+                tail.samples,
+            ]
+        )
     return torch.tensor(rows, dtype=torch.float64)
 
 
@@ -59,17 +66,17 @@ def run(development: bool = False) -> Iterator[Line]:
     kept_runs = []
     for others, curvature in family(development):
         event = curved(others, curvature)
-        ratios, is_honest, is_kept, samples = outcomes(event).T
-        kept = is_honest[is_kept.bool()]
+        ratios, covers, is_kept, samples = outcomes(event).T
+        kept = covers[is_kept.bool()]
         kept_runs.append(kept)
         value, interval = gain(event, ratios, samples.mean().item())
-        of_all = f"{is_honest.mean():.0%}, gain {value:,.0f} {interval}, bias {ratios.mean() - 1:+.0%}"
+        of_all = f"{covers.mean():.0%}, gain {value:,.0f} {interval}, bias {ratios.mean() - 1:+.0%}"
         note = f"{len(kept)} kept; all runs: {of_all}"
         name = f"k = {others}, curvature {curvature}: coverage of kept runs"
         if len(kept):
             yield Line(name, kept.mean().item(), note, stats.binom(len(kept), 0.9).ppf(SIGNIFICANCE) / len(kept))
         else:
-            yield Line(name.replace("kept", "all"), is_honest.mean().item(), note)
+            yield Line(name.replace("kept", "all"), covers.mean().item(), note)
     yield Line("all events: coverage of kept runs", torch.cat(kept_runs).mean().item(), at_least=0.9)
 
 

@@ -57,5 +57,4 @@ def run() -> Iterator[Line]:
         value, interval = gain(Event(torch.clone, 1, threshold, PROBABILITY), ratios, samples.mean().item())
         name = f"steps of {duration}"
         yield Line(f"{name}: gain", value, f"{interval}; the median is {ratios.median():.2f} of the truth", at_least=2)
-        note = f"covers in {covers.mean():.0%}, warns in {warns.mean():.0%}"
-        yield Line(f"{name}: covers or warns", covers.maximum(warns).mean().item(), note, at_least=0.9)
+        yield Line(f"{name}: coverage", covers.mean().item(), f"warns in {warns.mean():.0%}", at_least=0.9)

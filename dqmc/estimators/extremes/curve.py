@@ -1,6 +1,7 @@
 """The chance of exceeding each threshold, with error bars."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -114,9 +115,12 @@ class Tail:
             cure = "Use" if threshold <= self._threshold else "Ask for that threshold itself, with"
             doubt = (
                 f"The probability above {_score_text(threshold)} rests on few samples or few ancestors, so its "
-                f"interval may not cover. {cure} n = {4 * self._n:,} or more."
+                f"interval is wide. {cure} n = {4 * self._n:,} or more."
             )
-        return self._as_probability(value.clamp(max=1), stderr, error, values, doubt)
+        found = self._as_probability(value.clamp(max=1), stderr, error, values, doubt)
+        if threshold <= (last_sound := self._population.sound_up_to):
+            return found
+        return replace(found, ceiling=self._probability(last_sound).interval()[1])
 
     def _never_met(self, threshold: float, zeros: Tensor) -> Probability:
         """A probability of 0, with the error that makes its 95% interval end at the population's upper bound."""
@@ -160,7 +164,7 @@ class Tail:
             )
         slope = ((up - down) / (2 * t * at_least.error)).nan_to_num(0.0)
         values = value + slope * (at_least.values - at_least.value)
-        error = torch.maximum(up, -down) / t
+        error = torch.maximum(up, -down) / t + (math.inf if at_least.ceiling else 0)
         return Result.of(
             value, slope * at_least.stderr, error, values, self._n, doubt=at_least.doubt, **self._of_the_run
         )

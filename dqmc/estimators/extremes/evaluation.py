@@ -1,7 +1,10 @@
 """The one place where a tail calls the model: states in, scores out."""
 
 import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -24,7 +27,7 @@ from dqmc.noise.states import StateNoise, States, Timeline
 from dqmc.progress import advance
 from dqmc.samplers import IID
 from dqmc.samplers.streams import UNSTRATIFIED, Seed, random_words, spawn
-from dqmc.transfers import to_host
+from dqmc.transfers import CPU, to_host
 from dqmc.transport import Transport
 from dqmc.transport.adapters import describe_sample
 
@@ -58,6 +61,7 @@ class Evaluator:
         self.archive: list[Entry] = []
         self.padding: int | None = None
         self._nan_mask: Tensor | None = None
+        self._inflation = 1.0
         _refuse_interaction(driver.model)
         # Saved, so that every rank and every resumed job cuts the work alike.
         layout = {"batch": driver.batch_size(), "ranks": getattr(driver.runner, "ranks", 1)}
@@ -71,6 +75,15 @@ class Evaluator:
         """Latin hypercubes, or independent points if the plan asks for those."""
         return States.fresh(sets * n, 1, seed) if isinstance(self.plan.sampler, IID) else States.fresh(sets, n, seed)
 
+    @contextmanager
+    def inflated(self, factor: float) -> Iterator[None]:
+        """Within it, states are scored at so many times their noise. Those are no samples of the model."""
+        self._inflation = factor
+        try:
+            yield
+        finally:
+            self._inflation = 1.0
+
     def scores(
         self, states: States, seed: np.random.SeedSequence, replicates: Tensor | None = None, floor: float = math.inf
     ) -> Scored:
@@ -79,6 +92,10 @@ class Evaluator:
         Rows of different `replicates` get separate calls, if the model has noise that a call might share.
         """
         ids = random_words(spawn(seed, IDS), 0, 2 * len(states)).view(torch.int64)
+        evaluate = self._evaluate
+        if self._inflation != 1:
+            states, floor = replace(states, factors=self._inflation * states.factors), math.inf
+            evaluate = self._evaluate_inflated
         stream = partial(StateNoise, states, spawn(seed, UNSTRATIFIED))
 
         def compute(rows: range) -> Record:
@@ -87,7 +104,7 @@ class Evaluator:
             collector = _Collector(ids[rows.start : rows.stop], floor)
             timelines: list[Timeline] = []
             for call_rows in self._calls(rows, replicates):
-                term = Term(partial(self._evaluate, timelines), [stream], call_rows)
+                term = Term(partial(evaluate, timelines), [stream], call_rows)
                 (part,) = self.driver.accumulate(term, partial(_Collector, ids[call_rows.start :], floor))
                 collector.absorb(part)
                 _refuse_interaction(self.model)
@@ -162,6 +179,23 @@ class Evaluator:
         advance(noise.members * self.model.cost)
         timelines.append(Timeline(noise.sizes))
         return Evaluated(scores, torch.zeros_like(scores), samples=x)
+
+    @torch.no_grad()
+    def _evaluate_inflated(self, timelines: list[Timeline], noise: Noise) -> Evaluated:
+        """The model was not made for such noise, so whatever it fails on scores minus infinity."""
+        assert isinstance(noise, StateNoise)
+        scores = torch.full((noise.members,), -math.inf, dtype=torch.float64, device=CPU)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                x = self.model.generate(noise)
+                found = as_scores(self.score(x.cpu() if getattr(self.score, "wants_host", False) else x))
+            scores = found.detach().cpu().double().nan_to_num(-math.inf, math.inf, -math.inf)
+        except Exception as error:
+            if is_out_of_memory(error):
+                raise
+        advance(noise.members * self.model.cost)
+        timelines.append(Timeline(noise.sizes))
+        return Evaluated(scores, torch.zeros_like(scores), samples=scores)
 
     def _check_samples(self, x: Tensor) -> None:
         """Refuse +inf, and NaN anywhere but on a mask that all samples share."""

@@ -24,14 +24,17 @@ def _log_interval(result: Result, level: float) -> tuple[float, float]:
 
 @dataclass(frozen=True, repr=False)
 class Probability(Result):
-    """For an event that was never met, the value is 0 and the interval ends at an upper bound.
+    """For an event that was never met, the value is 0 and the interval ends at an upper bound. It is
+    from 0 to a `ceiling` where the run's chains had stopped moving.
 
     Runs with one `seed` share their noise, replicate by replicate.
     """
 
+    ceiling: float = 0.0
+
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         low, high = _log_interval(self, level) if self.value else (0.0, self.half_width(level))
-        return low, min(high, 1.0)
+        return 0.0 if self.ceiling else low, min(max(high, self.ceiling), 1.0)
 
     def __truediv__(self, other: "Probability") -> "RiskRatio":
         if not isinstance(other, Probability):
@@ -49,10 +52,10 @@ class RiskRatio(Result):
     denominator: Probability | None = None
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """Symmetric in the logarithm, or a_low / b_high to a_high / b_low if one event was never met."""
-        if 0 < self.value < math.inf:
-            return _log_interval(self, level)
+        """Symmetric in the logarithm, or a_low / b_high to a_high / b_low if one of the two has only a bound."""
         assert self.numerator is not None and self.denominator is not None
+        if 0 < self.value < math.inf and not (self.numerator.ceiling or self.denominator.ceiling):
+            return _log_interval(self, level)
         a_low, a_high = self.numerator.interval(level)
         b_low, b_high = self.denominator.interval(level)
         return a_low / b_high, a_high / b_low if b_low else math.inf

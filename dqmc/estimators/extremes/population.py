@@ -1,5 +1,6 @@
 """Weighted scores, which stand for the law of the score."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -25,6 +26,7 @@ class Population:
     ids           (rows,): a random name for the row's sample. A chain that stays put has several rows of one sample.
     upper_bound   on the probability of a score above all of these
     diagnostics   what went wrong on the way
+    sound_up_to   the score above which chains had stopped moving, if they did
     chain_states  a pilot's, from inside the event. They are weighted like the rows, but are not counted.
     """
 
@@ -36,6 +38,7 @@ class Population:
     upper_bound: float
     diagnostics: tuple[str, ...] = ()
     chain_states: "Population | None" = None
+    sound_up_to: float = math.inf
 
     @classmethod
     def joined(cls, parts: Sequence["Population"]) -> "Population":
@@ -43,7 +46,8 @@ class Population:
         columns = {name: torch.cat([getattr(part, name) for part in parts]) for name in COLUMNS}
         upper_bound = min(part.upper_bound for part in parts)
         diagnostics = tuple(dict.fromkeys(each for part in parts for each in part.diagnostics))
-        return cls(**columns, upper_bound=upper_bound, diagnostics=diagnostics, chain_states=parts[0].chain_states)
+        joined = cls(**columns, upper_bound=upper_bound, diagnostics=diagnostics, chain_states=parts[0].chain_states)
+        return replace(joined, sound_up_to=min(part.sound_up_to for part in parts))
 
     def __len__(self) -> int:
         return len(self.scores)

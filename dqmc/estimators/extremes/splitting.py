@@ -105,16 +105,22 @@ def score_first_rows(evaluator: Evaluator, goal: Goal, n: int, seed: np.random.S
 def split(
     evaluator: Evaluator, goal: Goal, n: int, seed: np.random.SeedSequence, known: FirstRows | None = None
 ) -> Split:
-    """Subset simulation from n first samples in each replicate, some of which may be `known`.
+    """Subset simulation from n first samples in each replicate, some of which may be `known`."""
+    first, kernel = _first_stage(evaluator, goal, n, seed, known)
+    return climb(evaluator, goal, first, kernel, n * evaluator.plan.replicates, seed)
+
+
+def climb(
+    evaluator: Evaluator, goal: Goal, now: Particles, kernel: Kernel, count: int, seed: np.random.SeedSequence
+) -> Split:
+    """From these particles to the goal, in stages of `count` samples.
 
     A stage's samples at or below its threshold b join the result with their weights. Those above hand theirs to the
-    chains. So the weights always sum to 1, and those above any t sum to the module's product.
+    chains. So the weights keep their sum, and those above any t sum to the module's product.
     """
-    count = n * evaluator.plan.replicates
-    now, kernel = _first_stage(evaluator, goal, n, seed, known)
     passed: list[Population] = []
     diagnostics: list[str] = []
-    last_sound_probability = 0.0
+    last_sound_probability, sound_up_to = 0.0, math.inf
     while not _is_reached(now.population, goal):
         scores = now.population.scores
         b = _intermediate_threshold(scores)
@@ -124,17 +130,17 @@ def split(
         passed.append(now.population[scores <= b])
         evaluator.forget_below(b)
         stage_seed = spawn(seed, len(passed))
-        chains = _start_chains(now.at(scores > b), b, count, stage_seed)
-        now, kernel, mixing = _run_chains(evaluator, goal, chains, kernel, stage_seed)
+        chains = start_chains(now.at(scores > b), b, count, stage_seed)
+        now, kernel, mixing = run_chains(evaluator, _floor(goal, b), chains, kernel, stage_seed)
         chance = format_number(now.population.mass, ".2g")
         log.info(f"Stage {len(passed) + 1}: a score above {format_number(b, '.6g')} has a probability of {chance}.")
         stopped = _stopped_moving(mixing, b)
         if stopped and not diagnostics:
             diagnostics.append(stopped)
-            last_sound_probability = now.population.mass
+            last_sound_probability, sound_up_to = now.population.mass, b
     population = Population.joined([*passed, now.population])
     upper_bound = max(population.upper_bound, last_sound_probability)  # chains that have stopped bound nothing
-    population = replace(population, upper_bound=upper_bound, diagnostics=tuple(diagnostics))
+    population = replace(population, upper_bound=upper_bound, diagnostics=tuple(diagnostics), sound_up_to=sound_up_to)
     if not passed:
         return Split(population, COUNTING)
     method = f"splitting in {len(passed) + 1} stages"
@@ -210,13 +216,13 @@ def _stopped_moving(mixing: Mixing, b: float) -> str | None:
     else:
         return None
     return (
-        f"The chains stopped moving above a score of {format_number(b, '.6g')}: {sign}. Beyond it the interval may "
-        "not cover, and counting with dqmc.estimate may do better. Use a score that changes smoothly with the noise, "
+        f"The chains stopped moving above a score of {format_number(b, '.6g')}: {sign}. Beyond it there is only an "
+        "upper bound, and counting with dqmc.estimate may do better. Use a score that changes smoothly with the noise, "
         "and in a roll-out, draw the noise in the order of time."
     )
 
 
-def _start_chains(kept: Particles, b: float, count: int, seed: np.random.SeedSequence) -> Chains:
+def start_chains(kept: Particles, b: float, count: int, seed: np.random.SeedSequence) -> Chains:
     """Chains that make about `count` states from the `kept` ones, whose weights are equal.
 
     Where ties leave few, each starts several chains. Where they leave too many for one move each, some are dropped.
@@ -234,16 +240,16 @@ def _start_chains(kept: Particles, b: float, count: int, seed: np.random.SeedSeq
     return Chains(first, b, length, upper_bound)
 
 
-def _run_chains(
-    evaluator: Evaluator, goal: Goal, chains: Chains, kernel: Kernel, seed: np.random.SeedSequence
+def run_chains(
+    evaluator: Evaluator, floor: float, chains: Chains, kernel: Kernel, seed: np.random.SeedSequence
 ) -> tuple[Particles, Kernel, Mixing]:
-    """All the chains' states, the kernel for the next stage, and how well the chains mixed."""
+    """All the chains' states, the kernel for the next stage, and how well they mixed. Above `floor` are members."""
     probability = chains.starts.population.mass
     visited = [chains.starts]
     accepted = []
     for number in range(chains.length - 1):
         now = visited[-1]
-        proposed = _propose(evaluator, now, kernel, _floor(goal, chains.b), spawn(seed, number))
+        proposed = _propose(evaluator, now, kernel, floor, spawn(seed, number))
         is_accepted = proposed.population.scores > chains.b
         visited.append(proposed.where(is_accepted, now))
         accepted.append(is_accepted)

@@ -21,6 +21,7 @@ from dqmc.estimators.extremes.evaluation import Evaluator
 from dqmc.estimators.extremes.goal import Goal, checked_goal
 from dqmc.estimators.extremes.gradients import Gradients
 from dqmc.estimators.extremes.population import Population
+from dqmc.estimators.extremes.rays import MIN_EXCESS, Rays
 from dqmc.estimators.extremes.shifting import draw_shifted, plan_shift
 from dqmc.estimators.extremes.splitting import COMMON, COUNTING, FirstRows, score_first_rows, split
 from dqmc.estimators.integrands.integrand import Integrand
@@ -37,7 +38,7 @@ MIN_SAMPLES, MIN_REPLICATES = 64, 4
 # The least that a stage keeps for each sample: its score, its weight and the recipe of its noise.
 BYTES_PER_SAMPLE = 256
 # The keys of the run's streams.
-PILOT, SHIFTED, SPLIT, PROBE, AFRESH = range(5)
+PILOT, SHIFTED, SPLIT, PROBE, AFRESH, SCOUT, RAYS = range(7)
 # Draws one round of work, from its number and the size of a replicate. It gives the population and the method's name.
 Round = Callable[[int, int], tuple[Population, str]]
 
@@ -127,6 +128,16 @@ def run_tail(
         n = plan.n
 
     population, method = draw(0, n)
+    threshold = population.threshold_of(goal)
+    rays = Rays(evaluator, goal, threshold, population.above(threshold).mass or population.upper_bound)
+    is_suspect = rays.suspects_a_route(spawn(seed, SCOUT))
+    mended = rays.mended(population, plan.n, spawn(seed, RAYS, 0), MIN_EXCESS) if is_suspect else None
+    if mended is not None:
+        population, method, n = (
+            mended,
+            f"shrinking inflated noise, since {method.partition(',')[0]} missed a route",
+            plan.n,
+        )
     for number in count(1):
         if population.threshold_of(goal) == -math.inf:
             assert goal.probability is not None
@@ -140,6 +151,8 @@ def run_tail(
         if plan.rel_tol is None or found.stopped_by:
             break
         more, _ = draw(number, n)
+        if mended is not None:
+            more = rays.mended(more, n, spawn(seed, RAYS, number), excess=0) or more
         population = Population.joined([population, more]).scaled(1 / 2)
         n *= 2
     warn_all([*population.diagnostics, *_diagnostics(found)])
@@ -196,7 +209,7 @@ def _stopped_by(found: Tail, population: Population, plan: Plan) -> str | None:
     chance = found.answer
     if chance.value and chance.interval()[1] <= (1 + plan.rel_tol) * chance.value:
         return "tolerance"
-    is_hopeless = population.diagnostics and not chance.value
+    is_hopeless = chance.ceiling or (population.diagnostics and not chance.value)
     return "budget" if 2 * chance.n > plan.max_n or is_hopeless else None
 
 
