@@ -82,7 +82,7 @@ def diagnose_error_bar(result: Result, watched: int | None = None, cause: str | 
 def _named(result: Result, components: list[int]) -> str:
     """Such as "rain[3, 4], rain[3, 5]", from places in the flat value."""
     shape = as_float64(result.value).shape
-    if result.names and len(result.names) == shape.numel():
+    if result.names and components[-1] < len(result.names):
         names = [result.names[index] for index in components[:MAX_NAMED]]
     else:
         names = [f"value{list(map(int, np.unravel_index(index, shape))) or ''}" for index in components[:MAX_NAMED]]

@@ -211,8 +211,9 @@ def run_plan(
     plan: Plan,
     smaller: Sequence[int] = (),
     runner: Runner = run_here,
+    names: Sequence[str] = (),
 ) -> Curve:
-    """The pilots, the rounds and the warnings, for the library and the studies alike."""
+    """The pilots, the rounds and the warnings, for the library and the studies alike. A study `names` f's values."""
     integrand = Integrand(f, transport, log_prob, plan.base, allow_folds=plan.allow_folds)
     tuned = prepare(integrand, plan, runner, min(smaller, default=None))
     levels = None
@@ -224,7 +225,7 @@ def run_plan(
         for result in curve.results
     ]
     labels = getattr(integrand.f, "labels", None)
-    results[-1] = finished(results[-1].labelled(labels), tuned, curve.batch_size)
+    results[-1] = finished(replace(results[-1], names=tuple(names) or None).labelled(labels), tuned, curve.batch_size)
     return replace(curve, results=results, seconds=curve.seconds + tuned.seconds, pilot_seconds=tuned.seconds)
 
 

@@ -53,7 +53,7 @@ class Convergence:
             f = with_field(f, examples[0], transport)
             plan = replace(plan, watched=count, kept=kept_count(examples[0], independent_unit(plan, transport.traits)))
         density = task.density() if plan.estimator.weighted else None
-        curve = run_plan(f, transport, density, plan, self._smaller_sizes(plan, transport), runner)
+        curve = run_plan(f, transport, density, plan, self._smaller_sizes(plan, transport), runner, quantities.names)
 
         last = curve.results[-1]
         is_masked = as_float64(last.value).flatten()[:count].isnan().tolist()

@@ -160,6 +160,7 @@ def _step_biases(
 ) -> dict[int, Result]:
     """E f(k_l steps) - E f(K steps) for each smaller count: minus the sum of the corrections above it."""
     biases = {}
+    summaries = [summary.without_index() for summary in summaries]
     for level in range(len(corrections)):
         values = -torch.stack(corrections[level:]).sum(0)
         stderr = standard_error(values) if len(values) > 1 else None
@@ -182,7 +183,7 @@ def _evidence_error(
         return None
     error = (standard_error(mean_weights) / mean_weights.mean())[None]
     if first is not None and len(pooled.top_log_weights):
-        summary = summary_of_weights(pooled, first, replicates, log_mean_weight)
+        summary = summary_of_weights(pooled, first, replicates, log_mean_weight).without_index()
         error = error_bar(error, replicates, [summary], mirrored=mirrored).error
     error = with_bias(error, replicates, misweighted_share)
     return max(error.item(), resolution * (1 + abs(log_mean_weight)))

@@ -25,13 +25,12 @@ class VariableScore(NamedTuple):
 
 
 def as_rows(found: VariableScore) -> list[Row]:
-    """One row for each position along the axes. What is not finite, or not known, is None."""
+    """One row for each position along the axes. What is not known is None, and only an error bar may be infinite."""
     result = found.result
-    columns = {"mean": result.value}
+    columns = {"mean": _finite(as_float64(result.value).flatten().tolist())}
     if result.stderr is not None:
-        low, high = result.interval()
-        columns |= {"stderr": result.error, "low": low, "high": high}
-    columns = {key: _finite(as_float64(column).flatten().tolist()) for key, column in columns.items()}
+        for key, column in zip(("stderr", "low", "high"), (result.error, *result.interval()), strict=True):
+            columns[key] = [None if math.isnan(each) else each for each in as_float64(column).flatten().tolist()]
     block_scores = result.values.reshape(result.replicates, -1).T.tolist()
 
     rows = []

@@ -141,6 +141,10 @@ class TailSummary:
         pareto = self.pareto._replace(stderr=math.sqrt(2) * self.pareto.stderr)
         return replace(self, count=max(self.count // 2, 2), pareto=pareto)
 
+    def without_index(self) -> "TailSummary":
+        """For values that are mostly tiny or alike. The index ignores scale, and would fit only their wiggles."""
+        return replace(self, pareto=self.pareto._replace(stderr=torch.full_like(self.tail, math.inf)))
+
     def with_jump(self, size: Tensor) -> "TailSummary":
         """With a jump of at least this size, (C,)."""
         return replace(self, jump=torch.maximum(self.jump, size))

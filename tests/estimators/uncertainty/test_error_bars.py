@@ -117,6 +117,14 @@ def test_collapsed_weights_bound_no_statistic_of_an_ensemble():
     assert all(result.error.isinf().all() for result in results) and members.run.log_normalizer_stderr == math.inf
 
 
+def test_weights_that_only_wiggle_keep_a_narrow_evidence():
+    def log_prob(x):  # the excess of a weight over 1 has a tail index of 1, and stays tiny
+        return standard_normal(x) + (1e-6 / (1e-5 + torch.special.ndtr(x[:, 0]))).log1p()
+
+    model = dqmc.from_callable(lambda z: z, 1, dtype=torch.float64, invertible=True)
+    assert dqmc.estimate(torch.sin, model, log_prob=log_prob, base="gaussian", n=256).log_normalizer_stderr < 1e-3
+
+
 def test_a_rounded_density_is_covered():
     def rounded(x):
         return (standard_normal(x) * 8).round() / 8
