@@ -5,7 +5,6 @@ import glob
 import inspect
 import logging
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -27,7 +26,7 @@ from dqmc.cli.trainings.matching import TaskMatch
 from dqmc.cli.trainings.training import Training
 from dqmc.cli.trainings.wanted import Wanted
 from dqmc.digests import content_digest, value_digest
-from dqmc.errors import DqmcError, DqmcWarning
+from dqmc.errors import DqmcError
 from dqmc.estimators.plan import AutomaticBase, AutomaticEstimator, AutomaticSampler, Plan
 from dqmc.estimators.rules import Plain
 from dqmc.files import check_place, matching, objection_to
@@ -48,6 +47,7 @@ from dqmc.training.specs import build
 log = logging.getLogger(__name__)
 
 WRITTEN = (NAME, ARRAYS, f"replicates/{SETTINGS}", *(f"{name}.png" for name in FIGURES))
+PRIVATE_NOISE, MIN_TELLING_VALUES = "examples-private", 32
 UNUSED_SOLVER = {"_target_": "dqmc.transport.Euler", "steps": 32, "spacing": "linear"}
 
 
@@ -67,7 +67,7 @@ def run_evaluation(job: Job, context: Context) -> float | None:
         training = evaluation.choose_training(begun_with)
         model = evaluation.load(training, trust=job.config["trust_checkpoint"])
     else:
-        _check_own_model(job, model, context)
+        _check_own_model(job)
         if model.revision is not None:
             log.info(f"Model: {model.description}")
 
@@ -81,6 +81,7 @@ def run_evaluation(job: Job, context: Context) -> float | None:
         recorded["solver"] = evaluation.config["solver"]
     context.accept(work, settings, recorded)
     if training is None:
+        _check_private_noise(model.transport, context, evaluation.store)
         examples_of(*examples, is_checked=True)
     of_training = {} if training is None else {"training_run": training.run(), "choices": training.names}
     with job_tracking(job, context.world, trackers, evaluation.recorded_config(training) | of_training) as tracker:
@@ -272,17 +273,30 @@ def _own_model(task: Task, device: torch.device, plan: Plan) -> OwnModel | None:
     return model and model._replace(transport=model.transport.for_a_run())
 
 
-def _check_own_model(job: Job, model: OwnModel, context: Context) -> None:
+def _check_own_model(job: Job) -> None:
     defaults = {"checkpoint": None, "precision": "float32", "compile": False, "solver": UNUSED_SOLVER}
     for key, default in defaults.items():
         if job.config[key] != default:
             raise DqmcError(
                 f"This task brings its own model, so {key} has no effect. Leave it out; task.steps sets the steps."
             )
-    is_split = context.world.size > 1 or any(job.folder.glob("replicates/*.pt"))
-    if is_split and getattr(model.transport, "has_private_noise", False):
-        message = "The model has a generator of its own. If it starts from a fixed seed, ranks and resumed jobs repeat"
-        warnings.warn(f"{message} each other's noise, and the error bar is too small.", DqmcWarning, stacklevel=2)
+
+
+def _check_private_noise(transport: Any, context: Context, store: ReplicateStore) -> None:
+    """If a generator of the model's own starts from a fixed seed, each process draws the same from it."""
+    if not getattr(transport, "has_private_noise", False) or (context.folder.path / NAME).exists():
+        return
+    samples = transport.profile.first.samples.double()
+    if samples.numel() < MIN_TELLING_VALUES and torch.equal(samples, samples.round()):  # they may agree by chance
+        return
+    own, earlier = value_digest(samples), store.saved(PRIVATE_NOISE) or {}
+    digests = context.world.gather((own, earlier.get("digest")))
+    if len({digest for digest, _ in digests} - {digests[0][1]}) < len(digests):
+        raise DqmcError(
+            "The model has a generator of its own that starts from a fixed seed, so ranks and resumed jobs would "
+            "repeat each other's noise. Remove that seed, or draw with torch."
+        )
+    store(PRIVATE_NOISE, 1, lambda _: {"digest": own})
 
 
 def _log_notes(run: Run) -> None:

@@ -31,8 +31,9 @@ def without_flags(what: str, values: np.ndarray, layout: Layout) -> tuple[np.nda
     for fill in (fill for fill in fills if fill.dtype.kind in "fiu"):
         is_missing |= np.isin(values, fill.astype(values.dtype) if values.dtype.kind == "f" else fill)
     if np.any(layout.attrs.get("scale_factor", 1) != 1) or np.any(layout.attrs.get("add_offset", 0) != 0):
-        diagnostics["packing"] = (
-            f"{what} still has a scale_factor or an add_offset, which is not applied. Use xarray.decode_cf."
+        raise DqmcError(
+            f"{what} still has a scale_factor or an add_offset. Apply them with xarray.decode_cf, or delete those "
+            "attributes if that has been done."
         )
     if attribute := next((key for key in RANGE_ATTRS if key in layout.attrs), None):
         low, high = _valid_range(layout)

@@ -265,3 +265,28 @@ def test_independent_samples_and_pairs_give_their_variance_without_many_replicat
         pairs = rows[1]  # the variance is 6, of which 2 is even
         assert pairs["vrf_low"] < 6 / (2 * 2) < pairs["vrf_high"] < 1.5 * pairs["vrf_low"]
     assert comparison["rows"][0]["rsd"] == pytest.approx((6 / 20 / 512) ** 0.5, rel=0.08)
+
+
+@pytest.mark.parametrize("seed", ["0", "None"])
+def test_a_job_does_not_resume_with_noise_that_it_has_used(commands, refused, without_drawing, seed):
+    source = (
+        f"import numpy\nrng = numpy.random.default_rng({seed})\ndef sample(n):\n    return rng.normal(size=(n, 2))\n"
+    )
+    (commands.folder / "private.py").write_text(source)
+    job = [
+        "evaluate",
+        "experiment=pretrained",
+        "task.sample=private.sample",
+        "n=4",
+        "replicates=4",
+        "hydra.run.dir=run",
+    ]
+    commands.here(*job)
+    for name in ("results.json", "replicates/n4-0003.pt"):
+        (commands.folder / "run" / name).unlink()
+    del sys.modules["private"]
+    if seed == "None":
+        commands.here(*job)
+    else:
+        assert "fixed seed" in refused(*job)
+    del sys.modules["private"]

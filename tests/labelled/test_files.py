@@ -208,9 +208,15 @@ def test_means_are_paired_by_their_time_bounds(paired, stamps):
     np.testing.assert_allclose(torch.stack([case.truth, case.condition[0]]), [FIELD[-1]] * 2, atol=1e-4)
 
 
-def test_stamps_at_the_end_warn_beside_a_file_without_bounds(paired):
-    with pytest.warns(dqmc.DqmcWarning, match="end of its period"):
+def test_stamps_at_the_end_are_refused_beside_a_file_without_bounds(paired):
+    with pytest.raises(dqmc.DqmcError, match="end of its period"):
         last_case(paired(field(MONTHS[1:]), monthly(MONTHS[1:])))
+
+
+def test_a_truth_that_is_still_packed_is_refused():
+    truth = FIELD[0].assign_attrs(scale_factor=0.1)
+    with pytest.raises(dqmc.DqmcError, match="decode_cf"):
+        dqmc.score(lambda n, _: torch.randn(n, *truth.shape), [(0, truth)] * 2)
 
 
 def test_hours_since_a_distant_date_are_told_apart(paired):

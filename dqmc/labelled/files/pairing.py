@@ -92,8 +92,8 @@ def _looked_up(own_name: str, own: Clock, name: str, other: Clock) -> np.ndarray
         if (rows := _by_period(ours[:, None] + own.periods, theirs[:, None] + other.periods)) is not None:
             return rows
     else:
-        _warn_of_closing_stamps(own_name, own)
-        _warn_of_closing_stamps(name, other)
+        _check_closing_stamps(own_name, own)
+        _check_closing_stamps(name, other)
     return _within(tolerance, ours, theirs)
 
 
@@ -112,14 +112,13 @@ def _are_apart(periods: np.ndarray) -> bool:
     return bool((starts[1:] >= (starts + (1 - STEP_SHARE) * (ends - starts))[:-1]).all())
 
 
-def _warn_of_closing_stamps(name: str, clock: Clock) -> None:
+def _check_closing_stamps(name: str, clock: Clock) -> None:
     """CESM stamps January's mean with the first of February."""
     if clock.periods is not None and (clock.periods[:, 0] < 0).all() and (clock.periods[:, 1] == 0).all():
-        message = (
-            f"Each time of {name} is the end of its period, and is paired with the same time of a file that has no "
-            "time bounds. If that file's time is a period's start, they are a step apart: give it bounds."
+        raise DqmcError(
+            f"Each time of {name} is the end of its period, and another file has no time bounds, so they may be a "
+            f"step apart. Give that file bounds, or drop those of {name} to pair equal stamps."
         )
-        warnings.warn(message, DqmcWarning, stacklevel=2)
 
 
 def _within(tolerance: float, ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
