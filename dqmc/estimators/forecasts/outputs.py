@@ -86,7 +86,7 @@ def call_digest(model: Any, plan: Plan, given_seed: int | None) -> str:
         made.append(model.calibration is None)
     else:
         function = model.function if isinstance(model.function, FunctionType) else type(model.function).__name__
-        values = model.profile.first.samples.flatten().double().nan_to_num()
+        values = model.profile.first.samples.cpu().flatten().double().nan_to_num()
         spread = values.std(correction=0).clamp(min=1e-300)
         # To a thousandth of the spread, since some kernels round by chance.
         figures = [f"{each:.3f}" for each in (spread.log(), values.mean() / spread, *(values[:2] / spread))]

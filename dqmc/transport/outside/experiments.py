@@ -11,7 +11,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from dqmc.devices import is_out_of_memory
 from dqmc.samplers.streams import FIRST_NON_NORMAL
 from dqmc.transport.outside.calling import Call
 from dqmc.transport.outside.layouts import Draw, Pattern, by_member, patterns_in
@@ -25,7 +24,7 @@ from dqmc.transport.outside.trials import (
     attempted,
     rows_of,
 )
-from dqmc.transport.rounding import SAFETY_FACTOR, gap_between
+from dqmc.transport.rounding import SAFETY_FACTOR, gap_between, negligible_gap
 
 # Two kinds of noise outside PyTorch's operations, as results name them. The first follows the global seeds.
 UNSEEN_THREAD = "a thread or a script, which dqmc cannot intercept"
@@ -40,7 +39,7 @@ CHANGE = -1.5
 # A nudge to one member's noise must move another by this share of that one's move; an adaptive step does far less.
 NUDGE, NOTABLE_PULL = 0.1, 0.05
 # One to a choice must be large enough to change it.
-CHOICE_NUDGE = 1.5
+CHOICE_NUDGE = 3.0
 # Where no call repeats, a push must stand out from that noise. It stays small enough for exp(PUSH) in float16.
 PUSH = 8.0
 # The calls for each push are doubled while the outcome is in doubt.
@@ -48,9 +47,10 @@ PUSH_CALLS = (8, 16, 32, 64)
 # The level of the F test of a push.
 FALSE_ALARM = 1e-4
 # The calls for the test of places are doubled while its ratio is above this, and a refusal needs this level.
-PLACE_CALLS, SUSPECT_RATIO, SURE = (8, 16, 32, 64, 128), 2.0, 1e-6
-# The search for one draw that reaches several members gives up after this many calls.
-MAX_SEARCH_CALLS = 32
+PLACE_CALLS, SUSPECT_RATIO, SURE = (8, 16, 32, 64, 128), 1.5, 1e-6
+# The search for one draw that reaches several members gives up after this many calls. Its nudge shrinks, down to this
+# share, while that changes which draws are made.
+MAX_SEARCH_CALLS, SMALLEST_SCALE = 32, 1 / 64
 
 
 def isolates_members(trials: Trials, patterns: frozenset[Pattern], before: Call, is_strict: bool = False) -> bool:
@@ -166,59 +166,57 @@ def members_interact(trials: Trials, second: Call, other_noise: str | None) -> b
 def any_draw_reaches_several(trials: Trials, members: int) -> bool:
     """The question of `members_interact` for all draws that grow, in a call of this many members.
 
-    A long particle filter forgets its first draw, and one that resamples only when its weights collapse needs more
-    than three members. One value of every draw is nudged at once. If several members move, the draws are split until
-    each part moves one member, or a single draw moves several. With choices, several members' values are tried in turn.
+    A long particle filter forgets its first draw, and few of its members leave descendants. So k values of every draw
+    are nudged at once, in each half of the members by turns. In independent members, one draw's k values move at most
+    k. If more move, the draws are split until each part moves at most k, or a single draw moves more.
     """
-    try:
-        before = attempted(partial(trials.whole_call, members, FIRST_SEED))
-    except Exception as error:
-        if members <= trials.many or not is_out_of_memory(error):
-            raise
-        before = None
-    if before is None:
-        return members > trials.many and any_draw_reaches_several(trials, trials.many)
+    before = trials.larger_call(members)
+    members = len(before.samples)
+    growing = _growing_normals(trials.first, before) or _growing_choices(trials.first, before)
+    if not growing:
+        return False
+    by_chance = gap_between(trials.whole_call(members, FIRST_SEED).samples, before.samples)
+    negligible = negligible_gap(before.samples) / math.sqrt(before.samples[0].numel())  # for one value
     calls = 0
 
-    def moves_several(numbers: list[int], member: int, sign: int = 1) -> bool:
+    def moves_more(numbers: list[int], slots: range, scale: float = 1.0) -> bool | None:
+        """None if a changed choice has passed later values to other members, or has moved a resampling."""
         nonlocal calls
         calls += 1
 
         def nudged(number: int, z: Tensor) -> Tensor:
             if number in numbers:
                 each = max(z.shape[1] // members, 1)
-                z[0, (member * each + member % each) % z.shape[1]] += sign * (
-                    NUDGE if number < FIRST_NON_NORMAL else CHOICE_NUDGE
-                )
+                places = [(slot * each + slot % each) % z.shape[1] for slot in slots]
+                z[0, places] += scale * (NUDGE if number < FIRST_NON_NORMAL else CHOICE_NUDGE)
             return z
 
         after = attempted(partial(trials.whole_call, members, FIRST_SEED, nudged))
-        if after is None or after.draws != before.draws:  # a changed choice has passed later values to other members
-            return False
+        if after is None or after.draws != before.draws:
+            return None
         rows_before, rows_after = rows_of(before, after)
-        d = (rows_after - rows_before).norm(dim=1).sort().values
-        if d[-2] <= NOTABLE_PULL * d[-1] or trials.is_negligible(d[-1].item(), before, after):
-            return False
-        by_chance = gap_between(trials.whole_call(members, FIRST_SEED).samples, before.samples)
-        return bool(d[-2] > SAFETY_FACTOR * by_chance)
+        d = (rows_after - rows_before).norm(dim=1).sort(descending=True).values.tolist()
+        # Only one draw's moves can be compared, as early ones fade. The largest may be that of a choice that tipped.
+        pull = NOTABLE_PULL * d[len(slots) // 2] if len(numbers) == 1 else 0.0
+        return d[len(slots)] > max(pull, abs(scale) * negligible, SAFETY_FACTOR * by_chance)
 
-    def search(numbers: list[int], member: int) -> bool:
-        if calls >= MAX_SEARCH_CALLS or not moves_several(numbers, member):
+    def search(numbers: list[int], slots: range, scale: float = 1.0) -> bool:
+        moves = calls < MAX_SEARCH_CALLS and moves_more(numbers, slots, scale)
+        if moves is False:
             return False
-        if len(numbers) == 1:  # a rejection that tips shifts the later members too, but only for one sign
-            return moves_several(numbers, member, sign=-1)
+        if moves is None and scale > SMALLEST_SCALE:
+            return search(numbers, slots, scale / 4)
+        if len(numbers) == 1:  # a rejection that tips shifts the later members too, but hardly for both signs
+            return bool(moves) and all(moves_more(numbers, slots, scale * each) for each in (-0.5, 0.5))
         half = len(numbers) // 2
-        return search(numbers[half:], member) or search(numbers[:half], member)
+        return search(numbers[half:], slots, scale) or search(numbers[:half], slots, scale)
 
-    growing = _growing_normals(trials.first, before) or _growing_choices(trials.first, before)
-    has_choices = bool(before.non_normal_draws) or before.has_other_draws
-    tried = range(0, members, math.ceil(members / TRIALS_WITH_CHOICES)) if has_choices else [0]
-    # Where each member has draws of its own, their number grows with the call, and each needs only one look.
-    if len(before.normal_draws) * trials.few == len(trials.first.normal_draws) * members and not has_choices:
-        each = len(growing) // members
-        if not (moves_several(growing[::members], 0) and moves_several(growing[:each], 0)):
+    # Where each member has draws of its own, in turn or in a run, one member's show that it is alone.
+    if len(before.draws) * trials.few == len(trials.first.draws) * members:
+        own = growing[::members], growing[: max(len(growing) // members, 1)]
+        if any(moves_more(numbers, range(1)) is False for numbers in own):
             return False
-    return bool(growing) and any(search(growing, member) for member in tried)
+    return any(search(growing, slots) for slots in (range(members // 2), range(members // 2, members)))
 
 
 def _growing_normals(small: Call, large: Call) -> list[int]:
@@ -331,7 +329,7 @@ def is_common_to_a_call(trials: Trials) -> bool:
     return call is not None and trials.are_alike(call)
 
 
-def differs_by_place(trials: Trials) -> bool:
+def differs_by_place(trials: Trials, places: int) -> bool:
     """Whether a member's place in the call has an effect that comes again in every call, as a fixed seed's would.
 
     The normal draws are held at one value, and all else is renewed. The test is a two-way analysis of variance, by call
@@ -347,7 +345,7 @@ def differs_by_place(trials: Trials) -> bool:
     from scipy.special import fdtrc
 
     made: list[Call] = []
-    places = trials.many
+    places = len(trials.larger_call(places).samples)
     for calls in PLACE_CALLS:
         for seed in range(FIRST_SEED + len(made), FIRST_SEED + calls):
             call = trials.with_equal_noise(places, seed, choices_vary=True)

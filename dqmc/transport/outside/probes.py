@@ -33,8 +33,8 @@ from dqmc.transport.outside.trials import FIRST_SEED, OTHER_VARIANT, SECOND_SEED
 
 # The smallest call in which a member has a neighbour on each side.
 TRIAL_MEMBERS = 3
-# Enough for a particle filter's weights to collapse, so that it resamples.
-PARTICLES = 8
+# Enough for a particle filter to copy a member; and for the weights to collapse, in one that resamples only then.
+PARTICLES, MANY_PARTICLES = 8, 32
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ def _refuse_state(trials: Trials, caller: Caller) -> None:
 def interacts_in_a_run(run: Run, members: int) -> bool:
     """For code whose real call of this many members has shown draws that its trials did not make."""
     trials = Trials.begin(run, min(members, TRIAL_MEMBERS))
-    return any_draw_reaches_several(trials, min(members, 4 * PARTICLES))
+    return any_draw_reaches_several(trials, min(members, MANY_PARTICLES))
 
 
 def _profile(trials: Trials, limit: int | None, keeps_seeds: bool) -> Profile:
@@ -155,7 +155,9 @@ def _profile(trials: Trials, limit: int | None, keeps_seeds: bool) -> Profile:
         return replace(by_calls, patterns=patterns)
 
     other_noise = find_other_noise(trials, is_likely=seems_plain)
-    interacts = members_interact(trials, second, other_noise) or _follows_the_call(trials, other_noise, keeps_seeds)
+    larger = trials.many if trials.many < TRIAL_MEMBERS else min(limit or PARTICLES, PARTICLES)
+    interacts = members_interact(trials, second, other_noise)
+    interacts = interacts or _follows_the_call(trials, larger, other_noise, keeps_seeds)
     by_calls = replace(by_calls, interacts=interacts, other_noise=other_noise)
     if interacts or other_noise == PRIVATE_GENERATOR:
         return by_calls
@@ -163,8 +165,12 @@ def _profile(trials: Trials, limit: int | None, keeps_seeds: bool) -> Profile:
     proven = _with_all_patterns(trials, by_calls, patterns, second) if has_axes else None
     if proven is not None and other_noise is None:  # each run audits it
         return proven
-    may_resample = trials.makes_choices or other_noise is not None
-    if any_draw_reaches_several(trials, min(limit or PARTICLES, PARTICLES) if may_resample else trials.many):
+    few_choices, many_choices = (len(call.non_normal_draws) for call in (trials.first, second))
+    are_occasional = few_choices != many_choices and few_choices * trials.many != many_choices * trials.few
+    sizes = (
+        {larger, min(limit or MANY_PARTICLES, MANY_PARTICLES)} if are_occasional and larger == PARTICLES else {larger}
+    )
+    if any(any_draw_reaches_several(trials, size) for size in sorted(sizes)):
         return replace(by_calls, interacts=True)
     if proven is None and has_axes:
         proven = _with_normals(trials, by_calls, patterns)
@@ -201,12 +207,12 @@ def _with_normals(trials: Trials, by_calls: Profile, patterns: frozenset[Pattern
     return replace(by_calls, patterns=normals, has_call_noise=True)
 
 
-def _follows_the_call(trials: Trials, other_noise: str | None, keeps_seeds: bool) -> bool:
+def _follows_the_call(trials: Trials, larger: int, other_noise: str | None, keeps_seeds: bool) -> bool:
     """Whether a member's law follows the size of its call, or its place there, which the user must have meant."""
     by_size = False if other_noise else depends_on_the_size(trials)
     if by_size:
         return True
-    by_place = by_size is None or (bool(other_noise or trials.makes_choices) and differs_by_place(trials))
+    by_place = by_size is None or (bool(other_noise or trials.makes_choices) and differs_by_place(trials, larger))
     if by_place and not keeps_seeds:
         raise DqmcError(
             "The samples of sample(n) differ by their place in the call, alike in every call. If it makes a generator "

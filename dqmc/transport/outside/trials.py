@@ -77,6 +77,15 @@ class Trials:
         """n members, with every draw replaced from a single row of noise. `edit` gets z (1, values)."""
         return self.run(n, TrialNoise(1, seed, edit, variant), whole)
 
+    def larger_call(self, n: int) -> Call:
+        """A whole call of n members; or of `many`, if the code or the memory does not allow n."""
+        try:
+            return self.whole_call(n, FIRST_SEED)
+        except Exception as error:
+            if not (isinstance(error, FAILURES) or is_out_of_memory(error)):
+                raise
+        return self.whole_call(self.many, FIRST_SEED)
+
     def member_call(self, patterns: frozenset[Pattern], seed: int, edit: Edit = unedited, variant: int = 0) -> Call:
         """`many` members, with the draws that fit the `patterns` replaced. `edit` gets z (members, values)."""
         return self.run(self.many, TrialNoise(self.many, seed, edit, variant), by_member(patterns, self.many))

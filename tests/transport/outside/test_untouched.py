@@ -85,7 +85,7 @@ def test_a_seed_that_may_be_noise_is_refused_unless_it_is_kept(fixed, batch_size
         dqmc.from_sampler(sample, batch_size=batch_size)
     result = dqmc.estimate(torch.clone, dqmc.from_sampler(sample, batch_size=batch_size, keep_seeds=True), n=8)
     assert_holds(result, (torch.zeros(batch_size, 8) + fixed(batch_size)).mean(0), within=0.5)
-    dqmc.predict(sample, [0], n=4, batch_size=batch_size, keep_seeds=True)
+    dqmc.predict(sample, [0], n=8, batch_size=batch_size, keep_seeds=True)
 
 
 def test_a_loop_over_a_block_does_not_redraw_a_constant():
@@ -187,6 +187,22 @@ def test_a_long_particle_filter_keeps_its_size(options):
         assert dqmc.estimate(torch.clone, transport, n=16, replicates=2).latent.endswith("calls of 16")
 
 
+@pytest.mark.parametrize("resample", [multinomial, systematic])
+@pytest.mark.parametrize(("least_share", "pull"), [(0.5, 0.2), (0.2, 1.0)])
+def test_so_does_one_that_resamples_when_its_weights_collapse(resample, least_share, pull):
+    def sample(n):
+        x, log_w = torch.randn(n, 8), torch.zeros(n)
+        for _ in range(32):
+            log_w = log_w + pull * x[:, 0]
+            if 1 / log_w.softmax(0).square().sum() < least_share * n:
+                x, log_w = x[resample(log_w.softmax(0))], torch.zeros(n)
+            x = 0.8 * x + 0.6 * torch.randn_like(x)
+        return x
+
+    with pytest.warns(dqmc.DqmcWarning, match="ordinary Monte Carlo"):
+        assert dqmc.estimate(torch.clone, dqmc.from_sampler(sample), n=64, replicates=2).latent.endswith("calls of 64")
+
+
 @pytest.mark.parametrize(
     "noise",
     [
@@ -211,7 +227,7 @@ def labelled(x):
         (torch.Tensor.numpy, lambda x: x.var(axis=1)),
         (labelled, lambda x: x.var(axis=1)),
         (lambda x: xr.Dataset({"a": labelled(x)}), lambda x: x["a"].var(axis=1)),
-        (lambda x: {"a": x.numpy(), "b": x, "c": labelled(x)}, lambda x: x["b"].var(1) - x["a"].var(1) / 3),
+        (lambda x: {"a": x.numpy(), "b": x, "c": labelled(x)}, lambda x: x["b"].var(1).numpy() - x["a"].var(1) / 3),
         (labelled, lambda x: x.var(dim=1, correction=0)),
         (torch.Tensor.numpy, lambda x: torch.var(x, 1, correction=0)),
     ],
