@@ -93,6 +93,8 @@ OTHER_IN = {
     "own model": {"experiment": "gmm", "task": "gmm", "training.steps": "3"},
     "own model's scores": {"task.cases": "null", "training.steps": "3"},
 }
+# These lift a refusal, so they do nothing to a model that is accepted. test_untouched.py has models that need them.
+PERMISSIONS = ("task.keep_seeds", "task.allow_state", "task.allow_overflow")
 # Changed all at once, since a command is expected to use none of them. Any that it does use is then tried alone.
 TOGETHER = {
     "train": r"n|replicates|max_n|\w+_tol|rotation|control_steps|(study|sampler)\..*",
@@ -200,7 +202,7 @@ def other_values(name, kind, arguments):
             assert isinstance(value, int | float), f"Add another value of {key} to OTHER."
             after_zero = 1 if isinstance(value, int) else 0.5
             found[key] = as_typed(not value if isinstance(value, bool) else 2 * value or after_zero)
-    return found
+    return {key: value for key, value in found.items() if key not in PERMISSIONS}
 
 
 def names(message, key):

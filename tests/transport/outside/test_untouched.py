@@ -23,6 +23,10 @@ def assert_holds(result, truth, within):
     assert (torch.as_tensor(result.half_width()) < within).all()
 
 
+def of_a_task(sample, batch_size=None, **options):
+    return Pretrained(sample, **options).own_model(torch.device("cpu"), batch_size).transport
+
+
 def in_a_fork():
     with torch.random.fork_rng():
         torch.manual_seed(3)
@@ -83,7 +87,7 @@ def test_a_seed_that_may_be_noise_is_refused_unless_it_is_kept(fixed, batch_size
 
     with pytest.raises(dqmc.DqmcError, match="keep_seeds=True"):
         dqmc.from_sampler(sample, batch_size=batch_size)
-    result = dqmc.estimate(torch.clone, dqmc.from_sampler(sample, batch_size=batch_size, keep_seeds=True), n=8)
+    result = dqmc.estimate(torch.clone, of_a_task(sample, batch_size, keep_seeds=True), n=8)
     assert_holds(result, (torch.zeros(batch_size, 8) + fixed(batch_size)).mean(0), within=0.5)
     dqmc.predict(sample, [0], n=8, batch_size=batch_size, keep_seeds=True)
 
@@ -121,7 +125,7 @@ def test_state_is_refused_unless_allowed_and_is_left_as_it_was(kind):
     for refused in (lambda: dqmc.from_sampler(sample), lambda: dqmc.score(sample, cases)):
         with pytest.raises(dqmc.DqmcError, match="allow_state=True"):
             refused()
-    transport = Pretrained(sample, allow_state=True).own_model(torch.device("cpu"), 8).transport
+    transport = of_a_task(sample, 8, allow_state=True)
     assert_holds(dqmc.estimate(torch.clone, transport, n=32, replicates=8), 1.0, within=0.1)
     dqmc.score(sample, cases, batch_size=4, allow_state=True)
     torch.testing.assert_close(held[0].state_dict(), before, rtol=0, atol=0)
@@ -175,7 +179,7 @@ def particle_filter(n, resample=multinomial, noise=torch.randn, least=1):
         {},
         {"resample": systematic},
         {"resample": in_numpy},
-        {"noise": torch.rand},
+        pytest.param({"noise": torch.rand}, marks=pytest.mark.slow),
         {"least": 12},
         {"least": 12, "resample": systematic},
     ],
@@ -187,6 +191,7 @@ def test_a_long_particle_filter_keeps_its_size(options):
         assert dqmc.estimate(torch.clone, transport, n=16, replicates=2).latent.endswith("calls of 16")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resample", [multinomial, systematic])
 @pytest.mark.parametrize(("least_share", "pull"), [(0.5, 0.2), (0.2, 1.0)])
 def test_so_does_one_that_resamples_when_its_weights_collapse(resample, least_share, pull):
@@ -245,8 +250,9 @@ def test_bytes_that_wrap_in_a_late_batch_are_refused_unless_meant():
 
     with pytest.raises(dqmc.DqmcError, match="allow_overflow=True"):
         dqmc.estimate(lambda x: x + 4, dqmc.from_sampler(sample), n=64, batch_size=2)
-    for f, is_allowed in [(lambda x: x + 4, True), (lambda x: x.to(torch.uint8) + 4, False)]:
-        assert_holds(dqmc.estimate(f, dqmc.from_sampler(sample, allow_overflow=is_allowed), n=64), 127.5, within=1)
+    for wrap in (dqmc.from_sampler, of_a_task):
+        assert_holds(dqmc.estimate(lambda x: x + 4, wrap(sample, allow_overflow=True), n=64), 127.5, within=1)
+    assert_holds(dqmc.estimate(lambda x: x.to(torch.uint8) + 4, dqmc.from_sampler(sample), n=64), 127.5, within=1)
 
 
 @pytest.mark.parametrize("use_reentrant", [False, True])
