@@ -1,19 +1,20 @@
 """`dqmc.fit` and `dqmc.estimate` with their defaults, on densities whose answers are known."""
 
+import copy
 import math
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from statistics import geometric_mean, median
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch.distributions import constraints
 
 import dqmc
 from benchmarks.measuring import Line, rmse, timed
-from benchmarks.targets import TARGETS, Target
+from benchmarks.targets import TARGETS, Target, clutter
 from examples import eight_schools
 
 # By quadrature.
@@ -51,7 +52,10 @@ def schools() -> Iterator[Line]:
 
 
 class Fit(NamedTuple):
-    """One fit, and one estimate through it. `over_iid` and `over_sobol` are those points' RMSE over the default's."""
+    """One fit, and one estimate through it. `over_iid` and `over_sobol` are those points' RMSE over the default's.
+
+    `undefended` is the same without the base's defensive part, if it has one.
+    """
 
     rung: str
     calls: int
@@ -61,6 +65,7 @@ class Fit(NamedTuple):
     over_sobol: float
     half_widths: float
     has_warned: bool
+    undefended: float | None
 
 
 def fitted(target: Target, seed: int) -> Fit:
@@ -72,9 +77,21 @@ def fitted(target: Target, seed: int) -> Fit:
         result = estimate()
     with warnings.catch_warnings(action="ignore", category=dqmc.DqmcWarning):
         others = [estimate(sampler=sampler, **RECIPE) for sampler in ("iid", "sobol")]
+        undefended = over_undefended(target.f, transport, target.truth, n=n, seed=seed)
     ratios = [(rmse(other, target.truth) / rmse(result, target.truth)).item() for other in others]
     half_widths = abs(result.value - target.truth) / result.half_width()
-    return Fit(transport.rung, transport.evaluations, seconds, result.ess, *ratios, half_widths, bool(warned))
+    return Fit(
+        transport.rung, transport.evaluations, seconds, result.ess, *ratios, half_widths, bool(warned), undefended
+    )
+
+
+def over_undefended(f: Callable[[Any], Any], transport: Any, truth: float, **options: int) -> float | None:
+    if not transport.far_laws:
+        return None
+    bare = copy.copy(transport)
+    bare.far_laws = ()
+    without, ours = (rmse(dqmc.estimate(f, model, **options), truth) for model in (bare, transport))
+    return (without / ours).item()
 
 
 def over_fits(label: str, ratios: tuple[float, ...], floor: float = -math.inf) -> Line:
@@ -83,11 +100,11 @@ def over_fits(label: str, ratios: tuple[float, ...], floor: float = -math.inf) -
 
 def run() -> Iterator[Line]:
     yield from schools()
-    for name, target in TARGETS.items():
+    for name, target in (TARGETS | {"clutter, 1-D": clutter(1), "clutter, 5-D": clutter(5)}).items():
         fits = [fitted(target, seed=0)]
         if fits[0].rung != "network":
             fits += [fitted(target, seed) for seed in range(1, FITS)]
-        rungs, calls, seconds, ess, over_iid, over_sobol, half_widths, has_warned = zip(*fits, strict=True)
+        rungs, calls, seconds, ess, over_iid, over_sobol, half_widths, has_warned, undefended = zip(*fits, strict=True)
         note = f"{dict(Counter(rungs))}; medians: {median(seconds):.1f} s, ESS {median(ess):.2f}"
         yield Line(f"{name}: density calls, median of {len(fits)}", median(calls), note)
         yield over_fits(f"{name}: IID's RMSE over the default's", over_iid)
@@ -95,3 +112,5 @@ def run() -> Iterator[Line]:
         covered = sum(each <= 1 for each in half_widths)
         yield Line(f"{name}: intervals that cover", covered, f"at most {max(half_widths):.1f} half-widths off")
         yield Line(f"{name}: runs that warn", sum(has_warned))
+        if ratios := tuple(filter(None, undefended)):
+            yield over_fits(f"{name}: RMSE without the defensive part over with it, in {len(ratios)} fits", ratios)

@@ -1,5 +1,6 @@
-"""Normalized densities with known expectations."""
+"""Densities with known expectations. Those of TARGETS are normalized."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -37,6 +38,20 @@ def banana(x: Tensor) -> Tensor:
 def funnel(x: Tensor) -> Tensor:
     scale = (x[:, :1] / 2).exp()
     return Normal(0.0, 3.0).log_prob(x[:, 0]) + Normal(0.0, scale).log_prob(x[:, 1:]).sum(1)
+
+
+def clutter(dim: int) -> Target:
+    """Minka's clutter problem, and normals beside it. If all four values are outliers, the mean has its wide prior."""
+    y = torch.tensor([1.2, 0.4, 2.2, 1.9], dtype=torch.float64)
+
+    def log_prob(x: Tensor) -> Tensor:
+        x = x.double()
+        terms = (Normal(x[:, :1], 1.0).log_prob(y) + math.log(0.9), Normal(0.0, 10.0).log_prob(y) + math.log(0.1))
+        return torch.logaddexp(*terms).sum(1) - (x[:, 0] / 100) ** 2 / 2 - squared_norm(x[:, 1:]) / 2
+
+    grid = torch.linspace(-800, 800, 400_001, dtype=torch.float64)
+    truth = log_prob(grid[:, None]).softmax(0) @ grid**2
+    return Target(log_prob, dim, lambda x: x[:, 0].double() ** 2, truth.item())
 
 
 def correlated_gaussian(dim: int) -> Target:

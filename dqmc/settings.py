@@ -10,7 +10,7 @@ __all__: list[str] = []
 
 # Keys that later releases added, with the value that the earlier ones behaved as.
 ADDED = {"solver.eta": 0.0, "network.channels_last": None, "task.columns": None, "task.rung": "auto"}
-ADDED |= {"task.max_evaluations": None, "task.cases": None, "task.revision": None}
+ADDED |= {"task.max_evaluations": None, "task.cases": None, "task.revision": None, "task.allow_missing_mass": False}
 ADDED |= {"task.keep_seeds": False, "task.allow_state": False, "task.allow_overflow": False}
 # These have no effect on what an earlier release trained, so their defaults stand for it.
 ADDED |= {"task.transform": None, "task.calibrate": True, "task.lead": None}

@@ -7,6 +7,7 @@ dim: null                  # the number of parameters, or their shapes by name, 
 constraints: null          # a list, or by index or name: positive, unit_interval, [lower, upper], simplex, ordered, ...
 rung: auto                 # for a density alone; or force gaussian, skewed or network
 max_evaluations: null      # of the density while fitting; null is a million
+allow_missing_mass: false  # go on with a fit that may leave out a mode, or other mass
 normalized: false          # whether log_prob integrates to 1
 f: null                    # null averages the coordinates themselves
 names: null                # of the values of f

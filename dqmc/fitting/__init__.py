@@ -3,7 +3,8 @@
 fit               `dqmc.fit`
   problem           what was asked for, checked; with `constraints`
   target            the density on unconstrained values, within a budget of calls
-  choosing          the rung, its reason and the warnings
+  choosing          the rung, its reason and the doubts
+      defending         the far mass that the model's base must reach
       poles             the mass that rounding loses at a bound
 
 search            the multistart search for peaks

@@ -1,4 +1,4 @@
-"""From a problem to a checkpoint: which rung it gets, the reason in words, and the warnings."""
+"""From a problem to a checkpoint: which rung it gets, the reason in words, and the doubts."""
 
 import dataclasses
 import warnings
@@ -6,17 +6,18 @@ from typing import Any, NamedTuple
 
 import torch
 
-from dqmc.errors import DqmcWarning
+from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.fitting.assessing import Assessment, base_width
+from dqmc.fitting.defending import defence
 from dqmc.fitting.examples import of_draws, without_examples
-from dqmc.fitting.ladder import Candidate, Checkpoint, Ladder, Trainer, in_words
-from dqmc.fitting.network_rung import Network, fit_network
+from dqmc.fitting.ladder import DEFENCE, Candidate, Checkpoint, Ladder, Trainer, in_words
+from dqmc.fitting.network_rung import Network, fit_network, model_of
 from dqmc.fitting.poles import precision_and_losses
 from dqmc.fitting.problem import Problem
 from dqmc.fitting.target import Target
 from dqmc.formatting import format_number
 from dqmc.progress import showing_progress
-from dqmc.samplers.streams import Purpose, torch_generator
+from dqmc.samplers.streams import Purpose, spawn, torch_generator
 from dqmc.training.checkpoint import checkpoint_content
 from dqmc.training.specs import DTYPES, ModelSpec
 from dqmc.transfers import CPU
@@ -49,20 +50,23 @@ def fit_problem(problem: Problem, spec: ModelSpec, seed: int, train: Trainer, pr
     else:
         content, width = _zero_network_checkpoint(problem, spec, model), base_width(problem.dim)
 
-    stored = list(target.doubts)  # no estimate could notice these, so the model keeps them
-    only_now = [_failures_warning(target)] if target.failures else []
+    doubts, far_laws = list(target.doubts), []
+    if isinstance(model, Candidate) and model.missed:
+        doubts.append(_missed_modes(ladder, model))
     if model.assessment is not None:
         dtype, losses = precision_and_losses(target, model.assessment, DTYPES[content["model"]["dtype"]])
         if dtype == torch.float64:
             content = content | {"model": content["model"] | {"dtype": "float64"}}
         if losses:
-            stored.append(_poles_warning(problem, losses))
-    if isinstance(model, Candidate) and model.missed:
-        stored.append(_missed_modes_warning(ladder, model))
-    elif _is_poor(model.assessment):
-        only_now.append(_poor_fit_warning(choice))
-    for doubt in stored + only_now:
-        warnings.warn(doubt, DqmcWarning, stacklevel=3)
+            doubts.append(_lost_at_poles(problem, losses))
+        mapping = model_of(content) if isinstance(model, Network) else (model.coordinates.to_free, model.coordinates)
+        found = defence(target, *mapping, width, model.assessment.log_normalizer, spawn(ladder.stream, DEFENCE))
+        far_laws = [[law.reach, law.direction and list(law.direction)] for law in found.laws]
+        if found.is_cut_off:
+            doubts.append(_cut_off(target))
+    _refuse(problem, doubts)
+    if _is_poor(model.assessment):
+        warnings.warn(_poor_fit_warning(choice), DqmcWarning, stacklevel=3)
 
     record: dict[str, Any] = {
         "rung": choice.rung,
@@ -70,9 +74,18 @@ def fit_problem(problem: Problem, spec: ModelSpec, seed: int, train: Trainer, pr
         "evaluations": target.calls,
         "base_width": width,
     }
-    if stored:
-        record["doubts"] = stored
-    return content | {"origin": content["origin"] | {"fit": record}}
+    if doubts:
+        record["accepted_doubts"] = doubts
+    return content | {"origin": content["origin"] | {"fit": record, "far_laws": far_laws}}
+
+
+def _refuse(problem: Problem, doubts: list[str]) -> None:
+    """Each is of mass that the model would leave out, which no estimate could notice."""
+    if doubts and not problem.allow_missing_mass:
+        raise DqmcError(
+            f"{' '.join(doubts)} To go on without that mass, say allow_missing_mass=True, or in a command "
+            "task.allow_missing_mass=true."
+        )
 
 
 def _choose(ladder: Ladder, train: Trainer, progress: bool | None) -> _Choice:
@@ -83,6 +96,7 @@ def _choose(ladder: Ladder, train: Trainer, progress: bool | None) -> _Choice:
     if candidate is not None:
         return _Choice(candidate, f"{asked}{candidate}")
 
+    _refuse(ladder.problem, ladder.target.doubts)  # before minutes of training
     network = fit_network(ladder, train)
     candidate = ladder.best
     if rung == "auto" and candidate is not None and _is_better(candidate, network):
@@ -115,19 +129,19 @@ def _network_in_words(network: Network) -> str:
     return f"{subject} {in_words(network.assessment)}"
 
 
-def _missed_modes_warning(ladder: Ladder, candidate: Candidate) -> str:
+def _missed_modes(ladder: Ladder, candidate: Candidate) -> str:
     shares = torch.tensor([peak.log_mass for peak in ladder.peaks], device=CPU).softmax(0)
     modes = []
     for peak, share in zip(ladder.peaks[:MAX_LISTED_MODES], shares, strict=False):
         place = describe_sample(ladder.target.box.decode(peak.x[None]))
         modes.append(f"{100 * share:.2g}% at {place}")
     return (
-        f"The density has separate modes ({'; '.join(modes)}), and {candidate}, which estimates then leave out. "
+        f"The density has separate modes ({'; '.join(modes)}), and {candidate}, which estimates would leave out. "
         "Fit each within bounds of its own and weigh the results by their evidence, or use nested sampling."
     )
 
 
-def _poles_warning(problem: Problem, losses: dict[Edge, float]) -> str:
+def _lost_at_poles(problem: Problem, losses: dict[Edge, float]) -> str:
     worst = max(losses, key=losses.__getitem__)
     name = problem.names[worst.column] if problem.names else f"x[{worst.column}]"
     share = format_number(min(sum(losses.values()), 1.0), ".1g")
@@ -138,10 +152,10 @@ def _poles_warning(problem: Problem, losses: dict[Edge, float]) -> str:
     )
 
 
-def _failures_warning(target: Target) -> str:
+def _cut_off(target: Target) -> str:
     return (
-        f"log_prob raised an error at {target.failures:,} points far out, which count as zero density (first "
-        f"{target.failure}). If the posterior has mass there, mend that; otherwise return -inf."
+        f"log_prob raises errors far out, where the density has not yet died away (first {target.failure}). "
+        "Mend that, or return -inf where the density is zero."
     )
 
 
@@ -149,6 +163,6 @@ def _poor_fit_warning(choice: _Choice) -> str:
     is_network = choice.rung == "network"
     cure = "Raise train_steps or max_evaluations" if is_network else "Raise max_evaluations, leave out rung="
     return (
-        f"The model fits the density poorly: {choice.reason}. Estimates may be wrong. {cure}, or write a hierarchical "
-        "model in its non-centred form. With several scales or dozens of parameters, use NUTS."
+        f"The model fits the density poorly: {choice.reason}. Its intervals will be wide. {cure}, or write a "
+        "hierarchical model in its non-centred form. With several scales or dozens of parameters, use NUTS."
     )

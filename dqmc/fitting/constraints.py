@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import torch
 from torch.distributions import constraints as torch_constraints
 
-from dqmc.errors import DqmcError, DqmcWarning, check_choice
+from dqmc.errors import DqmcError, check_choice
 from dqmc.transfers import CPU
 from dqmc.transport.coordinates.bijections import BLOCKS
 from dqmc.transport.coordinates.changes import Box
@@ -32,7 +31,7 @@ def as_box(constraints: Any, dim: int, names: Sequence[str] | None = None, event
     if isinstance(constraints, Mapping):
         groups = [(constraint, *_columns(key, dim, names or [], constraint)) for key, constraint in constraints.items()]
         for key, constraint in constraints.items():
-            _warn_if_ambiguous(key, constraint)
+            _refuse_if_ambiguous(key, constraint)
     elif isinstance(constraints, Sequence) and not isinstance(constraints, str) and not _is_one_pair(constraints):
         if len(constraints) != dim:
             raise DqmcError(
@@ -70,15 +69,14 @@ def _without_arrays(constraints: Any) -> Any:
     return constraints
 
 
-def _warn_if_ambiguous(key: Any, constraint: Any) -> None:
+def _refuse_if_ambiguous(key: Any, constraint: Any) -> None:
     """A name's [[a, b], [c, d]] is its lower and its upper bounds. It may have been meant as a pair for each value."""
     match constraint:
         case [[Real() as a, Real() as b], [Real() as c, Real() as d]] if a < b and c < d and a < c and b < d and b != c:
-            warnings.warn(
-                f"The bounds of {key} are read as (lowers, uppers): from {a} to {c}, and from {b} to {d}. For a pair "
-                f"each, and to silence this, name the values, as in {{'{key}[0]': ({a}, {b})}}.",
-                DqmcWarning,
-                stacklevel=2,
+            raise DqmcError(
+                f"The bounds of {key} may be (lowers, uppers), or a pair for each value. Name the values: "
+                f"{{'{key}[0]': ({a}, {c}), '{key}[1]': ({b}, {d})}} for the first, and "
+                f"{{'{key}[0]': ({a}, {b}), '{key}[1]': ({c}, {d})}} for the second."
             )
 
 

@@ -31,6 +31,7 @@ def fit(
     columns: Any = None,
     rung: str = "auto",
     max_evaluations: int | None = None,
+    allow_missing_mass: bool = False,
     seed: int | None = None,
     train_steps: int = 4000,
     width: int = 128,
@@ -58,6 +59,7 @@ def fit(
         columns: The names or numbers of the columns of `samples` to use.
         rung: "auto", or the model to use whatever its weights: "gaussian", "skewed" or "network".
         max_evaluations: The most points at which `log_prob` is evaluated; by default a million.
+        allow_missing_mass: Return a model that may leave out a mode, or other mass, in place of refusing.
         seed: The same seed gives the same model. By default it comes from PyTorch's global generator.
         train_steps: Optimizer steps, if a network is trained.
         width: The width of that network.
@@ -78,7 +80,7 @@ def fit(
     given_seed, seed, width = seed, chosen_seed(seed), check_integer("width", width)
     check_integer("train_steps", train_steps)
     hardware = Hardware(accelerator)
-    problem = Problem(samples, log_prob, dim, constraints, table, columns, rung, max_evaluations)
+    problem = Problem(samples, log_prob, dim, constraints, table, columns, rung, max_evaluations, allow_missing_mass)
     spec = ModelSpec(
         shape=[problem.dim],
         condition_shape=None,

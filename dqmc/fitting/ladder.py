@@ -51,7 +51,7 @@ NEGLIGIBLE_LOG_SHARE = -12  # unless the peak's share of the mass is below exp o
 # In standard deviations. A network has bridged 80, and its solver resolves nothing near this.
 TOO_FAR = 1000
 # The keys of the streams below the pilot's.
-SEARCH, GAUSSIAN, SKEWED, SKEWED_FROM_DRAWS, NETWORK, ONE_TO_ONE_CHECK = range(6)
+SEARCH, GAUSSIAN, SKEWED, SKEWED_FROM_DRAWS, NETWORK, ONE_TO_ONE_CHECK, DEFENCE = range(7)
 
 
 class Candidate(NamedTuple):

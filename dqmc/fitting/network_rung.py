@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dqmc.fitting.assessing import Assessment, assess
+from dqmc.fitting.assessing import Assessment, Model, assess
 from dqmc.fitting.examples import resampled
 from dqmc.fitting.ladder import GOOD_ESS, NETWORK, ONE_TO_ONE_CHECK, Checkpoint, Ladder, Trainer, suffices
 from dqmc.fitting.target import Target, power_of_two_below
@@ -80,6 +80,11 @@ def _assess(content: Checkpoint, target: Target, wanted_count: int, seed: Seed) 
     count = power_of_two_below(min(wanted_count, target.left / ASSESSMENT_DIVISOR))
     if count <= MIN_POINTS_PER_DIMENSION * target.dim:
         return None
+    return assess(target, model_of(content)[0], count, seed)
+
+
+def model_of(content: Checkpoint) -> tuple[Model, Whitening]:
+    """A checkpoint's map from latents to unconstrained values, and the coordinates that are its last part."""
     flow = _flow(content)
     coordinates = flow.coordinates
     assert isinstance(coordinates, Whitening)
@@ -91,7 +96,7 @@ def _assess(content: Checkpoint, target: Target, wanted_count: int, seed: Seed) 
         free, log_det = coordinates.to_free(torch.cat([part.samples for part in parts]))
         return free, log_det + torch.cat([part.log_det for part in parts])
 
-    return assess(target, model, count, seed)
+    return model, coordinates
 
 
 def _one_to_one(content: Checkpoint, count: int, seed: Seed) -> Checkpoint:

@@ -22,7 +22,7 @@ from dqmc.transport.coordinates.bijections import Edge
 
 # float32 samples become float64 if that saves this share of the mass, which is about the smallest error bar in 1-D.
 MIN_SAVED = 1e-9
-# A larger loss gets a warning. A smaller one leaves six digits of a probability or of the log evidence.
+# A larger loss is refused. A smaller one leaves six digits of a probability or of the log evidence.
 NOTABLE_LOSS = 1e-6
 # In units of y: how far the two points lie apart, and how far they stay from float64's own rounding.
 SPACING, FLOAT64_MARGIN = 2.0, 7.0

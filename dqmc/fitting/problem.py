@@ -43,6 +43,7 @@ class Problem:
         columns: Any = None,
         rung: str = "auto",
         max_evaluations: int | None = None,
+        allow_missing_mass: bool = False,
     ) -> None:
         if samples is None and log_prob is None:
             raise DqmcError(
@@ -53,6 +54,9 @@ class Problem:
         for option in table or {}:
             check_choice("table option", option, TABLE_OPTIONS)
         check_choice("rung", rung, RUNGS)
+        if not isinstance(allow_missing_mass, bool):
+            raise DqmcError(f"allow_missing_mass must be true or false, not {allow_missing_mass!r}.")
+        self.allow_missing_mass = allow_missing_mass
         if samples is not None and rung not in ("auto", "network"):
             raise DqmcError(
                 f"rung={rung} is for a density alone: samples always train a network. Leave one of them out."

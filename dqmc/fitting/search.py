@@ -51,7 +51,7 @@ UNSETTLED = (
 
 
 def find_peaks(target: Target, seed: Seed) -> list[Peak]:
-    """The peaks that matter, the heaviest first. The target gets a warning if some may be missing."""
+    """The peaks that matter, the heaviest first. The target gets a doubt if some may be missing."""
     peaks = _search_widely(target, spawn(seed, WIDE))
     if not peaks:
         return []

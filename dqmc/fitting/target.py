@@ -6,16 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dqmc.devices import is_out_of_memory
 from dqmc.errors import DqmcError, first_line
-from dqmc.estimators.integrands.densities import Density, checked_densities
+from dqmc.estimators.integrands.densities import Density
+from dqmc.estimators.integrands.far_points import forgiving
 from dqmc.precision import full_precision
 from dqmc.progress import advance
 from dqmc.transfers import CPU
 from dqmc.transport.adapters import describe_sample, unvalidated_distributions
 from dqmc.transport.coordinates.changes import Box
 
-BATCH, SPLIT_PARTS = 4096, 8
+BATCH = 4096
 # A point is far out if an unconstrained value is larger than this.
 FAR_OUT = 5.0
 # People write this or less for a density of zero.
@@ -42,7 +42,7 @@ class Target:
     A search starts very wide. Far out, ordinary formulas overflow or raise, and that counts as zero density. Near the
     origin it is a mistake.
 
-    doubts     the warnings that the fit has gathered
+    doubts     the signs so far that a model would leave out mass
     failures   the number of points at which log_prob raised an error; `failure` describes the first
     """
 
@@ -72,24 +72,13 @@ class Target:
         usable = (x.isfinite() & (x == self.box.inside(x))).all(1)
         values = free.new_full((len(free),), -math.inf)
         if usable.any():
-            found = self._forgiving(x[usable], free[usable].abs().amax(1) > FAR_OUT)
+            found = forgiving(self._counted, x[usable], free[usable].abs().amax(1) > FAR_OUT, self._note_failure)
             values[usable] = found.masked_fill(found <= NOTHING, -math.inf) + self.box.log_det(free[usable])
         return values.nan_to_num(-math.inf, -math.inf, -math.inf)
 
-    def _forgiving(self, x: Tensor, is_far: Tensor) -> Tensor:
-        """log_prob at x. A batch that raises is split until the far points at fault are found."""
+    def _counted(self, x: Tensor) -> Tensor:
         self.spend(len(x))
-        try:
-            values = self.density(x).cpu()
-        except Exception as error:
-            if isinstance(error, DqmcError) or is_out_of_memory(error) or not is_far.any():
-                raise
-            if len(x) == 1:
-                self._note_failure(error, x)
-                return x.new_full((1,), -math.inf)
-            parts = zip(x.chunk(SPLIT_PARTS), is_far.chunk(SPLIT_PARTS), strict=True)
-            return torch.cat([self._forgiving(*part) for part in parts])
-        return checked_densities(values.detach().cpu().double(), x, forgiven=is_far)
+        return self.density(x)
 
     def _note_failure(self, error: Exception, x: Tensor) -> None:
         if isinstance(error, OverflowError):  # that is only how plain Python says inf

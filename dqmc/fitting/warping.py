@@ -5,6 +5,7 @@ the level of noise in all the statistics here.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -31,6 +32,8 @@ MAX_NECK = 6
 STRAIGHT_PARAMETERS = 5
 # Curves must lower the loss by this, beyond what noise would give them.
 MIN_CURVE_GAIN = 0.05
+# Parabolas are tried if the driver's square explains this share of another coordinate's variance.
+MIN_BENT_SHARE = 0.1
 
 
 def fit_warp(free: Tensor, weights: Tensor, log_densities: Tensor | None = None) -> Warp:
@@ -43,6 +46,9 @@ def fit_warp(free: Tensor, weights: Tensor, log_densities: Tensor | None = None)
         sample = _Sample(free.clone(), weights.clone(), None if log_densities is None else log_densities.clone())
         drivers = promising_drivers(sample.standardized, sample.weights, sample.knots, sample.funnel_shares)
         warps = [_Family(sample, driver).fitted() for driver in drivers]
+        if log_densities is not None:
+            parabolas = [_Parabolas(sample, driver) for driver in drivers]
+            warps += [family.fitted() for family in parabolas if family.is_notable]
         return min(warps, key=lambda warp: sample.loss(warp).item())
 
 
@@ -159,6 +165,38 @@ class _Family:
 
         found = minimize(self._objective, start, jac=True, method="L-BFGS-B", options=OPTIONS)
         return found.x, found.fun
+
+
+class _Parabolas(_Family):
+    """The warps whose driver shifts the others along parabolas, starting from those that a regression found.
+
+    The hinges' curves end in straight lines, so they lose a banana's ridge beyond the last points.
+    """
+
+    def __init__(self, sample: _Sample, driver: int) -> None:
+        super().__init__(sample, driver)
+        self.slopes, self.centre, self.centre_unit = torch.zeros_like(self.slopes), sample.centre, sample.scale
+        self.is_driven = torch.arange(self.dim, device=CPU) != driver
+        root_w = sample.weights.sqrt()[:, None]
+        powers = root_w * torch.linalg.vander(sample.standardized[:, driver], N=3)
+        q, r = torch.linalg.qr(powers)
+        y = root_w * sample.standardized
+        parts = q.T @ y  # along the constant, the line, and what the square adds to those
+        self.coefficients = torch.linalg.solve_triangular(r, parts, upper=True) * self.is_driven
+        explained = parts[2] ** 2 / (y.square().sum(0) - parts[0] ** 2) * self.is_driven
+        self.is_notable = bool(explained.max() > MIN_BENT_SHARE and self.coefficients.isfinite().all())
+
+    def fitted(self) -> Warp:
+        point, _ = self._minimized(np.zeros((STRAIGHT_PARAMETERS + 2) * self.dim))
+        return self._warp(_parameters(point))
+
+    def _warp(self, parameters: Tensor) -> Warp:
+        """From the five straight rows, and the changes of the slopes and of the bends."""
+        straight, changes = parameters.split([STRAIGHT_PARAMETERS * self.dim, 2 * self.dim])
+        warp = super()._warp(straight)
+        slopes, bends = self.coefficients[1:] + changes.view(2, self.dim) * self.is_driven
+        shifts = torch.cat([self.coefficients[:1], slopes[None], warp.shifts[2:]])
+        return replace(warp, shifts=shifts, bends=bends)
 
 
 def _parameters(point: np.ndarray) -> Tensor:

@@ -22,7 +22,7 @@ from dqmc.training.specs import ModelSpec, build
 class Custom(ExpectationTask):
     """The model is fitted as `dqmc.fit` fits it. `f` is what to average, with `names` and `exact` for its values."""
 
-    training_options = ("rung", "max_evaluations")
+    training_options = ("rung", "max_evaluations", "allow_missing_mass")
     evaluation_options = ("f", "names", "exact", "normalized")
     seed_draws_validation = True
 
@@ -40,9 +40,12 @@ class Custom(ExpectationTask):
         columns: Any = None,
         rung: str = "auto",
         max_evaluations: int | None = None,
+        allow_missing_mass: bool = False,
     ) -> None:
         target = imported("log_prob", log_prob)
-        self.problem = problem = Problem(samples, target, dim, constraints, table, columns, rung, max_evaluations)
+        self.problem = problem = Problem(
+            samples, target, dim, constraints, table, columns, rung, max_evaluations, allow_missing_mass
+        )
         self.samples, self.log_prob, self.dim, self.box = problem.draws, problem.log_prob, problem.dim, problem.box
         self.f, self.names, self.exact, self.columns = imported("f", f), names, exact, problem.names
         self.normalized = normalized or isinstance(target, Distribution)

@@ -24,6 +24,7 @@ from dqmc.errors import DqmcError, as_plain, first_line
 from dqmc.files import COMMAND, Owner, StrPath, atomic_write, check_version
 from dqmc.labelled.files.conditions import Conditions
 from dqmc.labelled.parameters import Parameters
+from dqmc.noise.defensive import FarLaw
 from dqmc.samplers.points import Device
 from dqmc.training.specs import DTYPES, OWN_CLASSES, ModelSpec, build, describe
 from dqmc.transfers import CPU
@@ -119,6 +120,7 @@ class TrainedTransport(FlowTransport):
         self.seed: int | None = origin.get("seed", origin.get("settings", {}).get("training", {}).get("seed"))
         self.is_proposal = _was_fitted_to_a_density(origin)
         self.base_width = fitting.get("base_width", 1.0)
+        self.far_laws = tuple(FarLaw(reach, axis and tuple(axis)) for reach, axis in origin.get("far_laws", ()))
         if spec.calibration is not None and isinstance(self.coordinates, Regression):
             self.calibration = Calibration(self.coordinates, **spec.calibration)
         self.source: dict[str, str] = {}
@@ -130,8 +132,8 @@ class TrainedTransport(FlowTransport):
 
     @property
     def doubts(self) -> list[str]:
-        """What no estimate could notice, and so each one warns of."""
-        doubts = list(self.origin.get("fit", {}).get("doubts", []))
+        """Advice that each estimate gives."""
+        doubts = []
         if self.calibration is not None and self.calibration.solver not in ("", repr(self.solver)):
             doubts.append(
                 f"The spread was calibrated for {self.calibration.solver}, and may be far off with {self.solver}. "
@@ -192,6 +194,8 @@ class TrainedTransport(FlowTransport):
         return f"Fitted(rung={self.rung!r}, dim={self.dim}, evaluations={self.evaluations:,}: {self.reason})"
 
     def verify(self, weighted: bool, batch_size: int) -> None:
+        if weighted and (doubts := self.origin.get("fit", {}).get("doubts")):  # earlier releases only warned of these
+            raise DqmcError(f"{' '.join(doubts)} To go on without that mass, fit again with allow_missing_mass=True.")
         if not (self._is_own and type(self.solver) in OWN_CLASSES.values()):
             super().verify(weighted, batch_size)
 

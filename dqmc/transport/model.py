@@ -12,6 +12,7 @@ from dqmc.errors import DqmcError
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.parameters import Parameters
 from dqmc.noise.coarse import DrawSchedule
+from dqmc.noise.defensive import FarLaw
 from dqmc.noise.interface import Noise
 from dqmc.precision import full_precision
 from dqmc.transfers import upload
@@ -45,6 +46,8 @@ class Transport(Released):
     allows_overflow: bool = False
     # How much wider than N(0, I) the latents should be, by default, when there are weights.
     base_width: float = 1.0
+    # Where a few of them should go besides.
+    far_laws: tuple[FarLaw, ...] = ()
     # The token that follows the end of a text, once a text has been seen to end early.
     padding: int | None = None
 

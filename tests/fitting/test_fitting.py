@@ -112,9 +112,9 @@ def test_arrays_of_bounds_for_each_parameter():
     assert as_box({"b": np.array([[0, 2], [1, 3]])[:, ::-1]}, 2, ["b[0]", "b[1]"]).upper == [3, 1]
 
 
-def test_two_pairs_under_one_name_say_how_they_were_read():
-    with pytest.warns(dqmc.DqmcWarning, match="from 0 to 2, and from 1 to 3"):
-        assert as_box({"b": [(0, 1), (2, 3)]}, 2, ["b[0]", "b[1]"]).upper == [2, 3]
+def test_two_pairs_under_one_name_are_refused_if_they_read_two_ways():
+    with pytest.raises(dqmc.DqmcError, match=r"\(0, 2\).*for the first.*\(0, 1\).*for the second"):
+        as_box({"b": [(0, 1), (2, 3)]}, 2, ["b[0]", "b[1]"])
     assert as_box({"b[0]": (0, 1), "b[1]": (2, 3)}, 2, ["b[0]", "b[1]"]).upper == [1, 3]
 
 

@@ -127,8 +127,8 @@ def test_two_modes_climb_to_the_network_within_the_budget_unless_a_rung_is_force
     assert fitted.rung == "network" and "misses 1 of the modes" in fitted.reason
     assert counted.calls <= fitted.evaluations <= 200_000
     assert_holds(dqmc.estimate(lambda x: x, fitted, log_prob=two, n=512), [0.9, 0.6], 0.05)
-    with pytest.warns(dqmc.DqmcWarning, match="misses 1 of the modes"):
-        assert dqmc.fit(log_prob=two, dim=2, rung="gaussian").rung == "gaussian"
+    with pytest.raises(dqmc.DqmcError, match="misses 1 of the modes"):
+        dqmc.fit(log_prob=two, dim=2, rung="gaussian")
     assert (
         dqmc.fit(log_prob=standard_normal, dim=1, rung="network", train_steps=2, width=4, max_evaluations=50_000).rung
         == "network"

@@ -48,12 +48,12 @@ def in_float32(x):
     ],
     ids=["bound", "simplex", "a density that rounds"],
 )
-def test_a_loss_that_float64_cannot_cure_is_stated_by_the_fit_and_by_each_estimate(log_prob, options, place):
-    with pytest.warns(dqmc.DqmcWarning, match=re.escape(f"towards the bound {place}.")):
-        fitted = dqmc.fit(log_prob=log_prob, **options)
-    with pytest.warns(dqmc.DqmcWarning, match="towards the bound") as said:
-        lost = 1 - math.exp(estimated(fitted, log_prob).log_normalizer)
-    stated = float(re.search(r"loses about (\S+)", str(said[0].message))[1])
+def test_a_loss_that_float64_cannot_cure_is_refused_with_its_size(log_prob, options, place):
+    with pytest.raises(dqmc.DqmcError, match=re.escape(f"towards the bound {place}.")) as said:
+        dqmc.fit(log_prob=log_prob, **options)
+    fitted = dqmc.fit(log_prob=log_prob, allow_missing_mass=True, **options)
+    lost = 1 - math.exp(estimated(fitted, log_prob).log_normalizer)
+    stated = float(re.search(r"loses about (\S+)", str(said.value))[1])
     assert lost / 3 < stated < 3 * lost
 
 
@@ -66,5 +66,5 @@ def test_a_pole_is_named_behind_a_block():
     def log_prob(p):
         return p["w"].log().sum(1) - 0.9 * (1 - p["rate"]).log()
 
-    with pytest.warns(dqmc.DqmcWarning, match="towards the bound rate = 1"):
+    with pytest.raises(dqmc.DqmcError, match="towards the bound rate = 1"):
         dqmc.fit(log_prob=log_prob, dim={"w": 3, "rate": ()}, constraints={"w": "simplex", "rate": (0, 1)})

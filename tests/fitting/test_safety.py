@@ -24,12 +24,10 @@ def test_the_aliases_of_a_period_are_found_named_and_kept_with_the_model(tmp_pat
     def log_prob(x):
         return standard_normal(readings - x[:, 1:] * (2 * math.pi * x[:, :1] * days).cos())
 
-    with pytest.warns(dqmc.DqmcWarning, match="separate modes") as said:
-        dqmc.fit(log_prob=log_prob, dim=2, constraints={0: (0, 1)}).save(tmp_path / "model.ckpt")
-    periods = map(float, re.findall(r"x = \[([\d.]+)", str(said[-1].message)))
+    with pytest.raises(dqmc.DqmcError, match=r"separate modes.*allow_missing_mass") as said:
+        dqmc.fit(log_prob=log_prob, dim=2, constraints={0: (0, 1)})
+    periods = map(float, re.findall(r"x = \[([\d.]+)", str(said.value)))
     assert sorted(periods) == pytest.approx([0.3, 0.7], abs=1e-3)
-    with pytest.warns(dqmc.DqmcWarning, match="separate modes"):
-        dqmc.estimate(torch.clone, dqmc.load(tmp_path / "model.ckpt"), log_prob=log_prob, n=256)
 
 
 @pytest.mark.parametrize("image", [lambda x: x.flip(1), torch.neg], ids=["swap", "sign"])
@@ -37,7 +35,7 @@ def test_a_mirror_image_is_found(image):
     def one(x):
         return standard_normal((x - torch.tensor([300.0, 340.0])) / 0.01)
 
-    with pytest.warns(dqmc.DqmcWarning, match="50% at"):
+    with pytest.raises(dqmc.DqmcError, match="50% at"):
         dqmc.fit(log_prob=lambda x: torch.logaddexp(one(x), one(image(x))), dim=2)
 
 
@@ -64,8 +62,7 @@ def test_a_solver_that_raises_far_out_is_reported_and_nearby_it_is_the_error():
 
         return log_prob
 
-    with pytest.warns(dqmc.DqmcWarning, match="RuntimeError: no convergence"):
-        assert mean_of(within(25), dim=1).value.item() == pytest.approx(1, abs=0.01)
+    assert mean_of(within(25), dim=1).value.item() == pytest.approx(1, abs=0.01)
     with pytest.raises((RuntimeError, dqmc.DqmcError), match="no convergence"):
         mean_of(within(0.01), dim=1)
 

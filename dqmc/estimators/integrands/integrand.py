@@ -12,6 +12,7 @@ from dqmc.devices import batch_scale, has_float64, is_out_of_memory
 from dqmc.errors import DqmcError, FoldError
 from dqmc.estimators.integrands.densities import Density, LogProb, checked_densities, with_stand_ins
 from dqmc.estimators.integrands.evaluated import Evaluated
+from dqmc.estimators.integrands.far_points import with_far_points
 from dqmc.estimators.integrands.finiteness import (
     BAD_SAMPLES,
     VARYING_NAN,
@@ -23,6 +24,7 @@ from dqmc.estimators.integrands.finiteness import (
 )
 from dqmc.estimators.integrands.quantity import Quantity
 from dqmc.noise.bases import STANDARD, WidenedNoise
+from dqmc.noise.defensive import Defensive
 from dqmc.noise.interface import Noise
 from dqmc.noise.rotation import RotatedNoise, Rotation
 from dqmc.noise.rqmc import RQMCNoise
@@ -157,9 +159,13 @@ class Integrand:
         x, log_det, folds = invertible(self.transport).traced(z.view(-1, *self.transport.latent_shape))
         if _wants_host(self.log_prob) or _wants_host(self.f):
             x, log_det, folds = to_host(x, log_det, folds)
-        if x.device == CPU:  # here it is free to look before the users' functions do
-            self._check_map(x.isfinite().all(), folds.cpu())
-        log_pi = self.log_prob(x)
+        if isinstance(self.base, Defensive):
+            log_q = STANDARD.log_prob(z) - noise.log_weight
+            x, log_det, log_pi = with_far_points(self.log_prob, x, log_det, log_q, self.base.is_far(z, log_q))
+        else:
+            if x.device == CPU:  # here it is free to look before the users' functions do
+                self._check_map(x.isfinite().all(), folds.cpu())
+            log_pi = self.log_prob(x)
         on_support = self._f_on_support(x, log_pi)
 
         is_finite = x.isfinite().all()

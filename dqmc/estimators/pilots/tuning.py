@@ -18,11 +18,12 @@ from dqmc.estimators.pilots.directions import MAX_JACOBIAN_DIM, METHODS
 from dqmc.estimators.pilots.mirroring import PointsChoice, choose_points, mirroring_may_pay
 from dqmc.estimators.pilots.race import race, trial_size
 from dqmc.estimators.plan import AutomaticBase, AutomaticSampler, Plan
+from dqmc.noise.defensive import Defensive
 from dqmc.noise.rotation import Rotation
 from dqmc.samplers import IID, BlockedSobol, Cosine, Lattice, Mirrored, Sampler, lattice
 from dqmc.samplers.automatic import Automatic
 from dqmc.samplers.streams import Purpose, spawn
-from dqmc.transport import Gaussian, Transport
+from dqmc.transport import Base, Gaussian, Transport
 
 DIRECTION_SAMPLES = 256
 MAX_LATTICE_DIM = 6
@@ -189,8 +190,6 @@ def _apply(
     integrand: Integrand, plan: Plan, candidate: Candidate, directions: dict[str, Tensor], smallest: int | None = None
 ) -> Tuned:
     """The run with the plan's gaps filled from the `candidate`, and nothing spent yet."""
-    if isinstance(plan.base, AutomaticBase):
-        plan = replace(plan, base=Gaussian(candidate.scale))
     if isinstance(plan.sampler, AutomaticSampler):
         plan = replace(plan, sampler=_sampler_for(plan, candidate, smallest))
     if candidate.rotation == "none":
@@ -199,8 +198,18 @@ def _apply(
     else:
         rotation = Rotation.onto(directions[candidate.rotation])
         rotation_words = f"a {candidate.rotation} rotation of rank {len(rotation.normals)}"
+    if isinstance(plan.base, AutomaticBase):
+        plan = replace(plan, base=_base_for(integrand, candidate, rotation))
     description = f"{_describe_points(plan, integrand.transport)}, {plan.base}, {rotation_words}"
     return Tuned(replace(integrand, base=plan.base, rotation=rotation), plan, description)
+
+
+def _base_for(integrand: Integrand, candidate: Candidate, rotation: Rotation | None) -> Base:
+    """No race may drop a model's defensive part: a trial that misses the far mass would look the better for it."""
+    if integrand.log_prob is None or not integrand.transport.far_laws:
+        return Gaussian(candidate.scale)
+    base = Defensive(candidate.scale, integrand.transport.far_laws)
+    return base if rotation is None else base.before(rotation)
 
 
 def _sampler_for(plan: Plan, candidate: Candidate, smallest: int | None) -> Sampler:

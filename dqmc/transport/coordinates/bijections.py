@@ -208,12 +208,12 @@ class Warp:
     One coordinate, the driver, sets the others' widths and places. From x to u, both (n, dim):
 
         s = (x - centre) / scale
-        log_width = h widths,    shift = h shifts,    for h = hinges(s_driver)
+        log_width = h widths,    shift = h shifts + bends s_driver^2,    for h = hinges(s_driver)
         r = s exp(-log_width) - shift
         u = sinh(tail asinh(r) - skew)
 
     The last line is the sinh-arcsinh transform of Jones and Pewsey (2009), and the driver is dqmc's own addition. Its
-    columns of `widths` and `shifts` are 0, so r_driver = s_driver, and the Jacobian is triangular:
+    columns of `widths`, `shifts` and `bends` are 0, so r_driver = s_driver, and the Jacobian is triangular:
 
         log |det du/dx| = sum over coordinates of log((1 + u^2) / (1 + r^2)) / 2 - log_width + log(tail / scale)
 
@@ -229,6 +229,7 @@ class Warp:
     shifts: Tensor
     knots: Tensor
     driver: int = 0
+    bends: Tensor | None = None
 
     @classmethod
     def of(cls, plain: dict[str, Any]) -> "Warp":
@@ -242,7 +243,8 @@ class Warp:
 
     def plain(self) -> dict[str, Any]:
         """The fields as lists and numbers, for a checkpoint."""
-        return {name: value.tolist() if isinstance(value, Tensor) else value for name, value in vars(self).items()}
+        fields = {name: value for name, value in vars(self).items() if value is not None}
+        return {name: value.tolist() if isinstance(value, Tensor) else value for name, value in fields.items()}
 
     def encode(self, x: Tensor) -> Warped:
         """u, and log |det du/dx|."""
@@ -269,7 +271,10 @@ class Warp:
     def _log_width_and_shift(self, s_driver: Tensor) -> tuple[Tensor, Tensor]:
         device = s_driver.device
         h = hinges(s_driver, resident(self.knots, device))
-        return h @ resident(self.widths, device), h @ resident(self.shifts, device)
+        shift = h @ resident(self.shifts, device)
+        if self.bends is not None:
+            shift = shift + s_driver[:, None] ** 2 * resident(self.bends, device)
+        return h @ resident(self.widths, device), shift
 
 
 def hinges(s: Tensor, knots: Tensor) -> Tensor:
