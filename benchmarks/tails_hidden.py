@@ -33,4 +33,4 @@ def run() -> Iterator[Line]:
         covers, is_mended, ratios = torch.tensor(rows).T
         note = f"{is_mended.mean():.0%} were done again; the median is {ratios.median():.2f} of the truth"
         name = f"a route {ratio} times as likely: coverage"
-        yield Line(name, covers.mean().item(), note, at_least=0.9 if ratio == RATIOS[0] else None)
+        yield Line(name, covers.mean().item(), note, at_least=0.9 if ratio == RATIOS[0] else -math.inf)

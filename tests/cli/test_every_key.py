@@ -93,8 +93,8 @@ OTHER_IN = {
     "own model": {"experiment": "gmm", "task": "gmm", "training.steps": "3"},
     "own model's scores": {"task.cases": "null", "training.steps": "3"},
 }
-# These lift a refusal, so they do nothing to a model that is accepted. test_untouched.py has models that need them.
-PERMISSIONS = ("task.keep_seeds", "task.allow_state", "task.allow_overflow")
+# These lift a refusal, so they do nothing to a job that is accepted. test_untouched.py and tests/guarantees need them.
+PERMISSIONS = ("overwrite", "allow_changes", "task.keep_seeds", "task.allow_state", "task.allow_overflow")
 # Changed all at once, since a command is expected to use none of them. Any that it does use is then tried alone.
 TOGETHER = {
     "train": r"n|replicates|max_n|\w+_tol|rotation|control_steps|(study|sampler)\..*",

@@ -44,6 +44,7 @@ def test_the_walk_has_every_study_and_every_function_that_writes():
     assert writers == {name.partition(" ")[0] for name in FUNCTIONS}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", JOBS)
 def test_a_job(inputs, commands, refused, capfd, monkeypatch, name):  # noqa: F811
     job, reads = JOBS[name]
@@ -83,6 +84,7 @@ def test_a_job(inputs, commands, refused, capfd, monkeypatch, name):  # noqa: F8
     assert contents(run).keys() == written.keys()
 
 
+@pytest.mark.slow
 def test_a_sweep_and_its_report(inputs, commands, refused, capfd, monkeypatch):  # noqa: F811
     sweep, folder = [*OWN, "-m", *SMALL, "sampler=iid,auto", "hydra.sweep.dir=sweep"], inputs / "sweep"
     commands.here(*sweep)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -43,7 +44,7 @@ class Population:
     @classmethod
     def joined(cls, parts: Sequence["Population"]) -> "Population":
         """All their rows, with the weights as they are, and the tightest of their bounds."""
-        columns = {name: torch.cat([getattr(part, name) for part in parts]) for name in COLUMNS}
+        columns: dict[str, Any] = {name: torch.cat([getattr(part, name) for part in parts]) for name in COLUMNS}
         upper_bound = min(part.upper_bound for part in parts)
         diagnostics = tuple(dict.fromkeys(each for part in parts for each in part.diagnostics))
         joined = cls(**columns, upper_bound=upper_bound, diagnostics=diagnostics, chain_states=parts[0].chain_states)

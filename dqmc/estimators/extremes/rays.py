@@ -94,7 +94,7 @@ class Rays:
                     (states, population), kernel, _ = run_chains(
                         evaluator, math.inf, chains, kernel, spawn(seed, stage, CHAINS)
                     )
-        return kernel and (inside, kernel)
+        return None if kernel is None else (inside, kernel)
 
 
 def _inflations(probability: float) -> list[float]:
