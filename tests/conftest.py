@@ -43,11 +43,13 @@ def private_wandb_folders(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def seeded(request, monkeypatch):
+def seeded(request):
     """A call that names no seed gets 0, so that a test may compare two, unless it is marked `fresh_seeds`."""
     torch.manual_seed(0)
-    if request.node.get_closest_marker("fresh_seeds"):
-        monkeypatch.setattr(streams, "fresh_seed", FRESH_SEED)
+    with pytest.MonkeyPatch.context() as patch:  # the fixture would be undone after all others
+        if request.node.get_closest_marker("fresh_seeds"):
+            patch.setattr(streams, "fresh_seed", FRESH_SEED)
+        yield
 
 
 @pytest.fixture(autouse=True)
