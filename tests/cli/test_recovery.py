@@ -23,7 +23,12 @@ def test_training_killed_while_saving_resumes_to_the_same_weights(commands, tiny
     assert 0 < read_checkpoint(folder / "last.ckpt")["global_step"] < 120
     for name in ("killed", "whole", "whole"):  # a finished run may be asked again
         commands.here("train", *arguments, f"hydra.run.dir={name}")
-    assert sorted(path.name for path in folder.iterdir()) == ["best.ckpt", "last.ckpt"]
+    assert sorted(path.name for path in folder.iterdir()) == [
+        ".best.ckpt.dqmc",
+        ".last.ckpt.dqmc",
+        "best.ckpt",
+        "last.ckpt",
+    ]
     for name in ("best.ckpt", "last.ckpt"):
         resumed, whole = (read_checkpoint(commands.folder / run / "checkpoints" / name) for run in ("killed", "whole"))
         torch.testing.assert_close(resumed["weights"], whole["weights"], atol=0, rtol=0)
@@ -49,7 +54,9 @@ def test_a_changed_job_is_refused_and_nothing_is_lost(commands, refused, trained
     commands.here("evaluate", trained.option, *arguments)
     before = commands.results("out")
     assert "solver.steps was 8, now 9" in refused("evaluate", trained.option, *arguments, "solver.steps=9")
-    assert "checkpoint was" in refused("evaluate", f"checkpoint={trained.path.with_name('last.ckpt')}", *arguments)
+    assert "checkpoint or code has changed" in refused(
+        "evaluate", f"checkpoint={trained.path.with_name('last.ckpt')}", *arguments
+    )
     assert commands.results("out") == before
     commands.here("train", *tiny, "training.steps=3", "hydra.run.dir=model")
     assert "training.steps was 3, now 2" in refused("train", *tiny, "training.steps=2", "hydra.run.dir=model")
