@@ -109,6 +109,7 @@ def test_a_stores_attributes_are_content(tmp_path):
     assert digests.content_digest(store) != before
 
 
+@pytest.mark.slow
 def test_an_overwrite_that_is_refused_or_fails_gives_nothing_up(inputs, commands, refused):  # noqa: F811
     job = [*JOBS["training and evaluation"][0], "hydra.run.dir=run"]
     commands.here(*job)
@@ -160,6 +161,7 @@ def test_overwrite_never_applies_to_an_input(inputs, commands, refused):  # noqa
     assert before.items() <= contents(inputs).items()
 
 
+@pytest.mark.slow
 def test_overwrite_replaces_what_is_in_the_way_and_nothing_else(inputs, commands, refused):  # noqa: F811
     job, run = [*JOBS["scores"][0], "hydra.run.dir=run"], inputs / "run"
     run.mkdir()
@@ -178,6 +180,7 @@ def test_overwrite_replaces_what_is_in_the_way_and_nothing_else(inputs, commands
     assert xr.load_dataset(run / "out.nc").seed == 1
 
 
+@pytest.mark.slow
 def test_a_folder_without_receipts_is_an_earlier_releases(inputs, commands, refused):  # noqa: F811
     job = [*CASES, "-m", "study=scores", "study.output=out.nc", "logger=csv", "hydra.sweep.dir=sweep"]
     commands.here(*job)

@@ -3,10 +3,14 @@
 import shutil
 import sys
 
+import pytest
+
 from dqmc.cli.trainings.training import Training
 from dqmc.reporting.results import find_runs
 from dqmc.reporting.series import gather
 from tests.guarantees.jobs import DRAWS, JOBS, OWN, PAIRED, SMALL, change, inputs  # noqa: F401
+
+pytestmark = pytest.mark.slow
 
 
 def mean(commands, folder):

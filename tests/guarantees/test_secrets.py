@@ -109,6 +109,7 @@ def test_a_sweep_leaves_no_secret_with_any_logger(inputs, commands, monkeypatch,
     del sys.modules["mine"], sys.modules["helper"]
 
 
+@pytest.mark.slow
 def test_a_sweepers_own_secrets_are_hidden_too(inputs, commands, capfd):  # noqa: F811
     (inputs / "configs/experiment").mkdir()
     swept = "hydra:\n  sweeper:\n    params:\n      +network.hf_token: first-key-991,other-key-992\n"
@@ -129,6 +130,7 @@ def test_no_folder_is_named_after_a_secret(inputs, refused):  # noqa: F811
     assert not list(inputs.rglob(f"*{SECRET}*"))
 
 
+@pytest.mark.slow
 def test_seeds_files_and_text_from_the_environment_are_told_apart(inputs, commands, refused, monkeypatch):  # noqa: F811
     (inputs / "mine.py").write_text("import torch\ndef sample(n, token, text):\n    return torch.randn(n, 2)\n")
     job = [*OWN, *SMALL, "seed='${oc.decode:${oc.env:SEED}}'", "+task.arguments.text=${oc.env:TEXT}"]
