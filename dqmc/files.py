@@ -42,7 +42,7 @@ def atomic_path(path: StrPath, owner: Owner | None = COMMAND, overwrite: bool = 
     With no `owner` it gets no receipt and replaces nothing: of two that write it, the first one's stays.
     """
     target = Path(path)
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    partial = _partial_of(target)
     with writing(target):
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
@@ -84,6 +84,10 @@ def writing(path: Path) -> Iterator[None]:
         ) from error
 
 
+def _partial_of(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+
+
 def _replace(new: Path, target: Path) -> None:
     if not (new.is_dir() and target.exists()):
         new.replace(target)
@@ -104,7 +108,8 @@ def check_place(folder: Path, paths: Iterable[Path] = (), inputs: Iterable[Path]
     """Refuse a `folder` that cannot be written, and `paths` in it that hold `inputs` or lie within them."""
     read = [each.resolve() for each in inputs]
     for path in paths:
-        if any(path.resolve().is_relative_to(each) or each.is_relative_to(path.resolve()) for each in read):
+        place = path.resolve()
+        if any(place.is_relative_to(each) or each.is_relative_to(place) for each in read):
             raise DqmcError(f"{path} is an input of this job, and would be replaced. Write to another place.")
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
@@ -175,7 +180,7 @@ def _receipt(path: Path) -> dict[str, Any]:
 
 
 def _write_receipt(path: Path, owner: Owner, versions: list[dict[str, Any]]) -> None:
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    partial = _partial_of(path)
     try:
         with partial.open("w") as file:
             json.dump({"format_version": RECEIPT_VERSION, "owner": owner, "versions": versions}, file)
@@ -203,7 +208,8 @@ def _known_version(path: Path) -> list[dict[str, Any]]:
     if stamp[0] > MAX_REREAD_BYTES and (same := [each for each in versions if each["stamp"] == stamp]):
         return same[:1]
     sized = [each for each in versions if each["stamp"][0] == stamp[0]]
-    return [each for each in sized if each["sha256"] == content_digest(path)][:1]
+    digest = content_digest(path) if sized else None
+    return [each for each in sized if each["sha256"] == digest][:1]
 
 
 def _is_repeat(new: Path, target: Path) -> bool:
