@@ -2,6 +2,7 @@
 
 import inspect
 import reprlib
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib import import_module
@@ -25,6 +26,13 @@ class FoldError(DqmcError):
 
 class DqmcWarning(UserWarning):
     """A result that stands, but deserves doubt."""
+
+
+def warn_once(message: str, warned: set[str], subject: str) -> None:
+    """Unless its `subject` is among the `warned` already."""
+    if subject not in warned:
+        warned.add(subject)
+        warnings.warn(message, DqmcWarning, stacklevel=3)
 
 
 def check_integer(name: str, value: Any, minimum: int = 1) -> int:

@@ -1,7 +1,7 @@
 _target_: dqmc.studies.Scores
 cases: null                # score only the first so many
 keep: null                 # dimensions to score separately, as [lead]; null takes the task's
-weights: null              # latitude, equal, or module.name of an array; null takes the task's
+weights: null              # latitude, equal, or module.name of an array; null is latitude where that is known
 thresholds: null           # for Brier scores: [1,10], or by variable
 output: null               # forecasts.nc or forecasts.zarr, in the run folder: each case's mean and spread
 members: false             # write the members in their place

@@ -132,8 +132,7 @@ class Evaluation:
         training = self.context.world.by_first_rank(
             lambda: chosen_training(match, Wanted.by(self.job, self.task), begun_with)
         )
-        match.check(training)
-        self.task = match.as_trained(training).task
+        self.task = match.checked_task(training)
         self._take_its_usual_solver(training)
         return training
 

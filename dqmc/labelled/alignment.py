@@ -4,32 +4,34 @@ xarray aligns index coordinates of one name and exactly equal values. Here any c
 another name, in other units or another calendar, rounded, auxiliary or 2-D.
 """
 
-import warnings
-from collections.abc import Iterator, Mapping
+import math
+import re
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any
 
 import numpy as np
 
-from dqmc.errors import DqmcError, DqmcWarning
+from dqmc.errors import DqmcError
 from dqmc.labelled.comparisons import Comparison, Statement, compare, comparisons
-from dqmc.labelled.layout import Coordinate, Layout, laid_along
-from dqmc.labelled.missing import Diagnostics
-from dqmc.labelled.roles import Role, is_plain_index
+from dqmc.labelled.layout import PERIODS, Coordinate, Layout, laid_along
+from dqmc.labelled.roles import OF_A_PLACE, Role, is_plain_index
+from dqmc.labelled.times import MONTHS_DIFFER
 from dqmc.labelled.units import Conversion, units_of, values_conversion
 from dqmc.labelled.variable_names import differing_names
 
 # Stands in for a missing label, far from any real one, so that it equals another missing one.
 FAR = 1e150
 PANDAS_AXES = ("index", "columns")
+# These say where values came from, and not what they are. ERA5's latest months have another expver.
+PROVENANCE = re.compile(r"expver|(experiment|source|model|member|dataset)(_id)?|scenario|version")
 
 
 class Kind(Enum):
     """What is being aligned.
 
-    Samples often carry labels that are not theirs, such as the date of their condition. So where the order of a TRUTH
-    is not in question, a label that disagrees is a doubt. In a FILE, another place, level or variable is refused.
+    A TRUTH was paired with the samples by its user, and may have any name. A variable in a FILE is known by its name.
     WEIGHTS and THRESHOLDS are looked up: they may lack dimensions, and have more labels than are needed.
     """
 
@@ -55,7 +57,6 @@ class Alignment:
     ours: Layout
     index: Mapping[str, np.ndarray]
     convert: Conversion = field(default_factory=Conversion)
-    diagnostics: Diagnostics = field(default_factory=dict)
 
     @property
     def keeps_the_order(self) -> bool:
@@ -83,26 +84,33 @@ class Alignment:
         values = coordinate.values[tuple(self.index[dim] for dim in coordinate.dims)]
         dims = tuple(dim for dim, size in zip(self.ours.dims, values.shape, strict=True) if size > 1)
         dims = dims or tuple(dim for dim in coordinate.dims if self.ours.sizes.get(dim) == 1)
-        return replace(coordinate, dims=dims, values=values.reshape([self.ours.sizes[dim] for dim in dims]))
+        encoding = {key: value for key, value in coordinate.encoding.items() if key != PERIODS}
+        return Coordinate(dims, values.reshape([self.ours.sizes[dim] for dim in dims]), coordinate.attrs, encoding)
 
     def merged(self) -> Layout:
         """Our layout, with what only they state. Where both have a scalar, such as the date, theirs counts."""
         coords = dict(self.ours.coords)
         renamed = set(self.theirs.dims) - set(self.ours.dims)
-        for name, each in self.theirs.coords.items():
-            is_new = name not in coords and not (name in renamed and each.values.size > 1 and self._is_labelled(each))
-            if is_new or (name in coords and not coords[name].dims and not each.dims):
-                coords[name] = self.moved(each)
+        for key, each in self.theirs.coords.items():
+            is_new = key not in coords and not (key in renamed and each.values.size > 1 and self._is_labelled(each))
+            if is_new or (key in coords and not coords[key].dims and not each.dims):
+                coords[key] = self.moved(each)
         attrs = dict(self.theirs.attrs) | dict(self.ours.attrs)
-        return replace(self.ours, coords=coords, attrs=attrs, name=self.ours.name or self.theirs.name)
+        name, period = self.ours.name or self.theirs.name, self.ours.period or self.theirs.period
+        return replace(self.ours, coords=coords, attrs=attrs, name=name, period=period)
 
     def _is_labelled(self, coordinate: Coordinate) -> bool:
         return all(dim in self.ours.coords for dim in self.moved(coordinate).dims)
 
 
-def align(what: str, theirs: Layout, whose: str, ours: Layout, kind: Kind) -> Alignment:
-    """How to bring `what`, in the layout `theirs`, to `ours`, which is that of `whose`. Or else, why not."""
+def align(what: str, theirs: Layout, whose: str, ours: Layout, kind: Kind, kept: Collection[str] = ()) -> Alignment:
+    """How to bring `what`, in the layout `theirs`, to `ours`, which is that of `whose`. Or else, why not.
+
+    Our `kept` coordinates are only those of a condition, so a date or a level among them need not agree.
+    """
     sides = _Sides(what, theirs, whose, ours, kind)
+    if not kind.is_looked_up:
+        sides.check_the_variable()
     convert = sides.conversion()
     shared = [each for each in comparisons(ours, theirs) if not sides.ignores(each)]
     failed = [each for each in shared if not sides.order_by(each)]
@@ -114,25 +122,20 @@ def align(what: str, theirs: Layout, whose: str, ours: Layout, kind: Kind) -> Al
     if hopeless := next(filter(sides.cannot_lie_alike, unsettled), None):
         raise DqmcError(sides.on_another_grid(hopeless))
     sides.order_the_rest()
-    diagnostics = sides.other_variable() if not kind.is_looked_up else {}
+    # A station's name or number counts for more than its place or height, which may be those of the nearest cell.
+    stations = [each.theirs.dims for each in shared if each not in failed and each.role is None]
     for comparison in (each for each in shared if not each.only_orders):
-        if (doubt := sides.disagreement(comparison)) is None:
+        if (difference := sides.disagreement(comparison)) is None:
             continue
-        is_the_only_order = comparison in unsettled and comparison.ours.dims and comparison.theirs.dims
-        if is_the_only_order or (kind is Kind.FILE and comparison.role is not None):
-            cure = "Make them agree, or join the files along that coordinate."
-            raise DqmcError(sides.on_another_grid(comparison) if is_the_only_order else f"{doubt} {cure}")
-        diagnostics[comparison.theirs.name] = (
-            f"{doubt} They are paired all the same. If that is right, drop that coordinate."
-        )
-    return Alignment(theirs, ours, sides.index, convert, diagnostics)
-
-
-def warn_once(diagnostics: Diagnostics, warned: set[str]) -> None:
-    """Of each subject that is not yet among the `warned`."""
-    for subject in sorted(diagnostics.keys() - warned):
-        warned.add(subject)
-        warnings.warn(diagnostics[subject], DqmcWarning, stacklevel=3)
+        if comparison in unsettled and comparison.ours.dims and comparison.theirs.dims:
+            raise DqmcError(sides.on_another_grid(comparison))
+        names = comparison.ours.name.removesuffix(" bounds").split(" + ")
+        is_kept = comparison.role not in OF_A_PLACE and set(names) <= set(kept)
+        is_of_a_station = comparison.role is not Role.TIME and comparison.theirs.dims in stations
+        if not (is_kept or is_of_a_station or PROVENANCE.fullmatch(comparison.theirs.name)):
+            cure = "join the files along that coordinate" if kind is Kind.FILE else "drop a label that is out of date"
+            raise DqmcError(f"{difference} Make them agree, or {cure}.")
+    return Alignment(theirs, ours, sides.index, convert)
 
 
 @dataclass
@@ -157,13 +160,18 @@ class _Sides:
             )
         return convert
 
-    def other_variable(self) -> Diagnostics:
-        if (names := differing_names(self.theirs, self.ours)) is None:
-            return {}
-        message = f"{self.what} is the variable {names[0]!r}, and {self.whose} {names[1]!r}."
-        if self.kind is Kind.FILE:
-            raise DqmcError(f"{message} Give the same variable.")
-        return {"variable": f"{message} They are paired all the same. If they are one variable, give them one name."}
+    def check_the_variable(self) -> None:
+        if names := differing_names(self.theirs, self.ours, by_name=self.kind is Kind.FILE):
+            raise DqmcError(
+                f"{self.what} is the variable {names[0]!r}, and {self.whose} {names[1]!r}. Give the same variable, or "
+                "correct its standard_name or cell_methods."
+            )
+        theirs, ours = self.theirs.period, self.ours.period
+        if theirs and ours and not math.isclose(theirs, ours, rel_tol=MONTHS_DIFFER):
+            raise DqmcError(
+                f"{self.what} is over periods of {theirs / 3600:g} h by its time bounds, and {self.whose} of "
+                f"{ours / 3600:g} h. Give values over the same period, with their bounds."
+            )
 
     def ignores(self, comparison: Comparison) -> bool:
         """A mask or a climatology often keeps the date of the field that it was made from."""

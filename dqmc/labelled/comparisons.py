@@ -6,9 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dqmc.labelled.layout import Coordinate, Layout
-from dqmc.labelled.places import Places, degrees_of, grid_mapping_of, mapping_text, places_of, unit_vectors
+from dqmc.labelled.places import (
+    Places,
+    check_mappings,
+    degrees_of,
+    grid_mapping_of,
+    mapping_text,
+    places_of,
+    unit_vectors,
+)
 from dqmc.labelled.roles import OF_A_PLACE, OF_A_TIME, Role, is_plain_index, is_rotated, role_of, with_role
-from dqmc.labelled.times import Dates, as_text, dates_of, seconds_of, valid_time
+from dqmc.labelled.times import MONTHS_DIFFER, Dates, as_text, dates_of, seconds_of, valid_time
 from dqmc.labelled.units import are_like, conversion, units_of
 
 # One side may have been stored in float32. A place may also have been rounded, by this share of a cell.
@@ -196,9 +204,13 @@ def _of_valid_times(ours: Layout, theirs: Layout) -> Iterator[Comparison]:
             is_valid_already = np.isin(*comparable_dates(own.dates, stamped.dates)[:2]).all()
             other = stamped if is_valid_already else other
         mine, yours, tolerance = comparable_dates(own.dates, other.dates)
+        points, suffix = (mine[..., None], yours[..., None]), ""
+        if own.periods is not None and other.periods is not None:  # a month may be stamped at its start, middle or end
+            points, suffix = (points[0] + own.periods, points[1] + other.periods), " bounds"
+            tolerance = max(tolerance, MONTHS_DIFFER * float(np.diff(own.periods).min()))
         statements = (
-            Statement(time.name, time.dims, seconds[..., None], time.dates.stamps)
-            for time, seconds in ((own, mine), (other, yours))
+            Statement(time.name + suffix, time.dims, seconds, (time.bounds if suffix else time.dates).stamps)
+            for time, seconds in zip((own, other), points, strict=True)
         )
         yield Comparison(next(statements), next(statements), tolerance, Role.TIME, other.source)
 
@@ -210,6 +222,8 @@ def _of_places(ours: Layout, theirs: Layout) -> Iterator[Comparison]:
     if not all(with_role(each, Role.LATITUDE, Role.LONGITUDE, Role.GRID_MAPPING) for each in (ours, theirs)):
         return
     own, other = places_of(ours), places_of(theirs)
+    if own is None or other is None:
+        check_mappings(ours, theirs)
     if own is not None and other is not None and not all(_has_two_axes(each) for each in (own, other)):
         yield _of_points(own, other)
         return

@@ -1,14 +1,16 @@
 """Which variables of an xarray Dataset hold values, and which only describe others."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from dqmc.errors import DqmcError
-from dqmc.labelled.layout import Coordinate
+from dqmc.labelled.layout import PERIODS, Coordinate, Layout
 from dqmc.labelled.roles import OF_A_PLACE, Role, role_of, stated_role
-from dqmc.labelled.times import dates_of
+from dqmc.labelled.times import dates_of, seconds_of
+from dqmc.labelled.variable_names import method_in_time
 
 BOUNDS_DIMS = {"bnds", "bounds", "nv"}
 
@@ -33,6 +35,27 @@ def value_variables(dataset: Any, wanted: Collection[str] = ()) -> dict[str, Any
         for name, array in dataset.data_vars.items()
         if name not in described and not BOUNDS_DIMS & set(array.dims) and array.dtype.kind in "biuf"
     }
+
+
+def layout_in(dataset: Any, array: Any) -> Layout:
+    """Of one of its variables, with what its time bounds state (CF 7.1), which a DataArray cannot hold."""
+    layout = Layout.of(array)
+    for name, times in layout.coords.items() if method_in_time(layout) != "point" else ():
+        bounds = dataset.variables.get(times.attrs.get("bounds") or times.encoding.get("bounds"))
+        if bounds is None or bounds.shape[-1:] != (2,) or role_of(name, times) not in (Role.TIME, Role.LEAD):
+            continue
+        bounds = bounds[{dim: 0 for dim in bounds.dims[:-1] if dim not in times.dims}]  # such as a member's
+        ends = Coordinate(bounds.dims, bounds.values, bounds.attrs | times.attrs)
+        if (stamps := dates_of(times)) is not None and (dates := dates_of(ends)) is not None:
+            seconds = dates.seconds(stamps.calendar) - stamps.seconds(stamps.calendar)[..., None]
+        elif (leads := seconds_of(times)) is not None and (spans := seconds_of(ends)) is not None:
+            seconds = spans - leads[..., None]
+        else:
+            continue
+        if (period := float(np.median(np.ptp(seconds, axis=-1)))) > 0:
+            times = replace(times, encoding={**times.encoding, PERIODS: np.sort(seconds)})
+            layout = replace(layout, coords={**layout.coords, name: times}, period=period)
+    return layout
 
 
 def _describes(name: str, array: Any, stated: set[Role | None]) -> bool:

@@ -1,6 +1,6 @@
 """The variables of a sample, which may be one array, a dictionary, or an object of xarray's or pandas'."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError, optional_module
+from dqmc.labelled.datasets import layout_in, value_variables
 from dqmc.labelled.layout import LEVEL_OF, Coordinate, Field, Layout, is_xarray
 from dqmc.labelled.parameters import Parameters
 from dqmc.labelled.roles import Role, role_by_name, stated_role
@@ -94,8 +95,10 @@ def field_of(value: Any) -> Field:
     return Field(value.to_numpy(), Layout(value.shape, dims, coords))
 
 
-def fields_of(named: Mapping[Any, Any]) -> dict[str, Field]:
-    """Of a dictionary or a Dataset, where a variable is what its key says."""
+def fields_of(named: Mapping[Any, Any], wanted: Collection[str] = ()) -> dict[str, Field]:
+    """Of a dictionary or a Dataset, where a variable is what its key says. `wanted` is as for `value_variables`."""
+    if is_xarray(named):
+        return {name: Field(each, layout_in(named, each)) for name, each in value_variables(named, wanted).items()}
     fields = {str(name): field_of(value) for name, value in named.items()}
     return {name: each._replace(layout=_named(each.layout, name)) for name, each in fields.items()}
 
@@ -114,6 +117,7 @@ def unlabelled(name: str, output: Any, masks: bool = True) -> tuple[Tensor, Labe
 
     def of_one(part: Any, tensor: Tensor) -> Layout:
         layout = field_of(part).layout if is_xarray(part) or (is_pandas(part) and masks) else None
+        layout = layout_in(output, part) if is_xarray(output) and part is not output else layout
         return layout.only(layout.dims[1:]) if layout and layout.dims else Layout(tuple(tensor.shape[1:]))
 
     is_of_a_library = any(hasattr(output, field) for field in LIBRARY_OUTPUTS)  # as_tensor names the cure
@@ -122,7 +126,8 @@ def unlabelled(name: str, output: Any, masks: bool = True) -> tuple[Tensor, Labe
         layout = of_one(output, tensor)
         has_labels = tensor.ndim and (is_xarray(output) or layout.is_labelled)
         return tensor, Labels.of({layout.name or UNNAMED: layout}, are_named=False) if has_labels else None
-    parts = {str(key): by_member(part) for key, part in output.items()}
+    named = value_variables(output, [key for key in output if output[key].dims]) if is_xarray(output) else output
+    parts = {str(key): by_member(part) for key, part in named.items()}
     tensors = {key: as_tensor(f"{name}[{key!r}]", part) for key, part in parts.items()}
     if len({tensor.shape[:1] for tensor in tensors.values()}) != 1 or not all(t.ndim for t in tensors.values()):
         raise DqmcError(f"Each entry of the dictionary that {name} returns must have one row for each sample.")

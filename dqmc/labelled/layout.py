@@ -12,6 +12,8 @@ import numpy as np
 NO_NAME = "__xarray_dataarray_variable__"
 # In a coordinate's encoding: the stacked dimension whose pandas MultiIndex it is a level of.
 LEVEL_OF = "level_of"
+# In the encoding of dates that have time bounds: where each period begins and ends (..., 2), in seconds after its date.
+PERIODS = "periods"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,10 @@ class Coordinate:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """An xarray DataArray without its values. An array that has only a shape has no `dims`."""
+    """An xarray DataArray without its values. An array that has only a shape has no `dims`.
+
+    `period` is the usual length, in seconds, of the times that its values are sums, means or extremes over.
+    """
 
     shape: tuple[int, ...]
     dims: tuple[str, ...] = ()
@@ -42,6 +47,7 @@ class Layout:
     attrs: Mapping[str, Any] = field(default_factory=dict)
     name: str | None = None
     encoding: Mapping[str, Any] = field(default_factory=dict)
+    period: float | None = None
 
     @classmethod
     def of(cls, array: Any) -> "Layout":
@@ -86,7 +92,7 @@ class Layout:
             for name, each in self.coords.items()
         }
         own = {"name": self.name, "shape": list(self.shape), "dims": list(self.dims), "attrs": _plain(self.attrs)}
-        return own | {"coords": coords}
+        return own | {"coords": coords} | ({"period": self.period} if self.period else {})
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Layout":
@@ -94,7 +100,8 @@ class Layout:
             name: Coordinate(tuple(each["dims"]), unpacked(each["values"]), each["attrs"])
             for name, each in record["coords"].items()
         }
-        return cls(tuple(record["shape"]), tuple(record["dims"]), coords, record["attrs"], record["name"])
+        shape, dims = tuple(record["shape"]), tuple(record["dims"])
+        return cls(shape, dims, coords, record["attrs"], record["name"], period=record.get("period"))
 
 
 class Field(NamedTuple):

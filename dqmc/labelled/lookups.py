@@ -13,13 +13,12 @@ from dqmc.errors import DqmcError
 from dqmc.labelled.alignment import Kind
 from dqmc.labelled.labels import field_of
 from dqmc.labelled.layout import Coordinate, Field, Layout
-from dqmc.labelled.missing import Diagnostics
 from dqmc.labelled.observations import in_layout
 from dqmc.labelled.places import area_weights
 from dqmc.labelled.roles import role_of_dim
 from dqmc.labelled.times import with_calendar_parts
 
-BY_AREA = "latitude"
+BY_AREA, EQUAL = "latitude", "equal"
 # A dimension of one of these names lists several thresholds.
 LISTING_DIMS = ("threshold", "thresholds", "quantile", "quantiles", "percentile", "percentiles")
 
@@ -32,21 +31,22 @@ class Threshold(NamedTuple):
     label: float | str
 
 
-def weights_for(given: Any, layout: Layout) -> tuple[Tensor, Diagnostics]:
-    """In float64 and in the shape of `layout`."""
-    if isinstance(given, str):
-        given = _areas(given, layout)
-    found = in_layout("weights", field_of(1.0 if given is None else given), layout, Kind.WEIGHTS)
-    weights = found.values.double().nan_to_num(0.0, math.inf, -math.inf)
+def weights_for(given: Any, layout: Layout) -> Tensor:
+    """In float64 and in the shape of `layout`. None is each cell's area where that is known, and else equal weights."""
+    if given is None or isinstance(given, str):
+        given = _named_weights(given, layout)
+    weights = in_layout("weights", field_of(given), layout, Kind.WEIGHTS).values
+    weights = weights.double().nan_to_num(0.0, math.inf, -math.inf)
     rounding = torch.finfo(torch.float32).eps * weights.max()  # in float32, the cosine of 90 degrees is below 0
     if weights.min() < -rounding or weights.max() == math.inf:
         raise DqmcError("weights must be finite and not negative. A weight of 0 or NaN leaves a point out.")
-    return weights.clamp_(min=0), found.diagnostics
+    return weights.clamp_(min=0)
 
 
-def thresholds_for(given: Any, layout: Layout) -> tuple[list[Threshold], Diagnostics]:
+def thresholds_for(given: Any, layout: Layout) -> list[Threshold]:
     """From numbers, fields or lists of either, in the units of `layout`."""
-    thresholds, diagnostics = list[Threshold](), _of_a_plain_row(given, layout)
+    _check_plain_row(given, layout)
+    thresholds = list[Threshold]()
     try:
         fields = _one_by_one(given, layout)
     except (TypeError, ValueError):
@@ -60,19 +60,19 @@ def thresholds_for(given: Any, layout: Layout) -> tuple[list[Threshold], Diagnos
             raise _not_numbers(given)
         label = _label_of(field.layout, len(thresholds) + 1)
         thresholds.append(Threshold(mean, mean, mean) if is_number else Threshold(mean, found.values, label))
-        diagnostics |= found.diagnostics
-    return thresholds, diagnostics
+    return thresholds
 
 
-def _areas(name: str, layout: Layout) -> np.ndarray:
-    if name != BY_AREA:
-        raise DqmcError(f"weights is {name!r}. Give numbers, or {BY_AREA!r} for each cell's area.")
-    if (areas := area_weights(layout)) is None:
+def _named_weights(name: str | None, layout: Layout) -> np.ndarray:
+    if name not in (None, BY_AREA, EQUAL):
+        raise DqmcError(f"weights is {name!r}. Give numbers, {EQUAL!r}, or {BY_AREA!r} for each cell's area.")
+    areas = None if name == EQUAL else area_weights(layout)
+    if areas is None and name == BY_AREA:
         raise DqmcError(
             f"weights={BY_AREA} needs a grid with latitudes in degrees, which {layout.name or 'the truth'} lacks. "
             "Label it, or give the weights as numbers."
         )
-    return areas.along(layout.dims)
+    return np.ones(()) if areas is None else areas.along(layout.dims)
 
 
 def _one_by_one(given: Any, layout: Layout) -> list[Field]:
@@ -116,17 +116,14 @@ def _listing_axis(given: Field, layout: Layout) -> int | None:
     return None if layout.dims else 0
 
 
-def _of_a_plain_row(given: Any, layout: Layout) -> Diagnostics:
+def _check_plain_row(given: Any, layout: Layout) -> None:
     """A list of thresholds is nearly always in order, and one threshold for each station hardly ever."""
-    if not isinstance(given, np.ndarray | Tensor) or given.shape != layout.shape or given.ndim != 1:
-        return {}
-    steps = given[1:] - given[:-1]
-    if (steps >= 0).all() or (steps <= 0).all():
-        return {}
-    return {
-        "thresholds": f"The {len(given)} thresholds are each applied to all {len(given)} values of a sample. For one "
-        "threshold at each value, give thresholds[None]."
-    }
+    is_a_row = isinstance(given, np.ndarray | Tensor) and given.shape == layout.shape and given.ndim == 1
+    if is_a_row and (given[1:] > given[:-1]).any() and (given[1:] < given[:-1]).any():
+        raise DqmcError(
+            f"There are {len(given)} thresholds, in no order, and as many values in a sample. For one threshold at "
+            "each value, give thresholds[None]. To apply each to all values, give thresholds.tolist()."
+        )
 
 
 def _not_numbers(given: Any) -> DqmcError:

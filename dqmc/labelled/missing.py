@@ -19,13 +19,12 @@ SUSPECTS, SUSPECT_ISOLATION = (-99.9, -99.99, -999, -999.9, -9999, -99999, -9999
 SURE_SUSPECT, SURE_ISOLATION = -999, 0.5
 # Any value of this size is a suspect if it lies this many ranges away.
 SMALLEST_SUSPECT, HUGE_ISOLATION = 1e8, 1e5
+# Flags outside a valid range have few values. More than these, over more than this share of a field, may be data.
+MAX_FLAGS, MAX_INVALID_SHARE = 8, 0.1
 
-Diagnostics = dict[str, str]
 
-
-def without_flags(what: str, values: np.ndarray, layout: Layout) -> tuple[np.ndarray, Diagnostics]:
-    """With NaN for each value that the attributes declare missing or invalid, and what to tell the user of that."""
-    diagnostics = {}
+def without_flags(what: str, values: np.ndarray, layout: Layout) -> np.ndarray:
+    """With NaN for each value that the attributes declare missing or invalid."""
     fills = [np.ravel(layout.attrs[key]) for key in ("_FillValue", "missing_value") if key in layout.attrs]
     is_missing = np.zeros(values.shape, bool)
     for fill in (fill for fill in fills if fill.dtype.kind in "fiu"):
@@ -38,20 +37,16 @@ def without_flags(what: str, values: np.ndarray, layout: Layout) -> tuple[np.nda
     if attribute := next((key for key in RANGE_ATTRS if key in layout.attrs), None):
         low, high = _valid_range(layout)
         is_outside = ((values < low) | (values > high)) & ~is_missing
-        outside = np.unique(values[is_outside])
-        message = f"{what} has values outside its {attribute} ({low:.6g} to {high:.6g})"
-        # xarray keeps the attribute through arithmetic, such as a change of units.
-        if len(outside) > 2 and not ((values >= low) & (values <= high)).any():
-            diagnostics["valid range"] = (
-                f"{message}, and none inside. The range is taken to be out of date, and is ignored."
+        distinct, inside = len(np.unique(values[is_outside])), ((values >= low) & (values <= high)).sum()
+        # xarray keeps the attribute through arithmetic, such as a change of units, after which it holds no value.
+        if inside and distinct > MAX_FLAGS and is_outside.sum() > MAX_INVALID_SHARE * (inside + is_outside.sum()):
+            raise DqmcError(
+                f"{what} has {distinct:,} different values outside its {attribute} ({low:.6g} to {high:.6g}). If they "
+                "are data, delete that attribute. If not, make them NaN."
             )
-        else:
+        if inside or distinct <= 2:
             is_missing |= is_outside
-            if len(outside) > 2 or (len(outside) and not _is_stored_whole(values, layout)):
-                diagnostics["valid range"] = (
-                    f"{message}. They count as missing. If they are data, delete that attribute."
-                )
-    return (np.where(is_missing, np.nan, values) if is_missing.any() else values), diagnostics
+    return np.where(is_missing, np.nan, values) if is_missing.any() else values
 
 
 def without_undeclared_fills(values: np.ndarray) -> np.ndarray:
@@ -96,10 +91,6 @@ def suspect_in(values: np.ndarray) -> float | None:
         if np.abs(rest - extreme).min() > isolation * np.ptp(rest) if rest.size > 1 else is_sure:
             return extreme
     return None
-
-
-def _is_stored_whole(values: np.ndarray, layout: Layout) -> bool:
-    return np.dtype(layout.encoding.get("dtype", values.dtype)).kind in "iu"
 
 
 def _valid_range(layout: Layout) -> tuple[float, float]:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,17 +12,18 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError
 from dqmc.labelled.alignment import Kind, align
-from dqmc.labelled.datasets import value_variables
 from dqmc.labelled.labels import UNNAMED, Labels, field_of, fields_of
 from dqmc.labelled.layout import Field, Layout, is_xarray
-from dqmc.labelled.missing import Diagnostics, without_flags, without_stated_fills
+from dqmc.labelled.missing import without_flags, without_stated_fills
 from dqmc.labelled.roles import is_plain_index
 from dqmc.labelled.tables import with_labels_as_coordinates
 from dqmc.labelled.tensors import as_tensor, filled
 from dqmc.labelled.units import Conversion, units_of, values_conversion
-from dqmc.labelled.variable_names import matched_names
+from dqmc.labelled.variable_names import check_not_a_direction, matched_names
 
 FAR_NEARER = 0.2
+# A forecast of drizzle may be a thousandth of the rain that fell, but not at so many places at once.
+TELLING_VALUES = 8
 
 
 class Observation(NamedTuple):
@@ -30,85 +31,107 @@ class Observation(NamedTuple):
 
     values: Tensor
     labels: Labels
-    diagnostics: Diagnostics
     conversions: Mapping[str, Conversion] = {}
 
-    def diagnose_units(self, member: Tensor) -> Diagnostics:
+    def check_units(self, member: Tensor) -> None:
         """xarray keeps a units attribute through arithmetic, so it may be out of date. A `member` then lies far nearer
-        to the truth as it was given than as it was converted."""
+        to the truth as it was given than as it was converted, for their sizes."""
         for name, convert in self.conversions.items():
             x = self.labels.parts(member.detach().cpu().reshape(self.values.shape))[name].double()
             y = self.labels.parts(self.values)[name].double()
             as_given = (y - convert.offset) / convert.scale
-            if (x - as_given).abs().nanmean() < FAR_NEARER * (x - y).abs().nanmean():
-                return {
-                    "units": f"The truth was converted to the samples' {units_of(self.labels.layout(name).attrs)}, and "
-                    "lay far nearer to them before. One of the units attributes may be out of date: correct it."
-                }
-        return {}
+            before, after = ((x - each).abs().nansum() / (x.abs() + each.abs()).nansum() for each in (as_given, y))
+            is_telling = convert.offset or ((x * y).abs() > 0).sum() >= TELLING_VALUES
+            if is_telling and before < FAR_NEARER * after:
+                raise DqmcError(
+                    f"The truth was converted to the samples' {units_of(self.labels.layout(name).attrs)}, and lay far "
+                    "nearer to them before, so a units attribute may be out of date. Give both in one unit, and set "
+                    "their attributes to it."
+                )
 
 
 class InLayout(NamedTuple):
     values: Tensor
     layout: Layout
-    diagnostics: Diagnostics
     convert: Conversion = Conversion()
 
 
 def labels_of(truth: Any) -> Labels:
     if isinstance(truth, Mapping):
-        return Labels.of({name: each.layout for name, each in _variables(truth).items()})
+        return Labels.of({name: each.layout for name, each in fields_of(truth).items()})
     layout = field_of(truth).layout
     return Labels.of({layout.name or UNNAMED: layout}, are_named=False)
 
 
-def observed(what: str, truth: Any, labels: Labels, missing: Any = None) -> Observation:
-    """The `truth` in the layout of samples with these `labels`. `missing` is the user's, as for `dqmc.score`."""
+def observed(what: str, truth: Any, labels: Labels, missing: Any = None, condition: Any = None) -> Observation:
+    """The `truth` in the layout of samples with these `labels`, which they may have kept from their `condition`.
+
+    `missing` is the user's, as for `dqmc.score`.
+    """
     truth = with_labels_as_coordinates(truth, labels)
     if not isinstance(truth, Mapping) and len(labels.shapes) > 1:
         if is_xarray(truth):
             raise DqmcError(f"{what} is one array, and the samples have {', '.join(labels.shapes)}. Give each by name.")
         row = Layout((sum(map(math.prod, labels.shapes.values())),))
-        return Observation(in_layout(what, field_of(truth), row, Kind.TRUTH, missing).values, labels, {})
+        return Observation(in_layout(what, field_of(truth), row, Kind.TRUTH, missing).values, labels)
     if isinstance(truth, Mapping):
-        fields = _matched(what, _variables(truth, labels.shapes), labels)
+        fields = _matched(what, fields_of(truth, labels.shapes), labels)
     else:
         fields = dict.fromkeys(labels.shapes, field_of(truth))
     parts = {
-        name: in_layout(what, fields[name], _own_layout(labels, name), Kind.TRUTH, missing) for name in labels.shapes
+        name: in_layout(what, fields[name], _own_layout(labels, name), Kind.TRUTH, missing, condition)
+        for name in labels.shapes
     }
     values = [part.values for part in parts.values()]
     merged = Labels.of({name: part.layout for name, part in parts.items()}, labels.are_named)
-    diagnostics = {subject: text for part in parts.values() for subject, text in part.diagnostics.items()}
     conversions = {name: part.convert for name, part in parts.items() if not part.convert.is_identity}
     joined = torch.cat([each.flatten() for each in values]) if labels.are_named else values[0]
-    return Observation(joined, merged, diagnostics, conversions)
+    return Observation(joined, merged, conversions)
 
 
-def in_layout(what: str, given: Field, layout: Layout, kind: Kind, missing: Any = None) -> InLayout:
+def in_layout(
+    what: str, given: Field, layout: Layout, kind: Kind, missing: Any = None, condition: Any = None
+) -> InLayout:
     """One array in the shape of `layout`: by its labels if both sides name their axes, and else as it lies."""
     values, theirs = as_tensor(what, filled(given.values)).detach().cpu(), given.layout
-    diagnostics: Diagnostics = {}
+    for whose, each in ((what, theirs), ("Each sample", layout)) if kind is Kind.TRUTH else ():
+        check_not_a_direction(whose, each)
     if theirs.attrs and kind is Kind.TRUTH:
-        array, diagnostics = without_flags(what, values.numpy(), theirs)
-        values = torch.from_numpy(array)
+        values = torch.from_numpy(without_flags(what, values.numpy(), theirs))
     if kind is Kind.TRUTH and values.dtype != torch.bfloat16:
         values = torch.from_numpy(without_stated_fills(what, values.numpy(), missing))
     is_by_position = not theirs.is_labelled or bool(layout.shape and not layout.dims)
     if is_by_position or _says_nothing_shared(given, layout):
-        diagnostics |= _of_position(what, theirs, layout, kind)
+        _check_position(what, theirs, layout, kind)
         values = _as_it_lies(what, values, theirs, layout.shape, kind)
         if kind is not Kind.TRUTH or not theirs.is_labelled:
-            return InLayout(values, layout, diagnostics)
+            return InLayout(values, layout)
         theirs = _with_shape(theirs, layout)
         layout = layout if layout.dims else replace(layout, dims=theirs.dims)
-    alignment = align(what, theirs, "the samples", layout, kind)
+    alignment = align(what, theirs, "the samples", layout, kind, _kept_from(condition, layout))
     values = torch.from_numpy(np.array(alignment(values.numpy())))
-    return InLayout(values, alignment.merged(), diagnostics | alignment.diagnostics, alignment.convert)
+    return InLayout(values, alignment.merged(), alignment.convert)
 
 
-def _variables(named: Mapping[Any, Any], wanted: Collection[str] = ()) -> dict[str, Field]:
-    return fields_of(value_variables(named, wanted) if is_xarray(named) else named)
+def layouts_in(condition: Any) -> Iterator[Layout]:
+    """Of each of xarray's arrays that it is or holds."""
+    if isinstance(condition, Mapping | list | tuple):
+        parts = condition.values() if isinstance(condition, Mapping) else condition
+        yield from itertools.chain.from_iterable(map(layouts_in, parts))
+    elif is_xarray(condition):
+        yield Layout.of(condition)
+
+
+def _kept_from(condition: Any, layout: Layout) -> set[str]:
+    """The coordinates of `layout` whose labels are all among those that the condition has under that name."""
+    shared = ((name, theirs) for each in layouts_in(condition) for name, theirs in each.coords.items())
+    return {
+        name
+        for name, theirs in shared
+        if name in layout.coords
+        and theirs.values.ndim < 2
+        and set(map(str, layout.coords[name].values.flat)) <= set(map(str, theirs.values.flat))
+    }
 
 
 def _own_layout(labels: Labels, name: str) -> Layout:
@@ -135,15 +158,14 @@ def _says_nothing_shared(given: Field, layout: Layout) -> bool:
     return bool(is_index and not has_labels and given.layout.dims != layout.dims)
 
 
-def _of_position(what: str, theirs: Layout, layout: Layout, kind: Kind) -> Diagnostics:
+def _check_position(what: str, theirs: Layout, layout: Layout, kind: Kind) -> None:
     """Named axes cannot be found among unnamed ones, unless their lengths tell."""
     unclear = [dim for dim, size in theirs.sizes.items() if size > 1 and layout.shape.count(size) > 1]
-    if kind is Kind.TRUTH or not unclear:
-        return {}
-    return {
-        what: f"The {what} are labelled by {unclear[0]}, but neither the samples nor the truth say which of their axes "
-        f"{layout.shape} that is. The {what} are laid along the last. Label the truth, or give a plain array."
-    }
+    if unclear and kind is not Kind.TRUTH:
+        raise DqmcError(
+            f"The {what} are labelled by {unclear[0]}, but neither the samples nor the truth say which of their axes "
+            f"{layout.shape} that is. Label the truth, or give a plain array."
+        )
 
 
 def _as_it_lies(what: str, values: Tensor, theirs: Layout, shape: tuple[int, ...], kind: Kind) -> Tensor:
@@ -169,18 +191,17 @@ def _with_shape(theirs: Layout, layout: Layout) -> Layout:
     return replace(theirs.only(()), shape=layout.shape, dims=dims)
 
 
-def diagnose_lost_labels(truth: Any, samples: Labels) -> Diagnostics:
+def check_lost_labels(truth: Any, samples: Labels) -> None:
     """A function's values have no labels, though they may keep the units and the order of these `samples`."""
     for theirs, ours in itertools.product(labels_of(truth).layouts.values(), samples.layouts.values()):
         convert = values_conversion(theirs.attrs, ours.attrs)
         is_converted = convert is not None and not convert.is_identity
         if is_converted or not lie_alike(theirs, ours):
             how = f"in {units_of(theirs.attrs)}" if is_converted else "in its own order"
-            return {
-                "labels": f"The values of f have no labels, so the truth is taken as it is, {how}, which is not the "
-                "samples'. Bring it to theirs, or let f return xarray's objects."
-            }
-    return {}
+            raise DqmcError(
+                f"The values of f have no labels, and the truth is {how}, which is not the samples'. Let f return "
+                "xarray's objects, or give the truth as a plain array that lies as f's values do."
+            )
 
 
 def lie_alike(first: Layout, second: Layout) -> bool:

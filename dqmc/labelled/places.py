@@ -1,22 +1,23 @@
 """Where a value lies on the sphere, however its file says so, and the area that it stands for."""
 
 import json
-import warnings
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from dqmc.errors import DqmcError, DqmcWarning, first_line, optional_module
+from dqmc.errors import DqmcError, optional_module
 from dqmc.labelled.layout import Coordinate, Layout
 from dqmc.labelled.roles import Role, stated_role, with_role
-from dqmc.labelled.units import are_like, conversion, parsed, units_of
+from dqmc.labelled.units import conversion, size_in, units_of
 
 # A step between neighbours that is this many times the step on their other side is a gap in the grid, and no cell.
 GAP = 3
 # Degrees, for the rounding of float32.
 ROUNDING = 1e-4
+# In metres. No false origin lies so far out, so one that seems to is in metres already.
+FARTHEST_ORIGIN = 7e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +66,8 @@ def places_of(layout: Layout) -> Places | None:
     if latitude is not None and longitude is not None:
         # Some models call the axes of a rotated grid "latitude" and "longitude".
         is_misnamed = kind.startswith("rotated") and len(latitude.dims) == 1 and not stated_role(latitude)
-        if not is_misnamed:
+        has_own_meridian = kind == "latitude_longitude" and mapping and mapping.attrs.get("longitude_of_prime_meridian")
+        if not is_misnamed and not has_own_meridian:
             dims = tuple(dim for dim in layout.dims if dim in latitude.dims + longitude.dims)
             return _simplest(dims, latitude, longitude, kind)
     rows, columns = (_axis(layout, *roles) for roles in ((Role.ROW, Role.LATITUDE), (Role.COLUMN, Role.LONGITUDE)))
@@ -102,6 +104,16 @@ def mapping_text(mapping: Coordinate | None) -> str:
     """The same for two mappings with the same attributes."""
     attrs = {} if mapping is None else mapping.attrs
     return json.dumps({key: np.asarray(value).tolist() for key, value in attrs.items()}, sort_keys=True, default=str)
+
+
+def check_mappings(first: Layout, second: Layout) -> None:
+    """Of two grids that are compared by their axes alone, which is sound only under one mapping."""
+    mappings = [mapping_text(mapping) for each in (first, second) if (mapping := grid_mapping_of(each)) is not None]
+    if len(set(mappings)) > 1 and (unread := [each for each in mappings if _transformer(each) is None]):
+        raise DqmcError(
+            f"Two grids differ in their mapping, and pyproj cannot read {unread[0][:150]}. Mend it, or give the "
+            "variable 2-D coordinates lat and lon."
+        )
 
 
 def area_weights(layout: Layout) -> Coordinate | None:
@@ -167,15 +179,17 @@ def _unprojected(
     assert transformer is not None
     to_degrees, own_units = transformer
 
-    def in_own_units(axis: Coordinate) -> np.ndarray:
+    def in_own_units(axis: Coordinate, origin: str) -> np.ndarray:
         units, values = units_of(axis.attrs), axis.along(dims).astype(float)
-        if units is not None and are_like(units, "degree") and "perspective_point_height" in mapping.attrs:
-            return np.deg2rad(values * parsed(units).size) * mapping.attrs["perspective_point_height"]  # scan angles
+        if (radians := size_in(units, "radian")) and "perspective_point_height" in mapping.attrs:  # scan angles
+            units = f"{radians * float(mapping.attrs['perspective_point_height'])!r} m"
         if (convert := conversion(units, own_units)) is None:
             raise DqmcError(f"The axis {axis.dims[0]} is in {units}, and its grid mapping in {own_units}. Mend one.")
-        return convert(values)
+        # CF has a false origin in the units of its axis (table F.1), and pyproj in metres. A WKT states its own.
+        offset = 0.0 if {"crs_wkt", "spatial_ref"} & mapping.attrs.keys() else float(mapping.attrs.get(origin, 0))
+        return convert(values - offset) + offset if abs(convert.scale * offset) < FARTHEST_ORIGIN else convert(values)
 
-    x, y = np.broadcast_arrays(in_own_units(columns), in_own_units(rows))
+    x, y = np.broadcast_arrays(in_own_units(columns, "false_easting"), in_own_units(rows, "false_northing"))
     longitude, latitude = (np.where(np.isfinite(each), each, np.nan) for each in to_degrees(x.copy(), y.copy()))
     return (
         Coordinate(dims, latitude, {"standard_name": "latitude", "units": "degrees_north"}),
@@ -185,20 +199,11 @@ def _unprojected(
 
 @lru_cache(maxsize=8)
 def _transformer(mapping: str) -> tuple[Any, str] | None:
-    """A function from a mapping's (x, y) to (longitude, latitude), and the units of x and y. None if it is unclear."""
+    """A function from a mapping's (x, y) to degrees from Greenwich, and the units of x and y. None if it is unclear."""
     pyproj = optional_module("pyproj", "paired")
     try:
         crs = pyproj.CRS.from_cf(json.loads(mapping))
-        geographic = crs
-        while geographic.source_crs is not None:  # a rotated pole counts as geographic, so ask for its source
-            geographic = geographic.source_crs
-        transformer = pyproj.Transformer.from_crs(crs, geographic, always_xy=True)
-    except (pyproj.exceptions.ProjError, KeyError, ValueError, TypeError) as error:
-        message = (
-            f"Cannot read the grid mapping {mapping[:150]} ({first_line(error)[:80]}), so only its axes are compared. "
-            "Mend it, or give the variable 2-D coordinates lat and lon."
-        )
-        warnings.warn(message, DqmcWarning, stacklevel=2)
+        transformer = pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
+    except (pyproj.exceptions.ProjError, KeyError, ValueError, TypeError):
         return None
-    metres = crs.axis_info[0].unit_conversion_factor
-    return transformer.transform, f"{metres!r} m" if crs.is_projected else "degree"
+    return transformer.transform, f"{crs.axis_info[0].unit_conversion_factor!r} {'m' if crs.is_projected else 'rad'}"

@@ -12,7 +12,6 @@ from dqmc.errors import DqmcError, check_choice
 from dqmc.labelled.alignment import Kind
 from dqmc.labelled.labels import field_of
 from dqmc.labelled.layout import Coordinate, Layout, is_xarray
-from dqmc.labelled.missing import Diagnostics
 from dqmc.labelled.observations import in_layout
 from dqmc.labelled.places import ROUNDING, degrees_of, places_of
 from dqmc.labelled.roles import Role, role_by_name
@@ -31,25 +30,25 @@ def named_regions(given: Any) -> dict[str, Any]:
     return {str(name): each for name, each in (given or {}).items()}
 
 
-def region_mask(what: str, given: Any, layout: Layout) -> tuple[Tensor, Diagnostics]:
+def region_mask(what: str, given: Any, layout: Layout) -> Tensor:
     """The share of each value that lies in the region, in float64 and in the shape of `layout`. None is everywhere."""
     if isinstance(given, Mapping) and not is_xarray(given):
-        mask, diagnostics = _within(what, given, layout)
+        mask = _within(what, given, layout)
     elif isinstance(given, str):
         raise DqmcError(f"{what} is {given!r}. Give a mask, or ranges such as {{lat: [41, 43], lon: [-9, -6]}}.")
     else:
         found = in_layout(what, field_of(1.0 if given is None else given), layout, Kind.WEIGHTS)
-        mask, diagnostics = found.values.double().nan_to_num(0.0), found.diagnostics
+        mask = found.values.double().nan_to_num(0.0)
     if mask.min() < 0 or mask.max() > 1:
         raise DqmcError(f"{what} has values outside 0 to 1. Give a mask, such as codes == 3.")
     if not mask.any():
         raise DqmcError(f"{what} holds no point of {layout.name or 'the grid'}. Check its coordinates.")
-    return mask, diagnostics
+    return mask
 
 
-def _within(what: str, ranges: Mapping[str, Any], layout: Layout) -> tuple[Tensor, Diagnostics]:
+def _within(what: str, ranges: Mapping[str, Any], layout: Layout) -> Tensor:
     """Each key has a range with both its ends, or one label."""
-    mask, diagnostics = np.ones(layout.shape, bool), Diagnostics()
+    mask = np.ones(layout.shape, bool)
     for key, wanted in ranges.items():
         role, coordinate = _coordinate(what, str(key), layout)
         values = coordinate.along(layout.dims)
@@ -65,14 +64,15 @@ def _within(what: str, ranges: Mapping[str, Any], layout: Layout) -> tuple[Tenso
         if role is Role.LONGITUDE:  # from west to east, which may cross the seam
             width = 360 if ends[1] - ends[0] >= 360 else (ends[1] - ends[0]) % 360
             if ends[1] < ends[0] and width > 180:
-                diagnostics[what] = (
-                    f"{what} runs east from {ends[0]} to {ends[1]}, which is {width:g} degrees. Give the west first."
+                raise DqmcError(
+                    f"{what} runs east from {ends[0]} to {ends[1]}, which is {width:g} degrees. Give the west first; "
+                    f"or, if that is meant, [{ends[0]}, {ends[0] + width:g}]."
                 )
             mask &= (values - ends[0] + ROUNDING) % 360 <= width + 2 * ROUNDING
         else:
             rounding = ROUNDING if role is Role.LATITUDE else np.finfo(np.float32).eps * np.abs(values)
             mask &= (values >= min(ends) - rounding) & (values <= max(ends) + rounding)
-    return torch.from_numpy(np.array(mask, float)), diagnostics
+    return torch.from_numpy(np.array(mask, float))
 
 
 def _coordinate(what: str, key: str, layout: Layout) -> tuple[Role | None, Coordinate]:

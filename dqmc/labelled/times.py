@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from dqmc.errors import optional_module
-from dqmc.labelled.layout import Coordinate, Layout, is_xarray
+from dqmc.labelled.layout import PERIODS, Coordinate, Layout, is_xarray
 from dqmc.labelled.roles import Role, holds_dates, role_of, stated_role, with_role
-from dqmc.labelled.units import are_like, parsed, units_of
+from dqmc.labelled.units import size_in, units_of
 
 CALENDAR_NAMES = {
     "gregorian": "standard",
@@ -24,6 +24,8 @@ CALENDAR_PARTS = ("dayofyear", "month", "season", "hour")
 SECONDS_IN_A_YEAR = 365.25 * 86400
 # Decoding "days since" a distant date leaves errors of a fraction of a second.
 FINEST_PRECISION = 1.0
+# Periods count as equally long within this share, as months of 28 and 31 days do.
+MONTHS_DIFFER = 0.12
 # Only text that begins with its year has one reading. WRF puts an underscore before the hour.
 DATE_TEXT = re.compile(r"(\d{4})[-/]?(\d\d)[-/]?(\d\d)(?:[T_ ]?(\d\d)(?::?(\d\d)(?::?(\d\d(?:\.\d+)?))?)?)?Z?")
 
@@ -68,16 +70,22 @@ class Dates:
 @dataclass(frozen=True, eq=False)
 class ValidTime:
     """`source` names the coordinates that give it. `is_guess` if it is a plain "time" plus a lead, since that time
-    may be the valid one already."""
+    may be the valid one already. `periods` are those of PERIODS."""
 
     dims: tuple[str, ...]
     dates: Dates
     source: tuple[str, ...]
     is_guess: bool = False
+    periods: np.ndarray | None = None
 
     @property
     def name(self) -> str:
         return " + ".join(self.source)
+
+    @property
+    def bounds(self) -> Dates:
+        assert self.periods is not None
+        return Dates(self.dates.stamps[..., None]).later_by(self.periods)
 
 
 def dates_of(coordinate: Coordinate) -> Dates | None:
@@ -99,11 +107,11 @@ def dates_of(coordinate: Coordinate) -> Dates | None:
 
 def seconds_of(coordinate: Coordinate) -> np.ndarray | None:
     """Of spans of time. None for numbers that have no unit of time."""
-    values, units = coordinate.values, units_of(coordinate.attrs)
+    values = coordinate.values
     if values.dtype.kind == "m":
         return np.asarray(values / np.timedelta64(1, "s"))
-    if units is not None and values.dtype.kind in "fiu" and are_like(units, "s"):
-        return np.asarray(values * np.float64(parsed(units).size))
+    if values.dtype.kind in "fiu" and (size := size_in(units_of(coordinate.attrs), "s")):
+        return np.asarray(values * np.float64(size))
     return None
 
 
@@ -115,7 +123,8 @@ def valid_time(layout: Layout) -> ValidTime | None:
     leads = {name: each for name, each in with_role(layout, Role.LEAD).items() if seconds_of(each) is not None}
     if times and (marked or starts or not leads):
         name = (marked or sorted(times, key=lambda name: name not in layout.dims))[0]
-        return ValidTime(layout.coords[name].dims, times[name], (name,))
+        own = layout.coords[name]
+        return ValidTime(own.dims, times[name], (name,), periods=own.encoding.get(PERIODS))
     if not leads or not (starts or times):
         return None
     (start, dates), (lead, spans) = next(iter((starts or times).items())), next(iter(leads.items()))

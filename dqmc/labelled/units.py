@@ -1,66 +1,46 @@
-"""Units as files spell them, and the exact conversions between them."""
+"""Exact conversions between units. UDUNITS reads them, once files' own spellings are put in its terms."""
 
-import math
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-# Each unit's spellings, and its size in other units. A symbol that is not here is a base unit of its own.
-DEFINITIONS = {
-    "meter metre gpm": "m",
-    "km kilometer kilometre": "1000 m",
-    "dam decameter decametre": "10 m",
-    "cm centimeter centimetre": "0.01 m",
-    "mm millimeter millimetre": "0.001 m",
-    "inch inches": "0.0254 m",
-    "ft foot feet": "0.3048 m",
-    "kilogram": "kg",
-    "g gram": "0.001 kg",
-    "mg": "1e-6 kg",
-    "ug μg": "1e-9 kg",
-    "sec second": "s",
-    "millisecond": "0.001 s",
-    "microsecond": "1e-6 s",
-    "nanosecond": "1e-9 s",
-    "min minute": "60 s",
-    "h hr hour": "3600 s",
-    "d day": "86400 s",
-    "kt knot": "1852 m/hour",
-    "n newton": "kg m s-2",
-    "pa pascal": "N m-2",
-    "hpa hectopascal mb mbar millibar": "100 Pa",
-    "kpa": "1000 Pa",
-    "dbar decibar": "1e4 Pa",
-    "bar": "1e5 Pa",
-    "j joule": "N m",
-    "w watt": "J s-1",
-    "% percent percentage": "0.01",
-    "fraction dimensionless unitless": "1",
-    "ppm ppmv": "1e-6",
-    "ppb ppbv": "1e-9",
-    "deg ° degrees": "degree",
-    "rad radian": f"{180 / math.pi!r} degree",
-}
-SPELLINGS = {spelling: size for spellings, size in DEFINITIONS.items() for spelling in spellings.split()}
-BASE_UNITS = ("m", "kg", "s", "k", "degree")
+from dqmc.errors import DqmcError, optional_module
+
 NOT_STATED = ("", "-", "~", "?", "none", "unknown", "n/a", "no_unit")
-# kelvin = size x reading + zero
-TEMPERATURES = {"k": (1.0, 0.0), "c": (1.0, 273.15), "f": (5 / 9, 459.67 * 5 / 9)}
-TEMPERATURE = re.compile(
-    r"(?<![^\W\d])(?:deg(?:rees?)?[ _.]*|° ?)?(k(?:elvins?)?|c(?:el[sc]ius|entigrade)?|f(?:ahrenheit)?)\b"
+# Whole words that UDUNITS lacks, or reads as something else: mb as a millibarn, and degrees C as a product.
+SPELLINGS = {
+    r"(?i:(deg(rees?)?[ _.]*|° ?)(c|cel[sc]ius|centigrade)|cel[sc]ius|centigrade)|(?<![^\d. ] )(?<!\w)[Cc]$": "degC",
+    r"(?i:(deg(rees?)?[ _.]*|° ?)(f|fahrenheit)|fahrenheit|^f$)": "degF",
+    r"(?i:(deg(rees?)?[ _.]*|° ?)(k|kelvin)|^k$)": "K",
+    r"(?i:deg(rees?)?([ _]?(north|east|true))?)": "degree",
+    r"(?i:fraction|dimensionless|unitless|^\(?0 ?- ?1\)?$)": "1",
+    r"(?i:percentage)": "%",
+    r"(?i:hpa|mb)": "hPa",
+    r"pa|PA": "Pa",
+    r"gpm": "m",
+    r"D": "day",
+    r"H$|hrs": "hour",
+    r"mph": "(mile/hour)",
+    r"Sv": "sverdrup",
+    r"grads?|gon": "(0.9 degree)",
+}
+# Where a space was left out, as in Wm-2, kg/m2s and ms-1, which UDUNITS takes for the inverse of a millisecond.
+LOST_SPACE = r"(?<=[WJNg])(?=m[*^]*-?\d)|(?<=m)(?=s[*^]*-\d)|(?<=m2|-2)(?=s)"
+# UDUNITS takes all months for equal, and all ratios for numbers. Units of two of these kinds do not convert.
+CALENDAR_SPANS = {"month": r"month", "year": r"\b(years?|yr)\b"}
+RATIOS = {"of masses": r"g\b.*g\b", "of amounts": r"mol.*mol|pp[mbt]v"}
+DIFFERENCE = re.compile(
+    r"difference|anomal|(?<!climate )change|depression|deviation|standard.error|increment|(\b|_)range|"
+    r"bias(?!.?(adjust|correct))"
 )
-COMPASS = re.compile(r"deg(?:rees?)?[ _]?(?:north|east|true|n|e)")
-FACTOR = re.compile(r"(\d+\.?\d*(?:e[+-]?\d+)?)|([^\W\d_]+|%|°)([+-]?\d+)?|[ .*·_]+|(.)")
-DESCRIBING_ATTRS = ("units_metadata", "standard_name", "long_name")
-DIFFERENCE = re.compile(r"difference|anomal|change|depression|deviation|increment|bias|\brange|_range")
 # Files give the same salinity of about 35 in any of these.
 SALINITY_UNITS = {"psu", "pss-78", "1", "1e-3", "0.001", ".001", "g/kg", "g kg-1"}
-WATER_DENSITY = 1000.0  # kg m-3, by which a kg m-2 of rain is a millimetre
+WATER_DENSITY = "1000 kg m-3"  # by which a kg m-2 of rain is a millimetre
 
 
 class Conversion(NamedTuple):
@@ -81,111 +61,106 @@ class Conversion(NamedTuple):
         return np.asarray(converted, values.dtype if values.dtype == np.float32 else float)
 
 
-class Unit(NamedTuple):
-    """A reading r stands for size x r + zero, in a product of base units with these powers."""
-
-    size: float
-    powers: frozenset[tuple[str, int]]
-    zero: float = 0.0
-
-
 def units_of(attrs: Mapping[str, Any]) -> str | None:
     text = attrs.get("units") or attrs.get("Units") or attrs.get("UNITS") or ""
     text = (text.decode(errors="replace") if isinstance(text, bytes) else str(text)).strip()
     return None if text.lower() in NOT_STATED else text
 
 
-def conversion(given: str | None, wanted: str | None, is_difference: bool = False) -> Conversion | None:
+def conversion(given: str | None, wanted: str | None) -> Conversion | None:
     """From the `given` units to the `wanted` ones; None if there is no exact one. Unstated units agree with any."""
     if given is None or wanted is None or given == wanted:
         return Conversion()
-    old, new = parsed(given), parsed(wanted)
-    if old.powers != new.powers:
-        old, new = _as_depth_of_water(old), _as_depth_of_water(new)
-    if old.powers != new.powers:
-        return None
-    scale = float(f"{old.size / new.size:.14g}")  # so that two spellings of one unit give exactly 1
+    if (scale := size_in(given, wanted) or _size_as_water(given, wanted)) is None:
+        is_unknown = _parsed(given) is None or _parsed(wanted) is None
+        return Conversion() if is_unknown and given.lower() == wanted.lower() else None
     if scale != 1 and _is_number(given) and _is_number(wanted):  # a bare "1" is often written for any ratio
         return None
-    return Conversion(scale, 0.0 if is_difference else (old.zero - new.zero) / new.size)
+    kelvins = size_in(wanted, "K")
+    return Conversion(scale, (_zero(given) - _zero(wanted)) / kelvins if kelvins else 0.0)
 
 
 def values_conversion(given: Mapping[str, Any], wanted: Mapping[str, Any]) -> Conversion | None:
     """Between two variables, by their attributes. A difference of temperatures has no offset (CF 3.1.2)."""
-    description = " ".join(str(attrs.get(key, "")) for attrs in (given, wanted) for key in DESCRIBING_ATTRS).lower()
+
+    def stated(*keys: str) -> str:
+        return " ".join(str(attrs.get(key, "")) for attrs in (given, wanted) for key in keys).lower()
+
     units = {(units_of(attrs) or "1").lower() for attrs in (given, wanted)}
-    if units <= SALINITY_UNITS and ("salinity" in description or "psu" in units):
+    if units <= SALINITY_UNITS and ("salinity" in stated("standard_name") or "psu" in units):
         return Conversion()
-    return conversion(units_of(given), units_of(wanted), is_difference=bool(DIFFERENCE.search(description)))
+    convert = conversion(units_of(given), units_of(wanted))
+    if convert is None or not convert.offset:
+        return convert
+    if "on_scale" in stated("units_metadata"):
+        return None if "difference" in stated("units_metadata") else convert
+    if DIFFERENCE.search(stated("units_metadata", "standard_name")):
+        return Conversion(convert.scale)
+    if word := DIFFERENCE.search(stated("long_name", "cell_methods")):
+        raise DqmcError(
+            f"A temperature goes from {units_of(given)} to {units_of(wanted)}, and its description has {word[0]!r}. "
+            "Set its attribute units_metadata to 'temperature: difference' or 'temperature: on_scale'."
+        )
+    return convert
 
 
 def are_like(units: str | None, example: str) -> bool:
     """Whether `units` are stated, and measure what the `example` does."""
-    return units is not None and parsed(units).powers == parsed(example).powers
+    return size_in(units, example) is not None
+
+
+@lru_cache(maxsize=1024)
+def size_in(units: str | None, other: str) -> float | None:
+    """How many of the `other` units one step of `units` is. None unless that is a plain number."""
+    if units is None or _parsed(units) is None or _parsed(other) is None:
+        return None
+    spans, ratios = ([_kind(each, kinds) for each in (units, other)] for kinds in (CALENDAR_SPANS, RATIOS))
+    if spans[0] != spans[1] or (all(ratios) and ratios[0] != ratios[1]):
+        return None
+    with suppress(ValueError), optional_module("cf_units", "xarray").suppress_errors():  # as for decibels and dates
+        ratio = _parsed(units) / _parsed(other)
+        if ratio.definition.split()[-1] == "1":  # an angle has no dimension either, but keeps its radian
+            return float(f"{ratio.convert(1.0, '1'):.14g}")  # so that two spellings of one unit give exactly 1
+    return None
+
+
+def _size_as_water(given: str, wanted: str) -> float | None:
+    for mass, depth, power in ((given, wanted, 1), (wanted, given, -1)):
+        is_depth = any(are_like(depth, each) for each in ("m", "m/s", "m/month", "m/year"))
+        if is_depth and (size := size_in(f"({_respelled(mass)})/({WATER_DENSITY})", depth)):
+            return float(f"{size**power:.14g}")
+    return None
+
+
+def _zero(temperature: str) -> float:
+    """In kelvins. UDUNITS loses it in a product, such as 0.1 degC."""
+    scale = re.search("deg[CF]", _respelled(temperature))
+    return float(_parsed(scale[0] if scale else temperature).convert(0.0, "K"))
 
 
 @lru_cache(maxsize=256)
-def parsed(text: str) -> Unit:
-    """What cannot be read as a product of powers is a unit of its own, which equals only itself."""
-    plain = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-").replace(" of water equivalent", "")
-    if scale := TEMPERATURE.fullmatch(plain.lower()):
-        size, zero = TEMPERATURES[scale[1][0]]
-        return Unit(size, frozenset({("k", 1)}), zero)
-    if COMPASS.fullmatch(plain.lower()):
-        return parsed("degree")
-    plain = re.sub(r"\*\*|\^|[{}]", "", plain).replace(" per ", "/")
-    plain = re.sub(r"(?:deg(?:rees?)?[ _]*|°)[CK]\b", "K", plain)  # within a product, both are differences
-    if re.fullmatch(r"\(?0 ?- ?1\)?", plain):  # ECMWF's fractions
-        return parsed("1")
-    product = None if re.search(r"\)-?\d", plain) else _product(re.sub(r"[()\[\]]", "", plain))
-    return product or Unit(1.0, frozenset({(text.lower(), 1)}))
+def _parsed(text: str) -> Any:
+    """A Unit of cf-units, or None. Capitals are tried in lower case too, as M/S."""
+    cf_units = optional_module("cf_units", "xarray")
+    for spelling in (text, text.lower()) if text.isupper() else (text,):
+        with suppress(ValueError), cf_units.suppress_errors():
+            unit = cf_units.Unit(_respelled(spelling))
+            return None if unit.is_time_reference() else unit
+    return None
 
 
-def _product(text: str) -> Unit | None:
-    """All that follows a slash divides, as in kg/m2 s."""
-    size, powers = 1.0, Counter[str]()
-    for place, part in enumerate(text.split("/")):
-        sign = -1 if place else 1
-        for number, word, exponent, stray in FACTOR.findall(part):
-            if stray or (number and not float(number)):
-                return None
-            size *= float(number or 1) ** sign
-            for unit, power in _symbols(word, int(exponent or 1)) if word else ():
-                size *= unit.size ** (sign * power)
-                powers.update({base: sign * power * own for base, own in unit.powers})
-    return Unit(size, frozenset(item for item in powers.items() if item[1]))
+def _respelled(text: str) -> str:
+    text = re.sub(r"⁻?[⁰¹²³⁴-⁹]+", r"^\g<0>", text.replace("º", "°"))
+    text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
+    text = re.sub(LOST_SPACE, " ", re.sub(r"[][{}]|(?<=\^)\((-?\d)\)| of water equivalent", r"\1", text))
+    for spelling, standard in SPELLINGS.items():
+        text = re.sub(rf"(?<![^\W\d])(?:{spelling})(?![^\W\d])", standard, text)
+    # What stands between a slash and the next divides as a whole, as in mm/6h and kg/m2 s.
+    return text if re.match(r"[\d.]+/", text) else re.sub(r"/([^/()-]+)(?=/|$)", r"/(\1)", text)
 
 
-def _symbols(word: str, exponent: int) -> list[tuple[Unit, int]]:
-    if (known := _known(word)) is not None:
-        return [(known, exponent)]
-    for cut in range(1, len(word) if exponent < 0 else 0):  # Wm-2 and ms-1 lack their space
-        first, second = _known(word[:cut]), _known(word[cut:])
-        if first is not None and second is not None:
-            return [(first, 1), (second, exponent)]
-    # The case of a short symbol's prefix matters, as in mW and MW.
-    base = word[0] + word[1:].lower() if len(word) <= 3 else word.lower().removesuffix("s")
-    return [(Unit(1.0, frozenset({(base, 1)})), exponent)]
-
-
-def _known(word: str) -> Unit | None:
-    if word == "Mg":
-        return _product("1000 kg")
-    word = word.lower()
-    for spelling in (word, word.removesuffix("s")) if len(word) > 2 else (word,):
-        if spelling in BASE_UNITS:
-            return Unit(1.0, frozenset({(spelling, 1)}))
-        if spelling in SPELLINGS:
-            return _product(SPELLINGS[spelling])
-    return parsed("K") if word.startswith("kelvin") else None
-
-
-def _as_depth_of_water(unit: Unit) -> Unit:
-    powers = dict(unit.powers)
-    if (powers.get("kg"), powers.get("m")) != (1, -2):
-        return unit
-    del powers["kg"]
-    return Unit(unit.size / WATER_DENSITY, frozenset((powers | {"m": 1}).items()))
+def _kind(units: str, kinds: Mapping[str, str]) -> str | None:
+    return next((kind for kind, pattern in kinds.items() if re.search(pattern, units.lower())), None)
 
 
 def _is_number(text: str) -> bool:

@@ -3,20 +3,26 @@
 import re
 from collections.abc import Mapping
 
+from dqmc.errors import DqmcError
 from dqmc.labelled.layout import Layout
+from dqmc.labelled.units import are_like, units_of
 
 # What cfgrib writes for a variable that has no standard name.
 UNKNOWN = "unknown"
+DIRECTION = re.compile(r"direction|heading|bearing|azimuth|(\b|_)(dd|wd|mwd|\w*dir)\d*(\b|_)|deg(rees?)?.?true")
 
 
-def differing_names(first: Layout, second: Layout) -> tuple[str, str] | None:
-    """What each is called, if they are different variables. Standard names decide where both have one."""
-    if all("cell_methods" in each.attrs for each in (first, second)) and _extreme(first) != _extreme(second):
-        return str(first.attrs["cell_methods"]), str(second.attrs["cell_methods"])
+def differing_names(first: Layout, second: Layout, by_name: bool) -> tuple[str, str] | None:
+    """What each is called, if they are different variables. Standard names decide where both have one, and else,
+    `by_name`, their own."""
+    methods = method_in_time(first), method_in_time(second)
+    if methods[0] and methods[1] and methods[0] != methods[1]:
+        return f"{methods[0]} in time", f"{methods[1]} in time"
     quantities = _quantity(first), _quantity(second)
     names = (first.name or "").lower(), (second.name or "").lower()
     if quantities[0] is None or quantities[1] is None:
-        return names if all(names) and names[0] != names[1] else None
+        are_told_apart = by_name or {_extreme(first), _extreme(second)} == {"max", "min"}
+        return names if are_told_apart and all(names) and names[0] != names[1] else None
     is_namesake = names[0] == names[1] and first.attrs["standard_name"] == second.attrs["standard_name"]
     return None if is_namesake or quantities[0] == quantities[1] else (quantities[0], quantities[1])
 
@@ -30,6 +36,26 @@ def matched_names(wanted: Mapping[str, Layout], given: Mapping[str, Layout]) -> 
         if quantity is not None and len(alike) == list(own.values()).count(quantity) == 1:
             matched[name] = alike[0]
     return matched
+
+
+def method_in_time(layout: Layout) -> str | None:
+    """The first of its cell methods in time (CF 7.3), such as mean or maximum. A sum in mm/day is a mean rate."""
+    found = re.search(r"\b(?:\w*time\w*|t):\s*(?:\w+:\s*)*(\w+)", str(layout.attrs.get("cell_methods", "")).lower())
+    is_sum = found is not None and found[1] in ("sum", "accumulation")
+    is_rate = is_sum and any(are_like(units_of(layout.attrs), each) for each in ("m/s", "kg m-2 s-1"))
+    return "mean" if is_rate else "sum" if is_sum else found and {"average": "mean"}.get(found[1], found[1])
+
+
+def check_not_a_direction(what: str, layout: Layout) -> None:
+    """Means, scores and interpolation would take 359 degrees to be far from 1."""
+    units, standard_name = units_of(layout.attrs), str(layout.attrs.get("standard_name", ""))
+    title = f"{layout.name} {standard_name} {layout.attrs.get('long_name', '')} {units}".lower()
+    is_unmarked = units is None and (standard_name.endswith("_direction") or re.search("wind.?dir", title))
+    if is_unmarked or (DIRECTION.search(title) and are_like(units, "degree")):
+        raise DqmcError(
+            f"{what} is a direction, which goes around a circle, and dqmc takes values to lie on a line. Use its "
+            "components, such as u and v, or its sine and cosine."
+        )
 
 
 def _quantity(layout: Layout) -> str | None:

@@ -10,7 +10,7 @@ from dqmc.labelled.layout import Layout
 from dqmc.labelled.places import grid_mapping_of, places_of
 from dqmc.labelled.roles import Role, with_role
 from dqmc.labelled.times import is_about_time
-from dqmc.labelled.units import units_of
+from dqmc.labelled.units import are_like, units_of
 
 COMPASS = {Role.LATITUDE: "degrees_north", Role.LONGITUDE: "degrees_east"}
 # These describe the stored numbers of the source, or name variables that are not written.
@@ -33,7 +33,7 @@ def as_spread(labels: Labels) -> Labels:
         attrs = {key: value for key, value in layout.attrs.items() if key != "standard_name"}
         if described := layout.attrs.get("long_name", layout.attrs.get("standard_name")):
             attrs["long_name"] = f"standard deviation of {described}"
-        if "units_metadata" in attrs:
+        if are_like(units_of(attrs), "K"):
             attrs["units_metadata"] = "temperature: difference"
         return replace(layout, attrs=attrs)
 

@@ -24,8 +24,7 @@ from dqmc.estimators.scores.scorecard import Scores as Scorecard
 from dqmc.estimators.scores.scoring import Forecast, Scorer
 from dqmc.estimators.scores.storing import as_arrays
 from dqmc.labelled.labels import Labels
-from dqmc.labelled.lookups import BY_AREA
-from dqmc.labelled.places import area_weights
+from dqmc.labelled.lookups import BY_AREA, EQUAL
 from dqmc.labelled.regions import named_regions
 from dqmc.samplers.streams import torch_generator
 from dqmc.studies.maps import case_pictures, pictured_cases, pooled_pictures
@@ -46,7 +45,7 @@ COMPARED = {"control": "baseline", "uncalibrated": "uncalibrated"}
 class Scores:
     """`dqmc.score` on the first `cases` of the task, one saved piece of work for each.
 
-    `keep` and `weights` default to the task's. `output` names a .nc or .zarr for each case's mean and spread, or for
+    `keep` defaults to the task's. `output` names a .nc or .zarr for each case's mean and spread, or for
     its `members`. A model that has a calibration is scored `uncalibrated` too, with the same noise.
     """
 
@@ -141,19 +140,16 @@ class Scores:
 
     def _scoring(self, task: Any, labels: Labels) -> Scoring:
         keep = task.keep if self.keep is None else self.keep
-        scoring = Scoring(self._weights(task, labels), keep, self.thresholds, self._regions(), self.missing)
+        scoring = Scoring(self._weights(), keep, self.thresholds, self._regions(), self.missing)
         places = sum(math.prod(scoring.kept_layout(labels, name).shape) for name in labels.shapes)
         if places > MAX_ROWS:
             raise DqmcError(f"study.keep leaves {places:,} places, and a report holds {MAX_ROWS:,}. Use dqmc.score.")
         return scoring
 
-    def _weights(self, task: Any, labels: Labels) -> Any:
-        """A task's own wish for areas yields where there are no latitudes. The user's does not."""
-        weights = task.weights if self.weights is None else self.weights
-        if self.weights is None and weights == BY_AREA:
-            return {name: _areas_if_known(labels, name) for name in labels.shapes}
-        if isinstance(weights, str) and weights != BY_AREA:
-            weights = None if weights == "equal" else imported("weights", weights, "study")
+    def _weights(self) -> Any:
+        weights = self.weights
+        if isinstance(weights, str) and weights not in (BY_AREA, EQUAL):
+            weights = imported("weights", weights, "study")
         return all_to_host(weights() if callable(weights) else weights)
 
     def _regions(self) -> Any:
@@ -201,10 +197,3 @@ def control_of(case: Case, transport: Any, members: int, device: torch.device = 
 
 def _place(row: dict[str, Any]) -> tuple[Any, ...]:
     return row["quantity"], row["variable"], *row["at"].values()
-
-
-def _areas_if_known(labels: Labels, name: str) -> str | None:
-    if area_weights(labels.layout(name)) is not None:
-        return BY_AREA
-    log.info(f"{name} has no latitudes, so its cells get equal weights.")
-    return None

@@ -17,7 +17,6 @@ from dqmc.estimators.result import as_float64
 from dqmc.estimators.scores.cases import Case, sample_shape
 from dqmc.estimators.uncertainty.ratios import context_rsd
 from dqmc.estimators.uncertainty.scaling import standard_error
-from dqmc.labelled.alignment import warn_once
 from dqmc.labelled.labels import Labels
 from dqmc.studies.forecasts import means_from_levels, means_from_members
 from dqmc.studies.scores import control_of
@@ -135,14 +134,13 @@ def _scores(name: str, metric: Metric, means: Tensor, truth: Tensor) -> np.ndarr
 def _flattened(cases: list[Case], transport: Any, missing: Any) -> tuple[list[Case], Labels]:
     """The cases with each truth and baseline as one lead of one row, (1, 1, values), and the labels of those values."""
     flat: list[Case] = []
-    warned: set[str] = set()
     for case in cases:
         model = transport
         if flat and transport.labels is not None and transport.labels.layouts:  # the model's are the first case's
             model = transport.given(case.condition).with_own_labels()
         truth = case.laid_out(model, sample_shape(transport), missing)
         first_labels = flat[0].labels if flat else None
-        warn_once(truth.diagnostics | case.diagnose_order(model, truth.labels, first_labels or truth.labels), warned)
+        case.check_order(model, truth.labels, first_labels or truth.labels)
         control = control_of(case, transport, members=1)
         baseline = None if control is None else control.view(1, 1, -1)
         flat.append(Case(case.condition, truth.values.view(1, 1, -1), truth.labels, baseline))

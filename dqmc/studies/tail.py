@@ -16,7 +16,6 @@ from dqmc.estimators.integrands.quantity import Quantity
 from dqmc.estimators.pieces import Runner
 from dqmc.estimators.plan import AutomaticSampler, Plan
 from dqmc.estimators.scores.cases import Case, Cases
-from dqmc.labelled.alignment import warn_once
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.layout import Layout, is_xarray
 from dqmc.labelled.places import area_weights
@@ -160,9 +159,7 @@ class Tail:
     def _weights(self, labels: Labels, name: str, example: Tensor, by_area: bool) -> Tensor:
         """Of one variable's values. They add up to 1, and are 0 outside the region and where it is missing."""
         layout = labels.layout(name)
-        weights, diagnostics = region_mask("study.region", self.region, layout)
-        warn_once(diagnostics, set())
-        weights = weights * ~_variable(labels, name, example)[0].isnan()
+        weights = region_mask("study.region", self.region, layout) * ~_variable(labels, name, example)[0].isnan()
         if not weights.any():
             raise DqmcError(f"{name} is missing in all of study.region. Give one where the model has values.")
         if by_area and (areas := area_weights(layout)) is not None:

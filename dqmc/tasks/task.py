@@ -43,7 +43,6 @@ class Task(ABC):
     seed_draws_validation = False
     # How its cases are scored, unless the study says otherwise.
     keep: Sequence[str | int] = ()
-    weights: str | None = None
 
     @property
     @abstractmethod
@@ -86,6 +85,10 @@ class Task(ABC):
     def as_trained(self, record: Mapping[str, Any]) -> Self:
         """This task with its data in the order and the units of a checkpoint's `labels_record`, or else an error."""
         return self
+
+    def unseen_by(self, origin: Mapping[str, Any]) -> Self | None:
+        """This task with only the cases that a checkpoint of this `origin` never saw. None if it cannot tell."""
+        return None
 
     def unused_options(self) -> dict[str, str]:
         """The options that its other options make useless, each with the reason."""

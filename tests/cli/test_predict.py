@@ -72,7 +72,7 @@ def test_members_have_the_targets_labels_bounds_and_error(model):
     assert (found.tas.isnull() == TRUTH.tas.isnull()).all() and found.pr.min() == 0
     assert float(np.square(found.tas.mean("member") - TRUTH.tas).mean()) == pytest.approx(1, abs=0.2)
     assert float(found.tas.var("member").mean()) == pytest.approx(1, abs=0.2)
-    scores = dqmc.score(model, [(FUTURE[day], TRUTH.isel(time=day)) for day in range(6)], 4, 2)
+    scores = dqmc.score(model, [(FUTURE[day], TRUTH.isel(time=day)) for day in range(6)], 4, 2, weights="equal")
     assert scores["mae"]["pr"].value == pytest.approx(float(abs(found.pr.mean("member") - TRUTH.pr).mean()), rel=1e-5)
 
 
@@ -122,6 +122,17 @@ def test_a_condition_that_is_not_the_models_is_refused(model, change, message):
 def test_a_strange_condition_warns(model, change, message):
     with pytest.warns(dqmc.DqmcWarning, match=message):
         model.given(change(FUTURE[0]))
+
+
+def test_a_time_without_its_condition_is_left_empty_or_refused(model):
+    gappy = FUTURE[:3].where(FUTURE.time != FUTURE.time[1])
+    with pytest.warns(dqmc.DqmcWarning, match="psl is missing at 2090-02-28"):
+        found = dqmc.predict(model, gappy, n=2)
+    assert found.pr[1].isnull().all()
+    xr.testing.assert_equal(found.pr[::2], dqmc.predict(model, FUTURE[:3], n=2).pr[::2])
+    for condition in (gappy[1], np.full((2, 8, 12), np.nan)):
+        with pytest.raises(dqmc.DqmcError, match="Leave that time out"):
+            model.given(condition)
 
 
 def test_one_day_for_the_other_estimators_and_a_saved_copy(model, tmp_path):

@@ -98,18 +98,25 @@ def as_text(array):
 
 
 @pytest.mark.parametrize(
-    ("target", "condition", "message"),
+    ("target", "condition"),
     [
-        (as_text(FIELD), as_text(FIELD), "is text"),
-        (FIELD, FIELD.drop_vars("time"), "in order"),
-        (FIELD, FIELD.assign_coords(time=DAYS - LEAD, step=LEAD), "taken to be time . step"),
-        (FIELD, [FIELD[:10], FIELD[LATER].assign_attrs(units="K")], "no units in b0.nc"),
+        (as_text(FIELD), as_text(FIELD)[::-1]),
+        (FIELD, FIELD.drop_vars("time")),
+        (FIELD, FIELD.assign_coords(time=DAYS - LEAD, step=LEAD)),
+        (FIELD, [FIELD[:10].assign_coords(expver=1), FIELD[LATER].assign_coords(expver=5)]),
     ],
+    ids=["text", "no times", "a start called time", "provenance"],
 )
-def test_what_had_to_be_assumed_warns(paired, target, condition, message):
-    with pytest.warns(dqmc.DqmcWarning, match=message):
-        case = last_case(paired(target, condition))
+def test_what_a_convention_settles(paired, target, condition):
+    case = last_case(paired(target, condition))
     np.testing.assert_allclose(torch.stack([case.truth, case.condition[0]]), [FIELD[-1]] * 2, atol=1e-4)
+
+
+def over(array, hours):
+    ends = array.time.values
+    dataset = array.to_dataset().assign(time_bnds=(("time", "nv"), np.c_[ends - np.timedelta64(hours, "h"), ends]))
+    dataset.time.attrs["bounds"], dataset.time.encoding["units"] = "time_bnds", "hours since 1999-01-01"
+    return dataset
 
 
 @pytest.mark.parametrize("attrs", [{}, {"valid_min": -10000.0}])
@@ -135,6 +142,12 @@ EXPVER = xr.concat(
         ([FIELD[:10].assign_attrs(units="mm"), FIELD[LATER].assign_attrs(units="mm/h")], "no exact conversion"),
         ([FIELD[:10], FIELD[LATER].assign_coords(lon=LON + 1)], "another grid"),
         (by_start_and_lead(FIELD).assign_coords(step=("step", [0, 48], {"units": "hours"})), "select one lead"),
+        ([FIELD[:10], FIELD[LATER].assign_attrs(units="K")], "no units in b0.nc"),
+        ([FIELD[:10].assign_coords(band=1), FIELD[LATER].assign_coords(band=2)], "band = 2 where"),
+        (FIELD.assign_coords(lead_time=LEAD), "start or the valid one"),
+        ([over(FIELD[:10], 3), over(FIELD[LATER], 24)], "periods of 24 h .* of 3 h"),
+        (FIELD.assign_attrs(units="degrees", long_name="Wind direction"), "condition_variables.*components"),
+        (FIELD.assign_attrs(valid_max=50.0), "different values outside its valid_max"),
         (EXPVER, "tas at expver=5 of task.condition is missing"),
     ],
 )
@@ -176,7 +189,7 @@ def test_written_forecasts_describe_themselves_and_grow_with_the_cases(tmp_path)
     written = xr.load_dataset(output.path)
     assert written.tas_mean.shape == (3, 2, 4, 4) and (written.time.values.ravel() == DAYS[:6]).all()
     assert written.tas_mean.attrs == {"units": "K", "standard_name": "air_temperature", "grid_mapping": "crs"}
-    assert written.tas_spread.attrs.keys() == {"units", "long_name", "grid_mapping"}
+    assert written.tas_spread.attrs.keys() == {"units", "units_metadata", "long_name", "grid_mapping"}
 
 
 def test_a_target_may_reach_past_its_condition_where_it_is_always_missing(paired):
@@ -234,6 +247,33 @@ def test_a_checkpoint_finds_its_variable_under_another_name_and_in_other_units(p
     assert task.identity() == identity
     case = last_case(task)
     np.testing.assert_allclose(torch.stack([case.truth, case.condition[0]]), [FIELD[-1]] * 2, atol=1e-4)
+
+
+def test_a_checkpoint_refuses_means_over_other_periods(paired):
+    record = paired(over(FIELD, 24), over(FIELD, 24)).labels_record()
+    assert paired(over(FIELD, 24), over(FIELD[:, ::-1], 24)).as_trained(record).shape == (1, 4, 4)
+    for target, condition in ((6, 24), (24, 6)):
+        with pytest.raises(dqmc.DqmcError, match=r"periods of 6 h .* the training's of 24 h"):
+            paired(over(FIELD, target), over(FIELD, condition)).as_trained(record)
+
+
+@pytest.mark.parametrize("records_its_dates", [True, False])
+def test_no_file_has_a_test_time_that_the_checkpoint_saw(paired, tmp_path, records_its_dates):
+    """Of 20 days, it was trained on 16 and validated on 2."""
+    trained = paired(FIELD, FIELD)
+    origin = {"traits": trained.traits()} | ({"labels": trained.labels_record()} if records_its_dates else {})
+
+    def test_days(field):
+        paired(field, field)
+        task = Paired(str(tmp_path / "a0.nc"), str(tmp_path / "b0.nc"), test=0.3).unseen_by(origin)
+        cases = task.cases(None, False)
+        return [cases.time(number)[:10] for number in range(cases.count())]
+
+    assert test_days(FIELD) == ["2000-03-09", "2000-03-10"]
+    assert len(test_days(field(DAYS + pd.Timedelta("365D")))) == 6
+    for copy in (FIELD[:18], FIELD[:15].convert_calendar("noleap") + 1):
+        with pytest.raises(dqmc.DqmcError, match="trained or validated on the test times"):
+            test_days(copy)
 
 
 def test_members_that_an_earlier_release_began_to_write_are_merged(tmp_path):

@@ -2,6 +2,7 @@
 
 import iris_sample_data
 import numpy as np
+import pyproj
 import pytest
 import xarray as xr
 from hypothesis import given
@@ -112,3 +113,36 @@ def test_areas_are_the_same_wherever_a_region_lies(first):
     for longitudes in (first + 6 + AXIS, (first + 6 + AXIS) % 360):
         areas = area_weights(Layout.of(regular(AXIS, longitudes))).values
         np.testing.assert_allclose(areas, np.cos(np.deg2rad(AXIS))[:, None] + 0 * AXIS)
+
+
+LAMBERT = {"grid_mapping_name": "lambert_conformal_conic", "standard_parallel": [30.0, 60.0]}
+LAMBERT |= {"longitude_of_central_meridian": 10.0, "latitude_of_projection_origin": 50.0}
+
+
+def projected(mapping, x, y, units):
+    axes = {name: (name, [first, first + 1.0], {"units": units}) for name, first in (("y", y), ("x", x))}
+    return xr.DataArray(np.zeros((2, 2)), axes | {"crs": ((), 0, mapping)}, ("y", "x"))
+
+
+@pytest.mark.parametrize(
+    ("mapping", "origin", "units", "place"),
+    [
+        (LAMBERT | {"false_easting": 400.0, "false_northing": -100.0}, (400, -100), "km", (50, 10)),
+        (LAMBERT | {"false_easting": 4e5, "false_northing": 2e5}, (400, 200), "km", (50, 10)),
+        (LAMBERT | {"false_easting": 4e5}, (4e5, 0), "ft", (50, 10)),
+        (LAMBERT | {"longitude_of_prime_meridian": 2.5}, (0, 0), "m", (50, 12.5)),
+        (pyproj.CRS(27573).to_cf(), (600, 3200), "km", (44.1, 2.337)),
+        (pyproj.CRS(4807).to_cf(), (10, 50), "grad", (45, 11.337)),
+    ],
+    ids=["kilometres", "metres beside kilometres", "feet", "a meridian", "Lambert III", "grads from Paris"],
+)
+def test_the_origin_of_a_mapping_is_where_it_is_defined(mapping, origin, units, place):
+    places = places_of(Layout.of(projected(mapping, *origin, units)))
+    assert [each[0, 0] for each in places.degrees()] == pytest.approx(place, abs=0.002)
+
+
+def test_a_mapping_that_cannot_be_read_serves_only_beside_itself():
+    unread = projected({"grid_mapping_name": "lambert_conformal_conic"}, 0, 0, "m")
+    assert regridded(unread + 1, unread) == pytest.approx(1)
+    with pytest.raises(dqmc.DqmcError, match="pyproj cannot read"):
+        regridded(unread, projected(LAMBERT, 0, 0, "m"))

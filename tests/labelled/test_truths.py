@@ -35,7 +35,9 @@ def plain(n, mean):
 
 def scored(means, truths, sample=labelled, **options):
     with warnings.catch_warnings(action="error", category=dqmc.DqmcWarning):
-        return dqmc.score(sample, zip(means, truths, strict=False), 1, 1, sampler="iid", **options)
+        return dqmc.score(
+            sample, zip(means, truths, strict=False), 1, 1, sampler="iid", **{"weights": "equal"} | options
+        )
 
 
 def value(scores, key="mae"):
@@ -107,14 +109,70 @@ def test_a_forecast_is_compared_at_its_valid_time():
         (MEAN, TRUTH[1:], "time = 2000-01-02T00:00:00 where the samples have time = 2000-01-01"),
         (MEAN.assign_coords(step=np.timedelta64(1, "D")), TRUTH, "time . step = 2000-01-02"),
         (MEAN[:, 0], TRUTH[:, 1], "level = 850 hPa where the samples have level = 500"),
-        (MEAN, TRUTH.rename("u"), "variable 'u'"),
+        (MEAN.assign_coords(height=2), TRUTH.assign_coords(heightAboveGround=10), "heightAboveGround = 10"),
     ],
 )
-def test_another_date_level_or_variable_warns(means, truths, message):
-    with pytest.raises(dqmc.DqmcWarning, match=message):
-        scored(means, truths)
-    with pytest.warns(dqmc.DqmcWarning, match=message):
+def test_another_date_or_level_is_refused_unless_it_is_the_conditions(means, truths, message):
+    with pytest.raises(dqmc.DqmcError, match=message):
+        scored(range(3), truths, lambda n, day: labelled(n, means[day]))
+    with pytest.raises(dqmc.DqmcError, match=message):
         dqmc.ensemble(dqmc.from_sampler(lambda n: labelled(n, means[0])), 2, 2).crps(truths[0])
+    expected = abs(means.values[: len(truths)] - truths.values).mean()
+    assert value(scored(means, truths)) == pytest.approx(expected, abs=1e-5)
+    held = [{"state": day, "step": 1} for day in means]
+    assert value(scored(held, truths, lambda n, given: labelled(n, given["state"]))) == pytest.approx(expected, 1e-5)
+
+
+def test_a_truth_may_have_any_name_and_its_stations_the_places_of_their_cells():
+    assert value(scored(MEAN, TRUTH.rename("observed"))) == pytest.approx(MAE, abs=1e-5)
+    means, truths = gauges(MEAN), gauges(TRUTH)
+    moved = truths.assign_coords(lat=truths.lat + 0.1)[:, ::-1]
+    assert value(scored(means, moved)) == pytest.approx(abs(means - truths).values.mean(), abs=1e-5)
+
+
+def totals(x, hours, stamped=0, method="sum"):
+    """Over the `hours` after its date, which is then moved by `stamped` hours."""
+    start, hour = x.time.values, np.timedelta64(1, "h")
+    dataset = x.assign_attrs(cell_methods=f"area: mean time: {method}").to_dataset()
+    dataset = dataset.assign_coords(time=((), start + stamped * hour, {"bounds": "time_bounds"}))
+    return dataset.assign(time_bounds=("nv", [start, start + hours * hour]))
+
+
+def test_periods_must_agree_however_they_are_stamped():
+    def score(truth):
+        own = totals(MEAN[0], 24)
+        return scored([0], [truth], lambda n, _: own.assign(t=labelled(n, own.t)))
+
+    expected = float(abs(MEAN - TRUTH)[0].mean())
+    assert value(score(totals(TRUTH[0], 24, stamped=24))) == pytest.approx(expected, abs=1e-5)
+    shifted = TRUTH[0].assign_coords(time=DAYS[0] + pd.Timedelta("6h"))
+    for truth, message in [
+        (totals(TRUTH[0], 6), "periods of 6 h .* of 24 h"),
+        (totals(TRUTH[0], 24, method="point"), "'point in time', and the samples 'sum in time'"),
+        (totals(shifted, 24, stamped=-6), "time bounds = 2000-01-01T06:00:00, 2000-01-02T06"),
+    ]:
+        with pytest.raises(dqmc.DqmcError, match=message):
+            score(truth)
+
+
+@pytest.mark.parametrize(
+    ("name", "attrs"),
+    [
+        ("x", {"standard_name": "sea_surface_wave_from_direction"}),
+        ("wdir10", {"units": "degrees"}),
+        ("p131", {"units": "Degree true"}),
+        ("x", {"units": "rad", "long_name": "Wind Direction"}),
+    ],
+)
+def test_directions_are_refused_and_their_components_are_not(name, attrs):
+    means = MEAN.rename(name).drop_attrs(deep=False).assign_attrs(attrs)
+    with pytest.raises(dqmc.DqmcError, match=r"direction.*components"):
+        scored(means, TRUTH.values)
+    members = dqmc.ensemble(dqmc.from_sampler(lambda n: labelled(n, means[0])), 2, 2)
+    with pytest.raises(dqmc.DqmcError, match=r"direction.*components"):
+        members.mean()
+    assert members.mean(lambda x: np.sin(x.values)).value.numpy() == pytest.approx(np.sin(means[0].values), abs=1e-4)
+    assert value(scored(means.drop_attrs().rename("direct").assign_attrs(units="W m-2"), MEAN.values)) < 1e-5
 
 
 @pytest.mark.parametrize(
@@ -127,6 +185,7 @@ def test_another_date_level_or_variable_warns(means, truths, message):
         (TRUTH, {"weights": "area"}, "'latitude' for each cell's area"),
         (TRUTH, {"thresholds": LEVELS.where(LEVELS.lat > 0)}, "NaN at 16 values"),
         (TRUTH, {"thresholds": {"tas": 1}}, "Unknown variable"),
+        (TRUTH.assign_attrs(units="degC", long_name="Temperature anomaly"), {}, "'anomal'.*units_metadata"),
     ],
 )
 def test_what_cannot_be_brought_to_agree_is_refused(truths, options, message):
@@ -153,13 +212,13 @@ def test_kept_stations_are_pooled_by_name_and_compared_by_name():
     assert value(scores - scored(means, truths, keep="station")) == pytest.approx(0, abs=1e-5)
 
 
-def test_samples_without_labels_warn_of_a_truth_in_another_order():
+def test_samples_without_labels_refuse_a_truth_in_another_order():
     assert value(scored(MEAN, TRUTH, plain)) == pytest.approx(MAE, abs=1e-5)
-    with pytest.raises(dqmc.DqmcWarning, match="another order than its condition"):
+    with pytest.raises(dqmc.DqmcError, match="another order than its condition"):
         scored(MEAN, TRUTH[:, :, ::-1], plain)
-    with pytest.raises(dqmc.DqmcWarning, match="another order than the first"):
+    with pytest.raises(dqmc.DqmcError, match="another order than the first"):
         scored(MEAN.values, [TRUTH[0], TRUTH[1].transpose("level", "lon", "lat")], plain)
-    with pytest.raises(dqmc.DqmcWarning, match="weights are labelled by lat"):
+    with pytest.raises(dqmc.DqmcError, match="weights are labelled by lat"):
         scored(MEAN.values, TRUTH.values, plain, weights=WEIGHTS.sum("lon"))
     with pytest.raises(dqmc.DqmcError, match="in Pa, and the first in hPa"):
         scored(MEAN.values, [TRUTH[0].assign_attrs(units="hPa"), TRUTH[1].assign_attrs(units="Pa")], plain)
@@ -167,7 +226,7 @@ def test_samples_without_labels_warn_of_a_truth_in_another_order():
 
 def test_weights_by_area_and_float32_cosines_at_the_poles():
     means, truths = (each.assign_coords(lat=np.float32([-90, -30, 30, 90])) for each in (MEAN, TRUTH))
-    for weights in ("latitude", np.cos(np.deg2rad(means.lat))):
+    for weights in (None, "latitude", np.cos(np.deg2rad(means.lat))):
         expected = abs(means - truths).values[:, :, 1:3].mean()
         assert value(scored(means, truths, weights=weights)) == pytest.approx(expected, abs=1e-5)
 
@@ -221,20 +280,16 @@ def test_a_standard_name_pairs_variables_of_one_cell_method():
         [temperature(TRUTH - 9, "tn", "minimum"), temperature(TRUTH, "tx", "maximum")], combine_attrs="drop_conflicts"
     )
     assert value(scored(highest, [truth.isel(time=day) for day in range(3)])) == pytest.approx(MAE, abs=1e-5)
-    with pytest.raises(dqmc.DqmcWarning, match="'time: minimum', and the samples 'time: maximum"):
+    with pytest.raises(dqmc.DqmcError, match="'minimum in time', and the samples 'maximum in time"):
         scored(highest, truth.tn)
 
 
-@pytest.mark.parametrize(
-    ("means", "truths", "message"),
-    [
-        (MEAN.assign_coords(height=2), TRUTH.assign_coords(heightAboveGround=10), "heightAboveGround = 10"),
-        (MEAN, TRUTH.assign_attrs(units="degC"), "may be out of date"),
-    ],
-)
-def test_heights_and_stale_units_warn(means, truths, message):
-    with pytest.raises(dqmc.DqmcWarning, match=message):
-        scored(means, truths)
+def test_stale_units_are_refused_and_a_dry_forecast_is_not():
+    for units, stale in (("K", "degC"), ("hPa", "Pa")):
+        with pytest.raises(dqmc.DqmcError, match="may be out of date"):
+            scored(MEAN.assign_attrs(units=units), TRUTH.assign_attrs(units=stale))
+    dry, rain = (0 * MEAN).assign_attrs(units="mm"), (0 * TRUTH + 0.005).assign_attrs(units="m")
+    assert value(scored(dry, rain)) == pytest.approx(5, abs=1e-4)
 
 
 @pytest.mark.parametrize("fill", [-9999, 1e20, -9.99e8, 9.97e36])
@@ -253,7 +308,7 @@ def test_anomalies_periods_and_a_truth_that_was_selected_at_valid_times():
     assert value(scored([forecast], [truth])) == pytest.approx(MAE, abs=1e-5)
 
 
-def test_a_function_of_labelled_members_warns_of_a_truth_that_it_cannot_follow():
+def test_a_function_of_labelled_members_refuses_a_truth_that_it_cannot_follow():
     members = dqmc.ensemble(dqmc.from_sampler(lambda n: labelled(n, MEAN[0])), 2, 2)
     in_celsius = (TRUTH[0] - 273.15).assign_attrs(units="degC")
     for truth, f, message in [
@@ -261,7 +316,7 @@ def test_a_function_of_labelled_members_warns_of_a_truth_that_it_cannot_follow()
         (TRUTH[0, 0, ::-1], lambda x: x.select(1, 0), "in its own order"),
         (in_celsius, lambda x: x - 273.15, "lay far nearer"),
     ]:
-        with pytest.warns(dqmc.DqmcWarning, match=message):
+        with pytest.raises(dqmc.DqmcError, match=message):
             members.crps(truth, f)
 
 

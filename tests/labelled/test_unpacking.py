@@ -198,12 +198,12 @@ def test_sizes_that_a_small_file_declares_are_refused_unread(tmp_path, monkeypat
 
 
 @pytest.mark.parametrize("name", ["classic.nc", "a.zarr"])
-def test_other_formats_are_checked_before_xarray_opens_them(tmp_path, monkeypatch, name):
+def test_other_formats_are_checked_before_their_labels_are_loaded(tmp_path, monkeypatch, name):
     if name == "classic.nc":
         FIELD.to_netcdf(tmp_path / name, engine="scipy", unlimited_dims=["time"])
     else:
         written(tmp_path / name, MAPS)
     monkeypatch.setattr(limits, "host_memory", lambda: 2**14)
-    monkeypatch.delattr(xr, "open_dataset")
+    monkeypatch.delattr(xr.indexes.PandasIndex, "from_variables")
     with pytest.raises(DqmcError, match="23 labels"):
         opened(tmp_path / name)

@@ -66,7 +66,8 @@ class TaskMatch:
         changed = [key for key in now if None not in (then.get(key), now[key]) and not _agree(then[key], now[key])]
         return f"another {changed[0]}" if changed else None
 
-    def check(self, training: Training) -> None:
+    def checked_task(self, training: Training) -> Task:
+        """The task on which to evaluate this training, or else why there is none."""
         path, model, trained_as = training.checkpoint, self.config["model"], training.origin["experiment"]
         difference = self.other_identity(training)
         if trained_as != model:
@@ -76,12 +77,16 @@ class TaskMatch:
             )
         if difference:
             raise DqmcError(f"{path} was trained on {difference}. Repeat the task's settings, or train again.")
+        task = self.as_trained(training).task
+        if (unseen := task.unseen_by(training.origin)) is not None:
+            return unseen
         # Weights do not make another density's model safe: its fit never looked for this one's modes or tails.
         if (difference := self.other_traits(training)) and not self.config["allow_changes"]:
             raise DqmcError(
                 f"{path} was trained for {difference} than this task has. Repeat the task's settings, or train again. "
                 "To evaluate that model on this task, say allow_changes=true."
             )
+        return task
 
 
 def _plain(content: dict[str, Any]) -> dict[str, Any]:

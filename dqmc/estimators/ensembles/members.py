@@ -24,9 +24,9 @@ from dqmc.estimators.uncertainty.influence import MIN_FIELD_COMPONENTS, RULE_OF_
 from dqmc.estimators.uncertainty.jackknife import jackknife
 from dqmc.estimators.uncertainty.weights import misweighted
 from dqmc.formatting import format_number
-from dqmc.labelled.alignment import warn_once
 from dqmc.labelled.labels import Labels
-from dqmc.labelled.observations import diagnose_lost_labels, observed
+from dqmc.labelled.observations import check_lost_labels, observed
+from dqmc.labelled.variable_names import check_not_a_direction
 from dqmc.samplers.streams import Purpose, fresh_seed, torch_generator
 from dqmc.transfers import CPU
 from dqmc.transport import Transport
@@ -202,6 +202,8 @@ class Ensemble:
         parameters = self.transport.named_parameters
         sample_labels = self.transport.labels or (None if parameters is None else Labels(parameters.shapes))
         if f is None:
+            for name, layout in sample_labels.layouts.items() if sample_labels else ():
+                check_not_a_direction(f"The samples' {name}", layout)
             return self.samples, sample_labels
         quantity = Quantity(f, self.transport)
         members = self.samples.flatten(0, 1)
@@ -217,11 +219,11 @@ class Ensemble:
     def _flat_truth(self, truth: Any, missing: Any, x: Tensor, labels: Labels | None) -> Tensor:
         """Aligned with the values x, (components,). It is NaN wherever it or the members are masked."""
         check_nesting("The truth", truth)
-        observation = observed("The truth", truth, labels or Labels.plain(x.shape[2:]), missing)
-        diagnostics = observation.diagnostics | observation.diagnose_units(x[0, 0])
+        condition = getattr(self.transport, "arguments", None)
+        observation = observed("The truth", truth, labels or Labels.plain(x.shape[2:]), missing, condition)
+        observation.check_units(x[0, 0])
         if labels is None and self.transport.labels is not None:
-            diagnostics |= diagnose_lost_labels(truth, self.transport.labels)
-        warn_once(diagnostics, set())
+            check_lost_labels(truth, self.transport.labels)
         y = observation.values.flatten()
         if not y.is_floating_point():
             y = y.double()

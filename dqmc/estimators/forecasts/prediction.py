@@ -2,6 +2,7 @@
 
 import glob
 import itertools
+import math
 import os
 import tempfile
 from collections import Counter
@@ -14,6 +15,7 @@ from torch.utils.data import DataLoader
 
 from dqmc.digests import value_digest
 from dqmc.errors import DqmcError, optional_module
+from dqmc.estimators.diagnostics import warn_all
 from dqmc.estimators.ensembles.drawing import Drawn
 from dqmc.estimators.estimation import planned_sampler, showing_work
 from dqmc.estimators.forecasts.forecaster import Forecaster, conditional_model
@@ -37,14 +39,19 @@ NO_CONDITIONS = "There are no conditions. If they come from a generator, it may 
 
 
 def predict_case(forecaster: Forecaster, number: int, condition: Any) -> tuple[Any, dict[str, int]]:
-    """One case's members as a Dataset, and its count of random numbers."""
+    """One case's members as a Dataset, and its count of random numbers. Without its condition, a time is left empty."""
+    is_empty = isinstance(condition, Condition) and condition.absent
+    if is_empty:
+        warn_all([f"The condition {condition.absent} is missing at {condition.time}, so those members are NaN."])
+        condition = condition._replace(absent=None)
 
     def draw() -> tuple[Transport, Drawn]:
         model = forecaster.model.given(condition)
         return model, forecaster.draw(model, forecaster.seeds.assign(number, model))
 
     model, drawn = forecaster.driver.falling_back_to_host(draw)
-    dataset = members_dataset(model.labels or Labels.plain(drawn.members.shape[2:]), drawn.members)
+    members = drawn.members * math.nan if is_empty else drawn.members
+    dataset = members_dataset(model.labels or Labels.plain(members.shape[2:]), members)
     # The samples may be for a later time than their condition's, so that one keeps a name of its own.
     time = None if "time" in dataset.coords else lone_time(condition)
     if time is not None:

@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,9 +13,7 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError, check_nesting
 from dqmc.labelled.labels import Labels
-from dqmc.labelled.layout import Layout, is_xarray
-from dqmc.labelled.missing import Diagnostics
-from dqmc.labelled.observations import Observation, labels_of, lie_alike, observed
+from dqmc.labelled.observations import Observation, labels_of, layouts_in, lie_alike, observed
 from dqmc.labelled.times import as_text, lone_time
 from dqmc.transport import FlowTransport, Transport
 
@@ -40,7 +38,9 @@ class Case:
     def laid_out(self, model: Transport, shape: torch.Size, missing: Any = None) -> Observation:
         """The truth in the layout of `model`'s samples. Where they have no labels, they are taken to lie as it does."""
         if model.labels is not None:
-            return observed("The truth", self.truth, model.labels, missing)
+            # A model of dqmc's own states the time that it forecasts.
+            condition = None if isinstance(model, FlowTransport) else self.condition
+            return observed("The truth", self.truth, model.labels, missing, condition)
         own = self.labels or replace(labels_of(self.truth), layouts={})
         if isinstance(model, FlowTransport) and own.are_named:  # its samples hold all the variables, stacked
             fits = sum(map(math.prod, own.shapes.values())) == shape.numel()
@@ -48,24 +48,18 @@ class Case:
             fits = [_squeezed(each) for each in own.shapes.values()] == [_squeezed(shape)]
         return observed("The truth", self.truth, own if fits else Labels.plain(shape), missing)
 
-    def diagnose_order(self, model: Transport, labels: Labels, first: Labels) -> Diagnostics:
-        """Samples without labels may lie as their condition or the `first` case's truth does, and not as this truth."""
-        if self.labels is not None:
-            return {}
-        conditions = self.condition.values() if isinstance(self.condition, Mapping) else [self.condition]
-        of_condition = [Layout.of(each) for each in conditions if hasattr(each, "variable") and is_xarray(each)]
-        for name, layout in labels.layouts.items():
+    def check_order(self, model: Transport, labels: Labels, first: Labels) -> None:
+        """Samples without labels may lie as their condition does, or else as the `first` case's truth."""
+        for name, layout in labels.layouts.items() if self.labels is None else ():
             if model.labels is not None and model.labels.layout(name).dims:
                 continue
-            others = {"its condition": of_condition, "the first case's": [first.layouts.get(name, layout)]}
-            for whose, layouts in others.items():
-                if layouts and not any(each is layout or lie_alike(each, layout) for each in layouts):
-                    return {
-                        "order": f"A truth has its axes or labels in another order than {whose}, and the samples have "
-                        "no labels. They are taken to lie as the truth does. Return xarray's objects, or sort both "
-                        "alike."
-                    }
-        return {}
+            conditions = [each for each in layouts_in(self.condition) if set(each.dims) & set(layout.dims)]
+            if not any(each is layout or lie_alike(each, layout) for each in conditions or [first.layout(name)]):
+                whose = "its condition" if conditions else "the first case's"
+                raise DqmcError(
+                    f"A truth has its axes or labels in another order than {whose}, and the samples have no labels to "
+                    "say which is theirs. Return xarray's objects, or sort both alike."
+                )
 
 
 def _squeezed(shape: Sequence[int]) -> list[int]:

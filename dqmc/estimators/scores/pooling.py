@@ -14,7 +14,6 @@ from dqmc.labelled.alignment import Kind, align
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.layout import Coordinate, Layout, is_xarray
 from dqmc.labelled.lookups import Threshold, thresholds_for, weights_for
-from dqmc.labelled.missing import Diagnostics
 from dqmc.labelled.regions import REGION, region_mask
 from dqmc.labelled.times import is_about_time
 from dqmc.labelled.units import units_of, values_conversion
@@ -33,7 +32,6 @@ class Pooling(NamedTuple):
     thresholds: list[Threshold]
     cells: Tensor
     kept: tuple[int, ...]
-    diagnostics: Diagnostics
 
 
 @dataclass(frozen=True)
@@ -84,21 +82,17 @@ class Scoring:
         layout = labels.layout(name)
         axes = self.kept_axes(labels)[name]
         self._check_variables(labels, name)
-        weights, of_weights = weights_for(_for_variable(self.weights, name), layout)
-        thresholds, of_thresholds = thresholds_for(_for_variable(self.thresholds, name), layout)
-        cells, of_cells = _cell_numbers(self._kept_of_its_own(labels, name), self._kept_of_its_own(first, name))
+        weights = weights_for(_for_variable(self.weights, name), layout)
+        thresholds = thresholds_for(_for_variable(self.thresholds, name), layout)
+        cells = _cell_numbers(self._kept_of_its_own(labels, name), self._kept_of_its_own(first, name))
         cells = cells.reshape([size if axis in axes else 1 for axis, size in enumerate(layout.shape)])
-        diagnostics = of_weights | of_thresholds | of_cells
         kept = self.kept_layout(first, name).shape
         if not self.regions:
-            return Pooling(weights[None], weights, thresholds, cells, kept, diagnostics)
-        masks = {}
-        for region, given in self.regions.items():
-            masks[region], of_region = region_mask(f"The region {region!r}", given, layout)
-            diagnostics |= of_region
+            return Pooling(weights[None], weights, thresholds, cells, kept)
+        masks = {region: region_mask(f"The region {region!r}", given, layout) for region, given in self.regions.items()}
         by_region = weights * torch.stack(list(masks.values()))
         by_name = sum(math.sqrt(place) * masks[region] for place, region in enumerate(sorted(masks), 1))
-        return Pooling(by_region, weights * by_name, thresholds, cells, kept, diagnostics)
+        return Pooling(by_region, weights * by_name, thresholds, cells, kept)
 
     def _check_variables(self, labels: Labels, name: str) -> None:
         """Of weights and thresholds that are given by name."""
@@ -146,7 +140,7 @@ def _without_dates(layout: Layout) -> Layout:
     return layout.without([name for name, coordinate in layout.coords.items() if is_about_time(name, coordinate)])
 
 
-def _cell_numbers(own: Layout, first: Layout) -> tuple[Tensor, Diagnostics]:
+def _cell_numbers(own: Layout, first: Layout) -> Tensor:
     """For each place along a case's `own` kept axes, the number of the same place in the `first` case.
 
     Dates differ from case to case, so along an axis of them a position stands for a lead.
@@ -156,12 +150,9 @@ def _cell_numbers(own: Layout, first: Layout) -> tuple[Tensor, Diagnostics]:
     first = _without_dates(first)
     try:
         alignment = align("The first case", first, "the later ones", own, Kind.TRUTH)
-        return torch.tensor(alignment(numbers), device=CPU), alignment.diagnostics
     except DqmcError as error:
-        if own.shape != first.shape:
-            raise DqmcError("A case differs from the first in its kept sizes. Make them agree.") from error
-    message = (
-        f"The cases have other labels along {' and '.join(own.dims)} than the first. They are pooled by position, "
-        "under the first case's labels."
-    )
-    return torch.from_numpy(numbers), {"keep": message}
+        raise DqmcError(
+            f"A case has other sizes or labels along {' and '.join(own.dims)} than the first, and that is kept. Make "
+            "them agree; or, to pool them by position, drop those coordinates."
+        ) from error
+    return torch.tensor(alignment(numbers), device=CPU)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from dqmc.digests import value_digest
 from dqmc.errors import DqmcError, check_nesting
+from dqmc.estimators.diagnostics import warn_all
 from dqmc.estimators.estimation import planned_sampler, showing_work
 from dqmc.estimators.forecasts.forecaster import Forecaster, conditional_model
 from dqmc.estimators.forecasts.outputs import call_digest
@@ -22,7 +23,6 @@ from dqmc.estimators.scores.case_sums import case_sums, checked_sums
 from dqmc.estimators.scores.cases import NO_CASES, Case, checked_cases
 from dqmc.estimators.scores.pooling import Pooling, Scoring
 from dqmc.estimators.scores.scorecard import Scores
-from dqmc.labelled.alignment import warn_once
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.regions import named_regions
 from dqmc.samplers import Sampler
@@ -53,8 +53,7 @@ class Forecast(NamedTuple):
 class Scorer(Forecaster):
     """Draws and scores one case at a time: `forecast`, then `sums`, and at the end `add_up`.
 
-    `first` has the labels of the first case that was laid out, with which all others are pooled. `warned` has the
-    kinds of warning that were given, so that later cases do not repeat them.
+    `first` has the labels of the first case that was laid out, with which all others are pooled.
     """
 
     first: Labels
@@ -62,7 +61,6 @@ class Scorer(Forecaster):
     def __init__(self, model: Any, condition: Any, plan: Plan, scoring: Scoring, runner: Runner = run_here) -> None:
         super().__init__(model, condition, plan, runner)
         self.scoring = scoring
-        self.warned = set[str]()
 
     def forecast(self, number: int, case: Case) -> Forecast:
         """Draw this case's members, and align its truth, weights and thresholds with them."""
@@ -71,8 +69,6 @@ class Scorer(Forecaster):
         drawn = self.draw(model, seed)
         truth, labels = self.laid_out(case, model, drawn.members.shape[2:], drawn.members[0, 0])
         poolings = {variable: self.scoring.pooling(labels, variable, self.first) for variable in labels.shapes}
-        for pooling in poolings.values():
-            warn_once(pooling.diagnostics, self.warned)
         members = drawn.members.view(*drawn.members.shape[:2], *truth.shape)
         return Forecast(members, truth, labels, seed, drawn.noise(), poolings)
 
@@ -83,9 +79,9 @@ class Scorer(Forecaster):
         truth = case.laid_out(model, shape, self.scoring.missing)
         if not hasattr(self, "first"):
             self.first = truth.labels
-        warn_once(truth.diagnostics | case.diagnose_order(model, truth.labels, self.first), self.warned)
+        case.check_order(model, truth.labels, self.first)
         if member is not None:
-            warn_once(truth.diagnose_units(member), self.warned)
+            truth.check_units(member)
         return truth.values, truth.labels
 
     def sums(self, number: int, forecast: Forecast) -> dict[str, Any]:
@@ -112,8 +108,7 @@ class Scorer(Forecaster):
         """Any regions lie along the first axis of the `weights`."""
         for index, region in enumerate(self.scoring.regions):
             if not weights[index].any():
-                message = f"Nothing of {variable} was observed in the region {region!r}, so its scores are NaN."
-                warn_once({f"region {region}": message}, self.warned)
+                warn_all([f"Nothing of {variable} was observed in the region {region!r}, so its scores are NaN."])
                 return
 
 
@@ -149,7 +144,8 @@ def score(
         seed: The same seed gives the same scores. By default it comes from PyTorch's global generator.
         sampler: The kind of points, as for `estimate`. "iid" gives ordinary ensembles.
         batch_size: No call of `sample` asks for more members.
-        weights: "latitude" for each cell's area, anything that broadcasts against a variable, or a dictionary of those.
+        weights: "equal", "latitude" for each cell's area, anything that broadcasts against a variable, or a dictionary
+            of those. By default a grid with latitudes is weighted by area.
         keep: The dimensions to score separately, such as the lead: by name, or by number among the truth's axes.
         thresholds: The levels for Brier scores: numbers or fields, or a dictionary of them for some variables.
         regions: Parts to score separately, which may overlap: a dictionary from each name to a mask, to ranges such as

@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from dqmc.errors import DqmcError
 from dqmc.labelled.layout import Coordinate, Layout
 from dqmc.labelled.roles import Role, role_of_dim, with_role
 from dqmc.labelled.times import Dates, as_text, dates_of, valid_time
 from dqmc.labelled.units import units_of
 
 TEXT, NUMBERS = "text", "numbers"
+# cfgrib and WeatherBench call the lead so, and a forecast's start "time".
+LEADS_OF_A_START = ("step", "prediction_timedelta")
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +24,6 @@ class Clock:
     source       the coordinates that give them, or the dimension
     scale        their calendar, the units of their numbers, or TEXT; None if they are only positions
     precision    of dates, in seconds; None for anything else
-    is_guess     as of a `ValidTime`
     is_presumed  nothing says that the dimension is a time, but it comes first
     is_start     they are the starts of forecasts, whose leads stay an axis
     periods      (examples, 2): where each one's time bounds begin and end, in seconds after its stamp
@@ -32,7 +34,6 @@ class Clock:
     stamps: np.ndarray
     scale: str | None = None
     precision: float | None = None
-    is_guess: bool = False
     is_presumed: bool = False
     is_start: bool = False
     periods: np.ndarray | None = None
@@ -85,7 +86,13 @@ def clock_of(layout: Layout) -> Clock | None:
     """None for a constant field."""
     valid = valid_time(layout)
     if valid is not None:
-        return Clock.of_dates(valid.name, valid.dims, valid.dates, is_guess=valid.is_guess)
+        if valid.is_guess and valid.source[1] not in LEADS_OF_A_START:
+            raise DqmcError(
+                f"{layout.name} has {' and '.join(valid.source)}, so that time may be the forecast's start or the "
+                "valid one. Give it the standard_name 'forecast_reference_time' or 'time'."
+            )
+        periods = None if valid.periods is None else valid.periods.reshape(-1, 2)
+        return Clock.of_dates(valid.name, valid.dims, valid.dates, periods=periods)
     times = {name: each for name, each in with_role(layout, Role.TIME, Role.START).items() if len(each.dims) == 1}
     if times:
         name = min(times, key=lambda name: name not in layout.dims)

@@ -18,18 +18,22 @@ from dqmc.labelled.files.variables import Variable, variables_in
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.layout import Coordinate, is_xarray
 from dqmc.labelled.units import units_of
-from dqmc.labelled.variable_names import matched_names
+from dqmc.labelled.variable_names import check_not_a_direction, matched_names
 
 IN_MEMORY = Path("the condition")
 
 
 class Condition(NamedTuple):
-    """`values` (channels, rows, columns) are on the target's grid, and `labels` are those of a sample given them."""
+    """`values` (channels, rows, columns) are on the target's grid, and `labels` are those of a sample given them.
+
+    `absent` names a channel that has no value at all.
+    """
 
     values: np.ndarray
     labels: Labels
     channels: list[str]
     time: str | None
+    absent: str | None = None
 
 
 def is_labelled_source(given: Any) -> bool:
@@ -76,6 +80,7 @@ class Conditions:
     def of(cls, given: list[Variable], schema: Schema, regriddings: Regriddings) -> "Conditions":
         variables = as_trained(_checked(given, schema), schema.conditions)
         for name, each in variables.items():
+            check_not_a_direction(f"The condition {name}", each.pieces[0].layout)
             regriddings.of(name, each.grid)
             if converted := [own.theirs for own in each.alignments if not own.convert.is_identity]:
                 raise DqmcError(
@@ -119,7 +124,7 @@ class Conditions:
 
     def __getitem__(self, number: int) -> Condition:
         rows = {each.name: row for each, row in zip(self._timed, self._rows[number], strict=True)}
-        fields, channels = [], []
+        fields, channels, absent = [], [], []
         for name in self.schema.conditions:
             if (variable := self.variables.get(name)) is None:
                 fields.append(self.schema.constants[name])
@@ -127,7 +132,9 @@ class Conditions:
             else:
                 fields.append(self.regriddings.of(name, variable.grid)(variable.read(rows.get(name, 0))))
                 channels += variable.channels
-        return Condition(np.concatenate(fields), self.schema.labels(self._when(number)), channels, self.time(number))
+                absent += [own for own, each in zip(variable.channels, fields[-1], strict=True) if np.isnan(each).all()]
+        labels = self.schema.labels(self._when(number))
+        return Condition(np.concatenate(fields), labels, channels, self.time(number), next(iter(absent), None))
 
     def _when(self, number: int) -> dict[str, Coordinate]:
         if self._clock is None:

@@ -11,7 +11,7 @@ import numpy as np
 from dqmc.errors import DqmcError
 from dqmc.labelled.files.clocks import NUMBERS, TEXT, Clock
 from dqmc.labelled.layout import Coordinate
-from dqmc.labelled.units import are_like, parsed
+from dqmc.labelled.units import size_in
 
 HOUR = 3600
 
@@ -27,8 +27,8 @@ class Lead(NamedTuple):
         lead = None
         if isinstance(given, Real) and not isinstance(given, bool):
             lead = cls(float(given), False)
-        elif (parts := re.fullmatch(r"(\d+\.?\d*) ?([a-zA-Z]+)", str(given))) and are_like(parts[2], "s"):
-            lead = cls(float(parts[1]) * parsed(parts[2]).size / HOUR, True)
+        elif (parts := re.fullmatch(r"(\d+\.?\d*) ?([a-zA-Z]+)", str(given))) and (size := size_in(parts[2], "s")):
+            lead = cls(float(parts[1]) * size / HOUR, True)
         if lead is None or not 0 < lead.amount < math.inf:
             raise DqmcError(
                 f"task.lead is {given!r}. Give a positive time in min, h or D, as 6h, or a plain number for files "
@@ -49,9 +49,9 @@ class Lead(NamedTuple):
             raise DqmcError(f"The times of {name} are text, to which no lead can be added. Convert them to dates.")
         if not self.is_in_hours:
             return replace(clock, stamps=clock.stamps + self.amount, scale=clock.scale or NUMBERS)
-        if not are_like(clock.scale, "s"):
+        if (size := size_in(clock.scale, "s")) is None:
             raise DqmcError(f"{name} has no dates, so task.lead cannot be {self}. Give a plain number.")
-        return replace(clock, stamps=clock.stamps + self.amount * HOUR / parsed(str(clock.scale)).size)
+        return replace(clock, stamps=clock.stamps + self.amount * HOUR / size)
 
     def coordinates(self, start: Coordinate) -> dict[str, Coordinate]:
         """Those that CF gives a forecast beside its valid time."""

@@ -3,8 +3,8 @@
 import glob
 import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +12,10 @@ import numpy as np
 
 from dqmc.errors import DqmcError, first_line, optional_module
 from dqmc.files import in_natural_order
-from dqmc.labelled.datasets import role_of_variable, value_variables
-from dqmc.labelled.layout import Coordinate, Layout
+from dqmc.labelled.datasets import layout_in, role_of_variable, value_variables
+from dqmc.labelled.layout import Layout
 from dqmc.labelled.roles import Role
 from dqmc.labelled.sizes import check_declared, check_labels, check_values
-from dqmc.labelled.times import dates_of
 from dqmc.limits import check_memory
 
 UNNAMED_CONDITION = "condition"
@@ -24,16 +23,12 @@ UNNAMED_CONDITION = "condition"
 
 @dataclass(frozen=True, eq=False)
 class Stored:
-    """One variable of one file. `source` is xarray's lazy Variable, or None for a .npy file.
-
-    `periods` has the bounds (times, 2) of each coordinate of dates that has them, in seconds after its stamps.
-    """
+    """One variable of one file. `source` is xarray's lazy Variable, or None for a .npy file."""
 
     name: str
     layout: Layout
     path: Path
     source: Any = None
-    periods: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def read(self, position: dict[str, int], dims: tuple[str, ...]) -> np.ndarray:
         """At this `position` along some dimensions, with the others in the order of `dims`."""
@@ -83,11 +78,10 @@ def stored_in(path: Path, unnamed: str, wanted: Sequence[str] = ()) -> Iterator[
 def stored_in_dataset(dataset: Any, path: Path, wanted: Sequence[str] = ()) -> Iterator[Stored]:
     for dim, size in dataset.sizes.items():
         check_labels(f"{dim} in {path}", size)
-    periods = dict(_periods(dataset))
     for name, array in value_variables(dataset, wanted).items():
         if array.ndim > 1 and array.size:
             _check_sizes(name, array, path)
-            yield Stored(name, Layout.of(_on_a_fixed_grid(array, path)), path, array.variable, periods)
+            yield Stored(name, layout_in(dataset, _on_a_fixed_grid(array, path)), path, array.variable)
 
 
 def _check_sizes(name: str, array: Any, path: Path) -> None:
@@ -109,17 +103,6 @@ def _dataset(path: Path) -> Any:
             return xarray.open_dataset(path, **options)
         except ValueError:  # such as "months since", which no calendar defines
             return xarray.open_dataset(path, decode_times=False, **options)
-
-
-def _periods(dataset: Any) -> Iterator[tuple[str, np.ndarray]]:
-    for name, times in dataset.variables.items():
-        bounds = dataset.variables.get(times.attrs.get("bounds") or times.encoding.get("bounds"))
-        if bounds is None or times.ndim > 1 or bounds.shape != (*times.shape, 2):
-            continue
-        stamps, ends = (dates_of(Coordinate(each.dims, each.values)) for each in (times, bounds))
-        if stamps is not None and ends is not None:
-            seconds = ends.seconds(stamps.calendar) - stamps.seconds(stamps.calendar)[..., None]
-            yield str(name), np.sort(seconds.reshape(-1, 2))
 
 
 def _on_a_fixed_grid(array: Any, path: Path) -> Any:

@@ -12,10 +12,9 @@ from dqmc.labelled.files.clocks import TEXT, Clock
 from dqmc.labelled.files.leads import Lead
 from dqmc.labelled.files.variables import Variable
 from dqmc.labelled.layout import Coordinate
+from dqmc.labelled.times import MONTHS_DIFFER
 
 UNMATCHED = -1
-# Periods count as equally long within this share, as months of 28 and 31 days do.
-MONTHS_DIFFER = 0.12
 
 
 def common_rows(variables: Sequence[Variable], whose: str = "target", lead: Lead | None = None) -> np.ndarray:
@@ -30,7 +29,6 @@ def common_rows(variables: Sequence[Variable], whose: str = "target", lead: Lead
     rows = np.zeros((len(order), len(variables)), int)
     for number, clock in clocks.items():
         name = variables[number].name
-        _warn_of_its_reading(name, clock)
         rows[:, number] = order
         if number in labelled and number != leader:
             _time_order(name, clock)
@@ -131,25 +129,6 @@ def _check_in_order(names: list[str], clocks: list[Clock]) -> None:
     if len({len(clock.stamps) for clock in clocks}) > 1:
         counts = " and ".join(f"{name} has {len(clock.stamps)}" for name, clock in zip(names, clocks, strict=True))
         raise DqmcError(f"Without times, examples are matched in order, but {counts}. Make them agree.")
-    if any(clock.scale is not None for clock in clocks):
-        name = next(name for name, clock in zip(names, clocks, strict=True) if clock.scale is None)
-        message = f"{name} has no times, so its examples are matched with the others' in order. Check that they agree."
-        warnings.warn(message, DqmcWarning, stacklevel=2)
-
-
-def _warn_of_its_reading(name: str, clock: Clock) -> None:
-    if clock.is_guess:
-        message = (
-            f"The valid time of {name} is taken to be {clock.source}. If its time is the valid one already, give that "
-            "coordinate the standard_name 'time'."
-        )
-        warnings.warn(message, DqmcWarning, stacklevel=2)
-    if clock.scale == TEXT:
-        message = (
-            f"The {clock.source} of {name} is text that does not begin with the year, such as {clock.label(0)!r}. The "
-            "files' order is taken for the time order. If it is not, convert the text to dates."
-        )
-        warnings.warn(message, DqmcWarning, stacklevel=2)
 
 
 def _span(name: str, clock: Clock) -> str:

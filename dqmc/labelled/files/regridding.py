@@ -13,9 +13,9 @@ import numpy as np
 from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.labelled.alignment import Kind, align
 from dqmc.labelled.files import stencils
-from dqmc.labelled.files.stencils import Bracket, Stencil
+from dqmc.labelled.files.stencils import Stencil
 from dqmc.labelled.layout import Coordinate, Layout
-from dqmc.labelled.places import Places, places_of, unwrapped
+from dqmc.labelled.places import Places, check_mappings, places_of, unwrapped
 from dqmc.labelled.roles import Role, is_plain_index, is_rotated, role_of, role_of_dim
 from dqmc.labelled.units import are_like, conversion, units_of
 
@@ -75,6 +75,7 @@ def regridding(
         stencil, how = _by_place(name, source, own, target, wanted)
         has_place = np.broadcast_to(~np.isnan(sum(wanted.degrees(target.dims))), target.shape)
     else:
+        check_mappings(source, target)
         stencil, how = _by_axes(name, source, target)
         has_place = np.ones(target.shape, bool)
         if how == BY_EXTENT and (own is None) != (wanted is None):
@@ -135,8 +136,8 @@ def _by_place(name: str, source: Layout, own: Places, target: Layout, wanted: Pl
     if not own.is_regular:
         return stencils.on_the_sphere(own.vectors(source.dims), wanted.vectors(target.dims)), BY_PLACE
     latitudes, longitudes = (each.along(target.dims) for each in (wanted.latitude, wanted.longitude))
-    rows = _bracket(name, "latitude", own.latitude.values, latitudes)
-    columns = far_columns = _bracket(name, "longitude", own.longitude.values, longitudes, is_longitude=True)
+    rows = stencils.bracket(own.latitude.values, latitudes)
+    columns = far_columns = stencils.bracket(own.longitude.values, longitudes, is_longitude=True)
     # A regular target keeps the last row's value up to the pole, since checkpoints were trained on that.
     if not wanted.is_regular and stencils.goes_around(own.longitude.values):
         rows, crosses = stencils.across_the_poles(own.latitude.values, latitudes, rows)
@@ -154,7 +155,7 @@ def _by_axes(name: str, source: Layout, target: Layout) -> tuple[Stencil, str]:
         if pair is None:
             nodes, points = ((np.arange(size) + 0.5) / size for size in (source.sizes[own], target.sizes[dim]))
             pair, how = (nodes, points, False), BY_EXTENT
-        brackets.append(_bracket(name, dim, pair[0], Coordinate((dim,), pair[1]).along(target.dims), pair[2]))
+        brackets.append(stencils.bracket(pair[0], Coordinate((dim,), pair[1]).along(target.dims), pair[2]))
     strides = (1, source.shape[1]) if is_turned else (source.shape[1], 1)
     return _broadcast_to(target, stencils.from_brackets(brackets[0], brackets[1], brackets[1], strides)), how
 
@@ -182,6 +183,9 @@ def _comparable_axes(
             f"The condition {name} lies along {own} and the target along {dim}, which are not in one coordinate "
             "system. Give each 2-D coordinates lat and lon, or its grid_mapping."
         )
+    has_units, steps = units_of(nodes.attrs) and units_of(points.attrs), np.diff(np.unique(nodes.values))
+    if not has_units and steps.size and 0 < 100 * np.ptp(points.values) < steps.min():
+        raise DqmcError(f"The target's whole {dim} lies within a hundredth of one cell of {name}. Give both units.")
     is_longitude = bool(kinds & {"geographic", "rotated"}) and _direction(target, dim) is Role.COLUMN
     return convert(nodes.values.astype(float)), points.values.astype(float), is_longitude
 
@@ -190,13 +194,6 @@ def _kind_of_axis(name: str, axis: Coordinate) -> str | None:
     if role_of(name, axis) in (Role.LATITUDE, Role.LONGITUDE):
         return "geographic"
     return "rotated" if is_rotated(name, axis) else "projected" if are_like(units_of(axis.attrs), "m") else None
-
-
-def _bracket(name: str, axis: str, nodes: np.ndarray, points: np.ndarray, is_longitude: bool = False) -> Bracket:
-    if 0 < 100 * (np.nanmax(points) - np.nanmin(points)) < np.diff(np.unique(nodes)).min(initial=np.inf) < np.inf:
-        message = f"The target's whole {axis} lies within a hundredth of one cell of {name}. Check their units."
-        warnings.warn(message, DqmcWarning, stacklevel=2)
-    return stencils.bracket(nodes, points, is_longitude)
 
 
 def _broadcast_to(target: Layout, stencil: Stencil) -> Stencil:

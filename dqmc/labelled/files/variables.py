@@ -1,17 +1,16 @@
 """A gridded variable over all its files, each brought to the layout of the first."""
 
 import itertools
-import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from dqmc.errors import DqmcError, DqmcWarning, check_choice, first_line
-from dqmc.labelled.alignment import Alignment, Kind, align, warn_once
+from dqmc.errors import DqmcError, check_choice, first_line
+from dqmc.labelled.alignment import Alignment, Kind, align
 from dqmc.labelled.files.clocks import Clock, clock_of, starts_of
 from dqmc.labelled.files.opening import Stored, paths_of, stored_in
 from dqmc.labelled.files.unpacking import Examples, Scratch
@@ -55,7 +54,6 @@ class Variable:
     pieces: list[Piece]
     examples: list[Examples]
     alignments: list[Alignment]
-    warned: set[str] = field(default_factory=set)
 
     @classmethod
     def of(cls, name: str, pieces: list[Piece]) -> "Variable":
@@ -71,11 +69,10 @@ class Variable:
                 )
         # Terrain often comes with one date.
         clock = Clock.joined(clocks) if sum(piece.examples for piece in pieces) > 1 else None
+        bare = [each.stored.path.name for each in pieces if not units_of(each.layout.attrs)]
+        if 0 < len(bare) < len(pieces):
+            raise DqmcError(f"{name} has no units in {bare[0]}, and has them in other files. Give it that attribute.")
         layout = _with_all_that_is_stated(name, pieces)
-        units = units_of(layout.attrs)
-        if units and (bare := next((each for each in pieces if not units_of(each.layout.attrs)), None)):
-            message = f"{name} has no units in {bare.stored.path.name}. It is taken to be in {units}, as elsewhere."
-            warnings.warn(message, DqmcWarning, stacklevel=2)
         scratch = Scratch()
         examples = [
             Examples(each.stored, each.clock.dims if each.clock else (), each.layout.dims, scratch) for each in pieces
@@ -89,7 +86,6 @@ class Variable:
                 each.without(each.coords) if piece.layout is layout else each for each in (piece.layout, layout)
             )
             alignments.append(align(f"{self.name} in {piece.stored.path.name}", own, whose, wanted, Kind.FILE))
-            warn_once(alignments[-1].diagnostics, self.warned)
         return replace(self, layout=layout, alignments=alignments)
 
     @property
@@ -141,8 +137,7 @@ class Variable:
             raise DqmcError(
                 f"Cannot read {self.name}{when}: {first_line(error)}. Check {piece.stored.path}."
             ) from error
-        values, diagnostics = without_flags(self.name, values, piece.layout)
-        warn_once(diagnostics, self.warned)
+        values = without_flags(self.name, values, piece.layout)
         if np.isinf(values).any():
             raise DqmcError(f"{self.name} is infinite somewhere{when}. Mark missing values with NaN.")
         values = self.alignments[number](without_undeclared_fills(values.astype(float)))
@@ -198,22 +193,18 @@ def _clocks(stored: list[Stored], by_start: bool) -> list[Clock | None]:
     seen: dict[str, set[str]] = {}
     for each, clock in zip(stored, starts, strict=True):
         seen.setdefault(each.name, set()).update(() if clock is None else map(as_text, clock.stamps))
-    clocks = []
-    for each, start in zip(stored, starts, strict=True):
-        clock = start if start is not None and len(seen[each.name]) > 1 else clock_of(each.layout)
-        clocks.append(clock and replace(clock, periods=each.periods.get(clock.source)))
-    return clocks
+    return [
+        start if start is not None and len(seen[each.name]) > 1 else clock_of(each.layout)
+        for each, start in zip(stored, starts, strict=True)
+    ]
 
 
 def _with_all_that_is_stated(name: str, pieces: list[Piece]) -> Layout:
-    """The first file's layout, with the units and the coordinates that only later ones have."""
+    """The first file's layout, with the coordinates and the period that only later ones have."""
     layout = pieces[0].layout
     for piece in pieces[1:]:
-        has_more = units_of(piece.layout.attrs) and not units_of(layout.attrs)
-        if has_more or len(piece.layout.coords) > len(layout.coords):
-            stated = replace(layout, attrs={key: value for key, value in layout.attrs.items() if key != "units"})
-            own = stated if has_more else layout
-            layout = align(f"{name} in {piece.stored.path.name}", piece.layout, "the first", own, Kind.FILE).merged()
+        if len(piece.layout.coords) > len(layout.coords) or (piece.layout.period and not layout.period):
+            layout = align(f"{name} in {piece.stored.path.name}", piece.layout, "the first", layout, Kind.FILE).merged()
     return layout
 
 

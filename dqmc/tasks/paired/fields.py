@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dqmc.errors import DqmcError
-from dqmc.labelled.alignment import warn_once
+from dqmc.errors import DqmcError, warn_once
 from dqmc.labelled.files.clocks import NUMBERS, Clock
 from dqmc.labelled.files.leads import Lead
 from dqmc.labelled.files.opening import UNNAMED_CONDITION
@@ -19,6 +18,7 @@ from dqmc.labelled.files.schema import TRAININGS, Schema, as_trained
 from dqmc.labelled.files.variables import Variable, read_variables
 from dqmc.labelled.layout import Layout
 from dqmc.labelled.units import units_of
+from dqmc.labelled.variable_names import check_not_a_direction
 
 Files = str | Sequence[str]
 
@@ -45,6 +45,9 @@ class PairedFields:
                 f"task.target has variables on different grids. {error} Or choose with task.variables=[...]."
             ) from None
         conditions = read_variables("condition", condition, condition_names, first.clock)
+        for option, variables in (("variables", targets), ("condition_variables", conditions)):
+            for each in variables:
+                check_not_a_direction(f"{each.name}, which task.{option}=[...] can leave out,", each.layout)
         if lead is not None:
             return cls(
                 _with_numbered_steps(targets), [_ahead(_sharing(each, targets), lead) for each in conditions], lead
@@ -113,12 +116,12 @@ class PairedFields:
             doubt = (
                 f"The whole condition is missing at {self.time(number)}. Such times are neither trained on nor scored."
             )
-            warn_once({"condition": doubt}, self.warned)
+            warn_once(doubt, self.warned, "condition")
         elif channel := next((channel for channel in absent if absent[channel]), None):
             doubt = (
                 f"The condition {channel} is missing at {self.time(number)}. At such times its mean stands in for it."
             )
-            warn_once({"channel": doubt}, self.warned)
+            warn_once(doubt, self.warned, "channel")
         return torch.from_numpy(target), torch.from_numpy(np.concatenate(conditions))
 
     @cached_property
@@ -141,7 +144,7 @@ class PairedFields:
                 f"{each.name} is converted to the training's {units_of(each.layout.attrs)}, as are scores and "
                 "thresholds."
             )
-            warn_once({f"units of {each.name}": doubt}, self.warned)
+            warn_once(doubt, self.warned, f"units of {each.name}")
         return changed
 
 

@@ -20,7 +20,7 @@ from dqmc.labelled.files.regridding import numeric_axis
 from dqmc.labelled.files.schema import Schema
 from dqmc.labelled.files.variables import Variable, read_variables
 from dqmc.labelled.labels import Labels
-from dqmc.labelled.lookups import BY_AREA
+from dqmc.labelled.times import DATE_TEXT
 from dqmc.labelled.units import units_of
 from dqmc.samplers.streams import Seed
 from dqmc.samplers.thinning import thinned
@@ -71,7 +71,8 @@ class Paired(Task):
     """
 
     _unused_target: Files = None
-    weights = BY_AREA
+    # The dates from the first that a checkpoint was trained on, to the first after those that it was validated on.
+    _seen: tuple[str, str] = ("", "")
     training_options = ("transform", "calibrate")
 
     def __init__(
@@ -156,7 +157,17 @@ class Paired(Task):
         }
 
     def labels_record(self) -> dict[str, Any]:
-        return self._fields.schema.as_record()
+        seen = [self._fields.time(number) for number in (0, self._splits[2][0])]
+        return self._fields.schema.as_record() | ({"seen": seen} if self._fields.clock.dates else {})
+
+    def unseen_by(self, origin: Mapping[str, Any]) -> Self | None:
+        """Dates tell. A checkpoint that recorded only where its split ends may have seen any date before."""
+        ends = origin.get("traits", {}).get("split", [""])
+        if not self.target or self._fields.clock.dates is None or not DATE_TEXT.fullmatch(ends[-1]):
+            return None
+        changed = copy.copy(self)
+        changed._seen = tuple(origin.get("labels", {}).get("seen", ("", f"{ends[-1]}.5")))
+        return changed
 
     def as_trained(self, record: Mapping[str, Any]) -> Self:
         changed = copy.copy(self)
@@ -222,7 +233,18 @@ class Paired(Task):
         return None
 
     def cases(self, count: int | None, progress: bool) -> Cases:
-        return self._cases_at(self._splits[2][:count])
+        test, time = self._splits[2], self._fields.time
+        unseen = [number for number in test if not self._seen[0] <= time(number) < self._seen[1]]
+        if not unseen:
+            raise DqmcError(
+                f"The model was trained or validated on the test times of these files, {time(test[0])} to "
+                f"{time(test[-1])}. Give files that go on past {self._seen[1][:10]}."
+            )
+        if len(unseen) < len(test):
+            log.info(
+                f"{len(test) - len(unseen):,} test times are left out: the model was trained or validated on them."
+            )
+        return self._cases_at(unseen[:count])
 
     def conditions(self, model: Any, count: int | None, progress: bool) -> Cases:
         if self.target:
@@ -232,7 +254,7 @@ class Paired(Task):
             log.info(line)
         return Cases(lambda number: Case(found[number], None), lambda: min(len(found), count or len(found)), found.time)
 
-    def _cases_at(self, numbers: range) -> Cases:
+    def _cases_at(self, numbers: Sequence[int]) -> Cases:
         fields = self._fields
         layouts = {each.name: each.layout for each in fields.targets}
         channels = [(name, units_of(each.layout.attrs)) for each in fields.conditions for name in each.channels]

@@ -11,7 +11,7 @@ import numpy as np
 
 from dqmc.errors import DqmcError, DqmcWarning, check_choice
 from dqmc.labelled.files.variables import Variable
-from dqmc.labelled.units import are_like, parsed, units_of
+from dqmc.labelled.units import are_like, size_in, units_of
 from dqmc.samplers.thinning import thinned
 from dqmc.transport.coordinates.bounds import Bounds
 
@@ -160,10 +160,10 @@ def _natural_zero(channel: ChannelValues, deviation: float, units: str | None) -
 
 def _natural_whole(channel: ChannelValues, deviation: float, units: str | None) -> float | None:
     """The 1 or 100 of a share, which has no dimension."""
-    if units is not None and parsed(units).powers:
+    if units is not None and not are_like(units, "1"):
         return None
     (lowest, highest), known = _range(channel), channel.values[~np.isnan(channel.values)]
-    is_percentage = units is not None and parsed(units) == parsed("%")
+    is_percentage = size_in(units, "%") == 1
     for whole in (100.0,) if is_percentage else (1.0, 100.0):
         is_share = lowest >= -ATOM * deviation and highest <= whole + ATOM * deviation
         if is_share and (is_percentage or np.mean(known > 0.9 * whole) >= CROWDED):

@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from dqmc.errors import DqmcError
-from dqmc.labelled.alignment import warn_once
+from dqmc.errors import DqmcError, warn_once
 from dqmc.labelled.files.conditions import Condition, Conditions, condition_variables, is_labelled_source
 from dqmc.labelled.files.regridding import Regriddings
 from dqmc.labelled.files.schema import Schema, channels_of, released_schema
 from dqmc.labelled.layout import Layout
-from dqmc.labelled.missing import Diagnostics
 from dqmc.transport.coordinates.regression import Regression
 
 # A condition is far outside the training's range at this many times the distance of the farthest there.
@@ -56,7 +54,7 @@ class ConditionReader:
         schema = self.schema or released_schema(self.origin["task"], variables)
         conditions = Conditions.of(variables, schema, self._regriddings_to(schema.grid))
         if self.schema is None:
-            warn_once({"released": NO_STORED_LABELS}, self._warned)
+            warn_once(NO_STORED_LABELS, self._warned, "released")
             self._check_layers(schema)
         return conditions
 
@@ -70,9 +68,14 @@ class ConditionReader:
             if len(conditions) != 1:
                 raise DqmcError(f"The condition has {len(conditions):,} times. Select one, or use dqmc.predict.")
             condition = conditions[0]
+        if isinstance(condition, np.ndarray) and condition.dtype.kind == "f" and np.isnan(condition).all():
+            raise DqmcError("The condition is NaN everywhere. Leave that time out.")
         if not isinstance(condition, Condition):
             return condition, None
-        warn_once(self._out_of_range(condition) | self._gaps(condition), warned)
+        if condition.absent:
+            raise DqmcError(f"The condition {condition.absent} is missing{_at_time(condition)}. Leave that time out.")
+        for subject, message in (self._out_of_range(condition) | self._gaps(condition)).items():
+            warn_once(message, warned, subject)
         return torch.from_numpy(condition.values), condition
 
     def _check_layers(self, guessed: Schema) -> None:
@@ -97,7 +100,7 @@ class ConditionReader:
         """(height, width): where any channel of the target was ever observed."""
         return ~self.fit.intercept.isnan().all(0).numpy()
 
-    def _out_of_range(self, condition: Condition) -> Diagnostics:
+    def _out_of_range(self, condition: Condition) -> dict[str, str]:
         """A warning for each channel that is much farther from its mean than any in training was."""
         distances = self.fit.condition_distance(torch.from_numpy(condition.values)).tolist()
         diagnostics = {}
@@ -111,14 +114,14 @@ class ConditionReader:
                 )
         return diagnostics
 
-    def _gaps(self, condition: Condition) -> Diagnostics:
+    def _gaps(self, condition: Condition) -> dict[str, str]:
         """A warning for each channel that lacks many of the points at which training had both it and the target."""
         was_present = ~self.fit.condition_mean.isnan().numpy() & self._is_observed
         constants = self.schema.constants if self.schema else ()
         diagnostics = {}
         for number, name in enumerate(condition.channels):
             is_missing = np.isnan(condition.values[number][was_present[number]])
-            if name not in constants and is_missing.sum() > MAX_MISSING_SHARE * is_missing.size:
+            if name not in constants and MAX_MISSING_SHARE * is_missing.size < is_missing.sum() < is_missing.size:
                 diagnostics[f"gaps in {name}"] = (
                     f"{is_missing.mean():.0%} of the condition {name} is missing{_at_time(condition)}. Its training "
                     "mean stands in, as at any other such time."

@@ -100,7 +100,7 @@ def test_regions_are_compared_by_name_and_bad_ones_are_named():
     for mask, message in [(MEANS.lat > 80, "holds no point"), (MEANS.lon, "outside 0 to 1"), ({"level": 5}, "Unknown")]:
         with pytest.raises(dqmc.DqmcError, match=message):
             scored(a=mask)
-    with pytest.warns(dqmc.DqmcWarning, match="Give the west first"):
+    with pytest.raises(dqmc.DqmcError, match="Give the west first"):
         scored(a={"lon": [90, 0]})
 
 
