@@ -1,5 +1,6 @@
 _target_: dqmc.tasks.MNIST
-folder: ${data_dir}/mnist
+folder: null               # read the IDX files in it, and download nothing
+cache: ${data_dir}/mnist   # where downloads are kept
 mirrors:                   # [] never downloads
   - https://ossci-datasets.s3.amazonaws.com/mnist
   - https://storage.googleapis.com/cvdf-datasets/mnist

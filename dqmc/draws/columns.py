@@ -1,44 +1,37 @@
 """Which of a table's columns are parameters. The rules are the same for files, frames and dictionaries."""
 
-import ast
 import re
+import textwrap
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from dqmc.draws.table import Table, TableOptions, column_label
+from dqmc.draws.table import MIN_ROWS, Table, TableOptions, column_label
 from dqmc.errors import DqmcError, check_choice
 
 INDEX_NAME = re.compile(r"|Unnamed: \d+|\.\.\.1")
 COUNTER = re.compile(r"\.?(chain|draw|iteration|iter)s?", re.IGNORECASE)
 WARM_UP_FLAG = re.compile(r"\.?(warm_?up|tune)(__)?", re.IGNORECASE)
-WEIGHTS, LOG_WEIGHTS = (".weight",), (".log_weight",)
-# These could be parameters too, so they are dropped only from a table that is plainly MCMC output.
-COBAYA = re.compile(r"weight|minuslog(post|prior)(__.*)?|chi2(__.*)?|.*\*")
+WEIGHTS = (".weight", ".log_weight")
+WEIGHT_NAME = re.compile(r"((importance|posterior|sample)_)?(weights?|(log|ln)_?(weights?|wt?))", re.IGNORECASE)
+LOG_NAME = re.compile(r".*log|ln_?w", re.IGNORECASE)
+DENSITY = re.compile(r"minuslogpost|(log|ln)_?l(ike(lihood)?)?", re.IGNORECASE)
+# These could be parameters too, so they are dropped only from a table that is plainly a sampler's output.
+GETDIST = re.compile(r"weight|logl|minuslog(post|prior)(__.*)?|chi2(__.*)?|.*\*")
 STATISTICS = re.compile(
     r"lp|logp|log_?(prob|density|joint|prior|likelihood)|n_steps|is_accept|acceptance_rate|tree_depth|diverging"
     r"|(max_)?hamiltonian_energy(_error)?|numerical_error|(nom_)?step_size"
 )
 
 
-@dataclass
-class Chosen:
-    values: np.ndarray
-    names: list[str] | None
-    weights: np.ndarray | None
-    notes: list[str]
-    # The weights are in units of exp(this), so that log-weights of any size fit.
-    log_unit: float = 0.0
-
-
-def choose(table: Table, columns: Any, options: TableOptions) -> Chosen:
+def choose(table: Table, columns: Any, options: TableOptions) -> Table:
+    """The table of the parameters alone, with their weights."""
     width = table.values.shape[1]
     names = [_plain_name(name) for name in table.names or [""] * width]
-    values, notes = _without_marked_rows(table.values, names, list(table.notes))
-    weighing = _weight_column(names, options)
+    _leave_out_marked_rows(table, names)
+    values, weighing = table.values, _weight_column(names, options)
     labelling = [i for i in range(width) if _is_blank(table, names, i)]
     first = next((i for i in range(width) if i not in labelling), 0)
     if columns is None:
@@ -48,67 +41,83 @@ def choose(table: Table, columns: Any, options: TableOptions) -> Chosen:
         kept = [i for i in range(width) if i not in (*labelling, *dropped, weighing)]
     else:
         kept, dropped = _selected(names, columns), []
+    if weighing is None and options.weights is None and width > 1 and len(values) >= MIN_ROWS:
+        for column in set(range(width)) - {*labelling, *(() if columns is None else kept)}:
+            _check_not_weights(table, column)
     if not kept:
         raise DqmcError("no columns of draws are left without the index and the bookkeeping. Choose with columns=")
     if faults := [table.faults[i] for i in (*kept, weighing) if i in table.faults]:
-        _, first_fault = min(faults)
-        raise DqmcError(first_fault)
-    if left_out := [names[i] for i in dropped if i != weighing]:
-        notes.append(_listed(left_out))
-    weights = None if weighing is None else values[:, weighing].astype(np.float64)
-    log_unit = 0.0
-    if weighing is not None and weights is not None and "log" in names[weighing].lower():
-        log_unit = float(weights.max(initial=-np.finfo(float).max))
-        weights = np.exp(weights - log_unit)
+        raise DqmcError(min(faults)[1])
+    if left_out := ", ".join(names[i] for i in dropped if i != weighing):
+        table.notes.append(textwrap.shorten(left_out, 200))
     labels = None if table.names is None else [names[i].rstrip("*") or f"x[{j}]" for j, i in enumerate(kept)]
-    return Chosen(values if kept == list(range(width)) else values.take(kept, axis=1), labels, weights, notes, log_unit)
+    parameters = values if kept == list(range(width)) else values.take(kept, axis=1)
+    chosen = Table(parameters, labels, notes=table.notes)
+    if weighing is not None:
+        chosen.weights, chosen.are_logs = values[:, weighing].astype(float), bool(LOG_NAME.match(names[weighing]))
+    return chosen
 
 
 def _plain_name(name: str) -> str:
     """ArviZ's frames call a column (group, name, ...); one outside the posterior group is marked as Stan would."""
-    with suppress(ValueError, SyntaxError, TypeError, IndexError):
-        if name.startswith("(") and isinstance(parts := ast.literal_eval(name), tuple):
-            if parts[0] == "posterior":
-                return str(parts[1])
-            if re.search("stats|likelihood|predictive|prior|warmup", parts[0]):
-                return f"{parts[0]}.{parts[1]}__"
-            if re.fullmatch(r".*\[.*\]", parts[0]):
-                return str(parts[0])
-    return name
+    if match := re.match(r"\('(\w*(?:posterior|stats|likelihood|predictive|prior)\w*)', '(.*?)'", name):
+        return match[2] if match[1] == "posterior" else f"{match[1]}.{match[2]}__"
+    return re.sub(r"^\('(.*\[.*?\])', .*\)$", r"\1", name)
 
 
-def _without_marked_rows(values: np.ndarray, names: list[str], notes: list[str]) -> tuple[np.ndarray, list[str]]:
-    densities = [names.index(name) for name in ("log_p__", "log_g__") if name in names]
-    if len(densities) == 2 and len(values) and not values[0, densities].any():
-        return values[1:], [*notes, "the first row, which is the variational mean"]
+def _leave_out_marked_rows(table: Table, names: list[str]) -> None:
+    if {"log_p__", "log_g__"} <= set(names):
+        densities = table.values[:, [names.index("log_p__"), names.index("log_g__")]]
+        table.leave_out_rows((np.arange(len(densities)) == 0) & ~densities.any(1), "variational mean's")
     for column, name in enumerate(names):
-        if WARM_UP_FLAG.fullmatch(name) and np.isin(flags := values[:, column], (0, 1)).all() and flags.any():
-            return values[flags == 0], [*notes, f"{int(flags.sum()):,} warm-up rows"]
-    return values, notes
+        if WARM_UP_FLAG.fullmatch(name) and np.isin(flags := table.values[:, column], (0, 1)).all():
+            table.leave_out_rows(flags == 1, "warm-up")
 
 
-def _listed(names: list[str], limit: int = 12) -> str:
-    if len(names) == 1:
-        return f"the column {names[0]}"
-    shown = names if len(names) <= limit else [*names[:limit], "..."]
-    return f"the columns {', '.join(shown)}"
-
-
-def _is_cobaya(names: list[str]) -> bool:
-    return "weight" in names and any(name.startswith("minuslogpost") for name in names)
+def _is_getdist(names: list[str]) -> bool:
+    """GetDist, Cobaya and UltraNest put the weight right before the density."""
+    return any(pair in (("weight", "minuslogpost"), ("weight", "logl")) for pair in pairwise(names))
 
 
 def _weight_column(names: list[str], options: TableOptions) -> int | None:
-    if options.weights is False:
-        return None
-    if options.weights is None or options.weights is True:
-        known = [*WEIGHTS, *LOG_WEIGHTS]
-        if _is_cobaya(names) or options.weights is True:
-            known.append("weight")
-        if options.weights is True and not set(known) & set(names):
-            raise DqmcError("it has no column called weight. Give the column's name, as in weights='w'")
+    if options.weights is None:
+        known = [*WEIGHTS, "weight"] if _is_getdist(names) else WEIGHTS
         return next((names.index(name) for name in known if name in names), None)
-    return _selected(names, [options.weights])[0]
+    return None if options.weights is False else _selected(names, [options.weights])[0]
+
+
+def _check_not_weights(table: Table, column: int) -> None:
+    """Refuse a column that shows that the rows may not count equally."""
+    cells, label = np.nan_to_num(table.values[:, column]), column_label(table.names, column)
+    name = table.names[column] if table.names else ""
+    is_named = WEIGHT_NAME.fullmatch(name) and (LOG_NAME.match(name) or cells.min() >= 0)
+    if is_named or (cells.min() >= 0 and (abs(cells.sum() - 1) < 1e-3 or (column == 0 and _could_be_getdist(table)))):
+        raise DqmcError(
+            f"{label} may weight the rows. If so, say weights={name or column!r}, and give the parameters in columns= "
+            "to leave out a log-density. If not, say weights=False"
+        )
+    is_density = DENSITY.fullmatch(name) or (not name and column > 0)
+    if is_density and cells[0] < cells[-1] and (cells[1:] >= cells[:-1]).all() and not _is_whole(cells):
+        raise DqmcError(
+            f"{label} only rises, as the likelihood of a nested sampler's dead points does, and those are no draws. "
+            "Give its posterior, with weights=. If the rows do count equally, say weights=False"
+        )
+
+
+def _could_be_getdist(table: Table) -> bool:
+    """Whether unnamed columns look like weight, log-density, parameters. In spaced text, one sign of that is enough."""
+    if table.names is not None or table.values.shape[1] < 3:
+        return False
+    weights = np.nan_to_num(table.values[:, 0])
+    are_scaled = weights.max() == 1 != table.values[:, 1].max()  # as PolyChord's are
+    are_counts = _is_whole(weights) and weights.min() >= 1 and (weights == 1).sum() > 1
+    if (are_scaled or are_counts) == table.is_spaced:
+        return table.is_spaced
+    heavy = np.nan_to_num(table.values[np.argsort(weights)[-1000:]])
+    directions, sizes, _ = np.linalg.svd(heavy[:, 2:] - heavy[:, 2:].mean(0), full_matrices=False)
+    distances = np.square(directions[:, sizes > 1e-10 * sizes[0]]).sum(1)  # Mahalanobis's, which a log-density follows
+    with np.errstate(all="ignore"):
+        return bool(abs(np.corrcoef(distances, heavy[:, 1])[0, 1]) > 0.7)
 
 
 def _is_whole(column: np.ndarray) -> bool:
@@ -122,7 +131,7 @@ def _is_blank(table: Table, names: list[str], column: int) -> bool:
 
 def _is_bookkeeping(values: np.ndarray, names: list[str], column: int, options: TableOptions, first: int) -> bool:
     name = names[column]
-    if name.endswith("__") or name in (*WEIGHTS, *LOG_WEIGHTS) or (_is_cobaya(names) and COBAYA.fullmatch(name)):
+    if name.endswith("__") or name in WEIGHTS or (GETDIST.fullmatch(name) and _is_getdist(names)):
         return True
     if COUNTER.fullmatch(name) or WARM_UP_FLAG.fullmatch(name):
         is_label = _is_whole(values[:, column]) or bool(np.isnan(values[:, column]).all())

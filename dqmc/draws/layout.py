@@ -3,8 +3,8 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|\"?sep=)")
 SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}( \d{3})+([.,]\d+)?")
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+ONE_OR_TWO = re.compile(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?")  # 1,5 is two whole numbers, or one with a decimal comma
 MISSING = re.compile(r"[+-]?(nan|inf|infinity)|na|n/a|#n/a|null|none|", re.IGNORECASE)
 UNIT = re.compile(r"-*|%|\[.*\]|\(.*\)")
 SNIFFED_ROWS = 200
@@ -22,8 +23,7 @@ SNIFFED_ROWS = 200
 Record = tuple[int, list[str]]
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(NamedTuple):
     """The data starts at line number `first_line`."""
 
     delimiter: str
@@ -61,9 +61,7 @@ def records(lines: Iterable[str], delimiter: str, before: int = 0) -> Iterator[R
             if cells:
                 yield before + reader.line_num, cells
     except csv.Error as error:
-        raise DqmcError(
-            f"row {before + reader.line_num} cannot be read ({error}). Look for an unclosed quote"
-        ) from error
+        raise DqmcError(f"row {before + reader.line_num} cannot be read ({error}). Look for an open quote") from error
 
 
 def _commented_header(above: list[str], delimiter: str, width: int) -> list[str] | None:
@@ -88,27 +86,21 @@ def _is_spaced(lines: list[str]) -> bool:
 
 def _find_delimiter(lines: list[str], options: TableOptions) -> str:
     """The separator that splits most rows. Commas come last, since they may be decimal marks."""
+    is_mixed = any(re.match(r"[\d.e+-]+  +[\d.e+-]+\t", line) for line in lines)  # as Monte Python writes
     for delimiter in ("\t", ";", "|", ","):
-        if delimiter == "," and _is_spaced(lines):
+        if (delimiter == "," or is_mixed) and _is_spaced(lines):
             return " "
         sample = [cells for _, cells in islice(records(lines, delimiter), SNIFFED_ROWS)]
         if 2 * sum(len(cells) > 1 for cells in sample) <= len(sample):
             continue
-        # "1,5" on every line is two columns of whole numbers, or one with decimal commas.
         numeric = [cells for cells in sample if NUMBER.fullmatch(cells[0])]
-        if (
-            delimiter == ","
-            and numeric
-            and all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", ",".join(c)) for c in numeric)
-        ):
+        if delimiter == "," and numeric and all(ONE_OR_TWO.fullmatch(",".join(cells)) for cells in numeric):
             above = [cells for cells in sample if cells not in numeric]
             if options.decimal in (",", "comma") or (above and len(above[-1]) == 1 and options.decimal is None):
                 return ";"
             if not above and options.decimal is None:
-                raise DqmcError(
-                    f"a row such as {','.join(numeric[0])!r} may be one number or two. Say decimal='comma' for one, "
-                    "or delimiter='comma' for two"
-                )
+                row = ",".join(numeric[0])
+                raise DqmcError(f"{row!r} may be one number or two. Say decimal='comma' or delimiter='comma'")
         return delimiter
     return ";"
 
@@ -173,8 +165,7 @@ def _find_decimal(body: list[Record], names: list[str] | None, delimiter: str) -
             if mark and NUMBER.fullmatch(cell):
                 if not THOUSANDS.fullmatch(cell) or (mark == "." and delimiter != ";"):
                     return mark
-                label = column_label(names if names and column < len(names) else None, column)
-                ambiguous = ambiguous or f"row {line}, {label} is {cell!r}"
+                ambiguous = ambiguous or f"row {line}, {column_label(names, column)} is {cell!r}"
     if ambiguous:
         raise DqmcError(f"{ambiguous}, where the mark may group thousands. Say decimal='comma' or decimal='point'")
     return "."

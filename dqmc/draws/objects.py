@@ -8,15 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dqmc.draws.table import Table, check_size, column_label
+from dqmc.draws.table import MIN_ROWS, Table, check_size, column_label
 from dqmc.errors import DqmcError, as_plain
 from dqmc.labelled.parameters import component_names
 
 SAMPLE_AXES = ("chain", "draw", "sample", "__sample__", "replicate", "member")
-MIN_ROWS = 20
+CHAINS_ADVICE = (
+    "Say chains=True if the first two axes are chains and draws, in either order, or chains=False if the first axis "
+    "alone counts the draws, as in a stack of images"
+)
 
 
-def as_table(source: Any) -> Table:
+def as_table(source: Any, chains: bool | None = None) -> Table:
     if hasattr(source, "draws_pd"):  # a CmdStanPy fit
         source = source.draws_pd()
     elif hasattr(getattr(source, "posterior", None), "data_vars"):  # in a frame, it is only a column
@@ -28,7 +31,7 @@ def as_table(source: Any) -> Table:
     if hasattr(source, "dims") and hasattr(source, "coords") and set(source.dims) & set(SAMPLE_AXES):
         return _of_labelled({source.name or "x": source})
     if isinstance(source, Mapping):
-        return _of_mapping({str(name): _as_array(values) for name, values in source.items()})
+        return _of_mapping({str(name): _as_array(values) for name, values in source.items()}, chains)
     if hasattr(source, "column_names"):  # Arrow
         return _of_columns(source.column_names, [column.to_numpy() for column in source.columns])
     if hasattr(source, "columns"):
@@ -38,15 +41,20 @@ def as_table(source: Any) -> Table:
         return _of_columns([str(as_plain(name)) for name in source.columns], columns)
     values = _as_array(source)
     if values.dtype.names:
-        return _of_mapping({name: values[name] for name in values.dtype.names})
-    if values.ndim not in (1, 2, 3) or values.dtype.kind not in "fiub" or not values.size:
-        raise DqmcError(
-            f"it holds {values.dtype} of shape {values.shape}. Give real numbers, (draws, d) or (chains, draws, d)"
-        )
+        return _of_mapping({name: values[name] for name in values.dtype.names}, chains)
+    if not values.ndim or values.dtype.kind not in "fiub" or not values.size:
+        raise DqmcError(f"it holds {values.dtype} of shape {values.shape}. Give real numbers of shape (draws, d)")
     check_size(values.size)
-    return Table(
-        np.array(values, _float_for([values]), order="C").reshape(-1, values.shape[-1] if values.ndim > 1 else 1), None
-    )
+    if chains is None and values.ndim > 2 and not _are_plainly_chains(values.shape):
+        raise DqmcError(f"it has shape {values.shape}. {CHAINS_ADVICE}")
+    rows = math.prod(values.shape[:2]) if chains or (chains is None and values.ndim > 2) else len(values)
+    return Table(np.array(values, _float_for([values]), order="C").reshape(rows, -1), None)
+
+
+def _are_plainly_chains(shape: tuple[int, ...]) -> bool:
+    """Whether (chains, draws, d) has too few chains or too many draws to be a stack of images."""
+    chains, draws, *event = shape
+    return len(event) == 1 and ((chains < MIN_ROWS and draws > event[0]) or draws >= 10 * max(chains, *event))
 
 
 def _as_array(source: Any) -> np.ndarray:
@@ -81,18 +89,14 @@ def _of_columns(names: list[str], columns: list[Any]) -> Table:
     return table
 
 
-def _of_mapping(arrays: dict[str, np.ndarray], leading: int | None = None) -> Table:
-    """Each array is (draws, ...), or (chains, draws, ...) if the first axis is too short to be the draws."""
+def _of_mapping(arrays: dict[str, np.ndarray], chains: int | None) -> Table:
+    """Each array is (draws, ...), or has so many more axes of `chains`: one, if the first is too short for draws."""
     shapes = [array.shape for array in arrays.values()]
-    if leading is None:
-        is_grid = len({shape[:2] for shape in shapes}) == 1 and len(shapes[0]) > 1
-        leading = 2 if is_grid and shapes[0][0] < MIN_ROWS else 1
-        if is_grid and MIN_ROWS <= shapes[0][0] < 2 * sum(math.prod(shape[1:]) for shape in shapes):
-            raise DqmcError(
-                f"its entries begin with axes {shapes[0][:2]}. If those are chains and draws, join them with "
-                f"reshape(-1, ...). If they are draws and a vector, {shapes[0][0]:,} draws are too few: give twice as "
-                "many as there are columns"
-            )
+    if chains is None and len({shape[:2] for shape in shapes}) == 1 and len(shapes[0]) > 1:
+        if MIN_ROWS <= shapes[0][0] < 2 * sum(math.prod(shape[1:]) for shape in shapes):
+            raise DqmcError(f"its entries begin with axes {shapes[0][:2]}. {CHAINS_ADVICE}")
+        chains = shapes[0][0] < MIN_ROWS
+    leading = 1 + (chains or 0)
     if len({shape[:leading] for shape in shapes}) != 1 or not shapes[0]:
         listed = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
         raise DqmcError(f"its entries ({listed}) must have the same number of draws, along their first axes")
@@ -108,7 +112,8 @@ def _of_labelled(variables: Mapping[Any, Any]) -> Table:
     if not axes or not drawn:
         raise DqmcError("none of its variables has a `draw` dimension. Give ArviZ's posterior group")
     check_size(sum(variable.size for variable in drawn.values()))
-    table = _of_mapping({name: variable.transpose(*axes, ...).values for name, variable in drawn.items()}, len(axes))
+    arrays = {name: variable.transpose(*axes, ...).values for name, variable in drawn.items()}
+    table = _of_mapping(arrays, chains=len(axes) - 1)
     if "member" in axes and table.names and table.names[-1] in ("weight", "importance_weight"):  # dqmc's own
         table.names[-1] = ".weight"
     table.notes += [f"{name}, which has no draws" for name in variables if str(name) not in drawn]

@@ -3,7 +3,6 @@
 import glob
 import logging
 import os
-import re
 import zipfile
 import zlib
 from dataclasses import dataclass
@@ -15,18 +14,16 @@ import torch
 from torch import Tensor
 
 from dqmc import limits
-from dqmc.draws.chains import with_getdist_names, without_warm_up
-from dqmc.draws.columns import Chosen, choose
-from dqmc.draws.objects import MIN_ROWS, as_table
-from dqmc.draws.table import Table, TableOptions, check_size
+from dqmc.draws.columns import WEIGHT_NAME, choose
+from dqmc.draws.objects import as_table
+from dqmc.draws.table import MIN_ROWS, Table, TableOptions, check_size
 from dqmc.draws.text import read_text
-from dqmc.errors import DqmcError, as_plain, first_line, optional_module
+from dqmc.errors import DqmcError, as_plain, check_choice, first_line, optional_module
 from dqmc.labelled.sizes import check_declared
 
 log = logging.getLogger(__name__)
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".out", ".gz")
-WEIGHT_NAME = re.compile(r"(log_?|importance_)?weights?|logwt?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -44,7 +41,7 @@ def read_draws(source: Any, options: TableOptions | None = None, columns: Any = 
     try:
         for chain in _chains(source):
             place = _place(chain)
-            table = _read_file(chain, options) if isinstance(chain, Path) else as_table(chain)
+            table = _read_file(chain, options) if isinstance(chain, Path) else as_table(chain, options.chains)
             parts.append(choose(table, as_plain(list(columns) if isinstance(columns, range) else columns), options))
             check_size(sum(part.values.size for part in parts))
         place = _place(source)
@@ -53,8 +50,6 @@ def read_draws(source: Any, options: TableOptions | None = None, columns: Any = 
         raise DqmcError(f"Cannot use {place}: {str(error).rstrip('.')}.") from None
     if draws.notes:
         log.warning(f"Left out of {place}: {'; '.join(draws.notes)}. To choose the columns yourself, give columns=.")
-    for name in filter(WEIGHT_NAME.fullmatch, draws.names or () if options.weights is None and columns is None else ()):
-        log.warning(f"The column {name!r} is taken as a parameter. If it weights the draws, say weights={name!r}.")
     return draws
 
 
@@ -74,22 +69,24 @@ def _chains(source: Any) -> list[Any]:
         if all(isinstance(item, str | os.PathLike) for item in source):
             return [path for item in source for path in _chains(item)]
         if all(getattr(item, "ndim", 0) == 2 for item in source):
-            return list(source)
+            could_be_images = len({item.shape for item in source}) == 1 and not hasattr(source[0], "columns")
+            return [source] if could_be_images and len(source) >= MIN_ROWS else list(source)
     return [source]
 
 
 def _read_file(path: Path, options: TableOptions) -> Table:
     suffix = path.suffix.lower()
+    if path.is_dir():
+        raise DqmcError(f"it is a folder. Name the files of draws in it, as in {path / '*.csv'}")
     if not path.is_file():
         raise DqmcError("there is no such file. Check the path")
     try:
         if suffix in TEXT_SUFFIXES:
-            text = read_text(path, options)
-            return with_getdist_names(without_warm_up(text), path, text.is_spaced, options)
+            return read_text(path, options)
         if suffix == ".npy":
-            return as_table(np.lib.format.open_memmap(path, mode="r"))
+            return as_table(np.lib.format.open_memmap(path, mode="r"), options.chains)
         if suffix == ".npz":
-            return _from_archive(path, options.key)
+            return _from_archive(path, options)
         if suffix in (".parquet", ".pq"):
             file = optional_module("pyarrow.parquet", "parquet").ParquetFile(path)
             check_size(file.metadata.num_rows * file.metadata.num_columns)
@@ -100,67 +97,54 @@ def _read_file(path: Path, options: TableOptions) -> Table:
         raise
     except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         pickled = ", or holds Python objects, which are never unpickled" if suffix in (".npy", ".npz") else ""
-        raise DqmcError(
-            f"it is damaged{pickled} ({first_line(error)}). Save the draws again, as plain numbers"
-        ) from error
-    raise DqmcError(
-        f"{suffix or 'a file with no suffix'} is not read. Save it as .csv, .tsv, .txt, .npy, .npz, .parquet or .nc"
-    )
+        raise DqmcError(f"it is damaged{pickled} ({first_line(error)}). Save it again, as plain numbers") from error
+    raise DqmcError(f"its suffix is not read. Save it as one of {', '.join(TEXT_SUFFIXES)}, .npy, .npz, .parquet, .nc")
 
 
-def _from_archive(path: Path, key: str | None) -> Table:
-    """One array is the table; several of one shape are its named columns."""
+def _from_archive(path: Path, options: TableOptions) -> Table:
+    """One array is the table; several of one shape are its named columns. Weights come with the array of a `key`."""
     with zipfile.ZipFile(path) as archive:
         members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
-        if key is not None and key not in members:
-            raise DqmcError(f"it has no array {key!r}. Choose from: {', '.join(members)}")
-        chosen = members if key is None else {key: members[key]}
-        check_size(sum(max(member.file_size - 1024, 0) for member in chosen.values()) // 8)
-        arrays = {name: np.lib.format.read_array(archive.open(m), allow_pickle=False) for name, m in chosen.items()}
-    if len(arrays) == 1:
-        return as_table(*arrays.values())
-    if len({array.shape for array in arrays.values()}) != 1:
-        raise DqmcError(
-            f"it holds the arrays {', '.join(arrays)}. Choose one with key=NAME, or pass dict(numpy.load(...))"
-        )
-    return as_table(arrays)
+        if options.key is not None:
+            check_choice("array", options.key, members)
+            weights = filter(WEIGHT_NAME.fullmatch, members) if options.weights is None else [options.weights]
+            members = {name: members[name] for name in (options.key, *weights) if name in members}
+        check_size(sum(max(member.file_size - 1024, 0) for member in members.values()) // 8)
+        arrays = {name: np.lib.format.read_array(archive.open(m), allow_pickle=False) for name, m in members.items()}
+    if options.key is None and len({array.shape for array in arrays.values()}) != 1:
+        raise DqmcError(f"it holds the arrays {', '.join(arrays)}. Choose one with key=NAME")
+    return as_table(arrays if len(arrays) > 1 else arrays.popitem()[1], options.chains)
 
 
 def _from_netcdf(path: Path, group: str | None) -> Table:
-    xarray = optional_module("xarray", "netcdf")
-    for reader in ("h5netcdf", "h5py"):
-        optional_module(reader, "netcdf")
-    for each in (group,) if group else ("posterior", "/"):
-        check_declared(path, each)
-    try:
-        dataset = xarray.open_dataset(path, group=group or "posterior", engine="h5netcdf")
-    except (OSError, ValueError, KeyError):
-        dataset = xarray.open_dataset(path, group=group)
-    with dataset:
+    xarray, _, h5py = (optional_module(name, "netcdf") for name in ("xarray", "h5netcdf", "h5py"))
+    if group is None and h5py.is_hdf5(path):
+        with h5py.File(path) as file:
+            group = "posterior" if "posterior" in file else None
+    check_declared(path, group or "/")
+    with xarray.open_dataset(path, group=group) as dataset:
         return as_table(dataset)
 
 
-def _joined(parts: list[Chosen]) -> Chosen:
+def _joined(parts: list[Table]) -> Table:
     first = parts[0]
-    if len(parts) == 1:
-        return first
-    for part in parts:
+    for part in parts[1:]:
         same = sorted(part.names or ()) == sorted(first.names or ()) and part.values.shape[1] == first.values.shape[1]
-        if not same or (part.weights is None) != (first.weights is None):
+        if not same or (part.weights is None, part.are_logs) != (first.weights is None, first.are_logs):
             found = [each.names or f"{each.values.shape[1]} unnamed" for each in (first, part)]
             raise DqmcError(f"the chains have different columns ({found[0]} and {found[1]}). Give one model's chains")
         if part.names and first.names and part.names != first.names:
             part.values = part.values[:, [part.names.index(name) for name in first.names]]
-    scales = np.exp(np.array([part.log_unit for part in parts]) - max(part.log_unit for part in parts))
-    scaled = [scale * part.weights for scale, part in zip(scales, parts, strict=True) if part.weights is not None]
-    weights = np.concatenate(scaled) if scaled else None
-    notes = [f"{note} of a chain" if note.endswith("rows") else note for part in parts for note in part.notes]
-    notes = list(dict.fromkeys(notes))
-    return Chosen(np.concatenate([part.values for part in parts]), first.names, weights, notes)
+    values = first.values if len(parts) == 1 else np.concatenate([part.values for part in parts])
+    weights = None if first.weights is None else np.concatenate([part.weights for part in parts])
+    if weights is not None and first.are_logs:
+        weights = np.exp(weights - weights.max(initial=-np.finfo(float).max))
+    notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+    return Table(values, first.names, notes=notes, weights=weights)
 
 
-def _checked(chosen: Chosen) -> Draws:
-    values, names, weights = chosen.values, chosen.names, chosen.weights
+def _checked(table: Table) -> Draws:
+    values, names, weights = table.values, table.names, table.weights
     rows, columns = values.shape
     if weights is not None:
         if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any()):
@@ -184,6 +168,5 @@ def _checked(chosen: Chosen) -> Draws:
     if names and len(set(names)) < columns:
         repeated = next(name for name in names if names.count(name) > 1)
         raise DqmcError(f"two columns are called {repeated!r}. Rename one")
-    return Draws(
-        torch.from_numpy(values), names, None if weights is None else torch.from_numpy(weights), tuple(chosen.notes)
-    )
+    shares = None if weights is None else torch.from_numpy(weights)
+    return Draws(torch.from_numpy(values), names, shares, tuple(table.notes))

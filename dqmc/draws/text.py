@@ -1,101 +1,66 @@
 """Delimited text, a piece at a time. NumPy parses each piece, and only one that it cannot is gone through by cell."""
 
-import codecs
 import gzip
-import io
 import math
+import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from itertools import chain
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import yaml
 
 from dqmc import limits
 from dqmc.draws.layout import COMMENT, NUMBER, SNIFFED_ROWS, Layout, find_layout, records
 from dqmc.draws.table import Table, TableOptions, check_size, column_label
 from dqmc.errors import DqmcError
 
-BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 FIRST_PIECE, PIECE, LONGEST_LINE = 2**14, 2**20, 2**24
 WARM_UP_ENDS = "# Adaptation terminated"
+STAN_SETTING = re.compile(r"^#\s*(\w+)\s*=\s*(\S+)", re.MULTILINE)
+ENCODING_ADVICE = "Save it as CSV in UTF-8, or name its encoding, as in encoding='utf-16' or encoding='cp1252'"
 
 
-class Text(NamedTuple):
-    """`preamble` is the lines above the data. `warm_up` counts the rows above Stan's mark, if there is one."""
-
-    table: Table
-    preamble: list[str]
-    warm_up: int | None
-    is_spaced: bool
-
-
-def read_text(path: Path, options: TableOptions) -> Text:
-    with _opened(path, options.encoding) as file:
-        pieces, head = _pieces(file), list[str]()
-        for piece in pieces:
-            head += piece.split("\n")
-            if sum(bool(line.strip()) and not COMMENT.match(line) for line in head) > 2 * SNIFFED_ROWS:
-                break
-        layout = find_layout(head, options)
-        preamble, before = head[: layout.first_line - 1], layout.first_line - 1
-        table = Table(np.empty((0, layout.width)), layout.names)
-        warm_up = 0 if any(line.startswith(WARM_UP_ENDS) for line in preamble) else None
-        for piece in chain(["\n".join(head[before:])], pieces):
-            above, mark, below = piece.partition(WARM_UP_ENDS)
-            _append(table, above, before, layout)
-            if mark:
-                warm_up = len(table.values)
-                _append(table, mark + below, before + above.count("\n"), layout)
-            before += piece.count("\n") + 1
-    return Text(table, preamble, warm_up, layout.delimiter == " ")
+def read_text(path: Path, options: TableOptions) -> Table:
+    """The rows after any warm-up, with the names that the file or its sampler gives the columns."""
+    pieces, head = _pieces(path, options.encoding or "utf-8"), list[str]()
+    for piece in pieces:
+        head += piece.split("\n")
+        if sum(bool(line.strip()) and not COMMENT.match(line) for line in head) > 2 * SNIFFED_ROWS:
+            break
+    layout = find_layout(head, options)
+    preamble, before, warm_up = "\n".join(head[: layout.first_line - 1]), layout.first_line - 1, None
+    table = Table(np.empty((0, layout.width)), layout.names, is_spaced=layout.delimiter == " ")
+    for piece in chain(["\n".join(head[before:])], pieces):
+        above, mark, below = piece.partition(WARM_UP_ENDS)
+        _append(table, above, before, layout)
+        if mark:
+            warm_up = len(table.values)
+            _append(table, mark + below, before + above.count("\n"), layout)
+        before += piece.count("\n") + 1
+    if "lp__" in (layout.names or ()):
+        table.leave_out_rows(np.arange(len(table.values)) < _stans_warm_up(preamble, warm_up), "warm-up")
+    table.names = _samplers_names(table, path)
+    return table
 
 
-@contextmanager
-def _opened(path: Path, encoding: str | None) -> Iterator[IO[str]]:
-    with path.open("rb") as raw:
-        is_zipped = raw.read(2) == b"\x1f\x8b"
-        raw.seek(0)
-        binary: Any = gzip.GzipFile(fileobj=raw) if is_zipped else raw
-        start = binary.read(PIECE)
-        binary.seek(0)
-        known = encoding or next((name for mark, name in BYTE_ORDER_MARKS.items() if start.startswith(mark)), None)
-        if not known and len(start[:200]) > start[:200].count(0) > len(start[:200]) // 4:
-            known = "utf-16-le" if start[1:200:2].count(0) > start[:200:2].count(0) else "utf-16-be"
-        guessed = "utf-8"
-        try:
-            codecs.getincrementaldecoder(guessed)().decode(start)
-        except UnicodeDecodeError:  # digits and separators are the same in every legacy code page
-            guessed = "cp1252"
-        try:
-            yield io.TextIOWrapper(binary, known or guessed, errors="strict" if known else "replace")
-        except UnicodeError as error:
-            raise DqmcError(f"it is not valid {known} text. Save it as UTF-8") from error
-        except LookupError as error:
-            if type(error) is not LookupError:
-                raise
-            raise DqmcError(f"there is no encoding {encoding!r}. Use a name such as cp1252") from error
-
-
-def _pieces(file: IO[str]) -> Iterator[str]:
+def _pieces(path: Path, encoding: str) -> Iterator[str]:
     """Whole lines, without the last line's end."""
     size, total = FIRST_PIECE, 0
-    while piece := file.read(size):
-        piece += file.readline(LONGEST_LINE)
-        total += len(piece)
-        if "\0" in piece or len(piece) >= size + LONGEST_LINE:
-            raise DqmcError("it is not text. Export it as CSV, or save it with numpy.save")
-        limits.DRAWN_CHARACTERS.check("the number of characters", total)
-        size = min(2 * size, PIECE)
-        yield piece.lstrip("\ufeff").rstrip("\x1a").removesuffix("\n").replace("\u2212", "-")
+    opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
+    try:
+        with opener(path, "rt", encoding=encoding) as file:
+            while piece := file.read(size) + file.readline(LONGEST_LINE):
+                if "\0" in piece or len(piece) >= size + LONGEST_LINE:
+                    raise UnicodeError
+                total = limits.DRAWN_CHARACTERS.check("the number of characters", total + len(piece))
+                size = min(2 * size, PIECE)
+                yield piece.lstrip("\ufeff").rstrip("\x1a").removesuffix("\n").replace("\u2212", "-")
+    except (UnicodeError, LookupError) as error:
+        raise DqmcError(f"it is not text in the encoding {encoding}. {ENCODING_ADVICE}") from error
 
 
 def _append(table: Table, piece: str, before: int, layout: Layout) -> None:
@@ -124,14 +89,10 @@ def _in_bulk(piece: str, layout: Layout, faulty: dict[int, Any]) -> np.ndarray |
         piece = piece.replace(",", ".")
     if piece.endswith(layout.delimiter) and layout.delimiter != " ":
         piece = piece.replace(f"{layout.delimiter}\n", "\n")[:-1]
-    options: dict[str, Any] = {
-        "comments": None,
-        "quotechar": '"',
-        "ndmin": 2,
-        "converters": dict.fromkeys(faulty, _or_nan),
-    }
+    lines, delimiter = piece.split("\n"), None if layout.delimiter == " " else layout.delimiter
+    lenient: Any = dict.fromkeys(faulty, _or_nan)
     with suppress(ValueError), warnings.catch_warnings(action="ignore"):
-        rows = np.loadtxt(piece.split("\n"), delimiter=None if layout.delimiter == " " else layout.delimiter, **options)
+        rows = np.loadtxt(lines, delimiter=delimiter, comments=None, quotechar='"', ndmin=2, converters=lenient)
         is_whole = np.isfinite(rows)
         if rows.shape[1] == layout.width and (is_whole.all() or set(np.flatnonzero(~is_whole.all(0))) <= faulty.keys()):
             return rows
@@ -157,3 +118,45 @@ def _by_cell(piece: str, before: int, layout: Layout, table: Table) -> np.ndarra
                 table.faults[column] = line, f"row {line}, {column_label(layout.names, column)} {fault}"
         rows.append(row)
     return np.array(rows, dtype=np.float64).reshape(-1, layout.width)
+
+
+def _stans_warm_up(preamble: str, above_mark: int | None) -> int:
+    """The number of rows of warm-up. Stan marks their end only if it adapted; its settings tell otherwise."""
+    settings = dict(reversed(STAN_SETTING.findall(preamble.lower())))
+    if settings.get("method", "").startswith("optim") or "Point Estimate" in preamble:
+        raise DqmcError("it is the path of Stan's optimizer, not draws. Run the model with method=sample")
+    is_saved = settings.get("save_warmup") in ("1", "true") and settings.get("algorithm") != "fixed_param"
+    if above_mark is not None or not is_saved or WARM_UP_ENDS in preamble:
+        return above_mark or 0
+    count = settings.get("num_warmup", settings.get("warmup", ""))
+    if not count.isdigit():
+        raise DqmcError("it holds warm-up draws, and does not say how many. Sample again with save_warmup=0")
+    return math.ceil(int(count) / max(int(settings.get("thin", 1)), 1))
+
+
+def _samplers_names(table: Table, path: Path) -> list[str] | None:
+    """GetDist's ROOT_1.txt has its names in ROOT.paramnames, after the weight and the density. A star means derived."""
+    root = re.sub(r"([._]\d+|_equal_weights)?\.\w+$", "", path.name.removesuffix(".gz"))
+    width, cobayas = table.values.shape[1], path.with_name(f"{root}.updated.yaml")
+    if table.names is not None:
+        derived = _derived_in(cobayas) if "minuslogpost" in table.names and cobayas.is_file() else ()
+        return [f"{name}*" if name in derived else name for name in table.names]
+    if path.name.endswith("post_equal_weights.dat"):  # MultiNest's, with the log-likelihood last
+        return [*(f"x[{i}]" for i in range(width - 1)), "loglike__"]
+    for beside in (path.with_name(f"{stem}.paramnames") for stem in (path.stem, root)):
+        if beside.is_file():
+            lines = beside.read_text(encoding="utf-8-sig", errors="replace").splitlines()
+            names = ["weight", "minuslogpost", *(line.split()[0] for line in lines if line.strip())]
+            if len(names) != width:
+                raise DqmcError(f"{beside.name} does not name all {width - 2} parameters. Make them agree")
+            return names
+    return None
+
+
+def _derived_in(settings: Path) -> set[str]:
+    """Cobaya samples the parameters that have a prior. The others follow from those."""
+    try:
+        parameters = yaml.load(settings.read_bytes(), yaml.BaseLoader)["params"].items()  # this loader builds only text
+    except (yaml.YAMLError, TypeError, KeyError, AttributeError) as error:
+        raise DqmcError(f"{settings.name} beside it does not list Cobaya's params. Restore or remove it") from error
+    return {name for name, about in parameters if not (isinstance(about, dict) and about.get("prior"))}

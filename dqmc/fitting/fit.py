@@ -65,8 +65,8 @@ def fit(
         width: The width of that network.
         accelerator: Where to train it: "cpu", "gpu" or "auto". The transport comes back on the CPU.
         progress: Whether to show progress bars; by default, in a terminal or a notebook.
-        **table: How to read an ambiguous file: `header`, `index`, `delimiter`, `decimal`, `encoding`, `key` or
-            `weights`.
+        **table: How to read an ambiguous file: `header`, `index`, `delimiter`, `decimal`, `encoding`, `key`,
+            `weights` or `chains`.
 
     Examples:
         >>> def log_prob(p):

@@ -123,12 +123,12 @@ def test_columns_are_chosen_by_name_stem_or_number():
         read_draws(frame, columns=["thetta"])
 
 
-def test_weighted_chains(tmp_path, caplog):
+def test_weighted_chains(tmp_path):
     counts = 1.0 + (np.arange(60) % 3)
     chain = np.column_stack([counts, (VALUES**2).sum(1), VALUES, VALUES.sum(1)])
     np.savetxt(tmp_path / "cobaya.1.txt", chain, header=" ".join(["weight", "minuslogpost", *NAMES, "chi2__planck"]))
     np.savetxt(tmp_path / "root_1.txt", chain)
-    with pytest.raises(dqmc.DqmcError, match=r"root\.paramnames"):
+    with pytest.raises(dqmc.DqmcError, match="weights=0"):
         read_draws(tmp_path / "root_1.txt")
     chosen = read_draws(tmp_path / "root_1.txt", TableOptions(weights=0), columns=range(2, 5))
     (tmp_path / "root.paramnames").write_text("mu \\mu\ntheta[0]\ntheta[1]\ntotal* \\Sigma\n")
@@ -136,8 +136,104 @@ def test_weighted_chains(tmp_path, caplog):
     for found in (chosen, *map(read_draws, (tmp_path / "cobaya.1.txt", tmp_path / "root_1.txt", logged))):
         assert np.array_equal(found.values, VALUES)
         np.testing.assert_allclose(found.weights, counts / counts.sum())
-    assert read_draws(FRAME.assign(weight=counts)).weights is None
-    assert "weights='weight'" in caplog.text
+
+
+def nested_run():
+    """Points of rising likelihood, their log-likelihood, and weights that sum to 1."""
+    x = np.random.default_rng(1).normal(size=(400, 2))
+    x = x[np.argsort(-np.square(x).sum(1))]
+    log_likelihood = -np.square(x).sum(1)
+    return x, log_likelihood, np.exp(log_likelihood) / np.exp(log_likelihood).sum()
+
+
+POINTS, LOGL, SHARES = nested_run()
+SHUFFLED = np.random.default_rng(2).permutation(400)
+
+
+@pytest.mark.parametrize("scale", [1, 1 / SHARES.max(), 77.7], ids=["MultiNest", "PolyChord", "reweighted CosmoMC"])
+def test_unnamed_weights_are_refused_until_they_are_named(tmp_path, scale):
+    np.savetxt(path := tmp_path / "run.txt", np.c_[scale * SHARES, -2 * LOGL, POINTS][SHUFFLED], fmt="%.8e")
+    for columns in (None, [2, 3]):
+        with pytest.raises(dqmc.DqmcError, match=r"weights=0.*weights=False"):
+            read_draws(path, columns=columns)
+    np.testing.assert_allclose(read_draws(path, TableOptions(weights=0), [2, 3]).weights, SHARES[SHUFFLED])
+    assert read_draws(path, TableOptions(weights=False)).values.shape == (400, 4)
+
+
+@pytest.mark.parametrize(
+    ("source", "column"),
+    [
+        (np.c_[POINTS, SHARES], 2),
+        (np.c_[SHARES / SHARES.max(), LOGL, POINTS], 0),
+        ({"x": POINTS, "w": SHARES}, "w"),
+        ({"x": POINTS, "weight": 5 * SHARES}, "weight"),
+        ({"samples": POINTS, "logwt": LOGL}, "logwt"),
+        ({"points": POINTS, "ln_w": LOGL - 900}, "ln_w"),
+    ],
+    ids=["last", "first", "w", "weight", "logwt", "ln_w"],
+)
+def test_possible_weights_in_memory(source, column):
+    with pytest.raises(dqmc.DqmcError, match="weights=False"):
+        read_draws(source)
+    np.testing.assert_allclose(read_draws(source, TableOptions(weights=column)).weights, SHARES)
+
+
+def test_a_key_does_not_hide_an_archives_weights(tmp_path):
+    np.savez(path := tmp_path / "run.npz", samples=POINTS, logwt=LOGL, logz=np.ones(3))
+    with pytest.raises(dqmc.DqmcError, match="weights='logwt'"):
+        read_draws(path, TableOptions(key="samples"))
+    np.testing.assert_allclose(read_draws(path, TableOptions(key="samples", weights="logwt")).weights, SHARES)
+    assert np.array_equal(read_draws(path, TableOptions(key="samples", weights=False)).values, POINTS)
+
+
+def test_nested_samplers_files_that_say_what_they_hold(tmp_path):
+    np.savetxt(tmp_path / "weighted_post.txt", np.c_[SHARES, LOGL, POINTS], header="weight logl a b", comments="")
+    np.savetxt(tmp_path / "pc_equal_weights.txt", np.c_[np.ones(400), -2 * LOGL, POINTS])
+    np.savetxt(tmp_path / "mn-post_equal_weights.dat", np.c_[POINTS, LOGL])
+    (tmp_path / "pc__1.txt").write_text("".join(f"2  {x * x}\t{x}\t{y}\t\n" for x, y in POINTS))  # Monte Python
+    for name in ("pc.paramnames", "pc_.paramnames"):
+        (tmp_path / name).write_text("a\nb\n")
+    for name in ("weighted_post.txt", "pc_equal_weights.txt", "mn-post_equal_weights.dat", "pc__1.txt"):
+        assert np.array_equal(read_draws(tmp_path / name).values, POINTS)
+    np.testing.assert_allclose(read_draws(tmp_path / "weighted_post.txt").weights, SHARES)
+
+
+def test_dead_points_are_not_draws(tmp_path):
+    np.savetxt(tmp_path / "pc_dead-birth.txt", np.c_[POINTS, LOGL, np.r_[-np.inf, LOGL[:-1]]])
+    for source in (tmp_path / "pc_dead-birth.txt", {"x": POINTS, "logl": LOGL}):
+        with pytest.raises(dqmc.DqmcError, match="dead points"):
+            read_draws(source, columns=[0, 1])
+
+
+def test_positive_parameters_are_not_taken_for_weights(tmp_path):
+    positive = np.random.default_rng(3).gamma(2, size=(200, 4))
+    for values in (positive, positive / positive.max(0), positive[np.argsort(positive[:, 0])]):
+        np.savetxt(tmp_path / "draws.txt", values)
+        assert np.array_equal(read_draws(tmp_path / "draws.txt").values, values)
+    assert read_draws(np.c_[positive[:, 0].round() + 1, positive[:, 1:]]).weights is None
+    assert read_draws({"weight": VALUES[:, 0], "birth_weight": np.exp(VALUES[:, 1])}).weights is None
+    assert read_draws({"a": positive[:, 0], "weight": positive[:, 1]}, columns=["a", "weight"]).weights is None
+
+
+@pytest.mark.parametrize("shape", [(200, 8, 8), (500, 32, 3), (200, 1, 4, 4)], ids=["images", "emcee", "channels"])
+def test_a_stack_is_chains_or_draws_as_the_user_says(shape):
+    stack = np.random.default_rng(4).normal(size=shape)
+    for source in (stack, list(stack)):
+        with pytest.raises(dqmc.DqmcError, match=r"chains=True.*chains=False"):
+            read_draws(source)
+        assert np.array_equal(read_draws(source, TableOptions(chains=False)).values, stack.reshape(shape[0], -1))
+        assert len(read_draws(source, TableOptions(chains=True)).values) == shape[0] * shape[1]
+
+
+def test_many_long_chains_need_no_option_and_a_few_images_are_not_chains():
+    assert read_draws(np.random.default_rng(5).normal(size=(32, 400, 3))).values.shape == (12800, 3)
+    with pytest.raises(dqmc.DqmcError, match="chains="):
+        read_draws(np.random.default_rng(5).normal(size=(10, 28, 28)))
+
+
+def test_a_folder_is_called_one(tmp_path):
+    with pytest.raises(dqmc.DqmcError, match="it is a folder"):
+        read_draws(tmp_path)
 
 
 def test_a_fit_honours_the_weights():
@@ -156,11 +252,10 @@ def test_a_missing_reader_names_its_extra(tmp_path, monkeypatch):
             read_draws(tmp_path / name)
 
 
-def test_cobayas_derived_parameters_are_left_out(tmp_path, caplog):
+def test_cobayas_derived_parameters_are_left_out(tmp_path):
     chain = np.column_stack([np.ones(60), (VALUES**2).sum(1), VALUES, np.exp(VALUES[:, 0])])
     np.savetxt(tmp_path / "run.1.txt", chain, header="weight minuslogpost a b c scale")
     assert read_draws(tmp_path / "run.1.txt").names == ["a", "b", "c", "scale"]
-    assert "derived parameters are taken as free" in caplog.text
     sampled = "".join(f"  {name}:\n    prior: {{min: -9, max: 9}}\n" for name in "abc")
     (tmp_path / "run.updated.yaml").write_text(f"params:\n{sampled}  scale:\n    derived: 'lambda a: np.exp(a)'\n")
     assert read_draws(tmp_path / "run.1.txt").names == ["a", "b", "c"]
@@ -175,5 +270,6 @@ def test_log_weights_are_normalized_over_all_files(tmp_path):
 
 def test_a_frames_column_may_be_called_posterior_and_a_wide_vector_is_not_chains():
     assert read_draws(FRAME.rename(columns={NAMES[0]: "posterior"})).values.shape == VALUES.shape
-    with pytest.raises(dqmc.DqmcError, match="draws and a vector"):
-        read_draws({"theta": np.random.default_rng(0).normal(size=(100, 60))})
+    with pytest.raises(dqmc.DqmcError, match="chains=True"):
+        read_draws(wide := {"theta": np.random.default_rng(0).normal(size=(100, 60))})
+    assert read_draws(wide, TableOptions(chains=True)).values.shape == (6000, 1)

@@ -22,7 +22,7 @@ BARE = "\n".join(ROWS)
 
 NAMED = {
     "clean": CLEAN.encode(),
-    **{encoding: CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")},
+    "utf-8-sig": CLEAN.encode("utf-8-sig"),
     "crlf": CLEAN.replace("\n", "\r\n").encode(),
     "cr": CLEAN.replace("\n", "\r").encode(),
     "tabs": FRAME.to_csv(index=False, sep="\t").encode(),
@@ -40,7 +40,6 @@ NAMED = {
     "spaces": FRAME.to_csv(index=False, sep=" ").replace(" ", "   ").encode(),
     "spaces and decimal commas": FRAME.to_csv(index=False, sep=" ", decimal=",").encode(),
     "commented header": f"# run = 7\n# {CLEAN}".encode(),
-    "gzip": gzip.compress(CLEAN.encode("utf-16")),
 }
 
 
@@ -54,6 +53,16 @@ def test_a_file_as_people_save_it_equals_the_clean_one(tmp_path, variant):
     found = read(tmp_path, NAMED[variant])
     assert np.array_equal(found.values, VALUES)
     assert found.names == NAMES
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+def test_another_encoding_is_named_and_not_guessed(tmp_path, encoding):
+    (path := tmp_path / "draws.csv.gz").write_bytes(gzip.compress(CLEAN.encode(encoding)))
+    for wrong in (None, "no such"):
+        with pytest.raises(dqmc.DqmcError, match="encoding="):
+            read_draws(path, TableOptions(encoding=wrong))
+    found = read_draws(path, TableOptions(encoding=encoding))
+    assert np.array_equal(found.values, VALUES) and found.names == NAMES
 
 
 @pytest.mark.parametrize(
