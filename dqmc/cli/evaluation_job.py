@@ -77,9 +77,7 @@ def run_evaluation(job: Job, context: Context) -> float | None:
     examples = (model.transport, evaluation.plan, getattr(task, "shown_samples", 2), evaluation.store)
     evaluation.check_folder(work, settings, lambda: training is not None or gives_the_same_examples(*examples))
     recorded = {} if training is None else config_of_model(job.config, task, training)
-    if evaluation.config["solver"] != job.config["solver"]:
-        recorded["solver"] = evaluation.config["solver"]
-    context.accept(work, settings, recorded)
+    context.accept(work, settings, recorded | evaluation.usual_parts())
     if training is None:
         _check_private_noise(model.transport, context, evaluation.store)
         examples_of(*examples, is_checked=True)
@@ -99,10 +97,14 @@ class Evaluation:
         self.config = config = job.config
         if foreign:
             self.config = config = config | {"study": {k: v for k, v in config["study"].items() if k not in foreign}}
+        self.study: Study = make(config, "study")
+        if getattr(self.study, "writes_members", False) and not _names_a_sampler(job):
+            # The file's readers will take its members for independent ones, whatever its attributes say.
+            self.config = config = config | {"sampler": dict(options("sampler")["iid"])}
+            self.job = dataclasses.replace(job, choices=job.choices | {"sampler": "iid"})
         parts = {key: make(config, key) for key in ("sampler", "estimator", "base")}
         fields = {field.name: config[field.name] for field in dataclasses.fields(Plan) if field.name in config}
         self.plan = Plan(**(fields | parts))
-        self.study: Study = make(config, "study")
         self.solver = make(config, "solver")
         if not getattr(self.study, "needs_truths", True):
             self.task = task = task.without_truths()
@@ -125,6 +127,10 @@ class Evaluation:
         """All that determines its numbers, for the model with this hash."""
         own = {"seed": self.plan.seed, "allow_folds": self.plan.allow_folds, "precision": self.precision}
         return decisive_settings(self.config, digest) | own
+
+    def usual_parts(self) -> dict[str, Any]:
+        """Those that stand in for the config's, since the user chose none. The saved config must have them."""
+        return {key: self.config[key] for key in ("sampler", "solver") if self.config[key] != self.job.config[key]}
 
     def choose_training(self, begun_with: str | None) -> Training:
         """The first rank chooses for all, since another training may finish at any moment."""
@@ -254,6 +260,14 @@ def _with_its_estimator(job: Job, task: Task) -> Job:
         choices["base"] = "gaussian"
     parts = {group: dict(options(group)[name]) for group, name in choices.items()}
     return dataclasses.replace(job, config=job.config | parts, choices=job.choices | choices)
+
+
+def _names_a_sampler(job: Job) -> bool:
+    """Whether the user chose it. A saved config's counts only for the study that it was saved with."""
+    given = job.given
+    is_for_another = given.is_saved and any(key in given.typed for key in ("study", "study.members"))
+    keys = given.typed if is_for_another else given.typed | given.in_files
+    return "method" in job.choices or any(is_within(key, ["sampler"]) for reached in keys.values() for key in reached)
 
 
 def _options_of_other_studies(study: Any) -> list[str]:

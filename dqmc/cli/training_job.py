@@ -125,7 +125,8 @@ class TrainingJob:
         if plan.extends and context.is_first_rank:
             begin_extension(job.folder, plan, self._record(plan))
         history = {"extended_from": plan.extended_from, "was_finished": plan.is_done, "init_weights": plan.init_weights}
-        context.accept(work, identity | {"seed": self.seed} | history | self.settings)
+        recorded = None if evaluation is None else evaluation.usual_parts()
+        context.accept(work, identity | {"seed": self.seed} | history | self.settings, recorded)
         return plan
 
     def _claim(self, work: SavedWork) -> None:

@@ -25,6 +25,7 @@ class Predict:
     output: str = "members.nc"
     cases: int | None = None
     needs_truths: ClassVar[bool] = False
+    writes_members: ClassVar[bool] = True
 
     @property
     def case_count(self) -> int | None:

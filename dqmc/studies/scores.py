@@ -63,6 +63,10 @@ class Scores:
     def case_count(self) -> int | None:
         return self.cases
 
+    @property
+    def writes_members(self) -> bool:
+        return self.members
+
     def check(self, task: Any, plan: Plan) -> None:
         check_cases(task)
         check_plain_plan(plan, "scores")

@@ -74,7 +74,8 @@ class Study(Protocol):
     """One choice of `study=`. Its fields are its options in the config.
 
     It may also have `unused_keys(task, plan)`: the config's keys that it does not use, each with the reason. One
-    that reads a task's cases has a `case_count`, which is None for all of them.
+    that reads a task's cases has a `case_count`, which is None for all of them. One that `writes_members` gets
+    independent ones, unless the user names a sampler.
     """
 
     def check(self, task: Any, plan: Plan) -> None:

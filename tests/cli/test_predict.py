@@ -65,7 +65,7 @@ def job(home, commands):
 
 def test_members_have_the_targets_labels_bounds_and_error(model):
     with warnings.catch_warnings(action="error", category=dqmc.DqmcWarning):
-        found = dqmc.predict(model, FUTURE, n=4, replicates=2)
+        found = dqmc.predict(model, FUTURE, n=4, replicates=2, sampler="auto")
     xr.align(found, TRUTH, join="exact")
     assert found.tas.dims == ("time", "member", "lat", "lon") and found.tas.units == "K"
     assert found.replicate.values.tolist() == [0] * 4 + [1] * 4 and "depend on each other" in found.member_dependence
@@ -276,6 +276,24 @@ def test_a_users_function_from_the_command_line(commands):
     commands.here("evaluate", "-m", *job, "replicates=1", "sampler=iid,auto", "hydra.sweep.dir=s")
     module = sys.modules.pop("leveller")
     xr.testing.assert_equal(
-        xr.load_dataset(commands.folder / "s/1/members.nc"), dqmc.predict(module.sample, module.levels)
+        xr.load_dataset(commands.folder / "s/1/members.nc"), dqmc.predict(module.sample, module.levels, sampler="auto")
     )
     assert "All members are independent" in xr.load_dataset(commands.folder / "s/0/members.nc").member_dependence
+
+
+def test_only_the_users_own_choice_of_a_sampler_stratifies_written_members(commands):
+    source = "import torch\npairs = [(0.0, torch.zeros(5))] * 2\ndef sample(n, level): return torch.randn(n, 5)"
+    (commands.folder / "chooser.py").write_text(source)
+    job = ["experiment=pretrained", "task.sample=chooser.sample", "task.cases=chooser.pairs", "n=4", "replicates=2"]
+    saved = ["--config-path", str(commands.folder / "default/.hydra"), "--config-name", "config"]
+    for folder, options, is_independent in [
+        ("default", [*job, "study=predict"], True),
+        ("repeated", saved, True),
+        ("method", [*job, "study=predict", "method=rqmc"], False),
+        ("scored", [*job, "study=scores", "study.members=true", "study.output=members.nc"], True),
+    ]:
+        commands.here("evaluate", *options, f"hydra.run.dir={folder}")
+        written = xr.load_dataset(commands.folder / folder / "members.nc")
+        assert (written.member_dependence == "All members are independent.") == is_independent, folder
+        assert (commands.results(folder)["provenance"]["choices"]["sampler"] == "iid") == is_independent
+    del sys.modules["chooser"]

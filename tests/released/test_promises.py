@@ -24,7 +24,7 @@ RELEASES = {path.parent: json.loads(path.read_text()) for path in sorted(Path(__
 # The first release took no sampling functions, and always trained a network.
 LATER = [path for path, facts in RELEASES.items() if "own" in facts]
 # `progress` is still silent in a pipe. The changelog has the upgrade steps of the others.
-CHANGED_DEFAULTS = {("dqmc.fit", "progress"), ("dqmc.from_diffusers", "steps")}
+CHANGED_DEFAULTS = {("dqmc.fit", "progress"), ("dqmc.from_diffusers", "steps"), ("dqmc.predict", "sampler")}
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)

@@ -66,7 +66,7 @@ def predict(
     replicates: int = 1,
     *,
     seed: int | None = None,
-    sampler: str | Sampler = "auto",
+    sampler: str | Sampler = "iid",
     batch_size: int | None = None,
     output: StrPath | None = None,
     overwrite: bool = False,
@@ -76,18 +76,19 @@ def predict(
     """Draw an ensemble for each of many conditions, and return them as an xarray Dataset.
 
     Its dimensions are (time, member, ...) for a model of `experiment=paired`, and (case, member, ...) for any other.
-    Each case gets `replicates` independent sets of `n` stratified members, from noise of its own, as
-    in `score`. The attributes record the model, the seed and which members depend on each other.
+    Each case gets `n x replicates` members from noise of its own. They are independent, as other tools assume, unless
+    you name a `sampler`. The attributes record the model, the seed and which members depend on each other.
 
     Args:
         sample: A conditional model from `load`, or a function `sample(n, condition)`, as for `score`.
         conditions: Any iterable of them, or an xarray object, which gives one for each time. A model of
             `experiment=paired` also takes files, by a path, a glob or a list. It brings them to its own grid.
         n: Members in a replicate.
-        replicates: With 1, the members forecast best. A fair CRPS or an unbiased spread needs 2.
+        replicates: Independent sets of `n` members. With a `sampler`, a fair CRPS or an unbiased spread needs 2.
         seed: The same seed gives the same members. By default it comes from PyTorch's global generator. The noise
             follows the seed and a case's place among the `conditions`, or for a model of `experiment=paired` its time.
-        sampler: The kind of points, as for `estimate`. "iid" gives ordinary ensembles.
+        sampler: The kind of points, as for `estimate`. "auto" stratifies each replicate, as in `score`. Its mean is
+            then better, but a fair CRPS or a variance must pair only members of different replicates.
         batch_size: No call of `sample` asks for more members.
         output: A .nc or .zarr to write as it goes, with one case in memory at a time. The result is then read from it.
             It replaces only what the same call wrote.

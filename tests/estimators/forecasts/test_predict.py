@@ -29,11 +29,18 @@ def labelled(n, mean):
 
 @pytest.mark.parametrize("name", [None, "new folder/out.nc", "out.zarr"])
 def test_each_case_has_even_members_from_noise_of_its_own(tmp_path, name):
-    found = dqmc.predict(labelled, MEANS, output=name and tmp_path / name)
+    found = dqmc.predict(labelled, MEANS, sampler="auto", output=name and tmp_path / name)
     assert found.t.dims == ("case", "member", "lat", "lon") and (found.time.values == MEANS.time.values).all()
     errors = found.t.mean("member").values - MEANS.values
     assert errors.std() < 0.4 * 8**-0.5 and abs(np.corrcoef(errors[:-1].ravel(), errors[1:].ravel())[0, 1]) < 0.2
     assert {path.suffix for path in tmp_path.rglob(".*out*")} <= {".dqmc"}
+
+
+def test_members_are_independent_unless_a_sampler_is_named():
+    found = dqmc.predict(lambda n, _: torch.randn(n, 4000), [0.0], seed=0)
+    assert float(found.x.mean("member").var()) == pytest.approx(1 / 8, rel=0.1)
+    assert float(found.x.var("member", ddof=1).mean()) == pytest.approx(1, rel=0.03)
+    assert found.member_dependence == "All members are independent."
 
 
 def test_text_attributes_are_characters_and_an_older_file_survives_a_failure(tmp_path):
@@ -57,7 +64,7 @@ def test_units_are_not_mixed():
 
 def test_stations_that_differ_between_cases_are_pooled_by_name(tmp_path):
     days = [xr.DataArray([10.0 * ord(name) for name in names], {"station": list(names)}) for names in ("ab", "cb")]
-    found = dqmc.predict(labelled, days, output=tmp_path / "out.nc").x.mean("member")
+    found = dqmc.predict(labelled, days, sampler="auto", output=tmp_path / "out.nc").x.mean("member")
     np.testing.assert_allclose(found.sel(station=list("abc")), [[970, 980, np.nan], [np.nan, 980, 990]], atol=0.5)
 
 
