@@ -89,7 +89,7 @@ OTHER = {
 # These have a value in the job already that is the one above, or is best changed in another way.
 OTHER_IN = {
     "stability": {"study": "scores"},
-    "predict": {"task.target": "../wind.nc"},
+    "predict": {"task.target": "../wind.nc", "sampler": "auto"},
     "own model": {"experiment": "gmm", "task": "gmm", "training.steps": "3"},
     "own model's scores": {"task.cases": "null", "training.steps": "3"},
 }
