@@ -88,10 +88,11 @@ def _weight_column(names: list[str], options: TableOptions) -> int | None:
 
 def _check_not_weights(table: Table, column: int) -> None:
     """Refuse a column that shows that the rows may not count equally."""
-    cells, label = np.nan_to_num(table.values[:, column]), column_label(table.names, column)
-    name = table.names[column] if table.names else ""
-    is_named = WEIGHT_NAME.fullmatch(name) and (LOG_NAME.match(name) or cells.min() >= 0)
-    if is_named or (cells.min() >= 0 and (abs(cells.sum() - 1) < 1e-3 or (column == 0 and _could_be_getdist(table)))):
+    cells = np.nan_to_num(table.values[:, column], posinf=0, neginf=-1e30)
+    name, label = table.names[column] if table.names else "", column_label(table.names, column)
+    is_named, are_shares = WEIGHT_NAME.fullmatch(name), cells.max() < 1 and abs(cells.sum() - 1) < 1e-3
+    could_weigh = cells.min() >= 0 and (is_named or are_shares or (column == 0 and _could_be_getdist(table)))
+    if could_weigh or (is_named and LOG_NAME.match(name)):
         raise DqmcError(
             f"{label} may weight the rows. If so, say weights={name or column!r}, and give the parameters in columns= "
             "to leave out a log-density. If not, say weights=False"
