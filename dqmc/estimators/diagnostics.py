@@ -25,7 +25,10 @@ CURES = {
     "network": "Fit again with more train_steps, or in parameters with lighter tails; failing that, use NUTS. Another "
     "base may silence this warning without curing it.",
 }
-TAIL_OF_WEIGHTS = "The tail may also be that of the weights: see whether the answer stays put with base='student_t'."
+OPEN_TAIL = (
+    "The values have a heavy tail, and no point has shown where it ends. Raise n, or use dqmc.tail if they mark a "
+    "rare event. If it stays so, their mean may not exist: use a quantile."
+)
 
 
 def warn_all(messages: list[str]) -> None:
@@ -66,17 +69,17 @@ def diagnose_error_bar(result: Result, watched: int | None = None, cause: str | 
     if result.stderr is None or misweighted(result).share == math.inf:
         return []
     is_infinite = as_float64(result.error).flatten()[:watched].isinf()
-    if not is_infinite.any():
-        return []
-    if cause is None and result.doubt:
-        cause = f"{result.doubt} Their mean may not exist: use a quantile, or average a bounded f or its logarithm."
-        cause += f" {TAIL_OF_WEIGHTS}" if result.ess is not None else ""
-    elif cause is None:
-        cause = (
-            f"It was 0 at all {result.n * result.replicates:,} points, which says nothing of its size in a rare event. "
-            "Raise n or use dqmc.tail. If f marks an event, return booleans, and its probability gets a bound."
-        )
-    return [f"The error of {_named(result, is_infinite.nonzero().flatten().tolist())} is infinite. {cause}"]
+    is_flat = is_infinite & (False if result.is_flat is None else result.is_flat.flatten()[:watched])
+    never_moved = (
+        f"It had one value at all {result.n * result.replicates:,} points, which says nothing of its size in a rare "
+        "event. Raise n or use dqmc.tail. If it marks an event, return booleans, and its probability gets a bound. If "
+        "it is a constant, leave it out."
+    )
+    return [
+        f"The error of {_named(result, where.nonzero().flatten().tolist())} is infinite. {why}"
+        for where, why in ((is_flat, never_moved), (is_infinite & ~is_flat, cause or OPEN_TAIL))
+        if where.any()
+    ]
 
 
 def _named(result: Result, components: list[int]) -> str:

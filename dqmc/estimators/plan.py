@@ -128,10 +128,15 @@ class Plan:
         return Randomization(self.sampler, n, spawn(stream, n))
 
     def is_met_by(self, result: Result) -> bool:
-        """Whether each component's 95% half-width is within the larger of abs_tol and rel_tol |value|."""
+        """Whether each component's 95% half-width is within the larger of abs_tol and rel_tol |value|.
+
+        A number that has not moved is spared, if others of its array have. More points would not change it.
+        """
         value = as_float64(result.value).flatten()[: self.watched]
         half_width = as_float64(result.half_width()).flatten()[: self.watched]
         is_known = ~value.isnan()
+        if result.is_flat is not None:
+            is_known &= ~result.is_flat.flatten()[: self.watched] | half_width.isinf()
         value, half_width = value[is_known], half_width[is_known]
         tolerance = ((self.rel_tol or 0) * value.abs()).clamp(min=self.abs_tol or 0)
         return bool((half_width <= tolerance).all())

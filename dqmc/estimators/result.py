@@ -54,7 +54,9 @@ class Result:
         levels: With several levels, each step count and its points in a replicate.
         step_bias: For each of the smaller step counts, a result for E f at that count minus E f at the full count.
             Empty with one level.
-        doubt: Why the interval was widened, if that was for a heavy tail of the values or for a drift.
+        doubt: Why the interval was widened, or what it assumes.
+        limits: What the truth is known to lie between, such as 0 and 1 for an event. `interval` stays within them.
+        is_flat: Which numbers had one value at every point. None if there are none.
         labels: The variables that f returned, by which `result["name"]` picks one.
 
     Examples:
@@ -91,6 +93,8 @@ class Result:
     network_calls: int = 0
     mirrored: bool = False
     seed: int | None = None
+    limits: tuple[Any, Any] | None = None
+    is_flat: Tensor | None = None
 
     @classmethod
     def of(
@@ -132,6 +136,8 @@ class Result:
             allowance=of_variable(self.allowance),
             values=labels.split(self.values.flatten(1))[name],
             step_bias={steps: replace(bias, labels=labels)[name] for steps, bias in self.step_bias.items()},
+            limits=self.limits and (of_variable(self.limits[0]), of_variable(self.limits[1])),
+            is_flat=None if self.is_flat is None else labels.split(self.is_flat.flatten())[name],
             names=None,
             labels=None,
         )
@@ -185,9 +191,13 @@ class Result:
         return t_quantile(self.replicates, level) * self.error
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """`value` minus and plus the half-width, for each component of f on its own."""
+        """`value` minus and plus the half-width, within any `limits`, for each component of f on its own."""
         half_width = self.half_width(level)
-        return self.value - half_width, self.value + half_width
+        low, high = self.value - half_width, self.value + half_width
+        if self.limits is None:
+            return low, high
+        floor, ceiling = map(as_float64, self.limits)
+        return _unwrapped(as_float64(low).maximum(floor)), _unwrapped(as_float64(high).minimum(ceiling))
 
     def __repr__(self) -> str:
         parts = [self._values_in_words(), f"n={self.n} x {self.replicates}"]

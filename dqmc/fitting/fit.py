@@ -44,7 +44,7 @@ def fit(
     Draws train a small diffusion model. For a density alone, the fit first tries a Gaussian, matched by importance
     sampling, and then a skewed one. It trains a network only if their weights would be poor. The result's `rung` and
     `reason` say which it is and why. It keeps the density, by which `estimate`, `ensemble` and `compare` weight its
-    samples. Nothing is written to disk, and global random states stay as they were.
+    samples. Nothing is written to disk, and with a `seed`, global random states stay as they were.
 
     Args:
         samples: An array of shape (draws, d) or (chains, draws, d), a data frame, a dictionary, an ArviZ object, a

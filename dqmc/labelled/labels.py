@@ -22,11 +22,13 @@ UNNAMED = "x"
 class Labels(Parameters):
     """The shape of each variable of one sample, and its layout where that is known.
 
-    Variables that `are_named` lie side by side in one flat row. A single array keeps its shape.
+    Variables that `are_named` lie side by side in one flat row. A single array keeps its shape. `booleans`
+    are those that were of that type before they were joined.
     """
 
     are_named: bool = True
     layouts: Mapping[str, Layout] = field(default_factory=dict)
+    booleans: frozenset[str] = field(default=frozenset(), compare=False, repr=False)
 
     @classmethod
     def plain(cls, shape: Any) -> "Labels":
@@ -135,7 +137,8 @@ def unlabelled(name: str, output: Any, masks: bool = True) -> tuple[Tensor, Labe
     if len({column.device for column in columns}) > 1:
         columns = [column.cpu() for column in columns]
     layouts = {key: _named(of_one(parts[key], tensors[key]), key) for key in parts}
-    return torch.cat(columns, dim=1), Labels.of(layouts)
+    booleans = frozenset(key for key, tensor in tensors.items() if tensor.dtype == torch.bool)
+    return torch.cat(columns, dim=1), replace(Labels.of(layouts), booleans=booleans)
 
 
 def _member_dims(array: Any) -> list[str]:

@@ -119,10 +119,13 @@ STANDARD = Gaussian()
 class WidenedNoise(DerivedNoise):
     """The latent z follows `base`, with the weight log w = log N(z) - log p0(z). Later draws are the parent's.
 
-    The base map needs the points in the cube and not their normals, so the parent must be RQMC noise.
+    The base map needs the points in the cube and not their normals, so the parent must be RQMC noise. Once
+    drawn, the `latents` z and their `log_q` = log p0(z) are kept.
     """
 
     noise: RQMCNoise
+    latents: Tensor
+    log_q: Tensor
 
     def __init__(self, noise: RQMCNoise, base: Base) -> None:
         super().__init__(noise)
@@ -133,5 +136,6 @@ class WidenedNoise(DerivedNoise):
             return self.noise.draw(number, shape, device, dtype)
         points = self.noise.randomization.points(0, size_of(shape), device)
         z = self.base.draw(points, self.noise.start, self.noise.stop, dtype)
-        self.set_log_ratio(0, STANDARD.log_prob(z) - self.base.log_prob(z))
+        self.latents, self.log_q = z.clone(), self.base.log_prob(z)
+        self.set_log_ratio(0, STANDARD.log_prob(z) - self.log_q)
         return z

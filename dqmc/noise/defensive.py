@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from dqmc.noise.bases import Base, Gaussian
+from dqmc.noise.bases import Base
 from dqmc.noise.rotation import Rotation
 from dqmc.samplers import PointSet
 from dqmc.transfers import CPU
@@ -18,7 +18,7 @@ from dqmc.transfers import CPU
 FAR_SHARE = 1 / 16
 # A far law starts this many of the Gaussian part's standard deviations beyond that part's typical radius.
 START = 1.6
-# A point is far where the mixture's density is this many times the Gaussian part's.
+# A point is far where the mixture's density is this many times the main part's.
 FAR_RATIO = 10.0
 # With this, a logistic-normal law is about as flat as it can be.
 FLATNESS = 1.4
@@ -74,40 +74,51 @@ class FarLaw:
         return (of_radius - log_area + of_rest).where((s > 0) & (s < 1), -math.inf)
 
 
+class _Given(PointSet):
+    """The points u, (n, dim), in float64."""
+
+    def __init__(self, u: Tensor) -> None:
+        super().__init__(len(u), u.shape[1], u.device)
+        self.u = u
+
+    def cells(self, start: int, stop: int) -> Tensor:
+        return ((self.u[start:stop] * 2**32).floor() - 2**31).int()
+
+
 @dataclass(frozen=True, repr=False)
 class Defensive(Base):
-    """A mixture of N(0, scale^2 I) and the `laws`, which share FAR_SHARE equally.
+    """A mixture of a `main` base and the `laws`, which have this `scale` and share FAR_SHARE equally.
 
     A point's first coordinate picks its part, and is then stretched back onto (0, 1). So each part's points are even
     among themselves. Every point is weighted by the whole mixture's density.
     """
 
+    main: Base
     scale: float
     laws: tuple[FarLaw, ...]
 
     def __repr__(self) -> str:
-        return f"{Gaussian(self.scale)} with a defensive part out to {max(law.reach for law in self.laws):.3g}"
+        return f"{self.main} with a defensive part out to {max(law.reach for law in self.laws):.3g}"
 
     def draw(self, points: PointSet, start: int, stop: int, dtype: torch.dtype) -> Tensor:
         u = points.uniform(start, stop)
         first = u[:, 0].clone()
         place = first * (len(self.laws) / FAR_SHARE)
         u[:, 0] = torch.where(first < FAR_SHARE, place.frac(), (first - FAR_SHARE) / (1 - FAR_SHARE))
-        normals = torch.special.ndtri(u)
-        z = self.scale * normals
+        z = self.main.draw(_Given(u), 0, len(u), torch.float64)
         for number, law in enumerate(self.laws):
             rows = place.floor() == number
-            z[rows] = law.of_normals(normals[rows], self.scale)
+            z[rows] = law.of_normals(torch.special.ndtri(u[rows]), self.scale)
         return z.to(dtype)
 
     def log_prob(self, z: Tensor) -> Tensor:
         far = torch.stack([law.log_prob(z, self.scale) for law in self.laws]).logsumexp(0)
-        near = Gaussian(self.scale).log_prob(z)
+        near = self.main.log_prob(z)
         return torch.logaddexp(near + math.log(1 - FAR_SHARE), far + math.log(FAR_SHARE / len(self.laws)))
 
     def is_far(self, z: Tensor, log_q: Tensor) -> Tensor:
-        """The rows that the Gaussian part would hardly have drawn, (n,), from the mixture's log-density at them."""
-        return log_q - Gaussian(self.scale).log_prob(z) > math.log(FAR_RATIO)
+        """The rows that the main part would hardly have drawn, (n,), from the mixture's log-density at them."""
+        return log_q - self.main.log_prob(z) > math.log(FAR_RATIO)
 
     def before(self, rotation: Rotation) -> "Defensive":
         """The base whose points lie along these laws' directions once they are rotated."""

@@ -191,7 +191,8 @@ class TrainedTransport(FlowTransport):
     def __repr__(self) -> str:
         if not self.reason:
             return super().__repr__()
-        return f"Fitted(rung={self.rung!r}, dim={self.dim}, evaluations={self.evaluations:,}: {self.reason})"
+        fitted = f"Fitted(rung={self.rung!r}, dim={self.dim}, evaluations={self.evaluations:,}: {self.reason})"
+        return "\nAllowed to miss mass: ".join([fitted, *self.origin["fit"].get("accepted_doubts", ())])
 
     def verify(self, weighted: bool, batch_size: int) -> None:
         if weighted and (doubts := self.origin.get("fit", {}).get("doubts")):  # earlier releases only warned of these

@@ -1,13 +1,14 @@
 """Far mass is found, reached with exact weights, or refused."""
 
 import math
+import warnings
 
 import pytest
 import torch
 from torch.distributions import Normal
 
 import dqmc
-from dqmc.noise.bases import STANDARD
+from dqmc.noise.bases import STANDARD, Gaussian
 from dqmc.noise.defensive import Defensive, FarLaw
 from dqmc.noise.rotation import Rotation
 from dqmc.samplers import BlockedSobol
@@ -17,7 +18,7 @@ from tests.exact import standard_normal
 pytestmark = pytest.mark.filterwarnings("error::dqmc.DqmcWarning")
 FAINT, WIDE = 1e-5, 300.0
 SECOND_MOMENT = 1 - FAINT + FAINT * WIDE**2
-BASE = Defensive(1.2, (FarLaw(200.0), FarLaw(90.0, (0.6, 0.0, 0.8))))
+BASE = Defensive(Gaussian(1.2), 1.2, (FarLaw(200.0), FarLaw(90.0, (0.6, 0.0, 0.8))))
 
 
 def with_a_plateau(x):
@@ -54,7 +55,30 @@ def test_faint_wide_mass_is_found(dim, tmp_path):
     dqmc.fit(log_prob=with_a_plateau, dim=dim, seed=0).save(tmp_path / "model.ckpt")
     model, options = dqmc.load(tmp_path / "model.ckpt"), {"log_prob": with_a_plateau, "replicates": 8, "seed": 0}
     holds(dqmc.estimate(lambda x: x[:, 0] ** 2, model, **options), SECOND_MOMENT, 0.1)
+    holds(dqmc.estimate(lambda x: x[:, 0] ** 2, model, base="student_t", **options), SECOND_MOMENT, 0.1)
     holds(dqmc.ensemble(model, **options).mean(lambda x: x[:, 0] ** 2), SECOND_MOMENT, 0.1)
+
+
+def test_faint_mass_along_a_diagonal_is_followed():
+    turn = torch.tensor([[0.6, 0.8, 0.0], [-0.8, 0.6, 0.0], [0.0, 0.0, 1.0]])
+    model = dqmc.fit(log_prob=lambda x: with_a_plateau(x @ turn.T.to(x)), dim=3, seed=0)
+    holds(dqmc.estimate(lambda x: (x @ turn[0]) ** 2, model, replicates=8), SECOND_MOMENT, 0.5)
+
+
+def test_a_far_points_weight_does_not_cancel():
+    model = dqmc.from_callable(lambda z: z.clone(), 1, dtype=torch.float64, invertible=True)
+    model.far_laws = (FarLaw(1e12),)
+    with warnings.catch_warnings(action="ignore"):  # a Gaussian is a poor model of Cauchy's law
+        result = dqmc.estimate(
+            lambda x: x[:, 0].abs() > 1e9, model, log_prob=lambda x: -x[:, 0].square().log1p(), n=2048
+        )
+    assert result.value == pytest.approx(2e-9 / math.pi, rel=0.1)
+
+
+def test_a_fitted_model_may_overflow_far_out():
+    model = dqmc.from_callable(lambda z: z + torch.zeros_like(z).masked_fill(z > 6, math.inf), 1, invertible=True)
+    model.is_proposal, model.base_width = True, 2.0
+    holds(dqmc.estimate(lambda x: x[:, 0] ** 2, model, log_prob=standard_normal, n=512), 1.0, 1e-2)
 
 
 def test_a_tame_density_pays_nothing():
@@ -80,6 +104,7 @@ def test_errors_beside_mass_that_counts_are_refused():
 
     with pytest.raises(dqmc.DqmcError, match=r"no convergence.*allow_missing_mass"):
         dqmc.fit(log_prob=log_prob, dim=1, seed=0)
+    assert "no convergence" in repr(dqmc.fit(log_prob=log_prob, dim=1, seed=0, allow_missing_mass=True))
 
 
 def test_the_doubts_of_an_earlier_release_are_refused():

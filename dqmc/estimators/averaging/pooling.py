@@ -21,12 +21,6 @@ def first_points(replicates: Sequence[Sums], columns: slice) -> FirstPoints | No
     return FirstPoints.joined(firsts) if firsts else None
 
 
-def is_flat(replicates: Sequence[Sums], columns: Tensor) -> Tensor:
-    """Whether each of these components of f, (C,), has one value at the first points of all replicates."""
-    rows = torch.cat([sums.first.values[:, columns] for sums in replicates if sums.first is not None])
-    return (rows == rows[0]).all(0)
-
-
 def summaries_of_terms(
     terms: Sequence[Sequence[Sums]], steps: Sequence[int], log_unit: float, centre: Tensor
 ) -> list[TailSummary]:

@@ -7,6 +7,7 @@ import torch
 from dqmc.estimators.averaging.sketch import Extremes, FirstPoints
 from dqmc.estimators.averaging.sums import Sums
 from dqmc.estimators.pieces import Record
+from dqmc.estimators.uncertainty.unmet import Variable
 
 
 def as_record(sums: Sums) -> Record:
@@ -24,7 +25,8 @@ def as_record(sums: Sums) -> Record:
         "extremes_are_centred": sums.extremes is not None and sums.extremes.is_centred,
         "first": None if sums.first is None else sums.first.table,
         "noise": sums.noise,
-        "is_event": sums.is_event,
+        "variables": [list(each) for each in sums.variables],
+        "constant_step": sums.constant_step,
     }
 
 
@@ -60,7 +62,8 @@ def _from_record(record: Record) -> Sums:
         extremes,
         first,
         record.get("noise", {}),
-        record.get("is_event", False),
+        tuple(Variable(*each) for each in record.get("variables", ())),
+        record.get("constant_step", 0.0),
     )
 
 

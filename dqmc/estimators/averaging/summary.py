@@ -9,21 +9,24 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
-from dqmc.estimators.averaging.pooling import first_points, is_flat, summaries_of_terms, summary_of_weights
+from dqmc.estimators.averaging.pooling import first_points, summaries_of_terms, summary_of_weights
 from dqmc.estimators.averaging.sketch import FirstPoints
 from dqmc.estimators.averaging.sums import Sums
 from dqmc.estimators.integrands.finiteness import VARYING_NAN
 from dqmc.estimators.result import Result
 from dqmc.estimators.rules import Combined, Estimator, Importance, SelfNormalized
-from dqmc.estimators.uncertainty.error_bars import error_bar, never_met, with_allowance, with_bias
-from dqmc.estimators.uncertainty.influence import MIN_FIELD_COMPONENTS, TailSummary
+from dqmc.estimators.uncertainty.error_bars import error_bar, with_allowance, with_bias
+from dqmc.estimators.uncertainty.influence import TailSummary
 from dqmc.estimators.uncertainty.pareto import pareto_index
 from dqmc.estimators.uncertainty.rounding import RELEVANT_DEPTH, refuse_sentinel, rounding_of
 from dqmc.estimators.uncertainty.scaling import norm, standard_error
+from dqmc.estimators.uncertainty.unmet import Unmet, never_met
 from dqmc.estimators.uncertainty.weights import Misweighted, missing_mass, misweighted
 from dqmc.noise.tally import NoiseShare
 
 NO_COMPONENTS = slice(0)
+# Of a weighted mean in float64, by which it may differ from a constant f.
+RATIO_ROUNDING = 1e-13
 
 
 def summarize(
@@ -85,20 +88,14 @@ def summarize(
 
     unmet = None
     if stderr is not None and summaries:
-        unmet = weights.largest * _never_met(main, estimate.value, stderr, summaries[0], resolution)
+        extent = summaries[0].extent
+        value, scatter = (each.flatten()[: len(extent)] for each in (estimate.value.abs(), stderr))
+        noise = RATIO_ROUNDING * weights.largest * value if estimator.weighted else 0.0
+        is_flat = (extent <= noise) & (scatter <= 2 * resolution * value)
+        unmet = never_met(extent, is_flat, pooled.variables, weights.largest)
     result = _with_error_bar(estimate.values, estimate.value, stderr, summaries, n, mirrored, weights, unmet)
     result = replace(result, step_bias=_step_biases(corrections, steps, summaries[1:], n, mirrored), **of_weights)
     return result.with_noise(NoiseShare.of(pooled.noise)) if pooled.noise else result
-
-
-def _never_met(main: list[Sums], value: Tensor, stderr: Tensor, summary: TailSummary, resolution: float) -> Tensor:
-    """`never_met` for the watched components. Those of a field have shared what any of them has met."""
-    value, stderr = (each.flatten()[: summary.components] for each in (value, stderr))
-    agree = stderr <= 2 * resolution * value.abs()
-    if not agree.any() or (summary.components >= MIN_FIELD_COMPONENTS and summary.influence.any() and not agree.all()):
-        return torch.zeros_like(value)
-    flat = agree.masked_scatter(agree, is_flat(main, agree))
-    return never_met(value, flat | value.isnan(), any(sums.is_event for sums in main))
 
 
 def _means(replicates: list[Sums], pooled: Sums) -> tuple[Tensor, Tensor]:
@@ -141,18 +138,19 @@ def _with_error_bar(
     n: int,
     mirrored: bool,
     weights: Misweighted | None = None,
-    unmet: Tensor | None = None,
+    unmet: Unmet | None = None,
 ) -> Result:
-    """Components beyond the watched ones have no summary, and get no allowance. `unmet` is `never_met`."""
+    """Components beyond the watched ones have no summary, and get no allowance."""
     if stderr is None or not summaries:
         return Result.of(value, stderr, stderr, values, n, mirrored=mirrored)
     watched = summaries[0].components
     bar = error_bar(stderr.flatten()[:watched], len(values), summaries, mirrored=mirrored, weights=weights)
     error = bar.error
     if unmet is not None:
-        error = with_allowance(error, len(values), unmet * (2 if mirrored else 1) / summaries[0].count)
+        error = with_allowance(error, len(values), unmet.influence * (2 if mirrored else 1) / summaries[0].count)
     error = torch.cat([error, stderr.flatten()[watched:]]).view_as(stderr)
-    return Result.of(value, stderr, error, values, n, mirrored=mirrored, tail_index=bar.tail_index, doubt=bar.doubt)
+    result = Result.of(value, stderr, error, values, n, mirrored=mirrored, tail_index=bar.tail_index, doubt=bar.doubt)
+    return result if unmet is None else unmet.noted_in(result)
 
 
 def _step_biases(
@@ -185,7 +183,7 @@ def _evidence_error(
     if first is not None and len(pooled.top_log_weights):
         summary = summary_of_weights(pooled, first, replicates, log_mean_weight).without_index()
         error = error_bar(error, replicates, [summary], mirrored=mirrored).error
-    error = with_bias(error, replicates, misweighted_share)
+    error = with_bias(error, replicates, misweighted_share + pooled.constant_step)
     return max(error.item(), resolution * (1 + abs(log_mean_weight)))
 
 

@@ -11,6 +11,7 @@ from dqmc.errors import DqmcError
 from dqmc.estimators.averaging.sketch import Extremes, FirstPoints
 from dqmc.estimators.integrands.evaluated import Evaluated
 from dqmc.estimators.rules import Estimator, SelfNormalized
+from dqmc.estimators.uncertainty.unmet import Variable
 from dqmc.transfers import CPU, upload
 
 # Enough for the Pareto fit of over 100,000 weights. With more, its tail is only shorter.
@@ -42,7 +43,7 @@ class Sums:
     extremes, first          the sketch of the watched components: the leading ones that were asked for, or all
     folded_steps             the solver steps that were not one-to-one at some point
     noise                    the tally of the model's random values
-    is_event                 whether f returned booleans
+    variables, constant_step as in `Evaluated`
     """
 
     count: int = 0
@@ -55,7 +56,8 @@ class Sums:
     extremes: Extremes | None = None
     first: FirstPoints | None = None
     noise: dict[str, int] = field(default_factory=dict)
-    is_event: bool = False
+    variables: tuple[Variable, ...] = ()
+    constant_step: float = 0.0
 
     @classmethod
     def of(cls, batch: Evaluated, weighted: bool = True, watched: int | None = None, is_ratio: bool = False) -> "Sums":
@@ -88,7 +90,8 @@ class Sums:
             extremes=Extremes.of(watched_f, w, weighted, centre) if components else None,
             first=FirstPoints.of(log_weights, log_densities, watched_f),
             noise=dict(batch.noise),
-            is_event=batch.is_event,
+            variables=batch.variables,
+            constant_step=batch.constant_step,
         )
 
     def __add__(self, other: "Sums") -> "Sums":
@@ -121,7 +124,8 @@ class Sums:
             noise={
                 source: self.noise.get(source, 0) + other.noise.get(source, 0) for source in self.noise | other.noise
             },
-            is_event=self.is_event or other.is_event,
+            variables=self.variables or other.variables,
+            constant_step=max(self.constant_step, other.constant_step),
         )
 
     def in_unit(self, log_unit: float) -> "Sums":

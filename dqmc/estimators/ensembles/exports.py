@@ -41,6 +41,8 @@ class Summary:
         lines = _aligned(columns)
         if len(self.names) > MAX_ROWS:
             lines.append(f"... and {len(self.names) - MAX_ROWS:,} more components")
+        if self.high.doubt:
+            lines.append(f"The last two columns have no error bar. {self.high.doubt}")
         if self.mean.log_normalizer is not None:
             evidence = with_error(self.mean.log_normalizer, self.mean.log_normalizer_stderr)
             lines.append(f"log evidence {evidence}; effective sample size {self.mean.ess:.0%}")

@@ -19,9 +19,10 @@ from dqmc.estimators.integrands.finiteness import checked_values
 from dqmc.estimators.integrands.quantity import Quantity
 from dqmc.estimators.plots.corner import LIMIT_LEVELS, chosen_columns, corner
 from dqmc.estimators.result import Result
-from dqmc.estimators.uncertainty.error_bars import error_bar, never_met, with_bias
-from dqmc.estimators.uncertainty.influence import MIN_FIELD_COMPONENTS, RULE_OF_THREE, TailSummary
+from dqmc.estimators.uncertainty.error_bars import error_bar, with_bias
+from dqmc.estimators.uncertainty.influence import RULE_OF_THREE
 from dqmc.estimators.uncertainty.jackknife import jackknife
+from dqmc.estimators.uncertainty.unmet import never_met, variables_of
 from dqmc.estimators.uncertainty.weights import misweighted
 from dqmc.formatting import format_number
 from dqmc.labelled.labels import Labels
@@ -33,6 +34,8 @@ from dqmc.transport import Transport
 
 # The jackknife leaves out one replicate. A mean needs one more, and a statistic of independent pairs needs two.
 MIN_REPLICATES_FOR_ERROR, MIN_REPLICATES_FOR_ERROR_OF_PAIRS = 2, 3
+# If m members are expected beyond a quantile, m + 4 sqrt(m) + 6 or more are there less than once in 10,000 runs.
+SURE_DEVIATIONS, SURE_MEMBERS = 4, 6
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -96,6 +99,12 @@ class Ensemble:
 
     def quantile(self, probability: float, f: Callable[[Any], Any] | None = None) -> Result:
         """The value that this share of the members lie below, with Woodruff's (1952) error bar."""
+        result = self._quantile(probability, f)
+        warn_all(diagnose_error_bar(result, cause=result.doubt))
+        return result
+
+    def _quantile(self, probability: float, f: Callable[[Any], Any] | None = None) -> Result:
+        """One that the members cannot bound on its outer side has an infinite error, and a limit on the inner."""
         if isinstance(probability, bool) or not hasattr(probability, "__float__") or not 0 < probability < 1:
             raise DqmcError(f"A quantile takes one probability between 0 and 1, such as 0.9, not {probability!r}.")
         together = 2 if self.run.mirrored else 1  # both of a pair lie on the same side, if f is even
@@ -110,14 +119,22 @@ class Ensemble:
             )
         elif missed >= outside:
             unbounded = f"The weights may have missed more mass than lies beyond the {probability:g} quantile."
-        statistic = partial(statistics.quantile, probability=float(probability), together=together, misweighted=missed)
-        return self._componentwise(statistic, f, unbounded=unbounded)
+        statistic = partial(statistics.quantile, together=together, misweighted=missed)
+        result = self._componentwise(partial(statistic, probability=float(probability)), f)
+        if not unbounded or result.stderr is None:
+            return result
+        result = replace(result, allowance=result.value * 0 + math.inf, doubt=unbounded)
+        inner = missed + (beyond + SURE_DEVIATIONS * beyond**0.5 + SURE_MEMBERS) / self._effective_members
+        if inner >= 1:
+            return result
+        is_upper = probability > 1 / 2
+        limit = self._componentwise(partial(statistic, probability=1 - inner if is_upper else inner), f).value
+        return replace(result, limits=(limit, math.inf) if is_upper else (-math.inf, limit))
 
     def credible_interval(self, level: float = 0.9, f: Callable[[Any], Any] | None = None) -> tuple[Result, Result]:
         """The two quantiles that hold this share of the members between them, with equal shares outside."""
-        if not 0 < level < 1:
-            raise DqmcError(f"The level is a probability such as 0.9, not {level}.")
-        return self.quantile((1 - level) / 2, f), self.quantile((1 + level) / 2, f)
+        low, high = _ends_of(level)
+        return self.quantile(low, f), self.quantile(high, f)
 
     def crps(self, truth: Any, f: Callable[[Any], Any] | None = None, *, missing: Any = None) -> Result:
         """The continuous ranked probability score, E|x - truth| - E|x - x'| / 2 (Gneiting and Raftery, 2007).
@@ -157,7 +174,7 @@ class Ensemble:
 
     def summary(self, level: float = 0.9) -> exports.Summary:
         """A table of each component's mean, its error, the spread and a credible interval. Print it."""
-        low, high = self.credible_interval(level)
+        low, high = map(self._quantile, _ends_of(level))
         return exports.Summary(self.names, self.mean(), self.std(), low, high, level)
 
     def corner(self, names: list[str] | None = None) -> Any:
@@ -251,11 +268,10 @@ class Ensemble:
         of_pairs: bool = False,
         of_squares: bool = False,
         power: int = 1,
-        unbounded: str | None = None,
     ) -> Result:
         """One of `statistics` for each component, with its error bar, which depends on what it is a mean of.
 
-        The statistic has the members' units to this `power`. `unbounded` says why its error is infinite, if it is.
+        The statistic has the members' units to this `power`.
         """
         values, labels = self._values(f)
         x = values.reshape(*values.shape[:2], -1)
@@ -266,28 +282,24 @@ class Ensemble:
             statistic, x, self._w, y, is_missing, power=power, wants_tails=has_error, has_edge=self.has_edge
         )
 
-        details: dict[str, Any] = {"names": self.transport.names if f is None else None}
-        if tails is not None:
-            weights = misweighted(self.run)
-            bar = error_bar(found.stderr, len(x), [tails], of_squares, self.run.mirrored, weights)
-            # A rare event of size b and chance p adds p b to a mean, p b^2 to a variance and sqrt(p) b to a spread.
-            chance = RULE_OF_THREE / self._effective_members
-            unmet = self._never_met(x, tails) ** power * (chance**0.5 if of_squares and power == 1 else chance)
-            found = found._replace(error=with_bias(bar.error, len(x), unmet.nan_to_num(0.0, math.inf)))
-            details |= {"tail_index": bar.tail_index, "doubt": bar.doubt}
-        if unbounded:
-            found = found._replace(error=torch.full_like(found.stderr, math.inf))
-        result = replace(self._as_result(found, values.shape[2:], has_error, is_missing), **details).labelled(labels)
-        warn_all(diagnose_error_bar(result, cause=unbounded))
-        return result
+        names = self.transport.names if f is None else None
+        if tails is None:
+            return replace(self._as_result(found, values.shape[2:], has_error, is_missing), names=names).labelled(
+                labels
+            )
 
-    def _never_met(self, x: Tensor, tails: TailSummary) -> Tensor:
-        """`never_met` for values x (replicates, n, C). Those of a field have shared what any of them has met."""
-        first = x[0, 0].double()
-        is_flat = (x == x[0, 0]).all(0).all(0) | first.isnan()
-        if tails.components >= MIN_FIELD_COMPONENTS and not is_flat.all() and tails.influence.any():
-            return torch.zeros_like(first)
-        return never_met(first, is_flat, x.dtype == torch.bool)
+        bar = error_bar(found.stderr, len(x), [tails], of_squares, self.run.mirrored, misweighted(self.run))
+        extent = (x.amax((0, 1)).double() - x.amin((0, 1)).double()).masked_fill(is_missing, math.nan)
+        unmet = never_met(extent, extent == 0, variables_of(values[0], labels))
+        # A rare event of size b and chance p adds p b to a mean, p b^2 to a variance and sqrt(p) b to a spread.
+        chance = RULE_OF_THREE / self._effective_members
+        bias = unmet.influence**power * (chance**0.5 if of_squares and power == 1 else chance)
+        found = found._replace(error=with_bias(bar.error, len(x), bias))
+        result = self._as_result(found, values.shape[2:], has_error, is_missing)
+        result = replace(result, names=names, tail_index=bar.tail_index, doubt=bar.doubt).labelled(labels)
+        result = unmet.noted_in(result, is_mean=statistic is statistics.mean)
+        warn_all(diagnose_error_bar(result))
+        return result
 
     def _as_result(
         self, found: Statistic, shape: Sequence[int], has_error: bool, is_missing: Tensor | None = None
@@ -305,3 +317,9 @@ class Ensemble:
         values = found.pseudo_values if has_error else found.value.expand_as(found.pseudo_values)
         new = Result.of(shaped(found.value), stderr, shaped(error), shaped(values), self.run.n)
         return replace(self.run, value=new.value, stderr=new.stderr, allowance=new.allowance, values=new.values)
+
+
+def _ends_of(level: float) -> tuple[float, float]:
+    if not 0 < level < 1:
+        raise DqmcError(f"The level is a probability such as 0.9, not {level}.")
+    return (1 - level) / 2, (1 + level) / 2

@@ -87,9 +87,12 @@ class Density(Adapter):
 
     Beyond the usual calling conventions, it tries each in the other precision, and then one NumPy point at a time, as
     emcee and dynesty call a density. With `parameters`, a function gets the samples as a dictionary of those.
+
+    `constant_step` is the step of its values if that was too coarse. float64 samples cure all but its own constants.
     """
 
     last_convention = "Given one point"
+    constant_step = 0.0
 
     def __init__(self, function: LogProb, device: torch.device = CPU, parameters: Parameters | None = None) -> None:
         is_distribution = getattr(function, "func", None) is _of_distribution
@@ -136,7 +139,7 @@ class Density(Adapter):
     def _first_call(self, x: Tensor) -> Tensor:
         """Find the calling convention, prefer float64 if the values are coarse, and check that rows are independent."""
         values = super()._first_call(_unlike_a_point(x))[: len(x)]
-        if rounding_of(_on_host(values)) > MAX_ROUNDING:
+        if (step := rounding_of(_on_host(values))) > MAX_ROUNDING:
             # Most densities follow their argument's precision, so float64 samples cure a large float32 sum.
             assert self.convention is not None
             in_float64 = partial(_converted, torch.float64, self.convention)
@@ -145,7 +148,7 @@ class Density(Adapter):
             except CALL_ERRORS:
                 pass
             else:
-                self.convention = in_float64
+                self.convention, self.constant_step = in_float64, step
         if len(x) > RECHECKED_ROWS:
             self._check_rows(x, _on_host(values))
         return values

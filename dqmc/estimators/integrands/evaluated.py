@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from dqmc.estimators.uncertainty.unmet import Variable
+
 
 class Evaluated(NamedTuple):
     """A batch of n samples. Whole fields of values may still be on the model's device. All else is on the CPU.
@@ -15,7 +17,8 @@ class Evaluated(NamedTuple):
     log_densities   (n,) the target's log_prob, if there is one
     noise           the tally of the random values that the model used, by source: see `Noise`
     samples         (n, ...) the samples behind the values, which only a tail asks for
-    is_event        whether f returned booleans
+    variables       those that f returned
+    constant_step   the step to which log_prob's own constants may have been rounded
     """
 
     values: Tensor | None
@@ -24,7 +27,8 @@ class Evaluated(NamedTuple):
     log_densities: Tensor | None = None
     noise: Mapping[str, int] = {}
     samples: Tensor | None = None
-    is_event: bool = False
+    variables: tuple[Variable, ...] = ()
+    constant_step: float = 0.0
 
     def rows(self, start: int, stop: int | None, step: int = 1) -> "Evaluated":
         """A slice of the batch. The tally of noise stays with the first row, so that it is counted once."""
@@ -40,7 +44,8 @@ class Evaluated(NamedTuple):
             log_densities=sliced(self.log_densities),
             noise=self.noise if start == 0 else {},
             samples=sliced(self.samples),
-            is_event=self.is_event,
+            variables=self.variables,
+            constant_step=self.constant_step,
         )
 
     def on_host(self) -> "Evaluated":

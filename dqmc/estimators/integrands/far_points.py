@@ -10,12 +10,22 @@ from torch import Tensor
 from dqmc.devices import is_out_of_memory
 from dqmc.errors import DqmcError
 from dqmc.estimators.integrands.densities import Density, checked_densities
+from dqmc.noise.bases import Base
+from dqmc.noise.defensive import Defensive
 from dqmc.transfers import CPU, to_host, upload
 from dqmc.transport.adapters import unvalidated_distributions
 
 SPLIT_PARTS = 8
 # A far point counts for nothing if its log-weight is this far below the largest. It then gets one that is lower still.
 NEGLIGIBLE, NOTHING = 60.0, 200.0
+# A standard normal lies this far beyond its typical radius less than once in a million draws.
+FAR_RADIUS = 4.0
+
+
+def far_rows(z: Tensor, log_q: Tensor, base: Base) -> Tensor:
+    """Which of a base's latents z (n, dim) the model's own law, or the base's main part, would hardly have drawn."""
+    is_far = z.norm(dim=1) > math.sqrt(z.shape[1]) + FAR_RADIUS
+    return is_far | base.is_far(z, log_q) if isinstance(base, Defensive) else is_far
 
 
 def forgiving(

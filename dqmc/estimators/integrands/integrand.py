@@ -12,7 +12,7 @@ from dqmc.devices import batch_scale, has_float64, is_out_of_memory
 from dqmc.errors import DqmcError, FoldError
 from dqmc.estimators.integrands.densities import Density, LogProb, checked_densities, with_stand_ins
 from dqmc.estimators.integrands.evaluated import Evaluated
-from dqmc.estimators.integrands.far_points import with_far_points
+from dqmc.estimators.integrands.far_points import far_rows, with_far_points
 from dqmc.estimators.integrands.finiteness import (
     BAD_SAMPLES,
     VARYING_NAN,
@@ -23,6 +23,7 @@ from dqmc.estimators.integrands.finiteness import (
     refuse_unless_finite,
 )
 from dqmc.estimators.integrands.quantity import Quantity
+from dqmc.estimators.uncertainty.unmet import Variable, variables_of
 from dqmc.noise.bases import STANDARD, WidenedNoise
 from dqmc.noise.defensive import Defensive
 from dqmc.noise.interface import Noise
@@ -106,15 +107,16 @@ class Integrand:
 
     @torch.no_grad()
     def __call__(self, noise: Noise) -> Evaluated:
+        widened = None
         if isinstance(noise, RQMCNoise) and self.base != STANDARD:
-            noise = WidenedNoise(noise, self.base)
+            noise = widened = WidenedNoise(noise, self.base)
         if self.rotation is not None:
             noise = RotatedNoise(noise, self.rotation)
         if self.log_prob is None:
             evaluated = self._plain(noise)
         else:
             with full_precision(self.transport.device):
-                evaluated = self._weighted(noise)
+                evaluated = self._weighted(noise, widened)
         advance(noise.members * self.transport.cost)
         return evaluated
 
@@ -143,13 +145,13 @@ class Integrand:
         refuse_unless_finite(values_are_finite, x)
         self.masks.update(masks)
 
-        is_event = values.dtype == torch.bool
+        variables = self._variables(values)
         if self.f is not None:  # samples keep their own type
             values = values.double()
         log_w = torch.zeros(len(x), dtype=torch.float64, device=CPU) + noise.log_weight
-        return Evaluated(values, log_w, noise=dict(noise.tally), is_event=is_event)
+        return Evaluated(values, log_w, noise=dict(noise.tally), variables=variables)
 
-    def _weighted(self, noise: Noise) -> Evaluated:
+    def _weighted(self, noise: Noise, widened: WidenedNoise | None) -> Evaluated:
         """f(x) (n, ...) and log w (n,) by the class's formula, for latents z (n, dim).
 
         All the work is queued before anything is read, so the checks come last, from causes to their effects.
@@ -159,9 +161,11 @@ class Integrand:
         x, log_det, folds = invertible(self.transport).traced(z.view(-1, *self.transport.latent_shape))
         if _wants_host(self.log_prob) or _wants_host(self.f):
             x, log_det, folds = to_host(x, log_det, folds)
-        if isinstance(self.base, Defensive):
-            log_q = STANDARD.log_prob(z) - noise.log_weight
-            x, log_det, log_pi = with_far_points(self.log_prob, x, log_det, log_q, self.base.is_far(z, log_q))
+        # Far out, log N(z) is so large that a difference with it would lose the base's own density.
+        log_q = STANDARD.log_prob(z) - noise.log_weight if widened is None else widened.log_q
+        if self.transport.is_proposal or isinstance(self.base, Defensive):
+            is_far = far_rows(z if widened is None else widened.latents, log_q, self.base)
+            x, log_det, log_pi = with_far_points(self.log_prob, x, log_det, log_q, is_far)
         else:
             if x.device == CPU:  # here it is free to look before the users' functions do
                 self._check_map(x.isfinite().all(), folds.cpu())
@@ -177,7 +181,7 @@ class Integrand:
         folded = self._check_map(is_finite, folds)
         log_pi = checked_densities(log_pi.double(), x)
 
-        log_w = log_pi - STANDARD.log_prob(z) + noise.log_weight + log_det
+        log_w = log_pi - log_q + log_det
         if not (log_w < math.inf).all():
             raise DqmcError("A step's Jacobian is not finite. Use more solver steps, or train the model again.")
         if not (log_w > -math.inf).any():
@@ -185,10 +189,13 @@ class Integrand:
         if on_support.failure is not None:
             raise on_support.failure
         assert values is not None
-        is_event = values.dtype == torch.bool
+        variables = self._variables(values)
         if self.f is not None:
             values = checked_values(values, on_support.x)
-        return Evaluated(values, log_w, folded, log_pi, is_event=is_event)
+        return Evaluated(values, log_w, folded, log_pi, variables=variables, constant_step=self.log_prob.constant_step)
+
+    def _variables(self, values: Tensor) -> tuple[Variable, ...]:
+        return variables_of(values, self.f.labels if isinstance(self.f, Quantity) else self.transport.labels)
 
     def _f_on_support(self, x: Tensor, log_pi: Tensor) -> _OnSupport:
         """f may be undefined where the density is zero, so a sample on the support stands in for each of those.

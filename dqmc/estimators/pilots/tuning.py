@@ -198,17 +198,19 @@ def _apply(
     else:
         rotation = Rotation.onto(directions[candidate.rotation])
         rotation_words = f"a {candidate.rotation} rotation of rank {len(rotation.normals)}"
-    if isinstance(plan.base, AutomaticBase):
-        plan = replace(plan, base=_base_for(integrand, candidate, rotation))
+    plan = replace(plan, base=_base_for(integrand, plan.base, candidate, rotation))
     description = f"{_describe_points(plan, integrand.transport)}, {plan.base}, {rotation_words}"
     return Tuned(replace(integrand, base=plan.base, rotation=rotation), plan, description)
 
 
-def _base_for(integrand: Integrand, candidate: Candidate, rotation: Rotation | None) -> Base:
-    """No race may drop a model's defensive part: a trial that misses the far mass would look the better for it."""
-    if integrand.log_prob is None or not integrand.transport.far_laws:
-        return Gaussian(candidate.scale)
-    base = Defensive(candidate.scale, integrand.transport.far_laws)
+def _base_for(integrand: Integrand, base: Base, candidate: Candidate, rotation: Rotation | None) -> Base:
+    """No race and no named base drops a model's defensive part: a run that misses the far mass looks better for it."""
+    scale = integrand.transport.base_width
+    if isinstance(base, AutomaticBase):
+        base, scale = Gaussian(candidate.scale), candidate.scale
+    if integrand.log_prob is None or not integrand.transport.far_laws or isinstance(base, Defensive):
+        return base
+    base = Defensive(base, scale, integrand.transport.far_laws)
     return base if rotation is None else base.before(rotation)
 
 

@@ -28,6 +28,12 @@ def fingerprint(w: Tensor, truth: Tensor, threshold_fields: Sequence[Tensor]) ->
     return torch.stack([count, w.sum(), w @ w, w @ y, (w * y) @ y, checksum.double(), *of_fields])
 
 
+def concentration(sums: BlockSums, variable: str) -> float:
+    """One over the effective number of the values that were scored, or 0 if that is not known."""
+    found = _Fingerprint.of(sums, variable).concentration if sums.fingerprints else math.nan
+    return 0.0 if math.isnan(found) else found
+
+
 class _Fingerprint(NamedTuple):
     """Sums over the scored values, with weights w and truths y."""
 

@@ -18,7 +18,7 @@ from dqmc.estimators.result import Result, t_quantile
 from dqmc.estimators.scores.block_sums import BlockSums
 from dqmc.estimators.scores.exports import VariableScore, as_dataset, as_lines, as_rows
 from dqmc.estimators.scores.formulas import IMPROVEMENT, SCORES, WORTH, Formula
-from dqmc.estimators.scores.pairing import check_paired, have_same_thresholds
+from dqmc.estimators.scores.pairing import check_paired, concentration, have_same_thresholds
 from dqmc.estimators.scores.storing import read_scores, write_scores
 from dqmc.estimators.uncertainty.influence import RULE_OF_THREE
 from dqmc.estimators.uncertainty.serial import over_cases
@@ -182,7 +182,8 @@ class Scores(Mapping[str, Result]):
             means = self._sums.means(variable)
             estimates = formula(means)
             baseline = None if self._baseline is None else formula(self._baseline.means(variable))
-            results.append(with_error_bar(estimates, baseline))
+            result = with_error_bar(estimates, baseline)
+            results.append(self._with_unmet_events(result, variable) if key == "brier" and baseline is None else result)
             shapes[variable] = tuple(estimates.shape[1:])
             is_observed.append(means["weight"][0].flatten().isfinite())
 
@@ -197,14 +198,27 @@ class Scores(Mapping[str, Result]):
         if results[0].stderr is not None:
             stderr = torch.cat([result.stderr for result in results]).view_as(value)
             error = torch.cat([result.error for result in results]).view_as(value)
-            if key == "brier" and self._baseline is None:  # no case has met the event, and one that does adds up to 1
-                unmet = RULE_OF_THREE / self.cases / t_quantile(results[0].replicates)
-                error = error.where(value != 0, unmet)
         values = torch.cat([result.values for result in results], dim=1).view(-1, *value.shape)
         account = {"cost": self.run.cost, "network_calls": self.run.network_calls, "latent": self.run.latent}
         joined = Result.of(value, stderr, error, values, self.cases // len(values), doubt=diagnostic, **account)
+        if key == "brier" and self._baseline is None:
+            joined = replace(joined, limits=(0.0, 1.0))
         joined = joined.with_noise(NoiseShare(self.run.stratified_share, self.run.unstratified))
         return joined.labelled(Labels(shapes)) if self._sums.are_named else joined
+
+    def _with_unmet_events(self, brier: Result, variable: str) -> Result:
+        """An event that is not forecast adds up to 1 at its value, so the rule of three bounds the error from below.
+
+        A score that less than three such values explain has not shown how far an event spreads: it may fill a case.
+        """
+        if brier.stderr is None:
+            return brier
+        of_a_case = 1 / self.cases
+        of_a_value = min(concentration(self._sums, variable) * math.prod(self._sums.kept[variable].shape), of_a_case)
+        shift = torch.full_like(brier.value, of_a_value).where(brier.value > RULE_OF_THREE * of_a_value, of_a_case)
+        t = t_quantile(brier.replicates)
+        error = brier.error.maximum(RULE_OF_THREE * shift / t).clamp(max=1 / t)
+        return replace(brier, allowance=(error - brier.stderr).clamp(min=0))
 
     def _joint_shape(self, shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
         """Named variables get an axis of their own, unless their shapes differ. Then the value stays flat."""

@@ -17,7 +17,7 @@ no bound; `benchmarks/coverage.py` measures it. These are its parts, as "Error b
     Field             b shared among many components                influence.shared_in_field
     Pairs             N halved for antithetic points                TailSummary.in_pairs
     Heavy tail        b from what lies beyond the largest point     heavy_tails.beyond_the_points
-    Never met         b where f has had one value                   never_met
+    Never met         b where f has had one value                   unmet.never_met
     Weights           the mass that they may have missed            weights.misweighted
 
 A term's b is the largest of the first four, and is then shared in a field. The last three may be infinite.
@@ -66,7 +66,7 @@ def error_bar(
         terms = [term.in_pairs() for term in terms]
     main, *corrections = terms
     k = significant_indices(main.pareto, main.count, squared)
-    beyond = beyond_the_points(k, main.pareto.stderr, main.extent).clamp(max=main.bound)
+    beyond = beyond_the_points(k, main.pareto, main.extent).clamp(max=main.bound)
     error = with_allowance(stderr.flatten(), replicates, main.influence.maximum(beyond) / main.count)
     for term in corrections:
         error = with_allowance(error, replicates, term.influence / term.count)
@@ -77,16 +77,6 @@ def error_bar(
     heaviest = k.max().item()
     doubt = f"The values have a heavy tail (Pareto k = {heaviest:.2f})." if heaviest > NO_VARIANCE else None
     return ErrorBar(error.view_as(stderr), heaviest or None, doubt)
-
-
-def never_met(value: Tensor, is_flat: Tensor, is_event: bool) -> Tensor:
-    """The influence b, (C,), of an event that no point has met, where f `is_flat`: it had this one `value` at all.
-
-    A boolean f can move by 1. Any other is taken to move by its own size, or by 1 if it is 0 beside other components.
-    An f that has shown nothing but zeros has no size.
-    """
-    has_size = is_event or bool(value.nan_to_num(0.0).any()) or not is_flat.all()
-    return value.abs().where(value != 0, 1.0 if has_size else math.inf).where(is_flat, 0.0)
 
 
 def with_bias(error: Tensor, replicates: int, bias: Tensor | float) -> Tensor:

@@ -23,55 +23,97 @@ OUTER_PART = 8
 # A tail's mass beyond its points grows without bound as k nears 1, so from this index on it is taken for infinite.
 # But a short fit, with a larger standard error, cannot tell that from a rare bounded value, and stops at this index.
 MAX_INDEX, SURE_STDERR = 0.9, 0.1
+# Such an index is checked against fits to only so many outermost gaps.
+SHORT_FITS = (64, 32, 16, 8)
+# So many points may be outliers of a light law.
+FEW_POINTS = 5
 
 
 class ParetoIndex(NamedTuple):
-    """For each component, (C,). `stderr` is infinite where the values are too few or too tied for a fit."""
+    """For each component, (C,). `stderr` is infinite where the values are too few or too tied for a fit.
+
+    Where a tail `is_open`, nothing bounds what lies beyond its points.
+    """
 
     index: Tensor  # type: ignore[assignment]
     stderr: Tensor
+    is_open: Tensor
 
 
 def heavier_tail(upper: Tensor, lower: Tensor, count: int) -> ParetoIndex:
-    """Of each component's two tails, the one whose index is more significant. Both are (rows, C), and descending."""
-    fit = fit_index(torch.cat([upper, lower], dim=1), count)
-    index, stderr = fit.index.view(2, -1), fit.stderr.view(2, -1)
-    side = (index / stderr).argmax(0, keepdim=True)
-    return ParetoIndex(index.gather(0, side)[0], stderr.gather(0, side)[0])
+    """Of each component's two tails, the open one or the more significant. Both are (rows, C), and descending."""
+    fit = ParetoIndex(*(part.view(2, -1) for part in fit_index(torch.cat([upper, lower], dim=1), count)))
+    side = (fit.index / fit.stderr).masked_fill(fit.is_open, math.inf).argmax(0, keepdim=True)
+    return ParetoIndex(*(part.gather(0, side)[0] for part in fit))
 
 
 def fit_index(largest: Tensor, count: int) -> ParetoIndex:
-    """From the largest of `count` values, y_1 >= y_2 >= ..., as (rows, C).
-
-    In a Pareto tail, the scaled gaps g_i = i (y_i - y_(i+1)) are nearly independent exponentials with the mean c i^-k.
-    With x_i = log i less its mean, and e_i = g_i exp(k x_i), the likelihood of m gaps has
-
-        score = -m sum(e x) / sum(e)        information = sum(x^2)        standard error = 1 / sqrt(information)
-
-    Gaps are used down to the last that is not a tie.
-    """
+    """From the largest of `count` values, y_1 >= y_2 >= ..., as (rows, C)."""
     size = max(min(tail_length(count), MAX_GAPS, len(largest) - 1), 1)
     i = torch.arange(1, size + 1, dtype=largest.dtype, device=largest.device)[:, None]
     g = -i * largest[: size + 1].diff(dim=0) if len(largest) > 1 else torch.zeros_like(largest)
-    last_untied = (i * (g > 0)).amax(0)
-    is_used = i <= last_untied
-    m = is_used.sum(0)
-    mean_log = (is_used * i.log()).sum(0) / m.clamp(min=1)
-    x = is_used * (i.log() - mean_log)
-    information = x.square().sum(0)
-
-    k = largest.new_zeros(largest.shape[1])
-    for _ in range(SCORING_STEPS):
-        e = g * (k * x).exp()
-        damped_score = -DAMPING * m * (e * x).sum(0) / e.sum(0)
-        k = k + (damped_score / information).clamp(-MAX_STEP, MAX_STEP)
+    k, stderr, m = _fit(g)
 
     # A bounded peak, or a second mode, stands as far out as a heavy tail. But its values crowd at the top, so that its
     # outermost gaps are no larger than the mean one.
     outer_gap = g[: max(size // OUTER_PART, 1)].mean(0)
     is_crowded = (outer_gap * m <= g.sum(0)) & (k > 0)
     is_known = (m >= MIN_GAPS) & k.isfinite()
-    return ParetoIndex(k.where(is_known & ~is_crowded, 0.0), information.rsqrt().where(is_known, math.inf))
+    k, stderr = k.where(is_known & ~is_crowded, 0.0), stderr.where(is_known, math.inf)
+
+    is_open = torch.zeros_like(is_known)
+    if (is_steep := is_known & (k + stderr >= MAX_INDEX)).any():
+        k[is_steep], stderr[is_steep], is_open[is_steep] = _checked(g[:, is_steep], k[is_steep], stderr[is_steep])
+    return ParetoIndex(k, stderr, is_open)
+
+
+def _fit(g: Tensor, skipped: int = 0) -> tuple[Tensor, Tensor, Tensor]:
+    """k, its standard error and the number m of gaps used: from after the `skipped` to the last that is not a tie.
+
+    In a Pareto tail, the scaled gaps g_i = i (y_i - y_(i+1)) are nearly independent exponentials with the mean c i^-k.
+    With x_i = log i less its mean, and e_i = g_i exp(k x_i), their likelihood has
+
+        score = -m sum(e x) / sum(e)        information = sum(x^2)        standard error = 1 / sqrt(information)
+    """
+    i = torch.arange(1, len(g) + 1, dtype=g.dtype, device=g.device)[:, None]
+    is_used = (i > skipped) & (i <= (i * (g > 0)).amax(0))
+    m, g = is_used.sum(0), g * is_used
+    mean_log = (is_used * i.log()).sum(0) / m.clamp(min=1)
+    x = is_used * (i.log() - mean_log)
+    information = x.square().sum(0)
+
+    k = g.new_zeros(g.shape[1])
+    for _ in range(SCORING_STEPS):
+        e = g * (k * x).exp()
+        damped_score = -DAMPING * m * (e * x).sum(0) / e.sum(0)
+        k = k + (damped_score / information).clamp(-MAX_STEP, MAX_STEP)
+    return k, information.rsqrt(), m
+
+
+def _checked(g: Tensor, k: Tensor, stderr: Tensor) -> ParetoIndex:
+    """For tails whose gaps g, taken all together, give an index that leaves no mean.
+
+    Rare values above a bulk near zero give one too. Their outermost gaps are then clearly lighter, and that fit is
+    taken. Or they are a few outliers, and the gaps below them are light. A tail is open if neither is so and the fit
+    is sure. However short the fit, it is open if a few points carry the sum and the gaps below them still have no mean.
+    """
+    inner, inner_stderr, _ = _fit(g, skipped=FEW_POINTS)
+    is_sure, ceiling = stderr <= SURE_STDERR, k
+    # Ratios and Cauchy's law have k = 1, so an index that may be 1 takes more to overrule.
+    errors = SIGNIFICANT + (k - SIGNIFICANT * stderr <= 1).to(k.dtype)
+    for gaps in SHORT_FITS:
+        outer, outer_stderr, _ = _fit(g[:gaps])
+        upper = outer + errors * outer_stderr
+        is_lighter = is_sure & (outer < MAX_INDEX) & (upper < ceiling)
+        k, stderr = outer.where(is_lighter, k), outer_stderr.where(is_lighter, stderr)
+        ceiling = upper.where(is_lighter, ceiling)
+
+    i = torch.arange(1, len(g) + 1, dtype=g.dtype, device=g.device)[:, None]
+    excesses = (g / i).flip(0).cumsum(0)
+    are_few = excesses.sum(0).square() < FEW_POINTS * excesses.square().sum(0)  # by Kish's number
+    margin = SIGNIFICANT * inner_stderr
+    is_open = (stderr <= SURE_STDERR) & (inner + margin >= MAX_INDEX) | are_few & (inner - margin > 1)
+    return ParetoIndex(k, stderr, is_open)
 
 
 def significant_indices(fit: ParetoIndex, count: int, squared: bool) -> Tensor:
@@ -101,12 +143,12 @@ def significant_indices(fit: ParetoIndex, count: int, squared: bool) -> Tensor:
     return torch.zeros_like(fit.index).masked_scatter(is_known, found)
 
 
-def beyond_the_points(k: Tensor, stderr: Tensor, extent: Tensor) -> Tensor:
+def beyond_the_points(k: Tensor, fit: ParetoIndex, extent: Tensor) -> Tensor:
     """The influence b = extent k / (1 - k) of tails that leave no variance, and 0 for the others. All are (C,).
 
     That is the mean excess of a Pareto tail over its largest point, which lies `extent` from the smallest. The
-    index is taken one standard error higher, and b is infinite where the mean may not exist.
+    significant index k is taken one standard error higher, and b is infinite where the tail is open.
     """
-    bounded = (k + stderr).clamp(max=MAX_INDEX)
-    b = (extent * bounded / (1 - bounded)).where((k + stderr < MAX_INDEX) | (stderr > SURE_STDERR), math.inf)
+    bounded = (k + fit.stderr).clamp(max=MAX_INDEX)
+    b = (extent * bounded / (1 - bounded)).where(~fit.is_open, math.inf)
     return b.where(k > NO_VARIANCE, 0.0)

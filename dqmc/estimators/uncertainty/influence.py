@@ -106,10 +106,7 @@ class TailSummary:
             extent=torch.cat([part.extent for part in parts]),
             deviation=torch.cat([part.deviation for part in parts]),
             iqr=torch.cat([part.iqr for part in parts]),
-            pareto=ParetoIndex(
-                index=torch.cat([part.pareto.index for part in parts]),
-                stderr=torch.cat([part.pareto.stderr for part in parts]),
-            ),
+            pareto=ParetoIndex(*map(torch.cat, zip(*(part.pareto for part in parts), strict=True))),
         )
 
     @property

@@ -108,6 +108,12 @@ def test_a_threshold_that_no_case_has_met_gets_the_rule_of_three():
     assert brier.value == 0 and brier.half_width().item() == pytest.approx(3 / 20)
 
 
+def test_an_event_that_was_forecast_and_never_came_gets_the_rule_of_three():
+    brier = dqmc.score(lambda n, _: torch.randn(n, 1), [(0, torch.zeros(1))] * 20, thresholds=[2.0])["brier"]
+    low, high = brier.interval()
+    assert low == 0 < brier.value and high.item() == pytest.approx(brier.value.item() + 3 / 20)
+
+
 @pytest.mark.parametrize("size", [1, 6])
 def test_an_undeclared_fill_is_refused_until_it_is_said_what_it_is(size):
     cases = [(0, np.zeros(size)) for _ in range(4)]

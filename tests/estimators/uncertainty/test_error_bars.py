@@ -101,7 +101,7 @@ def test_a_pixel_that_is_seldom_inked_gets_no_advice_and_a_finite_error():
 def test_weights_with_a_heavy_tail_are_covered(width):
     narrow = dqmc.from_callable(lambda z: width * z, 1, invertible=True)
     options = {"log_prob": standard_normal, "base": "gaussian", "n": 256}
-    with pytest.warns(dqmc.DqmcWarning, match="student_t"):
+    with pytest.warns(dqmc.DqmcWarning, match="student_t|no point has shown"):
         results = [dqmc.estimate(lambda x: x[:, 0].abs(), narrow, seed=seed, **options) for seed in range(20)]
     ours, student = coverage(results, math.sqrt(2 / math.pi))
     assert student < 0.8 and ours >= 0.9
@@ -135,6 +135,17 @@ def test_a_rounded_density_is_covered():
     assert 5 * result.stderr < abs(result.value - math.sqrt(2 / math.pi)) < result.half_width() < 0.1
 
 
+def test_the_evidence_allows_for_a_constant_in_float32():
+    constant = torch.tensor(3e4).lgamma()
+    result = dqmc.estimate(
+        torch.clone,
+        dqmc.from_callable(lambda z: z, 1, invertible=True),
+        log_prob=lambda x: standard_normal(x).to(x.dtype) + constant - 279000,
+        n=256,
+    )
+    assert 1e-4 < abs(result.log_normalizer + 279000 - math.lgamma(3e4)) < 2 * result.log_normalizer_stderr < 0.1
+
+
 def test_replicates_that_agree_across_a_jump_keep_an_interval():
     probability = 64.02 / 256
     result = dqmc.estimate(lambda z: z < stats.norm.ppf(probability), NORMAL, n=256)
@@ -149,11 +160,37 @@ def of_members(f, transport, n):
 
 @pytest.mark.parametrize("mean", [dqmc.estimate, of_members])
 def test_an_event_that_no_point_has_met_gets_the_rule_of_three(mean):
-    for f in (lambda z: z > 4.5, lambda z: (z < 4.5).double()):
-        assert mean(f, NORMAL, n=64).half_width() == pytest.approx(3 / 1024)
-    assert mean(lambda z: z.clamp(min=4.5), NORMAL, n=64).half_width() == pytest.approx(4.5 * 3 / 1024)
-    with pytest.warns(dqmc.DqmcWarning, match="return booleans"):
-        assert mean(lambda z: 1e6 * (z - 4.5).relu(), NORMAL, n=64).error == math.inf
+    assert mean(lambda z: z > 4.5, NORMAL, n=64).interval() == pytest.approx((0, 3 / 1024))
+    assert mean(lambda z: z < 4.5, NORMAL, n=64).interval() == pytest.approx((1 - 3 / 1024, 1))
+    with pytest.warns(dqmc.DqmcWarning, match="error of loss, cap is infinite.*return booleans"):
+        named = mean(lambda z: {"z": z, "loss": 1e6 * (z > 5), "cap": z.clamp(min=5), "event": z > 5}, NORMAL, n=64)
+    assert named["event"].interval() == pytest.approx((0, 3 / 1024)) and named["z"].interval()[0] < 0
+
+
+@pytest.mark.parametrize("mean", [dqmc.estimate, of_members])
+@pytest.mark.parametrize(("unit", "zero"), [(1, 0), (1, 288), (1e-6, 0)])
+def test_a_pinned_value_may_move_as_its_neighbours_do(mean, unit, zero):
+    result = mean(lambda z: zero + unit * torch.stack([z.sign(), 0 * z], 1), NORMAL, n=64)
+    assert result.half_width()[1].item() == pytest.approx(unit * 2 * 3 / 1024) and "one value" in result.doubt
+
+
+def test_a_pinned_value_passes_a_tolerance():
+    result = dqmc.estimate(lambda z: torch.stack([1 + z, 0 * z], 1), NORMAL, rel_tol=0.01, max_n=4096)
+    assert result.stopped_by == "tolerance"
+
+
+def test_rare_values_that_many_points_have_met_keep_a_narrow_interval():
+    wide = dqmc.from_callable(lambda z: 1.5 * z, 1, invertible=True)
+    event = dqmc.estimate(lambda x: x[:, 0] > 4, wide, log_prob=standard_normal, base="gaussian", rotation="none")
+    assert abs(event.value - stats.norm.sf(4)) < event.half_width() < 0.2 * event.value
+    smooth = dqmc.estimate(lambda z: (5 * z - 20).sigmoid(), NORMAL)
+    assert abs(smooth.value - 9.5833e-5) < smooth.half_width() < smooth.value
+
+
+def test_a_smooth_event_that_hardly_a_point_has_met_is_covered():
+    with pytest.warns(dqmc.DqmcWarning, match="Raise n"):
+        results = [dqmc.estimate(lambda z: (20 * z - 70).sigmoid(), NORMAL, n=32, seed=seed) for seed in range(10)]
+    assert coverage(results, 2.4553e-4)[0] >= 0.9
 
 
 def test_the_spread_of_an_event_that_no_member_has_met():
@@ -169,7 +206,9 @@ def test_a_quantile_beyond_the_members_has_no_bound():
     members = dqmc.ensemble(NORMAL, n=32)
     assert members.quantile(0.98).half_width() < 1
     with pytest.warns(dqmc.DqmcWarning, match="at least 768 in all"):
-        assert members.quantile(1 / 256).error == math.inf
+        low, high = members.quantile(1 / 256).interval()
+    assert low == -math.inf and stats.norm.ppf(1 / 256) < high < -1.5
+    assert "no error bar" in repr(members.summary(0.995))
 
 
 def test_a_tolerance_waits_for_a_rare_event():
