@@ -1,7 +1,6 @@
 """The chance of exceeding each threshold, with error bars."""
 
 import math
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -118,9 +117,13 @@ class Tail:
                 f"interval is wide. {cure} n = {4 * self._n:,} or more."
             )
         found = self._as_probability(value.clamp(max=1), stderr, error, values, doubt)
-        if threshold <= (last_sound := self._population.sound_up_to):
-            return found
-        return replace(found, ceiling=self._probability(last_sound).interval()[1])
+        if threshold > (last_sound := self._population.sound_up_to):
+            return found.within(0.0, self._probability(last_sound).interval()[1])
+        mended_from, missed = self._population.missed
+        if threshold < mended_from and missed > found.error:
+            low, high = found.interval()
+            return found.within(low, high + missed)
+        return found
 
     def _never_met(self, threshold: float, zeros: Tensor) -> Probability:
         """A probability of 0, with the error that makes its 95% interval end at the population's upper bound."""
@@ -154,7 +157,7 @@ class Tail:
         lower_scores = population.scores[population.scores < value.item()]
         at_least = self._probability(lower_scores.max().item() if len(lower_scores) else -math.inf)
         t = t_quantile(at_least.replicates)
-        h = t * at_least.error / (at_least.value or 1)
+        h = 0.0 if at_least.ceiling else t * at_least.error / (at_least.value or 1)
         down = population.quantile(probability * math.exp(h)) - value
         up = population.quantile(probability * math.exp(-h)) - value
         if not down.isfinite():

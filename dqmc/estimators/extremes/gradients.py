@@ -121,7 +121,11 @@ class Gradients:
         records = self.evaluator.in_pieces("unseen", seed, len(states), compute)
         self.evaluator.samples += 3 * len(states)  # unpushed, and pushed to either side
         if not all(record["stay"] for record in records):
-            raise ShiftUnsuited("some noise moves the score and has no gradient, as a discrete choice does", ONLY_TORCH)
+            raise ShiftUnsuited(
+                "some noise had no gradient in the pilot and yet moves the score, as with another route to the event, "
+                "a discrete choice or a step outside autograd",
+                "Leave out gradient=True to save its pilot.",
+            )
 
     @property
     def _budget(self) -> int:

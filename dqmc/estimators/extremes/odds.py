@@ -1,14 +1,14 @@
 """Small probabilities and their ratios, whose intervals are symmetric in the logarithm."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 
 from dqmc.errors import DqmcError
 from dqmc.estimators.diagnostics import warn_all
-from dqmc.estimators.result import Result
+from dqmc.estimators.result import Result, t_quantile
 from dqmc.estimators.uncertainty.scaling import standard_error
 from dqmc.formatting import with_interval
 
@@ -25,16 +25,25 @@ def _log_interval(result: Result, level: float) -> tuple[float, float]:
 @dataclass(frozen=True, repr=False)
 class Probability(Result):
     """For an event that was never met, the value is 0 and the interval ends at an upper bound. It is
-    from 0 to a `ceiling` where the run's chains had stopped moving.
+    from a `floor` to a `ceiling` where the run's chains had stopped moving, or had missed a route.
 
     Runs with one `seed` share their noise, replicate by replicate.
     """
 
     ceiling: float = 0.0
+    floor: float = 0.0
+
+    def within(self, floor: float, ceiling: float) -> "Probability":
+        """With these bounds for its interval, and an error that reaches both."""
+        ceiling = min(max(ceiling, self.interval()[1]), 1.0)
+        error = max(ceiling - self.value, self.value - floor) / t_quantile(self.replicates)
+        return replace(self, floor=floor, ceiling=ceiling, allowance=max(error - self.stderr, self.allowance))
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        if self.ceiling:
+            return self.floor, self.ceiling
         low, high = _log_interval(self, level) if self.value else (0.0, self.half_width(level))
-        return 0.0 if self.ceiling else low, min(max(high, self.ceiling), 1.0)
+        return low, min(high, 1.0)
 
     def __truediv__(self, other: "Probability") -> "RiskRatio":
         if not isinstance(other, Probability):

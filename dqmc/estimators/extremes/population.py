@@ -28,6 +28,7 @@ class Population:
     upper_bound   on the probability of a score above all of these
     diagnostics   what went wrong on the way
     sound_up_to   the score above which chains had stopped moving, if they did
+    missed        a score, and the most that a route which these rows missed can add to a probability below it
     chain_states  a pilot's, from inside the event. They are weighted like the rows, but are not counted.
     """
 
@@ -40,6 +41,7 @@ class Population:
     diagnostics: tuple[str, ...] = ()
     chain_states: "Population | None" = None
     sound_up_to: float = math.inf
+    missed: tuple[float, float] = (-math.inf, 0.0)
 
     @classmethod
     def joined(cls, parts: Sequence["Population"]) -> "Population":
@@ -48,7 +50,8 @@ class Population:
         upper_bound = min(part.upper_bound for part in parts)
         diagnostics = tuple(dict.fromkeys(each for part in parts for each in part.diagnostics))
         joined = cls(**columns, upper_bound=upper_bound, diagnostics=diagnostics, chain_states=parts[0].chain_states)
-        return replace(joined, sound_up_to=min(part.sound_up_to for part in parts))
+        sound_up_to, missed = min(part.sound_up_to for part in parts), max(part.missed for part in parts)
+        return replace(joined, sound_up_to=sound_up_to, missed=missed)
 
     def __len__(self) -> int:
         return len(self.scores)

@@ -11,6 +11,7 @@ only show that a route was missed. A model may fail on such noise, and those sam
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,8 +21,11 @@ from dqmc.estimators.extremes.evaluation import Evaluator
 from dqmc.estimators.extremes.goal import Goal
 from dqmc.estimators.extremes.moves import CrankNicolson, Kernel, Renewal
 from dqmc.estimators.extremes.population import Population
-from dqmc.estimators.extremes.splitting import CHAIN_LENGTH, Particles, climb, run_chains, start_chains
+from dqmc.estimators.extremes.shifting import DEFENSIVE_SHARE
+from dqmc.estimators.extremes.splitting import CHAIN_LENGTH, Particles, climb, run_chains, start_chains, stopped_moving
+from dqmc.estimators.result import t_quantile
 from dqmc.estimators.uncertainty.error_bars import RULE_OF_THREE
+from dqmc.estimators.uncertainty.scaling import standard_error
 from dqmc.samplers.streams import spawn
 from dqmc.transfers import CPU
 
@@ -31,10 +35,18 @@ MAX_INFLATION = 2.5
 PILOT_SHARE, MIN_PILOT = 1 / 16, 16
 # It raises the alarm at this many times the run's probability. It gives up this far below a route of that size.
 ALARM, HOPELESS = 4, 3
-# A full run confirms the alarm from this factor on, which its own error does not reach.
+# A full run confirms the alarm from this factor on.
 MIN_EXCESS = 2
 # The keys of streams within a stage.
 FIRST, RESCORED, CHAINS = range(3)
+
+
+class _Inside(NamedTuple):
+    """The samples in the event, their moves, and whether their chains `have_moved` at every inflation."""
+
+    particles: Particles
+    kernel: Kernel
+    have_moved: bool
 
 
 @dataclass(frozen=True)
@@ -55,28 +67,39 @@ class Rays:
             return False
         size = max(math.ceil(PILOT_SHARE * count), MIN_PILOT)
         inside = self._shrink(2, size, size, seed, is_pilot=True)
-        return inside is not None and inside[0].population.mass > ALARM * self.found
+        return inside is not None and inside.particles.population.mass > ALARM * self.found
 
     def mended(self, population: Population, n: int, seed: np.random.SeedSequence, excess: float) -> Population | None:
         """With all above the threshold drawn anew; None unless that has `excess` times what was `found`."""
         count = n * self.evaluator.plan.replicates
         inside = self._shrink(self.evaluator.plan.replicates, n, count, spawn(seed, 0), is_pilot=False)
-        if inside is None or inside[0].population.mass <= excess * self.found:
+        if inside is None or (excess and not self._exceeds(inside.particles.population, excess)):
             return None
-        above, _ = climb(self.evaluator, self.goal, *inside, count, spawn(seed, 1))
+        above, _ = climb(self.evaluator, self.goal, inside.particles, inside.kernel, count, spawn(seed, 1))
         below = population[population.scores <= self.threshold]
-        return Population.joined([above, replace(below, upper_bound=1.0, diagnostics=(), sound_up_to=math.inf)])
+        # Only the run's ordinary samples limit what the route adds below the threshold.
+        missed = RULE_OF_THREE / (count if population.chain_states is None else DEFENSIVE_SHARE * count)
+        if below.sound_up_to < self.threshold:
+            missed += population.above(below.sound_up_to).mass
+        # A run that was stuck keeps its ceiling if the new chains are too. Later rounds follow the first.
+        if inside.have_moved or below.sound_up_to >= self.threshold or not excess:
+            below = replace(below, diagnostics=(), sound_up_to=math.inf)
+        return Population.joined([above, replace(below, upper_bound=1.0, missed=(self.threshold, missed))])
 
-    def _shrink(
-        self, sets: int, n: int, count: int, seed: np.random.SeedSequence, is_pilot: bool
-    ) -> tuple[Particles, Kernel] | None:
+    def _exceeds(self, rows: Population, excess: float) -> bool:
+        """In many dimensions, one replicate may be far too high. So the excess must also be beyond their error."""
+        count = self.evaluator.plan.replicates
+        values = count * rows.weights.new_zeros(count).index_add_(0, rows.replicates, rows.weights)
+        return rows.mass > max(excess * self.found, self.found + t_quantile(count) * standard_error(values).item())
+
+    def _shrink(self, sets: int, n: int, count: int, seed: np.random.SeedSequence, is_pilot: bool) -> _Inside | None:
         """The samples in the event at s = 1, if any, from `sets` of n first ones and stages of `count`."""
         evaluator, threshold, probability = self.evaluator, self.threshold, ALARM * self.found
         states = evaluator.fresh(sets, n, spawn(seed, 0, FIRST))
         replicates = torch.arange(sets * n, device=CPU) // n
         weights = torch.full((sets * n,), 1 / (sets * n), dtype=torch.float64, device=CPU)
         population = Population(weights, weights, replicates, replicates, replicates, upper_bound=1.0)
-        kernel = None
+        kernel, have_moved = None, True
         for stage, inflation in enumerate(_inflations(probability)):
             with evaluator.inflated(inflation):
                 floor = math.inf if is_pilot else threshold
@@ -91,10 +114,11 @@ class Rays:
                 kernel = kernel or Kernel(CrankNicolson(), Renewal(timeline))
                 if inflation > 1:
                     chains = start_chains(inside, threshold, count, spawn(seed, stage, CHAINS))
-                    (states, population), kernel, _ = run_chains(
+                    (states, population), kernel, mixing = run_chains(
                         evaluator, math.inf, chains, kernel, spawn(seed, stage, CHAINS)
                     )
-        return None if kernel is None else (inside, kernel)
+                    have_moved = have_moved and not stopped_moving(mixing, threshold)
+        return None if kernel is None else _Inside(inside, kernel, have_moved)
 
 
 def _inflations(probability: float) -> list[float]:

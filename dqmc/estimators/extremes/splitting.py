@@ -134,7 +134,7 @@ def climb(
         now, kernel, mixing = run_chains(evaluator, _floor(goal, b), chains, kernel, stage_seed)
         chance = format_number(now.population.mass, ".2g")
         log.info(f"Stage {len(passed) + 1}: a score above {format_number(b, '.6g')} has a probability of {chance}.")
-        stopped = _stopped_moving(mixing, b)
+        stopped = stopped_moving(mixing, b)
         if stopped and not diagnostics:
             diagnostics.append(stopped)
             last_sound_probability, sound_up_to = now.population.mass, b
@@ -207,7 +207,7 @@ def _ended_early(scores: Tensor, stages: int, are_tied: bool) -> str:
     return f"The search ended early. {reason} {format_number(scores.max().item(), '.6g')}. {cure}"
 
 
-def _stopped_moving(mixing: Mixing, b: float) -> str | None:
+def stopped_moving(mixing: Mixing, b: float) -> str | None:
     """The diagnostic for chains that hardly moved above b, or None."""
     if mixing.acceptance < MIN_ACCEPTANCE:
         sign = f"{mixing.acceptance:.0%} of their moves were accepted"

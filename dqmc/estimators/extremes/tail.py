@@ -28,6 +28,7 @@ from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.pieces import Runner, run_here
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.rules import Plain
+from dqmc.estimators.uncertainty.error_bars import RULE_OF_THREE
 from dqmc.formatting import format_number
 from dqmc.samplers import IID
 from dqmc.samplers.streams import Purpose, chosen_seed, spawn
@@ -219,7 +220,8 @@ def _diagnostics(found: Tail) -> list[str]:
     messages = []
     if chance.doubt:
         messages.append(chance.doubt)
-    if found.gain is not None and found.gain < 1 and not found.method.startswith(COUNTING):
+    could_count = chance.value * found.samples > RULE_OF_THREE
+    if could_count and found.gain is not None and found.gain < 1 and not found.method.startswith(COUNTING):
         messages.append(
             f"By its own error bar, this run did worse than counting: {found.gain * found.samples:,.0f} ordinary "
             f"samples would have done as well as its {found.samples:,}. Count the event with dqmc.estimate."

@@ -52,3 +52,22 @@ def test_a_model_may_fail_on_inflated_noise(failure):
 
     low, high = dqmc.tail(lambda x: x, dqmc.from_sampler(sample), threshold=4.3, n=32, seed=0).answer.interval()
     assert low < stats.norm.sf(4.3) < high
+
+
+def test_below_the_threshold_the_interval_allows_for_the_missed_route():
+    def score(z):
+        return torch.maximum(z[:, 0], (1 + z[:, 1]).where(z[:, 1] > 3.8, -9))
+
+    tails = (dqmc.tail(score, LATENTS, threshold=5.2, seed=seed) for seed in range(20))
+    found = next(tail for tail in tails if "missed a route" in tail.method).probability(4.7)
+    low, high = found.interval()
+    assert 0 < low < stats.norm.sf(3.8) < high < 2e-3 and found.half_width() >= 0.99 * (high - found.value)
+
+
+def test_a_stuck_run_has_an_error_that_reaches_its_ceiling():
+    def rough(z):
+        return 0.3 * z[:, 0] + torch.special.ndtri((1e5 * z[:, 1].double()).frac().abs().clamp(1e-12, 1 - 1e-12))
+
+    found = dqmc.tail(rough, LATENTS, threshold=3.5, seed=0).answer
+    low, high = found.interval()
+    assert low == 0 < found.value and found.value + found.half_width() == pytest.approx(high)
