@@ -37,10 +37,12 @@ def check_steps(scheduler: Any, steps: int, **options: Any) -> None:
     if (fault := _fault(scheduler, steps, options)) is None:
         return
     top = min(steps, scheduler.config.get("num_train_timesteps") or steps)
-    sides = (range(top, 0, -1), range(steps + 1, 2 * steps + MAX_TRIED))
+    sides = (range(top, max(top // 4, 1), -1), range(steps + 1, 2 * steps + MAX_TRIED))
     working = [str(count) for side in sides for count in itertools.islice(_working(scheduler, side, options), 1)]
     cure = f"Use {' or '.join(working)} steps, or another scheduler." if working else "No nearby count works either."
-    raise DqmcError(f"With {steps:,} steps, {type(scheduler).__name__} {fault}. {cure} {AS_IT_IS}")
+    if not fault.startswith(("fails", "lists")):  # those fail in any loop
+        cure += f" {AS_IT_IS}"
+    raise DqmcError(f"With {steps:,} steps, {type(scheduler).__name__} {fault}. {cure}")
 
 
 def _working(scheduler: Any, counts: range, options: dict[str, Any]) -> Iterator[int]:
@@ -74,9 +76,18 @@ def _fault(scheduler: Any, steps: int, options: dict[str, Any]) -> str | None:
         if (change := _change(starts, reached, ends, starts[0])) > MAX_CHANGE:
             return f"steps to other times than its {spacing} spacing lists, which changes the samples by {change:.0%}"
     due = levels[int(total * (1 - 1 / steps))]
-    if spacing == "leading" and due < starts[0] and _change(starts, ends, ends, due) > MAX_CHANGE_BY_START:
+    if spacing != "leading" or due >= starts[0]:
+        return None
+    adds_noise = "DDPM" in name or "Ancestral" in name or "sde" in str(scheduler.config.get("algorithm_type"))
+    change = _shift_with_noise(starts[0]) - _shift_with_noise(due) if adds_noise else _change(starts, ends, ends, due)
+    if change > MAX_CHANGE_BY_START:
         return f"begins at time {times[0]} of {total}, by its leading spacing, which biases the samples"
     return None
+
+
+def _shift_with_noise(a: float) -> float:
+    """The share of the mean that is lost by a start at the level a, if fresh noise makes the steps forget the rest."""
+    return max(a * variance / (a * variance + 1 - a) for variance in DATA_VARIANCES)
 
 
 def _change(starts: Sequence[float], ends: Sequence[float], due_ends: Sequence[float], due_start: float) -> float:
@@ -88,7 +99,7 @@ def _change(starts: Sequence[float], ends: Sequence[float], due_ends: Sequence[f
     for variance in DATA_VARIANCES:
         gain, mean = _exact_ddim(starts, ends, variance)
         due_gain, due_mean = _exact_ddim([due_start, *starts], [starts[0], *due_ends], variance)
-        changes += [abs(gain / due_gain - 1), abs(mean - due_mean)]
+        changes += [abs(gain / due_gain - 1) if due_gain else abs(gain), abs(mean - due_mean)]
     return max(changes)
 
 

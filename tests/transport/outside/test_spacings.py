@@ -64,8 +64,21 @@ def test_ordinary_counts_work_at_the_default_spacing(name):
 
 @pytest.mark.parametrize(("options", "steps"), [({"timestep_spacing": "trailing"}, 61), ({"steps_offset": 1}, 1000)])
 def test_a_time_that_the_model_does_not_have_is_named(options, steps):
-    with pytest.raises(dqmc.DqmcError, match=r"lists time (-1|1000) "):
+    with pytest.raises(dqmc.DqmcError, match=r"lists time (-1|1000) ") as refusal:
         wrapped(diffusers.DDIMScheduler(**options), steps)
+    assert "from_sampler" not in str(refusal.value)
+
+
+def test_added_noise_forgets_a_late_start_unless_it_is_very_late():
+    scheduler = diffusers.DDPMScheduler(beta_schedule="squaredcos_cap_v2")
+    for steps in (128, 150, 300):
+        check_steps(scheduler, steps)
+    with pytest.raises(dqmc.DqmcError, match="begins at time 500"):
+        check_steps(scheduler, 501)
+
+
+def test_one_step_from_no_signal():
+    check_steps(diffusers.DDIMScheduler(timestep_spacing="trailing", rescale_betas_zero_snr=True), 1)
 
 
 def test_no_other_count_than_the_users_is_tried():
