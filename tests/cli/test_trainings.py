@@ -210,14 +210,17 @@ def test_optuna_minimizes_the_evaluations_error(commands):
     assert (commands.folder / "search/against-training.learning_rate.png").exists()
 
 
-def test_an_own_experiments_keys_choose_as_far_as_they_can(commands, capfd):
+def test_an_own_experiments_keys_choose_or_refuse(commands, refused, capfd):
     (commands.folder / "mine/experiment").mkdir(parents=True)
     text = "# @package _global_\ndefaults: [gmm, _self_]\nsize: 8\nnetwork:\n  width: ${size}\nnotes: mine\n"
     (commands.folder / "mine/experiment/sized.yaml").write_text(text + "training:\n  steps: 5000\n")
     own = ["--config-dir", "mine", "experiment=sized"]
+    refusal = refused("evaluate", *own)
+    assert "ask for training.steps=5000" in refusal and "checkpoint=PATH" in refusal
+    (commands.folder / "mine/experiment/sized.yaml").write_text(text)
     assert [chosen(commands, *own), chosen(commands, *own, "size=16")] == ["1", "3"]
     told = capfd.readouterr().out
-    assert "training.steps=5000 cannot change a trained model" in told and "notes has no effect" in told
+    assert "notes has no effect" in told
 
 
 def test_a_saved_config_takes_any_override_and_keeps_its_model(commands):

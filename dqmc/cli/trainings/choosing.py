@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from dqmc.cli.configs.keys import LENGTH_KEYS
+from dqmc.cli.configs.keys import LENGTH_KEYS, TRAINING_KEYS
 from dqmc.cli.trainings import finding
 from dqmc.cli.trainings.matching import TaskMatch
 from dqmc.cli.trainings.training import Training
@@ -47,6 +47,7 @@ def chosen_training(match: TaskMatch, wanted: Wanted, begun_with: str | None) ->
     elif given is None:
         training = closest[0]
         _refuse_a_trial(closest, wanted.settings["training"])
+        _refuse_another_model(closest, wanted)
         fits = " that fits the config" if wanted.required or len(closest) < len(fitting) else ""
         log.info(f"Using the newest finished training of {config['model']}{fits}: {training.checkpoint}")
         _warn_of_other_seeds(training, closest, wanted)
@@ -55,6 +56,17 @@ def chosen_training(match: TaskMatch, wanted: Wanted, begun_with: str | None) ->
     _name_settings(training, closest, wanted)
     _warn_of_misfits(training, wanted)
     return training
+
+
+def _refuse_another_model(closest: list[Training], wanted: Wanted) -> None:
+    """Only the user knows whether a command line overrode their files in training, or the files have changed since."""
+    asked = {key: value for key, value in wanted.preferred.items() if is_within(key, TRAINING_KEYS)}
+    unmet = {key: asked[key] for key, had in wanted.misfits(closest[0], asked).items() if had != UNKNOWN}
+    if unmet:
+        raise DqmcError(
+            f"Your config files ask for {listed(unmet)}, and no finished training fits them. Train one, or choose "
+            f"another with its keys, or with checkpoint=PATH:{_lines(closest, unmet)}"
+        )
 
 
 def _refuse_a_trial(trainings: list[Training], own: dict[str, Any]) -> None:
