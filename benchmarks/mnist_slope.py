@@ -6,9 +6,11 @@ import numpy as np
 import torch
 from mlxtend.data import mnist_data
 
-import dqmc
 from benchmarks.measuring import Line, trained
 from dqmc.estimators.uncertainty.ratios import fitted_slope
+from dqmc.samplers import as_sampler
+from dqmc.samplers.randomization import Randomization
+from dqmc.transfers import CPU
 from dqmc.transport import FlowTransport
 
 SIZES, REPLICATES, STEPS = [4, 8, 16, 32, 64, 128, 256], 8, 10
@@ -35,7 +37,10 @@ def run() -> Iterator[Line]:
     blind = FlowTransport(BlindToTheMean(noise.network), noise.latent_shape, coordinates=noise.coordinates)
     models = {"v": v, "noise": noise, "noise, blind to the mean": blind}
     for name, model in models.items():
-        z = torch.stack([dqmc.randn(SIZES[-1], model.latent_shape, seed=seed) for seed in range(REPLICATES)])
+        # In the net's own order, in which each size is a net too.
+        nets = [Randomization(as_sampler("sobol"), SIZES[-1], seed) for seed in range(REPLICATES)]
+        z = torch.stack([net.normal(0, model.latent_shape, range(SIZES[-1]), CPU, torch.float32) for net in nets])
+        z = z.view(REPLICATES, -1, *model.latent_shape)
         x = torch.cat([model.using("euler", steps=STEPS)(part) for part in z.flatten(0, 1).split(64)]).flatten(1)
         means = x.double().mean(1).view(REPLICATES, -1)
         values = np.array([means[:, :n].mean(1).numpy() for n in SIZES])

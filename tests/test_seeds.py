@@ -71,7 +71,27 @@ def test_calls_differ_and_can_be_repeated(call):
     assert call()[0] == first
 
 
-def test_a_sum_of_draws_has_the_variance_of_independent_ones():
+@pytest.mark.parametrize("seeds", [[None] * 20, range(20)])
+def test_a_sum_of_draws_has_the_variance_of_independent_ones(seeds):
     """In each coordinate. Nets whose rows kept their order would be correlated from call to call."""
-    variances = sum(dqmc.randn(1024, 8) for _ in range(20)).var(0)
+    variances = sum(dqmc.randn(1024, 8, seed=seed) for seed in seeds).var(0)
     assert variances.tolist() == pytest.approx([20] * 8, rel=4 * (2 / 1024) ** 0.5)
+
+
+def test_seeding_inside_a_call_does_not_fix_later_seeds():
+    def seeding(z):
+        torch.manual_seed(0)
+        return z
+
+    def in_a_block():
+        with dqmc.stratify(8):
+            return torch.randn(seeding(8)).square().sum().item()
+
+    def by_f():
+        return dqmc.estimate(seeding, torch.clone, **OF_LATENTS).seed
+
+    def by_the_map():
+        return dqmc.estimate(product, dqmc.from_callable(seeding, 3), **SMALL).seed
+
+    for call in (in_a_block, by_f, by_the_map):
+        assert len({call() for _ in range(4)}) == 4

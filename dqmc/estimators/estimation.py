@@ -1,7 +1,7 @@
 """`dqmc.estimate`."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -25,7 +25,7 @@ from dqmc.noise import bases
 from dqmc.noise.tally import INDEPENDENT, NoiseShare
 from dqmc.progress import showing_progress
 from dqmc.samplers import IID, Sampler, as_sampler
-from dqmc.samplers.streams import chosen_seed
+from dqmc.samplers.streams import chosen_seed, keeping_seeds_fresh
 from dqmc.transport import Base, FlowTransport, Solver, Transport
 from dqmc.transport.maps import AuditedMap, CallableTransport, from_callable
 from dqmc.transport.traits import stepped
@@ -161,10 +161,12 @@ def planned_base(base: str | Base) -> Base:
     return bases.NAMED.get(base, AutomaticBase())
 
 
-def showing_work(description: str, transport: Transport, samples: int | None) -> AbstractContextManager[None]:
+@contextmanager
+def showing_work(description: str, transport: Transport, samples: int | None) -> Iterator[None]:
     """A progress bar for so many samples, or for an unknown number. It counts solver steps if they are known."""
     total = None if samples is None else samples * transport.cost
-    return showing_progress(description, total, "steps" if transport.traits.steps else "samples")
+    with showing_progress(description, total, "steps" if transport.traits.steps else "samples"), keeping_seeds_fresh():
+        yield
 
 
 def check_f(f: Any) -> None:

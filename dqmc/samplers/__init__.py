@@ -66,14 +66,13 @@ def randn(
     """Standard normal tensors of shape (n, *shape), stratified along the first axis by RQMC points.
 
     Each is exactly N(0, I): it is the inverse normal CDF of a point that is uniform in the cube. They are not
-    independent of each other, so take error bars across calls, never within one.
+    independent of each other, so take error bars across calls, never within one. Their order is random.
 
     Args:
         n: The number of tensors, best a power of two.
         shape: The shape of each.
         sampler: The kind of points, by name or as an object.
-        seed: The same seed gives the same tensors. By default they are new in each call, as `torch.randn`'s are, and
-            in a random order.
+        seed: The same seed gives the same tensors. By default they are new in each call, as `torch.randn`'s are.
         generator: Take a new seed from this generator, in place of `seed`.
         device: By default, PyTorch's default device.
         dtype: By default, PyTorch's default dtype.
@@ -86,13 +85,11 @@ def randn(
     sizes = as_shape(shape)
     if generator is not None and seed is not None:
         raise DqmcError("Give either seed= or generator=, not both.")
-    is_fresh, seed = seed is None, fresh_seed(generator) if seed is None else seed
+    seed = fresh_seed(generator) if seed is None else seed
     device = torch.get_default_device() if device is None else torch.device(device)
     n, dtype = limits.POINTS.check("n", n), dtype or torch.get_default_dtype()
     needed = n * math.prod(sizes) * dtype.itemsize
     limits.check_memory(f"Normals of shape {(n, *sizes)}", needed, "Draw fewer.", device=device, may_fill=True)
     z = Randomization(as_sampler(sampler), n, seed).normal(0, sizes, range(n), device, dtype).view(n, *sizes)
     # Nets share the pattern of their rows, which would tie one call's rows to the next's in a loop over steps.
-    return (
-        z[upload(torch.randperm(n, generator=torch_generator(seed, ROW_ORDER), device=CPU), device)] if is_fresh else z
-    )
+    return z[upload(torch.randperm(n, generator=torch_generator(seed, ROW_ORDER), device=CPU), device)]

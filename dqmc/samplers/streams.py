@@ -1,5 +1,7 @@
 """Random streams, spawned from one seed so that no two purposes, replicates or blocks share one."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import IntEnum
 
 import numpy as np
@@ -78,3 +80,18 @@ def fresh_seed(generator: torch.Generator | None = None) -> int:
 def chosen_seed(seed: int | None) -> int:
     """That of a public function. With none, calls must not share their noise, and `torch.manual_seed` repeats them."""
     return fresh_seed() if seed is None else check_integer("seed", seed, minimum=0)
+
+
+@contextmanager
+def keeping_seeds_fresh() -> Iterator[None]:
+    """Around users' code, whose `torch.manual_seed` would give all later calls one seed.
+
+    If the block moves PyTorch's global generator, that goes on from a seed that its earlier state gives.
+    """
+    before = torch.get_rng_state()
+    try:
+        yield
+    finally:
+        if not torch.equal(before, torch.get_rng_state()):
+            earlier = torch.Generator().set_state(before)
+            torch.default_generator.manual_seed(int(torch.randint(2**62, (), generator=earlier, device=CPU)))

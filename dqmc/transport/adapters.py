@@ -1,7 +1,7 @@
 """The one place where users' functions are called: f, log_prob and maps.
 
-A function gets a copy of its argument, in a calling convention that it accepts, and its modules run in eval mode. What
-it returns becomes a tensor of its own precision.
+A function gets a copy of its argument, in a calling convention that it accepts, and its modules run in eval mode. It is
+refused if that makes it another function. What it returns becomes a tensor of its own precision.
 """
 
 import re
@@ -9,7 +9,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,7 +20,8 @@ from torch.nn.modules.module import register_module_forward_hook, register_modul
 
 from dqmc.devices import cards_from_current, is_out_of_memory, nearest_dtype
 from dqmc.errors import DqmcError, first_line
-from dqmc.labelled.labels import Labels, unlabelled
+from dqmc.labelled.labels import Labels, is_pandas, unlabelled
+from dqmc.labelled.layout import is_xarray
 from dqmc.labelled.tensors import as_tensor
 from dqmc.transfers import CPU
 
@@ -31,6 +32,8 @@ Convention = Callable[[Tensor], Any]
 CALL_ERRORS = (RuntimeError, TypeError, ValueError, IndexError, AttributeError)
 # A message shows this many of a sample's values.
 MAX_SHOWN_VALUES = 6
+# Relative to the largest value. Eval mode may choose other kernels.
+MODE_TOLERANCE = 1e-2
 
 
 class Candidate(NamedTuple):
@@ -128,6 +131,12 @@ class Adapter:
                     raise
                 errors.append(error)
             else:
+                if self._needs_eval_mode(convention, x, values):
+                    raise DqmcError(
+                        f"{self.name} runs a module in training mode, where it gives other values, draws noise or "
+                        "changes its buffers, as dropout and batch norm do. Call .eval() on the network. If you mean "
+                        "that noise, run the network inside a function for dqmc.from_sampler."
+                    )
                 self.convention = convention
                 self.wants_host |= on_host
                 self._given_on = x.device
@@ -141,6 +150,33 @@ class Adapter:
         if first_line(last) != first_line(first):
             first.add_note(f"{self.last_convention}, it raised {type(last).__name__}: {first_line(last)}")
         raise first
+
+    def _needs_eval_mode(self, convention: Convention, x: Tensor, values: Tensor) -> bool:
+        """Whether the modules as they are would not give these `values`. They run on copies of their buffers."""
+        training = [module for module in self._modules if module.training]
+        if not training:
+            return False
+        buffers = [
+            (each._buffers, name, old, old.clone())
+            for each in training
+            for name, old in each.named_buffers(recurse=False)
+        ]
+        state, differs = torch.get_rng_state(), False
+        try:
+            for own, name, _, copy in buffers:
+                own[name] = copy
+            with suppress(*CALL_ERRORS), uncompiled(), torch.no_grad():  # batch norm counts a call, and then may fail
+                found, due = (each.detach().cpu().double() for each in (self._through(convention, x.detach()), values))
+                scale = due.nan_to_num(0.0, 0.0, 0.0).abs().max().item()
+                differs = not torch.allclose(found, due, 0, MODE_TOLERANCE * scale, equal_nan=True)
+            has_written = any(
+                own[name] is not copy or not (torch.equal(copy, old) or old.isnan().any())
+                for own, name, old, copy in buffers
+            )
+        finally:
+            for own, name, old, _ in buffers:
+                own[name] = old
+        return differs or has_written or not torch.equal(state, torch.get_rng_state())
 
     @contextmanager
     def _finding_modules(self) -> Iterator[None]:
@@ -167,6 +203,14 @@ class LabelledAdapter(Adapter):
     def read(self, output: Any) -> Tensor:
         values, self.labels = unlabelled(self.name, output, masks=False)
         return values
+
+
+def library_of(array: Any) -> str:
+    """Whose meaning the array's methods have. JAX's follow NumPy's, and a list or a frame is read as a tensor."""
+    if is_xarray(array):
+        return "xarray"
+    is_numpy = hasattr(array, "__array__") and not (isinstance(array, Tensor) or is_pandas(array))
+    return "numpy" if is_numpy else "torch"
 
 
 def _card_named_by(error: Exception, x: Tensor) -> torch.device | None:

@@ -14,8 +14,9 @@ from dqmc.noise.interface import Noise
 from dqmc.precision import full_precision
 from dqmc.samplers import as_shape
 from dqmc.samplers.points import Device
+from dqmc.samplers.streams import keeping_seeds_fresh
 from dqmc.transfers import to_host, upload
-from dqmc.transport.adapters import Adapter, Candidate
+from dqmc.transport.adapters import Adapter, Candidate, library_of
 from dqmc.transport.checks import BatchDependence, check_rows, differs_alone
 from dqmc.transport.jacobians import value_and_jacobian
 from dqmc.transport.model import Transport
@@ -52,7 +53,13 @@ class TracingTransport(Transport, ABC):
 
 
 class MapAdapter(Adapter):
-    """A map gets its latents on its own device, or as an array."""
+    """A map gets its latents on its own device, or as an array. `library` is that of its latest output."""
+
+    library = "torch"
+
+    def read(self, output: Any) -> Tensor:
+        self.library = library_of(output)
+        return super().read(output)
 
     def candidates(self, x: Tensor) -> list[Candidate]:
         candidates = [Candidate(self.as_given, on_host=False)]
@@ -181,6 +188,8 @@ def from_callable(
         raise DqmcError(f"from_callable takes a function of the latents, not a {type(function).__name__}.")
     shape, dtype = as_shape(latent_shape), dtype or torch.get_default_dtype()
     transport = CallableTransport(function, shape, with_index(device), dtype, invertible)
-    check_rows(transport, shape, batch_size=1)
+    with keeping_seeds_fresh():
+        check_rows(transport, shape, batch_size=1)
+    transport.libraries = (transport._adapter.library,)
     transport.device = transport._adapter.device  # the trial may have found the function's data on a card
     return transport

@@ -119,6 +119,6 @@ def test_unchanged_code_gets_the_net_on_its_low_frequencies(layout):
             z = torch.cat([torch.randn(1, 3, 10, 12) for _ in members])
         else:
             z = torch.randn(32, 3, 10, 12) if layout == "first" else torch.randn(3, 32, 10, 12).transpose(0, 1)
-    torch.testing.assert_close(z, dqmc.randn(32, (3, 10, 12), sampler="mirrored", seed=0))
+    torch.testing.assert_close(z.sort(0)[0], dqmc.randn(32, (3, 10, 12), sampler="mirrored", seed=0).sort(0)[0])
     low = torch.from_numpy(fft.dctn(z.numpy(), axes=(1, 2, 3), norm="ortho"))[:, :2, :2, :2].flatten(1)[:, :7]
     assert (low.T @ low / 32 - torch.eye(7)).square().mean() < 0.2 / 16

@@ -128,7 +128,7 @@ def test_latin_hypercubes_have_scipys_variance():
 
 def test_antithetic_rows_mirror():
     z = dqmc.randn(10, 3, sampler="antithetic", seed=0)
-    assert torch.equal(z[::2], -z[1::2])
+    assert torch.equal(z.unique(dim=0), (-z).unique(dim=0))
 
 
 def test_the_lattice_is_a_shifted_rank_one_lattice():

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from dqmc.devices import cards_from_current
 from dqmc.errors import DqmcError
-from dqmc.labelled.labels import Labels, is_pandas, unlabelled
-from dqmc.labelled.layout import is_xarray
+from dqmc.labelled.labels import Labels, unlabelled
 from dqmc.noise.interface import Noise
 from dqmc.samplers.points import DrawShape, size_of
 from dqmc.samplers.streams import FIRST_NON_NORMAL, integer_seed, torch_generator
 from dqmc.transfers import upload
+from dqmc.transport.adapters import library_of
 from dqmc.transport.outside.buffers import Buffers
 from dqmc.transport.outside.bypassing import Modules, intercepting
 from dqmc.transport.outside.copying import copied
@@ -177,7 +177,7 @@ class Caller:
         if not noise.is_differentiable:
             samples = samples.detach()
         has_others = bool(set(noise.tally) - {noise.source, OTHER_LAYOUT})
-        libraries = tuple(map(_library_of, output.values() if isinstance(output, Mapping) else [output]))
+        libraries = tuple(map(library_of, output.values() if isinstance(output, Mapping) else [output]))
         return Call(samples, labels, libraries, mode.draws, has_others, uses, mode.sites, mode.origins, noise, rule)
 
     def _is_constant(self, origin: Origin) -> bool:
@@ -212,14 +212,6 @@ class Caller:
                 raise seeds_itself(use)
             if len(self._seeds) < MAX_REMEMBERED_STATES:
                 self._seeds[state] = seed
-
-
-def _library_of(array: Any) -> str:
-    """Whose meaning the array's methods have. JAX's follow NumPy's, and a list or a frame is read as a tensor."""
-    if is_xarray(array):
-        return "xarray"
-    is_numpy = hasattr(array, "__array__") and not (isinstance(array, Tensor) or is_pandas(array))
-    return "numpy" if is_numpy else "torch"
 
 
 def _refuse_tuple_of_outputs(output: Any, n: int) -> None:

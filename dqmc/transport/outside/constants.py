@@ -21,9 +21,12 @@ def find_constants(trials: Trials, keeps_seeds: bool) -> frozenset[Constant]:
     if keeps_seeds or not seeded:
         return _by_site_where_possible(set(seeded), set(once))
 
-    if trials.many == 1:  # growth cannot be seen, so only a row, or being all the noise there is, shows noise
+    if trials.many == 1:  # growth cannot be seen, so seeded draws are noise only if there is no other
         larger = {}
-        unclear = [origins for origins in seeded.values() if origins[0].shape[:1] != (1,) and len(once) > 1]
+        is_all = len(seeded) == len(once) and not trials.first.has_other_draws
+        unclear = [
+            origins for origins in seeded.values() if not is_all or (origins[0].shape[:1] != (1,) and len(once) > 1)
+        ]
     else:
         larger = _watch(trials, trials.many, SECOND_SEED)
         seeded = {key: origins for key, origins in seeded.items() if len(origins) == len(larger.get(key, ()))}
@@ -38,9 +41,9 @@ def find_constants(trials: Trials, keeps_seeds: bool) -> frozenset[Constant]:
 
 
 def _watch(trials: Trials, n: int, seed: int) -> dict[Constant, list[Origin]]:
-    """The random operations of an untouched call, by site and shape."""
+    """The distinct random operations of an untouched call, by site and shape. A loop may make one constant often."""
     found = defaultdict(list)
-    for origin in trials.run(n, TrialNoise(1, seed), untouched).origins:
+    for origin in dict.fromkeys(trials.run(n, TrialNoise(1, seed), untouched).origins):
         found[Constant(origin.site, origin.shape)].append(origin)
     return found
 

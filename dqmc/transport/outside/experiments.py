@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from dqmc.samplers.streams import FIRST_NON_NORMAL
+from dqmc.transfers import CPU
 from dqmc.transport.outside.calling import Call
 from dqmc.transport.outside.layouts import Draw, Pattern, by_member, patterns_in
 from dqmc.transport.outside.trials import (
@@ -51,6 +52,8 @@ PLACE_CALLS, SUSPECT_RATIO, SURE = (8, 16, 32, 64, 128), 1.5, 1e-6
 # The search for one draw that reaches several members gives up after this many calls. Its nudge shrinks, down to this
 # share, while that changes which draws are made.
 MAX_SEARCH_CALLS, SMALLEST_SCALE = 32, 1 / 64
+# A pool's other candidates become a z + b, for each (a, b). By most scores, one of these makes them the best.
+RIVALS = ((1.0, 4.0), (1.0, -4.0), (0.1, 0.0), (-1.0, 0.0), (-1.0, 1.0), (-1.0, -1.0))
 
 
 def isolates_members(trials: Trials, patterns: frozenset[Pattern], before: Call, is_strict: bool = False) -> bool:
@@ -172,6 +175,8 @@ def any_draw_reaches_several(trials: Trials, members: int) -> bool:
     """
     before = trials.larger_call(members)
     members = len(before.samples)
+    if _selects_from_a_pool(trials, before):
+        return True
     growing = _growing_normals(trials.first, before) or _growing_choices(trials.first, before)
     if not growing:
         return False
@@ -217,6 +222,57 @@ def any_draw_reaches_several(trials: Trials, members: int) -> bool:
         if any(moves_more(numbers, range(1)) is False for numbers in own):
             return False
     return any(search(growing, slots) for slots in (range(members // 2), range(members // 2, members)))
+
+
+def _selects_from_a_pool(trials: Trials, large: Call) -> bool:
+    """Whether the first member needs noise that cannot be its own, in draws with more rows than there are members.
+
+    Most candidates of a pool reach no member, so a nudge shows nothing. Here independence must be shown instead. In
+    runs of rows, in turns, or by rejection, the first member's rows lie in the first half, or at multiples of the
+    number of members. It must stay as it was when all the others change.
+    """
+    members = len(large.samples)
+    others = _rows_of_others(trials.first.normal_draws, large.normal_draws, trials.few, members, 0)
+    others |= _rows_of_others(
+        trials.first.non_normal_draws, large.non_normal_draws, trials.few, members, FIRST_NON_NORMAL
+    )
+
+    def call(turn: int, a: float = 1.0, b: float = 0.0) -> Call:
+        def edit(number: int, z: Tensor) -> Tensor:
+            if number not in others or z.shape[1] != len(others[number]):
+                return z
+            z = z.roll(turn * z.shape[1] // len(RIVALS), 1)  # the best candidate has another place in each turn
+            return torch.where(others[number], a * z + b, z)
+
+        return trials.whole_call(members, FIRST_SEED, edit)
+
+    def has_moved(turn: int) -> bool:
+        before, after = call(turn), call(turn, *RIVALS[turn])
+        rows_before, rows_after = rows_of(before, after)
+        d = (rows_after - rows_before).norm(dim=1)
+        return bool(d[0] > NOTABLE_PULL * d.max()) and not trials.has_stayed(0, before, after)
+
+    return bool(others) and any(attempted(partial(has_moved, turn)) for turn in range(len(RIVALS)))
+
+
+def _rows_of_others(small: list[Draw], large: list[Draw], few: int, members: int, first: int) -> dict[int, Tensor]:
+    """By the number of each draw that may be a pool, a flat mask. A loop of equal draws counts as their rows."""
+    in_small, in_large, seen, masks = Counter(small), Counter(large), Counter[Draw](), {}
+    for number, draw in enumerate(large, first):
+        place, seen[draw] = seen[draw], seen[draw] + 1
+        if draw.couples_last_axis:
+            continue
+        if in_small[draw]:
+            is_a_pool = in_large[draw] > max(members, in_small[draw])
+            if is_a_pool and 2 * place >= in_large[draw] and place % max(members // few, 1):
+                masks[number] = torch.ones(math.prod(draw.shape), dtype=torch.bool, device=CPU)
+            continue
+        for axis, size in enumerate(draw.shape):
+            rest = draw.shape[:axis], draw.shape[axis + 1 :]
+            if size > members and any((each.shape[:axis], each.shape[axis + 1 :]) == rest for each in in_small):
+                rows = torch.arange(size, device=CPU).view(-1, *[1] * len(rest[1]))
+                masks[number] = ((2 * rows >= size) & (rows % members > 0)).expand(draw.shape).flatten()
+    return masks
 
 
 def _growing_normals(small: Call, large: Call) -> list[int]:

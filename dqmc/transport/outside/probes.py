@@ -92,6 +92,8 @@ def _with_constants(run: Run, caller: Caller, members: int) -> Trials:
     hold = partial(setattr, caller, "constants")
     hold(None)  # the first call may make a seeded constant, and keep it
     trials = Trials.begin(run, members)
+    if caller.buffers.keeps_a_setup(partial(Trials.begin, run, members)):
+        trials = Trials.begin(run, members)
     hold(frozenset())
     if all(origin.follows_seed for origin in trials.first.origins):
         return trials
@@ -113,11 +115,11 @@ def _refuse_state(trials: Trials, caller: Caller) -> None:
         if trials.are_same(*calls):
             return
     module = (culprits or list(written))[0]
-    cure = "Call .eval() on the network" if module.training else "Set that buffer before, or reset it in each call"
+    cure = "Call .eval() on the network" if module.training else "Set it before, or reset it in each call"
     raise DqmcError(
-        f"sample(n) changes the buffer {written[module]} of a {type(module).__name__}"
+        f"sample(n) changes the tensor {written[module]!r} of a {type(module).__name__}"
         f"{' in training mode' if module.training else ''}, so the model would change as it is sampled. {cure}. To "
-        "start every call from the buffers and modes as they are now, pass allow_state=True with the function (in a "
+        "start every call from the modules as they are now, pass allow_state=True with the function (in a "
         "command, task.allow_state=true)."
     )
 

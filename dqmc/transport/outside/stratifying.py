@@ -13,7 +13,7 @@ from dqmc.noise.rqmc import RQMCNoise
 from dqmc.noise.tally import INDEPENDENT, NoiseShare
 from dqmc.samplers import IID, Sampler, as_sampler
 from dqmc.samplers.randomization import Randomization
-from dqmc.samplers.streams import Seed, fresh_seed, spawn
+from dqmc.samplers.streams import Seed, fresh_seed, keeping_seeds_fresh, spawn
 from dqmc.transport.outside.bypassing import intercepting
 from dqmc.transport.outside.generators import counting_others
 from dqmc.transport.outside.interception import Interceptor, Origin
@@ -105,6 +105,7 @@ class stratify:
         self._tally.clear()
         noise = self._rows(0, self.n)
         self._stack = ExitStack()
+        self._stack.enter_context(keeping_seeds_fresh())
         self._stack.enter_context(counting_others(noise))
         mode = Interceptor(noise, self._axis_of, is_constant=self._is_constant, devices=cards_from_current())
         self._mode = self._stack.enter_context(intercepting(mode))

@@ -162,14 +162,21 @@ def test_a_true_jacobian_passes(function):
         assert dqmc.from_callable(function, dim, invertible=True).verify(weighted=True, batch_size=64) is None
 
 
-def test_modules_in_training_mode_run_as_in_evaluation_and_are_left_alone():
-    model = nn.Sequential(nn.BatchNorm1d(1, affine=False), nn.Dropout(0.5))
-    model[0].running_mean.fill_(-0.5)
-    transport = dqmc.from_callable(lambda z: model(z), 1)
-    assert_holds(dqmc.estimate(first, transport, **SMALL), 0.5)
-    assert_holds(dqmc.estimate(lambda x: model(x)[:, 0], transport, **SMALL), 1)
-    assert (model[0].running_mean.item(), model[0].num_batches_tracked.item()) == (-0.5, 0)
-    assert all(module.training for module in model.modules())
+@pytest.mark.parametrize("kind", ["batch norm", "dropout"])
+def test_modules_whose_training_mode_matters_are_refused_and_left_alone(kind):
+    norm = nn.BatchNorm1d(1, affine=False)
+    norm.running_mean.fill_(-0.5)
+    model = nn.Sequential(norm.train(kind == "batch norm"), nn.Dropout(0.5).train(kind == "dropout"))
+    with pytest.raises(dqmc.DqmcError, match=r"Call \.eval"):
+        dqmc.from_callable(lambda z: model(z), 1)
+    with pytest.raises(dqmc.DqmcError, match=r"Call \.eval"):
+        dqmc.estimate(lambda x: model(x)[:, 0] > 99, torch.clone, latent_shape=1, **SMALL)
+    assert (norm.running_mean.item(), norm.num_batches_tracked.item()) == (-0.5, 0)
+    assert any(layer.training for layer in model)
+    for layer in model:
+        layer.eval()
+    assert_holds(dqmc.estimate(lambda x: model(x)[:, 0], dqmc.from_callable(model, 1), **SMALL), 1)
+    assert model.training
     network = random_mlp((1,))
     FlowTransport(network, 1)(torch.zeros(1, 1))
     assert network.training

@@ -52,6 +52,15 @@ def test_a_seeded_constant_is_kept(kind, is_cached):
     assert result.stratified_share == 1
 
 
+@pytest.mark.parametrize("chunk", [1, 2])
+def test_a_constant_may_be_made_in_a_loop(chunk):
+    def sample(n):
+        return torch.cat([torch.randn(min(chunk, n - i), 4) + CONSTANTS["normal"]() for i in range(0, n, chunk)])
+
+    result = dqmc.estimate(torch.square, dqmc.from_sampler(sample), n=32, replicates=8)
+    assert_holds(result, 1 + CONSTANTS["normal"]() ** 2, within=0.5)
+
+
 def test_a_constant_may_follow_the_steps_and_the_condition():
     def sample(n, steps):
         return torch.randn(n) + torch.randn(steps, generator=seeded()).sum()
@@ -78,8 +87,9 @@ def test_a_seeded_chunk_of_a_fixed_size_is_noise_beside_a_constant():
         (lambda n: np.random.seed(1) or np.random.randn(), 4),
         (lambda n: 0 * torch.randn(n, 8, generator=(generator := seeded())) + torch.randn(8, generator=generator), 4),
         (lambda n: torch.randn(8, generator=seeded()), 1),
+        (lambda n: torch.randn(1, 8, generator=seeded()), 1),
     ],
-    ids=["NumPy's rows", "NumPy's global seed", "after seeded rows", "one a call"],
+    ids=["NumPy's rows", "NumPy's global seed", "after seeded rows", "one a call", "one row a call"],
 )
 def test_a_seed_that_may_be_noise_is_refused_unless_it_is_kept(fixed, batch_size):
     def sample(n, _=None):
@@ -106,20 +116,20 @@ def test_a_loop_over_a_block_does_not_redraw_a_constant():
 class Counting(nn.Module):
     """It is used through a method, so no hook sees it."""
 
-    def __init__(self, effect):
+    def __init__(self, effect, kind="buffer"):
         super().__init__()
         self.effect = effect
-        self.register_buffer("calls", torch.zeros(()))
+        self.calls = (nn.Buffer if kind == "buffer" else nn.Parameter)(torch.zeros(()))
 
     def sample(self, n, _=None):
         self.calls += 1
         return torch.randn(n, 2) + self.effect * self.calls
 
 
-@pytest.mark.parametrize("kind", ["batch norm", "state"])
+@pytest.mark.parametrize("kind", ["batch norm", "buffer", "parameter"])
 def test_state_is_refused_unless_allowed_and_is_left_as_it_was(kind):
-    held = [nn.BatchNorm1d(2) if kind == "batch norm" else Counting(1.0)]
-    sample = held[0].sample if kind == "state" else lambda n, _=None: 1 + held[0](torch.randn(n, 2))
+    held = [nn.BatchNorm1d(2) if kind == "batch norm" else Counting(1.0, kind)]
+    sample = held[0].sample if kind != "batch norm" else lambda n, _=None: 1 + held[0](torch.randn(n, 2))
     before = copy.deepcopy(held[0].state_dict())
     cases = [(0, torch.zeros(2))] * 2
     for refused in (lambda: dqmc.from_sampler(sample), lambda: dqmc.score(sample, cases)):
@@ -149,6 +159,39 @@ def test_a_count_and_a_cache_are_no_state():
     result = dqmc.estimate(torch.clone, dqmc.from_sampler(lambda n: caching(counting.sample(n))), n=32)
     assert_holds(result, [0.0, 1.0], within=0.05)
     assert counting.calls == 0 and caching.table is None
+
+
+def test_weights_are_left_as_they_were_unless_the_first_call_loads_them():
+    table, layer, loads = nn.Embedding(5, 3, max_norm=0.1), nn.Linear(3, 1), []
+    before = table.weight.clone()
+
+    def sample(n):
+        if not loads:
+            loads.append(layer.load_state_dict({"weight": torch.zeros(1, 3), "bias": torch.full((1,), 7.0)}))
+        return layer(torch.ones(n, 3)) + table(torch.randint(5, (n,))).norm(dim=1, keepdim=True) + torch.randn(n, 1)
+
+    assert_holds(dqmc.estimate(torch.clone, dqmc.from_sampler(sample), n=32, replicates=8), 7.1, within=0.05)
+    assert torch.equal(table.weight, before) and layer.bias == 7
+
+
+POOLS = {
+    "resampled": lambda n: (x := torch.randn(10 * n))[torch.multinomial((2 * x).softmax(0), n, True)],
+    "the best": lambda n: (x := torch.randn(4 * n, 3))[x[:, 0].topk(n).indices],
+    "the nearest of many": lambda n: (x := torch.randn(100 * n))[(x - 0.7).abs().argsort()[:n]],
+    "in their order": lambda n: (x := torch.randn(4 * n))[x.topk(n).indices.sort().values],
+    "uniform": lambda n: torch.rand(4 * n).topk(n).values,
+    "from a loop": lambda n: torch.stack([torch.randn(()) for _ in range(4 * n)]).topk(n).values,
+}
+
+
+@pytest.mark.parametrize("kind", POOLS)
+def test_members_that_compete_for_a_pool_interact(kind):
+    assert dqmc.from_sampler(POOLS[kind]).traits.interacts
+
+
+@pytest.mark.parametrize("shape", [(-1, 4), (4, -1)])
+def test_members_with_candidates_of_their_own_do_not(shape):
+    assert not dqmc.from_sampler(lambda n: torch.randn(4 * n).view(shape).amax(shape.index(4))).traits.interacts
 
 
 def multinomial(weights):
@@ -242,6 +285,11 @@ def test_f_gets_what_the_sampler_returns(wrap, f):
     transport = dqmc.from_sampler(lambda n: wrap(torch.randn(n, 2)))
     truth = 5 / 6 if "b" in getattr(transport.labels, "shapes", ()) else 1 / 2
     assert_holds(dqmc.estimate(f, transport, n=256, replicates=8), truth, within=0.05)
+
+
+def test_and_what_a_map_returns():
+    transport = dqmc.from_callable(torch.Tensor.numpy, 2)
+    assert_holds(dqmc.estimate(lambda x: x.var(axis=1), transport, n=256, replicates=8), 1 / 2, within=0.05)
 
 
 def test_bytes_that_wrap_in_a_late_batch_are_refused_unless_meant():
