@@ -155,7 +155,7 @@ def _modules_of(holders: Iterable[Any], depth: int = 3) -> Iterator[nn.Module]:
         if issubclass(type(holder), nn.Module):
             yield holder
         elif type(holder) is MethodType:
-            parts = [holder.__self__]
+            parts = [holder.__self__, *getattr(holder.__self__, "__dict__", {}).values()]
         elif type(holder) is partial:
             parts = [holder.func, *holder.args, *holder.keywords.values()]
         elif type(holder) is FunctionType:

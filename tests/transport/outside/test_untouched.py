@@ -142,6 +142,18 @@ def test_state_is_refused_unless_allowed_and_is_left_as_it_was(kind):
     assert held[0].training
 
 
+def test_so_is_that_of_a_module_which_the_functions_owner_holds():
+    class Owner:
+        def sample(self, n):
+            return self.counting.sample(n)
+
+    owner = Owner()
+    owner.counting = Counting(1.0)
+    with pytest.raises(dqmc.DqmcError, match="allow_state=True"):
+        dqmc.from_sampler(owner.sample)
+    assert owner.counting.calls == 0
+
+
 def test_a_count_and_a_cache_are_no_state():
     class Caching(nn.Module):
         length = 0
