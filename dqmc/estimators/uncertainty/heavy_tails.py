@@ -27,6 +27,8 @@ MAX_INDEX, SURE_STDERR = 0.9, 0.1
 SHORT_FITS = (64, 32, 16, 8)
 # So many points may be outliers of a light law.
 FEW_POINTS = 5
+# A short fit to the squares of a skewed law can pass 1. It stays below this.
+STEEP_INDEX = 2.0
 
 
 class ParetoIndex(NamedTuple):
@@ -95,7 +97,7 @@ def _checked(g: Tensor, k: Tensor, stderr: Tensor) -> ParetoIndex:
 
     Rare values above a bulk near zero give one too. Their outermost gaps are then clearly lighter, and that fit is
     taken. Or they are a few outliers, and the gaps below them are light. A tail is open if neither is so and the fit
-    is sure. However short the fit, it is open if a few points carry the sum and the gaps below them still have no mean.
+    is sure. However short the fit, it is open if a few points carry the sum and the gaps below them are as steep.
     """
     inner, inner_stderr, _ = _fit(g, skipped=FEW_POINTS)
     is_sure, ceiling = stderr <= SURE_STDERR, k
@@ -112,7 +114,7 @@ def _checked(g: Tensor, k: Tensor, stderr: Tensor) -> ParetoIndex:
     excesses = (g / i).flip(0).cumsum(0)
     are_few = excesses.sum(0).square() < FEW_POINTS * excesses.square().sum(0)  # by Kish's number
     margin = SIGNIFICANT * inner_stderr
-    is_open = (stderr <= SURE_STDERR) & (inner + margin >= MAX_INDEX) | are_few & (inner - margin > 1)
+    is_open = (stderr <= SURE_STDERR) & (inner + margin >= MAX_INDEX) | are_few & (inner - margin > STEEP_INDEX)
     return ParetoIndex(k, stderr, is_open)
 
 

@@ -187,6 +187,12 @@ def test_rare_values_that_many_points_have_met_keep_a_narrow_interval():
     assert abs(smooth.value - 9.5833e-5) < smooth.half_width() < smooth.value
 
 
+def test_the_variance_of_a_lognormal_hardly_ever_has_an_infinite_error():
+    with warnings.catch_warnings(action="ignore"):
+        variance = dqmc.ensemble(dqmc.from_callable(torch.exp, 1000), n=32, replicates=8).var()
+    assert variance.error.isinf().double().mean() < 0.01
+
+
 def test_a_smooth_event_that_hardly_a_point_has_met_is_covered():
     with pytest.warns(dqmc.DqmcWarning, match="Raise n"):
         results = [dqmc.estimate(lambda z: (20 * z - 70).sigmoid(), NORMAL, n=32, seed=seed) for seed in range(10)]
