@@ -28,7 +28,6 @@ def run() -> Iterator[Line]:
             "torch.randn": lambda: torch.randn(N, DIM),
             "nested": lambda: dqmc.randn(N, DIM, sampler=nested, seed=0),
             "auto": lambda: dqmc.randn(N, DIM, sampler="auto", seed=0),
-            "lhs": lambda: dqmc.randn(N, DIM, sampler="lhs", seed=0),
             "PyTorch": pytorch,
             "SciPy": lambda: ndtri(np.hstack([qmc.Sobol(dim, seed=dim).random(N) for dim in BLOCKS])),
             "QMCPy": lambda: ndtri(np.hstack([qmcpy.DigitalNetB2(dim, seed=dim)(N) for dim in BLOCKS])),
@@ -40,4 +39,3 @@ def run() -> Iterator[Line]:
     yield Line("time over torch.randn's", ours / seconds["torch.randn"], f"{ours * 1e3:.0f} ms", at_most=2.5)
     yield Line("nested scramble's time over the linear one's", seconds["nested"] / ours)
     yield Line("auto's Latin hypercube: time over torch.randn's", seconds["auto"] / seconds["torch.randn"], at_most=2.5)
-    yield Line("the named lhs: time over torch.randn's", seconds["lhs"] / seconds["torch.randn"], at_most=13)

@@ -9,7 +9,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from dqmc.errors import DqmcError, DqmcWarning, FoldError
-from dqmc.moved import keep_released_paths
 from dqmc.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -30,7 +29,7 @@ if TYPE_CHECKING:
     from dqmc.transport.maps import from_callable
     from dqmc.transport.outside.pretrained import from_diffusers
     from dqmc.transport.outside.sampling import from_sampler
-    from dqmc.transport.outside.stratifying import spread, stratify
+    from dqmc.transport.outside.stratifying import stratify
 
 __all__ = [
     "DqmcError",
@@ -54,14 +53,11 @@ __all__ = [
     "randn",
     "samplers",
     "score",
-    "spread",
     "stratify",
     "tail",
     "tasks",
     "transport",
 ]
-
-keep_released_paths()
 
 # Names are imported on first use, so that a command's --help does not wait for torch.
 _HOMES = {
@@ -73,7 +69,6 @@ _HOMES = {
     "from_diffusers": "transport.outside.pretrained",
     "from_sampler": "transport.outside.sampling",
     "stratify": "transport.outside.stratifying",
-    "spread": "transport.outside.stratifying",
     "ensemble": "estimators.ensembles.drawing",
     "Ensemble": "estimators.ensembles.members",
     "predict": "estimators.forecasts.prediction",

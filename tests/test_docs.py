@@ -177,5 +177,4 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_has_everything_public():
     listed = set(re.findall(r"^::: (.*)", (ROOT / "docs/python.md").read_text(), re.MULTILINE))
-    assert [name for name in PUBLIC if not {name, name.rpartition(".")[0]} & listed] == ["dqmc.spread"]
-    assert dqmc.spread is dqmc.stratify
+    assert [name for name in PUBLIC if not {name, name.rpartition(".")[0]} & listed] == []

@@ -2,7 +2,6 @@
 
 import dataclasses
 import glob
-import inspect
 import logging
 import math
 from collections.abc import Callable
@@ -10,7 +9,6 @@ from typing import Any
 
 import torch
 
-from dqmc import studies
 from dqmc.cli.building import make
 from dqmc.cli.configs import unused
 from dqmc.cli.configs.keys import TRAINING_KEYS
@@ -39,10 +37,11 @@ from dqmc.settings import is_within
 from dqmc.studies.examples import examples_of, gives_the_same_examples, spent_on_checks
 from dqmc.studies.store import ReplicateStore
 from dqmc.studies.study import Study
-from dqmc.tasks import ExpectationTask, Pretrained, Task
-from dqmc.tasks.task import OwnModel
+from dqmc.tasks import ExpectationTask, Task
+from dqmc.tasks.task import BringsModel, Calibrates, OwnModel, SparesTruths, defines_the_model, has_cases
 from dqmc.training.checkpoint import load, read_checkpoint
 from dqmc.training.specs import build
+from dqmc.transport.outside.sampling import SamplingFunctionTransport
 
 log = logging.getLogger(__name__)
 
@@ -74,7 +73,12 @@ def run_evaluation(job: Job, context: Context) -> float | None:
     settings = evaluation.settings(model.digest)
     work.parts += [settings, training and [training.settings.get(key) for key in ("network", "schedule")]]
     # No checkpoint's hash says that the weights of a task's own model are still the same.
-    examples = (model.transport, evaluation.plan, getattr(task, "shown_samples", 2), evaluation.store)
+    examples = (
+        model.transport,
+        evaluation.plan,
+        task.shown_samples if isinstance(task, ExpectationTask) else 2,
+        evaluation.store,
+    )
     evaluation.check_folder(work, settings, lambda: training is not None or gives_the_same_examples(*examples))
     recorded = {} if training is None else config_of_model(job.config, task, training)
     context.accept(work, settings, recorded | evaluation.usual_parts())
@@ -98,7 +102,7 @@ class Evaluation:
         if foreign:
             self.config = config = config | {"study": {k: v for k, v in config["study"].items() if k not in foreign}}
         self.study: Study = make(config, "study")
-        if getattr(self.study, "writes_members", False) and not _names_a_sampler(job):
+        if self.study.writes_members and not _names_a_sampler(job):
             # The file's readers will take its members for independent ones, whatever its attributes say.
             self.config = config = config | {"sampler": dict(options("sampler")["iid"])}
             self.job = dataclasses.replace(job, choices=job.choices | {"sampler": "iid"})
@@ -106,10 +110,10 @@ class Evaluation:
         fields = {field.name: config[field.name] for field in dataclasses.fields(Plan) if field.name in config}
         self.plan = Plan(**(fields | parts))
         self.solver = make(config, "solver")
-        if not getattr(self.study, "needs_truths", True):
+        if not self.study.needs_truths and isinstance(task, SparesTruths):
             self.task = task = task.without_truths()
         self.study.check(task, self.plan)
-        if type(task).own_model is Task.own_model and task.defines_the_model:
+        if not isinstance(task, BringsModel) and defines_the_model(task):
             dim = 1 if isinstance(self.plan.sampler, AutomaticSampler) else math.prod(task.shape)
             self.plan.sampler.points(self.plan.n, dim, self.plan.seed)
         needs_float32 = config["precision"] == "auto" and self.plan.estimator.weighted
@@ -144,7 +148,8 @@ class Evaluation:
 
     def _take_its_usual_solver(self, training: Training) -> None:
         given = self.job.given.typed | self.job.given.in_files
-        if any(is_within(key, ["solver"]) for reached in given.values() for key in reached):
+        is_chosen = any(is_within(key, ["solver"]) for reached in given.values() for key in reached)
+        if is_chosen or not isinstance(self.task, Calibrates):
             return
         usual = self.task.usual_solver(read_checkpoint(training.checkpoint, lazily=True), self.config["solver"])
         if usual != self.config["solver"]:
@@ -157,7 +162,7 @@ class Evaluation:
 
     def load(self, training: Training, trust: bool) -> OwnModel:
         trained = load(training.checkpoint, solver=self.solver, trust=trust)
-        if trained.rung != "network":
+        if trained.stands_still:
             unused.warn_of_unused(self.job, unused.because("this model has no network", ["solver", "compile"]), {})
         trained.source = self.job.secrets.hide(trained.source)  # written forecasts name it
         if self.is_plain_by_choice:
@@ -174,7 +179,7 @@ class Evaluation:
         def check() -> None:
             work.digests |= self._digest_of_cases()
             inputs = work.read_paths({key: self.config[key] for key in ("task", "study")})
-            output = getattr(self.study, "output", None)
+            output = self.study.output
             is_due = isinstance(output, str) and self.store.saved("output") is None
             if is_due and own_files.mentions(str(output)) and objection_to(self.job.folder / str(output)):
                 inputs.append(self.job.folder / str(output))
@@ -190,8 +195,8 @@ class Evaluation:
 
     def _digest_of_cases(self) -> dict[str, str]:
         """By their values, where the user's code makes them: no list of files says all that it may read."""
-        is_users = isinstance(self.task, Pretrained) or not type(self.task).__module__.startswith("dqmc.")
-        if not (is_users and self.task.has_cases and hasattr(self.study, "case_count")):
+        is_users = isinstance(self.task, BringsModel) or not type(self.task).__module__.startswith("dqmc.")
+        if not (is_users and has_cases(self.task) and self.study.reads_cases):
             return {}
         cases = self.task.cases(self.study.case_count, False)
         return {"task.cases": value_digest([value_digest([case.condition, case.truth]) for case in cases])}
@@ -229,8 +234,9 @@ class Evaluation:
         findings = findings.with_checks(spent_on_checks(model.transport, self.store))
         if not context.is_first_rank:
             return findings.headline
+        signature = model.transport.signature if isinstance(model.transport, SamplingFunctionTransport) else None
         provenance = machine(self.device, context.world.size) | {"checkpoint_sha256": model.digest}
-        provenance |= {"data": model.description, "signature": getattr(model.transport, "signature", None)}
+        provenance |= {"data": model.description, "signature": signature}
         provenance |= {"choices": job.choices, "training_step": None, "revision": model.revision}
         provenance["inputs"] = work.inputs
         if training is not None:
@@ -272,7 +278,7 @@ def _names_a_sampler(job: Job) -> bool:
 
 def _options_of_other_studies(study: Any) -> list[str]:
     """An experiment sets options of its usual study, and they stay in the config when another is chosen."""
-    known = {f"dqmc.studies.{name}": inspect.signature(getattr(studies, name)).parameters for name in studies.__all__}
+    known = {each["_target_"]: each for each in options("study").values()}
     if not isinstance(study, dict) or study.get("_target_") not in known:
         return []
     others = {key for each in known.values() for key in each} - known[study["_target_"]].keys()
@@ -280,8 +286,7 @@ def _options_of_other_studies(study: Any) -> list[str]:
 
 
 def _own_model(task: Task, device: torch.device, plan: Plan) -> OwnModel | None:
-    takes_size = "batch_size" in inspect.signature(task.own_model).parameters  # a released subclass need not
-    model = task.own_model(device, plan.batch_size) if takes_size else task.own_model(device)
+    model = task.own_model(device, plan.batch_size) if isinstance(task, BringsModel) else None
     # The whole job is one run, so that its examples, pilots and replicates share one audit.
     return model and model._replace(transport=model.transport.for_a_run())
 
@@ -297,7 +302,8 @@ def _check_own_model(job: Job) -> None:
 
 def _check_private_noise(transport: Any, context: Context, store: ReplicateStore) -> None:
     """If a generator of the model's own starts from a fixed seed, each process draws the same from it."""
-    if not getattr(transport, "has_private_noise", False) or (context.folder.path / NAME).exists():
+    has_private_noise = isinstance(transport, SamplingFunctionTransport) and transport.has_private_noise
+    if not has_private_noise or (context.folder.path / NAME).exists():
         return
     samples = transport.profile.first.samples.double()
     if samples.numel() < MIN_TELLING_VALUES and torch.equal(samples, samples.round()):  # they may agree by chance

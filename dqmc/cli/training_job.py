@@ -23,12 +23,12 @@ from dqmc.cli.trainings.starting import initial_weights
 from dqmc.cli.trainings.training import Training, weights_hash
 from dqmc.errors import DqmcError, as_plain, check_integer
 from dqmc.files import check_place, matching, objection_to, receipt_of
-from dqmc.fitting.ladder import Checkpoint
 from dqmc.reporting.trackers import Tracker, Trackers
 from dqmc.settings import without_tags
 from dqmc.tasks import Task
+from dqmc.tasks.task import Calibrates, Fits, HasCache, HasLabels, traits_of
 from dqmc.training.batches import TrainingData
-from dqmc.training.checkpoint import TrainedTransport, read_checkpoint, write_tensors
+from dqmc.training.checkpoint import Checkpoint, read_checkpoint, transport_of, write_tensors
 from dqmc.training.recipe import Recipe
 from dqmc.training.specs import ModelSpec, describe, foreign_classes
 from dqmc.transport.coordinates.changes import Coordinates
@@ -46,7 +46,8 @@ def run_training(job: Job, context: Context) -> float | None:
         unused.by_any_job(job, training.task) | unused.by_the_training_settings(config),
     )
     if config["prepare_only"]:
-        training.task.prepare(training.seed, training.progress)
+        prepare = training.task.prepare if isinstance(training.task, HasCache) else training.task.training_data
+        prepare(training.seed, training.progress)
         return None
     evaluation = Evaluation(job, context, training.task) if config["evaluate"] else None
     plan = training.take_folder(evaluation)
@@ -170,12 +171,15 @@ class TrainingJob:
     def _train(self, plan: Continuation, tracker: Trackers) -> dict[str, Any]:
         """Write the finished best.ckpt, and return its origin."""
         record, world = self._record(plan), self.context.world
-        origin = {"experiment": self.job.config["model"], "task": self.task.identity(), "traits": self.task.traits()}
-        if (labels := self.task.labels_record()) is not None:
-            origin["labels"] = labels
+        origin = {"experiment": self.job.config["model"], "task": self.task.identity(), "traits": traits_of(self.task)}
+        if isinstance(self.task, HasLabels):
+            origin["labels"] = self.task.labels_record()
         begun = read_checkpoint(self.last) if self.last.exists() else None
         train_network = partial(self._train_network, origin | record, tracker)
-        content = self.task.fitted(self.spec, self.seed, train_network, self.progress, begun)
+        if isinstance(self.task, Fits):
+            content = self.task.fitted(self.spec, self.seed, train_network, self.progress, begun)
+        else:
+            content = train_network(self.task.training_data(self.seed, self.progress), 0)
         origin = as_plain(origin | content["origin"] | record | {"finished": True})
         world.barrier()  # every rank has read best.ckpt before it is replaced
         if self.context.is_first_rank:
@@ -184,13 +188,11 @@ class TrainingJob:
         return origin
 
     def _calibrated(self, content: Checkpoint) -> Checkpoint:
-        def model() -> TrainedTransport:
-            trained = TrainedTransport(ModelSpec(**content["model"]), content["weights"], content["origin"], trust=True)
-            return trained.accelerated(device=self.context.hardware.device())
+        def model() -> Any:
+            return transport_of(content, trust=True).accelerated(device=self.context.hardware.device())
 
-        if (calibration := self.task.calibration(model, self.seed)) is None:
-            return content
-        return content | {"model": content["model"] | {"calibration": calibration.as_record()}}
+        calibration = self.task.calibration(model, self.seed) if isinstance(self.task, Calibrates) else None
+        return content if calibration is None else content | {"model": content["model"] | {"calibration": calibration}}
 
     def _train_network(self, origin: dict[str, Any], tracker: Trackers, data: TrainingData, number: int) -> Checkpoint:
         """A fit to a density trains its network again on better draws; `number` counts those refits."""

@@ -236,7 +236,7 @@ def finished(result: Result, tuned: Tuned, batch_size: int) -> Result:
     model, plan = tuned.integrand.transport, tuned.plan
     # Only a model that `fit` chose has a reason, a rung and warnings of its own.
     rung = getattr(model, "rung", None) if getattr(model, "reason", None) else None
-    warn_all(getattr(model, "doubts", []))
+    warn_all(model.doubts)
     warn_all(diagnose_batches(model, batch_size, result.n))
     warn_all(diagnose(result, plan.estimator, plan.watched, rung))
     if isinstance(plan.sampler, IID) and result.noise:

@@ -5,7 +5,8 @@ A piece's number names the file that a job resumes from, so these rules are part
 
 import math
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
+from typing import Any, Protocol, runtime_checkable
 
 Record = dict[str, Any]
 """What a piece leaves: plain data and tensors."""
@@ -16,6 +17,17 @@ Runner = Callable[[str, int, Callable[[int], Record]], list[Record]]
 MAX_PIECES = 16
 # A piece of a level has at least this many samples, so that its batches are not tiny.
 MIN_LEVEL_PIECE = 64
+
+
+@runtime_checkable
+class Saving(Protocol):
+    """A runner that saves its pieces in a `folder`."""
+
+    folder: Path
+
+    @property
+    def holds_replicates(self) -> bool:
+        """Whether any work is saved that depends on the kind of points."""
 
 
 def run_here(stage: str, count: int, compute: Callable[[int], Record]) -> list[Record]:

@@ -49,7 +49,8 @@ class Result:
         largest_weight: Relative to the mean weight.
         folded_steps: The solver steps that were not one-to-one, if that was allowed.
         density_rounding: The step in which log_prob's values were rounded.
-        spread_share: The stored name of `stratified_share`.
+        stratified_share: The share of a model's own random numbers that came from RQMC points. None if it draws none,
+            or if some could not be counted.
         unspread: The stored name of `unstratified`.
         levels: With several levels, each step count and its points in a replicate.
         step_bias: For each of the smaller step counts, a result for E f at that count minus E f at the full count.
@@ -84,7 +85,7 @@ class Result:
     cost: int = 0
     names: tuple[str, ...] | None = None
     density_rounding: float = 0.0
-    spread_share: float | None = None
+    stratified_share: float | None = None
     unspread: tuple[str, ...] = ()
     levels: dict[int, int] | None = None
     step_bias: "dict[int, Result]" = field(default_factory=dict)
@@ -158,14 +159,6 @@ class Result:
         return None if self.stderr is None else self.stderr + self.allowance
 
     @property
-    def stratified_share(self) -> float | None:
-        """The share of a model's own random numbers that came from RQMC points.
-
-        None if it draws none, or if some could not be counted.
-        """
-        return self.spread_share
-
-    @property
     def unstratified(self) -> tuple[str, ...]:
         """The sources of its other random numbers."""
         return self.unspread
@@ -178,7 +171,7 @@ class Result:
 
     def with_noise(self, noise: NoiseShare) -> Self:
         """The same result, with this account of its random numbers."""
-        return replace(self, spread_share=noise.share, unspread=noise.unstratified)
+        return replace(self, stratified_share=noise.share, unspread=noise.unstratified)
 
     def half_width(self, level: float = 0.95) -> Any:
         """`error` times the quantile of Student's t with one degree of freedom fewer than there are replicates."""

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from dqmc.fitting.target import Target, min_finite_points
+from dqmc.fitting.whitening import Whitening
 from dqmc.samplers import BlockedSobol
 from dqmc.samplers.streams import Seed
-from dqmc.transport.coordinates.changes import Whitening
 
 # Latents (n, dim) to unconstrained values, and log |det| of that map.
 Model = Callable[[Tensor], tuple[Tensor, Tensor]]

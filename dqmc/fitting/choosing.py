@@ -10,7 +10,7 @@ from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.fitting.assessing import Assessment, base_width
 from dqmc.fitting.defending import defence
 from dqmc.fitting.examples import of_draws, without_examples
-from dqmc.fitting.ladder import DEFENCE, Candidate, Checkpoint, Ladder, Trainer, in_words
+from dqmc.fitting.ladder import DEFENCE, Candidate, Ladder, in_words
 from dqmc.fitting.network_rung import Network, fit_network, model_of
 from dqmc.fitting.poles import precision_and_losses
 from dqmc.fitting.problem import Problem
@@ -18,7 +18,7 @@ from dqmc.fitting.target import Target
 from dqmc.formatting import format_number
 from dqmc.progress import showing_progress
 from dqmc.samplers.streams import Purpose, spawn, torch_generator
-from dqmc.training.checkpoint import checkpoint_content
+from dqmc.training.checkpoint import Checkpoint, Trainer, checkpoint_content
 from dqmc.training.specs import DTYPES, ModelSpec
 from dqmc.transfers import CPU
 from dqmc.transport.adapters import describe_sample

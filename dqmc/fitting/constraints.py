@@ -10,9 +10,9 @@ import torch
 from torch.distributions import constraints as torch_constraints
 
 from dqmc.errors import DqmcError, check_choice
+from dqmc.fitting.whitening import Box
 from dqmc.transfers import CPU
 from dqmc.transport.coordinates.bijections import BLOCKS
-from dqmc.transport.coordinates.changes import Box
 
 NAMED = ("real", "positive", "nonnegative", "unit_interval")
 # PyTorch, Pyro and NumPyro give their constraints' classes the same names.

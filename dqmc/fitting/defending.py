@@ -14,12 +14,12 @@ from torch import Tensor
 
 from dqmc.fitting.assessing import Model
 from dqmc.fitting.target import Target, power_of_two_below
+from dqmc.fitting.whitening import Whitening
 from dqmc.noise.bases import Gaussian
 from dqmc.noise.defensive import FarLaw
 from dqmc.samplers import BlockedSobol
 from dqmc.samplers.streams import Seed, spawn
 from dqmc.transfers import CPU
-from dqmc.transport.coordinates.changes import Whitening
 
 # In the model's standard deviations. Half of a search's points stay within the first, where a tail would begin.
 REACHES = (50.0, 1e8)

@@ -7,12 +7,9 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError
 from dqmc.fitting.problem import Problem
-from dqmc.fitting.target import BATCH, Target
+from dqmc.fitting.whitening import Whitening
 from dqmc.training.batches import TensorExamples, TrainingData
-from dqmc.training.scores import Scores
 from dqmc.transfers import CPU
-from dqmc.transport.adapters import CALL_ERRORS, unvalidated_distributions
-from dqmc.transport.coordinates.changes import Whitening
 
 VALIDATION_DIVISOR = 8
 MIN_RESAMPLED = 2**15
@@ -58,8 +55,7 @@ def of_draws(problem: Problem, generator: torch.Generator) -> TrainingData:
     if draws.notes:
         description += f" (without {'; '.join(draws.notes)})"
     coordinates = Whitening.of(free, problem.box, draws.weights)
-    target = None if problem.log_prob is None else problem.target()
-    return training_data(problem, free, draws.weights, coordinates, target, description, generator)
+    return training_data(problem, free, draws.weights, coordinates, description, generator)
 
 
 def training_data(
@@ -67,7 +63,6 @@ def training_data(
     free: Tensor,
     weights: Tensor | None,
     coordinates: Whitening,
-    target: Target | None,
     description: str,
     generator: torch.Generator,
 ) -> TrainingData:
@@ -77,29 +72,5 @@ def training_data(
     if weights is not None:  # after the split, so that no draw is in both parts
         parts = [rows[resampled(weights[rows], max(len(rows), MIN_RESAMPLED), generator)] for rows in parts]
     x = problem.box.inside(problem.box.decode(free))
-    scores = None if target is None else _scores(target, coordinates, free, parts[0])
-    train, validation = (
-        TensorExamples(x[rows], scores and scores._replace(values=scores.values[rows])) for rows in parts
-    )
+    train, validation = (TensorExamples(x[rows]) for rows in parts)
     return dataclasses.replace(without_examples(problem, coordinates, description), train=train, validation=validation)
-
-
-def _scores(target: Target, coordinates: Whitening, free: Tensor, typical: Tensor) -> Scores | None:
-    """The density's gradient in the network's coordinates, if it has a usable one and the budget allows."""
-    if len(free) > target.left:
-        return None
-    y, gradients = coordinates.from_free(free), []
-    with torch.inference_mode(False), torch.enable_grad(), unvalidated_distributions():
-        for batch in y.split(BATCH):
-            batch = batch.clone().requires_grad_()
-            target.spend(len(batch))
-            try:
-                if not (values := target.density(coordinates.decode(batch))).requires_grad:
-                    return None
-                log_density = values.cpu() + coordinates.log_det(batch)
-                gradients.append(torch.autograd.grad(log_density.sum(), batch)[0])
-            except CALL_ERRORS:  # written in NumPy, say
-                return None
-    values = torch.cat(gradients)
-    found = Scores.checked(y[typical], values[typical])
-    return found and found._replace(values=values.float())

@@ -9,12 +9,12 @@ from torch.distributions import Distribution
 from dqmc.errors import check_choice, check_integer
 from dqmc.estimators.integrands.densities import LogProb
 from dqmc.fitting.choosing import fit_problem
-from dqmc.fitting.ladder import Checkpoint
+from dqmc.fitting.model import FittedTransport
 from dqmc.fitting.problem import TABLE_OPTIONS, KeptDensity, Problem
 from dqmc.progress import is_watched
 from dqmc.samplers.streams import chosen_seed
 from dqmc.training.batches import TrainingData
-from dqmc.training.checkpoint import TrainedTransport
+from dqmc.training.checkpoint import Checkpoint
 from dqmc.training.hardware import Hardware
 from dqmc.training.recipe import Recipe
 from dqmc.training.specs import ModelSpec, describe
@@ -38,7 +38,7 @@ def fit(
     accelerator: str = "cpu",
     progress: bool | None = None,
     **table: Any,
-) -> TrainedTransport:
+) -> FittedTransport:
     """Fit a transport to draws, or to a density.
 
     Draws train a small diffusion model. For a density alone, the fit first tries a Gaussian, matched by importance
@@ -111,6 +111,6 @@ def fit(
     origin = {"experiment": "custom", "task": problem.identity(), "traits": problem.traits()} | content["origin"]
     origin |= {"seed": seed, "fitted_with": [given_seed, rung, max_evaluations, train_steps, width]}
     origin["has_density"] = log_prob is not None
-    transport = TrainedTransport(ModelSpec(**content["model"]), content["weights"], origin, trust=False)
+    transport = FittedTransport(ModelSpec(**content["model"]), content["weights"], origin, trust=False)
     transport.target = None if log_prob is None else KeptDensity(problem)
     return transport

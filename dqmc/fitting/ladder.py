@@ -8,10 +8,9 @@ This module has the first two rungs and the pilot. `network_rung` has the third.
 """
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,14 +25,10 @@ from dqmc.fitting.search import find_peaks
 from dqmc.fitting.smc import tempered_draws
 from dqmc.fitting.target import OutOfCalls
 from dqmc.fitting.warping import fit_warp
+from dqmc.fitting.whitening import Whitening
 from dqmc.samplers.streams import Purpose, Seed, spawn, torch_generator
 from dqmc.training.batches import TrainingData
 from dqmc.transfers import CPU
-from dqmc.transport.coordinates.changes import Whitening
-
-Checkpoint = dict[str, Any]
-Trainer = Callable[[TrainingData, int], Checkpoint]
-"""train(data, number) trains a new network; `number` counts the refits before it."""
 
 # An effective sample size (ESS) is a share of the points throughout, and `effective` is their number.
 EXCELLENT_ESS = 0.9  # such a Gaussian needs no skewed fit
@@ -191,7 +186,7 @@ class Ladder:
         if coordinates is None:
             warp = None if self._has_modes else fit_warp(*self._subsample(draws, MAX_WARP_POINTS))
             coordinates = Whitening.of(draws, self.problem.box, warp=warp)
-        return training_data(self.problem, draws, None, coordinates, self.target, description, self.generator)
+        return training_data(self.problem, draws, None, coordinates, description, self.generator)
 
     def pilot_examples(self, coordinates: Whitening | None = None) -> TrainingData:
         """The same from the pilot, which runs now if it has not."""

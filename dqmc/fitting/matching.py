@@ -13,9 +13,9 @@ from dqmc.fitting.assessing import Assessment, Points, assess, uncovered_among
 from dqmc.fitting.peaks import Peak
 from dqmc.fitting.target import Target, power_of_two_below
 from dqmc.fitting.warping import fit_warp
+from dqmc.fitting.whitening import Whitening
 from dqmc.samplers.streams import Seed, spawn
 from dqmc.transfers import CPU
-from dqmc.transport.coordinates.changes import Whitening
 
 # A round has at most so many points, and takes at most one part in so many of the calls that are left.
 MAX_POINTS, ROUND_DIVISOR = 2**15, 8

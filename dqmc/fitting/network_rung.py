@@ -7,13 +7,14 @@ from torch import Tensor
 
 from dqmc.fitting.assessing import Assessment, Model, assess
 from dqmc.fitting.examples import resampled
-from dqmc.fitting.ladder import GOOD_ESS, NETWORK, ONE_TO_ONE_CHECK, Checkpoint, Ladder, Trainer, suffices
+from dqmc.fitting.ladder import GOOD_ESS, NETWORK, ONE_TO_ONE_CHECK, Ladder, suffices
 from dqmc.fitting.target import Target, power_of_two_below
+from dqmc.fitting.whitening import Whitening
 from dqmc.samplers import BlockedSobol
 from dqmc.samplers.streams import Seed, spawn
-from dqmc.training.checkpoint import TrainedTransport
+from dqmc.training.checkpoint import Checkpoint, TrainedTransport, Trainer
 from dqmc.training.specs import ModelSpec, describe
-from dqmc.transport.coordinates.changes import Coordinates, Whitening
+from dqmc.transport.coordinates.changes import Coordinates
 
 MAX_REFITS = 2
 # An assessment has about this many values, within these numbers of points.

@@ -9,11 +9,11 @@ from torch import Tensor
 from dqmc.errors import DqmcError, first_line
 from dqmc.estimators.integrands.densities import Density
 from dqmc.estimators.integrands.far_points import forgiving
+from dqmc.fitting.whitening import Box
 from dqmc.precision import full_precision
 from dqmc.progress import advance
 from dqmc.transfers import CPU
 from dqmc.transport.adapters import describe_sample, unvalidated_distributions
-from dqmc.transport.coordinates.changes import Box
 
 BATCH = 4096
 # A point is far out if an unconstrained value is larger than this.

@@ -1,13 +1,14 @@
 """Which variables of an xarray Dataset hold values, and which only describe others."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from dqmc.errors import DqmcError
-from dqmc.labelled.layout import PERIODS, Coordinate, Layout
+from dqmc.labelled.labels import Labels, bounds_of, field_of, named_as
+from dqmc.labelled.layout import PERIODS, Coordinate, Field, Layout, is_xarray
 from dqmc.labelled.roles import OF_A_PLACE, Role, role_of, stated_role
 from dqmc.labelled.times import dates_of, seconds_of
 from dqmc.labelled.variable_names import method_in_time
@@ -21,11 +22,7 @@ def value_variables(dataset: Any, wanted: Collection[str] = ()) -> dict[str, Any
     xarray leaves grid mappings and bounds among the data, and also places and dates that no attribute points to.
     Those that are `wanted` are values all the same, as the places of a storm's track are.
     """
-    described = [
-        each.attrs.get(key) or each.encoding.get(key)
-        for each in dataset.variables.values()
-        for key in ("bounds", "climatology")
-    ]
+    described = bounds_of(dataset)
     stated = {role_of_variable(str(name), each) for name, each in dataset.coords.variables.items()}
     dataset = dataset.set_coords(
         [name for name, each in dataset.data_vars.items() if name not in wanted and _describes(str(name), each, stated)]
@@ -35,6 +32,14 @@ def value_variables(dataset: Any, wanted: Collection[str] = ()) -> dict[str, Any
         for name, array in dataset.data_vars.items()
         if name not in described and not BOUNDS_DIMS & set(array.dims) and array.dtype.kind in "biuf"
     }
+
+
+def fields_of(named: Mapping[Any, Any], wanted: Collection[str] = ()) -> dict[str, Field]:
+    """Of a dictionary or a Dataset, where a variable is what its key says. `wanted` is as for `value_variables`."""
+    if is_xarray(named):
+        return {name: Field(each, layout_in(named, each)) for name, each in value_variables(named, wanted).items()}
+    fields = {str(name): field_of(value) for name, value in named.items()}
+    return {name: each._replace(layout=named_as(each.layout, name)) for name, each in fields.items()}
 
 
 def layout_in(dataset: Any, array: Any) -> Layout:
@@ -56,6 +61,14 @@ def layout_in(dataset: Any, array: Any) -> Layout:
             times = replace(times, encoding={**times.encoding, PERIODS: np.sort(seconds)})
             layout = replace(layout, coords={**layout.coords, name: times}, period=period)
     return layout
+
+
+def with_periods(labels: Labels | None, output: Any) -> Labels | None:
+    """Those of a function's `output`, with what its time bounds state if it is a Dataset."""
+    if labels is None or not (is_xarray(output) and labels.are_named):
+        return labels
+    layouts = {name: layout_in(output, output[name]).only(each.dims) for name, each in labels.layouts.items()}
+    return replace(labels, layouts=layouts)
 
 
 def _describes(name: str, array: Any, stated: set[Role | None]) -> bool:

@@ -1,6 +1,6 @@
 """The variables of a sample, which may be one array, a dictionary, or an object of xarray's or pandas'."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError, optional_module
-from dqmc.labelled.datasets import layout_in, value_variables
 from dqmc.labelled.layout import LEVEL_OF, Coordinate, Field, Layout, is_xarray
 from dqmc.labelled.parameters import Parameters
-from dqmc.labelled.roles import Role, role_by_name, stated_role
 from dqmc.labelled.tensors import LIBRARY_OUTPUTS, as_tensor, filled
 
 UNNAMED = "x"
+# In order of preference: a sample may also be one of a batch of cases.
+MEMBER_NAMES = ("member", "ensemble", "realization", "number", "sample")
 
 
 @dataclass(frozen=True)
@@ -97,15 +97,7 @@ def field_of(value: Any) -> Field:
     return Field(value.to_numpy(), Layout(value.shape, dims, coords))
 
 
-def fields_of(named: Mapping[Any, Any], wanted: Collection[str] = ()) -> dict[str, Field]:
-    """Of a dictionary or a Dataset, where a variable is what its key says. `wanted` is as for `value_variables`."""
-    if is_xarray(named):
-        return {name: Field(each, layout_in(named, each)) for name, each in value_variables(named, wanted).items()}
-    fields = {str(name): field_of(value) for name, value in named.items()}
-    return {name: each._replace(layout=_named(each.layout, name)) for name, each in fields.items()}
-
-
-def _named(layout: Layout, name: str) -> Layout:
+def named_as(layout: Layout, name: str) -> Layout:
     return replace(layout, name=name) if layout.is_labelled else layout
 
 
@@ -119,7 +111,6 @@ def unlabelled(name: str, output: Any, masks: bool = True) -> tuple[Tensor, Labe
 
     def of_one(part: Any, tensor: Tensor) -> Layout:
         layout = field_of(part).layout if is_xarray(part) or (is_pandas(part) and masks) else None
-        layout = layout_in(output, part) if is_xarray(output) and part is not output else layout
         return layout.only(layout.dims[1:]) if layout and layout.dims else Layout(tuple(tensor.shape[1:]))
 
     is_of_a_library = any(hasattr(output, field) for field in LIBRARY_OUTPUTS)  # as_tensor names the cure
@@ -128,20 +119,25 @@ def unlabelled(name: str, output: Any, masks: bool = True) -> tuple[Tensor, Labe
         layout = of_one(output, tensor)
         has_labels = tensor.ndim and (is_xarray(output) or layout.is_labelled)
         return tensor, Labels.of({layout.name or UNNAMED: layout}, are_named=False) if has_labels else None
-    named = value_variables(output, [key for key in output if output[key].dims]) if is_xarray(output) else output
-    parts = {str(key): by_member(part) for key, part in named.items()}
+    ends = bounds_of(output) if is_xarray(output) else ()
+    parts = {str(key): by_member(part) for key, part in output.items() if key not in ends}
     tensors = {key: as_tensor(f"{name}[{key!r}]", part) for key, part in parts.items()}
     if len({tensor.shape[:1] for tensor in tensors.values()}) != 1 or not all(t.ndim for t in tensors.values()):
         raise DqmcError(f"Each entry of the dictionary that {name} returns must have one row for each sample.")
     columns = [tensor.reshape(len(tensor), -1) for tensor in tensors.values()]
     if len({column.device for column in columns}) > 1:
         columns = [column.cpu() for column in columns]
-    layouts = {key: _named(of_one(parts[key], tensors[key]), key) for key in parts}
+    layouts = {key: named_as(of_one(parts[key], tensors[key]), key) for key in parts}
     booleans = frozenset(key for key, tensor in tensors.items() if tensor.dtype == torch.bool)
     return torch.cat(columns, dim=1), replace(Labels.of(layouts), booleans=booleans)
 
 
+def bounds_of(dataset: Any) -> set[str]:
+    """The names of the variables that only give the ends of a coordinate's cells."""
+    stated = (dict(each.encoding, **each.attrs) for each in dataset.variables.values())
+    return {attrs[key] for attrs in stated for key in ("bounds", "climatology") if key in attrs}
+
+
 def _member_dims(array: Any) -> list[str]:
-    stated = [dim for dim in array.dims if dim in array.coords and stated_role(array[dim]) is Role.MEMBER]
-    named = [dim for dim in array.dims if role_by_name(str(dim)) is Role.MEMBER]
-    return stated + sorted(named, key=lambda dim: dim == "sample")  # a sample may also be one of a batch of cases
+    stated = [dim for dim in array.dims if array[dim].attrs.get("standard_name") == "realization"]
+    return stated + [dim for name in MEMBER_NAMES for dim in array.dims if str(dim).lower() == name]

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError
 from dqmc.labelled.alignment import Kind, align
-from dqmc.labelled.labels import UNNAMED, Labels, field_of, fields_of
+from dqmc.labelled.datasets import fields_of
+from dqmc.labelled.labels import UNNAMED, Labels, field_of
 from dqmc.labelled.layout import Field, Layout, is_xarray
 from dqmc.labelled.missing import without_flags, without_stated_fills
 from dqmc.labelled.roles import is_plain_index

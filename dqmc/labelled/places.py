@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from dqmc.errors import DqmcError, optional_module
 from dqmc.labelled.layout import Coordinate, Layout
@@ -104,6 +105,28 @@ def mapping_text(mapping: Coordinate | None) -> str:
     """The same for two mappings with the same attributes."""
     attrs = {} if mapping is None else mapping.attrs
     return json.dumps({key: np.asarray(value).tolist() for key, value in attrs.items()}, sort_keys=True, default=str)
+
+
+def numeric_axis(grid: Layout, dim: str) -> Coordinate | None:
+    found = grid.coords.get(dim)
+    return found if found is not None and found.dims == (dim,) and found.values.dtype.kind in "fiu" else None
+
+
+def north_up(fields: Tensor, layout: Layout) -> Tensor:
+    """Fields (..., rows, columns) for a picture whose first row is on top."""
+    return fields.flip(-2) if rows_rise(layout) else fields
+
+
+def rows_rise(layout: Layout) -> bool:
+    """Whether the rows' coordinate, or else the latitude, mostly rises. Then the last row is drawn on top."""
+    if len(layout.dims) < 2:
+        return False
+    rows = layout.dims[-2]
+    along = layout.coords.get(rows, degrees_of(layout, Role.LATITUDE))
+    if along is None or rows not in along.dims or along.values.dtype.kind not in "fiu":
+        return False
+    first, last = (along.values.take(end, along.dims.index(rows)) for end in (0, -1))
+    return bool(np.mean(first < last) > 0.5)
 
 
 def check_mappings(first: Layout, second: Layout) -> None:

@@ -5,6 +5,7 @@ from enum import Enum
 
 import numpy as np
 
+from dqmc.labelled.labels import MEMBER_NAMES
 from dqmc.labelled.layout import Coordinate, Layout
 from dqmc.labelled.units import are_like, units_of
 
@@ -52,7 +53,7 @@ NAMES = {
     Role.START: r"(\w+_)?(init|initial|initialization|start|issue|base|ref|reference)(_?(time|date))?",
     Role.TIME: r"t|x?times?|(valid_?)?(time|date|datetime)|time_\w+|years?",
     Role.LEVEL: r"p?lev(el)?|pressure_level|isobaricinhpa|depth",
-    Role.MEMBER: r"member|ensemble|realization|number|sample",
+    Role.MEMBER: "|".join(MEMBER_NAMES),
 }
 
 

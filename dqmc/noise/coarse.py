@@ -12,6 +12,16 @@ from dqmc.samplers.streams import FIRST_NON_NORMAL
 # The Brownian bridge within draw i takes draw FIRST_BRIDGE + i. No model's own numbers are so high.
 FIRST_BRIDGE = 2**30
 
+# A divisor is near a step count if it is within this factor of it.
+NEAR = 1.35
+
+
+def nearest_divisor(steps: int, wanted: float) -> int:
+    """A step count near `wanted` that divides `steps` if one does, so that the two time grids nest."""
+    nearby = range(max(int(wanted / NEAR), 1), int(wanted * NEAR) + 1)
+    divisors = [count for count in nearby if steps % count == 0]
+    return min(divisors, key=lambda count: abs(count - wanted), default=max(round(wanted), 1))
+
 
 class DrawSchedule(NamedTuple):
     """A model makes `leading` normal draws before its first step, and `per_step` in each."""

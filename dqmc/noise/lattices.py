@@ -15,7 +15,7 @@ import math
 import torch
 from torch import Tensor
 
-from dqmc.samplers.pcg import shifted_right
+from dqmc.samplers.streams import shifted_right
 from dqmc.transfers import CPU, upload
 
 # SplitMix64 (Steele, Lea and Flood, 2014), with its constants as signed numbers: the counter's increment, and the

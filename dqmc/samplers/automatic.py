@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from dqmc.samplers.latin import GrowingLatinPoints
-from dqmc.samplers.points import BuiltIn, Device, PointSet
+from dqmc.samplers.latin import LatinPoints
+from dqmc.samplers.points import Device, PointSet
 from dqmc.samplers.sobol import BlockedSobol
 from dqmc.samplers.streams import Seed
 
@@ -14,7 +14,7 @@ POINTS_PER_DIMENSION = 4
 
 
 @dataclass(frozen=True)
-class Automatic(BuiltIn):
+class Automatic:
     """Sobol' points where there are several for each dimension, and a Latin hypercube otherwise.
 
     `typical` is the size that decides, and `smallest` the first size of a set that will grow; both default to n.
@@ -34,4 +34,4 @@ class Automatic(BuiltIn):
     def points(self, n: int, dim: int, seed: Seed, device: Device = "cpu") -> PointSet:
         if self.prefers_sobol(n, dim):
             return BlockedSobol().points(n, dim, seed, device)
-        return GrowingLatinPoints(n, dim, seed, device, min(self.smallest or n, n))
+        return LatinPoints(n, dim, seed, device, min(self.smallest or n, n))

@@ -12,7 +12,7 @@ from torch import Tensor
 from dqmc.errors import DqmcError, check_choice, check_integer
 from dqmc.precision import full_precision
 from dqmc.samplers.automatic import Automatic
-from dqmc.samplers.points import BuiltIn, Device, DrawShape, PointSet, Sampler
+from dqmc.samplers.points import Device, DrawShape, PointSet, Sampler
 from dqmc.samplers.simplex import Simplex
 from dqmc.samplers.sobol import BlockedSobol
 from dqmc.samplers.streams import Seed
@@ -83,7 +83,7 @@ low_frequencies = lru_cache(maxsize=16)(LowFrequencies)
 
 
 @dataclass(frozen=True)
-class Cosine(BuiltIn):
+class Cosine:
     """A Latin hypercube of pixels, in which the `leading` cosine coordinates of each draw come from a `net`.
 
     The net is "simplex", which balances the coordinates and all their products, or "sobol". `points` gives the

@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from dqmc.samplers.points import BuiltIn, Device, PointSet
+from dqmc.samplers.points import Device, PointSet
 from dqmc.samplers.streams import Seed, random_words, spawn
 
 
@@ -37,7 +37,7 @@ class MirroredPoints(PointSet):
 
 
 @dataclass(frozen=True)
-class IID(BuiltIn):
+class IID:
     """Independent uniform points: ordinary Monte Carlo."""
 
     extensible: ClassVar[bool] = True
@@ -47,7 +47,7 @@ class IID(BuiltIn):
 
 
 @dataclass(frozen=True)
-class Antithetic(BuiltIn):
+class Antithetic:
     """Independent pairs (u, 1 - u), which cancel the odd part of the integrand."""
 
     extensible: ClassVar[bool] = True

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from dqmc.samplers.independent import IndependentPoints
-from dqmc.samplers.points import BuiltIn, Device, PointSet, check_tables
-from dqmc.samplers.streams import Seed, random_words, spawn
+from dqmc.samplers.points import Device, PointSet
+from dqmc.samplers.streams import Seed, spawn
 from dqmc.transfers import upload
 
 POOL_SIZE = 64
@@ -25,32 +25,6 @@ def _within(strata: Tensor, n: int, jitter: Tensor) -> Tensor:
 
 
 class LatinPoints(IndependentPoints):
-    """Strata come from a keyed swap-or-not shuffle, so no n x dim table of permutations is ever stored."""
-
-    def __init__(self, n: int, dim: int, seed: Seed, device: Device) -> None:
-        super().__init__(n, dim, spawn(seed, 0), device)
-        # Each round halves the chance that two rows still have their original distance.
-        rounds = self.n.bit_length() + 10
-        check_tables(dim, 8 * (4 * rounds + 2), device)
-        keys = random_words(spawn(seed, 1), 0, 2 * (3 * rounds + 1) * dim, self.device).view(torch.int64).view(-1, dim)
-        self.offset = keys[0] % n
-        pivots, multipliers, increments = keys[1:].chunk(3)
-        narrow = torch.int16 if n < 2**15 else torch.int64
-        self.rounds = list(zip((pivots % n).to(narrow), multipliers, increments, strict=True))
-
-    def cells(self, start: int, stop: int) -> Tensor:
-        stratum = (torch.arange(start, stop, device=self.device)[:, None] + self.offset) % self.n
-        hashed, stratum = stratum, stratum.to(self.rounds[0][0].dtype, copy=True)
-        sign_bit = 8 * stratum.element_size() - 1
-        for pivot, multiplier, increment in self.rounds:
-            partner = pivot - stratum
-            partner += (partner >> sign_bit).bitwise_and_(self.n)
-            hashed.copy_(torch.maximum(stratum, partner)).mul_(multiplier).add_(increment).bitwise_right_shift_(63)
-            stratum ^= partner.bitwise_xor_(stratum).bitwise_and_(hashed.to(stratum.dtype))
-        return _within(stratum, self.n, super().cells(start, stop))
-
-
-class GrowingLatinPoints(IndependentPoints):
     """Independent Latin hypercubes of `first`, `first`, 2 `first`, ... rows, so that a set can double in place.
 
     Each coordinate takes one of a pool of random permutations, from a random row on, and turns its strata by a random
@@ -88,10 +62,10 @@ class GrowingLatinPoints(IndependentPoints):
 
 
 @dataclass(frozen=True)
-class LatinHypercube(BuiltIn):
+class LatinHypercube:
     """One point in each of n equal strata of every coordinate, which cancels the additive part."""
 
     extensible: ClassVar[bool] = False
 
     def points(self, n: int, dim: int, seed: Seed, device: Device = "cpu") -> PointSet:
-        return LatinPoints(n, dim, seed, device)
+        return LatinPoints(n, dim, seed, device, first=n)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import DqmcError
-from dqmc.samplers.points import BuiltIn, Device, PointSet
+from dqmc.samplers.points import Device, PointSet
 from dqmc.samplers.sobol import warn_unless_power_of_two
 from dqmc.samplers.streams import Seed, random_words
 from dqmc.transfers import CPU, upload
@@ -35,7 +35,7 @@ class LatticePoints(PointSet):
 
 
 @dataclass(frozen=True)
-class Lattice(BuiltIn):
+class Lattice:
     """Point i is (phi(i) a + shift) mod 1, where phi reverses the bits of i; up to 32 dimensions and 2^20 points.
 
     A lattice converges as fast as the integrand is smooth and periodic. A wide base makes the weighted integrand

@@ -43,10 +43,6 @@ class Mirrored:
     def extensible(self) -> bool:
         return is_extensible(self.of)
 
-    @property
-    def nested(self) -> bool:
-        return self.extensible
-
     def points(self, n: int, dim: int, seed: Seed, device: Device = "cpu") -> PointSet:
         return MirroredPoints(n, self.of.points(pairs_in(n), dim, seed, device))
 

@@ -10,9 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dqmc.samplers.pcg import shifted_right
 from dqmc.samplers.points import Device, PointSet
-from dqmc.samplers.streams import Seed, random_words
+from dqmc.samplers.streams import Seed, random_words, shifted_right
 from dqmc.transfers import upload
 
 FIRST_DIGIT = -(2**31)

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import ClassVar, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -99,24 +99,9 @@ class Sampler(Protocol):
     grow in place.
     """
 
-    @property
-    def nested(self) -> bool:
-        """An older name for `extensible`. Either will do."""
-        return bool(getattr(self, "extensible", False))
-
     def points(self, n: int, dim: int, seed: Seed, device: Device = "cpu") -> PointSet:
         """The randomization that `seed` selects; the same on every device."""
 
 
-class _Extensible:
-    def __get__(self, instance: object, owner: type["BuiltIn"]) -> bool:
-        return owner.extensible
-
-
-class BuiltIn:
-    extensible: ClassVar[bool]
-    nested = _Extensible()  # the released name
-
-
 def is_extensible(sampler: Sampler) -> bool:
-    return bool(getattr(sampler, "nested", getattr(sampler, "extensible", False)))
+    return bool(getattr(sampler, "extensible", False))

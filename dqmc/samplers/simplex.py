@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dqmc.samplers.latin import GrowingLatinPoints
-from dqmc.samplers.points import BuiltIn, Device, PointSet
+from dqmc.samplers.latin import LatinPoints
+from dqmc.samplers.points import Device, PointSet
 from dqmc.samplers.streams import Seed, spawn
 from dqmc.transfers import CPU, upload
 
@@ -54,7 +54,7 @@ class SimplexPoints(PointSet):
         # In simplices: a block of columns is as wide as all those before it.
         self.widths = np.array([1, *(2**j for j in range(self.doublings))])
         whole_hypercubes = self.corners << ((n - 1) // self.corners).bit_length()
-        self.radii = GrowingLatinPoints(whole_hypercubes, len(self.widths), spawn(seed, 0), CPU, self.corners)
+        self.radii = LatinPoints(whole_hypercubes, len(self.widths), spawn(seed, 0), CPU, self.corners)
         self._latest: tuple[int, Tensor] | None = None
 
     def _frame(self, index: int) -> Tensor:
@@ -80,7 +80,7 @@ class SimplexPoints(PointSet):
 
 
 @dataclass(frozen=True)
-class Simplex(BuiltIn):
+class Simplex:
     """For a few dozen dimensions. `smallest` is the first size of a set that will grow, by default n."""
 
     smallest: int | None = None

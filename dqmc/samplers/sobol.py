@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError, DqmcWarning, check_choice, check_integer
 from dqmc.samplers.nets import FIRST_DIGIT, DigitalNet, NestedScrambledNet, linear_scramble, shuffle_rows
-from dqmc.samplers.points import BuiltIn, Device, PointSet, check_tables
+from dqmc.samplers.points import Device, PointSet, check_tables
 from dqmc.samplers.streams import Seed, random_words, spawn
 
 MAX_DIM = 21_201
@@ -62,7 +62,7 @@ def warn_unless_power_of_two(n: int) -> None:
 
 
 @dataclass(frozen=True)
-class BlockedSobol(BuiltIn):
+class BlockedSobol:
     """Sobol' points in any dimension: each run of `block_size` coordinates is a net with its own scramble.
 
     Every block is built from the same direction numbers. With their rows in the same order, coordinate j of two
@@ -100,7 +100,7 @@ class BlockedSobol(BuiltIn):
 
 
 @dataclass(frozen=True)
-class Sobol(BuiltIn):
+class Sobol:
     """One scrambled Sobol' net, in up to 21,201 dimensions.
 
     `scramble="linear"` is a linear matrix scramble with a digital shift, as in SciPy and PyTorch.

@@ -9,13 +9,10 @@ import torch
 from torch import Tensor
 
 from dqmc.errors import check_integer
-from dqmc.samplers import pcg
 from dqmc.transfers import CPU, upload
 
 Seed = int | np.random.SeedSequence
 DEFAULT_POOL = np.random.SeedSequence(0).pool_size
-# An accelerator takes 31 launches to make any number of words. In about that time, the host makes this many.
-MAX_HOST_WORDS = 2**17
 
 
 # Keys below a replicate's stream, far from those that samplers use for their blocks.
@@ -57,11 +54,13 @@ def random_words(seed: Seed, start: int, stop: int, device: torch.device = CPU) 
     bits = np.random.PCG64DXSM(spawn(seed))
     bits.advance(start // 2)
     pairs = (stop + 1) // 2 - start // 2
-    if device.type != "cpu" and stop - start > MAX_HOST_WORDS and pcg.is_exact_on(device):
-        words = pcg.outputs(bits, pairs, device).view(torch.int32)
-    else:
-        words = upload(torch.from_numpy(bits.random_raw(pairs).view(np.int32)), device)
+    words = upload(torch.from_numpy(bits.random_raw(pairs).view(np.int32)), device)
     return words[start % 2 :][: stop - start]
+
+
+def shifted_right(words: Tensor, bits: int) -> Tensor:
+    """The unsigned shift of int64 words, which fills with zeros."""
+    return (words >> bits).bitwise_and_(2 ** (64 - bits) - 1)
 
 
 def integer_seed(seed: Seed, *key: int) -> int:

@@ -15,13 +15,13 @@ from dqmc.estimators.uncertainty.ratios import fitted_slope
 from dqmc.estimators.uncertainty.scaling import root_mean_square, standard_deviation
 from dqmc.studies.examples import MIN_EXAMPLES, examples_of
 from dqmc.studies.fields import field_findings, independent_unit, kept_count, single_deviations, with_field
-from dqmc.studies.study import Findings, costs, curve_summary
+from dqmc.studies.study import Findings, Study, costs, curve_summary
 from dqmc.tasks import ExpectationTask, Quantities
 from dqmc.transport import Transport
 
 
 @dataclass(frozen=True)
-class Convergence:
+class Convergence(Study):
     """Rows at every power of two from `smallest_n` up to n. With an extensible sampler, one pass gives them all."""
 
     smallest_n: int = 32

@@ -16,6 +16,7 @@ from dqmc.precision import kernels_key
 from dqmc.studies.store import ReplicateStore
 from dqmc.transport import Transport
 from dqmc.transport.adapters import uncompiled
+from dqmc.transport.outside.sampling import SamplingFunctionTransport
 from dqmc.transport.rounding import (
     TF32_DIGIT,
     Nudge,
@@ -42,7 +43,7 @@ def examples_of(transport: Transport, plan: Plan, count: int, runner: Runner, is
 
 def _examples(transport: Transport, plan: Plan, count: int, is_checked: bool) -> Record:
     """The samples, what decided their noise and, for a later check, their arithmetic."""
-    trial = getattr(transport, "trial", None)
+    trial = _trial_of(transport)
     record: Record
     if trial is not None or is_checked:
         made = trial or _watched_samples(transport, plan, count)
@@ -56,6 +57,10 @@ def _examples(transport: Transport, plan: Plan, count: int, is_checked: bool) ->
         "by_calls": traits.by_calls,
         "makes_choices": traits.makes_choices,
     }
+
+
+def _trial_of(transport: Transport) -> Rounding | None:
+    return transport.trial if isinstance(transport, SamplingFunctionTransport) else None
 
 
 def _kernels(transport: Transport, plan: Plan) -> str | None:
@@ -82,9 +87,9 @@ def _watched_samples(transport: Transport, plan: Plan, count: int) -> Rounding:
 def gives_the_same_examples(transport: Transport, plan: Plan, count: int, store: ReplicateStore) -> bool:
     """As the saved ones, within rounding; or whether that cannot be told."""
     saved = store.saved(STAGE)
-    if saved is None or getattr(transport, "has_private_noise", False):
+    if saved is None or (isinstance(transport, SamplingFunctionTransport) and transport.has_private_noise):
         return True
-    trial = getattr(transport, "trial", None) if saved.get("from_trial") else None
+    trial = _trial_of(transport) if saved.get("from_trial") else None
     now = trial or _watched_samples(transport, plan, count)
     # A release that could not stratify over calls, or stratified only normals, left other noise in such samples.
     if any(key not in saved and getattr(transport.traits, key) for key in ("by_calls", "makes_choices")):
@@ -106,8 +111,10 @@ def spent_on_checks(transport: Transport, store: ReplicateStore) -> dict[str, in
     """
 
     def count(_: int) -> Record:
-        getattr(transport, "signature", None)  # measuring it takes samples too
-        made = Counter(getattr(transport, "checked_samples", {}))  # by step count; None is the model's own
+        made = Counter[int | None]()  # by step count; None is the model's own
+        if isinstance(transport, SamplingFunctionTransport):
+            _signature = transport.signature  # measuring it takes samples too
+            made.update(transport.checked_samples)
         examples = store.saved(STAGE)
         if examples is not None and not examples.get("from_trial"):
             made[None] += len(examples["samples"])

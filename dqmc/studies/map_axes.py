@@ -9,20 +9,14 @@ import torch
 from torch import Tensor
 
 from dqmc.estimators.scores.cases import Case
-from dqmc.labelled.files.regridding import numeric_axis
 from dqmc.labelled.layout import Layout, is_xarray
-from dqmc.labelled.places import degrees_of, unwrapped
+from dqmc.labelled.places import numeric_axis, rows_rise, unwrapped
 from dqmc.labelled.roles import Role, role_of_dim
 from dqmc.labelled.times import as_text
 from dqmc.labelled.units import units_of
 from dqmc.transfers import CPU
 
 DEGREES: dict[Role | None, str] = {Role.LATITUDE: "°N", Role.LONGITUDE: "°E"}
-
-
-def north_up(fields: Tensor, layout: Layout) -> Tensor:
-    """Fields (..., rows, columns) for a picture whose first row is on top."""
-    return fields.flip(-2) if _rows_rise(layout) else fields
 
 
 def describe_map(variable: str, layout: Layout, shape: Sequence[int], first: Case, cases: int) -> dict[str, np.ndarray]:
@@ -37,7 +31,7 @@ def describe_map(variable: str, layout: Layout, shape: Sequence[int], first: Cas
         "slice": ", ".join(_last_position(layout, dim) for dim in dims[:-2]),
         "cases": cases,
         "time": as_text(time.values[()]) if time is not None and not time.dims else None,
-        "rows_rise": _rows_rise(layout),
+        "rows_rise": rows_rise(layout),
         "is_transposed": row_dim is not None and role_of_dim(row_dim, layout) in (Role.LONGITUDE, Role.COLUMN),
         "rows": row_label,
         "columns": column_label,
@@ -91,15 +85,3 @@ def _condition(case: Case, layout: Layout) -> tuple[str, str | None, np.ndarray]
 
     best = max(reversed(range(len(channels))), key=likeness)  # of equals, the last
     return *channels[best], fields[best]
-
-
-def _rows_rise(layout: Layout) -> bool:
-    """Whether the rows' coordinate, or else the latitude, mostly rises. Then the last row is drawn on top."""
-    if len(layout.dims) < 2:
-        return False
-    rows = layout.dims[-2]
-    along = layout.coords.get(rows, degrees_of(layout, Role.LATITUDE))
-    if along is None or rows not in along.dims or along.values.dtype.kind not in "fiu":
-        return False
-    first, last = (along.values.take(end, along.dims.index(rows)) for end in (0, -1))
-    return bool(np.mean(first < last) > 0.5)

@@ -19,16 +19,17 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from dqmc.estimators.ensembles.verification import moments
+from dqmc.estimators.forecasts.spectra import cosine_basis
 from dqmc.estimators.pieces import Record
 from dqmc.estimators.scores.cases import Case
 from dqmc.estimators.scores.scoring import Forecast
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.layout import Layout
+from dqmc.labelled.places import north_up
 from dqmc.labelled.roles import OF_A_TIME, Role, role_of_dim
 from dqmc.samplers.thinning import thinned
-from dqmc.studies.map_axes import describe_map, north_up
+from dqmc.studies.map_axes import describe_map
 from dqmc.transfers import CPU, resident, upload
-from dqmc.transport.coordinates.calibration import cosine_basis
 
 # Pictures are saved with their case, so only this many variables and cases get them.
 MAX_VARIABLES, MAX_CASES = 4, 256

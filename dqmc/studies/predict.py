@@ -5,18 +5,18 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from dqmc.errors import check_integer
-from dqmc.estimators.forecasts.forecaster import Forecaster
+from dqmc.estimators.forecasts.forecaster import Condition, Forecaster
 from dqmc.estimators.forecasts.outputs import provenance
 from dqmc.estimators.forecasts.prediction import predict_case
 from dqmc.estimators.pieces import Record, Runner
 from dqmc.estimators.plan import Plan
-from dqmc.labelled.files.conditions import Condition
-from dqmc.studies.study import Findings, cases_summary, check_cases, check_plain_plan, unused_quantities
+from dqmc.studies.study import Findings, Study, cases_summary, check_cases, check_plain_plan, unused_quantities
 from dqmc.studies.written import check_output, merge_output, output_in
+from dqmc.tasks.task import conditions_of
 
 
 @dataclass(frozen=True)
-class Predict:
+class Predict(Study):
     """`dqmc.predict` on the task's first `cases` conditions, one saved piece of work for each.
 
     `output` names the .nc or .zarr that is written in the run's folder.
@@ -25,11 +25,15 @@ class Predict:
     output: str = "members.nc"
     cases: int | None = None
     needs_truths: ClassVar[bool] = False
-    writes_members: ClassVar[bool] = True
+    reads_cases: ClassVar[bool] = True
 
     @property
     def case_count(self) -> int | None:
         return self.cases
+
+    @property
+    def writes_members(self) -> bool:
+        return True
 
     def check(self, task: Any, plan: Plan) -> None:
         check_cases(task)
@@ -44,7 +48,7 @@ class Predict:
         return unused_quantities() | {f"task.{option}": reason for option in options}
 
     def run(self, task: Any, transport: Any, plan: Plan, runner: Runner, progress: bool) -> Findings:
-        cases = task.conditions(transport, self.cases, progress)
+        cases = conditions_of(task, transport, self.cases, progress)
         count = cases.count()
         first = cases.read(0).condition
         forecaster = Forecaster(transport, first, plan, runner)

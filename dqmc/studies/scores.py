@@ -5,20 +5,19 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from dqmc.errors import DqmcError, check_integer
+from dqmc.estimators.forecasts.forecaster import FieldModel
 from dqmc.estimators.forecasts.outputs import Output, members_dataset, moments, moments_dataset, provenance
 from dqmc.estimators.pieces import Record, Runner
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import Result
 from dqmc.estimators.scores.block_sums import BlockSums
 from dqmc.estimators.scores.case_sums import checked_sums
-from dqmc.estimators.scores.cases import Case, sample_shape
+from dqmc.estimators.scores.cases import Case, control_of, sample_shape
 from dqmc.estimators.scores.pooling import Scoring
 from dqmc.estimators.scores.scorecard import Scores as Scorecard
 from dqmc.estimators.scores.scoring import Forecast, Scorer
@@ -28,12 +27,11 @@ from dqmc.labelled.lookups import BY_AREA, EQUAL
 from dqmc.labelled.regions import named_regions
 from dqmc.samplers.streams import torch_generator
 from dqmc.studies.maps import case_pictures, pictured_cases, pooled_pictures
-from dqmc.studies.study import Findings, cases_summary, check_cases, check_plain_plan, costs, unused_quantities
+from dqmc.studies.study import Findings, Study, cases_summary, check_cases, check_plain_plan, costs, unused_quantities
 from dqmc.studies.written import check_output, merge_output, output_in
-from dqmc.tasks import Task
 from dqmc.tasks.quantities import MAX_ROWS, imported
-from dqmc.transfers import CPU, all_to_host, upload
-from dqmc.transport.coordinates.regression import Regression
+from dqmc.tasks.task import Calibrates
+from dqmc.transfers import all_to_host
 
 log = logging.getLogger(__name__)
 
@@ -41,8 +39,15 @@ log = logging.getLogger(__name__)
 COMPARED = {"control": "baseline", "uncalibrated": "uncalibrated"}
 
 
+@runtime_checkable
+class KeepsAxes(Protocol):
+    """A task whose cases are scored apart along some axes, unless the study says otherwise."""
+
+    keep: Sequence[str | int]
+
+
 @dataclass(frozen=True)
-class Scores:
+class Scores(Study):
     """`dqmc.score` on the first `cases` of the task, one saved piece of work for each.
 
     `keep` defaults to the task's. `output` names a .nc or .zarr for each case's mean and spread, or for
@@ -58,6 +63,7 @@ class Scores:
     regions: Any = None
     uncalibrated: bool = True
     missing: Any = None
+    reads_cases: ClassVar[bool] = True
 
     @property
     def case_count(self) -> int | None:
@@ -79,7 +85,7 @@ class Scores:
 
     def unused_keys(self, task: Any, plan: Plan) -> dict[str, str]:
         unused = unused_quantities()
-        if getattr(type(task), "calibration", Task.calibration) is Task.calibration:
+        if not isinstance(task, Calibrates):
             unused["study.uncalibrated"] = "this task's models have no calibration"
         return unused
 
@@ -93,7 +99,7 @@ class Scores:
         scorer.scoring = self._scoring(task, labels)
         output = output_in(runner, self.output) if self.output else None
         pictured = pictured_cases(count)
-        is_calibrated = getattr(transport, "calibration", None) is not None
+        is_calibrated = isinstance(transport, FieldModel) and transport.calibration is not None
         uncalibrated = transport.uncalibrated() if self.uncalibrated and is_calibrated else None
 
         def one_case(number: int) -> Record:
@@ -143,7 +149,7 @@ class Scores:
         return record
 
     def _scoring(self, task: Any, labels: Labels) -> Scoring:
-        keep = task.keep if self.keep is None else self.keep
+        keep = task.keep if self.keep is None and isinstance(task, KeepsAxes) else self.keep
         scoring = Scoring(self._weights(), keep, self.thresholds, self._regions(), self.missing)
         places = sum(math.prod(scoring.kept_layout(labels, name).shape) for name in labels.shapes)
         if places > MAX_ROWS:
@@ -183,20 +189,6 @@ def _compared_scores(name: str, records: Sequence[Record], scorer: Scorer, run: 
     for record in records:
         sums.add(record[name])
     return {_place(row): row["mean"] for row in Scorecard(sums, run).rows()}
-
-
-def control_of(case: Case, transport: Any, members: int, device: torch.device = CPU) -> Tensor | None:
-    """The cheapest forecast's members, if there is one: the task's own baseline, or the model's linear fit.
-
-    The fit's M `members` have its normal error's quantiles at (i + 1/2) / M.
-    """
-    if case.baseline is not None:
-        return upload(case.baseline, device)[None]
-    if not isinstance(getattr(transport, "coordinates", None), Regression):
-        return None
-    probabilities = (torch.arange(members, device=CPU) + 0.5) / members
-    quantiles = upload(torch.special.ndtri(probabilities), device)
-    return transport.coordinates.decode(quantiles.view(-1, 1, 1, 1), upload(case.condition, device)[None])
 
 
 def _place(row: dict[str, Any]) -> tuple[Any, ...]:

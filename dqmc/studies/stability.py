@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -14,13 +14,12 @@ from dqmc.errors import DqmcError, check_integer
 from dqmc.estimators.pieces import Runner
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import as_float64
-from dqmc.estimators.scores.cases import Case, sample_shape
+from dqmc.estimators.scores.cases import Case, control_of, sample_shape
 from dqmc.estimators.uncertainty.ratios import context_rsd
 from dqmc.estimators.uncertainty.scaling import standard_error
 from dqmc.labelled.labels import Labels
 from dqmc.studies.forecasts import means_from_levels, means_from_members
-from dqmc.studies.scores import control_of
-from dqmc.studies.study import COSTS, Findings, check_cases, check_plain_plan, unused_quantities
+from dqmc.studies.study import COSTS, Findings, Study, check_cases, check_plain_plan, unused_quantities
 
 # On a CPU. A larger device multiplies it.
 DEFAULT_BATCH_SIZE = 8
@@ -28,8 +27,16 @@ Metric = Callable[[Tensor, Tensor], Tensor]
 """From a forecast and the truth, both (contexts, leads, ...), to scores (contexts, leads)."""
 
 
+@runtime_checkable
+class HasMetrics(Protocol):
+    """A task whose truths are (leads, ...), with scores of its own."""
+
+    leads: tuple[float, ...]
+    metrics: dict[str, Metric]
+
+
 @dataclass(frozen=True)
-class Stability:
+class Stability(Study):
     """Scores each replicate's ensemble mean against the truth, for each context and lead.
 
     The contexts are the task's first cases. Unless it has `metrics` and `leads`, the scores are the RMSE and the MAE.
@@ -37,6 +44,7 @@ class Stability:
 
     contexts: int = 4
     missing: Any = None
+    reads_cases: ClassVar[bool] = True
 
     @property
     def case_count(self) -> int:
@@ -55,10 +63,11 @@ class Stability:
         contexts = list(task.cases(self.contexts, progress))
         if len(contexts) < self.contexts:
             raise DqmcError(f"study.contexts is {self.contexts}, and the task has {len(contexts)} cases. Lower it.")
-        leads = getattr(task, "leads", (0.0,))
-        metrics = getattr(task, "metrics", None)
+        leads: tuple[float, ...] = (0.0,)
         has_one_variable = True
-        if metrics is None:
+        if isinstance(task, HasMetrics):
+            leads, metrics = task.leads, task.metrics
+        else:
             contexts, labels = _flattened(contexts, transport, self.missing)
             metrics = _errors_by_variable(labels)
             has_one_variable = len(labels.shapes) == 1

@@ -26,7 +26,6 @@ class ReplicateStore:
 
     @property
     def holds_replicates(self) -> bool:
-        """Whether any work is saved that depends on the kind of points."""
         return any(any(self.folder.glob(pattern)) for pattern in ("n[0-9]*.pt", "case-*.pt"))
 
     def saved(self, stage: str) -> Record | None:

@@ -1,15 +1,16 @@
 """What an evaluation job asks of a study."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, ClassVar
 
 from dqmc.errors import DqmcError
 from dqmc.estimators.averaging.rounds import Curve
-from dqmc.estimators.extremes.curve import Tail
 from dqmc.estimators.pieces import Record, Runner
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import Result
+from dqmc.tasks.task import has_cases
 from dqmc.transport import Transport
 
 COSTS = ("cost", "network_calls")
@@ -38,17 +39,14 @@ class Findings:
         return replace(self, rows=rows, summary=raised(self.summary) | {"checks": spent})
 
 
-def costs(run: Result | Tail) -> dict[str, int]:
+def costs(run: Result) -> dict[str, int]:
     """In solver steps, and in calls of the network."""
     return {"cost": run.cost, "network_calls": run.network_calls}
 
 
-def run_summary(run: Result | Tail, seconds: float) -> dict[str, Any]:
+def run_summary(run: Result, seconds: float) -> dict[str, Any]:
     """What every study's summary says: how the samples were drawn, and what that took."""
-    summary: dict[str, Any] = {**costs(run), "seconds": seconds}
-    if isinstance(run, Tail):
-        return summary | {"latent": run.method}
-    return summary | {"latent": run.latent, "pilot_evaluations": run.pilot_evaluations}
+    return {**costs(run), "seconds": seconds, "latent": run.latent, "pilot_evaluations": run.pilot_evaluations}
 
 
 def curve_summary(curve: Curve) -> dict[str, Any]:
@@ -70,17 +68,34 @@ def cases_summary(study: str, records: Sequence[Record], run: Result) -> dict[st
     return {"study": study, **sizes, **run_summary(run, seconds), "noise": run.noise or None}
 
 
-class Study(Protocol):
-    """One choice of `study=`. Its fields are its options in the config.
+class Study(ABC):
+    """One choice of `study=`: a dataclass whose fields are its options in the config."""
 
-    It may also have `unused_keys(task, plan)`: the config's keys that it does not use, each with the reason. One
-    that reads a task's cases has a `case_count`, which is None for all of them. One that `writes_members` gets
-    independent ones, unless the user names a sampler.
-    """
+    # Whether it reads a task's cases, and whether it needs their truths.
+    reads_cases: ClassVar[bool] = False
+    needs_truths: ClassVar[bool] = True
+    # The name of a file that it writes in the run's folder.
+    output: str | None = None
 
+    @property
+    def case_count(self) -> int | None:
+        """How many cases it reads; None is all."""
+        return None
+
+    @property
+    def writes_members(self) -> bool:
+        """Whether its `output` holds members, whose readers will take them for independent."""
+        return False
+
+    def unused_keys(self, task: Any, plan: Plan) -> dict[str, str]:
+        """The config's keys that it does not use, each with the reason."""
+        return {}
+
+    @abstractmethod
     def check(self, task: Any, plan: Plan) -> None:
         """Refuse a combination that cannot work, before any model is loaded."""
 
+    @abstractmethod
     def run(self, task: Any, transport: Transport, plan: Plan, runner: Runner, progress: bool) -> Findings:
         """Do the work. What goes through the `runner` is saved, shared among devices, and skipped on resuming."""
 
@@ -92,7 +107,7 @@ def unused_quantities() -> dict[str, str]:
 
 def check_cases(task: Any) -> None:
     """For a study of a conditional model."""
-    if not task.has_cases:
+    if not has_cases(task):
         raise DqmcError(
             f"The {type(task).__name__} task has no cases or forecast contexts. Use study=convergence, or give "
             "experiment=pretrained a task.cases=module.function."

@@ -18,7 +18,7 @@ from dqmc.estimators.plan import AutomaticSampler, Plan
 from dqmc.estimators.scores.cases import Case, Cases
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.layout import Layout, is_xarray
-from dqmc.labelled.places import area_weights
+from dqmc.labelled.places import area_weights, north_up
 from dqmc.labelled.regions import region_mask
 from dqmc.labelled.times import as_text
 from dqmc.labelled.units import units_of
@@ -26,9 +26,9 @@ from dqmc.progress import showing_progress
 from dqmc.samplers import IID
 from dqmc.settings import as_typed
 from dqmc.studies.examples import MIN_EXAMPLES, examples_of
-from dqmc.studies.map_axes import north_up
-from dqmc.studies.study import Findings, check_plain_plan, costs, run_summary
+from dqmc.studies.study import Findings, Study, check_plain_plan
 from dqmc.tasks import ExpectationTask
+from dqmc.tasks.task import conditions_of, defines_the_model, has_cases
 from dqmc.transfers import resident
 from dqmc.transport.adapters import Adapter
 
@@ -37,7 +37,7 @@ SHOWN_MEMBERS = 16
 
 
 @dataclass(frozen=True)
-class Tail:
+class Tail(Study):
     """`dqmc.tail` on the `quantity` of that name, by default the task's first. A conditional model gets one `case`.
 
     That is a date, or a number among the cases that are scored. Every task also has "largest" and "mean", over all of a
@@ -73,12 +73,12 @@ class Tail:
             unused["sampler"] = (
                 "a tail starts from independent points (iid), or else from RQMC points of its own (auto)"
             )
-        if not task.has_cases:
+        if not has_cases(task):
             unused["study.case"] = "this task has no cases"
         return unused
 
     def run(self, task: Any, transport: Any, plan: Plan, runner: Runner, progress: bool) -> Findings:
-        case = self._case(task, transport, progress) if task.has_cases else None
+        case = self._case(task, transport, progress) if has_cases(task) else None
         if case is not None:
             transport = transport.given(case.condition)
         example = examples_of(transport, plan, MIN_EXAMPLES, runner)
@@ -95,12 +95,15 @@ class Tail:
             samples = some.samples[some.weights > 0].float()
             return {"samples": north_up(_variable(labels, shown, samples), labels.layout(shown)).clone()}
 
-        rows = [{"quantity": quantity, "lead": None, "n": plan.n, **costs(tail)} | row for row in tail.rows()]
+        costs = {"cost": tail.cost, "network_calls": tail.network_calls}
+        rows = [{"quantity": quantity, "lead": None, "n": plan.n, **costs} | row for row in tail.rows()]
         summary = {
             "study": "tail",
             "quantity": quantity,
             "setting": self._setting(labels.layout(shown)),
-            **run_summary(tail, tail.seconds),
+            **costs,
+            "seconds": tail.seconds,
+            "latent": tail.method,
             "stopped_by": tail.stopped_by,
             "samples": tail.samples,
             "probability": rows[-1]["mean"],
@@ -117,10 +120,10 @@ class Tail:
     def _case(self, task: Any, model: Any, progress: bool) -> Case:
         """The one of that date, or of that number."""
         if isinstance(self.case, str):
-            cases: Cases = task.conditions(model, None, progress)
+            cases: Cases = conditions_of(task, model, None, progress)
             return cases.read(cases.number_of(self.case))
         count = self.case + 1
-        cases = task.cases(count, progress) if task.defines_the_model else task.conditions(model, count, progress)
+        cases = task.cases(count, progress) if defines_the_model(task) else conditions_of(task, model, count, progress)
         if cases.count() < count:
             raise DqmcError(
                 f"study.case is {self.case}, and there are {cases.count()} cases, counted from 0. Give one of those, "

@@ -6,7 +6,7 @@ from typing import Any
 
 from dqmc.errors import DqmcError
 from dqmc.estimators.forecasts.outputs import SUFFIXES, Output, check_writable
-from dqmc.estimators.pieces import Record, Runner
+from dqmc.estimators.pieces import Record, Runner, Saving
 
 
 def check_output(name: Any) -> None:
@@ -18,7 +18,7 @@ def check_output(name: Any) -> None:
 
 def output_in(runner: Runner, name: str) -> Output:
     """The output of this `name` in the run's folder. Its pieces lie with the runner's saved work."""
-    saved = getattr(runner, "folder", Path("replicates"))
+    saved = runner.folder if isinstance(runner, Saving) else Path("replicates")
     return Output(saved / "forecasts", saved.parent / name)
 
 

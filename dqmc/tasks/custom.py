@@ -10,12 +10,13 @@ from torch.distributions import Distribution
 from dqmc.estimators.integrands.densities import LogProb
 from dqmc.fitting.choosing import fit_problem
 from dqmc.fitting.examples import of_draws
-from dqmc.fitting.ladder import Checkpoint, Ladder, Trainer
+from dqmc.fitting.ladder import Ladder
 from dqmc.fitting.problem import Problem
 from dqmc.samplers.streams import Purpose, torch_generator
 from dqmc.tasks.quantities import imported, own_quantities
 from dqmc.tasks.task import ExpectationTask, Quantities
 from dqmc.training.batches import TrainingData
+from dqmc.training.checkpoint import Checkpoint, Trainer
 from dqmc.training.specs import ModelSpec, build
 
 

@@ -3,19 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, NamedTuple, Protocol, TypeGuard, runtime_checkable
 
 import torch
 from torch import Tensor
 
 from dqmc.devices import has_float64
 from dqmc.estimators.integrands.densities import LogProb
-from dqmc.estimators.scores.cases import Case, Cases
-from dqmc.fitting.ladder import Checkpoint, Trainer
+from dqmc.estimators.scores.cases import Cases
 from dqmc.training.batches import TrainingData
+from dqmc.training.checkpoint import Checkpoint, Trainer
 from dqmc.training.specs import ModelSpec
-from dqmc.transport import FlowTransport, Transport
-from dqmc.transport.coordinates.calibration import Calibration
+from dqmc.transport import Transport
 
 
 class OwnModel(NamedTuple):
@@ -31,18 +30,19 @@ class OwnModel(NamedTuple):
 
 
 class Task(ABC):
-    """Constructing a task only checks its options; data is touched when it is asked for."""
+    """Data to train on. Constructing a task only checks its options; data is touched when it is asked for.
 
-    # The options that stand in for `traits` with a checkpoint that has none.
-    defining_options: tuple[str, ...] = ()
+    Whatever else a task can do is one of the protocols below, and it needs only to have those methods.
+    """
+
     # The options that only training reads, if that is known; those that only a study reads; and those of `prepare`.
     training_options: tuple[str, ...] | None = None
     evaluation_options: tuple[str, ...] = ()
     preparation_options: tuple[str, ...] = ()
+    # The options that stand in for `traits` with a checkpoint that has none.
+    defining_options: tuple[str, ...] = ()
     # If so, the validation losses of different training seeds cannot be compared closely.
     seed_draws_validation = False
-    # How its cases are scored, unless the study says otherwise.
-    keep: Sequence[str | int] = ()
 
     @property
     @abstractmethod
@@ -50,86 +50,117 @@ class Task(ABC):
         """The shape of one sample."""
 
     @property
-    def defines_the_model(self) -> bool:
-        """False if it has only conditions, which a trained model then checks for itself."""
-        return True
-
-    def misfit(self, identity: Mapping[str, Any]) -> str | None:
-        """For a task that does not define the model: what a checkpoint of this `identity` has that it does not want."""
-        return None
-
-    def usual_solver(self, checkpoint: Checkpoint, configured: dict[str, Any]) -> dict[str, Any]:
-        """The solver with which to evaluate a `checkpoint`, if the user has chosen none."""
-        return configured
-
-    def without_truths(self) -> Self:
-        """This task for a study that needs only its conditions."""
-        return self
-
-    @property
     def condition_shape(self) -> tuple[int, ...] | None:
-        return None
-
-    def identity(self) -> dict[str, Any]:
-        """Plain data that a checkpoint's task must share with this one."""
-        return {"shape": list(self.shape)}
-
-    def traits(self) -> dict[str, Any]:
-        """What else defines the data. Evaluation only picks a training that had the same; None is not known."""
-        return {}
-
-    def labels_record(self) -> dict[str, Any] | None:
-        """What its data says of its variables, units and places, as plain data for a checkpoint."""
-        return None
-
-    def as_trained(self, record: Mapping[str, Any]) -> Self:
-        """This task with its data in the order and the units of a checkpoint's `labels_record`, or else an error."""
-        return self
-
-    def unseen_by(self, origin: Mapping[str, Any]) -> Self | None:
-        """This task with only the cases that a checkpoint of this `origin` never saw. None if it cannot tell."""
-        return None
-
-    def unused_options(self) -> dict[str, str]:
-        """The options that its other options make useless, each with the reason."""
-        return {}
-
-    def own_model(self, device: torch.device, batch_size: int | None = None) -> "OwnModel | None":
-        """The model, for a task that brings one and needs no checkpoint."""
-        return None
-
-    @property
-    def has_cases(self) -> bool:
-        return type(self).cases is not Task.cases or hasattr(self, "contexts")
-
-    def cases(self, count: int | None, progress: bool) -> Cases:
-        """For a conditional model: the first `count` of the cases that it was not trained on, or all, in time order."""
-        contexts = cast(Any, self).contexts(count or 1, progress)  # the released way to give them
-        return Cases.of(
-            lambda: [Case(each.condition, each.truth, None, each.baseline, each.sensors) for each in contexts]
-        )
-
-    def conditions(self, model: Any, count: int | None, progress: bool) -> Cases:
-        """The first `count`, or all, of the cases that the `model` can be given, whether or not they have a truth."""
-        return self.cases(count, progress)
-
-    def calibration(self, model: Callable[[], FlowTransport], seed: int) -> Calibration | None:
-        """That of the `model()` that has just been trained, if the task fits one."""
         return None
 
     @abstractmethod
     def training_data(self, seed: int, progress: bool) -> TrainingData:
         """Read, download or generate the examples."""
 
+    def identity(self) -> dict[str, Any]:
+        """Plain data that a checkpoint's task must share with this one."""
+        return {"shape": list(self.shape)}
+
+
+@runtime_checkable
+class HasTraits(Protocol):
+    def traits(self) -> dict[str, Any]:
+        """What else defines the data. Evaluation only picks a training that had the same; None is not known."""
+
+
+@runtime_checkable
+class HasUnusedOptions(Protocol):
+    def unused_options(self) -> dict[str, str]:
+        """The options that its other options make useless, each with the reason."""
+
+
+@runtime_checkable
+class HasCache(Protocol):
+    def prepare(self, seed: int, progress: bool) -> None:
+        """Fill it, ahead of training."""
+
+
+@runtime_checkable
+class HasCases(Protocol):
+    def cases(self, count: int | None, progress: bool) -> Cases:
+        """For a conditional model: the first `count` of the cases that it was not trained on, or all, in time order."""
+
+
+@runtime_checkable
+class HasConditions(Protocol):
+    def conditions(self, model: Any, count: int | None, progress: bool) -> Cases:
+        """The first `count`, or all, of the cases that the `model` can be given, whether or not they have a truth."""
+
+
+@runtime_checkable
+class SparesTruths(Protocol):
+    def without_truths(self) -> Task:
+        """This task for a study that needs only its conditions."""
+
+
+@runtime_checkable
+class HasLabels(Protocol):
+    def labels_record(self) -> dict[str, Any]:
+        """What its data says of its variables, units and places, as plain data for a checkpoint."""
+
+    def as_trained(self, record: Mapping[str, Any]) -> Task:
+        """This task with its data in the order and the units of a checkpoint's `labels_record`, or else an error."""
+
+
+@runtime_checkable
+class Fits(Protocol):
     def fitted(
         self, spec: ModelSpec, seed: int, train: Trainer, progress: bool, begun: Checkpoint | None
     ) -> Checkpoint:
-        """The checkpoint's content, from `train` unless the task knows better. `begun` is a training to go on with."""
-        return train(self.training_data(seed, progress), 0)
+        """The checkpoint's content, for which it may `train` as it sees fit. `begun` is a training to go on with."""
 
-    def prepare(self, seed: int, progress: bool) -> None:
-        """Fill whatever cache the task keeps, ahead of training."""
-        self.training_data(seed, progress)
+
+@runtime_checkable
+class Calibrates(Protocol):
+    def calibration(self, model: Callable[[], Any], seed: int) -> dict[str, Any] | None:
+        """That of the `model()` that has just been trained, as plain data for its checkpoint."""
+
+    def usual_solver(self, checkpoint: Checkpoint, configured: dict[str, Any]) -> dict[str, Any]:
+        """The solver with which to evaluate a `checkpoint`, if the user has chosen none."""
+
+
+@runtime_checkable
+class TakesNewData(Protocol):
+    """Its models serve other data than they were trained on."""
+
+    @property
+    def defines_the_model(self) -> bool:
+        """False if it has only conditions, which a trained model then checks for itself."""
+
+    def misfit(self, identity: Mapping[str, Any]) -> str | None:
+        """If it does not define the model: what a checkpoint of this `identity` has that it does not want."""
+
+    def unseen_by(self, origin: Mapping[str, Any]) -> Task | None:
+        """This task with only the cases that a checkpoint of this `origin` never saw. None if it cannot tell."""
+
+
+@runtime_checkable
+class BringsModel(Protocol):
+    def own_model(self, device: torch.device, batch_size: int | None = None) -> OwnModel:
+        """The model, which needs no checkpoint."""
+
+
+def traits_of(task: Task) -> dict[str, Any]:
+    return task.traits() if isinstance(task, HasTraits) else {}
+
+
+def has_cases(task: Any) -> TypeGuard[HasCases]:
+    """A task whose options decide says so by an attribute of this name."""
+    return isinstance(task, HasCases) and getattr(task, "has_cases", True)
+
+
+def defines_the_model(task: Task) -> bool:
+    return not isinstance(task, TakesNewData) or task.defines_the_model
+
+
+def conditions_of(task: HasCases, model: Any, count: int | None, progress: bool) -> Cases:
+    """Its `conditions`, or else its cases."""
+    return task.conditions(model, count, progress) if isinstance(task, HasConditions) else task.cases(count, progress)
 
 
 @dataclass(frozen=True)

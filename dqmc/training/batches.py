@@ -11,7 +11,6 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from dqmc.samplers.streams import Purpose, Seed, integer_seed, spawn, torch_generator
-from dqmc.training.scores import Scores
 from dqmc.transfers import CPU
 from dqmc.transport.coordinates.changes import Coordinates
 
@@ -28,7 +27,6 @@ class TensorExamples:
     """Training examples that are held in memory, one in each row of `samples`."""
 
     samples: Tensor
-    scores: Scores | None = None
 
     def __len__(self) -> int:
         return len(self.samples)
@@ -63,7 +61,6 @@ class Batch(NamedTuple):
     u: np.ndarray
     condition: list[Tensor]
     seed: int
-    scores: Scores | None
     is_known: Tensor | None = None
 
 
@@ -76,11 +73,9 @@ def make_batch(examples: Examples, coordinates: Coordinates, indices: Tensor, se
     strata = torch.randperm(len(x), generator=generator, device=CPU)
     u = (strata + torch.rand(len(x), generator=generator, dtype=torch.float64, device=CPU)) / len(x)
     conditions = [] if condition is None else [coordinates.encode_condition(condition).float()]
-    known = getattr(examples, "scores", None)
-    scores = None if known is None else known._replace(values=known.values[indices])
     is_known = ~clean.isnan() if getattr(examples, "has_gaps", False) else None
     clean = clean if is_known is None else clean.nan_to_num(0.0)
-    return Batch(clean, noise, u.numpy(), conditions, integer_seed(seed, 2) >> 1, scores, is_known)
+    return Batch(clean, noise, u.numpy(), conditions, integer_seed(seed, 2) >> 1, is_known)
 
 
 class TrainingBatches(Dataset[Batch]):

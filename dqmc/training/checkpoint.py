@@ -9,11 +9,12 @@
 last.ckpt also holds Lightning's training state under Lightning's own keys: see `foreign_state`.
 """
 
-import copy
 import dataclasses
+import pkgutil
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,20 +23,25 @@ from dqmc.acceleration import lay_out_for
 from dqmc.digests import content_digest, value_digest
 from dqmc.errors import DqmcError, as_plain, first_line
 from dqmc.files import COMMAND, Owner, StrPath, atomic_write, check_version
-from dqmc.labelled.files.conditions import Conditions
 from dqmc.labelled.parameters import Parameters
-from dqmc.noise.defensive import FarLaw
 from dqmc.samplers.points import Device
-from dqmc.training.specs import DTYPES, OWN_CLASSES, ModelSpec, build, describe
+from dqmc.training.batches import TrainingData
+from dqmc.training.specs import DTYPES, OWN_CLASSES, ModelSpec, build, class_name, describe
 from dqmc.transfers import CPU
 from dqmc.transport import FlowTransport, Solver
-from dqmc.transport.coordinates.calibration import Calibration
-from dqmc.transport.coordinates.conditions import ConditionReader
-from dqmc.transport.coordinates.regression import Regression
 
 FORMAT = "dqmc-checkpoint"
 FORMAT_VERSION = 1
 MODEL_KEYS = ("format", "format_version", "model", "weights", "origin")
+# An application's models are known by their change of variables, under its stored name.
+MODELS = {
+    "dqmc.transport.coordinates.Whitening": "dqmc.fitting.model:FittedTransport",
+    "dqmc.transport.regression.Regression": "dqmc.tasks.paired.model:PairedTransport",
+}
+
+Checkpoint = dict[str, Any]
+Trainer = Callable[[TrainingData, int], Checkpoint]
+"""train(data, number) trains a new network; `number` counts the refits before it."""
 
 
 def checkpoint_content(spec: ModelSpec, weights: dict[str, Tensor], origin: dict[str, Any]) -> dict[str, Any]:
@@ -81,18 +87,10 @@ def read_checkpoint(path: StrPath, lazily: bool = False) -> dict[str, Any]:
     return content
 
 
-def _was_fitted_to_a_density(origin: dict[str, Any]) -> bool:
-    """Earlier releases did not record that. There, a user's problem had a density if it had no draws, or by its key."""
-    task, options = origin.get("task", {}), origin.get("settings", {}).get("task", {})
-    has_density = origin.get("has_density") or task.get("samples") is None or options.get("log_prob") is not None
-    return "bounds" in task and "samples" in task and bool(has_density)
-
-
 class TrainedTransport(FlowTransport):
     """A transport that knows how it was built, and so can be saved.
 
-    After a fit to a density, `rung` says which kind of model it is, `reason` why, and `evaluations` what that took.
-    `seed` is that of its fit or its training.
+    `seed` is that of its fit or its training, and `source` names the file of a conditional one.
     """
 
     def __init__(self, spec: ModelSpec, weights: dict[str, Tensor], origin: dict[str, Any], trust: bool) -> None:
@@ -110,94 +108,15 @@ class TrainedTransport(FlowTransport):
             condition_shape=spec.condition_shape,
             dtype=DTYPES[spec.dtype],
         )
-        self.spec, self.origin, self._is_own = spec, origin, spec.network["_target_"] in OWN_CLASSES
+        self.spec, self.origin = spec, origin
+        self.seed: int | None = origin.get("seed", origin.get("settings", {}).get("training", {}).get("seed"))
+        self.source: dict[str, str] = {}
         self.names = None if spec.names is None else tuple(spec.names)
         self.named_parameters = None if spec.parameters is None else Parameters(spec.parameters)
-        fitting = origin.get("fit", {})
-        self.rung: str = fitting.get("rung", "network")
-        self.reason: str = fitting.get("reason", "")
-        self.evaluations: int = fitting.get("evaluations", 0)
-        self.seed: int | None = origin.get("seed", origin.get("settings", {}).get("training", {}).get("seed"))
-        self.is_proposal = _was_fitted_to_a_density(origin)
-        self.base_width = fitting.get("base_width", 1.0)
-        self.far_laws = tuple(FarLaw(reach, axis and tuple(axis)) for reach, axis in origin.get("far_laws", ()))
-        if spec.calibration is not None and isinstance(self.coordinates, Regression):
-            self.calibration = Calibration(self.coordinates, **spec.calibration)
-        self.source: dict[str, str] = {}
-        self.valid_time: str | None = None
-        self._warned: set[str] | None = None
-        self._reader: ConditionReader | None = None
-        if isinstance(self.coordinates, Regression) and "condition" in origin.get("task", {}):
-            self._reader = ConditionReader(self.coordinates, origin)
-
-    @property
-    def doubts(self) -> list[str]:
-        """Advice that each estimate gives."""
-        doubts = []
-        if self.calibration is not None and self.calibration.solver not in ("", repr(self.solver)):
-            doubts.append(
-                f"The spread was calibrated for {self.calibration.solver}, and may be far off with {self.solver}. "
-                "Fewer steps shrink it. Use that solver, or train with this one."
-            )
-        return doubts
-
-    def warning_once(self) -> Self:
-        """The same model for a run of many conditions, in which each doubt about them is given once."""
-        changed = copy.copy(self)
-        changed._warned = set()
-        return changed
-
-    def given(self, condition: Any) -> Self:
-        """The same model for one condition: a tensor of `condition_shape`, in the data's own units.
-
-        A model of `experiment=paired` also takes one time of xarray's objects, as its file has it, on any grid. Its
-        samples then have the target's variables and labels.
-        """
-        if self._lacks_its_calibration:
-            raise DqmcError(
-                "This model has no calibration yet: only the best.ckpt of a finished training has one. Take that, or "
-                "finish the training: repeat its command with hydra.run.dir=ITS_FOLDER. In Python, "
-                "model.uncalibrated() predicts without one."
-            )
-        if self._reader is None:
-            return super().given(condition)
-        values, labelled = self._reader.read(condition, set() if self._warned is None else self._warned)
-        changed = super().given(values)
-        changed.labels = changed.named_parameters = None if labelled is None else labelled.labels
-        changed.valid_time = None if labelled is None else labelled.time
-        return changed
-
-    @property
-    def _lacks_its_calibration(self) -> bool:
-        """Releases that recorded no labels did not calibrate."""
-        origin = self.origin
-        if self._reader is None or self.calibration is not None or "settings" not in origin:
-            return False
-        is_due = origin["settings"]["task"].get("calibrate", "labels" in origin)
-        return bool(is_due) and not (origin.get("finished") or origin.get("uncalibrated"))
-
-    def uncalibrated(self) -> Self:
-        changed = super().uncalibrated()
-        if changed._lacks_its_calibration:
-            changed.origin = self.origin | {"uncalibrated": True}
-        return changed
-
-    def conditions_in(self, source: Any) -> Conditions:
-        """Each time of xarray's objects, or of the files that `source` names."""
-        if self._reader is None:
-            raise DqmcError("Only a model of experiment=paired reads files or xarray's objects. Give this one tensors.")
-        return self._reader.conditions_in(source)
-
-    def __repr__(self) -> str:
-        if not self.reason:
-            return super().__repr__()
-        fitted = f"Fitted(rung={self.rung!r}, dim={self.dim}, evaluations={self.evaluations:,}: {self.reason})"
-        return "\nAllowed to miss mass: ".join([fitted, *self.origin["fit"].get("accepted_doubts", ())])
 
     def verify(self, weighted: bool, batch_size: int) -> None:
-        if weighted and (doubts := self.origin.get("fit", {}).get("doubts")):  # earlier releases only warned of these
-            raise DqmcError(f"{' '.join(doubts)} To go on without that mass, fit again with allow_missing_mass=True.")
-        if not (self._is_own and type(self.solver) in OWN_CLASSES.values()):
+        """Only a user's network or solver needs a trial."""
+        if not (self.spec.network["_target_"] in OWN_CLASSES and class_name(self.solver) in OWN_CLASSES):
             super().verify(weighted, batch_size)
 
     def save(self, path: StrPath, *, overwrite: bool = False) -> None:
@@ -205,13 +124,20 @@ class TrainedTransport(FlowTransport):
 
         It replaces an earlier save of the same fit, and any other file only with `overwrite`.
         """
-        calibration = None if self.calibration is None else self.calibration.as_record()
-        spec = dataclasses.replace(self.spec, solver=describe(self.solver), calibration=calibration)
+        spec = dataclasses.replace(self.spec, solver=describe(self.solver))
         content = checkpoint_content(spec, self.network.state_dict(), self.origin)
         # The same call of `fit` is the same job, even on a GPU, where it never gives the same weights twice.
         made_by = [self.origin.get(key) for key in ("task", "traits", "fitted_with")]
         owner = ["model", value_digest(made_by if made_by[-1] else content["weights"] or content["origin"])]
         write_tensors(Path(path).expanduser(), content, owner, overwrite)
+
+
+def transport_of(content: Checkpoint, trust: bool) -> Any:
+    """The `TrainedTransport` that a checkpoint holds, of its application's subclass if it has one."""
+    spec = ModelSpec(**content["model"])
+    name = MODELS.get(spec.coordinates["_target_"])
+    kind = TrainedTransport if name is None else pkgutil.resolve_name(name)
+    return kind(spec, content["weights"], content["origin"], trust)
 
 
 def load(
@@ -238,7 +164,7 @@ def load(
     """
     content = read_checkpoint(path)
     try:
-        transport = TrainedTransport(ModelSpec(**content["model"]), content["weights"], content["origin"], trust)
+        transport: TrainedTransport = transport_of(content, trust)
     except (KeyError, TypeError, RuntimeError) as error:
         raise DqmcError(f"{path} does not hold a whole model ({first_line(error)}). Train it again.") from error
     if transport.condition_shape is not None:

@@ -66,10 +66,7 @@ class DiffusionModule(LightningModule):
         t, alpha, sigma = upload(torch.stack([t, *self.schedule.scales(t)]), batch.clean.device, batch.clean.dtype)
         alpha, sigma = alpha.view(shape), sigma.view(shape)
         output = network(alpha * batch.clean + sigma * batch.noise, t, *batch.condition).float()
-        clean, noise = batch.clean, batch.noise
-        if batch.scores is not None:
-            clean, noise = batch.scores.steadied(clean, noise, alpha, sigma)
-        predicted, target = input_and_target(self.spec.prediction, output, clean, noise, alpha, sigma)
+        predicted, target = input_and_target(self.spec.prediction, output, batch.clean, batch.noise, alpha, sigma)
         losses = (predicted - target).abs() if self.recipe.loss == "l1" else (predicted - target).square()
         return (
             losses.mean()

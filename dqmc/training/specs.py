@@ -14,48 +14,49 @@ from torch import nn
 from torch.nn.parameter import is_lazy
 
 from dqmc.errors import DqmcError, as_plain, check_choice, check_options, first_line
-from dqmc.networks import MLP, UNet
-from dqmc.networks.mlp import Zero
 from dqmc.settings import from_the_environment
 from dqmc.training.batches import TrainingData
 from dqmc.transfers import CPU
-from dqmc.transport import DDIM, DDPM, ContinuousVP, DiscreteVP, Euler, Heun
 from dqmc.transport.adapters import in_eval_mode
-from dqmc.transport.coordinates.changes import Coordinates, Rescaling, Whitening
-from dqmc.transport.coordinates.regression import Regression
 from dqmc.transport.diffusion.ode import PREDICTIONS
 
 Spec = dict[str, Any]
 
-# These names are part of the checkpoint format: a class that moves keeps its entry.
-OWN_CLASSES: dict[str, type] = {
-    "dqmc.networks.MLP": MLP,
-    "dqmc.networks.UNet": UNet,
-    "dqmc.networks.mlp.Zero": Zero,
-    "dqmc.transport.ContinuousVP": ContinuousVP,
-    "dqmc.transport.DiscreteVP": DiscreteVP,
-    "dqmc.transport.Euler": Euler,
-    "dqmc.transport.DDIM": DDIM,
-    "dqmc.transport.DDPM": DDPM,
-    "dqmc.transport.Heun": Heun,
-    "dqmc.transport.coordinates.Coordinates": Coordinates,
-    "dqmc.transport.coordinates.Rescaling": Rescaling,
-    "dqmc.transport.coordinates.Whitening": Whitening,
-    "dqmc.transport.regression.Regression": Regression,
+# Each class's name in checkpoints, which never changes, and the module that defines it now.
+OWN_CLASSES = {
+    "dqmc.networks.MLP": "dqmc.networks.mlp",
+    "dqmc.networks.UNet": "dqmc.networks.unet",
+    "dqmc.networks.mlp.Zero": "dqmc.networks.mlp",
+    "dqmc.transport.ContinuousVP": "dqmc.transport.diffusion.schedules",
+    "dqmc.transport.DiscreteVP": "dqmc.transport.diffusion.schedules",
+    "dqmc.transport.Euler": "dqmc.transport.diffusion.solvers",
+    "dqmc.transport.DDIM": "dqmc.transport.diffusion.solvers",
+    "dqmc.transport.DDPM": "dqmc.transport.diffusion.solvers",
+    "dqmc.transport.Heun": "dqmc.transport.diffusion.solvers",
+    "dqmc.transport.coordinates.Coordinates": "dqmc.transport.coordinates.changes",
+    "dqmc.transport.coordinates.Rescaling": "dqmc.transport.coordinates.changes",
+    "dqmc.transport.coordinates.Whitening": "dqmc.fitting.whitening",
+    "dqmc.transport.regression.Regression": "dqmc.transport.coordinates.regression",
 }
+STORED_NAMES = {f"{module}.{name.rpartition('.')[2]}": name for name, module in OWN_CLASSES.items()}
 HYDRA_KEYS = ("_target_", "_args_", "_partial_", "_convert_", "_recursive_")
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
+
+
+def class_name(instance: Any) -> str:
+    """As a checkpoint has it."""
+    path = f"{type(instance).__module__}.{type(instance).__qualname__}"
+    return STORED_NAMES.get(path, path)
 
 
 def describe(instance: Any) -> Spec:
     """The spec of a solver, schedule or coordinate change: its class, and the arguments that rebuild it."""
     kind = type(instance)
-    names = {own: name for name, own in OWN_CLASSES.items()}
     arguments = {
         name: getattr(instance, name) for name in inspect.signature(kind).parameters if hasattr(instance, name)
     }
-    spec = {"_target_": names.get(kind, f"{kind.__module__}.{kind.__qualname__}"), **as_plain(arguments)}
-    if kind not in names and not _rebuilds(instance, arguments):
+    spec = {"_target_": class_name(instance), **as_plain(arguments)}
+    if spec["_target_"] not in OWN_CLASSES and not _rebuilds(instance, arguments):
         raise DqmcError(
             f"This {kind.__name__} cannot be saved with all its options. Make it a frozen dataclass whose fields are "
             "numbers, text, lists or tensors."
@@ -120,7 +121,7 @@ def foreign_classes(spec: Any) -> set[str]:
 
 def _resolve(name: str, trust: bool) -> Any:
     if name in OWN_CLASSES:
-        return OWN_CLASSES[name]
+        return pkgutil.resolve_name(f"{OWN_CLASSES[name]}:{name.rpartition('.')[2]}")
     if not trust:
         raise DqmcError(
             f"The checkpoint names {name!r}, which is not one of dqmc's classes, and loading it would run that code. "

@@ -8,9 +8,6 @@ outside/          a user's sampling code, whose random calls are intercepted
 adapters, checks  how users' functions are called, and tried before an estimate relies on them
 """
 
-from functools import partial
-
-from dqmc.moved import released_submodule
 from dqmc.noise.bases import Base, Gaussian, Logistic, StudentT
 from dqmc.transport.diffusion.flow import FlowTransport
 from dqmc.transport.diffusion.ode import Diffusion
@@ -35,5 +32,3 @@ __all__ = [
     "StudentT",
     "Transport",
 ]
-
-__getattr__ = partial(released_submodule, __name__)

@@ -43,6 +43,10 @@ class TracingTransport(Transport, ABC):
     def traced(self, z: Tensor) -> Traced:
         """From latents (n, *latent_shape)."""
 
+    def jacobian(self, z: Tensor) -> Tensor:
+        """dx/dz, (n, dim, dim)."""
+        return value_and_jacobian(self.push, z)[1]
+
     def with_log_det(self, z: Tensor) -> Mapped:
         """Samples x of the latents z, and log |det dx/dz| (n,). Their density is q(x) = N(z) / |det dx/dz|."""
         with full_precision(self.device):

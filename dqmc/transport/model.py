@@ -17,11 +17,10 @@ from dqmc.noise.interface import Noise
 from dqmc.precision import full_precision
 from dqmc.transfers import upload
 from dqmc.transport.checks import check_log_det, check_rows
-from dqmc.transport.released import Released
-from dqmc.transport.traits import invertible
+from dqmc.transport.traits import Traits, invertible
 
 
-class Transport(Released):
+class Transport:
     """`generate(noise)` makes samples (n, ...), and `traits` says how.
 
     A map of one latent only defines `push`. `transport(z)` then maps latents (n, *latent_shape) to samples, each row
@@ -48,8 +47,19 @@ class Transport(Released):
     base_width: float = 1.0
     # Where a few of them should go besides.
     far_laws: tuple[FarLaw, ...] = ()
+    # What would make its importance weights more even, if it knows better than the usual advice.
+    cure_for_weights: str | None = None
     # The token that follows the end of a text, once a text has been seen to end early.
     padding: int | None = None
+
+    @property
+    def traits(self) -> Traits:
+        return Traits()
+
+    @property
+    def doubts(self) -> list[str]:
+        """Advice that each estimate gives."""
+        return []
 
     @property
     def dim(self) -> int:
@@ -64,7 +74,7 @@ class Transport(Released):
     @property
     def draw_schedule(self) -> DrawSchedule:
         """Of its normal draws, if it adds noise."""
-        return self.rhythm
+        return DrawSchedule()
 
     @property
     def cost(self) -> int:

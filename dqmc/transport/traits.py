@@ -1,7 +1,7 @@
 """What a model says of itself, and what only some models can do."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, cast
+from typing import Any, NamedTuple, Protocol, cast, runtime_checkable
 
 from torch import Tensor
 
@@ -63,6 +63,7 @@ class Stepped(Protocol):
         """The same model with another step count."""
 
 
+@runtime_checkable
 class Invertible(Protocol):
     """A one-to-one map of the latent, as importance weights need."""
 
@@ -82,6 +83,6 @@ def stepped(model: Any) -> Stepped:
 
 def invertible(model: Any) -> Invertible:
     """The model itself, or an error that says why it has no density."""
-    if model.traits.adds_noise:
+    if model.traits.adds_noise or not isinstance(model, Invertible):
         raise DqmcError(NO_DENSITY)
-    return cast(Invertible, model)
+    return model

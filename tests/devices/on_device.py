@@ -12,8 +12,6 @@ from torch.distributions import Exponential, Normal
 import dqmc
 from dqmc.estimators.integrands.densities import as_log_prob
 from dqmc.estimators.integrands.integrand import MIN_FIELD_VALUES, Integrand
-from dqmc.samplers import pcg
-from dqmc.samplers.streams import MAX_HOST_WORDS, random_words
 from dqmc.training.batches import TensorExamples, as_it_is, make_batch
 from dqmc.training.module import DiffusionModule
 from dqmc.training.recipe import Recipe
@@ -252,24 +250,6 @@ def test_a_device_without_an_index_stays_the_card_that_was_current():
         flow, mapped = FLOW.accelerated(device=DEVICE.type), dqmc.from_callable(torch.sin, 2, device=DEVICE.type)
     for model in (flow, mapped):
         assert model(dqmc.randn(4, 2, seed=0)).device == DEVICE
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_the_device_makes_the_words_of_numpys_generator(seed):
-    """On both sides of a run's end and of the size from which the device makes them, and from odd places."""
-    rng, sizes = np.random.default_rng(seed), [MAX_HOST_WORDS, MAX_HOST_WORDS + 1, 6 * pcg.RUN - 1, 6 * pcg.RUN + 3]
-    assert pcg.is_exact_on(DEVICE)
-    for size in sizes:
-        start = int(rng.integers(2**40))
-        bits = np.random.PCG64DXSM(np.random.SeedSequence(seed)).advance(start // 2)
-        expected = bits.random_raw(size // 2 + 2).view(np.int32)[start % 2 :][:size]
-        np.testing.assert_array_equal(random_words(seed, start, start + size, DEVICE).cpu(), expected)
-
-
-def test_a_device_whose_integers_do_not_wrap_gets_its_words_from_the_host(monkeypatch):
-    monkeypatch.setattr(pcg, "_hashed", lambda low, high: high)
-    monkeypatch.setattr(pcg, "is_exact_on", pcg.is_exact_on.__wrapped__)
-    assert torch.equal(*(random_words(0, 0, 2**18, device).cpu() for device in (DEVICE, torch.device("cpu"))))
 
 
 @pytest.mark.parametrize("sampler", sorted(dqmc.samplers.NAMED.keys() - {"lattice"}))

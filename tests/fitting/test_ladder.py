@@ -13,9 +13,9 @@ import dqmc
 from dqmc.fitting.constraints import as_box
 from dqmc.fitting.problem import Problem
 from dqmc.fitting.search import find_peaks
+from dqmc.fitting.whitening import Whitening
 from dqmc.labelled.parameters import Parameters
 from dqmc.transport.coordinates.bijections import Warp
-from dqmc.transport.coordinates.changes import Whitening
 from tests.exact import standard_normal
 
 pytestmark = pytest.mark.filterwarnings("error::dqmc.DqmcWarning")

@@ -6,11 +6,14 @@ import torch
 from scipy import fft, stats
 
 import dqmc
+from dqmc.estimators.forecasts.spectra import cosine_basis
 from dqmc.samplers.thinning import thinned
 from dqmc.tasks.paired.calibrating import fitted_calibration
-from dqmc.transport import FlowTransport
+from dqmc.tasks.paired.model import PairedTransport
+from dqmc.training.specs import ModelSpec, describe
+from dqmc.transport import ContinuousVP, Euler
 from dqmc.transport.coordinates.bounds import Bounds
-from dqmc.transport.coordinates.calibration import Calibration, cosine_basis
+from dqmc.transport.coordinates.calibration import Calibration
 from dqmc.transport.coordinates.regression import Regression
 
 SHAPE = (1, 12, 16)
@@ -25,7 +28,9 @@ class Still(torch.nn.Module):
 def model(bounds=None):
     zeros, ones = torch.zeros(SHAPE), torch.ones(SHAPE)
     fit = Regression(zeros, ones[None], ones, zeros, ones[:, :1, :1], bounds and [vars(bounds)])
-    return FlowTransport(Still(), SHAPE, prediction="v", coordinates=fit, condition_shape=SHAPE).using(steps=1)
+    parts = {"network": {"_target_": f"{__name__}.Still"}, "schedule": describe(ContinuousVP())}
+    spec = ModelSpec(SHAPE, SHAPE, **parts, prediction="v", solver=describe(Euler(1)), coordinates=describe(fit))
+    return PairedTransport(spec, {}, {}, trust=True)
 
 
 def test_the_factors_are_those_of_the_truths_noise():
@@ -35,8 +40,7 @@ def test_the_factors_are_those_of_the_truths_noise():
     fitted = fitted_calibration(model(), lambda time: tuple(pairs[time]), range(190), seed=0)
     assert fitted.calibration.gains[0] == pytest.approx(GAINS, rel=0.15)
     assert fitted.before == pytest.approx([np.mean(factors**2) ** -0.5], rel=0.03)
-    calibrated = model()
-    calibrated.calibration = fitted.calibration
+    calibrated = model().calibrated(fitted.calibration)
     cases = [(condition, truth) for truth, condition in pairs[:40]]
     assert dqmc.score(calibrated, cases, 4)["spread_skill"].value == pytest.approx(1, abs=0.04)
 
@@ -45,9 +49,8 @@ def test_the_factors_are_those_of_the_truths_noise():
 def test_members_are_dry_as_often_as_the_truth(border):
     u = torch.randn(100, *SHAPE, generator=torch.Generator().manual_seed(0))
     truths, rain = u.abs().where(u > border, 0.0), model(Bounds(0.0, lower_gap=0.6))
-    rain.calibration = fitted_calibration(
-        rain, lambda time: (truths[time], torch.zeros(SHAPE)), range(100), 0
-    ).calibration
+    fitted = fitted_calibration(rain, lambda time: (truths[time], torch.zeros(SHAPE)), range(100), 0)
+    rain = rain.calibrated(fitted.calibration)
     members = rain.given(torch.zeros(SHAPE))(dqmc.randn(256, SHAPE, seed=0))
     assert (members == 0).float().mean() == pytest.approx(stats.norm.cdf(border), abs=0.02) and members.min() == 0
     assert (
@@ -56,8 +59,7 @@ def test_members_are_dry_as_often_as_the_truth(border):
 
 
 def test_the_determinant_has_the_factors():
-    calibrated = model()
-    calibrated.calibration = Calibration(calibrated.coordinates, [GAINS], [[0, 0]])
+    calibrated = model().calibrated(Calibration(model().fit, [GAINS], [[0, 0]]))
     expected = np.log(np.array(GAINS)[cosine_basis(*SHAPE[1:]).octaves]).sum()
     log_det = calibrated.given(torch.zeros(SHAPE)).with_log_det(dqmc.randn(2, SHAPE, seed=0)).log_det
     assert log_det.tolist() == pytest.approx([expected] * 2, rel=1e-5)

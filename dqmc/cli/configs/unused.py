@@ -14,7 +14,9 @@ from dqmc.cli.job import Job
 from dqmc.errors import DqmcWarning
 from dqmc.estimators.plan import Plan
 from dqmc.settings import is_within
+from dqmc.studies.study import Study
 from dqmc.tasks import Task
+from dqmc.tasks.task import HasUnusedOptions
 from dqmc.training.optimization import TIMING, Optimization
 
 Reasons = dict[str, str]
@@ -56,7 +58,8 @@ def by_any_job(job: Job, task: Task) -> Reasons:
         reasons |= because("this is a single run. Add -m for a sweep or a launcher", sweeping)
     else:
         reasons["hydra.run"] = "a sweep's folder is hydra.sweep.dir"
-    return reasons | {f"task.{option}": reason for option, reason in task.unused_options().items()}
+    options = task.unused_options() if isinstance(task, HasUnusedOptions) else {}
+    return reasons | {f"task.{option}": reason for option, reason in options.items()}
 
 
 def by_a_training_command(job: Job, task: Task) -> Reasons:
@@ -105,8 +108,8 @@ def by_an_evaluation_command(task: Task, has_own_model: bool) -> Reasons:
     return reasons
 
 
-def by_the_evaluation_settings(task: Task, study: Any, plan: Plan) -> Reasons:
-    reasons = study.unused_keys(task, plan) if hasattr(study, "unused_keys") else {}
+def by_the_evaluation_settings(task: Task, study: Study, plan: Plan) -> Reasons:
+    reasons = study.unused_keys(task, plan)
     if not plan.has_tolerance:
         reasons["max_n"] = "n only grows with abs_tol or rel_tol"
     if not plan.estimator.weighted:

@@ -8,6 +8,7 @@ from typing import Any
 from dqmc.cli.trainings.training import Training
 from dqmc.errors import DqmcError
 from dqmc.tasks import Task
+from dqmc.tasks.task import HasLabels, TakesNewData, defines_the_model, traits_of
 
 
 class TaskMatch:
@@ -23,11 +24,12 @@ class TaskMatch:
 
     @cached_property
     def traits(self) -> dict[str, Any]:
-        return _plain(self.task.traits())
+        return _plain(traits_of(self.task))
 
     def as_trained(self, training: Training) -> "TaskMatch":
         """With the task's data laid out as the training's was."""
-        if (record := training.origin.get("labels")) is None or not self.task.defines_the_model:
+        record = training.origin.get("labels")
+        if record is None or not (isinstance(self.task, HasLabels) and defines_the_model(self.task)):
             return self
         if (key := json.dumps(record)) not in self._as_trained:
             self._as_trained[key] = TaskMatch(self.config, self.task.as_trained(record))
@@ -39,7 +41,7 @@ class TaskMatch:
         return self.other_identity(training) or self.other_traits(training)
 
     def other_identity(self, training: Training) -> str | None:
-        if not self.task.defines_the_model:
+        if isinstance(self.task, TakesNewData) and not self.task.defines_the_model:
             return self.task.misfit(training.origin["task"])
         then, now = _plain(training.origin["task"]), self.identity  # files that cannot be read are no difference
         try:
@@ -56,7 +58,7 @@ class TaskMatch:
         return None
 
     def other_traits(self, training: Training) -> str | None:
-        if not self.task.defines_the_model:
+        if not defines_the_model(self.task):
             return None
         if "traits" in training.origin:
             then, now = _plain(training.origin["traits"]), self.as_trained(training).traits
@@ -78,7 +80,7 @@ class TaskMatch:
         if difference:
             raise DqmcError(f"{path} was trained on {difference}. Repeat the task's settings, or train again.")
         task = self.as_trained(training).task
-        if (unseen := task.unseen_by(training.origin)) is not None:
+        if isinstance(task, TakesNewData) and (unseen := task.unseen_by(training.origin)) is not None:
             return unseen
         # Weights do not make another density's model safe: its fit never looked for this one's modes or tails.
         if (difference := self.other_traits(training)) and not self.config["allow_changes"]:

@@ -31,6 +31,7 @@ from dqmc.labelled.variable_names import check_not_a_direction
 from dqmc.samplers.streams import Purpose, fresh_seed, torch_generator
 from dqmc.transfers import CPU
 from dqmc.transport import Transport
+from dqmc.transport.outside.sampling import SamplingFunctionTransport
 
 # The jackknife leaves out one replicate. A mean needs one more, and a statistic of independent pairs needs two.
 MIN_REPLICATES_FOR_ERROR, MIN_REPLICATES_FOR_ERROR_OF_PAIRS = 2, 3
@@ -236,7 +237,7 @@ class Ensemble:
     def _flat_truth(self, truth: Any, missing: Any, x: Tensor, labels: Labels | None) -> Tensor:
         """Aligned with the values x, (components,). It is NaN wherever it or the members are masked."""
         check_nesting("The truth", truth)
-        condition = getattr(self.transport, "arguments", None)
+        condition = self.transport.arguments if isinstance(self.transport, SamplingFunctionTransport) else None
         observation = observed("The truth", truth, labels or Labels.plain(x.shape[2:]), missing, condition)
         observation.check_units(x[0, 0])
         if labels is None and self.transport.labels is not None:

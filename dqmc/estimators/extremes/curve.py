@@ -45,8 +45,7 @@ class Tail:
         stopped_by: "tolerance" or "budget", with `rel_tol`.
     """
 
-    def __init__(self, population: Population, judge: Evaluator, goal: Goal, n: int, method: str) -> None:
-        evaluator = judge  # the argument's name is released
+    def __init__(self, population: Population, evaluator: Evaluator, goal: Goal, n: int, method: str) -> None:
         self._population = population
         self._goal = goal
         self._n = n

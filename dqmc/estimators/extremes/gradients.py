@@ -14,7 +14,7 @@ from dqmc.estimators.extremes.backward import FEWER_STEPS, ONLY_TORCH, Backward,
 from dqmc.estimators.extremes.evaluation import Evaluator, as_scores
 from dqmc.estimators.integrands.evaluated import Evaluated
 from dqmc.estimators.pieces import Record
-from dqmc.noise.coarse import CoarseNoise, DrawSchedule
+from dqmc.noise.coarse import CoarseNoise, DrawSchedule, nearest_divisor
 from dqmc.noise.interface import Noise
 from dqmc.noise.states import Directions, StateNoise, States, Timeline
 from dqmc.progress import advance
@@ -23,7 +23,6 @@ from dqmc.transfers import CPU, to_host
 from dqmc.transport import Transport
 from dqmc.transport.adapters import CALL_ERRORS
 from dqmc.transport.outside.differentiating import DrawGroup, Tape, TracedNoise, draw_groups
-from dqmc.transport.outside.sampling import nearest_divisor
 from dqmc.transport.traits import stepped
 
 # In forward passes.

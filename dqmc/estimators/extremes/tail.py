@@ -118,7 +118,7 @@ def run_tail(
     Under a tolerance, each further round is an independent run as large as all before it, so the two are averaged.
     """
     check_plan(plan)
-    warn_all(getattr(transport, "doubts", []))
+    warn_all(transport.doubts)
     integrand = prepare(Integrand(score, transport), replace(plan, sampler=IID(), rel_tol=None)).integrand
     evaluator = Evaluator(integrand, driver_for(integrand, plan, runner), plan, transport)
     seed = spawn(plan.seed, Purpose.TAIL)

@@ -1,8 +1,11 @@
 """Draws a conditional model's members, one case at a time."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
 
 from dqmc.devices import memory_of
 from dqmc.errors import DqmcError
@@ -13,11 +16,13 @@ from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.pieces import Runner, run_here
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import Result
+from dqmc.labelled.labels import Labels
+from dqmc.labelled.layout import is_xarray
 from dqmc.noise.tally import NoiseShare
 from dqmc.samplers import IID
 from dqmc.samplers.mirrored import is_mirrored
 from dqmc.samplers.streams import Purpose, integer_seed
-from dqmc.transport import Transport
+from dqmc.transport import FlowTransport, Transport
 from dqmc.transport.outside.calling import Meant
 from dqmc.transport.outside.sampling import SamplingFunctionTransport
 
@@ -25,11 +30,49 @@ from dqmc.transport.outside.sampling import SamplingFunctionTransport
 MAX_DEVICE_SHARE = 1 / 16
 
 
+class Condition(NamedTuple):
+    """`values` (channels, rows, columns) are on the target's grid, and `labels` are those of a sample given them.
+
+    `absent` names a channel that has no value at all.
+    """
+
+    values: np.ndarray
+    labels: Labels
+    channels: list[str]
+    time: str | None
+    absent: str | None = None
+
+
+def is_labelled_source(given: Any) -> bool:
+    """Whether it is one of xarray's objects or a dictionary of them, or names files."""
+    if isinstance(given, dict):
+        return bool(given) and all(map(is_xarray, given.values()))
+    parts = given if isinstance(given, list | tuple) and given else [given]
+    return is_xarray(given) or all(isinstance(each, str | Path) for each in parts)
+
+
+@runtime_checkable
+class FieldModel(Protocol):
+    """A model of dqmc's that reads labelled conditions itself. `valid_time` is that of its samples, if it is known."""
+
+    valid_time: str | None
+    calibration: Any
+
+    def conditions_in(self, source: Any) -> Iterable[Condition]:
+        """Each time of xarray's objects, or of the files that `source` names."""
+
+    def warning_once(self) -> Any:
+        """The same model for a run of many conditions, in which each doubt about them is given once."""
+
+    def uncalibrated(self) -> Any:
+        """The same model without its `calibration`."""
+
+
 def conditional_model(caller: str, sample: Any, condition: Any, batch_size: int | None, meant: Meant) -> Any:
     """What the user gave to `caller`, as a model. A function sample(n, condition) is tried on this `condition`."""
     if not isinstance(sample, Transport) and callable(sample):
         return SamplingFunctionTransport(sample, None, batch_size, (condition,), meant)
-    if getattr(sample, "condition_shape", None) is None:
+    if not isinstance(sample, FlowTransport) or sample.condition_shape is None:
         raise DqmcError(
             f"{caller} takes a function sample(n, condition), not wrapped, or a conditional model of dqmc's."
         )
@@ -56,7 +99,7 @@ class CaseSeeds:
 
     def assign(self, number: int, model: Transport) -> int:
         """The `case_seed` of the `model` that was given this case's condition. Asking again gives the same one."""
-        valid_time = getattr(model, "valid_time", None)
+        valid_time = model.valid_time if isinstance(model, FieldModel) else None
         if valid_time is None:
             return case_seed(self.seed, number, None, is_repeat=False)
         first = self.first_case_at.setdefault(valid_time, number)
@@ -71,7 +114,7 @@ class Forecaster:
 
     def __init__(self, model: Any, condition: Any, plan: Plan, runner: Runner = run_here) -> None:
         model = model.for_a_run()  # all cases share one audit
-        self.model = model.warning_once() if hasattr(model, "warning_once") else model
+        self.model = model.warning_once() if isinstance(model, FieldModel) else model
         self.tuned = prepare(Integrand(None, self.model.given(condition)), plan, runner)
         self.seeds = CaseSeeds(self.tuned.plan.seed)
         self.driver = driver_for(self.tuned.integrand, plan, runner)

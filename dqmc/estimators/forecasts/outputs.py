@@ -15,13 +15,14 @@ from torch import Tensor
 from dqmc.digests import value_digest
 from dqmc.errors import DqmcError, optional_module
 from dqmc.estimators.ensembles import verification
-from dqmc.estimators.forecasts.forecaster import Forecaster
+from dqmc.estimators.forecasts.forecaster import FieldModel, Forecaster
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import Result
 from dqmc.files import COMMAND, Owner, atomic_path, remove
 from dqmc.labelled.joining import check_alike, concat_cases
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.writing import as_new_values, as_spread
+from dqmc.training.checkpoint import TrainedTransport
 from dqmc.transport.outside.sampling import SamplingFunctionTransport
 from dqmc.version import __version__
 
@@ -70,20 +71,22 @@ def provenance(forecaster: Forecaster, run: Result) -> dict[str, Any]:
         "source": f"dqmc {__version__}",
         "dqmc_format_version": FORMAT_VERSION,
         "model": repr(model),
-        **getattr(model, "source", {}),
+        **_source_of(model),
         "seed": plan.seed if plan.seed < 2**63 else str(plan.seed),  # netCDF's integers have 64 bits
         "sampler": run.latent,
         "member_dependence": INDEPENDENT if are_independent else DEPENDENT,
     }
 
 
+def _source_of(model: Any) -> dict[str, str]:
+    return model.source if isinstance(model, TrainedTransport) else {}
+
+
 def call_digest(model: Any, plan: Plan, given_seed: int | None) -> str:
     """Of a conditional model and its sampling. A function is also known by what it gave for a trial's fixed noise."""
     if not isinstance(model, SamplingFunctionTransport):
-        made = [
-            getattr(model, "source", {}).get("checkpoint_sha256") or [model.network.state_dict(), model.coordinates]
-        ]
-        made.append(model.calibration is None)
+        made: list[Any] = [_source_of(model).get("checkpoint_sha256") or [model.network.state_dict(), model.coordinates]]
+        made.append(not isinstance(model, FieldModel) or model.calibration is None)
     else:
         function = model.function if isinstance(model.function, FunctionType) else type(model.function).__name__
         values = model.profile.first.samples.cpu().flatten().double().nan_to_num()

@@ -18,13 +18,18 @@ from dqmc.errors import DqmcError, optional_module
 from dqmc.estimators.diagnostics import warn_all
 from dqmc.estimators.ensembles.drawing import Drawn
 from dqmc.estimators.estimation import planned_sampler, showing_work
-from dqmc.estimators.forecasts.forecaster import Forecaster, conditional_model
+from dqmc.estimators.forecasts.forecaster import (
+    Condition,
+    FieldModel,
+    Forecaster,
+    conditional_model,
+    is_labelled_source,
+)
 from dqmc.estimators.forecasts.outputs import Output, call_digest, check_writable, members_dataset, provenance
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.rules import Plain
 from dqmc.files import Owner, StrPath, check_place, check_replaceable, writing
 from dqmc.labelled.datasets import case_dim
-from dqmc.labelled.files.conditions import Condition, is_labelled_source
 from dqmc.labelled.joining import check_alike, concat_cases
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.layout import is_xarray
@@ -186,7 +191,7 @@ def _files_of(conditions: Any) -> list[Path]:
 
 def _one_by_one(sample: Any, conditions: Any) -> Iterable[Any]:
     """The conditions in files, in an object of xarray's, or in any collection."""
-    if hasattr(sample, "conditions_in") and is_labelled_source(conditions):
+    if isinstance(sample, FieldModel) and is_labelled_source(conditions):
         return sample.conditions_in(conditions)
     if is_xarray(conditions):
         return _ByTime(conditions)

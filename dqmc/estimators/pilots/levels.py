@@ -23,10 +23,10 @@ from dqmc.estimators.pilots.level_model import fit_variance_model
 from dqmc.estimators.pilots.level_pairs import GROUPS, PairVariances, group_sizes, measure_pair
 from dqmc.estimators.pilots.tuning import Tuned
 from dqmc.estimators.plan import Plan
+from dqmc.noise.coarse import nearest_divisor
 from dqmc.samplers import IID
 from dqmc.transport import Transport
 from dqmc.transport.adapters import CALL_ERRORS
-from dqmc.transport.outside.sampling import nearest_divisor
 
 MAX_PILOT_SHARE = 0.08
 # Each rung has about this many times fewer steps than the next.

@@ -13,7 +13,7 @@ from torch import Tensor
 from dqmc.errors import DqmcError
 from dqmc.estimators.averaging.terms import calls_of, cost_of, fixed_levels
 from dqmc.estimators.integrands.integrand import Integrand
-from dqmc.estimators.pieces import Record, Runner, run_here
+from dqmc.estimators.pieces import Record, Runner, Saving, run_here
 from dqmc.estimators.pilots.directions import MAX_JACOBIAN_DIM, METHODS
 from dqmc.estimators.pilots.mirroring import PointsChoice, choose_points, mirroring_may_pay
 from dqmc.estimators.pilots.race import race, trial_size
@@ -168,7 +168,7 @@ def _try_mirroring(tuned: Tuned, runner: Runner) -> Tuned:
     def pilot(_: int) -> Record:
         started = time.perf_counter()
         # Replicates that were saved without this pilot are Latin hypercubes, and the others must match them.
-        is_begun = getattr(runner, "holds_replicates", False)
+        is_begun = isinstance(runner, Saving) and runner.holds_replicates
         choice = PointsChoice() if is_begun else choose_points(integrand, plan)
         return {"verdict": list(choice), "seconds": time.perf_counter() - started}
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -15,7 +15,9 @@ from dqmc.errors import DqmcError, check_nesting
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.observations import Observation, labels_of, layouts_in, lie_alike, observed
 from dqmc.labelled.times import as_text, lone_time
+from dqmc.transfers import CPU, upload
 from dqmc.transport import FlowTransport, Transport
+from dqmc.transport.outside.sampling import SamplingFunctionTransport
 
 NO_CASES = "There are no cases. If they come from a generator, it may have been used up: make a new one."
 
@@ -66,9 +68,22 @@ def _squeezed(shape: Sequence[int]) -> list[int]:
     return [size for size in shape if size != 1]
 
 
+@runtime_checkable
+class HasControl(Protocol):
+    def control(self, condition: Tensor, members: int, device: torch.device) -> Tensor:
+        """The members of the cheapest forecast that the model knows."""
+
+
+def control_of(case: Case, model: Transport, members: int, device: torch.device = CPU) -> Tensor | None:
+    """The cheapest forecast's members, if there is one: the task's own baseline, or the model's control."""
+    if case.baseline is not None:
+        return upload(case.baseline, device)[None]
+    return model.control(case.condition, members, device) if isinstance(model, HasControl) else None
+
+
 def sample_shape(model: Transport) -> torch.Size:
     """That of the latent, unless the model says otherwise."""
-    return torch.Size(getattr(model, "sample_shape", model.latent_shape))
+    return torch.Size(model.sample_shape if isinstance(model, SamplingFunctionTransport) else model.latent_shape)
 
 
 def as_case(number: int, case: Any, needs_truths: bool = True) -> Case:

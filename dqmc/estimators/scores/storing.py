@@ -32,14 +32,16 @@ from dqmc.labelled.layout import Layout
 FORMAT_VERSION = 1
 DESCRIPTION = "tally"
 BASELINE_PREFIX = "minus:"
-RUN_KEYS = ("n", "cost", "network_calls", "latent", "mirrored", "pilot_evaluations", "spread_share", "unspread", "seed")
+# The stored keys of a run, each with its attribute of `Result`.
+RUN_KEYS = {key: key for key in ("n", "replicates", "cost", "network_calls", "latent", "mirrored", "pilot_evaluations")}
+RUN_KEYS |= {"spread_share": "stratified_share", "unspread": "unspread", "seed": "seed"}
 
 
 def write_scores(
     path: Path, sums: BlockSums, run: Result, baseline: BlockSums | None, call: str, overwrite: bool
 ) -> None:
     """`baseline` is the run that was subtracted, if these are paired differences. The `call` may be unknown."""
-    described = {key: getattr(run, key) for key in RUN_KEYS} | {"replicates": run.replicates}
+    described = {key: getattr(run, name) for key, name in RUN_KEYS.items()}
     arrays: dict[str, Any] = as_arrays(sums) | {"run": np.array(json.dumps(as_plain(described)))}
     if baseline is not None:
         arrays |= {BASELINE_PREFIX + key: array for key, array in as_arrays(baseline).items()}
@@ -126,6 +128,6 @@ def _array_name(variable: str, score: str) -> str:
 
 def _run_of(described: dict[str, Any]) -> Result:
     account: dict[str, Any] = {"n": 1, "replicates": 1}
-    account |= {key: described[key] for key in (*RUN_KEYS, "replicates") if key in described}
+    account |= {name: described[key] for key, name in RUN_KEYS.items() if key in described}
     account["unspread"] = tuple(account.get("unspread", ()))
     return Result.without_value(**account)

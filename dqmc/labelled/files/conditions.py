@@ -4,44 +4,23 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dqmc.errors import DqmcError
+from dqmc.estimators.forecasts.forecaster import Condition
 from dqmc.labelled.files.clocks import Clock
 from dqmc.labelled.files.opening import UNNAMED_CONDITION, paths_of, stored_in, stored_in_dataset
 from dqmc.labelled.files.pairing import common_rows
 from dqmc.labelled.files.regridding import Regriddings
 from dqmc.labelled.files.schema import Schema, as_trained
 from dqmc.labelled.files.variables import Variable, variables_in
-from dqmc.labelled.labels import Labels
 from dqmc.labelled.layout import Coordinate, is_xarray
 from dqmc.labelled.units import units_of
 from dqmc.labelled.variable_names import check_not_a_direction, matched_names
 
 IN_MEMORY = Path("the condition")
-
-
-class Condition(NamedTuple):
-    """`values` (channels, rows, columns) are on the target's grid, and `labels` are those of a sample given them.
-
-    `absent` names a channel that has no value at all.
-    """
-
-    values: np.ndarray
-    labels: Labels
-    channels: list[str]
-    time: str | None
-    absent: str | None = None
-
-
-def is_labelled_source(given: Any) -> bool:
-    """Whether it is one of xarray's objects or a dictionary of them, or names files."""
-    if isinstance(given, dict):
-        return bool(given) and all(map(is_xarray, given.values()))
-    parts = given if isinstance(given, list | tuple) and given else [given]
-    return is_xarray(given) or all(isinstance(each, str | Path) for each in parts)
 
 
 def condition_variables(given: Any, schema: Schema | None) -> list[Variable]:

@@ -15,7 +15,7 @@ from dqmc.labelled.alignment import Kind, align
 from dqmc.labelled.files import stencils
 from dqmc.labelled.files.stencils import Stencil
 from dqmc.labelled.layout import Coordinate, Layout
-from dqmc.labelled.places import Places, check_mappings, places_of, unwrapped
+from dqmc.labelled.places import Places, check_mappings, numeric_axis, places_of, unwrapped
 from dqmc.labelled.roles import Role, is_plain_index, is_rotated, role_of, role_of_dim
 from dqmc.labelled.units import are_like, conversion, units_of
 
@@ -113,11 +113,6 @@ def extent(grid: Layout) -> str:
         " and ".join(f"{dim} {values.min():.6g} to {values.max():.6g}" for dim, values in axes.items())
         or "no coordinates"
     )
-
-
-def numeric_axis(grid: Layout, dim: str) -> Coordinate | None:
-    found = grid.coords.get(dim)
-    return found if found is not None and found.dims == (dim,) and found.values.dtype.kind in "fiu" else None
 
 
 def _by_place(name: str, source: Layout, own: Places, target: Layout, wanted: Places) -> tuple[Stencil, str]:

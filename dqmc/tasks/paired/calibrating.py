@@ -13,7 +13,6 @@ each atom, until the members lie on it as often as the truth does.
 The method and its constants are dqmc's own heuristic.
 """
 
-import copy
 import logging
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -29,8 +28,8 @@ from dqmc.estimators.pieces import split_rows
 from dqmc.formatting import format_number
 from dqmc.samplers.streams import Purpose, integer_seed, torch_generator
 from dqmc.samplers.thinning import thinned
+from dqmc.tasks.paired.model import PairedTransport
 from dqmc.transfers import CPU, upload
-from dqmc.transport import FlowTransport
 from dqmc.transport.coordinates.bounds import Bounds, BoundsTransform
 from dqmc.transport.coordinates.calibration import Calibration, cosine_basis
 from dqmc.transport.coordinates.regression import Regression
@@ -76,7 +75,7 @@ class _Round(NamedTuple):
         return ((self.squared_spread * factors**2).sum(1) / self.squared_skill.sum(1)).sqrt().tolist()
 
 
-def fitted_calibration(model: FlowTransport, pair: Pair, times: Sequence[int], seed: int) -> CalibrationFit:
+def fitted_calibration(model: PairedTransport, pair: Pair, times: Sequence[int], seed: int) -> CalibrationFit:
     """Each round multiplies the gain of an octave that has k coefficients over all `times` by
 
         (skill / spread)^trust,    trust = k / (k + PRIOR_COEFFICIENTS)
@@ -148,13 +147,12 @@ def _two_decimals(number: float) -> str:
 
 
 def _free_samples(
-    model: FlowTransport, calibration: Calibration, pair: Pair, times: Sequence[int], seed: int
+    model: PairedTransport, calibration: Calibration, pair: Pair, times: Sequence[int], seed: int
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Members (times, members, *shape) before their bounds, and truths (times, 1, *shape), in float64 on the CPU."""
     members = min(max(SAMPLES // len(times), MIN_MEMBERS), MAX_MEMBERS)
     at_once = max(min(Integrand(None, model).default_batch_size, MAX_BATCH_SIZE) // members, 1)
-    free = copy.copy(model)
-    free.calibration = Calibration(replace(calibration.coordinates, bounds=None), **calibration.as_record())
+    free = model.calibrated(Calibration(replace(calibration.coordinates, bounds=None), **calibration.as_record()))
     for numbers in split_rows(range(len(times)), at_once):
         chunk = [times[number] for number in numbers]
         pairs = [pair(time) for time in chunk]

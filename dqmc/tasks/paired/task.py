@@ -14,26 +14,25 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError, check_choice, check_positive
 from dqmc.estimators.scores.cases import Case, Cases
-from dqmc.fitting.ladder import Checkpoint, Trainer
 from dqmc.labelled.files.leads import Lead
-from dqmc.labelled.files.regridding import numeric_axis
 from dqmc.labelled.files.schema import Schema
 from dqmc.labelled.files.variables import Variable, read_variables
 from dqmc.labelled.labels import Labels
+from dqmc.labelled.places import numeric_axis
 from dqmc.labelled.times import DATE_TEXT
 from dqmc.labelled.units import units_of
 from dqmc.samplers.streams import Seed
 from dqmc.samplers.thinning import thinned
 from dqmc.tasks.paired.calibrating import fitted_calibration, report_calibration
 from dqmc.tasks.paired.fields import PairedFields
+from dqmc.tasks.paired.model import PairedTransport
 from dqmc.tasks.paired.overview import conditions_overview, overview
 from dqmc.tasks.paired.transforms import check_transform, chosen_bounds
 from dqmc.tasks.task import Task
 from dqmc.training.batches import TrainingData
+from dqmc.training.checkpoint import Checkpoint, Trainer
 from dqmc.training.specs import ModelSpec, build
-from dqmc.transport import FlowTransport
 from dqmc.transport.coordinates.bounds import Bounds
-from dqmc.transport.coordinates.calibration import Calibration
 from dqmc.transport.coordinates.regression import Regression
 
 log = logging.getLogger(__name__)
@@ -131,7 +130,7 @@ class Paired(Task):
         return sum(math.prod(each.layers.shape) for each in self._fields.conditions), *self._fields.grid.shape
 
     @property
-    def keep(self) -> list[str]:  # type: ignore[override]
+    def keep(self) -> list[str]:
         return list(dict.fromkeys(dim for each in self._fields.targets for dim in each.layers.dims))
 
     def identity(self) -> dict[str, Any]:
@@ -205,13 +204,13 @@ class Paired(Task):
         description = f"{len(train):,} times of {names[0]} given {names[1]}, up to {fields.time(train[-1])}"
         return TrainingData(_Examples(fields.pair, train), _Examples(fields.pair, validation), description, fit)
 
-    def calibration(self, model: Callable[[], FlowTransport], seed: int) -> Calibration | None:
+    def calibration(self, model: Callable[[], PairedTransport], seed: int) -> dict[str, Any] | None:
         if not self.calibrate:
             return None
         log.info("Calibrating the spread on the validation times.")
         found = fitted_calibration(model(), self._fields.pair, self._splits[1], seed)
         report_calibration([channel for each in self._fields.targets for channel in each.channels], found)
-        return found.calibration
+        return found.calibration.as_record()
 
     def usual_solver(self, checkpoint: Checkpoint, configured: dict[str, Any]) -> dict[str, Any]:
         """That of its calibration; and for a checkpoint of an earlier release, as many steps as that took."""

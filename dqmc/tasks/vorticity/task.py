@@ -115,7 +115,7 @@ class Vorticity(Task):
         if self.folder is None:
             self.cache.ensure(self.counts, progress, self.shard, self.shards)
         else:
-            super().prepare(seed, progress)
+            self.training_data(seed, progress)
 
     def training_data(self, seed: int, progress: bool) -> TrainingData:
         sources: list[Windows] = []

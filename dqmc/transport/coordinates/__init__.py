@@ -7,7 +7,8 @@ calibration   what such a model gets after training
 conditions    how it reads a condition that has labels
 """
 
-from dqmc.transport.coordinates.changes import Coordinates, Rescaling, Whitening
+from dqmc.fitting.whitening import Whitening
+from dqmc.transport.coordinates.changes import Coordinates, Rescaling
 
 # Checkpoints name these classes by this path.
 __all__ = ["Coordinates", "Rescaling", "Whitening"]

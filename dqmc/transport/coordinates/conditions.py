@@ -8,7 +8,8 @@ import numpy as np
 import torch
 
 from dqmc.errors import DqmcError, warn_once
-from dqmc.labelled.files.conditions import Condition, Conditions, condition_variables, is_labelled_source
+from dqmc.estimators.forecasts.forecaster import Condition, is_labelled_source
+from dqmc.labelled.files.conditions import Conditions, condition_variables
 from dqmc.labelled.files.regridding import Regriddings
 from dqmc.labelled.files.schema import Schema, channels_of, released_schema
 from dqmc.labelled.layout import Layout

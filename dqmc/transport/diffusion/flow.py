@@ -24,7 +24,6 @@ from dqmc.precision import uses_bfloat16
 from dqmc.samplers import as_shape
 from dqmc.samplers.points import Device
 from dqmc.transfers import CPU, to_host, upload
-from dqmc.transport.coordinates.calibration import Calibration
 from dqmc.transport.coordinates.changes import Coordinates
 from dqmc.transport.diffusion.network_calls import NetworkCalls, network_inputs
 from dqmc.transport.diffusion.ode import PREDICTIONS, Diffusion
@@ -86,7 +85,6 @@ class FlowTransport(TracingTransport):
         self.coordinates = coordinates or Coordinates()
         self.condition_shape = None if condition_shape is None else tuple(condition_shape)
         self.condition: Tensor | None = None
-        self.calibration: Calibration | None = None
         self.dtype = dtype
         weight = next(network.parameters(), torch.empty(0, dtype=dtype, device=CPU))
         self.device = weight.device
@@ -102,6 +100,11 @@ class FlowTransport(TracingTransport):
     def traits(self) -> Traits:
         """The solver's steps, whether it adds noise, and the size of one latent."""
         return Traits(self.solver.steps, self.solver.adds_noise, sample_bytes=self.dim * self.latent_dtype.itemsize)
+
+    @property
+    def stands_still(self) -> bool:
+        """Whether it is the flow of N(0, I), which needs no network."""
+        return bool(getattr(self.network, "is_zero", False))
 
     def calls_per_sample(self, steps: int | None = None) -> int:
         """Counted by running the solver on a network that gives 0. A model with no network counts 1."""
@@ -140,12 +143,6 @@ class FlowTransport(TracingTransport):
             raise DqmcError(f"The condition has shape {tuple(condition.shape)}, and this model takes {wanted}.")
         changed = copy.copy(self)
         changed.condition = upload(condition, self.device, self._network_dtype)[None]
-        return changed
-
-    def uncalibrated(self) -> Self:
-        """The same model without its `calibration`, as it was trained."""
-        changed = copy.copy(self)
-        changed.calibration = None
         return changed
 
     def accelerated(
@@ -229,7 +226,7 @@ class FlowTransport(TracingTransport):
 
     def verify(self, weighted: bool, batch_size: int) -> None:
         """Try the network and the solver alone: a few steps, in full precision, uncompiled and undecoded."""
-        bare = self.uncalibrated()
+        bare = copy.copy(self)
         bare.solver = as_solver(None, min(self.solver.steps, MAX_TRIAL_STEPS), self.solver)
         bare.coordinates = _Undecoded(self.coordinates)
         bare.labels = None
@@ -248,22 +245,10 @@ class FlowTransport(TracingTransport):
 
     def _steps(self, predict: Predict, fresh_noise: Step = torch.randn_like) -> list[Step]:
         """The maps step_1, ..., step_K."""
-        if getattr(self.network, "is_zero", False):  # the flow of N(0, I) stands still
+        if self.stands_still:
             return []
-
-        def calibrated_noise(like: Tensor) -> Tensor:
-            return self._calibrated(fresh_noise(like))
-
-        model = Diffusion(predict, self.schedule, self.prediction, calibrated_noise)
-        first, *later = [partial(self.solver.step, model, t=t, s=s) for t, s in pairwise(self.solver.times())]
-
-        def calibrated_first(z: Tensor) -> Tensor:  # as one step, so that J_1 includes the calibration
-            return first(self._calibrated(z))
-
-        return [calibrated_first, *later]
-
-    def _calibrated(self, z: Tensor) -> Tensor:
-        return z if self.calibration is None else self.calibration.scaled(z)
+        model = Diffusion(predict, self.schedule, self.prediction, fresh_noise)
+        return [partial(self.solver.step, model, t=t, s=s) for t, s in pairwise(self.solver.times())]
 
     def _solve(self, z: Tensor, fresh_noise: Step) -> Tensor:
         """x = decode(y_K). The state y is kept in float32 at least, whatever the network's type."""
@@ -294,9 +279,7 @@ class FlowTransport(TracingTransport):
         if self._decodes_on_host():
             y = y.cpu()
         condition = None if self.condition is None else self.condition.to(y.device)
-        coordinates = self.coordinates if self.calibration is None else self.calibration.coordinates
-        x = coordinates.decode(y, condition).to(self.dtype)
-        x = coordinates.inside(x)
+        x = self.coordinates.inside(self.coordinates.decode(y, condition).to(self.dtype))
         return x if self.labels is None else x.flatten(1)  # named variables lie side by side
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from dqmc.devices import cards_from_current
 from dqmc.errors import DqmcError
+from dqmc.labelled.datasets import with_periods
 from dqmc.labelled.labels import Labels, unlabelled
 from dqmc.noise.interface import Noise
 from dqmc.samplers.points import DrawShape, size_of
@@ -164,6 +165,7 @@ class Caller:
             uses = mode.uses | _uses_outside_torch(is_ordinary=not mode.has_replaced_choices)
             _refuse_tuple_of_outputs(output, n)
             samples, labels = unlabelled("sample(n)", output)
+            labels = with_periods(labels, output)
         if samples.ndim == 0 or len(samples) != n:
             raise DqmcError(f"sample(n) returned shape {tuple(samples.shape)} for n = {n}. Return one row for each.")
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from dqmc import limits
 from dqmc.devices import is_out_of_memory
 from dqmc.errors import DqmcError, check_integer
-from dqmc.noise.coarse import DrawSchedule
+from dqmc.noise.coarse import DrawSchedule, nearest_divisor
 from dqmc.noise.interface import Noise
 from dqmc.precision import kernels_key
 from dqmc.transfers import CPU
@@ -31,16 +31,7 @@ from dqmc.transport.traits import FIXED_STEPS, Traits, TraitsChanged
 
 # The probes take about this many solver steps, if the function lets dqmc choose.
 TRIAL_STEPS = 8
-# A divisor is near a step count if it is within this factor of it.
-NEAR = 1.35
 SIGNATURE_VALUES = 32
-
-
-def nearest_divisor(steps: int, wanted: float) -> int:
-    """A step count near `wanted` that divides `steps` if one does, so that the two time grids nest."""
-    nearby = range(max(int(wanted / NEAR), 1), int(wanted * NEAR) + 1)
-    divisors = [count for count in nearby if steps % count == 0]
-    return min(divisors, key=lambda count: abs(count - wanted), default=max(round(wanted), 1))
 
 
 class SamplingFunctionTransport(Transport):
@@ -121,11 +112,6 @@ class SamplingFunctionTransport(Transport):
     def draw_schedule(self) -> DrawSchedule:
         """It takes one more trial, which only a run with levels needs."""
         return self.for_a_run().draw_schedule
-
-    @property
-    def rhythm(self) -> DrawSchedule:  # type: ignore[override]
-        """The released name of `draw_schedule`."""
-        return self.draw_schedule
 
     @property
     def draw_shape(self) -> tuple[int, ...]:

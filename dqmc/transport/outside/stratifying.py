@@ -163,10 +163,5 @@ class stratify:
         """The share of the block's random values that were stratified; None if the others could not be counted."""
         return self._share.share
 
-    spread_share = stratified_share  # its released name
-
     def __repr__(self) -> str:
         return f"{self.n} members, {self._share}"
-
-
-spread = stratify  # its released name

@@ -6,9 +6,10 @@ import torch
 from scipy import integrate
 
 import dqmc
+from dqmc.fitting.whitening import Box, Whitening
 from dqmc.networks import UNet
 from dqmc.transport import DDIM, ContinuousVP, DiscreteVP, Euler, FlowTransport, Heun
-from dqmc.transport.coordinates.changes import Box, Rescaling, Whitening
+from dqmc.transport.coordinates.changes import Rescaling
 from dqmc.transport.diffusion.ode import PREDICTIONS
 from tests.exact import MixtureField, mixture_flow, random_mlp
 
