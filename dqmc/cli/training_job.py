@@ -19,14 +19,14 @@ from dqmc.cli.trainings.continuing import Continuation, begin_extension, continu
 from dqmc.cli.trainings.finding import register_folder, register_training
 from dqmc.cli.trainings.matching import TaskMatch
 from dqmc.cli.trainings.settings import settings_of, training_choices
-from dqmc.cli.trainings.starting import initial_weights
+from dqmc.cli.trainings.starting import starting_point
 from dqmc.cli.trainings.training import Training, weights_hash
 from dqmc.errors import DqmcError, as_plain, check_integer
 from dqmc.files import check_place, matching, objection_to, receipt_of
 from dqmc.reporting.trackers import Tracker, Trackers
 from dqmc.settings import without_tags
 from dqmc.tasks import Task
-from dqmc.tasks.task import Calibrates, Fits, HasCache, HasLabels, traits_of
+from dqmc.tasks.task import Calibrates, Fits, HasCache, HasLabels, TakesNewData, traits_of
 from dqmc.training.batches import TrainingData
 from dqmc.training.checkpoint import Checkpoint, read_checkpoint, transport_of, write_tensors
 from dqmc.training.recipe import Recipe
@@ -93,9 +93,10 @@ class TrainingJob:
         if context.hardware.precision == "auto" and self._began_in_float32():
             self.precision = "32-true"
         self.trained_spec = self.spec  # it gets the data's coordinates once there is data
-        self.weights = None
+        self.weights, self.parent = None, dict[str, Any]()
         if self.recipe.init_from is not None and not (self.last.exists() or config["prepare_only"]):
-            self.weights = initial_weights(str(self.recipe.init_from), self.settings, network.state_dict())
+            parent = starting_point(str(self.recipe.init_from), self.settings, network.state_dict())
+            self.weights, self.parent = dict(parent["weights"]), parent["origin"]
 
     def _began_in_float32(self) -> bool:
         origin = read_checkpoint(self.last, lazily=True)["origin"] if self.last.exists() else {}
@@ -175,6 +176,8 @@ class TrainingJob:
         if isinstance(self.task, HasLabels):
             origin["labels"] = self.task.labels_record()
         begun = read_checkpoint(self.last) if self.last.exists() else None
+        if isinstance(self.task, TakesNewData):
+            origin["seen"] = self.task.seen(begun["origin"] if begun else self.parent)
         train_network = partial(self._train_network, origin | record, tracker)
         if isinstance(self.task, Fits):
             content = self.task.fitted(self.spec, self.seed, train_network, self.progress, begun)

@@ -15,8 +15,10 @@ INDEX_NAME = re.compile(r"|Unnamed: \d+|\.\.\.1")
 COUNTER = re.compile(r"\.?(chain|draw|iteration|iter)s?", re.IGNORECASE)
 WARM_UP_FLAG = re.compile(r"\.?(warm_?up|tune)(__)?", re.IGNORECASE)
 WEIGHTS = (".weight", ".log_weight")
-WEIGHT_NAME = re.compile(r"((importance|posterior|sample)_)?(weights?|(log|ln)_?(weights?|wt?))", re.IGNORECASE)
-LOG_NAME = re.compile(r".*log|ln_?w", re.IGNORECASE)
+WEIGHT_NAME = re.compile(
+    r"((importance|posterior|sample)_)?(weights?|wts?|multiplicity|lw|(log|ln)_?(weights?|wt?))", re.IGNORECASE
+)
+LOG_NAME = re.compile(r"(.*[\W_])?(log|ln_?w|lw$)", re.IGNORECASE)
 DENSITY = re.compile(r"minuslogpost|(log|ln)_?l(ike(lihood)?)?", re.IGNORECASE)
 # These could be parameters too, so they are dropped only from a table that is plainly a sampler's output.
 GETDIST = re.compile(r"weight|logl|minuslog(post|prior)(__.*)?|chi2(__.*)?|.*\*")
@@ -44,6 +46,8 @@ def choose(table: Table, columns: Any, options: TableOptions) -> Table:
     if weighing is None and options.weights is None and width > 1 and len(values) >= MIN_ROWS:
         for column in set(range(width)) - {*labelling, *(() if columns is None else kept)}:
             _check_not_weights(table, column)
+    if weighing == 0 and columns is None and table.names is None and width > 2 and _has_a_density(table):
+        raise DqmcError(f"its second column seems a log-density. Give the parameters, as columns={[*range(2, width)]}")
     if not kept:
         raise DqmcError("no columns of draws are left without the index and the bookkeeping. Choose with columns=")
     if faults := [table.faults[i] for i in (*kept, weighing) if i in table.faults]:
@@ -114,7 +118,12 @@ def _could_be_getdist(table: Table) -> bool:
     are_counts = _is_whole(weights) and weights.min() >= 1 and (weights == 1).sum() > 1
     if (are_scaled or are_counts) == table.is_spaced:
         return table.is_spaced
-    heavy = np.nan_to_num(table.values[np.argsort(weights)[-1000:]])
+    return _has_a_density(table)
+
+
+def _has_a_density(table: Table) -> bool:
+    """Whether the second column follows the later ones as a log-density would, in the rows of the largest first."""
+    heavy = np.nan_to_num(table.values[np.argsort(np.nan_to_num(table.values[:, 0]))[-1000:]])
     directions, sizes, _ = np.linalg.svd(heavy[:, 2:] - heavy[:, 2:].mean(0), full_matrices=False)
     distances = np.square(directions[:, sizes > 1e-10 * sizes[0]]).sum(1)  # Mahalanobis's, which a log-density follows
     with np.errstate(all="ignore"):

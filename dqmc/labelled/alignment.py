@@ -4,7 +4,6 @@ xarray aligns index coordinates of one name and exactly equal values. Here any c
 another name, in other units or another calendar, rounded, auxiliary or 2-D.
 """
 
-import math
 import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -17,7 +16,7 @@ from dqmc.errors import DqmcError
 from dqmc.labelled.comparisons import Comparison, Statement, compare, comparisons
 from dqmc.labelled.layout import PERIODS, Coordinate, Layout, laid_along
 from dqmc.labelled.roles import OF_A_PLACE, Role, is_plain_index
-from dqmc.labelled.times import MONTHS_DIFFER
+from dqmc.labelled.times import are_equally_long
 from dqmc.labelled.units import Conversion, units_of, values_conversion
 from dqmc.labelled.variable_names import differing_names
 
@@ -106,7 +105,7 @@ class Alignment:
 def align(what: str, theirs: Layout, whose: str, ours: Layout, kind: Kind, kept: Collection[str] = ()) -> Alignment:
     """How to bring `what`, in the layout `theirs`, to `ours`, which is that of `whose`. Or else, why not.
 
-    Our `kept` coordinates are only those of a condition, so a date or a level among them need not agree.
+    Our `kept` coordinates are only those of a condition, so the truth may be of a later date or another level.
     """
     sides = _Sides(what, theirs, whose, ours, kind)
     if not kind.is_looked_up:
@@ -130,7 +129,8 @@ def align(what: str, theirs: Layout, whose: str, ours: Layout, kind: Kind, kept:
         if comparison in unsettled and comparison.ours.dims and comparison.theirs.dims:
             raise DqmcError(sides.on_another_grid(comparison))
         names = comparison.ours.name.removesuffix(" bounds").split(" + ")
-        is_kept = comparison.role not in OF_A_PLACE and set(names) <= set(kept)
+        is_earlier = comparison.role is Role.TIME and comparison.theirs.points.min() < comparison.ours.points.min()
+        is_kept = comparison.role not in OF_A_PLACE and set(names) <= set(kept) and not is_earlier
         is_of_a_station = comparison.role is not Role.TIME and comparison.theirs.dims in stations
         if not (is_kept or is_of_a_station or PROVENANCE.fullmatch(comparison.theirs.name)):
             cure = "join the files along that coordinate" if kind is Kind.FILE else "drop a label that is out of date"
@@ -153,7 +153,8 @@ class _Sides:
     def conversion(self) -> Conversion:
         if self.kind is Kind.WEIGHTS:
             return Conversion()
-        if (convert := values_conversion(self.theirs.attrs, self.ours.attrs)) is None:
+        described = ({**each.attrs, "name": each.name} for each in (self.theirs, self.ours))
+        if (convert := values_conversion(*described)) is None:
             raise DqmcError(
                 f"{self.what} has the units {units_of(self.theirs.attrs)!r}, and {self.whose} "
                 f"{units_of(self.ours.attrs)!r}, with no exact conversion. Convert one, and set its units attribute."
@@ -167,7 +168,7 @@ class _Sides:
                 "correct its standard_name or cell_methods."
             )
         theirs, ours = self.theirs.period, self.ours.period
-        if theirs and ours and not math.isclose(theirs, ours, rel_tol=MONTHS_DIFFER):
+        if theirs and ours and not are_equally_long(theirs, ours):
             raise DqmcError(
                 f"{self.what} is over periods of {theirs / 3600:g} h by its time bounds, and {self.whose} of "
                 f"{ours / 3600:g} h. Give values over the same period, with their bounds."

@@ -16,7 +16,7 @@ from dqmc.labelled.places import (
     unit_vectors,
 )
 from dqmc.labelled.roles import OF_A_PLACE, OF_A_TIME, Role, is_plain_index, is_rotated, role_of, with_role
-from dqmc.labelled.times import MONTHS_DIFFER, Dates, as_text, dates_of, seconds_of, valid_time
+from dqmc.labelled.times import DAY, Dates, as_text, dates_of, seconds_of, valid_time
 from dqmc.labelled.units import are_like, conversion, units_of
 
 # One side may have been stored in float32. A place may also have been rounded, by this share of a cell.
@@ -207,7 +207,9 @@ def _of_valid_times(ours: Layout, theirs: Layout) -> Iterator[Comparison]:
         points, suffix = (mine[..., None], yours[..., None]), ""
         if own.periods is not None and other.periods is not None:  # a month may be stamped at its start, middle or end
             points, suffix = (points[0] + own.periods, points[1] + other.periods), " bounds"
-            tolerance = max(tolerance, MONTHS_DIFFER * float(np.diff(own.periods).min()))
+            length = float(np.diff(own.periods).min())
+            have_other_months = length > 27 * DAY and own.dates.calendar != other.dates.calendar
+            tolerance = max(tolerance, 0.01 * length + 2 * DAY * have_other_months)
         statements = (
             Statement(time.name + suffix, time.dims, seconds, (time.bounds if suffix else time.dates).stamps)
             for time, seconds in zip((own, other), points, strict=True)

@@ -46,11 +46,12 @@ def layout_in(dataset: Any, array: Any) -> Layout:
     """Of one of its variables, with what its time bounds state (CF 7.1), which a DataArray cannot hold."""
     layout = Layout.of(array)
     for name, times in layout.coords.items() if method_in_time(layout) != "point" else ():
-        bounds = dataset.variables.get(times.attrs.get("bounds") or times.encoding.get("bounds"))
+        stated = {**times.encoding, **times.attrs}
+        bounds = dataset.variables.get(stated.get("bounds") or stated.get("climatology"))
         if bounds is None or bounds.shape[-1:] != (2,) or role_of(name, times) not in (Role.TIME, Role.LEAD):
             continue
         bounds = bounds[{dim: 0 for dim in bounds.dims[:-1] if dim not in times.dims}]  # such as a member's
-        ends = Coordinate(bounds.dims, bounds.values, bounds.attrs | times.attrs)
+        ends = Coordinate(bounds.dims, bounds.values, {"units": stated.get("units")} | bounds.attrs | dict(times.attrs))
         if (stamps := dates_of(times)) is not None and (dates := dates_of(ends)) is not None:
             seconds = dates.seconds(stamps.calendar) - stamps.seconds(stamps.calendar)[..., None]
         elif (leads := seconds_of(times)) is not None and (spans := seconds_of(ends)) is not None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dqmc.errors import DqmcError, optional_module
 from dqmc.labelled.units import units_of, values_conversion
-from dqmc.labelled.writing import by_position, time_axes
+from dqmc.labelled.writing import BOUNDED_TIME, by_position, time_axes
 
 Opener = Callable[[int], Any]
 
@@ -40,6 +40,8 @@ def concat_cases(opened: Opener, count: int, by_time: bool, lazily: bool) -> Any
     for each in whole.coords.variables.values():
         if each.dtype.kind == "f" and not np.isnan(each.values).any():
             each.encoding["_FillValue"] = None  # a coordinate has no missing values (CF 2.5.1)
+        if each.attrs.get("bounds") in whole.coords:
+            each.encoding |= BOUNDED_TIME
     return whole
 
 

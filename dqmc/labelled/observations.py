@@ -16,7 +16,7 @@ from dqmc.labelled.datasets import fields_of
 from dqmc.labelled.labels import UNNAMED, Labels, field_of
 from dqmc.labelled.layout import Field, Layout, is_xarray
 from dqmc.labelled.missing import without_flags, without_stated_fills
-from dqmc.labelled.roles import is_plain_index
+from dqmc.labelled.roles import Role, is_plain_index, role_of
 from dqmc.labelled.tables import with_labels_as_coordinates
 from dqmc.labelled.tensors import as_tensor, filled
 from dqmc.labelled.units import Conversion, units_of, values_conversion
@@ -124,15 +124,15 @@ def layouts_in(condition: Any) -> Iterator[Layout]:
 
 
 def _kept_from(condition: Any, layout: Layout) -> set[str]:
-    """The coordinates of `layout` whose labels are all among those that the condition has under that name."""
-    shared = ((name, theirs) for each in layouts_in(condition) for name, theirs in each.coords.items())
-    return {
-        name
-        for name, theirs in shared
-        if name in layout.coords
-        and theirs.values.ndim < 2
-        and set(map(str, layout.coords[name].values.flat)) <= set(map(str, theirs.values.flat))
-    }
+    """The coordinates of `layout` that are the condition's own, or its last time. A lead says that it is a forecast."""
+    kept = set()
+    for name, theirs in (item for each in layouts_in(condition) for item in each.coords.items()):
+        if (ours := layout.coords.get(name)) is not None and theirs.values.ndim < 2:
+            own, role = list(map(str, ours.values.flat)), role_of(name, ours)
+            labels = list(map(str, theirs.values.flat))
+            is_kept = own == labels or (role is Role.TIME and own == labels[-1:])
+            kept |= {name} if is_kept and not (role is Role.LEAD and ours.values.any()) else set()
+    return kept
 
 
 def _own_layout(labels: Labels, name: str) -> Layout:

@@ -1,6 +1,7 @@
 """Where a value lies on the sphere, however its file says so, and the area that it stands for."""
 
 import json
+import re
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -17,8 +18,9 @@ from dqmc.labelled.units import conversion, size_in, units_of
 GAP = 3
 # Degrees, for the rounding of float32.
 ROUNDING = 1e-4
-# In metres. No false origin lies so far out, so one that seems to is in metres already.
-FARTHEST_ORIGIN = 7e7
+# In metres: half way around the globe.
+FARTHEST = 2e7
+OWN_MERIDIAN = r'longitude_of_prime_meridian": (?!0(\.0)?[,}])|PRIMEM\[\W*+(?!Greenwich)'
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +69,7 @@ def places_of(layout: Layout) -> Places | None:
     if latitude is not None and longitude is not None:
         # Some models call the axes of a rotated grid "latitude" and "longitude".
         is_misnamed = kind.startswith("rotated") and len(latitude.dims) == 1 and not stated_role(latitude)
-        has_own_meridian = kind == "latitude_longitude" and mapping and mapping.attrs.get("longitude_of_prime_meridian")
+        has_own_meridian = kind == "latitude_longitude" and re.search(OWN_MERIDIAN, mapping_text(mapping))
         if not is_misnamed and not has_own_meridian:
             dims = tuple(dim for dim in layout.dims if dim in latitude.dims + longitude.dims)
             return _simplest(dims, latitude, longitude, kind)
@@ -210,7 +212,9 @@ def _unprojected(
             raise DqmcError(f"The axis {axis.dims[0]} is in {units}, and its grid mapping in {own_units}. Mend one.")
         # CF has a false origin in the units of its axis (table F.1), and pyproj in metres. A WKT states its own.
         offset = 0.0 if {"crs_wkt", "spatial_ref"} & mapping.attrs.keys() else float(mapping.attrs.get(origin, 0))
-        return convert(values - offset) + offset if abs(convert.scale * offset) < FARTHEST_ORIGIN else convert(values)
+        from_origin = convert(values - offset)
+        is_in_metres = np.abs(from_origin).min() > FARTHEST  # as some files have it all the same
+        return convert(values) if is_in_metres else from_origin + offset
 
     x, y = np.broadcast_arrays(in_own_units(columns, "false_easting"), in_own_units(rows, "false_northing"))
     longitude, latitude = (np.where(np.isfinite(each), each, np.nan) for each in to_degrees(x.copy(), y.copy()))
@@ -224,9 +228,26 @@ def _unprojected(
 def _transformer(mapping: str) -> tuple[Any, str] | None:
     """A function from a mapping's (x, y) to degrees from Greenwich, and the units of x and y. None if it is unclear."""
     pyproj = optional_module("pyproj", "paired")
+    attrs = json.loads(mapping)
+    parallel, origin = np.ravel(attrs.get("standard_parallel", ())), attrs.get("latitude_of_projection_origin")
+    if len(parallel) == 1 and origin is not None:
+        if attrs.get("grid_mapping_name") == "lambert_conformal_conic":  # pyproj would take the parallel for the origin
+            attrs["standard_parallel"] = [parallel.item()] * 2
+        elif attrs.get("grid_mapping_name") == "polar_stereographic":  # and its sign for the pole's
+            attrs["standard_parallel"] = float(np.copysign(parallel, origin).item())
     try:
-        crs = pyproj.CRS.from_cf(json.loads(mapping))
-        transformer = pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
+        geographic = crs = pyproj.CRS.from_cf(attrs)
+        while geographic.source_crs is not None:  # a rotated pole counts as geographic, so ask for its source
+            geographic = geographic.source_crs
+        # Its own datum is kept, since a file that names none could not be shifted alike.
+        transformer = pyproj.Transformer.from_crs(crs, geographic, always_xy=True)
     except (pyproj.exceptions.ProjError, KeyError, ValueError, TypeError):
         return None
-    return transformer.transform, f"{crs.axis_info[0].unit_conversion_factor!r} {'m' if crs.is_projected else 'rad'}"
+    degrees = round(float(np.rad2deg(geographic.axis_info[0].unit_conversion_factor)), 12)
+    meridian = np.rad2deg(geographic.prime_meridian.longitude * geographic.prime_meridian.unit_conversion_factor)
+
+    def to_degrees(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        east, north = transformer.transform(x, y)
+        return degrees * east + meridian, degrees * north
+
+    return to_degrees, f"{crs.axis_info[0].unit_conversion_factor!r} {'m' if crs.is_projected else 'rad'}"

@@ -24,8 +24,7 @@ CALENDAR_PARTS = ("dayofyear", "month", "season", "hour")
 SECONDS_IN_A_YEAR = 365.25 * 86400
 # Decoding "days since" a distant date leaves errors of a fraction of a second.
 FINEST_PRECISION = 1.0
-# Periods count as equally long within this share, as months of 28 and 31 days do.
-MONTHS_DIFFER = 0.12
+DAY = 86400
 # Only text that begins with its year has one reading. WRF puts an underscore before the hour.
 DATE_TEXT = re.compile(r"(\d{4})[-/]?(\d\d)[-/]?(\d\d)(?:[T_ ]?(\d\d)(?::?(\d\d)(?::?(\d\d(?:\.\d+)?))?)?)?Z?")
 
@@ -134,6 +133,13 @@ def valid_time(layout: Layout) -> ValidTime | None:
     assert seconds is not None
     valid = Dates(stamps, dates.precision).later_by(seconds)
     return ValidTime(dims, valid, (start, lead), is_guess=not starts and bool(seconds.any()))
+
+
+def are_equally_long(first: float, second: float) -> bool:
+    """Of two periods in seconds. Months differ by up to 3 days, and seasons and years by up to 6."""
+    shorter = min(first, second)
+    slack = 0 if shorter < 27.9 * DAY else 3 * DAY if shorter < 32 * DAY else 6 * DAY
+    return abs(first - second) <= slack + 0.01 * shorter
 
 
 def with_calendar_parts(layout: Layout, dims: tuple[str, ...]) -> Layout:

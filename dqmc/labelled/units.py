@@ -17,29 +17,34 @@ SPELLINGS = {
     r"(?i:(deg(rees?)?[ _.]*|° ?)(c|cel[sc]ius|centigrade)|cel[sc]ius|centigrade)|(?<![^\d. ] )(?<!\w)[Cc]$": "degC",
     r"(?i:(deg(rees?)?[ _.]*|° ?)(f|fahrenheit)|fahrenheit|^f$)": "degF",
     r"(?i:(deg(rees?)?[ _.]*|° ?)(k|kelvin)|^k$)": "K",
-    r"(?i:deg(rees?)?([ _]?(north|east|true))?)": "degree",
+    r"(?i:deg(rees?)?([ _]?(north|east|true|n|e))?)": "degree",
     r"(?i:fraction|dimensionless|unitless|^\(?0 ?- ?1\)?$)": "1",
     r"(?i:percentage)": "%",
     r"(?i:hpa|mb)": "hPa",
-    r"pa|PA": "Pa",
+    **{f"(?i:{symbol})": symbol for symbol in ("kPa", "Pa", "kg", "km", "cm", "mm", "m", "W", "J", "kt", "day")},
+    r"(?<=/)S|S(?=[*^]*-\d)": "s",
+    r"G": "g",
+    r"(?i:mins?)": "min",
     r"gpm": "m",
     r"D": "day",
-    r"H$|hrs": "hour",
+    r"H$|(?i:hrs?)": "hour",
     r"mph": "(mile/hour)",
     r"Sv": "sverdrup",
     r"grads?|gon": "(0.9 degree)",
 }
 # Where a space was left out, as in Wm-2, kg/m2s and ms-1, which UDUNITS takes for the inverse of a millisecond.
-LOST_SPACE = r"(?<=[WJNg])(?=m[*^]*-?\d)|(?<=m)(?=s[*^]*-\d)|(?<=m2|-2)(?=s)"
+LOST_SPACE = r"(?<![^\W\d])([kmu]?g|[kcm]?m[*^]*-?\d?|[JKWN]|Pa)(?=(?:kg|s|d|day|hr?|(?<!m)m)[*^]*-\d)|(?<=m2)(?=s)"
+# These have two readings: a factor that the values may have had already, mm 6h-1, and parts per thousand or trillion.
+AMBIGUOUS = re.compile(r"[^\W\d_] ?\* ?[\d.]+$|[^\W\d] [\d.]+[^\W\d]+-\d|\bppt\b")
 # UDUNITS takes all months for equal, and all ratios for numbers. Units of two of these kinds do not convert.
 CALENDAR_SPANS = {"month": r"month", "year": r"\b(years?|yr)\b"}
-RATIOS = {"of masses": r"g\b.*g\b", "of amounts": r"mol.*mol|pp[mbt]v"}
+RATIOS = {"of masses": r"g\b.*g\b", "of amounts": r"mol.*mol|pp[mbt]", "of volumes": r"m\W*3.*m\W*3"}
 DIFFERENCE = re.compile(
-    r"difference|anomal|(?<!climate )change|depression|deviation|standard.error|increment|(\b|_)range|"
-    r"bias(?!.?(adjust|correct))"
+    r"difference|\banom\w*|(?<!climate )\bchange|depression|deviation|standard error|increment|(?<!-)\brange|"
+    r"\bbias(?!\W*(adjust|correct))"
 )
 # Files give the same salinity of about 35 in any of these.
-SALINITY_UNITS = {"psu", "pss-78", "1", "1e-3", "0.001", ".001", "g/kg", "g kg-1"}
+SALINITY_UNITS = {"psu", "ppt", "pss-78", "1", "1e-3", "0.001", ".001", "g/kg", "g kg-1"}
 WATER_DENSITY = "1000 kg m-3"  # by which a kg m-2 of rain is a millimetre
 
 
@@ -84,19 +89,21 @@ def values_conversion(given: Mapping[str, Any], wanted: Mapping[str, Any]) -> Co
     """Between two variables, by their attributes. A difference of temperatures has no offset (CF 3.1.2)."""
 
     def stated(*keys: str) -> str:
-        return " ".join(str(attrs.get(key, "")) for attrs in (given, wanted) for key in keys).lower()
+        return " ".join(str(attrs.get(key, "")) for attrs in (given, wanted) for key in keys).lower().replace("_", " ")
 
     units = {(units_of(attrs) or "1").lower() for attrs in (given, wanted)}
     if units <= SALINITY_UNITS and ("salinity" in stated("standard_name") or "psu" in units):
         return Conversion()
     convert = conversion(units_of(given), units_of(wanted))
+    if units <= SALINITY_UNITS and "salinity" in stated("long_name") and convert != Conversion():
+        return None
     if convert is None or not convert.offset:
         return convert
-    if "on_scale" in stated("units_metadata"):
+    if "on scale" in stated("units_metadata"):
         return None if "difference" in stated("units_metadata") else convert
     if DIFFERENCE.search(stated("units_metadata", "standard_name")):
         return Conversion(convert.scale)
-    if word := DIFFERENCE.search(stated("long_name", "cell_methods")):
+    if word := DIFFERENCE.search(stated("long_name", "cell_methods", "name")):
         raise DqmcError(
             f"A temperature goes from {units_of(given)} to {units_of(wanted)}, and its description has {word[0]!r}. "
             "Set its attribute units_metadata to 'temperature: difference' or 'temperature: on_scale'."
@@ -140,23 +147,23 @@ def _zero(temperature: str) -> float:
 
 @lru_cache(maxsize=256)
 def _parsed(text: str) -> Any:
-    """A Unit of cf-units, or None. Capitals are tried in lower case too, as M/S."""
+    """A Unit of cf-units, or None."""
     cf_units = optional_module("cf_units", "xarray")
-    for spelling in (text, text.lower()) if text.isupper() else (text,):
-        with suppress(ValueError), cf_units.suppress_errors():
-            unit = cf_units.Unit(_respelled(spelling))
-            return None if unit.is_time_reference() else unit
+    with suppress(ValueError), cf_units.suppress_errors():
+        unit = cf_units.Unit(_respelled(text))
+        return None if unit.is_time_reference() or AMBIGUOUS.search(text) else unit
     return None
 
 
 def _respelled(text: str) -> str:
     text = re.sub(r"⁻?[⁰¹²³⁴-⁹]+", r"^\g<0>", text.replace("º", "°"))
     text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
-    text = re.sub(LOST_SPACE, " ", re.sub(r"[][{}]|(?<=\^)\((-?\d)\)| of water equivalent", r"\1", text))
+    text = re.sub(r"[][{}]|(?<=\^)\((-?\d)\)| of water equivalent", r"\1", text)
+    text = re.sub(LOST_SPACE, r"\1 ", re.sub("^/", "1/", text.replace(" per ", "/")))
     for spelling, standard in SPELLINGS.items():
         text = re.sub(rf"(?<![^\W\d])(?:{spelling})(?![^\W\d])", standard, text)
     # What stands between a slash and the next divides as a whole, as in mm/6h and kg/m2 s.
-    return text if re.match(r"[\d.]+/", text) else re.sub(r"/([^/()-]+)(?=/|$)", r"/(\1)", text)
+    return text if re.match(r"1/10+ ", text) else re.sub(r"/([^/()-]+)(?=/|$)", r"/(\1)", text)
 
 
 def _kind(units: str, kinds: Mapping[str, str]) -> str | None:

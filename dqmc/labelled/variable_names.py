@@ -9,7 +9,11 @@ from dqmc.labelled.units import are_like, units_of
 
 # What cfgrib writes for a variable that has no standard name.
 UNKNOWN = "unknown"
-DIRECTION = re.compile(r"direction|heading|bearing|azimuth|(\b|_)(dd|wd|mwd|\w*dir)\d*(\b|_)|deg(rees?)?.?true")
+WIND_DIRECTION = r"wind.?dir|\bwdir"
+DIRECTION = re.compile(r"direction\b|heading|bearing|azimuth|\b(dd|wdf?|mwd|[a-z]?dir|w\w+dir)\d*\b|true|compass|degt")
+METHODS = {"max": "maximum", "min": "minimum", "instantaneous": "point", "average": "mean", "accumulation": "sum"}
+# Standard names of one quantity: CF's aliases, and water by its mass or by its depth.
+SYNONYMS = {r"^(lwe_)?(thickness_of_)?": "", "rainfall": "precipitation", "_rate$": "_flux", "mean_sea": "sea"}
 
 
 def differing_names(first: Layout, second: Layout, by_name: bool) -> tuple[str, str] | None:
@@ -39,19 +43,23 @@ def matched_names(wanted: Mapping[str, Layout], given: Mapping[str, Layout]) -> 
 
 
 def method_in_time(layout: Layout) -> str | None:
-    """The first of its cell methods in time (CF 7.3), such as mean or maximum. A sum in mm/day is a mean rate."""
-    found = re.search(r"\b(?:\w*time\w*|t):\s*(?:\w+:\s*)*(\w+)", str(layout.attrs.get("cell_methods", "")).lower())
-    is_sum = found is not None and found[1] in ("sum", "accumulation")
-    is_rate = is_sum and any(are_like(units_of(layout.attrs), each) for each in ("m/s", "kg m-2 s-1"))
-    return "mean" if is_rate else "sum" if is_sum else found and {"average": "mean"}.get(found[1], found[1])
+    """Of its cell methods in time (CF 7.3), the first that is no mean, or else the last. A sum in mm/day is a mean."""
+    text = str(layout.attrs.get("cell_methods", "")).lower()
+    methods = [
+        METHODS.get(each, each) for each in re.findall(r"\b(?:x?time\w*|valid_time|t):(?:\s*\w+:)*\s*(\w+)", text)
+    ]
+    method = next((each for each in methods if each not in ("mean", "point")), methods[-1] if methods else None)
+    is_rate = method == "sum" and any(are_like(units_of(layout.attrs), each) for each in ("m/s", "kg m-2 s-1"))
+    return "mean" if is_rate else method
 
 
 def check_not_a_direction(what: str, layout: Layout) -> None:
     """Means, scores and interpolation would take 359 degrees to be far from 1."""
     units, standard_name = units_of(layout.attrs), str(layout.attrs.get("standard_name", ""))
-    title = f"{layout.name} {standard_name} {layout.attrs.get('long_name', '')} {units}".lower()
-    is_unmarked = units is None and (standard_name.endswith("_direction") or re.search("wind.?dir", title))
-    if is_unmarked or (DIRECTION.search(title) and are_like(units, "degree")):
+    title = f"{layout.name} {layout.attrs.get('long_name', '')} {units}".lower().replace("_", " ")
+    in_degrees = are_like(units, "degree") or (str(units).lower().startswith("deg") and not are_like(units, "K"))
+    is_stated = standard_name.endswith("_direction") or (units is None and re.search(WIND_DIRECTION, title))
+    if is_stated or (in_degrees and DIRECTION.search(title)):
         raise DqmcError(
             f"{what} is a direction, which goes around a circle, and dqmc takes values to lie on a line. Use its "
             "components, such as u and v, or its sine and cosine."
@@ -63,6 +71,8 @@ def _quantity(layout: Layout) -> str | None:
     standard_name = layout.attrs.get("standard_name", UNKNOWN)
     if standard_name == UNKNOWN:
         return None
+    for spelling, usual in SYNONYMS.items():
+        standard_name = re.sub(spelling, usual, str(standard_name))
     return f"{extreme}imum {standard_name}" if (extreme := _extreme(layout)) else str(standard_name)
 
 

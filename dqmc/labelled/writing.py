@@ -9,10 +9,12 @@ from dqmc.labelled.labels import Labels
 from dqmc.labelled.layout import Layout
 from dqmc.labelled.places import grid_mapping_of, places_of
 from dqmc.labelled.roles import Role, with_role
-from dqmc.labelled.times import is_about_time
+from dqmc.labelled.times import is_about_time, valid_time
 from dqmc.labelled.units import are_like, units_of
 
 COMPASS = {Role.LATITUDE: "degrees_north", Role.LONGITUDE: "degrees_east"}
+# A time and its bounds must be stored in the same units.
+BOUNDED_TIME = {"units": "seconds since 1970-01-01", "dtype": "float64"}
 # These describe the stored numbers of the source, or name variables that are not written.
 OF_THE_SOURCE = {
     *("valid_range", "valid_min", "valid_max", "actual_range", "unpacked_valid_range"),
@@ -38,6 +40,17 @@ def as_spread(labels: Labels) -> Labels:
         return replace(layout, attrs=attrs)
 
     return replace(labels, layouts={name: changed(layout) for name, layout in labels.layouts.items()})
+
+
+def with_time_bounds(dataset: Any, labels: Labels) -> Any:
+    """With the period that its one time stands for, if the `labels` know it."""
+    valid = next((valid_time(each) for each in labels.layouts.values() if each.period), None)
+    if valid is None or valid.periods is None or valid.dims or valid.name not in dataset.coords:
+        return dataset
+    bounds = f"{valid.name}_bnds"
+    time = dataset[valid.name].variable.copy()
+    time.attrs["bounds"], time.encoding = bounds, dict(BOUNDED_TIME)
+    return dataset.assign_coords({valid.name: time, bounds: ("bnds", valid.bounds.stamps)})
 
 
 def time_axes(dataset: Any) -> list[str]:

@@ -135,6 +135,9 @@ class TakesNewData(Protocol):
     def misfit(self, identity: Mapping[str, Any]) -> str | None:
         """If it does not define the model: what a checkpoint of this `identity` has that it does not want."""
 
+    def seen(self, earlier: Mapping[str, Any]) -> Any:
+        """Plain data that says which cases a training sees, with those of the `earlier` origin that it starts from."""
+
     def unseen_by(self, origin: Mapping[str, Any]) -> Task | None:
         """This task with only the cases that a checkpoint of this `origin` never saw. None if it cannot tell."""
 

@@ -4,7 +4,8 @@
     model                    the fields of ModelSpec
     weights                  the network's state, averaged over training
     origin                   the experiment, task, data, step and validation loss; the task's traits; how a fit went;
-                             the settings of the training, and whether it finished; the labels of paired fields
+                             the settings of the training, and whether it finished; the labels of paired fields,
+                             and the times that it has seen
 
 last.ckpt also holds Lightning's training state under Lightning's own keys: see `foreign_state`.
 """

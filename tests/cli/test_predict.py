@@ -135,6 +135,13 @@ def test_a_time_without_its_condition_is_left_empty_or_refused(model):
             model.given(condition)
 
 
+def test_its_training_days_are_scored_only_if_that_is_meant(home, model):
+    cases = [[xr.load_dataset(home.folder / f"{name}.nc").isel(time=3) for name in ("coarse", "fine")]] * 2
+    with pytest.raises(dqmc.DqmcError, match=r"trained or validated on 2000-01-04.*allow_seen"):
+        dqmc.score(model, cases, 2)
+    assert dqmc.score(model, cases, 2, allow_seen=True)["mae"]["tas"].value < 1.5
+
+
 def test_one_day_for_the_other_estimators_and_a_saved_copy(model, tmp_path):
     today = model.given(FUTURE[0])
     members = dqmc.ensemble(today, 8, 2).to_xarray()

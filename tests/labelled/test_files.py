@@ -261,7 +261,7 @@ def test_a_checkpoint_refuses_means_over_other_periods(paired):
 def test_no_file_has_a_test_time_that_the_checkpoint_saw(paired, tmp_path, records_its_dates):
     """Of 20 days, it was trained on 16 and validated on 2."""
     trained = paired(FIELD, FIELD)
-    origin = {"traits": trained.traits()} | ({"labels": trained.labels_record()} if records_its_dates else {})
+    origin = {"traits": trained.traits()} | ({"seen": trained.seen({})} if records_its_dates else {})
 
     def test_days(field):
         paired(field, field)
@@ -274,6 +274,33 @@ def test_no_file_has_a_test_time_that_the_checkpoint_saw(paired, tmp_path, recor
     for copy in (FIELD[:18], FIELD[:15].convert_calendar("noleap") + 1):
         with pytest.raises(dqmc.DqmcError, match="trained or validated on the test times"):
             test_days(copy)
+    with pytest.raises(dqmc.DqmcError, match="no dates"):
+        test_days(field(np.arange(20)))
+    if records_its_dates:
+        with pytest.raises(dqmc.DqmcError, match="trained or validated"):
+            test_days(field(DAYS[:18] + pd.Timedelta("12h")))
+        earlier = field(DAYS - pd.Timedelta("100D"))
+        assert len(test_days(earlier)) == 6
+        origin["seen"] = paired(earlier, earlier).seen(origin)  # a training that starts from the first
+        assert test_days(FIELD) == ["2000-03-09", "2000-03-10"] and len(test_days(earlier)) == 2
+
+
+def test_no_lead_of_a_test_forecast_reaches_a_seen_day(paired):
+    forecasts = FIELD.expand_dims(step=pd.to_timedelta([0, 1], "D"), axis=1).rename(time="start")
+    task = paired(forecasts, FIELD)
+    cases = task.unseen_by({"seen": task.seen({})}).cases(None, False)
+    assert [cases.time(number)[:10] for number in range(cases.count())] == ["2000-03-10"]
+
+
+def test_a_target_and_its_condition_are_over_the_same_periods_and_the_members_say_so(paired, tmp_path):
+    with pytest.raises(dqmc.DqmcError, match=r"periods of 24 h .* of 6 h"):
+        last_case(paired(over(FIELD, 24), over(FIELD, 6)))
+    output = Output(tmp_path / "pieces", tmp_path / "out.nc")
+    for number, case in enumerate(paired(over(FIELD, 6), over(FIELD, 6)).cases(None, False)):
+        output.write(number, members_dataset(case.labels, torch.zeros(1, 2, 16)))
+    output.merge(2, {}, by_time=True)
+    written = xr.load_dataset(output.path)
+    assert (written[written.time.bounds] == over(FIELD, 6).time_bnds.values[-2:]).all()
 
 
 def test_members_that_an_earlier_release_began_to_write_are_merged(tmp_path):

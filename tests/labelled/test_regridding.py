@@ -133,8 +133,19 @@ def projected(mapping, x, y, units):
         (LAMBERT | {"longitude_of_prime_meridian": 2.5}, (0, 0), "m", (50, 12.5)),
         (pyproj.CRS(27573).to_cf(), (600, 3200), "km", (44.1, 2.337)),
         (pyproj.CRS(4807).to_cf(), (10, 50), "grad", (45, 11.337)),
+        (LAMBERT | {"standard_parallel": 40.0}, (0, 0), "m", (50, 10)),
+        (LAMBERT | {"false_easting": 5e4}, (50, 0), "km", (50, 10)),
     ],
-    ids=["kilometres", "metres beside kilometres", "feet", "a meridian", "Lambert III", "grads from Paris"],
+    ids=[
+        "kilometres",
+        "metres beside kilometres",
+        "feet",
+        "a meridian",
+        "Lambert III",
+        "grads",
+        "one parallel",
+        "near",
+    ],
 )
 def test_the_origin_of_a_mapping_is_where_it_is_defined(mapping, origin, units, place):
     places = places_of(Layout.of(projected(mapping, *origin, units)))
@@ -146,3 +157,9 @@ def test_a_mapping_that_cannot_be_read_serves_only_beside_itself():
     assert regridded(unread + 1, unread) == pytest.approx(1)
     with pytest.raises(dqmc.DqmcError, match="pyproj cannot read"):
         regridded(unread, projected(LAMBERT, 0, 0, "m"))
+
+
+def test_a_polar_mapping_lies_at_the_pole_of_its_origin():
+    mapping = {"grid_mapping_name": "polar_stereographic", "straight_vertical_longitude_from_pole": 0.0}
+    mapping |= {"latitude_of_projection_origin": -90.0, "standard_parallel": 71.0}
+    assert places_of(Layout.of(projected(mapping, 0, 0, "m"))).latitude.values == pytest.approx(-90, abs=1e-3)

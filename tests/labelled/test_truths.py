@@ -107,7 +107,6 @@ def test_a_forecast_is_compared_at_its_valid_time():
     ("means", "truths", "message"),
     [
         (MEAN, TRUTH[1:], "time = 2000-01-02T00:00:00 where the samples have time = 2000-01-01"),
-        (MEAN.assign_coords(step=np.timedelta64(1, "D")), TRUTH, "time . step = 2000-01-02"),
         (MEAN[:, 0], TRUTH[:, 1], "level = 850 hPa where the samples have level = 500"),
         (MEAN.assign_coords(height=2), TRUTH.assign_coords(heightAboveGround=10), "heightAboveGround = 10"),
     ],
@@ -121,6 +120,21 @@ def test_another_date_or_level_is_refused_unless_it_is_the_conditions(means, tru
     assert value(scored(means, truths)) == pytest.approx(expected, abs=1e-5)
     held = [{"state": day, "step": 1} for day in means]
     assert value(scored(held, truths, lambda n, given: labelled(n, given["state"]))) == pytest.approx(expected, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("condition", "forecast", "truth"),
+    [
+        (MEAN[0], MEAN[0, 0], TRUTH[0, 1]),
+        (MEAN, MEAN[1], TRUTH[2]),
+        (MEAN[1], MEAN[1], TRUTH[0]),
+        (*[MEAN[0].assign_coords(step=np.timedelta64(1, "D"))] * 2, TRUTH[2]),
+    ],
+    ids=["one of its levels", "one of its times", "an earlier truth", "a lead"],
+)
+def test_what_a_forecast_chose_from_its_condition_is_its_own(condition, forecast, truth):
+    with pytest.raises(dqmc.DqmcError, match="where the samples have"):
+        scored([condition], [truth], lambda n, _: labelled(n, forecast))
 
 
 def test_a_truth_may_have_any_name_and_its_stations_the_places_of_their_cells():
@@ -147,7 +161,7 @@ def test_periods_must_agree_however_they_are_stamped():
     assert value(score(totals(TRUTH[0], 24, stamped=24))) == pytest.approx(expected, abs=1e-5)
     shifted = TRUTH[0].assign_coords(time=DAYS[0] + pd.Timedelta("6h"))
     for truth, message in [
-        (totals(TRUTH[0], 6), "periods of 6 h .* of 24 h"),
+        (totals(TRUTH[0], 22), "periods of 22 h .* of 24 h"),
         (totals(TRUTH[0], 24, method="point"), "'point in time', and the samples 'sum in time'"),
         (totals(shifted, 24, stamped=-6), "time bounds = 2000-01-01T06:00:00, 2000-01-02T06"),
     ]:
@@ -161,6 +175,7 @@ def test_periods_must_agree_however_they_are_stamped():
         ("x", {"standard_name": "sea_surface_wave_from_direction"}),
         ("wdir10", {"units": "degrees"}),
         ("p131", {"units": "Degree true"}),
+        ("WDF2", {"units": "degrees clockwise from north"}),
         ("x", {"units": "rad", "long_name": "Wind Direction"}),
     ],
 )
@@ -185,7 +200,7 @@ def test_directions_are_refused_and_their_components_are_not(name, attrs):
         (TRUTH, {"weights": "area"}, "'latitude' for each cell's area"),
         (TRUTH, {"thresholds": LEVELS.where(LEVELS.lat > 0)}, "NaN at 16 values"),
         (TRUTH, {"thresholds": {"tas": 1}}, "Unknown variable"),
-        (TRUTH.assign_attrs(units="degC", long_name="Temperature anomaly"), {}, "'anomal'.*units_metadata"),
+        (TRUTH.assign_attrs(units="degC", long_name="Temperature anomaly"), {}, "'anomaly'.*units_metadata"),
     ],
 )
 def test_what_cannot_be_brought_to_agree_is_refused(truths, options, message):

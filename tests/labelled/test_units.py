@@ -12,7 +12,8 @@ from dqmc.labelled.units import conversion, values_conversion
         ("K", "kelvin", "degK", "Kelvin"),
         ("degC", "°C", "Celsius", "degrees_C", "deg C", "degrees C", "C", "℃"),
         ("m s-1", "m/s", "m s**-1", "m s^-1", "meters per second", "ms-1"),
-        ("kg m-2 s-1", "kg/m2/s", "kg m**-2 s**-1", "mm/s", "kg/m2 s", "kgm-2s-1"),
+        ("kg m-2 s-1", "kg/m2/s", "kg m**-2 s**-1", "mm/s", "kg/m2 s", "kgm-2s-1", "Kg m-2 s-1", "MM/S"),
+        ("mm/day", "mmday-1", "Mm/Day", "mm per 24 hours"),
         ("W m-2", "W/m^2", "Wm-2", "W m⁻²"),
         ("hPa", "mb", "millibars"),
     ],
@@ -51,6 +52,14 @@ def test_exact_conversions_both_ways(given, wanted, old, new):
     [
         *[("m2 s-2", "m"), ("mm", "mm/day"), ("J m-2", "W m-2"), ("dBZ", "1"), ("dBZ", "mm6 m-3"), ("s", "Hz")],
         *[("degree", "1"), ("mm/month", "mm/day"), ("ppmv", "kg/kg"), ("kg m-3", "1"), ("days since 2000-01-01", "s")],
+        *[
+            ("ppm", "kg/kg"),
+            ("m3 m-3", "kg kg-1"),
+            ("mm*10", "mm"),
+            ("mm 6h-1", "mm/day"),
+            ("ppt", "1e-3"),
+            ("NM", "m"),
+        ],
     ],
 )
 def test_no_conversion_needs_a_guess(given, wanted):
@@ -62,6 +71,7 @@ def test_no_conversion_needs_a_guess(given, wanted):
     [
         ({"long_name": "Bias-Adjusted Near-Surface Air Temperature"}, -273.15),
         ({"long_name": "Temperature after a change of grid", "units_metadata": "temperature: on_scale"}, -273.15),
+        ({"long_name": "Unbiased medium-range temperature of a heat exchanger"}, -273.15),
         ({"units_metadata": "temperature: difference"}, 0),
         ({"standard_name": "dew_point_depression"}, 0),
         ({"standard_name": "air_temperature standard_error"}, 0),

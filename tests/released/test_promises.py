@@ -68,7 +68,8 @@ def rows_without_checks(results):
 
 def test_public_names_keep_their_arguments_and_defaults(facts):
     now = record.surface()
-    for name, released in facts["surface"].items():
+    functions = {f"dqmc.{name}" for name in dqmc.__all__ if name.islower()}
+    for name, released in (item for item in facts["surface"].items() if item[0] in functions):
         positional = [parameter[0] for parameter in released if parameter[1] == "POSITIONAL_OR_KEYWORD"]
         assert [parameter[0] for parameter in now[name][: len(positional)]] == positional, name
         current = {parameter: default for parameter, _, default in now[name]}

@@ -86,7 +86,7 @@ class TaskMatch:
         if (difference := self.other_traits(training)) and not self.config["allow_changes"]:
             raise DqmcError(
                 f"{path} was trained for {difference} than this task has. Repeat the task's settings, or train again. "
-                "To evaluate that model on this task, say allow_changes=true."
+                "To evaluate that model on this task, whose test cases it may have seen, say allow_changes=true."
             )
         return task
 

@@ -12,16 +12,17 @@ from dqmc.cli.trainings.settings import Settings
 from dqmc.cli.trainings.training import Training
 from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.settings import changes, listed
-from dqmc.training.checkpoint import read_checkpoint
+from dqmc.training.checkpoint import Checkpoint, read_checkpoint
 
 log = logging.getLogger(__name__)
 
 
-def initial_weights(source: str, settings: Settings, own: dict[str, Tensor]) -> dict[str, Tensor]:
-    """The averaged weights in a checkpoint or a folder, which must have the names and shapes of the network's `own`."""
+def starting_point(source: str, settings: Settings, own: dict[str, Tensor]) -> Checkpoint:
+    """The checkpoint in a file or a folder, whose weights must have the names and shapes of the network's `own`."""
     path = Path(source).expanduser().absolute()
     training = lowest_loss(finding.below(path)) if path.is_dir() else Training.read(path)
-    weights = read_checkpoint(training.checkpoint)["weights"]
+    content = read_checkpoint(training.checkpoint)
+    weights = content["weights"]
 
     def theirs(*sections: str) -> str:
         changed = changes(*({key: each[key] for key in sections} for each in (training.settings, settings)))
@@ -34,4 +35,4 @@ def initial_weights(source: str, settings: Settings, own: dict[str, Tensor]) -> 
         message = f"{training.checkpoint} was trained with {other}, so its weights may be a poor start here."
         warnings.warn(message, DqmcWarning, stacklevel=2)
     log.info(f"Starting from the weights in {training.checkpoint}")
-    return dict(weights)
+    return content

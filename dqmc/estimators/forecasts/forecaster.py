@@ -58,6 +58,10 @@ class FieldModel(Protocol):
     valid_time: str | None
     calibration: Any
 
+    @property
+    def has_seen_its_time(self) -> bool:
+        """Whether it was trained or validated on the time of its samples."""
+
     def conditions_in(self, source: Any) -> Iterable[Condition]:
         """Each time of xarray's objects, or of the files that `source` names."""
 

@@ -21,7 +21,7 @@ from dqmc.estimators.result import Result
 from dqmc.files import COMMAND, Owner, atomic_path, remove
 from dqmc.labelled.joining import check_alike, concat_cases
 from dqmc.labelled.labels import Labels
-from dqmc.labelled.writing import as_new_values, as_spread
+from dqmc.labelled.writing import as_new_values, as_spread, with_time_bounds
 from dqmc.training.checkpoint import TrainedTransport
 from dqmc.transport.outside.sampling import SamplingFunctionTransport
 from dqmc.version import __version__
@@ -40,7 +40,7 @@ def members_dataset(labels: Labels, members: Tensor) -> Any:
     """One case's members (replicates, n, ...) along one dimension `member`, with each one's `replicate`."""
     replicates, n = members.shape[:2]
     numbers = np.arange(replicates * n, dtype="int32")
-    dataset = as_new_values(labels).to_xarray(members.flatten(0, 1), ("member",))
+    dataset = with_time_bounds(as_new_values(labels).to_xarray(members.flatten(0, 1), ("member",)), labels)
     return dataset.assign_coords(
         member=("member", numbers, {"standard_name": "realization"}),
         replicate=("member", numbers // n, {"long_name": "set of members that were drawn together"}),
@@ -55,10 +55,10 @@ def moments(members: Tensor, sub_ensembles: int) -> dict[str, Tensor]:
 
 def moments_dataset(labels: Labels, mean: Tensor, spread: Tensor) -> Any:
     """One case's `moments`, as NAME_mean and NAME_spread for each variable."""
-    labels = as_new_values(labels)
-    arrays = {f"{name}_mean": array for name, array in labels.to_xarray(mean).items()}
-    arrays |= {f"{name}_spread": array for name, array in as_spread(labels).to_xarray(spread).items()}
-    return optional_module("xarray", "paired").Dataset(arrays)
+    new = as_new_values(labels)
+    arrays = {f"{name}_mean": array for name, array in new.to_xarray(mean).items()}
+    arrays |= {f"{name}_spread": array for name, array in as_spread(new).to_xarray(spread).items()}
+    return with_time_bounds(optional_module("xarray", "paired").Dataset(arrays), labels)
 
 
 def provenance(forecaster: Forecaster, run: Result) -> dict[str, Any]:
@@ -85,7 +85,9 @@ def _source_of(model: Any) -> dict[str, str]:
 def call_digest(model: Any, plan: Plan, given_seed: int | None) -> str:
     """Of a conditional model and its sampling. A function is also known by what it gave for a trial's fixed noise."""
     if not isinstance(model, SamplingFunctionTransport):
-        made: list[Any] = [_source_of(model).get("checkpoint_sha256") or [model.network.state_dict(), model.coordinates]]
+        made: list[Any] = [
+            _source_of(model).get("checkpoint_sha256") or [model.network.state_dict(), model.coordinates]
+        ]
         made.append(not isinstance(model, FieldModel) or model.calibration is None)
     else:
         function = model.function if isinstance(model.function, FunctionType) else type(model.function).__name__

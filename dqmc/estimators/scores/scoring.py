@@ -12,7 +12,7 @@ from dqmc.digests import value_digest
 from dqmc.errors import DqmcError, check_nesting
 from dqmc.estimators.diagnostics import warn_all
 from dqmc.estimators.estimation import planned_sampler, showing_work
-from dqmc.estimators.forecasts.forecaster import Forecaster, conditional_model
+from dqmc.estimators.forecasts.forecaster import FieldModel, Forecaster, conditional_model
 from dqmc.estimators.forecasts.outputs import call_digest
 from dqmc.estimators.pieces import Runner, run_here
 from dqmc.estimators.plan import Plan
@@ -128,6 +128,7 @@ def score(
     keep_seeds: bool = False,
     allow_state: bool = False,
     missing: float | Sequence[float] | None = None,
+    allow_seen: bool = False,
 ) -> Scores:
     """Score a conditional model's ensembles against the truth, over many cases.
 
@@ -154,6 +155,7 @@ def score(
         allow_state: As for `from_sampler`.
         missing: The numbers that mark a missing value in a truth. Without it, one such as -9999 that lies far from the
             others is refused. `[]` says that all are data.
+        allow_seen: Also score a model of `experiment=paired` on times that it was trained or validated on.
 
     Examples:
         >>> def sample(n, today):
@@ -176,6 +178,12 @@ def score(
     call = value_digest([call_digest(model, plan, seed), first.condition, weights, regions, *fills])
 
     def sums_of(number: int, case: Case) -> dict[str, Any]:
+        given = scorer.model.given(case.condition) if isinstance(model, FieldModel) and not allow_seen else None
+        if given is not None and given.has_seen_its_time:
+            raise DqmcError(
+                f"The model was trained or validated on {given.valid_time}, so that is no test. Leave such times out, "
+                "or say allow_seen=True."
+            )
         forecast = scorer.forecast(number, case)
         return checked_sums(all_to_host(scorer.sums(number, forecast)))
 

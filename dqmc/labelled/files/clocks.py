@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dqmc.errors import DqmcError
-from dqmc.labelled.layout import Coordinate, Layout
+from dqmc.labelled.layout import PERIODS, Coordinate, Layout
 from dqmc.labelled.roles import Role, role_of_dim, with_role
 from dqmc.labelled.times import Dates, as_text, dates_of, valid_time
 from dqmc.labelled.units import units_of
@@ -68,7 +68,8 @@ class Clock:
         attrs: dict[str, Any] = {} if self.dates or self.scale in (TEXT, NUMBERS) else {"units": self.scale}
         if self.dates:
             attrs["standard_name"] = "forecast_reference_time" if self.is_start else "time"
-        return Coordinate((), self.stamps[row : row + 1].reshape(()), attrs)
+        encoding = {} if self.periods is None else {PERIODS: self.periods[row]}
+        return Coordinate((), self.stamps[row : row + 1].reshape(()), attrs, encoding)
 
 
 def starts_of(layout: Layout) -> Clock | None:

@@ -1,6 +1,5 @@
 """The examples that several variables share."""
 
-import math
 import warnings
 from collections.abc import Sequence
 
@@ -12,7 +11,7 @@ from dqmc.labelled.files.clocks import TEXT, Clock
 from dqmc.labelled.files.leads import Lead
 from dqmc.labelled.files.variables import Variable
 from dqmc.labelled.layout import Coordinate
-from dqmc.labelled.times import MONTHS_DIFFER
+from dqmc.labelled.times import are_equally_long
 
 UNMATCHED = -1
 
@@ -87,6 +86,12 @@ def _looked_up(own_name: str, own: Clock, name: str, other: Clock) -> np.ndarray
         both = compare("", Coordinate(("",), own.stamps), "", Coordinate(("",), other.stamps))
         ours, theirs, tolerance = both.ours.points[:, 0], both.theirs.points[:, 0], both.tolerance
     if own.periods is not None and other.periods is not None:
+        lengths = [float(np.median(np.diff(each.periods))) for each in (own, other) if each.periods is not None]
+        if not are_equally_long(*lengths):
+            raise DqmcError(
+                f"{own_name} is over periods of {lengths[0] / 3600:g} h by its time bounds, and {name} of "
+                f"{lengths[1] / 3600:g} h. Give both over the same periods, or drop one's bounds to pair equal stamps."
+            )
         if (rows := _by_period(ours[:, None] + own.periods, theirs[:, None] + other.periods)) is not None:
             return rows
     else:
@@ -97,10 +102,9 @@ def _looked_up(own_name: str, own: Clock, name: str, other: Clock) -> np.ndarray
 
 def _by_period(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray | None:
     """Means over periods (examples, 2) of one length pair where they mostly overlap, whatever their stamps (CF 7.1)."""
-    own_length, other_length = (float(np.median(np.diff(each))) for each in (ours, theirs))
-    if not math.isclose(own_length, other_length, rel_tol=MONTHS_DIFFER) or not _are_apart(theirs):
+    if not _are_apart(theirs):
         return None
-    rows = _within(STEP_SHARE * own_length, ours.mean(1), theirs.mean(1))
+    rows = _within(STEP_SHARE * float(np.median(np.diff(ours))), ours.mean(1), theirs.mean(1))
     return rows if (rows != UNMATCHED).any() else None
 
 

@@ -19,6 +19,7 @@ from dqmc.labelled.files.variables import Variable, read_variables
 from dqmc.labelled.layout import Layout
 from dqmc.labelled.units import units_of
 from dqmc.labelled.variable_names import check_not_a_direction
+from dqmc.tasks.paired.seen import days_of
 
 Files = str | Sequence[str]
 
@@ -93,6 +94,12 @@ class PairedFields:
 
     def time(self, number: int) -> str:
         return self.clock.label(self.rows[number, 0])
+
+    def days(self, number: int) -> np.ndarray:
+        periods = self.clock.periods
+        return days_of(
+            self.time(number), self.targets[0].layers, None if periods is None else periods[self.rows[number, 0]]
+        )
 
     def target(self, number: int) -> np.ndarray:
         return np.concatenate([each.read(row) for each, row in zip(self.targets, self.rows[number], strict=False)])

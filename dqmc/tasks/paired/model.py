@@ -9,6 +9,8 @@ from torch import Tensor
 
 from dqmc.errors import DqmcError
 from dqmc.labelled.files.conditions import Conditions
+from dqmc.labelled.layout import PERIODS
+from dqmc.tasks.paired.seen import days_of, is_seen, seen_by
 from dqmc.training.checkpoint import TrainedTransport
 from dqmc.training.specs import ModelSpec
 from dqmc.transfers import CPU, upload
@@ -89,6 +91,14 @@ class PairedTransport(TrainedTransport):
         changed.labels = changed.named_parameters = None if labelled is None else labelled.labels
         changed.valid_time = None if labelled is None else labelled.time
         return changed
+
+    @property
+    def has_seen_its_time(self) -> bool:
+        if self.labels is None or self.valid_time is None:
+            return False
+        layout = self.labels.layout(next(iter(self.labels.shapes)))
+        days = days_of(self.valid_time, layout, layout.coords["time"].encoding.get(PERIODS))
+        return is_seen(days, seen_by(self.origin))
 
     def conditions_in(self, source: Any) -> Conditions:
         """Each time of xarray's objects, or of the files that `source` names."""

@@ -17,7 +17,7 @@ from dqmc.tasks.paired.fields import PairedFields
 SAMPLED_TIMES = 16
 
 
-def overview(fields: PairedFields, splits: tuple[range, range, range]) -> list[str]:
+def overview(fields: PairedFields, splits: tuple[range, range, range] | None) -> list[str]:
     sampled = _sampled(len(fields.rows))
     roles = ["Target"] * len(fields.targets) + ["Condition"] * len(fields.conditions)
     hows = [""] * len(fields.targets) + [f"; {each.how}" for each in fields.regriddings]
@@ -29,6 +29,8 @@ def overview(fields: PairedFields, splits: tuple[range, range, range]) -> list[s
             about[-1] += f", each read {fields.lead} earlier"
         lines += ["  on the same grid, at the same times"] if about == previous else about
         previous = about
+    if splits is None:
+        return lines
     spans = [f"{len(split):,} up to {fields.time(split[-1])}" for split in splits]
     return [*lines, "Times: training {}, validation {}, test {}".format(*spans)]
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,7 +20,6 @@ from dqmc.labelled.files.schema import Schema
 from dqmc.labelled.files.variables import Variable, read_variables
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.places import numeric_axis
-from dqmc.labelled.times import DATE_TEXT
 from dqmc.labelled.units import units_of
 from dqmc.samplers.streams import Seed
 from dqmc.samplers.thinning import thinned
@@ -27,6 +27,7 @@ from dqmc.tasks.paired.calibrating import fitted_calibration, report_calibration
 from dqmc.tasks.paired.fields import PairedFields
 from dqmc.tasks.paired.model import PairedTransport
 from dqmc.tasks.paired.overview import conditions_overview, overview
+from dqmc.tasks.paired.seen import Spans, is_seen, seen_by, spans_of
 from dqmc.tasks.paired.transforms import check_transform, chosen_bounds
 from dqmc.tasks.task import Task
 from dqmc.training.batches import TrainingData
@@ -70,8 +71,7 @@ class Paired(Task):
     """
 
     _unused_target: Files = None
-    # The dates from the first that a checkpoint was trained on, to the first after those that it was validated on.
-    _seen: tuple[str, str] = ("", "")
+    _seen: Spans | None = None
     training_options = ("transform", "calibrate")
 
     def __init__(
@@ -90,8 +90,8 @@ class Paired(Task):
             raise DqmcError(NO_FILES)
         check_positive("task.validation", validation)
         check_positive("task.test", test)
-        if validation + test >= 1:
-            raise DqmcError("task.validation and task.test are shares of the times. Keep their sum below 1.")
+        if validation >= 1 or test > 1:
+            raise DqmcError("task.validation and task.test are shares of the times. Keep them below 1.")
         check_transform(transform)
         check_choice("task.calibrate", calibrate, (True, False))
         self.transform, self.calibrate, self.lead = transform, calibrate, None if lead is None else Lead.parse(lead)
@@ -118,7 +118,10 @@ class Paired(Task):
         count = len(self._fields.rows)
         validation, test = (max(round(share * count), 1) for share in self.shares)
         if (train := count - validation - test) < MIN_TRAINED:
-            raise DqmcError(f"Of {count} times, fewer than {MIN_TRAINED} are left to train on. Give more data.")
+            raise DqmcError(
+                f"Of {count} times, fewer than {MIN_TRAINED} are left to train on. Give more data, or lower task.test "
+                "and task.validation."
+            )
         return range(train), range(train, count - test), range(count - test, count)
 
     @property
@@ -156,16 +159,23 @@ class Paired(Task):
         }
 
     def labels_record(self) -> dict[str, Any]:
-        seen = [self._fields.time(number) for number in (0, self._splits[2][0])]
-        return self._fields.schema.as_record() | ({"seen": seen} if self._fields.clock.dates else {})
+        return self._fields.schema.as_record()
+
+    def seen(self, earlier: Mapping[str, Any]) -> Spans:
+        days = [] if self._fields.clock.dates is None else list(map(self._fields.days, range(self._splits[1].stop)))
+        own = spans_of(np.concatenate(days)) if days else []
+        return own + [span for span in seen_by(earlier) if span not in own]
 
     def unseen_by(self, origin: Mapping[str, Any]) -> Self | None:
-        """Dates tell. A checkpoint that recorded only where its split ends may have seen any date before."""
-        ends = origin.get("traits", {}).get("split", [""])
-        if not self.target or self._fields.clock.dates is None or not DATE_TEXT.fullmatch(ends[-1]):
+        if not (self.target and seen_by(origin)):
             return None
+        if self._fields.clock.dates is None:
+            raise DqmcError(
+                f"The times of task.target, such as {self._fields.time(0)}, are no dates, so the model may have been "
+                "trained on them. Convert them to dates."
+            )
         changed = copy.copy(self)
-        changed._seen = tuple(origin.get("labels", {}).get("seen", ("", f"{ends[-1]}.5")))
+        changed._seen = seen_by(origin)
         return changed
 
     def as_trained(self, record: Mapping[str, Any]) -> Self:
@@ -174,7 +184,7 @@ class Paired(Task):
         return changed
 
     def _log_overview(self) -> None:
-        for line in overview(self._fields, self._splits):
+        for line in overview(self._fields, self._splits if self._seen is None else None):
             log.info(line)
 
     def training_data(self, seed: int, progress: bool) -> TrainingData:
@@ -232,12 +242,13 @@ class Paired(Task):
         return None
 
     def cases(self, count: int | None, progress: bool) -> Cases:
-        test, time = self._splits[2], self._fields.time
-        unseen = [number for number in test if not self._seen[0] <= time(number) < self._seen[1]]
+        fields, times = self._fields, len(self._fields.rows)
+        test = range(times - max(round(self.shares[1] * times), 1), times)
+        unseen = [number for number in test if not is_seen(fields.days(number), self._seen or [])]
         if not unseen:
             raise DqmcError(
-                f"The model was trained or validated on the test times of these files, {time(test[0])} to "
-                f"{time(test[-1])}. Give files that go on past {self._seen[1][:10]}."
+                f"The model was trained or validated on the test times of these files, {fields.time(test[0])} to "
+                f"{fields.time(test[-1])}. Give files that end in other times."
             )
         if len(unseen) < len(test):
             log.info(
