@@ -16,15 +16,10 @@ from dqmc.transport import Transport
 # Below this effective sample size, as a fraction, a better model would save most of the work.
 LOW_ESS = 0.2
 MAX_NAMED = 3
-# By the rung of a fitted model. Its base is wide already, and a wider one can still miss a far tail, but in silence.
-CURES = {
-    None: "Train longer, use more solver steps, or use a wider base with heavy tails (student_t) and check that the "
-    "answer stays put as n grows. In high dimension, use the plain estimator.",
-    "gaussian": "Fit again with rung='network', or in parameters with lighter tails; failing that, use NUTS. Another "
-    "base may silence this warning without curing it.",
-    "network": "Fit again with more train_steps, or in parameters with lighter tails; failing that, use NUTS. Another "
-    "base may silence this warning without curing it.",
-}
+USUAL_CURE = (
+    "Train longer, use more solver steps, or use a wider base with heavy tails (student_t) and check that the answer "
+    "stays put as n grows. In high dimension, use the plain estimator."
+)
 OPEN_TAIL = (
     "The values have a heavy tail, and no point has shown where it ends. Raise n, or use dqmc.tail if they mark a "
     "rare event. If it stays so, their mean may not exist: use a quantile."
@@ -36,9 +31,9 @@ def warn_all(messages: list[str]) -> None:
         warnings.warn(message, DqmcWarning, stacklevel=3)
 
 
-def diagnose(result: Result, estimator: Estimator, watched: int | None = None, rung: str | None = None) -> list[str]:
-    """All warnings about an estimate, whose first `watched` components are the answer. `rung` is a fitted model's."""
-    found = _diagnose_weights(result, estimator, CURES.get(rung, CURES["gaussian"]))
+def diagnose(result: Result, estimator: Estimator, watched: int | None = None, cure: str | None = None) -> list[str]:
+    """All warnings about an estimate, whose first `watched` components are the answer. `cure` is for its weights."""
+    found = _diagnose_weights(result, estimator, cure or USUAL_CURE)
     if not (isinstance(estimator, Importance) and missing_mass(result) == math.inf):
         found += diagnose_error_bar(result, watched)
     if result.stopped_by == "budget":

@@ -234,11 +234,9 @@ def run_plan(
 def finished(result: Result, tuned: Tuned, batch_size: int) -> Result:
     """Give the run's warnings, and add to its result what the pilots chose."""
     model, plan = tuned.integrand.transport, tuned.plan
-    # Only a model that `fit` chose has a reason, a rung and warnings of its own.
-    rung = getattr(model, "rung", None) if getattr(model, "reason", None) else None
     warn_all(model.doubts)
     warn_all(diagnose_batches(model, batch_size, result.n))
-    warn_all(diagnose(result, plan.estimator, plan.watched, rung))
+    warn_all(diagnose(result, plan.estimator, plan.watched, model.cure_for_weights))
     if isinstance(plan.sampler, IID) and result.noise:
         result = result.with_noise(NoiseShare(0.0, (INDEPENDENT,)))
     words = tuned.description

@@ -28,6 +28,12 @@ class FittedTransport(TrainedTransport):
         self.is_proposal = _was_fitted_to_a_density(origin)
         self.base_width = fitting.get("base_width", 1.0)
         self.far_laws = tuple(FarLaw(reach, axis and tuple(axis)) for reach, axis in origin.get("far_laws", ()))
+        if self.reason:  # its base is wide already, and a wider one can still miss a far tail, but in silence
+            more = "more train_steps" if self.rung == "network" else "rung='network'"
+            self.cure_for_weights = (
+                f"Fit again with {more}, or in parameters with lighter tails; failing that, use NUTS. Another base may "
+                "silence this warning without curing it."
+            )
 
     def __repr__(self) -> str:
         if not self.reason:

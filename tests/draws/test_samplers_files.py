@@ -175,7 +175,12 @@ def test_unnamed_weights_are_refused_until_they_are_named(tmp_path, scale):
 def test_possible_weights_in_memory(source, column):
     with pytest.raises(dqmc.DqmcError, match="weights=False"):
         read_draws(source)
-    np.testing.assert_allclose(read_draws(source, TableOptions(weights=column)).weights, SHARES)
+    columns = None
+    if column == 0:
+        with pytest.raises(dqmc.DqmcError, match=r"log-density.*columns=\[2, 3\]"):
+            read_draws(source, TableOptions(weights=column))
+        columns = [2, 3]
+    np.testing.assert_allclose(read_draws(source, TableOptions(weights=column), columns).weights, SHARES)
 
 
 def test_a_key_does_not_hide_an_archives_weights(tmp_path):
