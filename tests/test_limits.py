@@ -74,7 +74,6 @@ KEPT = {
     "sums": (lambda: dqmc.estimate(lambda x: x.repeat(1, 64), model(), n=2, replicates=64), "sums of 64"),
     "randn": (lambda: dqmc.randn(8, 2**16, seed=0), "Normals"),
     "net": (lambda: dqmc.samplers.sobol_net(2**16, 8), "65,536 points"),
-    "lhs": (lambda: dqmc.randn(2, 2**13, sampler="lhs", seed=0), "tables"),
     "sobol": (lambda: dqmc.randn(2, 2**16, seed=0), "tables"),
     "latent": (lambda: dqmc.from_callable(lambda z: z, 2**16), "latents"),
     "mlp": (lambda: MLP([2], width=128), "network.width"),

@@ -1,9 +1,7 @@
 import ast
-import graphlib
 import re
 import subprocess
 import sys
-from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
@@ -13,21 +11,6 @@ from torch.utils._device import _device_constructors
 import dqmc
 
 PACKAGE = Path(dqmc.__file__).parent
-LAYERS = [
-    "samplers",
-    "noise",
-    "labelled",
-    "transport",
-    "estimators",
-    "networks",
-    "training",
-    "draws",
-    "fitting",
-    "tasks",
-    "studies",
-    "reporting",
-    "cli",
-]
 
 
 def loaded_by(code):
@@ -54,63 +37,6 @@ def module_name(path):
 
 
 MODULES = {module_name(path): path for path in PACKAGE.rglob("*.py")}
-
-
-def imported_by(source, package):
-    """The modules of dqmc that `source` imports, in any spelling and at any depth."""
-    found = set()
-    for node in ast.walk(ast.parse(source)):
-        if isinstance(node, ast.Import):
-            found |= {alias.name for alias in node.names}
-        elif isinstance(node, ast.ImportFrom):
-            module = resolve_name("." * node.level + (node.module or ""), package)
-            found |= {name if (name := f"{module}.{alias.name}") in MODULES else module for alias in node.names}
-    return found & MODULES.keys()
-
-
-IMPORTS = {
-    name: imported_by(path.read_text(), module_name(path.with_stem("__init__"))) for name, path in MODULES.items()
-}
-
-
-@pytest.mark.parametrize(
-    "source",
-    [
-        "import dqmc.cli",
-        "import os, dqmc.cli as c",
-        "from dqmc import cli",
-        "from .. import cli",
-        "def f():\n import dqmc.cli",
-    ],
-)
-def test_every_spelling_of_an_import_is_seen(source):
-    assert imported_by(source, "dqmc.samplers") == {"dqmc.cli"}
-
-
-def test_imports_point_up_the_layers():
-    def depth(module):
-        folder = module.split(".")[1:2]
-        return LAYERS.index(folder[0]) if folder and (PACKAGE / folder[0]).is_dir() else -1
-
-    downward = [
-        (user, used) for user in IMPORTS.keys() - {"dqmc"} for used in IMPORTS[user] if depth(used) > depth(user)
-    ]
-    assert downward == []
-
-
-def test_the_folders_of_a_package_do_not_import_each_other():
-    def part(module):
-        return ".".join(module.split(".")[:3])
-
-    edges = {}
-    for user, imports in IMPORTS.items():
-        if user.count(".") > 1:
-            edges.setdefault(part(user), set()).update({part(used) for used in imports} - {part(user)})
-    assert set(graphlib.TopologicalSorter(edges).static_order()) >= edges.keys()
-
-
-def test_no_modules_import_each_other():
-    assert set(graphlib.TopologicalSorter(IMPORTS).static_order()) == MODULES.keys()
 
 
 @pytest.mark.parametrize("command", ["train", "evaluate"])

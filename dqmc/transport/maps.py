@@ -1,9 +1,8 @@
-"""Maps of one latent, whose log-determinant gives importance weights."""
+"""`dqmc.from_callable`: a user's deterministic map of one latent."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,49 +10,15 @@ from torch import Tensor
 from dqmc.devices import widest_float, with_index
 from dqmc.errors import DqmcError
 from dqmc.noise.interface import Noise
-from dqmc.precision import full_precision
 from dqmc.samplers import as_shape
 from dqmc.samplers.points import Device
 from dqmc.samplers.streams import keeping_seeds_fresh
-from dqmc.transfers import to_host, upload
+from dqmc.transfers import upload
 from dqmc.transport.adapters import Adapter, Candidate, library_of
 from dqmc.transport.checks import BatchDependence, check_rows, differs_alone
 from dqmc.transport.jacobians import value_and_jacobian
-from dqmc.transport.model import Transport
+from dqmc.transport.model import TracingTransport, Transport
 from dqmc.transport.traits import NO_DENSITY, Traced, Traits, TraitsChanged
-
-
-class Mapped(NamedTuple):
-    """Samples, log |det dx/dz| in float64, and the steps (counted from 1) that folded at any of the points."""
-
-    samples: Tensor
-    log_det: Tensor
-    folded_steps: frozenset[int] = frozenset()
-
-
-def folded_steps(folds: Tensor) -> frozenset[int]:
-    """The steps' numbers, from a truth value for each."""
-    return frozenset(step for step, folded in enumerate(folds.tolist(), 1) if folded)
-
-
-class TracingTransport(Transport, ABC):
-    """A transport that computes its log-determinant without reading anything back from the device."""
-
-    @abstractmethod
-    def traced(self, z: Tensor) -> Traced:
-        """From latents (n, *latent_shape)."""
-
-    def jacobian(self, z: Tensor) -> Tensor:
-        """dx/dz, (n, dim, dim)."""
-        return value_and_jacobian(self.push, z)[1]
-
-    def with_log_det(self, z: Tensor) -> Mapped:
-        """Samples x of the latents z, and log |det dx/dz| (n,). Their density is q(x) = N(z) / |det dx/dz|."""
-        with full_precision(self.device):
-            x, log_det, folds = self.traced(z)
-        if log_det.dtype != torch.float64:
-            log_det, folds = to_host(log_det, folds)
-        return Mapped(x, log_det.double(), folded_steps(folds))
 
 
 class MapAdapter(Adapter):

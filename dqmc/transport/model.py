@@ -2,8 +2,9 @@
 
 import copy
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -15,9 +16,10 @@ from dqmc.noise.coarse import DrawSchedule
 from dqmc.noise.defensive import FarLaw
 from dqmc.noise.interface import Noise
 from dqmc.precision import full_precision
-from dqmc.transfers import upload
+from dqmc.transfers import to_host, upload
 from dqmc.transport.checks import check_log_det, check_rows
-from dqmc.transport.traits import Traits, invertible
+from dqmc.transport.jacobians import value_and_jacobian
+from dqmc.transport.traits import Traced, Traits, invertible
 
 
 class Transport:
@@ -136,6 +138,39 @@ class Transport:
             raise DqmcError(f"The latents have shape {tuple(z.shape)}, and this transport takes ({expected}).")
         with torch.no_grad():
             return self.push(upload(z, self.device))
+
+
+class Mapped(NamedTuple):
+    """Samples, log |det dx/dz| in float64, and the steps (counted from 1) that folded at any of the points."""
+
+    samples: Tensor
+    log_det: Tensor
+    folded_steps: frozenset[int] = frozenset()
+
+
+def folded_steps(folds: Tensor) -> frozenset[int]:
+    """The steps' numbers, from a truth value for each."""
+    return frozenset(step for step, folded in enumerate(folds.tolist(), 1) if folded)
+
+
+class TracingTransport(Transport, ABC):
+    """A transport that computes its log-determinant without reading anything back from the device."""
+
+    @abstractmethod
+    def traced(self, z: Tensor) -> Traced:
+        """From latents (n, *latent_shape)."""
+
+    def jacobian(self, z: Tensor) -> Tensor:
+        """dx/dz, (n, dim, dim)."""
+        return value_and_jacobian(self.push, z)[1]
+
+    def with_log_det(self, z: Tensor) -> Mapped:
+        """Samples x of the latents z, and log |det dx/dz| (n,). Their density is q(x) = N(z) / |det dx/dz|."""
+        with full_precision(self.device):
+            x, log_det, folds = self.traced(z)
+        if log_det.dtype != torch.float64:
+            log_det, folds = to_host(log_det, folds)
+        return Mapped(x, log_det.double(), folded_steps(folds))
 
 
 def with_labels_of(model: Transport, run: Transport) -> Transport:

@@ -11,6 +11,7 @@ from dqmc.cli.building import from_section, make
 from dqmc.cli.lightning_parts import checked_optimization, make_callbacks
 from dqmc.cli.main import CONFIGS
 from dqmc.cli.tracking import make_trackers
+from dqmc.tasks.task import BringsModel
 from dqmc.training.recipe import Recipe
 from dqmc.training.specs import build
 
@@ -36,8 +37,9 @@ def test_every_option_composes_and_builds(option, tmp_path):
     assert type(tracker.lightning_logger or tracker).__name__ == config["logger"]["_target_"].rpartition(".")[2]
     assert len(make_callbacks(config)) == len(config["callbacks"])
     task = make(config, "task")
-    is_from_the_hub = config["task"].get("folder") and type(task).__name__ == "Pretrained"  # tests download nothing
-    if not is_from_the_hub and task.own_model(torch.device("cpu")) is None:
+    if isinstance(task, BringsModel):
+        assert config["task"]["folder"] or task.own_model(torch.device("cpu")).digest  # tests download nothing
+    else:
         checked_optimization(config, from_section(Recipe, config, "training"))
         with torch.device("meta"):
             build(config["network"], trust=False, shape=task.shape, condition_shape=task.condition_shape)

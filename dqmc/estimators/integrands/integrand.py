@@ -34,7 +34,7 @@ from dqmc.progress import advance
 from dqmc.transfers import CPU, to_host, upload
 from dqmc.transport import Base, Gaussian, Transport
 from dqmc.transport.adapters import Adapter
-from dqmc.transport.maps import folded_steps
+from dqmc.transport.model import folded_steps
 from dqmc.transport.traits import invertible, stepped
 
 # With fewer values a sample, copying them to the host costs less than the launches that would sum them on the device.

@@ -30,7 +30,7 @@ from dqmc.transport.diffusion.ode import PREDICTIONS, Diffusion
 from dqmc.transport.diffusion.schedules import ContinuousVP, Schedule
 from dqmc.transport.diffusion.solvers import Euler, Solver, as_solver
 from dqmc.transport.jacobians import value_and_jacobian
-from dqmc.transport.maps import TracingTransport
+from dqmc.transport.model import TracingTransport
 from dqmc.transport.traits import NO_DENSITY, Traced, Traits
 
 # A few steps show a network's faults as well as many.
