@@ -11,7 +11,7 @@ import numpy as np
 import xarray
 
 from benchmarks.measuring import Line, as_aim, in_a_new_process, peak_memory
-from dqmc.labelled.files.variables import Variable, read_variables
+from dqmc.apps.paired.variables import Variable, read_variables
 
 SIDE, TIMES, ROUNDS, FILE_TIMES = 96, 300, 3, 30
 # The fit before a training makes five passes by itself.

@@ -9,7 +9,7 @@ import torch
 from scipy import signal
 
 from benchmarks.measuring import Line
-from dqmc.estimators.uncertainty.serial import over_cases
+from dqmc.apps.forecasts.serial import over_cases
 
 SEEDS = 400
 

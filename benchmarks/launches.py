@@ -17,14 +17,14 @@ import dqmc
 from benchmarks.measuring import Line, in_a_new_process
 from benchmarks.plain import ddim_mean
 from dqmc import studies
+from dqmc.apps.tails.states import States
 from dqmc.devices import memory_of
 from dqmc.estimators.pieces import run_here
 from dqmc.estimators.plan import AutomaticSampler, Plan
 from dqmc.estimators.rules import Plain
-from dqmc.estimators.scores.cases import Case, Cases
 from dqmc.networks import UNet
-from dqmc.noise.states import States
 from dqmc.tasks import ExpectationTask, Quantities
+from dqmc.tasks.cases import Case, Cases
 from dqmc.transport import DDIM, DDPM, DiscreteVP, FlowTransport
 from tests.devices import simulated
 from tests.devices.metering import Meter, metered

@@ -11,8 +11,8 @@ from torch import Tensor
 
 import dqmc
 from benchmarks.measuring import Line, in_a_new_process, peak_memory, side_by_side
-from dqmc.estimators.scores.case_sums import case_sums
-from dqmc.estimators.scores.pooling import Scoring
+from dqmc.apps.forecasts.case_sums import case_sums
+from dqmc.apps.forecasts.pooling import Scoring
 from dqmc.labelled.labels import Labels
 from dqmc.training.batches import TrainingBatches
 

@@ -13,23 +13,23 @@ from dqmc.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from dqmc import estimators, networks, samplers, tasks, transport
+    from dqmc.apps.forecasts.prediction import predict
+    from dqmc.apps.forecasts.scorecard import Scores
+    from dqmc.apps.forecasts.scoring import score
+    from dqmc.apps.hub.pretrained import from_diffusers
+    from dqmc.apps.posteriors.fit import fit
+    from dqmc.apps.tails.curve import Tail
+    from dqmc.apps.tails.tail import tail
+    from dqmc.ensembles.drawing import ensemble
+    from dqmc.ensembles.members import Ensemble
     from dqmc.estimators.comparison import compare
-    from dqmc.estimators.ensembles.drawing import ensemble
-    from dqmc.estimators.ensembles.members import Ensemble
     from dqmc.estimators.estimation import estimate
-    from dqmc.estimators.extremes.curve import Tail
-    from dqmc.estimators.extremes.tail import tail
-    from dqmc.estimators.forecasts.prediction import predict
     from dqmc.estimators.result import Result
-    from dqmc.estimators.scores.scorecard import Scores
-    from dqmc.estimators.scores.scoring import score
-    from dqmc.fitting.fit import fit
     from dqmc.samplers import randn
     from dqmc.training.checkpoint import load
     from dqmc.transport.maps import from_callable
-    from dqmc.transport.outside.pretrained import from_diffusers
-    from dqmc.transport.outside.sampling import from_sampler
-    from dqmc.transport.outside.stratifying import stratify
+    from dqmc.wrapping.sampling import from_sampler
+    from dqmc.wrapping.stratifying import stratify
 
 __all__ = [
     "DqmcError",
@@ -61,29 +61,29 @@ __all__ = [
 
 # Names are imported on first use, so that a command's --help does not wait for torch.
 _HOMES = {
-    "Result": "estimators.result",
     "compare": "estimators.comparison",
+    "ensemble": "ensembles.drawing",
+    "Ensemble": "ensembles.members",
     "estimate": "estimators.estimation",
-    "fit": "fitting.fit",
-    "from_callable": "transport.maps",
-    "from_diffusers": "transport.outside.pretrained",
-    "from_sampler": "transport.outside.sampling",
-    "stratify": "transport.outside.stratifying",
-    "ensemble": "estimators.ensembles.drawing",
-    "Ensemble": "estimators.ensembles.members",
-    "predict": "estimators.forecasts.prediction",
-    "score": "estimators.scores.scoring",
-    "Scores": "estimators.scores.scorecard",
-    "tail": "estimators.extremes.tail",
-    "Tail": "estimators.extremes.curve",
-    "load": "training.checkpoint",
+    "Tail": "apps.tails.curve",
+    "tail": "apps.tails.tail",
+    "predict": "apps.forecasts.prediction",
+    "Result": "estimators.result",
+    "Scores": "apps.forecasts.scorecard",
+    "score": "apps.forecasts.scoring",
+    "fit": "apps.posteriors.fit",
     "randn": "samplers",
+    "load": "training.checkpoint",
+    "from_callable": "transport.maps",
+    "from_diffusers": "apps.hub.pretrained",
+    "from_sampler": "wrapping.sampling",
+    "stratify": "wrapping.stratifying",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
-        return getattr(import_module(f"dqmc.{_HOMES[name]}"), name)
+        return globals().setdefault(name, getattr(import_module(f"dqmc.{_HOMES[name]}"), name))
     if name in __all__:
         return import_module(f"dqmc.{name}")
     raise AttributeError(f"module 'dqmc' has no attribute {name!r}")

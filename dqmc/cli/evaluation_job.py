@@ -41,7 +41,7 @@ from dqmc.tasks import ExpectationTask, Task
 from dqmc.tasks.task import BringsModel, Calibrates, OwnModel, SparesTruths, defines_the_model, has_cases
 from dqmc.training.checkpoint import load, read_checkpoint
 from dqmc.training.specs import build
-from dqmc.transport.outside.sampling import SamplingFunctionTransport
+from dqmc.wrapping.sampling import SamplingFunctionTransport
 
 log = logging.getLogger(__name__)
 

@@ -10,8 +10,11 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
+from dqmc.apps.forecasts import predictions
+from dqmc.apps.forecasts import report as scorecards
+from dqmc.apps.tails import report as extremes
 from dqmc.files import claim, is_from_earlier_release, write_json
-from dqmc.reporting import curves, extremes, images, models, pictures, predictions, scorecards
+from dqmc.reporting import curves, images, models, pictures
 from dqmc.reporting.blocks import Block, Paragraph, Picture
 from dqmc.reporting.curves import Findings
 from dqmc.reporting.formats import check_formats, save_figure

@@ -1,9 +1,23 @@
 """Studies run replicates and return rows."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from dqmc.studies.convergence import Convergence
-from dqmc.studies.predict import Predict
-from dqmc.studies.scores import Scores
 from dqmc.studies.stability import Stability
-from dqmc.studies.tail import Tail
+
+if TYPE_CHECKING:
+    from dqmc.apps.forecasts.predict_study import Predict
+    from dqmc.apps.forecasts.scores_study import Scores
+    from dqmc.apps.tails.study import Tail
 
 __all__ = ["Convergence", "Predict", "Scores", "Stability", "Tail"]
+
+# Each is imported on first use, so that the framework runs without it.
+_OF_APPLICATIONS = {"Predict": "forecasts.predict_study", "Scores": "forecasts.scores_study", "Tail": "tails.study"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _OF_APPLICATIONS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"dqmc.apps.{_OF_APPLICATIONS[name]}"), name)

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dqmc.estimators.ensembles.verification import crps_estimates, spread_skill_estimates
+from dqmc.ensembles.verification import crps_estimates, spread_skill_estimates
 from dqmc.estimators.uncertainty.jackknife import jackknife
 from dqmc.samplers.streams import Purpose, torch_generator
 

@@ -16,7 +16,6 @@ from dqmc.precision import kernels_key
 from dqmc.studies.store import ReplicateStore
 from dqmc.transport import Transport
 from dqmc.transport.adapters import uncompiled
-from dqmc.transport.outside.sampling import SamplingFunctionTransport
 from dqmc.transport.rounding import (
     TF32_DIGIT,
     Nudge,
@@ -27,6 +26,7 @@ from dqmc.transport.rounding import (
     watching_arithmetic,
 )
 from dqmc.transport.texts import padded_alike
+from dqmc.wrapping.sampling import SamplingFunctionTransport
 
 STAGE = "examples"
 # Where none are shown. A function may take a single sample for no batch.

@@ -11,16 +11,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from dqmc.ensembles.drawing import draw_members
 from dqmc.estimators.diagnostics import diagnose_batches, warn_all
 from dqmc.estimators.driver import Driver, Term, driver_for
-from dqmc.estimators.ensembles.drawing import draw_members
 from dqmc.estimators.estimation import prepare, run_plan
 from dqmc.estimators.integrands.evaluated import Evaluated
 from dqmc.estimators.integrands.integrand import Integrand
 from dqmc.estimators.pieces import Record, Runner
 from dqmc.estimators.plan import Plan
 from dqmc.estimators.result import Result
-from dqmc.estimators.scores.cases import Case
 from dqmc.noise.coarse import DrawSchedule
 from dqmc.noise.interface import DerivedNoise, Noise
 from dqmc.samplers.points import DrawShape
@@ -28,6 +27,7 @@ from dqmc.studies.calibration import calibration, kept_points
 from dqmc.studies.fields import MEAN, size_of_bias
 from dqmc.studies.study import curve_summary, run_summary
 from dqmc.studies.timing import Stopwatch
+from dqmc.tasks.cases import Case
 from dqmc.transfers import all_to_host, resident
 from dqmc.transport import FlowTransport, Transport
 from dqmc.transport.traits import Traits, stepped

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dqmc.devices import has_float64
 from dqmc.estimators.integrands.densities import LogProb
-from dqmc.estimators.scores.cases import Cases
+from dqmc.tasks.cases import Cases
 from dqmc.training.batches import TrainingData
 from dqmc.training.checkpoint import Checkpoint, Trainer
 from dqmc.training.specs import ModelSpec

@@ -36,8 +36,8 @@ FORMAT_VERSION = 1
 MODEL_KEYS = ("format", "format_version", "model", "weights", "origin")
 # An application's models are known by their change of variables, under its stored name.
 MODELS = {
-    "dqmc.transport.coordinates.Whitening": "dqmc.fitting.model:FittedTransport",
-    "dqmc.transport.regression.Regression": "dqmc.tasks.paired.model:PairedTransport",
+    "dqmc.transport.coordinates.Whitening": "dqmc.apps.posteriors.model:FittedTransport",
+    "dqmc.transport.regression.Regression": "dqmc.apps.paired.model:PairedTransport",
 }
 
 Checkpoint = dict[str, Any]

@@ -35,8 +35,8 @@ OWN_CLASSES = {
     "dqmc.transport.Heun": "dqmc.transport.diffusion.solvers",
     "dqmc.transport.coordinates.Coordinates": "dqmc.transport.coordinates.changes",
     "dqmc.transport.coordinates.Rescaling": "dqmc.transport.coordinates.changes",
-    "dqmc.transport.coordinates.Whitening": "dqmc.fitting.whitening",
-    "dqmc.transport.regression.Regression": "dqmc.transport.coordinates.regression",
+    "dqmc.transport.coordinates.Whitening": "dqmc.apps.posteriors.whitening",
+    "dqmc.transport.regression.Regression": "dqmc.apps.paired.regression",
 }
 STORED_NAMES = {f"{module}.{name.rpartition('.')[2]}": name for name, module in OWN_CLASSES.items()}
 HYDRA_KEYS = ("_target_", "_args_", "_partial_", "_convert_", "_recursive_")

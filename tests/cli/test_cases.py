@@ -11,8 +11,8 @@ import xarray
 from scipy import stats
 
 import dqmc
+from tests.apps.paired.test_paired import plane
 from tests.cli.wandb_files import offline_runs
-from tests.tasks.test_paired import plane
 
 MINE = """
 import pathlib, torch, xarray

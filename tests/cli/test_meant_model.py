@@ -10,8 +10,8 @@ from dqmc.cli.trainings.choosing import _refuse_a_trial
 from dqmc.cli.trainings.training import Training
 from dqmc.tasks import Paired
 from dqmc.training.checkpoint import write_tensors
+from tests.apps.paired.test_predict import climate
 from tests.cli.test_cases import UNET
-from tests.cli.test_predict import climate
 from tests.cli.test_trainings import TRAIN, chosen
 
 pytestmark = pytest.mark.usefixtures("without_drawing")

@@ -5,9 +5,9 @@ import torch
 from torch.distributions import Normal
 
 import dqmc
+from dqmc.apps.tails.states import States
 from dqmc.devices import memory_of
 from dqmc.noise.rqmc import RQMCNoise
-from dqmc.noise.states import States
 from dqmc.samplers.randomization import Randomization
 from dqmc.training.batches import TensorExamples, TrainingData
 from dqmc.training.hardware import Hardware

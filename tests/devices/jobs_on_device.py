@@ -19,10 +19,10 @@ from matplotlib.figure import Figure
 import dqmc
 from dqmc.cli.main import CONFIGS
 from dqmc.reporting.results import find_runs
+from tests.apps.paired.test_paired import plane
 from tests.conftest import Commands
 from tests.devices.card import CLOSE, DEVICE, KIND, WAITS_ARE_AVOIDABLE
 from tests.devices.metering import Meter
-from tests.tasks.test_paired import plane
 from tests.test_docs import DOCUMENTED
 
 pytestmark = [pytest.mark.second_device, pytest.mark.filterwarnings("ignore::dqmc.DqmcWarning")]

@@ -10,6 +10,7 @@ from torch.distributed.utils import _recursive_to
 from torch.distributions import Exponential, Normal
 
 import dqmc
+from dqmc.apps.paired.regression import Regression
 from dqmc.estimators.integrands.densities import as_log_prob
 from dqmc.estimators.integrands.integrand import MIN_FIELD_VALUES, Integrand
 from dqmc.training.batches import TensorExamples, as_it_is, make_batch
@@ -19,7 +20,6 @@ from dqmc.training.specs import ModelSpec, describe
 from dqmc.transfers import all_to_host, upload
 from dqmc.transport import ContinuousVP, DiscreteVP, Euler, FlowTransport
 from dqmc.transport.coordinates.changes import Coordinates
-from dqmc.transport.coordinates.regression import Regression
 from tests.devices import simulated
 from tests.devices.card import CLOSE, DEVICE, FIRST, WAITS_ARE_AVOIDABLE, only_simulated, two_cards
 from tests.devices.metering import Meter, metered

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 
 from dqmc.errors import DqmcError, as_plain, check_integer
-from dqmc.estimators.scores.cases import Case, Cases
 from dqmc.labelled.labels import Labels
 from dqmc.labelled.layout import Coordinate, Layout
 from dqmc.samplers.streams import Purpose, spawn
+from dqmc.tasks.cases import Case, Cases
 from dqmc.tasks.task import Task
 from dqmc.tasks.vorticity.cache import CachedWindows, TrajectoryCache
 from dqmc.tasks.vorticity.diffsrda import split_folder

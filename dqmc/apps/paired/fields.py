@@ -1,0 +1,176 @@
+"""The targets and the conditions of the paired task, on one grid and at the same times."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dqmc.apps.paired.clocks import NUMBERS, Clock
+from dqmc.apps.paired.leads import Lead
+from dqmc.apps.paired.opening import UNNAMED_CONDITION
+from dqmc.apps.paired.pairing import common_rows
+from dqmc.apps.paired.regridding import BY_EXTENT, Regridding, Regriddings
+from dqmc.apps.paired.schema import TRAININGS, Schema, as_trained
+from dqmc.apps.paired.seen import days_of
+from dqmc.apps.paired.variables import Variable, read_variables
+from dqmc.errors import DqmcError, warn_once
+from dqmc.labelled.layout import Layout
+from dqmc.labelled.units import units_of
+from dqmc.labelled.variable_names import check_not_a_direction
+
+Files = str | Sequence[str]
+
+
+@dataclass(frozen=True, eq=False)
+class PairedFields:
+    targets: list[Variable]
+    conditions: list[Variable]
+    lead: Lead | None = None
+    warned: set[str] = field(default_factory=set)
+
+    @classmethod
+    def read(
+        cls, target: Files, condition: Files, names: Files | None, condition_names: Files | None, lead: Lead | None
+    ) -> "PairedFields":
+        targets = [each for each in read_variables("target", target, names) if each.clock is not None]
+        if not targets:
+            raise DqmcError("task.target has no variable that changes in time. It needs (time, rows, columns).")
+        first = targets[0]
+        try:
+            targets[1:] = [each.brought_to(each.on(first.grid), first.name) for each in targets[1:]]
+        except DqmcError as error:
+            raise DqmcError(
+                f"task.target has variables on different grids. {error} Or choose with task.variables=[...]."
+            ) from None
+        conditions = read_variables("condition", condition, condition_names, first.clock)
+        for option, variables in (("variables", targets), ("condition_variables", conditions)):
+            for each in variables:
+                check_not_a_direction(f"{each.name}, which task.{option}=[...] can leave out,", each.layout)
+        if lead is not None:
+            return cls(
+                _with_numbered_steps(targets), [_ahead(_sharing(each, targets), lead) for each in conditions], lead
+            )
+        for each in conditions:
+            if any(set(each.files) & set(own.files) and each.name in (own.name, UNNAMED_CONDITION) for own in targets):
+                raise DqmcError(
+                    f"{each.name} of {each.files[0].name} would be both target and condition. Choose with "
+                    "task.variables=[...] and task.condition_variables=[...], or give a task.lead."
+                )
+        return cls(targets, conditions)
+
+    @property
+    def grid(self) -> Layout:
+        return self.targets[0].grid
+
+    @property
+    def clock(self) -> Clock:
+        assert self.targets[0].clock is not None
+        return self.targets[0].clock
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        return common_rows([*self.targets, *self.conditions], lead=self.lead)
+
+    @cached_property
+    def regriddings(self) -> list[Regridding]:
+        made = Regriddings(self.grid, self._has_values_at)
+        found = [made.of(each.name, each.grid) for each in self.conditions]
+        is_reordered = not all(own.keeps_the_order for own in self.targets[0].alignments)
+        for each, regridding in zip(self.conditions, found, strict=True):
+            if is_reordered and regridding.how == BY_EXTENT:
+                raise DqmcError(
+                    f"The target is reordered by its labels, and the condition {each.name} has none to follow it by. "
+                    "Give it coordinates, or store the target as it was at first."
+                )
+        return found
+
+    def _has_values_at(self, points: np.ndarray) -> bool:
+        """Whether any target has, at any time."""
+        examples = (each.read(row) for rows in self.rows for each, row in zip(self.targets, rows, strict=False))
+        return any(not np.isnan(example[:, points]).all() for example in examples)
+
+    def time(self, number: int) -> str:
+        return self.clock.label(self.rows[number, 0])
+
+    def days(self, number: int) -> np.ndarray:
+        periods = self.clock.periods
+        return days_of(
+            self.time(number), self.targets[0].layers, None if periods is None else periods[self.rows[number, 0]]
+        )
+
+    def target(self, number: int) -> np.ndarray:
+        return np.concatenate([each.read(row) for each, row in zip(self.targets, self.rows[number], strict=False)])
+
+    def pair(self, number: int) -> tuple[Tensor, Tensor]:
+        """One example's target and condition, each (channels, rows, columns)."""
+        fields = [
+            each.read(row) for each, row in zip([*self.targets, *self.conditions], self.rows[number], strict=True)
+        ]
+        count = len(self.targets)
+        target = np.concatenate(fields[:count])
+        conditions = [regridded(each) for regridded, each in zip(self.regriddings, fields[count:], strict=True)]
+        absent = {
+            channel: bool(np.isnan(layer).all())
+            for each, layers in zip(self.conditions, conditions, strict=True)
+            for channel, layer in zip(each.channels, layers, strict=True)
+            if each.clock is not None
+        }
+        if absent and all(absent.values()):
+            target[:] = np.nan
+            doubt = (
+                f"The whole condition is missing at {self.time(number)}. Such times are neither trained on nor scored."
+            )
+            warn_once(doubt, self.warned, "condition")
+        elif channel := next((channel for channel in absent if absent[channel]), None):
+            doubt = (
+                f"The condition {channel} is missing at {self.time(number)}. At such times its mean stands in for it."
+            )
+            warn_once(doubt, self.warned, "channel")
+        return torch.from_numpy(target), torch.from_numpy(np.concatenate(conditions))
+
+    @cached_property
+    def schema(self) -> Schema:
+        targets, conditions = ({each.name: each.layers for each in side} for side in (self.targets, self.conditions))
+        regridded = zip(self.conditions, self.regriddings, strict=True)
+        constants = {each.name: regridding(each.read(0)) for each, regridding in regridded if each.clock is None}
+        return Schema(self.grid, targets, conditions, constants, self.lead, self.clock.is_start)
+
+    def as_trained(self, schema: Schema) -> "PairedFields":
+        """In the order and the units of a checkpoint's `schema`. Other variables are left for the caller to refuse."""
+        targets, conditions = as_trained(self.targets, schema.targets), as_trained(self.conditions, schema.conditions)
+        is_whole = len(targets) == len(self.targets) and len(conditions) == len(self.conditions)
+        if not is_whole or (targets.keys(), conditions.keys()) != (schema.targets.keys(), schema.conditions.keys()):
+            return self
+        on_its_grid = [each.brought_to(each.on(schema.grid), TRAININGS) for each in targets.values()]
+        changed = replace(self, targets=on_its_grid, conditions=list(conditions.values()))
+        for each in (each for each in changed.targets if not each.alignments[0].convert.is_identity):
+            doubt = (
+                f"{each.name} is converted to the training's {units_of(each.layout.attrs)}, as are scores and "
+                "thresholds."
+            )
+            warn_once(doubt, self.warned, f"units of {each.name}")
+        return changed
+
+
+def _sharing(condition: Variable, targets: list[Variable]) -> Variable:
+    """A variable that is forecast from itself is unpacked once."""
+
+    def outline(variable: Variable) -> list[tuple[object, ...]]:
+        return [(each.stored.path, each.stored.name, each.along, each.dims) for each in variable.examples]
+
+    same = next((each for each in targets if outline(each) == outline(condition)), condition)
+    return replace(condition, examples=same.examples)
+
+
+def _ahead(condition: Variable, lead: Lead) -> Variable:
+    """With the times that it forecasts."""
+    return replace(condition, clock=condition.clock and lead.after(condition.name, condition.clock))
+
+
+def _with_numbered_steps(targets: list[Variable]) -> list[Variable]:
+    """Positions become numbers, to which a lead can be added."""
+    clocks = [each.clock and replace(each.clock, scale=each.clock.scale or NUMBERS) for each in targets]
+    return [replace(each, clock=clock) for each, clock in zip(targets, clocks, strict=True)]

@@ -1,0 +1,118 @@
+"""A model of paired fields: it reads labelled conditions, and its noise is calibrated."""
+
+import copy
+import dataclasses
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from dqmc.apps.paired.calibration import Calibration
+from dqmc.apps.paired.conditions import Conditions
+from dqmc.apps.paired.reader import ConditionReader
+from dqmc.apps.paired.regression import Regression
+from dqmc.apps.paired.seen import days_of, is_seen, seen_by
+from dqmc.errors import DqmcError
+from dqmc.labelled.layout import PERIODS
+from dqmc.training.checkpoint import TrainedTransport
+from dqmc.training.specs import ModelSpec
+from dqmc.transfers import CPU, upload
+from dqmc.transport.diffusion.flow import Predict, Step
+
+
+class PairedTransport(TrainedTransport):
+    """The network models what the linear `fit` gets wrong. `valid_time` is that of the samples, if it is known."""
+
+    def __init__(self, spec: ModelSpec, weights: dict[str, Tensor], origin: dict[str, Any], trust: bool) -> None:
+        super().__init__(spec, weights, origin, trust)
+        assert isinstance(self.coordinates, Regression)
+        self.fit = self.coordinates
+        self.valid_time: str | None = None
+        self._reader = ConditionReader(self.fit, origin)
+        self._warned: set[str] | None = None
+        self._take(None if spec.calibration is None else Calibration(self.fit, **spec.calibration))
+
+    def _take(self, calibration: Calibration | None) -> None:
+        self.calibration = calibration
+        self.coordinates = self.fit if calibration is None else calibration.coordinates
+        record = None if calibration is None else calibration.as_record()
+        self.spec = dataclasses.replace(self.spec, calibration=record)
+
+    def calibrated(self, calibration: Calibration | None) -> Self:
+        """The same model with another calibration."""
+        changed = copy.copy(self)
+        changed._take(calibration)
+        return changed
+
+    def uncalibrated(self) -> Self:
+        """The same model without its `calibration`, as it was trained."""
+        changed = self.calibrated(None)
+        if changed._lacks_its_calibration:
+            changed.origin = self.origin | {"uncalibrated": True}
+        return changed
+
+    @property
+    def _lacks_its_calibration(self) -> bool:
+        """Releases that recorded no labels did not calibrate."""
+        origin = self.origin
+        if self.calibration is not None or "settings" not in origin:
+            return False
+        is_due = origin["settings"]["task"].get("calibrate", "labels" in origin)
+        return bool(is_due) and not (origin.get("finished") or origin.get("uncalibrated"))
+
+    @property
+    def doubts(self) -> list[str]:
+        if self.calibration is None or self.calibration.solver in ("", repr(self.solver)):
+            return []
+        return [
+            f"The spread was calibrated for {self.calibration.solver}, and may be far off with {self.solver}. "
+            "Fewer steps shrink it. Use that solver, or train with this one."
+        ]
+
+    def warning_once(self) -> Self:
+        """The same model for a run of many conditions, in which each doubt about them is given once."""
+        changed = copy.copy(self)
+        changed._warned = set()
+        return changed
+
+    def given(self, condition: Any) -> Self:
+        """The same model for one condition: a tensor of `condition_shape`, or one time of xarray's objects.
+
+        That may be on any grid, as its file has it. The samples then have the target's variables and labels.
+        """
+        if self._lacks_its_calibration:
+            raise DqmcError(
+                "This model has no calibration yet: only the best.ckpt of a finished training has one. Take that, or "
+                "finish the training: repeat its command with hydra.run.dir=ITS_FOLDER. In Python, "
+                "model.uncalibrated() predicts without one."
+            )
+        values, labelled = self._reader.read(condition, set() if self._warned is None else self._warned)
+        changed = super().given(values)
+        changed.labels = changed.named_parameters = None if labelled is None else labelled.labels
+        changed.valid_time = None if labelled is None else labelled.time
+        return changed
+
+    @property
+    def has_seen_its_time(self) -> bool:
+        if self.labels is None or self.valid_time is None:
+            return False
+        layout = self.labels.layout(next(iter(self.labels.shapes)))
+        days = days_of(self.valid_time, layout, layout.coords["time"].encoding.get(PERIODS))
+        return is_seen(days, seen_by(self.origin))
+
+    def conditions_in(self, source: Any) -> Conditions:
+        """Each time of xarray's objects, or of the files that `source` names."""
+        return self._reader.conditions_in(source)
+
+    def control(self, condition: Tensor, members: int, device: torch.device) -> Tensor:
+        """The linear fit's M `members`, which have its normal error's quantiles at (i + 1/2) / M."""
+        quantiles = upload(torch.special.ndtri((torch.arange(members, device=CPU) + 0.5) / members), device)
+        return self.fit.decode(quantiles.view(-1, 1, 1, 1), upload(condition, device)[None])
+
+    def _steps(self, predict: Predict, fresh_noise: Step = torch.randn_like) -> list[Step]:
+        """The calibration scales all noise. For the latent it is part of the first step, so that J_1 includes it."""
+        if self.calibration is None:
+            return super()._steps(predict, fresh_noise)
+        scaled = self.calibration.scaled
+        first, *later = super()._steps(predict, lambda like: scaled(fresh_noise(like)))
+        return [lambda z: first(scaled(z)), *later]

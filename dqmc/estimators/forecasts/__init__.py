@@ -1,3 +1,0 @@
-"""An ensemble for each of many conditions: drawing it, and writing it for other tools."""
-
-__all__: list[str] = []

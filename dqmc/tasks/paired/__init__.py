@@ -1,5 +1,0 @@
-"""A user's own pairs of gridded fields: a target, and the condition to predict it from."""
-
-from dqmc.tasks.paired.task import Paired
-
-__all__ = ["Paired"]
