@@ -11,7 +11,7 @@ from torch import Tensor
 
 import dqmc
 from benchmarks.measuring import Line, timed
-from dqmc.estimators.uncertainty.ratios import Interval, variance_ratio
+from dqmc.estimators.ratios import Interval, variance_ratio
 from dqmc.tasks import Pretrained
 
 MODEL, STEPS, N, REPLICATES = "google/ddpm-cifar10-32", 20, 128, 8

@@ -17,10 +17,10 @@ from torch import Tensor
 
 import dqmc
 from benchmarks.measuring import Line
+from dqmc.devices import CPU
 from dqmc.estimators import Plain
 from dqmc.estimators.plan import Plan
-from dqmc.estimators.result import t_quantile
-from dqmc.estimators.uncertainty.ratios import (
+from dqmc.estimators.ratios import (
     Deviation,
     Interval,
     ReplicateDeviations,
@@ -31,11 +31,11 @@ from dqmc.estimators.uncertainty.ratios import (
     paired_variance_ratio,
     variance_ratio,
 )
+from dqmc.estimators.result import t_quantile
 from dqmc.samplers import IID, Antithetic, BlockedSobol, LatinHypercube, Sampler, Sobol
-from dqmc.studies.calibration import calibration
-from dqmc.studies.fields import size_of_bias
+from dqmc.studies.convergence import size_of_bias
+from dqmc.studies.forecasts import calibration
 from dqmc.studies.stability import field_distances, score_statistics
-from dqmc.transfers import CPU
 
 TRIALS, WHOLE_RUNS, POOL = 500, 150, 1500
 SIZES = [32 * 2**k for k in range(8)]

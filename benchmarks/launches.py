@@ -19,9 +19,7 @@ from benchmarks.plain import ddim_mean
 from dqmc import studies
 from dqmc.apps.tails.states import States
 from dqmc.devices import memory_of
-from dqmc.estimators.pieces import run_here
-from dqmc.estimators.plan import AutomaticSampler, Plan
-from dqmc.estimators.rules import Plain
+from dqmc.estimators.plan import AutomaticSampler, Plain, Plan, run_here
 from dqmc.networks import UNet
 from dqmc.tasks import ExpectationTask, Quantities
 from dqmc.tasks.cases import Case, Cases

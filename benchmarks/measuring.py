@@ -17,7 +17,7 @@ from typing import Any
 import torch
 
 import dqmc
-from dqmc.cli.trainings.finding import registered
+from dqmc.cli.trainings import registered
 
 ROOT = Path(__file__).parents[1]
 

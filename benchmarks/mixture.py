@@ -11,12 +11,12 @@ import dqmc
 from benchmarks.measuring import Line, rmse, timed, trained
 from benchmarks.targets import squared_norm
 from dqmc.estimators import AutomaticBase, AutomaticSampler, Importance
-from dqmc.estimators.averaging.rounds import run_rounds
-from dqmc.estimators.integrands.integrand import Integrand
-from dqmc.estimators.pilots.tuning import tune
+from dqmc.estimators.integrand import Integrand
 from dqmc.estimators.plan import Plan
+from dqmc.estimators.rounds import run_rounds
+from dqmc.estimators.tuning import tune
 from dqmc.samplers import PointSet
-from dqmc.samplers.streams import Seed
+from dqmc.samplers.points import Seed
 from dqmc.tasks import GaussianMixture
 
 N, REPLICATES, GOAL, TRUTH, PAPER_STEPS = 8192, 20, 0.002, 20.0, 2000

@@ -7,7 +7,7 @@ from torch import Tensor
 
 import dqmc
 from benchmarks.measuring import Line, Stopwatches, trained
-from dqmc.estimators.uncertainty.ratios import ReplicateDeviations, deviation_ratio
+from dqmc.estimators.ratios import ReplicateDeviations, deviation_ratio
 from dqmc.transport import Euler, Transport
 
 FULL_SAMPLES = 48

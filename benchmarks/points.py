@@ -6,7 +6,7 @@ import torch
 
 import dqmc
 from benchmarks.measuring import Line, trained
-from dqmc.estimators.uncertainty.ratios import Interval, variance_ratio
+from dqmc.estimators.ratios import Interval, variance_ratio
 from dqmc.tasks.vorticity import Vorticity
 from dqmc.transport import Transport
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measuring import Line, peak_memory, side_by_side
-from dqmc.apps.posteriors.reading import read_draws
+from dqmc.apps.posteriors.draws import read_draws
 
 COLUMNS, BYTES = 20, 127 * 2**20
 

@@ -9,7 +9,7 @@ import xarray
 import dqmc
 from benchmarks.measuring import Line, in_a_new_process, peak_memory, side_by_side
 from dqmc.apps.paired.regridding import regridding
-from dqmc.labelled.layout import Layout
+from dqmc.structure import Layout
 
 SIDE, TIMES = 1000, 12
 

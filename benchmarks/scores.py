@@ -11,9 +11,9 @@ from torch import Tensor
 
 import dqmc
 from benchmarks.measuring import Line, in_a_new_process, peak_memory, side_by_side
-from dqmc.apps.forecasts.case_sums import case_sums
 from dqmc.apps.forecasts.pooling import Scoring
-from dqmc.labelled.labels import Labels
+from dqmc.apps.forecasts.sums import case_sums
+from dqmc.structure import Labels
 from dqmc.training.batches import TrainingBatches
 
 MEMBERS, VALUES = 16, 10**6

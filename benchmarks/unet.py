@@ -11,13 +11,10 @@ import dqmc
 from benchmarks import plain
 from benchmarks.launches import SHAPE, STEPS, Fields, flow_on
 from benchmarks.measuring import Line, as_aim, side_by_side
-from dqmc.estimators.pieces import run_here
-from dqmc.estimators.plan import Plan
-from dqmc.estimators.rules import Plain
-from dqmc.precision import has_native_bfloat16
+from dqmc.devices import CPU, has_native_bfloat16
+from dqmc.estimators.plan import Plain, Plan, run_here
 from dqmc.samplers import IID, BlockedSobol
 from dqmc.studies import Stability
-from dqmc.transfers import CPU
 from dqmc.transport import FlowTransport
 
 LAPTOP = {"width": 32, "multipliers": (1, 2, 3), "blocks": 1, "attention": False, "groups": 8, "patch": 2}

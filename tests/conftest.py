@@ -13,7 +13,7 @@ import torch
 from hypothesis import settings
 
 import dqmc
-from dqmc.samplers import streams
+from dqmc.samplers import points
 
 ROOT = Path(__file__).parents[1]
 TINY = ["network.width=32", "network.blocks=1", "task.examples=4096", "training.batch_size=128"]
@@ -29,8 +29,8 @@ for inherited in ("WANDB_MODE", "WANDB_API_KEY", "WANDB_PROJECT", "HYDRA_FULL_ER
     os.environ.pop(inherited, None)
 torch.set_num_threads(1)
 # For fixtures of any scope. `randn` and `stratify` have imported the real one.
-FRESH_SEED, _ = streams.fresh_seed, [getattr(dqmc, name) for name in dqmc.__all__]
-streams.fresh_seed = lambda generator=None: 0
+FRESH_SEED, _ = points.fresh_seed, [getattr(dqmc, name) for name in dqmc.__all__]
+points.fresh_seed = lambda generator=None: 0
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -48,7 +48,7 @@ def seeded(request):
     torch.manual_seed(0)
     with pytest.MonkeyPatch.context() as patch:  # the fixture would be undone after all others
         if request.node.get_closest_marker("fresh_seeds"):
-            patch.setattr(streams, "fresh_seed", FRESH_SEED)
+            patch.setattr(points, "fresh_seed", FRESH_SEED)
         yield
 
 

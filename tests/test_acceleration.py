@@ -11,7 +11,7 @@ from torch.nn.functional import silu
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import dqmc
-from dqmc.acceleration import Compiled, with_weights
+from dqmc.devices import Compiled, with_weights
 from dqmc.networks import MLP, UNet
 from dqmc.training import hardware
 from dqmc.training.checkpoint import read_checkpoint
@@ -85,7 +85,7 @@ def test_frozen_weights_are_converted_once_and_are_never_stale(kind):
 
 
 def test_automatic_precision_keeps_float32_for_weights(monkeypatch):
-    monkeypatch.setattr("dqmc.precision.has_native_bfloat16", lambda device: True)
+    monkeypatch.setattr("dqmc.devices.has_native_bfloat16", lambda device: True)
     plain = FlowTransport(random_mlp((3,)).float(), 3, prediction="drift").using(steps=4)
     fast, z = plain.accelerated(precision="auto"), dqmc.randn(8, 3, seed=0)
     assert not torch.equal(fast(z), plain(z))
@@ -93,7 +93,7 @@ def test_automatic_precision_keeps_float32_for_weights(monkeypatch):
 
 
 def test_a_job_records_the_precision_that_it_took(trained, commands, monkeypatch, without_drawing):
-    monkeypatch.setattr("dqmc.precision.has_native_bfloat16", lambda device: True)
+    monkeypatch.setattr("dqmc.devices.has_native_bfloat16", lambda device: True)
     sweep = ["method=rqmc,isrqmc", "precision=auto", "n=32", "replicates=2", "hydra.sweep.dir=sweep"]
     commands.here("evaluate", "-m", trained.option, *sweep)
     assert [commands.results(f"sweep/{job}")["config"]["precision"] for job in (0, 1)] == ["bfloat16", "float32"]

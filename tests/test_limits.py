@@ -13,10 +13,9 @@ from omegaconf import OmegaConf
 import dqmc
 from dqmc import errors, limits
 from dqmc.cli.messages import explain
-from dqmc.estimators.plan import Plan
-from dqmc.estimators.rules import Plain
+from dqmc.estimators.plan import Plain, Plan
 from dqmc.networks import MLP, UNet, unet
-from dqmc.tasks.idx import IMAGE_MAGIC, read_images
+from dqmc.tasks.mnist import IMAGE_MAGIC, read_images
 from dqmc.training.recipe import Recipe
 
 MEMORY = 2**20

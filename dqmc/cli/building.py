@@ -1,16 +1,29 @@
-"""From a job's plain config to objects, with every mistake found before the long work starts."""
+"""From a job's plain config to objects, with every mistake found before the work."""
 
 import dataclasses
 import json
 import pkgutil
-from contextlib import suppress
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeVar
 
+import torch
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
-from dqmc.acceleration import check_compile
-from dqmc.errors import DqmcError, check_choice, check_options, first_line
+from dqmc.cli.job import Job
+from dqmc.cli.ranks import World
+from dqmc.cli.saved_work import RunFolder, SavedWork
+from dqmc.devices import CPU, check_compile
+from dqmc.errors import DqmcError, DqmcWarning, check_choice, check_options, first_line
+from dqmc.reporting.trackers import LightningTracker, Tracker, Trackers
+from dqmc.training.hardware import Hardware
+from dqmc.training.recipe import Optimization, Recipe
+
+# From a job's plain config to objects, with every mistake found before the long work starts.
 
 T = TypeVar("T")
 
@@ -80,3 +93,131 @@ def check_plain(config: dict[str, Any]) -> None:
         json.dumps(config, allow_nan=False)
     except (TypeError, ValueError) as error:
         raise DqmcError("The config holds nan or inf, which JSON cannot. Use a finite number, or null.") from error
+
+
+# What the work of a job is given, besides the job itself.
+
+
+@dataclass(frozen=True)
+class Context:
+    """`warned` collects the job's warnings as they are given."""
+
+    hardware: Hardware
+    world: World
+    folder: RunFolder
+    warned: list[str]
+
+    @property
+    def is_first_rank(self) -> bool:
+        return self.world.rank == 0
+
+    def accept(self, work: SavedWork, settings: dict[str, Any], recorded: dict[str, Any] | None = None) -> None:
+        """All ranks call this once their checks have passed. From here on the folder is this job's."""
+        self.world.barrier()
+        self.world.by_first_rank(lambda: work.record(settings))
+        self.folder.accept(self.is_first_rank, recorded or {})
+        self.world.barrier()
+
+
+# Making, opening and closing a job's trackers.
+
+
+def make_trackers(job: Job) -> Trackers:
+    """The `logger` key holds one of ours or of Lightning's, or several by name."""
+    trackers: list[Tracker] = []
+    for name, node in parts_of(job.config, "logger").items():
+        in_the_folder = {"save_dir": str(job.folder)} if node.get("save_dir", "") is None else {}
+        logger = make({name: node | in_the_folder}, name)
+        if not isinstance(logger, Tracker):
+            if not all(hasattr(logger, method) for method in ("log_metrics", "log_hyperparams", "finalize")):
+                raise DqmcError(f"{node['_target_']} is no Lightning logger. Choose one, or wandb, csv or none.")
+            logger = LightningTracker(logger)
+        trackers.append(logger)
+    return Trackers(trackers)
+
+
+def comparison_trackers(config: dict[str, Any]) -> Trackers:
+    """Only ours: a Lightning logger's config says where one job's logs go."""
+    nodes = parts_of(config, "logger")
+    return Trackers([make(nodes, name) for name, node in nodes.items() if node["_target_"].startswith("dqmc.")])
+
+
+@contextmanager
+def tracking(
+    trackers: Trackers, folder: Path, name: str, group: str | None, kind: str, config: dict[str, Any]
+) -> Iterator[Trackers]:
+    with ExitStack() as stack:
+        for tracker in trackers.members:
+            tracker.start(folder, name, group, kind, config)
+            stack.push(_closing(tracker))
+        yield trackers
+
+
+def _closing(tracker: Tracker) -> Any:
+    def close(error_type: type[BaseException] | None, *details: Any) -> None:
+        tracker.finish(failed=error_type is not None)
+
+    return close
+
+
+@contextmanager
+def job_tracking(job: Job, world: World, trackers: Trackers, recorded: dict[str, Any]) -> Iterator[Trackers]:
+    """The trackers on the first rank, and none on the others. `recorded` corrects the job's config and choices."""
+    if world.rank > 0:
+        yield Trackers([])
+        return
+    config = job.config | recorded | {"choices": job.choices | recorded.get("choices", {})}
+    with tracking(trackers, job.folder, job.name, job.group, job.kind, job.secrets.hide(config)):
+        yield trackers
+
+
+# The callbacks, the optimizer and the scheduler of a config, checked before any data is read.
+
+EPOCH_HOOKS = ("on_train_epoch_start", "on_train_epoch_end")
+STEP_HOOKS = ("on_train_batch_start", "on_train_batch_end", "on_before_optimizer_step", "on_after_backward")
+VALIDATION_HOOKS = ("on_validation_epoch_end", "on_validation_end")
+
+
+def make_callbacks(config: dict[str, Any]) -> list[Any]:
+    callbacks = make_each(config, "callbacks")
+    if not callbacks:
+        return []
+    from lightning.pytorch import Callback  # Lightning takes seconds to import
+
+    from dqmc.training.module import TRAINING_METRICS, VALIDATION_METRICS
+
+    for name, callback in callbacks.items():
+        if not isinstance(callback, Callback):
+            raise DqmcError(f"{name} is a {type(callback).__name__}. A callback subclasses lightning.pytorch.Callback.")
+        if _works_by_epoch(callback, Callback):
+            message = (
+                f"{name} works by epoch, and to Lightning the whole training is one epoch, so it acts once at most."
+            )
+            warnings.warn(f"{message} Let it count steps or validations.", DqmcWarning, stacklevel=2)
+    # A callback of the user's own may log further metrics.
+    if all(type(callback).__module__.startswith("lightning.") for callback in callbacks.values()):
+        for name, callback in callbacks.items():
+            if getattr(callback, "monitor", None) is not None:
+                check_choice(f"{name}.monitor", callback.monitor, [*VALIDATION_METRICS, *TRAINING_METRICS])
+    return list(callbacks.values())
+
+
+def _works_by_epoch(callback: Any, base: type) -> bool:
+    def has(hooks: tuple[str, ...]) -> bool:
+        return any(getattr(type(callback), hook) is not getattr(base, hook) for hook in hooks)
+
+    # Those of Lightning's own that can work either way say which by an option.
+    is_set_to = (getattr(callback, "every_n_epochs", None) or 0) > 1 or getattr(
+        callback, "logging_interval", ""
+    ) == "epoch"
+    return is_set_to or (has(EPOCH_HOOKS) and not has(STEP_HOOKS + VALIDATION_HOOKS))
+
+
+def checked_optimization(settings: dict[str, Any], recipe: Recipe) -> Optimization:
+    optimization = Optimization(settings["optimizer"], settings["lr_scheduler"])
+    optimizer = optimization.make_optimizer([torch.zeros(2, 2, requires_grad=True, device=CPU)], recipe.learning_rate)
+    if optimization.lr_scheduler:
+        # The number of steps in an epoch is not known yet, and any will do here.
+        optimization.period(steps_per_epoch=1)
+        optimization.make_scheduler(optimizer, recipe.total_steps(examples=100 * recipe.batch_size), period=1)
+    return optimization

@@ -4,44 +4,73 @@ import dataclasses
 import glob
 import logging
 import math
+import platform
 from collections.abc import Callable
+from importlib.metadata import version
 from typing import Any
 
 import torch
 
-from dqmc.cli.building import make
-from dqmc.cli.configs import unused
-from dqmc.cli.configs.keys import TRAINING_KEYS
-from dqmc.cli.configs.shipped import option_name, options
-from dqmc.cli.context import Context
+from dqmc import __version__
+from dqmc.cli import unused
+from dqmc.cli.building import Context, job_tracking, make, make_trackers
+from dqmc.cli.choosing import TaskMatch, Wanted, chosen_training
+from dqmc.cli.command_line import TRAINING_KEYS, option_name, options, task_keys
 from dqmc.cli.inputs import own_files
 from dqmc.cli.job import Job
-from dqmc.cli.provenance import config_of_model, machine, training_record
 from dqmc.cli.saved_work import EVALUATED, SETTINGS, TRAINED, SavedWork, read_settings
-from dqmc.cli.tracking import job_tracking, make_trackers
-from dqmc.cli.trainings.choosing import chosen_training
-from dqmc.cli.trainings.matching import TaskMatch
-from dqmc.cli.trainings.training import Training
-from dqmc.cli.trainings.wanted import Wanted
-from dqmc.digests import content_digest, value_digest
+from dqmc.cli.trainings import Training
+from dqmc.devices import uses_bfloat16
 from dqmc.errors import DqmcError
-from dqmc.estimators.plan import AutomaticBase, AutomaticEstimator, AutomaticSampler, Plan
-from dqmc.estimators.rules import Plain
-from dqmc.files import check_place, matching, objection_to
-from dqmc.precision import uses_bfloat16
+from dqmc.estimators.plan import AutomaticBase, AutomaticEstimator, AutomaticSampler, Plain, Plan
+from dqmc.files import check_place, content_digest, matching, objection_to, value_digest
 from dqmc.reporting.report import FIGURES, build_report
 from dqmc.reporting.results import ARRAYS, NAME, Run
-from dqmc.reporting.series import decisive_settings
+from dqmc.reporting.series import INCIDENTAL, decisive_settings
 from dqmc.reporting.trackers import Tracker
-from dqmc.settings import is_within
+from dqmc.settings import flatten, is_within
 from dqmc.studies.examples import examples_of, gives_the_same_examples, spent_on_checks
-from dqmc.studies.store import ReplicateStore
-from dqmc.studies.study import Study
+from dqmc.studies.study import ReplicateStore, Study
 from dqmc.tasks import ExpectationTask, Task
 from dqmc.tasks.task import BringsModel, Calibrates, OwnModel, SparesTruths, defines_the_model, has_cases
 from dqmc.training.checkpoint import load, read_checkpoint
 from dqmc.training.specs import build
 from dqmc.wrapping.sampling import SamplingFunctionTransport
+
+# What a result records of the machine and of the model that made it.
+
+
+def machine(device: torch.device, ranks: int) -> dict[str, Any]:
+    libraries = {name: version(name) for name in ("torch", "numpy", "scipy", "lightning", "hydra-core")}
+    return {
+        "versions": {"dqmc": __version__, "python": platform.python_version(), **libraries},
+        "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
+        "ranks": ranks,
+        "threads": torch.get_num_threads(),
+    }
+
+
+def config_of_model(config: dict[str, Any], task: Task, training: Training) -> dict[str, Any]:
+    """The sections of an evaluation's config that belong to the training, as far as the training recorded them."""
+    sections = {key: training.settings[key] for key in TRAINING_KEYS if key in training.settings}
+    options = training.settings.get("task", {})
+    own = {option: options[option] for option in task.training_options or () if option in options}
+    return sections | ({"task": config["task"] | own} if own else {})
+
+
+def training_record(config: dict[str, Any], task: Task, training: Training) -> dict[str, Any]:
+    """Its `settings` are flat, with short names. A task option that both jobs use is there if they differ in it."""
+    settings, evaluated = {}, flatten(config["task"], "task.")
+    for key, value in training.readable().items():
+        if not key.startswith("task.") or is_within(key, task_keys(task.training_options)):
+            settings[key] = value
+        elif value != evaluated.get(key) and not is_within(key, [*INCIDENTAL, *task_keys(task.evaluation_options)]):
+            settings[f"training.{key}"] = value
+    record = {"settings": settings, "validation_loss": training.validation_loss, "run": training.run()}
+    return record | {"model_sha256": training.model_hash()}
+
+
+# One evaluation: a job of its own, or the end of a training's.
 
 log = logging.getLogger(__name__)
 

@@ -14,9 +14,8 @@ from pathlib import Path
 from types import CodeType, FrameType
 from typing import Any
 
-from dqmc.cli.secrets import is_secret
-from dqmc.digests import content_digest
-from dqmc.files import in_natural_order
+from dqmc.cli.job import is_secret
+from dqmc.files import content_digest, in_natural_order
 from dqmc.settings import flatten, is_within
 
 # These may name a folder or a glob. To any other key those are words, and only a file or a zarr store is an input.

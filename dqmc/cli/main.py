@@ -15,9 +15,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from dqmc import __version__
 from dqmc.cli import sweep
-from dqmc.cli.configs.command_line import for_hydra
-from dqmc.cli.configs.composed import job_from
-from dqmc.cli.configs.shipped import CONFIGS
+from dqmc.cli.command_line import CONFIGS, for_hydra
+from dqmc.cli.composed import job_from
 from dqmc.cli.inputs import own_files
 from dqmc.cli.messages import explain, fail, tolerate_any_locale
 from dqmc.errors import DqmcError
@@ -46,7 +45,7 @@ def run_job(kind: str, config: DictConfig) -> float | None:
     """Run one job and return its headline metric, which is what Hydra's optimizing sweepers minimize."""
     from dqmc.cli.execution import execute
     from dqmc.cli.launchers import stoppable
-    from dqmc.reporting.status import REFUSAL
+    from dqmc.reporting.results import REFUSAL
 
     if HydraConfig.get().mode == RunMode.MULTIRUN:
         try:

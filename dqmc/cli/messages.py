@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 from hydra import errors
 from omegaconf.errors import OmegaConfBaseException
 
-from dqmc.cli.configs.shipped import all_keys
+from dqmc.cli.command_line import all_keys
 from dqmc.errors import MAX_NESTING, DqmcError, DqmcWarning, first_line, suggestion
 
 log = logging.getLogger(__name__)

@@ -31,7 +31,7 @@ def main() -> None:
         sys.exit(130)
     except Exception as error:
         # The parent reports the first failure; the others are only the ranks losing each other.
-        from dqmc.reporting.status import recorded_failure
+        from dqmc.reporting.results import recorded_failure
 
         if explain(error) is None and first_line(error) in (recorded_failure(job.folder) or ""):
             raise

@@ -40,11 +40,10 @@ def main() -> None:
     arguments = parser.parse_args()
     tolerate_any_locale()
 
-    from dqmc.reporting.formats import check_formats
-    from dqmc.reporting.paper.page import write_paper
+    from dqmc.reporting.page import check_formats
+    from dqmc.reporting.paper import write_paper
     from dqmc.reporting.report import write_report
-    from dqmc.reporting.results import NAME, find_runs
-    from dqmc.reporting.status import find_failures
+    from dqmc.reporting.results import NAME, find_failures, find_runs
 
     try:
         formats = [name.strip() for name in arguments.format.split(",")]

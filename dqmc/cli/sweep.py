@@ -11,9 +11,9 @@ from typing import Any, cast
 from hydra.experimental.callback import Callback
 from omegaconf import OmegaConf
 
-from dqmc.cli.configs.composed import sweep_overrides
+from dqmc.cli.composed import sweep_overrides
+from dqmc.cli.job import export_from_config, export_from_sweeper
 from dqmc.cli.messages import explain, fail, logged_warnings
-from dqmc.cli.secrets import export_from_config, export_from_sweeper
 from dqmc.files import atomic_write, check_replaceable, receipt_of
 
 RECORD = "multirun.yaml"
@@ -43,7 +43,7 @@ class RememberSweep(Callback):
 
     def on_multirun_start(self, config: Any, **kwargs: Any) -> None:
         from dqmc.cli.launchers import check_launcher
-        from dqmc.reporting.status import take_refusals
+        from dqmc.reporting.results import take_refusals
 
         folder = Path(config.hydra.sweep.dir).absolute()
         record = folder / RECORD
@@ -93,7 +93,7 @@ def _until_a_signal(launcher: str, folder: Path) -> Iterator[None]:
 
 
 def _give_each_training_a_job(config: Any, earlier: list[str]) -> None:
-    from dqmc.cli.trainings.sweeping import with_each_training
+    from dqmc.cli.sweeping import with_each_training
 
     as_typed = cast(list[str], OmegaConf.to_container(config.hydra.overrides.task, resolve=False))
     with logged_warnings():
@@ -107,8 +107,8 @@ def is_left_to_the_first_rank() -> bool:
     """
     if not _started:
         return False
-    from dqmc.cli.placement import is_first_rank
-    from dqmc.reporting.status import find_failures
+    from dqmc.cli.ranks import is_first_rank
+    from dqmc.reporting.results import find_failures
 
     return not is_first_rank() and bool(find_failures([_started[-1].folder]))
 
@@ -117,12 +117,11 @@ def finish() -> int:
     """Compare the jobs of the sweep that just ran, if one did, and return how many of them failed."""
     if not _started or not (started := _started.pop()).folder.is_dir():
         return 0
-    from dqmc.cli.placement import is_first_rank
-    from dqmc.cli.tracking import comparison_trackers, tracking
-    from dqmc.cli.trainings.sweeping import print_trainings
+    from dqmc.cli.building import comparison_trackers, tracking
+    from dqmc.cli.ranks import is_first_rank
+    from dqmc.cli.sweeping import print_trainings
     from dqmc.reporting.report import write_report
-    from dqmc.reporting.results import find_runs
-    from dqmc.reporting.status import find_failures, take_refusals
+    from dqmc.reporting.results import find_failures, find_runs, take_refusals
 
     if not is_first_rank():  # torchrun and srun run the whole sweep in every rank
         return 0

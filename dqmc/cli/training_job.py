@@ -7,20 +7,22 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dqmc.cli.building import from_section, make
-from dqmc.cli.configs import unused
-from dqmc.cli.context import Context
+from dqmc.cli import unused
+from dqmc.cli.building import (
+    Context,
+    checked_optimization,
+    from_section,
+    job_tracking,
+    make,
+    make_callbacks,
+    make_trackers,
+)
+from dqmc.cli.choosing import TaskMatch
+from dqmc.cli.continuing import Continuation, begin_extension, continuation, starting_point
 from dqmc.cli.evaluation_job import Evaluation
 from dqmc.cli.job import Job
-from dqmc.cli.lightning_parts import checked_optimization, make_callbacks
 from dqmc.cli.saved_work import CHECKPOINTS, EVALUATED, TRAINED, SavedWork, read_settings
-from dqmc.cli.tracking import job_tracking, make_trackers
-from dqmc.cli.trainings.continuing import Continuation, begin_extension, continuation
-from dqmc.cli.trainings.finding import register_folder, register_training
-from dqmc.cli.trainings.matching import TaskMatch
-from dqmc.cli.trainings.settings import settings_of, training_choices
-from dqmc.cli.trainings.starting import starting_point
-from dqmc.cli.trainings.training import Training, weights_hash
+from dqmc.cli.trainings import Training, register_folder, register_training, settings_of, training_choices, weights_hash
 from dqmc.errors import DqmcError, as_plain, check_integer
 from dqmc.files import check_place, matching, objection_to, receipt_of
 from dqmc.reporting.trackers import Tracker, Trackers
@@ -31,7 +33,7 @@ from dqmc.training.batches import TrainingData
 from dqmc.training.checkpoint import Checkpoint, read_checkpoint, transport_of, write_tensors
 from dqmc.training.recipe import Recipe
 from dqmc.training.specs import ModelSpec, describe, foreign_classes
-from dqmc.transport.coordinates.changes import Coordinates
+from dqmc.transport.flow import Coordinates
 
 log = logging.getLogger(__name__)
 

@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from dqmc import limits
+from dqmc.devices import CPU
 from dqmc.ensembles.members import Ensemble
-from dqmc.estimators.averaging.summary import summarize
-from dqmc.estimators.averaging.sums import Sums
+from dqmc.estimators.densities import LogProb, as_log_prob
 from dqmc.estimators.driver import Driver, Kept, Stream, Term, driver_for
 from dqmc.estimators.estimation import (
     as_transport,
@@ -25,18 +25,16 @@ from dqmc.estimators.estimation import (
     showing_work,
     with_target,
 )
-from dqmc.estimators.integrands.densities import LogProb, as_log_prob
-from dqmc.estimators.integrands.evaluated import Evaluated
-from dqmc.estimators.integrands.integrand import Integrand
-from dqmc.estimators.plan import DEFAULT_N, Plan
-from dqmc.estimators.rules import Plain, SelfNormalized
+from dqmc.estimators.integrand import Evaluated, Integrand
+from dqmc.estimators.plan import DEFAULT_N, Plain, Plan, SelfNormalized
+from dqmc.estimators.summary import summarize
+from dqmc.estimators.sums import Sums
 from dqmc.samplers import Sampler
-from dqmc.samplers.mirrored import is_mirrored
-from dqmc.samplers.streams import chosen_seed
-from dqmc.transfers import CPU
+from dqmc.samplers.points import chosen_seed
+from dqmc.samplers.randomization import is_mirrored
 from dqmc.transport import Base, Transport
+from dqmc.transport.adapters import padded_alike
 from dqmc.transport.model import with_labels_of
-from dqmc.transport.texts import padded_alike
 
 DEFAULT_MEMBERS = 32
 

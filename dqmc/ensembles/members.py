@@ -9,27 +9,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dqmc.ensembles import exports, statistics, verification
-from dqmc.ensembles.chunks import in_chunks
-from dqmc.ensembles.corner import LIMIT_LEVELS, chosen_columns, corner
-from dqmc.ensembles.statistics import Statistic
+from dqmc.devices import CPU
+from dqmc.ensembles import exports, statistics
+from dqmc.ensembles.exports import LIMIT_LEVELS, chosen_columns, corner
+from dqmc.ensembles.statistics import Statistic, in_chunks
 from dqmc.errors import DqmcError, check_integer, check_nesting
-from dqmc.estimators.diagnostics import diagnose_error_bar, warn_all
 from dqmc.estimators.driver import map_batches
-from dqmc.estimators.integrands.finiteness import checked_values
-from dqmc.estimators.integrands.quantity import Quantity
+from dqmc.estimators.error_bars import error_bar, misweighted, never_met, variables_of, with_bias
+from dqmc.estimators.estimation import diagnose_error_bar, warn_all
+from dqmc.estimators.influence import RULE_OF_THREE
+from dqmc.estimators.integrand import Quantity, checked_values
+from dqmc.estimators.ratios import jackknife
 from dqmc.estimators.result import Result
-from dqmc.estimators.uncertainty.error_bars import error_bar, with_bias
-from dqmc.estimators.uncertainty.influence import RULE_OF_THREE
-from dqmc.estimators.uncertainty.jackknife import jackknife
-from dqmc.estimators.uncertainty.unmet import never_met, variables_of
-from dqmc.estimators.uncertainty.weights import misweighted
 from dqmc.formatting import format_number
-from dqmc.labelled.labels import Labels
 from dqmc.labelled.observations import check_lost_labels, observed
-from dqmc.labelled.variable_names import check_not_a_direction
-from dqmc.samplers.streams import Purpose, fresh_seed, torch_generator
-from dqmc.transfers import CPU
+from dqmc.labelled.roles import check_not_a_direction
+from dqmc.samplers.points import Purpose, fresh_seed, torch_generator
+from dqmc.structure import Labels
 from dqmc.transport import Transport
 from dqmc.wrapping.sampling import SamplingFunctionTransport
 
@@ -168,7 +164,7 @@ class Ensemble:
         self._require_replicates(members + 1, f"A rank among {members}")
         shares, _ = self._shares_below(truth, missing, f, torch_generator(fresh_seed()))
         without_each = [torch.cat([shares[:r], shares[r + 1 :]]) for r in range(replicates)]
-        estimates = torch.stack([verification.rank_frequencies(each, members) for each in (shares, *without_each)])
+        estimates = torch.stack([statistics.rank_frequencies(each, members) for each in (shares, *without_each)])
         found = Statistic(*jackknife(estimates))
         error = with_bias(found.stderr, replicates, misweighted(self.run).share)
         return self._as_result(found._replace(error=error), (members + 1,), has_error=True)
@@ -251,12 +247,12 @@ class Ensemble:
         return y
 
     def _shares_below(self, truth: Any, missing: Any, f: Any, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """`verification.shares_below` of the observed components, and which those are, in a sample's shape."""
+        """`statistics.shares_below` of the observed components, and which those are, in a sample's shape."""
         values, labels = self._values(f)
         y = self._flat_truth(truth, missing, values, labels)
         x = values.reshape(*values.shape[:2], -1)
         is_observed = ~y.isnan()
-        shares = verification.shares_below(x[..., is_observed], self._w, y[is_observed], generator)
+        shares = statistics.shares_below(x[..., is_observed], self._w, y[is_observed], generator)
         return shares, is_observed.view(values.shape[2:])
 
     def _componentwise(

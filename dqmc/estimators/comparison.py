@@ -8,13 +8,13 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from dqmc.errors import DqmcError, check_integer
+from dqmc.estimators.densities import LogProb
 from dqmc.estimators.estimation import as_transport, check_f, estimate, planned_sampler, showing_work, with_target
-from dqmc.estimators.integrands.densities import LogProb
+from dqmc.estimators.ratios import Interval, variance_ratio
 from dqmc.estimators.result import Result
-from dqmc.estimators.uncertainty.ratios import Interval, variance_ratio
 from dqmc.formatting import with_interval
 from dqmc.samplers import Sampler
-from dqmc.samplers.streams import Purpose, chosen_seed, integer_seed
+from dqmc.samplers.points import Purpose, chosen_seed, integer_seed
 from dqmc.transport import Transport
 
 

@@ -14,20 +14,16 @@ import torch
 from torch import Tensor
 
 from dqmc import limits
-from dqmc.devices import is_kernel_limit, is_out_of_memory
+from dqmc.devices import all_to_host, is_kernel_limit, is_out_of_memory
 from dqmc.errors import DqmcError, first_line
-from dqmc.estimators.integrands.evaluated import Evaluated
-from dqmc.estimators.integrands.integrand import Integrand
-from dqmc.estimators.pieces import Record, Runner, run_here
-from dqmc.estimators.plan import Plan
-from dqmc.noise.interface import Noise
-from dqmc.noise.rqmc import CallNoise, InterleavedNoise, RQMCNoise
+from dqmc.estimators.integrand import Evaluated, Integrand
+from dqmc.estimators.plan import Plan, Record, Runner, run_here
+from dqmc.noise.rqmc import CallNoise, InterleavedNoise, Noise, RQMCNoise
 from dqmc.progress import begin
 from dqmc.samplers.randomization import ENOUGH_CALLS, MIN_CALLS, Randomization
-from dqmc.transfers import all_to_host
 from dqmc.transport import Transport
-from dqmc.transport.texts import padded_alike
-from dqmc.transport.traits import TraitsChanged
+from dqmc.transport.adapters import padded_alike
+from dqmc.transport.model import TraitsChanged
 
 NoiseFunction = Callable[[Noise], Evaluated]
 Stream = Randomization | Callable[[int, int], Noise]

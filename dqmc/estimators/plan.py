@@ -1,18 +1,103 @@
 """How to estimate: the points, the estimator, the latent, and how many samples to spend."""
 
-from collections.abc import Sequence
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
+
+from torch import Tensor
 
 from dqmc import limits
 from dqmc.errors import DqmcError, check_choice, check_integer, check_positive, make_fields_plain
 from dqmc.estimators.result import Result, as_float64
-from dqmc.estimators.rules import Estimator, Plain
 from dqmc.samplers import BlockedSobol, Cosine, Sampler
-from dqmc.samplers.mirrored import unmirrored
-from dqmc.samplers.points import is_extensible
-from dqmc.samplers.randomization import Randomization
-from dqmc.samplers.streams import Purpose, spawn
+from dqmc.samplers.points import Purpose, is_extensible, spawn
+from dqmc.samplers.randomization import Randomization, unmirrored
 from dqmc.transport import Base, Gaussian
+
+# The three estimators: from each replicate's means to an estimate, and the deviations that give its standard error.
+#
+# Below, a_r is replicate r's mean of w f, and b_r its mean of w. With RQMC points, `Plain` is the RQMC estimator of
+# Chen and Yu's experiments, and `Importance` their ISRQMC ("Diffusion-ISRQMC estimator", in section 3).
+
+# The square of a weight beyond exp(300) would soon leave float64, and no normalized density gives one.
+MAX_LOG_WEIGHT = 300
+
+
+class Combined(NamedTuple):
+    """One estimate for each replicate (R, ...), the overall estimate (...), and each replicate's deviation (R, ...)."""
+
+    values: Tensor
+    value: Tensor
+    deviations: Tensor
+
+
+def _mean_of(values: Tensor) -> Combined:
+    value = values.mean(0)
+    return Combined(values, value, values - value)
+
+
+class Estimator(ABC):
+    """How replicates' means become an estimate. A `weighted` one needs a target density."""
+
+    weighted: ClassVar[bool] = True
+
+    @abstractmethod
+    def combine(self, means: Tensor, mean_weights: Tensor, log_unit: float) -> Combined:
+        """From a (R, ...) and b (R,), whose weights are in units of exp(`log_unit`)."""
+
+
+@dataclass(frozen=True)
+class Importance(Estimator):
+    """The mean of w f: unbiased at any step count, for a normalized density."""
+
+    def combine(self, means: Tensor, mean_weights: Tensor, log_unit: float) -> Combined:
+        """exp(log_unit) mean(a)."""
+        if abs(log_unit) > MAX_LOG_WEIGHT:
+            raise DqmcError(
+                f"The largest weight is exp({log_unit:.0f}), so log_prob is not normalized or the model misses the "
+                "target. Use the self-normalized estimator (normalized=False)."
+            )
+        return _mean_of(means * math.exp(log_unit))
+
+
+@dataclass(frozen=True)
+class Plain(Estimator):
+    """The mean of f, which keeps the bias of the model and the solver."""
+
+    weighted: ClassVar[bool] = False
+
+    def combine(self, means: Tensor, mean_weights: Tensor, log_unit: float) -> Combined:
+        """mean(a), where every w is 1."""
+        if log_unit or not mean_weights.allclose(mean_weights.new_ones(())):
+            raise DqmcError("The noise has weights, which the plain estimator would get wrong. Use Importance().")
+        return _mean_of(means)
+
+
+@dataclass(frozen=True)
+class SelfNormalized(Estimator):
+    """sum w f / sum w, for a density known up to a constant.
+
+    The sums run over all replicates, so that the ratio's bias shrinks as replicates are added, which the mean of
+    their own ratios' would not.
+    """
+
+    def combine(self, means: Tensor, mean_weights: Tensor, log_unit: float) -> Combined:
+        """mu = sum(a) / sum(b), with the delta method's deviations (a_r - mu b_r) / mean(b)."""
+        if not mean_weights.all():
+            raise DqmcError(
+                "In one replicate every weight is zero or negligible, so its ratio is undefined. Raise n, or fit a "
+                "model that is closer to the target."
+            )
+        a = means
+        b = mean_weights.view(-1, *[1] * (a.ndim - 1))
+        mu = a.sum(0) / b.sum()
+        return Combined(a / b, mu, (a - mu * b) / b.mean())
+
+
+# How to estimate: the points, the estimator, the latent, and how many samples to spend.
 
 ROTATIONS = ("none", "gradient", "jacobian", "auto")
 DEFAULT_N = 4096
@@ -140,3 +225,57 @@ class Plan:
         value, half_width = value[is_known], half_width[is_known]
         tolerance = ((self.rel_tol or 0) * value.abs()).clamp(min=self.abs_tol or 0)
         return bool((half_width <= tolerance).all())
+
+
+# Cutting work into pieces, which a `Runner` may save and share among devices. The driver cuts a piece into batches.
+#
+# A piece's number names the file that a job resumes from, so these rules are part of the format of saved replicates.
+
+Record = dict[str, Any]
+"""What a piece leaves: plain data and tensors."""
+Runner = Callable[[str, int, Callable[[int], Record]], list[Record]]
+"""runner(stage, count, compute) is [compute(0), ..., compute(count - 1)]; it may store or share out that work."""
+
+# Enough to keep 16 devices busy, and few enough files.
+MAX_PIECES = 16
+# A piece of a level has at least this many samples, so that its batches are not tiny.
+MIN_LEVEL_PIECE = 64
+
+
+@runtime_checkable
+class Saving(Protocol):
+    """A runner that saves its pieces in a `folder`."""
+
+    folder: Path
+
+    @property
+    def holds_replicates(self) -> bool:
+        """Whether any work is saved that depends on the kind of points."""
+
+
+def run_here(stage: str, count: int, compute: Callable[[int], Record]) -> list[Record]:
+    """The runner that saves and shares nothing."""
+    return [compute(index) for index in range(count)]
+
+
+def split_rows(rows: range, size: int) -> list[range]:
+    """Runs of `size` rows; the last may be shorter."""
+    return [rows[start : start + size] for start in range(0, len(rows), size)]
+
+
+def column_chunks(columns: int, rows: int, max_values: int) -> list[slice]:
+    """Runs of a table's columns that have at most `max_values` values each, or else one column."""
+    size = max(max_values // rows, 1)
+    return [slice(run.start, run.stop) for run in split_rows(range(columns), size)]
+
+
+def pieces_across_replicates(rows: range, replicates: int, batch_size: int | None) -> list[range]:
+    """For few rows of dear samples: a piece takes the same rows of every replicate, and fills at least a batch."""
+    min_samples = max(MIN_LEVEL_PIECE, batch_size or 0)
+    return split_rows(rows, max(len(rows) // MAX_PIECES, math.ceil(min_samples / replicates)))
+
+
+def pieces_of_whole_batches(count: int, batch_size: int, ranks: int) -> list[range]:
+    """Of `count` rows: a piece is some whole batches, and no more than one rank's share."""
+    batches_each = math.ceil(count / batch_size / MAX_PIECES)
+    return split_rows(range(count), min(batches_each * batch_size, math.ceil(count / ranks)))

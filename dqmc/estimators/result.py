@@ -7,11 +7,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from dqmc.devices import CPU
 from dqmc.errors import DqmcError, check_choice
 from dqmc.formatting import with_error
-from dqmc.labelled.labels import Labels
-from dqmc.noise.tally import NoiseShare
-from dqmc.transfers import CPU
+from dqmc.noise.rqmc import NoiseShare
+from dqmc.structure import Labels
 
 SHOWN_COMPONENTS = 6
 # An allowance below this share of the standard error is left out.
@@ -240,3 +240,35 @@ def as_float64(value: Any) -> Tensor:
 def _unwrapped(tensor: Tensor | None) -> Any:
     """A scalar as a float."""
     return tensor.item() if tensor is not None and tensor.ndim == 0 else tensor
+
+
+# Norms and deviations of numbers of any size. A square overflows from 1e155 up, and is zero from 1e-162 down.
+#
+# Each function reduces the first axis: x (R, ...) gives (...).
+
+
+def norm(values: Tensor) -> Tensor:
+    """sqrt(sum x^2)."""
+    scale = values.abs().amax(0)
+    scaled = values / torch.where((scale > 0) & scale.isfinite(), scale, 1)
+    return scale * scaled.square().sum(0).sqrt()
+
+
+def root_mean_square(values: Tensor) -> Tensor:
+    """sqrt(sum x^2 / R)."""
+    return norm(values) / math.sqrt(len(values))
+
+
+def standard_deviation(values: Tensor) -> Tensor:
+    """sqrt(sum (x - mean x)^2 / (R - 1))."""
+    return norm(values - values.mean(0)) / math.sqrt(len(values) - 1)
+
+
+def standard_error(values: Tensor) -> Tensor:
+    """Of the mean of R independent values: their standard deviation over sqrt(R)."""
+    return standard_deviation(values) / math.sqrt(len(values))
+
+
+def excess(larger: Tensor, smaller: Tensor) -> Tensor:
+    """sqrt(larger^2 - smaller^2), or 0; elementwise."""
+    return (larger - smaller).clamp(min=0).sqrt() * (larger + smaller).sqrt()

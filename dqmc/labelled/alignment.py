@@ -14,11 +14,10 @@ import numpy as np
 
 from dqmc.errors import DqmcError
 from dqmc.labelled.comparisons import Comparison, Statement, compare, comparisons
-from dqmc.labelled.layout import PERIODS, Coordinate, Layout, laid_along
-from dqmc.labelled.roles import OF_A_PLACE, Role, is_plain_index
+from dqmc.labelled.roles import OF_A_PLACE, Role, differing_names, is_plain_index
 from dqmc.labelled.times import are_equally_long
 from dqmc.labelled.units import Conversion, units_of, values_conversion
-from dqmc.labelled.variable_names import differing_names
+from dqmc.structure import PERIODS, Coordinate, Layout, laid_along
 
 # Stands in for a missing label, far from any real one, so that it equals another missing one.
 FAR = 1e150

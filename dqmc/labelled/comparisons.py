@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dqmc.labelled.layout import Coordinate, Layout
 from dqmc.labelled.places import (
     Places,
     check_mappings,
@@ -18,6 +17,7 @@ from dqmc.labelled.places import (
 from dqmc.labelled.roles import OF_A_PLACE, OF_A_TIME, Role, is_plain_index, is_rotated, role_of, with_role
 from dqmc.labelled.times import DAY, Dates, as_text, dates_of, seconds_of, valid_time
 from dqmc.labelled.units import are_like, conversion, units_of
+from dqmc.structure import Coordinate, Layout
 
 # One side may have been stored in float32. A place may also have been rounded, by this share of a cell.
 FLOAT32_ROUNDING, FLOAT64_ROUNDING, CELL_ROUNDING = 1e-6, 1e-12, 0.01

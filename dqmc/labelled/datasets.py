@@ -1,17 +1,31 @@
-"""Which variables of an xarray Dataset hold values, and which only describe others."""
+"""What a Dataset or a table holds: which parts are values, which only describe those, and how large they may be."""
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dqmc.errors import DqmcError
-from dqmc.labelled.labels import Labels, bounds_of, field_of, named_as
-from dqmc.labelled.layout import PERIODS, Coordinate, Field, Layout, is_xarray
-from dqmc.labelled.roles import OF_A_PLACE, Role, role_of, stated_role
+from dqmc.errors import DqmcError, optional_module
+from dqmc.labelled.roles import OF_A_PLACE, Role, method_in_time, role_of, stated_role
 from dqmc.labelled.times import dates_of, seconds_of
-from dqmc.labelled.variable_names import method_in_time
+from dqmc.limits import check_memory
+from dqmc.structure import (
+    PERIODS,
+    Coordinate,
+    Field,
+    Labels,
+    Layout,
+    bounds_of,
+    field_of,
+    is_pandas,
+    is_xarray,
+    named_as,
+)
+
+# Which variables of an xarray Dataset hold values, and which only describe others.
 
 BOUNDS_DIMS = {"bnds", "bounds", "nv"}
 
@@ -101,3 +115,73 @@ def case_dim(whole: Any) -> str:
     if first is None or roles[first] in (*OF_A_PLACE, Role.LEVEL):
         raise DqmcError("The conditions have no dimension of time. Give a list of them, as [condition].")
     return first
+
+
+# Labels that a table keeps beside its values: in a DataFrame's columns, or in a Dataset's data variables.
+
+
+def with_labels_as_coordinates(truth: Any, labels: Labels) -> Any:
+    """A table of pandas' that holds the samples' variables becomes a dictionary. What is no table is left as it is."""
+    if is_xarray(truth) and hasattr(truth, "data_vars"):
+        columns = {name: each for name, each in truth.data_vars.items() if each.ndim <= 1}
+        return truth.set_coords([name for name, each in columns.items() if _is_label(str(name), each, labels)])
+    if not is_pandas(truth) or not set(labels.shapes) <= set(map(str, truth.keys())):
+        return truth
+    if truth.ndim == 1:
+        return dict(truth.items()) if labels.are_named else truth
+    columns = {str(name): each for name, each in truth.items()}
+    found = {name: each for name, each in columns.items() if _is_label(name, each, labels)}
+    return {name: _with_columns(field_of(columns[name]), found, labels.layout(name)) for name in labels.shapes}
+
+
+def _is_label(name: str, column: Any, labels: Labels) -> bool:
+    """Whether it states what one of the samples' coordinates does: by its name, its role or its text."""
+    if name in labels.shapes:
+        return False
+    theirs = Coordinate((name,), np.ravel(column), getattr(column, "attrs", {}))
+    role = role_of(name, theirs)
+    for own, ours in (item for layout in labels.layouts.values() for item in layout.coords.items()):
+        is_namesake = name == own or name.startswith(f"{own}_") or own.startswith(f"{name}_")
+        has_same_role = role is role_of(own, ours) and role in (*OF_A_PLACE, Role.TIME)
+        is_text = ours.values.dtype.kind in "OUS" and theirs.values.dtype.kind in "OUS"
+        shares_text = is_text and np.isin(theirs.values.astype(str), ours.values.astype(str)).any()
+        if is_namesake or has_same_role or shares_text or "cf_role" in theirs.attrs:
+            return True
+    return False
+
+
+def _with_columns(field: Field, columns: dict[str, Any], wanted: Layout) -> Field:
+    """Rows that no index names are taken to lie along the samples' dimension, unless the `columns` say otherwise."""
+    if not columns:
+        return field
+    dims = field.layout.dims or (wanted.dims if len(wanted.dims) == 1 else ("index",))
+    coords = {name: Coordinate(dims, np.asarray(each)) for name, each in columns.items()}
+    return Field(field.values, Layout(field.layout.shape, dims, {**field.layout.coords, **coords}))
+
+
+# A file of a few bytes can declare any size. xarray loads its labels as it opens it, so they are checked before.
+
+# What one label may take: a date or a text is an object, and is sorted and matched.
+LABEL_BYTES = 256
+# What one value takes while it is read, checked and converted in float64.
+VALUE_BYTES = 32
+CURE = "Check that the file declares the right sizes, and select a part of it."
+
+
+def check_declared(path: Path, group: str = "/") -> None:
+    """Of a netCDF file or a zarr store. A `group` that it lacks is left for xarray to name."""
+    xarray, h5py = (optional_module(name, "netcdf") for name in ("xarray", "h5py"))
+    is_hdf5 = path.is_file() and h5py.is_hdf5(path)  # xarray loads its text whole, even if it decodes nothing
+    undecoded = {"engine": "zarr" if path.is_dir() else None, "decode_cf": False, "create_default_indexes": False}
+    with h5py.File(path, "r") if is_hdf5 else xarray.open_dataset(path, **undecoded) as file:
+        for name, each in (file.get(group, {}) if is_hdf5 else file.variables).items():
+            if shape := getattr(each, "shape", None):
+                check_labels(f"{name} in {path}", math.prod(shape) if each.dtype.kind in "OUT" else max(shape))
+
+
+def check_labels(what: str, count: int) -> None:
+    check_memory(f"The {count:,} labels of {what}", count * LABEL_BYTES, CURE)
+
+
+def check_values(what: str, shape: tuple[int, ...]) -> None:
+    check_memory(f"The {math.prod(shape):,} values of {what}", math.prod(shape) * VALUE_BYTES, CURE)

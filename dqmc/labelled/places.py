@@ -10,9 +10,9 @@ import numpy as np
 from torch import Tensor
 
 from dqmc.errors import DqmcError, optional_module
-from dqmc.labelled.layout import Coordinate, Layout
 from dqmc.labelled.roles import Role, stated_role, with_role
 from dqmc.labelled.units import conversion, size_in, units_of
+from dqmc.structure import Coordinate, Layout
 
 # A step between neighbours that is this many times the step on their other side is a gap in the grid, and no cell.
 GAP = 3

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from dqmc.errors import optional_module
-from dqmc.labelled.layout import PERIODS, Coordinate, Layout, is_xarray
 from dqmc.labelled.roles import Role, holds_dates, role_of, stated_role, with_role
 from dqmc.labelled.units import size_in, units_of
+from dqmc.structure import PERIODS, Coordinate, Layout, is_xarray
 
 CALENDAR_NAMES = {
     "gregorian": "standard",

@@ -10,8 +10,7 @@ from torch.nn.functional import silu
 
 from dqmc import limits
 from dqmc.errors import check_integer, check_positive
-from dqmc.networks.embedding import TimeEmbedding
-from dqmc.networks.sizes import check_weights
+from dqmc.networks.layers import TimeEmbedding, check_weights
 
 EMBEDDING_WIDTH = 32
 # Activations of this many values, with their tangents, stay in a CPU's L2 cache.

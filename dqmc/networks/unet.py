@@ -9,8 +9,7 @@ from torch.utils.checkpoint import checkpoint
 
 from dqmc import limits
 from dqmc.errors import DqmcError, check_integer
-from dqmc.networks.embedding import TimeEmbedding
-from dqmc.networks.sizes import check_weights
+from dqmc.networks.layers import TimeEmbedding, check_weights
 
 
 class Attention(nn.Module):

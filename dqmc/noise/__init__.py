@@ -1,9 +1,8 @@
-"""Points to the normal draws of a batch. Start with `interface`, which says what every kind of noise must do.
+"""Points to the normal draws of a batch.
 
-rqmc       draws from RQMC points                bases      a wider law for the latent, with its weight
-rotation   an orthogonal map of the latent       coarse     the same Brownian path in fewer steps
-states     noise that Markov chains can move     lattices   the normals from which those states are made
-tally      how much of a model's noise was stratified
+rqmc     what every kind of noise must do, and the draws of RQMC points; start here
+bases    a wider or a rotated law for the latent, with its weight
+coarse   the same Brownian path in fewer steps
 """
 
 __all__: list[str] = []

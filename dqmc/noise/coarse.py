@@ -5,9 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dqmc.noise.interface import DerivedNoise, Noise
-from dqmc.samplers.points import DrawShape
-from dqmc.samplers.streams import FIRST_NON_NORMAL
+from dqmc.noise.rqmc import DerivedNoise, Noise
+from dqmc.samplers.points import FIRST_NON_NORMAL, DrawShape
 
 # The Brownian bridge within draw i takes draw FIRST_BRIDGE + i. No model's own numbers are so high.
 FIRST_BRIDGE = 2**30

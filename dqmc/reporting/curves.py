@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from dqmc.estimators.uncertainty.ratios import Interval
+from dqmc.estimators.ratios import Interval
 from dqmc.formatting import with_interval
 from dqmc.reporting.records import Record, bias_records, calibration_records, field_curve
 from dqmc.reporting.series import Series
-from dqmc.studies.fields import SPREAD
+from dqmc.studies.convergence import SPREAD
 
 # Each series with its records.
 Findings = list[tuple[Series, list[Record]]]

@@ -7,7 +7,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from dqmc.estimators.uncertainty.ratios import Interval
+from dqmc.estimators.ratios import Interval
 from dqmc.reporting.curves import ERRORS, Findings, interval_in, line_style, panels_for, with_legend
 from dqmc.reporting.records import Record
 from dqmc.reporting.series import Series

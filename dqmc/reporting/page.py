@@ -1,15 +1,134 @@
-"""A report as one self-contained HTML page, with no scripts and nothing to fetch; and if asked, as LaTeX."""
+"""A report as one self-contained HTML page with no scripts, as LaTeX, and its figures as files."""
 
 import base64
+import re
+import unicodedata
 from collections.abc import Collection, Sequence
 from html import escape
+from itertools import zip_longest
 from pathlib import Path
+from textwrap import wrap
+from typing import Any
 
-from dqmc.files import write_text
-from dqmc.reporting.blocks import Block, Paragraph, Picture
-from dqmc.reporting.latex import fragment, latex_document
-from dqmc.reporting.spreadsheet import write_csv
-from dqmc.reporting.tables import Table
+from matplotlib import rc_context, ticker
+from matplotlib.figure import Figure
+
+from dqmc.errors import check_choice
+from dqmc.files import atomic_write, write_text
+from dqmc.formatting import format_number
+from dqmc.reporting.tables import Block, Paragraph, Picture, Table, printable
+from dqmc.reporting.trackers import write_csv
+
+# Tables as LaTeX fragments, and a document that inputs them. Whatever a user named stays text, in plain ASCII.
+
+# A cell is wrapped at this many characters, and a tabular ends after this many lines, which fit on a page.
+CELL_WIDTH, MAX_LINES = 56, 48
+LONG_WORD = 24
+
+# Only the typewriter font has these at their ASCII places in every encoding, so that they can be searched and copied.
+SYMBOLS = {character: rf"\texttt{{\char{ord(character)}}}" for character in '\\_${}~^<>|"'}
+SYMBOLS |= {character: rf"\{character}" for character in "%#&"} | {"`": r"\`{}"}
+FORMULAS = {"±": r"\pm", "√": r"\surd", "≈": r"\approx", "≤": r"\le", "≥": r"\ge", "°": r"^\circ", "²": "^2", "³": "^3"}
+FORMULAS |= {"\N{MINUS SIGN}": "-", "\N{MULTIPLICATION SIGN}": r"\times", "\N{MICRO SIGN}": r"\mu", "∞": r"\infty"}
+GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi"
+GREEK += " omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+FORMULAS |= {
+    letter: rf"\{name}" for letter, name in zip("αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ", GREEK.split(), strict=True)
+}
+SYMBOLS |= {character: f"${formula}$" for character, formula in FORMULAS.items()}
+SYMBOLS |= {"ß": r"\ss{}", "ø": r"\o{}", "Ø": r"\O{}", "æ": r"\ae{}", "Æ": r"\AE{}", "ł": r"\l{}", "Ł": r"\L{}"}
+# By their combining characters.
+ACCENTS = dict(
+    zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327", "`'^~=u.\"rHvc", strict=True)
+)
+
+PREAMBLE = r"""\documentclass{article}
+\usepackage[a4paper, margin=18mm]{geometry}
+\usepackage{booktabs, graphicx}
+\setlength\parindent{0pt}
+\setlength\parskip{6pt}
+\raggedright
+% A figure or a table that is wider than the page shrinks to fit.
+\makeatletter
+\newcommand\picturewidth{\ifdim\Gin@nat@width>\linewidth \linewidth\else \Gin@nat@width\fi}
+\makeatother
+\newsavebox\tablebox
+\let\plaintabular\tabular
+\let\endplaintabular\endtabular
+\renewenvironment{tabular}[1]
+  {\setbox\tablebox\hbox\bgroup\small\plaintabular{#1}}
+  {\endplaintabular\egroup
+   \ifdim\wd\tablebox>\linewidth \resizebox{\linewidth}{!}{\usebox\tablebox}\else \usebox\tablebox\fi}
+"""
+
+
+def _typeset(character: str) -> str | None:
+    """None if pdflatex has no glyph for it."""
+    if character in SYMBOLS or character.isascii():
+        return SYMBOLS.get(character, character)
+    letter, *marks = list(unicodedata.normalize("NFD", character))
+    if letter.isascii() and len(marks) == 1 and marks[0] in ACCENTS:
+        return rf"\{ACCENTS[marks[0]]}{{{letter}}}"
+    return None
+
+
+def _with_codes(text: str) -> str:
+    """On one line, and with a code such as [U+6E29] for each character that cannot be typeset."""
+    characters = unicodedata.normalize("NFC", printable(text))
+    return "".join(character if _typeset(character) else f"[U+{ord(character):04X}]" for character in characters)
+
+
+def latex_text(text: str) -> str:
+    text = re.sub(r"(?<![\w.-])-(?=\d)", "\N{MINUS SIGN}", _with_codes(text))
+    escaped = "".join(_typeset(character) or "" for character in text)
+    return re.sub(r"([-',])(?=\1)", r"\1{}", escaped)  # two of these would merge into a dash or a quotation mark
+
+
+def _lines(cells: list[str]) -> list[str]:
+    """One row of a tabular, which takes several lines if a cell is long."""
+    wrapped = [wrap(_with_codes(cell), CELL_WIDTH, break_on_hyphens=False) or [""] for cell in cells]
+    lines = [" & ".join(map(latex_text, parts)) + r" \\" for parts in zip_longest(*wrapped, fillvalue="")]
+    # The command that ends the line before would take a bracket or a star for its own.
+    return ["{}" + line if line.startswith(("[", "*")) else line for line in lines]
+
+
+def fragment(table: Table) -> str:
+    """A tabular that needs only booktabs. A long table is several, so that a page can end between them."""
+    columns = ("l" * table.text_columns).ljust(len(table.header), "r")
+    head = [rf"\begin{{tabular}}{{{columns or 'l'}}}", r"\toprule", *_lines(table.header), r"\midrule"]
+    body = [line for row in table.body for line in _lines(row)]
+    tabulars = [
+        "\n".join([*head, *body[start : start + MAX_LINES], r"\bottomrule", r"\end{tabular}"])
+        for start in range(0, len(body) or 1, MAX_LINES)
+    ]
+    return f"% {latex_text(table.title)}\n" + "\n\n".join(tabulars) + "\n"
+
+
+def _prose(text: str) -> str:
+    """A line may end inside a long word, such as a path."""
+    return r"\allowbreak{}".join(map(latex_text, filter(None, re.split(rf"(\S{{{LONG_WORD}}})", _with_codes(text)))))
+
+
+def _latex_block(block: Block, figure_suffix: str) -> str:
+    match block:
+        case Paragraph(lines, is_problem):
+            text = "\n\n".join(map(_prose, lines))
+            return rf"{{\bfseries {text}}}" if is_problem else text
+        case Picture(path, caption):
+            size = r"width=\picturewidth, height=0.75\textheight, keepaspectratio"
+            picture = rf"\includegraphics[{size}]{{{path.stem}{figure_suffix}}}"
+            return rf"\begin{{minipage}}{{\linewidth}}{picture}\par {_prose(caption)}\end{{minipage}}\bigskip"
+        case _:
+            return f"\\subsubsection*{{{_prose(block.title)}}}\n\\input{{{block.name}.tex}}"
+
+
+def latex_document(title: str, blocks: Sequence[Block], figure_suffix: str) -> str:
+    """For pdflatex, in the folder of the fragments and the figures."""
+    parts = [rf"\section*{{{_prose(title)}}}", *(_latex_block(block, figure_suffix) for block in blocks)]
+    return "\n\n".join([PREAMBLE + r"\begin{document}", *parts, r"\end{document}"]) + "\n"
+
+
+# A report as one self-contained HTML page, with no scripts and nothing to fetch; and if asked, as LaTeX.
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; max-width: 76rem; margin: 2rem auto;
@@ -75,3 +194,51 @@ def write_page(path: Path, title: str, blocks: Sequence[Block], formats: Collect
             write_text(path.with_name(f"{table.name}.tex"), fragment(table))
             write_csv(path.with_name(f"{table.name}.csv"), table.records)
         write_text(path.with_suffix(".tex"), latex_document(title, blocks, ".pdf" if "pdf" in formats else ".png"))
+
+
+# The formats of a report, and a figure's files in them.
+
+# PNG files are always written, since the page shows them.
+FORMATS = ("png", "pdf", "tex")
+# A logarithmic axis whose ends are within these factors has evenly spaced ticks, or ticks at 1, 2 and 5.
+NARROW, MODERATE = 5, 300
+
+
+def check_formats(formats: Collection[str]) -> None:
+    for name in formats:
+        check_choice("format", name, FORMATS)
+
+
+def save_figure(figure: Figure, folder: Path, name: str, formats: Collection[str]) -> Path:
+    """Return the PNG file's path."""
+    _keep_names_as_text(figure)
+    for panel in figure.axes:
+        _label_logarithmic_ticks(panel.xaxis)
+        _label_logarithmic_ticks(panel.yaxis)
+    with atomic_write(path := folder / f"{name}.png") as file:
+        figure.savefig(file, format="png", dpi=130)
+    if "pdf" in formats:
+        # Publishers refuse Type 3 fonts, which are the default. Without a date, a rerun gives the same bytes.
+        with rc_context({"pdf.fonttype": 42}), atomic_write(path.with_suffix(".pdf")) as file:
+            figure.savefig(file, format="pdf", dpi=300, metadata={"CreationDate": None})
+    return path
+
+
+def _keep_names_as_text(figure: Figure) -> None:
+    """A dollar sign in a user's name starts no formula."""
+    legends = [*figure.legends, *filter(None, (panel.get_legend() for panel in figure.axes))]
+    texts = [text for legend in legends for text in legend.get_texts()]
+    texts += [text for panel in figure.axes for text in (panel.title, panel.xaxis.label, panel.yaxis.label)]
+    for text in texts:
+        text.set_parse_math(False)
+
+
+def _label_logarithmic_ticks(axis: Any) -> None:
+    """Powers of ten alone leave a short axis with one label, or with none."""
+    if not isinstance(axis.get_major_formatter(), ticker.LogFormatter):  # it is linear, or has ticks of its own
+        return
+    low, high = sorted(axis.get_view_interval())
+    if high < MODERATE * low:
+        axis.set_major_locator(ticker.MaxNLocator(5) if high < NARROW * low else ticker.LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter(lambda value, _: format_number(value, "g"))
+        axis.set_minor_locator(ticker.NullLocator())

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dqmc.estimators.result import t_quantile
-from dqmc.estimators.uncertainty.ratios import (
+from dqmc.estimators.ratios import (
     Deviation,
     Interval,
     ReplicateDeviations,
@@ -17,9 +16,10 @@ from dqmc.estimators.uncertainty.ratios import (
     deviation_ratio,
     fitted_slope,
 )
+from dqmc.estimators.result import t_quantile
 from dqmc.reporting.results import Row
 from dqmc.reporting.series import Series
-from dqmc.studies.fields import MEAN
+from dqmc.studies.convergence import MEAN
 from dqmc.studies.study import COSTS
 
 Record = dict[str, Any]

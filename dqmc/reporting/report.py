@@ -10,15 +10,13 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
-from dqmc.apps.forecasts import predictions
+from dqmc.apps.forecasts import report as predictions
 from dqmc.apps.forecasts import report as scorecards
-from dqmc.apps.tails import report as extremes
+from dqmc.apps.tails import study as extremes
 from dqmc.files import claim, is_from_earlier_release, write_json
-from dqmc.reporting import curves, images, models, pictures
-from dqmc.reporting.blocks import Block, Paragraph, Picture
+from dqmc.reporting import curves, images, models
 from dqmc.reporting.curves import Findings
-from dqmc.reporting.formats import check_formats, save_figure
-from dqmc.reporting.page import page_patterns, write_page
+from dqmc.reporting.page import check_formats, page_patterns, save_figure, write_page
 from dqmc.reporting.records import (
     Record,
     bias_records,
@@ -27,12 +25,13 @@ from dqmc.reporting.records import (
     field_records,
     row_records,
 )
-from dqmc.reporting.results import Run
+from dqmc.reporting.results import Failure, Run
 from dqmc.reporting.series import Series, gather
-from dqmc.reporting.spreadsheet import write_csv
-from dqmc.reporting.status import Failure
 from dqmc.reporting.tables import (
+    Block,
     Column,
+    Paragraph,
+    Picture,
     Table,
     bias_table,
     calibration_table,
@@ -42,7 +41,7 @@ from dqmc.reporting.tables import (
     printable,
     stability_tables,
 )
-from dqmc.reporting.trackers import Tracker
+from dqmc.reporting.trackers import Tracker, write_csv
 
 Figures = dict[str, Figure | None]
 Drawing = Callable[[Findings, list[str]], Figure | None]
@@ -81,7 +80,7 @@ FURTHER = {
 class Parts(NamedTuple):
     records: Callable[[Series], list[Record]]
     table: Callable[[str, list[Series], list[Record]], Table]
-    figures: Callable[[list[Series], dict[str, pictures.Arrays]], Figures]
+    figures: Callable[[list[Series], dict[str, images.Arrays]], Figures]
 
 
 OWN_PARTS = {
@@ -232,7 +231,7 @@ def _figures(findings: Findings, omissions: list[str]) -> Figures:
     if pictured and len(section) > MAX_PICTURED:
         omissions.append(f"The pictures of samples show the first {MAX_PICTURED} of {len(section)} methods.")
 
-    def having(key: str) -> dict[str, pictures.Arrays]:
+    def having(key: str) -> dict[str, images.Arrays]:
         return {label: arrays for label, arrays in pictured.items() if key in arrays}
 
     if own := OWN_PARTS.get(section[0].study):
@@ -251,8 +250,8 @@ def _figures(findings: Findings, omissions: list[str]) -> Figures:
         truth = next(iter(pictured.values()))["truth"]
         pictured = {label: arrays for label, arrays in pictured.items() if arrays["truth"].tobytes() == truth.tobytes()}
         context = next(series for series in section if series.label in pictured).runs[0].summary["shown_context"]
-        figures["snapshots"] = pictures.snapshots(pictured, context)
-        figures["uncertainty"] = pictures.uncertainty(having("spread"), context) if having("spread") else None
+        figures["snapshots"] = images.snapshots(pictured, context)
+        figures["uncertainty"] = images.uncertainty(having("spread"), context) if having("spread") else None
     return figures
 
 

@@ -1,4 +1,4 @@
-"""results.json, and the arrays for figures that lie beside it."""
+"""A run's files: results.json, the arrays for its figures, and status.json."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from dqmc.errors import DqmcError, first_line
-from dqmc.files import atomic_write, in_natural_order, read_json, with_infinities, write_json
+from dqmc.files import COMMAND, atomic_write, in_natural_order, is_own_json, read_json, with_infinities, write_json
+
+# results.json, and the arrays for figures that lie beside it.
 
 FORMAT_VERSION = 1
 NAME, ARRAYS = "results.json", "arrays.npz"
@@ -72,3 +74,51 @@ def find_runs(folders: Iterable[Path]) -> list[Run]:
         found = [folder] if folder.is_file() else folder.rglob(NAME)
         paths += in_natural_order(found)
     return [read_run(path) for path in dict.fromkeys(path.resolve() for path in paths)]
+
+
+# status.json: whether the job in a folder finished, failed or was cut short.
+
+STATUS_VERSION = 1
+STATUS_NAME = "status.json"
+# The status of a job that was refused in another job's folder. It lasts only until its command has read it.
+REFUSAL = ".refused.json"
+
+
+def write_status(folder: Path, name: str, finished: bool = False, file: str = STATUS_NAME, **outcome: Any) -> None:
+    content = {"format_version": STATUS_VERSION, "name": name, "finished": finished, **outcome}
+    write_json(folder / file, content, owner=None if file == REFUSAL else COMMAND)
+
+
+def read_status(folder: Path, file: str = STATUS_NAME) -> dict[str, Any]:
+    return read_json(folder / file, STATUS_VERSION) if is_own_json(folder / file, "finished") else {}
+
+
+def recorded_failure(folder: Path) -> str | None:
+    return (read_status(folder, REFUSAL) or read_status(folder)).get("error")
+
+
+@dataclass(frozen=True)
+class Failure:
+    folder: Path
+    name: str
+    reason: str
+
+    def __str__(self) -> str:
+        return f"Failed: {self.name} ({self.folder}): {self.reason}"
+
+
+def find_failures(folders: Iterable[Path]) -> list[Failure]:
+    failures = []
+    for folder in sorted({path.parent.resolve() for root in folders for path in root.rglob(STATUS_NAME)}):
+        if (status := read_status(folder)) and not status["finished"]:
+            failures.append(Failure(folder, status["name"], status.get("error", "It was killed, or is still running.")))
+    return failures
+
+
+def take_refusals(root: Path) -> list[Failure]:
+    refusals = []
+    for path in in_natural_order(root.rglob(REFUSAL)):
+        status = read_status(path.parent, REFUSAL)
+        refusals.append(Failure(path.parent.resolve(), status["name"], status["error"]))
+        path.unlink()
+    return refusals

@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from dqmc.estimators.result import as_float64
-from dqmc.estimators.uncertainty.ratios import Deviation
-from dqmc.estimators.uncertainty.scaling import norm, root_mean_square, standard_deviation
+from dqmc.estimators.ratios import Deviation
+from dqmc.estimators.result import as_float64, norm, root_mean_square, standard_deviation
 from dqmc.reporting.results import Row, Run
 from dqmc.settings import as_typed, differing_keys, flatten, without_added_defaults
 from dqmc.studies.stability import score_statistics
 from dqmc.studies.study import COSTS
-from dqmc.transport.rounding import NEGLIGIBLE_SHARE
+from dqmc.transport.checks import NEGLIGIBLE_SHARE
 
 GROUPS = ("sampler", "estimator", "solver", "base", "study", "task")
 SCALARS = ("n", "replicates", "rotation", "control_steps", "abs_tol", "rel_tol", "max_n", "precision")

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from operator import itemgetter
+from pathlib import Path
+from typing import NamedTuple
 
 from rich import box
 from rich.console import Console
@@ -191,3 +193,21 @@ def stability_tables(model: str, records: list[Record], ensembles: list[Record])
     whole |= {"full vs IID": number("full_overhead", "+.1%"), "noise share": number("noise_share", ".2%")}
     title = f"{model}: the ensemble-mean field, and the time for each context"
     return [*tables, Table.of(title, ensembles, whole, name="ensembles")]
+
+
+# What a report's page is made of, whether it becomes HTML or LaTeX.
+
+
+class Paragraph(NamedTuple):
+    lines: list[str]
+    is_problem: bool = False
+
+
+class Picture(NamedTuple):
+    """A saved figure, by its PNG file."""
+
+    path: Path
+    caption: str
+
+
+Block = Paragraph | Picture | Table

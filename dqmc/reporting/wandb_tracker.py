@@ -9,8 +9,7 @@ from typing import Any
 
 from dqmc.errors import check_choice, check_positive, first_line
 from dqmc.files import write_text
-from dqmc.reporting.spreadsheet import columns_of
-from dqmc.reporting.trackers import OutsideTracker, with_short_names
+from dqmc.reporting.trackers import OutsideTracker, columns_of, with_short_names
 
 log = logging.getLogger(__name__)
 

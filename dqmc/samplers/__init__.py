@@ -7,18 +7,14 @@ import torch
 from torch import Tensor
 
 from dqmc import limits
+from dqmc.devices import CPU, upload
 from dqmc.errors import DqmcError, as_plain, check_choice, check_integer
-from dqmc.samplers.automatic import Automatic
 from dqmc.samplers.cosine import Cosine
-from dqmc.samplers.independent import IID, Antithetic
-from dqmc.samplers.latin import LatinHypercube
+from dqmc.samplers.latin import IID, Antithetic, Automatic, LatinHypercube
 from dqmc.samplers.lattice import Lattice
-from dqmc.samplers.mirrored import UNMIRRORED, Mirrored
-from dqmc.samplers.points import Device, PointSet, Sampler
-from dqmc.samplers.randomization import Randomization
+from dqmc.samplers.points import ROW_ORDER, Device, PointSet, Sampler, Seed, fresh_seed, torch_generator
+from dqmc.samplers.randomization import UNMIRRORED, Mirrored, Randomization
 from dqmc.samplers.sobol import BlockedSobol, Sobol, sobol_net
-from dqmc.samplers.streams import ROW_ORDER, Seed, fresh_seed, torch_generator
-from dqmc.transfers import CPU, upload
 
 __all__ = [
     "IID",

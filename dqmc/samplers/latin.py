@@ -1,16 +1,66 @@
-"""Latin hypercubes: one point in each of n equal strata of every coordinate."""
+"""Independent points, Latin hypercubes, and the choice between those and Sobol' points."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dqmc.samplers.independent import IndependentPoints
-from dqmc.samplers.points import Device, PointSet
-from dqmc.samplers.streams import Seed, spawn
-from dqmc.transfers import upload
+from dqmc.devices import upload
+from dqmc.samplers.points import Device, PointSet, Seed, random_words, spawn
+from dqmc.samplers.sobol import BlockedSobol
+
+# Independent points, alone or in mirrored pairs.
+
+
+class IndependentPoints(PointSet):
+    def __init__(self, n: int, dim: int, seed: Seed, device: Device) -> None:
+        super().__init__(n, dim, device)
+        self.seed = spawn(seed)
+
+    def cells(self, start: int, stop: int) -> Tensor:
+        return random_words(self.seed, start * self.dim, stop * self.dim, self.device).view(-1, self.dim)
+
+
+def pairs_in(n: int) -> int:
+    """The last point of an odd number has no partner."""
+    return (n + 1) // 2
+
+
+class MirroredPoints(PointSet):
+    """Row 2 i is row i of `half`, and row 2 i + 1 is 1 - u, whose normals are its negatives."""
+
+    def __init__(self, n: int, half: PointSet) -> None:
+        super().__init__(n, half.dim, half.device)
+        self.half = half
+
+    def cells(self, start: int, stop: int) -> Tensor:
+        half = self.half.cells(start // 2, pairs_in(stop))
+        return torch.stack([half, ~half], dim=1).flatten(0, 1)[start % 2 :][: stop - start]
+
+
+@dataclass(frozen=True)
+class IID:
+    """Independent uniform points: ordinary Monte Carlo."""
+
+    extensible: ClassVar[bool] = True
+
+    def points(self, n: int, dim: int, seed: Seed, device: Device = "cpu") -> PointSet:
+        return IndependentPoints(n, dim, seed, device)
+
+
+@dataclass(frozen=True)
+class Antithetic:
+    """Independent pairs (u, 1 - u), which cancel the odd part of the integrand."""
+
+    extensible: ClassVar[bool] = True
+
+    def points(self, n: int, dim: int, seed: Seed, device: Device = "cpu") -> PointSet:
+        return MirroredPoints(n, IndependentPoints(n, dim, seed, device))
+
+
+# Latin hypercubes: one point in each of n equal strata of every coordinate.
 
 POOL_SIZE = 64
 POOL_VALUES = 2**18
@@ -69,3 +119,34 @@ class LatinHypercube:
 
     def points(self, n: int, dim: int, seed: Seed, device: Device = "cpu") -> PointSet:
         return LatinPoints(n, dim, seed, device, first=n)
+
+
+# The choice between Sobol' points and a Latin hypercube.
+
+# With fewer points than this for each dimension, Sobol' coordinates repeat each other's leading digits. The error of
+# anything quadratic, such as an ensemble's spread, then grows past that of independent points.
+POINTS_PER_DIMENSION = 4
+
+
+@dataclass(frozen=True)
+class Automatic:
+    """Sobol' points where there are several for each dimension, and a Latin hypercube otherwise.
+
+    `typical` is the size that decides, and `smallest` the first size of a set that will grow; both default to n.
+    """
+
+    typical: int | None = None
+    smallest: int | None = None
+    extensible: ClassVar[bool] = True
+
+    def prefers_sobol(self, n: int, dim: int) -> bool:
+        return POINTS_PER_DIMENSION * dim <= (n if self.typical is None else self.typical)
+
+    def for_added_noise(self) -> "Automatic":
+        """The noise of all steps together always has far more dimensions than there are points."""
+        return replace(self, typical=0)
+
+    def points(self, n: int, dim: int, seed: Seed, device: Device = "cpu") -> PointSet:
+        if self.prefers_sobol(n, dim):
+            return BlockedSobol().points(n, dim, seed, device)
+        return LatinPoints(n, dim, seed, device, min(self.smallest or n, n))

@@ -6,11 +6,10 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from dqmc.devices import CPU, upload
 from dqmc.errors import DqmcError
-from dqmc.samplers.points import Device, PointSet
+from dqmc.samplers.points import Device, PointSet, Seed, random_words
 from dqmc.samplers.sobol import warn_unless_power_of_two
-from dqmc.samplers.streams import Seed, random_words
-from dqmc.transfers import CPU, upload
 
 MAX_BITS = 20
 # The output of benchmarks/lattice_search.py.

@@ -1,21 +1,81 @@
 """One replicate's point sets: one for the latent, and one for each later draw of a model that adds noise."""
 
 import warnings
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from dqmc.errors import DqmcError, DqmcWarning
-from dqmc.samplers.automatic import Automatic
-from dqmc.samplers.cosine import Cosine, low_frequencies
-from dqmc.samplers.independent import IID, Antithetic, IndependentPoints, MirroredPoints, pairs_in
+from dqmc.devices import upload
+from dqmc.errors import DqmcError, DqmcWarning, check_choice
+from dqmc.samplers.cosine import Cosine, SimplexPoints, low_frequencies
+from dqmc.samplers.latin import IID, Antithetic, Automatic, IndependentPoints, LatinHypercube, MirroredPoints, pairs_in
 from dqmc.samplers.lattice import GENERATING_VECTOR, Lattice
-from dqmc.samplers.mirrored import Mirrored, unmirrored
-from dqmc.samplers.points import DrawShape, PointSet, Sampler, size_of
-from dqmc.samplers.simplex import SimplexPoints
-from dqmc.samplers.sobol import MAX_DIM, Sobol
-from dqmc.samplers.streams import CALLS, FIRST_NON_NORMAL, LATER_DRAWS, LEADING, ROW_ORDER, Seed, spawn, torch_generator
-from dqmc.transfers import upload
+from dqmc.samplers.points import (
+    CALLS,
+    FIRST_NON_NORMAL,
+    LATER_DRAWS,
+    LEADING,
+    ROW_ORDER,
+    Device,
+    DrawShape,
+    PointSet,
+    Sampler,
+    Seed,
+    is_extensible,
+    size_of,
+    spawn,
+    torch_generator,
+)
+from dqmc.samplers.sobol import MAX_DIM, BlockedSobol, Sobol
+
+# Any points together with their mirror images.
+
+# Within one block, BlockedSobol gives exactly the points of Sobol, so the name "sobol" works in any dimension.
+UNMIRRORED: dict[str, Sampler] = {
+    "iid": IID(),
+    "sobol": BlockedSobol(),
+    "blocked": BlockedSobol(),
+    "lattice": Lattice(),
+    "lhs": LatinHypercube(),
+    "cosine": Cosine(),
+}
+
+
+@dataclass(frozen=True, init=False)
+class Mirrored:
+    """n / 2 points `of` another kind, by name or as an object, each followed by its mirror image: z, then -z.
+
+    A pair cancels all that is odd in the noise. What is even, such as a spread, gets only n / 2 points.
+    """
+
+    of: Sampler
+
+    def __init__(self, of: str | Sampler = "cosine") -> None:
+        if isinstance(of, str | type) or not hasattr(of, "points"):
+            check_choice("sampler to mirror", of, UNMIRRORED)
+        half = UNMIRRORED[of] if isinstance(of, str) else of
+        if is_mirrored(half):
+            raise DqmcError(f"{half} is mirrored already, so every point would come twice. Use it as it is.")
+        object.__setattr__(self, "of", half)
+
+    @property
+    def extensible(self) -> bool:
+        return is_extensible(self.of)
+
+    def points(self, n: int, dim: int, seed: Seed, device: Device = "cpu") -> PointSet:
+        return MirroredPoints(n, self.of.points(pairs_in(n), dim, seed, device))
+
+
+def is_mirrored(sampler: Sampler) -> bool:
+    return isinstance(sampler, Mirrored | Antithetic)
+
+
+def unmirrored(sampler: Sampler) -> Sampler:
+    return sampler.of if isinstance(sampler, Mirrored) else sampler
+
+
+# One replicate's point sets: one for the latent, and one for each later draw of a model that adds noise.
 
 SHUFFLED_ROWS = 256
 # A dropout mask can have more values than a named net has dimensions. Beyond this it gets a Latin hypercube.

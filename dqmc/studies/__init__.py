@@ -7,14 +7,13 @@ from dqmc.studies.convergence import Convergence
 from dqmc.studies.stability import Stability
 
 if TYPE_CHECKING:
-    from dqmc.apps.forecasts.predict_study import Predict
-    from dqmc.apps.forecasts.scores_study import Scores
+    from dqmc.apps.forecasts.studies import Predict, Scores
     from dqmc.apps.tails.study import Tail
 
 __all__ = ["Convergence", "Predict", "Scores", "Stability", "Tail"]
 
 # Each is imported on first use, so that the framework runs without it.
-_OF_APPLICATIONS = {"Predict": "forecasts.predict_study", "Scores": "forecasts.scores_study", "Tail": "tails.study"}
+_OF_APPLICATIONS = {"Predict": "forecasts.studies", "Scores": "forecasts.studies", "Tail": "tails.study"}
 
 
 def __getattr__(name: str) -> Any:

@@ -7,16 +7,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from dqmc.devices import kernels_key
 from dqmc.estimators.driver import Kept, Term, driver_for
-from dqmc.estimators.integrands.integrand import Integrand
-from dqmc.estimators.pieces import Record, Runner
-from dqmc.estimators.plan import Plan
+from dqmc.estimators.integrand import Integrand
+from dqmc.estimators.plan import Plan, Record, Runner
 from dqmc.noise.rqmc import RQMCNoise
-from dqmc.precision import kernels_key
-from dqmc.studies.store import ReplicateStore
+from dqmc.studies.study import ReplicateStore
 from dqmc.transport import Transport
-from dqmc.transport.adapters import uncompiled
-from dqmc.transport.rounding import (
+from dqmc.transport.adapters import padded_alike, uncompiled
+from dqmc.transport.checks import (
     TF32_DIGIT,
     Nudge,
     NudgedNoise,
@@ -25,7 +24,6 @@ from dqmc.transport.rounding import (
     negligible_gap,
     watching_arithmetic,
 )
-from dqmc.transport.texts import padded_alike
 from dqmc.wrapping.sampling import SamplingFunctionTransport
 
 STAGE = "examples"

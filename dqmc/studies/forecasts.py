@@ -3,7 +3,9 @@
 All contexts of a replicate get the same noise. Whole members are never kept, only their sums and a few of their points.
 """
 
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,26 +13,101 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from dqmc.devices import all_to_host, resident
 from dqmc.ensembles.drawing import draw_members
-from dqmc.estimators.diagnostics import diagnose_batches, warn_all
+from dqmc.ensembles.statistics import crps_estimates, spread_skill_estimates
 from dqmc.estimators.driver import Driver, Term, driver_for
-from dqmc.estimators.estimation import prepare, run_plan
-from dqmc.estimators.integrands.evaluated import Evaluated
-from dqmc.estimators.integrands.integrand import Integrand
-from dqmc.estimators.pieces import Record, Runner
-from dqmc.estimators.plan import Plan
+from dqmc.estimators.estimation import diagnose_batches, prepare, run_plan, warn_all
+from dqmc.estimators.integrand import Evaluated, Integrand
+from dqmc.estimators.plan import Plan, Record, Runner
+from dqmc.estimators.ratios import jackknife
 from dqmc.estimators.result import Result
 from dqmc.noise.coarse import DrawSchedule
-from dqmc.noise.interface import DerivedNoise, Noise
-from dqmc.samplers.points import DrawShape
-from dqmc.studies.calibration import calibration, kept_points
-from dqmc.studies.fields import MEAN, size_of_bias
+from dqmc.noise.rqmc import DerivedNoise, Noise
+from dqmc.samplers.points import DrawShape, Purpose, torch_generator
+from dqmc.studies.convergence import MEAN, size_of_bias
 from dqmc.studies.study import curve_summary, run_summary
-from dqmc.studies.timing import Stopwatch
 from dqmc.tasks.cases import Case
-from dqmc.transfers import all_to_host, resident
 from dqmc.transport import FlowTransport, Transport
-from dqmc.transport.traits import Traits, stepped
+from dqmc.transport.model import Traits, stepped
+
+# Whether an ensemble's spread fits its error: the CRPS and the spread-skill ratio.
+
+# Pairs of members must come from different replicates, so each replicate keeps up to this many of its members' values.
+MAX_KEPT_VALUES = 2**20
+MIN_POINTS = 64
+
+
+def kept_points(grid: int, fields: int) -> Tensor:
+    """The grid points at which `fields` fields are kept: all of them if they fit, and else a fixed random choice."""
+    order = torch.randperm(grid, generator=torch_generator(0, Purpose.SENSORS), device="cpu")
+    return order[: max(MAX_KEPT_VALUES // fields, MIN_POINTS)]
+
+
+def calibration(members: Tensor, truth: Tensor, leads: tuple[float, ...]) -> list[dict[str, Any]]:
+    """The model's fair CRPS and spread over skill at each lead, pooled over the contexts and the points.
+
+    The members are (replicates, n, contexts, leads, points), and the truth is (contexts, leads, points). The standard
+    errors are the jackknife's over the replicates, for these contexts.
+    """
+    w = torch.full(members.shape[:2], 1 / members.shape[:2].numel(), dtype=torch.float64, device="cpu")
+    rows = []
+    for index, lead in enumerate(leads):
+        x = members[:, :, :, index].flatten(2).double()
+        y = truth[:, index].flatten()
+        crps, _ = crps_estimates(x, w, y)
+        row: dict[str, Any] = {"lead": lead}
+        for name, estimates in (("crps", crps.mean(1)), ("spread_skill", spread_skill_estimates(x, w, y))):
+            found = jackknife(estimates)
+            row[name] = _if_finite(found.value)
+            row[f"{name}_stderr"] = _if_finite(found.stderr)
+        rows.append(row)
+    return rows
+
+
+def _if_finite(number: Tensor) -> float | None:
+    return number.item() if number.isfinite() else None
+
+
+# Time as the device spends it.
+
+
+class Stopwatch:
+    """Adds up the time spent inside `running()`.
+
+    A GPU works behind the program. Events in its stream mark both ends, so that only reading `seconds` has to wait.
+    Apple's MPS has no streams, and its events can hang, so there each mark waits.
+    """
+
+    def __init__(self, device: torch.device) -> None:
+        self._device = device
+        self._module = torch.get_device_module(device)
+        self._has_events = device.type != "cpu" and hasattr(self._module, "current_stream")
+        self._spans: list[tuple[Any, Any]] = []
+
+    def _mark(self) -> Any:
+        if not self._has_events:
+            self._module.synchronize()
+            return time.perf_counter()
+        event = self._module.Event(enable_timing=True)
+        event.record(self._module.current_stream(self._device))
+        return event
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        start = self._mark()
+        yield
+        self._spans.append((start, self._mark()))
+
+    @property
+    def seconds(self) -> float:
+        if not self._has_events or not self._spans:
+            return sum(end - start for start, end in self._spans)
+        self._spans[-1][1].synchronize()
+        return sum(start.elapsed_time(end) for start, end in self._spans) / 1000  # events count milliseconds
+
+
+# For the stability study: each replicate's ensemble-mean forecast for every context.
 
 # Latents are made once for all contexts, up to this many values: 256 MiB in float32.
 MAX_BANK_VALUES = 2**26

@@ -11,12 +11,10 @@ from torch import Tensor
 
 from dqmc.devices import batch_scale
 from dqmc.errors import DqmcError, check_integer
-from dqmc.estimators.pieces import Runner
-from dqmc.estimators.plan import Plan
-from dqmc.estimators.result import as_float64
-from dqmc.estimators.uncertainty.ratios import context_rsd
-from dqmc.estimators.uncertainty.scaling import standard_error
-from dqmc.labelled.labels import Labels
+from dqmc.estimators.plan import Plan, Runner
+from dqmc.estimators.ratios import context_rsd
+from dqmc.estimators.result import as_float64, standard_error
+from dqmc.structure import Labels
 from dqmc.studies.forecasts import means_from_levels, means_from_members
 from dqmc.studies.study import COSTS, Findings, Study, check_cases, check_plain_plan, unused_quantities
 from dqmc.tasks.cases import Case, control_of, sample_shape

@@ -11,11 +11,11 @@ from typing import Any, Protocol, runtime_checkable
 import torch
 from torch import Tensor
 
+from dqmc.devices import CPU, upload
 from dqmc.errors import DqmcError, check_nesting
-from dqmc.labelled.labels import Labels
 from dqmc.labelled.observations import Observation, labels_of, layouts_in, lie_alike, observed
 from dqmc.labelled.times import as_text, lone_time
-from dqmc.transfers import CPU, upload
+from dqmc.structure import Labels
 from dqmc.transport import FlowTransport, Transport
 from dqmc.wrapping.sampling import SamplingFunctionTransport
 

@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from dqmc import limits
-from dqmc.devices import widest_float
+from dqmc.devices import CPU, resident, widest_float
 from dqmc.errors import DqmcError, check_integer, check_nesting
-from dqmc.estimators.integrands.densities import LogProb
-from dqmc.samplers.streams import Purpose, torch_generator
+from dqmc.estimators.densities import LogProb
+from dqmc.samplers.points import Purpose, torch_generator
 from dqmc.tasks.task import ExpectationTask, Quantities
 from dqmc.training.batches import TensorExamples, TrainingData
-from dqmc.transfers import CPU, resident
 
 
 def _widened(x: Tensor) -> Tensor:

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from dqmc.samplers.streams import Purpose, Seed, integer_seed, spawn, torch_generator
-from dqmc.transfers import CPU
-from dqmc.transport.coordinates.changes import Coordinates
+from dqmc.devices import CPU
+from dqmc.samplers.points import Purpose, Seed, integer_seed, spawn, torch_generator
+from dqmc.transport.flow import Coordinates
 
 
 class Examples(Protocol):

@@ -20,15 +20,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dqmc.acceleration import lay_out_for
-from dqmc.digests import content_digest, value_digest
+from dqmc.devices import CPU, lay_out_for
 from dqmc.errors import DqmcError, as_plain, first_line
-from dqmc.files import COMMAND, Owner, StrPath, atomic_write, check_version
-from dqmc.labelled.parameters import Parameters
+from dqmc.files import COMMAND, Owner, StrPath, atomic_write, check_version, content_digest, value_digest
 from dqmc.samplers.points import Device
+from dqmc.structure import Parameters
 from dqmc.training.batches import TrainingData
 from dqmc.training.specs import DTYPES, OWN_CLASSES, ModelSpec, build, class_name, describe
-from dqmc.transfers import CPU
 from dqmc.transport import FlowTransport, Solver
 
 FORMAT = "dqmc-checkpoint"
@@ -36,7 +34,7 @@ FORMAT_VERSION = 1
 MODEL_KEYS = ("format", "format_version", "model", "weights", "origin")
 # An application's models are known by their change of variables, under its stored name.
 MODELS = {
-    "dqmc.transport.coordinates.Whitening": "dqmc.apps.posteriors.model:FittedTransport",
+    "dqmc.transport.coordinates.Whitening": "dqmc.apps.posteriors.fit:FittedTransport",
     "dqmc.transport.regression.Regression": "dqmc.apps.paired.model:PairedTransport",
 }
 

@@ -9,10 +9,8 @@ import torch
 from torch import nn
 
 from dqmc import limits
-from dqmc.acceleration import check_compile, is_launch_bound, uses_compiler
-from dqmc.devices import with_index
+from dqmc.devices import check_compile, has_native_bfloat16, is_launch_bound, uses_compiler, with_index
 from dqmc.errors import DqmcError, check_choice, check_integer, make_fields_plain
-from dqmc.precision import has_native_bfloat16
 
 PRECISIONS = ("32-true", "bf16-mixed", "16-mixed", "auto")
 ALL = -1  # Lightning's other word for "auto"

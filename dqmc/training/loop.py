@@ -21,6 +21,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy, Strategy
 from torch.utils.data import DataLoader
 
+from dqmc.devices import CPU, can_queue_copies
 from dqmc.errors import DqmcWarning
 from dqmc.files import remove_partials
 from dqmc.training.batches import Batch, ResumedOrder, TrainingBatches, TrainingData, ValidationBatches, as_it_is
@@ -36,11 +37,9 @@ from dqmc.training.callbacks import (
 from dqmc.training.checkpoint import read_checkpoint
 from dqmc.training.hardware import Hardware, Placement
 from dqmc.training.module import DiffusionModule
-from dqmc.training.optimization import Optimization
-from dqmc.training.recipe import Recipe
+from dqmc.training.recipe import Optimization, Recipe
 from dqmc.training.signals import current_handlers, outlast_preemption, pass_on, restore_handlers
 from dqmc.training.specs import ModelSpec
-from dqmc.transfers import CPU, can_queue_copies
 
 log = logging.getLogger(__name__)
 

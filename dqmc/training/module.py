@@ -12,16 +12,14 @@ from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.optim.swa_utils import get_ema_multi_avg_fn
 
-from dqmc.acceleration import Compiled, is_launch_bound, lay_out_for, with_weights
+from dqmc.devices import Compiled, is_launch_bound, lay_out_for, upload, with_weights
 from dqmc.errors import DqmcError
-from dqmc.samplers.streams import Purpose, integer_seed
+from dqmc.samplers.points import Purpose, integer_seed
 from dqmc.training.batches import Batch
 from dqmc.training.checkpoint import checkpoint_content
-from dqmc.training.optimization import Optimization, fast_forward
-from dqmc.training.recipe import Recipe
+from dqmc.training.recipe import Optimization, Recipe, fast_forward
 from dqmc.training.specs import ModelSpec, build
-from dqmc.transfers import upload
-from dqmc.transport.diffusion.ode import input_and_target
+from dqmc.transport.solvers import input_and_target
 
 # Callbacks may monitor a loss by our name, or by those that Lightning's manual and its Hydra template use.
 VALIDATION_METRICS = ("validation_loss", "val_loss", "val/loss")

@@ -13,12 +13,12 @@ import torch
 from torch import nn
 from torch.nn.parameter import is_lazy
 
+from dqmc.devices import CPU
 from dqmc.errors import DqmcError, as_plain, check_choice, check_options, first_line
 from dqmc.settings import from_the_environment
 from dqmc.training.batches import TrainingData
-from dqmc.transfers import CPU
 from dqmc.transport.adapters import in_eval_mode
-from dqmc.transport.diffusion.ode import PREDICTIONS
+from dqmc.transport.solvers import PREDICTIONS
 
 Spec = dict[str, Any]
 
@@ -27,14 +27,14 @@ OWN_CLASSES = {
     "dqmc.networks.MLP": "dqmc.networks.mlp",
     "dqmc.networks.UNet": "dqmc.networks.unet",
     "dqmc.networks.mlp.Zero": "dqmc.networks.mlp",
-    "dqmc.transport.ContinuousVP": "dqmc.transport.diffusion.schedules",
-    "dqmc.transport.DiscreteVP": "dqmc.transport.diffusion.schedules",
-    "dqmc.transport.Euler": "dqmc.transport.diffusion.solvers",
-    "dqmc.transport.DDIM": "dqmc.transport.diffusion.solvers",
-    "dqmc.transport.DDPM": "dqmc.transport.diffusion.solvers",
-    "dqmc.transport.Heun": "dqmc.transport.diffusion.solvers",
-    "dqmc.transport.coordinates.Coordinates": "dqmc.transport.coordinates.changes",
-    "dqmc.transport.coordinates.Rescaling": "dqmc.transport.coordinates.changes",
+    "dqmc.transport.ContinuousVP": "dqmc.transport.schedules",
+    "dqmc.transport.DiscreteVP": "dqmc.transport.schedules",
+    "dqmc.transport.Euler": "dqmc.transport.solvers",
+    "dqmc.transport.DDIM": "dqmc.transport.solvers",
+    "dqmc.transport.DDPM": "dqmc.transport.solvers",
+    "dqmc.transport.Heun": "dqmc.transport.solvers",
+    "dqmc.transport.coordinates.Coordinates": "dqmc.transport.flow",
+    "dqmc.transport.coordinates.Rescaling": "dqmc.transport.flow",
     "dqmc.transport.coordinates.Whitening": "dqmc.apps.posteriors.whitening",
     "dqmc.transport.regression.Regression": "dqmc.apps.paired.regression",
 }

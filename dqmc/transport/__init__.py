@@ -1,19 +1,16 @@
 """Noise to samples and their log-density.
 
-model, traits     `Transport`, and what a model says of itself; start here
-diffusion/        dqmc's own models: schedules, the probability-flow ODE and its solvers
-coordinates/      changes of variables around them: constraints, whitening, bounds, a linear control
-maps              a user's deterministic function of a latent
-outside/          a user's sampling code, whose random calls are intercepted
-adapters, checks  how users' functions are called, and tried before an estimate relies on them
+model                     `Transport`, and what a model says of itself; start here
+schedules, solvers, flow  dqmc's own diffusion models, in the order in which to read them
+maps                      a user's deterministic function of a latent
+adapters, checks          how users' functions are called, and tried before an estimate relies on them
 """
 
 from dqmc.noise.bases import Base, Gaussian, Logistic, StudentT
-from dqmc.transport.diffusion.flow import FlowTransport
-from dqmc.transport.diffusion.ode import Diffusion
-from dqmc.transport.diffusion.schedules import ContinuousVP, DiscreteVP, Schedule
-from dqmc.transport.diffusion.solvers import DDIM, DDPM, Euler, Heun, Solver
+from dqmc.transport.flow import FlowTransport
 from dqmc.transport.model import Transport
+from dqmc.transport.schedules import ContinuousVP, DiscreteVP, Schedule
+from dqmc.transport.solvers import DDIM, DDPM, Diffusion, Euler, Heun, Solver
 
 __all__ = [
     "DDIM",

@@ -8,7 +8,7 @@ import re
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,14 +16,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
+from torch.nn.functional import pad
 from torch.nn.modules.module import register_module_forward_hook, register_module_forward_pre_hook
 
-from dqmc.devices import cards_from_current, is_out_of_memory, nearest_dtype
+from dqmc.devices import CPU, cards_from_current, is_out_of_memory, nearest_dtype
 from dqmc.errors import DqmcError, first_line
-from dqmc.labelled.labels import Labels, is_pandas, unlabelled
-from dqmc.labelled.layout import is_xarray
-from dqmc.labelled.tensors import as_tensor
-from dqmc.transfers import CPU
+from dqmc.structure import Labels, as_tensor, is_pandas, is_xarray, unlabelled
 
 Convention = Callable[[Tensor], Any]
 """Converts a batch (n, ...) to one kind of argument, and calls the user's function on that."""
@@ -298,3 +296,47 @@ def unvalidated_distributions() -> Iterator[None]:
         yield
     finally:
         Distribution.set_default_validate_args(before)
+
+
+# Batches of tokens. A language model stops once all its texts have ended, so its batches differ in length.
+
+RAGGED = (
+    "The model's samples changed their shape between batches. Give them one shape: for texts that end early, pad them "
+    "to the greatest length."
+)
+
+
+def are_texts(samples: Tensor) -> bool:
+    """Whether these are integers (n, ..., length)."""
+    return samples.ndim > 1 and not samples.is_floating_point()
+
+
+def common_prefixes(*batches: Tensor) -> list[Tensor]:
+    """Texts, cut to the length of the shortest batch. Other samples stay as they are."""
+    if not all(map(are_texts, batches)):
+        return list(batches)
+    length = min(batch.shape[-1] for batch in batches)
+    return [batch[..., :length] for batch in batches]
+
+
+def padding_after(alone: Tensor, in_batch: Tensor) -> int | None:
+    """The padding token, from one text made `alone` (1, ..., length) and the same text, longer, as it was `in_batch`.
+
+    None if the batch added nothing to it, or more than one kind of token.
+    """
+    if not are_texts(alone):
+        return None
+    suffix = in_batch[..., alone.shape[-1] :].cpu().unique()
+    return int(suffix) if len(suffix) == 1 else None
+
+
+def padded_alike(batches: Sequence[Tensor], padding: int | None) -> list[Tensor]:
+    """Batches (n, ..., length), all padded to the greatest length. Any other difference in shape is an error."""
+    shapes = {batch.shape[1:] for batch in batches}
+    if len(shapes) == 1:
+        return list(batches)
+    shapes_without_length = {shape[:-1] for shape in shapes}
+    if padding is None or len(shapes_without_length) > 1:
+        raise DqmcError(RAGGED)
+    length = max(batch.shape[-1] for batch in batches)
+    return [pad(batch, (0, length - batch.shape[-1]), value=padding) for batch in batches]

@@ -7,18 +7,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dqmc.devices import widest_float, with_index
+from dqmc.devices import upload, widest_float, with_index
 from dqmc.errors import DqmcError
-from dqmc.noise.interface import Noise
+from dqmc.noise.rqmc import Noise
 from dqmc.samplers import as_shape
-from dqmc.samplers.points import Device
-from dqmc.samplers.streams import keeping_seeds_fresh
-from dqmc.transfers import upload
+from dqmc.samplers.points import Device, keeping_seeds_fresh
 from dqmc.transport.adapters import Adapter, Candidate, library_of
 from dqmc.transport.checks import BatchDependence, check_rows, differs_alone
-from dqmc.transport.jacobians import value_and_jacobian
-from dqmc.transport.model import TracingTransport, Transport
-from dqmc.transport.traits import NO_DENSITY, Traced, Traits, TraitsChanged
+from dqmc.transport.model import (
+    NO_DENSITY,
+    Traced,
+    TracingTransport,
+    Traits,
+    TraitsChanged,
+    Transport,
+    value_and_jacobian,
+)
 
 
 class MapAdapter(Adapter):

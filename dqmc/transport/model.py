@@ -4,22 +4,157 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, Self, cast, runtime_checkable
 
 import torch
 from torch import Tensor
 
-from dqmc.errors import DqmcError
-from dqmc.labelled.labels import Labels
-from dqmc.labelled.parameters import Parameters
+from dqmc.devices import full_precision, to_host, upload
+from dqmc.errors import DqmcError, first_line
+from dqmc.noise.bases import FarLaw
 from dqmc.noise.coarse import DrawSchedule
-from dqmc.noise.defensive import FarLaw
-from dqmc.noise.interface import Noise
-from dqmc.precision import full_precision
-from dqmc.transfers import to_host, upload
+from dqmc.noise.rqmc import Noise
+from dqmc.structure import Labels, Parameters
 from dqmc.transport.checks import check_log_det, check_rows
-from dqmc.transport.jacobians import value_and_jacobian
-from dqmc.transport.traits import Traced, Traits, invertible
+
+# What a model says of itself, and what only some models can do.
+
+FIXED_STEPS = (
+    "This transport has its own solver, whose step count is fixed. Leave out steps= and control_steps=, or write the "
+    "function as sample(n, steps) and wrap it with dqmc.from_sampler(sample, steps=K)."
+)
+NO_DENSITY = (
+    "Importance weights need each sample's density, and so a one-to-one map. A model that adds noise, clips or decodes "
+    "has none. Use a deterministic solver (eta = 0), wrap a one-to-one map with dqmc.from_callable(..., "
+    "invertible=True), or leave the density out (estimator=plain)."
+)
+
+
+@dataclass(frozen=True)
+class Traits:
+    """
+    steps             the solver's, if dqmc can change them
+    sample_bytes      the size of one sample, as far as it is known before any is made
+    batch_limit       the most samples that one call may make
+    by_calls          its noise cannot be told apart by member, so a whole call is one point
+    interacts         a sample's law depends on the batch, so calls must have the size that the user means
+    has_other_noise   its samples also depend on random numbers that dqmc does not control
+    has_call_noise    some of those belong to a whole call, so a sample has its own only when it is made alone
+    has_inert_draws   it makes draws for a whole call that moved no trial sample, but might move an extreme one
+    makes_choices     it makes draws that are not normal, apart from those
+    """
+
+    steps: int | None = None
+    adds_noise: bool = False
+    sample_bytes: int = 0
+    batch_limit: int | None = None
+    by_calls: bool = False
+    interacts: bool = False
+    has_other_noise: bool = False
+    has_call_noise: bool = False
+    has_inert_draws: bool = False
+    makes_choices: bool = False
+
+
+class TraitsChanged(Exception):
+    """A run's audit has shown more of a model than its probes did. The work in hand starts again."""
+
+
+class Traced(NamedTuple):
+    """Samples and log |det dx/dz|, still on the device. `folds` has a truth value for each step."""
+
+    samples: Tensor
+    log_det: Tensor
+    folds: Tensor
+
+
+class Stepped(Protocol):
+    """A model whose solver dqmc can set, as levels need."""
+
+    def with_steps(self, steps: int) -> Any:
+        """The same model with another step count."""
+
+
+@runtime_checkable
+class Invertible(Protocol):
+    """A one-to-one map of the latent, as importance weights need."""
+
+    def traced(self, z: Tensor) -> Traced:
+        """From latents (n, *latent_shape)."""
+
+    def jacobian(self, z: Tensor) -> Tensor:
+        """The Jacobians (n, dim, dim) of the map, up to a fixed change of the output's coordinates."""
+
+
+def stepped(model: Any) -> Stepped:
+    """The model itself, or an error that says how to give it a step count."""
+    if model.traits.steps is None:
+        raise DqmcError(FIXED_STEPS)
+    return cast(Stepped, model)
+
+
+def invertible(model: Any) -> Invertible:
+    """The model itself, or an error that says why it has no density."""
+    if model.traits.adds_noise or not isinstance(model, Invertible):
+        raise DqmcError(NO_DENSITY)
+    return model
+
+
+# Exact Jacobians of maps that treat each row of a batch on its own.
+
+# One Jacobian of this size takes 4,096 backward passes, and 64 MiB in float32.
+MAX_JACOBIAN_DIM = 4096
+# So much of PyTorch's own message is quoted in ours.
+MAX_QUOTED_CHARACTERS = 70
+
+
+def value_and_jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """y = `function(x)` for a batch x (n, ...), and its Jacobians (n, outputs, inputs), with both sides flattened:
+
+        J[r, i, j] = d y[r, i] / d x[r, j] = d (sum_s y[s, i]) / d x[r, j]
+
+    The two are equal because rows do not affect each other. So one reverse-mode gradient for each output i serves the
+    whole batch.
+    """
+    if x[0].numel() > MAX_JACOBIAN_DIM:
+        raise DqmcError(
+            f"Exact Jacobians stop at {MAX_JACOBIAN_DIM:,} dimensions, and this latent has {x[0].numel():,}. "
+            "Importance weights collapse long before that: use the plain estimator."
+        )
+    with torch.inference_mode(False), torch.enable_grad():
+        x = x.detach().clone().requires_grad_()
+        try:
+            y = function(x)
+        except RuntimeError as error:
+            message = str(error).lower()
+            if "inference tensor" not in message and "requires grad" not in message:
+                raise
+            quoted = first_line(error)[:MAX_QUOTED_CHARACTERS]
+            raise DqmcError(
+                f"The map cannot be differentiated ({quoted}...). Write it in torch operations, and "
+                "make or clone its constants outside torch.inference_mode()."
+            ) from error
+        if not y.requires_grad:
+            raise DqmcError("The map has no gradient. Write it in torch operations, outside torch.no_grad().")
+        totals = y.reshape(len(y), -1).sum(0)
+        rows = [torch.autograd.grad(total, x, retain_graph=True, materialize_grads=True)[0] for total in totals]
+    jacobian = torch.stack(rows, dim=1).reshape(len(x), len(rows), -1)
+    return y.detach(), jacobian
+
+
+def linearized(x: Tensor, value: Tensor, jacobian: Tensor) -> Tensor:
+    """A tensor equal to `value` (n, ...) whose derivative in `x` (n, ...) is `jacobian` (n, outputs, inputs):
+
+        value + jacobian (x - stop_gradient(x))
+
+    It lets autograd run through a solver step without running through a network that knows its own Jacobian.
+    """
+    displacement = (x - x.detach()).reshape(len(x), 1, -1)
+    return value + (jacobian * displacement).sum(-1).view_as(value)
+
+
+# A model: noise in, samples out.
 
 
 class Transport:

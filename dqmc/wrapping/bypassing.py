@@ -20,8 +20,8 @@ from torch import nn
 
 from dqmc.errors import DqmcWarning
 from dqmc.transport.adapters import hooks_on_all_modules, uncompiled
-from dqmc.wrapping.generators import generator_state
 from dqmc.wrapping.interception import Interceptor
+from dqmc.wrapping.state import generator_state
 
 # A block has no trial calls, so it trusts the quiet modules once one has run this often, as a denoiser soon does.
 QUIET_CALLS = 3

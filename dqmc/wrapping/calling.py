@@ -8,21 +8,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from dqmc.devices import cards_from_current
+from dqmc.devices import cards_from_current, upload
 from dqmc.errors import DqmcError
 from dqmc.labelled.datasets import with_periods
-from dqmc.labelled.labels import Labels, unlabelled
-from dqmc.noise.interface import Noise
-from dqmc.samplers.points import DrawShape, size_of
-from dqmc.samplers.streams import FIRST_NON_NORMAL, integer_seed, torch_generator
-from dqmc.transfers import upload
+from dqmc.noise.rqmc import Noise
+from dqmc.samplers.points import FIRST_NON_NORMAL, DrawShape, integer_seed, size_of, torch_generator
+from dqmc.structure import Labels, unlabelled
 from dqmc.transport.adapters import library_of
-from dqmc.wrapping.buffers import Buffers
 from dqmc.wrapping.bypassing import Modules, intercepting
-from dqmc.wrapping.copying import copied
-from dqmc.wrapping.generators import UNUSED, counting_others, other_states, seeded
-from dqmc.wrapping.interception import OTHER_LAYOUT, GeneratorUse, Interceptor, Origin
-from dqmc.wrapping.layouts import AxisRule, Draw, untouched
+from dqmc.wrapping.interception import OTHER_LAYOUT, AxisRule, Draw, GeneratorUse, Interceptor, Origin, untouched
+from dqmc.wrapping.state import UNUSED, Buffers, copied, counting_others, other_states, seeded
 
 # Code that seeds itself repeats a state in its first calls, so a long run need not remember them all.
 MAX_REMEMBERED_STATES = 2**16

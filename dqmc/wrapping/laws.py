@@ -4,14 +4,17 @@
 says how many normals the call needs and which map of `inverse_cdfs` makes its result from them.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.special import ndtr
 
-from dqmc.wrapping import inverse_cdfs
+from dqmc.devices import chunk_values, upload
 
 Shape = tuple[int, ...]
 Arguments = Mapping[str, Any]
@@ -62,28 +65,28 @@ def _normal(result: Tensor, given: Arguments) -> Inversion:
     mean = given.get("mean", 0.0)
     if result.is_complex() and not isinstance(mean, Tensor):
         mean = complex(mean, mean)
-    return _elementwise(result, inverse_cdfs.normal, mean, given.get("std", 1.0))
+    return _elementwise(result, normal, mean, given.get("std", 1.0))
 
 
 def _log_normal(result: Tensor, given: Arguments) -> Inversion:
-    return _elementwise(result, inverse_cdfs.log_normal, given.get("mean", 1.0), given.get("std", 2.0))
+    return _elementwise(result, log_normal, given.get("mean", 1.0), given.get("std", 2.0))
 
 
 def _exponential(result: Tensor, given: Arguments) -> Inversion:
-    return _elementwise(result, inverse_cdfs.exponential, given.get("lambd", 1.0))
+    return _elementwise(result, exponential, given.get("lambd", 1.0))
 
 
 def _geometric(result: Tensor, given: Arguments) -> Inversion:
-    return _elementwise(result, inverse_cdfs.geometric, given["p"])
+    return _elementwise(result, geometric, given["p"])
 
 
 def _cauchy(result: Tensor, given: Arguments) -> Inversion:
-    return _elementwise(result, inverse_cdfs.cauchy, given.get("median", 0.0), given.get("sigma", 1.0))
+    return _elementwise(result, cauchy, given.get("median", 0.0), given.get("sigma", 1.0))
 
 
 def _bernoulli(result: Tensor, given: Arguments) -> Inversion:
     """The probability is `p` if that is given, and else the input tensor."""
-    return _elementwise(result, inverse_cdfs.bernoulli, given.get("p", given.get("input", 0.5)))
+    return _elementwise(result, bernoulli, given.get("p", given.get("input", 0.5)))
 
 
 def _uniform(result: Tensor, given: Arguments) -> Inversion | None:
@@ -92,7 +95,7 @@ def _uniform(result: Tensor, given: Arguments) -> Inversion | None:
         return None
     low = given.get("from", given.get("a", 0.0))
     high = given.get("to", given.get("b", 1.0))
-    return _elementwise(result, inverse_cdfs.uniform, low, high, result.dtype)
+    return _elementwise(result, uniform, low, high, result.dtype)
 
 
 def _integers(result: Tensor, given: Arguments) -> Inversion | None:
@@ -106,7 +109,7 @@ def _integers(result: Tensor, given: Arguments) -> Inversion | None:
     count = int(high - low)
     if count > MAX_INTEGERS:
         return None
-    return _elementwise(result, inverse_cdfs.integers, low, count)
+    return _elementwise(result, integers, low, count)
 
 
 def _permutation(result: Tensor, given: Arguments) -> Inversion:
@@ -119,8 +122,8 @@ def _categorical(result: Tensor, given: Arguments) -> Inversion:
     weights = given["input"]
     picks = result.shape[-1]
     if picks == 1 or given.get("replacement"):
-        return _elementwise(result, inverse_cdfs.categorical, weights)
-    values = partial(inverse_cdfs.categorical_without_replacement, weights=weights, picks=picks)
+        return _elementwise(result, categorical, weights)
+    values = partial(categorical_without_replacement, weights=weights, picks=picks)
     return Inversion(tuple(weights.shape), values, couples_last_axis=True)
 
 
@@ -128,16 +131,16 @@ def _gumbel_softmax(result: Tensor, given: Arguments) -> Inversion:
     logits = given["logits"]
     axis = given.get("dim", -1)
     tau = given.get("tau", 1.0)
-    values = partial(inverse_cdfs.gumbel_softmax, logits=logits, tau=tau, axis=axis, is_hard=given.get("hard", False))
+    values = partial(gumbel_softmax, logits=logits, tau=tau, axis=axis, is_hard=given.get("hard", False))
     return Inversion(tuple(logits.shape), values, couples_last_axis=axis in (-1, logits.ndim - 1))
 
 
 def _gamma(result: Tensor, given: Arguments) -> Inversion:
-    return _elementwise(result, inverse_cdfs.gamma, given["input"])
+    return _elementwise(result, gamma, given["input"])
 
 
 def _dirichlet(result: Tensor, given: Arguments) -> Inversion:
-    values = partial(inverse_cdfs.dirichlet, concentration=given["input"], dtype=result.dtype)
+    values = partial(dirichlet, concentration=given["input"], dtype=result.dtype)
     return Inversion(tuple(result.shape), values, couples_last_axis=True)
 
 
@@ -145,7 +148,7 @@ def _poisson(result: Tensor, given: Arguments) -> Inversion | None:
     rate = given["input"]
     if (rate > MAX_INTEGERS).any():
         return None
-    return _elementwise(result, inverse_cdfs.poisson, rate)
+    return _elementwise(result, poisson, rate)
 
 
 def _binomial(result: Tensor, given: Arguments) -> Inversion | None:
@@ -153,7 +156,7 @@ def _binomial(result: Tensor, given: Arguments) -> Inversion | None:
     is_fractional = count.frac() != 0  # PyTorch accepts such a count, and SciPy does not
     if (is_fractional | (count > MAX_INTEGERS)).any():
         return None
-    return _elementwise(result, inverse_cdfs.binomial, count, given["prob"])
+    return _elementwise(result, binomial, count, given["prob"])
 
 
 def _dropout_law(mask_axes: Callable[[int], int], is_alpha: bool = False) -> Law:
@@ -161,7 +164,7 @@ def _dropout_law(mask_axes: Callable[[int], int], is_alpha: bool = False) -> Law
 
     def invert(result: Tensor, given: Arguments) -> Inversion:
         x = given["input"]
-        values = partial(inverse_cdfs.dropout, x=x, p=given.get("p", 0.5), is_alpha=is_alpha)
+        values = partial(dropout, x=x, p=given.get("p", 0.5), is_alpha=is_alpha)
         return Inversion(tuple(x.shape[: mask_axes(x.ndim)]), values)
 
     return Law(("input", "p", "training"), invert, is_layer=True)
@@ -214,3 +217,187 @@ def is_idle(name: str, given: Arguments) -> bool:
         return False
     is_training = given.get("training", given.get("train", True))
     return not (given.get("p", 0.5) and is_training)
+
+
+# Inverse-CDF sampling from standard normals.
+#
+# If z is standard normal, then u = Phi(z) is uniform, and F^-1(u) has the distribution function F. Every map of one
+# number here rises with z, so points that are stratified in z are stratified in the value too.
+#
+# Unless a docstring gives shapes, a function works element by element: its parameters broadcast against z, and the
+# result has z's shape. Each formula solves F(x) = u for the law that PyTorch's operation draws from.
+
+# -scale x alpha of the SELU, which alpha dropout puts in place of a dropped value.
+SELU_SATURATION = -1.7580993408473766
+
+
+def open_unit(z: Tensor) -> Tensor:
+    """u = Phi(z) = erfc(-z / sqrt(2)) / 2, which rounding must not take to 0 or 1.
+
+    erfc keeps the relative precision of the lower tail. For that of the upper tail, take 1 - u as `open_unit(-z)`.
+    """
+    u = torch.erfc(-z / math.sqrt(2)) / 2
+    return _inside_unit_interval(u, z.dtype)
+
+
+def _inside_unit_interval(u: Tensor, dtype: torch.dtype) -> Tensor:
+    limits = torch.finfo(dtype)
+    return u.clamp(limits.tiny, 1 - limits.eps / 2)
+
+
+def normal(z: Tensor, mean: Tensor | complex, std: Tensor | float) -> Tensor:
+    """mean + std z."""
+    return mean + std * z
+
+
+def log_normal(z: Tensor, mean: float, std: float) -> Tensor:
+    """exp(mean + std z)."""
+    return normal(z, mean, std).exp()
+
+
+def unit_exponential(z: Tensor) -> Tensor:
+    """-log(1 - u), for F(x) = 1 - exp(-x). Each tail takes the form that keeps its precision."""
+    return -torch.where(z < 0, torch.log1p(-open_unit(z)), open_unit(-z).log())
+
+
+def exponential(z: Tensor, rate: float) -> Tensor:
+    """-log(1 - u) / rate."""
+    return unit_exponential(z) / rate
+
+
+def gumbel(z: Tensor) -> Tensor:
+    """-log(-log u), for F(x) = exp(-exp(-x))."""
+    return -unit_exponential(-z).log()
+
+
+def geometric(z: Tensor, p: float) -> Tensor:
+    """ceil(log(1 - u) / log(1 - p)), for F(k) = 1 - (1 - p)^k: the tries k >= 1 until the first success."""
+    return (unit_exponential(z) / -math.log1p(-p)).ceil().clamp(min=1)
+
+
+def cauchy(z: Tensor, median: float, sigma: float) -> Tensor:
+    """median + sigma tan(pi (u - 1/2))."""
+    u = ndtr(z)
+    return median + sigma * (math.pi * (u - 0.5)).tan()
+
+
+def bernoulli(z: Tensor, p: Tensor | float) -> Tensor:
+    """True where 1 - u < p. Written so, a tiny p keeps its precision."""
+    if isinstance(p, Tensor):
+        p = upload(p, z.device)
+    return open_unit(-z) < p
+
+
+def uniform(z: Tensor, low: float, high: float, dtype: torch.dtype) -> Tensor:
+    """low + (high - low) u, in [low, high) even after rounding to `dtype`."""
+    x = (low + (high - low) * open_unit(z)).to(dtype)
+    top = torch.full((), high, dtype=dtype, device=x.device)
+    bottom = torch.full_like(top, low)
+    # In half precision, many values round to `high`, and PyTorch sends those to `low`.
+    is_half = dtype.itemsize < torch.float32.itemsize
+    in_place_of_top = bottom if is_half else top.nextafter(bottom)
+    return x.where(x < top, in_place_of_top)
+
+
+def integers(z: Tensor, low: int, count: int) -> Tensor:
+    """low + floor(count u): each of `count` integers with the same probability."""
+    u = ndtr(z)
+    return low + (count * u).long().clamp(max=count - 1)
+
+
+def categorical(z: Tensor, weights: Tensor) -> Tensor:
+    """With replacement: the least k at which w_0 + ... + w_k >= u (w_0 + ... + w_last).
+
+    z is (rows, picks), and so is the result. The weights w are (rows, categories). Both may lack their first axis.
+    """
+    w = torch.atleast_2d(weights)
+    u = torch.atleast_2d(open_unit(z))
+    # The cumulative sums are in z's wide type, so a large vocabulary takes a few rows at a time.
+    rows_at_once = max(chunk_values(z.device) // w.shape[1], 1)
+    picks = []
+    for some_w, some_u in zip(w.split(rows_at_once), u.split(rows_at_once), strict=True):
+        cumulative = some_w.cumsum(1, dtype=z.dtype)
+        total = cumulative[:, -1:]
+        picks.append(torch.searchsorted(cumulative, (some_u * total).contiguous()))
+    return torch.cat(picks).view(z.shape)
+
+
+def categorical_without_replacement(z: Tensor, weights: Tensor, picks: int) -> Tensor:
+    """The indices (..., picks) of the largest log w_k + gumbel(z_k), for z and weights w of shape (..., categories).
+
+    This is a race in which category k arrives after an exponential time of rate w_k. Such times have no memory, so each
+    next arrival is k with a probability proportional to w_k, among those that are left.
+    """
+    keys = weights.to(z.dtype).log() + gumbel(z)
+    return keys.topk(picks).indices
+
+
+def gumbel_softmax(z: Tensor, logits: Tensor, tau: float, axis: int, is_hard: bool) -> Tensor:
+    """softmax((logits + gumbel(z)) / tau) along `axis`. If it `is_hard`, the one-hot vector of its largest entry."""
+    soft = ((logits + gumbel(z).to(logits.dtype)) / tau).softmax(axis)
+    if not is_hard:
+        return soft
+    one_hot = torch.zeros_like(soft).scatter_(axis, soft.argmax(axis, keepdim=True), 1.0)
+    return one_hot - soft.detach() + soft  # with the gradient of the soft sample
+
+
+def dropout(z: Tensor, x: Tensor, p: float, is_alpha: bool) -> Tensor:
+    """x, masked by m = bernoulli(z, 1 - p). z has x's leading axes, and the mask is constant along the others.
+
+        ordinary   m x / (1 - p)
+        alpha      (m x + (1 - m) s - p s) / sqrt((1 - p) (1 + p s^2)), with s = SELU_SATURATION
+
+    The first keeps x's mean. The second keeps a mean of 0 and a variance of 1.
+    """
+    trailing_axes = (1,) * (x.ndim - z.ndim)
+    m = bernoulli(z, 1 - p).reshape(tuple(z.shape) + trailing_axes)
+    if p == 1:
+        return x * m
+    if not is_alpha:
+        return x * m / (1 - p)
+    s = SELU_SATURATION
+    scale = ((1 - p) * (1 + p * s**2)) ** -0.5
+    return scale * (x.where(m, s) - p * s)
+
+
+def gamma(z: Tensor, concentration: Tensor) -> Tensor:
+    """The x > 0 at which P(concentration, x) = u, for the regularized lower incomplete gamma function P."""
+    from scipy.special import gammaincinv
+
+    x = _on_host(lambda u, a: np.where(a == 0, 0.0, gammaincinv(a, u)), z, concentration)
+    smallest = max(torch.finfo(concentration.dtype).tiny, torch.finfo(x.dtype).tiny)
+    return x.clamp(min=smallest)
+
+
+def dirichlet(z: Tensor, concentration: Tensor, dtype: torch.dtype) -> Tensor:
+    """g / sum(g) along the last axis, with g = gamma(z, concentration). No share rounds to 0 or 1 in `dtype`."""
+    # In z's wide type: the floor of a narrower one would make the smallest gammas tie.
+    g = gamma(z, concentration.to(z.dtype))
+    return _inside_unit_interval(g / g.sum(-1, keepdim=True), dtype)
+
+
+def poisson(z: Tensor, rate: Tensor) -> Tensor:
+    """The least k with F(k) >= u, by SciPy's search."""
+    from scipy import stats
+
+    def quantile(u: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        k = np.zeros(u.shape)
+        is_positive = u > np.exp(-rate)  # F(0): most counts of a small rate are 0, and need no search
+        k[is_positive] = stats.poisson.ppf(u[is_positive], rate[is_positive])
+        return k
+
+    return _on_host(quantile, z, rate)
+
+
+def binomial(z: Tensor, count: Tensor, p: Tensor) -> Tensor:
+    """The least k with F(k) >= u, for the successes in `count` tries, by SciPy's search."""
+    from scipy import stats
+
+    return _on_host(stats.binom.ppf, z, count.clamp(min=0), p.clamp(0, 1))
+
+
+def _on_host(quantile: Callable[..., np.ndarray], z: Tensor, *parameters: Tensor) -> Tensor:
+    """For the laws that only SciPy can invert: `quantile(u, *parameters)`, on float64 arrays of z's shape."""
+    arrays = [part.detach().cpu().double().expand(z.shape).numpy() for part in (open_unit(z), *parameters)]
+    x = np.asarray(quantile(*arrays), float)
+    return upload(torch.from_numpy(x), z.device, z.dtype)

@@ -7,18 +7,38 @@ with them if they pass the same test, and are otherwise left alone.
 This module holds the decisions. The tests behind them are in `experiments`.
 """
 
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 
-from torch import nn
+from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _NormBase
 
 from dqmc.devices import is_out_of_memory
 from dqmc.errors import DqmcError
-from dqmc.wrapping.calling import KEEP_SEEDS, Call, Caller, seeds_itself
-from dqmc.wrapping.constants import find_constants, without_pools
-from dqmc.wrapping.experiments import (
+from dqmc.noise.rqmc import Noise
+from dqmc.transport.adapters import are_texts, padding_after
+from dqmc.transport.checks import differs_alone
+from dqmc.wrapping.calling import KEEP_SEEDS, Call, Caller, Constant, TrialNoise, seeds_itself
+from dqmc.wrapping.interception import (
+    WHOLE,
+    AxisRule,
+    Draw,
+    Origin,
+    Pattern,
+    by_member,
+    of_normals,
+    patterns_in,
+    untouched,
+)
+from dqmc.wrapping.trials import (
+    FIRST_SEED,
+    OTHER_VARIANT,
     PRIVATE_GENERATOR,
+    SECOND_SEED,
+    Run,
+    Trials,
     any_draw_reaches_several,
     depends_on,
     depends_on_the_size,
@@ -28,8 +48,72 @@ from dqmc.wrapping.experiments import (
     isolates_members,
     members_interact,
 )
-from dqmc.wrapping.layouts import WHOLE, Draw, Pattern, by_member, of_normals, patterns_in
-from dqmc.wrapping.trials import FIRST_SEED, OTHER_VARIANT, SECOND_SEED, Run, Trials
+
+# Telling a sampling function's constants from its noise, by watching it with nothing replaced.
+#
+# A draw that comes again in every call, whatever the global seed, is *seeded*. If it grows with n, it is noise that its
+# author wanted to repeat. If not, it is a constant of the model, as random features are, unless it tells members apart.
+
+
+def find_constants(trials: Trials, keeps_seeds: bool) -> frozenset[Constant]:
+    """The seeded draws that do not grow with n; or all seeded draws, if the user `keeps_seeds`."""
+    once, again = (_watch(trials, trials.few, seed) for seed in (FIRST_SEED, SECOND_SEED))
+    seeded = {key: origins for key, origins in once.items() if origins == again.get(key) and origins[0].state}
+    if keeps_seeds or not seeded:
+        return _by_site_where_possible(set(seeded), set(once))
+
+    if trials.many == 1:  # growth cannot be seen, so seeded draws are noise only if there is no other
+        larger = {}
+        is_all = len(seeded) == len(once) and not trials.first.has_other_draws
+        unclear = [
+            origins for origins in seeded.values() if not is_all or (origins[0].shape[:1] != (1,) and len(once) > 1)
+        ]
+    else:
+        larger = _watch(trials, trials.many, SECOND_SEED)
+        seeded = {key: origins for key, origins in seeded.items() if len(origins) == len(larger.get(key, ()))}
+        unclear = [origins for key, origins in seeded.items() if origins != larger[key]]
+    if unclear:
+        reason = "and its numbers change with n" if larger else "and in calls of one sample"
+        raise DqmcError(
+            f"sample(n) seeds {unclear[0][0].place}, {reason}, so it may be noise or a constant. If it is noise, "
+            f"remove the seed. If it is a constant, make it outside the function. {KEEP_SEEDS}"
+        )
+    return _by_site_where_possible(set(seeded) & set(larger), {*once, *larger})
+
+
+def _watch(trials: Trials, n: int, seed: int) -> dict[Constant, list[Origin]]:
+    """The distinct random operations of an untouched call, by site and shape. A loop may make one constant often."""
+    found = defaultdict(list)
+    for origin in dict.fromkeys(trials.run(n, TrialNoise(1, seed), untouched).origins):
+        found[Constant(origin.site, origin.shape)].append(origin)
+    return found
+
+
+def _by_site_where_possible(constants: set[Constant], seen: set[Constant]) -> frozenset[Constant]:
+    """A site that makes only constants does so at any shape, which may follow the step count or the condition."""
+    mixed = {each.site for each in seen - constants}
+    return frozenset(each if each.site in mixed else Constant(each.site, None) for each in constants)
+
+
+def without_pools(
+    trials: Trials, constants: frozenset[Constant], hold: Callable[[frozenset[Constant]], None]
+) -> frozenset[Constant]:
+    """Less those that give each member its own part, as a seeded chunk of a fixed size does. Those are noise.
+
+    `hold` sets the draws that later trials leave alone.
+    """
+
+    def are_alike_with(held: frozenset[Constant]) -> bool | None:
+        hold(held)
+        call = trials.with_equal_noise(trials.many, FIRST_SEED)
+        return None if call is None else trials.are_alike(call)
+
+    if are_alike_with(constants) is not False or not are_alike_with(frozenset()):
+        return constants
+    return frozenset(each for each in constants if are_alike_with(frozenset([each])))
+
+
+# What a few trial calls of two or three samples can show of a sampling function, and so how to stratify its noise.
 
 # The smallest call in which a member has a neighbour on each side.
 TRIAL_MEMBERS = 3
@@ -240,3 +324,116 @@ def _refuse_fixed_seeds(trials: Trials, profile: Profile) -> None:
     for state, use in suspects.items():
         if state in again.uses:
             raise seeds_itself(use)
+
+
+# What a run's real calls show of a sampling function, beyond its probes.
+#
+# Probes have two or three members and few steps. A real call may make other draws, or its members may prove to
+# interact. Each function here takes the findings so far and returns the new ones. If those have another `profile`, the
+# call's samples are void, and the work starts again.
+
+Steps = int | None
+
+
+@dataclass(frozen=True)
+class Findings:
+    """
+    profile        the probes' result, as the run has corrected it
+    normal_draws   for each step count, how many normal draws its first call made
+    audited        for each step count, the largest batch whose last member was made again
+    sites          for each step count, the longest sequence of places in the code that made other draws
+    text_lengths   those of the audited batches of texts
+    padding        the token that follows the end of a text, once one has been seen to end early
+    """
+
+    profile: Profile
+    normal_draws: Mapping[Steps, int] = field(default_factory=dict)
+    audited: Mapping[Steps, int] = field(default_factory=dict)
+    sites: Mapping[Steps, list[int]] = field(default_factory=dict)
+    text_lengths: frozenset[int] = frozenset()
+    padding: int | None = None
+
+    def over_calls(self, interacts: bool = False) -> "Findings":
+        """The safe way for any code: a whole call is one point. That replaces a call's own noise too."""
+        return replace(self, profile=replace(self.profile, patterns=None, interacts=interacts, has_call_noise=False))
+
+
+class _OtherDraws(Exception):
+    """A member made alone has another number of normal draws than its batch had."""
+
+
+def after_call(
+    findings: Findings, steps: Steps, noise: Noise, call: Call, rule: AxisRule, make_again: Callable[[Noise], Call]
+) -> Findings:
+    """Given a real `call`, made from `noise` with this `rule` for its draws. `make_again` makes some of its members."""
+    profile = findings.profile
+    findings = replace(findings, normal_draws={steps: len(call.normal_draws), **findings.normal_draws})
+    if profile.patterns is None or noise.members == 1:  # exact for any code
+        return findings
+    findings = _after_layout(findings, steps, call, rule)
+    if findings.profile is profile and _is_repeatable(profile, noise) and _needs_audit(findings, steps, call.samples):
+        return _after_audit(findings, steps, noise, call, make_again)
+    return findings
+
+
+def _after_layout(findings: Findings, steps: Steps, call: Call, rule: AxisRule) -> Findings:
+    """Every draw must have the members' axis, and a member's draws must have the same numbers in every batch."""
+    profile = findings.profile
+    assert profile.patterns is not None
+    unplaced = {draw for draw in call.draws if rule(draw) is None} - profile.inert
+    if any(draw.is_normal for draw in unplaced) or len(call.normal_draws) != findings.normal_draws[steps]:
+        return findings.over_calls()
+    normals = of_normals(profile.patterns)
+    if profile.has_call_noise and profile.patterns == normals:  # all choices are left alone already
+        return findings
+    # Choices may end early, as texts do. One that comes only now and then would renumber all members' later ones.
+    shorter, longer = sorted([call.sites, findings.sites.get(steps, [])], key=len)
+    findings = replace(findings, sites={**findings.sites, steps: longer})
+    if not unplaced and shorter == longer[: len(shorter)]:
+        return findings
+    if not normals:
+        return findings.over_calls()
+    return replace(findings, profile=replace(profile, patterns=normals, has_call_noise=True))
+
+
+def _is_repeatable(profile: Profile, noise: Noise) -> bool:
+    """Whether a member of this batch is a function of its rows of `noise` alone."""
+    assert profile.patterns is not None
+    # At this size, a member's draw may have been taken for an inert one, and left alone.
+    is_ambiguous = bool(patterns_in(profile.inert, noise.members) & profile.patterns)
+    has_other_noise = profile.other_noise is not None or profile.has_call_noise
+    return not (has_other_noise or is_ambiguous or noise.is_differentiable)
+
+
+def _needs_audit(findings: Findings, steps: Steps, samples: Tensor) -> bool:
+    """For the largest batch so far; and for texts of a new length, until one has shown its padding."""
+    if are_texts(samples) and findings.padding is None and samples.shape[-1] not in findings.text_lengths:
+        return True
+    return len(samples) > findings.audited.get(steps, 1)
+
+
+def _after_audit(
+    findings: Findings, steps: Steps, noise: Noise, call: Call, make_again: Callable[[Noise], Call]
+) -> Findings:
+    """The batch's last member is made again, alone and from its own noise. It must come out the same."""
+    repeats: list[Call] = []
+
+    def alone(own: Noise) -> Tensor:
+        repeats.append(make_again(own))
+        if len(repeats[-1].normal_draws) != len(call.normal_draws):
+            raise _OtherDraws
+        return repeats[-1].samples
+
+    try:
+        differs = differs_alone(alone, noise, call.samples)
+    except _OtherDraws:
+        return findings.over_calls()
+    if differs:
+        # If another member's choices took more draws, this one's later draws only had other numbers.
+        return findings.over_calls(interacts=len(repeats[0].draws) == len(call.draws))
+    largest = max(noise.members, findings.audited.get(steps, 1))
+    findings = replace(findings, audited={**findings.audited, steps: largest})
+    if not repeats or not are_texts(call.samples) or findings.padding is not None:
+        return findings
+    padding = padding_after(repeats[0].samples, call.samples[-1:])
+    return replace(findings, text_lengths=findings.text_lengths | {call.samples.shape[-1]}, padding=padding)

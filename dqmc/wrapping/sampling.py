@@ -12,22 +12,17 @@ import torch
 from torch import Tensor
 
 from dqmc import limits
-from dqmc.devices import is_out_of_memory
+from dqmc.devices import CPU, is_out_of_memory, kernels_key
 from dqmc.errors import DqmcError, check_integer
 from dqmc.noise.coarse import DrawSchedule, nearest_divisor
-from dqmc.noise.interface import Noise
-from dqmc.precision import kernels_key
-from dqmc.transfers import CPU
+from dqmc.noise.rqmc import Noise
 from dqmc.transport.adapters import CALL_ERRORS
-from dqmc.transport.model import Transport
-from dqmc.transport.rounding import Rounding, as_rows
-from dqmc.transport.traits import FIXED_STEPS, Traits, TraitsChanged
-from dqmc.wrapping.audits import Findings, Steps, after_call
+from dqmc.transport.checks import Rounding, as_rows
+from dqmc.transport.model import FIXED_STEPS, Traits, TraitsChanged, Transport
 from dqmc.wrapping.calling import Call, Caller, Meant, TrialNoise
-from dqmc.wrapping.experiments import PRIVATE_GENERATOR
-from dqmc.wrapping.layouts import AxisRule, by_member, whole
-from dqmc.wrapping.probes import Profile, interacts_in_a_run, probe
-from dqmc.wrapping.trials import rounding_in
+from dqmc.wrapping.interception import AxisRule, by_member, whole
+from dqmc.wrapping.probes import Findings, Profile, Steps, after_call, interacts_in_a_run, probe
+from dqmc.wrapping.trials import PRIVATE_GENERATOR, rounding_in
 
 # The probes take about this many solver steps, if the function lets dqmc choose.
 TRIAL_STEPS = 8

@@ -9,15 +9,13 @@ from typing import Any, Self
 from dqmc import limits
 from dqmc.devices import cards_from_current
 from dqmc.errors import DqmcError, DqmcWarning, check_integer
-from dqmc.noise.rqmc import RQMCNoise
-from dqmc.noise.tally import INDEPENDENT, NoiseShare
+from dqmc.noise.rqmc import INDEPENDENT, NoiseShare, RQMCNoise
 from dqmc.samplers import IID, Sampler, as_sampler
+from dqmc.samplers.points import Seed, fresh_seed, keeping_seeds_fresh, spawn
 from dqmc.samplers.randomization import Randomization
-from dqmc.samplers.streams import Seed, fresh_seed, keeping_seeds_fresh, spawn
 from dqmc.wrapping.bypassing import intercepting
-from dqmc.wrapping.generators import counting_others
-from dqmc.wrapping.interception import Interceptor, Origin
-from dqmc.wrapping.layouts import WHOLE, Draw
+from dqmc.wrapping.interception import WHOLE, Draw, Interceptor, Origin
+from dqmc.wrapping.state import counting_others
 
 
 class stratify:

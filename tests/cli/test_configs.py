@@ -7,10 +7,8 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 import dqmc
-from dqmc.cli.building import from_section, make
-from dqmc.cli.lightning_parts import checked_optimization, make_callbacks
+from dqmc.cli.building import checked_optimization, from_section, make, make_callbacks, make_trackers
 from dqmc.cli.main import CONFIGS
-from dqmc.cli.tracking import make_trackers
 from dqmc.tasks.task import BringsModel
 from dqmc.training.recipe import Recipe
 from dqmc.training.specs import build

@@ -22,9 +22,8 @@ from hydra import compose, initialize_config_dir
 from lightning.pytorch import Trainer
 from omegaconf import OmegaConf
 
-from dqmc.cli.configs.keys import ALIASES
-from dqmc.cli.configs.shipped import CONFIGS, SHORTHANDS, groups
-from dqmc.estimators.integrands.integrand import Integrand
+from dqmc.cli.command_line import ALIASES, CONFIGS, SHORTHANDS, groups
+from dqmc.estimators.integrand import Integrand
 from dqmc.settings import as_typed, flatten, is_within
 from dqmc.training.callbacks import AtomicCheckpointIO
 from dqmc.training.checkpoint import read_checkpoint

@@ -3,7 +3,7 @@ import signal
 
 import pytest
 
-from dqmc.reporting.status import read_status
+from dqmc.reporting.results import read_status
 from dqmc.training.checkpoint import read_checkpoint
 
 SIGNALLING = """

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import dqmc
-from dqmc.cli.trainings.choosing import _refuse_a_trial
-from dqmc.cli.trainings.training import Training
+from dqmc.cli.choosing import _refuse_a_trial
+from dqmc.cli.trainings import Training
 from dqmc.tasks import Paired
 from dqmc.training.checkpoint import write_tensors
 from tests.apps.paired.test_predict import climate

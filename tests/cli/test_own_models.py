@@ -244,7 +244,7 @@ def test_a_job_keeps_its_points_whichever_release_began_it(commands, monkeypatch
     (commands.folder / "mine.py").write_text(PICTURES)
     job = [*SAMPLER[:2], "n=16"]
     with monkeypatch.context() as released:  # which had no such pilot
-        released.setattr("dqmc.estimators.pilots.tuning.mirroring_may_pay", lambda *_: False)
+        released.setattr("dqmc.estimators.tuning.mirroring_may_pay", lambda *_: False)
         commands.here("evaluate", *job, "hydra.run.dir=then")
     commands.here("evaluate", *job, "hydra.run.dir=now")
     for folder, points in {"then": "Latin hypercube", "now": "mirrored Cosine"}.items():

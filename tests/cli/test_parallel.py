@@ -7,7 +7,7 @@ import pytest
 import torch
 from filelock import FileLock
 
-from dqmc.cli import resources
+from dqmc.cli import ranks as resources
 from dqmc.cli.job import Job
 from dqmc.errors import DqmcError
 from dqmc.training.checkpoint import read_checkpoint

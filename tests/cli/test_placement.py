@@ -8,7 +8,7 @@ import pytest
 import torch
 from lightning.pytorch.accelerators import cuda
 
-from dqmc.cli import placement
+from dqmc.cli import ranks as placement
 from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.training import loop
 from dqmc.training.hardware import Hardware

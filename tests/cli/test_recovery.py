@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from dqmc.cli.folders import exclusive
+from dqmc.cli.saved_work import exclusive
 from dqmc.training.checkpoint import read_checkpoint
 
 pytestmark = pytest.mark.slow

@@ -9,8 +9,8 @@ import os
 import pytest
 import torch
 
+from dqmc.devices import can_queue_copies
 from dqmc.training.hardware import Hardware
-from dqmc.transfers import can_queue_copies
 from tests.devices import simulated, simulated_lightning
 
 KIND = os.environ.get("DQMC_DEVICE", "simulated")

@@ -15,7 +15,7 @@ from dqmc.training.loop import train
 from dqmc.training.recipe import Recipe
 from dqmc.training.specs import ModelSpec, describe
 from dqmc.transport import ContinuousVP, Euler, FlowTransport
-from dqmc.transport.coordinates.changes import Coordinates
+from dqmc.transport.flow import Coordinates
 from tests.devices import simulated
 from tests.devices.card import DEVICE, WAITS_ARE_AVOIDABLE, only_simulated
 from tests.devices.metering import metered

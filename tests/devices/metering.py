@@ -14,7 +14,7 @@ from unittest.mock import patch
 import torch
 
 from dqmc.estimators import driver
-from dqmc.estimators.integrands.integrand import Integrand
+from dqmc.estimators.integrand import Integrand
 from tests.devices.simulated import EagerMode, tensors_in
 
 aten = torch.ops.aten

@@ -11,15 +11,15 @@ from torch.distributions import Exponential, Normal
 
 import dqmc
 from dqmc.apps.paired.regression import Regression
-from dqmc.estimators.integrands.densities import as_log_prob
-from dqmc.estimators.integrands.integrand import MIN_FIELD_VALUES, Integrand
+from dqmc.devices import all_to_host, upload
+from dqmc.estimators.densities import as_log_prob
+from dqmc.estimators.integrand import MIN_FIELD_VALUES, Integrand
 from dqmc.training.batches import TensorExamples, as_it_is, make_batch
 from dqmc.training.module import DiffusionModule
 from dqmc.training.recipe import Recipe
 from dqmc.training.specs import ModelSpec, describe
-from dqmc.transfers import all_to_host, upload
 from dqmc.transport import ContinuousVP, DiscreteVP, Euler, FlowTransport
-from dqmc.transport.coordinates.changes import Coordinates
+from dqmc.transport.flow import Coordinates
 from tests.devices import simulated
 from tests.devices.card import CLOSE, DEVICE, FIRST, WAITS_ARE_AVOIDABLE, only_simulated, two_cards
 from tests.devices.metering import Meter, metered

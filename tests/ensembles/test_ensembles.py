@@ -13,7 +13,7 @@ from scipy import stats
 
 import dqmc
 from dqmc import progress
-from dqmc.ensembles import verification
+from dqmc.ensembles import statistics
 from tests.exact import standard_normal
 
 # Each component is a problem of its own, so one ensemble shows the bias and the coverage of thousands.
@@ -68,19 +68,19 @@ def test_sorted_sums_equal_the_sums_over_pairs(replicates, n, seed):
         pairs = weights[:, None] * weights * (owners[:, None] != owners)
         gaps = (values[:, None] - values).abs()
         crps = weights @ (values - truth).abs() / weights.sum() - (pairs * gaps).sum() / pairs.sum() / 2
-        assert verification.crps_estimates(x, w, truth)[0][row].item() == pytest.approx(crps.item())
-        assert verification.variance_estimates(x, w)[row].item() == pytest.approx(
+        assert statistics.crps_estimates(x, w, truth)[0][row].item() == pytest.approx(crps.item())
+        assert statistics.variance_estimates(x, w)[row].item() == pytest.approx(
             ((pairs * gaps**2).sum() / pairs.sum() / 2).item()
         )
 
 
-@pytest.mark.parametrize("n", [1, 5, verification.MAX_UNSORTED_MEMBERS + 1])
+@pytest.mark.parametrize("n", [1, 5, statistics.MAX_UNSORTED_MEMBERS + 1])
 def test_the_forms_for_equal_and_for_any_weights_agree(n):
     x = torch.randn(3, n, 4, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     w, y = torch.full((3, n), 1 / (3 * n), dtype=torch.float64), TRUTH[:4]
-    torch.testing.assert_close(verification.pair_sums(x), (x[:, :, None] - x[:, None]).abs().sum((1, 2)) / 2)
-    torch.testing.assert_close(verification.moments(x).variance, verification.variance_estimates(x, w)[0])
-    torch.testing.assert_close(verification.crps_terms(x - y).fair_crps, verification.crps_estimates(x, w, y)[0][0])
+    torch.testing.assert_close(statistics.pair_sums(x), (x[:, :, None] - x[:, None]).abs().sum((1, 2)) / 2)
+    torch.testing.assert_close(statistics.moments(x).variance, statistics.variance_estimates(x, w)[0])
+    torch.testing.assert_close(statistics.crps_terms(x - y).fair_crps, statistics.crps_estimates(x, w, y)[0][0])
 
 
 def test_weights_give_the_targets_statistics():

@@ -4,8 +4,8 @@ import torch
 from scipy import stats
 
 import dqmc
-from dqmc.estimators.uncertainty.pareto import pareto_index
-from dqmc.estimators.uncertainty.ratios import fitted_slope, variance_ratio
+from dqmc.estimators.influence import pareto_index
+from dqmc.estimators.ratios import fitted_slope, variance_ratio
 from tests.exact import mixture_flow, squared_norm, standard_normal
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import dqmc
-from dqmc.estimators.uncertainty.influence import TailSummary
+from dqmc.estimators.influence import TailSummary
 from tests.exact import standard_normal
 
 pytestmark = pytest.mark.filterwarnings("error::dqmc.DqmcWarning")

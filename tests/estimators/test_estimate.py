@@ -10,9 +10,9 @@ from scipy import stats
 from torch import distributions
 
 import dqmc
-from dqmc.estimators.averaging.summary import summarize
-from dqmc.estimators.averaging.sums import Sums
-from dqmc.estimators.integrands.evaluated import Evaluated
+from dqmc.estimators.integrand import Evaluated
+from dqmc.estimators.summary import summarize
+from dqmc.estimators.sums import Sums
 from dqmc.tasks import GaussianMixture
 from dqmc.transport import Euler, FlowTransport
 from tests.exact import mixture_flow, random_mlp, squared_norm, standard_normal

@@ -4,10 +4,8 @@ import math
 
 import pytest
 
-from dqmc.estimators.averaging.terms import cost_of
-from dqmc.estimators.pilots.level_allocation import allocate
-from dqmc.estimators.pilots.level_model import fit_variance_model
-from dqmc.estimators.pilots.level_pairs import GROUPS, PairVariances, TermVariance
+from dqmc.estimators.levels import GROUPS, PairVariances, TermVariance, allocate, fit_variance_model
+from dqmc.estimators.rounds import cost_of
 from dqmc.samplers import IID
 
 LADDER = [4, 16, 64, 256]

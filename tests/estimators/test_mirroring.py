@@ -8,7 +8,7 @@ import torch
 from scipy import fft, stats
 
 import dqmc
-from dqmc.estimators.pilots.anova import GROUP, GroupNoise, Variances
+from dqmc.estimators.mirroring import GROUP, GroupNoise, Variances
 from dqmc.samplers import Mirrored
 
 SHAPE = (2, 12, 12)

@@ -11,9 +11,9 @@ import dqmc
 from dqmc.noise.coarse import CoarseNoise, DrawSchedule
 from dqmc.noise.rqmc import InterleavedNoise, RQMCNoise
 from dqmc.samplers import IID
-from dqmc.samplers.automatic import Automatic
+from dqmc.samplers.latin import Automatic
+from dqmc.samplers.points import spawn
 from dqmc.samplers.randomization import Randomization
-from dqmc.samplers.streams import spawn
 from dqmc.transport import DDPM
 from tests.exact import mixture_flow, squared_norm
 

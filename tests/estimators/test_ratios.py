@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dqmc.estimators.uncertainty.ratios import (
+from dqmc.estimators.ratios import (
     Deviation,
     ReplicateDeviations,
     context_rsd,

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 import dqmc
-from dqmc.estimators.integrands.integrand import Integrand
-from dqmc.estimators.pilots.directions import gradient_directions, jacobian_directions
+from dqmc.estimators.integrand import Integrand
+from dqmc.estimators.tuning import gradient_directions, jacobian_directions
 from dqmc.tasks import GaussianMixture
 from tests.exact import mixture_flow, squared_norm, standard_normal
 

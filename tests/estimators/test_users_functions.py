@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 import dqmc
-from dqmc.precision import full_precision
+from dqmc.devices import full_precision
 from dqmc.transport import Euler, FlowTransport
 from dqmc.transport.adapters import Adapter
 from tests.exact import random_mlp, standard_normal

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dqmc
-from dqmc import digests, files
+from dqmc import files
 from tests.guarantees.jobs import CASES, JOBS, PAIRED, contents, inputs  # noqa: F401
 from tests.guarantees.test_walk import forecast
 
@@ -52,20 +52,20 @@ def test_a_kill_between_the_receipt_and_the_file_leaves_a_known_file(tmp_path, m
 
 
 def test_much_content_is_read_once_until_it_changes(tmp_path, monkeypatch):
-    read, original = [], digests._read_digest
-    monkeypatch.setattr(digests, "_read_digest", lambda paths: read.append(paths) or original(paths))
-    monkeypatch.setattr(digests, "MIN_REMEMBERED_BYTES", 0)
+    read, original = [], files._read_digest
+    monkeypatch.setattr(files, "_read_digest", lambda paths: read.append(paths) or original(paths))
+    monkeypatch.setattr(files, "MIN_REMEMBERED_BYTES", 0)
     (path := tmp_path / "data").write_bytes(b"first")
-    first = digests.content_digest(path)
-    assert digests.content_digest(path) == first and len(read) == 2  # it is too new to be remembered
-    monkeypatch.setattr(digests, "SETTLING_SECONDS", 0)
-    assert {digests.content_digest(path) for _ in range(3)} == {first} and len(read) == 3
+    first = files.content_digest(path)
+    assert files.content_digest(path) == first and len(read) == 2  # it is too new to be remembered
+    monkeypatch.setattr(files, "SETTLING_SECONDS", 0)
+    assert {files.content_digest(path) for _ in range(3)} == {first} and len(read) == 3
     before = path.stat()
     while path.stat().st_ctime_ns == before.st_ctime_ns:
         time.sleep(0.001)
         path.write_bytes(b"other")
         os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
-    assert digests.content_digest(path) != first
+    assert files.content_digest(path) != first
 
 
 @pytest.mark.parametrize("other", [[0.0, 1.0, 5.0], [0.0, 1.0], [5.0, 1.0, 2.0]])
@@ -104,9 +104,9 @@ def test_a_stores_attributes_are_content(tmp_path):
     store = tmp_path / "data.zarr"
     store.mkdir()
     (store / ".zattrs").write_text('{"scale_factor": 1}')
-    before = digests.content_digest(store)
+    before = files.content_digest(store)
     (store / ".zattrs").write_text('{"scale_factor": 9}')
-    assert digests.content_digest(store) != before
+    assert files.content_digest(store) != before
 
 
 @pytest.mark.slow

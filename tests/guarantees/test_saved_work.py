@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from dqmc.cli.trainings.training import Training
+from dqmc.cli.trainings import Training
 from dqmc.reporting.results import find_runs
 from dqmc.reporting.series import gather
 from tests.guarantees.jobs import DRAWS, JOBS, OWN, PAIRED, SMALL, change, inputs  # noqa: F401

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from omegaconf import OmegaConf
 
 import dqmc
-from dqmc.cli.configs.shipped import options
-from dqmc.cli.secrets import Secrets, export_from_override, is_secret
+from dqmc.cli.command_line import options
+from dqmc.cli.job import Secrets, export_from_override, is_secret
 from dqmc.reporting.results import find_runs
 from dqmc.reporting.series import gather
 from dqmc.settings import from_the_environment

@@ -11,7 +11,7 @@ import torch
 
 import dqmc
 from dqmc.cli import report
-from dqmc.cli.configs.shipped import options
+from dqmc.cli.command_line import options
 from tests.guarantees.jobs import JOBS, OWN, SECRET, SMALL, change, contents, files_with, inputs  # noqa: F401
 
 

@@ -6,11 +6,10 @@ import pytest
 import torch
 
 import dqmc
+from dqmc.devices import CPU
 from dqmc.noise.bases import Gaussian, WidenedNoise
-from dqmc.noise.interface import DerivedNoise
-from dqmc.noise.rqmc import RQMCNoise
+from dqmc.noise.rqmc import DerivedNoise, RQMCNoise
 from dqmc.samplers.randomization import Randomization
-from dqmc.transfers import CPU
 
 
 def log_ratio(scale, z):

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from dqmc.noise.rotation import Rotation
+from dqmc.noise.bases import Rotation
 from dqmc.samplers import Sobol
 from dqmc.transport import Gaussian, Logistic, StudentT
 

@@ -13,10 +13,8 @@ import torch
 
 import dqmc
 from dqmc.reporting.report import write_report
-from dqmc.reporting.results import find_runs
-from dqmc.reporting.status import find_failures
-from dqmc.tasks.vorticity.cache import CachedWindows
-from dqmc.tasks.vorticity.windows import WINDOW
+from dqmc.reporting.results import find_failures, find_runs
+from dqmc.tasks.vorticity.data import WINDOW, CachedWindows
 from dqmc.training.checkpoint import read_checkpoint
 from tests.released import record
 
@@ -195,14 +193,13 @@ def test_a_paired_checkpoint_gives_its_scores_and_they_resume_and_compare(comman
     rows = json.loads((tmp_path / "report/comparison.json").read_text())["rows"]
     iid, lhs = (row for row in rows if row["quantity"] == "crps")
     assert lhs["difference_low"] < lhs["difference"] == pytest.approx(lhs["mean"] - iid["mean"])
-    for name in ("case-0001.pt", "case-0003.pt"):
-        (commands.folder / "sweep/0/replicates" / name).unlink()
-    for folder, sampler in (("sweep/0", "iid"), ("sweep/1", "lhs")):
-        figures = [
-            {key: row[key] for key in ("mean", "baseline", "stderr")} for row in commands.results(folder)["rows"]
-        ]
-        commands.here("evaluate", *record.PAIRED_SCORES[1:-2], f"sampler={sampler}", f"hydra.run.dir={folder}")
-        assert_holds_all_of(commands.results(folder)["rows"], figures)
+    figures = [{key: row[key] for key in ("mean", "baseline", "stderr")} for row in commands.results("sweep/1")["rows"]]
+    again = ["evaluate", *record.PAIRED_SCORES[1:-2], "sampler=lhs", "hydra.run.dir=sweep/1"]
+    commands.here(*again)
+    assert_holds_all_of(commands.results("sweep/1")["rows"], figures)
+    (commands.folder / "sweep/1/replicates/case-0001.pt").unlink()
+    commands.here(*again)  # that case gets today's Latin hypercube
+    assert_holds_all_of(commands.results("sweep/1")["rows"], [{"baseline": row["baseline"]} for row in figures])
     by_default = [each for each in record.PAIRED_SCORES[1:-2] if not each.startswith("solver")]
     commands.here("evaluate", *by_default, "study.cases=1", "hydra.run.dir=default")
     assert commands.results("default")["config"]["solver"]["steps"] == 32

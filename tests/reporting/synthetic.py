@@ -10,8 +10,7 @@ import pytest
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
-from dqmc.cli.configs.keys import TRAINING_KEYS
-from dqmc.cli.configs.shipped import CONFIGS
+from dqmc.cli.command_line import CONFIGS, TRAINING_KEYS
 from dqmc.reporting.results import Run
 from dqmc.settings import flatten
 from dqmc.studies.stability import score_statistics

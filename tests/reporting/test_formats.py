@@ -7,14 +7,12 @@ import pytest
 from matplotlib.figure import Figure
 
 from dqmc.cli import report
-from dqmc.reporting.blocks import Paragraph
 from dqmc.reporting.curves import convergence_figure, stability_figure
-from dqmc.reporting.formats import save_figure
-from dqmc.reporting.page import write_page
+from dqmc.reporting.page import save_figure, write_page
 from dqmc.reporting.records import row_records
 from dqmc.reporting.report import write_report
 from dqmc.reporting.series import gather
-from dqmc.reporting.tables import Table
+from dqmc.reporting.tables import Paragraph, Table
 from tests.reporting.synthetic import compiled_text, convergence, needs_latex, stability
 
 NAMES = [r"a_b 5% \input{secret}", r"$\nope$ #1 & {x} ~y ^z <a> |b|", '[first] --flag "q"', "*star", "^^5cinput secret"]

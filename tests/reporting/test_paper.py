@@ -13,12 +13,11 @@ from matplotlib.figure import Figure
 from dqmc import DqmcError
 from dqmc.cli import report
 from dqmc.reporting.curves import draw_convergence
-from dqmc.reporting.paper.page import write_paper
-from dqmc.reporting.pictures import snapshots
+from dqmc.reporting.images import snapshots
+from dqmc.reporting.paper import write_paper
 from dqmc.reporting.records import row_records
-from dqmc.reporting.results import find_runs
+from dqmc.reporting.results import Failure, find_runs
 from dqmc.reporting.series import gather
-from dqmc.reporting.status import Failure
 from tests.reporting.synthetic import compiled_text, convergence, needs_latex, stability
 
 RATES = {("iid", "plain"): 0.6, ("sobol", "plain"): 0.7, ("iid", "importance"): 0.5, ("sobol", "importance"): 1}

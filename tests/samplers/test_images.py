@@ -11,10 +11,8 @@ from scipy import fft, stats
 
 import dqmc
 from dqmc.samplers import IID, Cosine, Mirrored
-from dqmc.samplers.cosine import LowFrequencies
-from dqmc.samplers.mirrored import UNMIRRORED
-from dqmc.samplers.randomization import Randomization
-from dqmc.samplers.simplex import Simplex
+from dqmc.samplers.cosine import LowFrequencies, Simplex
+from dqmc.samplers.randomization import UNMIRRORED, Randomization
 
 CPU = torch.device("cpu")
 

@@ -5,13 +5,12 @@ import torch
 from torch import nn
 
 from dqmc.estimators import Plain
-from dqmc.estimators.pieces import run_here
-from dqmc.estimators.plan import Plan
+from dqmc.estimators.plan import Plan, run_here
 from dqmc.samplers import IID, BlockedSobol, LatinHypercube
 from dqmc.studies import Stability
 from dqmc.tasks.vorticity import Vorticity
 from dqmc.transport import Euler, FlowTransport
-from dqmc.transport.coordinates.changes import Rescaling
+from dqmc.transport.flow import Rescaling
 
 
 class Still(nn.Module):

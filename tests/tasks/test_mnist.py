@@ -11,7 +11,7 @@ import pytest
 
 import dqmc
 from dqmc.tasks import MNIST, mnist
-from dqmc.tasks.idx import read_images
+from dqmc.tasks.mnist import read_images
 
 IMAGES = np.random.default_rng(0).integers(256, size=(40, 28, 28), dtype=np.uint8)
 IDX = struct.pack(">4I", 2051, *IMAGES.shape) + IMAGES.tobytes()

@@ -15,8 +15,7 @@ import dqmc
 from dqmc.training.checkpoint import read_checkpoint
 from dqmc.training.hardware import Hardware
 from dqmc.training.loop import Customization
-from dqmc.training.optimization import Optimization
-from dqmc.training.recipe import Recipe
+from dqmc.training.recipe import Optimization, Recipe
 from tests.training.test_loop import run
 
 RECIPE = Recipe(steps=24, batch_size=8, learning_rate=0.05, validate_every=4, validation_examples=8)

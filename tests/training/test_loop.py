@@ -14,7 +14,7 @@ from dqmc.training.module import DiffusionModule
 from dqmc.training.recipe import Recipe
 from dqmc.training.specs import ModelSpec, describe
 from dqmc.transport import DDIM, ContinuousVP, DiscreteVP
-from dqmc.transport.coordinates.changes import Coordinates
+from dqmc.transport.flow import Coordinates
 
 SAMPLES = TensorExamples(1.5 + 0.5 * dqmc.randn(4096, 1, seed=0))
 DATA = TrainingData(SAMPLES, SAMPLES, "a Gaussian")

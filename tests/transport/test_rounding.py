@@ -11,8 +11,7 @@ import torch
 
 import dqmc
 from dqmc.estimators import Plain
-from dqmc.estimators.pieces import run_here
-from dqmc.estimators.plan import Plan
+from dqmc.estimators.plan import Plan, run_here
 from dqmc.reporting.series import _are_alike
 from dqmc.samplers import Sobol
 from dqmc.studies.examples import examples_of, gives_the_same_examples

@@ -10,9 +10,8 @@ from torch.nn import functional as F
 
 import dqmc
 from dqmc.wrapping.calling import TrialNoise
-from dqmc.wrapping.interception import Interceptor
+from dqmc.wrapping.interception import Interceptor, whole
 from dqmc.wrapping.laws import LAWS
-from dqmc.wrapping.layouts import whole
 
 WEIGHTS, RAMP = torch.tensor([0.0, 5.0, 0.0, 1.0, 2.0, 0.0]), torch.arange(1.0, 13.0)
 

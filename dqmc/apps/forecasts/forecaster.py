@@ -12,16 +12,14 @@ from dqmc.ensembles.drawing import Drawn, draw_members, points_of_replicates
 from dqmc.errors import DqmcError
 from dqmc.estimators.driver import driver_for
 from dqmc.estimators.estimation import finished, prepare
-from dqmc.estimators.integrands.integrand import Integrand
-from dqmc.estimators.pieces import Runner, run_here
-from dqmc.estimators.plan import Plan
+from dqmc.estimators.integrand import Integrand
+from dqmc.estimators.plan import Plan, Runner, run_here
 from dqmc.estimators.result import Result
-from dqmc.labelled.labels import Labels
-from dqmc.labelled.layout import is_xarray
-from dqmc.noise.tally import NoiseShare
+from dqmc.noise.rqmc import NoiseShare
 from dqmc.samplers import IID
-from dqmc.samplers.mirrored import is_mirrored
-from dqmc.samplers.streams import Purpose, integer_seed
+from dqmc.samplers.points import Purpose, integer_seed
+from dqmc.samplers.randomization import is_mirrored
+from dqmc.structure import Labels, is_xarray
 from dqmc.transport import FlowTransport, Transport
 from dqmc.wrapping.calling import Meant
 from dqmc.wrapping.sampling import SamplingFunctionTransport

@@ -14,7 +14,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from dqmc.ensembles.verification import crps_terms, moments
+from dqmc.ensembles.statistics import crps_terms, moments
 
 Means = Mapping[str, Tensor]
 """Each term's weighted mean by name, and the number of "members" in a case."""

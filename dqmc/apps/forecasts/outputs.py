@@ -3,8 +3,9 @@
 import io
 import shutil
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 from pathlib import Path
 from types import FunctionType
 from typing import Any
@@ -13,18 +14,197 @@ import numpy as np
 from torch import Tensor
 
 from dqmc.apps.forecasts.forecaster import FieldModel, Forecaster
-from dqmc.apps.forecasts.joining import check_alike, concat_cases
-from dqmc.apps.forecasts.writing import as_new_values, as_spread, with_time_bounds
-from dqmc.digests import value_digest
-from dqmc.ensembles import verification
+from dqmc.ensembles import statistics
 from dqmc.errors import DqmcError, optional_module
-from dqmc.estimators.plan import Plan
+from dqmc.estimators.plan import Plan, Record, Runner, Saving
 from dqmc.estimators.result import Result
-from dqmc.files import COMMAND, Owner, atomic_path, remove
-from dqmc.labelled.labels import Labels
+from dqmc.files import COMMAND, Owner, atomic_path, remove, value_digest
+from dqmc.labelled.places import grid_mapping_of, places_of
+from dqmc.labelled.roles import Role, with_role
+from dqmc.labelled.times import is_about_time, valid_time
+from dqmc.labelled.units import are_like, units_of, values_conversion
+from dqmc.structure import Labels, Layout
 from dqmc.training.checkpoint import TrainedTransport
 from dqmc.version import __version__
 from dqmc.wrapping.sampling import SamplingFunctionTransport
+
+# Results as xarray's objects that other tools read rightly.
+
+COMPASS = {Role.LATITUDE: "degrees_north", Role.LONGITUDE: "degrees_east"}
+# A time and its bounds must be stored in the same units.
+BOUNDED_TIME = {"units": "seconds since 1970-01-01", "dtype": "float64"}
+# These describe the stored numbers of the source, or name variables that are not written.
+OF_THE_SOURCE = {
+    *("valid_range", "valid_min", "valid_max", "actual_range", "unpacked_valid_range"),
+    *("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"),
+    *("bounds", "climatology", "coordinates", "grid_mapping", "cell_measures", "ancillary_variables", "formula_terms"),
+}
+
+
+def as_new_values(labels: Labels) -> Labels:
+    """For other values of the same variables, such as a forecast's."""
+    return replace(labels, layouts={name: _without_source(layout) for name, layout in labels.layouts.items()})
+
+
+def as_spread(labels: Labels) -> Labels:
+    """A standard deviation has its variable's units, as a difference, and is not that variable."""
+
+    def changed(layout: Layout) -> Layout:
+        attrs = {key: value for key, value in layout.attrs.items() if key != "standard_name"}
+        if described := layout.attrs.get("long_name", layout.attrs.get("standard_name")):
+            attrs["long_name"] = f"standard deviation of {described}"
+        if are_like(units_of(attrs), "K"):
+            attrs["units_metadata"] = "temperature: difference"
+        return replace(layout, attrs=attrs)
+
+    return replace(labels, layouts={name: changed(layout) for name, layout in labels.layouts.items()})
+
+
+def with_time_bounds(dataset: Any, labels: Labels) -> Any:
+    """With the period that its one time stands for, if the `labels` know it."""
+    valid = next((valid_time(each) for each in labels.layouts.values() if each.period), None)
+    if valid is None or valid.periods is None or valid.dims or valid.name not in dataset.coords:
+        return dataset
+    bounds = f"{valid.name}_bnds"
+    time = dataset[valid.name].variable.copy()
+    time.attrs["bounds"], time.encoding = bounds, dict(BOUNDED_TIME)
+    return dataset.assign_coords({valid.name: time, bounds: ("bnds", valid.bounds.stamps)})
+
+
+def time_axes(dataset: Any) -> list[str]:
+    """The dimensions that are indexed by dates."""
+    axes = {str(dim): Layout.of(dataset[dim]).coords[str(dim)] for dim in dataset.dims if dim in dataset.coords}
+    return [dim for dim, axis in axes.items() if is_about_time(dim, axis)]
+
+
+def by_position(dataset: Any, dims: list[str]) -> Any:
+    """Each of `dims` counts its steps, and keeps its labels as a coordinate that may differ between cases."""
+    for dim in dims:
+        steps = f"{dim}_index"
+        dataset = dataset.assign_coords({steps: (dim, np.arange(dataset.sizes[dim]))}).swap_dims({dim: steps})
+    return dataset
+
+
+def _without_source(layout: Layout) -> Layout:
+    coords = {name: replace(each, attrs=_storable(each.attrs), encoding={}) for name, each in layout.coords.items()}
+    mapping = grid_mapping_of(layout)
+    for role, units in COMPASS.items() if mapping is None and places_of(layout) else ():
+        for name, each in with_role(layout, role).items():
+            if units_of(each.attrs) is None:  # so that other tools know it too
+                coords[name] = replace(
+                    coords[name], attrs={"standard_name": role.value, **coords[name].attrs, "units": units}
+                )
+    names = [name for name, each in layout.coords.items() if each is mapping]
+    named = {"grid_mapping": names[0]} if names else {}
+    return replace(layout, coords=coords, attrs=_storable(layout.attrs) | named, encoding={})
+
+
+def _storable(attrs: Any) -> dict[str, Any]:
+    """netCDF holds numbers and text."""
+    kept = {key: value for key, value in attrs.items() if key not in OF_THE_SOURCE}
+    return {
+        key: str(value) if value is None or isinstance(value, bool | dict) else value for key, value in kept.items()
+    }
+
+
+# The Datasets of many cases as one, with no more than one case's values in memory.
+
+Opener = Callable[[int], Any]
+
+
+def concat_cases(opened: Opener, count: int, by_time: bool, lazily: bool) -> Any:
+    """Along `time` if that is wanted and each case has one, and else along `case`.
+
+    A coordinate that differs between the cases gets that dimension too. `lazily` leaves the values to dask.
+    """
+    xarray = optional_module("xarray", "xarray")
+    first, changing = _coordinates(opened, count)
+    if axes := [dim for dim in first.dims if dim in changing]:
+        moving = [dim for dim in axes if dim in time_axes(first)]
+        labels = {dim: _union(changing[dim]) for dim in axes if dim not in moving}
+        opened = partial(_on_common_axes, opened, moving, labels)
+        first, changing = _coordinates(opened, count)
+    has_one_time = "time" in first.coords and not first["time"].ndim
+    along = "time" if by_time and has_one_time else "case"
+    coords = dict(first.coords.variables) | {"case": np.arange(count)}
+    if along == "time":
+        del coords["case"]
+        changing.setdefault("time", [first["time"].variable] * count)
+    coords |= {name: xarray.Variable.concat(each, along) for name, each in changing.items()}
+    variables = {
+        name: ((along, *each.dims), _stacked(opened, count, name, each, lazily), each.attrs)
+        for name, each in first.data_vars.items()
+    }
+    whole = xarray.Dataset(variables, coords).drop_encoding()
+    for each in whole.coords.variables.values():
+        if each.dtype.kind == "f" and not np.isnan(each.values).any():
+            each.encoding["_FillValue"] = None  # a coordinate has no missing values (CF 2.5.1)
+        if each.attrs.get("bounds") in whole.coords:
+            each.encoding |= BOUNDED_TIME
+    return whole
+
+
+def _coordinates(opened: Opener, count: int) -> tuple[Any, dict[str, list[Any]]]:
+    """The first case, and each case's copy of the coordinates that change."""
+    with opened(0) as dataset:
+        first = dataset.compute()
+    changing: dict[str, list[Any]] = {}
+    for number in range(1, count):
+        with opened(number) as dataset:
+            check_alike(number, dataset, first)
+            for name, each in dataset.coords.variables.items():
+                if name in changing or not each.equals(first.variables[name]):
+                    earlier = changing.setdefault(name, [first.variables[name].to_base_variable()] * number)
+                    earlier.append(each.to_base_variable().compute())
+    return first, changing
+
+
+def check_alike(number: int, dataset: Any, first: Any) -> None:
+    def outline(each: Any) -> str:
+        """Dimensions that have labels may differ in length."""
+        sizes = {dim: dim if dim in each.indexes else f"{dim}: {size}" for dim, size in each.sizes.items()}
+        return "; ".join(
+            f"{name} ({', '.join(sizes[dim] for dim in each[name].dims)})" for name in sorted(each.variables)
+        )
+
+    if outline(dataset) != outline(first):
+        raise DqmcError(
+            f"The cases do not fit one file: case {number} has {outline(dataset)}, and the first {outline(first)}. "
+            "Give them the same variables and dimensions."
+        )
+    for name, each in first.data_vars.items():
+        convert = values_conversion(dataset[name].attrs, each.attrs)
+        if convert is None or not convert.is_identity:
+            units = units_of(dataset[name].attrs), units_of(each.attrs)
+            raise DqmcError(
+                f"Case {number} has {name} in {units[0]}, and the first in {units[1]}. Give all in one unit."
+            )
+
+
+def _union(axes: list[Any]) -> Any:
+    return reduce(lambda union, index: union.union(index), (each.to_index() for each in axes))
+
+
+def _on_common_axes(opened: Opener, moving: list[str], labels: dict[str, Any], number: int) -> Any:
+    """Dates along an axis move with the case, so they go by position. Other labels are pooled."""
+    with opened(number) as dataset:
+        return by_position(dataset, moving).reindex(labels).compute()
+
+
+def _stacked(opened: Opener, count: int, name: str, like: Any, lazily: bool) -> Any:
+    def values(number: int) -> np.ndarray:
+        with opened(number) as dataset:
+            return np.asarray(dataset[name].values)[None]
+
+    if not lazily:
+        return np.concatenate([values(number) for number in range(count)])
+    chunks = ((1,) * count, *((size,) for size in like.shape))
+    return optional_module("dask.array", "paired").map_blocks(
+        lambda block_id: values(block_id[0]), chunks=chunks, meta=like.values[None][:0], name=f"joined-{name}"
+    )
+
+
+# Each case's forecast for other tools, in one netCDF file or zarr store that follows the CF conventions.
 
 FORMAT_VERSION = 1
 SUFFIXES = (".nc", ".zarr")
@@ -49,7 +229,7 @@ def members_dataset(labels: Labels, members: Tensor) -> Any:
 
 def moments(members: Tensor, sub_ensembles: int) -> dict[str, Tensor]:
     """The mean of members (replicates, n, ...) that form so many independent sub-ensembles, and the model's spread."""
-    found = verification.moments(members.view(sub_ensembles, -1, *members.shape[2:]).double())
+    found = statistics.moments(members.view(sub_ensembles, -1, *members.shape[2:]).double())
     return {"mean": found.mean.float(), "spread": found.variance.sqrt().float()}
 
 
@@ -193,3 +373,30 @@ def _write_netcdf(dataset: Any, path: Path) -> None:
             for key, value in list(node.attrs.items()):
                 if isinstance(value, str) and value and value.isascii():
                     node.attrs[key] = np.bytes_(value)
+
+
+# The file of forecasts that a study writes in its run's folder.
+
+
+def check_output(name: Any) -> None:
+    """Of `study.output`, which is a file's name and no path."""
+    if Path(str(name)).suffix not in SUFFIXES or Path(name).name != name:
+        raise DqmcError(f"study.output is {name!r}. Give a name in the run folder that ends in .nc or .zarr.")
+    check_writable(Path(name))
+
+
+def output_in(runner: Runner, name: str) -> Output:
+    """The output of this `name` in the run's folder. Its pieces lie with the runner's saved work."""
+    saved = runner.folder if isinstance(runner, Saving) else Path("replicates")
+    return Output(saved / "forecasts", saved.parent / name)
+
+
+def merge_output(output: Output, count: int, attrs: Mapping[str, Any], by_time: bool, runner: Runner) -> str:
+    """Merge the cases as a piece of work, so that one process does it, once. Returns the file's path."""
+
+    def merge(_: int) -> Record:
+        output.merge(count, attrs, by_time)
+        return {}
+
+    runner("output", 1, merge)
+    return str(output.path)

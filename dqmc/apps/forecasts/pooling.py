@@ -9,15 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dqmc.devices import CPU
 from dqmc.errors import DqmcError, as_plain, check_choice
 from dqmc.labelled.alignment import Kind, align
-from dqmc.labelled.labels import Labels
-from dqmc.labelled.layout import Coordinate, Layout, is_xarray
-from dqmc.labelled.lookups import Threshold, thresholds_for, weights_for
-from dqmc.labelled.regions import REGION, region_mask
+from dqmc.labelled.lookups import REGION, Threshold, region_mask, thresholds_for, weights_for
 from dqmc.labelled.times import is_about_time
 from dqmc.labelled.units import units_of, values_conversion
-from dqmc.transfers import CPU
+from dqmc.structure import Coordinate, Labels, Layout, is_xarray
 
 
 class Pooling(NamedTuple):

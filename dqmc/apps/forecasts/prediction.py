@@ -14,23 +14,26 @@ from typing import Any
 from torch.utils.data import DataLoader
 
 from dqmc.apps.forecasts.forecaster import Condition, FieldModel, Forecaster, conditional_model, is_labelled_source
-from dqmc.apps.forecasts.joining import check_alike, concat_cases
-from dqmc.apps.forecasts.outputs import Output, call_digest, check_writable, members_dataset, provenance
-from dqmc.digests import value_digest
+from dqmc.apps.forecasts.outputs import (
+    Output,
+    call_digest,
+    check_alike,
+    check_writable,
+    concat_cases,
+    members_dataset,
+    provenance,
+)
 from dqmc.ensembles.drawing import Drawn
 from dqmc.errors import DqmcError, optional_module
-from dqmc.estimators.diagnostics import warn_all
-from dqmc.estimators.estimation import planned_sampler, showing_work
-from dqmc.estimators.plan import Plan
-from dqmc.estimators.rules import Plain
-from dqmc.files import Owner, StrPath, check_place, check_replaceable, writing
+from dqmc.estimators.estimation import planned_sampler, showing_work, warn_all
+from dqmc.estimators.plan import Plain, Plan
+from dqmc.files import Owner, StrPath, check_place, check_replaceable, value_digest, writing
 from dqmc.labelled.datasets import case_dim
-from dqmc.labelled.labels import Labels
-from dqmc.labelled.layout import is_xarray
 from dqmc.labelled.times import lone_time
 from dqmc.limits import check_memory
 from dqmc.samplers import Sampler
-from dqmc.samplers.streams import chosen_seed
+from dqmc.samplers.points import chosen_seed
+from dqmc.structure import Labels, is_xarray
 from dqmc.transport import Transport
 from dqmc.wrapping.calling import Meant
 

@@ -8,26 +8,22 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from dqmc.apps.forecasts.block_sums import BlockSums
-from dqmc.apps.forecasts.case_sums import case_sums, checked_sums
 from dqmc.apps.forecasts.forecaster import FieldModel, Forecaster, conditional_model
 from dqmc.apps.forecasts.outputs import call_digest
 from dqmc.apps.forecasts.pooling import Pooling, Scoring
 from dqmc.apps.forecasts.scorecard import Scores
-from dqmc.digests import value_digest
+from dqmc.apps.forecasts.sums import BlockSums, case_sums, checked_sums
+from dqmc.devices import all_to_host
 from dqmc.errors import DqmcError, check_nesting
-from dqmc.estimators.diagnostics import warn_all
-from dqmc.estimators.estimation import planned_sampler, showing_work
-from dqmc.estimators.pieces import Runner, run_here
-from dqmc.estimators.plan import Plan
+from dqmc.estimators.estimation import planned_sampler, showing_work, warn_all
+from dqmc.estimators.plan import Plain, Plan, Runner, run_here
 from dqmc.estimators.result import Result
-from dqmc.estimators.rules import Plain
-from dqmc.labelled.labels import Labels
-from dqmc.labelled.regions import named_regions
+from dqmc.files import value_digest
+from dqmc.labelled.lookups import named_regions
 from dqmc.samplers import Sampler
-from dqmc.samplers.streams import Purpose, chosen_seed, torch_generator
+from dqmc.samplers.points import Purpose, chosen_seed, torch_generator
+from dqmc.structure import Labels
 from dqmc.tasks.cases import NO_CASES, Case, checked_cases
-from dqmc.transfers import all_to_host
 from dqmc.transport import Transport
 from dqmc.wrapping.calling import Meant
 

@@ -20,14 +20,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dqmc.apps.forecasts.block_sums import TABLE, BlockSums
 from dqmc.apps.forecasts.formulas import SCORES
-from dqmc.digests import value_digest
+from dqmc.apps.forecasts.sums import TABLE, BlockSums
 from dqmc.errors import DqmcError, as_plain
+from dqmc.estimators.ratios import leave_one_out
 from dqmc.estimators.result import Result, as_float64
-from dqmc.estimators.uncertainty.jackknife import leave_one_out
-from dqmc.files import atomic_write, check_version
-from dqmc.labelled.layout import Layout
+from dqmc.files import atomic_write, check_version, value_digest
+from dqmc.structure import Layout
 
 FORMAT_VERSION = 1
 DESCRIPTION = "tally"

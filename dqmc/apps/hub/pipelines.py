@@ -1,24 +1,150 @@
 """A saved diffusers pipeline as a transport, with its own scheduler or another."""
 
 import inspect
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import partial
 from importlib.util import find_spec
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from dqmc.apps.hub.hub import PipelineFiles
-from dqmc.apps.hub.pretrained import DiffusersTransport, model_shape
-from dqmc.apps.hub.schedulers import constructor_options, replacement, scheduler_class
-from dqmc.apps.hub.spacings import check_steps
-from dqmc.devices import is_out_of_memory
-from dqmc.errors import DqmcError, check_options, first_line, optional_module
-from dqmc.transfers import CPU
+from dqmc.apps.hub.pretrained import DiffusersTransport, check_steps, model_shape, option_of, takes_option
+from dqmc.devices import CPU, is_out_of_memory
+from dqmc.errors import DqmcError, check_options, first_line, optional_module, suggestion
+from dqmc.files import is_hub_name
 from dqmc.transport import Transport
 from dqmc.wrapping.calling import Meant
 from dqmc.wrapping.sampling import from_sampler
+
+# Where a diffusers pipeline's files are: in a folder, or in the Hugging Face Hub's cache.
+
+INDEX = "model_index.json"
+
+
+class PipelineFiles(NamedTuple):
+    """`revision` is the commit of a model from the hub, by which the cache names its folder."""
+
+    folder: Path
+    revision: str | None = None
+
+
+def locate(name: str, revision: str | None = None) -> PipelineFiles:
+    """A hub name, `owner/model`, is downloaded, or taken from the cache when offline."""
+    folder = Path(name).expanduser()
+    if not is_hub_name(name, Path()):
+        if not (folder / INDEX).is_file():
+            raise DqmcError(
+                f"{folder} has no {INDEX}. Give a folder that a pipeline's save_pretrained wrote, or a hub name such "
+                "as google/ddpm-cifar10-32."
+            )
+        if revision is not None:
+            raise DqmcError(f"task.revision is for a model on the hub, and {folder} is a folder. Leave it out.")
+        return PipelineFiles(folder)
+    download = partial(optional_module("diffusers", "diffusers").DiffusionPipeline.download, name, revision=revision)
+    try:
+        with quiet_libraries():
+            snapshot = Path(download())
+    except Exception as error:  # the hub, its HTTP client and diffusers each have errors of their own
+        with quiet_libraries(), suppress(Exception):  # diffusers turns to the cache after only some of them
+            snapshot = Path(download(local_files_only=True))
+            return PipelineFiles(snapshot, revision=snapshot.name)
+        wanted = name if revision is None else f"{name} at revision {revision}"
+        raise DqmcError(
+            f"{wanted} is no folder, is not in the hub's cache, and could not be downloaded ({_cause(error)}). Check "
+            "the name, the network and HF_HUB_OFFLINE; a private model needs `hf auth login`."
+        ) from error
+    return PipelineFiles(snapshot, revision=snapshot.name)
+
+
+def _cause(error: BaseException) -> str:
+    """The libraries wrap an error in long advice of their own. The innermost one says what happened."""
+    while error.__cause__ is not None:
+        error = error.__cause__
+    return first_line(error).partition(". ")[0].rstrip(".")
+
+
+@contextmanager
+def quiet_libraries() -> Iterator[None]:
+    """They log each request and each retry, which would bury our one line."""
+    before = logging.root.manager.disable
+    logging.disable(logging.ERROR)
+    try:
+        yield
+    finally:
+        logging.disable(before)
+
+
+# Another of diffusers' schedulers for a model, if it assumes the noise that the model was trained with.
+
+# With `alphas_cumprod`, these say how a network's training added noise, and what it predicts.
+TRAINING_OPTIONS = ("prediction_type", "sigma_data")
+# Where a config lacks these, or left them at its class's defaults, from_config would take the other class's.
+CARRIED_OPTIONS = ("num_train_timesteps", "beta_start", "beta_end", "beta_schedule", "clip_sample")
+# Schedulers without `alphas_cumprod` can stand in for each other only within one of these.
+FAMILIES = ("FlowMatch", "EDM")
+
+
+def scheduler_class(name: str, own: Any) -> Any:
+    diffusers = optional_module("diffusers", "diffusers")
+    kind = getattr(diffusers, name, None) if name.endswith("Scheduler") else None
+    if isinstance(kind, type) and callable(getattr(kind, "step", None)):
+        return kind
+    is_edm = _family(own) == "EDM"
+    listed = sorted(each.__name__ for each in own.compatibles if each.__name__.startswith("EDM") == is_edm)
+    raise DqmcError(
+        f"{name!r} is none of diffusers' schedulers with a step.{suggestion(name, listed)} Choose task.scheduler from: "
+        f"{', '.join(listed)}."
+    )
+
+
+def constructor_options(kind: Any, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Those of `arguments` that the scheduler is made with, such as use_karras_sigmas."""
+    of_step = inspect.signature(kind.step).parameters if hasattr(kind, "step") else {}
+    return {key: value for key, value in arguments.items() if takes_option(kind, key) and key not in of_step}
+
+
+def replacement(own: Any, kind: Any, options: dict[str, Any]) -> Any:
+    own_options = {"clip_sample": False} | dict(own.config)
+    carried = {key: own_options[key] for key in CARRIED_OPTIONS if key in own_options and takes_option(kind, key)}
+    try:
+        other = kind.from_config(own.config, **carried | options)
+    except (ImportError, NotImplementedError, TypeError, ValueError) as error:
+        raise DqmcError(
+            f"{kind.__name__} cannot be made for this model: {first_line(error).rstrip('.')}. Check task.scheduler and "
+            "task.arguments."
+        ) from error
+    if "Inverse" in kind.__name__ or not _assume_the_same_training(own, other):
+        raise DqmcError(
+            f"{kind.__name__} assumes other noise than this model was trained with ({type(own).__name__}), so its "
+            "samples would be wrong. Choose another task.scheduler."
+        )
+    return other
+
+
+def _family(scheduler: Any) -> str:
+    name = "FlowMatch" if option_of(scheduler, "use_flow_sigmas") else type(scheduler).__name__
+    return next((prefix for prefix in FAMILIES if name.startswith(prefix)), name)
+
+
+def _signal_levels(scheduler: Any) -> Tensor | None:
+    return None if option_of(scheduler, "use_flow_sigmas") else getattr(scheduler, "alphas_cumprod", None)
+
+
+def _assume_the_same_training(first: Any, second: Any) -> bool:
+    """diffusers lists some schedulers as compatible that ignore the model's noise schedule."""
+    if any(option_of(first, key) != option_of(second, key) for key in TRAINING_OPTIONS):
+        return False
+    ours, theirs = _signal_levels(first), _signal_levels(second)
+    if ours is None or theirs is None:
+        return ours is theirs and _family(first) == _family(second)
+    return ours.shape == theirs.shape and torch.allclose(ours.double(), theirs.double(), rtol=1e-3, atol=1e-6)
+
+
+# A saved diffusers pipeline as a transport, with its own scheduler or another.
 
 # These are diffusers' denoising loop without its scaling of the noise and of the inputs, which most schedulers need.
 BARE_LOOPS = ("DDPMPipeline", "DDIMPipeline")

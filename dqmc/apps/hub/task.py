@@ -13,17 +13,14 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor
 
-from dqmc.apps.hub.hub import locate
-from dqmc.apps.hub.pipelines import load_pipeline, pipeline_transport
-from dqmc.devices import widest_float
-from dqmc.digests import content_digest
+from dqmc.apps.hub.pipelines import load_pipeline, locate, pipeline_transport
+from dqmc.devices import CPU, widest_float
 from dqmc.errors import DqmcError, check_integer
-from dqmc.labelled.parameters import Parameters
+from dqmc.files import content_digest
+from dqmc.structure import Parameters
 from dqmc.tasks.cases import Cases
-from dqmc.tasks.quantities import imported, own_quantities
-from dqmc.tasks.task import ExpectationTask, OwnModel, Quantities
+from dqmc.tasks.task import ExpectationTask, OwnModel, Quantities, imported, own_quantities
 from dqmc.training.batches import TrainingData
-from dqmc.transfers import CPU
 from dqmc.wrapping.calling import Meant
 from dqmc.wrapping.sampling import SamplingFunctionTransport
 

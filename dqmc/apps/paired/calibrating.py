@@ -23,16 +23,14 @@ import torch
 from torch import Tensor
 
 from dqmc.apps.paired.bounds import Bounds, BoundsTransform
-from dqmc.apps.paired.calibration import Calibration, cosine_basis
-from dqmc.apps.paired.model import PairedTransport
+from dqmc.apps.paired.model import Calibration, PairedTransport, cosine_basis
 from dqmc.apps.paired.regression import Regression
+from dqmc.devices import CPU, upload
 from dqmc.errors import DqmcWarning
-from dqmc.estimators.integrands.integrand import Integrand
-from dqmc.estimators.pieces import split_rows
+from dqmc.estimators.integrand import Integrand
+from dqmc.estimators.plan import split_rows
 from dqmc.formatting import format_number
-from dqmc.samplers.streams import Purpose, integer_seed, torch_generator
-from dqmc.samplers.thinning import thinned
-from dqmc.transfers import CPU, upload
+from dqmc.samplers.points import Purpose, integer_seed, thinned, torch_generator
 
 log = logging.getLogger(__name__)
 

@@ -1,24 +1,118 @@
 """A trained model's conditions, from files or xarray's objects that have any grid, calendar or hour."""
 
+import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
-from dqmc.apps.forecasts.forecaster import Condition
-from dqmc.apps.paired.clocks import Clock
+from dqmc.apps.forecasts.forecaster import Condition, is_labelled_source
+from dqmc.apps.paired.clocks import Clock, Lead
 from dqmc.apps.paired.opening import UNNAMED_CONDITION, paths_of, stored_in, stored_in_dataset
-from dqmc.apps.paired.pairing import common_rows
+from dqmc.apps.paired.regression import Regression
 from dqmc.apps.paired.regridding import Regriddings
-from dqmc.apps.paired.schema import Schema, as_trained
-from dqmc.apps.paired.variables import Variable, variables_in
-from dqmc.errors import DqmcError
-from dqmc.labelled.layout import Coordinate, is_xarray
+from dqmc.apps.paired.variables import Variable, common_rows, on_grid, variables_in
+from dqmc.errors import DqmcError, warn_once
+from dqmc.labelled.roles import check_not_a_direction, matched_names
 from dqmc.labelled.units import units_of
-from dqmc.labelled.variable_names import check_not_a_direction, matched_names
+from dqmc.structure import Coordinate, Labels, Layout, is_xarray, packed, unpacked
+
+# What a checkpoint of paired fields knows of its data, so that it needs none of the training files.
+
+FORMAT_VERSION = 1
+TRAININGS = "the training's"
+
+
+@dataclass(frozen=True, eq=False)
+class Schema:
+    """The target's `grid`, and each variable's layers, with its units and levels, in the order of the channels.
+
+    constants  the fields (channels, rows, columns) of the conditions that have no time, on the target's grid
+    by_start   the examples are starts of forecasts, whose leads are layers
+    """
+
+    grid: Layout
+    targets: dict[str, Layout]
+    conditions: dict[str, Layout]
+    constants: dict[str, np.ndarray] = field(default_factory=dict)
+    lead: Lead | None = None
+    by_start: bool = False
+
+    def as_record(self) -> dict[str, Any]:
+        return {
+            "format_version": FORMAT_VERSION,
+            "grid": self.grid.as_record(),
+            "targets": {name: each.as_record() for name, each in self.targets.items()},
+            "conditions": {name: each.as_record() for name, each in self.conditions.items()},
+            "constants": {name: packed(values) for name, values in self.constants.items()},
+            "lead": self.lead and list(self.lead),
+            "by_start": self.by_start,
+        }
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "Schema":
+        if record["format_version"] > FORMAT_VERSION:
+            raise DqmcError("The checkpoint's labels were written by a later dqmc. Upgrade dqmc.")
+        return cls(
+            Layout.from_record(record["grid"]),
+            {name: Layout.from_record(each) for name, each in record["targets"].items()},
+            {name: Layout.from_record(each) for name, each in record["conditions"].items()},
+            {name: unpacked(values) for name, values in record.get("constants", {}).items()},
+            Lead(*record["lead"]) if record.get("lead") else None,
+            record.get("by_start", False),
+        )
+
+    def labels(self, when: Mapping[str, Coordinate]) -> Labels:
+        """Of one sample, at the time that these coordinates give."""
+        layouts = {name: on_grid(layers, self.grid) for name, layers in self.targets.items()}
+        return Labels.of({name: replace(each, coords={**each.coords, **when}) for name, each in layouts.items()})
+
+
+def as_trained(variables: list[Variable], trained: Mapping[str, Layout]) -> dict[str, Variable]:
+    """Those that are among the `trained`: in their order, and with their names, levels and units."""
+    given = {each.name: each for each in variables}
+    names = matched_names(trained, {name: each.layout for name, each in given.items()})
+    renamed = [replace(given[names[name]], name=name) for name in trained if name in names]
+    return {each.name: each.brought_to(on_grid(trained[each.name], each.grid), TRAININGS) for each in renamed}
+
+
+def released_schema(identity: Mapping[str, Any], variables: list[Variable]) -> Schema:
+    """From the little that earlier releases recorded: names, units, the shape, and the ends of the grid's axes.
+
+    They interpolated along the condition's own axes, so the grid is taken to have those, in even steps.
+    """
+    channels, *sizes = identity["shape"]
+    targets, conditions = (dict(map(_named_layout, identity[side])) for side in ("variables", "condition"))
+    if channels > len(targets) > 1:
+        targets = {"x": Layout((), name="x")}
+    if channels > len(targets):
+        targets = {name: replace(each, shape=(channels,), dims=("channel",)) for name, each in targets.items()}
+    for each in (each for each in variables if each.name in conditions):
+        conditions[each.name] = replace(each.layers, attrs=conditions[each.name].attrs)
+    source = next((each for each in variables if each.name in conditions), variables[0]).grid
+    coords = {}
+    for dim, size, ends in zip(source.dims, sizes, identity["grid"], strict=True):
+        if ends is not None and dim in source.coords:
+            first, last = map(float, ends.split(" to "))
+            coords[dim] = Coordinate((dim,), np.linspace(first, last, size), source.coords[dim].attrs)
+    return Schema(Layout(tuple(sizes), source.dims, coords), targets, conditions)
+
+
+def channels_of(layers: Mapping[str, Layout]) -> int:
+    return sum(math.prod(each.shape) for each in layers.values())
+
+
+def _named_layout(described: str) -> tuple[str, Layout]:
+    """From "psl in Pa", or from a name alone."""
+    name, _, units = described.partition(" in ")
+    return name, Layout((), attrs={"units": units} if units else {}, name=name)
+
+
+# A trained model's conditions, from files or xarray's objects that have any grid, calendar or hour.
 
 IN_MEMORY = Path("the condition")
 
@@ -136,3 +230,131 @@ def _checked(given: list[Variable], schema: Schema) -> list[Variable]:
             f"{', '.join(each.name for each in given)}. Give it that, or rename yours if it is the same quantity."
         )
     return given
+
+
+# How a model of paired fields reads a condition that comes with labels, and what it warns of in one.
+
+# A condition is far outside the training's range at this many times the distance of the farthest there.
+MAX_REACH_RATIO = 1.5
+# In standard deviations, for a checkpoint that did not record that distance. Daily weather reaches about 4.
+DEFAULT_REACH = 4.0
+# That distance counts as at least one standard deviation.
+MIN_REACH = 1.0
+# Two grids differ in a few coastal points, so a condition may lack this share of them without a warning.
+MAX_MISSING_SHARE = 0.05
+NO_STORED_LABELS = (
+    "This checkpoint is of an earlier release, and lacks its data's labels. It checks the condition's names and units, "
+    "but not its levels. The target's grid is taken to be evenly spaced along the condition's axes, and constant "
+    "fields must be given again. Train again to have all that recorded."
+)
+
+
+class ConditionReader:
+    """Brings xarray's objects and files to the channels and the grid on which `fit` was trained.
+
+    `origin` is the checkpoint's. All copies of a model share one reader. What it returns depends only on its arguments:
+    between calls it keeps nothing but a cache of regridding matrices, and whether it has warned of an old checkpoint.
+    """
+
+    def __init__(self, fit: Regression, origin: Mapping[str, Any]) -> None:
+        self.fit = fit
+        self.origin = origin
+        self._reaches = _training_reaches(fit)
+        self._warned: set[str] = set()
+        self._regridding_cache: Regriddings | None = None
+
+    @cached_property
+    def schema(self) -> Schema | None:
+        """The labels of the training data; None for a checkpoint that did not store them."""
+        return Schema.from_record(self.origin["labels"]) if "labels" in self.origin else None
+
+    def conditions_in(self, source: Any) -> Conditions:
+        """Each time of xarray's objects, or of the files that `source` names."""
+        variables = condition_variables(source, self.schema)
+        schema = self.schema or released_schema(self.origin["task"], variables)
+        conditions = Conditions.of(variables, schema, self._regriddings_to(schema.grid))
+        if self.schema is None:
+            warn_once(NO_STORED_LABELS, self._warned, "released")
+            self._check_layers(schema)
+        return conditions
+
+    def read(self, condition: Any, warned: set[str]) -> tuple[Any, Condition | None]:
+        """One condition's values, and the condition with its labels, if it has any.
+
+        `warned` holds the subjects of the caller's warnings so far, and gains any new ones.
+        """
+        if is_labelled_source(condition):
+            conditions = self.conditions_in(condition)
+            if len(conditions) != 1:
+                raise DqmcError(f"The condition has {len(conditions):,} times. Select one, or use dqmc.predict.")
+            condition = conditions[0]
+        if isinstance(condition, np.ndarray) and condition.dtype.kind == "f" and np.isnan(condition).all():
+            raise DqmcError("The condition is NaN everywhere. Leave that time out.")
+        if not isinstance(condition, Condition):
+            return condition, None
+        if condition.absent:
+            raise DqmcError(f"The condition {condition.absent} is missing{_at_time(condition)}. Leave that time out.")
+        for subject, message in (self._out_of_range(condition) | self._gaps(condition)).items():
+            warn_once(message, warned, subject)
+        return torch.from_numpy(condition.values), condition
+
+    def _check_layers(self, guessed: Schema) -> None:
+        """A schema that was guessed from the condition itself may have other levels than the training had."""
+        count = channels_of(guessed.conditions)
+        wanted = len(self.fit.condition_mean)
+        if count != wanted:
+            raise DqmcError(f"The condition has {count} layers, and the model takes {wanted}. Give it those levels.")
+
+    def _regriddings_to(self, grid: Layout) -> Regriddings:
+        """The cache for this target grid. Only a guessed schema can change the grid between calls."""
+        cache = self._regridding_cache
+        if cache is None or not (cache.target is grid or cache.target.equals(grid)):
+            cache = self._regridding_cache = Regriddings(grid, self._has_values_at)
+        return cache
+
+    def _has_values_at(self, points: np.ndarray) -> bool:
+        return bool(self._is_observed[points].any())
+
+    @cached_property
+    def _is_observed(self) -> np.ndarray:
+        """(height, width): where any channel of the target was ever observed."""
+        return ~self.fit.intercept.isnan().all(0).numpy()
+
+    def _out_of_range(self, condition: Condition) -> dict[str, str]:
+        """A warning for each channel that is much farther from its mean than any in training was."""
+        distances = self.fit.condition_distance(torch.from_numpy(condition.values)).tolist()
+        diagnostics = {}
+        for number, name in enumerate(condition.channels):
+            distance, reach = distances[number], self._reaches[number]
+            if distance > MAX_REACH_RATIO * max(reach, MIN_REACH):
+                diagnostics[f"range of {name}"] = (
+                    f"The condition {name}{_at_time(condition)} is far outside the training range: {distance:.3g} "
+                    f"standard deviations from its mean, where training reached about {reach:.2g}. Check its units "
+                    "and its level. If they are right, the model extrapolates."
+                )
+        return diagnostics
+
+    def _gaps(self, condition: Condition) -> dict[str, str]:
+        """A warning for each channel that lacks many of the points at which training had both it and the target."""
+        was_present = ~self.fit.condition_mean.isnan().numpy() & self._is_observed
+        constants = self.schema.constants if self.schema else ()
+        diagnostics = {}
+        for number, name in enumerate(condition.channels):
+            is_missing = np.isnan(condition.values[number][was_present[number]])
+            if name not in constants and MAX_MISSING_SHARE * is_missing.size < is_missing.sum() < is_missing.size:
+                diagnostics[f"gaps in {name}"] = (
+                    f"{is_missing.mean():.0%} of the condition {name} is missing{_at_time(condition)}. Its training "
+                    "mean stands in, as at any other such time."
+                )
+        return diagnostics
+
+
+def _training_reaches(fit: Regression) -> list[float]:
+    """For each channel of the condition, the largest distance from its mean in training."""
+    if fit.condition_reach is None:
+        return [DEFAULT_REACH] * len(fit.condition_mean)
+    return fit.condition_reach.tolist()
+
+
+def _at_time(condition: Condition) -> str:
+    return f" at {condition.time}" if condition.time else ""

@@ -1,25 +1,10 @@
-"""Draws or a density to a transport. "Fitting a density" in docs/method.md has the method in one place.
+"""Draws or a density to a transport.
 
-fit               `dqmc.fit`
-  problem           what was asked for, checked; with `constraints`
-  target            the density on unconstrained values, within a budget of calls
-  choosing          the rung, its reason and the doubts
-      defending         the far mass that the model's base must reach
-      poles             the mass that rounding loses at a bound
-
-search            the multistart search for peaks
-  starts            where it looks
-  climbing          quasi-Newton ascent by finite differences
-  peaks             a peak and its Laplace approximation
-
-ladder            the rungs without a network
-  assessing         how good a model's importance weights would be
-  matching          adaptive importance sampling, for a Gaussian and for a skewed one
-  warping           the skewed one's fit; with `drivers`
-
-network_rung      training and refitting
-  smc               the pilot's draws
-  examples          draws as training data
+fit, task       `dqmc.fit` and `experiment=custom`: the rung, its reason and the doubts
+problem         what was asked for, checked; with `draws` from memory, files or `text`
+target          the density on the unconstrained values of `whitening`, and how good a model's weights for it are
+search, peaks   the multistart search for its peaks
+ladder          the rungs: a Gaussian and a skewed one by `matching`, then a network on the draws of `smc`
 """
 
 __all__: list[str] = []

@@ -1,25 +1,239 @@
 """`dqmc.fit`: from samples or a density to a transport, leaving nothing behind."""
 
+import dataclasses
 import inspect
+import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
+from torch import Tensor
 from torch.distributions import Distribution
 
-from dqmc.apps.posteriors.choosing import fit_problem
-from dqmc.apps.posteriors.model import FittedTransport
+from dqmc.apps.posteriors.ladder import (
+    DEFENCE,
+    Candidate,
+    Ladder,
+    Network,
+    fit_network,
+    in_words,
+    model_of,
+    of_draws,
+    without_examples,
+)
 from dqmc.apps.posteriors.problem import TABLE_OPTIONS, KeptDensity, Problem
-from dqmc.errors import check_choice, check_integer
-from dqmc.estimators.integrands.densities import LogProb
-from dqmc.progress import is_watched
-from dqmc.samplers.streams import chosen_seed
+from dqmc.apps.posteriors.target import Assessment, Target, base_width, defence, precision_and_losses
+from dqmc.apps.posteriors.whitening import Edge
+from dqmc.devices import CPU
+from dqmc.errors import DqmcError, DqmcWarning, check_choice, check_integer
+from dqmc.estimators.densities import LogProb
+from dqmc.formatting import format_number
+from dqmc.noise.bases import FarLaw
+from dqmc.progress import is_watched, showing_progress
+from dqmc.samplers.points import Purpose, chosen_seed, spawn, torch_generator
 from dqmc.training.batches import TrainingData
-from dqmc.training.checkpoint import Checkpoint
+from dqmc.training.checkpoint import Checkpoint, TrainedTransport, Trainer, checkpoint_content
 from dqmc.training.hardware import Hardware
 from dqmc.training.recipe import Recipe
-from dqmc.training.specs import ModelSpec, describe
+from dqmc.training.specs import DTYPES, ModelSpec, describe
 from dqmc.transport import ContinuousVP, Heun
-from dqmc.transport.coordinates.changes import Coordinates
+from dqmc.transport.adapters import describe_sample
+from dqmc.transport.flow import Coordinates
+
+# The model that a fit gives.
+
+
+class FittedTransport(TrainedTransport):
+    """A model of draws or of a density.
+
+    Attributes:
+        rung: Which kind of model a density got: "gaussian", "skewed" or "network".
+        reason: Why.
+        evaluations: Of the density, in the fit.
+    """
+
+    def __init__(self, spec: ModelSpec, weights: dict[str, Tensor], origin: dict[str, Any], trust: bool) -> None:
+        super().__init__(spec, weights, origin, trust)
+        fitting = origin.get("fit", {})
+        self.rung: str = fitting.get("rung", "network")
+        self.reason: str = fitting.get("reason", "")
+        self.evaluations: int = fitting.get("evaluations", 0)
+        self.is_proposal = _was_fitted_to_a_density(origin)
+        self.base_width = fitting.get("base_width", 1.0)
+        self.far_laws = tuple(FarLaw(reach, axis and tuple(axis)) for reach, axis in origin.get("far_laws", ()))
+        if self.reason:  # its base is wide already, and a wider one can still miss a far tail, but in silence
+            more = "more train_steps" if self.rung == "network" else "rung='network'"
+            self.cure_for_weights = (
+                f"Fit again with {more}, or in parameters with lighter tails; failing that, use NUTS. Another base may "
+                "silence this warning without curing it."
+            )
+
+    def __repr__(self) -> str:
+        if not self.reason:
+            return super().__repr__()
+        fitted = f"Fitted(rung={self.rung!r}, dim={self.dim}, evaluations={self.evaluations:,}: {self.reason})"
+        return "\nAllowed to miss mass: ".join([fitted, *self.origin["fit"].get("accepted_doubts", ())])
+
+    def verify(self, weighted: bool, batch_size: int) -> None:
+        if weighted and (doubts := self.origin.get("fit", {}).get("doubts")):  # earlier releases only warned of these
+            raise DqmcError(f"{' '.join(doubts)} To go on without that mass, fit again with allow_missing_mass=True.")
+        super().verify(weighted, batch_size)
+
+
+def _was_fitted_to_a_density(origin: dict[str, Any]) -> bool:
+    """Earlier releases did not record that. There, a user's problem had a density if it had no draws, or by its key."""
+    task, options = origin.get("task", {}), origin.get("settings", {}).get("task", {})
+    has_density = origin.get("has_density") or task.get("samples") is None or options.get("log_prob") is not None
+    return "bounds" in task and "samples" in task and bool(has_density)
+
+
+# From a problem to a checkpoint: which rung it gets, the reason in words, and the doubts.
+
+# A model gets a warning below this effective sample size, or above this uncovered mass.
+POOR_ESS, POOR_UNCOVERED = 0.2, 0.01
+MAX_LISTED_MODES = 4
+
+
+class _Choice(NamedTuple):
+    model: Candidate | Network
+    reason: str
+
+    @property
+    def rung(self) -> str:
+        return "network" if isinstance(self.model, Network) else self.model.rung
+
+
+def fit_problem(problem: Problem, spec: ModelSpec, seed: int, train: Trainer, progress: bool | None) -> Checkpoint:
+    """The content of the checkpoint. `spec` is the model to train, if one is."""
+    if problem.draws is not None:
+        return train(of_draws(problem, torch_generator(seed, Purpose.DATA)), 0)
+    ladder = Ladder(problem, seed)
+    choice = _choose(ladder, train, progress)
+    model, target = choice.model, ladder.target
+    if isinstance(model, Network):
+        content, width = model.content, 1.0
+    else:
+        content, width = _zero_network_checkpoint(problem, spec, model), base_width(problem.dim)
+
+    doubts, far_laws = list(target.doubts), []
+    if isinstance(model, Candidate) and model.missed:
+        doubts.append(_missed_modes(ladder, model))
+    if model.assessment is not None:
+        dtype, losses = precision_and_losses(target, model.assessment, DTYPES[content["model"]["dtype"]])
+        if dtype == torch.float64:
+            content = content | {"model": content["model"] | {"dtype": "float64"}}
+        if losses:
+            doubts.append(_lost_at_poles(problem, losses))
+        mapping = model_of(content) if isinstance(model, Network) else (model.coordinates.to_free, model.coordinates)
+        found = defence(target, *mapping, width, model.assessment.log_normalizer, spawn(ladder.stream, DEFENCE))
+        far_laws = [[law.reach, law.direction and list(law.direction)] for law in found.laws]
+        if found.is_cut_off:
+            doubts.append(_cut_off(target))
+    _refuse(problem, doubts)
+    if _is_poor(model.assessment):
+        warnings.warn(_poor_fit_warning(choice), DqmcWarning, stacklevel=3)
+
+    record: dict[str, Any] = {
+        "rung": choice.rung,
+        "reason": choice.reason,
+        "evaluations": target.calls,
+        "base_width": width,
+    }
+    if doubts:
+        record["accepted_doubts"] = doubts
+    return content | {"origin": content["origin"] | {"fit": record, "far_laws": far_laws}}
+
+
+def _refuse(problem: Problem, doubts: list[str]) -> None:
+    """Each is of mass that the model would leave out, which no estimate could notice."""
+    if doubts and not problem.allow_missing_mass:
+        raise DqmcError(
+            f"{' '.join(doubts)} To go on without that mass, say allow_missing_mass=True, or in a command "
+            "task.allow_missing_mass=true."
+        )
+
+
+def _choose(ladder: Ladder, train: Trainer, progress: bool | None) -> _Choice:
+    rung = ladder.problem.rung
+    asked = "" if rung == "auto" else f"rung={rung} was asked for; "
+    with showing_progress("Fitting", None, "evaluations", progress):
+        candidate = ladder.without_network()
+    if candidate is not None:
+        return _Choice(candidate, f"{asked}{candidate}")
+
+    _refuse(ladder.problem, ladder.target.doubts)  # before minutes of training
+    network = fit_network(ladder, train)
+    candidate = ladder.best
+    if rung == "auto" and candidate is not None and _is_better(candidate, network):
+        return _Choice(candidate, f"a network did no better; {candidate}")
+    return _Choice(network, f"{asked}{candidate or 'no Gaussian could be fitted'}; {_network_in_words(network)}")
+
+
+def _is_better(candidate: Candidate, network: Network) -> bool:
+    if candidate.missed or network.assessment is None:
+        return False
+    return candidate.assessment.quality > network.assessment.quality
+
+
+def _is_poor(assessment: Assessment | None) -> bool:
+    return assessment is None or assessment.ess < POOR_ESS or assessment.uncovered > POOR_UNCOVERED
+
+
+def _zero_network_checkpoint(problem: Problem, spec: ModelSpec, candidate: Candidate) -> Checkpoint:
+    data = without_examples(problem, candidate.coordinates, "the density alone")
+    plain = dataclasses.replace(spec.for_data(data), network={"_target_": "dqmc.networks.mlp.Zero"})
+    return checkpoint_content(plain, {}, {"data": data.description, "step": 0, "validation_loss": None})
+
+
+def _network_in_words(network: Network) -> str:
+    subject = "the network"
+    if network.refits:
+        subject += ", after 1 refit," if network.refits == 1 else f", after {network.refits} refits,"
+    if network.assessment is None:
+        return f"{subject} could not be judged within max_evaluations"
+    return f"{subject} {in_words(network.assessment)}"
+
+
+def _missed_modes(ladder: Ladder, candidate: Candidate) -> str:
+    shares = torch.tensor([peak.log_mass for peak in ladder.peaks], device=CPU).softmax(0)
+    modes = []
+    for peak, share in zip(ladder.peaks[:MAX_LISTED_MODES], shares, strict=False):
+        place = describe_sample(ladder.target.box.decode(peak.x[None]))
+        modes.append(f"{100 * share:.2g}% at {place}")
+    return (
+        f"The density has separate modes ({'; '.join(modes)}), and {candidate}, which estimates would leave out. "
+        "Fit each within bounds of its own and weigh the results by their evidence, or use nested sampling."
+    )
+
+
+def _lost_at_poles(problem: Problem, losses: dict[Edge, float]) -> str:
+    worst = max(losses, key=losses.__getitem__)
+    name = problem.names[worst.column] if problem.names else f"x[{worst.column}]"
+    share = format_number(min(sum(losses.values()), 1.0), ".1g")
+    return (
+        f"The density grows without end towards the bound {name} = {worst.bound:.15g}. Rounding there loses about "
+        f"{share} of its mass, which no error bar shows. Write log_prob in the logarithm of the distance from "
+        "that bound."
+    )
+
+
+def _cut_off(target: Target) -> str:
+    return (
+        f"log_prob raises errors far out, where the density has not yet died away (first {target.failure}). "
+        "Mend that, or return -inf where the density is zero."
+    )
+
+
+def _poor_fit_warning(choice: _Choice) -> str:
+    is_network = choice.rung == "network"
+    cure = "Raise train_steps or max_evaluations" if is_network else "Raise max_evaluations, leave out rung="
+    return (
+        f"The model fits the density poorly: {choice.reason}. Its intervals will be wide. {cure}, or write a "
+        "hierarchical model in its non-centred form. With several scales or dozens of parameters, use NUTS."
+    )
+
+
+# `dqmc.fit`: from samples or a density to a transport, leaving nothing behind.
 
 
 def fit(

@@ -7,6 +7,7 @@
 This module has the first two rungs and the pilot. `network_rung` has the third.
 """
 
+import dataclasses
 import math
 from contextlib import suppress
 from functools import cached_property
@@ -15,20 +16,97 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dqmc.apps.posteriors.assessing import Assessment, Points
-from dqmc.apps.posteriors.examples import training_data
-from dqmc.apps.posteriors.matching import EFFECTIVE_DIVISOR, ROUND_DIVISOR, Match, match_gaussian, match_skewed
+from dqmc.apps.posteriors.matching import (
+    EFFECTIVE_DIVISOR,
+    ROUND_DIVISOR,
+    Match,
+    fit_warp,
+    match_gaussian,
+    match_skewed,
+)
 from dqmc.apps.posteriors.peaks import Peak
 from dqmc.apps.posteriors.problem import Problem
 from dqmc.apps.posteriors.search import find_peaks
 from dqmc.apps.posteriors.smc import tempered_draws
-from dqmc.apps.posteriors.target import OutOfCalls
-from dqmc.apps.posteriors.warping import fit_warp
+from dqmc.apps.posteriors.target import Assessment, Model, OutOfCalls, Points, Target, assess, power_of_two_below
 from dqmc.apps.posteriors.whitening import Whitening
+from dqmc.devices import CPU
 from dqmc.errors import DqmcError
-from dqmc.samplers.streams import Purpose, Seed, spawn, torch_generator
-from dqmc.training.batches import TrainingData
-from dqmc.transfers import CPU
+from dqmc.samplers import BlockedSobol
+from dqmc.samplers.points import Purpose, Seed, spawn, torch_generator
+from dqmc.training.batches import TensorExamples, TrainingData
+from dqmc.training.checkpoint import Checkpoint, TrainedTransport, Trainer
+from dqmc.training.specs import ModelSpec, describe
+from dqmc.transport.flow import Coordinates
+
+# Unconstrained draws as a network's training data.
+
+VALIDATION_DIVISOR = 8
+MIN_RESAMPLED = 2**15
+# float32 must resolve a parameter's standard deviation this finely, or the samples come in float64.
+RESOLUTION = 1e-4
+# So they do if float32 could not hold their squares.
+FLOAT32_RANGE = 1e17
+
+
+def resampled(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Rows in proportion to their weights, by systematic resampling, in a random order."""
+    cumulative = weights.cumsum(0)
+    strata = torch.randperm(count, generator=generator, device=CPU)
+    positions = (strata + torch.rand((), generator=generator, device=CPU).double()) / count
+    return torch.searchsorted(cumulative, positions * cumulative[-1]).clamp(max=len(weights) - 1)
+
+
+def without_examples(problem: Problem, coordinates: Whitening, description: str) -> TrainingData:
+    """All that a model knows of the problem, apart from its network."""
+    axes = torch.eye(problem.dim, dtype=torch.float64, device=CPU)
+    typical = coordinates.decode(torch.cat([torch.zeros_like(axes[:1]), axes]))  # the centre, and a step on each axis
+    centre = typical[0]
+    std = (typical[1:] - centre).norm(dim=0)
+    is_fine = problem.draws is None and ((std > 0) & (std < RESOLUTION * centre.abs())).any()
+    sizes = typical.abs().amax(0)
+    is_extreme = ((sizes > FLOAT32_RANGE) | ((sizes > 0) & (sizes < 1 / FLOAT32_RANGE))).any()
+    dtype = "float64" if problem.dtype == torch.float64 or is_fine or is_extreme else "float32"
+    shapes = problem.parameters and {name: list(shape) for name, shape in problem.parameters.shapes.items()}
+    nothing = TensorExamples(typical[:0])
+    return TrainingData(nothing, nothing, description, coordinates, problem.names, dtype, shapes or None)
+
+
+def of_draws(problem: Problem, generator: torch.Generator) -> TrainingData:
+    draws = problem.draws
+    assert draws is not None
+    free = problem.box.encode(draws.values.double())
+    if not free.isfinite().all():
+        row, column = (~free.isfinite()).nonzero()[0].tolist()
+        # A block has fewer unconstrained values than columns, so they no longer match.
+        value = "a value" if problem.box.blocks else f"{draws.values[row, column].item():g} in column {column + 1},"
+        raise DqmcError(f"Sample {row + 1} has {value} on or outside its constraint.")
+    description = f"{len(free):,} {'samples' if draws.weights is None else 'weighted samples'}"
+    if draws.notes:
+        description += f" (without {'; '.join(draws.notes)})"
+    coordinates = Whitening.of(free, problem.box, draws.weights)
+    return training_data(problem, free, draws.weights, coordinates, description, generator)
+
+
+def training_data(
+    problem: Problem,
+    free: Tensor,
+    weights: Tensor | None,
+    coordinates: Whitening,
+    description: str,
+    generator: torch.Generator,
+) -> TrainingData:
+    order = torch.randperm(len(free), generator=generator, device=CPU)
+    held = len(order) // VALIDATION_DIVISOR
+    parts = [order[held:], order[:held]]
+    if weights is not None:  # after the split, so that no draw is in both parts
+        parts = [rows[resampled(weights[rows], max(len(rows), MIN_RESAMPLED), generator)] for rows in parts]
+    x = problem.box.inside(problem.box.decode(free))
+    train, validation = (TensorExamples(x[rows]) for rows in parts)
+    return dataclasses.replace(without_examples(problem, coordinates, description), train=train, validation=validation)
+
+
+# The ladder of models for a density, each tried only if the last one's importance weights are poor.
 
 # An effective sample size (ESS) is a share of the points throughout, and `effective` is their number.
 EXCELLENT_ESS = 0.9  # such a Gaussian needs no skewed fit
@@ -204,3 +282,107 @@ def _misses(coordinates: Whitening, assessment: Assessment, peak: Peak) -> bool:
     log_weight = peak.value - assessment.log_normalizer - log_q.item()
     is_covered = log_weight < MISSED_LOG_WEIGHT  # false for NaN
     return not is_covered and peak.log_mass > assessment.log_normalizer + NEGLIGIBLE_LOG_SHARE
+
+
+# The last rung: a network trained on the pilot's draws, and again on its own weighted samples while that helps.
+
+MAX_REFITS = 2
+# An assessment has about this many values, within these numbers of points.
+ASSESSED_VALUES, MIN_POINTS, MAX_POINTS = 2**15, 1024, 4096
+# It takes at most one part in so many of the calls that are left, and needs more than so many points a dimension.
+ASSESSMENT_DIVISOR, MIN_POINTS_PER_DIMENSION = 3, 4
+# A refit draws this many times an assessment's points, and tempers their weights until one in so many is effective.
+REFIT_FACTOR, REFIT_DIVISOR = 8, 20
+# A batch holds about this many values of Jacobians.
+JACOBIAN_VALUES, MIN_BATCH = 2**20, 4
+MAX_STEPS = 48
+# The keys of a refit's two streams.
+ASSESSMENT, REFIT_DRAWS = 0, 1
+
+
+class Network(NamedTuple):
+    """The best network's checkpoint, its assessment if the budget allowed one, and the refits that were made."""
+
+    content: Checkpoint
+    assessment: Assessment | None
+    refits: int
+
+
+def fit_network(ladder: Ladder, train: Trainer) -> Network:
+    target, seed = ladder.target, spawn(ladder.stream, NETWORK)
+    count = min(max(ASSESSED_VALUES // target.dim, MIN_POINTS), MAX_POINTS)
+    content = train(ladder.pilot_examples(), 0)
+    assessment = _assess(content, target, count, spawn(seed, 0, ASSESSMENT))
+    refits = 0
+    while assessment is not None and not suffices(assessment, GOOD_ESS) and refits < MAX_REFITS:
+        own = _assess(content, target, REFIT_FACTOR * count, spawn(seed, refits, REFIT_DRAWS))
+        if own is None or target.left < ASSESSMENT_DIVISOR * count:
+            break
+        refits += 1
+        draws = _refit_draws(ladder, own)
+        description = f"{len(draws):,} draws, half of them an earlier model's, by weight"
+        refitted = train(ladder.examples(draws, description), refits)
+        reassessment = _assess(refitted, target, count, spawn(seed, refits, ASSESSMENT))
+        if reassessment is None or reassessment.quality < assessment.quality:
+            break
+        content, assessment = refitted, reassessment
+    return Network(_one_to_one(content, count, spawn(ladder.stream, ONE_TO_ONE_CHECK)), assessment, refits)
+
+
+def _refit_draws(ladder: Ladder, own: Assessment) -> Tensor:
+    """The network's own, resampled by weight, and up to as many of the pilot's, which knows of modes that it lost."""
+    assert ladder.draws is not None
+    count = len(own.free)
+    from_pilot = ladder.some_of(ladder.draws, count)
+    rows = resampled(own.tempered(count / REFIT_DIVISOR), count, ladder.generator)
+    return torch.cat([from_pilot, own.free[rows]])
+
+
+def _flow(content: Checkpoint) -> TrainedTransport:
+    return TrainedTransport(ModelSpec(**content["model"]), content["weights"], {}, trust=True)
+
+
+def _batches(latents: Tensor) -> tuple[Tensor, ...]:
+    return latents.split(max(JACOBIAN_VALUES // latents.shape[1] ** 2, MIN_BATCH))
+
+
+def _assess(content: Checkpoint, target: Target, wanted_count: int, seed: Seed) -> Assessment | None:
+    """None also if the calls that are left are too few."""
+    count = power_of_two_below(min(wanted_count, target.left / ASSESSMENT_DIVISOR))
+    if count <= MIN_POINTS_PER_DIMENSION * target.dim:
+        return None
+    return assess(target, model_of(content)[0], count, seed)
+
+
+def model_of(content: Checkpoint) -> tuple[Model, Whitening]:
+    """A checkpoint's map from latents to unconstrained values, and the coordinates that are its last part."""
+    flow = _flow(content)
+    coordinates = flow.coordinates
+    assert isinstance(coordinates, Whitening)
+    # The target takes unconstrained values, so the flow must stop short of its coordinates.
+    flow.coordinates, flow.dtype = Coordinates(), torch.float64
+
+    def model(latents: Tensor) -> tuple[Tensor, Tensor]:
+        parts = [flow.with_log_det(z) for z in _batches(latents)]
+        free, log_det = coordinates.to_free(torch.cat([part.samples for part in parts]))
+        return free, log_det + torch.cat([part.log_det for part in parts])
+
+    return model, coordinates
+
+
+def _one_to_one(content: Checkpoint, count: int, seed: Seed) -> Checkpoint:
+    """With more solver steps, if a step's determinant turns negative as far out as a wide base may reach."""
+    flow = _flow(content)
+    # The start of a whole Sobol' set, since a warning about the size would be of no use to the user.
+    points = BlockedSobol().points(power_of_two_below(2 * count - 1), flow.dim, seed)
+    width = min(1 + 2 / flow.dim, 2)
+    batches = _batches(width * points.normal(0, count))
+
+    def folds(steps: int) -> bool:
+        return any(flow.using(steps=steps).with_log_det(z).folded_steps for z in batches)
+
+    steps = flow.solver.steps
+    while 2 * steps <= MAX_STEPS and folds(steps):
+        steps *= 2
+    solver = describe(flow.using(steps=steps).solver)
+    return content | {"model": content["model"] | {"solver": solver}}

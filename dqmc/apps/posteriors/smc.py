@@ -13,12 +13,11 @@ import torch
 from torch import Tensor
 
 from dqmc import limits
-from dqmc.apps.posteriors.peaks import DIVERGED, IMPROPER, LogDensity, Peak
-from dqmc.apps.posteriors.starts import cauchy, log_cauchy
+from dqmc.apps.posteriors.peaks import DIVERGED, IMPROPER, LogDensity, Peak, cauchy, log_cauchy
 from dqmc.apps.posteriors.target import OutOfCalls, min_finite_points
+from dqmc.devices import CPU
 from dqmc.errors import DqmcError
-from dqmc.samplers.streams import fresh_seed
-from dqmc.transfers import CPU
+from dqmc.samplers.points import fresh_seed
 
 MIN_PARTICLES, MIN_PARTICLES_PER_DIMENSION, MAX_PARTICLES = 256, 4, 8192
 # The particles are as many as can each be evaluated this often.

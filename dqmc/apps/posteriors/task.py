@@ -7,14 +7,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from dqmc.apps.posteriors.choosing import fit_problem
-from dqmc.apps.posteriors.examples import of_draws
-from dqmc.apps.posteriors.ladder import Ladder
+from dqmc.apps.posteriors.fit import fit_problem
+from dqmc.apps.posteriors.ladder import Ladder, of_draws
 from dqmc.apps.posteriors.problem import Problem
-from dqmc.estimators.integrands.densities import LogProb
-from dqmc.samplers.streams import Purpose, torch_generator
-from dqmc.tasks.quantities import imported, own_quantities
-from dqmc.tasks.task import ExpectationTask, Quantities
+from dqmc.estimators.densities import LogProb
+from dqmc.samplers.points import Purpose, torch_generator
+from dqmc.tasks.task import ExpectationTask, Quantities, imported, own_quantities
 from dqmc.training.batches import TrainingData
 from dqmc.training.checkpoint import Checkpoint, Trainer
 from dqmc.training.specs import ModelSpec, build

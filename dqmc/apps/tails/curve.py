@@ -1,27 +1,196 @@
 """The chance of exceeding each threshold, with error bars."""
 
 import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
-from dqmc.apps.tails.archive import MAX_MEMBERS
-from dqmc.apps.tails.evaluation import Evaluator
-from dqmc.apps.tails.goal import Goal, checked_number, checked_probability
-from dqmc.apps.tails.members import Members
-from dqmc.apps.tails.odds import Probability, RiskRatio
-from dqmc.apps.tails.population import Population, influence_of
-from dqmc.apps.tails.return_levels import return_levels
+from dqmc.apps.tails.evaluation import MAX_MEMBERS, Evaluator, selection
+from dqmc.apps.tails.population import Goal, Population, checked_number, checked_probability, influence_of
+from dqmc.devices import CPU
 from dqmc.ensembles.members import Ensemble
 from dqmc.errors import DqmcError
-from dqmc.estimators.diagnostics import warn_all
-from dqmc.estimators.result import Result, t_quantile
-from dqmc.estimators.uncertainty.error_bars import with_allowance
-from dqmc.estimators.uncertainty.scaling import standard_error
+from dqmc.estimators.error_bars import with_allowance
+from dqmc.estimators.estimation import warn_all
+from dqmc.estimators.result import Result, standard_error, t_quantile
 from dqmc.formatting import format_number, with_interval
-from dqmc.transfers import CPU
+from dqmc.transport import Transport
+from dqmc.transport.adapters import padded_alike
+from dqmc.transport.model import with_labels_of
+
+# Small probabilities and their ratios, whose intervals are symmetric in the logarithm.
+
+# exp of this is near the largest float.
+MAX_LOG_FACTOR = 700
+
+
+def _log_interval(result: Result, level: float) -> tuple[float, float]:
+    """p exp(-h / p) to p exp(h / p), for the value p and the half-width h: h / p is that of log p."""
+    factor = math.exp(min(result.half_width(level) / result.value, MAX_LOG_FACTOR))
+    return result.value / factor, result.value * factor
+
+
+@dataclass(frozen=True, repr=False)
+class Probability(Result):
+    """For an event that was never met, the value is 0 and the interval ends at an upper bound. It is
+    from a `floor` to a `ceiling` where the run's chains had stopped moving, or had missed a route.
+
+    Runs with one `seed` share their noise, replicate by replicate.
+    """
+
+    ceiling: float = 0.0
+    floor: float = 0.0
+
+    def within(self, floor: float, ceiling: float) -> "Probability":
+        """With these bounds for its interval, and an error that reaches both."""
+        ceiling = min(max(ceiling, self.interval()[1]), 1.0)
+        error = max(ceiling - self.value, self.value - floor) / t_quantile(self.replicates)
+        return replace(self, floor=floor, ceiling=ceiling, allowance=max(error - self.stderr, self.allowance))
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        if self.ceiling:
+            return self.floor, self.ceiling
+        low, high = _log_interval(self, level) if self.value else (0.0, self.half_width(level))
+        return low, min(high, 1.0)
+
+    def __truediv__(self, other: "Probability") -> "RiskRatio":
+        if not isinstance(other, Probability):
+            return NotImplemented
+        ratio = risk_ratio(self, other)
+        warn_all([ratio.doubt] if ratio.doubt else [])
+        return ratio
+
+
+@dataclass(frozen=True, repr=False)
+class RiskRatio(Result):
+    """If one of the two events was never met, the value is 0 or infinite, and the interval is a one-sided bound."""
+
+    numerator: Probability | None = None
+    denominator: Probability | None = None
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """Symmetric in the logarithm, or a_low / b_high to a_high / b_low if one of the two has only a bound."""
+        assert self.numerator is not None and self.denominator is not None
+        if 0 < self.value < math.inf and not (self.numerator.ceiling or self.denominator.ceiling):
+            return _log_interval(self, level)
+        a_low, a_high = self.numerator.interval(level)
+        b_low, b_high = self.denominator.interval(level)
+        return a_low / b_high, a_high / b_low if b_low else math.inf
+
+    def __repr__(self) -> str:
+        low, high = self.interval()
+        return f"RiskRatio({with_interval(self.value, low, high)})"
+
+
+def risk_ratio(a: Probability, b: Probability) -> RiskRatio:
+    """a / b, by the delta method: the variance of log(a / b) is that of a's relative error minus b's.
+
+    relative stderr = the standard error of a_r / a - b_r / b over the replicates r      if the runs share their noise
+                    = hypot(stderr_a / a, stderr_b / b)                                  if they do not
+    """
+    if not a.value and not b.value:
+        raise DqmcError("Neither run met its event, so their ratio could be anything. Lower the threshold.")
+    replicates = min(a.replicates, b.replicates)
+    more: dict[str, Any] = {"numerator": a, "denominator": b, "doubt": a.doubt or b.doubt}
+    more |= {"cost": a.cost + b.cost, "network_calls": a.network_calls + b.network_calls}
+    if not a.value or not b.value:
+        value = math.inf if a.value else 0.0
+        return RiskRatio(value, math.inf, torch.full_like(a.values[:replicates], value), a.n, **more)
+    value = a.value / b.value
+    deviations = a.values[:replicates] / a.value - b.values[:replicates] / b.value
+    if (a.seed, a.replicates) == (b.seed, b.replicates):
+        relative_stderr = standard_error(deviations).item()
+    else:
+        relative_stderr = math.hypot(a.stderr / a.value, b.stderr / b.value)
+    # What each run allows for the points that it may have missed does not cancel.
+    relative_error = math.hypot(relative_stderr, _relative_allowance(a), _relative_allowance(b))
+    allowance = value * (relative_error - relative_stderr)
+    return RiskRatio(value, value * relative_stderr, value * (1 + deviations), a.n, allowance=allowance, **more)
+
+
+def _relative_allowance(p: Probability) -> float:
+    """sqrt(error^2 - stderr^2) / value: the part of the error that is not the replicates' scatter."""
+    return math.sqrt(max(p.error**2 - p.stderr**2, 0)) / p.value
+
+
+# The samples beyond a threshold, as a weighted ensemble.
+
+
+@dataclass(frozen=True)
+class Members:
+    """Distinct `samples` in a random order, with their `weights` and `replicates`, both (samples,)."""
+
+    samples: list[Tensor]
+    weights: Tensor
+    replicates: Tensor
+    model: Transport
+    batch_size: int
+    seed: int
+    padding: int | None
+
+    @classmethod
+    def of(cls, event: Population, evaluator: Evaluator) -> "Members":
+        """A sample's weight is that of all its rows in the `event`."""
+        ids, weights = event.totals_by(event.ids)
+        replicates = torch.zeros_like(ids).scatter_(0, torch.searchsorted(ids, event.ids), event.replicates)
+        entries = selection(evaluator.archive, set(ids.tolist()))
+        chosen_ids = torch.tensor([entry.id for entry in entries], dtype=ids.dtype, device=CPU)
+        rows = torch.searchsorted(ids, chosen_ids)
+        return cls(
+            samples=[entry.sample for entry in entries],
+            weights=weights[rows],
+            replicates=replicates[rows],
+            model=with_labels_of(evaluator.source, evaluator.model),
+            batch_size=evaluator.driver.batch_size(),
+            seed=evaluator.plan.seed,
+            padding=evaluator.padding,
+        )
+
+    def ensemble(self, most: int, **costs: Any) -> Ensemble:
+        """Of the first `most`. Replicates differ in size, and are filled up with copies of weight 0."""
+        batches = padded_alike([sample[None] for sample in self.samples[:most]], self.padding)
+        replicates, order = self.replicates[:most].sort(stable=True)
+        sizes = replicates.unique(return_counts=True)[1].tolist()
+        shares = self.weights[order] / self.weights[order].sum()
+        rows = pad_sequence(list(order.split(sizes)), batch_first=True)
+        weights = pad_sequence(list(shares.split(sizes)), batch_first=True)
+        run = Result.without_value(max(sizes), len(sizes), **costs)
+        return Ensemble(torch.cat(batches)[rows], weights, run, self.model, self.batch_size, self.seed)
+
+
+# The return-level plot.
+
+
+def return_levels(runs: Mapping[str, Sequence[Mapping[str, Any]]], quantity: str = "score") -> Any:
+    """For each labelled run, its rows' thresholds against 1 / probability, with a 95% band."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    panel = figure.subplots()
+    for label, rows in runs.items():
+        rows = [row for row in rows if row["low"]]  # a probability that may be 0 has no finite return period
+        levels = [row["threshold"] for row in rows]
+        periods = [1 / row["mean"] for row in rows]
+        shortest = [1 / row["high"] for row in rows]
+        longest = [1 / row["low"] for row in rows]
+        (line,) = panel.plot(periods, levels, label=label or None)
+        panel.fill_betweenx(levels, shortest, longest, color=line.get_color(), alpha=0.2, linewidth=0)
+    if not any(row["low"] for rows in runs.values() for row in rows):  # an empty axis cannot be logarithmic
+        panel.set_xlim(1, 10)
+    panel.set(xscale="log", xlabel="return period, in samples of the model (with a 95% band)")
+    panel.set_ylabel(quantity, parse_math=False)
+    panel.grid(alpha=0.25)
+    if any(runs):
+        figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+# The chance of exceeding each threshold, with error bars.
 
 # Beyond this relative error, one or two replicates hold the whole estimate, and their scatter says little.
 MAX_RELATIVE_ERROR = 0.5

@@ -1,8 +1,9 @@
 """The one place where a tail calls the model: states in, scores out."""
 
+import heapq
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -13,23 +14,67 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dqmc.apps.tails.archive import Entry, pruned
 from dqmc.apps.tails.states import StateNoise, States, Timeline
-from dqmc.devices import is_out_of_memory
+from dqmc.devices import CPU, is_out_of_memory, to_host
 from dqmc.errors import DqmcError
 from dqmc.estimators.driver import Driver, Kept, Term
-from dqmc.estimators.integrands.evaluated import Evaluated
-from dqmc.estimators.integrands.finiteness import VARYING_NAN, finite_rows, nan_mask
-from dqmc.estimators.integrands.integrand import Integrand
-from dqmc.estimators.pieces import Record, pieces_of_whole_batches
-from dqmc.estimators.plan import Plan
-from dqmc.noise.interface import Noise
+from dqmc.estimators.integrand import VARYING_NAN, Evaluated, Integrand, finite_rows, nan_mask
+from dqmc.estimators.plan import Plan, Record, pieces_of_whole_batches
+from dqmc.noise.rqmc import Noise
 from dqmc.progress import advance
 from dqmc.samplers import IID
-from dqmc.samplers.streams import UNSTRATIFIED, Seed, random_words, spawn
-from dqmc.transfers import CPU, to_host
+from dqmc.samplers.points import UNSTRATIFIED, Seed, random_words, spawn
 from dqmc.transport import Transport
 from dqmc.transport.adapters import describe_sample
+
+# The samples that a run keeps, in bounded memory, for a threshold that may not be known until the run ends.
+#
+# A sample's id is a uniform random number. Among the samples above any threshold, those with the k smallest ids are
+# therefore a fair selection. A sample can be among them only if fewer than k others have both a higher score and a
+# smaller id. Of N samples, about k (1 + log(N / k)) pass that test, however the work was cut up.
+
+# k is as many samples as fit in these bytes, within these bounds.
+MAX_MEMBER_BYTES = 2**27
+MIN_MEMBERS, MAX_MEMBERS = 16, 512
+
+
+class Entry(NamedTuple):
+    """One kept sample, on the host."""
+
+    id: int
+    score: float
+    sample: Tensor
+
+
+def capacity_for(sample: Tensor) -> int:
+    """k, for samples of this size."""
+    return min(max(MAX_MEMBER_BYTES // max(sample.nbytes, 1), MIN_MEMBERS), MAX_MEMBERS)
+
+
+def pruned(entries: Iterable[Entry], floor: float = -math.inf) -> list[Entry]:
+    """Those that may be members for some threshold from `floor` up."""
+    candidates = [entry for entry in entries if entry.score > floor]
+    if not candidates:
+        return []
+    candidates.sort(key=lambda entry: (-entry.score, entry.id))
+    capacity = capacity_for(candidates[0].sample)
+    kept = candidates[:capacity]
+    smallest = [-entry.id for entry in kept]  # a heap of the k smallest ids so far, with the largest on top
+    heapq.heapify(smallest)
+    for entry in candidates[capacity:]:
+        if entry.id < -smallest[0]:
+            heapq.heapreplace(smallest, -entry.id)
+            kept.append(entry)
+    return kept
+
+
+def selection(entries: Iterable[Entry], ids: set[int]) -> list[Entry]:
+    """The fair selection among `ids`, which must name all the samples above some threshold."""
+    chosen = sorted((entry for entry in entries if entry.id in ids), key=lambda entry: entry.id)
+    return chosen[: capacity_for(chosen[0].sample)] if chosen else []
+
+
+# The one place where a tail calls the model: states in, scores out.
 
 # The keys below an evaluation's seed.
 IDS = 0

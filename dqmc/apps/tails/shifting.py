@@ -12,26 +12,193 @@ runs that keep their shift too. A tolerance adds the small bias of any rule that
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
+from torch.special import log_ndtr, ndtri
 
-from dqmc.apps.tails.backward import ONLY_TORCH, ShiftUnsuited
-from dqmc.apps.tails.design_points import DesignPoints, find_design_points
+from dqmc.apps.tails.differentiating import ONLY_TORCH, ShiftUnsuited
 from dqmc.apps.tails.evaluation import Evaluator
-from dqmc.apps.tails.goal import Goal
-from dqmc.apps.tails.gradients import Gradients
-from dqmc.apps.tails.inside import chains_inside
-from dqmc.apps.tails.mixture import Mixture, ShiftedSamples
-from dqmc.apps.tails.population import Population, influence_of
-from dqmc.apps.tails.splitting import FirstRows
+from dqmc.apps.tails.gradients import DesignPoints, Gradients, find_design_points
+from dqmc.apps.tails.population import Goal, Population, influence_of
+from dqmc.apps.tails.splitting import CrankNicolson, FirstRows
+from dqmc.apps.tails.states import Directions, States
+from dqmc.devices import CPU
+from dqmc.estimators.influence import RULE_OF_THREE
 from dqmc.formatting import format_number
-from dqmc.samplers.streams import spawn
-from dqmc.transfers import CPU
+from dqmc.samplers.points import spawn, torch_generator
+
+# The proposal for importance sampling: a defensive mixture of shifted standard Gaussians.
+
+# Keeps the inverse normal CDF finite.
+EPSILON = 1e-16
+# The keys of streams below a sample's seed. The evaluator has 0.
+POINTS, JITTER = 1, 2
+
+
+class ShiftedSamples(NamedTuple):
+    """`projections` (samples, directions) are those of the `states` on the mixture's directions."""
+
+    states: States
+    projections: Tensor
+    population: Population
+
+    def at(self, rows: Tensor) -> "ShiftedSamples":
+        return ShiftedSamples(self.states[rows], self.projections[rows], self.population[rows])
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """q(z) = sum over components j of shares[j] N(z; lengths[j] u_j, I), where u_j is the direction `axes[j]`.
+
+    All three are (components,).
+    """
+
+    directions: Directions
+    axes: Tensor
+    lengths: Tensor
+    shares: Tensor
+
+    @classmethod
+    def joined(cls, parts: Sequence["Mixture"]) -> "Mixture":
+        """All their components. They have the same directions."""
+        columns = (torch.cat([getattr(part, name) for part in parts]) for name in ("axes", "lengths", "shares"))
+        return cls(parts[0].directions, *columns)
+
+    def weights(self, projections: Tensor) -> Tensor:
+        """w = N(z) / q(z) = 1 / sum_j shares[j] exp(lengths[j] u_j.z - lengths[j]^2 / 2)
+
+        It is (samples,), from the `projections` u.z, (samples, directions).
+        """
+        along = projections[:, self.axes]
+        log_ratios = self.shares.log() + self.lengths * (along - self.lengths / 2)
+        return (-log_ratios.logsumexp(1)).exp()
+
+    def sample(
+        self, evaluator: Evaluator, sets: int, n: int, seed: np.random.SeedSequence, floor: float
+    ) -> ShiftedSamples:
+        """`sets` replicates of n from q. The archive is offered those with a score above `floor`.
+
+        A sample of component j is z = e + (a - u_j.e) u_j, for RQMC noise e and a stratified a from N(lengths[j], 1).
+        """
+        device = evaluator.model.device
+        count = sets * n
+        components, a = self._stratified(sets, n, torch_generator(seed, JITTER))
+        e = evaluator.fresh(sets, n, spawn(seed, POINTS))
+        e_along = e.projections(self.directions, device)  # (samples, directions)
+        own_axis = one_hot(self.axes[components], e_along.shape[1])
+        states = e.shifted(own_axis * (a[:, None] - e_along), self.directions)
+        # From the shifted noise itself, so that the weights are those of z as float32 has rounded it.
+        projections = states.projections(self.directions, device)
+        replicates = torch.arange(count, device=CPU) // n
+        scores, ids, _ = evaluator.scores(states, seed, replicates, floor)
+        # No weight exceeds 1 / (the share that is not shifted), so the rule of three bounds what no sample has met.
+        defensive_share = self.shares[self.lengths == 0].sum()
+        upper_bound = (RULE_OF_THREE / (count * defensive_share)).item()
+        population = Population(scores, self.weights(projections) / count, replicates, ids, ids, upper_bound)
+        return ShiftedSamples(states, projections, population)
+
+    def _stratified(self, sets: int, n: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Each sample's component j and its projection a = u_j.z, both (sets x n,), from one stratified uniform number.
+
+        The shares cut (0, 1) into intervals. The one that holds the number gives j, and its place v in there gives
+        a = lengths[j] + Phi^-1(v).
+        """
+        jitter = torch.rand(sets, n, generator=generator, dtype=torch.float64, device=CPU)
+        uniforms = ((torch.arange(n, device=CPU) + jitter) / n).flatten()
+        ends = self.shares.cumsum(0)
+        components = torch.searchsorted(ends[:-1].contiguous(), uniforms)
+        v = (ends[components] - uniforms) / self.shares[components]
+        return components, self.lengths[components] + ndtri(v.clamp(EPSILON, 1 - EPSILON))
+
+
+# A shift's weights, seen from inside the event.
+#
+# A proposal's own samples seldom hold its largest weights, since those lie where it seldom goes. Markov chains that
+# follow N(0, I) given the event go wherever the event's probability lies, whatever the proposal does.
+#
+# Such a z lies close to the event's boundary, so a plain pCN chain takes hundreds of moves to follow a curved one.
+# These chains split z = a u + v, for the unit vector u of their route, and take turns as a Gibbs sampler does:
+#
+#     across   a pCN move of v, with a fixed
+#     along    a new a from N(0, 1) beyond the boundary, which lies near a - (score - threshold) / slope
+#
+# Each is accepted if it stays in the event. The second has no Hastings ratio, so it is exact only if the score is
+# linear along the route, with that one slope. The chains may be approximate, as they enter only the gate and the error
+# bar.
+
+CHAINS_INSIDE, SWEEPS = 32, 10
+# The chains start from the trials, which hold the large weights no more than the final samples would.
+BURN_IN = 2
+# The keys of streams within a sweep. The first two also name its moves.
+ACROSS, ALONG, INNOVATIONS = range(3)
+
+
+def chains_inside(
+    mixture: Mixture,
+    points: DesignPoints,
+    inside: ShiftedSamples,
+    threshold: float,
+    evaluator: Evaluator,
+    seed: np.random.SeedSequence,
+) -> Population:
+    """The chains' states after each sweep, with the weight N(z) / q(z) that the `mixture` gives them."""
+    generator = torch_generator(seed)
+    device = evaluator.model.device
+    rows = _resampled(inside.population.weights, CHAINS_INSIDE, generator)
+    states, projections, now = inside.at(rows)
+    # (chains, directions): 1 at each chain's own route
+    own_route = one_hot(projections[:, : points.routes].argmax(1), projections.shape[1]).double()
+
+    def along(states: States) -> Tensor:
+        """a = u.z, (chains,)."""
+        return (own_route * states.projections(points.directions, device)).sum(1)
+
+    def at(states: States, a: Tensor) -> States:
+        """The same v, with this a."""
+        return states.shifted(states.shifts + own_route * (a - along(states))[:, None], points.directions)
+
+    pcn = CrankNicolson()
+    visited = []
+    for sweep in range(SWEEPS):
+        for kind in (ACROSS, ALONG):
+            a = along(states)
+            if kind == ACROSS:
+                innovations = evaluator.fresh(1, CHAINS_INSIDE, spawn(seed, sweep, INNOVATIONS))
+                proposed = at(states.pcn_proposal(pcn.step, innovations), a)
+            else:
+                boundary = a - (now.scores.double() - threshold) / points.slope
+                proposed = at(states, _normal_beyond(boundary, generator))
+            scores = evaluator.scores(proposed, spawn(seed, sweep, kind)).scores
+            is_accepted = scores > threshold
+            states = proposed.where(is_accepted, states)
+            now = replace(now, scores=scores).where(is_accepted, now)
+            if kind == ACROSS:
+                pcn = pcn.adapted(is_accepted)
+        weights = mixture.weights(states.projections(points.directions, device))
+        visited.append(replace(now, weights=weights))
+    return Population.joined(visited[BURN_IN:])
+
+
+def _resampled(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Systematic resampling: the rows at `count` equally spaced points of the cumulative weights."""
+    offset = torch.rand((), generator=generator, dtype=torch.float64, device=CPU)
+    places = (torch.arange(count, device=CPU) + offset) / count * weights.sum()
+    return torch.searchsorted(weights.cumsum(0)[:-1].contiguous(), places)
+
+
+def _normal_beyond(bounds: Tensor, generator: torch.Generator) -> Tensor:
+    """Standard normals, each given that it exceeds its bound b: -Phi^-1(u Phi(-b)), for a uniform u."""
+    u = 1 - torch.rand(bounds.shape, generator=generator, dtype=torch.float64, device=CPU)
+    limits = torch.finfo(torch.float64)
+    return -ndtri((u * log_ndtr(-bounds).exp()).clamp(limits.tiny, 1 - limits.eps))
+
+
+# Importance sampling from noise that is shifted toward the event.
 
 log = logging.getLogger(__name__)
 

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dqmc.devices import CPU
 from dqmc.errors import DqmcError, check_integer, check_positive
-from dqmc.transfers import CPU
 
 FRAME_INTERVAL = 0.25
 JET_WIDTH = 0.4

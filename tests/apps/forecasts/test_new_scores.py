@@ -8,12 +8,11 @@ import scoringrules
 import torch
 
 import dqmc
-from dqmc.apps.forecasts.block_sums import BlockSums
-from dqmc.apps.forecasts.case_sums import case_sums, checked_sums
 from dqmc.apps.forecasts.formulas import SCORES, Score
 from dqmc.apps.forecasts.pooling import Scoring
-from dqmc.ensembles.verification import crps_terms
-from dqmc.labelled.labels import Labels
+from dqmc.apps.forecasts.sums import BlockSums, case_sums, checked_sums
+from dqmc.ensembles.statistics import crps_terms
+from dqmc.structure import Labels
 
 pytestmark = pytest.mark.filterwarnings("ignore::dqmc.DqmcWarning")
 TRUTHS = dqmc.randn(6, (3, 4), sampler="iid", seed=0).double()

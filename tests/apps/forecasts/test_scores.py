@@ -12,7 +12,7 @@ from scipy import stats
 
 import dqmc
 from benchmarks import coverage_over_dates as benchmark
-from dqmc.apps.forecasts import block_sums
+from dqmc.apps.forecasts import sums
 
 
 def normals(*shape, seed=0):
@@ -177,7 +177,7 @@ def test_a_score_prints_when_a_station_reported_once():
 def test_merging_old_cases_keeps_the_values(monkeypatch):
     cases = cases_of(101, 3)
     whole = dqmc.score(calibrated, cases, 2)
-    monkeypatch.setattr(block_sums, "MAX_BLOCKS", 32)
+    monkeypatch.setattr(sums, "MAX_BLOCKS", 32)
     merged = dqmc.score(calibrated, cases, 2)
     assert merged["crps"].value == pytest.approx(whole["crps"].value)
     assert merged["crps"].error == pytest.approx(whole["crps"].error, rel=0.6)

@@ -9,7 +9,7 @@ from PIL import Image
 
 import dqmc
 from dqmc.apps.hub.pipelines import pipeline_transport
-from dqmc.labelled.tensors import as_tensor
+from dqmc.structure import as_tensor
 from dqmc.tasks import Pretrained
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:diffusers")

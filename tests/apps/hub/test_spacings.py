@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import dqmc
-from dqmc.apps.hub.spacings import check_steps
+from dqmc.apps.hub.pretrained import check_steps
 
 VARIANCE = 0.25
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")

@@ -7,8 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dqmc
-from dqmc.apps.paired.bounds import BoundsTransform
-from dqmc.apps.paired.transforms import bounds_of, channel_values, check_transform
+from dqmc.apps.paired.bounds import BoundsTransform, bounds_of, channel_values, check_transform
 
 Z = np.random.default_rng(0).normal(size=(300, 1, 6, 7))
 RAIN = 9 * np.maximum(Z - 0.3, 0) ** 2

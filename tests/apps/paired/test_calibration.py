@@ -6,13 +6,12 @@ import torch
 from scipy import fft, stats
 
 import dqmc
-from dqmc.apps.forecasts.spectra import cosine_basis
+from dqmc.apps.forecasts.maps import cosine_basis
 from dqmc.apps.paired.bounds import Bounds
 from dqmc.apps.paired.calibrating import fitted_calibration
-from dqmc.apps.paired.calibration import Calibration
-from dqmc.apps.paired.model import PairedTransport
+from dqmc.apps.paired.model import Calibration, PairedTransport
 from dqmc.apps.paired.regression import Regression
-from dqmc.samplers.thinning import thinned
+from dqmc.samplers.points import thinned
 from dqmc.training.specs import ModelSpec, describe
 from dqmc.transport import ContinuousVP, Euler
 

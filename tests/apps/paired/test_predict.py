@@ -157,16 +157,16 @@ def test_one_day_for_the_other_estimators_and_a_saved_copy(model, tmp_path):
 
 @pytest.mark.parametrize("name", ["members.nc", "members.zarr"])
 def test_the_study_resumes_and_writes_what_the_library_gives(commands, refused, monkeypatch, job, model, name):
-    from dqmc.apps.forecasts import predict_study
+    from dqmc.apps.forecasts import studies
 
-    def stopping(forecaster, number, condition, original=predict_study.predict_case):
+    def stopping(forecaster, number, condition, original=studies.predict_case):
         drawn.append(number)
         if drawn == [0, 1, 2, 3]:
             raise KeyboardInterrupt
         return original(forecaster, number, condition)
 
     drawn, job = [], [*job, "study=predict", f"study.output={name}", "seed=3", "hydra.run.dir=run"]
-    monkeypatch.setattr(predict_study, "predict_case", stopping)
+    monkeypatch.setattr(studies, "predict_case", stopping)
     with pytest.raises(SystemExit):
         commands.here("evaluate", *job)
     (commands.folder / "future.nc").rename(commands.folder / "kept.nc")
@@ -266,7 +266,7 @@ def test_a_lead_pairs_each_time_with_an_earlier_one_and_dates_the_forecast(comma
 
 
 def test_a_released_checkpoint_predicts_and_says_what_it_cannot_check():
-    folder = Path(__file__).parents[1] / "released/b0880ef/paired"
+    folder = Path(__file__).parents[2] / "released/b0880ef/paired"
     model, task = dqmc.load(next(folder.rglob("best.ckpt"))), Paired(folder / "fine.nc", folder / "coarse.nc")
     with pytest.warns(dqmc.DqmcWarning, match="earlier release"):
         found = dqmc.predict(model, folder / "coarse.nc", 2)

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 import dqmc
 from dqmc.apps.paired.regridding import regridding
 from dqmc.labelled.datasets import value_variables
-from dqmc.labelled.layout import Layout
 from dqmc.labelled.places import area_weights, places_of
+from dqmc.structure import Layout
 
 
 def smooth(lat, lon):

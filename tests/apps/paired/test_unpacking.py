@@ -17,7 +17,7 @@ import xarray as xr
 import zarr
 
 from dqmc import DqmcError, DqmcWarning, limits
-from dqmc.apps.paired import unpacking
+from dqmc.apps.paired import opening
 from dqmc.apps.paired.conditions import condition_variables
 from dqmc.apps.paired.variables import read_variables
 from dqmc.tasks import Paired
@@ -37,8 +37,8 @@ def scratch(tmp_path, monkeypatch):
     """With a buffer of a few examples, so that slabs have several tiles and bands."""
     (folder := tmp_path / "scratch").mkdir()
     monkeypatch.setenv("TMPDIR", str(folder))
-    monkeypatch.setattr(unpacking, "BUFFER", 1200)
-    monkeypatch.setattr(unpacking, "RESERVE", 0)
+    monkeypatch.setattr(opening, "BUFFER", 1200)
+    monkeypatch.setattr(opening, "RESERVE", 0)
     return folder
 
 

@@ -8,10 +8,8 @@ import torch
 from torch.distributions import Normal
 
 import dqmc
-from dqmc.apps.posteriors.bijections import Warp
-from dqmc.noise.bases import STANDARD, Gaussian
-from dqmc.noise.defensive import Defensive, FarLaw
-from dqmc.noise.rotation import Rotation
+from dqmc.apps.posteriors.whitening import Warp
+from dqmc.noise.bases import STANDARD, Defensive, FarLaw, Gaussian, Rotation
 from dqmc.samplers import BlockedSobol
 from tests.exact import standard_normal
 

@@ -11,7 +11,7 @@ from torch import distributions
 from torch.distributions import constraints
 
 import dqmc
-from dqmc.apps.posteriors.constraints import as_box
+from dqmc.apps.posteriors.problem import as_box
 from tests.exact import standard_normal
 
 QUICK = {"train_steps": 300, "width": 32}

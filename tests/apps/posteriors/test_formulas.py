@@ -9,11 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from dqmc.apps.posteriors.assessing import OUT_OF_REACH, assess, base_width
-from dqmc.apps.posteriors.climbing import _bfgs_factor
-from dqmc.apps.posteriors.peaks import Peak, newton_step
+from dqmc.apps.posteriors.peaks import Peak, _bfgs_factor, newton_step
 from dqmc.apps.posteriors.problem import Problem
 from dqmc.apps.posteriors.smc import Particles
+from dqmc.apps.posteriors.target import OUT_OF_REACH, assess, base_width
 from tests.exact import standard_normal
 
 

@@ -10,12 +10,10 @@ from torch import distributions
 from torch.distributions import constraints
 
 import dqmc
-from dqmc.apps.posteriors.bijections import Warp
-from dqmc.apps.posteriors.constraints import as_box
-from dqmc.apps.posteriors.problem import Problem
+from dqmc.apps.posteriors.problem import Problem, as_box
 from dqmc.apps.posteriors.search import find_peaks
-from dqmc.apps.posteriors.whitening import Whitening
-from dqmc.labelled.parameters import Parameters
+from dqmc.apps.posteriors.whitening import Warp, Whitening
+from dqmc.structure import Parameters
 from tests.exact import standard_normal
 
 pytestmark = pytest.mark.filterwarnings("error::dqmc.DqmcWarning")

@@ -10,8 +10,8 @@ import torch
 import xarray
 
 import dqmc
-from dqmc.apps.posteriors.reading import read_draws
-from dqmc.apps.posteriors.table import TableOptions
+from dqmc.apps.posteriors.draws import read_draws
+from dqmc.apps.posteriors.text import TableOptions
 
 RNG = np.random.default_rng(0)
 CHAINS = RNG.normal(size=(2, 30, 3))

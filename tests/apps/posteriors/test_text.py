@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import dqmc
 from dqmc import limits
 from dqmc.apps.posteriors import text
-from dqmc.apps.posteriors.reading import read_draws
-from dqmc.apps.posteriors.table import TableOptions
+from dqmc.apps.posteriors.draws import read_draws
+from dqmc.apps.posteriors.text import TableOptions
 
 VALUES = np.random.default_rng(0).normal(size=(30, 3)) * [1, 1e-6, 1e4]
 NAMES = ["mu", "größe", "theta.1"]

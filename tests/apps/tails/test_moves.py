@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import dqmc
-from dqmc.apps.tails.moves import rank_correlation
+from dqmc.apps.tails.splitting import rank_correlation
 from dqmc.apps.tails.states import States, Timeline
 
 CPU = torch.device("cpu")

@@ -11,12 +11,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import dqmc
-from dqmc.apps.tails import archive
-from dqmc.apps.tails.goal import Goal
+from dqmc.apps.tails import evaluation
+from dqmc.apps.tails.population import Goal
 from dqmc.apps.tails.tail import run_tail
-from dqmc.estimators.plan import AutomaticSampler, Plan
-from dqmc.estimators.rules import Plain
-from dqmc.studies.store import ReplicateStore
+from dqmc.estimators.plan import AutomaticSampler, Plain, Plan
+from dqmc.studies.study import ReplicateStore
 from tests.wrapping.test_choices import END, PAD, texts, threes
 
 
@@ -42,14 +41,14 @@ def test_members_are_the_runs_own_and_cost_nothing(gradient):
 
 @given(st.integers(0, 2**32), st.integers(1, 40))
 def test_the_archive_holds_a_fair_selection_for_every_threshold_however_it_was_filled(seed, batch):
-    rng, sample = np.random.default_rng(seed), torch.empty(1).expand(archive.MAX_MEMBER_BYTES)
-    entries = [archive.Entry(int(id), float(rng.integers(30)), sample) for id in rng.permutation(200)]
+    rng, sample = np.random.default_rng(seed), torch.empty(1).expand(evaluation.MAX_MEMBER_BYTES)
+    entries = [evaluation.Entry(int(id), float(rng.integers(30)), sample) for id in rng.permutation(200)]
     kept = []
     for start in range(0, 200, batch):
-        kept = archive.pruned([*kept, *entries[start : start + batch]])
+        kept = evaluation.pruned([*kept, *entries[start : start + batch]])
     for threshold in range(-1, 30):
         ids = {entry.id for entry in entries if entry.score > threshold}
-        assert [entry.id for entry in archive.selection(kept, ids)] == sorted(ids)[: archive.MIN_MEMBERS]
+        assert [entry.id for entry in evaluation.selection(kept, ids)] == sorted(ids)[: evaluation.MIN_MEMBERS]
     assert len(kept) < 90
 
 

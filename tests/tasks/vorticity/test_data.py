@@ -9,10 +9,11 @@ from scipy import ndimage
 from skimage.metrics import structural_similarity
 
 import dqmc
-from dqmc.tasks.vorticity import Physics, Vorticity, cache, metrics, simulate
-from dqmc.tasks.vorticity.cache import CachedWindows, TrajectoryCache
+from dqmc.tasks.vorticity import Physics, Vorticity, simulate
+from dqmc.tasks.vorticity import data as cache
+from dqmc.tasks.vorticity import task as metrics
+from dqmc.tasks.vorticity.data import CachedWindows, TrajectoryCache, bicubic, make_context
 from dqmc.tasks.vorticity.simulator import truncate
-from dqmc.tasks.vorticity.windows import bicubic, make_context
 
 
 def small(folder_for_cache, **options):

@@ -1,0 +1,432 @@
+"""The transport of a diffusion model: K solver steps, with the determinant of exactly those steps.
+
+    y_0 = z,    y_k = step_k(y_(k-1)) for k = 1, ..., K,    x = decode(y_K)
+
+This is the discretized flow of Chen and Yu (section 3.2), for any solver, followed by a change of variables.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import count, pairwise
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+
+from dqmc.devices import (
+    CPU,
+    Compiled,
+    Weights,
+    has_float64,
+    in_bfloat16,
+    is_launch_bound,
+    lay_out_for,
+    to_host,
+    upload,
+    uses_bfloat16,
+    uses_compiler,
+    widest_float,
+    with_index,
+    with_weights,
+)
+from dqmc.errors import DqmcError, check_choice
+from dqmc.noise.rqmc import Noise
+from dqmc.samplers import as_shape
+from dqmc.samplers.points import Device
+from dqmc.transport.adapters import in_eval_mode
+from dqmc.transport.model import NO_DENSITY, Traced, TracingTransport, Traits, linearized, value_and_jacobian
+from dqmc.transport.schedules import ContinuousVP, Schedule
+from dqmc.transport.solvers import PREDICTIONS, Diffusion, Euler, Solver, as_solver
+
+# Calls of a user's network: its inputs, its precision, its own Jacobian if it has one, and its compilation.
+
+# Forward tangents hold dim + 1 copies of every activation, which stops paying beyond small problems.
+MAX_TANGENT_DIM = 64
+
+
+def network_inputs(x: Tensor, t: float, condition: Tensor | None, dtype: torch.dtype) -> list[Tensor]:
+    """x (n, *event), t (n,) and any condition (n, ...), from one condition (1, ...) or one for each row.
+
+    They are copies, since a network may write to its inputs.
+    """
+    state = x.to(dtype, copy=True)
+    # An expanded time has stride 0, which tells a network that one embedding serves the whole batch.
+    times = x.new_full((1,), t, dtype=dtype).expand(len(x))
+    if condition is None:
+        return [state, times]
+    return [state, times, condition.clone().expand(len(x), *condition.shape[1:])]
+
+
+def _own_jacobian(network: Any, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+    return network.value_and_jacobian(*inputs)
+
+
+@dataclass(frozen=True)
+class NetworkCalls:
+    """How a transport runs its network. Each call of plain sampling is inside `around()`, such as a stopwatch."""
+
+    forward: Callable[..., Tensor] = with_weights
+    own_jacobian: Callable[..., tuple[Tensor, Tensor]] = _own_jacobian
+    bfloat16: bool = False
+    around: Callable[[], AbstractContextManager[Any]] = nullcontext
+
+    def compiled(self, network: nn.Module, device: torch.device) -> "NetworkCalls":
+        graphs = device.type == "cuda" and is_launch_bound(network)
+        return replace(self, forward=Compiled(with_weights, graphs), own_jacobian=Compiled(_own_jacobian, graphs))
+
+    @contextmanager
+    def for_a_batch(self, network: nn.Module, device: torch.device) -> Iterator[Callable[..., Tensor]]:
+        """The function `output(x, inputs)`, for all of one batch's steps, with the network in eval mode."""
+        precision = in_bfloat16(network, device) if self.bfloat16 else nullcontext(Weights())
+        with precision as weights, in_eval_mode(network.modules()):
+            yield partial(self._output, network, weights)
+
+    def _output(self, network: nn.Module, weights: Weights, x: Tensor, inputs: list[Tensor]) -> Tensor:
+        """`network(*inputs)` for the inputs made from `x`, with the shape and type of `x`."""
+        if not x.requires_grad:
+            with self.around():
+                output = self.forward(network, weights, *inputs)
+        elif hasattr(network, "value_and_jacobian") and x.shape[1:].numel() <= MAX_TANGENT_DIM:
+            with torch.no_grad():
+                value, jacobian = self.own_jacobian(network, *[each.detach() for each in inputs])
+            return linearized(x, value.to(x.dtype), jacobian.to(x.dtype))
+        else:  # a Jacobian takes many backward passes, which compiled code does not allow
+            output = network(*inputs)
+        if output.shape != x.shape:
+            raise DqmcError(f"The network turned shape {tuple(x.shape)} into {tuple(output.shape)}; they must agree.")
+        return output.to(x.dtype)
+
+
+# Changes of variables between the user's samples x and the roughly standard y that the network models.
+#
+# Training encodes x as y, and sampling decodes y as x. A density changes as log q(x) = log q(y) - log |det dx/dy|
+# (Chen and Yu, section 2.3), so decoding adds one term to a sample's log-determinant.
+
+
+class Coordinates:
+    """The identity, and the interface of the others. x and y are batches, (n, ...).
+
+    A class that `needs_float64` is decoded on the host where the device has no such type.
+    """
+
+    needs_float64: ClassVar[bool] = False
+
+    def encode(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
+        """y from x. The `condition` is in the data's own units."""
+        return x
+
+    def decode(self, y: Tensor, condition: Tensor | None = None) -> Tensor:
+        """x from y."""
+        return y
+
+    def log_det(self, y: Tensor) -> Tensor:
+        """log |det d decode / dy|, of shape (n,)."""
+        return y.new_zeros(len(y))
+
+    def encode_condition(self, condition: Tensor) -> Tensor:
+        """The condition as the network sees it."""
+        return condition
+
+    def inside(self, x: Tensor) -> Tensor:
+        """`x` with the values that rounding put on a bound moved just inside, where a density is defined."""
+        return x
+
+
+@dataclass(frozen=True)
+class Rescaling(Coordinates):
+    """x = offset + scale y + baseline(condition), for fields of shape (channels, height, width).
+
+    Channel i of the baseline is the sum over j of `baseline[i][j]` times channel j of the condition, so the network
+    models only what a simple forecast misses.
+    """
+
+    scale: float = 1.0
+    offset: float = 0.0
+    condition_scale: float = 1.0
+    baseline: Sequence[Sequence[float]] | None = None
+
+    def _centre(self, condition: Tensor | None) -> Tensor | float:
+        """offset + baseline(condition)."""
+        if self.baseline is None or condition is None:
+            return self.offset
+        mixing = upload(torch.tensor(self.baseline, dtype=condition.dtype, device=CPU), condition.device)
+        return self.offset + (mixing[:, :, None, None] * condition[:, None]).sum(2)
+
+    def encode(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
+        return (x - self._centre(condition)) / self.scale
+
+    def decode(self, y: Tensor, condition: Tensor | None = None) -> Tensor:
+        return self.scale * y + self._centre(condition)
+
+    def log_det(self, y: Tensor) -> Tensor:
+        """d log scale, for the d values of a sample."""
+        return y.new_full((len(y),), y[0].numel() * math.log(self.scale))
+
+    def encode_condition(self, condition: Tensor) -> Tensor:
+        return condition / self.condition_scale
+
+
+# The transport of a diffusion model: K solver steps, with the determinant of exactly those steps.
+
+# A few steps show a network's faults as well as many.
+MAX_TRIAL_STEPS = 8
+
+Step = Callable[[Tensor], Tensor]
+Predict = Callable[[Tensor, float], Tensor]
+
+
+class FlowTransport(TracingTransport):
+    """Solve the probability-flow ODE of `network` from z at t = 1 to t = 0, then decode.
+
+    Samples come back in `dtype`. The network runs in its own, and in eval mode for the length of each call.
+    Sampling sets no attribute, and `using`, `given` and the like return copies that share the network.
+
+    Args:
+        network: Any module called as `network(x, t)` or `network(x, t, condition)`, with `t` of shape (n,) in (0, 1].
+            If it has a method `value_and_jacobian` with the same arguments, that replaces autograd through it.
+        latent_shape: The shape of one latent.
+        schedule: The noise schedule that the network was trained with; by default `ContinuousVP()`.
+        prediction: What the network predicts: "noise", "v", "sample" or "drift". See `Diffusion`.
+        solver: A name or an object; by default 32 Euler steps.
+        coordinates: The map from the network's units to the data's; by default none.
+        condition_shape: The shape of one condition, if the network takes one.
+        dtype: The samples' type.
+
+    Examples:
+        >>> transport = dqmc.transport.FlowTransport(dqmc.networks.MLP([2], width=16), 2, prediction="v")
+        >>> samples, log_det, *_ = transport.using("heun", steps=4).with_log_det(dqmc.randn(8, 2, seed=None))
+        >>> samples.shape, log_det.shape
+        (torch.Size([8, 2]), torch.Size([8]))
+    """
+
+    def __init__(
+        self,
+        network: nn.Module,
+        latent_shape: int | Sequence[int],
+        *,
+        schedule: Schedule | None = None,
+        prediction: str = "noise",
+        solver: str | Solver | None = None,
+        coordinates: Coordinates | None = None,
+        condition_shape: Sequence[int] | None = None,
+        dtype: torch.dtype = torch.float32,
+    ) -> None:
+        check_choice("prediction", prediction, PREDICTIONS)
+        self.network = network
+        self.latent_shape = as_shape(latent_shape)
+        self.schedule = schedule or ContinuousVP()
+        self.prediction = prediction
+        self.solver = as_solver(solver, None, Euler())
+        self.coordinates = coordinates or Coordinates()
+        self.condition_shape = None if condition_shape is None else tuple(condition_shape)
+        self.condition: Tensor | None = None
+        self.dtype = dtype
+        weight = next(network.parameters(), torch.empty(0, dtype=dtype, device=CPU))
+        self.device = weight.device
+        self._network_dtype = weight.dtype
+        self.latent_dtype = torch.promote_types(weight.dtype, torch.float32)
+        self.precision = "float32"
+        self._calls = NetworkCalls()
+
+    def __repr__(self) -> str:
+        return f"FlowTransport({type(self.network).__name__}, latent_shape={self.latent_shape}, {self.solver})"
+
+    @property
+    def traits(self) -> Traits:
+        """The solver's steps, whether it adds noise, and the size of one latent."""
+        return Traits(self.solver.steps, self.solver.adds_noise, sample_bytes=self.dim * self.latent_dtype.itemsize)
+
+    @property
+    def stands_still(self) -> bool:
+        """Whether it is the flow of N(0, I), which needs no network."""
+        return bool(getattr(self.network, "is_zero", False))
+
+    def calls_per_sample(self, steps: int | None = None) -> int:
+        """Counted by running the solver on a network that gives 0. A model with no network counts 1."""
+        calls = 0
+
+        def counted(x: Tensor, t: float) -> Tensor:
+            nonlocal calls
+            calls += len(x)
+            return torch.zeros_like(x)
+
+        x = torch.zeros(1, *self.latent_shape, device=self.device, dtype=self.latent_dtype)
+        with torch.no_grad():
+            for step in self.using(steps=steps)._steps(counted, torch.zeros_like):
+                x = step(x)
+        return max(calls, 1)
+
+    def with_steps(self, steps: int) -> Self:
+        """The same model at another level of a multilevel estimate."""
+        return self.using(steps=steps)
+
+    def using(self, solver: str | Solver | None = None, *, steps: int | None = None) -> Self:
+        """The same model with another solver or step count."""
+        changed = copy.copy(self)
+        changed.solver = as_solver(solver, steps, self.solver)
+        return changed
+
+    def given(self, condition: Tensor) -> Self:
+        """The same model for one condition, of shape `condition_shape`, in the data's own units."""
+        try:
+            condition = condition if isinstance(condition, Tensor) else torch.as_tensor(condition, device=CPU)
+        except (RuntimeError, TypeError, ValueError):
+            kind = type(condition).__name__
+            raise DqmcError(f"The condition is a {kind}. Give a tensor of shape {self.condition_shape}.") from None
+        if tuple(condition.shape) != self.condition_shape:
+            wanted = f"one of shape {self.condition_shape}" if self.condition_shape else "none"
+            raise DqmcError(f"The condition has shape {tuple(condition.shape)}, and this model takes {wanted}.")
+        changed = copy.copy(self)
+        changed.condition = upload(condition, self.device, self._network_dtype)[None]
+        return changed
+
+    def accelerated(
+        self, *, device: Device | None = None, precision: str = "float32", compile: bool | str = False
+    ) -> Self:
+        """The same model on `device`, in another precision, and compiled if asked.
+
+        Args:
+            device: By default, where it is.
+            precision: "float32", "bfloat16", or "auto", which is bfloat16 where that is native. Importance weights
+                need float32: "auto" keeps it for them, and "bfloat16" refuses them.
+            compile: Whether to use `torch.compile`; "auto" does on a CUDA card. There, the MLP runs as CUDA graphs.
+        """
+        changed = copy.copy(self)
+        changed.device = self.device if device is None else with_index(device)
+        changed.precision, changed._calls = precision, NetworkCalls(bfloat16=uses_bfloat16(precision, changed.device))
+        if changed.device != self.device:
+            changed.network = lay_out_for(copy.deepcopy(self.network), changed.device).to(changed.device)
+            changed.condition = None if self.condition is None else self.condition.to(changed.device)
+        if uses_compiler(compile, changed.device):
+            lay_out_for(changed.network, changed.device, is_compiled=True)
+            changed._calls = changed._calls.compiled(changed.network, changed.device)
+        return changed
+
+    def watched(self, around: Callable[[], AbstractContextManager[Any]]) -> Self:
+        """The same model, with every network call of plain sampling inside `around()`, such as a stopwatch."""
+        changed = copy.copy(self)
+        changed._calls = replace(self._calls, around=around)
+        return changed
+
+    def push(self, z: Tensor) -> Tensor:
+        """The samples x of latents z, (n, *latent_shape). A solver that adds noise takes PyTorch's own here."""
+        return self._solve(z, torch.randn_like)
+
+    def generate(self, noise: Noise) -> Tensor:
+        """The samples whose latent is draw 0 of `noise`, and whose added noise is draws 1, 2, ... in turn."""
+        if not self.solver.adds_noise:
+            return super().generate(noise)
+        numbers = count()
+
+        def next_draw(like: Tensor) -> Tensor:
+            noise.tally[noise.source] += like.numel()
+            flat = noise.draw(next(numbers), tuple(like.shape[1:]), like.device, like.dtype)
+            return flat.view(like.shape)
+
+        z = next_draw(torch.empty(noise.rows, *self.latent_shape, device=self.device, dtype=self.latent_dtype))
+        with torch.set_grad_enabled(noise.is_differentiable):
+            return self._solve(z, next_draw)
+
+    def traced(self, z: Tensor) -> Traced:
+        """The samples, their log-determinants (n,), and for each step whether it folded at any of the points.
+
+            log |det dx/dz| = sum over k of log |det J_k| + log |det d decode / dy|,    J_k = dy_k / dy_(k-1)
+
+        This is the Jacobian factor in the estimator of Chen and Yu (section 3.3), without that of the base map. It is
+        exact at any step count. A step has folded where det J_k <= 0: the map is then not one-to-one.
+        """
+        z = upload(z, self.device, widest_float(self.device))
+        y = z
+        log_det = z.new_zeros(len(z))
+        lowest_signs = []
+        for y_k, jacobian in self._jacobians(z):
+            sign, step_log_det = torch.linalg.slogdet(jacobian)
+            log_det += step_log_det
+            lowest_signs.append(sign.min())
+            y = y_k
+        if not lowest_signs:  # no steps, so nothing folds
+            lowest_signs.append(y.new_ones(()))
+        folds = torch.stack(lowest_signs) <= 0
+        if self._decodes_on_host():
+            y, log_det, folds = to_host(y, log_det, folds)
+        return Traced(self._decode(y), log_det + self.coordinates.log_det(y), folds)
+
+    def jacobian(self, z: Tensor) -> Tensor:
+        """dy_K / dz = J_K ... J_1, (n, dim, dim). It is in the network's units: decoding is left out."""
+        z = upload(z, self.device, widest_float(self.device))
+        product = torch.eye(self.dim, dtype=z.dtype, device=z.device).expand(len(z), -1, -1)
+        for _, jacobian in self._jacobians(z):
+            product = jacobian @ product
+        return product
+
+    def verify(self, weighted: bool, batch_size: int) -> None:
+        """Try the network and the solver alone: a few steps, in full precision, uncompiled and undecoded."""
+        bare = copy.copy(self)
+        bare.solver = as_solver(None, min(self.solver.steps, MAX_TRIAL_STEPS), self.solver)
+        bare.coordinates = _Undecoded(self.coordinates)
+        bare.labels = None
+        bare.dtype = self.latent_dtype
+        bare.precision, bare._calls = "float32", NetworkCalls()
+        TracingTransport.verify(bare, weighted, batch_size)
+
+    @contextmanager
+    def _predicting(self, calls: NetworkCalls) -> Iterator[Predict]:
+        """For one batch: the network's output for `x` at time `t`, given this model's condition."""
+        if self.condition is None and self.condition_shape is not None:
+            raise DqmcError(f"This model needs a condition of shape {self.condition_shape}. Call .given(condition).")
+        condition = None if self.condition is None else self.coordinates.encode_condition(self.condition)
+        with calls.for_a_batch(self.network, self.device) as output:
+            yield lambda x, t: output(x, network_inputs(x, t, condition, self._network_dtype))
+
+    def _steps(self, predict: Predict, fresh_noise: Step = torch.randn_like) -> list[Step]:
+        """The maps step_1, ..., step_K."""
+        if self.stands_still:
+            return []
+        model = Diffusion(predict, self.schedule, self.prediction, fresh_noise)
+        return [partial(self.solver.step, model, t=t, s=s) for t, s in pairwise(self.solver.times())]
+
+    def _solve(self, z: Tensor, fresh_noise: Step) -> Tensor:
+        """x = decode(y_K). The state y is kept in float32 at least, whatever the network's type."""
+        y = z.to(torch.promote_types(z.dtype, torch.float32))
+        with self._predicting(self._calls) as predict:
+            for step in self._steps(predict, fresh_noise):
+                y = step(y)
+        return self._decode(y)
+
+    def _jacobians(self, z: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """For each step, y_k (n, *latent_shape) and J_k (n, dim, dim)."""
+        if self.solver.adds_noise:
+            raise DqmcError(NO_DENSITY)
+        if self.precision == "bfloat16":
+            raise DqmcError("Importance weights need exact Jacobians, which bfloat16 lacks. Use precision=float32.")
+        y = z
+        with self._predicting(replace(self._calls, bfloat16=False)) as predict:
+            for step in self._steps(predict):
+                y, jacobian = value_and_jacobian(step, y)
+                yield y, jacobian
+
+    def _decodes_on_host(self) -> bool:
+        needs_float64 = self.dtype == torch.float64 or self.coordinates.needs_float64
+        return needs_float64 and not has_float64(self.device)
+
+    def _decode(self, y: Tensor) -> Tensor:
+        """From the network's units to the data's, in `dtype` and strictly inside any constraint."""
+        if self._decodes_on_host():
+            y = y.cpu()
+        condition = None if self.condition is None else self.condition.to(y.device)
+        x = self.coordinates.inside(self.coordinates.decode(y, condition).to(self.dtype))
+        return x if self.labels is None else x.flatten(1)  # named variables lie side by side
+
+
+class _Undecoded(Coordinates):
+    """Samples stay as the network models them, which is where a user's part of the map ends."""
+
+    def __init__(self, coordinates: Coordinates) -> None:
+        self.coordinates = coordinates
+
+    def encode_condition(self, condition: Tensor) -> Tensor:
+        return self.coordinates.encode_condition(condition)
