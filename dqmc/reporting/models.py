@@ -2,16 +2,15 @@
 
 import re
 import statistics
-from operator import itemgetter
 from typing import Any
 
 from matplotlib.figure import Figure
 
 from dqmc.estimators.ratios import Interval
-from dqmc.reporting.curves import ERRORS, Findings, interval_in, line_style, panels_for, with_legend
+from dqmc.reporting.curves import Findings, line_style, panels_for, with_legend
 from dqmc.reporting.records import Record
 from dqmc.reporting.series import Series
-from dqmc.reporting.tables import Column, Table, number
+from dqmc.reporting.tables import Column, Table, number, verbatim
 from dqmc.settings import as_typed
 
 # For each panel: what its axis shows, and a series' value.
@@ -42,18 +41,13 @@ def trainings(everyone: list[Series]) -> list[Record]:
     return [{"checkpoint": digest} | training for digest, training in known.items() if training]
 
 
-def _final(series: Series, records: list[Record]) -> list[Record]:
-    """Those that state the run's answers, and not the curve that leads to them."""
-    marker = {"convergence": "slope", "tail": "how"}.get(series.study, "quantity")
-    return [record for record in records if marker in record and record["quantity"] != "rank_histogram"]
-
-
 def over_seeds(findings: Findings, omissions: list[str]) -> list[Record]:
     """Each figure's mean and standard deviation over the models that differ only in their training's seed."""
     groups: dict[str, Findings] = {}
     for series, records in findings:
         if "training.seed" in series.training:
-            groups.setdefault(series.label_without(SEED_KEYS), []).append((series, _final(series, records)))
+            answers = list(filter(series.report.is_answer, records))
+            groups.setdefault(series.label_without(SEED_KEYS), []).append((series, answers))
     rows = []
     for label, group in groups.items():
         seeds = {series.settings["checkpoint"]: series.training["training.seed"] for series, _ in group}
@@ -99,7 +93,7 @@ def seed_table(model: str, records: list[Record]) -> Table:
     for better, lesser in (("rmse", "rsd"), ("gain", "vrf")):
         if all(better in record for record in records):
             del shown[lesser]
-    table: dict[str, Column] = {key: itemgetter(key) for key in ("method", "quantity", "variable", "at")}
+    table = verbatim("method", "quantity", "variable", "at")
     table["lead"] = lambda record: None if record["at"] else number("lead", ".2f")(record)
     table["models"] = number("models", "d")
     table |= {title: with_deviation(measure) for measure, title in shown.items()}
@@ -109,19 +103,10 @@ def seed_table(model: str, records: list[Record]) -> Table:
 def _headlines(series: Series, records: list[Record]) -> Headlines:
     """Leads and other places are averaged, and then have no interval."""
     found: dict[str, tuple[str, list[Interval]]] = {}
-    for record in _final(series, records):
-        if series.study == "scores":
-            measure = "mean" if record["quantity"] in ("crps", "rmse", "spread_skill") else ""
-        elif series.study == "tail":
-            measure = "probability" if record["threshold_low"] is None else "threshold"
-        else:
-            measure = "rsd" if record.get("rmse") is None else "rmse"
-        if record.get(measure) is not None:
+    for record in filter(series.report.is_answer, records):
+        if headline := series.report.headline(record):
+            title, value = headline
             panel = " of ".join(filter(None, [record["quantity"], record.get("variable")]))
-            if series.study == "scores":
-                title, value = "score", Interval(record["mean"], record["low"], record["high"])
-            else:
-                title, value = ERRORS.get(measure, measure), interval_in(record, measure)
             found.setdefault(panel, (title, []))[1].append(value)
 
     def averaged(values: list[Interval]) -> Interval:

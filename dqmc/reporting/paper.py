@@ -31,7 +31,7 @@ from dqmc.reporting.records import Record, ensemble_record
 from dqmc.reporting.report import run_warnings
 from dqmc.reporting.results import Failure, Run
 from dqmc.reporting.series import gather
-from dqmc.reporting.tables import Block, Column, Paragraph, Picture, Table, interval, number, printable
+from dqmc.reporting.tables import Block, Column, Paragraph, Picture, Table, interval, number, printable, verbatim
 from dqmc.settings import as_typed
 
 # The paper's five figures, and the page that has them with its tables and our numbers.
@@ -358,7 +358,7 @@ def settings_table(found: dict[str, Methods]) -> Table:
             verdict = holds and (SAME if all(map(holds, everyone)) else DIFFERS)
             record = {"experiment": name, "setting": setting, "verdict": verdict}
             records.append(record | {"these runs": _of_all(methods, setting), "the paper's": theirs})
-    columns: dict[str, Column] = {key: itemgetter(key) for key in records[0]}
+    columns = verbatim(*records[0])
     return Table.of("These runs' settings beside the published ones", records, columns, "settings", len(columns))
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from dqmc.errors import DqmcError
 from dqmc.reporting.records import Record, row_records
 from dqmc.reporting.series import Series
+from dqmc.reporting.studies import ConvergenceReport, StabilityReport, StudyReport
 from dqmc.settings import differing_keys
 
 # What Chen and Yu state in "Diffusion Quasi-Monte Carlo". None of these numbers is ours.
@@ -121,7 +122,7 @@ class Experiment(NamedTuple):
     """Its `methods` are named by their sampler's and estimator's classes. The `sweep` evaluates them."""
 
     task: str
-    study: str
+    report: type[StudyReport]
     methods: dict[tuple[str, str], str]
     sweep: str
 
@@ -130,9 +131,11 @@ UNWEIGHTED = {("IID", "Plain"): "MC", ("Sobol", "Plain"): "RQMC"}
 WEIGHTED = {("IID", "Importance"): "ISMC", ("Sobol", "Importance"): "ISRQMC"}
 ENSEMBLES = {("IID", "Plain"): IID, ("BlockedSobol", "Plain"): BLOCKED, ("LatinHypercube", "Plain"): CONTROL}
 EXPERIMENTS = {
-    "mixture": Experiment("GaussianMixture", "convergence", UNWEIGHTED | WEIGHTED, "gmm method=mc,rqmc,ismc,isrqmc"),
-    "MNIST": Experiment("MNIST", "convergence", UNWEIGHTED, "mnist sampler=iid,sobol"),
-    "vorticity": Experiment("Vorticity", "stability", ENSEMBLES, "vorticity sampler=iid,blocked_paper"),
+    "mixture": Experiment(
+        "GaussianMixture", ConvergenceReport, UNWEIGHTED | WEIGHTED, "gmm method=mc,rqmc,ismc,isrqmc"
+    ),
+    "MNIST": Experiment("MNIST", ConvergenceReport, UNWEIGHTED, "mnist sampler=iid,sobol"),
+    "vorticity": Experiment("Vorticity", StabilityReport, ENSEMBLES, "vorticity sampler=iid,blocked_paper"),
 }
 
 
@@ -157,7 +160,7 @@ def _name_in(experiment: Experiment, series: Series) -> str | None:
     )
     is_plain = base == "Gaussian" and settings.get("base.scale", 1) == 1
     is_plain &= settings["rotation"] == "none" and not settings["control_steps"]
-    is_of_it = (task, series.study) == (experiment.task, experiment.study)
+    is_of_it = task == experiment.task and isinstance(series.report, experiment.report)
     return experiment.methods.get((sampler, estimator)) if is_of_it and is_plain else None
 
 

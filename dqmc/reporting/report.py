@@ -1,54 +1,34 @@
 """From finished runs to tables, figures, files and a tracker's charts."""
 
 import re
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
-from operator import itemgetter
+from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
 
-from matplotlib.figure import Figure
-
-from dqmc.apps.forecasts import report as predictions
-from dqmc.apps.forecasts import report as scorecards
-from dqmc.apps.tails import study as extremes
 from dqmc.files import claim, is_from_earlier_release, write_json
-from dqmc.reporting import curves, images, models
-from dqmc.reporting.curves import Findings
+from dqmc.reporting import models
+from dqmc.reporting.images import Arrays
 from dqmc.reporting.page import check_formats, page_patterns, save_figure, write_page
 from dqmc.reporting.records import (
     Record,
-    bias_records,
-    calibration_records,
-    ensemble_record,
-    field_records,
-    row_records,
 )
 from dqmc.reporting.results import Failure, Run
 from dqmc.reporting.series import Series, gather
+from dqmc.reporting.studies import Tabulating
 from dqmc.reporting.tables import (
     Block,
-    Column,
     Paragraph,
     Picture,
     Table,
-    bias_table,
-    calibration_table,
-    convergence_table,
-    field_table,
     legend,
     printable,
-    stability_tables,
+    verbatim,
 )
 from dqmc.reporting.trackers import Tracker, write_csv
 
-Figures = dict[str, Figure | None]
-Drawing = Callable[[Findings, list[str]], Figure | None]
-
 FORMAT_VERSION = 1
 MAX_PICTURED = 8
-PANELS, MAX_PAGES = 6, 8
 MAX_CHARTED = 64
 # Of a table's name in its files, which may hold a user's name for a quantity.
 MAX_NAME_LENGTH = 48
@@ -70,32 +50,13 @@ FIGURES: tuple[str, ...] = (
 )
 FIGURES += ("scorecard", "snapshots", "spectra", "tail", "uncertainty")
 FIGURES += tuple(f"{name}{page}" for name in ("bias", "convergence", "stability") for page in ("", "-[2-8]"))
-FURTHER = {
-    "fields": (field_records, field_table),
-    "step_bias": (bias_records, bias_table),
-    "calibration": (calibration_records, calibration_table),
-}
-
-
-class Parts(NamedTuple):
-    records: Callable[[Series], list[Record]]
-    table: Callable[[str, list[Series], list[Record]], Table]
-    figures: Callable[[list[Series], dict[str, images.Arrays]], Figures]
-
-
-OWN_PARTS = {
-    "scores": Parts(scorecards.score_records, scorecards.score_table, scorecards.score_figures),
-    "predict": Parts(predictions.prediction_records, predictions.prediction_table, lambda *_: {}),
-    "tail": Parts(extremes.tail_records, extremes.tail_table, extremes.tail_figures),
-}
 
 
 @dataclass
 class Report:
     series: list[Series] = field(default_factory=list)
     records: list[Record] = field(default_factory=list)
-    ensembles: list[Record] = field(default_factory=list)
-    # The records of "fields", "step_bias", "calibration" and "over_seeds", where there are any.
+    # The records of the studies' further tables and of "over_seeds", where there are any.
     further: dict[str, list[Record]] = field(default_factory=dict)
     omissions: list[str] = field(default_factory=list)
     tables: list[Table] = field(default_factory=list)
@@ -106,6 +67,11 @@ class Report:
         name = re.sub(r"[^\w-]", "_", table.name or name)[:MAX_NAME_LENGTH]
         taken = (each.name for each in self.tables)
         self.tables.append(replace(table, name=_unused(f"table-{prefix}{name}", taken)))
+
+    def add_further(self, model: str, prefix: str, name: str, records: Iterable[Record], table_of: Tabulating) -> None:
+        if found := [{"model": model} | record for record in records]:
+            self.further.setdefault(name, []).extend(found)
+            self.add_table(table_of(model, found), prefix, name)
 
     def print(self) -> None:
         for table in self.tables:
@@ -142,9 +108,8 @@ class Report:
         for (axis, _), metrics in sorted(points.items()):
             tracker.log(metrics, axis)
         tracker.attach_table("results", self.records)
-        for name, records in ({"ensembles": self.ensembles} | self.further).items():
-            if records:
-                tracker.attach_table(name, records)
+        for name, records in self.further.items():
+            tracker.attach_table(name, records)
         tracker.attach_figures(self.figures)
         tracker.summarize(summary)
 
@@ -162,33 +127,22 @@ def build_report(runs: list[Run], folder: Path, formats: Collection[str] = ("png
     report, sections = Report(), gather(runs)
     for model, everyone in sections.items():
         prefix = _prefix(model) if len(sections) > 1 else ""
-        for study in dict.fromkeys(series.study for series in everyone):
-            section = [series for series in everyone if series.study == study]
-            own = OWN_PARTS.get(study)
-            records_of = own.records if own else partial(row_records, section=section)
-            by_series = [(series, records_of(series)) for series in section]
+        for study in dict.fromkeys(series.report for series in everyone):
+            section = [series for series in everyone if series.report is study]
+            findings = [(series, study.records(series, section)) for series in section]
             records = [
-                {"model": model} | record | models.columns(series) for series, found in by_series for record in found
+                {"model": model} | record | models.columns(series) for series, found in findings for record in found
             ]
             report.series += section
             report.records += records
-            if own:
-                report.add_table(own.table(model, section, records), prefix, study)
-            elif study == "stability":
-                ensembles = [{"model": model} | ensemble_record(series) for series in section]
-                report.ensembles += ensembles
-                for table in stability_tables(model, records, ensembles):
-                    report.add_table(table, prefix, study)
-            else:
-                report.add_table(convergence_table(model, records), prefix, study)
-            for name, (records_of, table_of) in FURTHER.items():
-                if found := [{"model": model} | record for series in section for record in records_of(series)]:
-                    report.further.setdefault(name, []).extend(found)
-                    report.add_table(table_of(model, found), prefix, name)
-            if over_seeds := [{"model": model} | record for record in models.over_seeds(by_series, report.omissions)]:
-                report.further.setdefault("over_seeds", []).extend(over_seeds)
-                report.add_table(models.seed_table(model, over_seeds), prefix, "over_seeds")
-            figures = models.figures(by_series, report.omissions) | _figures(by_series, report.omissions)
+            for table in study.tables(model, section, records):
+                report.add_table(table, prefix, study.name)
+            for name, (records_of, table_of) in study.further.items():
+                report.add_further(model, prefix, name, chain(*map(records_of, section)), table_of)
+            over_seeds = models.over_seeds(findings, report.omissions)
+            report.add_further(model, prefix, "over_seeds", over_seeds, models.seed_table)
+            figures = models.figures(findings, report.omissions)
+            figures |= study.figures(findings, _pictured(section, report.omissions), report.omissions)
             for name, figure in figures.items():
                 if figure is not None:
                     name = _unused(prefix + name, (path.stem for path in report.figures))
@@ -211,48 +165,11 @@ def claim_report(
     claim(folder, files, overwrite, is_from_earlier_release(marker, "rows"))
 
 
-def _paged(name: str, draw: Drawing, findings: Findings, names: list[str], omissions: list[str]) -> Figures:
-    quantities = list(dict.fromkeys(names))
-    pages = [quantities[start : start + PANELS] for start in range(0, len(quantities), PANELS)]
-    if len(pages) > MAX_PAGES:
-        omissions.append(f"The {name} figures show the first {PANELS * MAX_PAGES} of {len(quantities):,} quantities.")
-    figures = {}
-    for number, page in enumerate(pages[:MAX_PAGES], start=1):
-        figures[name if number == 1 else f"{name}-{number}"] = draw(findings, page)
-    return figures
-
-
-def _figures(findings: Findings, omissions: list[str]) -> Figures:
-    section = [series for series, _ in findings]
-    quantities = [name for series in section for name in series.quantities]
-    biased = [record["quantity"] for series in section for record in bias_records(series)]
-    figures = _paged("bias", curves.bias_figure, findings, biased, omissions)
+def _pictured(section: list[Series], omissions: list[str]) -> dict[str, Arrays]:
     pictured = {series.label: arrays for series in section[:MAX_PICTURED] if (arrays := series.runs[0].arrays())}
     if pictured and len(section) > MAX_PICTURED:
         omissions.append(f"The pictures of samples show the first {MAX_PICTURED} of {len(section)} methods.")
-
-    def having(key: str) -> dict[str, images.Arrays]:
-        return {label: arrays for label, arrays in pictured.items() if key in arrays}
-
-    if own := OWN_PARTS.get(section[0].study):
-        return own.figures(section, pictured)
-    if not section[0].has_leads:
-        if not having("field_mean") or any(len(series.rows) > len(series.quantities) for series in section):
-            fields = [name for series in section for found in series.summaries("fields") for name in found]
-            figures |= _paged("convergence", curves.convergence_figure, findings, [*fields, *quantities], omissions)
-        samples = {label: arrays["images"] for label, arrays in having("images").items()}
-        samples |= {label: arrays["field_samples"] for label, arrays in having("field_samples").items()}
-        figures["samples"] = images.sample_grid(samples) if samples else None
-        return figures | {"fields": images.moments(having("field_mean")) if having("field_mean") else None}
-    figures |= _paged("stability", curves.stability_figure, findings, quantities, omissions)
-    figures["calibration"] = curves.calibration_figure(section)
-    if pictured:
-        truth = next(iter(pictured.values()))["truth"]
-        pictured = {label: arrays for label, arrays in pictured.items() if arrays["truth"].tobytes() == truth.tobytes()}
-        context = next(series for series in section if series.label in pictured).runs[0].summary["shown_context"]
-        figures["snapshots"] = images.snapshots(pictured, context)
-        figures["uncertainty"] = images.uncertainty(having("spread"), context) if having("spread") else None
-    return figures
+    return pictured
 
 
 def run_warnings(members: list[tuple[str, Run]]) -> list[str]:
@@ -278,7 +195,7 @@ def write_report(
     members = [(series.label, run) for series in report.series for run in series.runs]
     problems = [*map(str, failures), *run_warnings(members)]
     write_csv(folder / "comparison.csv", report.records)
-    content = {"rows": report.records, "ensembles": report.ensembles, **report.further, "problems": problems}
+    content = {"rows": report.records, "ensembles": [], **report.further, "problems": problems}
     content["trainings"] = models.trainings(report.series)
     write_json(folder / "comparison.json", {"format_version": FORMAT_VERSION, **content})
     blocks: list[Block] = [Paragraph([text], is_problem=True) for text in problems + report.omissions]
@@ -305,5 +222,5 @@ def _listing(members: list[tuple[str, Run]]) -> Table:
         }
         for label, run in members
     ]
-    columns: dict[str, Column] = {key: itemgetter(key) for key in records[0]}
+    columns = verbatim(*records[0])
     return Table.of("Runs", records, columns, name="table-runs", text_columns=len(columns))

@@ -1,20 +1,27 @@
 """Runs as comparable series: pooled over seeds, named by what differs, and paired with their IID baseline."""
 
 import json
+import pkgutil
+import sys
 from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import cache
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from torch import Tensor
 
+from dqmc import studies
 from dqmc.estimators.ratios import Deviation
 from dqmc.estimators.result import as_float64, norm, root_mean_square, standard_deviation
 from dqmc.reporting.results import Row, Run
 from dqmc.settings import as_typed, differing_keys, flatten, without_added_defaults
 from dqmc.studies.stability import score_statistics
-from dqmc.studies.study import COSTS
+from dqmc.studies.study import COSTS, Study
 from dqmc.transport.checks import NEGLIGIBLE_SHARE
+
+if TYPE_CHECKING:
+    from dqmc.reporting.studies import StudyReport
 
 GROUPS = ("sampler", "estimator", "solver", "base", "study", "task")
 SCALARS = ("n", "replicates", "rotation", "control_steps", "abs_tol", "rel_tol", "max_n", "precision")
@@ -36,16 +43,37 @@ def decisive_settings(config: dict[str, Any], checkpoint_hash: str | None) -> di
     return {key: value for key, value in flat.items() if key not in INCIDENTAL} | {"checkpoint": checkpoint_hash}
 
 
+def report_of(run: Run) -> "StudyReport":
+    """That of the study which its config names.
+
+    A results file is data, so a class of the user's counts only if it is imported already. Else the study is one of
+    dqmc's: the one that the summary names, or the one that has such rows.
+    """
+    module, _, name = str(run.config.get("study", {}).get("_target_")).rpartition(".")
+    named = vars(sys.modules[module]).get(name) if sys.modules.get(module) else None
+    if isinstance(named, type) and issubclass(named, Study) and named.report:
+        return _report(named.report)
+    for own in (name if module == studies.__name__ else None, str(run.summary.get("study")).title()):
+        if own in studies.__all__:
+            return _report(getattr(studies, own).report)
+    return _report((studies.Convergence if run.rows[0]["lead"] is None else studies.Stability).report)
+
+
+@cache
+def _report(target: str) -> "StudyReport":
+    return cast("StudyReport", pkgutil.resolve_name(target)())
+
+
 def _training_settings(run: Run) -> dict[str, Any]:
     """Empty for a model that dqmc did not train, and in the results of earlier releases."""
     return dict(run.provenance.get("training", {}).get("settings", {}))
 
 
 def _settings(run: Run) -> dict[str, Any]:
-    """Scores and tails are not pooled: other seeds have the same cases, or other thresholds."""
+    """Runs are pooled if they have the same."""
     settings = decisive_settings(run.config, run.provenance["checkpoint_sha256"])
     settings = {key: value for key, value in settings.items() if key not in _training_settings(run)}
-    return settings | ({"seed": run.config["seed"]} if "study" in run.summary else {})
+    return settings | ({} if report_of(run).pools_seeds else {"seed": run.config["seed"]})
 
 
 @dataclass
@@ -63,10 +91,11 @@ class Series:
 
     def __post_init__(self) -> None:
         self.settings, self.training = _settings(self.runs[0]), _training_settings(self.runs[0])
+        self.report = report_of(self.runs[0])
         matching: dict[tuple[Any, ...], list[Row]] = {}
         for run in self.runs:
             for place, row in enumerate(run.rows):
-                key = (place,) if "seed" in self.settings else (row["quantity"], row["lead"], row["n"])
+                key = (row["quantity"], row["lead"], row["n"]) if self.report.pools_seeds else (place,)
                 matching.setdefault(key, []).append(row)
         # A tolerance may stop seeds at different sizes; only sizes that all of them reached are pooled.
         self.rows = [_pooled(rows) for rows in matching.values() if len(rows) == len(self.runs)]
@@ -93,13 +122,8 @@ class Series:
         return bool(self.settings["sampler._target_"].endswith(".IID"))
 
     @property
-    def study(self) -> str:
-        named = self.runs[0].summary.get("study")
-        return str(named or ("convergence" if self.rows[0]["lead"] is None else "stability"))
-
-    @property
     def has_leads(self) -> bool:
-        return self.study == "stability"
+        return self.rows[0]["lead"] is not None
 
     @property
     def quantities(self) -> list[str]:
@@ -240,7 +264,7 @@ def _readable(series: Series) -> dict[str, Any]:
 
 def _method(series: Series, own: dict[str, Any]) -> tuple[str, list[str]]:
     """Its name, and the keys that the name stands for."""
-    has_papers_name = series.study == "convergence" and series.runs[0].config["checkpoint"] is not None
+    has_papers_name = series.report.compares_estimators and series.runs[0].config["checkpoint"] is not None
     method = own["sampler"] + (f", {own['estimator']}" if has_papers_name else "")
     if method.startswith("auto") and own["base"] == own["rotation"] == "auto":
         return f"tuned ({method})", ["sampler", "estimator", "base", "rotation"]

@@ -160,6 +160,7 @@ class Convergence(Study):
     """Rows at every power of two from `smallest_n` up to n. With an extensible sampler, one pass gives them all."""
 
     smallest_n: int = 32
+    report = "dqmc.reporting.studies.ConvergenceReport"
 
     def check(self, task: Any, plan: Plan) -> None:
         check_integer("study.smallest_n", self.smallest_n)

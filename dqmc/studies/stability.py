@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -42,7 +42,8 @@ class Stability(Study):
 
     contexts: int = 4
     missing: Any = None
-    reads_cases: ClassVar[bool] = True
+    reads_cases = True
+    report = "dqmc.reporting.studies.StabilityReport"
 
     @property
     def case_count(self) -> int:

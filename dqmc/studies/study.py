@@ -76,6 +76,9 @@ def cases_summary(study: str, records: Sequence[Record], run: Result) -> dict[st
 class Study(ABC):
     """One choice of `study=`: a dataclass whose fields are its options in the config."""
 
+    # The dotted name of its `dqmc.reporting.studies.StudyReport`, which has its records, tables and figures.
+    # With none, it is that of the convergence study, or of the stability study if its rows have leads.
+    report: ClassVar[str] = ""
     # Whether it reads a task's cases, and whether it needs their truths.
     reads_cases: ClassVar[bool] = False
     needs_truths: ClassVar[bool] = True

@@ -117,7 +117,10 @@ def home(tmp_path_factory):
 @pytest.fixture
 def calls(monkeypatch):
     """What a job asks of other libraries: the keys that change no number show here."""
+    from dqmc.apps.forecasts.report import ScoresReport
+    from dqmc.apps.tails.study import TailReport
     from dqmc.cli import ranks
+    from dqmc.reporting.studies import ConvergenceReport, StabilityReport
     from dqmc.training import specs
 
     seen = []
@@ -151,7 +154,8 @@ def calls(monkeypatch):
     watch(AtomicCheckpointIO, "__init__", lambda _, trust: trust)
     monkeypatch.setattr("dqmc.progress.is_watched", lambda: True)
     watch(specs, "_resolve", lambda name, trust: trust)
-    monkeypatch.setattr("dqmc.reporting.report._figures", lambda *_: {})
+    for report in (ConvergenceReport, StabilityReport, ScoresReport, TailReport):
+        monkeypatch.setattr(report, "figures", lambda *_: {})
     monkeypatch.setattr("hydra._internal.hydra.Hydra.get_mode", lambda *_, **__: None)  # it composes once more
     return seen
 

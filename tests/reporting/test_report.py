@@ -13,6 +13,9 @@ from dqmc.reporting.records import row_records
 from dqmc.reporting.report import write_report
 from dqmc.reporting.results import find_runs
 from dqmc.reporting.series import gather
+from dqmc.reporting.studies import ConvergenceReport, StudyReport
+from dqmc.reporting.tables import Table, verbatim
+from dqmc.studies import Convergence
 from tests.conftest import Commands
 
 
@@ -137,7 +140,7 @@ def test_the_table_ranks_by_error_and_marks_bias(trained, commands, capfd):
 
 
 def test_every_quantity_gets_a_panel_or_a_word(runs, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("dqmc.reporting.report.MAX_PAGES", 2)
+    monkeypatch.setattr("dqmc.reporting.studies.MAX_PAGES", 2)
     names = [f"x[{index}]" for index in range(13)]
     rows = [row | {"quantity": name} for name in names for row in runs[0].rows]
     run = dataclasses.replace(runs[0], rows=rows, summary=runs[0].summary | {"exact": dict.fromkeys(names, 20.0)})
@@ -162,3 +165,34 @@ def test_bias_is_not_denied_where_few_replicates_cannot_tell(runs, errors_off, v
     run = copy.deepcopy(runs[0])
     run.rows[-1].update(mean=20.0 + errors_off, stderr=1.0)  # with 4 replicates, t's 99.9% limit is 12.9
     assert row_records(gather([run])["gmm"][0])[-1]["biased"] is verdict
+
+
+class Counts(StudyReport):
+    name = "counts"
+
+    def records(self, series, section):
+        return [{"method": series.label, "quantity": f"{len(series.rows)} rows"}]
+
+    def tables(self, model, section, records):
+        return [Table.of("Counts", records, verbatim("quantity"))]
+
+
+class Counting(Convergence):
+    report = f"{__name__}.Counts"
+
+
+def of_study(run, target):
+    return dataclasses.replace(run, config=run.config | {"study": {"_target_": target}})
+
+
+def test_a_study_brings_its_own_report(runs, tmp_path):
+    written = write_report([of_study(runs[0], f"{__name__}.Counting")], [], tmp_path)
+    assert [(table.name, table.body) for table in written.tables] == [("table-counts", [["3 rows"]])]
+
+
+@pytest.mark.parametrize("target", ["stranger.Study", "dqmc.studies.import_module", "os.abort", None])
+def test_reading_results_imports_nothing_that_they_name(runs, tmp_path, monkeypatch, target):
+    (tmp_path / "stranger.py").write_text("raise AssertionError")
+    monkeypatch.syspath_prepend(tmp_path)
+    (series,) = gather([of_study(runs[0], target)])["gmm"]
+    assert type(series.report) is ConvergenceReport

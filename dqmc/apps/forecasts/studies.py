@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -71,7 +71,8 @@ class Scores(Study):
     regions: Any = None
     uncalibrated: bool = True
     missing: Any = None
-    reads_cases: ClassVar[bool] = True
+    reads_cases = True
+    report = "dqmc.apps.forecasts.report.ScoresReport"
 
     @property
     def case_count(self) -> int | None:
@@ -215,8 +216,9 @@ class Predict(Study):
 
     output: str = "members.nc"
     cases: int | None = None
-    needs_truths: ClassVar[bool] = False
-    reads_cases: ClassVar[bool] = True
+    needs_truths = False
+    reads_cases = True
+    report = "dqmc.apps.forecasts.report.PredictionReport"
 
     @property
     def case_count(self) -> int | None:

@@ -19,15 +19,18 @@ from dqmc.devices import resident
 from dqmc.errors import DqmcError, check_choice, check_integer
 from dqmc.estimators.integrand import Quantity
 from dqmc.estimators.plan import AutomaticSampler, Plan, Runner
+from dqmc.estimators.ratios import Interval
 from dqmc.labelled.lookups import region_mask
 from dqmc.labelled.places import area_weights, north_up
 from dqmc.labelled.times import as_text
 from dqmc.labelled.units import units_of
 from dqmc.progress import showing_progress
+from dqmc.reporting import curves
 from dqmc.reporting.images import Arrays, Colours
 from dqmc.reporting.records import Record
 from dqmc.reporting.series import Series
-from dqmc.reporting.tables import Column, Table, interval, number
+from dqmc.reporting.studies import Figures, StudyReport
+from dqmc.reporting.tables import Table, interval, number, verbatim
 from dqmc.samplers import IID
 from dqmc.settings import as_typed
 from dqmc.structure import Labels, Layout, is_xarray
@@ -38,10 +41,8 @@ from dqmc.tasks.cases import Case, Cases
 from dqmc.tasks.task import conditions_of, defines_the_model, has_cases
 from dqmc.transport.adapters import Adapter
 
-# The odds that one of a task's quantities is extreme.
-
-# The extreme members that a report shows.
-SHOWN_MEMBERS = 16
+# The extreme members that are saved for a report, and those that it shows.
+SHOWN_MEMBERS, SHOWN = 16, 8
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class Tail(Study):
     case: int | str = 0
     gradient: bool = False
     region: Mapping[str, Any] | None = None
+    report = "dqmc.apps.tails.study.TailReport"
 
     @property
     def case_count(self) -> int | None:
@@ -223,65 +225,73 @@ def _mean(labels: Labels, name: str, weights: Tensor, x: Tensor) -> Tensor:
     return (torch.where(w > 0, _variable(labels, name, x), 0) * w).reshape(len(x), -1).sum(1)
 
 
-# What a report shows of a tail.
+class TailReport(StudyReport):
+    """Seeds are not pooled, since they have other thresholds."""
 
-SHOWN = 8
+    name = "tail"
 
+    def records(self, series: Series, section: list[Series]) -> list[Record]:
+        """The curve. Its last record also has the figures of the whole run."""
+        summary = series.runs[0].summary
+        records = [
+            {"method": series.label, **{key: row[key] for key in ("quantity", "threshold", "stderr")}}
+            | {"probability": row["mean"], "probability_low": row["low"], "probability_high": row["high"]}
+            for row in series.rows
+        ]
+        last = records[-1]
+        last |= {key: summary.get(key) for key in ("threshold_low", "threshold_high", "samples", *COSTS, "seconds")}
+        last["independent"] = last["probability"] * (1 - last["probability"]) / last["stderr"] ** 2 or None
+        last["how"] = summary["latent"]
+        return records
 
-def tail_records(series: Series) -> list[Record]:
-    """The curve. Its last record also has the figures of the whole run."""
-    summary = series.runs[0].summary
-    records = [
-        {"method": series.label, **{key: row[key] for key in ("quantity", "threshold", "stderr")}}
-        | {"probability": row["mean"], "probability_low": row["low"], "probability_high": row["high"]}
-        for row in series.rows
-    ]
-    last = records[-1]
-    last |= {key: summary.get(key) for key in ("threshold_low", "threshold_high", "samples", *COSTS, "seconds")}
-    last["independent"] = last["probability"] * (1 - last["probability"]) / last["stderr"] ** 2 or None
-    last["how"] = summary["latent"]
-    return records
+    def tables(self, model: str, section: list[Series], records: list[Record]) -> list[Table]:
+        columns = verbatim("method", "quantity")
+        columns |= {"threshold": interval("threshold", ".5g"), "probability": interval("probability")}
+        columns |= {"samples": number("samples", ",d"), "as good as": number("independent"), "how": itemgetter("how")}
+        notes = "; ".join([*_settings(section), "95% intervals in brackets"])
+        title = f"{model}: the model's own odds of an extreme ({notes})"
+        return [Table.of(title, list(filter(self.is_answer, records)), columns)]
 
+    def figures(self, findings: curves.Findings, pictured: dict[str, Arrays], omissions: list[str]) -> Figures:
+        section = [series for series, _ in findings]
+        quantities = ", ".join(dict.fromkeys(series.rows[0]["quantity"] for series in section))
+        figures: Figures = {"tail": return_levels({each.label: each.rows for each in section}, quantities)}
+        setting = "; ".join(_settings(section))
+        if figures["tail"] is not None:
+            figures["tail"].suptitle(setting, fontsize=10, parse_math=False)
+        if shown := {label: arrays["extremes"] for label, arrays in pictured.items() if "extremes" in arrays}:
+            figures["extremes"] = figure = Figure(figsize=(12, 1.9 * len(shown) + 0.4), layout="constrained")
+            figure.suptitle(f"Samples beyond the threshold{setting and ': ' + setting}", fontsize=10, parse_math=False)
+            for (label, samples), part in zip(
+                shown.items(), figure.subfigures(len(shown), squeeze=False)[:, 0], strict=True
+            ):
+                part.suptitle(label, fontsize=9, parse_math=False)
+                samples = samples[:: math.ceil(len(samples) / SHOWN)]
+                samples = samples.reshape(len(samples), *[size for size in samples.shape[1:] if size > 1] or [1])
+                if samples.ndim == 2:
+                    part.subplots().plot(samples.T, marker=".", linewidth=1)
+                    continue
+                colours = Colours.of(samples)
+                pictures = list(map(_highest_slice, samples)) if colours is None else colours.pictures(samples)
+                for panel, picture in zip(part.subplots(1, len(samples), squeeze=False)[0], pictures, strict=True):
+                    image = panel.imshow(
+                        picture, vmin=np.nanmin(samples), vmax=np.nanmax(samples), interpolation="nearest"
+                    )
+                    panel.set(xticks=[], yticks=[])
+                if colours is None:
+                    part.colorbar(image, ax=part.axes, pad=0.01)
+        return figures
 
-def tail_table(model: str, section: list[Series], records: list[Record]) -> Table:
-    columns: dict[str, Column] = {key: itemgetter(key) for key in ("method", "quantity")}
-    columns |= {"threshold": interval("threshold", ".5g"), "probability": interval("probability")}
-    columns |= {"samples": number("samples", ",d"), "as good as": number("independent"), "how": itemgetter("how")}
-    notes = "; ".join([*_settings(section), "95% intervals in brackets"])
-    title = f"{model}: the model's own odds of an extreme ({notes})"
-    return Table.of(title, [record for record in records if "how" in record], columns)
+    def is_answer(self, record: Record) -> bool:
+        return "how" in record
+
+    def headline(self, record: Record) -> tuple[str, Interval]:
+        measure = "probability" if record["threshold_low"] is None else "threshold"
+        return measure, curves.interval_in(record, measure)
 
 
 def _settings(section: list[Series]) -> list[str]:
     return list(dict.fromkeys(filter(None, (series.runs[0].summary.get("setting") for series in section))))
-
-
-def tail_figures(section: list[Series], pictured: dict[str, Arrays]) -> dict[str, Figure | None]:
-    quantities = ", ".join(dict.fromkeys(series.rows[0]["quantity"] for series in section))
-    figures: dict[str, Figure | None] = {"tail": return_levels({each.label: each.rows for each in section}, quantities)}
-    setting = "; ".join(_settings(section))
-    if figures["tail"] is not None:
-        figures["tail"].suptitle(setting, fontsize=10, parse_math=False)
-    if shown := {label: arrays["extremes"] for label, arrays in pictured.items() if "extremes" in arrays}:
-        figures["extremes"] = figure = Figure(figsize=(12, 1.9 * len(shown) + 0.4), layout="constrained")
-        figure.suptitle(f"Samples beyond the threshold{setting and ': ' + setting}", fontsize=10, parse_math=False)
-        for (label, samples), part in zip(
-            shown.items(), figure.subfigures(len(shown), squeeze=False)[:, 0], strict=True
-        ):
-            part.suptitle(label, fontsize=9, parse_math=False)
-            samples = samples[:: math.ceil(len(samples) / SHOWN)]
-            samples = samples.reshape(len(samples), *[size for size in samples.shape[1:] if size > 1] or [1])
-            if samples.ndim == 2:
-                part.subplots().plot(samples.T, marker=".", linewidth=1)
-                continue
-            colours = Colours.of(samples)
-            pictures = list(map(_highest_slice, samples)) if colours is None else colours.pictures(samples)
-            for panel, picture in zip(part.subplots(1, len(samples), squeeze=False)[0], pictures, strict=True):
-                image = panel.imshow(picture, vmin=np.nanmin(samples), vmax=np.nanmax(samples), interpolation="nearest")
-                panel.set(xticks=[], yticks=[])
-            if colours is None:
-                part.colorbar(image, ax=part.axes, pad=0.01)
-    return figures
 
 
 def _highest_slice(sample: np.ndarray) -> np.ndarray:
