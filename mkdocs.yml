@@ -7,11 +7,15 @@ theme:
   features: [content.code.copy, navigation.sections]
 nav:
   - index.md
-  - Guides: [sampler.md, scores.md, paired.md, extremes.md, posterior.md, sweeps.md, training.md, gpus.md, cluster.md, runs.md]
-  - Results:
-      [results.md, results/ensembles.md, results/scores.md, results/extremes.md, results/posteriors.md, results/paper.md,
-       results/coverage.md, results/speed.md]
-  - Reference: [method.md, python.md, configuration.md, labelled.md, draws.md, vorticity.md, contributing.md]
+  - The paper: [method.md, cluster.md, vorticity.md, Results: results/paper.md]
+  - The framework: [configuration.md, training.md, sweeps.md, gpus.md, runs.md, results/speed.md]
+  - Your own model: [sampler.md, noise.md, error-bars.md, labelled.md, Gains: results/ensembles.md, results/coverage.md]
+  - Hub models: [hub.md]
+  - Posteriors: [posterior.md, draws.md, Results: results/posteriors.md]
+  - Forecasts: [scores.md, Results: results/scores.md]
+  - Paired fields: [paired.md]
+  - Tails: [extremes.md, Results: results/extremes.md]
+  - Reference: [python.md, results.md, contributing.md]
 validation:
   anchors: warn
   omitted_files: warn
@@ -32,5 +36,4 @@ plugins:
             separate_signature: true
             merge_init_into_class: true
             docstring_section_style: list
-            members_order: source
-            filters: ["!^_"]
+            members: false    # python.md names them, so that a docstring is no promise by accident

@@ -1,6 +1,7 @@
 import doctest
 import importlib
 import inspect
+import pkgutil
 import re
 import runpy
 import shlex
@@ -44,7 +45,7 @@ BRIEFLY = "training.steps=2 training.batch_size=4 training.validation_examples=2
 # By the language of their blocks, which train several models or take a thousand steps.
 SLOW_PAGES = {
     "sh": ("cluster.md", "sweeps.md", "vorticity.md", "scores.md", "paired.md", "posterior.md"),
-    "python": ("sampler.md", "paired.md", "posterior.md"),
+    "python": ("sampler.md", "hub.md", "paired.md", "posterior.md"),
 }
 NEEDS_A_CLUSTER = ("hydra/launcher", "hydra.launcher", "trainer")
 
@@ -175,6 +176,41 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
-def test_the_reference_has_everything_public():
-    listed = set(re.findall(r"^::: (.*)", (ROOT / "docs/python.md").read_text(), re.MULTILINE))
-    assert [name for name in PUBLIC if not {name, name.rpartition(".")[0]} & listed] == []
+@pytest.mark.parametrize("page", [page for page in PAGES if page.name != "CHANGELOG.md"], ids=lambda page: page.name)
+def test_the_files_and_modules_that_a_page_names_exist(page):
+    text = page.read_text()
+    paths = re.findall(r"`([\w./]+/\w+\.py|(?:conf|examples|tests)/[\w./]+)`", text)
+    paths += [f"benchmarks/{name}.py" for name in re.findall(r"ONLY=([a-z_0-9]+)", text)]
+    assert [path for path in paths if not any((root / path).exists() for root in (ROOT, ROOT / "dqmc"))] == []
+    for name in re.findall(r"`(dqmc(?:\.\w+)+)", text):
+        pkgutil.resolve_name(name)
+
+
+def test_the_sections_that_the_source_cites_exist():
+    source = "".join(path.read_text() for path in ROOT.glob("dqmc/**/*.py"))
+    cited = re.findall(r'(?:"([^"\n]+)" in )?(docs/[\w/-]+\.md)', source)
+    assert cited
+    for section, page in cited:
+        assert f"# {section}" in (ROOT / page).read_text(), (section, page)
+
+
+def test_the_reference_has_everything_public_and_its_members_exist():
+    entries = re.findall(r"^::: (.*)\n(?: +options: .*members: \[(.*)\])?", (ROOT / "docs/python.md").read_text(), re.M)
+    listed = dict(entries)
+    assert [name for name, thing in PUBLIC.items() if not inspect.ismodule(thing) and name not in listed] == []
+    for name, members in listed.items():
+        thing = pkgutil.resolve_name(name)
+        assert [member for member in re.findall(r"\w+", members) if not hasattr(thing, member)] == [], name
+
+
+@pytest.mark.filterwarnings("ignore::dqmc.DqmcWarning")
+def test_the_plain_isrqmc_gives_the_replicates_of_estimate(trained, monkeypatch):
+    monkeypatch.chdir(trained.path.parent)
+    names = {}
+    for code, _ in blocks(ROOT / "docs/method.md", "python"):
+        exec(code, names)
+    result = names["result"]
+    assert result.values.std() > 1e-3  # so that other points would show
+    torch.testing.assert_close(names["values"], result.values, rtol=1e-5, atol=0)
+    student = result.half_width(0.95) * result.stderr / result.error  # without the allowance
+    assert names["half_width"].item() == pytest.approx(student, rel=1e-2)

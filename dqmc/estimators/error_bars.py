@@ -8,7 +8,7 @@ b / N times a centred Poisson count. A count of 0 has a 95% upper bound of 3, th
 
 for the standard error s of R replicates, and Student's quantile t with R - 1 degrees of freedom. The Edgeworth
 expansion of a two-sided t interval asks for nearly the same: 2.9 in place of 3. This is dqmc's own approximation, and
-no bound; `benchmarks/coverage.py` measures it. These are its parts, as "Error bars" in docs/method.md names them:
+no bound; `benchmarks/coverage.py` measures it. These are its parts, as docs/error-bars.md names them:
 
     Tail              b from the outermost values                   influence.tail_influence
     Jump              b from an isolated gap between values         jumps.largest_jump

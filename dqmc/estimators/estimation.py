@@ -1,6 +1,6 @@
 """`dqmc.estimate`, and what it says of an interval that is wide.
 
-"Checks and warnings" in docs/method.md lists those.
+"Checks and warnings" in docs/error-bars.md lists those.
 """
 
 import math
@@ -44,7 +44,7 @@ from dqmc.transport import Base, FlowTransport, Solver, Transport
 from dqmc.transport.maps import AuditedMap, CallableTransport, from_callable
 from dqmc.transport.model import stepped
 
-# Why an interval is wide, and what would narrow it. "Checks and warnings" in docs/method.md has the list.
+# Why an interval is wide, and what would narrow it. "Checks and warnings" in docs/error-bars.md has the list.
 
 # Below this effective sample size, as a fraction, a better model would save most of the work.
 LOW_ESS = 0.2

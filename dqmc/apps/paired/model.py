@@ -24,7 +24,7 @@ from dqmc.transport.flow import Predict, Step
 #
 # The noise gets a factor for each channel and each octave of its cosine transform. That map, z -> C' G C z, is linear
 # and acts on each member's own noise, so the samples are still a fixed function of the RQMC points. The method is
-# dqmc's own: see "Calibration" in docs/method.md. The factors are fitted in apps/paired/calibrating.py.
+# dqmc's own: see "Calibration" in docs/paired.md. The factors are fitted in apps/paired/calibrating.py.
 
 
 class Calibration:

@@ -16,7 +16,7 @@ from dqmc.transport.flow import Coordinates
 
 # Ridge regression at each grid point, y = offset + b . c + residual, from sums that are gathered in one pass.
 #
-# The choice of the penalty is dqmc's own: see "The linear control" in docs/method.md.
+# The choice of the penalty is dqmc's own: see "The linear control" in docs/paired.md.
 
 # The least penalty, as a share of each predictor's own sum of squares. It only settles collinear predictors.
 MIN_RELATIVE_PENALTY = 1e-3
