@@ -1,1 +1,1 @@
-_target_: dqmc.reporting.trackers.Tracker
+# No logger.

@@ -5,7 +5,7 @@ import json
 import pkgutil
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -19,11 +19,9 @@ from dqmc.cli.ranks import World
 from dqmc.cli.saved_work import RunFolder, SavedWork
 from dqmc.devices import CPU, check_compile
 from dqmc.errors import DqmcError, DqmcWarning, check_choice, check_options, first_line
-from dqmc.reporting.trackers import LightningTracker, Tracker, Trackers
+from dqmc.reporting.loggers import Loggers
 from dqmc.training.hardware import Hardware
 from dqmc.training.recipe import Optimization, Recipe
-
-# From a job's plain config to objects, with every mistake found before the long work starts.
 
 T = TypeVar("T")
 
@@ -119,56 +117,32 @@ class Context:
         self.world.barrier()
 
 
-# Making, opening and closing a job's trackers.
+# A job's loggers.
 
 
-def make_trackers(job: Job) -> Trackers:
-    """The `logger` key holds one of ours or of Lightning's, or several by name."""
-    trackers: list[Tracker] = []
-    for name, node in parts_of(job.config, "logger").items():
-        in_the_folder = {"save_dir": str(job.folder)} if node.get("save_dir", "") is None else {}
+def make_loggers(config: dict[str, Any], folder: Path, only_ours: bool = False) -> Loggers:
+    """The `logger` key holds one, or several by name. A comparison has `only_ours`: others have one job's folder."""
+    loggers = Loggers()
+    for name, node in parts_of(config, "logger").items():
+        if only_ours and not node["_target_"].startswith("dqmc."):
+            continue
+        from dqmc.reporting.trackers import Tracker  # Lightning takes seconds to import
+
+        in_the_folder = {"save_dir": str(folder)} if node.get("save_dir", "") is None else {}
         logger = make({name: node | in_the_folder}, name)
-        if not isinstance(logger, Tracker):
-            if not all(hasattr(logger, method) for method in ("log_metrics", "log_hyperparams", "finalize")):
-                raise DqmcError(f"{node['_target_']} is no Lightning logger. Choose one, or wandb, csv or none.")
-            logger = LightningTracker(logger)
-        trackers.append(logger)
-    return Trackers(trackers)
-
-
-def comparison_trackers(config: dict[str, Any]) -> Trackers:
-    """Only ours: a Lightning logger's config says where one job's logs go."""
-    nodes = parts_of(config, "logger")
-    return Trackers([make(nodes, name) for name, node in nodes.items() if node["_target_"].startswith("dqmc.")])
+        if not all(hasattr(logger, method) for method in ("log_metrics", "log_hyperparams", "finalize")):
+            raise DqmcError(f"{node['_target_']} is no Lightning logger. Choose one, or wandb, csv or none.")
+        (loggers.own if isinstance(logger, Tracker) else loggers.others).append(logger)
+    return loggers
 
 
 @contextmanager
-def tracking(
-    trackers: Trackers, folder: Path, name: str, group: str | None, kind: str, config: dict[str, Any]
-) -> Iterator[Trackers]:
-    with ExitStack() as stack:
-        for tracker in trackers.members:
-            tracker.start(folder, name, group, kind, config)
-            stack.push(_closing(tracker))
-        yield trackers
-
-
-def _closing(tracker: Tracker) -> Any:
-    def close(error_type: type[BaseException] | None, *details: Any) -> None:
-        tracker.finish(failed=error_type is not None)
-
-    return close
-
-
-@contextmanager
-def job_tracking(job: Job, world: World, trackers: Trackers, recorded: dict[str, Any]) -> Iterator[Trackers]:
-    """The trackers on the first rank, and none on the others. `recorded` corrects the job's config and choices."""
-    if world.rank > 0:
-        yield Trackers([])
-        return
+def logging_to(loggers: Loggers, job: Job, world: World, recorded: dict[str, Any]) -> Iterator[Loggers]:
+    """The loggers on the first rank, and none on the others. `recorded` corrects the job's config and choices."""
+    loggers = loggers if world.rank == 0 else Loggers()
     config = job.config | recorded | {"choices": job.choices | recorded.get("choices", {})}
-    with tracking(trackers, job.folder, job.name, job.group, job.kind, job.secrets.hide(config)):
-        yield trackers
+    with loggers.opened(job.folder, job.name, job.group, job.kind, job.secrets.hide(config)):
+        yield loggers
 
 
 # The callbacks, the optimizer and the scheduler of a config, checked before any data is read.

@@ -13,7 +13,7 @@ import torch
 
 from dqmc import __version__
 from dqmc.cli import unused
-from dqmc.cli.building import Context, job_tracking, make, make_trackers
+from dqmc.cli.building import Context, logging_to, make, make_loggers
 from dqmc.cli.choosing import TaskMatch, Wanted, chosen_training
 from dqmc.cli.command_line import TRAINING_KEYS, option_name, options, task_keys
 from dqmc.cli.inputs import own_files
@@ -24,10 +24,10 @@ from dqmc.devices import uses_bfloat16
 from dqmc.errors import DqmcError
 from dqmc.estimators.plan import AutomaticBase, AutomaticEstimator, AutomaticSampler, Plain, Plan
 from dqmc.files import check_place, content_digest, matching, objection_to, value_digest
+from dqmc.reporting.loggers import Loggers
 from dqmc.reporting.report import FIGURES, build_report
 from dqmc.reporting.results import ARRAYS, NAME, Run
 from dqmc.reporting.series import INCIDENTAL, decisive_settings
-from dqmc.reporting.trackers import Tracker
 from dqmc.settings import flatten, is_within
 from dqmc.studies.examples import examples_of, gives_the_same_examples, spent_on_checks
 from dqmc.studies.study import ReplicateStore, Study
@@ -81,7 +81,7 @@ UNUSED_SOLVER = {"_target_": "dqmc.transport.Euler", "steps": 32, "spacing": "li
 
 def run_evaluation(job: Job, context: Context) -> float | None:
     """Return the study's headline: the RMSE at the largest n, or the RSD where there is no exact value."""
-    trackers, task = make_trackers(job), make(job.config, "task")
+    loggers, task = make_loggers(job.config, job.folder), make(job.config, "task")
     evaluation = Evaluation(job, context, task)
     if "training" in (read_settings(job.folder) or {}) and matching(job.folder, TRAINED):
         raise DqmcError(f"{job.folder} holds the work of a different job, a training. Use another hydra.run.dir.")
@@ -115,8 +115,8 @@ def run_evaluation(job: Job, context: Context) -> float | None:
         _check_private_noise(model.transport, context, evaluation.store)
         examples_of(*examples, is_checked=True)
     of_training = {} if training is None else {"training_run": training.run(), "choices": training.names}
-    with job_tracking(job, context.world, trackers, evaluation.recorded_config(training) | of_training) as tracker:
-        return evaluation.run(model, training, work, tracker)
+    with logging_to(loggers, job, context.world, evaluation.recorded_config(training) | of_training) as loggers:
+        return evaluation.run(model, training, work, loggers)
 
 
 class Evaluation:
@@ -240,12 +240,12 @@ class Evaluation:
         self.check_folder(work, settings := self.settings(digest or stored.get("checkpoint")))
         return work, settings
 
-    def run_after(self, training: Training, tracker: Tracker) -> float | None:
+    def run_after(self, training: Training, loggers: Loggers) -> float | None:
         """Evaluate what this job has trained. It has checked that the model names no classes but the job's own."""
         model = self.load(training, trust=True)
         work, settings = self.in_a_training(model.digest)
         self.context.world.by_first_rank(lambda: work.record(settings))
-        return self.run(model, training, work, tracker)
+        return self.run(model, training, work, loggers)
 
     def recorded_config(self, training: Training | None) -> dict[str, Any]:
         """The job's config, with the model's own training settings in place of those that had no part in it."""
@@ -257,7 +257,7 @@ class Evaluation:
             config | unknown | config_of_model(config, self.task, training) | {"checkpoint": str(training.checkpoint)}
         )
 
-    def run(self, model: OwnModel, training: Training | None, work: SavedWork, tracker: Tracker) -> float | None:
+    def run(self, model: OwnModel, training: Training | None, work: SavedWork, loggers: Loggers) -> float | None:
         job, context, hide = self.job, self.context, self.job.secrets.hide
         findings = self.study.run(self.task, model.transport, self.plan, self.store, self.progress)
         findings = findings.with_checks(spent_on_checks(model.transport, self.store))
@@ -279,9 +279,8 @@ class Evaluation:
         if job.group is None:
             report.print()
         _log_notes(run)
-        report.send_to(tracker)
         scalars = {key: value for key, value in run.summary.items() if isinstance(value, int | float | str)}
-        tracker.summarize(scalars | {"headline": findings.headline})
+        report.send_to(loggers, scalars | {"headline": findings.headline})
         return findings.headline
 
 

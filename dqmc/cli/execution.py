@@ -1,4 +1,4 @@
-"""What surrounds every job: its devices, its processes, its folder, its tracker and its recorded outcome."""
+"""What surrounds every job: its devices, its processes, its folder, its loggers and its recorded outcome."""
 
 import dataclasses
 import logging
@@ -116,7 +116,7 @@ def ending_together(world: World, folder: RunFolder) -> Iterator[World]:
         signal.signal(signal.SIGALRM, earlier)
 
 
-# What surrounds every job: its devices, its processes, its folder, its tracker and its recorded outcome.
+# What surrounds every job: its devices, its processes, its folder, its loggers and its recorded outcome.
 
 
 def execute(job: Job) -> float | None:
@@ -191,7 +191,7 @@ def _run_and_record(job: Job, context: Context) -> float | None:
             is_shared = world.size == 1 or isinstance(error, DqmcError)
             folder.record_failure(reason if is_shared else f"Rank {world.rank} failed. {reason}")
         if isinstance(error, Preempted):
-            # Only now that the tracker is closed: a requeue ends all of the job's processes, wandb's included.
+            # Only now that the loggers are closed: a requeue ends all of the job's processes, wandb's included.
             pass_on(error.number)
         raise
     if world.rank == 0:

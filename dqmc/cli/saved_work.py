@@ -51,7 +51,6 @@ TRAINED = (
 )
 # What a job that failed at its start leaves. It is made again in no time, so it holds up no corrected job.
 PRELIMINARY = "examples-"
-OF_TRACKERS = ("metrics.csv", "wandb-id.txt", "wandb-name.txt")
 FILE = "file "
 MAX_LISTED = 3
 Changes = dict[str, tuple[Any, Any]]
@@ -134,7 +133,7 @@ class SavedWork:
             warnings.warn(message, DqmcWarning, stacklevel=2)
 
     def in_the_way(self, reasons: list[str], cure: str = "") -> InTheWay:
-        shown = ("*.png", *OF_TRACKERS) if self.place == self.job.folder else ("*.png",)
+        shown = ("*.png", *results.OF_LOGGERS) if self.place == self.job.folder else ("*.png",)
         more = f"; and {len(reasons) - MAX_LISTED} more" if len(reasons) > MAX_LISTED else ""
         return InTheWay(
             f"{self.job.folder} holds the work of a different job ({'; '.join(reasons[:MAX_LISTED])}{more}). "
@@ -266,7 +265,7 @@ class RunFolder:
         marker, key = (SETTINGS, "settings") if (folder / SETTINGS).exists() else (results.STATUS_NAME, "finished")
         claim(folder, new, overwrite, inputs=inputs)
         # The marker comes last: once it has a receipt, the folder is no earlier release's.
-        patterns = [*patterns, *OF_TRACKERS, *self._first_files, SETTINGS]
+        patterns = [*patterns, *results.OF_LOGGERS, *self._first_files, SETTINGS]
         claim(folder, patterns, overwrite, is_from_earlier_release(folder / marker, key), inputs)
 
     def accept(self, is_writer: bool, recorded: dict[str, Any]) -> None:

@@ -66,15 +66,15 @@ class RememberSweep(Callback):
 
 def _take_folder(config: Any, folder: Path, earlier: str, is_ours: bool) -> None:
     """Hydra is about to write its record there, whatever is in the way. Written here first, it has a receipt."""
-    from dqmc.cli.saved_work import OF_TRACKERS
     from dqmc.reporting.report import claim_report
+    from dqmc.reporting.results import OF_LOGGERS
 
     text, overwrite = OmegaConf.to_yaml(config), config.get("overwrite") is True
     # Under torchrun, another rank's Hydra may be writing the same.
     is_known = text.startswith(earlier) or (is_ours and not receipt_of(folder / RECORD).exists())
     check_replaceable([] if overwrite or is_known else [folder / RECORD])
     if command == "evaluate" or config.get("evaluate"):
-        claim_report(folder, overwrite, also=OF_TRACKERS)
+        claim_report(folder, overwrite, also=OF_LOGGERS)
     with atomic_write(folder / RECORD, overwrite=True) as file:
         file.write(text.encode())
 
@@ -117,7 +117,7 @@ def finish() -> int:
     """Compare the jobs of the sweep that just ran, if one did, and return how many of them failed."""
     if not _started or not (started := _started.pop()).folder.is_dir():
         return 0
-    from dqmc.cli.building import comparison_trackers, tracking
+    from dqmc.cli.building import make_loggers
     from dqmc.cli.ranks import is_first_rank
     from dqmc.cli.sweeping import print_trainings
     from dqmc.reporting.report import write_report
@@ -146,7 +146,7 @@ def finish() -> int:
     report = write_report(runs, failures, folder, overwrite=started.overwrite)
     # The folder may also hold the jobs of an earlier command, which had another logger.
     latest = max(runs, key=lambda run: (run.folder / "results.json").stat().st_mtime_ns)
-    trackers = comparison_trackers(latest.config)
-    with tracking(trackers, folder, "comparison", folder.name, "comparison", {"jobs": len(runs)}):
-        report.send_to(trackers)
+    loggers = make_loggers(latest.config, folder, only_ours=True)
+    with loggers.opened(folder, "comparison", folder.name, "comparison", {"jobs": len(runs)}):
+        report.send_to(loggers, {})
     return len(failures)

@@ -12,10 +12,10 @@ from dqmc.cli.building import (
     Context,
     checked_optimization,
     from_section,
-    job_tracking,
+    logging_to,
     make,
     make_callbacks,
-    make_trackers,
+    make_loggers,
 )
 from dqmc.cli.choosing import TaskMatch
 from dqmc.cli.continuing import Continuation, begin_extension, continuation, starting_point
@@ -25,7 +25,7 @@ from dqmc.cli.saved_work import CHECKPOINTS, EVALUATED, TRAINED, SavedWork, read
 from dqmc.cli.trainings import Training, register_folder, register_training, settings_of, training_choices, weights_hash
 from dqmc.errors import DqmcError, as_plain, check_integer
 from dqmc.files import check_place, matching, objection_to, receipt_of
-from dqmc.reporting.trackers import Tracker, Trackers
+from dqmc.reporting.loggers import Loggers, Outcome
 from dqmc.settings import without_tags
 from dqmc.tasks import Task
 from dqmc.tasks.task import Calibrates, Fits, HasCache, HasLabels, TakesNewData, traits_of
@@ -40,7 +40,7 @@ log = logging.getLogger(__name__)
 
 def run_training(job: Job, context: Context) -> float | None:
     """Return the best validation loss, or 0 for a model that needed no network; with evaluate=true, its headline."""
-    config, trackers = job.config, make_trackers(job)
+    config, loggers = job.config, make_loggers(job.config, job.folder)
     training = TrainingJob(job, context)
     unused.warn_of_unused(
         job,
@@ -53,12 +53,12 @@ def run_training(job: Job, context: Context) -> float | None:
         return None
     evaluation = Evaluation(job, context, training.task) if config["evaluate"] else None
     plan = training.take_folder(evaluation)
-    with job_tracking(job, context.world, trackers, {"training": training.settings["training"]}) as tracker:
-        loss = training.run(plan, tracker)
+    with logging_to(loggers, job, context.world, {"training": training.settings["training"]}) as loggers:
+        loss = training.run(plan, loggers)
         if evaluation is None:
             return loss
         training.check_classes(read_checkpoint(training.best, lazily=True))
-        return evaluation.run_after(Training.read(training.best), tracker)
+        return evaluation.run_after(Training.read(training.best), loggers)
 
 
 class TrainingJob:
@@ -154,24 +154,23 @@ class TrainingJob:
         settings["trainer"] = {"precision": self.precision}
         return {"settings": self.job.secrets.hide(settings), "choices": training_choices(self.job)}
 
-    def run(self, plan: Continuation, tracker: Trackers) -> float:
+    def run(self, plan: Continuation, loggers: Loggers) -> float:
         started = time.perf_counter()
         if plan.is_done:  # its file stays as it is, since evaluations know a checkpoint by its bytes
             origin = read_checkpoint(self.best, lazily=True)["origin"]
             log.info(f"Resuming from step {origin['step']}, the best of a training that has finished.")
         else:
-            origin = self._train(plan, tracker)
+            origin = self._train(plan, loggers)
         if self.context.is_first_rank and not self.context.hardware.fast_dev_run:
             register_training(self.job.config, self.best, origin)
         figures = {"best_validation_loss": origin["validation_loss"], "parameters": self.parameters}
-        tracker.summarize(figures | origin.get("fit", {}))
-        tracker.attach_checkpoint(self.best)
+        loggers.log_outcome(Outcome(figures | origin.get("fit", {}), checkpoint=self.best))
         if not origin["step"]:
             unused.warn_of_unused(self.job, unused.without_a_network(), {})
         _log_outcome(origin, time.perf_counter() - started, self.best)
         return float(origin["validation_loss"] or 0.0)
 
-    def _train(self, plan: Continuation, tracker: Trackers) -> dict[str, Any]:
+    def _train(self, plan: Continuation, loggers: Loggers) -> dict[str, Any]:
         """Write the finished best.ckpt, and return its origin."""
         record, world = self._record(plan), self.context.world
         origin = {"experiment": self.job.config["model"], "task": self.task.identity(), "traits": traits_of(self.task)}
@@ -180,7 +179,7 @@ class TrainingJob:
         begun = read_checkpoint(self.last) if self.last.exists() else None
         if isinstance(self.task, TakesNewData):
             origin["seen"] = self.task.seen(begun["origin"] if begun else self.parent)
-        train_network = partial(self._train_network, origin | record, tracker)
+        train_network = partial(self._train_network, origin | record, loggers)
         if isinstance(self.task, Fits):
             content = self.task.fitted(self.spec, self.seed, train_network, self.progress, begun)
         else:
@@ -199,17 +198,19 @@ class TrainingJob:
         calibration = self.task.calibration(model, self.seed) if isinstance(self.task, Calibrates) else None
         return content if calibration is None else content | {"model": content["model"] | {"calibration": calibration}}
 
-    def _train_network(self, origin: dict[str, Any], tracker: Trackers, data: TrainingData, number: int) -> Checkpoint:
+    def _train_network(self, origin: dict[str, Any], loggers: Loggers, data: TrainingData, number: int) -> Checkpoint:
         """A fit to a density trains its network again on better draws; `number` counts those refits."""
+        from dqmc.reporting.trackers import Tracker
         from dqmc.training.loop import Customization, train
 
         config, prefix = self.job.config, f"refit-{number}/" if number else ""
         log.info(f"Training {self.parameters:,} parameters on {data.description}, in {self.job.folder}")
+        for logger in loggers.own:
+            logger.prefix = prefix
         custom = Customization(
             self.optimization,
             callbacks=partial(make_callbacks, config),
-            loggers=tracker.lightning_loggers(),
-            sink=partial(_log_point, tracker.without_lightning(), prefix),
+            loggers=[*loggers.others, *loggers.own] or [Tracker()],  # some callbacks need one
             initial_weights=self.weights,
             trust=config["trust_checkpoint"],
         )
@@ -224,7 +225,7 @@ class TrainingJob:
             folder=self.best.parent / prefix,
             rank=self.context.world.rank,
             progress=self.progress,
-            sink=partial(_log_point, tracker, prefix),
+            sink=partial(_log_point, loggers, prefix),
             custom=custom,
         )
         self.check_classes(content)
@@ -246,8 +247,8 @@ def _as_stored(job: Job, key: str) -> Any:
     return without_tags(job.secrets.hide(part, key)) if foreign_classes(part) else part
 
 
-def _log_point(tracker: Tracker, prefix: str, metrics: dict[str, float]) -> None:
-    tracker.log({prefix + name: value for name, value in metrics.items()}, f"{prefix}step")
+def _log_point(loggers: Loggers, prefix: str, metrics: dict[str, float]) -> None:
+    loggers.log_point({prefix + name: value for name, value in metrics.items()}, f"{prefix}step")
 
 
 def _log_outcome(origin: dict[str, Any], seconds: float, path: Path) -> None:

@@ -18,8 +18,7 @@ from dqmc.cli.job import Job
 from dqmc.cli.saved_work import read_settings
 from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.files import content_digest, in_natural_order, read_json, write_json
-from dqmc.reporting.results import read_status
-from dqmc.reporting.wandb_tracker import recorded_run
+from dqmc.reporting.results import read_status, recorded_run
 from dqmc.settings import flatten
 from dqmc.training.checkpoint import read_checkpoint
 from dqmc.training.recipe import ADAM

@@ -16,8 +16,8 @@ from matplotlib.figure import Figure
 from dqmc.errors import check_choice
 from dqmc.files import atomic_write, write_text
 from dqmc.formatting import format_number
+from dqmc.reporting.results import write_csv
 from dqmc.reporting.tables import Block, Paragraph, Picture, Table, printable
-from dqmc.reporting.trackers import write_csv
 
 # Tables as LaTeX fragments, and a document that inputs them. Whatever a user named stays text, in plain ASCII.
 

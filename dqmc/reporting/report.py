@@ -1,19 +1,21 @@
-"""From finished runs to tables, figures, files and a tracker's charts."""
+"""From finished runs to tables, figures, files and the loggers' charts."""
 
 import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 from dqmc.files import claim, is_from_earlier_release, write_json
 from dqmc.reporting import models
 from dqmc.reporting.images import Arrays
+from dqmc.reporting.loggers import Loggers, Outcome
 from dqmc.reporting.page import check_formats, page_patterns, save_figure, write_page
 from dqmc.reporting.records import (
     Record,
 )
-from dqmc.reporting.results import Failure, Run
+from dqmc.reporting.results import Failure, Run, write_csv
 from dqmc.reporting.series import Series, gather
 from dqmc.reporting.studies import Tabulating
 from dqmc.reporting.tables import (
@@ -25,7 +27,6 @@ from dqmc.reporting.tables import (
     printable,
     verbatim,
 )
-from dqmc.reporting.trackers import Tracker, write_csv
 
 FORMAT_VERSION = 1
 MAX_PICTURED = 8
@@ -80,9 +81,9 @@ class Report:
         for path in self.figures:
             print(f"Figure: {path}")
 
-    def send_to(self, tracker: Tracker) -> None:
-        """Curves against n, lead or threshold; each one's last point or mean over leads; and attachments."""
-        points: dict[tuple[str, float], dict[str, float]] = {}
+    def send_to(self, loggers: Loggers, headlines: dict[str, Any]) -> None:
+        """Curves against n, lead or threshold; each one's last point or mean over leads; the `headlines`, and files."""
+        points: dict[str, dict[float, dict[str, float]]] = {}
         lines: dict[str, list[Record]] = {}
         for record in self.records:
             prefix = f"{record['method']}/" if len(self.series) > 1 else ""
@@ -98,20 +99,16 @@ class Report:
             axis = next(key for key in ("threshold", "lead", "n") if isinstance(records[0].get(key), int | float))
             for measure in (*CHARTED, *CHARTED_SCORES):
                 known = {record[axis]: record[measure] for record in records if record.get(measure) is not None}
-                for position, value in (
-                    known.items() if len(known) > 1 or (measure in ("rmse", "rsd") and 0 not in known) else ()
-                ):
-                    points.setdefault((axis, position), {axis: position})[f"{name}/{measure}"] = value
+                if len(known) > 1 or (measure in ("rmse", "rsd") and 0 not in known):
+                    for position, value in known.items():
+                        points.setdefault(axis, {}).setdefault(position, {axis: position})[f"{name}/{measure}"] = value
                 if known:
                     headline = known[max(known)] if axis != "lead" else sum(known.values()) / len(known)
                     summary[f"{name}/{measure}"] = headline
-        for (axis, _), metrics in sorted(points.items()):
-            tracker.log(metrics, axis)
-        tracker.attach_table("results", self.records)
-        for name, records in self.further.items():
-            tracker.attach_table(name, records)
-        tracker.attach_figures(self.figures)
-        tracker.summarize(summary)
+        for axis, along in sorted(points.items()):
+            for number, position in enumerate(sorted(along)):
+                loggers.log_point(along[position], axis, None if axis == "n" else number)
+        loggers.log_outcome(Outcome(summary | headlines, {"results": self.records} | self.further, self.figures))
 
 
 def _unused(name: str, taken: Iterable[str]) -> str:

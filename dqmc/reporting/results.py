@@ -1,6 +1,8 @@
-"""A run's files: results.json, the arrays for its figures, and status.json."""
+"""A run's files: results.json, the arrays for its figures, status.json, and those of its loggers."""
 
-from collections.abc import Iterable
+import csv
+import io
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,9 +10,16 @@ from typing import Any
 import numpy as np
 
 from dqmc.errors import DqmcError, first_line
-from dqmc.files import COMMAND, atomic_write, in_natural_order, is_own_json, read_json, with_infinities, write_json
-
-# results.json, and the arrays for figures that lie beside it.
+from dqmc.files import (
+    COMMAND,
+    atomic_write,
+    in_natural_order,
+    is_own_json,
+    read_json,
+    with_infinities,
+    write_json,
+    write_text,
+)
 
 FORMAT_VERSION = 1
 NAME, ARRAYS = "results.json", "arrays.npz"
@@ -122,3 +131,29 @@ def take_refusals(root: Path) -> list[Failure]:
         refusals.append(Failure(path.parent.resolve(), status["name"], status["error"]))
         path.unlink()
     return refusals
+
+
+# The files of dqmc's own loggers, and CSV files in which text stays text.
+
+METRICS, WANDB_ID, WANDB_NAME = OF_LOGGERS = "metrics.csv", "wandb-id.txt", "wandb-name.txt"
+
+
+def recorded_run(folder: Path) -> dict[str, str]:
+    """The id and the name of the wandb run that the job in `folder` had, if it had one."""
+    files = {"id": folder / WANDB_ID, "name": folder / WANDB_NAME}
+    return {key: path.read_text(encoding="utf-8").strip() for key, path in files.items() if path.exists()}
+
+
+def _cell(value: Any) -> Any:
+    # A spreadsheet would run a cell that starts with one of these as a formula.
+    return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+
+
+def columns_of(rows: Sequence[dict[str, Any]]) -> list[str]:
+    return list(dict.fromkeys(key for row in rows for key in row))
+
+
+def write_csv(path: Path, rows: Sequence[dict[str, Any]]) -> None:
+    columns, text = columns_of(rows), io.StringIO()
+    csv.writer(text).writerows([map(_cell, columns), *([_cell(row.get(key)) for key in columns] for row in rows)])
+    write_text(path, text.getvalue())

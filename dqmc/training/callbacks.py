@@ -16,7 +16,6 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint
-from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.io import CheckpointIO
 from torch import Tensor
 
@@ -135,24 +134,8 @@ class AtomicCheckpointIO(CheckpointIO):
         remove(Path(path))
 
 
-class SinkLogger(Logger):
-    """What callbacks log, such as the learning rate, for trackers that are not Lightning's."""
-
-    name, version = "dqmc", 0
-
-    def __init__(self, sink: MetricSink) -> None:
-        super().__init__()
-        self.sink = sink
-
-    def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
-        self.sink({"step": step or 0} | {name: float(value) for name, value in metrics.items() if name != "epoch"})
-
-    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
-        """The trackers have the job's config already."""
-
-
 class Progress(Callback):
-    """One bar over optimizer steps, and the losses for the run's tracker."""
+    """One bar over optimizer steps, and the losses for the job's loggers."""
 
     def __init__(self, show: bool, sink: MetricSink) -> None:
         self.show, self.sink = show, sink

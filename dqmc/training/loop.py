@@ -32,7 +32,6 @@ from dqmc.training.callbacks import (
     MetricSink,
     Preemption,
     Progress,
-    SinkLogger,
 )
 from dqmc.training.checkpoint import read_checkpoint
 from dqmc.training.hardware import Hardware, Placement
@@ -55,14 +54,13 @@ LOG_LEVELS = {
 class Customization:
     """What a user has put in place of the defaults.
 
-    `callbacks` makes new ones for each network. What they log goes to `loggers`, which are Lightning's, and to `sink`.
+    `callbacks` makes new ones for each network. What they log goes to `loggers`.
     With `trust`, their saved state may hold objects of any class.
     """
 
     optimization: Optimization = field(default_factory=Optimization)
     callbacks: Callable[[], list[Callback]] = list
     loggers: Sequence[Logger] = ()
-    sink: MetricSink = lambda metrics: None
     initial_weights: dict[str, torch.Tensor] | None = None
     trust: bool = False
 
@@ -113,7 +111,7 @@ def train(
                 is_monitored=bool(users),
                 is_compiled=hardware.compiles(total),
             )
-            loggers = [*custom.loggers, SinkLogger(custom.sink)] if users else []
+            loggers = list(custom.loggers) if users else []
             trainer = _trainer(module, hardware, callbacks, loggers, folder, custom.trust)
             trainer.fit(module, *_loaders(module, data, hardware, seed, rank, range(done, total)), ckpt_path=last)
             if trainer.global_step == done:

@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import torch
@@ -7,7 +5,7 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 import dqmc
-from dqmc.cli.building import checked_optimization, from_section, make, make_callbacks, make_trackers
+from dqmc.cli.building import checked_optimization, from_section, make, make_callbacks, make_loggers
 from dqmc.cli.main import CONFIGS
 from dqmc.tasks.task import BringsModel
 from dqmc.training.recipe import Recipe
@@ -31,8 +29,8 @@ def test_every_option_composes_and_builds(option, tmp_path):
     config = composed(option, *extra, *(["experiment=vorticity"] if option.startswith("network") else []))
     for group in ("schedule", "study", "sampler", "base", "solver", "estimator", "trainer"):
         assert type(make(config, group)).__name__ == config[group]["_target_"].rpartition(".")[2]
-    (tracker,) = make_trackers(SimpleNamespace(config=config, folder=tmp_path)).members
-    assert type(tracker.lightning_logger or tracker).__name__ == config["logger"]["_target_"].rpartition(".")[2]
+    loggers = make_loggers(config, tmp_path)
+    assert len(loggers.own + loggers.others) == bool(config["logger"])
     assert len(make_callbacks(config)) == len(config["callbacks"])
     task = make(config, "task")
     if isinstance(task, BringsModel):

@@ -54,7 +54,7 @@ def test_online_never_prompts_and_falls_back(commands, trained, key):
 
 def test_a_failing_client_does_not_fail_the_job(commands, trained, capfd):
     commands.here("evaluate", trained.option, "n=32", "logger=wandb", "logger.project=no/slashes", "hydra.run.dir=out")
-    assert capfd.readouterr().out.count("wandb failed") == 1
+    assert capfd.readouterr().out.count("WandbTracker failed") == 1
     assert len(commands.results("out")["rows"][0]["values"]) == 20
 
 

@@ -12,6 +12,7 @@ from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint
 
 import dqmc
+from dqmc.reporting.trackers import Tracker
 from dqmc.training.checkpoint import read_checkpoint
 from dqmc.training.hardware import Hardware
 from dqmc.training.loop import Customization
@@ -144,12 +145,17 @@ def test_a_state_of_any_class_needs_trust_to_resume_and_none_to_load(tmp_path, m
     assert read_checkpoint(tmp_path / "last.ckpt")["global_step"] == 24
 
 
+class Listing(Tracker):
+    def __init__(self, points):
+        self.log_point = lambda metrics, axis: points.append(metrics)
+
+
 def test_lightnings_own_callbacks_log_and_save(tmp_path):
     def callbacks():
         return [ModelCheckpoint(monitor="val_loss", save_last=True), LearningRateMonitor()]
 
     logged = []
-    run(RECIPE, folder=tmp_path / "with", custom=Customization(callbacks=callbacks, sink=logged.append))
+    run(RECIPE, folder=tmp_path / "with", custom=Customization(callbacks=callbacks, loggers=[Listing(logged)]))
     run(RECIPE, folder=tmp_path / "without")
     assert_same_weights(tmp_path / "with", tmp_path / "without")
     assert {point["step"]: point["lr-Adam"] for point in logged}[9] == RECIPE.rate_at(9, 24)
@@ -182,7 +188,7 @@ def test_listed_cards(monkeypatch):
 @pytest.mark.parametrize("interrupted_at", [8, 10])
 def test_what_callbacks_log_keeps_its_steps_after_a_resume(tmp_path, interrupted_at):
     logged = []
-    custom = Customization(callbacks=lambda: [LearningRateMonitor("step")], sink=logged.append)
+    custom = Customization(callbacks=lambda: [LearningRateMonitor("step")], loggers=[Listing(logged)])
     with pytest.raises(dqmc.DqmcError, match="SIGUSR2"):
         run(RECIPE, folder=tmp_path, custom=custom, sink=interrupt_at(interrupted_at))
     run(RECIPE, folder=tmp_path, custom=custom)
