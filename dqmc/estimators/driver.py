@@ -6,7 +6,8 @@ Batch sizes, progress, running out of memory and moving values between devices a
 import gc
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -97,9 +98,24 @@ class Driver:
 
         Those that can work `on_device` get whole fields where they were made, as long as the device has room.
         """
-        if on_device and self.keeps_fields_on_device:
-            return self.falling_back_to_host(lambda: self._fill(term, new, self.keeps_fields_on_device))
-        return self._fill(term, new, on_device=False)
+        size_before = self.size_that_fits
+        while True:
+            stays = on_device and self.keeps_fields_on_device
+            accumulators = [new() for _ in term.streams]
+            try:
+                for replicates, stream, rows in self._walks(term):
+                    for start, batch in self._batches(term.function, stream, rows, stays):
+                        for offset in range(min(len(replicates), len(batch.log_weights))):
+                            replicate = replicates[(start + offset) % len(replicates)]
+                            accumulators[replicate].add(batch.rows(offset, None, len(replicates)))
+                return accumulators
+            except TraitsChanged:
+                continue
+            except Exception as error:
+                if not (stays and _fills_the_device(error)):
+                    raise
+            accumulators.clear()
+            self._go_to_host(size_before)
 
     def falling_back_to_host(self, work: Callable[[], T]) -> T:
         """If fields that were kept on the device fill it, `work` starts again, and they go to the host from then on."""
@@ -107,65 +123,42 @@ class Driver:
         try:
             return work()
         except Exception as error:
-            is_full = isinstance(error, DoesNotFit) or (is_out_of_memory(error) and not is_kernel_limit(error))
-            if not (was_on_device and is_full):
+            if not (was_on_device and _fills_the_device(error)):
                 raise
-        gc.collect()  # outside the handler, whose traceback holds the tensors
-        self.keeps_fields_on_device, self.size_that_fits = False, size_before
+        self._go_to_host(size_before)
         return work()
 
+    def _go_to_host(self, size: int) -> None:
+        gc.collect()  # outside the handler, whose traceback holds the tensors
+        self.keeps_fields_on_device, self.size_that_fits = False, size
+
     def stage(self, name: str, count: int, compute: Callable[[int], Record]) -> list[Record]:
-        """`count` pieces of work that the runner may save and share among devices.
+        """`count` pieces of work that the runner may save and share among devices, each as its `finished_piece`."""
+        return self.runner(name, count, lambda index: finished_piece(time.perf_counter(), compute(index)))
 
-        Each record comes to the host when its piece ends, and gets its `seconds`.
-        """
-
-        def timed(index: int) -> Record:
-            started = time.perf_counter()
-            record = all_to_host(compute(index))
-            return record | {"seconds": time.perf_counter() - started}
-
-        return self.runner(name, count, timed)
-
-    def _fill(self, term: Term, new: Callable[[], A], on_device: bool) -> list[A]:
-        accumulators = [new() for _ in term.streams]
-        placed = term if on_device else replace(term, function=_on_host(term.function))
-        try:
-            for replicate, batch in self._walk(placed):
-                accumulators[replicate].add(batch)
-        except TraitsChanged:
-            return self._fill(term, new, on_device)
-        return accumulators
-
-    def _walk(self, term: Term) -> Iterator[tuple[int, Evaluated]]:
-        """Each batch of values, with the number of its replicate."""
-        traits = self.model.traits
+    def _walks(self, term: Term) -> list[tuple[range, Stream, range]]:
+        """Streams and their rows, each with the replicates that its rows take turns at."""
+        traits, count = self.model.traits, len(term.streams)
         # A model that makes choices keeps its replicates apart, since its normals for a seed are released that way.
-        may_mix_replicates = not (traits.by_calls or traits.has_other_noise or traits.makes_choices)
-        if term.together and may_mix_replicates:
-            yield from self._walk_interleaved(term)
-            return
-        for replicate, stream in enumerate(term.streams):
-            for _, batch in self._batches(term.function, stream, term.rows):
-                yield replicate, batch
-
-    def _walk_interleaved(self, term: Term) -> Iterator[tuple[int, Evaluated]]:
-        """Row i of replicate r is row i R + r of one long stream, for R replicates."""
-        replicates = len(term.streams)
+        if not term.together or traits.by_calls or traits.has_other_noise or traits.makes_choices:
+            return [(range(number, number + 1), stream, term.rows) for number, stream in enumerate(term.streams)]
         points = [stream for stream in term.streams if isinstance(stream, Randomization)]
-        rows = range(term.rows.start * replicates, term.rows.stop * replicates)
-        for start, batch in self._batches(term.function, partial(InterleavedNoise, points), rows):
-            for offset in range(min(replicates, len(batch.log_weights))):
-                yield (start + offset) % replicates, batch.rows(offset, None, replicates)
+        rows = range(term.rows.start * count, term.rows.stop * count)
+        return [(range(count), partial(InterleavedNoise, points), rows)]
 
-    def _batches(self, function: NoiseFunction, stream: Stream, rows: range) -> Iterator[tuple[int, Evaluated]]:
+    def _batches(
+        self, function: NoiseFunction, stream: Stream, rows: range, on_device: bool
+    ) -> Iterator[tuple[int, Evaluated]]:
         """Each batch of values, with its first row."""
         start = rows.start
         while start < rows.stop:
             noise, wanted = self._next_batch(stream, start, rows.stop)
             begin(noise.members * self.model.cost)
-            batch = _if_it_fits(partial(function, noise), noise.members, may_shrink=not self.model.traits.interacts)
+            batch = None
+            with _unless_too_large(noise.members, may_shrink=not self.model.traits.interacts):
+                batch = function(noise) if on_device else function(noise).on_host()
             if batch is None:
+                gc.collect()  # the failed batch's tensors
                 self.size_that_fits = noise.members // 2
                 continue
             yield start, batch.rows(wanted.start, wanted.stop)
@@ -209,19 +202,20 @@ def map_batches(function: Callable[[Tensor], T], inputs: Tensor, batch_size: int
     start = 0
     while start < len(inputs):
         batch = inputs[start : start + batch_size]
-        output = _if_it_fits(partial(function, batch), len(batch), may_shrink=True)
-        if output is None:
-            batch_size = len(batch) // 2
+        with _unless_too_large(len(batch), may_shrink=True):
+            outputs.append(function(batch))
+            start += len(batch)
             continue
-        outputs.append(output)
-        start += len(batch)
+        gc.collect()  # the failed batch's tensors
+        batch_size = len(batch) // 2
     return outputs
 
 
-def _if_it_fits(work: Callable[[], T], samples: int, may_shrink: bool) -> T | None:
-    """None if `work` ran out of memory or passed a kernel's limit, and a smaller batch may be tried."""
+@contextmanager
+def _unless_too_large(samples: int, may_shrink: bool) -> Iterator[None]:
+    """The block is given up if it runs out of memory or passes a kernel's limit, and a smaller batch may be tried."""
     try:
-        return work()
+        yield
     except Exception as error:
         if not is_out_of_memory(error):
             raise
@@ -233,12 +227,15 @@ def _if_it_fits(work: Callable[[], T], samples: int, may_shrink: bool) -> T | No
                 f"A batch of {samples} does not fit in memory ({first_line(error)[:120]}). Free the device, or use a "
                 "smaller model, a lower precision or a smaller batch_size."
             ) from None
-    gc.collect()  # outside the handler, whose traceback holds the failed batch's tensors
-    return None
 
 
-def _on_host(function: NoiseFunction) -> NoiseFunction:
-    return lambda noise: function(noise).on_host()
+def _fills_the_device(error: Exception) -> bool:
+    return isinstance(error, DoesNotFit) or (is_out_of_memory(error) and not is_kernel_limit(error))
+
+
+def finished_piece(started: float, record: Record) -> Record:
+    """On the host, and with the `seconds` since it `started`."""
+    return all_to_host(record) | {"seconds": time.perf_counter() - started}
 
 
 class Kept:

@@ -255,7 +255,7 @@ class Saving(Protocol):
 
 def run_here(stage: str, count: int, compute: Callable[[int], Record]) -> list[Record]:
     """The runner that saves and shares nothing."""
-    return [compute(index) for index in range(count)]
+    return list(map(compute, range(count)))
 
 
 def split_rows(rows: range, size: int) -> list[range]:

@@ -1,5 +1,6 @@
 """An estimate's terms, computed in rounds that double their rows until the error bar is narrow enough."""
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from dqmc import limits
-from dqmc.estimators.driver import Driver, Term, driver_for
+from dqmc.estimators.driver import Driver, Term, driver_for, finished_piece
 from dqmc.estimators.integrand import Integrand, LevelCorrection
 from dqmc.estimators.plan import POINTS_PER_CORRECTION, Plan, Record, Runner, pieces_across_replicates, run_here
 from dqmc.estimators.result import Result
@@ -218,7 +219,7 @@ def run_rounds(
     seconds = 0.0
     while True:
         work = layout.round(sizes)
-        records = driver.stage(work.name, len(work.pieces), partial(_compute_piece, driver, plan, work))
+        records = runner(work.name, len(work.pieces), partial(_compute_piece, driver, plan, work))
         seconds += sum(record["seconds"] for record in records)
         first_values += [record["first_values"] for record in records if "first_values" in record]
         totals = _totals_by_size(layout, work, records, sizes, earlier)
@@ -238,6 +239,7 @@ def run_rounds(
 
 def _compute_piece(driver: Driver, plan: Plan, work: Round, index: int) -> Record:
     """The sums of one piece: by segment, then by replicate, then by size."""
+    started = time.perf_counter()
     sums: list[Sums] = []
     record: Record = {}
     for segment in work.pieces[index]:
@@ -256,7 +258,7 @@ def _compute_piece(driver: Driver, plan: Plan, work: Round, index: int) -> Recor
         needed = len(work.pieces) * sum(tensor.nbytes for tensor in tensors)
         cure = "Use fewer replicates, or an f of fewer values."
         limits.check_memory(f"The sums of {plan.replicates:,} replicates", needed, cure, may_fill=True)
-    return record
+    return finished_piece(started, record)
 
 
 def _totals_by_size(

@@ -343,11 +343,12 @@ class FlowTransport(TracingTransport):
         y = z
         log_det = z.new_zeros(len(z))
         lowest_signs = []
-        for y_k, jacobian in self._jacobians(z):
-            sign, step_log_det = torch.linalg.slogdet(jacobian)
-            log_det += step_log_det
-            lowest_signs.append(sign.min())
-            y = y_k
+        with self._predicting(self._exact_calls()) as predict:
+            for step in self._steps(predict):
+                y, jacobian = value_and_jacobian(step, y)
+                sign, step_log_det = torch.linalg.slogdet(jacobian)
+                log_det += step_log_det
+                lowest_signs.append(sign.min())
         if not lowest_signs:  # no steps, so nothing folds
             lowest_signs.append(y.new_ones(()))
         folds = torch.stack(lowest_signs) <= 0
@@ -357,10 +358,12 @@ class FlowTransport(TracingTransport):
 
     def jacobian(self, z: Tensor) -> Tensor:
         """dy_K / dz = J_K ... J_1, (n, dim, dim). It is in the network's units: decoding is left out."""
-        z = upload(z, self.device, widest_float(self.device))
-        product = torch.eye(self.dim, dtype=z.dtype, device=z.device).expand(len(z), -1, -1)
-        for _, jacobian in self._jacobians(z):
-            product = jacobian @ product
+        y = upload(z, self.device, widest_float(self.device))
+        product = torch.eye(self.dim, dtype=y.dtype, device=y.device).expand(len(y), -1, -1)
+        with self._predicting(self._exact_calls()) as predict:
+            for step in self._steps(predict):
+                y, jacobian = value_and_jacobian(step, y)
+                product = jacobian @ product
         return product
 
     def verify(self, weighted: bool, batch_size: int) -> None:
@@ -397,17 +400,13 @@ class FlowTransport(TracingTransport):
                 y = step(y)
         return self._decode(y)
 
-    def _jacobians(self, z: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """For each step, y_k (n, *latent_shape) and J_k (n, dim, dim)."""
+    def _exact_calls(self) -> NetworkCalls:
+        """Those for Jacobians, or else why there are none."""
         if self.solver.adds_noise:
             raise DqmcError(NO_DENSITY)
         if self.precision == "bfloat16":
             raise DqmcError("Importance weights need exact Jacobians, which bfloat16 lacks. Use precision=float32.")
-        y = z
-        with self._predicting(replace(self._calls, bfloat16=False)) as predict:
-            for step in self._steps(predict):
-                y, jacobian = value_and_jacobian(step, y)
-                yield y, jacobian
+        return replace(self._calls, bfloat16=False)
 
     def _decodes_on_host(self) -> bool:
         needs_float64 = self.dtype == torch.float64 or self.coordinates.needs_float64

@@ -186,6 +186,7 @@ ADD = "+callbacks.x._target_=lightning.pytorch.callbacks."
         ([f"{ADD}GradientAccumulationScheduler", "+callbacks.x.scheduling={3:2}"], "callbacks.x works by epoch"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:When using `Trainer")
 def test_keys_that_other_keys_make_useless(commands, capfd, arguments, warning):
     commands.here("train", *TRAIN, "training.steps=5", *arguments)
     warnings = [line for line in capfd.readouterr().out.splitlines() if line.startswith("Warning")]

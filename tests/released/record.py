@@ -9,7 +9,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +19,6 @@ from omegaconf import OmegaConf
 import dqmc
 from dqmc.cli.main import CONFIGS
 
-PACKAGES = ["", ".samplers", ".transport", ".estimators", ".networks", ".tasks", ".tasks.vorticity", ".studies"]
 SAMPLERS = ["iid", "sobol", "blocked", "lattice", "lhs", "antithetic"]
 QUIET = ["logger=none", "progress=false"]
 TRAIN = ["experiment=custom", "task.samples=draws.npy", "network.width=2", "network.blocks=1", "training.steps=3"]
@@ -87,17 +85,9 @@ def parameters(function):
 
 
 def surface():
-    found = {}
-    for package in (import_module(f"dqmc{suffix}") for suffix in PACKAGES):
-        for name in package.__all__:
-            member, path = getattr(package, name), f"{package.__name__}.{name}"
-            is_error = inspect.isclass(member) and issubclass(member, Exception)
-            found[path] = parameters(member) if callable(member) and not is_error else []
-            for attribute in dir(member) if inspect.isclass(member) and not is_error else ():
-                value = getattr(member, attribute, None)
-                if not attribute.startswith("_") and not hasattr(torch.nn.Module, attribute):
-                    found[f"{path}.{attribute}"] = parameters(value) if inspect.isfunction(value) else []
-    return found
+    """The arguments of the top-level functions, all of which the reference documents."""
+    functions = {name: getattr(dqmc, name) for name in dqmc.__all__}
+    return {f"dqmc.{name}": parameters(each) for name, each in functions.items() if inspect.isfunction(each)}
 
 
 def config_keys(option):

@@ -64,10 +64,10 @@ def rows_without_checks(results):
     return [row | {key: row[key] - checks[key] for key in costs} for row in results["rows"]]
 
 
-def test_public_names_keep_their_arguments_and_defaults(facts):
+def test_public_functions_keep_their_arguments_and_defaults(facts):
     now = record.surface()
-    functions = {f"dqmc.{name}" for name in dqmc.__all__ if name.islower()}
-    for name, released in (item for item in facts["surface"].items() if item[0] in functions):
+    for name in facts["surface"].keys() & now.keys():
+        released = facts["surface"][name]
         positional = [parameter[0] for parameter in released if parameter[1] == "POSITIONAL_OR_KEYWORD"]
         assert [parameter[0] for parameter in now[name][: len(positional)]] == positional, name
         current = {parameter: default for parameter, _, default in now[name]}

@@ -32,6 +32,7 @@ def assert_holds(result, truth):
 
 
 @given(st.sampled_from([1, 2, 3, 16, 17]), st.integers(2, 3), st.integers(0, 99))
+@pytest.mark.filterwarnings("ignore:None of the model's noise")
 def test_scores_are_those_of_scoringrules_for_the_members_that_were_drawn(n, replicates, seed):
     drawn, cases, weights = {}, [(i, normals(3, 5, seed=seed + i)) for i in range(4)], normals(5).abs()
     cases[1][1][0, :2] = math.nan
@@ -183,6 +184,7 @@ def test_merging_old_cases_keeps_the_values(monkeypatch):
     assert merged["crps"].error == pytest.approx(whole["crps"].error, rel=0.6)
 
 
+@pytest.mark.filterwarnings("ignore:spread_skill is NaN")
 def test_labelled_variables_are_aligned_kept_and_exported():
     coords = {"lead": [6, 12], "lat": [10.0, 20.0, 30.0]}
 

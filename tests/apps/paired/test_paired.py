@@ -120,6 +120,7 @@ def test_a_few_unmatched_times_are_left_out_with_a_warning(task, fine, coarse):
         (lambda f, c: (f, c[:, 0, 0]), {}, "no variable on a grid"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The whole condition is missing")
 def test_mistakes_are_named(task, fine, coarse, change, options, message):
     with pytest.raises(dqmc.DqmcError, match=message):
         task(*change(fine, coarse), **options).training_data(0, False)

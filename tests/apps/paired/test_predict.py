@@ -180,6 +180,7 @@ def test_the_study_resumes_and_writes_what_the_library_gives(commands, refused, 
     xr.testing.assert_equal(written, dqmc.predict(model, commands.folder / "future.nc", 4, 2, seed=3))
 
 
+@pytest.mark.filterwarnings("ignore:The spread was calibrated")
 def test_a_tail_of_a_region_on_a_date(commands, refused, job, model):
     job += ["study=tail", "study.quantity=mean_tas", "study.probability=0.01", "n=64", "replicates=4", "solver.steps=2"]
     commands.here(

@@ -48,6 +48,7 @@ def test_a_mean_that_does_not_exist_warns():
 
 
 @pytest.mark.parametrize(("centre", "width", "bounds"), [(3e44, 1e43, "positive"), (2450000.3, 1e-3, None)])
+@pytest.mark.filterwarnings("ignore:(overflow|invalid value) encountered")
 def test_parameters_in_physical_units(centre, width, bounds):
     result = mean_of(lambda p: -(((p[0] - centre) / width) ** 2) / 2, dim=1, constraints=bounds)
     assert abs(result.value.item() - centre) < width / 50

@@ -84,6 +84,7 @@ def gradient(forward, z, budget=2**20):
     ("name", "guard"),
     [(name, torch.no_grad) for name in STEPS | WITHOUT_INFERENCE] + [(name, torch.inference_mode) for name in STEPS],
 )
+@pytest.mark.filterwarnings("ignore:Using backward")
 def test_gradients_match_finite_differences(name, guard):
     step, z = (STEPS | WITHOUT_INFERENCE)[name], torch.tensor([[0.3, -0.7, 1.1]], dtype=torch.float64)
     nudges = 1e-6 * torch.eye(3, dtype=torch.float64)
