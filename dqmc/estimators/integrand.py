@@ -1,5 +1,7 @@
 """From noise to values: the base and the rotation, the model, and then f and the importance weight."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -21,213 +23,6 @@ from dqmc.transport import Base, Gaussian, Transport
 from dqmc.transport.adapters import RAGGED, Adapter, Candidate, LabelledAdapter, are_texts, describe_sample
 from dqmc.transport.checks import SAFETY_FACTOR, TRIES, gap_between
 from dqmc.transport.model import folded_steps, invertible, stepped
-
-# What a function of noise returns for one batch.
-
-
-class Evaluated(NamedTuple):
-    """A batch of n samples. Whole fields of values may still be on the model's device. All else is on the CPU.
-
-    values          (n, ...) f at each sample; None if every weight is zero
-    log_weights     (n,) in float64
-    folded_steps    the solver's steps, counted from 1, whose determinant was not positive at some sample
-    log_densities   (n,) the target's log_prob, if there is one
-    noise           the tally of the random values that the model used, by source: see `Noise`
-    samples         (n, ...) the samples behind the values, which only a tail asks for
-    variables       those that f returned
-    constant_step   the step to which log_prob's own constants may have been rounded
-    """
-
-    values: Tensor | None
-    log_weights: Tensor
-    folded_steps: frozenset[int] = frozenset()
-    log_densities: Tensor | None = None
-    noise: Mapping[str, int] = {}
-    samples: Tensor | None = None
-    variables: tuple[Variable, ...] = ()
-    constant_step: float = 0.0
-
-    def rows(self, start: int, stop: int | None, step: int = 1) -> "Evaluated":
-        """A slice of the batch. The tally of noise stays with the first row, so that it is counted once."""
-        rows = slice(start, stop, step)
-
-        def sliced(part: Tensor | None) -> Tensor | None:
-            return None if part is None else part[rows]
-
-        return Evaluated(
-            values=sliced(self.values),
-            log_weights=self.log_weights[rows],
-            folded_steps=self.folded_steps,
-            log_densities=sliced(self.log_densities),
-            noise=self.noise if start == 0 else {},
-            samples=sliced(self.samples),
-            variables=self.variables,
-            constant_step=self.constant_step,
-        )
-
-    def on_host(self) -> "Evaluated":
-        """With the values on the CPU too."""
-        return self if self.values is None else self._replace(values=self.values.cpu())
-
-
-# Samples and values of f must be finite, apart from a fixed mask of NaN, such as the land in a field of the sea.
-#
-# A run's first sample sets the mask. The masks and `finite_rows` stay on the device, so that a caller can fetch the
-# verdicts together with the values.
-
-BAD_SAMPLES = "The model produced NaN or infinite samples. Use more solver steps, or train it again."
-VARYING_NAN = f"{BAD_SAMPLES} NaN is left out only where every sample has it, as on a land mask."
-
-
-def nan_mask(samples: Tensor, known: Tensor | None) -> Tensor:
-    """The mask (...) of samples (n, ...): the one that is `known` from earlier batches, or else the first sample's.
-
-    Texts have no NaN and may be of any length, so theirs is a single False.
-    """
-    if are_texts(samples):
-        return samples.new_zeros((), dtype=torch.bool)
-    if known is None:
-        return samples[0].isnan()
-    if known.shape != samples.shape[1:]:
-        raise DqmcError(RAGGED)
-    return known.to(samples.device)
-
-
-def nan_mask_of_f(values: Tensor, known: Tensor | None, sample_mask: Tensor) -> Tensor:
-    """As `nan_mask`, for values (n, ...) of f. They may have a mask only if the samples do."""
-    if known is None:
-        return values[0].isnan() & sample_mask.any().to(values.device)
-    if known.shape != values.shape[1:]:
-        raise DqmcError("f's values changed their shape between batches. Give them one shape.")
-    return known.to(values.device)
-
-
-def finite_rows(values: Tensor, mask: Tensor | bool) -> Tensor:
-    """(n,): whether each row is NaN on `mask` and finite elsewhere. Values that are all NaN are never right."""
-    is_nan = values.isnan()
-    is_wrong = (is_nan ^ mask) | values.isinf()
-    has_wrong_value = is_wrong.reshape(len(values), -1).any(1)
-    return ~(has_wrong_value | is_nan.all())
-
-
-def refuse_unless_finite(is_finite: Tensor, x: Tensor) -> None:
-    """The error shows the first of the samples x (n, ...) at which `is_finite` (n,) is false."""
-    if not is_finite.all():
-        raise DqmcError(
-            f"f returned NaN or infinity at {describe_sample(x.cpu()[~is_finite][0])}. It must be finite wherever "
-            "the density is not zero, apart from a fixed mask. To average over the other components, use nanmean."
-        )
-
-
-def checked_values(values: Tensor, x: Tensor, mask: Tensor | bool = False) -> Tensor:
-    """The values (n, ...) of f at `x`, in float64. `mask` is where they may, and must, be NaN."""
-    values = values.detach().double()
-    refuse_unless_finite(finite_rows(values, mask), x)
-    return values
-
-
-# The user's f, as a checked function of a batch.
-
-# A product or a difference of two pixels or tokens can overflow these.
-NARROW_INTEGERS = (torch.uint8, torch.int8, torch.int16)
-# Between f on integers and on floats. Gaps within these are negligible, and wrapping around goes far beyond.
-RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE = 1e-3, 1e-6
-
-
-class Quantity(LabelledAdapter):
-    """The adapter for f, from samples (n, ...) of `transport` to values (n, ...).
-
-    f gets what the model's own code returns, be that NumPy's or xarray's, since `x.var(axis=1)` runs on all three with
-    different meanings. If it fails on that, it gets tensors, then arrays, then xarray's objects. Named variables come
-    as a dictionary. Two mistakes that would give a wrong answer with no error are refused.
-    """
-
-    def __init__(self, function: Callable[..., Any], transport: Transport) -> None:
-        self.transport = transport
-        self._users_function = function
-        if transport.named_parameters is not None:
-            function = OfParameters(function, transport.named_parameters)
-        super().__init__("f", function, transport.device)
-        self._may_overflow = not transport.allows_overflow
-
-    def __call__(self, x: Tensor) -> Tensor:
-        values = super().__call__(x)
-        if x.dtype in NARROW_INTEGERS and self._may_overflow and self._differs_on_floats(x, values):
-            raise DqmcError(
-                f"The samples are {x.dtype}, and f gives other values for the same numbers as floats. Such integers "
-                "wrap around in a product or a difference, so convert them to floats first. If f means what it does, "
-                "pass allow_overflow=True to from_sampler (in a command, task.allow_overflow=true), or begin f by "
-                f"converting x to {x.dtype}."
-            )
-        return values
-
-    def candidates(self, x: Tensor) -> list[Candidate]:
-        candidates = super().candidates(x)
-        if set(self.transport.libraries) - {"torch"}:
-            candidates.insert(0, Candidate(self._as_returned, on_host=True))
-        labels = self.transport.labels
-        if labels is not None and labels.layouts:
-            candidates.append(Candidate(self._with_xarray, on_host=True))
-        return candidates
-
-    def _as_returned(self, x: Tensor) -> Any:
-        labels, libraries = self.transport.labels, self.transport.libraries
-        if labels is None or set(libraries) == {"numpy"}:
-            return self._with_numpy(x)
-        try:
-            if set(libraries) == {"xarray"}:
-                return self._with_xarray(x)
-            dataset = labels.to_xarray(x.clone(), ("member",)) if "xarray" in libraries else {}
-            parts: dict[str, Any] = {}
-            for (name, part), library in zip(labels.split(x.clone()).items(), libraries, strict=True):
-                as_array = dataset[name] if library == "xarray" else part.detach().cpu().numpy()
-                parts[name] = part if library == "torch" else as_array
-            return self._users_function(parts)
-        except KeyError as error:  # xarray's answer to an index that was meant for a tensor
-            raise IndexError(*error.args) from error
-
-    def _with_xarray(self, x: Tensor) -> Any:
-        """As a Dataset if the model named its variables, and else as a DataArray."""
-        labels = self.transport.labels
-        assert labels is not None
-        dataset = labels.to_xarray(x.clone(), ("member",))
-        if labels.are_named:
-            return self._users_function(dataset)
-        return self._users_function(next(iter(dataset.values())))
-
-    def _first_call(self, x: Tensor) -> Tensor:
-        values = super()._first_call(x)
-        if self._has_broadcast_rows(x, values):
-            raise DqmcError(
-                f"f returned shape {tuple(values.shape)} for {len(x)} samples: inside it, an (n, 1) tensor has "
-                "broadcast against an (n,) one. Squeeze the first."
-            )
-        return values
-
-    def _has_broadcast_rows(self, x: Tensor, values: Tensor) -> bool:
-        """Values (n, n, ...) may be right by coincidence. If so, a single sample gives n components too."""
-        n = len(x)
-        is_square = n > 1 and values.shape[:2] == (n, n)
-        return is_square and self(x[:1]).shape[1:] != values.shape[1:]
-
-    def _differs_on_floats(self, x: Tensor, values: Tensor) -> bool:
-        try:
-            on_floats = self(x.float())
-        except Exception:  # f needs integers
-            self._may_overflow = False
-            return False
-        if on_floats.shape != values.shape:
-            return True
-        if torch.allclose(
-            on_floats.cpu().double(), values.cpu().double(), RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE, equal_nan=True
-        ):
-            return False
-        # The same call shows what f's kernels do by chance. A nudge could take an index out of its range.
-        by_chance = (gap_between(self(x.float()), on_floats) for _ in range(TRIES))
-        return all(gap_between(on_floats, values) > SAFETY_FACTOR * gap for gap in by_chance)
-
-
-# From noise to values: the base and the rotation, the model, and then f and the importance weight.
 
 # With fewer values a sample, copying them to the host costs less than the launches that would sum them on the device.
 MIN_FIELD_VALUES = 256
@@ -282,7 +77,7 @@ class Integrand:
             density = Density(self.log_prob, self.transport.device, self.transport.named_parameters)
             object.__setattr__(self, "log_prob", density)
 
-    def at(self, steps: int) -> "Integrand":
+    def at(self, steps: int) -> Integrand:
         """The same integrand, with another number of solver steps."""
         return replace(self, transport=stepped(self.transport).with_steps(steps))
 
@@ -480,3 +275,208 @@ class LevelCorrection:
         if self.with_coarse:
             return fine._replace(values=torch.stack([coarse_value, correction], 1))
         return fine._replace(values=correction)
+
+
+# What a function of noise returns for one batch.
+
+
+class Evaluated(NamedTuple):
+    """A batch of n samples. Whole fields of values may still be on the model's device. All else is on the CPU.
+
+    values          (n, ...) f at each sample; None if every weight is zero
+    log_weights     (n,) in float64
+    folded_steps    the solver's steps, counted from 1, whose determinant was not positive at some sample
+    log_densities   (n,) the target's log_prob, if there is one
+    noise           the tally of the random values that the model used, by source: see `Noise`
+    samples         (n, ...) the samples behind the values, which only a tail asks for
+    variables       those that f returned
+    constant_step   the step to which log_prob's own constants may have been rounded
+    """
+
+    values: Tensor | None
+    log_weights: Tensor
+    folded_steps: frozenset[int] = frozenset()
+    log_densities: Tensor | None = None
+    noise: Mapping[str, int] = {}
+    samples: Tensor | None = None
+    variables: tuple[Variable, ...] = ()
+    constant_step: float = 0.0
+
+    def rows(self, start: int, stop: int | None, step: int = 1) -> Evaluated:
+        """A slice of the batch. The tally of noise stays with the first row, so that it is counted once."""
+        rows = slice(start, stop, step)
+
+        def sliced(part: Tensor | None) -> Tensor | None:
+            return None if part is None else part[rows]
+
+        return Evaluated(
+            values=sliced(self.values),
+            log_weights=self.log_weights[rows],
+            folded_steps=self.folded_steps,
+            log_densities=sliced(self.log_densities),
+            noise=self.noise if start == 0 else {},
+            samples=sliced(self.samples),
+            variables=self.variables,
+            constant_step=self.constant_step,
+        )
+
+    def on_host(self) -> Evaluated:
+        """With the values on the CPU too."""
+        return self if self.values is None else self._replace(values=self.values.cpu())
+
+
+# Samples and values of f must be finite, apart from a fixed mask of NaN, such as the land in a field of the sea.
+#
+# A run's first sample sets the mask. The masks and `finite_rows` stay on the device, so that a caller can fetch the
+# verdicts together with the values.
+
+BAD_SAMPLES = "The model produced NaN or infinite samples. Use more solver steps, or train it again."
+VARYING_NAN = f"{BAD_SAMPLES} NaN is left out only where every sample has it, as on a land mask."
+
+
+def nan_mask(samples: Tensor, known: Tensor | None) -> Tensor:
+    """The mask (...) of samples (n, ...): the one that is `known` from earlier batches, or else the first sample's.
+
+    Texts have no NaN and may be of any length, so theirs is a single False.
+    """
+    if are_texts(samples):
+        return samples.new_zeros((), dtype=torch.bool)
+    if known is None:
+        return samples[0].isnan()
+    if known.shape != samples.shape[1:]:
+        raise DqmcError(RAGGED)
+    return known.to(samples.device)
+
+
+def nan_mask_of_f(values: Tensor, known: Tensor | None, sample_mask: Tensor) -> Tensor:
+    """As `nan_mask`, for values (n, ...) of f. They may have a mask only if the samples do."""
+    if known is None:
+        return values[0].isnan() & sample_mask.any().to(values.device)
+    if known.shape != values.shape[1:]:
+        raise DqmcError("f's values changed their shape between batches. Give them one shape.")
+    return known.to(values.device)
+
+
+def finite_rows(values: Tensor, mask: Tensor | bool) -> Tensor:
+    """(n,): whether each row is NaN on `mask` and finite elsewhere. Values that are all NaN are never right."""
+    is_nan = values.isnan()
+    is_wrong = (is_nan ^ mask) | values.isinf()
+    has_wrong_value = is_wrong.reshape(len(values), -1).any(1)
+    return ~(has_wrong_value | is_nan.all())
+
+
+def refuse_unless_finite(is_finite: Tensor, x: Tensor) -> None:
+    """The error shows the first of the samples x (n, ...) at which `is_finite` (n,) is false."""
+    if not is_finite.all():
+        raise DqmcError(
+            f"f returned NaN or infinity at {describe_sample(x.cpu()[~is_finite][0])}. It must be finite wherever "
+            "the density is not zero, apart from a fixed mask. To average over the other components, use nanmean."
+        )
+
+
+def checked_values(values: Tensor, x: Tensor, mask: Tensor | bool = False) -> Tensor:
+    """The values (n, ...) of f at `x`, in float64. `mask` is where they may, and must, be NaN."""
+    values = values.detach().double()
+    refuse_unless_finite(finite_rows(values, mask), x)
+    return values
+
+
+# The user's f, as a checked function of a batch.
+
+# A product or a difference of two pixels or tokens can overflow these.
+NARROW_INTEGERS = (torch.uint8, torch.int8, torch.int16)
+# Between f on integers and on floats. Gaps within these are negligible, and wrapping around goes far beyond.
+RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE = 1e-3, 1e-6
+
+
+class Quantity(LabelledAdapter):
+    """The adapter for f, from samples (n, ...) of `transport` to values (n, ...).
+
+    f gets what the model's own code returns, be that NumPy's or xarray's, since `x.var(axis=1)` runs on all three with
+    different meanings. If it fails on that, it gets tensors, then arrays, then xarray's objects. Named variables come
+    as a dictionary. Two mistakes that would give a wrong answer with no error are refused.
+    """
+
+    def __init__(self, function: Callable[..., Any], transport: Transport) -> None:
+        self.transport = transport
+        self._users_function = function
+        if transport.named_parameters is not None:
+            function = OfParameters(function, transport.named_parameters)
+        super().__init__("f", function, transport.device)
+        self._may_overflow = not transport.allows_overflow
+
+    def __call__(self, x: Tensor) -> Tensor:
+        values = super().__call__(x)
+        if x.dtype in NARROW_INTEGERS and self._may_overflow and self._differs_on_floats(x, values):
+            raise DqmcError(
+                f"The samples are {x.dtype}, and f gives other values for the same numbers as floats. Such integers "
+                "wrap around in a product or a difference, so convert them to floats first. If f means what it does, "
+                "pass allow_overflow=True to from_sampler (in a command, task.allow_overflow=true), or begin f by "
+                f"converting x to {x.dtype}."
+            )
+        return values
+
+    def candidates(self, x: Tensor) -> list[Candidate]:
+        candidates = super().candidates(x)
+        if set(self.transport.libraries) - {"torch"}:
+            candidates.insert(0, Candidate(self._as_returned, on_host=True))
+        labels = self.transport.labels
+        if labels is not None and labels.layouts:
+            candidates.append(Candidate(self._with_xarray, on_host=True))
+        return candidates
+
+    def _as_returned(self, x: Tensor) -> Any:
+        labels, libraries = self.transport.labels, self.transport.libraries
+        if labels is None or set(libraries) == {"numpy"}:
+            return self._with_numpy(x)
+        try:
+            if set(libraries) == {"xarray"}:
+                return self._with_xarray(x)
+            dataset = labels.to_xarray(x.clone(), ("member",)) if "xarray" in libraries else {}
+            parts: dict[str, Any] = {}
+            for (name, part), library in zip(labels.split(x.clone()).items(), libraries, strict=True):
+                as_array = dataset[name] if library == "xarray" else part.detach().cpu().numpy()
+                parts[name] = part if library == "torch" else as_array
+            return self._users_function(parts)
+        except KeyError as error:  # xarray's answer to an index that was meant for a tensor
+            raise IndexError(*error.args) from error
+
+    def _with_xarray(self, x: Tensor) -> Any:
+        """As a Dataset if the model named its variables, and else as a DataArray."""
+        labels = self.transport.labels
+        assert labels is not None
+        dataset = labels.to_xarray(x.clone(), ("member",))
+        if labels.are_named:
+            return self._users_function(dataset)
+        return self._users_function(next(iter(dataset.values())))
+
+    def _first_call(self, x: Tensor) -> Tensor:
+        values = super()._first_call(x)
+        if self._has_broadcast_rows(x, values):
+            raise DqmcError(
+                f"f returned shape {tuple(values.shape)} for {len(x)} samples: inside it, an (n, 1) tensor has "
+                "broadcast against an (n,) one. Squeeze the first."
+            )
+        return values
+
+    def _has_broadcast_rows(self, x: Tensor, values: Tensor) -> bool:
+        """Values (n, n, ...) may be right by coincidence. If so, a single sample gives n components too."""
+        n = len(x)
+        is_square = n > 1 and values.shape[:2] == (n, n)
+        return is_square and self(x[:1]).shape[1:] != values.shape[1:]
+
+    def _differs_on_floats(self, x: Tensor, values: Tensor) -> bool:
+        try:
+            on_floats = self(x.float())
+        except Exception:  # f needs integers
+            self._may_overflow = False
+            return False
+        if on_floats.shape != values.shape:
+            return True
+        if torch.allclose(
+            on_floats.cpu().double(), values.cpu().double(), RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE, equal_nan=True
+        ):
+            return False
+        # The same call shows what f's kernels do by chance. A nudge could take an index out of its range.
+        by_chance = (gap_between(self(x.float()), on_floats) for _ in range(TRIES))
+        return all(gap_between(on_floats, values) > SAFETY_FACTOR * gap for gap in by_chance)

@@ -29,54 +29,6 @@ from dqmc.samplers.points import (
 )
 from dqmc.samplers.sobol import MAX_DIM, BlockedSobol, Sobol
 
-# Any points together with their mirror images.
-
-# Within one block, BlockedSobol gives exactly the points of Sobol, so the name "sobol" works in any dimension.
-UNMIRRORED: dict[str, Sampler] = {
-    "iid": IID(),
-    "sobol": BlockedSobol(),
-    "blocked": BlockedSobol(),
-    "lattice": Lattice(),
-    "lhs": LatinHypercube(),
-    "cosine": Cosine(),
-}
-
-
-@dataclass(frozen=True, init=False)
-class Mirrored:
-    """n / 2 points `of` another kind, by name or as an object, each followed by its mirror image: z, then -z.
-
-    A pair cancels all that is odd in the noise. What is even, such as a spread, gets only n / 2 points.
-    """
-
-    of: Sampler
-
-    def __init__(self, of: str | Sampler = "cosine") -> None:
-        if isinstance(of, str | type) or not hasattr(of, "points"):
-            check_choice("sampler to mirror", of, UNMIRRORED)
-        half = UNMIRRORED[of] if isinstance(of, str) else of
-        if is_mirrored(half):
-            raise DqmcError(f"{half} is mirrored already, so every point would come twice. Use it as it is.")
-        object.__setattr__(self, "of", half)
-
-    @property
-    def extensible(self) -> bool:
-        return is_extensible(self.of)
-
-    def points(self, n: int, dim: int, seed: Seed, device: Device = "cpu") -> PointSet:
-        return MirroredPoints(n, self.of.points(pairs_in(n), dim, seed, device))
-
-
-def is_mirrored(sampler: Sampler) -> bool:
-    return isinstance(sampler, Mirrored | Antithetic)
-
-
-def unmirrored(sampler: Sampler) -> Sampler:
-    return sampler.of if isinstance(sampler, Mirrored) else sampler
-
-
-# One replicate's point sets: one for the latent, and one for each later draw of a model that adds noise.
-
 SHUFFLED_ROWS = 256
 # A dropout mask can have more values than a named net has dimensions. Beyond this it gets a Latin hypercube.
 MAX_NET_COLUMNS = min(MAX_DIM, len(GENERATING_VECTOR))
@@ -185,3 +137,49 @@ class Randomization:
         if isinstance(points, IndependentPoints | SimplexPoints | MirroredPoints):
             return points
         return ShuffledPoints(points, min(self.smallest, SHUFFLED_ROWS), spawn(stream, ROW_ORDER))
+
+
+# Any points together with their mirror images.
+
+# Within one block, BlockedSobol gives exactly the points of Sobol, so the name "sobol" works in any dimension.
+UNMIRRORED: dict[str, Sampler] = {
+    "iid": IID(),
+    "sobol": BlockedSobol(),
+    "blocked": BlockedSobol(),
+    "lattice": Lattice(),
+    "lhs": LatinHypercube(),
+    "cosine": Cosine(),
+}
+
+
+@dataclass(frozen=True, init=False)
+class Mirrored:
+    """n / 2 points `of` another kind, by name or as an object, each followed by its mirror image: z, then -z.
+
+    A pair cancels all that is odd in the noise. What is even, such as a spread, gets only n / 2 points.
+    """
+
+    of: Sampler
+
+    def __init__(self, of: str | Sampler = "cosine") -> None:
+        if isinstance(of, str | type) or not hasattr(of, "points"):
+            check_choice("sampler to mirror", of, UNMIRRORED)
+        half = UNMIRRORED[of] if isinstance(of, str) else of
+        if is_mirrored(half):
+            raise DqmcError(f"{half} is mirrored already, so every point would come twice. Use it as it is.")
+        object.__setattr__(self, "of", half)
+
+    @property
+    def extensible(self) -> bool:
+        return is_extensible(self.of)
+
+    def points(self, n: int, dim: int, seed: Seed, device: Device = "cpu") -> PointSet:
+        return MirroredPoints(n, self.of.points(pairs_in(n), dim, seed, device))
+
+
+def is_mirrored(sampler: Sampler) -> bool:
+    return isinstance(sampler, Mirrored | Antithetic)
+
+
+def unmirrored(sampler: Sampler) -> Sampler:
+    return sampler.of if isinstance(sampler, Mirrored) else sampler

@@ -7,7 +7,7 @@
                              the settings of the training, and whether it finished; the labels of paired fields,
                              and the times that it has seen
 
-last.ckpt also holds Lightning's training state under Lightning's own keys: see `foreign_state`.
+last.ckpt also holds Lightning's training state under Lightning's own keys: see `callbacks`.
 """
 
 import dataclasses

@@ -5,6 +5,8 @@
 This is the discretized flow of Chen and Yu (section 3.2), for any solver, followed by a change of variables.
 """
 
+from __future__ import annotations
+
 import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -41,136 +43,6 @@ from dqmc.transport.adapters import in_eval_mode
 from dqmc.transport.model import NO_DENSITY, Traced, TracingTransport, Traits, linearized, value_and_jacobian
 from dqmc.transport.schedules import ContinuousVP, Schedule
 from dqmc.transport.solvers import PREDICTIONS, Diffusion, Euler, Solver, as_solver
-
-# Calls of a user's network: its inputs, its precision, its own Jacobian if it has one, and its compilation.
-
-# Forward tangents hold dim + 1 copies of every activation, which stops paying beyond small problems.
-MAX_TANGENT_DIM = 64
-
-
-def network_inputs(x: Tensor, t: float, condition: Tensor | None, dtype: torch.dtype) -> list[Tensor]:
-    """x (n, *event), t (n,) and any condition (n, ...), from one condition (1, ...) or one for each row.
-
-    They are copies, since a network may write to its inputs.
-    """
-    state = x.to(dtype, copy=True)
-    # An expanded time has stride 0, which tells a network that one embedding serves the whole batch.
-    times = x.new_full((1,), t, dtype=dtype).expand(len(x))
-    if condition is None:
-        return [state, times]
-    return [state, times, condition.clone().expand(len(x), *condition.shape[1:])]
-
-
-def _own_jacobian(network: Any, *inputs: Tensor) -> tuple[Tensor, Tensor]:
-    return network.value_and_jacobian(*inputs)
-
-
-@dataclass(frozen=True)
-class NetworkCalls:
-    """How a transport runs its network. Each call of plain sampling is inside `around()`, such as a stopwatch."""
-
-    forward: Callable[..., Tensor] = with_weights
-    own_jacobian: Callable[..., tuple[Tensor, Tensor]] = _own_jacobian
-    bfloat16: bool = False
-    around: Callable[[], AbstractContextManager[Any]] = nullcontext
-
-    def compiled(self, network: nn.Module, device: torch.device) -> "NetworkCalls":
-        graphs = device.type == "cuda" and is_launch_bound(network)
-        return replace(self, forward=Compiled(with_weights, graphs), own_jacobian=Compiled(_own_jacobian, graphs))
-
-    @contextmanager
-    def for_a_batch(self, network: nn.Module, device: torch.device) -> Iterator[Callable[..., Tensor]]:
-        """The function `output(x, inputs)`, for all of one batch's steps, with the network in eval mode."""
-        precision = in_bfloat16(network, device) if self.bfloat16 else nullcontext(Weights())
-        with precision as weights, in_eval_mode(network.modules()):
-            yield partial(self._output, network, weights)
-
-    def _output(self, network: nn.Module, weights: Weights, x: Tensor, inputs: list[Tensor]) -> Tensor:
-        """`network(*inputs)` for the inputs made from `x`, with the shape and type of `x`."""
-        if not x.requires_grad:
-            with self.around():
-                output = self.forward(network, weights, *inputs)
-        elif hasattr(network, "value_and_jacobian") and x.shape[1:].numel() <= MAX_TANGENT_DIM:
-            with torch.no_grad():
-                value, jacobian = self.own_jacobian(network, *[each.detach() for each in inputs])
-            return linearized(x, value.to(x.dtype), jacobian.to(x.dtype))
-        else:  # a Jacobian takes many backward passes, which compiled code does not allow
-            output = network(*inputs)
-        if output.shape != x.shape:
-            raise DqmcError(f"The network turned shape {tuple(x.shape)} into {tuple(output.shape)}; they must agree.")
-        return output.to(x.dtype)
-
-
-# Changes of variables between the user's samples x and the roughly standard y that the network models.
-#
-# Training encodes x as y, and sampling decodes y as x. A density changes as log q(x) = log q(y) - log |det dx/dy|
-# (Chen and Yu, section 2.3), so decoding adds one term to a sample's log-determinant.
-
-
-class Coordinates:
-    """The identity, and the interface of the others. x and y are batches, (n, ...).
-
-    A class that `needs_float64` is decoded on the host where the device has no such type.
-    """
-
-    needs_float64: ClassVar[bool] = False
-
-    def encode(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
-        """y from x. The `condition` is in the data's own units."""
-        return x
-
-    def decode(self, y: Tensor, condition: Tensor | None = None) -> Tensor:
-        """x from y."""
-        return y
-
-    def log_det(self, y: Tensor) -> Tensor:
-        """log |det d decode / dy|, of shape (n,)."""
-        return y.new_zeros(len(y))
-
-    def encode_condition(self, condition: Tensor) -> Tensor:
-        """The condition as the network sees it."""
-        return condition
-
-    def inside(self, x: Tensor) -> Tensor:
-        """`x` with the values that rounding put on a bound moved just inside, where a density is defined."""
-        return x
-
-
-@dataclass(frozen=True)
-class Rescaling(Coordinates):
-    """x = offset + scale y + baseline(condition), for fields of shape (channels, height, width).
-
-    Channel i of the baseline is the sum over j of `baseline[i][j]` times channel j of the condition, so the network
-    models only what a simple forecast misses.
-    """
-
-    scale: float = 1.0
-    offset: float = 0.0
-    condition_scale: float = 1.0
-    baseline: Sequence[Sequence[float]] | None = None
-
-    def _centre(self, condition: Tensor | None) -> Tensor | float:
-        """offset + baseline(condition)."""
-        if self.baseline is None or condition is None:
-            return self.offset
-        mixing = upload(torch.tensor(self.baseline, dtype=condition.dtype, device=CPU), condition.device)
-        return self.offset + (mixing[:, :, None, None] * condition[:, None]).sum(2)
-
-    def encode(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
-        return (x - self._centre(condition)) / self.scale
-
-    def decode(self, y: Tensor, condition: Tensor | None = None) -> Tensor:
-        return self.scale * y + self._centre(condition)
-
-    def log_det(self, y: Tensor) -> Tensor:
-        """d log scale, for the d values of a sample."""
-        return y.new_full((len(y),), y[0].numel() * math.log(self.scale))
-
-    def encode_condition(self, condition: Tensor) -> Tensor:
-        return condition / self.condition_scale
-
-
-# The transport of a diffusion model: K solver steps, with the determinant of exactly those steps.
 
 # A few steps show a network's faults as well as many.
 MAX_TRIAL_STEPS = 8
@@ -419,6 +291,134 @@ class FlowTransport(TracingTransport):
         condition = None if self.condition is None else self.condition.to(y.device)
         x = self.coordinates.inside(self.coordinates.decode(y, condition).to(self.dtype))
         return x if self.labels is None else x.flatten(1)  # named variables lie side by side
+
+
+# Calls of a user's network: its inputs, its precision, its own Jacobian if it has one, and its compilation.
+
+# Forward tangents hold dim + 1 copies of every activation, which stops paying beyond small problems.
+MAX_TANGENT_DIM = 64
+
+
+def network_inputs(x: Tensor, t: float, condition: Tensor | None, dtype: torch.dtype) -> list[Tensor]:
+    """x (n, *event), t (n,) and any condition (n, ...), from one condition (1, ...) or one for each row.
+
+    They are copies, since a network may write to its inputs.
+    """
+    state = x.to(dtype, copy=True)
+    # An expanded time has stride 0, which tells a network that one embedding serves the whole batch.
+    times = x.new_full((1,), t, dtype=dtype).expand(len(x))
+    if condition is None:
+        return [state, times]
+    return [state, times, condition.clone().expand(len(x), *condition.shape[1:])]
+
+
+def _own_jacobian(network: Any, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+    return network.value_and_jacobian(*inputs)
+
+
+@dataclass(frozen=True)
+class NetworkCalls:
+    """How a transport runs its network. Each call of plain sampling is inside `around()`, such as a stopwatch."""
+
+    forward: Callable[..., Tensor] = with_weights
+    own_jacobian: Callable[..., tuple[Tensor, Tensor]] = _own_jacobian
+    bfloat16: bool = False
+    around: Callable[[], AbstractContextManager[Any]] = nullcontext
+
+    def compiled(self, network: nn.Module, device: torch.device) -> NetworkCalls:
+        graphs = device.type == "cuda" and is_launch_bound(network)
+        return replace(self, forward=Compiled(with_weights, graphs), own_jacobian=Compiled(_own_jacobian, graphs))
+
+    @contextmanager
+    def for_a_batch(self, network: nn.Module, device: torch.device) -> Iterator[Callable[..., Tensor]]:
+        """The function `output(x, inputs)`, for all of one batch's steps, with the network in eval mode."""
+        precision = in_bfloat16(network, device) if self.bfloat16 else nullcontext(Weights())
+        with precision as weights, in_eval_mode(network.modules()):
+            yield partial(self._output, network, weights)
+
+    def _output(self, network: nn.Module, weights: Weights, x: Tensor, inputs: list[Tensor]) -> Tensor:
+        """`network(*inputs)` for the inputs made from `x`, with the shape and type of `x`."""
+        if not x.requires_grad:
+            with self.around():
+                output = self.forward(network, weights, *inputs)
+        elif hasattr(network, "value_and_jacobian") and x.shape[1:].numel() <= MAX_TANGENT_DIM:
+            with torch.no_grad():
+                value, jacobian = self.own_jacobian(network, *[each.detach() for each in inputs])
+            return linearized(x, value.to(x.dtype), jacobian.to(x.dtype))
+        else:  # a Jacobian takes many backward passes, which compiled code does not allow
+            output = network(*inputs)
+        if output.shape != x.shape:
+            raise DqmcError(f"The network turned shape {tuple(x.shape)} into {tuple(output.shape)}; they must agree.")
+        return output.to(x.dtype)
+
+
+# Changes of variables between the user's samples x and the roughly standard y that the network models.
+#
+# Training encodes x as y, and sampling decodes y as x. A density changes as log q(x) = log q(y) - log |det dx/dy|
+# (Chen and Yu, section 2.3), so decoding adds one term to a sample's log-determinant.
+
+
+class Coordinates:
+    """The identity, and the interface of the others. x and y are batches, (n, ...).
+
+    A class that `needs_float64` is decoded on the host where the device has no such type.
+    """
+
+    needs_float64: ClassVar[bool] = False
+
+    def encode(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
+        """y from x. The `condition` is in the data's own units."""
+        return x
+
+    def decode(self, y: Tensor, condition: Tensor | None = None) -> Tensor:
+        """x from y."""
+        return y
+
+    def log_det(self, y: Tensor) -> Tensor:
+        """log |det d decode / dy|, of shape (n,)."""
+        return y.new_zeros(len(y))
+
+    def encode_condition(self, condition: Tensor) -> Tensor:
+        """The condition as the network sees it."""
+        return condition
+
+    def inside(self, x: Tensor) -> Tensor:
+        """`x` with the values that rounding put on a bound moved just inside, where a density is defined."""
+        return x
+
+
+@dataclass(frozen=True)
+class Rescaling(Coordinates):
+    """x = offset + scale y + baseline(condition), for fields of shape (channels, height, width).
+
+    Channel i of the baseline is the sum over j of `baseline[i][j]` times channel j of the condition, so the network
+    models only what a simple forecast misses.
+    """
+
+    scale: float = 1.0
+    offset: float = 0.0
+    condition_scale: float = 1.0
+    baseline: Sequence[Sequence[float]] | None = None
+
+    def _centre(self, condition: Tensor | None) -> Tensor | float:
+        """offset + baseline(condition)."""
+        if self.baseline is None or condition is None:
+            return self.offset
+        mixing = upload(torch.tensor(self.baseline, dtype=condition.dtype, device=CPU), condition.device)
+        return self.offset + (mixing[:, :, None, None] * condition[:, None]).sum(2)
+
+    def encode(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
+        return (x - self._centre(condition)) / self.scale
+
+    def decode(self, y: Tensor, condition: Tensor | None = None) -> Tensor:
+        return self.scale * y + self._centre(condition)
+
+    def log_det(self, y: Tensor) -> Tensor:
+        """d log scale, for the d values of a sample."""
+        return y.new_full((len(y),), y[0].numel() * math.log(self.scale))
+
+    def encode_condition(self, condition: Tensor) -> Tensor:
+        return condition / self.condition_scale
 
 
 class _Undecoded(Coordinates):
