@@ -2,6 +2,7 @@ import ast
 import re
 import subprocess
 import sys
+import traceback
 from pathlib import Path
 
 import pytest
@@ -67,3 +68,30 @@ def test_every_new_tensor_is_told_its_device():
     made = [(name, node) for name, node in calls if isinstance(node, ast.Call) and ast.unparse(node.func) in factories]
     untold = [f"{name}:{node.lineno}" for name, node in made if "device" not in [each.arg for each in node.keywords]]
     assert made and untold == []
+
+
+@pytest.mark.filterwarnings("ignore::dqmc.DqmcWarning")
+def test_a_weighted_estimate_is_short_to_follow():
+    model = dqmc.transport.FlowTransport(dqmc.networks.MLP([2], width=8), 2, prediction="v").using(steps=2)
+    estimate, files, depths = dqmc.estimate, set(), []
+
+    def note(frame, event, _):
+        if event == "call" and frame.f_code.co_filename.startswith(str(PACKAGE)):
+            files.add(frame.f_code.co_filename)
+            if frame.f_code.co_name == "step":
+                depths.append(sum(each.filename.startswith(str(PACKAGE)) for each in traceback.extract_stack(frame)))
+
+    sys.setprofile(note)
+    try:
+        estimate(torch.square, model, n=64, replicates=4, log_prob=lambda x: -x.square().sum(1) / 2)
+    finally:
+        sys.setprofile(None)
+    assert len(files) <= 30 and max(depths) <= 12
+
+
+def test_no_two_files_of_the_core_have_one_name():
+    core = [
+        path for folder in ("samplers", "noise", "transport", "estimators") for path in (PACKAGE / folder).rglob("*.py")
+    ]
+    names = [path.name for path in core if path.stem != "__init__"]
+    assert len(set(names)) == len(names) > 20

@@ -11,14 +11,14 @@ expansion of a two-sided t interval asks for nearly the same: 2.9 in place of 3.
 no bound; `benchmarks/coverage.py` measures it. These are its parts, as docs/error-bars.md names them:
 
     Tail              b from the outermost values                   influence.tail_influence
-    Jump              b from an isolated gap between values         jumps.largest_jump
+    Jump              b from an isolated gap between values         influence.largest_jump
     Edge              b where the density drops to zero             TailSummary.with_edge
-    Change of mode    b for a level correction                      modes.with_changes_of_mode
+    Change of mode    b for a level correction                      influence.with_changes_of_mode
     Field             b shared among many components                influence.shared_in_field
     Pairs             N halved for antithetic points                TailSummary.in_pairs
-    Heavy tail        b from what lies beyond the largest point     heavy_tails.beyond_the_points
-    Never met         b where f has had one value                   unmet.never_met
-    Weights           the mass that they may have missed            weights.misweighted
+    Heavy tail        b from what lies beyond the largest point     influence.beyond_the_points
+    Never met         b where f has had one value                   never_met
+    Weights           the mass that they may have missed            misweighted
 
 A term's b is the largest of the first four, and is then shared in a field. The last three may be infinite.
 """
