@@ -40,7 +40,7 @@ STUDIES = {
 
 
 class Fields(ExpectationTask):
-    shape, has_cases, shown_samples = SHAPE, True, 2
+    shape, shown_samples = SHAPE, 2
 
     def training_data(self, seed: int, progress: bool) -> None:
         raise NotImplementedError("The network keeps its random weights.")

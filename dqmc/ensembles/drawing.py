@@ -88,8 +88,7 @@ def ensemble(
         density = None if log_prob is None else as_log_prob(log_prob)
         tuned = prepare(Integrand(None, transport, density, plan.base), plan)
         driver = driver_for(tuned.integrand, plan)
-        points = points_of_replicates(tuned.plan)
-        drawn = draw_members(driver, tuned.integrand, points, plan.n)
+        drawn = draw_members(driver, tuned.integrand, points_of_replicates(tuned.plan), plan.n)
 
     sums = [_sums_of_weights(batches, rule.weighted) for batches in drawn.batches]
     resolution = torch.finfo(transport.latent_dtype).eps
@@ -97,8 +96,9 @@ def ensemble(
     cost = tuned.cost + count * transport.cost
     network_calls = tuned.network_calls + count * transport.calls_per_sample()
     run = finished(replace(run, cost=cost, network_calls=network_calls), tuned, driver.batch_size())
-    weights = drawn.normalized_weights() if rule.weighted else None
-    has_edge = any((batch.log_weights == -math.inf).any() for batches in drawn.batches for batch in batches)
+    log_weights = torch.cat([batch.log_weights for batches in drawn.batches for batch in batches])
+    weights = log_weights.softmax(0).view(plan.replicates, plan.n) if rule.weighted else None
+    has_edge = bool((log_weights == -math.inf).any())
     model = with_labels_of(transport, tuned.integrand.transport)
     return Ensemble(drawn.members, weights, run, model, driver.batch_size(), plan.seed, has_edge)
 
@@ -117,11 +117,6 @@ class Drawn(NamedTuple):
                 counts.update(batch.noise)
         return dict(counts)
 
-    def normalized_weights(self) -> Tensor:
-        """(replicates, n). They sum to 1 over all replicates."""
-        log_weights = [batch.log_weights for of_replicate in self.batches for batch in of_replicate]
-        return torch.cat(log_weights).softmax(0).view(self.members.shape[:2])
-
 
 def points_of_replicates(plan: Plan) -> list[Stream]:
     """An independent randomization of the plan's points for each of its replicates."""
@@ -129,12 +124,7 @@ def points_of_replicates(plan: Plan) -> list[Stream]:
 
 
 def draw_members(
-    driver: Driver,
-    integrand: Integrand,
-    streams: Sequence[Stream],
-    n: int,
-    *,
-    on_device: bool = False,
+    driver: Driver, integrand: Integrand, streams: Sequence[Stream], n: int, *, on_device: bool = False
 ) -> Drawn:
     """The first `n` samples of each replicate's stream of noise, on the CPU unless they may stay `on_device`.
 

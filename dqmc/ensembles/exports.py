@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dqmc.ensembles.statistics import quantile_function
 from dqmc.errors import DqmcError, check_choice, optional_module
 from dqmc.estimators.result import Result, as_float64
 from dqmc.formatting import format_number, to_precision, with_error
@@ -123,23 +124,21 @@ LIMIT_LEVELS = (0.002, 0.998)
 BINS_EXPONENT, MIN_BINS, MAX_BINS = 0.33, 10, 40
 
 
-def chosen_columns(names: list[str], chosen: list[str] | None) -> list[int]:
-    """The places among `names` of those to plot, which by default are all."""
-    chosen = names if chosen is None else chosen
-    if not 0 < len(chosen) <= MAX_COMPONENTS:
-        raise DqmcError(
-            f"A corner plot shows 1 to {MAX_COMPONENTS} components, not {len(chosen):,}. Choose some with names=."
-        )
-    for name in chosen:
-        check_choice("name", name, names)
-    return [names.index(name) for name in chosen]
-
-
-def corner(x: Tensor, weights: Tensor, names: list[str], limits: list[list[float]]) -> Any:
-    """Histograms of each column of x (samples, components) and of each pair, for weights that sum to 1."""
+def corner(samples: Tensor, w: Tensor, all_names: list[str], names: list[str]) -> Any:
+    """Histograms of the components with these `names`, and of each pair. The weights w (replicates, n) sum to 1."""
     from matplotlib.figure import Figure
 
     count = len(names)
+    if not 0 < count <= MAX_COMPONENTS:
+        raise DqmcError(
+            f"A corner plot shows 1 to {MAX_COMPONENTS} components, not {count:,}. Choose some with names=."
+        )
+    for name in names:
+        check_choice("name", name, all_names)
+    x = samples.reshape(*w.shape, -1)[..., [all_names.index(name) for name in names]].double()
+    quantile_at = quantile_function(x, w)
+    limits = torch.stack([quantile_at(x.new_full((count,), level)) for level in LIMIT_LEVELS], dim=1).tolist()
+    x, weights = x.flatten(0, 1), w.flatten()
     effective_samples = 1 / weights.square().sum().item()
     bins = int(min(max(effective_samples**BINS_EXPONENT, MIN_BINS), MAX_BINS))
     figure = Figure(figsize=(1.7 * count + 0.9, 1.7 * count + 0.7), layout="constrained")

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from dqmc.devices import CPU
 from dqmc.ensembles import exports, statistics
-from dqmc.ensembles.exports import LIMIT_LEVELS, chosen_columns, corner
 from dqmc.ensembles.statistics import Statistic, in_chunks
 from dqmc.errors import DqmcError, check_integer, check_nesting
 from dqmc.estimators.driver import map_batches
@@ -176,11 +175,7 @@ class Ensemble:
 
     def corner(self, names: list[str] | None = None) -> Any:
         """A matplotlib figure of the weighted histograms of some components, and of each pair of them."""
-        columns = chosen_columns(self.names, names)
-        x = self.samples.reshape(*self.samples.shape[:2], -1)[..., columns].double()
-        quantile_at = statistics.quantile_function(x, self._w)
-        limits = torch.stack([quantile_at(x.new_full((len(columns),), level)) for level in LIMIT_LEVELS], dim=1)
-        return corner(x.flatten(0, 1), self._w.flatten(), [self.names[i] for i in columns], limits.tolist())
+        return exports.corner(self.samples, self._w, self.names, self.names if names is None else names)
 
     def to_xarray(self) -> Any:
         """An xarray Dataset with the dimensions `replicate` and `member`, and a variable `weight` if there are any."""
@@ -281,9 +276,8 @@ class Ensemble:
 
         names = self.transport.names if f is None else None
         if tails is None:
-            return replace(self._as_result(found, values.shape[2:], has_error, is_missing), names=names).labelled(
-                labels
-            )
+            result = self._as_result(found, values.shape[2:], has_error, is_missing)
+            return replace(result, names=names).labelled(labels)
 
         bar = error_bar(found.stderr, len(x), [tails], of_squares, self.run.mirrored, misweighted(self.run))
         extent = (x.amax((0, 1)).double() - x.amin((0, 1)).double()).masked_fill(is_missing, math.nan)

@@ -1,7 +1,6 @@
 """An ensemble's statistics with their standard errors, which come from leaving out one replicate at a time.
 
 Throughout, the members x are (R, n, C): R replicates of n members with C components. Their weights w (R, n) sum to 1.
-The formulas for the variance and the CRPS are in `verification`.
 """
 
 from collections.abc import Callable
@@ -364,11 +363,10 @@ def in_chunks(
     values, pseudo_values, stderrs, errors, tails = [], [], [], [], []
     for columns in column_chunks(x.shape[2], w.numel(), MAX_CHUNK_VALUES):
         chunk = x[..., columns].double().where(~is_missing[columns], 0.0)
-        unit = _power_of_two_above(chunk.abs().amax((0, 1)))
-        if y is None:
-            found = statistic(chunk / unit, w)
-        else:
-            found = statistic(chunk / unit, w, y[columns].nan_to_num(0.0) / unit)
+        size = chunk.abs().amax((0, 1))
+        unit = torch.ldexp(torch.ones_like(size), torch.frexp(size).exponent)  # a power of two, which rounds nothing
+        truth = () if y is None else (y[columns].nan_to_num(0.0) / unit,)
+        found = statistic(chunk / unit, w, *truth)
         scale = unit**power
         values.append(found.value * scale)
         pseudo_values.append(found.pseudo_values * scale)
@@ -379,8 +377,3 @@ def in_chunks(
             tails.append(TailSummary.in_members(influence, w.flatten(), replicates, has_edge).times(scale))
     whole = Statistic(torch.cat(values), torch.cat(pseudo_values, dim=1), torch.cat(stderrs), error=torch.cat(errors))
     return whole, TailSummary.joined(tails) if tails else None
-
-
-def _power_of_two_above(size: Tensor) -> Tensor:
-    """Dividing by a power of two rounds nothing."""
-    return torch.ldexp(torch.ones_like(size), torch.frexp(size).exponent)

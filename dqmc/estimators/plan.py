@@ -244,9 +244,10 @@ MIN_LEVEL_PIECE = 64
 
 @runtime_checkable
 class Saving(Protocol):
-    """A runner that saves its pieces in a `folder`."""
+    """A runner that saves its pieces in a `folder`, and shares them among its `ranks`."""
 
     folder: Path
+    ranks: int
 
     @property
     def holds_replicates(self) -> bool:

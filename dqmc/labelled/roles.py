@@ -1,4 +1,4 @@
-"""What a coordinate or a variable is. Its CF attributes decide, and its name is the last resort."""
+"""What a coordinate or a variable is. Its CF attributes decide (CF chapter 4), and its name is the last resort."""
 
 import re
 from collections.abc import Mapping

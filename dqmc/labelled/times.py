@@ -61,9 +61,8 @@ class Dates:
 
     def later_by(self, seconds: np.ndarray) -> "Dates":
         spans = np.asarray(np.round(seconds * 1e6)).astype("timedelta64[us]")
-        return Dates(
-            np.asarray(self.stamps + (spans.astype(object) if self.stamps.dtype == object else spans)), self.precision
-        )
+        later = self.stamps + (spans.astype(object) if self.stamps.dtype == object else spans)
+        return Dates(np.asarray(later), self.precision)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,9 +92,8 @@ def dates_of(coordinate: Coordinate) -> Dates | None:
     if not values.size:
         return None
     if values.dtype.kind in "fiu":
-        stamps = (
-            _decoded(values, units, str(coordinate.attrs.get("calendar", "standard"))) if " since " in units else None
-        )
+        calendar = str(coordinate.attrs.get("calendar", "standard"))
+        stamps = _decoded(values, units, calendar) if " since " in units else None
         return None if stamps is None else Dates(stamps, _precision(Dates(stamps), values.dtype, units))
     if values.dtype.kind == "M" or hasattr(values.flat[0], "calendar"):
         stored = np.dtype(coordinate.encoding.get("dtype", float)), coordinate.encoding.get("units", "")

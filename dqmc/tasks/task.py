@@ -47,6 +47,8 @@ class Task(ABC):
     defining_options: tuple[str, ...] = ()
     # If so, the validation losses of different training seeds cannot be compared closely.
     seed_draws_validation = False
+    # Whether it has the method `cases`, but its options give it none.
+    lacks_cases = False
 
     @property
     @abstractmethod
@@ -156,9 +158,8 @@ def traits_of(task: Task) -> dict[str, Any]:
     return task.traits() if isinstance(task, HasTraits) else {}
 
 
-def has_cases(task: Any) -> TypeGuard[HasCases]:
-    """A task whose options decide says so by an attribute of this name."""
-    return isinstance(task, HasCases) and getattr(task, "has_cases", True)
+def has_cases(task: Task) -> TypeGuard[HasCases]:
+    return isinstance(task, HasCases) and not task.lacks_cases
 
 
 def defines_the_model(task: Task) -> bool:

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from types import FrameType
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import nn
@@ -43,20 +43,6 @@ class Modules:
     quiet: Counter[nn.Module] = field(default_factory=Counter)
 
 
-class _Running(NamedTuple):
-    """A module that has been entered, and the interceptor's count of random operations at that time."""
-
-    module: nn.Module
-    calls_before: int
-
-
-class _Pause(NamedTuple):
-    """The module for which interception has paused, and the states that its generators had then."""
-
-    module: nn.Module
-    states_before: list[int | None]
-
-
 class _Bypass:
     """The hooks of one `intercepting` block, all of which end with `hooks`. They work in two phases.
 
@@ -72,8 +58,9 @@ class _Bypass:
         self.known = known
         self.patience = patience
         self.thread = threading.get_ident()
-        self.running: list[_Running] = []
-        self.paused: _Pause | None = None
+        self.running: list[tuple[nn.Module, int]] = []  # each with the count of random operations as it was entered
+        self.paused: nn.Module | None = None
+        self.states_at_pause: list[int | None] = []
         self.inspected_calls = 0
         self.has_uncompiled = False
 
@@ -88,27 +75,22 @@ class _Bypass:
 
     def _began(self, module: nn.Module, inputs: Any) -> None:
         if threading.get_ident() == self.thread:
-            self.running.append(_Running(module, self.mode.calls))
+            self.running.append((module, self.mode.calls))
 
     def _ended(self, module: nn.Module, inputs: Any, output: Any) -> None:
-        is_innermost = bool(self.running) and self.running[-1].module is module
+        is_innermost = bool(self.running) and self.running[-1][0] is module
         if threading.get_ident() != self.thread or not is_innermost:
             return
-        if self._has_drawn(self.running.pop()):
+        _, calls_before = self.running.pop()
+        if calls_before != self.mode.calls:
             self.known.noisy.add(module)
         elif not self._is_in_quiet_module():  # a pause for the enclosing module would cover this one
             self.known.quiet[module] += 1
             if self.known.quiet[module] == self.patience:
                 self._stop_learning()
 
-    def _has_drawn(self, running: _Running) -> bool:
-        return running.calls_before != self.mode.calls
-
     def _is_in_quiet_module(self) -> bool:
-        if not self.running:
-            return False
-        enclosing = self.running[-1]
-        return enclosing.module not in self.known.noisy and not self._has_drawn(enclosing)
+        return any(module not in self.known.noisy and calls == self.mode.calls for module, calls in self.running[-1:])
 
     def _stop_learning(self) -> None:
         self.learning.close()
@@ -134,12 +116,12 @@ class _Bypass:
                 self._inspect()
             self.mode.__exit__(None, None, None)
             self.eagerly.close()
-            self.paused = _Pause(module, _generator_states(inputs))
+            self.paused, self.states_at_pause = module, _generator_states(inputs)
 
     def _resume(self, module: nn.Module, inputs: Any, output: Any) -> None:
-        if self.paused is None or self.paused.module is not module or threading.get_ident() != self.thread:
+        if self.paused is not module or threading.get_ident() != self.thread:
             return
-        if _generator_states(inputs) != self.paused.states_before:
+        if _generator_states(inputs) != self.states_at_pause:
             self.known.noisy.add(module)
             self.mode.noise.tally[UNEXPECTED] = 0
         self.paused = None
@@ -159,11 +141,8 @@ def _is_in_compiled_function() -> bool:
 
 def _generator_states(inputs: tuple[Any, ...]) -> list[int | None]:
     """Of the generators that a module is likely to use: its inputs' device's, and any among its inputs."""
-    states = [generator_state(inputs, {})]
-    for given in inputs:
-        if isinstance(given, torch.Generator):
-            states.append(generator_state((), {"generator": given}))
-    return states
+    generators = [given for given in inputs if isinstance(given, torch.Generator)]
+    return [generator_state(inputs, {}), *(generator_state((), {"generator": each}) for each in generators)]
 
 
 @contextmanager

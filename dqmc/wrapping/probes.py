@@ -4,7 +4,7 @@ Stratifying over calls is exact for any code. Stratifying within a call gains mo
 has one axis that grows with n, and changing the other members' rows leaves a member as it was. Choices are stratified
 with them if they pass the same test, and are otherwise left alone.
 
-This module holds the decisions. The tests behind them are in `experiments`.
+This module holds the decisions. The tests behind them are in `trials`.
 """
 
 from collections import defaultdict
@@ -253,10 +253,8 @@ def _profile(trials: Trials, limit: int | None, keeps_seeds: bool) -> Profile:
         return proven
     few_choices, many_choices = (len(call.non_normal_draws) for call in (trials.first, second))
     are_occasional = few_choices != many_choices and few_choices * trials.many != many_choices * trials.few
-    sizes = (
-        {larger, min(limit or MANY_PARTICLES, MANY_PARTICLES)} if are_occasional and larger == PARTICLES else {larger}
-    )
-    if any(any_draw_reaches_several(trials, size) for size in sorted(sizes)):
+    largest = min(limit or MANY_PARTICLES, MANY_PARTICLES) if are_occasional and larger == PARTICLES else larger
+    if any(any_draw_reaches_several(trials, size) for size in sorted({larger, largest})):
         return replace(by_calls, interacts=True)
     if proven is None and has_axes:
         proven = _with_normals(trials, by_calls, patterns)
@@ -314,10 +312,8 @@ def _refuse_fixed_seeds(trials: Trials, profile: Profile) -> None:
     Its generator state comes again in a call that has another seed and other choices.
     """
     axis_of = by_member(profile.patterns or frozenset(), trials.few)
-    suspects = {}
-    for state, use in trials.first.uses.items():
-        if use.draw is None or axis_of(use.draw) in (None, WHOLE):
-            suspects[state] = use
+    uses = trials.first.uses.items()
+    suspects = {state: use for state, use in uses if use.draw is None or axis_of(use.draw) in (None, WHOLE)}
     if not (suspects and trials.makes_choices):
         return
     again = trials.whole_call(trials.few, SECOND_SEED, variant=OTHER_VARIANT)

@@ -242,7 +242,6 @@ def find_other_noise(trials: Trials, is_likely: bool = False) -> str | None:
 
     It may move a discrete sample only now and then, so there are more tries if it `is_likely`, or has left a trace.
     """
-
     first = trials.first
 
     def gap_to(call: Call) -> float:
@@ -451,10 +450,7 @@ def _growing_draw(trials: Trials, second: Call) -> int | None:
 
 
 def _first_difference(these: list[Draw], those: list[Draw]) -> int | None:
-    for index, (this, that) in enumerate(zip(these, those, strict=False)):
-        if this != that:
-            return index
-    return None
+    return next((index for index, (this, that) in enumerate(zip(these, those, strict=False)) if this != that), None)
 
 
 def _nudged(number: int, z: Tensor, *, target: int, place: int) -> Tensor:
@@ -519,10 +515,7 @@ def depends_on_the_size(trials: Trials) -> bool | None:
     For code with no other noise, whose members must then be equal. None if they differ by their place.
     """
     small = trials.with_equal_noise(trials.few, FIRST_SEED)
-    if small is None:
-        return False
-    large = trials.with_equal_noise(trials.many, FIRST_SEED)
-    if large is None:
+    if small is None or (large := trials.with_equal_noise(trials.many, FIRST_SEED)) is None:
         return False
     if not trials.are_alike(large):
         return False if trials.makes_choices else None  # picking without replacement tells members apart

@@ -1,7 +1,7 @@
 """Draws a conditional model's members, one case at a time."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -81,45 +81,31 @@ def conditional_model(caller: str, sample: Any, condition: Any, batch_size: int 
     return sample
 
 
-def case_seed(seed: int, number: int, valid_time: str | None, is_repeat: bool) -> int:
-    """The seed of one case's noise, from the run's `seed` and the case's `number`.
-
-    Where a model of paired fields has read the case's time, that takes the number's place. So separate runs for
-    separate years do not repeat each other's noise. A case that repeats another's time is told apart by its number.
-    """
-    if valid_time is None:
-        return integer_seed(seed, Purpose.CASE, number)
-    return integer_seed(seed, Purpose.CASE, *valid_time.encode(), number + 1 if is_repeat else 0)
-
-
-@dataclass
-class CaseSeeds:
-    """The only thing that one case passes on to later ones: the number of the first case that was met at each time."""
-
-    seed: int
-    first_case_at: dict[str, int] = field(default_factory=dict)
-
-    def assign(self, number: int, model: Transport) -> int:
-        """The `case_seed` of the `model` that was given this case's condition. Asking again gives the same one."""
-        valid_time = model.valid_time if isinstance(model, FieldModel) else None
-        if valid_time is None:
-            return case_seed(self.seed, number, None, is_repeat=False)
-        first = self.first_case_at.setdefault(valid_time, number)
-        return case_seed(self.seed, number, valid_time, is_repeat=first != number)
-
-
 class Forecaster:
     """A conditional model with a plan, whose sampler is settled on the first `condition` for all cases.
 
-    For each case: give `model` its condition, get its seed from `seeds`, and `draw`.
+    For each case: give `model` its condition, and `draw` with the `seed_of` that case.
     """
 
     def __init__(self, model: Any, condition: Any, plan: Plan, runner: Runner = run_here) -> None:
         model = model.for_a_run()  # all cases share one audit
         self.model = model.warning_once() if isinstance(model, FieldModel) else model
         self.tuned = prepare(Integrand(None, self.model.given(condition)), plan, runner)
-        self.seeds = CaseSeeds(self.tuned.plan.seed)
         self.driver = driver_for(self.tuned.integrand, plan, runner)
+        self._first_case_at: dict[str, int] = {}  # by time: the only thing that one case passes on to later ones
+
+    def seed_of(self, number: int, model: Transport) -> int:
+        """Of the noise of case `number`, whose condition the `model` was given. Asking again gives the same one.
+
+        Where a model of paired fields has read the case's time, that takes the number's place. So separate runs for
+        separate years do not repeat each other's noise. A case that repeats another's time is told apart by its number.
+        """
+        seed = self.tuned.plan.seed
+        time = model.valid_time if isinstance(model, FieldModel) else None
+        if time is None:
+            return integer_seed(seed, Purpose.CASE, number)
+        is_repeat = self._first_case_at.setdefault(time, number) != number
+        return integer_seed(seed, Purpose.CASE, *time.encode(), number + 1 if is_repeat else 0)
 
     def draw(self, model: Transport, seed: int) -> Drawn:
         """The members of a `model` that has been given its condition. They stay on its device if there is room."""

@@ -40,15 +40,16 @@ DEGREES: dict[Role | None, str] = {Role.LATITUDE: "°N", Role.LONGITUDE: "°E"}
 
 
 def describe_map(variable: str, layout: Layout, shape: Sequence[int], first: Case, cases: int) -> dict[str, np.ndarray]:
-    """The arrays axes, rows, columns and condition of `dqmc.apps.forecasts.maps`, for a picture of this `shape`."""
+    """The arrays axes, rows, columns and condition above, for a picture of this `shape`."""
     dims = [dim for dim, size in layout.sizes.items() if size > 1]
     row_dim, column_dim = dims[-2:] if dims else (None, None)
     row_label, rows = _axis(layout, row_dim, shape[0])
     column_label, columns = _axis(layout, column_dim, shape[1])
     time = layout.coords.get("time")
+    last = {dim: as_text(layout.coords[dim].values[-1]) if dim in layout.coords else "last" for dim in dims[:-2]}
     described: dict[str, Any] = {
         "units": units_of(layout.attrs),
-        "slice": ", ".join(_last_position(layout, dim) for dim in dims[:-2]),
+        "slice": ", ".join(f"{dim} = {position}" for dim, position in last.items()),
         "cases": cases,
         "time": as_text(time.values[()]) if time is not None and not time.dims else None,
         "rows_rise": rows_rise(layout),
@@ -63,11 +64,6 @@ def describe_map(variable: str, layout: Layout, shape: Sequence[int], first: Cas
         described |= {"condition": name, "condition_units": units}
         arrays[f"condition:{variable}"] = field
     return arrays | {f"axes:{variable}": np.array(json.dumps(described))}
-
-
-def _last_position(layout: Layout, dim: str) -> str:
-    position = as_text(layout.coords[dim].values[-1]) if dim in layout.coords else "last"
-    return f"{dim} = {position}"
 
 
 def _axis(layout: Layout, dim: str | None, size: int) -> tuple[str | None, np.ndarray]:

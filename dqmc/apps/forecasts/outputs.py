@@ -41,23 +41,18 @@ OF_THE_SOURCE = {
 }
 
 
-def as_new_values(labels: Labels) -> Labels:
-    """For other values of the same variables, such as a forecast's."""
-    return replace(labels, layouts={name: _without_source(layout) for name, layout in labels.layouts.items()})
+def _relabelled(labels: Labels, change: Callable[[Layout], Layout]) -> Labels:
+    return replace(labels, layouts={name: change(layout) for name, layout in labels.layouts.items()})
 
 
-def as_spread(labels: Labels) -> Labels:
+def _as_spread(layout: Layout) -> Layout:
     """A standard deviation has its variable's units, as a difference, and is not that variable."""
-
-    def changed(layout: Layout) -> Layout:
-        attrs = {key: value for key, value in layout.attrs.items() if key != "standard_name"}
-        if described := layout.attrs.get("long_name", layout.attrs.get("standard_name")):
-            attrs["long_name"] = f"standard deviation of {described}"
-        if are_like(units_of(attrs), "K"):
-            attrs["units_metadata"] = "temperature: difference"
-        return replace(layout, attrs=attrs)
-
-    return replace(labels, layouts={name: changed(layout) for name, layout in labels.layouts.items()})
+    attrs = {key: value for key, value in layout.attrs.items() if key != "standard_name"}
+    if described := layout.attrs.get("long_name", layout.attrs.get("standard_name")):
+        attrs["long_name"] = f"standard deviation of {described}"
+    if are_like(units_of(attrs), "K"):
+        attrs["units_metadata"] = "temperature: difference"
+    return replace(layout, attrs=attrs)
 
 
 def with_time_bounds(dataset: Any, labels: Labels) -> Any:
@@ -71,29 +66,15 @@ def with_time_bounds(dataset: Any, labels: Labels) -> Any:
     return dataset.assign_coords({valid.name: time, bounds: ("bnds", valid.bounds.stamps)})
 
 
-def time_axes(dataset: Any) -> list[str]:
-    """The dimensions that are indexed by dates."""
-    axes = {str(dim): Layout.of(dataset[dim]).coords[str(dim)] for dim in dataset.dims if dim in dataset.coords}
-    return [dim for dim, axis in axes.items() if is_about_time(dim, axis)]
-
-
-def by_position(dataset: Any, dims: list[str]) -> Any:
-    """Each of `dims` counts its steps, and keeps its labels as a coordinate that may differ between cases."""
-    for dim in dims:
-        steps = f"{dim}_index"
-        dataset = dataset.assign_coords({steps: (dim, np.arange(dataset.sizes[dim]))}).swap_dims({dim: steps})
-    return dataset
-
-
 def _without_source(layout: Layout) -> Layout:
+    """For other values of the same variable, such as a forecast's."""
     coords = {name: replace(each, attrs=_storable(each.attrs), encoding={}) for name, each in layout.coords.items()}
     mapping = grid_mapping_of(layout)
     for role, units in COMPASS.items() if mapping is None and places_of(layout) else ():
         for name, each in with_role(layout, role).items():
             if units_of(each.attrs) is None:  # so that other tools know it too
-                coords[name] = replace(
-                    coords[name], attrs={"standard_name": role.value, **coords[name].attrs, "units": units}
-                )
+                attrs = {"standard_name": role.value, **coords[name].attrs, "units": units}
+                coords[name] = replace(coords[name], attrs=attrs)
     names = [name for name, each in layout.coords.items() if each is mapping]
     named = {"grid_mapping": names[0]} if names else {}
     return replace(layout, coords=coords, attrs=_storable(layout.attrs) | named, encoding={})
@@ -102,9 +83,7 @@ def _without_source(layout: Layout) -> Layout:
 def _storable(attrs: Any) -> dict[str, Any]:
     """netCDF holds numbers and text."""
     kept = {key: value for key, value in attrs.items() if key not in OF_THE_SOURCE}
-    return {
-        key: str(value) if value is None or isinstance(value, bool | dict) else value for key, value in kept.items()
-    }
+    return kept | {key: str(value) for key, value in kept.items() if value is None or isinstance(value, bool | dict)}
 
 
 # The Datasets of many cases as one, with no more than one case's values in memory.
@@ -120,8 +99,9 @@ def concat_cases(opened: Opener, count: int, by_time: bool, lazily: bool) -> Any
     xarray = optional_module("xarray", "xarray")
     first, changing = _coordinates(opened, count)
     if axes := [dim for dim in first.dims if dim in changing]:
-        moving = [dim for dim in axes if dim in time_axes(first)]
-        labels = {dim: _union(changing[dim]) for dim in axes if dim not in moving}
+        moving = [dim for dim in axes if is_about_time(dim, Layout.of(first[dim]).coords[dim])]
+        indexes = {dim: [each.to_index() for each in changing[dim]] for dim in axes if dim not in moving}
+        labels = {dim: reduce(lambda union, index: union.union(index), each) for dim, each in indexes.items()}
         opened = partial(_on_common_axes, opened, moving, labels)
         first, changing = _coordinates(opened, count)
     has_one_time = "time" in first.coords and not first["time"].ndim
@@ -181,14 +161,13 @@ def check_alike(number: int, dataset: Any, first: Any) -> None:
             )
 
 
-def _union(axes: list[Any]) -> Any:
-    return reduce(lambda union, index: union.union(index), (each.to_index() for each in axes))
-
-
 def _on_common_axes(opened: Opener, moving: list[str], labels: dict[str, Any], number: int) -> Any:
-    """Dates along an axis move with the case, so they go by position. Other labels are pooled."""
+    """Dates move with the case, so their axes count steps and keep them as a coordinate. Other labels are pooled."""
     with opened(number) as dataset:
-        return by_position(dataset, moving).reindex(labels).compute()
+        for dim in moving:
+            steps = f"{dim}_index"
+            dataset = dataset.assign_coords({steps: (dim, np.arange(dataset.sizes[dim]))}).swap_dims({dim: steps})
+        return dataset.reindex(labels).compute()
 
 
 def _stacked(opened: Opener, count: int, name: str, like: Any, lazily: bool) -> Any:
@@ -220,8 +199,8 @@ def members_dataset(labels: Labels, members: Tensor) -> Any:
     """One case's members (replicates, n, ...) along one dimension `member`, with each one's `replicate`."""
     replicates, n = members.shape[:2]
     numbers = np.arange(replicates * n, dtype="int32")
-    dataset = with_time_bounds(as_new_values(labels).to_xarray(members.flatten(0, 1), ("member",)), labels)
-    return dataset.assign_coords(
+    dataset = _relabelled(labels, _without_source).to_xarray(members.flatten(0, 1), ("member",))
+    return with_time_bounds(dataset, labels).assign_coords(
         member=("member", numbers, {"standard_name": "realization"}),
         replicate=("member", numbers // n, {"long_name": "set of members that were drawn together"}),
     )
@@ -235,9 +214,9 @@ def moments(members: Tensor, sub_ensembles: int) -> dict[str, Tensor]:
 
 def moments_dataset(labels: Labels, mean: Tensor, spread: Tensor) -> Any:
     """One case's `moments`, as NAME_mean and NAME_spread for each variable."""
-    new = as_new_values(labels)
+    new = _relabelled(labels, _without_source)
     arrays = {f"{name}_mean": array for name, array in new.to_xarray(mean).items()}
-    arrays |= {f"{name}_spread": array for name, array in as_spread(new).to_xarray(spread).items()}
+    arrays |= {f"{name}_spread": array for name, array in _relabelled(new, _as_spread).to_xarray(spread).items()}
     return with_time_bounds(optional_module("xarray", "paired").Dataset(arrays), labels)
 
 
@@ -265,10 +244,8 @@ def _source_of(model: Any) -> dict[str, str]:
 def call_digest(model: Any, plan: Plan, given_seed: int | None) -> str:
     """Of a conditional model and its sampling. A function is also known by what it gave for a trial's fixed noise."""
     if not isinstance(model, SamplingFunctionTransport):
-        made: list[Any] = [
-            _source_of(model).get("checkpoint_sha256") or [model.network.state_dict(), model.coordinates]
-        ]
-        made.append(not isinstance(model, FieldModel) or model.calibration is None)
+        weights = _source_of(model).get("checkpoint_sha256") or [model.network.state_dict(), model.coordinates]
+        made = [weights, not isinstance(model, FieldModel) or model.calibration is None]
     else:
         function = model.function if isinstance(model.function, FunctionType) else type(model.function).__name__
         values = model.profile.first.samples.cpu().flatten().double().nan_to_num()

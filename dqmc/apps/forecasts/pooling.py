@@ -42,18 +42,14 @@ class Scoring:
     regions: Mapping[str, Any] = field(default_factory=dict)
     missing: Any = None
 
-    def kept_axes(self, labels: Labels) -> dict[str, list[int]]:
-        """For each variable, the numbers of the axes that `keep` names or numbers, among those that it has."""
+    def kept_axes(self, labels: Labels, name: str) -> list[int]:
+        """The numbers of the axes that `keep` names or numbers, among those that this variable has."""
         keep = as_plain(() if self.keep is None else self.keep)
         keep = [keep] if isinstance(keep, str | int) else list(keep)
         _check_keep(keep, labels)
-        found = {}
-        for name, shape in labels.shapes.items():
-            dims = labels.layout(name).dims
-            axes = {dims.index(dim) for dim in keep if dim in dims}
-            axes |= {axis % len(shape) for axis in keep if isinstance(axis, int) and -len(shape) <= axis < len(shape)}
-            found[name] = sorted(axes)
-        return found
+        dims, count = labels.layout(name).dims, len(labels.shapes[name])
+        axes = {dims.index(dim) for dim in keep if dim in dims}
+        return sorted(axes | {axis % count for axis in keep if isinstance(axis, int) and -count <= axis < count})
 
     def kept_layout(self, labels: Labels, name: str) -> Layout:
         """The regions and the kept axes of one variable, with the labels along them."""
@@ -68,7 +64,7 @@ class Scoring:
     def _kept_of_its_own(self, labels: Labels, name: str) -> Layout:
         """The kept axes without the regions."""
         layout = labels.layout(name)
-        axes = self.kept_axes(labels)[name]
+        axes = self.kept_axes(labels, name)
         if not layout.dims:
             return Layout(tuple(layout.shape[axis] for axis in axes), tuple(f"axis_{axis}" for axis in axes))
         kept = layout.only([layout.dims[axis] for axis in axes])
@@ -78,7 +74,7 @@ class Scoring:
         """For a case with these `labels`. Its cells are numbered as those of the `first` case."""
         _check_alike(labels, first, name)
         layout = labels.layout(name)
-        axes = self.kept_axes(labels)[name]
+        axes = self.kept_axes(labels, name)
         self._check_variables(labels, name)
         weights = weights_for(_for_variable(self.weights, name), layout)
         thresholds = thresholds_for(_for_variable(self.thresholds, name), layout)
@@ -114,10 +110,6 @@ def _check_keep(keep: list[Any], labels: Labels) -> None:
             raise DqmcError(f"keep has {dim!r}, and the truth has {choice}. Keep some of those.")
 
 
-def _for_variable(given: Any, name: str) -> Any:
-    return given.get(name) if isinstance(given, Mapping) else given
-
-
 def _check_alike(labels: Labels, first: Labels, name: str) -> None:
     """A case is pooled with the `first` only if it has the same variables, in the same units."""
     if labels.shapes.keys() != first.shapes.keys():
@@ -144,13 +136,15 @@ def _cell_numbers(own: Layout, first: Layout) -> Tensor:
     Dates differ from case to case, so along an axis of them a position stands for a lead.
     """
     numbers = np.arange(math.prod(first.shape)).reshape(first.shape)
-    own = _without_dates(own)
-    first = _without_dates(first)
     try:
-        alignment = align("The first case", first, "the later ones", own, Kind.TRUTH)
+        alignment = align("The first case", _without_dates(first), "the later ones", _without_dates(own), Kind.TRUTH)
     except DqmcError as error:
         raise DqmcError(
             f"A case has other sizes or labels along {' and '.join(own.dims)} than the first, and that is kept. Make "
             "them agree; or, to pool them by position, drop those coordinates."
         ) from error
     return torch.tensor(alignment(numbers), device=CPU)
+
+
+def _for_variable(given: Any, name: str) -> Any:
+    return given.get(name) if isinstance(given, Mapping) else given

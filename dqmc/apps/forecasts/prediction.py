@@ -49,7 +49,7 @@ def predict_case(forecaster: Forecaster, number: int, condition: Any) -> tuple[A
 
     def draw() -> tuple[Transport, Drawn]:
         model = forecaster.model.given(condition)
-        return model, forecaster.draw(model, forecaster.seeds.assign(number, model))
+        return model, forecaster.draw(model, forecaster.seed_of(number, model))
 
     model, drawn = forecaster.driver.falling_back_to_host(draw)
     members = drawn.members * math.nan if is_empty else drawn.members

@@ -28,6 +28,7 @@ from dqmc.structure import Labels
 # Scores as rows, as text and as an xarray Dataset.
 
 Row = dict[str, Any]
+Rows = list[Row]
 
 
 class VariableScore(NamedTuple):
@@ -71,22 +72,6 @@ def as_lines(rows: Sequence[Row]) -> list[str]:
     return [f"{title:<{width}}  {number}" for title, number in zip(titles, numbers, strict=True)]
 
 
-def as_dataset(scores: Iterable[VariableScore], variables: Sequence[str], are_named: bool) -> Any:
-    """Each score and its `_error`. Named `variables` lie along a dimension of their own."""
-    xarray = optional_module("xarray", "xarray")
-    datasets = {variable: xarray.Dataset() for variable in variables}
-    for found in scores:
-        shape = [len(positions) for positions in found.axes.values()]
-        for title, numbers in ((found.score, found.result.value), (f"{found.score}_error", found.result.error)):
-            if numbers is not None:
-                array = as_float64(numbers).reshape(shape).numpy()
-                datasets[found.variable][title] = xarray.DataArray(array, found.axes, list(found.axes))
-    if not are_named:
-        return datasets[variables[0]]
-    joined = xarray.concat(datasets.values(), "variable", data_vars="all", join="outer")
-    return joined.assign_coords(variable=list(variables))
-
-
 def _finite(numbers: Iterable[float]) -> list[float | None]:
     return [number if math.isfinite(number) else None for number in numbers]
 
@@ -101,20 +86,13 @@ def _plain(position: Any) -> Any:
 
 # A scorecard as a figure, for one run or for several side by side.
 
-# The scores that get a column of panels, in order, and their titles.
-TITLES = {
-    "rmse": "RMSE",
-    "crps": "CRPS",
-    "spread_skill": "spread / skill",
-    "brier": "Brier score",
-    "rank_histogram": "rank histogram",
-}
-AXIS_LABELS = {
-    "rmse": "root mean square error",
-    "crps": "continuous ranked\nprobability score",
-    "spread_skill": "spread over the mean's error",
-    "brier": "squared error of the probability",
-    "rank_histogram": "frequency (1 is calibrated)",
+# The scores that get a column of panels, in order, each with its title and the label of its axis.
+PANELS = {
+    "rmse": ("RMSE", "root mean square error"),
+    "crps": ("CRPS", "continuous ranked\nprobability score"),
+    "spread_skill": ("spread / skill", "spread over the mean's error"),
+    "brier": ("Brier score", "squared error of the probability"),
+    "rank_histogram": ("rank histogram", "frequency (1 is calibrated)"),
 }
 MAX_VARIABLES = 8
 # One run's score at more places than this, along two axes, is drawn as a map.
@@ -122,7 +100,6 @@ MAX_POINTS = 32
 MAX_TICKS = 6
 # An axis of spread / skill that ends below this gets no line at 1, which would squeeze its points together.
 MIN_TOP_FOR_LINE = 0.3
-Rows = list[dict[str, Any]]
 
 
 def scorecard_figure(runs: Mapping[str, Rows]) -> Any:
@@ -131,21 +108,20 @@ def scorecard_figure(runs: Mapping[str, Rows]) -> Any:
 
     everything = [row for rows in runs.values() for row in rows]
     variables = list(dict.fromkeys(row["variable"] for row in everything))[:MAX_VARIABLES]
-    scores = [score for score in TITLES if any(row["quantity"] == score for row in everything)]
+    scores = [score for score in PANELS if any(row["quantity"] == score for row in everything)]
     figure = Figure(figsize=(3.3 * len(scores), 2.5 * len(variables) + 0.5), layout="constrained")
     panels = figure.subplots(len(variables), len(scores), squeeze=False)
     for (i, j), panel in np.ndenumerate(panels):
         _fill_panel(panel, runs, variables[i], scores[j])
-    has_labels = any(runs)
-    if has_labels:
+    if any(runs):  # some have a label
         figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 
 def _fill_panel(panel: Any, runs: Mapping[str, Rows], variable: str | None, score: str) -> None:
-    title = f"{TITLES[score]} of {variable}" if variable else TITLES[score]
-    panel.set_title(title, fontsize=10, parse_math=False)
-    panel.set_ylabel(AXIS_LABELS[score], fontsize=9)
+    title, axis_label = PANELS[score]
+    panel.set_title(f"{title} of {variable}" if variable else title, fontsize=10, parse_math=False)
+    panel.set_ylabel(axis_label, fontsize=9)
     for number, (label, all_rows) in enumerate(runs.items()):
         rows = [row for row in all_rows if row["variable"] == variable and row["quantity"] == score]
         if not rows:
@@ -341,7 +317,17 @@ class Scores(Mapping[str, Result]):
 
     def to_xarray(self) -> Any:
         """A Dataset with each score and its `_error`, along the kept dimensions and, if they are named, `variable`."""
-        return as_dataset(self._by_variable(self), list(self._sums.kept), self._sums.are_named)
+        xarray = optional_module("xarray", "xarray")
+        datasets = {variable: xarray.Dataset() for variable in self._sums.kept}
+        for score, variable, _, axes, result in self._by_variable(self):
+            for title, numbers in ((score, result.value), (f"{score}_error", result.error)):
+                if numbers is not None:
+                    array = as_float64(numbers).reshape([len(positions) for positions in axes.values()]).numpy()
+                    datasets[variable][title] = xarray.DataArray(array, axes, list(axes))
+        if not self._sums.are_named:
+            return next(iter(datasets.values()))
+        joined = xarray.concat(datasets.values(), "variable", data_vars="all", join="outer")
+        return joined.assign_coords(variable=list(datasets))
 
     def plot(self) -> Any:
         """A matplotlib figure: each score with its 95% interval along the kept axes, and the rank histogram."""

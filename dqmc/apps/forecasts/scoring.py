@@ -49,19 +49,18 @@ class Forecast(NamedTuple):
 class Scorer(Forecaster):
     """Draws and scores one case at a time: `forecast`, then `sums`, and at the end `add_up`.
 
-    `first` has the labels of the first case that was laid out, with which all others are pooled.
+    `first` has the labels of the first case, once that is laid out. All others are pooled with it.
     """
-
-    first: Labels
 
     def __init__(self, model: Any, condition: Any, plan: Plan, scoring: Scoring, runner: Runner = run_here) -> None:
         super().__init__(model, condition, plan, runner)
         self.scoring = scoring
+        self.first = Labels({})
 
     def forecast(self, number: int, case: Case) -> Forecast:
         """Draw this case's members, and align its truth, weights and thresholds with them."""
         model = self.model.given(case.condition)
-        seed = self.seeds.assign(number, model)
+        seed = self.seed_of(number, model)
         drawn = self.draw(model, seed)
         truth, labels = self.laid_out(case, model, drawn.members.shape[2:], drawn.members[0, 0])
         poolings = {variable: self.scoring.pooling(labels, variable, self.first) for variable in labels.shapes}
@@ -73,7 +72,7 @@ class Scorer(Forecaster):
     ) -> tuple[Tensor, Labels]:
         """The truth and its labels, for samples of this `shape`. One `member` can show that their units differ."""
         truth = case.laid_out(model, shape, self.scoring.missing)
-        if not hasattr(self, "first"):
+        if not self.first.shapes:
             self.first = truth.labels
         case.check_order(model, truth.labels, self.first)
         if member is not None:
@@ -97,15 +96,10 @@ class Scorer(Forecaster):
         if not any(sums.weights(variable).any() for variable in sums.kept):
             raise DqmcError("Nothing is left to score: every value is masked, or has a weight of 0. Check the truth.")
         for variable in sums.kept:
-            self._warn_of_an_empty_region(variable, sums.weights(variable).sum(0))
+            weights = sums.weights(variable).sum(0)  # any regions lie along its first axis
+            if empty := [region for index, region in enumerate(self.scoring.regions) if not weights[index].any()]:
+                warn_all([f"Nothing of {variable} was observed in the region {empty[0]!r}, so its scores are NaN."])
         return sums, self.account(sums.cases, noise)
-
-    def _warn_of_an_empty_region(self, variable: str, weights: Tensor) -> None:
-        """Any regions lie along the first axis of the `weights`."""
-        for index, region in enumerate(self.scoring.regions):
-            if not weights[index].any():
-                warn_all([f"Nothing of {variable} was observed in the region {region!r}, so its scores are NaN."])
-                return
 
 
 def score(

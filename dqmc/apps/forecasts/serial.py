@@ -5,7 +5,7 @@
    and Watson (2018).
 3. What correlation is left between the blocks is taken to be that of an AR(1) series. If the cases are then
    worth few independent ones, Student's t has fewer degrees of freedom.
-4. Where longer blocks show more than that (`drift`), they give the error.
+4. Where longer blocks show more than that (`stderr_of_drift`), they give the error.
 5. As in every error bar, an allowance is added for rare cases of large influence.
 
 Steps 3 and 4 are dqmc's own. benchmarks/coverage_over_dates.py measures how often the interval covers.
@@ -59,25 +59,18 @@ def stderr_of_drift(series: Tensor, rho: Tensor, blocks: int) -> Tensor:
     whitened = power * (1 + rho**2 - 2 * rho * f.cos())
 
     stderr = torch.zeros_like(rho)
-    tested = _powers_of_two_below(min(blocks, coefficients))
+    tested = [2**exponent for exponent in range((min(blocks, coefficients) - 1).bit_length())]
+    # Bonferroni's factor. Each test shares half of its coefficients with the next, so a further one counts as half.
+    effective_tests = (len(tested) + 1) / 2
     for k in tested:
         ratio = (whitened[:k].mean(0) / whitened[k:].mean(0)).nan_to_num(0.0)
-        p = torch.from_numpy(fdtrc(k, coefficients - k, ratio.numpy())) * _effective_tests(len(tested))
+        p = torch.from_numpy(fdtrc(k, coefficients - k, ratio.numpy())) * effective_tests
         slow_stderr = (power[:k].mean(0) / cases).sqrt()
         drifts = p < LEVEL
         if len(drifts) >= MIN_FIELD_COMPONENTS and drifts.double().mean() > SHARED_FROM:
             drifts = torch.ones_like(drifts)
         stderr = torch.maximum(stderr, slow_stderr.where(drifts, 0.0))
     return BELOW_THE_SLOWEST * stderr
-
-
-def _powers_of_two_below(limit: int) -> list[int]:
-    return [2**exponent for exponent in range((limit - 1).bit_length())]
-
-
-def _effective_tests(count: int) -> float:
-    """Bonferroni's factor. Each test shares half of its coefficients with the next, so a further one counts as half."""
-    return (count + 1) / 2
 
 
 # The error bar of a score over T cases in time order, whose neighbours are correlated.
@@ -105,7 +98,7 @@ def over_cases(value: Tensor, without_each: Tensor, n: int, squared: bool) -> Re
     is_known = u.isfinite().all(0)
     u = u.nan_to_num(0.0, 0.0, 0.0)
 
-    blocks = _block_count(cases)
+    blocks = cases if cases < MIN_SERIES else min(round(BLOCKS_FACTOR * cases**BLOCKS_EXPONENT) + 1, cases)
     block_deviations = torch.stack([block.sum(0) * blocks / cases for block in u.tensor_split(blocks)])
 
     scale = u.abs().amax(0)
@@ -131,12 +124,6 @@ def over_cases(value: Tensor, without_each: Tensor, n: int, squared: bool) -> Re
     stderr = stderr.where(is_known, unknown)
     error = error.where(is_known, unknown)
     return Result.of(value, stderr, error, value + block_deviations, n, tail_index=tail_index, doubt=doubt)
-
-
-def _block_count(cases: int) -> int:
-    if cases < MIN_SERIES:
-        return cases
-    return min(round(BLOCKS_FACTOR * cases**BLOCKS_EXPONENT) + 1, cases)
 
 
 def _lag_one_correlation(series: Tensor) -> Tensor:

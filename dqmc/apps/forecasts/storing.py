@@ -64,7 +64,10 @@ def read_scores(path: Path) -> tuple[BlockSums, Result, BlockSums | None]:
     if sums is None:
         raise DqmcError(f"{path} holds no scores. {cure}")
     described = json.loads(str(arrays["run"])) if "run" in arrays else {}
-    return sums, _run_of(described), from_arrays(arrays, BASELINE_PREFIX)
+    run: dict[str, Any] = {"n": 1, "replicates": 1}
+    run |= {name: described[key] for key, name in RUN_KEYS.items() if key in described}
+    run["unspread"] = tuple(run.get("unspread", ()))
+    return sums, Result.without_value(**run), from_arrays(arrays, BASELINE_PREFIX)
 
 
 def as_arrays(sums: BlockSums) -> dict[str, np.ndarray]:
@@ -123,10 +126,3 @@ def estimates_in_row(mean: float, block_scores: Sequence[float | None]) -> Tenso
 
 def _array_name(variable: str, score: str) -> str:
     return f"{DESCRIPTION}:{variable}" if score == TABLE else f"own:{score}:{variable}"
-
-
-def _run_of(described: dict[str, Any]) -> Result:
-    account: dict[str, Any] = {"n": 1, "replicates": 1}
-    account |= {name: described[key] for key, name in RUN_KEYS.items() if key in described}
-    account["unspread"] = tuple(account.get("unspread", ()))
-    return Result.without_value(**account)

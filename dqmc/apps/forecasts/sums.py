@@ -204,13 +204,19 @@ class _Fingerprint(NamedTuple):
     def root_mean_square(self) -> float:
         return math.sqrt(self.w_y_squared / self.w) if self.w else math.nan
 
+    @property
+    def distances_of_fields(self) -> list[float]:
+        return [total / (self.w or 1) for total in self.of_fields]
+
 
 def check_paired(ours: BlockSums, theirs: BlockSums) -> None:
     """Refuse two runs whose cases, masks or weights differ. Without fingerprints, only their total weights can tell."""
-    if _outline(ours) != _outline(theirs):
+    shapes = [{variable: layout.shape for variable, layout in sums.kept.items()} for sums in (ours, theirs)]
+    if (ours.cases, ours.block_length, shapes[0]) != (theirs.cases, theirs.block_length, shapes[1]):
         raise DqmcError(OTHER_CASES)
     for variable in ours.kept:
-        has_same_weights = _have_same_shares(ours.weights(variable), theirs.weights(variable))
+        shares = [sums.weights(variable) / sums.weights(variable).sum() for sums in (ours, theirs)]
+        has_same_weights = _are_close(shares[0].numpy(), shares[1].numpy(), atol=ROUNDING**2)
         has_same_truths = True
         if ours.fingerprints and theirs.fingerprints:
             own = _Fingerprint.of(ours, variable)
@@ -232,21 +238,13 @@ def check_paired(ours: BlockSums, theirs: BlockSums) -> None:
 def have_same_thresholds(ours: BlockSums, theirs: BlockSums) -> bool:
     """By their means, and for fields also by their mean square distance from the truth."""
     for variable in ours.kept:
-        if not _all_close(ours.thresholds[variable], theirs.thresholds[variable]):
+        if not _are_close(ours.thresholds[variable], theirs.thresholds[variable]):
             return False
         if ours.fingerprints and theirs.fingerprints:
-            own, other = (_distances_of_fields(_Fingerprint.of(sums, variable)) for sums in (ours, theirs))
-            if not _all_close(own, other):
+            own, other = (_Fingerprint.of(sums, variable).distances_of_fields for sums in (ours, theirs))
+            if not _are_close(own, other):
                 return False
     return True
-
-
-def _outline(sums: BlockSums) -> tuple[object, ...]:
-    return sums.cases, sums.block_length, {variable: layout.shape for variable, layout in sums.kept.items()}
-
-
-def _have_same_shares(own: Tensor, other: Tensor) -> bool:
-    return torch.allclose(own / own.sum(), other / other.sum(), rtol=ROUNDING, atol=ROUNDING**2, equal_nan=True)
 
 
 def _have_same_truths(own: _Fingerprint, other: _Fingerprint) -> bool:
@@ -255,18 +253,9 @@ def _have_same_truths(own: _Fingerprint, other: _Fingerprint) -> bool:
     return has_same_mean and _are_close(own.root_mean_square, other.root_mean_square)
 
 
-def _distances_of_fields(found: _Fingerprint) -> list[float]:
-    return [total / (found.w or 1) for total in found.of_fields]
-
-
-def _are_close(own: float, other: float, atol: float = 0.0) -> bool:
-    if math.isnan(own) or math.isnan(other):  # nothing was observed
-        return math.isnan(own) and math.isnan(other)
-    return bool(np.isclose(own, other, rtol=ROUNDING, atol=atol))
-
-
-def _all_close(own: Sequence[float], other: Sequence[float]) -> bool:
-    return len(own) == len(other) and np.allclose(own, other, rtol=ROUNDING, atol=0)
+def _are_close(own: Any, other: Any, atol: float = 0.0) -> bool:
+    """Of two numbers or arrays. NaN is where nothing was observed."""
+    return np.shape(own) == np.shape(other) and np.allclose(own, other, rtol=ROUNDING, atol=atol, equal_nan=True)
 
 
 # One case's members and truth, to the weighted sums of the terms in `formulas`.
@@ -320,7 +309,7 @@ def case_sums(
         is_missing = y.isnan() | x[0, 0].isnan()
         weights = upload(pooling.weights.reshape(len(pooling.weights), -1), device) * ~is_missing
         cells = upload(pooling.cells, device).expand(host_truths[name].shape).flatten()
-        thresholds = [_flat_on(device, threshold.value) for threshold in pooling.thresholds]
+        thresholds = [upload(t.flatten(), device) if isinstance(t, Tensor) else t for _, t, _ in pooling.thresholds]
         values = _Values(x, y, weights, cells, thresholds)
 
         error_dtype = _error_dtype(x.dtype, host_truths[name])
@@ -347,10 +336,6 @@ def checked_sums(case: dict[str, Any]) -> dict[str, Any]:
         if not all(sums.isfinite().all() for sums in by_variable.values()):
             raise DqmcError("The scores overflowed. Rescale the samples and the truth, or return them in float64.")
     return case | {"left_out": int(case["left_out"])}
-
-
-def _flat_on(device: torch.device, threshold: float | Tensor) -> float | Tensor:
-    return upload(threshold.flatten(), device) if isinstance(threshold, Tensor) else threshold
 
 
 def _error_dtype(members: torch.dtype, truth: Tensor) -> torch.dtype:
@@ -400,11 +385,9 @@ def _variable_sums(
 
 
 def _has_own_term(score: Score, sub_ensembles: int, thresholds: int) -> bool:
-    if score.needs_independent_members and sub_ensembles < 2:
-        return False
-    if score.axis == "threshold" and not thresholds:
-        return False
-    return score.per_value is not None
+    lacks_members = score.needs_independent_members and sub_ensembles < 2
+    lacks_thresholds = score.axis == "threshold" and not thresholds
+    return score.per_value is not None and not (lacks_members or lacks_thresholds)
 
 
 def _own_terms(score: Score, values: _Values) -> list[Tensor]:

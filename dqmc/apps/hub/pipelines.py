@@ -208,9 +208,7 @@ def pipeline_transport(
     if type(pipeline).__name__ in BARE_LOOPS:
         return _FullLoop(pipeline.unet, pipeline.scheduler, steps, model_shape(pipeline.unet), options, {})
     _check_effect(pipeline, options)
-    if hasattr(
-        getattr(pipeline, "scheduler", None), "alphas_cumprod"
-    ):  # a flow's pipeline sets its times in its own way
+    if hasattr(getattr(pipeline, "scheduler", None), "alphas_cumprod"):  # a flow's pipeline sets its own times
         check_steps(pipeline.scheduler, steps)
     sample = _sampling_function(pipeline, options)
     used = None if scheduler is None else _watch(pipeline.scheduler)

@@ -68,6 +68,7 @@ class Pretrained(ExpectationTask):
         if cases is not None and folder is not None:
             raise DqmcError("task.cases needs a function sample(n, condition). Call the pipeline from task.sample.")
         self._cases, self._device, self._parameters = imported("cases", cases), CPU, cast(Parameters | None, None)
+        self.lacks_cases = cases is None
         self.sample, self.folder = sample, None if folder is None else Path(str(folder)).expanduser()
         self.steps = None if steps is None else check_integer("task.steps", steps)
         self.arguments, self.scheduler = arguments or {}, None if scheduler is None else str(scheduler)
@@ -86,10 +87,6 @@ class Pretrained(ExpectationTask):
         is_overridden = self.folder is not None and "num_inference_steps" in self.arguments
         return {"steps": "task.arguments.num_inference_steps takes its place"} if is_overridden else {}
 
-    @property
-    def has_cases(self) -> bool:
-        return self._cases is not None
-
     def cases(self, count: int | None, progress: bool) -> Cases:
         given = self._cases
         return Cases.of(_on(self._device, given) if callable(given) else lambda: given, count, self._needs_truths)
@@ -106,7 +103,7 @@ class Pretrained(ExpectationTask):
         if not callable(sample):
             raise DqmcError(f"task.sample must be a function sample(n), not a {type(sample).__name__}.")
         self._device, function = device, sample.func if isinstance(sample, functools.partial) else sample
-        conditions = (self.cases(1, False).read(0).condition,) if self.has_cases else ()
+        conditions = () if self.lacks_cases else (self.cases(1, False).read(0).condition,)
         transport = SamplingFunctionTransport(
             _on(device, sample, **self.arguments), self.steps, batch_size, conditions, self.meant
         )

@@ -128,20 +128,16 @@ def _measure(samples: Iterator[tuple[Tensor, Tensor]], fit: Regression, in_octav
 def report_calibration(channels: Sequence[str], fit: CalibrationFit) -> None:
     """Log each channel's factors, and warn of those that a limit keeps from being calibrated."""
     for channel, before, after, gains in zip(channels, fit.before, fit.after, fit.calibration.gains, strict=True):
-        factors = ", ".join(map(_two_decimals, gains))
-        change = f"from {_two_decimals(before)} to {_two_decimals(after)}"
-        log.info(f"  {channel}: spread over skill {change}, by {factors} (large scales first)")
+        factors = ", ".join(format_number(gain, ".2f") for gain in gains)
+        first, last = format_number(before, ".2f"), format_number(after, ".2f")
+        log.info(f"  {channel}: spread over skill from {first} to {last}, by {factors} (large scales first)")
         is_at_a_limit = MIN_GAIN in gains or MAX_GAIN in gains
         if abs(after - 1) > CLOSE_ENOUGH and is_at_a_limit:
             message = (
-                f"The spread of {channel} stays at {_two_decimals(after)} of its error, since a factor is at its "
-                "limit. Train longer, take more solver steps, or check the validation times for a drift."
+                f"The spread of {channel} stays at {last} of its error, since a factor is at its limit. Train longer, "
+                "take more solver steps, or check the validation times for a drift."
             )
             warnings.warn(message, DqmcWarning, stacklevel=2)
-
-
-def _two_decimals(number: float) -> str:
-    return format_number(number, ".2f")
 
 
 def _free_samples(

@@ -29,7 +29,9 @@ TRAININGS = "the training's"
 
 @dataclass(frozen=True, eq=False)
 class Schema:
-    """The target's `grid`, and each variable's layers, with its units and levels, in the order of the channels.
+    """What a checkpoint knows of its data, so that it needs none of the training files.
+
+    That is the target's `grid`, and each variable's layers, with its units and levels, in the order of the channels.
 
     constants  the fields (channels, rows, columns) of the conditions that have no time, on the target's grid
     by_start   the examples are starts of forecasts, whose leads are layers
@@ -78,38 +80,6 @@ def as_trained(variables: list[Variable], trained: Mapping[str, Layout]) -> dict
     names = matched_names(trained, {name: each.layout for name, each in given.items()})
     renamed = [replace(given[names[name]], name=name) for name in trained if name in names]
     return {each.name: each.brought_to(on_grid(trained[each.name], each.grid), TRAININGS) for each in renamed}
-
-
-def released_schema(identity: Mapping[str, Any], variables: list[Variable]) -> Schema:
-    """From the little that earlier releases recorded: names, units, the shape, and the ends of the grid's axes.
-
-    They interpolated along the condition's own axes, so the grid is taken to have those, in even steps.
-    """
-    channels, *sizes = identity["shape"]
-    targets, conditions = (dict(map(_named_layout, identity[side])) for side in ("variables", "condition"))
-    if channels > len(targets) > 1:
-        targets = {"x": Layout((), name="x")}
-    if channels > len(targets):
-        targets = {name: replace(each, shape=(channels,), dims=("channel",)) for name, each in targets.items()}
-    for each in (each for each in variables if each.name in conditions):
-        conditions[each.name] = replace(each.layers, attrs=conditions[each.name].attrs)
-    source = next((each for each in variables if each.name in conditions), variables[0]).grid
-    coords = {}
-    for dim, size, ends in zip(source.dims, sizes, identity["grid"], strict=True):
-        if ends is not None and dim in source.coords:
-            first, last = map(float, ends.split(" to "))
-            coords[dim] = Coordinate((dim,), np.linspace(first, last, size), source.coords[dim].attrs)
-    return Schema(Layout(tuple(sizes), source.dims, coords), targets, conditions)
-
-
-def channels_of(layers: Mapping[str, Layout]) -> int:
-    return sum(math.prod(each.shape) for each in layers.values())
-
-
-def _named_layout(described: str) -> tuple[str, Layout]:
-    """From "psl in Pa", or from a name alone."""
-    name, _, units = described.partition(" in ")
-    return name, Layout((), attrs={"units": units} if units else {}, name=name)
 
 
 # A trained model's conditions, from files or xarray's objects that have any grid, calendar or hour.
@@ -236,17 +206,10 @@ def _checked(given: list[Variable], schema: Schema) -> list[Variable]:
 
 # A condition is far outside the training's range at this many times the distance of the farthest there.
 MAX_REACH_RATIO = 1.5
-# In standard deviations, for a checkpoint that did not record that distance. Daily weather reaches about 4.
-DEFAULT_REACH = 4.0
 # That distance counts as at least one standard deviation.
 MIN_REACH = 1.0
 # Two grids differ in a few coastal points, so a condition may lack this share of them without a warning.
 MAX_MISSING_SHARE = 0.05
-NO_STORED_LABELS = (
-    "This checkpoint is of an earlier release, and lacks its data's labels. It checks the condition's names and units, "
-    "but not its levels. The target's grid is taken to be evenly spaced along the condition's axes, and constant "
-    "fields must be given again. Train again to have all that recorded."
-)
 
 
 class ConditionReader:
@@ -259,7 +222,6 @@ class ConditionReader:
     def __init__(self, fit: Regression, origin: Mapping[str, Any]) -> None:
         self.fit = fit
         self.origin = origin
-        self._reaches = _training_reaches(fit)
         self._warned: set[str] = set()
         self._regridding_cache: Regriddings | None = None
 
@@ -275,7 +237,7 @@ class ConditionReader:
         conditions = Conditions.of(variables, schema, self._regriddings_to(schema.grid))
         if self.schema is None:
             warn_once(NO_STORED_LABELS, self._warned, "released")
-            self._check_layers(schema)
+            _check_layers(schema, len(self.fit.condition_mean))
         return conditions
 
     def read(self, condition: Any, warned: set[str]) -> tuple[Any, Condition | None]:
@@ -298,22 +260,12 @@ class ConditionReader:
             warn_once(message, warned, subject)
         return torch.from_numpy(condition.values), condition
 
-    def _check_layers(self, guessed: Schema) -> None:
-        """A schema that was guessed from the condition itself may have other levels than the training had."""
-        count = channels_of(guessed.conditions)
-        wanted = len(self.fit.condition_mean)
-        if count != wanted:
-            raise DqmcError(f"The condition has {count} layers, and the model takes {wanted}. Give it those levels.")
-
     def _regriddings_to(self, grid: Layout) -> Regriddings:
         """The cache for this target grid. Only a guessed schema can change the grid between calls."""
         cache = self._regridding_cache
         if cache is None or not (cache.target is grid or cache.target.equals(grid)):
-            cache = self._regridding_cache = Regriddings(grid, self._has_values_at)
+            cache = self._regridding_cache = Regriddings(grid, lambda points: bool(self._is_observed[points].any()))
         return cache
-
-    def _has_values_at(self, points: np.ndarray) -> bool:
-        return bool(self._is_observed[points].any())
 
     @cached_property
     def _is_observed(self) -> np.ndarray:
@@ -323,9 +275,10 @@ class ConditionReader:
     def _out_of_range(self, condition: Condition) -> dict[str, str]:
         """A warning for each channel that is much farther from its mean than any in training was."""
         distances = self.fit.condition_distance(torch.from_numpy(condition.values)).tolist()
+        stored = self.fit.condition_reach
+        reaches = [DEFAULT_REACH] * len(distances) if stored is None else stored.tolist()
         diagnostics = {}
-        for number, name in enumerate(condition.channels):
-            distance, reach = distances[number], self._reaches[number]
+        for name, distance, reach in zip(condition.channels, distances, reaches, strict=True):
             if distance > MAX_REACH_RATIO * max(reach, MIN_REACH):
                 diagnostics[f"range of {name}"] = (
                     f"The condition {name}{_at_time(condition)} is far outside the training range: {distance:.3g} "
@@ -349,12 +302,53 @@ class ConditionReader:
         return diagnostics
 
 
-def _training_reaches(fit: Regression) -> list[float]:
-    """For each channel of the condition, the largest distance from its mean in training."""
-    if fit.condition_reach is None:
-        return [DEFAULT_REACH] * len(fit.condition_mean)
-    return fit.condition_reach.tolist()
-
-
 def _at_time(condition: Condition) -> str:
     return f" at {condition.time}" if condition.time else ""
+
+
+# Checkpoints of earlier releases, which stored no labels.
+
+# In standard deviations, for one that did not record the farthest condition. Daily weather reaches about 4.
+DEFAULT_REACH = 4.0
+NO_STORED_LABELS = (
+    "This checkpoint is of an earlier release, and lacks its data's labels. It checks the condition's names and units, "
+    "but not its levels. The target's grid is taken to be evenly spaced along the condition's axes, and constant "
+    "fields must be given again. Train again to have all that recorded."
+)
+# The default of conf/experiment/paired.yaml, and that of those releases.
+USUAL_STEPS, RELEASED_STEPS = 16, 32
+
+
+def released_schema(identity: Mapping[str, Any], variables: list[Variable]) -> Schema:
+    """From the little that earlier releases recorded: names, units, the shape, and the ends of the grid's axes.
+
+    They interpolated along the condition's own axes, so the grid is taken to have those, in even steps.
+    """
+    channels, *sizes = identity["shape"]
+    targets, conditions = (dict(map(_named_layout, identity[side])) for side in ("variables", "condition"))
+    if channels > len(targets) > 1:
+        targets = {"x": Layout((), name="x")}
+    if channels > len(targets):
+        targets = {name: replace(each, shape=(channels,), dims=("channel",)) for name, each in targets.items()}
+    for each in (each for each in variables if each.name in conditions):
+        conditions[each.name] = replace(each.layers, attrs=conditions[each.name].attrs)
+    source = next((each for each in variables if each.name in conditions), variables[0]).grid
+    coords = {}
+    for dim, size, ends in zip(source.dims, sizes, identity["grid"], strict=True):
+        if ends is not None and dim in source.coords:
+            first, last = map(float, ends.split(" to "))
+            coords[dim] = Coordinate((dim,), np.linspace(first, last, size), source.coords[dim].attrs)
+    return Schema(Layout(tuple(sizes), source.dims, coords), targets, conditions)
+
+
+def _named_layout(described: str) -> tuple[str, Layout]:
+    """From "psl in Pa", or from a name alone."""
+    name, _, units = described.partition(" in ")
+    return name, Layout((), attrs={"units": units} if units else {}, name=name)
+
+
+def _check_layers(guessed: Schema, wanted: int) -> None:
+    """A schema that was guessed from the condition itself may have other levels than the training had."""
+    count = sum(math.prod(each.shape) for each in guessed.conditions.values())
+    if count != wanted:
+        raise DqmcError(f"The condition has {count} layers, and the model takes {wanted}. Give it those levels.")

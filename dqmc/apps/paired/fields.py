@@ -91,9 +91,11 @@ class PairedFields:
             for each in variables:
                 check_not_a_direction(f"{each.name}, which task.{option}=[...] can leave out,", each.layout)
         if lead is not None:
-            return cls(
-                _with_numbered_steps(targets), [_ahead(_sharing(each, targets), lead) for each in conditions], lead
-            )
+            conditions = [_sharing(each, targets) for each in conditions]
+            # Conditions get the times that they forecast. Positions become numbers, to which a lead can be added.
+            ahead = [replace(each, clock=each.clock and lead.after(each.name, each.clock)) for each in conditions]
+            clocks = [each.clock and replace(each.clock, scale=each.clock.scale or NUMBERS) for each in targets]
+            return cls([replace(each, clock=clock) for each, clock in zip(targets, clocks, strict=True)], ahead, lead)
         for each in conditions:
             if any(set(each.files) & set(own.files) and each.name in (own.name, UNNAMED_CONDITION) for own in targets):
                 raise DqmcError(
@@ -138,21 +140,17 @@ class PairedFields:
 
     def days(self, number: int) -> np.ndarray:
         periods = self.clock.periods
-        return days_of(
-            self.time(number), self.targets[0].layers, None if periods is None else periods[self.rows[number, 0]]
-        )
+        period = None if periods is None else periods[self.rows[number, 0]]
+        return days_of(self.time(number), self.targets[0].layers, period)
 
     def target(self, number: int) -> np.ndarray:
         return np.concatenate([each.read(row) for each, row in zip(self.targets, self.rows[number], strict=False)])
 
     def pair(self, number: int) -> tuple[Tensor, Tensor]:
         """One example's target and condition, each (channels, rows, columns)."""
-        fields = [
-            each.read(row) for each, row in zip([*self.targets, *self.conditions], self.rows[number], strict=True)
-        ]
-        count = len(self.targets)
-        target = np.concatenate(fields[:count])
-        conditions = [regridded(each) for regridded, each in zip(self.regriddings, fields[count:], strict=True)]
+        target = self.target(number)
+        sources = zip(self.conditions, self.rows[number, len(self.targets) :], self.regriddings, strict=True)
+        conditions = [regridded(each.read(row)) for each, row, regridded in sources]
         absent = {
             channel: bool(np.isnan(layer).all())
             for each, layers in zip(self.conditions, conditions, strict=True)
@@ -204,14 +202,3 @@ def _sharing(condition: Variable, targets: list[Variable]) -> Variable:
 
     same = next((each for each in targets if outline(each) == outline(condition)), condition)
     return replace(condition, examples=same.examples)
-
-
-def _ahead(condition: Variable, lead: Lead) -> Variable:
-    """With the times that it forecasts."""
-    return replace(condition, clock=condition.clock and lead.after(condition.name, condition.clock))
-
-
-def _with_numbered_steps(targets: list[Variable]) -> list[Variable]:
-    """Positions become numbers, to which a lead can be added."""
-    clocks = [each.clock and replace(each.clock, scale=each.clock.scale or NUMBERS) for each in targets]
-    return [replace(each, clock=clock) for each, clock in zip(targets, clocks, strict=True)]

@@ -1,7 +1,6 @@
 """A model of paired fields: it reads labelled conditions, and its noise is calibrated."""
 
 import copy
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -20,15 +19,16 @@ from dqmc.training.checkpoint import TrainedTransport
 from dqmc.training.specs import ModelSpec
 from dqmc.transport.flow import Predict, Step
 
-# What a model of fields gets after training, so that its spread and its share of dry days can be believed.
-#
-# The noise gets a factor for each channel and each octave of its cosine transform. That map, z -> C' G C z, is linear
-# and acts on each member's own noise, so the samples are still a fixed function of the RQMC points. The method is
-# dqmc's own: see "Calibration" in docs/paired.md. The factors are fitted in apps/paired/calibrating.py.
+# X
 
 
 class Calibration:
     """The factors G on a model's noise, and the borders of its atoms. Checkpoints store all arguments but `fit`.
+
+    A model of fields gets them after training, so that its spread and its share of dry days can be believed. The noise
+    gets a factor for each channel and each octave of its cosine transform. That map, z -> C' G C z, is linear and acts
+    on each member's own noise, so the samples are still a fixed function of the RQMC points. The method is dqmc's own:
+    see "Calibration" in the manual. The factors are fitted in `calibrating`.
 
     Attributes:
         gains: (channels, octaves), the factors.
@@ -43,7 +43,11 @@ class Calibration:
         self.gains = [list(each) for each in gains]
         self.shifts = [list(each) for each in shifts]
         self.solver = solver
-        self.coordinates = _with_shifted_borders(fit, self.shifts)
+        self.coordinates = fit
+        if fit.bounds:
+            shifted = zip(fit.bounds, shifts, strict=True)
+            bounds = [{**own, "lower_shift": lower, "upper_shift": upper} for own, (lower, upper) in shifted]
+            self.coordinates = replace(fit, bounds=bounds)
         self._basis = cosine_basis(*fit.scale.shape[-2:])
         with torch.inference_mode(False):
             gain_of_octave = torch.tensor(self.gains, dtype=torch.float64, device=CPU)
@@ -60,15 +64,6 @@ class Calibration:
         """C' G C z, for noise z of shape (n, channels, rows, columns)."""
         g = resident(self._gain_of_coefficient, z.device, z.dtype)
         return self._basis.fields(g * self._basis.coefficients(z))
-
-
-def _with_shifted_borders(fit: Regression, shifts: Sequence[Sequence[float]]) -> Regression:
-    if not fit.bounds:
-        return fit
-    bounds = []
-    for channel_bounds, (lower_shift, upper_shift) in zip(fit.bounds, shifts, strict=True):
-        bounds.append({**channel_bounds, "lower_shift": lower_shift, "upper_shift": upper_shift})
-    return replace(fit, bounds=bounds)
 
 
 # A model of paired fields: it reads labelled conditions, and its noise is calibrated.
@@ -90,7 +85,7 @@ class PairedTransport(TrainedTransport):
         self.calibration = calibration
         self.coordinates = self.fit if calibration is None else calibration.coordinates
         record = None if calibration is None else calibration.as_record()
-        self.spec = dataclasses.replace(self.spec, calibration=record)
+        self.spec = replace(self.spec, calibration=record)
 
     def calibrated(self, calibration: Calibration | None) -> Self:
         """The same model with another calibration."""

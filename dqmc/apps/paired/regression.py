@@ -16,7 +16,7 @@ from dqmc.transport.flow import Coordinates
 
 # Ridge regression at each grid point, y = offset + b . c + residual, from sums that are gathered in one pass.
 #
-# The choice of the penalty is dqmc's own: see "The linear control" in docs/paired.md.
+# The choice of the penalty is dqmc's own: see "The linear control" in the manual.
 
 # The least penalty, as a share of each predictor's own sum of squares. It only settles collinear predictors.
 MIN_RELATIVE_PENALTY = 1e-3
@@ -74,12 +74,8 @@ class NormalEquations:
         size = max(MAX_CHUNK_VALUES // pp[0].numel(), 1)
         chunks = zip(pp.split(size), self.py[channel].split(size), self.yy[channel].split(size), strict=True)
         fits = [ridge_fit(pp_chunk.double(), py, yy, prior_variance) for pp_chunk, py, yy in chunks]
-        residual_variance = torch.cat([fit.residual_variance for fit in fits])
-        return RidgeFit(
-            offset=torch.cat([fit.offset for fit in fits]),
-            slopes=torch.cat([fit.slopes for fit in fits]),
-            residual_variance=residual_variance.masked_fill(self.is_never_observed[channel], torch.nan),
-        )
+        offset, slopes, residual_variance = map(torch.cat, zip(*fits, strict=True))
+        return RidgeFit(offset, slopes, residual_variance.masked_fill(self.is_never_observed[channel], torch.nan))
 
 
 def ridge_fit(pp: Tensor, py: Tensor, yy: Tensor, prior_variance: Tensor) -> RidgeFit:
@@ -140,7 +136,7 @@ class Regression(Coordinates):
 
         x = intercept + slopes . c + scale y,    c = (condition - condition_mean) / condition_scale
 
-    A missing condition counts as its mean. The fit is a ridge regression: see `ridge`.
+    A missing condition counts as its mean. The fit is a ridge regression: see `ridge_fit`.
 
     Attributes:
         intercept: (channels, height, width). NaN where nothing was ever observed, and so is every sample.
@@ -188,12 +184,9 @@ class Regression(Coordinates):
             equations.add(predictors.flatten(1).T, anomaly.flatten(1))
             reach = reach.maximum(_root_mean_square(c))
 
-        fits = []
-        for channel, channel_variance in enumerate(variance):
-            fits.append(equations.solve(channel, prior_variance=channel_variance.nanmean().nan_to_num(0.0)))
-        offset = torch.stack([fit.offset for fit in fits])
-        slopes = torch.stack([fit.slopes for fit in fits])
-        scale = _residual_scale(torch.stack([fit.residual_variance for fit in fits]), variance)
+        fits = [equations.solve(channel, own.nanmean().nan_to_num(0.0)) for channel, own in enumerate(variance)]
+        offset, slopes, residual_variance = map(torch.stack, zip(*fits, strict=True))
+        scale = _residual_scale(residual_variance, variance)
         return cls(
             intercept=(mean + offset.view_as(mean)).float(),
             slopes=slopes.mT.unflatten(2, mean.shape[1:]).float().contiguous(),

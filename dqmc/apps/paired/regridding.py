@@ -247,9 +247,8 @@ def regridding(
         )
     weights = (stencil.weights * is_covered[..., None]).astype(np.float32).ravel()
     starts = np.arange(0, len(weights) + 1, stencil.weights.shape[-1])
-    matrix = csr_array(
-        (weights, stencil.nodes.ravel(), starts), shape=(math.prod(target.shape), math.prod(source.shape))
-    )
+    points = math.prod(target.shape), math.prod(source.shape)
+    matrix = csr_array((weights, stencil.nodes.ravel(), starts), shape=points)
     matrix.eliminate_zeros()
     return Regridding(matrix, target.shape, how)
 
@@ -259,15 +258,11 @@ def extent(grid: Layout) -> str:
         east = unwrapped(places.longitude.values[~np.isnan(places.longitude.values)])
         ends = [f"{(end + 180) % 360 - 180:.5g}" for end in (east.min(), east.max())]
         longitudes = "all longitudes" if goes_around(east) else f"longitudes {ends[0]} to {ends[1]}"
-        return (
-            f"latitudes {np.nanmin(places.latitude.values):.5g} to {np.nanmax(places.latitude.values):.5g} and "
-            f"{longitudes}"
-        )
+        north = places.latitude.values
+        return f"latitudes {np.nanmin(north):.5g} to {np.nanmax(north):.5g} and {longitudes}"
     axes = {dim: axis.values for dim in grid.dims if (axis := numeric_axis(grid, dim)) is not None}
-    return (
-        " and ".join(f"{dim} {values.min():.6g} to {values.max():.6g}" for dim, values in axes.items())
-        or "no coordinates"
-    )
+    spans = [f"{dim} {values.min():.6g} to {values.max():.6g}" for dim, values in axes.items()]
+    return " and ".join(spans) or "no coordinates"
 
 
 def _by_place(name: str, source: Layout, own: Places, target: Layout, wanted: Places) -> tuple[Stencil, str]:
@@ -277,9 +272,8 @@ def _by_place(name: str, source: Layout, own: Places, target: Layout, wanted: Pl
                 Layout(grid.shape, grid.dims, {"lat": at.latitude, "lon": at.longitude})
                 for grid, at in ((source, own), (target, wanted))
             ]
-            nodes = align(name, pair[0], "", pair[1], Kind.FILE)(
-                np.arange(math.prod(source.shape)).reshape(source.shape)
-            )
+            numbers = np.arange(math.prod(source.shape)).reshape(source.shape)
+            nodes = align(name, pair[0], "", pair[1], Kind.FILE)(numbers)
             return Stencil(nodes[..., None], np.ones((*target.shape, 1)), np.array(True)), "on the target's points"
     if len(own.dims) != 2:
         raise DqmcError(f"The condition {name} lies on scattered points, and not on the target's. Put it on a grid.")

@@ -16,7 +16,7 @@ from torch import Tensor
 from dqmc.apps.paired.bounds import Bounds, check_transform, chosen_bounds
 from dqmc.apps.paired.calibrating import fitted_calibration, report_calibration
 from dqmc.apps.paired.clocks import Clock, Lead
-from dqmc.apps.paired.conditions import Conditions, Schema
+from dqmc.apps.paired.conditions import RELEASED_STEPS, USUAL_STEPS, Conditions, Schema
 from dqmc.apps.paired.fields import PairedFields, Spans, is_seen, seen_by, spans_of
 from dqmc.apps.paired.model import PairedTransport
 from dqmc.apps.paired.regression import Regression
@@ -89,10 +89,8 @@ def _values(variable: Variable, rows: np.ndarray) -> str:
                 "it as the _FillValue, or put NaN in its place. If it is data, give the variable a valid_range."
             )
     units, layers = units_of(variable.layout.attrs), variable.layers
-    parts = [
-        f"{low:.4g} to {high:.4g} {units or '(no units)'}" if low <= high else "no values",
-        f"{missing:.1%} missing",
-    ]
+    span = f"{low:.4g} to {high:.4g} {units or '(no units)'}" if low <= high else "no values"
+    parts = [span, f"{missing:.1%} missing"]
     parts += [f"{size} x {dim}" for dim, size in layers.sizes.items()]
     parts += [f"{name} = {as_text(each.values[()])}" for name, each in layers.coords.items() if not each.dims]
     converted = {units_of(each.theirs.attrs) or "" for each in variable.alignments if not each.convert.is_identity}
@@ -127,8 +125,6 @@ log = logging.getLogger(__name__)
 Files = str | Sequence[str] | None
 # The linear fit and the scales come from up to this many training examples.
 MAX_FITTED = 2048
-# The default of conf/experiment/paired.yaml, and that of earlier releases.
-USUAL_STEPS, RELEASED_STEPS = 16, 32
 MIN_TRAINED = 8
 NO_FILES = "Give task.target=FILE and task.condition=FILE: netCDF, zarr or .npy, or globs of them."
 

@@ -61,9 +61,8 @@ class Variable:
         first, clocks = pieces[0], [piece.clock for piece in pieces if piece.clock is not None]
         for piece in pieces:
             check_values(f"one example of {name} in {piece.stored.path}", piece.layout.shape)
-            if piece.clock is not first.clock and not (
-                piece.clock and first.clock and piece.clock.scale == first.clock.scale
-            ):
+            have_one_scale = piece.clock and first.clock and piece.clock.scale == first.clock.scale
+            if piece.clock is not first.clock and not have_one_scale:
                 raise DqmcError(
                     f"{name} differs in its calendar between {first.stored.path} and {piece.stored.path}. Make them "
                     "agree."
@@ -83,9 +82,7 @@ class Variable:
     def brought_to(self, layout: Layout, whose: str) -> "Variable":
         alignments = []
         for piece in self.pieces:
-            own, wanted = (
-                each.without(each.coords) if piece.layout is layout else each for each in (piece.layout, layout)
-            )
+            own, wanted = (layout.without(layout.coords),) * 2 if piece.layout is layout else (piece.layout, layout)
             alignments.append(align(f"{self.name} in {piece.stored.path.name}", own, whose, wanted, Kind.FILE))
         return replace(self, layout=layout, alignments=alignments)
 
@@ -98,9 +95,8 @@ class Variable:
         """Its last two dimensions, with only the coordinates that say where they lie."""
         grid = self.layout.only(self.layout.dims[-2:])
         places = (*OF_A_PLACE, Role.GRID_MAPPING)
-        grid = grid.without(
-            [n for n, each in grid.coords.items() if n not in grid.dims and role_of(n, each) not in places]
-        )
+        others = [n for n, each in grid.coords.items() if n not in grid.dims and role_of(n, each) not in places]
+        grid = grid.without(others)
         return replace(grid, name=None, attrs={key: grid.attrs[key] for key in grid.attrs.keys() & {"grid_mapping"}})
 
     @property
@@ -266,7 +262,9 @@ def common_rows(variables: Sequence[Variable], whose: str = "target", lead: Lead
             _time_order(name, clock)
             rows[:, number] = _looked_up(variables[leader].name, clocks[leader], name, clock)[order]
     if len(labelled) < len(clocks):
-        _check_in_order([variables[number].name for number in clocks], list(clocks.values()))
+        if len({len(clock.stamps) for clock in clocks.values()}) > 1:
+            counts = " and ".join(f"{variables[number].name} has {len(own.stamps)}" for number, own in clocks.items())
+            raise DqmcError(f"Without times, examples are matched in order, but {counts}. Make them agree.")
         if (rows[:, list(clocks)] != order[:, None]).any():
             raise DqmcError("Some variables have no times, and the others' differ. Give them all a time coordinate.")
     is_matched = (rows != UNMATCHED).all(1)
@@ -295,11 +293,8 @@ def _time_order(name: str, clock: Clock) -> np.ndarray:
         raise DqmcError(f"{name} has an example whose {clock.source} is missing. Drop it, or give it its time.")
     order = np.argsort(keys, kind="stable")
     if len(repeats := np.flatnonzero(keys[order][1:] == keys[order][:-1])):
-        cure = (
-            "It holds several forecasts of that time: select one lead."
-            if len(clock.dims) > 1
-            else "Give each time once."
-        )
+        has_leads = len(clock.dims) > 1
+        cure = "It holds several forecasts of that time: select one lead." if has_leads else "Give each time once."
         raise DqmcError(f"{name} has the time {clock.label(order[repeats[0]])} twice. {cure}")
     return np.arange(len(keys)) if clock.scale == TEXT else order
 
@@ -335,16 +330,11 @@ def _looked_up(own_name: str, own: Clock, name: str, other: Clock) -> np.ndarray
 
 def _by_period(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray | None:
     """Means over periods (examples, 2) of one length pair where they mostly overlap, whatever their stamps (CF 7.1)."""
-    if not _are_apart(theirs):
-        return None
+    starts, ends = theirs[np.argsort(theirs[:, 0])].T
+    if not (starts[1:] >= (starts + (1 - STEP_SHARE) * (ends - starts))[:-1]).all():
+        return None  # those of running means overlap, so several would match
     rows = _within(STEP_SHARE * float(np.median(np.diff(ours))), ours.mean(1), theirs.mean(1))
     return rows if (rows != UNMATCHED).any() else None
-
-
-def _are_apart(periods: np.ndarray) -> bool:
-    """Those of running means are not, so several would match."""
-    starts, ends = periods[np.argsort(periods[:, 0])].T
-    return bool((starts[1:] >= (starts + (1 - STEP_SHARE) * (ends - starts))[:-1]).all())
 
 
 def _check_closing_stamps(name: str, clock: Clock) -> None:
@@ -360,12 +350,6 @@ def _within(tolerance: float, ours: np.ndarray, theirs: np.ndarray) -> np.ndarra
     order = np.argsort(theirs)
     nearest = order[np.searchsorted(theirs[order], ours - tolerance).clip(max=len(order) - 1)]
     return np.where(np.abs(theirs[nearest] - ours) <= tolerance, nearest, UNMATCHED)
-
-
-def _check_in_order(names: list[str], clocks: list[Clock]) -> None:
-    if len({len(clock.stamps) for clock in clocks}) > 1:
-        counts = " and ".join(f"{name} has {len(clock.stamps)}" for name, clock in zip(names, clocks, strict=True))
-        raise DqmcError(f"Without times, examples are matched in order, but {counts}. Make them agree.")
 
 
 def _span(name: str, clock: Clock) -> str:

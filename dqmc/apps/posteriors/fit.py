@@ -2,9 +2,10 @@
 
 import dataclasses
 import inspect
+import math
 import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,7 +23,7 @@ from dqmc.apps.posteriors.ladder import (
     without_examples,
 )
 from dqmc.apps.posteriors.problem import TABLE_OPTIONS, KeptDensity, Problem
-from dqmc.apps.posteriors.target import Assessment, Target, base_width, defence, precision_and_losses
+from dqmc.apps.posteriors.target import base_width, defence, precision_and_losses
 from dqmc.apps.posteriors.whitening import Edge
 from dqmc.devices import CPU
 from dqmc.errors import DqmcError, DqmcWarning, check_choice, check_integer
@@ -94,26 +95,20 @@ POOR_ESS, POOR_UNCOVERED = 0.2, 0.01
 MAX_LISTED_MODES = 4
 
 
-class _Choice(NamedTuple):
-    model: Candidate | Network
-    reason: str
-
-    @property
-    def rung(self) -> str:
-        return "network" if isinstance(self.model, Network) else self.model.rung
-
-
 def fit_problem(problem: Problem, spec: ModelSpec, seed: int, train: Trainer, progress: bool | None) -> Checkpoint:
     """The content of the checkpoint. `spec` is the model to train, if one is."""
     if problem.draws is not None:
         return train(of_draws(problem, torch_generator(seed, Purpose.DATA)), 0)
     ladder = Ladder(problem, seed)
-    choice = _choose(ladder, train, progress)
-    model, target = choice.model, ladder.target
+    model, reason = _choose(ladder, train, progress)
+    target = ladder.target
     if isinstance(model, Network):
-        content, width = model.content, 1.0
+        content, rung, width = model.content, "network", 1.0
     else:
-        content, width = _zero_network_checkpoint(problem, spec, model), base_width(problem.dim)
+        data = without_examples(problem, model.coordinates, "the density alone")
+        plain = dataclasses.replace(spec.for_data(data), network={"_target_": "dqmc.networks.mlp.Zero"})
+        content = checkpoint_content(plain, {}, {"data": data.description, "step": 0, "validation_loss": None})
+        rung, width = model.rung, base_width(problem.dim)
 
     doubts, far_laws = list(target.doubts), []
     if isinstance(model, Candidate) and model.missed:
@@ -125,20 +120,19 @@ def fit_problem(problem: Problem, spec: ModelSpec, seed: int, train: Trainer, pr
         if losses:
             doubts.append(_lost_at_poles(problem, losses))
         mapping = model_of(content) if isinstance(model, Network) else (model.coordinates.to_free, model.coordinates)
-        found = defence(target, *mapping, width, model.assessment.log_normalizer, spawn(ladder.stream, DEFENCE))
-        far_laws = [[law.reach, law.direction and list(law.direction)] for law in found.laws]
-        if found.is_cut_off:
-            doubts.append(_cut_off(target))
+        log_normalizer = model.assessment.log_normalizer
+        laws, is_cut_off = defence(target, *mapping, width, log_normalizer, spawn(ladder.stream, DEFENCE))
+        far_laws = [[law.reach, law.direction and list(law.direction)] for law in laws]
+        if is_cut_off:
+            doubts.append(
+                f"log_prob raises errors far out, where the density has not yet died away (first {target.failure}). "
+                "Mend that, or return -inf where the density is zero."
+            )
     _refuse(problem, doubts)
-    if _is_poor(model.assessment):
-        warnings.warn(_poor_fit_warning(choice), DqmcWarning, stacklevel=3)
+    if model.assessment is None or model.assessment.ess < POOR_ESS or model.assessment.uncovered > POOR_UNCOVERED:
+        warnings.warn(_poor_fit_warning(rung, reason), DqmcWarning, stacklevel=3)
 
-    record: dict[str, Any] = {
-        "rung": choice.rung,
-        "reason": choice.reason,
-        "evaluations": target.calls,
-        "base_width": width,
-    }
+    record: dict[str, Any] = {"rung": rung, "reason": reason, "evaluations": target.calls, "base_width": width}
     if doubts:
         record["accepted_doubts"] = doubts
     return content | {"origin": content["origin"] | {"fit": record, "far_laws": far_laws}}
@@ -153,36 +147,22 @@ def _refuse(problem: Problem, doubts: list[str]) -> None:
         )
 
 
-def _choose(ladder: Ladder, train: Trainer, progress: bool | None) -> _Choice:
+def _choose(ladder: Ladder, train: Trainer, progress: bool | None) -> tuple[Candidate | Network, str]:
+    """The model, and the reason for it."""
     rung = ladder.problem.rung
     asked = "" if rung == "auto" else f"rung={rung} was asked for; "
     with showing_progress("Fitting", None, "evaluations", progress):
         candidate = ladder.without_network()
     if candidate is not None:
-        return _Choice(candidate, f"{asked}{candidate}")
+        return candidate, f"{asked}{candidate}"
 
     _refuse(ladder.problem, ladder.target.doubts)  # before minutes of training
     network = fit_network(ladder, train)
     candidate = ladder.best
-    if rung == "auto" and candidate is not None and _is_better(candidate, network):
-        return _Choice(candidate, f"a network did no better; {candidate}")
-    return _Choice(network, f"{asked}{candidate or 'no Gaussian could be fitted'}; {_network_in_words(network)}")
-
-
-def _is_better(candidate: Candidate, network: Network) -> bool:
-    if candidate.missed or network.assessment is None:
-        return False
-    return candidate.assessment.quality > network.assessment.quality
-
-
-def _is_poor(assessment: Assessment | None) -> bool:
-    return assessment is None or assessment.ess < POOR_ESS or assessment.uncovered > POOR_UNCOVERED
-
-
-def _zero_network_checkpoint(problem: Problem, spec: ModelSpec, candidate: Candidate) -> Checkpoint:
-    data = without_examples(problem, candidate.coordinates, "the density alone")
-    plain = dataclasses.replace(spec.for_data(data), network={"_target_": "dqmc.networks.mlp.Zero"})
-    return checkpoint_content(plain, {}, {"data": data.description, "step": 0, "validation_loss": None})
+    quality = math.inf if network.assessment is None else network.assessment.quality
+    if rung == "auto" and candidate is not None and not candidate.missed and candidate.assessment.quality > quality:
+        return candidate, f"a network did no better; {candidate}"
+    return network, f"{asked}{candidate or 'no Gaussian could be fitted'}; {_network_in_words(network)}"
 
 
 def _network_in_words(network: Network) -> str:
@@ -217,18 +197,10 @@ def _lost_at_poles(problem: Problem, losses: dict[Edge, float]) -> str:
     )
 
 
-def _cut_off(target: Target) -> str:
+def _poor_fit_warning(rung: str, reason: str) -> str:
+    cure = "Raise train_steps or max_evaluations" if rung == "network" else "Raise max_evaluations, leave out rung="
     return (
-        f"log_prob raises errors far out, where the density has not yet died away (first {target.failure}). "
-        "Mend that, or return -inf where the density is zero."
-    )
-
-
-def _poor_fit_warning(choice: _Choice) -> str:
-    is_network = choice.rung == "network"
-    cure = "Raise train_steps or max_evaluations" if is_network else "Raise max_evaluations, leave out rung="
-    return (
-        f"The model fits the density poorly: {choice.reason}. Its intervals will be wide. {cure}, or write a "
+        f"The model fits the density poorly: {reason}. Its intervals will be wide. {cure}, or write a "
         "hierarchical model in its non-centred form. With several scales or dozens of parameters, use NUTS."
     )
 

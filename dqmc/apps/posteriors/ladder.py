@@ -1,10 +1,8 @@
 """The ladder of models for a density, each tried only if the last one's importance weights are poor.
 
-    gaussian   a Gaussian in unconstrained coordinates, which is the diffusion model of a zero network
-    skewed     the same with each coordinate's skew and tails, and its dependence on one other, taken out
-    network    a trained network on top, from the draws of an SMC pilot
-
-This module has the first two rungs and the pilot. `network_rung` has the third.
+gaussian   a Gaussian in unconstrained coordinates, which is the diffusion model of a zero network
+skewed     the same with each coordinate's skew and tails, and its dependence on one other, taken out
+network    a trained network on top, from the draws of an SMC pilot
 """
 
 import dataclasses

@@ -20,7 +20,7 @@ from dqmc.samplers.points import Seed, spawn
 
 # Which coordinate should drive a `Warp`: the one that best explains the others' widths and shifts.
 #
-# The driver and its hinges are defined beside `Warp`, in apps/posteriors/whitening.py. In a *funnel*, another
+# The driver and its hinges are defined beside `Warp`, in `whitening`. In a *funnel*, another
 # coordinate's log-width is linear in the driver.
 #
 # Points s are standardized, (n, dim), and their weights w, (n,), sum to 1. The rules are dqmc's own heuristics.

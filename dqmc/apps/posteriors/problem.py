@@ -118,20 +118,22 @@ def _columns(key: Any, dim: int, names: Sequence[str], constraint: Any) -> tuple
 
 
 def _block_kind(constraint: Any) -> str | None:
-    while hasattr(constraint, "base_constraint"):
-        constraint = constraint.base_constraint
+    constraint = _innermost(constraint)
     if isinstance(constraint, str):
         check_choice("constraint", constraint, [*NAMED, *BLOCKS])
         return constraint if constraint in BLOCKS else None
     return BLOCK_CLASSES.get(type(constraint).__name__)
 
 
+def _innermost(constraint: Any) -> Any:
+    return _innermost(constraint.base_constraint) if hasattr(constraint, "base_constraint") else constraint
+
+
 def _bounds(constraint: Any, count: int) -> torch.Tensor:
     """Lower and upper bounds (2, count)."""
     if isinstance(constraint, str):
         constraint = getattr(torch_constraints, constraint)
-    while hasattr(constraint, "base_constraint"):
-        constraint = constraint.base_constraint
+    constraint = _innermost(constraint)
     if isinstance(constraint, Sequence) and len(constraint) == 2:
         low, high = constraint
     else:
@@ -250,11 +252,8 @@ class Problem:
         finite = values.isfinite()
         # Its constant does not change the model. The arcsinh keeps the rounding of huge values comparable.
         relative = (values - values[finite][:1].sum()).asinh()
-        return {
-            "density": [
-                value if is_finite else "zero" for value, is_finite in zip(relative.tolist(), finite, strict=True)
-            ]
-        }
+        pairs = zip(relative.tolist(), finite, strict=True)
+        return {"density": [value if is_finite else "zero" for value, is_finite in pairs]}
 
     def _probe(self) -> Tensor:
         rows = 7 if self.width != 7 else 8
@@ -328,7 +327,3 @@ class KeptDensity:
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickled model loses it, as a saved one does: most densities cannot be pickled."""
         return type(None), ()
-
-
-def _innermost(constraint: Any) -> Any:
-    return _innermost(constraint.base_constraint) if hasattr(constraint, "base_constraint") else constraint

@@ -305,13 +305,6 @@ NEARER = 0.8
 TURNS, RIDGE_SHARE, SAME_LINE = 8, 0.2, 0.9999
 
 
-class Defence(NamedTuple):
-    """`is_cut_off` if log_prob raises errors right beside mass that counts."""
-
-    laws: list[FarLaw]
-    is_cut_off: bool
-
-
 class _Found(NamedTuple):
     """Of one search: the `law` for the mass that counts, its second `moment`, and the `line` along which it lies."""
 
@@ -323,8 +316,11 @@ class _Found(NamedTuple):
 
 def defence(
     target: Target, model: Model, coordinates: Whitening, scale: float, log_normalizer: float, seed: Seed
-) -> Defence:
-    """For a model whose base is N(0, scale^2 I). It takes at most half of the calls that are left, but for a ridge."""
+) -> tuple[list[FarLaw], bool]:
+    """The laws for a model whose base is N(0, scale^2 I), and whether log_prob raises errors beside mass that counts.
+
+    It takes at most half of the calls that are left, but for a ridge.
+    """
     dim = target.dim
     notable = min(NOTABLE * dim**3, ALWAYS_NOTABLE)
     axes = torch.linalg.inv(torch.tensor(coordinates.matrix, dtype=torch.float64, device=CPU)).T
@@ -341,7 +337,9 @@ def defence(
         if count < MIN_POINTS or target.left < len(REACHES) * count:
             return _Found()
         searches = [FarLaw(reach * math.sqrt(dim if direction is None else 1), direction) for reach in REACHES]
-        y = torch.cat([_points(law, count, dim, scale, spawn(seed, number, key)) for key, law in enumerate(searches)])
+        sets = [BlockedSobol().points(count, dim, spawn(seed, number, key)) for key in range(len(searches))]
+        normals = [points.normal(dtype=torch.float64) for points in sets]
+        y = torch.cat([law.of_normals(z, scale) for law, z in zip(searches, normals, strict=True)])
         log_points = torch.stack([law.log_prob(y, scale) for law in searches]).logsumexp(0) + math.log(count)
         failures, values = target.failures, log_p(y)
 
@@ -371,17 +369,13 @@ def defence(
         known = [each.law.direction for each in found if each.law and each.law.direction]
         if all(abs(np.dot(line, axis)) < SAME_LINE for axis in known):
             found.append(ridge)
-    return Defence([each.law for each in found if each.law], any(each.is_cut_off for each in found))
+    return [each.law for each in found if each.law], any(each.is_cut_off for each in found)
 
 
 def _main_line(y: Tensor, moments: Tensor) -> tuple[float, ...]:
     """The first principal axis of the directions of y (n, dim), each counted by its term in the second moment."""
     scaled = y * ((moments / moments.max()).sqrt() / y.norm(dim=1))[:, None]
     return tuple(torch.linalg.eigh(scaled.T @ scaled).eigenvectors[:, -1].tolist())
-
-
-def _points(law: FarLaw, count: int, dim: int, scale: float, seed: Seed) -> Tensor:
-    return law.of_normals(BlockedSobol().points(count, dim, seed).normal(dtype=torch.float64), scale)
 
 
 def _second_moments(y: Tensor, log_p: Tensor, log_points: Tensor) -> Tensor:

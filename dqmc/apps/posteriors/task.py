@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
@@ -45,7 +44,7 @@ class Custom(ExpectationTask):
         self.problem = problem = Problem(
             samples, target, dim, constraints, table, columns, rung, max_evaluations, allow_missing_mass
         )
-        self.samples, self.log_prob, self.dim, self.box = problem.draws, problem.log_prob, problem.dim, problem.box
+        self.samples, self.log_prob, self.dim = problem.draws, problem.log_prob, problem.dim
         self.f, self.names, self.exact, self.columns = imported("f", f), names, exact, problem.names
         self.normalized = normalized or isinstance(target, Distribution)
         self.wants_weights = target is not None
@@ -54,10 +53,6 @@ class Custom(ExpectationTask):
     @property
     def shape(self) -> tuple[int, ...]:
         return (self.dim,)
-
-    @property
-    def dtype(self) -> torch.dtype:
-        return self.problem.dtype
 
     def identity(self) -> dict[str, Any]:
         return self.problem.identity()

@@ -199,13 +199,6 @@ BLOCKS: dict[str, Callable[[int], Bijection]] = {
 }
 
 
-class Warped(NamedTuple):
-    """The image of a batch, (n, dim), and log |det| of the map that was applied, (n,)."""
-
-    values: Tensor
-    log_det: Tensor
-
-
 @dataclass(frozen=True)
 class Warp:
     """Takes the skew, the heavy tails and one funnel out of a distribution, a coordinate at a time.
@@ -251,24 +244,24 @@ class Warp:
         fields = {name: value for name, value in vars(self).items() if value is not None}
         return {name: value.tolist() if isinstance(value, Tensor) else value for name, value in fields.items()}
 
-    def encode(self, x: Tensor) -> Warped:
-        """u, and log |det du/dx|."""
+    def encode(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """u, and log |det du/dx|, (n,)."""
         centre, scale, skew, tail = self._marginals_on(x.device)
         s = (x - centre) / scale
         log_width, shift = self._log_width_and_shift(s[:, self.driver])
         r = s * (-log_width).exp() - shift
         u = (tail * r.asinh() - skew).sinh()
         log_slopes = ((1 + u**2) / (1 + r**2)).log() / 2 - log_width
-        return Warped(u, log_slopes.sum(1) + (tail / scale).log().sum())
+        return u, log_slopes.sum(1) + (tail / scale).log().sum()
 
-    def decode(self, u: Tensor) -> Warped:
-        """x, and log |det dx/du|."""
+    def decode(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """x, and log |det dx/du|, (n,)."""
         centre, scale, skew, tail = self._marginals_on(u.device)
         r = ((u.asinh() + skew) / tail).sinh()
         log_width, shift = self._log_width_and_shift(r[:, self.driver])
         log_slopes = ((1 + r**2) / (1 + u**2)).log() / 2 + log_width
         log_det = log_slopes.sum(1) + (scale / tail).log().sum()
-        return Warped(centre + scale * (r + shift) * log_width.exp(), log_det)
+        return centre + scale * (r + shift) * log_width.exp(), log_det
 
     def _marginals_on(self, device: torch.device) -> list[Tensor]:
         return [resident(part, device) for part in (self.centre, self.scale, self.skew, self.tail)]
@@ -370,10 +363,7 @@ class Box(Coordinates):
 
     def log_det(self, y: Tensor) -> Tensor:
         """log |det dx/dy|, (n,). The Jacobian is block diagonal, so it is the sum of the parts' own."""
-        total = y.new_zeros(len(y))
-        for part in self._parts:
-            total = total + part.bijection.log_det(y[:, part.free])
-        return total
+        return sum((part.bijection.log_det(y[:, part.free]) for part in self._parts), y.new_zeros(len(y)))
 
     def inside(self, x: Tensor) -> Tensor:
         if not self._parts:
@@ -392,14 +382,6 @@ def _spliced(values: Tensor, replacements: list[tuple[slice, Tensor]]) -> Tensor
     return torch.cat(pieces, dim=1)
 
 
-class _Affine(NamedTuple):
-    """y -> mean + matrix y in float64 on the CPU, with log |det matrix|."""
-
-    mean: Tensor
-    matrix: Tensor
-    log_det: float
-
-
 @dataclass(frozen=True)
 class Whitening(Box):
     """x = box(warp(mean + matrix y)), which gives y zero mean and unit covariance.
@@ -416,7 +398,7 @@ class Whitening(Box):
     @classmethod
     def of(cls, free: Tensor, box: Box, weights: Tensor | None = None, warp: Warp | None = None) -> "Whitening":
         """Fit to unconstrained samples (n, free_dim), with weights (n,) that sum to 1."""
-        values = free.double() if warp is None else warp.encode(free.double()).values
+        values = free.double() if warp is None else warp.encode(free.double())[0]
         mean = values.mean(0) if weights is None else weights @ values
         covariance = torch.atleast_2d(torch.cov(values.T, aweights=weights))
         return cls.with_moments(mean, covariance, box, warp)
@@ -438,21 +420,16 @@ class Whitening(Box):
                 "density. Leave one of them out with columns=, and compute it in f."
             )
         matrix = std[:, None] * (eigenvectors * eigenvalues.sqrt()) @ eigenvectors.T
-        return cls(
-            box.lower,
-            box.upper,
-            box.blocks,
-            mean=mean.tolist(),
-            matrix=matrix.tolist(),
-            warp=None if warp is None else warp.plain(),
-        )
+        plain_warp = None if warp is None else warp.plain()
+        return cls(box.lower, box.upper, box.blocks, mean=mean.tolist(), matrix=matrix.tolist(), warp=plain_warp)
 
     @cached_property
-    def _affine(self) -> _Affine:
+    def _affine(self) -> tuple[Tensor, Tensor, float]:
+        """The mean and the matrix in float64 on the CPU, and log |det matrix|."""
         with torch.inference_mode(False):  # a later caller may take gradients through them
             mean = torch.tensor(self.mean, dtype=torch.float64, device=CPU)
             matrix = torch.tensor(self.matrix, dtype=torch.float64, device=CPU)
-            return _Affine(mean, matrix, torch.linalg.slogdet(matrix).logabsdet.item())
+            return mean, matrix, torch.linalg.slogdet(matrix).logabsdet.item()
 
     @cached_property
     def _warp(self) -> Warp | None:
@@ -471,7 +448,7 @@ class Whitening(Box):
     def from_free(self, free: Tensor) -> Tensor:
         """y = matrix^-1 (warp^-1(free) - mean), (n, free_dim)."""
         mean, matrix, _ = self._affine
-        u = free if self._warp is None else self._warp.encode(free).values
+        u = free if self._warp is None else self._warp.encode(free)[0]
         return torch.linalg.solve(matrix.to(free.device), (u - mean.to(free.device)).T).T
 
     def encode(self, x: Tensor, condition: Tensor | None = None) -> Tensor:

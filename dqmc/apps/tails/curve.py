@@ -19,7 +19,6 @@ from dqmc.estimators.error_bars import with_allowance
 from dqmc.estimators.estimation import warn_all
 from dqmc.estimators.result import Result, standard_error, t_quantile
 from dqmc.formatting import format_number, with_interval
-from dqmc.transport import Transport
 from dqmc.transport.adapters import padded_alike
 from dqmc.transport.model import with_labels_of
 
@@ -118,51 +117,6 @@ def _relative_allowance(p: Probability) -> float:
     return math.sqrt(max(p.error**2 - p.stderr**2, 0)) / p.value
 
 
-# The samples beyond a threshold, as a weighted ensemble.
-
-
-@dataclass(frozen=True)
-class Members:
-    """Distinct `samples` in a random order, with their `weights` and `replicates`, both (samples,)."""
-
-    samples: list[Tensor]
-    weights: Tensor
-    replicates: Tensor
-    model: Transport
-    batch_size: int
-    seed: int
-    padding: int | None
-
-    @classmethod
-    def of(cls, event: Population, evaluator: Evaluator) -> "Members":
-        """A sample's weight is that of all its rows in the `event`."""
-        ids, weights = event.totals_by(event.ids)
-        replicates = torch.zeros_like(ids).scatter_(0, torch.searchsorted(ids, event.ids), event.replicates)
-        entries = selection(evaluator.archive, set(ids.tolist()))
-        chosen_ids = torch.tensor([entry.id for entry in entries], dtype=ids.dtype, device=CPU)
-        rows = torch.searchsorted(ids, chosen_ids)
-        return cls(
-            samples=[entry.sample for entry in entries],
-            weights=weights[rows],
-            replicates=replicates[rows],
-            model=with_labels_of(evaluator.source, evaluator.model),
-            batch_size=evaluator.driver.batch_size(),
-            seed=evaluator.plan.seed,
-            padding=evaluator.padding,
-        )
-
-    def ensemble(self, most: int, **costs: Any) -> Ensemble:
-        """Of the first `most`. Replicates differ in size, and are filled up with copies of weight 0."""
-        batches = padded_alike([sample[None] for sample in self.samples[:most]], self.padding)
-        replicates, order = self.replicates[:most].sort(stable=True)
-        sizes = replicates.unique(return_counts=True)[1].tolist()
-        shares = self.weights[order] / self.weights[order].sum()
-        rows = pad_sequence(list(order.split(sizes)), batch_first=True)
-        weights = pad_sequence(list(shares.split(sizes)), batch_first=True)
-        run = Result.without_value(max(sizes), len(sizes), **costs)
-        return Ensemble(torch.cat(batches)[rows], weights, run, self.model, self.batch_size, self.seed)
-
-
 # The return-level plot.
 
 
@@ -227,7 +181,11 @@ class Tail:
         self._of_the_run: dict[str, Any] = {"cost": self.cost, "network_calls": self.network_calls, "latent": method}
         self.stopped_by: str | None = None
         self._threshold = population.threshold_of(goal)
-        self._members = Members.of(population.above(self._threshold), evaluator)
+        # Only these are kept of the evaluator, whose archive may be large.
+        self._event = population.above(self._threshold)
+        self._entries = selection(evaluator.archive, set(self._event.ids.tolist()))
+        self._model = with_labels_of(evaluator.source, evaluator.model)
+        self._batch_size, self._padding = evaluator.driver.batch_size(), evaluator.padding
         self.answer = self._probability(self._threshold)
         self.gain = _gain_over_counting(self.answer.value, self.answer.error, self.samples)
 
@@ -307,9 +265,8 @@ class Tail:
     def _as_probability(
         self, value: Tensor, stderr: Tensor, error: Tensor, values: Tensor, doubt: str | None
     ) -> Probability:
-        return Probability.of(
-            value, stderr, error, values, self._n, doubt=doubt, seed=self._plan.seed, **self._of_the_run
-        )
+        account = self._of_the_run | {"doubt": doubt, "seed": self._plan.seed}
+        return Probability.of(value, stderr, error, values, self._n, **account)
 
     def _quantile(self, probability: float) -> Result:
         """The threshold Q(p), with Woodruff's (1952) error bar: that of the probability, mapped through the curve.
@@ -350,11 +307,23 @@ class Tail:
         return self.some_members(MAX_MEMBERS)
 
     def some_members(self, most: int) -> Ensemble:
-        """A fair selection of `members`."""
-        if not self._members.samples:
+        """A fair selection of `members`. A sample's weight is that of all its rows in the event."""
+        event, entries = self._event, self._entries[:most]
+        if not entries:
             threshold = _score_text(self._threshold)
             raise DqmcError(f"No sample exceeded {threshold}, so there are no members. Lower the threshold.")
-        return self._members.ensemble(most, **self._of_the_run)
+        ids, weights = event.totals_by(event.ids)
+        replicates = torch.zeros_like(ids).scatter_(0, torch.searchsorted(ids, event.ids), event.replicates)
+        chosen = torch.searchsorted(ids, ids.new_tensor([entry.id for entry in entries]))
+        replicates, order = replicates[chosen].sort(stable=True)
+        sizes = replicates.unique(return_counts=True)[1].tolist()
+        shares = weights[chosen][order] / weights[chosen][order].sum()
+
+        samples = torch.cat(padded_alike([entry.sample[None] for entry in entries], self._padding))
+        rows = pad_sequence(list(order.split(sizes)), batch_first=True)
+        weights = pad_sequence(list(shares.split(sizes)), batch_first=True)
+        run = Result.without_value(max(sizes), len(sizes), **self._of_the_run)
+        return Ensemble(samples[rows], weights, run, self._model, self._batch_size, self._plan.seed)
 
     def rows(self) -> list[dict[str, Any]]:
         """The curve as plain records, up to the run's own threshold, with each probability's 95% interval."""

@@ -81,8 +81,9 @@ class ForcedGradients(TorchFunctionMode):
         if sets_data and _is_traced(args[1]) and args[0].shape == args[1].shape:
             args[0].copy_(args[1])
             return None
-        if isinstance(kwargs.get("out"), Tensor):
-            return _copied_to_out(func, args, kwargs)
+        if isinstance(out := kwargs.get("out"), Tensor):  # autograd refuses that, but follows a copy into the tensor
+            values = func(*args, **{key: value for key, value in kwargs.items() if key != "out"})
+            return (out if out.shape == values.shape else out.resize_(values.shape)).copy_(values)
         is_in_place = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
         if is_in_place and isinstance(x, nn.Parameter):  # as when averaged weights are swapped in
             with torch.no_grad():
@@ -129,16 +130,6 @@ def base_of(tensor: Tensor) -> Tensor:
 
 def _is_traced(value: Any) -> TypeGuard[Tensor]:
     return isinstance(value, Tensor) and value.grad_fn is not None
-
-
-def _copied_to_out(func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
-    """Autograd refuses `out=`, but follows a copy into that tensor."""
-    others = dict(kwargs)
-    out = others.pop("out")
-    values = func(*args, **others)
-    if out.shape != values.shape:
-        out.resize_(values.shape)
-    return out.copy_(values)
 
 
 def _name_of(func: Any) -> str:

@@ -19,13 +19,13 @@ from dqmc.devices import CPU, is_out_of_memory, to_host
 from dqmc.errors import DqmcError
 from dqmc.estimators.driver import Driver, Kept, Term
 from dqmc.estimators.integrand import VARYING_NAN, Evaluated, Integrand, finite_rows, nan_mask
-from dqmc.estimators.plan import Plan, Record, pieces_of_whole_batches
+from dqmc.estimators.plan import Plan, Record, Saving, pieces_of_whole_batches
 from dqmc.noise.rqmc import Noise
 from dqmc.progress import advance
 from dqmc.samplers import IID
 from dqmc.samplers.points import UNSTRATIFIED, Seed, random_words, spawn
 from dqmc.transport import Transport
-from dqmc.transport.adapters import describe_sample
+from dqmc.transport.adapters import Adapter, describe_sample
 
 # The samples that a run keeps, in bounded memory, for a threshold that may not be known until the run ends.
 #
@@ -98,7 +98,7 @@ class Evaluator:
     """
 
     def __init__(self, integrand: Integrand, driver: Driver, plan: Plan, source: Transport) -> None:
-        assert integrand.f is not None
+        assert isinstance(integrand.f, Adapter)
         self.score, self.driver, self.plan = integrand.f, driver, plan
         self.source = source
         self.samples = 0
@@ -109,7 +109,8 @@ class Evaluator:
         self._inflation = 1.0
         _refuse_interaction(driver.model)
         # Saved, so that every rank and every resumed job cuts the work alike.
-        layout = {"batch": driver.batch_size(), "ranks": getattr(driver.runner, "ranks", 1)}
+        ranks = driver.runner.ranks if isinstance(driver.runner, Saving) else 1
+        layout = {"batch": driver.batch_size(), "ranks": ranks}
         (self._layout,) = driver.runner("layout", 1, lambda _: layout)
 
     @property
@@ -146,19 +147,21 @@ class Evaluator:
         def compute(rows: range) -> Record:
             """One piece: its scores, its candidates for the archive, and what it showed of the model's draws."""
             traits = self.model.traits
-            collector = _Collector(ids[rows.start : rows.stop], floor)
+            scores: list[Tensor] = []
+            entries: list[Entry] = []
             timelines: list[Timeline] = []
             for call_rows in self._calls(rows, replicates):
                 term = Term(partial(evaluate, timelines), [stream], call_rows)
                 (part,) = self.driver.accumulate(term, partial(_Collector, ids[call_rows.start :], floor))
-                collector.absorb(part)
+                scores += part.scores
+                entries = pruned([*entries, *part.entries]) if part.entries else entries
                 _refuse_interaction(self.model)
                 if self.model.traits.has_call_noise != traits.has_call_noise:
                     return compute(rows)  # the model has just shown that its rows need calls of their own
             longest = max(timelines, key=lambda timeline: timeline.length)
             return {
-                "scores": torch.cat(collector.scores),
-                "kept": [tuple(entry) for entry in collector.entries],
+                "scores": torch.cat(scores),
+                "kept": [tuple(entry) for entry in entries],
                 "draws": dict(longest.sizes),
                 "padding": self.model.padding,
             }
@@ -207,7 +210,7 @@ class Evaluator:
         assert isinstance(noise, StateNoise)
         x = self.model.generate(noise)
         try:
-            scores = as_scores(self.score(x.cpu() if getattr(self.score, "wants_host", False) else x))
+            scores = self._scores_of(x)
         except Exception as error:
             if not is_out_of_memory(error):
                 self._check_samples(x.cpu())  # a broken sample is the likelier cause
@@ -232,8 +235,7 @@ class Evaluator:
         scores = torch.full((noise.members,), -math.inf, dtype=torch.float64, device=CPU)
         try:
             with warnings.catch_warnings(action="ignore"):
-                x = self.model.generate(noise)
-                found = as_scores(self.score(x.cpu() if getattr(self.score, "wants_host", False) else x))
+                found = self._scores_of(self.model.generate(noise))
             scores = found.detach().cpu().double().nan_to_num(-math.inf, math.inf, -math.inf)
         except Exception as error:
             if is_out_of_memory(error):
@@ -241,6 +243,9 @@ class Evaluator:
         advance(noise.members * self.model.cost)
         timelines.append(Timeline(noise.sizes))
         return Evaluated(scores, torch.zeros_like(scores), samples=scores)
+
+    def _scores_of(self, x: Tensor) -> Tensor:
+        return as_scores(self.score(x.cpu() if self.score.wants_host else x))
 
     def _check_samples(self, x: Tensor) -> None:
         """Refuse +inf, and NaN anywhere but on a mask that all samples share."""
@@ -269,11 +274,6 @@ class _Collector:
         self.entries = pruned([*self.entries, *map(Entry, ids, scores, samples)])
         self.scores.append(batch.values)
         self.count += len(batch.values)
-
-    def absorb(self, other: "_Collector") -> None:
-        self.scores += other.scores
-        if other.entries:
-            self.entries = pruned([*self.entries, *other.entries])
 
 
 def as_scores(values: Tensor) -> Tensor:

@@ -172,7 +172,8 @@ class Gradients:
             finally:  # a batch that fails, or that the driver repeats at half the size, has its cost too
                 passes += noise.members * tape.passes
             passes += noise.members * BACKWARD_COST
-            findings = self._findings(backward)
+            reached = [index for index, group in enumerate(self.groups) if group in backward.gradients]
+            findings = {"bytes": backward.sample_bytes, "reaches_numpy": backward.reaches_numpy, "reached": reached}
             advance(round(noise.members * (tape.passes + BACKWARD_COST) * self.model.cost))
             return self._as_rows(backward)
 
@@ -185,11 +186,6 @@ class Gradients:
         else:
             outcome = {"values": kept.values}
         return {"passes": passes} | findings | outcome
-
-    def _findings(self, backward: Backward) -> Record:
-        """What `probed` needs, as plain data."""
-        reached = [index for index, group in enumerate(self.groups) if group in backward.gradients]
-        return {"bytes": backward.sample_bytes, "reaches_numpy": backward.reaches_numpy, "reached": reached}
 
     def _as_rows(self, backward: Backward) -> Evaluated:
         """(samples, 1 + dim) on the host, as a saved piece has them: each score, and then its gradient."""
@@ -259,11 +255,17 @@ def find_design_points(gradients: Gradients, goal: Goal, starts: States, seed: n
     sums = torch.zeros(count, gradients.dim, dtype=torch.float32, device=CPU)
     for number in range(ROUNDS):
         u = normalize(sums)  # (searches, dim)
-        states = starts if number == 0 else _around(gradients, u, distance, spawn(seed, number - 1, NEXT_NOISE))
+        states = starts
+        if number > 0:
+            e = gradients.evaluator.fresh(1, count, spawn(seed, number - 1, NEXT_NOISE))
+            states = e.shifted(distance * torch.eye(count, dtype=torch.float64, device=CPU), gradients.as_directions(u))
         scores, g = gradients(states, spawn(seed, number))
-        slope = _median_slope((g * u).sum(1))
+        slopes = (g * u).sum(1)
+        rising = slopes[slopes > 0]  # a score with a plateau, such as rain, has no slope in some samples
+        slope = rising.median().item() if len(rising) else TINY
         if number > 0 and goal.threshold is not None:
-            distance = _newton_step(distance, goal.threshold - scores.nanmedian(), slope)
+            step = ((goal.threshold - scores.nanmedian()) / slope).nan_to_num(0.0)
+            distance = max(distance + step.clamp(-MAX_NEWTON_STEP, MAX_NEWTON_STEP).item(), MIN_DISTANCE)
         unit_gradients = normalize(normalize(g, math.inf, eps=TINY))  # the first keeps the squares finite
         sums += unit_gradients * (FIRST_WEIGHT if number == 0 else 1)
     if not sums.any(1).all():
@@ -275,25 +277,6 @@ def find_design_points(gradients: Gradients, goal: Goal, starts: States, seed: n
         raise ShiftUnsuited(f"the event has many routes or a rare one: one of {count} searches took one alone")
     directions = gradients.as_directions(torch.cat([routes, normalize(sums)]))
     return DesignPoints(directions, len(routes), count, distance, slope, sums.any(0))
-
-
-def _around(gradients: Gradients, u: Tensor, distance: float, seed: np.random.SeedSequence) -> States:
-    """z_i = e_i + distance u_i, for each search's own unit vector in u, (searches, dim)."""
-    e = gradients.evaluator.fresh(1, len(u), seed)
-    own_shifts = distance * torch.eye(len(u), dtype=torch.float64, device=CPU)
-    return e.shifted(own_shifts, gradients.as_directions(u))
-
-
-def _median_slope(slopes: Tensor) -> float:
-    """Of those that rise. A score with a plateau, such as rain, has none in some samples."""
-    rising = slopes[slopes > 0]
-    return rising.median().item() if len(rising) else TINY
-
-
-def _newton_step(distance: float, shortfall: Tensor, slope: float) -> float:
-    """Toward the distance at which the median score is the threshold."""
-    step = (shortfall / slope).nan_to_num(0.0).clamp(-MAX_NEWTON_STEP, MAX_NEWTON_STEP)
-    return max(distance + step.item(), MIN_DISTANCE)
 
 
 def _clustered(vectors: Tensor) -> tuple[Tensor, list[int]]:

@@ -11,7 +11,6 @@ runs that keep their shift too. A tolerance adds the small bias of any rule that
 
 import logging
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -21,7 +20,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 from torch.special import log_ndtr, ndtri
 
-from dqmc.apps.tails.differentiating import ONLY_TORCH, ShiftUnsuited
+from dqmc.apps.tails.differentiating import ShiftUnsuited
 from dqmc.apps.tails.evaluation import Evaluator
 from dqmc.apps.tails.gradients import DesignPoints, Gradients, find_design_points
 from dqmc.apps.tails.population import Goal, Population, influence_of
@@ -55,19 +54,13 @@ class ShiftedSamples(NamedTuple):
 class Mixture:
     """q(z) = sum over components j of shares[j] N(z; lengths[j] u_j, I), where u_j is the direction `axes[j]`.
 
-    All three are (components,).
+    All three are (components,). It is the proposal for importance sampling, a defensive mixture of shifted Gaussians.
     """
 
     directions: Directions
     axes: Tensor
     lengths: Tensor
     shares: Tensor
-
-    @classmethod
-    def joined(cls, parts: Sequence["Mixture"]) -> "Mixture":
-        """All their components. They have the same directions."""
-        columns = (torch.cat([getattr(part, name) for part in parts]) for name in ("axes", "lengths", "shares"))
-        return cls(parts[0].directions, *columns)
 
     def weights(self, projections: Tensor) -> Tensor:
         """w = N(z) / q(z) = 1 / sum_j shares[j] exp(lengths[j] u_j.z - lengths[j]^2 / 2)
@@ -235,17 +228,7 @@ class Shift(NamedTuple):
 
 
 def plan_shift(gradients: Gradients, goal: Goal, first: FirstRows, seed: np.random.SeedSequence) -> Shift:
-    """The pilot. It raises `ShiftUnsuited` if splitting should be used."""
-    try:
-        return _plan_shift(gradients, goal, first, seed)
-    except ShiftUnsuited as unsuited:
-        if gradients.reaches_numpy:
-            raise ShiftUnsuited(f"NumPy may hide part of the gradient, and {unsuited}", ONLY_TORCH) from unsuited
-        raise
-
-
-def _plan_shift(gradients: Gradients, goal: Goal, first: FirstRows, seed: np.random.SeedSequence) -> Shift:
-    """The module's steps 1 to 3, a paragraph each."""
+    """The pilot: the module's steps 1 to 3, a paragraph each. It raises `ShiftUnsuited` if splitting should be used."""
     evaluator = gradients.evaluator
     highest = first.states[first.scored.scores.topk(SEARCHES).indices]
     points = find_design_points(gradients, goal, highest, spawn(seed, SEARCH))
@@ -331,16 +314,9 @@ def _fitted_mixture(points: DesignPoints, inside: ShiftedSamples) -> Mixture:
     route_lengths = ((w * a).sum(0) / w.sum(0)).nan_to_num(farthest)
     route_shares = (1 - EQUAL_SHARE) * w.sum(0) / w.sum() + EQUAL_SHARE / points.routes
 
-    unshifted = _components(points, axes=[0], lengths=0.0, shares=DEFENSIVE_SHARE)
-    routes = _components(
-        points, range(points.routes), route_lengths, (1 - DEFENSIVE_SHARE - SEARCHES_SHARE) * route_shares
-    )
-    own_axes = range(points.routes, points.routes + points.searches)
-    searches = _components(points, own_axes, points.distance, SEARCHES_SHARE / points.searches)
-    return Mixture.joined([unshifted, routes, searches])
-
-
-def _components(points: DesignPoints, axes: Sequence[int], lengths: Tensor | float, shares: Tensor | float) -> Mixture:
-    """Part of a mixture, with one component on each of the `axes`. A single length or share holds for all."""
-    zeros = torch.zeros(len(axes), dtype=torch.float64, device=CPU)
-    return Mixture(points.directions, torch.tensor(axes, device=CPU), zeros + lengths, zeros + shares)
+    searches = points.searches
+    axes = [0, *range(points.routes + searches)]
+    lengths = [0.0, *route_lengths.tolist(), *[points.distance] * searches]
+    route_shares *= 1 - DEFENSIVE_SHARE - SEARCHES_SHARE
+    shares = [DEFENSIVE_SHARE, *route_shares.tolist(), *[SEARCHES_SHARE / searches] * searches]
+    return Mixture(points.directions, torch.tensor(axes, device=CPU), w.new_tensor(lengths), w.new_tensor(shares))

@@ -262,13 +262,6 @@ class Mixing(NamedTuple):
     correlation: float
 
 
-class Split(NamedTuple):
-    """The weighted scores of all the stages, and how they were made, in words."""
-
-    population: Population
-    method: str
-
-
 def score_first_rows(evaluator: Evaluator, goal: Goal, n: int, seed: np.random.SeedSequence) -> FirstRows:
     """Ordinary samples for a pilot, which `split` can go on from if it gets the same n and seed."""
     rows = torch.arange(FIRST_ROWS, device=CPU)
@@ -279,28 +272,44 @@ def score_first_rows(evaluator: Evaluator, goal: Goal, n: int, seed: np.random.S
 
 def split(
     evaluator: Evaluator, goal: Goal, n: int, seed: np.random.SeedSequence, known: FirstRows | None = None
-) -> Split:
-    """Subset simulation from n first samples in each replicate, some of which may be `known`."""
-    first, kernel = _first_stage(evaluator, goal, n, seed, known)
-    return climb(evaluator, goal, first, kernel, n * evaluator.plan.replicates, seed)
+) -> tuple[Population, str]:
+    """Subset simulation from N = n x replicates RQMC points of weight 1 / N, the first of which may be `known`."""
+    count = n * evaluator.plan.replicates
+    states = _first_states(evaluator, evaluator.plan.replicates, n, seed)
+    replicates = torch.arange(count, device=CPU) // n
+    parts = [] if known is None else [known.scored]
+    start = 0 if known is None else len(known.states)
+    if start < count:
+        own_seed = spawn(seed, FIRST_STAGE, REST)
+        parts.append(evaluator.scores(states[start:], own_seed, replicates[start:], _floor(goal, -math.inf)))
+    scores = torch.cat([part.scores for part in parts])[:count]
+    ids = torch.cat([part.ids for part in parts])[:count]
+    weights = torch.full((count,), 1 / count, dtype=torch.float64, device=CPU)
+    population = Population(scores, weights, replicates, roots=ids, ids=ids, upper_bound=RULE_OF_THREE / count)
+    kernel = Kernel(CrankNicolson(), Renewal(parts[-1].timeline))
+    return climb(evaluator, goal, Particles(states, population), kernel, count, seed)
 
 
 def climb(
     evaluator: Evaluator, goal: Goal, now: Particles, kernel: Kernel, count: int, seed: np.random.SeedSequence
-) -> Split:
-    """From these particles to the goal, in stages of `count` samples.
+) -> tuple[Population, str]:
+    """From these particles to the goal, in stages of `count` samples: the weighted scores, and the method in words.
 
     A stage's samples at or below its threshold b join the result with their weights. Those above hand theirs to the
     chains. So the weights keep their sum, and those above any t sum to the module's product.
     """
+    # A given probability adds the stages that it takes if each keeps its share.
+    max_stages = MAX_STAGES + math.ceil(-math.log(goal.probability or 1, CHAIN_LENGTH))
     passed: list[Population] = []
     diagnostics: list[str] = []
     last_sound_probability, sound_up_to = 0.0, math.inf
     while not _is_reached(now.population, goal):
         scores = now.population.scores
         b = _intermediate_threshold(scores)
-        if b is None or len(passed) + 1 == _max_stages(goal):
-            diagnostics.append(_ended_early(scores, len(passed) + 1, are_tied=b is None))
+        if b is None or len(passed) + 1 == max_stages:
+            reason = "All samples tie at" if b is None else f"After {max_stages} stages, the highest score is"
+            cure = "If it has a ceiling or a plateau, use a score that keeps rising toward the event."
+            diagnostics.append(f"The search ended early. {reason} {format_number(scores.max().item(), '.6g')}. {cure}")
             break
         passed.append(now.population[scores <= b])
         evaluator.forget_below(b)
@@ -317,40 +326,14 @@ def climb(
     upper_bound = max(population.upper_bound, last_sound_probability)  # chains that have stopped bound nothing
     population = replace(population, upper_bound=upper_bound, diagnostics=tuple(diagnostics), sound_up_to=sound_up_to)
     if not passed:
-        return Split(population, COUNTING)
+        return population, COUNTING
     method = f"splitting in {len(passed) + 1} stages"
-    return Split(population, f"{method}, {kernel.description}" if kernel.description else method)
-
-
-def _max_stages(goal: Goal) -> int:
-    """A given probability adds the stages that it takes if each keeps its share."""
-    if goal.probability is None:
-        return MAX_STAGES
-    return MAX_STAGES + math.ceil(-math.log(goal.probability, CHAIN_LENGTH))
+    return population, f"{method}, {kernel.description}" if kernel.description else method
 
 
 def _first_states(evaluator: Evaluator, sets: int, n: int, seed: np.random.SeedSequence) -> States:
     """More `sets` only add rows."""
     return evaluator.fresh(sets, n, spawn(seed, FIRST_STAGE))
-
-
-def _first_stage(
-    evaluator: Evaluator, goal: Goal, n: int, seed: np.random.SeedSequence, known: FirstRows | None
-) -> tuple[Particles, Kernel]:
-    """N = n x replicates RQMC points of weight 1 / N, and the kernel that the first chains start with."""
-    count = n * evaluator.plan.replicates
-    states = _first_states(evaluator, evaluator.plan.replicates, n, seed)
-    replicates = torch.arange(count, device=CPU) // n
-    parts = [] if known is None else [known.scored]
-    start = 0 if known is None else len(known.states)
-    if start < count:
-        own_seed = spawn(seed, FIRST_STAGE, REST)
-        parts.append(evaluator.scores(states[start:], own_seed, replicates[start:], _floor(goal, -math.inf)))
-    scores = torch.cat([part.scores for part in parts])[:count]
-    ids = torch.cat([part.ids for part in parts])[:count]
-    weights = torch.full((count,), 1 / count, dtype=torch.float64, device=CPU)
-    population = Population(scores, weights, replicates, roots=ids, ids=ids, upper_bound=RULE_OF_THREE / count)
-    return Particles(states, population), Kernel(CrankNicolson(), Renewal(parts[-1].timeline))
 
 
 def _floor(goal: Goal, b: float) -> float:
@@ -374,12 +357,6 @@ def _intermediate_threshold(scores: Tensor) -> float | None:
     if not len(shares_above):
         return None
     return values[(CHAIN_LENGTH * shares_above).log().abs().argmin()].item()
-
-
-def _ended_early(scores: Tensor, stages: int, are_tied: bool) -> str:
-    reason = "All samples tie at" if are_tied else f"After {stages} stages, the highest score is"
-    cure = "If it has a ceiling or a plateau, use a score that keeps rising toward the event."
-    return f"The search ended early. {reason} {format_number(scores.max().item(), '.6g')}. {cure}"
 
 
 def stopped_moving(mixing: Mixing, b: float) -> str | None:

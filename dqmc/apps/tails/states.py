@@ -39,12 +39,6 @@ SPLITMIX_ROUNDS = (30, 0xBF58476D1CE4E5B9 - 2**64), (27, 0x94D049BB133111EB - 2*
 FLOAT32_BITS = 24
 
 
-def hypercube_indices(n: int) -> Tensor:
-    """(n,) int32: the first n indices of the smallest Latin hypercube of 2^k >= n points."""
-    k = (n - 1).bit_length()
-    return (2 ** (32 - k) * torch.arange(n, device=CPU)).int()
-
-
 class LatticeNormals:
     """Draw `number` of the vectors e(key, index), for `keys` (int64) and `indices` (int32), both (samples, terms)."""
 
@@ -116,7 +110,7 @@ class States:
         z[p] = sum over terms of factor e(key, index)[p] 1(start <= p < stop)  +  (shifts @ directions)[p]
 
     Attributes:
-        keys, indices: (samples, terms). They name a term's standard normal vector e; see `lattices`.
+        keys, indices: (samples, terms). They name a term's standard normal vector e; see `LatticeNormals`.
         factors: (samples, terms), and 0 for the padding at the end of a row.
         starts, stops: (samples, terms). The window of positions at which a term counts.
         shifts: (samples, directions).
@@ -139,9 +133,11 @@ class States:
         """`sets` independent Latin hypercubes of n points, one after the other. Each sample is one term, z = e."""
         key_of_set = random_words(seed, 0, 2 * sets).view(torch.int64)
         keys = key_of_set.repeat_interleave(n)[:, None]
+        k = (n - 1).bit_length()  # the smallest Latin hypercube with 2^k >= n points
+        indices = (2 ** (32 - k) * torch.arange(n, device=CPU)).int()
         return cls(
             keys=keys,
-            indices=hypercube_indices(n).repeat(sets)[:, None],
+            indices=indices.repeat(sets)[:, None],
             factors=torch.ones(sets * n, 1, dtype=torch.float64, device=CPU),
             starts=torch.zeros_like(keys),
             stops=torch.full_like(keys, ENDLESS),
@@ -151,9 +147,7 @@ class States:
     @classmethod
     def joined(cls, parts: Sequence["States"]) -> "States":
         """All their samples. The last part's directions and timeline must suit the others."""
-        tables: dict[str, Any] = {}
-        for name in SAMPLE_TABLES:
-            tables[name] = _padded_and_stacked([getattr(part, name) for part in parts])
+        tables: Any = {name: _padded_and_stacked([getattr(part, name) for part in parts]) for name in SAMPLE_TABLES}
         return replace(parts[-1], **tables)
 
     def __len__(self) -> int:
@@ -223,9 +217,7 @@ class States:
 
     def _plus_terms_of(self, other: "States") -> "States":
         """The sum of both states' terms, with the shifts and the timeline of these."""
-        tables: dict[str, Any] = {}
-        for name in TERM_TABLES:
-            tables[name] = torch.cat([getattr(other, name), getattr(self, name)], 1)
+        tables: Any = {name: torch.cat([getattr(other, name), getattr(self, name)], 1) for name in TERM_TABLES}
         return replace(self, **tables)
 
     def _with_terms(self, is_kept: Tensor) -> "States":

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from dqmc import limits
 from dqmc.apps.tails.curve import Tail
-from dqmc.apps.tails.differentiating import ShiftUnsuited
+from dqmc.apps.tails.differentiating import ONLY_TORCH, ShiftUnsuited
 from dqmc.apps.tails.evaluation import Evaluator
 from dqmc.apps.tails.gradients import Gradients
 from dqmc.apps.tails.population import Goal, Population, checked_goal
@@ -257,11 +257,7 @@ def run_tail(
     integrand = prepare(Integrand(score, transport), replace(plan, sampler=IID(), rel_tol=None)).integrand
     evaluator = Evaluator(integrand, driver_for(integrand, plan, runner), plan, transport)
     seed = spawn(plan.seed, Purpose.TAIL)
-    if gradient:
-        draw, n = _with_gradients(evaluator, goal, seed)
-    else:
-        draw = _splitting(evaluator, goal, seed)
-        n = plan.n
+    draw, n = _with_gradients(evaluator, goal, seed) if gradient else (_splitting(evaluator, goal, seed), plan.n)
 
     population, method = draw(0, n)
     threshold = population.threshold_of(goal)
@@ -269,11 +265,8 @@ def run_tail(
     is_suspect = rays.suspects_a_route(spawn(seed, SCOUT))
     mended = rays.mended(population, plan.n, spawn(seed, RAYS, 0), MIN_EXCESS) if is_suspect else None
     if mended is not None:
-        population, method, n = (
-            mended,
-            f"shrinking inflated noise, since {method.partition(',')[0]} missed a route",
-            plan.n,
-        )
+        population, n = mended, plan.n
+        method = f"shrinking inflated noise, since {method.partition(',')[0]} missed a route"
     for number in count(1):
         if population.threshold_of(goal) == -math.inf:
             assert goal.probability is not None
@@ -320,7 +313,12 @@ def _with_gradients(evaluator: Evaluator, goal: Goal, seed: np.random.SeedSequen
             reusable = None  # once their count has decided something, they would bias the estimate
             if (first.scored.scores > goal.threshold).double().mean() >= COMMON:
                 raise ShiftUnsuited("the event is common")
-        shift = plan_shift(gradients, goal, first, spawn(seed, PILOT))
+        try:
+            shift = plan_shift(gradients, goal, first, spawn(seed, PILOT))
+        except ShiftUnsuited as cause:
+            if gradients.reaches_numpy:
+                raise ShiftUnsuited(f"NumPy may hide part of the gradient, and {cause}", ONLY_TORCH) from cause
+            raise
     except ShiftUnsuited as unsuited:
         if unsuited.cure:
             message = f"gradient=True has no effect, since {unsuited}. Splitting is used. {unsuited.cure}"
@@ -352,9 +350,7 @@ def _stopped_by(found: Tail, population: Population, plan: Plan) -> str | None:
 def _diagnostics(found: Tail) -> list[str]:
     """The warnings of a finished run."""
     chance = found.answer
-    messages = []
-    if chance.doubt:
-        messages.append(chance.doubt)
+    messages = [chance.doubt] if chance.doubt else []
     could_count = chance.value * found.samples > RULE_OF_THREE
     if could_count and found.gain is not None and found.gain < 1 and not found.method.startswith(COUNTING):
         messages.append(

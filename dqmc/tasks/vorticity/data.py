@@ -5,7 +5,6 @@ import hashlib
 import json
 import logging
 import math
-import re
 import shutil
 import zlib
 from dataclasses import dataclass
@@ -20,7 +19,7 @@ from torch import Tensor
 
 from dqmc.devices import CPU
 from dqmc.errors import DqmcError, first_line
-from dqmc.files import atomic_write, remove_partials, write_json
+from dqmc.files import atomic_write, in_natural_order, remove_partials, write_json
 from dqmc.progress import progress_bar
 from dqmc.samplers.points import Purpose, Seed, spawn
 from dqmc.tasks.vorticity.simulator import Physics, initial_vorticity, simulate, truncate
@@ -122,18 +121,13 @@ class WindowExamples:
 FINE, COARSE = "_hr_omega_", "_lr_omega_no-noise_"
 
 
-def _natural_order(path: Path) -> list[str | int]:
-    return [int(part) if part.isdigit() else part for part in re.split(r"(\d+)", path.name)]
-
-
 def _partner(fine: Path) -> Path:
     return fine.with_name(fine.name.replace(FINE, COARSE))
 
 
-def _open(path: Path, grid: tuple[int, int]) -> np.ndarray:
-    """Map the array without reading it."""
+def _read(path: Path, grid: tuple[int, int]) -> np.ndarray:
     try:
-        array = np.lib.format.open_memmap(path, mode="r")
+        array = np.lib.format.open_memmap(path, mode="r")  # its shape is checked before it is read
     except (OSError, ValueError) as error:
         raise DqmcError(f"{path} is not a whole numeric .npy file ({first_line(error)}). Replace it.") from error
     if array.shape != (WINDOW, *grid) or array.dtype.kind != "f":
@@ -141,11 +135,7 @@ def _open(path: Path, grid: tuple[int, int]) -> np.ndarray:
             f"{path} holds {array.dtype} of shape {array.shape}, and a window is floats of shape {(WINDOW, *grid)}. "
             "Replace the file, or set task.grid."
         )
-    return array
-
-
-def _read(path: Path, grid: tuple[int, int]) -> np.ndarray:
-    array = np.array(_open(path, grid), np.float32, order="C")
+    array = np.array(array, np.float32, order="C")
     if not np.isfinite(array).all():
         raise DqmcError(f"{path} has NaN or infinite values. Remove that window, or simulate it again.")
     return array
@@ -172,7 +162,7 @@ class FolderWindows:
 
 
 def _trajectory_files(folder: Path) -> list[Path]:
-    fine = sorted(folder.glob(f"[!.]*{FINE}*.npy"), key=_natural_order)
+    fine = in_natural_order(folder.glob(f"[!.]*{FINE}*.npy"))
     coarse = set(folder.glob(f"[!.]*{COARSE}*.npy"))
     for lonely in sorted(coarse ^ set(map(_partner, fine))):
         missing = lonely.with_name(lonely.name.replace(COARSE, FINE)) if lonely in coarse else lonely
@@ -182,7 +172,7 @@ def _trajectory_files(folder: Path) -> list[Path]:
 
 def split_folder(folder: Path, grid: tuple[int, int], shares: dict[str, int]) -> dict[str, FolderWindows]:
     """Divide the seed folders, in numerical order and in proportion to `shares`, among the three splits."""
-    seeds = sorted((path for path in folder.glob("seed*") if path.is_dir()), key=_natural_order)
+    seeds = in_natural_order(path for path in folder.glob("seed*") if path.is_dir())
     trajectories = [files for files in map(_trajectory_files, seeds) if files]
     if len(trajectories) < len(SPLITS):
         raise DqmcError(
