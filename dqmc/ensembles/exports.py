@@ -14,12 +14,16 @@ from dqmc.formatting import format_number, to_precision, with_error
 from dqmc.structure import Labels
 from dqmc.transport import Transport
 
-# An ensemble as a table, or as other libraries' data.
-
 # A printed summary ends after this many components.
 MAX_ROWS = 200
 # A spread or a quantile is printed as if its error were at least this share of the spread.
 MIN_ERROR_IN_SPREADS = 0.01
+
+MAX_COMPONENTS = 12
+# The axes end at these quantiles, so that one far sample does not squeeze the rest into a bin.
+LIMIT_LEVELS = (0.002, 0.998)
+# A histogram gets about the cube root of the effective sample size in bins.
+BINS_EXPONENT, MIN_BINS, MAX_BINS = 0.33, 10, 40
 
 
 @dataclass(frozen=True, repr=False)
@@ -116,12 +120,6 @@ def to_arviz(posterior: Any) -> Any:
 
 
 # The corner plot of weighted samples.
-
-MAX_COMPONENTS = 12
-# The axes end at these quantiles, so that one far sample does not squeeze the rest into a bin.
-LIMIT_LEVELS = (0.002, 0.998)
-# A histogram gets about the cube root of the effective sample size in bins.
-BINS_EXPONENT, MIN_BINS, MAX_BINS = 0.33, 10, 40
 
 
 def corner(samples: Tensor, w: Tensor, all_names: list[str], names: list[str]) -> Any:

@@ -16,6 +16,136 @@ from dqmc.estimators.plan import column_chunks
 from dqmc.estimators.ratios import jackknife, leave_one_out, leave_one_out_of_pairs
 from dqmc.estimators.result import t_quantile
 
+# A statistic makes several float64 copies of its members. This keeps each within 16 MiB.
+MAX_CHUNK_VALUES = 2**21
+# On a CPU, up to this many members are subtracted pair by pair, in n^2 steps. More are sorted, in n log n.
+MAX_UNSORTED_MEMBERS = 32
+
+
+class Statistic(NamedTuple):
+    """The `value` (C,), each replicate's `pseudo_values` (R, C), and the `stderr` (C,).
+
+    `influence` (R, n, C) is each member's on the value, up to a constant. The error bar's allowance comes from it.
+    A statistic to which no member can add more than any other has its whole `error` (C,) instead.
+    """
+
+    value: Tensor
+    pseudo_values: Tensor
+    stderr: Tensor
+    influence: Tensor | None = None
+    error: Tensor | None = None
+
+
+def mean(x: Tensor, w: Tensor) -> Statistic:
+    """The weighted mean m. A member's influence is x."""
+    return Statistic(*jackknife(mean_estimates(x, w)), influence=x)
+
+
+def variance(x: Tensor, w: Tensor) -> Statistic:
+    """Half the mean of (x - x')^2 over independent pairs. A member's influence is (x - m)^2."""
+    return Statistic(*jackknife(variance_estimates(x, w)), influence=centred(x, w) ** 2)
+
+
+def spread(x: Tensor, w: Tensor) -> Statistic:
+    """The root s of the variance. By the delta method, a member's influence is (x - m)^2 / 2s."""
+    s = variance_estimates(x, w).sqrt()
+    influence = (centred(x, w) ** 2 / (2 * s[0])).nan_to_num(0.0, 0.0)
+    return Statistic(*jackknife(s), influence=influence)
+
+
+def crps(x: Tensor, w: Tensor, y: Tensor) -> Statistic:
+    """The fair CRPS for the truth y (C,)."""
+    estimates, influence = crps_estimates(x, w, y)
+    return Statistic(*jackknife(estimates), influence=influence)
+
+
+def quantile_function(x: Tensor, w: Tensor) -> Callable[[Tensor], Tensor]:
+    """Q, from one probability for each component (C,) to the quantiles (C,) of all members together.
+
+    In rising order, member i stands at the probability w_1 + ... + w_i - w_i / 2. Q is linear between the members, and
+    constant beyond the outermost.
+    """
+    ordered, order = x.flatten(0, 1).T.sort(dim=1)
+    weights = w.flatten()[order]
+    positions = (weights.cumsum(1) - weights / 2).contiguous()
+
+    def quantile_at(probability: Tensor) -> Tensor:
+        p = probability[:, None].contiguous()
+        above = torch.searchsorted(positions, p).clamp(max=w.numel() - 1)
+        below = (above - 1).clamp(min=0)
+        p_below = positions.gather(1, below)
+        p_above = positions.gather(1, above)
+        fraction = ((p - p_below) / (p_above - p_below)).nan_to_num(0.0).clamp(0, 1)
+        return torch.lerp(ordered.gather(1, below), ordered.gather(1, above), fraction)[:, 0]
+
+    return quantile_at
+
+
+def quantile(x: Tensor, w: Tensor, probability: float, together: int = 1, misweighted: float = 0.0) -> Statistic:
+    """q = Q(p), with Woodruff's (1952) interval: that of the share F of members below q, mapped through Q.
+
+        h     = t hypot(stderr of F, together x sum of w^2 / 2) + the `misweighted` share
+        error = max(q - Q(p - h), Q(p + h) - q) / t
+
+    t is Student's quantile. The second term of h is a correction for continuity, of half the weight that crosses q at
+    once, where members cross `together` at a time. The standard error is F's, times the slope of Q from p - h to p + h.
+    """
+    replicates = len(x)
+    quantile_at = quantile_function(x, w)
+    p = x.new_full(x.shape[2:], probability)
+    q = quantile_at(p)
+    share_below = jackknife(mean_estimates((x <= q).double(), w))
+    if replicates < 2:
+        return Statistic(q, q[None], share_below.stderr)
+    t = t_quantile(replicates)
+    crossing_weight = together * w.square().sum()
+    h = t * torch.hypot(share_below.stderr, crossing_weight / 2) + min(misweighted, 1.0)
+    down = q - quantile_at(p - h)
+    up = quantile_at(p + h) - q
+    slope = (down + up) / (2 * h)
+    pseudo_values = q - slope * (share_below.pseudo_values - share_below.value)
+    return Statistic(q, pseudo_values, slope * share_below.stderr, error=torch.maximum(down, up) / t)
+
+
+# A statistic of a whole field, a few components at a time and in units in which squares stay finite.
+
+
+def in_chunks(
+    statistic: Callable[..., Statistic],
+    x: Tensor,
+    w: Tensor,
+    y: Tensor | None,
+    is_missing: Tensor,
+    *,
+    power: int,
+    wants_tails: bool,
+    has_edge: bool,
+) -> tuple[Statistic, TailSummary | None]:
+    """`statistic(x, w)`, or `statistic(x, w, y)` with a truth y (C,), of members x (R, n, C).
+
+    The statistic has the units of x to this `power`. Components that are missing (C,) are computed as zeros.
+    The members' influences are as large as x, so only a summary of their tails is returned, and only if it is wanted.
+    """
+    replicates = len(x)
+    values, pseudo_values, stderrs, errors, tails = [], [], [], [], []
+    for columns in column_chunks(x.shape[2], w.numel(), MAX_CHUNK_VALUES):
+        chunk = x[..., columns].double().where(~is_missing[columns], 0.0)
+        size = chunk.abs().amax((0, 1))
+        unit = torch.ldexp(torch.ones_like(size), torch.frexp(size).exponent)  # a power of two, which rounds nothing
+        truth = () if y is None else (y[columns].nan_to_num(0.0) / unit,)
+        found = statistic(chunk / unit, w, *truth)
+        scale = unit**power
+        values.append(found.value * scale)
+        pseudo_values.append(found.pseudo_values * scale)
+        stderrs.append(found.stderr * scale)
+        errors.append((found.stderr if found.error is None else found.error) * scale)
+        if wants_tails and found.influence is not None:
+            influence = centred(found.influence, w).flatten(0, 1)
+            tails.append(TailSummary.in_members(influence, w.flatten(), replicates, has_edge).times(scale))
+    whole = Statistic(torch.cat(values), torch.cat(pseudo_values, dim=1), torch.cat(stderrs), error=torch.cat(errors))
+    return whole, TailSummary.joined(tails) if tails else None
+
+
 # The variance, the CRPS and the truth's rank, for members that are not all independent.
 #
 # Members x have the shape (R, n, C): R independent sub-ensembles, each of n members with C components. A sub-ensemble
@@ -32,9 +162,6 @@ from dqmc.estimators.result import t_quantile
 #
 # The first serves scores over cases, whose error bar is over the dates. The second serves one `Ensemble`, whose error
 # bar is over its replicates.
-
-# On a CPU, up to this many members are subtracted pair by pair, in n^2 steps. More are sorted, in n log n.
-MAX_UNSORTED_MEMBERS = 32
 
 
 def pair_sums(x: Tensor, w: Tensor | None = None) -> Tensor:
@@ -67,7 +194,7 @@ def pair_sums(x: Tensor, w: Tensor | None = None) -> Tensor:
     return ordered @ below_minus_above.to(x)
 
 
-# Equal weights
+# Those three with equal weights.
 
 
 class Moments(NamedTuple):
@@ -142,7 +269,7 @@ def ranks(x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
     return below + (uniform * (is_tied.sum(0) + 1)).long()
 
 
-# Any weights
+# The same with any weights.
 
 
 def mean_estimates(x: Tensor, w: Tensor) -> Tensor:
@@ -247,133 +374,3 @@ def rank_frequencies(p: Tensor, members: int) -> Tensor:
         chances = chances * (1 - p_r) + chances.roll(1, 0) * p_r
     thinning = hypergeom.pmf(np.arange(members + 1)[:, None], sub_ensembles, np.arange(sub_ensembles + 1), members)
     return torch.from_numpy(thinning) @ chances.mean(1)
-
-
-# An ensemble's statistics with their standard errors, which come from leaving out one replicate at a time.
-
-
-class Statistic(NamedTuple):
-    """The `value` (C,), each replicate's `pseudo_values` (R, C), and the `stderr` (C,).
-
-    `influence` (R, n, C) is each member's on the value, up to a constant. The error bar's allowance comes from it.
-    A statistic to which no member can add more than any other has its whole `error` (C,) instead.
-    """
-
-    value: Tensor
-    pseudo_values: Tensor
-    stderr: Tensor
-    influence: Tensor | None = None
-    error: Tensor | None = None
-
-
-def mean(x: Tensor, w: Tensor) -> Statistic:
-    """The weighted mean m. A member's influence is x."""
-    return Statistic(*jackknife(mean_estimates(x, w)), influence=x)
-
-
-def variance(x: Tensor, w: Tensor) -> Statistic:
-    """Half the mean of (x - x')^2 over independent pairs. A member's influence is (x - m)^2."""
-    return Statistic(*jackknife(variance_estimates(x, w)), influence=centred(x, w) ** 2)
-
-
-def spread(x: Tensor, w: Tensor) -> Statistic:
-    """The root s of the variance. By the delta method, a member's influence is (x - m)^2 / 2s."""
-    s = variance_estimates(x, w).sqrt()
-    influence = (centred(x, w) ** 2 / (2 * s[0])).nan_to_num(0.0, 0.0)
-    return Statistic(*jackknife(s), influence=influence)
-
-
-def crps(x: Tensor, w: Tensor, y: Tensor) -> Statistic:
-    """The fair CRPS for the truth y (C,)."""
-    estimates, influence = crps_estimates(x, w, y)
-    return Statistic(*jackknife(estimates), influence=influence)
-
-
-def quantile_function(x: Tensor, w: Tensor) -> Callable[[Tensor], Tensor]:
-    """Q, from one probability for each component (C,) to the quantiles (C,) of all members together.
-
-    In rising order, member i stands at the probability w_1 + ... + w_i - w_i / 2. Q is linear between the members, and
-    constant beyond the outermost.
-    """
-    ordered, order = x.flatten(0, 1).T.sort(dim=1)
-    weights = w.flatten()[order]
-    positions = (weights.cumsum(1) - weights / 2).contiguous()
-
-    def quantile_at(probability: Tensor) -> Tensor:
-        p = probability[:, None].contiguous()
-        above = torch.searchsorted(positions, p).clamp(max=w.numel() - 1)
-        below = (above - 1).clamp(min=0)
-        p_below = positions.gather(1, below)
-        p_above = positions.gather(1, above)
-        fraction = ((p - p_below) / (p_above - p_below)).nan_to_num(0.0).clamp(0, 1)
-        return torch.lerp(ordered.gather(1, below), ordered.gather(1, above), fraction)[:, 0]
-
-    return quantile_at
-
-
-def quantile(x: Tensor, w: Tensor, probability: float, together: int = 1, misweighted: float = 0.0) -> Statistic:
-    """q = Q(p), with Woodruff's (1952) interval: that of the share F of members below q, mapped through Q.
-
-        h     = t hypot(stderr of F, together x sum of w^2 / 2) + the `misweighted` share
-        error = max(q - Q(p - h), Q(p + h) - q) / t
-
-    t is Student's quantile. The second term of h is a correction for continuity, of half the weight that crosses q at
-    once, where members cross `together` at a time. The standard error is F's, times the slope of Q from p - h to p + h.
-    """
-    replicates = len(x)
-    quantile_at = quantile_function(x, w)
-    p = x.new_full(x.shape[2:], probability)
-    q = quantile_at(p)
-    share_below = jackknife(mean_estimates((x <= q).double(), w))
-    if replicates < 2:
-        return Statistic(q, q[None], share_below.stderr)
-    t = t_quantile(replicates)
-    crossing_weight = together * w.square().sum()
-    h = t * torch.hypot(share_below.stderr, crossing_weight / 2) + min(misweighted, 1.0)
-    down = q - quantile_at(p - h)
-    up = quantile_at(p + h) - q
-    slope = (down + up) / (2 * h)
-    pseudo_values = q - slope * (share_below.pseudo_values - share_below.value)
-    return Statistic(q, pseudo_values, slope * share_below.stderr, error=torch.maximum(down, up) / t)
-
-
-# A statistic of a whole field, a few components at a time and in units in which squares stay finite.
-
-# A statistic makes several float64 copies of its members. This keeps each within 16 MiB.
-MAX_CHUNK_VALUES = 2**21
-
-
-def in_chunks(
-    statistic: Callable[..., Statistic],
-    x: Tensor,
-    w: Tensor,
-    y: Tensor | None,
-    is_missing: Tensor,
-    *,
-    power: int,
-    wants_tails: bool,
-    has_edge: bool,
-) -> tuple[Statistic, TailSummary | None]:
-    """`statistic(x, w)`, or `statistic(x, w, y)` with a truth y (C,), of members x (R, n, C).
-
-    The statistic has the units of x to this `power`. Components that are missing (C,) are computed as zeros.
-    The members' influences are as large as x, so only a summary of their tails is returned, and only if it is wanted.
-    """
-    replicates = len(x)
-    values, pseudo_values, stderrs, errors, tails = [], [], [], [], []
-    for columns in column_chunks(x.shape[2], w.numel(), MAX_CHUNK_VALUES):
-        chunk = x[..., columns].double().where(~is_missing[columns], 0.0)
-        size = chunk.abs().amax((0, 1))
-        unit = torch.ldexp(torch.ones_like(size), torch.frexp(size).exponent)  # a power of two, which rounds nothing
-        truth = () if y is None else (y[columns].nan_to_num(0.0) / unit,)
-        found = statistic(chunk / unit, w, *truth)
-        scale = unit**power
-        values.append(found.value * scale)
-        pseudo_values.append(found.pseudo_values * scale)
-        stderrs.append(found.stderr * scale)
-        errors.append((found.stderr if found.error is None else found.error) * scale)
-        if wants_tails and found.influence is not None:
-            influence = centred(found.influence, w).flatten(0, 1)
-            tails.append(TailSummary.in_members(influence, w.flatten(), replicates, has_edge).times(scale))
-    whole = Statistic(torch.cat(values), torch.cat(pseudo_values, dim=1), torch.cat(stderrs), error=torch.cat(errors))
-    return whole, TailSummary.joined(tails) if tails else None

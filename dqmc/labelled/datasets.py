@@ -25,8 +25,6 @@ from dqmc.structure import (
     named_as,
 )
 
-# Which variables of an xarray Dataset hold values, and which only describe others.
-
 BOUNDS_DIMS = {"bnds", "bounds", "nv"}
 
 

@@ -18,11 +18,11 @@ from dqmc.labelled.roles import Role, role_by_name, role_of_dim
 from dqmc.labelled.times import as_text, with_calendar_parts
 from dqmc.structure import Coordinate, Field, Layout, field_of, is_xarray
 
-# Weights and thresholds, looked up for each value of one variable.
-
 BY_AREA, EQUAL = "latitude", "equal"
 # A dimension of one of these names lists several thresholds.
 LISTING_DIMS = ("threshold", "thresholds", "quantile", "quantiles", "percentile", "percentiles")
+
+REGION = "region"
 
 
 class Threshold(NamedTuple):
@@ -133,8 +133,6 @@ def _not_numbers(given: Any) -> DqmcError:
 
 
 # A part of a variable's domain, given as a mask or by its labels.
-
-REGION = "region"
 
 
 def named_regions(given: Any) -> dict[str, Any]:

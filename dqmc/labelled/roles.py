@@ -10,8 +10,6 @@ from dqmc.errors import DqmcError
 from dqmc.labelled.units import are_like, units_of
 from dqmc.structure import MEMBER_NAMES, Coordinate, Layout
 
-# What a coordinate is. Its CF attributes decide (chapter 4 of the conventions), and its name is the last resort.
-
 
 class Role(Enum):
     LATITUDE = "latitude"

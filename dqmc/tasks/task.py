@@ -20,6 +20,8 @@ from dqmc.training.specs import ModelSpec
 from dqmc.transport import Transport
 from dqmc.transport.adapters import LabelledAdapter
 
+MAX_ROWS = 4096
+
 
 class OwnModel(NamedTuple):
     """`digest` changes when the model does, so that saved work on another one is not taken up.
@@ -206,8 +208,6 @@ class ExpectationTask(Task):
 
 
 # A user's own f, as a config names it.
-
-MAX_ROWS = 4096
 
 
 def imported(name: str, value: Any, group: str = "task") -> Any:

@@ -21,8 +21,6 @@ from dqmc.samplers.points import Seed, integer_seed
 from dqmc.structure import is_pandas, is_xarray
 from dqmc.transport.adapters import hooks_on_all_modules
 
-# The generators behind the noise that dqmc does not replace: watching their states, and seeding them.
-
 # Each global generator's key below a call's seed. They are part of what a seed means: never change them.
 PYTHON_KEY, NUMPY_KEY, CPU_KEY, FIRST_CARD_KEY = range(4)
 # The fingerprint of a generator that has been seeded and not used since.
@@ -31,6 +29,13 @@ UNUSED = 0
 # follows from its first by this multiplier. Python's first word is always the same.
 TWISTER_MULTIPLIER = 1812433253
 PYTHONS_FIRST_WORD = 2**31
+# A larger buffer, such as a quantized weight, is copied to the host.
+MAX_DEVICE_BYTES = 2**20
+# Parameters are many, so only a function's first call copies them, and no more than this.
+MAX_PARAMETER_BYTES = 2**30
+
+
+# The generators behind the noise that dqmc does not replace: watching their states, and seeding them.
 
 
 def generator_state(args: tuple[Any, ...], kwargs: dict[str, Any]) -> int | None:
@@ -127,11 +132,6 @@ def _seed_card(module: Any, device: torch.device, seed: Seed) -> None:
 
 
 # Leaving the buffers and parameters of a sampling function's modules as they were, such as batch norm's statistics.
-
-# A larger buffer, such as a quantized weight, is copied to the host.
-MAX_DEVICE_BYTES = 2**20
-# Parameters are many, so only a function's first call copies them, and no more than this.
-MAX_PARAMETER_BYTES = 2**30
 
 
 class _Snapshot:

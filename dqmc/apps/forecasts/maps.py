@@ -34,9 +34,127 @@ from dqmc.samplers.points import thinned
 from dqmc.structure import Labels, Layout, is_xarray
 from dqmc.tasks.cases import Case
 
-# What a report needs to label a map: its axes, its orientation, its units and date, and the condition beside it.
+# Pictures are saved with their case, so only this many variables and cases get them.
+MAX_VARIABLES, MAX_CASES = 4, 256
+# With fewer points along a side, a field is not taken for a grid.
+MIN_GRID_SIDE = 4
+# A map has at most this many blocks of points along a side, since each case's is saved.
+MAX_BLOCKS = 96
+# The cosine transform is a dense product, so a spectrum is of a central part of at most this many points a side.
+MAX_TRANSFORMED = 1024
+# The first bin has what is negative, and the second what is 0. The rest have 20 to a decade, for rain in any unit.
+EDGES = torch.cat([torch.tensor([-1e-30, 1e-30], device=CPU), torch.logspace(-12, 6, 361, device=CPU)])
+SUMMED = ("errors", "spectrum", "histogram")
 
 DEGREES: dict[Role | None, str] = {Role.LATITUDE: "°N", Role.LONGITUDE: "°E"}
+
+
+def pictured_cases(count: int) -> set[int]:
+    """The numbers of the cases that add to the pictures, out of `count`."""
+    return set(thinned(count, MAX_CASES))
+
+
+def case_pictures(forecast: Forecast, is_first: bool, sub_ensembles: int) -> dict[str, Tensor]:
+    """One case's part of each picture, on its members' device. The first case is also shown itself."""
+    labels = forecast.labels
+    members = forecast.members.flatten(0, 1).float()
+    truth = upload(forecast.truth, members.device, torch.float32)
+    pictures: dict[str, Tensor] = {}
+    for name in list(labels.shapes)[:MAX_VARIABLES]:
+        x = _last_slice(labels.parts(members)[name])
+        y = _last_slice(labels.parts(truth[None])[name])
+        by_kind = {}
+        if _is_on_a_grid(labels.layout(name)):
+            y = y.where(~x[:1].isnan(), math.nan)
+            by_kind["errors"] = _errors(x, y[0], sub_ensembles)
+            by_kind["spectrum"] = _spectrum(x, y)
+            by_kind["histogram"] = _histogram(x, y)
+            if is_first:
+                by_kind["example"] = torch.stack([y[0], x.mean(0), x[0], x[-1]])
+        elif is_first:
+            fields = torch.stack([y[0], x[0], x.mean(0), x.std(0, correction=0)])
+            by_kind["case"] = north_up(fields, labels.layout(name)) if x.ndim == 3 else fields
+        variable = name if labels.are_named else ""
+        pictures |= {f"{kind}:{variable}": picture for kind, picture in by_kind.items()}
+    return pictures
+
+
+def pooled_pictures(records: Sequence[Record], labels: Labels, first: Case) -> dict[str, np.ndarray]:
+    """The pictures of all cases' `records`. `labels` are those of the `first` case; other shapes are left out."""
+    pictured = [record["pictures"] for record in records if "pictures" in record]
+    arrays = {key: each.numpy() for key, each in records[0].get("shown", {}).items()}  # as earlier releases saved it
+    for key, of_first in records[0].get("pictures", {}).items():
+        kind, _, variable = key.partition(":")
+        if kind in SUMMED:
+            alike = [each[key].double() for each in pictured if key in each and each[key].shape == of_first.shape]
+            arrays[key] = sum(alike[1:], alike[0]).numpy()
+        else:
+            arrays[key] = of_first.numpy()
+        if kind == "example":
+            layout = labels.layout(variable or next(iter(labels.shapes)))
+            arrays |= describe_map(variable, layout, of_first.shape[1:], first, len(pictured))
+    return arrays
+
+
+def _is_on_a_grid(layout: Layout) -> bool:
+    """Whether its last two axes are of space. Stations by leads have two axes too, and no spectrum."""
+    sizes = [size for size in layout.shape if size > 1]
+    dims = [dim for dim, size in layout.sizes.items() if size > 1]
+    is_of_space = all(role_of_dim(dim, layout) not in (*OF_A_TIME, Role.LEVEL) for dim in dims[-2:])
+    return len(sizes) > 1 and min(sizes[-2:]) >= MIN_GRID_SIDE and is_of_space
+
+
+def _last_slice(fields: Tensor) -> Tensor:
+    """Of (n, ...): (n, rows, columns), or (n, values) for what has one axis."""
+    sizes = [size for size in fields.shape[1:] if size > 1] or [1]
+    fields = fields.reshape(len(fields), *sizes)
+    return fields.flatten(1, -3)[:, -1] if fields.ndim > 3 else fields
+
+
+def _errors(x: Tensor, y: Tensor, sub_ensembles: int) -> Tensor:
+    """From members x (M, rows, columns) and the truth y (rows, columns), averaged over blocks of points.
+
+    As for `spread_skill`, skill^2 is the squared error of the members' mean, less that mean's own variance.
+    """
+    of_errors = moments((x - y).nan_to_num(0.0).unflatten(0, (sub_ensembles, -1)))
+    is_observed = 1.0 * ~y.isnan()
+    squared_skill = of_errors.mean**2 - of_errors.variance_of_mean
+    terms = torch.stack([is_observed, of_errors.mean, of_errors.variance, squared_skill])
+    block = [math.ceil(size / MAX_BLOCKS) for size in y.shape]
+    return avg_pool2d(terms, block, ceil_mode=True)
+
+
+def _spectrum(x: Tensor, y: Tensor) -> Tensor:
+    """The squared cosine coefficients of y (1, rows, columns), of members x, and of their mean, summed by wavenumber.
+
+    Gaps get their field's mean, so that coasts add the same power to the truth and to the members.
+    """
+    fields = torch.cat([y, x, x.mean(0, keepdim=True)]).where(~y.isnan(), math.nan)
+    for axis in (1, 2):
+        size = min(fields.shape[axis], MAX_TRANSFORMED)
+        fields = fields.narrow(axis, (fields.shape[axis] - size) // 2, size)
+    anomalies = (fields - fields.nanmean((1, 2), keepdim=True)).nan_to_num(0.0)
+    basis = cosine_basis(*fields.shape[1:])
+    power = basis.coefficients(anomalies).square().flatten(1)
+    power = torch.stack([power[0], power[1:-1].mean(0), power[-1]])
+    wavenumbers = resident(basis.rings, x.device, torch.int64).flatten()
+    longest = max(fields.shape[1:])
+    return power.new_zeros(3, 2 * longest).index_add_(1, wavenumbers, power)[:, :longest]
+
+
+def _histogram(x: Tensor, y: Tensor) -> Tensor:
+    """Of the observed points. A point counts 1 for the truth, and 1 / M for each of the M members."""
+    edges = resident(EDGES, x.device, x.dtype)
+    is_observed = 1.0 * ~y.isnan()
+    counts = []
+    for fields in (y, x):
+        bins = torch.bucketize(fields.nan_to_num(0.0).flatten(), edges)
+        shares = (is_observed / len(fields)).expand_as(fields).flatten()
+        counts.append(x.new_zeros(len(edges) + 1).scatter_add_(0, bins, shares))
+    return torch.stack(counts)
+
+
+# What a report needs to label a map: its axes, its orientation, its units and date, and the condition beside it.
 
 
 def describe_map(variable: str, layout: Layout, shape: Sequence[int], first: Case, cases: int) -> dict[str, np.ndarray]:
@@ -150,123 +268,3 @@ def cosine_basis(rows: int, columns: int) -> CosineBasis:
     """One shared basis for each grid, so that its matrices go to a device once."""
     with torch.inference_mode(False):
         return CosineBasis(rows, columns)
-
-
-# What a report pictures of a conditional model: one case, and maps, spectra and distributions over many.
-
-# Pictures are saved with their case, so only this many variables and cases get them.
-MAX_VARIABLES, MAX_CASES = 4, 256
-# With fewer points along a side, a field is not taken for a grid.
-MIN_GRID_SIDE = 4
-# A map has at most this many blocks of points along a side, since each case's is saved.
-MAX_BLOCKS = 96
-# The cosine transform is a dense product, so a spectrum is of a central part of at most this many points a side.
-MAX_TRANSFORMED = 1024
-# The first bin has what is negative, and the second what is 0. The rest have 20 to a decade, for rain in any unit.
-EDGES = torch.cat([torch.tensor([-1e-30, 1e-30], device=CPU), torch.logspace(-12, 6, 361, device=CPU)])
-SUMMED = ("errors", "spectrum", "histogram")
-
-
-def pictured_cases(count: int) -> set[int]:
-    """The numbers of the cases that add to the pictures, out of `count`."""
-    return set(thinned(count, MAX_CASES))
-
-
-def case_pictures(forecast: Forecast, is_first: bool, sub_ensembles: int) -> dict[str, Tensor]:
-    """One case's part of each picture, on its members' device. The first case is also shown itself."""
-    labels = forecast.labels
-    members = forecast.members.flatten(0, 1).float()
-    truth = upload(forecast.truth, members.device, torch.float32)
-    pictures: dict[str, Tensor] = {}
-    for name in list(labels.shapes)[:MAX_VARIABLES]:
-        x = _last_slice(labels.parts(members)[name])
-        y = _last_slice(labels.parts(truth[None])[name])
-        by_kind = {}
-        if _is_on_a_grid(labels.layout(name)):
-            y = y.where(~x[:1].isnan(), math.nan)
-            by_kind["errors"] = _errors(x, y[0], sub_ensembles)
-            by_kind["spectrum"] = _spectrum(x, y)
-            by_kind["histogram"] = _histogram(x, y)
-            if is_first:
-                by_kind["example"] = torch.stack([y[0], x.mean(0), x[0], x[-1]])
-        elif is_first:
-            fields = torch.stack([y[0], x[0], x.mean(0), x.std(0, correction=0)])
-            by_kind["case"] = north_up(fields, labels.layout(name)) if x.ndim == 3 else fields
-        variable = name if labels.are_named else ""
-        pictures |= {f"{kind}:{variable}": picture for kind, picture in by_kind.items()}
-    return pictures
-
-
-def pooled_pictures(records: Sequence[Record], labels: Labels, first: Case) -> dict[str, np.ndarray]:
-    """The pictures of all cases' `records`. `labels` are those of the `first` case; other shapes are left out."""
-    pictured = [record["pictures"] for record in records if "pictures" in record]
-    arrays = {key: each.numpy() for key, each in records[0].get("shown", {}).items()}  # as earlier releases saved it
-    for key, of_first in records[0].get("pictures", {}).items():
-        kind, _, variable = key.partition(":")
-        if kind in SUMMED:
-            alike = [each[key].double() for each in pictured if key in each and each[key].shape == of_first.shape]
-            arrays[key] = sum(alike[1:], alike[0]).numpy()
-        else:
-            arrays[key] = of_first.numpy()
-        if kind == "example":
-            layout = labels.layout(variable or next(iter(labels.shapes)))
-            arrays |= describe_map(variable, layout, of_first.shape[1:], first, len(pictured))
-    return arrays
-
-
-def _is_on_a_grid(layout: Layout) -> bool:
-    """Whether its last two axes are of space. Stations by leads have two axes too, and no spectrum."""
-    sizes = [size for size in layout.shape if size > 1]
-    dims = [dim for dim, size in layout.sizes.items() if size > 1]
-    is_of_space = all(role_of_dim(dim, layout) not in (*OF_A_TIME, Role.LEVEL) for dim in dims[-2:])
-    return len(sizes) > 1 and min(sizes[-2:]) >= MIN_GRID_SIDE and is_of_space
-
-
-def _last_slice(fields: Tensor) -> Tensor:
-    """Of (n, ...): (n, rows, columns), or (n, values) for what has one axis."""
-    sizes = [size for size in fields.shape[1:] if size > 1] or [1]
-    fields = fields.reshape(len(fields), *sizes)
-    return fields.flatten(1, -3)[:, -1] if fields.ndim > 3 else fields
-
-
-def _errors(x: Tensor, y: Tensor, sub_ensembles: int) -> Tensor:
-    """From members x (M, rows, columns) and the truth y (rows, columns), averaged over blocks of points.
-
-    As for `spread_skill`, skill^2 is the squared error of the members' mean, less that mean's own variance.
-    """
-    of_errors = moments((x - y).nan_to_num(0.0).unflatten(0, (sub_ensembles, -1)))
-    is_observed = 1.0 * ~y.isnan()
-    squared_skill = of_errors.mean**2 - of_errors.variance_of_mean
-    terms = torch.stack([is_observed, of_errors.mean, of_errors.variance, squared_skill])
-    block = [math.ceil(size / MAX_BLOCKS) for size in y.shape]
-    return avg_pool2d(terms, block, ceil_mode=True)
-
-
-def _spectrum(x: Tensor, y: Tensor) -> Tensor:
-    """The squared cosine coefficients of y (1, rows, columns), of members x, and of their mean, summed by wavenumber.
-
-    Gaps get their field's mean, so that coasts add the same power to the truth and to the members.
-    """
-    fields = torch.cat([y, x, x.mean(0, keepdim=True)]).where(~y.isnan(), math.nan)
-    for axis in (1, 2):
-        size = min(fields.shape[axis], MAX_TRANSFORMED)
-        fields = fields.narrow(axis, (fields.shape[axis] - size) // 2, size)
-    anomalies = (fields - fields.nanmean((1, 2), keepdim=True)).nan_to_num(0.0)
-    basis = cosine_basis(*fields.shape[1:])
-    power = basis.coefficients(anomalies).square().flatten(1)
-    power = torch.stack([power[0], power[1:-1].mean(0), power[-1]])
-    wavenumbers = resident(basis.rings, x.device, torch.int64).flatten()
-    longest = max(fields.shape[1:])
-    return power.new_zeros(3, 2 * longest).index_add_(1, wavenumbers, power)[:, :longest]
-
-
-def _histogram(x: Tensor, y: Tensor) -> Tensor:
-    """Of the observed points. A point counts 1 for the truth, and 1 / M for each of the M members."""
-    edges = resident(EDGES, x.device, x.dtype)
-    is_observed = 1.0 * ~y.isnan()
-    counts = []
-    for fields in (y, x):
-        bins = torch.bucketize(fields.nan_to_num(0.0).flatten(), edges)
-        shares = (is_observed / len(fields)).expand_as(fields).flatten()
-        counts.append(x.new_zeros(len(edges) + 1).scatter_add_(0, bins, shares))
-    return torch.stack(counts)

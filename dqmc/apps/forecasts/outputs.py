@@ -28,8 +28,15 @@ from dqmc.training.checkpoint import TrainedTransport
 from dqmc.version import __version__
 from dqmc.wrapping.sampling import SamplingFunctionTransport
 
-# Results as xarray's objects that other tools read rightly.
-
+FORMAT_VERSION = 1
+SUFFIXES = (".nc", ".zarr")
+DEPENDENT = (
+    "Members of one replicate are stratified, and so depend on each other. Members of different replicates are "
+    "independent. Each member has the model's own distribution. For a fair CRPS or an unbiased variance, pair only "
+    "members of different replicates."
+)
+INDEPENDENT = "All members are independent."
+Opener = Callable[[int], Any]
 COMPASS = {Role.LATITUDE: "degrees_north", Role.LONGITUDE: "degrees_east"}
 # A time and its bounds must be stored in the same units.
 BOUNDED_TIME = {"units": "seconds since 1970-01-01", "dtype": "float64"}
@@ -39,160 +46,6 @@ OF_THE_SOURCE = {
     *("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"),
     *("bounds", "climatology", "coordinates", "grid_mapping", "cell_measures", "ancillary_variables", "formula_terms"),
 }
-
-
-def _relabelled(labels: Labels, change: Callable[[Layout], Layout]) -> Labels:
-    return replace(labels, layouts={name: change(layout) for name, layout in labels.layouts.items()})
-
-
-def _as_spread(layout: Layout) -> Layout:
-    """A standard deviation has its variable's units, as a difference, and is not that variable."""
-    attrs = {key: value for key, value in layout.attrs.items() if key != "standard_name"}
-    if described := layout.attrs.get("long_name", layout.attrs.get("standard_name")):
-        attrs["long_name"] = f"standard deviation of {described}"
-    if are_like(units_of(attrs), "K"):
-        attrs["units_metadata"] = "temperature: difference"
-    return replace(layout, attrs=attrs)
-
-
-def with_time_bounds(dataset: Any, labels: Labels) -> Any:
-    """With the period that its one time stands for, if the `labels` know it."""
-    valid = next((valid_time(each) for each in labels.layouts.values() if each.period), None)
-    if valid is None or valid.periods is None or valid.dims or valid.name not in dataset.coords:
-        return dataset
-    bounds = f"{valid.name}_bnds"
-    time = dataset[valid.name].variable.copy()
-    time.attrs["bounds"], time.encoding = bounds, dict(BOUNDED_TIME)
-    return dataset.assign_coords({valid.name: time, bounds: ("bnds", valid.bounds.stamps)})
-
-
-def _without_source(layout: Layout) -> Layout:
-    """For other values of the same variable, such as a forecast's."""
-    coords = {name: replace(each, attrs=_storable(each.attrs), encoding={}) for name, each in layout.coords.items()}
-    mapping = grid_mapping_of(layout)
-    for role, units in COMPASS.items() if mapping is None and places_of(layout) else ():
-        for name, each in with_role(layout, role).items():
-            if units_of(each.attrs) is None:  # so that other tools know it too
-                attrs = {"standard_name": role.value, **coords[name].attrs, "units": units}
-                coords[name] = replace(coords[name], attrs=attrs)
-    names = [name for name, each in layout.coords.items() if each is mapping]
-    named = {"grid_mapping": names[0]} if names else {}
-    return replace(layout, coords=coords, attrs=_storable(layout.attrs) | named, encoding={})
-
-
-def _storable(attrs: Any) -> dict[str, Any]:
-    """netCDF holds numbers and text."""
-    kept = {key: value for key, value in attrs.items() if key not in OF_THE_SOURCE}
-    return kept | {key: str(value) for key, value in kept.items() if value is None or isinstance(value, bool | dict)}
-
-
-# The Datasets of many cases as one, with no more than one case's values in memory.
-
-Opener = Callable[[int], Any]
-
-
-def concat_cases(opened: Opener, count: int, by_time: bool, lazily: bool) -> Any:
-    """Along `time` if that is wanted and each case has one, and else along `case`.
-
-    A coordinate that differs between the cases gets that dimension too. `lazily` leaves the values to dask.
-    """
-    xarray = optional_module("xarray", "xarray")
-    first, changing = _coordinates(opened, count)
-    if axes := [dim for dim in first.dims if dim in changing]:
-        moving = [dim for dim in axes if is_about_time(dim, Layout.of(first[dim]).coords[dim])]
-        indexes = {dim: [each.to_index() for each in changing[dim]] for dim in axes if dim not in moving}
-        labels = {dim: reduce(lambda union, index: union.union(index), each) for dim, each in indexes.items()}
-        opened = partial(_on_common_axes, opened, moving, labels)
-        first, changing = _coordinates(opened, count)
-    has_one_time = "time" in first.coords and not first["time"].ndim
-    along = "time" if by_time and has_one_time else "case"
-    coords = dict(first.coords.variables) | {"case": np.arange(count)}
-    if along == "time":
-        del coords["case"]
-        changing.setdefault("time", [first["time"].variable] * count)
-    coords |= {name: xarray.Variable.concat(each, along) for name, each in changing.items()}
-    variables = {
-        name: ((along, *each.dims), _stacked(opened, count, name, each, lazily), each.attrs)
-        for name, each in first.data_vars.items()
-    }
-    whole = xarray.Dataset(variables, coords).drop_encoding()
-    for each in whole.coords.variables.values():
-        if each.dtype.kind == "f" and not np.isnan(each.values).any():
-            each.encoding["_FillValue"] = None  # a coordinate has no missing values (CF 2.5.1)
-        if each.attrs.get("bounds") in whole.coords:
-            each.encoding |= BOUNDED_TIME
-    return whole
-
-
-def _coordinates(opened: Opener, count: int) -> tuple[Any, dict[str, list[Any]]]:
-    """The first case, and each case's copy of the coordinates that change."""
-    with opened(0) as dataset:
-        first = dataset.compute()
-    changing: dict[str, list[Any]] = {}
-    for number in range(1, count):
-        with opened(number) as dataset:
-            check_alike(number, dataset, first)
-            for name, each in dataset.coords.variables.items():
-                if name in changing or not each.equals(first.variables[name]):
-                    earlier = changing.setdefault(name, [first.variables[name].to_base_variable()] * number)
-                    earlier.append(each.to_base_variable().compute())
-    return first, changing
-
-
-def check_alike(number: int, dataset: Any, first: Any) -> None:
-    def outline(each: Any) -> str:
-        """Dimensions that have labels may differ in length."""
-        sizes = {dim: dim if dim in each.indexes else f"{dim}: {size}" for dim, size in each.sizes.items()}
-        return "; ".join(
-            f"{name} ({', '.join(sizes[dim] for dim in each[name].dims)})" for name in sorted(each.variables)
-        )
-
-    if outline(dataset) != outline(first):
-        raise DqmcError(
-            f"The cases do not fit one file: case {number} has {outline(dataset)}, and the first {outline(first)}. "
-            "Give them the same variables and dimensions."
-        )
-    for name, each in first.data_vars.items():
-        convert = values_conversion(dataset[name].attrs, each.attrs)
-        if convert is None or not convert.is_identity:
-            units = units_of(dataset[name].attrs), units_of(each.attrs)
-            raise DqmcError(
-                f"Case {number} has {name} in {units[0]}, and the first in {units[1]}. Give all in one unit."
-            )
-
-
-def _on_common_axes(opened: Opener, moving: list[str], labels: dict[str, Any], number: int) -> Any:
-    """Dates move with the case, so their axes count steps and keep them as a coordinate. Other labels are pooled."""
-    with opened(number) as dataset:
-        for dim in moving:
-            steps = f"{dim}_index"
-            dataset = dataset.assign_coords({steps: (dim, np.arange(dataset.sizes[dim]))}).swap_dims({dim: steps})
-        return dataset.reindex(labels).compute()
-
-
-def _stacked(opened: Opener, count: int, name: str, like: Any, lazily: bool) -> Any:
-    def values(number: int) -> np.ndarray:
-        with opened(number) as dataset:
-            return np.asarray(dataset[name].values)[None]
-
-    if not lazily:
-        return np.concatenate([values(number) for number in range(count)])
-    chunks = ((1,) * count, *((size,) for size in like.shape))
-    return optional_module("dask.array", "paired").map_blocks(
-        lambda block_id: values(block_id[0]), chunks=chunks, meta=like.values[None][:0], name=f"joined-{name}"
-    )
-
-
-# Each case's forecast for other tools, in one netCDF file or zarr store that follows the CF conventions.
-
-FORMAT_VERSION = 1
-SUFFIXES = (".nc", ".zarr")
-DEPENDENT = (
-    "Members of one replicate are stratified, and so depend on each other. Members of different replicates are "
-    "independent. Each member has the model's own distribution. For a fair CRPS or an unbiased variance, pair only "
-    "members of different replicates."
-)
-INDEPENDENT = "All members are independent."
 
 
 def members_dataset(labels: Labels, members: Tensor) -> Any:
@@ -245,7 +98,7 @@ def call_digest(model: Any, plan: Plan, given_seed: int | None) -> str:
     """Of a conditional model and its sampling. A function is also known by what it gave for a trial's fixed noise."""
     if not isinstance(model, SamplingFunctionTransport):
         weights = _source_of(model).get("checkpoint_sha256") or [model.network.state_dict(), model.coordinates]
-        made = [weights, not isinstance(model, FieldModel) or model.calibration is None]
+        made: list[Any] = [weights, not isinstance(model, FieldModel) or model.calibration is None]
     else:
         function = model.function if isinstance(model.function, FunctionType) else type(model.function).__name__
         values = model.profile.first.samples.cpu().flatten().double().nan_to_num()
@@ -377,3 +230,146 @@ def merge_output(output: Output, count: int, attrs: Mapping[str, Any], by_time: 
 
     runner("output", 1, merge)
     return str(output.path)
+
+
+# The Datasets of many cases as one, with no more than one case's values in memory.
+
+
+def concat_cases(opened: Opener, count: int, by_time: bool, lazily: bool) -> Any:
+    """Along `time` if that is wanted and each case has one, and else along `case`.
+
+    A coordinate that differs between the cases gets that dimension too. `lazily` leaves the values to dask.
+    """
+    xarray = optional_module("xarray", "xarray")
+    first, changing = _coordinates(opened, count)
+    if axes := [dim for dim in first.dims if dim in changing]:
+        moving = [dim for dim in axes if is_about_time(dim, Layout.of(first[dim]).coords[dim])]
+        indexes = {dim: [each.to_index() for each in changing[dim]] for dim in axes if dim not in moving}
+        labels = {dim: reduce(lambda union, index: union.union(index), each) for dim, each in indexes.items()}
+        opened = partial(_on_common_axes, opened, moving, labels)
+        first, changing = _coordinates(opened, count)
+    has_one_time = "time" in first.coords and not first["time"].ndim
+    along = "time" if by_time and has_one_time else "case"
+    coords = dict(first.coords.variables) | {"case": np.arange(count)}
+    if along == "time":
+        del coords["case"]
+        changing.setdefault("time", [first["time"].variable] * count)
+    coords |= {name: xarray.Variable.concat(each, along) for name, each in changing.items()}
+    variables = {
+        name: ((along, *each.dims), _stacked(opened, count, name, each, lazily), each.attrs)
+        for name, each in first.data_vars.items()
+    }
+    whole = xarray.Dataset(variables, coords).drop_encoding()
+    for each in whole.coords.variables.values():
+        if each.dtype.kind == "f" and not np.isnan(each.values).any():
+            each.encoding["_FillValue"] = None  # a coordinate has no missing values (CF 2.5.1)
+        if each.attrs.get("bounds") in whole.coords:
+            each.encoding |= BOUNDED_TIME
+    return whole
+
+
+def _coordinates(opened: Opener, count: int) -> tuple[Any, dict[str, list[Any]]]:
+    """The first case, and each case's copy of the coordinates that change."""
+    with opened(0) as dataset:
+        first = dataset.compute()
+    changing: dict[str, list[Any]] = {}
+    for number in range(1, count):
+        with opened(number) as dataset:
+            check_alike(number, dataset, first)
+            for name, each in dataset.coords.variables.items():
+                if name in changing or not each.equals(first.variables[name]):
+                    earlier = changing.setdefault(name, [first.variables[name].to_base_variable()] * number)
+                    earlier.append(each.to_base_variable().compute())
+    return first, changing
+
+
+def check_alike(number: int, dataset: Any, first: Any) -> None:
+    def outline(each: Any) -> str:
+        """Dimensions that have labels may differ in length."""
+        sizes = {dim: dim if dim in each.indexes else f"{dim}: {size}" for dim, size in each.sizes.items()}
+        return "; ".join(
+            f"{name} ({', '.join(sizes[dim] for dim in each[name].dims)})" for name in sorted(each.variables)
+        )
+
+    if outline(dataset) != outline(first):
+        raise DqmcError(
+            f"The cases do not fit one file: case {number} has {outline(dataset)}, and the first {outline(first)}. "
+            "Give them the same variables and dimensions."
+        )
+    for name, each in first.data_vars.items():
+        convert = values_conversion(dataset[name].attrs, each.attrs)
+        if convert is None or not convert.is_identity:
+            units = units_of(dataset[name].attrs), units_of(each.attrs)
+            raise DqmcError(
+                f"Case {number} has {name} in {units[0]}, and the first in {units[1]}. Give all in one unit."
+            )
+
+
+def _on_common_axes(opened: Opener, moving: list[str], labels: dict[str, Any], number: int) -> Any:
+    """Dates move with the case, so their axes count steps and keep them as a coordinate. Other labels are pooled."""
+    with opened(number) as dataset:
+        for dim in moving:
+            steps = f"{dim}_index"
+            dataset = dataset.assign_coords({steps: (dim, np.arange(dataset.sizes[dim]))}).swap_dims({dim: steps})
+        return dataset.reindex(labels).compute()
+
+
+def _stacked(opened: Opener, count: int, name: str, like: Any, lazily: bool) -> Any:
+    def values(number: int) -> np.ndarray:
+        with opened(number) as dataset:
+            return np.asarray(dataset[name].values)[None]
+
+    if not lazily:
+        return np.concatenate([values(number) for number in range(count)])
+    chunks = ((1,) * count, *((size,) for size in like.shape))
+    return optional_module("dask.array", "paired").map_blocks(
+        lambda block_id: values(block_id[0]), chunks=chunks, meta=like.values[None][:0], name=f"joined-{name}"
+    )
+
+
+# Results as xarray's objects that other tools read rightly.
+
+
+def _relabelled(labels: Labels, change: Callable[[Layout], Layout]) -> Labels:
+    return replace(labels, layouts={name: change(layout) for name, layout in labels.layouts.items()})
+
+
+def _as_spread(layout: Layout) -> Layout:
+    """A standard deviation has its variable's units, as a difference, and is not that variable."""
+    attrs = {key: value for key, value in layout.attrs.items() if key != "standard_name"}
+    if described := layout.attrs.get("long_name", layout.attrs.get("standard_name")):
+        attrs["long_name"] = f"standard deviation of {described}"
+    if are_like(units_of(attrs), "K"):
+        attrs["units_metadata"] = "temperature: difference"
+    return replace(layout, attrs=attrs)
+
+
+def with_time_bounds(dataset: Any, labels: Labels) -> Any:
+    """With the period that its one time stands for, if the `labels` know it."""
+    valid = next((valid_time(each) for each in labels.layouts.values() if each.period), None)
+    if valid is None or valid.periods is None or valid.dims or valid.name not in dataset.coords:
+        return dataset
+    bounds = f"{valid.name}_bnds"
+    time = dataset[valid.name].variable.copy()
+    time.attrs["bounds"], time.encoding = bounds, dict(BOUNDED_TIME)
+    return dataset.assign_coords({valid.name: time, bounds: ("bnds", valid.bounds.stamps)})
+
+
+def _without_source(layout: Layout) -> Layout:
+    """For other values of the same variable, such as a forecast's."""
+    coords = {name: replace(each, attrs=_storable(each.attrs), encoding={}) for name, each in layout.coords.items()}
+    mapping = grid_mapping_of(layout)
+    for role, units in COMPASS.items() if mapping is None and places_of(layout) else ():
+        for name, each in with_role(layout, role).items():
+            if units_of(each.attrs) is None:  # so that other tools know it too
+                attrs = {"standard_name": role.value, **coords[name].attrs, "units": units}
+                coords[name] = replace(coords[name], attrs=attrs)
+    names = [name for name, each in layout.coords.items() if each is mapping]
+    named = {"grid_mapping": names[0]} if names else {}
+    return replace(layout, coords=coords, attrs=_storable(layout.attrs) | named, encoding={})
+
+
+def _storable(attrs: Any) -> dict[str, Any]:
+    """netCDF holds numbers and text."""
+    kept = {key: value for key, value in attrs.items() if key not in OF_THE_SOURCE}
+    return kept | {key: str(value) for key, value in kept.items() if value is None or isinstance(value, bool | dict)}

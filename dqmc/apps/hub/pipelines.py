@@ -20,66 +20,13 @@ from dqmc.transport import Transport
 from dqmc.wrapping.calling import Meant
 from dqmc.wrapping.sampling import from_sampler
 
-# Where a diffusers pipeline's files are: in a folder, or in the Hugging Face Hub's cache.
+# These are diffusers' denoising loop without its scaling of the noise and of the inputs, which most schedulers need.
+BARE_LOOPS = ("DDPMPipeline", "DDIMPipeline")
+SCALING = {"init_noise_sigma", "scale_model_input"}
+# These are the same images in other layouts. f always gets the colours first, from 0 to 1.
+IMAGE_TYPES = ("np", "pt", "pil")
 
 INDEX = "model_index.json"
-
-
-class PipelineFiles(NamedTuple):
-    """`revision` is the commit of a model from the hub, by which the cache names its folder."""
-
-    folder: Path
-    revision: str | None = None
-
-
-def locate(name: str, revision: str | None = None) -> PipelineFiles:
-    """A hub name, `owner/model`, is downloaded, or taken from the cache when offline."""
-    folder = Path(name).expanduser()
-    if not is_hub_name(name, Path()):
-        if not (folder / INDEX).is_file():
-            raise DqmcError(
-                f"{folder} has no {INDEX}. Give a folder that a pipeline's save_pretrained wrote, or a hub name such "
-                "as google/ddpm-cifar10-32."
-            )
-        if revision is not None:
-            raise DqmcError(f"task.revision is for a model on the hub, and {folder} is a folder. Leave it out.")
-        return PipelineFiles(folder)
-    download = partial(optional_module("diffusers", "diffusers").DiffusionPipeline.download, name, revision=revision)
-    try:
-        with quiet_libraries():
-            snapshot = Path(download())
-    except Exception as error:  # the hub, its HTTP client and diffusers each have errors of their own
-        with quiet_libraries(), suppress(Exception):  # diffusers turns to the cache after only some of them
-            snapshot = Path(download(local_files_only=True))
-            return PipelineFiles(snapshot, revision=snapshot.name)
-        wanted = name if revision is None else f"{name} at revision {revision}"
-        raise DqmcError(
-            f"{wanted} is no folder, is not in the hub's cache, and could not be downloaded ({_cause(error)}). Check "
-            "the name, the network and HF_HUB_OFFLINE; a private model needs `hf auth login`."
-        ) from error
-    return PipelineFiles(snapshot, revision=snapshot.name)
-
-
-def _cause(error: BaseException) -> str:
-    """The libraries wrap an error in long advice of their own. The innermost one says what happened."""
-    while error.__cause__ is not None:
-        error = error.__cause__
-    return first_line(error).partition(". ")[0].rstrip(".")
-
-
-@contextmanager
-def quiet_libraries() -> Iterator[None]:
-    """They log each request and each retry, which would bury our one line."""
-    before = logging.root.manager.disable
-    logging.disable(logging.ERROR)
-    try:
-        yield
-    finally:
-        logging.disable(before)
-
-
-# Another of diffusers' schedulers for a model, if it assumes the noise that the model was trained with.
-
 # With `alphas_cumprod`, these say how a network's training added noise, and what it predicts.
 TRAINING_OPTIONS = ("prediction_type", "sigma_data")
 # Where a config lacks these, or left them at its class's defaults, from_config would take the other class's.
@@ -88,69 +35,11 @@ CARRIED_OPTIONS = ("num_train_timesteps", "beta_start", "beta_end", "beta_schedu
 FAMILIES = ("FlowMatch", "EDM")
 
 
-def scheduler_class(name: str, own: Any) -> Any:
-    diffusers = optional_module("diffusers", "diffusers")
-    kind = getattr(diffusers, name, None) if name.endswith("Scheduler") else None
-    if isinstance(kind, type) and callable(getattr(kind, "step", None)):
-        return kind
-    is_edm = _family(own) == "EDM"
-    listed = sorted(each.__name__ for each in own.compatibles if each.__name__.startswith("EDM") == is_edm)
-    raise DqmcError(
-        f"{name!r} is none of diffusers' schedulers with a step.{suggestion(name, listed)} Choose task.scheduler from: "
-        f"{', '.join(listed)}."
-    )
+class PipelineFiles(NamedTuple):
+    """`revision` is the commit of a model from the hub, by which the cache names its folder."""
 
-
-def constructor_options(kind: Any, arguments: dict[str, Any]) -> dict[str, Any]:
-    """Those of `arguments` that the scheduler is made with, such as use_karras_sigmas."""
-    of_step = inspect.signature(kind.step).parameters if hasattr(kind, "step") else {}
-    return {key: value for key, value in arguments.items() if takes_option(kind, key) and key not in of_step}
-
-
-def replacement(own: Any, kind: Any, options: dict[str, Any]) -> Any:
-    own_options = {"clip_sample": False} | dict(own.config)
-    carried = {key: own_options[key] for key in CARRIED_OPTIONS if key in own_options and takes_option(kind, key)}
-    try:
-        other = kind.from_config(own.config, **carried | options)
-    except (ImportError, NotImplementedError, TypeError, ValueError) as error:
-        raise DqmcError(
-            f"{kind.__name__} cannot be made for this model: {first_line(error).rstrip('.')}. Check task.scheduler and "
-            "task.arguments."
-        ) from error
-    if "Inverse" in kind.__name__ or not _assume_the_same_training(own, other):
-        raise DqmcError(
-            f"{kind.__name__} assumes other noise than this model was trained with ({type(own).__name__}), so its "
-            "samples would be wrong. Choose another task.scheduler."
-        )
-    return other
-
-
-def _family(scheduler: Any) -> str:
-    name = "FlowMatch" if option_of(scheduler, "use_flow_sigmas") else type(scheduler).__name__
-    return next((prefix for prefix in FAMILIES if name.startswith(prefix)), name)
-
-
-def _signal_levels(scheduler: Any) -> Tensor | None:
-    return None if option_of(scheduler, "use_flow_sigmas") else getattr(scheduler, "alphas_cumprod", None)
-
-
-def _assume_the_same_training(first: Any, second: Any) -> bool:
-    """diffusers lists some schedulers as compatible that ignore the model's noise schedule."""
-    if any(option_of(first, key) != option_of(second, key) for key in TRAINING_OPTIONS):
-        return False
-    ours, theirs = _signal_levels(first), _signal_levels(second)
-    if ours is None or theirs is None:
-        return ours is theirs and _family(first) == _family(second)
-    return ours.shape == theirs.shape and torch.allclose(ours.double(), theirs.double(), rtol=1e-3, atol=1e-6)
-
-
-# A saved diffusers pipeline as a transport, with its own scheduler or another.
-
-# These are diffusers' denoising loop without its scaling of the noise and of the inputs, which most schedulers need.
-BARE_LOOPS = ("DDPMPipeline", "DDIMPipeline")
-SCALING = {"init_noise_sigma", "scale_model_input"}
-# These are the same images in other layouts. f always gets the colours first, from 0 to 1.
-IMAGE_TYPES = ("np", "pt", "pil")
+    folder: Path
+    revision: str | None = None
 
 
 class _FullLoop(DiffusersTransport):
@@ -268,3 +157,111 @@ def _watch(scheduler: Any) -> set[str]:
 
     scheduler.__class__ = type(kind.__name__, (kind,), {"__getattribute__": noting})
     return used
+
+
+# Where a diffusers pipeline's files are: in a folder, or in the Hugging Face Hub's cache.
+
+
+def locate(name: str, revision: str | None = None) -> PipelineFiles:
+    """A hub name, `owner/model`, is downloaded, or taken from the cache when offline."""
+    folder = Path(name).expanduser()
+    if not is_hub_name(name, Path()):
+        if not (folder / INDEX).is_file():
+            raise DqmcError(
+                f"{folder} has no {INDEX}. Give a folder that a pipeline's save_pretrained wrote, or a hub name such "
+                "as google/ddpm-cifar10-32."
+            )
+        if revision is not None:
+            raise DqmcError(f"task.revision is for a model on the hub, and {folder} is a folder. Leave it out.")
+        return PipelineFiles(folder)
+    download = partial(optional_module("diffusers", "diffusers").DiffusionPipeline.download, name, revision=revision)
+    try:
+        with quiet_libraries():
+            snapshot = Path(download())
+    except Exception as error:  # the hub, its HTTP client and diffusers each have errors of their own
+        with quiet_libraries(), suppress(Exception):  # diffusers turns to the cache after only some of them
+            snapshot = Path(download(local_files_only=True))
+            return PipelineFiles(snapshot, revision=snapshot.name)
+        wanted = name if revision is None else f"{name} at revision {revision}"
+        raise DqmcError(
+            f"{wanted} is no folder, is not in the hub's cache, and could not be downloaded ({_cause(error)}). Check "
+            "the name, the network and HF_HUB_OFFLINE; a private model needs `hf auth login`."
+        ) from error
+    return PipelineFiles(snapshot, revision=snapshot.name)
+
+
+def _cause(error: BaseException) -> str:
+    """The libraries wrap an error in long advice of their own. The innermost one says what happened."""
+    while error.__cause__ is not None:
+        error = error.__cause__
+    return first_line(error).partition(". ")[0].rstrip(".")
+
+
+@contextmanager
+def quiet_libraries() -> Iterator[None]:
+    """They log each request and each retry, which would bury our one line."""
+    before = logging.root.manager.disable
+    logging.disable(logging.ERROR)
+    try:
+        yield
+    finally:
+        logging.disable(before)
+
+
+# Another of diffusers' schedulers for a model, if it assumes the noise that the model was trained with.
+
+
+def scheduler_class(name: str, own: Any) -> Any:
+    diffusers = optional_module("diffusers", "diffusers")
+    kind = getattr(diffusers, name, None) if name.endswith("Scheduler") else None
+    if isinstance(kind, type) and callable(getattr(kind, "step", None)):
+        return kind
+    is_edm = _family(own) == "EDM"
+    listed = sorted(each.__name__ for each in own.compatibles if each.__name__.startswith("EDM") == is_edm)
+    raise DqmcError(
+        f"{name!r} is none of diffusers' schedulers with a step.{suggestion(name, listed)} Choose task.scheduler from: "
+        f"{', '.join(listed)}."
+    )
+
+
+def constructor_options(kind: Any, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Those of `arguments` that the scheduler is made with, such as use_karras_sigmas."""
+    of_step = inspect.signature(kind.step).parameters if hasattr(kind, "step") else {}
+    return {key: value for key, value in arguments.items() if takes_option(kind, key) and key not in of_step}
+
+
+def replacement(own: Any, kind: Any, options: dict[str, Any]) -> Any:
+    own_options = {"clip_sample": False} | dict(own.config)
+    carried = {key: own_options[key] for key in CARRIED_OPTIONS if key in own_options and takes_option(kind, key)}
+    try:
+        other = kind.from_config(own.config, **carried | options)
+    except (ImportError, NotImplementedError, TypeError, ValueError) as error:
+        raise DqmcError(
+            f"{kind.__name__} cannot be made for this model: {first_line(error).rstrip('.')}. Check task.scheduler and "
+            "task.arguments."
+        ) from error
+    if "Inverse" in kind.__name__ or not _assume_the_same_training(own, other):
+        raise DqmcError(
+            f"{kind.__name__} assumes other noise than this model was trained with ({type(own).__name__}), so its "
+            "samples would be wrong. Choose another task.scheduler."
+        )
+    return other
+
+
+def _family(scheduler: Any) -> str:
+    name = "FlowMatch" if option_of(scheduler, "use_flow_sigmas") else type(scheduler).__name__
+    return next((prefix for prefix in FAMILIES if name.startswith(prefix)), name)
+
+
+def _signal_levels(scheduler: Any) -> Tensor | None:
+    return None if option_of(scheduler, "use_flow_sigmas") else getattr(scheduler, "alphas_cumprod", None)
+
+
+def _assume_the_same_training(first: Any, second: Any) -> bool:
+    """diffusers lists some schedulers as compatible that ignore the model's noise schedule."""
+    if any(option_of(first, key) != option_of(second, key) for key in TRAINING_OPTIONS):
+        return False
+    ours, theirs = _signal_levels(first), _signal_levels(second)
+    if ours is None or theirs is None:
+        return ours is theirs and _family(first) == _family(second)
+    return ours.shape == theirs.shape and torch.allclose(ours.double(), theirs.double(), rtol=1e-3, atol=1e-6)

@@ -2,7 +2,7 @@
 
 With a `lower` bound the free value is u = (x - lower)^power, and without one it is x. Values on an atom, such as dry
 days, are put a gap beyond their bound, and all that falls beyond it comes back as the bound. A bound with no atom
-reflects. The recipe is dqmc's own: see "Bounds" in the manual.
+reflects. The recipe is dqmc's own: see "Bounds" in docs/paired.md.
 """
 
 import math

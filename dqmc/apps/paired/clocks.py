@@ -19,6 +19,8 @@ TEXT, NUMBERS = "text", "numbers"
 # cfgrib and WeatherBench call the lead so, and a forecast's start "time".
 LEADS_OF_A_START = ("step", "prediction_timedelta")
 
+HOUR = 3600
+
 
 @dataclass(frozen=True, eq=False)
 class Clock:
@@ -121,8 +123,6 @@ def _along(name: str, coordinate: Coordinate) -> Clock:
 
 
 # How far a forecast's target lies after its condition.
-
-HOUR = 3600
 
 
 class Lead(NamedTuple):

@@ -21,10 +21,15 @@ from dqmc.labelled.roles import check_not_a_direction, matched_names
 from dqmc.labelled.units import units_of
 from dqmc.structure import Coordinate, Labels, Layout, is_xarray, packed, unpacked
 
-# What a checkpoint of paired fields knows of its data, so that it needs none of the training files.
-
 FORMAT_VERSION = 1
 TRAININGS = "the training's"
+IN_MEMORY = Path("the condition")
+# A condition is far outside the training's range at this many times the distance of the farthest there.
+MAX_REACH_RATIO = 1.5
+# That distance counts as at least one standard deviation.
+MIN_REACH = 1.0
+# Two grids differ in a few coastal points, so a condition may lack this share of them without a warning.
+MAX_MISSING_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,11 +85,6 @@ def as_trained(variables: list[Variable], trained: Mapping[str, Layout]) -> dict
     names = matched_names(trained, {name: each.layout for name, each in given.items()})
     renamed = [replace(given[names[name]], name=name) for name in trained if name in names]
     return {each.name: each.brought_to(on_grid(trained[each.name], each.grid), TRAININGS) for each in renamed}
-
-
-# A trained model's conditions, from files or xarray's objects that have any grid, calendar or hour.
-
-IN_MEMORY = Path("the condition")
 
 
 def condition_variables(given: Any, schema: Schema | None) -> list[Variable]:
@@ -200,16 +200,6 @@ def _checked(given: list[Variable], schema: Schema) -> list[Variable]:
             f"{', '.join(each.name for each in given)}. Give it that, or rename yours if it is the same quantity."
         )
     return given
-
-
-# How a model of paired fields reads a condition that comes with labels, and what it warns of in one.
-
-# A condition is far outside the training's range at this many times the distance of the farthest there.
-MAX_REACH_RATIO = 1.5
-# That distance counts as at least one standard deviation.
-MIN_REACH = 1.0
-# Two grids differ in a few coastal points, so a condition may lack this share of them without a warning.
-MAX_MISSING_SHARE = 0.05
 
 
 class ConditionReader:

@@ -19,55 +19,6 @@ from dqmc.training.checkpoint import TrainedTransport
 from dqmc.training.specs import ModelSpec
 from dqmc.transport.flow import Predict, Step
 
-# X
-
-
-class Calibration:
-    """The factors G on a model's noise, and the borders of its atoms. Checkpoints store all arguments but `fit`.
-
-    A model of fields gets them after training, so that its spread and its share of dry days can be believed. The noise
-    gets a factor for each channel and each octave of its cosine transform. That map, z -> C' G C z, is linear and acts
-    on each member's own noise, so the samples are still a fixed function of the RQMC points. The method is dqmc's own:
-    see "Calibration" in the manual. The factors are fitted in `calibrating`.
-
-    Attributes:
-        gains: (channels, octaves), the factors.
-        shifts: (channels, 2), which move the borders of each channel's lower and upper atom. See `Bounds`.
-        solver: The one that it was fitted for, as text; empty if that is unknown.
-        coordinates: The linear `fit`, with those borders.
-    """
-
-    def __init__(
-        self, fit: Regression, gains: Sequence[Sequence[float]], shifts: Sequence[Sequence[float]], solver: str = ""
-    ) -> None:
-        self.gains = [list(each) for each in gains]
-        self.shifts = [list(each) for each in shifts]
-        self.solver = solver
-        self.coordinates = fit
-        if fit.bounds:
-            shifted = zip(fit.bounds, shifts, strict=True)
-            bounds = [{**own, "lower_shift": lower, "upper_shift": upper} for own, (lower, upper) in shifted]
-            self.coordinates = replace(fit, bounds=bounds)
-        self._basis = cosine_basis(*fit.scale.shape[-2:])
-        with torch.inference_mode(False):
-            gain_of_octave = torch.tensor(self.gains, dtype=torch.float64, device=CPU)
-            self._gain_of_coefficient = gain_of_octave[:, self._basis.octaves]
-
-    def __repr__(self) -> str:
-        return f"Calibration(gains={self.gains}, shifts={self.shifts})"
-
-    def as_record(self) -> dict[str, Any]:
-        """The plain data from which `Calibration(fit, **record)` rebuilds it."""
-        return {"gains": self.gains, "shifts": self.shifts, "solver": self.solver}
-
-    def scaled(self, z: Tensor) -> Tensor:
-        """C' G C z, for noise z of shape (n, channels, rows, columns)."""
-        g = resident(self._gain_of_coefficient, z.device, z.dtype)
-        return self._basis.fields(g * self._basis.coefficients(z))
-
-
-# A model of paired fields: it reads labelled conditions, and its noise is calibrated.
-
 
 class PairedTransport(TrainedTransport):
     """The network models what the linear `fit` gets wrong. `valid_time` is that of the samples, if it is known."""
@@ -81,13 +32,13 @@ class PairedTransport(TrainedTransport):
         self._warned: set[str] | None = None
         self._take(None if spec.calibration is None else Calibration(self.fit, **spec.calibration))
 
-    def _take(self, calibration: Calibration | None) -> None:
+    def _take(self, calibration: "Calibration | None") -> None:
         self.calibration = calibration
         self.coordinates = self.fit if calibration is None else calibration.coordinates
         record = None if calibration is None else calibration.as_record()
         self.spec = replace(self.spec, calibration=record)
 
-    def calibrated(self, calibration: Calibration | None) -> Self:
+    def calibrated(self, calibration: "Calibration | None") -> Self:
         """The same model with another calibration."""
         changed = copy.copy(self)
         changed._take(calibration)
@@ -165,3 +116,47 @@ class PairedTransport(TrainedTransport):
         scaled = self.calibration.scaled
         first, *later = super()._steps(predict, lambda like: scaled(fresh_noise(like)))
         return [lambda z: first(scaled(z)), *later]
+
+
+class Calibration:
+    """The factors G on a model's noise, and the borders of its atoms. Checkpoints store all arguments but `fit`.
+
+    A model of fields gets them after training, so that its spread and its share of dry days can be believed. The noise
+    gets a factor for each channel and each octave of its cosine transform. That map, z -> C' G C z, is linear and acts
+    on each member's own noise, so the samples are still a fixed function of the RQMC points. The method is dqmc's own:
+    see "Calibration" in docs/paired.md. The factors are fitted in `calibrating`.
+
+    Attributes:
+        gains: (channels, octaves), the factors.
+        shifts: (channels, 2), which move the borders of each channel's lower and upper atom. See `Bounds`.
+        solver: The one that it was fitted for, as text; empty if that is unknown.
+        coordinates: The linear `fit`, with those borders.
+    """
+
+    def __init__(
+        self, fit: Regression, gains: Sequence[Sequence[float]], shifts: Sequence[Sequence[float]], solver: str = ""
+    ) -> None:
+        self.gains = [list(each) for each in gains]
+        self.shifts = [list(each) for each in shifts]
+        self.solver = solver
+        self.coordinates = fit
+        if fit.bounds:
+            shifted = zip(fit.bounds, shifts, strict=True)
+            bounds = [{**own, "lower_shift": lower, "upper_shift": upper} for own, (lower, upper) in shifted]
+            self.coordinates = replace(fit, bounds=bounds)
+        self._basis = cosine_basis(*fit.scale.shape[-2:])
+        with torch.inference_mode(False):
+            gain_of_octave = torch.tensor(self.gains, dtype=torch.float64, device=CPU)
+            self._gain_of_coefficient = gain_of_octave[:, self._basis.octaves]
+
+    def __repr__(self) -> str:
+        return f"Calibration(gains={self.gains}, shifts={self.shifts})"
+
+    def as_record(self) -> dict[str, Any]:
+        """The plain data from which `Calibration(fit, **record)` rebuilds it."""
+        return {"gains": self.gains, "shifts": self.shifts, "solver": self.solver}
+
+    def scaled(self, z: Tensor) -> Tensor:
+        """C' G C z, for noise z of shape (n, channels, rows, columns)."""
+        g = resident(self._gain_of_coefficient, z.device, z.dtype)
+        return self._basis.fields(g * self._basis.coefficients(z))

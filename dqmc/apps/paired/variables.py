@@ -26,6 +26,8 @@ from dqmc.structure import Coordinate, Layout
 # A grid keeps its file's order of axes, unless they have these names. Checkpoints depend on that order.
 ROWS, COLUMNS = ("lat", "latitude", "rlat", "y"), ("lon", "longitude", "rlon", "x")
 
+UNMATCHED = -1
+
 
 class Piece(NamedTuple):
     """One file's share of a variable. `layout` is that of one example, and ends in the grid's two dimensions."""
@@ -241,8 +243,6 @@ def _of_one_example(layout: Layout, clock: Clock | None) -> Layout | None:
 
 
 # The examples that several variables share.
-
-UNMATCHED = -1
 
 
 def common_rows(variables: Sequence[Variable], whose: str = "target", lead: Lead | None = None) -> np.ndarray:

@@ -11,8 +11,6 @@ from dqmc.devices import CPU
 from dqmc.samplers import BlockedSobol
 from dqmc.samplers.points import Seed
 
-# A density's local maxima, each with its Laplace approximation.
-
 # Points (n, dim) to their log-densities (n,).
 LogDensity = Callable[[Tensor], Tensor]
 
@@ -29,6 +27,16 @@ NEGLIGIBLE = 14.0
 MAX_PEAKS = 48
 # One Hessian may change a frame's variances by at most this factor.
 MIN_EIGENVALUE, MAX_EIGENVALUE = 1e-3, 1e3
+
+CAUCHY_SCALE = 3.0
+NEIGHBOURS, MAX_COMPARED = 8, 1536
+MAX_MIRRORED_PAIRS = 2048
+# A scan's Cauchy scale is at least this many of the peak's standard deviations.
+SCAN_WIDTH = 10
+# A smaller change of the log-density along a scan, absolute plus relative, is neither a rise nor a fall.
+LEVEL_ABSOLUTE, LEVEL_RELATIVE = 0.01, 1e-5
+# The mean number of a scan point's coordinates whose sign is flipped.
+FLIPS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,16 +127,6 @@ def significant(peaks: list[Peak]) -> list[Peak]:
 
 
 # Where to look for a peak: far and wide, along an axis, or at the mirror images of a known one.
-
-CAUCHY_SCALE = 3.0
-NEIGHBOURS, MAX_COMPARED = 8, 1536
-MAX_MIRRORED_PAIRS = 2048
-# A scan's Cauchy scale is at least this many of the peak's standard deviations.
-SCAN_WIDTH = 10
-# A smaller change of the log-density along a scan, absolute plus relative, is neither a rise nor a fall.
-LEVEL_ABSOLUTE, LEVEL_RELATIVE = 0.01, 1e-5
-# The mean number of a scan point's coordinates whose sign is flipped.
-FLIPS = 2
 
 
 def cauchy(u: Tensor) -> Tensor:

@@ -19,13 +19,20 @@ from dqmc.samplers import BlockedSobol
 from dqmc.samplers.points import Seed, spawn
 from dqmc.transport.adapters import describe_sample, unvalidated_distributions
 
-# A user's density as a fit sees it: on unconstrained values, in float64, and within a budget of calls.
-
 BATCH = 4096
 # A point is far out if an unconstrained value is larger than this.
 FAR_OUT = 5.0
 # People write this or less for a density of zero.
 NOTHING = -1e29
+# Latents (n, dim) to unconstrained values, and log |det| of that map.
+Model = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+STRETCH = 0.08
+# A weight this many times the mean is met too seldom for an error bar to know of it.
+OUT_OF_REACH = 300.0
+# The model's effective sample size is believed up to this many times that of the points that measure it.
+MAX_ESS_RATIO = 2
+TEMPERING_FACTOR = 0.7
 
 
 class OutOfCalls(DqmcError):
@@ -95,16 +102,6 @@ class Target:
 
 
 # How good a model's importance weights would be, from points that reach beyond the model's own.
-
-# Latents (n, dim) to unconstrained values, and log |det| of that map.
-Model = Callable[[Tensor], tuple[Tensor, Tensor]]
-
-STRETCH = 0.08
-# A weight this many times the mean is met too seldom for an error bar to know of it.
-OUT_OF_REACH = 300.0
-# The model's effective sample size is believed up to this many times that of the points that measure it.
-MAX_ESS_RATIO = 2
-TEMPERING_FACTOR = 0.7
 
 
 def base_width(dim: int) -> float:
@@ -261,7 +258,7 @@ def precision_and_losses(
 
 
 def _lost(target: Target, assessment: Assessment, edge: Edge, float64_edge: Edge) -> float | None:
-    """The module's formula, at most 1. None if the density is zero or undefined that near to the bound."""
+    """The formula above, at most 1. None if the density is zero or undefined that near to the bound."""
     depth = min(edge.depth, float64_edge.depth - FLOAT64_MARGIN)
     highest = assessment.log_densities.argmax()
     points = assessment.free[highest].repeat(2, 1)

@@ -13,7 +13,9 @@ from dqmc.devices import CPU
 from dqmc.errors import DqmcError
 from dqmc.formatting import format_number
 
-# What a tail is asked for.
+COLUMNS = ("scores", "weights", "replicates", "roots", "ids")
+# Of a sum of weights, relative to it.
+ROUNDING = 1e-9
 
 
 class Goal(NamedTuple):
@@ -21,41 +23,6 @@ class Goal(NamedTuple):
 
     threshold: float | None
     probability: float | None
-
-
-def checked_goal(threshold: Any, probability: Any) -> Goal:
-    """From the user's arguments, of which exactly one must be None."""
-    if (threshold is None) == (probability is None):
-        raise DqmcError("Give either a threshold, to get its probability, or a probability, to get its threshold.")
-    if probability is None:
-        return Goal(checked_number(threshold), None)
-    return Goal(None, checked_probability(probability))
-
-
-def checked_number(value: Any) -> float:
-    """A tensor, array or xarray object of one value will do."""
-    if hasattr(value, "shape") and math.prod(value.shape) == 1:
-        value = (value.compute() if hasattr(value, "compute") else value).item()
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        shown = f"values of shape {tuple(value.shape)}" if getattr(value, "shape", ()) else repr(value)
-        raise DqmcError(f"A threshold or a probability is one finite number, not {shown}.")
-    return float(value)
-
-
-def checked_probability(value: Any) -> float:
-    """One number strictly between 0 and 1."""
-    probability = checked_number(value)
-    if not 0 < probability < 1:
-        shown = format_number(probability, "g")
-        raise DqmcError(f"A probability lies between 0 and 1, as 1e-5 does, and {shown} does not.")
-    return probability
-
-
-# Weighted scores, which stand for the law of the score.
-
-COLUMNS = ("scores", "weights", "replicates", "roots", "ids")
-# Of a sum of weights, relative to it.
-ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -148,3 +115,31 @@ def influence_of(weights: Tensor, power: int) -> float:
     largest = weights.max()
     relative = weights / largest
     return (largest * (relative ** (power + 1)).sum() / (relative**power).sum()).item()
+
+
+def checked_goal(threshold: Any, probability: Any) -> Goal:
+    """From the user's arguments, of which exactly one must be None."""
+    if (threshold is None) == (probability is None):
+        raise DqmcError("Give either a threshold, to get its probability, or a probability, to get its threshold.")
+    if probability is None:
+        return Goal(checked_number(threshold), None)
+    return Goal(None, checked_probability(probability))
+
+
+def checked_number(value: Any) -> float:
+    """A tensor, array or xarray object of one value will do."""
+    if hasattr(value, "shape") and math.prod(value.shape) == 1:
+        value = (value.compute() if hasattr(value, "compute") else value).item()
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        shown = f"values of shape {tuple(value.shape)}" if getattr(value, "shape", ()) else repr(value)
+        raise DqmcError(f"A threshold or a probability is one finite number, not {shown}.")
+    return float(value)
+
+
+def checked_probability(value: Any) -> float:
+    """One number strictly between 0 and 1."""
+    probability = checked_number(value)
+    if not 0 < probability < 1:
+        shown = format_number(probability, "g")
+        raise DqmcError(f"A probability lies between 0 and 1, as 1e-5 does, and {shown} does not.")
+    return probability

@@ -31,12 +31,34 @@ from dqmc.estimators.influence import RULE_OF_THREE
 from dqmc.formatting import format_number
 from dqmc.samplers.points import spawn, torch_generator
 
-# The proposal for importance sampling: a defensive mixture of shifted standard Gaussians.
+log = logging.getLogger(__name__)
 
 # Keeps the inverse normal CDF finite.
 EPSILON = 1e-16
 # The keys of streams below a sample's seed. The evaluator has 0.
 POINTS, JITTER = 1, 2
+
+SEARCHES = 64
+# The trials take this many samples, doubled for every few routes.
+TRIALS, ROUTES_TO_DOUBLE = 256, 3
+# They lie at these multiples of the event's distance, which is only roughly known.
+TRIAL_DISTANCES = (0.6, 0.83, 1.07, 1.3)
+# The shares of the samples that are not shifted, which bounds the weights and gives the lower part of the curve; and of
+# those that follow the searches' own directions, in case two routes were merged.
+DEFENSIVE_SHARE, SEARCHES_SHARE = 1 / 8, 1 / 8
+# Of the routes' samples, this share is divided equally, since the trials may have underrated a route.
+EQUAL_SHARE = 1 / 4
+# The final samples must be worth this many of equal weight, and none should move the estimate by over this share of it.
+# They may grow by this factor to get there, which is about what splitting costs. `tails_curved` benchmarks all three.
+MIN_EFFECTIVE, MAX_INFLUENCE, MAX_GROWTH = 40, 0.2, 4
+# Noise with no gradient is tried on this many samples.
+CHECKED = 4
+# The trials' slope and the gradients' may differ by this factor, as a score may bend along its route.
+MAX_SLOPE_RATIO = 2.0
+# In standard deviations of the noise: that slope comes from the trials this near the event's distance.
+SLOPE_WINDOW = 1
+# The keys of the pilot's streams.
+SEARCH, TRIAL, CHAINS, CHECK = range(1, 5)
 
 
 class ShiftedSamples(NamedTuple):
@@ -107,115 +129,6 @@ class Mixture:
         components = torch.searchsorted(ends[:-1].contiguous(), uniforms)
         v = (ends[components] - uniforms) / self.shares[components]
         return components, self.lengths[components] + ndtri(v.clamp(EPSILON, 1 - EPSILON))
-
-
-# A shift's weights, seen from inside the event.
-#
-# A proposal's own samples seldom hold its largest weights, since those lie where it seldom goes. Markov chains that
-# follow N(0, I) given the event go wherever the event's probability lies, whatever the proposal does.
-#
-# Such a z lies close to the event's boundary, so a plain pCN chain takes hundreds of moves to follow a curved one.
-# These chains split z = a u + v, for the unit vector u of their route, and take turns as a Gibbs sampler does:
-#
-#     across   a pCN move of v, with a fixed
-#     along    a new a from N(0, 1) beyond the boundary, which lies near a - (score - threshold) / slope
-#
-# Each is accepted if it stays in the event. The second has no Hastings ratio, so it is exact only if the score is
-# linear along the route, with that one slope. The chains may be approximate, as they enter only the gate and the error
-# bar.
-
-CHAINS_INSIDE, SWEEPS = 32, 10
-# The chains start from the trials, which hold the large weights no more than the final samples would.
-BURN_IN = 2
-# The keys of streams within a sweep. The first two also name its moves.
-ACROSS, ALONG, INNOVATIONS = range(3)
-
-
-def chains_inside(
-    mixture: Mixture,
-    points: DesignPoints,
-    inside: ShiftedSamples,
-    threshold: float,
-    evaluator: Evaluator,
-    seed: np.random.SeedSequence,
-) -> Population:
-    """The chains' states after each sweep, with the weight N(z) / q(z) that the `mixture` gives them."""
-    generator = torch_generator(seed)
-    device = evaluator.model.device
-    rows = _resampled(inside.population.weights, CHAINS_INSIDE, generator)
-    states, projections, now = inside.at(rows)
-    # (chains, directions): 1 at each chain's own route
-    own_route = one_hot(projections[:, : points.routes].argmax(1), projections.shape[1]).double()
-
-    def along(states: States) -> Tensor:
-        """a = u.z, (chains,)."""
-        return (own_route * states.projections(points.directions, device)).sum(1)
-
-    def at(states: States, a: Tensor) -> States:
-        """The same v, with this a."""
-        return states.shifted(states.shifts + own_route * (a - along(states))[:, None], points.directions)
-
-    pcn = CrankNicolson()
-    visited = []
-    for sweep in range(SWEEPS):
-        for kind in (ACROSS, ALONG):
-            a = along(states)
-            if kind == ACROSS:
-                innovations = evaluator.fresh(1, CHAINS_INSIDE, spawn(seed, sweep, INNOVATIONS))
-                proposed = at(states.pcn_proposal(pcn.step, innovations), a)
-            else:
-                boundary = a - (now.scores.double() - threshold) / points.slope
-                proposed = at(states, _normal_beyond(boundary, generator))
-            scores = evaluator.scores(proposed, spawn(seed, sweep, kind)).scores
-            is_accepted = scores > threshold
-            states = proposed.where(is_accepted, states)
-            now = replace(now, scores=scores).where(is_accepted, now)
-            if kind == ACROSS:
-                pcn = pcn.adapted(is_accepted)
-        weights = mixture.weights(states.projections(points.directions, device))
-        visited.append(replace(now, weights=weights))
-    return Population.joined(visited[BURN_IN:])
-
-
-def _resampled(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """Systematic resampling: the rows at `count` equally spaced points of the cumulative weights."""
-    offset = torch.rand((), generator=generator, dtype=torch.float64, device=CPU)
-    places = (torch.arange(count, device=CPU) + offset) / count * weights.sum()
-    return torch.searchsorted(weights.cumsum(0)[:-1].contiguous(), places)
-
-
-def _normal_beyond(bounds: Tensor, generator: torch.Generator) -> Tensor:
-    """Standard normals, each given that it exceeds its bound b: -Phi^-1(u Phi(-b)), for a uniform u."""
-    u = 1 - torch.rand(bounds.shape, generator=generator, dtype=torch.float64, device=CPU)
-    limits = torch.finfo(torch.float64)
-    return -ndtri((u * log_ndtr(-bounds).exp()).clamp(limits.tiny, 1 - limits.eps))
-
-
-# Importance sampling from noise that is shifted toward the event.
-
-log = logging.getLogger(__name__)
-
-SEARCHES = 64
-# The trials take this many samples, doubled for every few routes.
-TRIALS, ROUTES_TO_DOUBLE = 256, 3
-# They lie at these multiples of the event's distance, which is only roughly known.
-TRIAL_DISTANCES = (0.6, 0.83, 1.07, 1.3)
-# The shares of the samples that are not shifted, which bounds the weights and gives the lower part of the curve; and of
-# those that follow the searches' own directions, in case two routes were merged.
-DEFENSIVE_SHARE, SEARCHES_SHARE = 1 / 8, 1 / 8
-# Of the routes' samples, this share is divided equally, since the trials may have underrated a route.
-EQUAL_SHARE = 1 / 4
-# The final samples must be worth this many of equal weight, and none should move the estimate by over this share of it.
-# They may grow by this factor to get there, which is about what splitting costs. `tails_curved` benchmarks all three.
-MIN_EFFECTIVE, MAX_INFLUENCE, MAX_GROWTH = 40, 0.2, 4
-# Noise with no gradient is tried on this many samples.
-CHECKED = 4
-# The trials' slope and the gradients' may differ by this factor, as a score may bend along its route.
-MAX_SLOPE_RATIO = 2.0
-# In standard deviations of the noise: that slope comes from the trials this near the event's distance.
-SLOPE_WINDOW = 1
-# The keys of the pilot's streams.
-SEARCH, TRIAL, CHAINS, CHECK = range(1, 5)
 
 
 class Shift(NamedTuple):
@@ -320,3 +233,85 @@ def _fitted_mixture(points: DesignPoints, inside: ShiftedSamples) -> Mixture:
     route_shares *= 1 - DEFENSIVE_SHARE - SEARCHES_SHARE
     shares = [DEFENSIVE_SHARE, *route_shares.tolist(), *[SEARCHES_SHARE / searches] * searches]
     return Mixture(points.directions, torch.tensor(axes, device=CPU), w.new_tensor(lengths), w.new_tensor(shares))
+
+
+# A shift's weights, seen from inside the event.
+#
+# A proposal's own samples seldom hold its largest weights, since those lie where it seldom goes. Markov chains that
+# follow N(0, I) given the event go wherever the event's probability lies, whatever the proposal does.
+#
+# Such a z lies close to the event's boundary, so a plain pCN chain takes hundreds of moves to follow a curved one.
+# These chains split z = a u + v, for the unit vector u of their route, and take turns as a Gibbs sampler does:
+#
+#     across   a pCN move of v, with a fixed
+#     along    a new a from N(0, 1) beyond the boundary, which lies near a - (score - threshold) / slope
+#
+# Each is accepted if it stays in the event. The second has no Hastings ratio, so it is exact only if the score is
+# linear along the route, with that one slope. The chains may be approximate, as they enter only the gate and the error
+# bar.
+
+CHAINS_INSIDE, SWEEPS = 32, 10
+# The chains start from the trials, which hold the large weights no more than the final samples would.
+BURN_IN = 2
+# The keys of streams within a sweep. The first two also name its moves.
+ACROSS, ALONG, INNOVATIONS = range(3)
+
+
+def chains_inside(
+    mixture: Mixture,
+    points: DesignPoints,
+    inside: ShiftedSamples,
+    threshold: float,
+    evaluator: Evaluator,
+    seed: np.random.SeedSequence,
+) -> Population:
+    """The chains' states after each sweep, with the weight N(z) / q(z) that the `mixture` gives them."""
+    generator = torch_generator(seed)
+    device = evaluator.model.device
+    rows = _resampled(inside.population.weights, CHAINS_INSIDE, generator)
+    states, projections, now = inside.at(rows)
+    # (chains, directions): 1 at each chain's own route
+    own_route = one_hot(projections[:, : points.routes].argmax(1), projections.shape[1]).double()
+
+    def along(states: States) -> Tensor:
+        """a = u.z, (chains,)."""
+        return (own_route * states.projections(points.directions, device)).sum(1)
+
+    def at(states: States, a: Tensor) -> States:
+        """The same v, with this a."""
+        return states.shifted(states.shifts + own_route * (a - along(states))[:, None], points.directions)
+
+    pcn = CrankNicolson()
+    visited = []
+    for sweep in range(SWEEPS):
+        for kind in (ACROSS, ALONG):
+            a = along(states)
+            if kind == ACROSS:
+                innovations = evaluator.fresh(1, CHAINS_INSIDE, spawn(seed, sweep, INNOVATIONS))
+                proposed = at(states.pcn_proposal(pcn.step, innovations), a)
+            else:
+                boundary = a - (now.scores.double() - threshold) / points.slope
+                proposed = at(states, _normal_beyond(boundary, generator))
+            scores = evaluator.scores(proposed, spawn(seed, sweep, kind)).scores
+            is_accepted = scores > threshold
+            states = proposed.where(is_accepted, states)
+            now = replace(now, scores=scores).where(is_accepted, now)
+            if kind == ACROSS:
+                pcn = pcn.adapted(is_accepted)
+        weights = mixture.weights(states.projections(points.directions, device))
+        visited.append(replace(now, weights=weights))
+    return Population.joined(visited[BURN_IN:])
+
+
+def _resampled(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Systematic resampling: the rows at `count` equally spaced points of the cumulative weights."""
+    offset = torch.rand((), generator=generator, dtype=torch.float64, device=CPU)
+    places = (torch.arange(count, device=CPU) + offset) / count * weights.sum()
+    return torch.searchsorted(weights.cumsum(0)[:-1].contiguous(), places)
+
+
+def _normal_beyond(bounds: Tensor, generator: torch.Generator) -> Tensor:
+    """Standard normals, each given that it exceeds its bound b: -Phi^-1(u Phi(-b)), for a uniform u."""
+    u = 1 - torch.rand(bounds.shape, generator=generator, dtype=torch.float64, device=CPU)
+    limits = torch.finfo(torch.float64)
+    return -ndtri((u * log_ndtr(-bounds).exp()).clamp(limits.tiny, 1 - limits.eps))

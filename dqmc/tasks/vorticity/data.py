@@ -24,7 +24,7 @@ from dqmc.progress import progress_bar
 from dqmc.samplers.points import Purpose, Seed, spawn
 from dqmc.tasks.vorticity.simulator import Physics, initial_vorticity, simulate, truncate
 
-# Nine-frame windows of paired fine and coarse runs, and how a window becomes a target and a condition.
+log = logging.getLogger(__name__)
 
 WINDOW = 9
 FIRST_TARGET = 4
@@ -32,6 +32,10 @@ COARSENING = 4
 SENSOR_SPACING = 8
 SENSOR_NOISE = 0.1
 SPLITS = ("train", "validation", "test")
+FINE, COARSE = "_hr_omega_", "_lr_omega_no-noise_"
+FORMAT_VERSION = 1
+# Rounding depends on the batch and the flow is chaotic, so a trajectory is always simulated with the same neighbours.
+GROUP = 8
 
 
 def coarse_grid(grid: tuple[int, int]) -> tuple[int, int]:
@@ -118,8 +122,6 @@ class WindowExamples:
 
 # A folder in DiffSRDA's layout: seed*/*_hr_omega_*.npy, each beside its *_lr_omega_no-noise_*.npy.
 
-FINE, COARSE = "_hr_omega_", "_lr_omega_no-noise_"
-
 
 def _partner(fine: Path) -> Path:
     return fine.with_name(fine.name.replace(FINE, COARSE))
@@ -127,7 +129,7 @@ def _partner(fine: Path) -> Path:
 
 def _read(path: Path, grid: tuple[int, int]) -> np.ndarray:
     try:
-        array = np.lib.format.open_memmap(path, mode="r")  # its shape is checked before it is read
+        array: np.ndarray = np.lib.format.open_memmap(path, mode="r")  # its shape is checked before it is read
     except (OSError, ValueError) as error:
         raise DqmcError(f"{path} is not a whole numeric .npy file ({first_line(error)}). Replace it.") from error
     if array.shape != (WINDOW, *grid) or array.dtype.kind != "f":
@@ -190,12 +192,6 @@ def split_folder(folder: Path, grid: tuple[int, int], shares: dict[str, int]) ->
 #
 # A file is one record for each frame: the fine frame, the coarse run that starts from it (zeros for the last eight
 # frames), and a CRC-32 of both. Records have a fixed size, so a window is one read.
-
-log = logging.getLogger(__name__)
-
-FORMAT_VERSION = 1
-# Rounding depends on the batch and the flow is chaotic, so a trajectory is always simulated with the same neighbours.
-GROUP = 8
 
 
 @dataclass(frozen=True)

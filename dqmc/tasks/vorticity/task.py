@@ -31,10 +31,13 @@ from dqmc.tasks.vorticity.simulator import FRAME_INTERVAL, Physics
 from dqmc.training.batches import TrainingData
 from dqmc.transport.flow import Rescaling
 
-# Scores of a field against the truth. Both are (..., nx, ny) in physical units; each score is (...).
-
 SSIM_RADIUS = 5
 SSIM_SIGMA = 1.5
+LEADS = WINDOW - FIRST_TARGET
+VORTICITY_BOUND = 14.0
+
+
+# Scores of a field against the truth. Both are (..., nx, ny) in physical units; each score is (...).
 
 
 def maer(field: Tensor, truth: Tensor) -> Tensor:
@@ -70,10 +73,7 @@ def laplacian_rmse(field: Tensor, truth: Tensor) -> Tensor:
 METRICS = {"maer": maer, "mssim_loss": mssim_loss, "laplacian_rmse": laplacian_rmse}
 
 
-# The vorticity task: five fine frames, given three coarse frames and two frames of sensor readings.
-
-LEADS = WINDOW - FIRST_TARGET
-VORTICITY_BOUND = 14.0
+# The task itself.
 
 
 class Vorticity(Task):
