@@ -21,6 +21,8 @@ from dqmc.tasks import Task
 from dqmc.tasks.task import HasLabels, TakesNewData, defines_the_model, traits_of
 from dqmc.training.checkpoint import read_checkpoint
 
+log = logging.getLogger(__name__)
+
 # What the training keys of an evaluation ask of its model.
 
 UNKNOWN = "not recorded"
@@ -194,9 +196,7 @@ def _agree(then: Any, now: Any) -> bool:
     return bool(then == now)
 
 
-# Which training an evaluation means.
-
-log = logging.getLogger(__name__)
+# The choice, and what the user is told of it.
 
 MAX_LISTED = 12
 # Of two trainings that were both cut short, one with this many times fewer steps was only a trial.

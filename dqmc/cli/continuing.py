@@ -21,6 +21,8 @@ from dqmc.reporting.results import read_run
 from dqmc.settings import changes, listed
 from dqmc.training.checkpoint import Checkpoint, read_checkpoint, write_tensors
 
+log = logging.getLogger(__name__)
+
 # A training in a folder that has one already: the same goes on, a longer one extends it, and any other is refused.
 
 
@@ -109,8 +111,6 @@ def _evaluation_files(folder: Path) -> list[Path]:
 
 
 # training.init_from: the weights of another training, as the start of this one.
-
-log = logging.getLogger(__name__)
 
 
 def starting_point(source: str, settings: Settings, own: dict[str, Tensor]) -> Checkpoint:

@@ -1,11 +1,11 @@
 """One evaluation: a job of its own, or the end of a training's."""
 
 import dataclasses
-import glob
 import logging
 import math
 import platform
 from collections.abc import Callable
+from functools import cached_property
 from importlib.metadata import version
 from typing import Any
 
@@ -16,17 +16,16 @@ from dqmc.cli import unused
 from dqmc.cli.building import Context, logging_to, make, make_loggers
 from dqmc.cli.choosing import TaskMatch, Wanted, chosen_training
 from dqmc.cli.command_line import TRAINING_KEYS, option_name, options, task_keys
-from dqmc.cli.inputs import own_files
 from dqmc.cli.job import Job
-from dqmc.cli.saved_work import EVALUATED, SETTINGS, TRAINED, SavedWork, read_settings
+from dqmc.cli.saved_work import EVALUATED, TRAINED, SavedWork, check_evaluation, check_private_noise, read_settings
 from dqmc.cli.trainings import Training
 from dqmc.devices import uses_bfloat16
 from dqmc.errors import DqmcError
 from dqmc.estimators.plan import AutomaticBase, AutomaticEstimator, AutomaticSampler, Plain, Plan
-from dqmc.files import check_place, content_digest, matching, objection_to, value_digest
+from dqmc.files import content_digest, matching, value_digest
 from dqmc.reporting.loggers import Loggers
-from dqmc.reporting.report import FIGURES, build_report
-from dqmc.reporting.results import ARRAYS, NAME, Run
+from dqmc.reporting.report import build_report
+from dqmc.reporting.results import NAME, Run
 from dqmc.reporting.series import INCIDENTAL, decisive_settings
 from dqmc.settings import flatten, is_within
 from dqmc.studies.examples import examples_of, gives_the_same_examples, spent_on_checks
@@ -37,45 +36,8 @@ from dqmc.training.checkpoint import load, read_checkpoint
 from dqmc.training.specs import build
 from dqmc.wrapping.sampling import SamplingFunctionTransport
 
-# What a result records of the machine and of the model that made it.
-
-
-def machine(device: torch.device, ranks: int) -> dict[str, Any]:
-    libraries = {name: version(name) for name in ("torch", "numpy", "scipy", "lightning", "hydra-core")}
-    return {
-        "versions": {"dqmc": __version__, "python": platform.python_version(), **libraries},
-        "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
-        "ranks": ranks,
-        "threads": torch.get_num_threads(),
-    }
-
-
-def config_of_model(config: dict[str, Any], task: Task, training: Training) -> dict[str, Any]:
-    """The sections of an evaluation's config that belong to the training, as far as the training recorded them."""
-    sections = {key: training.settings[key] for key in TRAINING_KEYS if key in training.settings}
-    options = training.settings.get("task", {})
-    own = {option: options[option] for option in task.training_options or () if option in options}
-    return sections | ({"task": config["task"] | own} if own else {})
-
-
-def training_record(config: dict[str, Any], task: Task, training: Training) -> dict[str, Any]:
-    """Its `settings` are flat, with short names. A task option that both jobs use is there if they differ in it."""
-    settings, evaluated = {}, flatten(config["task"], "task.")
-    for key, value in training.readable().items():
-        if not key.startswith("task.") or is_within(key, task_keys(task.training_options)):
-            settings[key] = value
-        elif value != evaluated.get(key) and not is_within(key, [*INCIDENTAL, *task_keys(task.evaluation_options)]):
-            settings[f"training.{key}"] = value
-    record = {"settings": settings, "validation_loss": training.validation_loss, "run": training.run()}
-    return record | {"model_sha256": training.model_hash()}
-
-
-# One evaluation: a job of its own, or the end of a training's.
-
 log = logging.getLogger(__name__)
 
-WRITTEN = (NAME, ARRAYS, f"replicates/{SETTINGS}", *(f"{name}.png" for name in FIGURES))
-PRIVATE_NOISE, MIN_TELLING_VALUES = "examples-private", 32
 UNUSED_SOLVER = {"_target_": "dqmc.transport.Euler", "steps": 32, "spacing": "linear"}
 
 
@@ -112,7 +74,7 @@ def run_evaluation(job: Job, context: Context) -> float | None:
     recorded = {} if training is None else config_of_model(job.config, task, training)
     context.accept(work, settings, recorded | evaluation.usual_parts())
     if training is None:
-        _check_private_noise(model.transport, context, evaluation.store)
+        check_private_noise(model.transport, evaluation.store)
         examples_of(*examples, is_checked=True)
     of_training = {} if training is None else {"training_run": training.run(), "choices": training.names}
     with logging_to(loggers, job, context.world, evaluation.recorded_config(training) | of_training) as loggers:
@@ -203,25 +165,14 @@ class Evaluation:
     def check_folder(
         self, work: SavedWork, settings: dict[str, Any], is_same_model: Callable[[], bool] = lambda: True
     ) -> None:
-        """Refuse saved work that other inputs made, and files that this job would replace and may not."""
-
         def check() -> None:
-            work.digests |= self._digest_of_cases()
-            inputs = work.read_paths({key: self.config[key] for key in ("task", "study")})
-            output = self.study.output
-            is_due = isinstance(output, str) and self.store.saved("output") is None
-            if is_due and own_files.mentions(str(output)) and objection_to(self.job.folder / str(output)):
-                inputs.append(self.job.folder / str(output))
-            # Before all else, since no option could mend it.
-            check_place(self.job.folder, [self.job.folder / str(output)] if is_due else [], inputs)
-            if work.settings is not None:
-                work.check(work.changes(work.settings, settings), is_same_model)
-                if isinstance(output, str) and not (is_due or (self.job.folder / output).exists()):
-                    raise work.in_the_way([f"it wrote {output}, and it is gone"], "Put that back")
-            self.context.folder.claim(WRITTEN, inputs, new=[glob.escape(str(output))] if is_due else [])
+            work.digests |= self._digest_of_cases
+            read = work.read_paths({key: self.config[key] for key in ("task", "study")})
+            check_evaluation(self.context.folder, work, settings, read, self.study.output, self.store, is_same_model)
 
         self.context.world.by_first_rank(check)
 
+    @cached_property
     def _digest_of_cases(self) -> dict[str, str]:
         """By their values, where the user's code makes them: no list of files says all that it may read."""
         is_users = isinstance(self.task, BringsModel) or not type(self.task).__module__.startswith("dqmc.")
@@ -328,24 +279,6 @@ def _check_own_model(job: Job) -> None:
             )
 
 
-def _check_private_noise(transport: Any, context: Context, store: ReplicateStore) -> None:
-    """If a generator of the model's own starts from a fixed seed, each process draws the same from it."""
-    has_private_noise = isinstance(transport, SamplingFunctionTransport) and transport.has_private_noise
-    if not has_private_noise or (context.folder.path / NAME).exists():
-        return
-    samples = transport.profile.first.samples.double()
-    if samples.numel() < MIN_TELLING_VALUES and torch.equal(samples, samples.round()):  # they may agree by chance
-        return
-    own, earlier = value_digest(samples), store.saved(PRIVATE_NOISE) or {}
-    digests = context.world.gather((own, earlier.get("digest")))
-    if len({digest for digest, _ in digests} - {digests[0][1]}) < len(digests):
-        raise DqmcError(
-            "The model has a generator of its own that starts from a fixed seed, so ranks and resumed jobs would "
-            "repeat each other's noise. Remove that seed, or draw with torch."
-        )
-    store(PRIVATE_NOISE, 1, lambda _: {"digest": own})
-
-
 def _log_notes(run: Run) -> None:
     summary = run.summary
     if summary.get("pilot_evaluations"):
@@ -368,3 +301,36 @@ def _log_notes(run: Run) -> None:
     if summary.get("stopped_by") == "tolerance" and "study" not in summary:
         log.info(f"The tolerance was met at n = {run.rows[-1]['n']}.")
     log.info(f"Results: {run.folder / NAME}")
+
+
+# What a result records of the machine and of the model that made it.
+
+
+def machine(device: torch.device, ranks: int) -> dict[str, Any]:
+    libraries = {name: version(name) for name in ("torch", "numpy", "scipy", "lightning", "hydra-core")}
+    return {
+        "versions": {"dqmc": __version__, "python": platform.python_version(), **libraries},
+        "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
+        "ranks": ranks,
+        "threads": torch.get_num_threads(),
+    }
+
+
+def config_of_model(config: dict[str, Any], task: Task, training: Training) -> dict[str, Any]:
+    """The sections of an evaluation's config that belong to the training, as far as the training recorded them."""
+    sections = {key: training.settings[key] for key in TRAINING_KEYS if key in training.settings}
+    options = training.settings.get("task", {})
+    own = {option: options[option] for option in task.training_options or () if option in options}
+    return sections | ({"task": config["task"] | own} if own else {})
+
+
+def training_record(config: dict[str, Any], task: Task, training: Training) -> dict[str, Any]:
+    """Its `settings` are flat, with short names. A task option that both jobs use is there if they differ in it."""
+    settings, evaluated = {}, flatten(config["task"], "task.")
+    for key, value in training.readable().items():
+        if not key.startswith("task.") or is_within(key, task_keys(task.training_options)):
+            settings[key] = value
+        elif value != evaluated.get(key) and not is_within(key, [*INCIDENTAL, *task_keys(task.evaluation_options)]):
+            settings[f"training.{key}"] = value
+    record = {"settings": settings, "validation_loss": training.validation_loss, "run": training.run()}
+    return record | {"model_sha256": training.model_hash()}

@@ -29,94 +29,7 @@ from dqmc.errors import DqmcError, first_line
 from dqmc.reporting.results import read_status, recorded_failure
 from dqmc.training.signals import Preempted, pass_on
 
-# trainer.fast_dev_run: all of a job's code, on as little work as it takes, in a folder that is then removed.
-
 log = logging.getLogger(__name__)
-
-# The fewest that every study takes.
-POINTS, REPLICATES, CASES = 16, 4, 2
-
-
-@contextmanager
-def dry_run(job: Job, context: Context) -> Iterator[tuple[Job, Context]]:
-    config, steps = job.config, int(context.hardware.fast_dev_run)
-    smaller = {"logger": {}, "n": POINTS, "replicates": REPLICATES, "max_n": POINTS}
-    if job.kind == "train":  # an evaluation's training keys choose its model
-        training = config["training"]
-        smaller["training"] = training | {"steps": steps, "validation_examples": training["batch_size"]}
-    smaller["study"] = config["study"] | {key: CASES for key in ("cases", "contexts") if key in config["study"]}
-    folder = context.world.by_first_rank(lambda: Path(tempfile.mkdtemp(prefix="dry-run-", dir=job.folder)))
-    brief = dataclasses.replace(job, config=config | smaller, folder=folder, hydra_files={})
-    try:
-        yield brief, dataclasses.replace(context, folder=RunFolder(brief))
-        context.world.barrier()
-    finally:
-        own_files.on_change = None
-        if context.is_first_rank:
-            shutil.rmtree(folder, ignore_errors=True)
-    log.info("That was a dry run: its numbers mean nothing, and its files are not kept.")
-
-
-# When one rank of a job fails or is killed, the others end too, wherever they are waiting.
-#
-# The ranks form a ring on a process group of their own. Each has a thread that waits for the last word of the rank
-# before it, which is that it finished, that it failed, or a broken connection.
-
-# Time to meet the same mistake by itself, and then to unwind, before a rank is made to.
-NOTICE_SECONDS, UNWIND_SECONDS = 1, 15
-
-
-@contextmanager
-def ending_together(world: World, folder: RunFolder) -> Iterator[World]:
-    ring, has_left = distributed.new_group(backend="gloo", timeout=PATIENCE), threading.Event()
-    before = (world.rank - 1) % world.size
-
-    def reason() -> str:
-        if (error := folder.failure()) is None:
-            error = f"Rank {before} was killed, perhaps for lack of memory. Run the job again to resume it."
-            folder.record_failure(error)
-        return error
-
-    def stop(number: int, frame: Any) -> None:
-        if not has_left.is_set() and sys.exc_info()[1] is None:
-            raise DqmcError(reason())
-
-    def watch() -> None:
-        finished = torch.zeros(1, device="cpu")
-        with suppress(RuntimeError):
-            distributed.recv(finished, before, ring)
-        if finished.item():
-            return
-        message = reason()
-        if not has_left.wait(NOTICE_SECONDS):
-            signal.pthread_kill(main, signal.SIGALRM)
-            if not has_left.wait(UNWIND_SECONDS):  # it is stuck in a collective, where Python cannot reach it
-                print(f"Error: {message}", file=sys.stderr, flush=True)
-                os._exit(1)
-
-    main, earlier = threading.get_ident(), signal.signal(signal.SIGALRM, stop)
-    watcher = threading.Thread(target=watch, daemon=True)
-    watcher.start()
-    is_orderly = False
-    try:
-        yield replace(world, watched=True)
-        is_orderly = True
-    except (Preempted, SystemExit):  # all ranks have agreed on these
-        is_orderly = True
-        raise
-    except RuntimeError as error:
-        if folder.failure() is not None and "gloo" in str(error).lower():
-            raise DqmcError(reason()) from None  # losing another rank is no fault of this one
-        raise
-    finally:
-        has_left.set()
-        with suppress(RuntimeError):
-            distributed.send(torch.full((1,), float(is_orderly), device="cpu"), (world.rank + 1) % world.size, ring)
-        watcher.join(2 * UNWIND_SECONDS)
-        signal.signal(signal.SIGALRM, earlier)
-
-
-# What surrounds every job: its devices, its processes, its folder, its loggers and its recorded outcome.
 
 
 def execute(job: Job) -> float | None:
@@ -208,3 +121,88 @@ def _supervise(job: Job, processes: int, threads: int) -> float | None:
         killed = f"A process of the job in {job.folder} was killed. Run it again to resume."
         raise DqmcError(recorded_failure(job.folder) or killed)
     return read_status(job.folder).get("headline")
+
+
+# trainer.fast_dev_run: all of a job's code, on as little work as it takes, in a folder that is then removed.
+
+# The fewest that every study takes.
+POINTS, REPLICATES, CASES = 16, 4, 2
+
+
+@contextmanager
+def dry_run(job: Job, context: Context) -> Iterator[tuple[Job, Context]]:
+    config, steps = job.config, int(context.hardware.fast_dev_run)
+    smaller = {"logger": {}, "n": POINTS, "replicates": REPLICATES, "max_n": POINTS}
+    if job.kind == "train":  # an evaluation's training keys choose its model
+        training = config["training"]
+        smaller["training"] = training | {"steps": steps, "validation_examples": training["batch_size"]}
+    smaller["study"] = config["study"] | {key: CASES for key in ("cases", "contexts") if key in config["study"]}
+    folder = context.world.by_first_rank(lambda: Path(tempfile.mkdtemp(prefix="dry-run-", dir=job.folder)))
+    brief = dataclasses.replace(job, config=config | smaller, folder=folder, hydra_files={})
+    try:
+        yield brief, dataclasses.replace(context, folder=RunFolder(brief))
+        context.world.barrier()
+    finally:
+        own_files.on_change = None
+        if context.is_first_rank:
+            shutil.rmtree(folder, ignore_errors=True)
+    log.info("That was a dry run: its numbers mean nothing, and its files are not kept.")
+
+
+# When one rank of a job fails or is killed, the others end too, wherever they are waiting.
+#
+# The ranks form a ring on a process group of their own. Each has a thread that waits for the last word of the rank
+# before it, which is that it finished, that it failed, or a broken connection.
+
+# Time to meet the same mistake by itself, and then to unwind, before a rank is made to.
+NOTICE_SECONDS, UNWIND_SECONDS = 1, 15
+
+
+@contextmanager
+def ending_together(world: World, folder: RunFolder) -> Iterator[World]:
+    ring, has_left = distributed.new_group(backend="gloo", timeout=PATIENCE), threading.Event()
+    before = (world.rank - 1) % world.size
+
+    def reason() -> str:
+        if (error := folder.failure()) is None:
+            error = f"Rank {before} was killed, perhaps for lack of memory. Run the job again to resume it."
+            folder.record_failure(error)
+        return error
+
+    def stop(number: int, frame: Any) -> None:
+        if not has_left.is_set() and sys.exc_info()[1] is None:
+            raise DqmcError(reason())
+
+    def watch() -> None:
+        finished = torch.zeros(1, device="cpu")
+        with suppress(RuntimeError):
+            distributed.recv(finished, before, ring)
+        if finished.item():
+            return
+        message = reason()
+        if not has_left.wait(NOTICE_SECONDS):
+            signal.pthread_kill(main, signal.SIGALRM)
+            if not has_left.wait(UNWIND_SECONDS):  # it is stuck in a collective, where Python cannot reach it
+                print(f"Error: {message}", file=sys.stderr, flush=True)
+                os._exit(1)
+
+    main, earlier = threading.get_ident(), signal.signal(signal.SIGALRM, stop)
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    is_orderly = False
+    try:
+        yield replace(world, watched=True)
+        is_orderly = True
+    except (Preempted, SystemExit):  # all ranks have agreed on these
+        is_orderly = True
+        raise
+    except RuntimeError as error:
+        if folder.failure() is not None and "gloo" in str(error).lower():
+            raise DqmcError(reason()) from None  # losing another rank is no fault of this one
+        raise
+    finally:
+        has_left.set()
+        with suppress(RuntimeError):
+            distributed.send(torch.full((1,), float(is_orderly), device="cpu"), (world.rank + 1) % world.size, ring)
+        watcher.join(2 * UNWIND_SECONDS)
+        signal.signal(signal.SIGALRM, earlier)

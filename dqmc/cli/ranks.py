@@ -31,8 +31,10 @@ from dqmc.errors import DqmcError, DqmcWarning, first_line
 from dqmc.training.hardware import Hardware, Placement
 from dqmc.training.signals import Preempted, current_handlers, pass_on, restore_handlers
 
+log = logging.getLogger(__name__)
+
 # A rank with no replicate to compute, or waiting for data to be generated, may wait this long for the others.
-# A failure never does: see `failures`.
+# A failure never does: see `execution.ending_together`.
 PATIENCE = timedelta(days=7)
 # Until all ranks have joined, none can hear of another's failure. So that wait is short.
 JOIN_SECONDS, JOIN_VARIABLE = 180, "DQMC_JOIN_SECONDS"
@@ -43,7 +45,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class World:
-    """The ranks of a job. They are `watched` once each would hear of another's failure: see `failures`."""
+    """The ranks of a job. They are `watched` once each would hear of another's failure."""
 
     rank: int = 0
     size: int = 1
@@ -198,8 +200,6 @@ def _forwarding_signals(children: list[subprocess.Popen[bytes]]) -> Iterator[Non
 
 
 # Which rank this process is, and which card is its own: under torchrun, under SLURM, or as our own child.
-
-log = logging.getLogger(__name__)
 
 FIRST_PORT, PORTS = 17000, 12000
 

@@ -1,4 +1,9 @@
-"""Run folders: one job at a time in each, whose saved work is used only for the inputs that made it."""
+"""Run folders: one job at a time in each, whose saved work is used only for the inputs that made it.
+
+Beside the work lies its fingerprint, settings.json. That has the `settings` that determine the numbers, with a
+model's hash among them, and the digests of the `inputs`: by its key for a file that the config names, and by its path
+for the user's code and what that opens.
+"""
 
 import glob
 import logging
@@ -11,6 +16,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import torch
 from filelock import FileLock, Timeout
 from omegaconf import OmegaConf
 
@@ -28,18 +34,16 @@ from dqmc.files import (
     read_json,
     receipt_of,
     remove,
+    value_digest,
     write_json,
     write_text,
     writing,
 )
 from dqmc.reporting import results
+from dqmc.reporting.report import FIGURES
 from dqmc.settings import changes, flatten, from_the_environment, without_tags
-
-# Saved work is used only for the inputs that made it.
-#
-# Beside the work lies its fingerprint, settings.json. That has the `settings` that determine the numbers, with a
-# model's hash among them, and the digests of the `inputs`: by its key for a file that the config names, and by its path
-# for the user's code and what that opens.
+from dqmc.studies.study import ReplicateStore
+from dqmc.wrapping.sampling import SamplingFunctionTransport
 
 FORMAT_VERSION = 1
 SETTINGS = "settings.json"
@@ -243,7 +247,7 @@ LOCK_SECONDS = 3
 class RunFolder:
     """The folder of `job`, as one of its processes sees it.
 
-    A folder with settings, or with a status that is not dqmc's, is another's until this job has passed its checks.
+    A folder with settings, or with files and no status of dqmc's, is another's until this job has passed its checks.
     Till then the log is held back, and a failure goes to a hidden file that the command removes again.
     """
 
@@ -251,7 +255,10 @@ class RunFolder:
         self.job, self.path = job, job.folder
         self._first_files = [results.STATUS_NAME, *(f".hydra/{name}.yaml" for name in job.hydra_files)]
         is_taken = any(map(objection_to, matching(self.path, self._first_files)))
-        self.is_ours = not (is_taken or (self.path / SETTINGS).exists())
+        # Listed first: a rank that sees another's files then sees the status too.
+        is_in_use = any(path.suffix != ".log" for path in self.path.glob("[!.]*"))
+        is_foreign = is_in_use and not (self.path / results.STATUS_NAME).exists()
+        self.is_ours = not (is_taken or is_foreign or (self.path / SETTINGS).exists())
         self._held: list[tuple[logging.Handler, logging.LogRecord]] = []
 
     def start(self) -> None:
@@ -343,3 +350,48 @@ def exclusive(folder: Path) -> Iterator[None]:
                 message = f"Another job is running in {folder}. Wait for it, or use another hydra.run.dir."
                 raise DqmcError(message) from None
         yield
+
+
+# What an evaluation checks before it goes on with saved work.
+
+WRITTEN = (results.NAME, results.ARRAYS, f"replicates/{SETTINGS}", *(f"{name}.png" for name in FIGURES))
+PRIVATE_NOISE, MIN_TELLING_VALUES = "examples-private", 32
+
+
+def check_evaluation(
+    folder: RunFolder,
+    work: SavedWork,
+    settings: dict[str, Any],
+    inputs: list[Path],
+    output: str | None,
+    store: ReplicateStore,
+    is_same_model: Callable[[], bool],
+) -> None:
+    """Refuse saved work that other inputs made, and files that this job would replace and may not."""
+    due = [output] if output and store.saved("output") is None else []
+    paths = [folder.path / name for name in due]
+    inputs = inputs + [path for path in paths if own_files.mentions(path.name) and objection_to(path)]
+    check_place(folder.path, paths, inputs)  # before all else, since no option could mend it
+    if work.settings is not None:
+        work.check(work.changes(work.settings, settings), is_same_model)
+        if output and not (due or (folder.path / output).exists()):
+            raise work.in_the_way([f"it wrote {output}, and it is gone"], "Put that back")
+    folder.claim(WRITTEN, inputs, new=map(glob.escape, due))
+
+
+def check_private_noise(transport: Any, store: ReplicateStore) -> None:
+    """If a generator of the model's own starts from a fixed seed, each process draws the same from it."""
+    has_private_noise = isinstance(transport, SamplingFunctionTransport) and transport.has_private_noise
+    if not has_private_noise or (store.folder.parent / results.NAME).exists():
+        return
+    samples = transport.profile.first.samples.double()
+    if samples.numel() < MIN_TELLING_VALUES and torch.equal(samples, samples.round()):  # they may agree by chance
+        return
+    own, earlier = value_digest(samples), store.saved(PRIVATE_NOISE) or {}
+    digests = store.gather((own, earlier.get("digest")))
+    if len({digest for digest, _ in digests} - {digests[0][1]}) < len(digests):
+        raise DqmcError(
+            "The model has a generator of its own that starts from a fixed seed, so ranks and resumed jobs would "
+            "repeat each other's noise. Remove that seed, or draw with torch."
+        )
+    store(PRIVATE_NOISE, 1, lambda _: {"digest": own})

@@ -19,6 +19,120 @@ from dqmc.formatting import format_number
 from dqmc.reporting.results import write_csv
 from dqmc.reporting.tables import Block, Paragraph, Picture, Table, printable
 
+# PNG files are always written, since the page shows them.
+FORMATS = ("png", "pdf", "tex")
+# A logarithmic axis whose ends are within these factors has evenly spaced ticks, or ticks at 1, 2 and 5.
+NARROW, MODERATE = 5, 300
+
+
+def check_formats(formats: Collection[str]) -> None:
+    for name in formats:
+        check_choice("format", name, FORMATS)
+
+
+def page_patterns(name: str, figures: Sequence[str], formats: Collection[str], tables: Sequence[str]) -> list[str]:
+    """Of the files of a page whose `figures` and `tables` have names of these patterns."""
+    suffixes = ("png", "pdf") if "pdf" in formats else ("png",)
+    files = [f"{name}.html", *(f"{figure}.{suffix}" for figure in figures for suffix in suffixes)]
+    typeset = [f"{name}.tex", *(f"{table}.{suffix}" for table in tables for suffix in ("tex", "csv"))]
+    return files + typeset if "tex" in formats else files
+
+
+def write_page(path: Path, title: str, blocks: Sequence[Block], formats: Collection[str]) -> None:
+    """The page at `path`. With "tex", each table's fragment and CSV lie beside it, and a document of its name."""
+    write_text(path, html_page(title, blocks))
+    if "tex" in formats:
+        for table in (block for block in blocks if isinstance(block, Table)):
+            write_text(path.with_name(f"{table.name}.tex"), fragment(table))
+            write_csv(path.with_name(f"{table.name}.csv"), table.records)
+        write_text(path.with_suffix(".tex"), latex_document(title, blocks, ".pdf" if "pdf" in formats else ".png"))
+
+
+def save_figure(figure: Figure, folder: Path, name: str, formats: Collection[str]) -> Path:
+    """Return the PNG file's path."""
+    _keep_names_as_text(figure)
+    for panel in figure.axes:
+        _label_logarithmic_ticks(panel.xaxis)
+        _label_logarithmic_ticks(panel.yaxis)
+    with atomic_write(path := folder / f"{name}.png") as file:
+        figure.savefig(file, format="png", dpi=130)
+    if "pdf" in formats:
+        # Publishers refuse Type 3 fonts, which are the default. Without a date, a rerun gives the same bytes.
+        with rc_context({"pdf.fonttype": 42}), atomic_write(path.with_suffix(".pdf")) as file:
+            figure.savefig(file, format="pdf", dpi=300, metadata={"CreationDate": None})
+    return path
+
+
+def _keep_names_as_text(figure: Figure) -> None:
+    """A dollar sign in a user's name starts no formula."""
+    legends = [*figure.legends, *filter(None, (panel.get_legend() for panel in figure.axes))]
+    texts = [text for legend in legends for text in legend.get_texts()]
+    texts += [text for panel in figure.axes for text in (panel.title, panel.xaxis.label, panel.yaxis.label)]
+    for text in texts:
+        text.set_parse_math(False)
+
+
+def _label_logarithmic_ticks(axis: Any) -> None:
+    """Powers of ten alone leave a short axis with one label, or with none."""
+    if not isinstance(axis.get_major_formatter(), ticker.LogFormatter):  # it is linear, or has ticks of its own
+        return
+    low, high = sorted(axis.get_view_interval())
+    if high < MODERATE * low:
+        axis.set_major_locator(ticker.MaxNLocator(5) if high < NARROW * low else ticker.LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter(lambda value, _: format_number(value, "g"))
+        axis.set_minor_locator(ticker.NullLocator())
+
+
+# The HTML page, which has nothing to fetch.
+
+STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; max-width: 76rem; margin: 2rem auto;
+       padding: 0 1rem; }
+h2 { font-size: 1.05rem; margin: 2rem 0 0.5rem; }
+.scroll { overflow-x: auto; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
+th, td { padding: 0.25rem 0.6rem; text-align: right; white-space: nowrap; border-bottom: 1px solid #ddd; }
+th { border-bottom: 2px solid #888; }
+.text { text-align: left; }
+.prose td { white-space: normal; vertical-align: top; }
+figure { margin: 2rem 0; }
+figcaption { max-width: 60rem; margin-top: 0.5rem; }
+img { display: block; max-width: 100%; max-height: 64rem; }
+.problem { background: #fdf0ea; border-left: 4px solid #d55e00; padding: 0.5rem 0.8rem; overflow-wrap: anywhere; }
+"""
+
+
+def _table(table: Table) -> str:
+    def row(tag: str, cells: list[str]) -> str:
+        words = [f'<{tag} class="text">{escape(cell)}</{tag}>' for cell in cells[: table.text_columns]]
+        numbers = [f"<{tag}>{escape(cell)}</{tag}>" for cell in cells[table.text_columns :]]
+        return f"<tr>{''.join(words + numbers)}</tr>"
+
+    kind = "prose" if table.text_columns == len(table.header) else "numbers"
+    body = "\n".join(row("td", cells) for cells in table.body)
+    content = f'<table class="{kind}"><thead>{row("th", table.header)}</thead><tbody>{body}</tbody></table>'
+    return f'<h2>{escape(table.title)}</h2>\n<div class="scroll">{content}</div>'
+
+
+def _block(block: Block) -> str:
+    match block:
+        case Paragraph(lines, is_problem):
+            return ('<p class="problem">' if is_problem else "<p>") + "<br>".join(map(escape, lines)) + "</p>"
+        case Picture(path, caption):
+            encoded = base64.b64encode(path.read_bytes()).decode()
+            image = f'<img alt="{escape(path.stem)} figure" src="data:image/png;base64,{encoded}">'
+            return f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>"
+        case _:
+            return _table(block)
+
+
+def html_page(title: str, blocks: Sequence[Block]) -> str:
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+    head += f"<title>{escape(title)}</title><style>{STYLE}</style>"
+    body = "\n".join([f"<h1>{escape(title)}</h1>", *map(_block, blocks)])
+    return f'<!doctype html>\n<html lang="en"><head>{head}</head><body>{body}\n</body></html>\n'
+
+
 # Tables as LaTeX fragments, and a document that inputs them. Whatever a user named stays text, in plain ASCII.
 
 # A cell is wrapped at this many characters, and a tabular ends after this many lines, which fit on a page.
@@ -126,119 +240,3 @@ def latex_document(title: str, blocks: Sequence[Block], figure_suffix: str) -> s
     """For pdflatex, in the folder of the fragments and the figures."""
     parts = [rf"\section*{{{_prose(title)}}}", *(_latex_block(block, figure_suffix) for block in blocks)]
     return "\n\n".join([PREAMBLE + r"\begin{document}", *parts, r"\end{document}"]) + "\n"
-
-
-# A report as one self-contained HTML page, with no scripts and nothing to fetch; and if asked, as LaTeX.
-
-STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; max-width: 76rem; margin: 2rem auto;
-       padding: 0 1rem; }
-h2 { font-size: 1.05rem; margin: 2rem 0 0.5rem; }
-.scroll { overflow-x: auto; }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
-th, td { padding: 0.25rem 0.6rem; text-align: right; white-space: nowrap; border-bottom: 1px solid #ddd; }
-th { border-bottom: 2px solid #888; }
-.text { text-align: left; }
-.prose td { white-space: normal; vertical-align: top; }
-figure { margin: 2rem 0; }
-figcaption { max-width: 60rem; margin-top: 0.5rem; }
-img { display: block; max-width: 100%; max-height: 64rem; }
-.problem { background: #fdf0ea; border-left: 4px solid #d55e00; padding: 0.5rem 0.8rem; overflow-wrap: anywhere; }
-"""
-
-
-def _table(table: Table) -> str:
-    def row(tag: str, cells: list[str]) -> str:
-        words = [f'<{tag} class="text">{escape(cell)}</{tag}>' for cell in cells[: table.text_columns]]
-        numbers = [f"<{tag}>{escape(cell)}</{tag}>" for cell in cells[table.text_columns :]]
-        return f"<tr>{''.join(words + numbers)}</tr>"
-
-    kind = "prose" if table.text_columns == len(table.header) else "numbers"
-    body = "\n".join(row("td", cells) for cells in table.body)
-    content = f'<table class="{kind}"><thead>{row("th", table.header)}</thead><tbody>{body}</tbody></table>'
-    return f'<h2>{escape(table.title)}</h2>\n<div class="scroll">{content}</div>'
-
-
-def _block(block: Block) -> str:
-    match block:
-        case Paragraph(lines, is_problem):
-            return ('<p class="problem">' if is_problem else "<p>") + "<br>".join(map(escape, lines)) + "</p>"
-        case Picture(path, caption):
-            encoded = base64.b64encode(path.read_bytes()).decode()
-            image = f'<img alt="{escape(path.stem)} figure" src="data:image/png;base64,{encoded}">'
-            return f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>"
-        case _:
-            return _table(block)
-
-
-def html_page(title: str, blocks: Sequence[Block]) -> str:
-    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-    head += f"<title>{escape(title)}</title><style>{STYLE}</style>"
-    body = "\n".join([f"<h1>{escape(title)}</h1>", *map(_block, blocks)])
-    return f'<!doctype html>\n<html lang="en"><head>{head}</head><body>{body}\n</body></html>\n'
-
-
-def page_patterns(name: str, figures: Sequence[str], formats: Collection[str], tables: Sequence[str]) -> list[str]:
-    """Of the files of a page whose `figures` and `tables` have names of these patterns."""
-    suffixes = ("png", "pdf") if "pdf" in formats else ("png",)
-    files = [f"{name}.html", *(f"{figure}.{suffix}" for figure in figures for suffix in suffixes)]
-    typeset = [f"{name}.tex", *(f"{table}.{suffix}" for table in tables for suffix in ("tex", "csv"))]
-    return files + typeset if "tex" in formats else files
-
-
-def write_page(path: Path, title: str, blocks: Sequence[Block], formats: Collection[str]) -> None:
-    """The page at `path`. With "tex", each table's fragment and CSV lie beside it, and a document of its name."""
-    write_text(path, html_page(title, blocks))
-    if "tex" in formats:
-        for table in (block for block in blocks if isinstance(block, Table)):
-            write_text(path.with_name(f"{table.name}.tex"), fragment(table))
-            write_csv(path.with_name(f"{table.name}.csv"), table.records)
-        write_text(path.with_suffix(".tex"), latex_document(title, blocks, ".pdf" if "pdf" in formats else ".png"))
-
-
-# The formats of a report, and a figure's files in them.
-
-# PNG files are always written, since the page shows them.
-FORMATS = ("png", "pdf", "tex")
-# A logarithmic axis whose ends are within these factors has evenly spaced ticks, or ticks at 1, 2 and 5.
-NARROW, MODERATE = 5, 300
-
-
-def check_formats(formats: Collection[str]) -> None:
-    for name in formats:
-        check_choice("format", name, FORMATS)
-
-
-def save_figure(figure: Figure, folder: Path, name: str, formats: Collection[str]) -> Path:
-    """Return the PNG file's path."""
-    _keep_names_as_text(figure)
-    for panel in figure.axes:
-        _label_logarithmic_ticks(panel.xaxis)
-        _label_logarithmic_ticks(panel.yaxis)
-    with atomic_write(path := folder / f"{name}.png") as file:
-        figure.savefig(file, format="png", dpi=130)
-    if "pdf" in formats:
-        # Publishers refuse Type 3 fonts, which are the default. Without a date, a rerun gives the same bytes.
-        with rc_context({"pdf.fonttype": 42}), atomic_write(path.with_suffix(".pdf")) as file:
-            figure.savefig(file, format="pdf", dpi=300, metadata={"CreationDate": None})
-    return path
-
-
-def _keep_names_as_text(figure: Figure) -> None:
-    """A dollar sign in a user's name starts no formula."""
-    legends = [*figure.legends, *filter(None, (panel.get_legend() for panel in figure.axes))]
-    texts = [text for legend in legends for text in legend.get_texts()]
-    texts += [text for panel in figure.axes for text in (panel.title, panel.xaxis.label, panel.yaxis.label)]
-    for text in texts:
-        text.set_parse_math(False)
-
-
-def _label_logarithmic_ticks(axis: Any) -> None:
-    """Powers of ten alone leave a short axis with one label, or with none."""
-    if not isinstance(axis.get_major_formatter(), ticker.LogFormatter):  # it is linear, or has ticks of its own
-        return
-    low, high = sorted(axis.get_view_interval())
-    if high < MODERATE * low:
-        axis.set_major_locator(ticker.MaxNLocator(5) if high < NARROW * low else ticker.LogLocator(subs=(1, 2, 5)))
-        axis.set_major_formatter(lambda value, _: format_number(value, "g"))
-        axis.set_minor_locator(ticker.NullLocator())

@@ -34,8 +34,6 @@ from dqmc.reporting.series import gather
 from dqmc.reporting.tables import Block, Column, Paragraph, Picture, Table, interval, number, printable, verbatim
 from dqmc.settings import as_typed
 
-# The paper's five figures, and the page that has them with its tables and our numbers.
-
 TITLE = "dqmc's runs of the experiments in Diffusion Quasi-Monte Carlo"
 INTRODUCTION = (
     "Whatever is marked as the paper's was published by Chen and Yu. All else, with every figure and Tables 1 and 2, "

@@ -12,8 +12,6 @@ from dqmc.reporting.series import Series
 from dqmc.reporting.studies import ConvergenceReport, StabilityReport, StudyReport
 from dqmc.settings import differing_keys
 
-# What Chen and Yu state in "Diffusion Quasi-Monte Carlo". None of these numbers is ours.
-
 
 class Published(NamedTuple):
     """A result as text, and as a number where the paper gives a single one."""

@@ -1,4 +1,4 @@
-"""The numbers of a comparison, as flat records for tables, CSV and trackers."""
+"""The numbers of a comparison, as flat records for tables, CSV and loggers."""
 
 import math
 from collections.abc import Sequence

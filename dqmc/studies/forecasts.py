@@ -31,44 +31,6 @@ from dqmc.tasks.cases import Case
 from dqmc.transport import FlowTransport, Transport
 from dqmc.transport.model import Traits, stepped
 
-# Whether an ensemble's spread fits its error: the CRPS and the spread-skill ratio.
-
-# Pairs of members must come from different replicates, so each replicate keeps up to this many of its members' values.
-MAX_KEPT_VALUES = 2**20
-MIN_POINTS = 64
-
-
-def kept_points(grid: int, fields: int) -> Tensor:
-    """The grid points at which `fields` fields are kept: all of them if they fit, and else a fixed random choice."""
-    order = torch.randperm(grid, generator=torch_generator(0, Purpose.SENSORS), device="cpu")
-    return order[: max(MAX_KEPT_VALUES // fields, MIN_POINTS)]
-
-
-def calibration(members: Tensor, truth: Tensor, leads: tuple[float, ...]) -> list[dict[str, Any]]:
-    """The model's fair CRPS and spread over skill at each lead, pooled over the contexts and the points.
-
-    The members are (replicates, n, contexts, leads, points), and the truth is (contexts, leads, points). The standard
-    errors are the jackknife's over the replicates, for these contexts.
-    """
-    w = torch.full(members.shape[:2], 1 / members.shape[:2].numel(), dtype=torch.float64, device="cpu")
-    rows = []
-    for index, lead in enumerate(leads):
-        x = members[:, :, :, index].flatten(2).double()
-        y = truth[:, index].flatten()
-        crps, _ = crps_estimates(x, w, y)
-        row: dict[str, Any] = {"lead": lead}
-        for name, estimates in (("crps", crps.mean(1)), ("spread_skill", spread_skill_estimates(x, w, y))):
-            found = jackknife(estimates)
-            row[name] = _if_finite(found.value)
-            row[f"{name}_stderr"] = _if_finite(found.stderr)
-        rows.append(row)
-    return rows
-
-
-def _if_finite(number: Tensor) -> float | None:
-    return number.item() if number.isfinite() else None
-
-
 # Time as the device spends it.
 
 
@@ -107,7 +69,7 @@ class Stopwatch:
         return sum(start.elapsed_time(end) for start, end in self._spans) / 1000  # events count milliseconds
 
 
-# For the stability study: each replicate's ensemble-mean forecast for every context.
+# The means, from samples of several step counts or from members.
 
 # Latents are made once for all contexts, up to this many values: 256 MiB in float32.
 MAX_BANK_VALUES = 2**26
@@ -291,3 +253,41 @@ def _one_replicate(
 def _standard_deviation(total: Tensor, of_squares: Tensor, n: int) -> Tensor:
     """The usual one of n values, from their sums. It pictures one replicate, and is too large on stratified members."""
     return ((of_squares - total**2 / n).clamp(min=0) / max(n - 1, 1)).sqrt().float()
+
+
+# Whether an ensemble's spread fits its error: the CRPS and the spread-skill ratio.
+
+# Pairs of members must come from different replicates, so each replicate keeps up to this many of its members' values.
+MAX_KEPT_VALUES = 2**20
+MIN_POINTS = 64
+
+
+def kept_points(grid: int, fields: int) -> Tensor:
+    """The grid points at which `fields` fields are kept: all of them if they fit, and else a fixed random choice."""
+    order = torch.randperm(grid, generator=torch_generator(0, Purpose.SENSORS), device="cpu")
+    return order[: max(MAX_KEPT_VALUES // fields, MIN_POINTS)]
+
+
+def calibration(members: Tensor, truth: Tensor, leads: tuple[float, ...]) -> list[dict[str, Any]]:
+    """The model's fair CRPS and spread over skill at each lead, pooled over the contexts and the points.
+
+    The members are (replicates, n, contexts, leads, points), and the truth is (contexts, leads, points). The standard
+    errors are the jackknife's over the replicates, for these contexts.
+    """
+    w = torch.full(members.shape[:2], 1 / members.shape[:2].numel(), dtype=torch.float64, device="cpu")
+    rows = []
+    for index, lead in enumerate(leads):
+        x = members[:, :, :, index].flatten(2).double()
+        y = truth[:, index].flatten()
+        crps, _ = crps_estimates(x, w, y)
+        row: dict[str, Any] = {"lead": lead}
+        for name, estimates in (("crps", crps.mean(1)), ("spread_skill", spread_skill_estimates(x, w, y))):
+            found = jackknife(estimates)
+            row[name] = _if_finite(found.value)
+            row[f"{name}_stderr"] = _if_finite(found.stderr)
+        rows.append(row)
+    return rows
+
+
+def _if_finite(number: Tensor) -> float | None:
+    return number.item() if number.isfinite() else None

@@ -16,8 +16,6 @@ from dqmc.tasks.task import has_cases
 from dqmc.training.checkpoint import read_tensors, write_tensors
 from dqmc.transport import Transport
 
-# What an evaluation job asks of a study.
-
 COSTS = ("cost", "network_calls")
 
 

@@ -195,3 +195,10 @@ def test_a_register_that_cannot_be_written_is_found_before_the_training(inputs, 
     (inputs / "outputs").write_text("a file")
     assert "Cannot write" in refused(*JOBS["training"][0], "hydra.run.dir=run")
     assert not list(inputs.rglob("*.ckpt"))
+
+
+def test_a_refused_job_leaves_nothing_among_other_files(commands, refused):
+    (folder := commands.folder / "mine").mkdir()
+    (folder / "notes.txt").write_text("mine")
+    assert "No training" in refused("evaluate", "experiment=gmm", "hydra.run.dir=mine")
+    assert {path.name for path in folder.iterdir()} <= {"notes.txt", ".lock"}
