@@ -1,1 +1,1 @@
-# No logger.
+_target_: dqmc.reporting.trackers.Tracker

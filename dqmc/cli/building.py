@@ -14,6 +14,7 @@ import torch
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
+from dqmc.cli.command_line import default_values, options
 from dqmc.cli.job import Job
 from dqmc.cli.ranks import World
 from dqmc.cli.saved_work import RunFolder, SavedWork
@@ -57,11 +58,6 @@ def parts_of(config: dict[str, Any], key: str) -> dict[str, dict[str, Any]]:
     return parts
 
 
-def make_each(config: dict[str, Any], key: str) -> dict[str, Any]:
-    parts = parts_of(config, key)
-    return {name: make(parts, name) for name in parts}
-
-
 def _check_part(key: str, node: Any) -> None:
     if not isinstance(node, dict) or "_target_" not in node:
         raise DqmcError(f"{key} is {node!r}, but must be a config with a _target_. See the options with --help.")
@@ -75,16 +71,8 @@ def from_section(kind: type[T], config: dict[str, Any], key: str) -> T:
 
 
 def check_plain(config: dict[str, Any]) -> None:
-    for key in (
-        "progress",
-        "prepare_only",
-        "evaluate",
-        "trust_checkpoint",
-        "allow_folds",
-        "overwrite",
-        "allow_changes",
-    ):
-        if not isinstance(config[key], bool):
+    for key, default in default_values().items():
+        if isinstance(default, bool) and key != "compile" and not isinstance(config[key], bool):
             raise DqmcError(f"{key} must be true or false, not {config[key]!r}.")
     check_compile("compile", config["compile"])
     try:
@@ -124,7 +112,7 @@ def make_loggers(config: dict[str, Any], folder: Path, only_ours: bool = False) 
     """The `logger` key holds one, or several by name. A comparison has `only_ours`: others have one job's folder."""
     loggers = Loggers()
     for name, node in parts_of(config, "logger").items():
-        if only_ours and not node["_target_"].startswith("dqmc."):
+        if node == options("logger")["none"] or (only_ours and not node["_target_"].startswith("dqmc.")):
             continue
         from dqmc.reporting.trackers import Tracker  # Lightning takes seconds to import
 
@@ -153,7 +141,8 @@ VALIDATION_HOOKS = ("on_validation_epoch_end", "on_validation_end")
 
 
 def make_callbacks(config: dict[str, Any]) -> list[Any]:
-    callbacks = make_each(config, "callbacks")
+    parts = parts_of(config, "callbacks")
+    callbacks = {name: make(parts, name) for name in parts}
     if not callbacks:
         return []
     from lightning.pytorch import Callback  # Lightning takes seconds to import

@@ -16,7 +16,7 @@ from dqmc.estimators.ratios import context_rsd
 from dqmc.estimators.result import as_float64, standard_error
 from dqmc.structure import Labels
 from dqmc.studies.forecasts import means_from_levels, means_from_members
-from dqmc.studies.study import COSTS, Findings, Study, check_cases, check_plain_plan, unused_quantities
+from dqmc.studies.study import COSTS, Findings, Study, check_cases, check_plain_plan
 from dqmc.tasks.cases import Case, control_of, sample_shape
 
 # On a CPU. A larger device multiplies it.
@@ -53,9 +53,6 @@ class Stability(Study):
         check_integer("study.contexts", self.contexts)
         check_cases(task)
         check_plain_plan(plan, "stability", may_have="control_steps")
-
-    def unused_keys(self, task: Any, plan: Plan) -> dict[str, str]:
-        return unused_quantities()
 
     def run(self, task: Any, transport: Any, plan: Plan, runner: Runner, progress: bool) -> Findings:
         transport = transport.for_a_run()  # all contexts share one audit

@@ -95,7 +95,8 @@ class Study(ABC):
 
     def unused_keys(self, task: Any, plan: Plan) -> dict[str, str]:
         """The config's keys that it does not use, each with the reason."""
-        return {}
+        reason = "this study compares whole samples with the truth"
+        return dict.fromkeys(("task.f", "task.names", "task.exact"), reason) if self.reads_cases else {}
 
     @abstractmethod
     def check(self, task: Any, plan: Plan) -> None:
@@ -104,11 +105,6 @@ class Study(ABC):
     @abstractmethod
     def run(self, task: Any, transport: Transport, plan: Plan, runner: Runner, progress: bool) -> Findings:
         """Do the work. What goes through the `runner` is saved, shared among devices, and skipped on resuming."""
-
-
-def unused_quantities() -> dict[str, str]:
-    """The `unused_keys` of any study that has no f."""
-    return dict.fromkeys(("task.f", "task.names", "task.exact"), "this study compares whole samples with the truth")
 
 
 def check_cases(task: Any) -> None:

@@ -30,7 +30,7 @@ def test_every_option_composes_and_builds(option, tmp_path):
     for group in ("schedule", "study", "sampler", "base", "solver", "estimator", "trainer"):
         assert type(make(config, group)).__name__ == config[group]["_target_"].rpartition(".")[2]
     loggers = make_loggers(config, tmp_path)
-    assert len(loggers.own + loggers.others) == bool(config["logger"])
+    assert len(loggers.own + loggers.others) == (not config["logger"]["_target_"].endswith(".Tracker"))
     assert len(make_callbacks(config)) == len(config["callbacks"])
     task = make(config, "task")
     if isinstance(task, BringsModel):

@@ -6,7 +6,7 @@ from dqmc.reporting.loggers import Loggers, Outcome
 from dqmc.reporting.trackers import CsvTracker, Tracker
 
 
-@pytest.mark.parametrize("name", ["trackers.Tracker", "trackers.CsvTracker", "wandb_tracker.WandbTracker"])
+@pytest.mark.parametrize("name", ["trackers.CsvTracker", "wandb_tracker.WandbTracker"])
 def test_the_loggers_of_saved_configs_are_lightnings(name, tmp_path):
     (logger,) = make_loggers({"logger": {"_target_": f"dqmc.reporting.{name}"}}, tmp_path).own
     assert isinstance(logger, Logger)

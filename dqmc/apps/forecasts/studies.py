@@ -35,7 +35,7 @@ from dqmc.estimators.result import Result
 from dqmc.labelled.lookups import BY_AREA, EQUAL, named_regions
 from dqmc.samplers.points import torch_generator
 from dqmc.structure import Labels
-from dqmc.studies.study import Findings, Study, cases_summary, check_cases, check_plain_plan, costs, unused_quantities
+from dqmc.studies.study import Findings, Study, cases_summary, check_cases, check_plain_plan, costs
 from dqmc.tasks.cases import Case, control_of, sample_shape
 from dqmc.tasks.task import MAX_ROWS, Calibrates, conditions_of, imported
 
@@ -93,7 +93,7 @@ class Scores(Study):
             raise DqmcError("study.members says what to write. Also give study.output=forecasts.nc, or a .zarr.")
 
     def unused_keys(self, task: Any, plan: Plan) -> dict[str, str]:
-        unused = unused_quantities()
+        unused = super().unused_keys(task, plan)
         if not isinstance(task, Calibrates):
             unused["study.uncalibrated"] = "this task's models have no calibration"
         return unused
@@ -238,7 +238,7 @@ class Predict(Study):
     def unused_keys(self, task: Any, plan: Plan) -> dict[str, str]:
         reason = "a prediction takes all the times of the condition, and the checkpoint knows its variables"
         options = ("validation", "test", "condition_variables")
-        return unused_quantities() | {f"task.{option}": reason for option in options}
+        return super().unused_keys(task, plan) | {f"task.{option}": reason for option in options}
 
     def run(self, task: Any, transport: Any, plan: Plan, runner: Runner, progress: bool) -> Findings:
         cases = conditions_of(task, transport, self.cases, progress)
