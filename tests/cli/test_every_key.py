@@ -83,7 +83,7 @@ OTHER = {
     **{"task.exact": "[1,1,1]", "study.threshold": "1", "study.quantity": "largest", "study.cases": "3"},
     **{"study.keep": "[-1]", "study.weights": "latitude", "study.thresholds": "[0]", "study.output": "out.nc"},
     **{"task.transform": "none", "task.lead": "1", "study.region": "{x:[0,1]}"},
-    "study.regions": "{all:null}",
+    **{"study.regions": "{all:null}", "study.missing": "2"},
 }
 # These have a value in the job already that is the one above, or is best changed in another way.
 OTHER_IN = {
@@ -105,7 +105,9 @@ TOGETHER = {
 def home(tmp_path_factory):
     commands = Commands(tmp_path_factory.mktemp("keys"))
     for name in ("fine", "coarse"):
-        np.save(commands.folder / f"{name}.npy", np.random.default_rng(len(name)).normal(size=(40, 4, 4)))
+        values = np.random.default_rng(len(name)).normal(size=(40, 4, 4))
+        values[::2, 0, 0] = 2  # for study.missing
+        np.save(commands.folder / f"{name}.npy", values)
     xarray.DataArray(np.zeros((40, 4, 4)), dims=("time", "y", "x"), name="wind").to_netcdf(commands.folder / "wind.nc")
     commands.here("train", *GMM.split(), "hydra.run.dir=gmm")
     commands.here("train", *GMM.split(), "seed=1", "hydra.run.dir=other")
