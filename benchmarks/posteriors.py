@@ -86,10 +86,10 @@ def fitted(target: Target, seed: int) -> Fit:
 
 
 def over_undefended(f: Callable[[Any], Any], transport: Any, truth: float, **options: int) -> float | None:
-    if not transport.far_laws:
+    if not transport.proposal.far_laws:
         return None
     bare = copy.copy(transport)
-    bare.far_laws = ()
+    bare.proposal = bare.proposal._replace(far_laws=())
     without, ours = (rmse(dqmc.estimate(f, model, **options), truth) for model in (bare, transport))
     return (without / ours).item()
 

@@ -142,7 +142,7 @@ def draw_members(
     if not parts:  # the diagnostics of the weights say why
         return Drawn(torch.empty(len(streams), n, 0, device=CPU), batches)
 
-    parts = padded_alike(parts, integrand.transport.padding)
+    parts = padded_alike(parts, integrand.transport.traits.padding)
     stand_in = parts[0][0]
     dtype = reduce(torch.promote_types, {part.dtype for part in parts})
     members = stand_in.new_empty(count, *stand_in.shape, dtype=dtype)

@@ -102,10 +102,10 @@ def to_xarray(samples: Tensor, weights: Tensor | None, transport: Transport, lea
 
 def _labels_of(transport: Transport, shape: torch.Size) -> Labels:
     """The model's own, or else one variable for each named parameter or component, or else one for all."""
-    if transport.labels:
-        return transport.labels
-    if transport.named_parameters:
-        return Labels(transport.named_parameters.shapes)
+    if transport.output.labels:
+        return transport.output.labels
+    if transport.output.parameters:
+        return Labels(transport.output.parameters.shapes)
     if transport.names:
         return Labels(dict.fromkeys(transport.names, ()))
     return Labels.plain(shape)

@@ -76,7 +76,7 @@ class Ensemble:
     @property
     def names(self) -> list[str]:
         """One for each component of a sample."""
-        labels = self.transport.labels or Labels.plain(self.samples.shape[2:])
+        labels = self.transport.output.labels or Labels.plain(self.samples.shape[2:])
         return list(self.transport.names or labels.names)
 
     def mean(self, f: Callable[[Any], Any] | None = None) -> Result:
@@ -208,8 +208,8 @@ class Ensemble:
 
     def _values(self, f: Callable[[Any], Any] | None) -> tuple[Tensor, Labels | None]:
         """The members or f of them, (replicates, n, ...), and the labels of those values if they are known."""
-        parameters = self.transport.named_parameters
-        sample_labels = self.transport.labels or (None if parameters is None else Labels(parameters.shapes))
+        parameters = self.transport.output.parameters
+        sample_labels = self.transport.output.labels or (None if parameters is None else Labels(parameters.shapes))
         if f is None:
             for name, layout in sample_labels.layouts.items() if sample_labels else ():
                 check_not_a_direction(f"The samples' {name}", layout)
@@ -231,8 +231,8 @@ class Ensemble:
         condition = self.transport.arguments if isinstance(self.transport, SamplingFunctionTransport) else None
         observation = observed("The truth", truth, labels or Labels.plain(x.shape[2:]), missing, condition)
         observation.check_units(x[0, 0])
-        if labels is None and self.transport.labels is not None:
-            check_lost_labels(truth, self.transport.labels)
+        if labels is None and self.transport.output.labels is not None:
+            check_lost_labels(truth, self.transport.output.labels)
         y = observation.values.flatten()
         if not y.is_floating_point():
             y = y.double()

@@ -267,12 +267,12 @@ def with_target(transport: Any, log_prob: LogProb | Distribution | None, estimat
         return transport, log_prob
     if estimator == "plain":
         return transport.unweighted(), None
-    if transport.is_proposal and transport.target is None:
+    if transport.proposal.needs_weights and transport.proposal.target is None:
         raise DqmcError(
             "This model was fitted to a density, which a saved model does not keep. Pass it as log_prob=. For the "
             'approximation\'s own law, without weights, say estimator="plain".'
         )
-    return transport, transport.target and transport.target()
+    return transport, transport.proposal.target and transport.proposal.target()
 
 
 def planned_sampler(sampler: str | Sampler) -> Sampler:
@@ -317,7 +317,7 @@ def as_transport(transport: Any, latent_shape: int | Sequence[int] | None) -> Tr
 def prepare(integrand: Integrand, plan: Plan, runner: Runner = run_here, smallest: int | None = None) -> Tuned:
     """Check the transport, and settle what the plan leaves automatic."""
     has_density = integrand.log_prob is not None
-    if integrand.transport.is_proposal and not has_density:
+    if integrand.transport.proposal.needs_weights and not has_density:
         raise DqmcError(
             "This model only approximates the density that it was fitted to, and this method has no weights to correct "
             "that. Use dqmc.estimate or dqmc.ensemble; an indicator gives a probability. For the approximation's own "
@@ -363,7 +363,7 @@ def finished(result: Result, tuned: Tuned, batch_size: int) -> Result:
     model, plan = tuned.integrand.transport, tuned.plan
     warn_all(model.doubts)
     warn_all(diagnose_batches(model, batch_size, result.n))
-    warn_all(diagnose(result, plan.estimator, plan.watched, model.cure_for_weights))
+    warn_all(diagnose(result, plan.estimator, plan.watched, model.proposal.cure))
     if isinstance(plan.sampler, IID) and result.noise:
         result = result.with_noise(NoiseShare(0.0, (INDEPENDENT,)))
     words = tuned.description

@@ -74,7 +74,7 @@ class Integrand:
             object.__setattr__(self, "f", Quantity(self.f, self.transport))
         if self.log_prob is not None and not isinstance(self.log_prob, Adapter):
             invertible(self.transport)  # refuses a model that has no density
-            density = Density(self.log_prob, self.transport.device, self.transport.named_parameters)
+            density = Density(self.log_prob, self.transport.device, self.transport.output.parameters)
             object.__setattr__(self, "log_prob", density)
 
     def at(self, steps: int) -> Integrand:
@@ -150,7 +150,7 @@ class Integrand:
             x, log_det, folds = to_host(x, log_det, folds)
         # Far out, log N(z) is so large that a difference with it would lose the base's own density.
         log_q = STANDARD.log_prob(z) - noise.log_weight if widened is None else widened.log_q
-        if self.transport.is_proposal or isinstance(self.base, Defensive):
+        if self.transport.proposal.needs_weights or isinstance(self.base, Defensive):
             is_far = far_rows(z if widened is None else widened.latents, log_q, self.base)
             x, log_det, log_pi = with_far_points(self.log_prob, x, log_det, log_q, is_far)
         else:
@@ -182,7 +182,7 @@ class Integrand:
         return Evaluated(values, log_w, folded, log_pi, variables=variables, constant_step=self.log_prob.constant_step)
 
     def _variables(self, values: Tensor) -> tuple[Variable, ...]:
-        return variables_of(values, self.f.labels if isinstance(self.f, Quantity) else self.transport.labels)
+        return variables_of(values, self.f.labels if isinstance(self.f, Quantity) else self.transport.output.labels)
 
     def _f_on_support(self, x: Tensor, log_pi: Tensor) -> _OnSupport:
         """f may be undefined where the density is zero, so a sample on the support stands in for each of those.
@@ -400,10 +400,10 @@ class Quantity(LabelledAdapter):
     def __init__(self, function: Callable[..., Any], transport: Transport) -> None:
         self.transport = transport
         self._users_function = function
-        if transport.named_parameters is not None:
-            function = OfParameters(function, transport.named_parameters)
+        if transport.output.parameters is not None:
+            function = OfParameters(function, transport.output.parameters)
         super().__init__("f", function, transport.device)
-        self._may_overflow = not transport.allows_overflow
+        self._may_overflow = not transport.output.allows_overflow
 
     def __call__(self, x: Tensor) -> Tensor:
         values = super().__call__(x)
@@ -418,15 +418,15 @@ class Quantity(LabelledAdapter):
 
     def candidates(self, x: Tensor) -> list[Candidate]:
         candidates = super().candidates(x)
-        if set(self.transport.libraries) - {"torch"}:
+        if set(self.transport.output.libraries) - {"torch"}:
             candidates.insert(0, Candidate(self._as_returned, on_host=True))
-        labels = self.transport.labels
+        labels = self.transport.output.labels
         if labels is not None and labels.layouts:
             candidates.append(Candidate(self._with_xarray, on_host=True))
         return candidates
 
     def _as_returned(self, x: Tensor) -> Any:
-        labels, libraries = self.transport.labels, self.transport.libraries
+        labels, libraries = self.transport.output.labels, self.transport.output.libraries
         if labels is None or set(libraries) == {"numpy"}:
             return self._with_numpy(x)
         try:
@@ -443,7 +443,7 @@ class Quantity(LabelledAdapter):
 
     def _with_xarray(self, x: Tensor) -> Any:
         """As a Dataset if the model named its variables, and else as a DataArray."""
-        labels = self.transport.labels
+        labels = self.transport.output.labels
         assert labels is not None
         dataset = labels.to_xarray(x.clone(), ("member",))
         if labels.are_named:

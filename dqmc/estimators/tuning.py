@@ -103,7 +103,7 @@ def _candidates(integrand: Integrand, plan: Plan) -> list[Candidate]:
     has_density = integrand.log_prob is not None
     given_rotation = "none" if plan.rotation == "auto" else plan.rotation
     may_widen = isinstance(plan.base, AutomaticBase) and has_density
-    baseline = Candidate(transport.base_width if may_widen else 1.0, rotation=given_rotation)
+    baseline = Candidate(transport.proposal.base_width if may_widen else 1.0, rotation=given_rotation)
     if not trial_size(plan):
         return [baseline]
 
@@ -209,12 +209,12 @@ def _apply(
 
 def _base_for(integrand: Integrand, base: Base, candidate: Candidate, rotation: Rotation | None) -> Base:
     """No race and no named base drops a model's defensive part: a run that misses the far mass looks better for it."""
-    scale = integrand.transport.base_width
+    scale = integrand.transport.proposal.base_width
     if isinstance(base, AutomaticBase):
         base, scale = Gaussian(candidate.scale), candidate.scale
-    if integrand.log_prob is None or not integrand.transport.far_laws or isinstance(base, Defensive):
+    if integrand.log_prob is None or not integrand.transport.proposal.far_laws or isinstance(base, Defensive):
         return base
-    base = Defensive(base, scale, integrand.transport.far_laws)
+    base = Defensive(base, scale, integrand.transport.proposal.far_laws)
     return base if rotation is None else base.before(rotation)
 
 

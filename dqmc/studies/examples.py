@@ -72,7 +72,7 @@ def _first_samples(transport: Transport, plan: Plan, count: int, nudge: Nudge) -
     stream = points if transport.traits.interacts else partial(RQMCNoise, points)
     term = Term(lambda noise: integrand(NudgedNoise(noise, nudge)), [stream], range(min(plan.n, count)))
     (kept,) = driver_for(integrand, plan).accumulate(term, Kept)
-    return torch.cat(padded_alike(kept.parts, integrand.transport.padding))
+    return torch.cat(padded_alike(kept.parts, integrand.transport.traits.padding))
 
 
 def _watched_samples(transport: Transport, plan: Plan, count: int) -> Rounding:

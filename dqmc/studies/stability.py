@@ -140,8 +140,8 @@ def _flattened(cases: list[Case], transport: Any, missing: Any) -> tuple[list[Ca
     """The cases with each truth and baseline as one lead of one row, (1, 1, values), and the labels of those values."""
     flat: list[Case] = []
     for case in cases:
-        model = transport
-        if flat and transport.labels is not None and transport.labels.layouts:  # the model's are the first case's
+        model, labels = transport, transport.output.labels
+        if flat and labels is not None and labels.layouts:  # the model's are the first case's
             model = transport.given(case.condition).with_own_labels()
         truth = case.laid_out(model, sample_shape(transport), missing)
         first_labels = flat[0].labels if flat else None

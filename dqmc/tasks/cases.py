@@ -39,10 +39,10 @@ class Case:
 
     def laid_out(self, model: Transport, shape: torch.Size, missing: Any = None) -> Observation:
         """The truth in the layout of `model`'s samples. Where they have no labels, they are taken to lie as it does."""
-        if model.labels is not None:
+        if model.output.labels is not None:
             # A model of dqmc's own states the time that it forecasts.
             condition = None if isinstance(model, FlowTransport) else self.condition
-            return observed("The truth", self.truth, model.labels, missing, condition)
+            return observed("The truth", self.truth, model.output.labels, missing, condition)
         own = self.labels or replace(labels_of(self.truth), layouts={})
         if isinstance(model, FlowTransport) and own.are_named:  # its samples hold all the variables, stacked
             fits = sum(map(math.prod, own.shapes.values())) == shape.numel()
@@ -53,7 +53,7 @@ class Case:
     def check_order(self, model: Transport, labels: Labels, first: Labels) -> None:
         """Samples without labels may lie as their condition does, or else as the `first` case's truth."""
         for name, layout in labels.layouts.items() if self.labels is None else ():
-            if model.labels is not None and model.labels.layout(name).dims:
+            if model.output.labels is not None and model.output.labels.layout(name).dims:
                 continue
             conditions = [each for each in layouts_in(self.condition) if set(each.dims) & set(layout.dims)]
             if not any(each is layout or lie_alike(each, layout) for each in conditions or [first.layout(name)]):

@@ -28,6 +28,7 @@ from dqmc.structure import Parameters
 from dqmc.training.batches import TrainingData
 from dqmc.training.specs import DTYPES, OWN_CLASSES, ModelSpec, build, class_name, describe
 from dqmc.transport import FlowTransport, Solver
+from dqmc.transport.model import Output
 
 FORMAT = "dqmc-checkpoint"
 FORMAT_VERSION = 1
@@ -110,8 +111,8 @@ class TrainedTransport(FlowTransport):
         self.spec, self.origin = spec, origin
         self.seed: int | None = origin.get("seed", origin.get("settings", {}).get("training", {}).get("seed"))
         self.source: dict[str, str] = {}
-        self.names = None if spec.names is None else tuple(spec.names)
-        self.named_parameters = None if spec.parameters is None else Parameters(spec.parameters)
+        names = None if spec.names is None else tuple(spec.names)
+        self.output = Output(names, None if spec.parameters is None else Parameters(spec.parameters))
 
     def verify(self, weighted: bool, batch_size: int) -> None:
         """Only a user's network or solver needs a trial."""

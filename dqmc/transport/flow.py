@@ -243,7 +243,7 @@ class FlowTransport(TracingTransport):
         bare = copy.copy(self)
         bare.solver = as_solver(None, min(self.solver.steps, MAX_TRIAL_STEPS), self.solver)
         bare.coordinates = _Undecoded(self.coordinates)
-        bare.labels = None
+        bare.output = self.output._replace(labels=None)
         bare.dtype = self.latent_dtype
         bare.precision, bare._calls = "float32", NetworkCalls()
         TracingTransport.verify(bare, weighted, batch_size)
@@ -290,7 +290,7 @@ class FlowTransport(TracingTransport):
             y = y.cpu()
         condition = None if self.condition is None else self.condition.to(y.device)
         x = self.coordinates.inside(self.coordinates.decode(y, condition).to(self.dtype))
-        return x if self.labels is None else x.flatten(1)  # named variables lie side by side
+        return x if self.output.labels is None else x.flatten(1)  # named variables lie side by side
 
 
 # Calls of a user's network: its inputs, its precision, its own Jacobian if it has one, and its compilation.

@@ -16,6 +16,7 @@ from dqmc.transport.adapters import Adapter, Candidate, library_of
 from dqmc.transport.checks import BatchDependence, check_rows, differs_alone
 from dqmc.transport.model import (
     NO_DENSITY,
+    Output,
     Traced,
     TracingTransport,
     Traits,
@@ -163,6 +164,6 @@ def from_callable(
     transport = CallableTransport(function, shape, with_index(device), dtype, invertible)
     with keeping_seeds_fresh():
         check_rows(transport, shape, batch_size=1)
-    transport.libraries = (transport._adapter.library,)
+    transport.output = Output(libraries=(transport._adapter.library,))
     transport.device = transport._adapter.device  # the trial may have found the function's data on a card
     return transport

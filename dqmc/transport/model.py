@@ -21,8 +21,42 @@ from dqmc.structure import Labels, Parameters
 from dqmc.transport.checks import check_log_det, check_rows
 
 
+class Output(NamedTuple):
+    """What a model's samples are, beyond a tensor.
+
+    names            of their columns
+    parameters       set where f and log_prob take a dictionary of those
+    labels           their variables and grid
+    libraries        whose arrays the model's own code returns, for each variable: "torch", "numpy" or "xarray"
+    allows_overflow  the user means f to wrap around on narrow integers
+    """
+
+    names: tuple[str, ...] | None = None
+    parameters: Parameters | None = None
+    labels: Labels | None = None
+    libraries: tuple[str, ...] = ()
+    allows_overflow: bool = False
+
+
+class Proposal(NamedTuple):
+    """What a model knows of its use with importance weights.
+
+    needs_weights  it was fitted to a density, so its samples are no answer without them
+    target         gives that density, for as long as it is at hand
+    base_width     how much wider than N(0, I) its latents should be, by default
+    far_laws       where a few of them should go besides
+    cure           what would make the weights more even, in place of the usual advice
+    """
+
+    needs_weights: bool = False
+    target: Callable[[], Callable[[Any], Any]] | None = None
+    base_width: float = 1.0
+    far_laws: tuple[FarLaw, ...] = ()
+    cure: str | None = None
+
+
 class Transport:
-    """`generate(noise)` makes samples (n, ...), and `traits` says how.
+    """`generate(noise)` makes samples (n, ...), `traits` says how, and `output` what they are.
 
     A map of one latent only defines `push`. `transport(z)` then maps latents (n, *latent_shape) to samples, each row
     on its own.
@@ -31,27 +65,13 @@ class Transport:
     latent_shape: tuple[int, ...]
     device: torch.device
     latent_dtype: torch.dtype = torch.float32
-    names: tuple[str, ...] | None = None
-    # Set where f and log_prob take a dictionary of named parameters.
-    named_parameters: Parameters | None = None
-    # The variables and the grid of its samples, if they come with any.
-    labels: Labels | None = None
-    # A proposal was fitted to a density, so its samples are an answer only with weights. `target()` gives that density,
-    # for as long as it is at hand.
-    is_proposal: bool = False
-    target: Callable[[], Callable[[Any], Any]] | None = None
-    # Whose arrays the model's own code returns, for each variable: "torch", "numpy" or "xarray". f gets the same.
-    libraries: tuple[str, ...] = ()
-    # Whether the user means f to wrap around on narrow integers.
-    allows_overflow: bool = False
-    # How much wider than N(0, I) the latents should be, by default, when there are weights.
-    base_width: float = 1.0
-    # Where a few of them should go besides.
-    far_laws: tuple[FarLaw, ...] = ()
-    # What would make its importance weights more even, if it knows better than the usual advice.
-    cure_for_weights: str | None = None
-    # The token that follows the end of a text, once a text has been seen to end early.
-    padding: int | None = None
+    output: Output = Output()
+    proposal: Proposal = Proposal()
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """Of a sample's columns, if they have any."""
+        return self.output.names
 
     @property
     def traits(self) -> Traits:
@@ -102,10 +122,10 @@ class Transport:
 
     def unweighted(self) -> Self:
         """The model for a user who means its own law, and not the density that it was fitted to."""
-        if not self.is_proposal:
+        if not self.proposal.needs_weights:
             return self
         plain = copy.copy(self)
-        plain.is_proposal, plain.target = False, None
+        plain.proposal = self.proposal._replace(needs_weights=False, target=None)
         return plain
 
     def push(self, z: Tensor) -> Tensor:
@@ -175,8 +195,7 @@ class TracingTransport(Transport, ABC):
 def with_labels_of(model: Transport, run: Transport) -> Transport:
     """A copy of `model` for a run's members to keep: it has their labels, and nothing else that the `run` learned."""
     kept = copy.copy(model)
-    if run.labels is not model.labels:
-        kept.labels = run.labels
+    kept.output = run.output
     return kept
 
 
@@ -205,6 +224,7 @@ class Traits:
     has_call_noise    some of those belong to a whole call, so a sample has its own only when it is made alone
     has_inert_draws   it makes draws for a whole call that moved no trial sample, but might move an extreme one
     makes_choices     it makes draws that are not normal, apart from those
+    padding           the token that follows the end of a text, once a text has been seen to end early
     """
 
     steps: int | None = None
@@ -217,6 +237,7 @@ class Traits:
     has_call_noise: bool = False
     has_inert_draws: bool = False
     makes_choices: bool = False
+    padding: int | None = None
 
 
 class TraitsChanged(Exception):

@@ -4,7 +4,7 @@ import copy
 import math
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -18,7 +18,7 @@ from dqmc.noise.coarse import DrawSchedule, nearest_divisor
 from dqmc.noise.rqmc import Noise
 from dqmc.transport.adapters import CALL_ERRORS
 from dqmc.transport.checks import Rounding, as_rows
-from dqmc.transport.model import FIXED_STEPS, Traits, TraitsChanged, Transport
+from dqmc.transport.model import FIXED_STEPS, Output, Traits, TraitsChanged, Transport
 from dqmc.wrapping.calling import Call, Caller, Meant, TrialNoise
 from dqmc.wrapping.interception import AxisRule, by_member, whole
 from dqmc.wrapping.probes import Findings, Profile, Steps, after_call, interacts_in_a_run, probe
@@ -47,7 +47,6 @@ class SamplingFunctionTransport(Transport):
         self.steps = self._full_steps = steps
         self._trial_steps = steps and min(nearest_divisor(steps, TRIAL_STEPS), steps)
         self._caller = Caller(function, meant or Meant())
-        self.allows_overflow = self._caller.meant.allow_overflow
         self.checked_samples: Counter[Steps] = Counter()
         self._probed = self._probe(batch_size)
 
@@ -57,8 +56,8 @@ class SamplingFunctionTransport(Transport):
         self.latent_dtype = torch.float64 if first.samples.dtype == torch.float64 else torch.float32
         self.device = next(iter(self._caller.devices - {CPU}), CPU)
         self.sample_shape = first.samples.shape[1:]
-        self.labels, self.libraries = first.labels, first.libraries
-        self.named_parameters = first.labels if first.labels is not None and first.labels.are_named else None
+        parameters = first.labels if first.labels is not None and first.labels.are_named else None
+        self.output = Output(None, parameters, first.labels, first.libraries, self._caller.meant.allow_overflow)
 
     def __repr__(self) -> str:
         name = getattr(self.function, "__name__", type(self.function).__name__)
@@ -167,7 +166,8 @@ class SamplingFunctionTransport(Transport):
     def with_own_labels(self) -> "AuditedSampler":
         """The labels of a sample may follow its condition, so this draws one to see them."""
         changed = copy.copy(self.for_a_run())
-        changed.labels = changed._trial_call(self.steps, 1, TrialNoise(1, seed=0), whole).labels
+        call = changed._trial_call(self.steps, 1, TrialNoise(1, seed=0), whole)
+        changed.output = self.output._replace(labels=call.labels)
         return changed
 
     def for_a_run(self) -> "AuditedSampler":
@@ -209,8 +209,8 @@ class AuditedSampler(SamplingFunctionTransport):
         return self._state.findings.profile
 
     @property
-    def padding(self) -> int | None:  # type: ignore[override]
-        return self._state.findings.padding
+    def traits(self) -> Traits:
+        return replace(super().traits, padding=self._state.findings.padding)
 
     @property
     def draw_schedule(self) -> DrawSchedule:
@@ -248,7 +248,7 @@ class AuditedSampler(SamplingFunctionTransport):
         self._state.findings = after
         if after.profile is not before.profile:
             raise TraitsChanged
-        self.labels = call.labels
+        self.output = self.output._replace(labels=call.labels)
         return call.samples
 
     def _rule(self, n: int) -> AxisRule:

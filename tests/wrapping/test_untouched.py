@@ -295,7 +295,7 @@ def labelled(x):
 )
 def test_f_gets_what_the_sampler_returns(wrap, f):
     transport = dqmc.from_sampler(lambda n: wrap(torch.randn(n, 2)))
-    truth = 5 / 6 if "b" in getattr(transport.labels, "shapes", ()) else 1 / 2
+    truth = 5 / 6 if "b" in getattr(transport.output.labels, "shapes", ()) else 1 / 2
     assert_holds(dqmc.estimate(f, transport, n=256, replicates=8), truth, within=0.05)
 
 

@@ -53,7 +53,7 @@ def predict_case(forecaster: Forecaster, number: int, condition: Any) -> tuple[A
 
     model, drawn = forecaster.driver.falling_back_to_host(draw)
     members = drawn.members * math.nan if is_empty else drawn.members
-    dataset = members_dataset(model.labels or Labels.plain(members.shape[2:]), members)
+    dataset = members_dataset(model.output.labels or Labels.plain(members.shape[2:]), members)
     # The samples may be for a later time than their condition's, so that one keeps a name of its own.
     time = None if "time" in dataset.coords else lone_time(condition)
     if time is not None:

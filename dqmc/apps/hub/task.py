@@ -107,7 +107,7 @@ class Pretrained(ExpectationTask):
         transport = SamplingFunctionTransport(
             _on(device, sample, **self.arguments), self.steps, batch_size, conditions, self.meant
         )
-        self._parameters = transport.named_parameters
+        self._parameters = transport.output.parameters
         sources = [
             getattr(inspect.getmodule(each), "__file__", None) for each in (function, self._cases) if each is not None
         ]

@@ -18,6 +18,7 @@ from dqmc.structure import PERIODS
 from dqmc.training.checkpoint import TrainedTransport
 from dqmc.training.specs import ModelSpec
 from dqmc.transport.flow import Predict, Step
+from dqmc.transport.model import Output
 
 
 class PairedTransport(TrainedTransport):
@@ -88,15 +89,15 @@ class PairedTransport(TrainedTransport):
             )
         values, labelled = self._reader.read(condition, set() if self._warned is None else self._warned)
         changed = super().given(values)
-        changed.labels = changed.named_parameters = None if labelled is None else labelled.labels
+        changed.output = Output() if labelled is None else Output(parameters=labelled.labels, labels=labelled.labels)
         changed.valid_time = None if labelled is None else labelled.time
         return changed
 
     @property
     def has_seen_its_time(self) -> bool:
-        if self.labels is None or self.valid_time is None:
+        if self.output.labels is None or self.valid_time is None:
             return False
-        layout = self.labels.layout(next(iter(self.labels.shapes)))
+        layout = self.output.labels.layout(next(iter(self.output.labels.shapes)))
         days = days_of(self.valid_time, layout, layout.coords["time"].encoding.get(PERIODS))
         return is_seen(days, seen_by(self.origin))
 

@@ -40,6 +40,7 @@ from dqmc.training.specs import DTYPES, ModelSpec, describe
 from dqmc.transport import ContinuousVP, Heun
 from dqmc.transport.adapters import describe_sample
 from dqmc.transport.flow import Coordinates
+from dqmc.transport.model import Proposal
 
 # A model gets a warning below this effective sample size, or above this uncovered mass.
 POOR_ESS, POOR_UNCOVERED = 0.2, 0.01
@@ -61,15 +62,15 @@ class FittedTransport(TrainedTransport):
         self.rung: str = fitting.get("rung", "network")
         self.reason: str = fitting.get("reason", "")
         self.evaluations: int = fitting.get("evaluations", 0)
-        self.is_proposal = _was_fitted_to_a_density(origin)
-        self.base_width = fitting.get("base_width", 1.0)
-        self.far_laws = tuple(FarLaw(reach, axis and tuple(axis)) for reach, axis in origin.get("far_laws", ()))
-        if self.reason:  # its base is wide already, and a wider one can still miss a far tail, but in silence
-            more = "more train_steps" if self.rung == "network" else "rung='network'"
-            self.cure_for_weights = (
-                f"Fit again with {more}, or in parameters with lighter tails; failing that, use NUTS. Another base may "
-                "silence this warning without curing it."
-            )
+        far_laws = tuple(FarLaw(reach, axis and tuple(axis)) for reach, axis in origin.get("far_laws", ()))
+        # Its base is wide already, and a wider one can still miss a far tail, but in silence.
+        more = "more train_steps" if self.rung == "network" else "rung='network'"
+        cure = (
+            f"Fit again with {more}, or in parameters with lighter tails; failing that, use NUTS. Another base may "
+            "silence this warning without curing it."
+        )
+        width = fitting.get("base_width", 1.0)
+        self.proposal = Proposal(_was_fitted_to_a_density(origin), None, width, far_laws, cure if self.reason else None)
 
     def __repr__(self) -> str:
         if not self.reason:
@@ -180,7 +181,7 @@ def fit(
     origin |= {"seed": seed, "fitted_with": [given_seed, rung, max_evaluations, train_steps, width]}
     origin["has_density"] = log_prob is not None
     transport = FittedTransport(ModelSpec(**content["model"]), content["weights"], origin, trust=False)
-    transport.target = None if log_prob is None else KeptDensity(problem)
+    transport.proposal = transport.proposal._replace(target=None if log_prob is None else KeptDensity(problem))
     return transport
 
 

@@ -117,7 +117,7 @@ class Evaluator:
                 "scores": torch.cat(scores),
                 "kept": [tuple(entry) for entry in entries],
                 "draws": dict(longest.sizes),
-                "padding": self.model.padding,
+                "padding": self.model.traits.padding,
             }
 
         records = self.in_pieces("scores", seed, len(states), compute)

@@ -143,7 +143,7 @@ class Tail(Study):
 
     def _labels(self, model: Any, case: Case | None, example: Tensor) -> Labels:
         """Samples that have none take their truth's, if a region needs them."""
-        labels: Labels | None = model.labels or (None if case is None else case.labels)
+        labels: Labels | None = model.output.labels or (None if case is None else case.labels)
         if labels is None and self.region and case is not None and is_xarray(case.truth):
             return case.laid_out(model, example.shape[1:], missing=()).labels
         return labels or Labels.plain(example.shape[1:])

@@ -65,7 +65,7 @@ def test_faint_mass_along_a_diagonal_is_followed():
 
 def test_a_far_points_weight_does_not_cancel():
     model = dqmc.from_callable(lambda z: z.clone(), 1, dtype=torch.float64, invertible=True)
-    model.far_laws = (FarLaw(1e12),)
+    model.proposal = model.proposal._replace(far_laws=(FarLaw(1e12),))
     with warnings.catch_warnings(action="ignore"):  # a Gaussian is a poor model of Cauchy's law
         result = dqmc.estimate(
             lambda x: x[:, 0].abs() > 1e9, model, log_prob=lambda x: -x[:, 0].square().log1p(), n=2048
@@ -75,12 +75,12 @@ def test_a_far_points_weight_does_not_cancel():
 
 def test_a_fitted_model_may_overflow_far_out():
     model = dqmc.from_callable(lambda z: z + torch.zeros_like(z).masked_fill(z > 6, math.inf), 1, invertible=True)
-    model.is_proposal, model.base_width = True, 2.0
+    model.proposal = model.proposal._replace(needs_weights=True, base_width=2.0)
     holds(dqmc.estimate(lambda x: x[:, 0] ** 2, model, log_prob=standard_normal, n=512), 1.0, 1e-2)
 
 
 def test_a_tame_density_pays_nothing():
-    assert not dqmc.fit(log_prob=standard_normal, dim=3, seed=0).far_laws
+    assert not dqmc.fit(log_prob=standard_normal, dim=3, seed=0).proposal.far_laws
 
 
 def test_what_overflows_or_raises_far_out_counts_for_nothing():
@@ -90,7 +90,7 @@ def test_what_overflows_or_raises_far_out_counts_for_nothing():
         return standard_normal(x).where(x[:, 0] > -100, math.nan)
 
     model = dqmc.from_callable(lambda z: z.clone(), 1, invertible=True)
-    model.far_laws, model.base_width = (FarLaw(500.0),), 2.0
+    model.proposal = model.proposal._replace(far_laws=(FarLaw(500.0),), base_width=2.0)
     holds(dqmc.estimate(lambda x: x[:, 0].exp(), model, log_prob=log_prob, n=512, seed=0), math.exp(0.5), 1e-2)
 
 
