@@ -81,7 +81,7 @@ def test_one_that_hides_it_is_refused_with_the_cure():
 
 def test_members_keep_the_models_names_and_none_of_the_runs_state():
     named = dqmc.from_callable(lambda z: z, 2)
-    named.names = ("a", "b")
+    named.output = named.output._replace(names=("a", "b"))
     assert dqmc.ensemble(named).names == ["a", "b"]
     kept = dqmc.ensemble(dqmc.from_sampler(interacts_in_large_calls), n=2).transport
     dqmc.estimate(torch.square, kept, n=16, batch_size=8)

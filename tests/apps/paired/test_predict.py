@@ -197,6 +197,7 @@ def test_a_tail_of_a_region_on_a_date(commands, refused, job, model):
     assert "missing in all" in refused("evaluate", *job, "study.region={lon:-6}")
 
 
+@pytest.mark.filterwarnings("ignore:The spread was calibrated")
 def test_the_report_has_both_calibrations_regions_and_the_fields_pictures(home):
     regions = "study.regions={north:{lat:[44,47]},all:null}"
     home.here("evaluate", *FILES, "task.test=0.04", "solver.steps=2", regions, "hydra.run.dir=scores")
