@@ -18,7 +18,7 @@ from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.files import content_digest
 from dqmc.settings import ADDED, differing_keys, flatten, is_within, listed
 from dqmc.tasks import Task
-from dqmc.tasks.task import HasLabels, TakesNewData, defines_the_model, traits_of
+from dqmc.tasks.task import FollowsLabels, KnowsWhatWasSeen, NamesMisfits, defines_the_model, traits_of
 from dqmc.training.checkpoint import read_checkpoint
 
 log = logging.getLogger(__name__)
@@ -121,7 +121,7 @@ class TaskMatch:
     def as_trained(self, training: Training) -> "TaskMatch":
         """With the task's data laid out as the training's was."""
         record = training.origin.get("labels")
-        if record is None or not (isinstance(self.task, HasLabels) and defines_the_model(self.task)):
+        if record is None or not (isinstance(self.task, FollowsLabels) and defines_the_model(self.task)):
             return self
         if (key := json.dumps(record)) not in self._as_trained:
             self._as_trained[key] = TaskMatch(self.config, self.task.as_trained(record))
@@ -133,8 +133,8 @@ class TaskMatch:
         return self.other_identity(training) or self.other_traits(training)
 
     def other_identity(self, training: Training) -> str | None:
-        if isinstance(self.task, TakesNewData) and not self.task.defines_the_model:
-            return self.task.misfit(training.origin["task"])
+        if not defines_the_model(self.task):
+            return self.task.misfit(training.origin["task"]) if isinstance(self.task, NamesMisfits) else None
         then, now = _plain(training.origin["task"]), self.identity  # files that cannot be read are no difference
         try:
             now = self.as_trained(training).identity
@@ -172,7 +172,7 @@ class TaskMatch:
         if difference:
             raise DqmcError(f"{path} was trained on {difference}. Repeat the task's settings, or train again.")
         task = self.as_trained(training).task
-        if isinstance(task, TakesNewData) and (unseen := task.unseen_by(training.origin)) is not None:
+        if isinstance(task, KnowsWhatWasSeen) and (unseen := task.unseen_by(training.origin)) is not None:
             return unseen
         # Weights do not make another density's model safe: its fit never looked for this one's modes or tails.
         if (difference := self.other_traits(training)) and not self.config["allow_changes"]:

@@ -26,12 +26,12 @@ from dqmc.files import content_digest, matching, value_digest
 from dqmc.reporting.loggers import Loggers
 from dqmc.reporting.report import build_report
 from dqmc.reporting.results import NAME, Run
-from dqmc.reporting.series import INCIDENTAL, decisive_settings
+from dqmc.reporting.series import INCIDENTAL, decisive_settings, named_report
 from dqmc.settings import flatten, is_within
 from dqmc.studies.examples import examples_of, gives_the_same_examples, spent_on_checks
 from dqmc.studies.study import ReplicateStore, Study
 from dqmc.tasks import ExpectationTask, Task
-from dqmc.tasks.task import BringsModel, Calibrates, OwnModel, SparesTruths, defines_the_model, has_cases
+from dqmc.tasks.task import BringsModel, HasUsualSolver, OwnModel, SparesTruths, defines_the_model, has_cases
 from dqmc.training.checkpoint import load, read_checkpoint
 from dqmc.training.specs import build
 from dqmc.wrapping.sampling import SamplingFunctionTransport
@@ -104,6 +104,8 @@ class Evaluation:
         if not self.study.needs_truths and isinstance(task, SparesTruths):
             self.task = task = task.without_truths()
         self.study.check(task, self.plan)
+        if self.study.report:
+            named_report(self.study.report)
         if not isinstance(task, BringsModel) and defines_the_model(task):
             dim = 1 if isinstance(self.plan.sampler, AutomaticSampler) else math.prod(task.shape)
             self.plan.sampler.points(self.plan.n, dim, self.plan.seed)
@@ -140,7 +142,7 @@ class Evaluation:
     def _take_its_usual_solver(self, training: Training) -> None:
         given = self.job.given.typed | self.job.given.in_files
         is_chosen = any(is_within(key, ["solver"]) for reached in given.values() for key in reached)
-        if is_chosen or not isinstance(self.task, Calibrates):
+        if is_chosen or not isinstance(self.task, HasUsualSolver):
             return
         usual = self.task.usual_solver(read_checkpoint(training.checkpoint, lazily=True), self.config["solver"])
         if usual != self.config["solver"]:

@@ -28,7 +28,7 @@ from dqmc.files import check_place, matching, objection_to, receipt_of
 from dqmc.reporting.loggers import Loggers, Outcome
 from dqmc.settings import without_tags
 from dqmc.tasks import Task
-from dqmc.tasks.task import Calibrates, Fits, HasCache, HasLabels, TakesNewData, traits_of
+from dqmc.tasks.task import Calibrates, Fits, HasCache, HasLabels, KnowsWhatWasSeen, traits_of
 from dqmc.training.batches import TrainingData
 from dqmc.training.checkpoint import Checkpoint, read_checkpoint, transport_of, write_tensors
 from dqmc.training.recipe import Recipe
@@ -177,7 +177,7 @@ class TrainingJob:
         if isinstance(self.task, HasLabels):
             origin["labels"] = self.task.labels_record()
         begun = read_checkpoint(self.last) if self.last.exists() else None
-        if isinstance(self.task, TakesNewData):
+        if isinstance(self.task, KnowsWhatWasSeen):
             origin["seen"] = self.task.seen(begun["origin"] if begun else self.parent)
         train_network = partial(self._train_network, origin | record, loggers)
         if isinstance(self.task, Fits):

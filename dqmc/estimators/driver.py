@@ -101,8 +101,10 @@ class Driver:
         size_before = self.size_that_fits
         while True:
             stays = on_device and self.keeps_fields_on_device
-            accumulators = [new() for _ in term.streams]
+            accumulators: list[A] = []
+            batch: Evaluated | None = None  # a failed attempt's last one must not stay on the device
             try:
+                accumulators += [new() for _ in term.streams]
                 for replicates, stream, rows in self._walks(term):
                     for start, batch in self._batches(term.function, stream, rows, stays):
                         for offset in range(min(len(replicates), len(batch.log_weights))):
@@ -114,7 +116,6 @@ class Driver:
             except Exception as error:
                 if not (stays and _fills_the_device(error)):
                     raise
-            accumulators.clear()
             self._go_to_host(size_before)
 
     def falling_back_to_host(self, work: Callable[[], T]) -> T:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -39,25 +39,27 @@ class Loggers:
     def opened(self, folder: Path, name: str, group: str | None, kind: str, config: dict[str, Any]) -> Iterator[None]:
         """`config["choices"]` has the option of each group."""
         config, failed = _with_short_names(config), True
-        try:
+
+        def finish(logger: Any) -> None:
+            with surviving(logger):
+                if logger in self.own:
+                    return logger.finish(failed)
+                logger.finalize("failed" if failed else "success")
+                # Lightning leaves a wandb run open, and the next job of a sweep would log into it.
+                if any(kind.__name__ == "WandbLogger" for kind in type(logger).__mro__):
+                    logger.experiment.finish(exit_code=int(failed))
+
+        with ExitStack() as started:
             for logger in self.own:
                 with surviving(logger):
                     logger.start(folder, name, group, kind, config)
+                started.callback(finish, logger)
             for other in self.others:
                 with surviving(other):
                     other.log_hyperparams(flatten(config))
+                started.callback(finish, other)
             yield
             failed = False
-        finally:
-            for other in self.others:
-                with surviving(other):
-                    other.finalize("failed" if failed else "success")
-                    # Lightning leaves a wandb run open, and the next job of a sweep would log into it.
-                    if any(kind.__name__ == "WandbLogger" for kind in type(other).__mro__):
-                        other.experiment.finish(exit_code=int(failed))
-            for logger in self.own:
-                with surviving(logger):
-                    logger.finish(failed)
 
     def log_point(self, metrics: dict[str, float], axis: str, number: int | None = None) -> None:
         """Lightning's axis counts whole steps. A lead or a threshold is a metric there, against its `number`."""

@@ -96,9 +96,10 @@ class Report:
             lines.setdefault(prefix + record.get("quantity", "calibration"), []).append({"lead": None, "n": 0} | record)
         summary = {}
         for name, records in list(lines.items())[:MAX_CHARTED]:
-            axis = next(key for key in ("threshold", "lead", "n") if isinstance(records[0].get(key), int | float))
+            axes = (key for key in ("threshold", "lead", "n") if isinstance(records[0].get(key), int | float))
+            axis = next(axes, "n")
             for measure in (*CHARTED, *CHARTED_SCORES):
-                known = {record[axis]: record[measure] for record in records if record.get(measure) is not None}
+                known = {each.get(axis) or 0: each[measure] for each in records if each.get(measure) is not None}
                 if len(known) > 1 or (measure in ("rmse", "rsd") and 0 not in known):
                     for position, value in known.items():
                         points.setdefault(axis, {}).setdefault(position, {axis: position})[f"{name}/{measure}"] = value

@@ -1,7 +1,6 @@
 """Runs as comparable series: pooled over seeds, named by what differs, and paired with their IID baseline."""
 
 import json
-import pkgutil
 import sys
 from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -18,6 +17,7 @@ from dqmc.reporting.results import Row, Run
 from dqmc.settings import as_typed, differing_keys, flatten, without_added_defaults
 from dqmc.studies.stability import score_statistics
 from dqmc.studies.study import COSTS, Study
+from dqmc.tasks.task import imported
 from dqmc.transport.checks import NEGLIGIBLE_SHARE
 
 if TYPE_CHECKING:
@@ -52,16 +52,18 @@ def report_of(run: Run) -> "StudyReport":
     module, _, name = str(run.config.get("study", {}).get("_target_")).rpartition(".")
     named = vars(sys.modules[module]).get(name) if sys.modules.get(module) else None
     if isinstance(named, type) and issubclass(named, Study) and named.report:
-        return _report(named.report)
+        return named_report(named.report)
     for own in (name if module == studies.__name__ else None, str(run.summary.get("study")).title()):
         if own in studies.__all__:
-            return _report(getattr(studies, own).report)
-    return _report((studies.Convergence if run.rows[0]["lead"] is None else studies.Stability).report)
+            return named_report(getattr(studies, own).report)
+    if not all({"values", "lead", "stderr", "rsd", "rmse", "ess"} <= row.keys() for row in run.rows):
+        return named_report("dqmc.reporting.studies.RowsReport")
+    return named_report((studies.Convergence if run.rows[0]["lead"] is None else studies.Stability).report)
 
 
 @cache
-def _report(target: str) -> "StudyReport":
-    return cast("StudyReport", pkgutil.resolve_name(target)())
+def named_report(target: str) -> "StudyReport":
+    return cast("StudyReport", imported("report", target, "study")())
 
 
 def _training_settings(run: Run) -> dict[str, Any]:

@@ -3,12 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar
 
 from matplotlib.figure import Figure
 
 from dqmc.estimators.ratios import Interval
-from dqmc.formatting import to_precision, with_error
+from dqmc.formatting import format_number, to_precision, with_error
 from dqmc.reporting import curves, images
 from dqmc.reporting.curves import ERRORS, Findings, interval_in
 from dqmc.reporting.images import Arrays
@@ -67,6 +68,25 @@ class StudyReport(ABC):
         """The title and the value of an answer, for a figure against a training setting."""
         measure = "rsd" if record.get("rmse") is None else "rmse"
         return None if record.get(measure) is None else (ERRORS[measure], interval_in(record, measure))
+
+
+class RowsReport(StudyReport):
+    """For any other study: the numbers and the text in its rows, as they are."""
+
+    name = "rows"
+
+    def records(self, series: Series, section: list[Series]) -> list[Record]:
+        plain = (
+            {key: value for key, value in row.items() if not isinstance(value, list | dict)} for row in series.rows
+        )
+        return [{"method": series.label} | row for row in plain]
+
+    def tables(self, model: str, section: list[Series], records: list[Record]) -> list[Table]:
+        def cell(key: str, record: Record) -> str | None:
+            value = record.get(key)
+            return None if value is None else format_number(value, ".4g") if isinstance(value, float) else str(value)
+
+        return [Table.of(model, records, {key: partial(cell, key) for record in records for key in record})]
 
 
 class _OfReplicates(StudyReport):

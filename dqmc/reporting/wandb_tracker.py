@@ -9,7 +9,7 @@ from typing import Any
 
 from dqmc.errors import check_choice, check_positive, first_line
 from dqmc.files import write_text
-from dqmc.reporting.loggers import Outcome
+from dqmc.reporting.loggers import Outcome, surviving
 from dqmc.reporting.results import WANDB_ID, WANDB_NAME, columns_of, recorded_run
 from dqmc.reporting.trackers import Tracker
 
@@ -85,12 +85,14 @@ class WandbTracker(Tracker):
         import wandb
 
         self.run.summary.update(outcome.summary)
-        if outcome.figures:
-            self.run.log({f"figures/{path.stem}": wandb.Image(str(path)) for path in outcome.figures})
+        with surviving(self):
+            if outcome.figures:
+                self.run.log({f"figures/{path.stem}": wandb.Image(str(path)) for path in outcome.figures})
         for name, rows in outcome.tables.items():
             columns: list[Any] = columns_of(rows)
             data = [[row.get(column) for column in columns] for row in rows]
-            self.run.log({name: wandb.Table(columns=columns, data=data, allow_mixed_types=True)})
+            with surviving(self):
+                self.run.log({name: wandb.Table(columns=columns, data=data, allow_mixed_types=True)})
         if outcome.checkpoint and self.log_checkpoints:
             self.run.log_artifact(str(outcome.checkpoint), name=f"model-{self.run.id}", type="model")
 

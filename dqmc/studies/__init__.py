@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 from dqmc.studies.convergence import Convergence
 from dqmc.studies.stability import Stability
+from dqmc.studies.study import Findings, Study
 
 if TYPE_CHECKING:
     from dqmc.apps.forecasts.studies import Predict, Scores
     from dqmc.apps.tails.study import Tail
 
-__all__ = ["Convergence", "Predict", "Scores", "Stability", "Tail"]
+__all__ = ["Convergence", "Findings", "Predict", "Scores", "Stability", "Study", "Tail"]
 
 # Each is imported on first use, so that the framework runs without it.
 _OF_APPLICATIONS = {"Predict": "forecasts.studies", "Scores": "forecasts.studies", "Tail": "tails.study"}

@@ -29,8 +29,12 @@ Metric = Callable[[Tensor, Tensor], Tensor]
 class HasMetrics(Protocol):
     """A task whose truths are (leads, ...), with scores of its own."""
 
-    leads: tuple[float, ...]
     metrics: dict[str, Metric]
+
+
+@runtime_checkable
+class HasLeads(Protocol):
+    leads: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -59,10 +63,10 @@ class Stability(Study):
         contexts = list(task.cases(self.contexts, progress))
         if len(contexts) < self.contexts:
             raise DqmcError(f"study.contexts is {self.contexts}, and the task has {len(contexts)} cases. Lower it.")
-        leads: tuple[float, ...] = (0.0,)
+        leads = task.leads if isinstance(task, HasLeads) else (0.0,)
         has_one_variable = True
         if isinstance(task, HasMetrics):
-            leads, metrics = task.leads, task.metrics
+            metrics = task.metrics
         else:
             contexts, labels = _flattened(contexts, transport, self.missing)
             metrics = _errors_by_variable(labels)

@@ -111,8 +111,8 @@ def check_cases(task: Any) -> None:
     """For a study of a conditional model."""
     if not has_cases(task):
         raise DqmcError(
-            f"The {type(task).__name__} task has no cases or forecast contexts. Use study=convergence, or give "
-            "experiment=pretrained a task.cases=module.function."
+            f"The {type(task).__name__} task has no cases. Use study=convergence, give your task a method cases, or "
+            "give experiment=pretrained a task.cases=module.function."
         )
 
 

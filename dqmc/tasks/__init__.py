@@ -4,10 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from dqmc.tasks import vorticity
+from dqmc.tasks.cases import Cases
 from dqmc.tasks.gmm import GaussianMixture
 from dqmc.tasks.mnist import MNIST
 from dqmc.tasks.task import ExpectationTask, Quantities, Task
-from dqmc.training.batches import TensorExamples, TrainingData
+from dqmc.training.batches import Examples, TensorExamples, TrainingData
 
 if TYPE_CHECKING:
     from dqmc.apps.hub.task import Pretrained
@@ -16,7 +17,9 @@ if TYPE_CHECKING:
 
 __all__ = [
     "MNIST",
+    "Cases",
     "Custom",
+    "Examples",
     "ExpectationTask",
     "GaussianMixture",
     "Paired",

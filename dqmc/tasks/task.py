@@ -111,6 +111,9 @@ class HasLabels(Protocol):
     def labels_record(self) -> dict[str, Any]:
         """What its data says of its variables, units and places, as plain data for a checkpoint."""
 
+
+@runtime_checkable
+class FollowsLabels(Protocol):
     def as_trained(self, record: Mapping[str, Any]) -> Task:
         """This task with its data in the order and the units of a checkpoint's `labels_record`, or else an error."""
 
@@ -128,21 +131,28 @@ class Calibrates(Protocol):
     def calibration(self, model: Callable[[], Any], seed: int) -> dict[str, Any] | None:
         """That of the `model()` that has just been trained, as plain data for its checkpoint."""
 
+
+@runtime_checkable
+class HasUsualSolver(Protocol):
     def usual_solver(self, checkpoint: Checkpoint, configured: dict[str, Any]) -> dict[str, Any]:
         """The solver with which to evaluate a `checkpoint`, if the user has chosen none."""
 
 
 @runtime_checkable
-class TakesNewData(Protocol):
-    """Its models serve other data than they were trained on."""
-
+class MayHaveOnlyConditions(Protocol):
     @property
     def defines_the_model(self) -> bool:
         """False if it has only conditions, which a trained model then checks for itself."""
 
+
+@runtime_checkable
+class NamesMisfits(Protocol):
     def misfit(self, identity: Mapping[str, Any]) -> str | None:
         """If it does not define the model: what a checkpoint of this `identity` has that it does not want."""
 
+
+@runtime_checkable
+class KnowsWhatWasSeen(Protocol):
     def seen(self, earlier: Mapping[str, Any]) -> Any:
         """Plain data that says which cases a training sees, with those of the `earlier` origin that it starts from."""
 
@@ -161,11 +171,11 @@ def traits_of(task: Task) -> dict[str, Any]:
 
 
 def has_cases(task: Task) -> TypeGuard[HasCases]:
-    return isinstance(task, HasCases) and not task.lacks_cases
+    return isinstance(task, HasCases) and callable(task.cases) and not task.lacks_cases
 
 
 def defines_the_model(task: Task) -> bool:
-    return not isinstance(task, TakesNewData) or task.defines_the_model
+    return not isinstance(task, MayHaveOnlyConditions) or task.defines_the_model
 
 
 def conditions_of(task: HasCases, model: Any, count: int | None, progress: bool) -> Cases:

@@ -10,12 +10,13 @@
 last.ckpt also holds Lightning's training state under Lightning's own keys: see `callbacks`.
 """
 
+import copy
 import dataclasses
 import pkgutil
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -113,6 +114,10 @@ class TrainedTransport(FlowTransport):
         self.source: dict[str, str] = {}
         names = None if spec.names is None else tuple(spec.names)
         self.output = Output(names, None if spec.parameters is None else Parameters(spec.parameters))
+
+    def uncalibrated(self) -> Self:
+        """The same model without any calibration, as it was trained."""
+        return copy.copy(self)
 
     def verify(self, weighted: bool, batch_size: int) -> None:
         """Only a user's network or solver needs a trial."""

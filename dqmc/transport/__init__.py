@@ -8,7 +8,7 @@ adapters, checks          how users' functions are called, and tried before an e
 
 from dqmc.noise.bases import Base, Gaussian, Logistic, StudentT
 from dqmc.transport.flow import FlowTransport
-from dqmc.transport.model import Transport
+from dqmc.transport.model import Traced, Traits, Transport
 from dqmc.transport.schedules import ContinuousVP, DiscreteVP, Schedule
 from dqmc.transport.solvers import DDIM, DDPM, Diffusion, Euler, Heun, Solver
 
@@ -27,5 +27,7 @@ __all__ = [
     "Schedule",
     "Solver",
     "StudentT",
+    "Traced",
+    "Traits",
     "Transport",
 ]

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol, Self, cast, runtime_checkable
 import torch
 from torch import Tensor
 
-from dqmc.devices import full_precision, to_host, upload
+from dqmc.devices import CPU, full_precision, to_host, upload
 from dqmc.errors import DqmcError, first_line
 from dqmc.noise.bases import FarLaw
 from dqmc.noise.coarse import DrawSchedule
@@ -58,12 +58,12 @@ class Proposal(NamedTuple):
 class Transport:
     """`generate(noise)` makes samples (n, ...), `traits` says how, and `output` what they are.
 
-    A map of one latent only defines `push`. `transport(z)` then maps latents (n, *latent_shape) to samples, each row
-    on its own.
+    A map of one latent only defines `latent_shape` and `push`. `transport(z)` then maps latents (n, *latent_shape) to
+    samples, each row on its own.
     """
 
     latent_shape: tuple[int, ...]
-    device: torch.device
+    device: torch.device = CPU
     latent_dtype: torch.dtype = torch.float32
     output: Output = Output()
     proposal: Proposal = Proposal()

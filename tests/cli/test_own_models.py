@@ -3,6 +3,7 @@
 import csv
 import json
 import sys
+from dataclasses import dataclass
 
 import diffusers
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 import torch
 
 import dqmc
+from dqmc.reporting.report import write_report
 from dqmc.reporting.results import find_runs
 from dqmc.reporting.series import gather
 from examples.pretrained import tiny_unet
@@ -290,3 +292,30 @@ def test_a_job_does_not_resume_with_noise_that_it_has_used(commands, refused, wi
     else:
         assert "fixed seed" in refused(*job)
     del sys.modules["private"]
+
+
+@dataclass(frozen=True)
+class Norms(dqmc.studies.Study):
+    def check(self, task, plan):
+        pass
+
+    def run(self, task, transport, plan, runner, progress):
+        (record,) = runner("norms", 1, lambda _: {"norm": transport(torch.ones(1, 2)).norm().item()})
+        return dqmc.studies.Findings([{"quantity": "norm", "mean": record["norm"]}], {}, {}, record["norm"])
+
+
+def test_a_users_study_needs_no_report(commands, trained, refused, monkeypatch):
+    monkeypatch.setitem(sys.modules, "own_study", sys.modules[__name__])
+    job = [
+        "experiment=gmm",
+        f"checkpoint={trained.path}",
+        "study._target_=own_study.Norms",
+        "~study.smallest_n",
+        "hydra.run.dir=out",
+    ]
+    commands.here("evaluate", *job, "logger=csv")
+    monkeypatch.setattr(Norms, "report", "own_study.Misspelt")
+    assert "study.report=own_study.Misspelt" in refused("evaluate", *job)
+    monkeypatch.delitem(sys.modules, "own_study")
+    (record,) = write_report(find_runs([commands.folder / "out"]), [], commands.folder / "report").records
+    assert record["mean"] == pytest.approx(dqmc.load(trained.path)(torch.ones(1, 2)).norm().item(), rel=0.05)
