@@ -102,7 +102,7 @@ def counts(device: torch.device | None = None) -> list[Line]:
             lines.append(Line(f"one call of the {name} U-Net: launches", metered(call).launches))
     lines += draws(device)
     plain = metered(lambda: ddim_mean(narrow, 1, BATCH))
-    runs = [(name, narrow) for name in studies.__all__ if isinstance(getattr(studies, name), type)]
+    runs = [(name, narrow) for name in STUDIES]
     for name, flow in [*runs, ("Scores", narrow.using(DDPM(STEPS)))]:
         study, n, replicates, has_cases = STUDIES[name]
         model = flow if has_cases else flow.given(torch.zeros(SHAPE))

@@ -3,6 +3,7 @@ defaults:
   - _self_
   - task: gmm
   - network: mlp
+  - objective: diffusion
   - schedule: continuous
   - optimizer: adam
   - lr_scheduler: default
@@ -26,7 +27,7 @@ overwrite: false           # replace files that are not this job's, and delete a
 allow_changes: false       # go on with saved work although its data, code or model have changed
 
 # Training. Given to an evaluation, these keys and the groups that make a model choose among the finished trainings.
-prediction: velocity       # noise, v, sample or drift; velocity is another spelling of v
+prediction: velocity       # of objective=diffusion: noise, v, sample or drift; velocity is another spelling of v
 prepare_only: false        # only download or generate the data
 evaluate: false            # evaluate the trained model in the same job
 training:
@@ -40,6 +41,7 @@ training:
   clip_norm: null
   loss: l2                 # or l1
   ema: 0.999               # 0 turns the average off
+  label_dropout: 0.1       # the share of class labels that is hidden from the network, as guidance needs
   validate_every: 250      # steps; checkpoints are written then
   validation_examples: 4096
   init_from: null          # a checkpoint, or a run's folder, whose weights are the start
@@ -48,6 +50,7 @@ training:
 # Evaluation
 checkpoint: null           # a file, or a run's or a sweep's folder; null takes the newest finished training that fits
 trust_checkpoint: false    # allow a checkpoint to name classes outside dqmc
+guidance: 1.0              # of a model with classes; 1 is the plain conditional model
 n: 4096
 replicates: 20
 rotation: none             # none, gradient, jacobian or auto

@@ -12,7 +12,7 @@ from dqmc.errors import DqmcError, DqmcWarning, FoldError
 from dqmc.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from dqmc import estimators, networks, samplers, tasks, transport
+    from dqmc import estimators, networks, samplers, tasks, training, transport
     from dqmc.apps.forecasts.prediction import predict
     from dqmc.apps.forecasts.scorecard import Scores
     from dqmc.apps.forecasts.scoring import score
@@ -56,6 +56,7 @@ __all__ = [
     "stratify",
     "tail",
     "tasks",
+    "training",
     "transport",
 ]
 

@@ -1,5 +1,6 @@
 """Devices: what each can do, moving tensors without waits, precision, and compiling."""
 
+import copy
 import hashlib
 import platform
 import warnings
@@ -300,6 +301,12 @@ def uses_compiler(wanted: bool | str, device: torch.device) -> bool:
     """For "auto", on a CUDA card: on a CPU the compiled U-Net is slower, and the MLP's time is in its products."""
     check_compile("compile", wanted)
     return device.type == "cuda" if wanted == "auto" else bool(wanted)
+
+
+def copy_of(network: nn.Module) -> nn.Module:
+    """A deep copy. `weight_norm` and pruning keep a computed weight, which cannot be copied with its graph."""
+    held = (value for module in network.modules() for value in vars(module).values() if isinstance(value, Tensor))
+    return copy.deepcopy(network, {id(value): value.detach().clone() for value in held if not value.is_leaf})
 
 
 def is_launch_bound(network: nn.Module) -> bool:

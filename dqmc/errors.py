@@ -74,6 +74,11 @@ def check_positive(name: str, value: Any) -> None:
         raise DqmcError(f"{name} must be a positive number, not {reprlib.repr(value)}.")
 
 
+def check_share(name: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < 1:
+        raise DqmcError(f"{name} must be at least 0 and below 1, not {reprlib.repr(value)}.")
+
+
 def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
     check_nesting(name, value)
     options = list(choices)

@@ -15,6 +15,20 @@ ADDED |= {"task.keep_seeds": False, "task.allow_state": False, "task.allow_overf
 # These have no effect on what an earlier release trained, so their defaults stand for it.
 ADDED |= {"task.transform": None, "task.calibrate": True, "task.lead": None}
 ADDED |= {"study.uncalibrated": True, "study.regions": None, "study.region": None, "study.missing": None}
+ADDED |= {"guidance": 1.0, "training.label_dropout": 0.1, "task.f": None, "task.names": None, "task.exact": None}
+# What users of Lightning and of its Hydra template may type, and what does that job here.
+LIGHTNINGS_KEYS = {
+    "ckpt_path": "checkpoint= to evaluate, training.init_from= to start from, or hydra.run.dir= to resume",
+    "trainer.max_steps": "training.steps",
+    "trainer.max_epochs": "training.epochs, with training.steps=null",
+    "trainer.num_nodes": "trainer.nodes",
+    "trainer.gradient_clip_val": "training.clip_norm",
+    "trainer.accumulate_grad_batches": "training.accumulate",
+    "trainer.val_check_interval": "training.validate_every",
+    "data.batch_size": "training.batch_size",
+    "data.num_workers": "trainer.workers",
+    "model.optimizer.lr": "optimizer.lr",
+}
 
 
 def flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:

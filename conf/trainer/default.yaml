@@ -7,3 +7,7 @@ precision: 32-true         # of training: 32-true, bf16-mixed, 16-mixed, or auto
 compile: false             # torch.compile for training; auto does on a CUDA card, from 10,000 steps
 workers: 0                 # data-loading processes for each device; auto takes up to 8 on a GPU, for large batches
 fast_dev_run: false        # a dry run of one step, or of this many, which keeps nothing
+# These go to Lightning's Trainer, as do any that you add: +trainer.deterministic=true
+max_time: null             # as DD:HH:MM:SS; the training then counts as finished
+profiler: null             # simple, advanced or pytorch
+strategy: auto             # or ddp_find_unused_parameters_true

@@ -46,6 +46,15 @@ def make(config: dict[str, Any], key: str, **extra: Any) -> Any:
         ) from error
 
 
+def make_hardware(config: dict[str, Any], slot: int) -> Hardware:
+    """The keys of `trainer` that are not ours are Lightning's, if they are set."""
+    _check_part("trainer", node := config.get("trainer"))
+    assert node is not None
+    own = {key: node[key] for key in node if key.startswith("_") or key in Hardware.__dataclass_fields__}
+    theirs = {key: value for key, value in node.items() if key not in own and value not in (None, "auto")}
+    return make({"trainer": own | {"options": theirs}}, "trainer", slot=slot)
+
+
 def parts_of(config: dict[str, Any], key: str) -> dict[str, dict[str, Any]]:
     """The group `key` holds one part, a list of them, or several by name. One that is null is switched off."""
     node = config.get(key) or {}
@@ -146,12 +155,16 @@ def make_callbacks(config: dict[str, Any]) -> list[Any]:
     if not callbacks:
         return []
     from lightning.pytorch import Callback  # Lightning takes seconds to import
+    from lightning.pytorch.callbacks import BatchSizeFinder, LearningRateFinder
 
-    from dqmc.training.module import TRAINING_METRICS, VALIDATION_METRICS
+    from dqmc.training.module import SPOILERS, TRAINING_METRICS, VALIDATION_METRICS, check_callback
+
+    finders = {BatchSizeFinder | LearningRateFinder: "changes the recipe that the checkpoint records. Sweep with -m"}
 
     for name, callback in callbacks.items():
         if not isinstance(callback, Callback):
             raise DqmcError(f"{name} is a {type(callback).__name__}. A callback subclasses lightning.pytorch.Callback.")
+        check_callback(callback, name, SPOILERS | finders)
         if _works_by_epoch(callback, Callback):
             message = (
                 f"{name} works by epoch, and to Lightning the whole training is one epoch, so it acts once at most."

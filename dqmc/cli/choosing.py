@@ -18,8 +18,8 @@ from dqmc.errors import DqmcError, DqmcWarning
 from dqmc.files import content_digest
 from dqmc.settings import ADDED, differing_keys, flatten, is_within, listed
 from dqmc.tasks import Task
-from dqmc.tasks.task import FollowsLabels, KnowsWhatWasSeen, NamesMisfits, defines_the_model, traits_of
-from dqmc.training.checkpoint import read_checkpoint
+from dqmc.tasks.task import FollowsLabels, HasUsualSolver, KnowsWhatWasSeen, NamesMisfits, defines_the_model, traits_of
+from dqmc.training.checkpoint import Checkpoint, read_checkpoint
 
 log = logging.getLogger(__name__)
 
@@ -183,6 +183,15 @@ class TaskMatch:
         return task
 
 
+def usual_solver(job: Job, task: Task, checkpoint: Checkpoint) -> dict[str, Any]:
+    """The config's solver, or the task's for this checkpoint if the user chose none."""
+    given = job.given.typed | job.given.in_files
+    is_chosen = any(is_within(key, ["solver"]) for reached in given.values() for key in reached)
+    if is_chosen or not isinstance(task, HasUsualSolver):
+        return job.config["solver"]
+    return task.usual_solver(checkpoint, job.config["solver"])
+
+
 def _plain(content: dict[str, Any]) -> dict[str, Any]:
     return dict(json.loads(json.dumps(content)))
 
@@ -202,7 +211,7 @@ MAX_LISTED = 12
 # Of two trainings that were both cut short, one with this many times fewer steps was only a trial.
 FAR_SHORTER = 10
 # Validation losses are of different quantities if the trainings differ in one of these.
-LOSS_KEYS = ("prediction", "schedule", "task", "training.loss", "training.validation_examples")
+LOSS_KEYS = ("objective", "prediction", "schedule", "task", "training.loss", "training.validation_examples")
 
 
 def chosen_training(match: TaskMatch, wanted: Wanted, begun_with: str | None) -> Training:

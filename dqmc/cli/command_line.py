@@ -161,10 +161,10 @@ def _laid_over_shared(kind: str, saved: dict[str, Any], overrides: list[str]) ->
 # Which keys of the config belong to which stage.
 
 # These make a model. Given to an evaluation, they choose among the finished trainings.
-TRAINING_KEYS = ("network", "schedule", "prediction", "training", "optimizer", "lr_scheduler", "callbacks")
+TRAINING_KEYS = ("network", "objective", "schedule", "prediction", "training", "optimizer", "lr_scheduler", "callbacks")
 LENGTH_KEYS = ("training.steps", "training.epochs")
 PLAN_KEYS = ("n", "replicates", "rotation", "control_steps", "abs_tol", "rel_tol", "max_n", "allow_folds", "batch_size")
-EVALUATION_KEYS = ("study", "method", "sampler", "base", "estimator", "precision", "compile", *PLAN_KEYS)
+EVALUATION_KEYS = ("study", "method", "sampler", "base", "estimator", "guidance", "precision", "compile", *PLAN_KEYS)
 # Keys and values that mean the same as another, which is the one that is recorded.
 ALIASES = {"optimizer.lr": "training.learning_rate"}
 SYNONYMS = {("prediction", "velocity"): "v", ("callbacks", "none"): "default", ("lr_scheduler", "none"): "default"}

@@ -31,6 +31,7 @@ PATH_KEYS: tuple[str, ...] = ("output_dir", "data_dir", "checkpoint", "task.samp
 PATH_KEYS += ("task.target", "task.condition", "training.init_from")
 # What these groups are if a config leaves them out, as those of earlier releases do.
 ABSENT = {"optimizer": "adam", "lr_scheduler": "default", "callbacks": "default", "logger": "none"}
+ABSENT |= {"objective": "diffusion"}
 
 
 def job_from(kind: str, config: DictConfig) -> Job:
@@ -152,7 +153,8 @@ def _anchored(node: Any, home: Path, key: str = "") -> Any:
         return anchored
     if isinstance(node, list):
         return [_anchored(item, home, key) for item in node]
-    return str(home / Path(str(node)).expanduser()) if key in PATH_KEYS and node is not None else node
+    is_path = key in PATH_KEYS or (key == "task.data" and (home / Path(str(node)).expanduser()).exists())
+    return str(home / Path(str(node)).expanduser()) if is_path and node is not None else node
 
 
 def sweep_overrides(folder: Path) -> list[str]:

@@ -127,7 +127,7 @@ def starting_point(source: str, settings: Settings, own: dict[str, Tensor]) -> C
     if {name: weight.shape for name, weight in weights.items()} != {name: weight.shape for name, weight in own.items()}:
         cure = f"It was trained with {theirs('network')}" if theirs("network") else "Its data had another shape"
         raise DqmcError(f"The weights in {training.checkpoint} do not fit this network. {cure}.")
-    if other := theirs("network", "prediction", "schedule"):
+    if other := theirs("network", "objective", "prediction", "schedule"):
         message = f"{training.checkpoint} was trained with {other}, so its weights may be a poor start here."
         warnings.warn(message, DqmcWarning, stacklevel=2)
     log.info(f"Starting from the weights in {training.checkpoint}")

@@ -14,7 +14,7 @@ import torch
 from dqmc import __version__
 from dqmc.cli import unused
 from dqmc.cli.building import Context, logging_to, make, make_loggers
-from dqmc.cli.choosing import TaskMatch, Wanted, chosen_training
+from dqmc.cli.choosing import TaskMatch, Wanted, chosen_training, usual_solver
 from dqmc.cli.command_line import TRAINING_KEYS, option_name, options, task_keys
 from dqmc.cli.job import Job
 from dqmc.cli.saved_work import EVALUATED, TRAINED, SavedWork, check_evaluation, check_private_noise, read_settings
@@ -31,9 +31,17 @@ from dqmc.settings import flatten, is_within
 from dqmc.studies.examples import examples_of, gives_the_same_examples, spent_on_checks
 from dqmc.studies.study import ReplicateStore, Study
 from dqmc.tasks import ExpectationTask, Task
-from dqmc.tasks.task import BringsModel, HasUsualSolver, OwnModel, SparesTruths, defines_the_model, has_cases
+from dqmc.tasks.task import (
+    BringsModel,
+    ChoosesClass,
+    OwnModel,
+    SparesTruths,
+    defines_the_model,
+    has_cases,
+)
 from dqmc.training.checkpoint import load, read_checkpoint
 from dqmc.training.specs import build
+from dqmc.transport.flow import FlowTransport, class_number
 from dqmc.wrapping.sampling import SamplingFunctionTransport
 
 log = logging.getLogger(__name__)
@@ -51,7 +59,7 @@ def run_evaluation(job: Job, context: Context) -> float | None:
     stored = context.world.by_first_rank(lambda: work.settings)
     begun_with = None if stored is None or job.config["overwrite"] else stored.get("checkpoint")
     model, training = _own_model(task, evaluation.device, evaluation.plan), None
-    reasons = unused.by_an_evaluation_command(task, has_own_model=model is not None)
+    reasons = unused.by_an_evaluation_command(job, task, has_own_model=model is not None)
     unused.warn_of_unused(job, reasons, unused.by_any_job(job, task))
     if model is None:
         training = evaluation.choose_training(begun_with)
@@ -62,7 +70,7 @@ def run_evaluation(job: Job, context: Context) -> float | None:
             log.info(f"Model: {model.description}")
 
     settings = evaluation.settings(model.digest)
-    work.parts += [settings, training and [training.settings.get(key) for key in ("network", "schedule")]]
+    work.parts += [settings, training and [training.settings.get(key) for key in ("network", "objective", "schedule")]]
     # No checkpoint's hash says that the weights of a task's own model are still the same.
     examples = (
         model.transport,
@@ -136,15 +144,11 @@ class Evaluation:
             lambda: chosen_training(match, Wanted.by(self.job, self.task), begun_with)
         )
         self.task = match.checked_task(training)
-        self._take_its_usual_solver(training)
+        self.take_its_usual_solver(training)
         return training
 
-    def _take_its_usual_solver(self, training: Training) -> None:
-        given = self.job.given.typed | self.job.given.in_files
-        is_chosen = any(is_within(key, ["solver"]) for reached in given.values() for key in reached)
-        if is_chosen or not isinstance(self.task, HasUsualSolver):
-            return
-        usual = self.task.usual_solver(read_checkpoint(training.checkpoint, lazily=True), self.config["solver"])
+    def take_its_usual_solver(self, training: Training) -> None:
+        usual = usual_solver(self.job, self.task, read_checkpoint(training.checkpoint, lazily=True))
         if usual != self.config["solver"]:
             self.config = self.config | {"solver": usual}
             self.job = dataclasses.replace(
@@ -160,6 +164,11 @@ class Evaluation:
         trained.source = self.job.secrets.hide(trained.source)  # written forecasts name it
         if self.is_plain_by_choice:
             trained = trained.unweighted()
+        label = self.task.chosen_class() if isinstance(self.task, ChoosesClass) else None
+        if label is not None:
+            class_number(label, trained.classes)
+        if label is not None or self.config["guidance"] != 1:
+            trained = FlowTransport.given(trained, label, self.config["guidance"])
         transport = trained.accelerated(device=self.device, precision=self.precision, compile=self.config["compile"])
         digest = trained.source.get("checkpoint_sha256") or content_digest(training.checkpoint)
         return OwnModel(transport, digest, trained.origin["data"])
@@ -195,6 +204,7 @@ class Evaluation:
 
     def run_after(self, training: Training, loggers: Loggers) -> float | None:
         """Evaluate what this job has trained. It has checked that the model names no classes but the job's own."""
+        self.take_its_usual_solver(training)
         model = self.load(training, trust=True)
         work, settings = self.in_a_training(model.digest)
         self.context.world.by_first_rank(lambda: work.record(settings))
@@ -273,7 +283,7 @@ def _own_model(task: Task, device: torch.device, plan: Plan) -> OwnModel | None:
 
 
 def _check_own_model(job: Job) -> None:
-    defaults = {"checkpoint": None, "precision": "float32", "compile": False, "solver": UNUSED_SOLVER}
+    defaults = {"checkpoint": None, "precision": "float32", "compile": False, "guidance": 1, "solver": UNUSED_SOLVER}
     for key, default in defaults.items():
         if job.config[key] != default:
             raise DqmcError(

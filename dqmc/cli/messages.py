@@ -15,22 +15,10 @@ from omegaconf.errors import OmegaConfBaseException
 
 from dqmc.cli.command_line import all_keys
 from dqmc.errors import MAX_NESTING, DqmcError, DqmcWarning, first_line, suggestion
+from dqmc.settings import LIGHTNINGS_KEYS
 
 log = logging.getLogger(__name__)
 
-# What users of Lightning and of its Hydra template may type, and what does that job here.
-LIGHTNINGS_KEYS = {
-    "ckpt_path": "checkpoint= to evaluate, training.init_from= to start from, or hydra.run.dir= to resume",
-    "trainer.max_steps": "training.steps",
-    "trainer.max_epochs": "training.epochs, with training.steps=null",
-    "trainer.num_nodes": "trainer.nodes",
-    "trainer.gradient_clip_val": "training.clip_norm",
-    "trainer.accumulate_grad_batches": "training.accumulate",
-    "trainer.val_check_interval": "training.validate_every",
-    "data.batch_size": "training.batch_size",
-    "data.num_workers": "trainer.workers",
-    "model.optimizer.lr": "optimizer.lr",
-}
 # The packages that walk nested data, and how near to the end of a full stack one of them must be.
 READERS, INNERMOST_FRAMES = ("antlr4", "hydra", "omegaconf", "yaml", "json"), 20
 NO_MEMORY = re.compile("out of memory|allocate memory")
@@ -70,7 +58,9 @@ def explain(error: BaseException) -> str | None:
         key = match[1]
         if key in LIGHTNINGS_KEYS:
             return f"This config has no key {key!r}. Here that is {LIGHTNINGS_KEYS[key]}."
-        hint = f" Add it with +{key}=." if key.startswith("task.arguments.") else suggestion(key, all_keys() - {key})
+        hint = "" if key.startswith("task.arguments.") else suggestion(key, all_keys() - {key})
+        if key.startswith(("task.arguments.", "trainer.")):
+            hint += f" Add {'an argument of the Trainer' if key.startswith('trainer.') else 'it'} with +{key}=."
         return f"This config has no key {key!r}.{hint} List the keys with --cfg job."
     if isinstance(error, errors.HydraException) and text.startswith("Ambiguous value"):
         return f"{text}. Add -m to sweep over the values, or quote a single one: \"key='a,b'\"."

@@ -17,7 +17,7 @@ from dqmc.cli.building import (
     make_callbacks,
     make_loggers,
 )
-from dqmc.cli.choosing import TaskMatch
+from dqmc.cli.choosing import TaskMatch, usual_solver
 from dqmc.cli.continuing import Continuation, begin_extension, continuation, starting_point
 from dqmc.cli.evaluation_job import Evaluation
 from dqmc.cli.job import Job
@@ -29,8 +29,8 @@ from dqmc.reporting.loggers import Loggers, Outcome
 from dqmc.settings import without_tags
 from dqmc.tasks import Task
 from dqmc.tasks.task import Calibrates, Fits, HasCache, HasLabels, KnowsWhatWasSeen, traits_of
-from dqmc.training.batches import TrainingData
 from dqmc.training.checkpoint import Checkpoint, read_checkpoint, transport_of, write_tensors
+from dqmc.training.examples import TrainingData, as_training_data
 from dqmc.training.recipe import Recipe
 from dqmc.training.specs import ModelSpec, describe, foreign_classes
 from dqmc.transport.flow import Coordinates
@@ -45,7 +45,8 @@ def run_training(job: Job, context: Context) -> float | None:
     unused.warn_of_unused(
         job,
         unused.by_a_training_command(job, training.task),
-        unused.by_any_job(job, training.task) | unused.by_the_training_settings(config),
+        unused.by_any_job(job, training.task)
+        | unused.by_the_training_settings(config, training.task, training.objective),
     )
     if config["prepare_only"]:
         prepare = training.task.prepare if isinstance(training.task, HasCache) else training.task.training_data
@@ -79,14 +80,21 @@ class TrainingJob:
             shape=list(self.task.shape),
             condition_shape=None if self.task.condition_shape is None else list(self.task.condition_shape),
             coordinates=describe(Coordinates()),
-            **{key: _as_stored(job, key) for key in ("network", "schedule", "prediction", "solver")},
+            **{key: _as_stored(job, key) for key in ("network", "objective", "schedule", "prediction", "solver")},
         )
+        self.objective = self.spec.build_objective(trust=True)
         self.settings = settings_of(job)
         self.recipe = from_section(Recipe, self.settings, "training")
         self.recipe.partial_batch(context.hardware.ranks)
         self.optimization = checked_optimization(self.settings, self.recipe)
         make_callbacks(config)
+        if context.hardware.options:
+            from dqmc.training.loop import check_trainer_options  # Lightning takes seconds to import
+
+            check_trainer_options(context.hardware.options)
         network = self.spec.empty_network(trust=True)
+        if foreign_classes(self.spec.network):
+            self.spec.probe(network)
         self.parameters = sum(parameter.numel() for parameter in network.parameters())
         self.seed: int = self.settings["training"]["seed"]
         self.progress = config["progress"] and context.is_first_rank
@@ -116,6 +124,8 @@ class TrainingJob:
         self.task = as_begun.task
         if evaluation is not None:
             evaluation.task = self.task
+            if begun is not None:
+                evaluation.take_its_usual_solver(begun)
         identity = {"model": job.config["model"], "identity": as_begun.identity}
         plan = context.world.by_first_rank(lambda: continuation(work, self.settings, identity))
         if self.weights is not None and not plan.was_finished:
@@ -183,8 +193,11 @@ class TrainingJob:
         if isinstance(self.task, Fits):
             content = self.task.fitted(self.spec, self.seed, train_network, self.progress, begun)
         else:
-            content = train_network(self.task.training_data(self.seed, self.progress), 0)
+            data = self.task.training_data(self.seed, self.progress)
+            content = train_network(as_training_data(data, self.task.shape, self.task.condition_shape), 0)
         origin = as_plain(origin | content["origin"] | record | {"finished": True})
+        if (solver := usual_solver(self.job, self.task, content)) != self.job.config["solver"]:
+            content = content | {"model": content["model"] | {"solver": solver}}
         world.barrier()  # every rank has read best.ckpt before it is replaced
         if self.context.is_first_rank:
             write_tensors(self.best, self._calibrated(content | {"origin": origin}))
@@ -214,7 +227,7 @@ class TrainingJob:
             initial_weights=self.weights,
             trust=config["trust_checkpoint"],
         )
-        self.trained_spec = self.spec.for_data(data)
+        self.trained_spec = self.spec.for_data(data, drops_labels=self.recipe.label_dropout > 0)
         content = train(
             self.trained_spec,
             data,
@@ -226,6 +239,7 @@ class TrainingJob:
             rank=self.context.world.rank,
             progress=self.progress,
             sink=partial(_log_point, loggers, prefix),
+            pictures=partial(loggers.log_samples, self.job.folder) if loggers.own or loggers.others else None,
             custom=custom,
         )
         self.check_classes(content)

@@ -22,6 +22,7 @@ from dqmc.reporting.results import read_status, recorded_run
 from dqmc.settings import flatten
 from dqmc.training.checkpoint import read_checkpoint
 from dqmc.training.recipe import ADAM
+from dqmc.training.specs import DENOISING
 
 # The settings that make a model, in one form for a new job, a checkpoint and a folder of an earlier release.
 
@@ -38,6 +39,7 @@ def training_settings(config: dict[str, Any]) -> Settings:
     return {
         "task": config["task"],
         "network": config["network"],
+        "objective": config.get("objective") or DENOISING,
         "schedule": config["schedule"],
         "prediction": recorded_value("prediction", config["prediction"]),
         "training": training,
@@ -85,6 +87,7 @@ class Training:
         content = read_checkpoint(checkpoint, lazily=True)
         origin = content["origin"]
         settings = origin.get("settings") or _released_settings(checkpoint, content["model"])
+        settings = settings | {"objective": settings.get("objective") or content["model"].get("objective", DENOISING)}
         return cls(checkpoint, origin, settings, origin.get("choices", {}))
 
     @property
@@ -133,7 +136,8 @@ class Training:
         content = read_checkpoint(self.checkpoint)
         if not (weights := content["weights"]):  # a fit that needed no network is all in its coordinates
             return content_digest(self.checkpoint)
-        parts = [self.settings, self.origin["task"], weights_hash(weights)]
+        settings = {key: part for key, part in self.settings.items() if part != DENOISING}  # as stored results have it
+        parts = [settings, self.origin["task"], weights_hash(weights)]
         if "calibration" in content["model"]:
             parts.append(content["model"]["calibration"])
         return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()

@@ -4,6 +4,7 @@ The functions here say which keys, or whole sections, a job will not use, and wh
 them to the rule by changing each key of the config in turn.
 """
 
+import inspect
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -17,7 +18,9 @@ from dqmc.settings import is_within
 from dqmc.studies.study import Study
 from dqmc.tasks import Task
 from dqmc.tasks.task import HasUnusedOptions
+from dqmc.training.hardware import Hardware
 from dqmc.training.recipe import TIMING, Optimization
+from dqmc.transport import Objective
 
 Reasons = dict[str, str]
 
@@ -52,6 +55,8 @@ def by_any_job(job: Job, task: Task) -> Reasons:
     known = command_line.top_level_keys()
     reasons = because("dqmc has no such key, and no other key refers to it", job.config.keys() - known)
     reasons["data_dir"] = "this task does not keep its data there"
+    if job.config["trainer"].get("devices") == 1 == job.config["trainer"].get("nodes"):
+        reasons["trainer.strategy"] = "this job has one device"
     reasons["tags"] = "only wandb takes tags"
     if job.group is None:
         sweeping = ("hydra/launcher", "hydra.launcher", "hydra/sweeper", "hydra.sweeper", "hydra.sweep")
@@ -74,14 +79,18 @@ def by_a_training_command(job: Job, task: Task) -> Reasons:
             reasons["seed"] = "training.seed takes its place"
     if config["prepare_only"]:
         training = [*TRAINING_KEYS, "solver", "logger", "evaluate", "trainer.precision", "trainer.workers"]
-        training.append("trainer.compile")
+        training += ["trainer.compile", *_lightnings_keys(job)]
         reasons |= because("prepare_only=true trains nothing", training)
         return {key: reason for key, reason in reasons.items() if not key.startswith("task.")}
     return reasons | because("this job does not have prepare_only=true", task_keys(task.preparation_options))
 
 
-def by_the_training_settings(config: dict[str, Any]) -> Reasons:
-    training, reasons = config["training"], {}
+def by_the_training_settings(config: dict[str, Any], task: Task, objective: Objective) -> Reasons:
+    training = config["training"]
+    taken = inspect.signature(type(objective)).parameters.keys() - config["objective"].keys()
+    reasons = because("this objective has its own path and target", {"schedule", "prediction"} - taken)
+    if len(task.condition_shape or ()) != 1:
+        reasons["training.label_dropout"] = "the task has no classes"
     if training.get("steps") is not None:
         reasons["training.epochs"] = "training.steps sets the length. Add training.steps=null"
     if config["lr_scheduler"]:
@@ -98,8 +107,12 @@ def by_the_training_settings(config: dict[str, Any]) -> Reasons:
     return reasons
 
 
-def by_an_evaluation_command(task: Task, has_own_model: bool) -> Reasons:
-    training = ["prepare_only", "evaluate", "trainer.workers", "logger.log_checkpoints"]
+def _lightnings_keys(job: Job) -> list[str]:
+    return [f"trainer.{key}" for key in job.config["trainer"] if key not in Hardware.__dataclass_fields__]
+
+
+def by_an_evaluation_command(job: Job, task: Task, has_own_model: bool) -> Reasons:
+    training = ["prepare_only", "evaluate", "trainer.workers", "logger.log_checkpoints", *_lightnings_keys(job)]
     reasons = because("this job does not train", [*training, *task_keys(task.preparation_options)])
     reasons["trainer.precision"] = "that of sampling is precision"
     reasons["trainer.compile"] = "that of sampling is compile"

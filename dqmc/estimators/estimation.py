@@ -206,7 +206,7 @@ def estimate(
         base: The law of the latents, with weights: "auto", "gaussian", "wide", "logistic", "student_t", or an object.
         rotation: Turns the latent so that its important directions come first: "none", "gradient", "jacobian" or
             "auto". The default is "auto" with a density and "none" without.
-        solver: For dqmc's own models: "euler", "heun", "ddim", "ddpm", or an object.
+        solver: For dqmc's own models: "euler", "heun", "ddim", "ddpm", "dpm", or an object.
         steps: The number of solver steps, in place of the transport's.
         control_steps: Lets cheap samples of fewer steps do most of the work, with the same expectation. "auto" chooses
             the step counts, and a list gives them; both spend what n full samples a replicate would cost. One number

@@ -1,4 +1,4 @@
-"""A residual MLP that can carry its own Jacobian forward."""
+"""A residual MLP that can carry its own Jacobian forward, and the small one that embeds the time."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,6 @@ from torch.nn.functional import silu
 
 from dqmc import limits
 from dqmc.errors import check_integer, check_positive
-from dqmc.networks.layers import TimeEmbedding, check_weights
 
 EMBEDDING_WIDTH = 32
 # Activations of this many values, with their tangents, stay in a CPU's L2 cache.
@@ -18,6 +17,35 @@ CPU_CHUNK_VALUES = 2**18 + 2**17
 HAS_AVX512 = torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX512"
 # With fewer, oneDNN's call costs more than it saves.
 MIN_ONEDNN_VALUES = 2**15
+
+
+class TimeEmbedding(nn.Module):
+    """Times (n,) in [0, 1] to features (n, width), or (1, width) when the whole batch shares one time.
+
+    The sinusoids' angular frequencies fall geometrically from `max_frequency` towards 0.1.
+    """
+
+    def __init__(self, width: int, hidden: int, max_frequency: float) -> None:
+        super().__init__()
+        self.count, self.max_frequency = width // 2, max_frequency
+        self.layers = nn.Sequential(nn.Linear(2 * self.count, hidden), nn.SiLU(), nn.Linear(hidden, width))
+
+    def forward(self, t: Tensor) -> Tensor:
+        if t.stride(0) == 0:
+            t = t[:1]
+        fractions = torch.arange(self.count, dtype=t.dtype, device=t.device) / self.count
+        angles = t[:, None] * self.max_frequency * torch.exp(-math.log(10 * self.max_frequency) * fractions)
+        return self.layers(torch.cat([angles.sin(), angles.cos()], dim=1))
+
+
+def check_weights(count: int) -> None:
+    """About `count` weights, on the default device. Training keeps four more copies of them.
+
+    A network on the meta device only waits for a checkpoint's weights, so they may fill the memory.
+    """
+    example = torch.empty(0, device=None)  # get_default_device misses `with device:` in older versions of torch
+    what, cure = f"A network of about {count:,} weights", "Lower network.width or network.blocks."
+    limits.check_memory(what, count * example.itemsize, cure, device=example.device, may_fill=example.is_meta)
 
 
 class MLP(nn.Module):
@@ -41,6 +69,7 @@ class MLP(nn.Module):
         bound: float | None = None,
     ) -> None:
         super().__init__()
+        self.arguments = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         width, blocks = check_integer("network.width", width), limits.BLOCKS.check("network.blocks", blocks)
         check_weights(width * (2 * blocks * width + 2 * math.prod(shape) + math.prod(condition_shape or [0])))
         if bound is not None:

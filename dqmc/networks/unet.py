@@ -1,5 +1,6 @@
 """One SR3-style U-Net, from a small MNIST model to the 128.8M-parameter conditional one."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -9,7 +10,10 @@ from torch.utils.checkpoint import checkpoint
 
 from dqmc import limits
 from dqmc.errors import DqmcError, check_integer
-from dqmc.networks.layers import TimeEmbedding, check_weights
+from dqmc.networks.mlp import TimeEmbedding, check_weights
+
+# Of the group norms, if the width is a multiple of it.
+USUAL_GROUPS = 32
 
 
 class Attention(nn.Module):
@@ -51,7 +55,10 @@ class Block(nn.Module):
 
 
 class UNet(nn.Module):
-    """Maps fields of `shape` (channels, height, width), with a condition stacked on the channels, to that shape.
+    """Maps fields of `shape` (channels, height, width), to that shape.
+
+    A condition on the same grid is stacked on the channels. A vector, such as a one-hot class, is added to the time's
+    features.
 
     Level i has `width * multipliers[i]` channels and `blocks` blocks on the way down, one more on the way up.
     `attention` adds it at the coarsest level and in the middle. `patch` folds each patch x patch square of pixels
@@ -71,16 +78,19 @@ class UNet(nn.Module):
         multipliers: Sequence[int] = (1, 2, 4, 8, 8),
         blocks: int = 3,
         attention: bool = True,
-        groups: int = 32,
+        groups: int | None = None,
         dropout: float = 0.0,
         patch: int = 1,
         checkpoint_activations: bool = False,
         channels_last: bool | None = None,
     ) -> None:
         super().__init__()
+        self.arguments = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
+        groups = math.gcd(check_integer("network.width", width), USUAL_GROUPS) if groups is None else groups
         _check_geometry(tuple(shape), condition_shape, width, multipliers, blocks, groups, patch)
         self.patch, self.checkpoint_activations = patch, checkpoint_activations
-        input_channels = shape[0] + (condition_shape[0] if condition_shape else 0)
+        is_vector = condition_shape is not None and len(condition_shape) == 1
+        input_channels = shape[0] + (condition_shape[0] if condition_shape and not is_vector else 0)
         coarsest = len(multipliers) - 1
         self.multiple = patch * 2**coarsest
 
@@ -88,6 +98,10 @@ class UNet(nn.Module):
             return Block(inputs, outputs, width, groups, dropout, attention and attend)
 
         self.embedding = TimeEmbedding(width, 4 * width, max_frequency=1000.0)
+        self.condition = None
+        if condition_shape and is_vector:
+            layers = nn.Linear(condition_shape[0], 4 * width), nn.SiLU(), nn.Linear(4 * width, width)
+            self.condition = nn.Sequential(*layers)
         self.down = nn.ModuleList([nn.Conv2d(input_channels * patch**2, width, 3, padding=1)])
         skips = [width]
         for level, multiplier in enumerate(multipliers):
@@ -128,7 +142,9 @@ class UNet(nn.Module):
 
     def forward(self, x: Tensor, t: Tensor, condition: Tensor | None = None) -> Tensor:
         time = self.embedding(t)
-        if condition is not None:
+        if self.condition is not None:
+            time = time + self.condition(condition)
+        elif condition is not None:
             x = torch.cat([x, condition], dim=1)
         height, width = x.shape[2:]
         if height % self.multiple or width % self.multiple:
@@ -160,8 +176,8 @@ def _check_geometry(
     limits.BLOCKS.check("network.blocks times the number of network.multipliers", blocks * levels)
     if len(shape) != 3:
         raise DqmcError(f"The U-Net takes samples of shape (channels, height, width), not {shape}. Use network=mlp.")
-    if condition_shape is not None and tuple(condition_shape[1:]) != shape[1:]:
-        raise DqmcError(f"The condition {tuple(condition_shape)} must lie on the samples' grid {shape[1:]}.")
+    if condition_shape is not None and tuple(condition_shape[1:]) not in ((), shape[1:]):
+        raise DqmcError(f"The condition {tuple(condition_shape)} must be a vector, or lie on the grid {shape[1:]}.")
     if width % groups:
         raise DqmcError(f"network.width ({width}) must be a multiple of network.groups ({groups}).")
     # A level has 2 blocks + 1 blocks of two 3 x 3 convolutions, and those on the way up take twice the channels.

@@ -7,10 +7,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from matplotlib.image import imread
+import numpy as np
+from PIL import Image
+from torch import Tensor
 
 from dqmc.errors import DqmcError, first_line
-from dqmc.reporting.results import Row
+from dqmc.files import atomic_write
+from dqmc.reporting.results import SAMPLE_GRID, Row
 from dqmc.settings import flatten
 
 if TYPE_CHECKING:
@@ -80,9 +83,27 @@ class Loggers:
         for other in self.others:
             with surviving(other):
                 other.log_metrics(numbers, 0)
-                if add_image := getattr(getattr(other, "experiment", None), "add_image", None):  # TensorBoard's
-                    for path in outcome.figures:
-                        add_image(f"figures/{path.stem}", imread(path)[..., :3], dataformats="HWC")
+                for path in outcome.figures:
+                    _log_image(other, f"figures/{path.stem}", path, None)
+
+    def log_samples(self, folder: Path, pictures: Tensor, step: int) -> None:
+        """A training's pictures (rows, columns, channels, height, width). The latest also lie in its `folder`."""
+        tiles = np.pad(pictures.numpy(), [(0, 0)] * 3 + [(1, 1)] * 2, constant_values=0.5).transpose(0, 3, 1, 4, 2)
+        sheet = np.rint(255 * tiles).astype(np.uint8).reshape(len(tiles) * tiles.shape[1], -1, tiles.shape[4])
+        with atomic_write(path := folder / SAMPLE_GRID) as file:
+            Image.fromarray(sheet[..., 0] if sheet.shape[2] == 1 else sheet).save(file, "png")
+        for logger in [*self.own, *self.others]:
+            with surviving(logger):
+                _log_image(logger, "samples", path, step)
+
+
+def _log_image(logger: Any, name: str, path: Path, step: int | None) -> None:
+    """Lightning's loggers have no common method for it. These are wandb's and TensorBoard's."""
+    if hasattr(logger, "log_image"):
+        logger.log_image(name, [str(path)], step)
+    elif add_image := getattr(getattr(logger, "experiment", None), "add_image", None):
+        with Image.open(path) as image:
+            add_image(name, np.asarray(image.convert("RGB")), step, dataformats="HWC")
 
 
 @contextmanager

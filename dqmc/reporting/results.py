@@ -135,7 +135,12 @@ def take_refusals(root: Path) -> list[Failure]:
 
 # The files of dqmc's own loggers, and CSV files in which text stays text.
 
-METRICS, WANDB_ID, WANDB_NAME = OF_LOGGERS = "metrics.csv", "wandb-id.txt", "wandb-name.txt"
+METRICS, WANDB_ID, WANDB_NAME, SAMPLE_GRID = OF_LOGGERS = (
+    "metrics.csv",
+    "wandb-id.txt",
+    "wandb-name.txt",
+    "training.png",
+)
 
 
 def recorded_run(folder: Path) -> dict[str, str]:

@@ -14,7 +14,7 @@ from dqmc import studies
 from dqmc.estimators.ratios import Deviation
 from dqmc.estimators.result import as_float64, norm, root_mean_square, standard_deviation
 from dqmc.reporting.results import Row, Run
-from dqmc.settings import as_typed, differing_keys, flatten, without_added_defaults
+from dqmc.settings import ADDED, as_typed, differing_keys, flatten, without_added_defaults
 from dqmc.studies.stability import score_statistics
 from dqmc.studies.study import COSTS, Study
 from dqmc.tasks.task import imported
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from dqmc.reporting.studies import StudyReport
 
 GROUPS = ("sampler", "estimator", "solver", "base", "study", "task")
-SCALARS = ("n", "replicates", "rotation", "control_steps", "abs_tol", "rel_tol", "max_n", "precision")
+SCALARS = ("n", "replicates", "rotation", "control_steps", "abs_tol", "rel_tol", "max_n", "precision", "guidance")
 # These say where data comes from, not what it is.
 INCIDENTAL = ("task.cache", "task.mirrors", "task.shard", "task.shards")
 # What a method adds to plain IID sampling, in the order in which a baseline may do without it.
@@ -39,7 +39,7 @@ PAPER_NAMES = {
 
 def decisive_settings(config: dict[str, Any], checkpoint_hash: str | None) -> dict[str, Any]:
     """All that shapes an evaluation's numbers, apart from its seed."""
-    flat = without_added_defaults(flatten({key: config.get(key) for key in (*GROUPS, *SCALARS)}))
+    flat = without_added_defaults(flatten({key: config.get(key, ADDED.get(key)) for key in (*GROUPS, *SCALARS)}))
     return {key: value for key, value in flat.items() if key not in INCIDENTAL} | {"checkpoint": checkpoint_hash}
 
 
@@ -261,7 +261,7 @@ def _readable(series: Series) -> dict[str, Any]:
         if option == "_target_":
             readable[group] = choices.get(group, str(value))
         readable[key] = value[:8] if key == "checkpoint" else value
-    return readable
+    return readable | {"guidance": readable.get("guidance", 1)}
 
 
 def _method(series: Series, own: dict[str, Any]) -> tuple[str, list[str]]:

@@ -81,6 +81,11 @@ class WandbTracker(Tracker):
             self._charted.add(name)
         self.run.log(metrics)
 
+    def log_image(self, name: str, paths: Sequence[str], step: int) -> None:
+        import wandb
+
+        self.run.log({name: wandb.Image(paths[0]), f"{self.prefix}step": step})
+
     def log_outcome(self, outcome: Outcome) -> None:
         import wandb
 

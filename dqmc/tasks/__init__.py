@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 from dqmc.tasks import vorticity
 from dqmc.tasks.cases import Cases
 from dqmc.tasks.gmm import GaussianMixture
+from dqmc.tasks.images import Images
 from dqmc.tasks.mnist import MNIST
 from dqmc.tasks.task import ExpectationTask, Quantities, Task
-from dqmc.training.batches import Examples, TensorExamples, TrainingData
+from dqmc.training.examples import Examples, TensorExamples, TrainingData
 
 if TYPE_CHECKING:
     from dqmc.apps.hub.task import Pretrained
@@ -22,6 +23,7 @@ __all__ = [
     "Examples",
     "ExpectationTask",
     "GaussianMixture",
+    "Images",
     "Paired",
     "Pretrained",
     "Quantities",

@@ -13,7 +13,10 @@ from dqmc.errors import DqmcError, check_integer, check_nesting
 from dqmc.estimators.densities import LogProb
 from dqmc.samplers.points import Purpose, torch_generator
 from dqmc.tasks.task import ExpectationTask, Quantities
-from dqmc.training.batches import TensorExamples, TrainingData
+from dqmc.training.checkpoint import Checkpoint
+from dqmc.training.examples import TensorExamples, TrainingData
+from dqmc.training.specs import describe
+from dqmc.transport import Heun
 
 
 def _widened(x: Tensor) -> Tensor:
@@ -45,6 +48,10 @@ class GaussianMixture(ExpectationTask):
 
     def identity(self) -> dict[str, Any]:
         return {"means": self.means.tolist()}
+
+    def usual_solver(self, checkpoint: Checkpoint, configured: dict[str, Any]) -> dict[str, Any]:
+        """On other paths than the paper's, its few Euler steps narrow the samples, and the weights get a heavy tail."""
+        return describe(Heun(32)) if "objective" in checkpoint["model"] else configured
 
     def sample(self, n: int, generator: torch.Generator) -> Tensor:
         component = torch.randint(len(self.means), (n,), generator=generator, device=CPU)

@@ -14,7 +14,6 @@ from dqmc.errors import DqmcError, first_line
 from dqmc.estimators.densities import LogProb
 from dqmc.structure import OfParameters, Parameters
 from dqmc.tasks.cases import Cases
-from dqmc.training.batches import TrainingData
 from dqmc.training.checkpoint import Checkpoint, Trainer
 from dqmc.training.specs import ModelSpec
 from dqmc.transport import Transport
@@ -62,8 +61,8 @@ class Task(ABC):
         return None
 
     @abstractmethod
-    def training_data(self, seed: int, progress: bool) -> TrainingData:
-        """Read, download or generate the examples."""
+    def training_data(self, seed: int, progress: bool) -> Any:
+        """Read, download or generate the examples: as `TrainingData`, a torch `Dataset` or a `LightningDataModule`."""
 
     def identity(self) -> dict[str, Any]:
         """Plain data that a checkpoint's task must share with this one."""
@@ -80,6 +79,12 @@ class HasTraits(Protocol):
 class HasUnusedOptions(Protocol):
     def unused_options(self) -> dict[str, str]:
         """The options that its other options make useless, each with the reason."""
+
+
+@runtime_checkable
+class ChoosesClass(Protocol):
+    def chosen_class(self) -> str | int | None:
+        """The one that an evaluation samples. None draws them all, in their shares of the training."""
 
 
 @runtime_checkable

@@ -2,51 +2,18 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from dqmc.devices import CPU
+from dqmc.devices import CPU, upload
 from dqmc.samplers.points import Purpose, Seed, integer_seed, spawn, torch_generator
+from dqmc.training.examples import Examples, TrainingData
 from dqmc.transport.flow import Coordinates
-
-
-class Examples(Protocol):
-    def __len__(self) -> int: ...
-
-    def read(self, indices: Tensor, seed: Seed) -> tuple[Tensor, Tensor | None]:
-        """The samples and their conditions, in the data's own units; `seed` drives anything random in them."""
-
-
-@dataclass(frozen=True)
-class TensorExamples:
-    """Training examples that are held in memory, one in each row of `samples`."""
-
-    samples: Tensor
-
-    def __len__(self) -> int:
-        return len(self.samples)
-
-    def read(self, indices: Tensor, seed: Seed) -> tuple[Tensor, Tensor | None]:
-        return self.samples[indices], None
-
-
-@dataclass(frozen=True)
-class TrainingData:
-    """What a task hands to training. `description` says which data it is, in the log and the results."""
-
-    train: Examples
-    validation: Examples
-    description: str
-    coordinates: Coordinates = field(default_factory=Coordinates)
-    names: list[str] | None = None
-    dtype: str = "float32"
-    parameters: dict[str, list[int]] | None = None
-    traits: dict[str, Any] = field(default_factory=dict)
 
 
 class Batch(NamedTuple):
@@ -60,22 +27,26 @@ class Batch(NamedTuple):
     noise: Tensor
     u: np.ndarray
     condition: list[Tensor]
-    seed: int
+    seed: int = 0
     is_known: Tensor | None = None
+
+
+def noised(clean: Tensor, condition: Tensor | None, generator: torch.Generator) -> Batch:
+    n = len(clean)
+    noise = torch.randn(clean.shape, generator=generator, dtype=torch.float32, device=CPU)
+    # One time from each of n strata takes most of the time's variance out of the loss.
+    strata = torch.randperm(n, generator=generator, device=CPU)
+    u = (strata + torch.rand(n, generator=generator, dtype=torch.float64, device=CPU)) / n
+    return Batch(clean, upload(noise, clean.device, clean.dtype), u.numpy(), [] if condition is None else [condition])
 
 
 def make_batch(examples: Examples, coordinates: Coordinates, indices: Tensor, seed: Seed) -> Batch:
     x, condition = examples.read(indices, spawn(seed, 0))
-    generator = torch_generator(seed, 1)
     clean = coordinates.encode(x, condition).float()
-    noise = torch.randn(clean.shape, generator=generator, dtype=torch.float32, device=CPU)
-    # One time from each of len(x) strata takes most of the time's variance out of the loss.
-    strata = torch.randperm(len(x), generator=generator, device=CPU)
-    u = (strata + torch.rand(len(x), generator=generator, dtype=torch.float64, device=CPU)) / len(x)
-    conditions = [] if condition is None else [coordinates.encode_condition(condition).float()]
+    condition = None if condition is None else coordinates.encode_condition(condition).float()
     is_known = ~clean.isnan() if getattr(examples, "has_gaps", False) else None
-    clean = clean if is_known is None else clean.nan_to_num(0.0)
-    return Batch(clean, noise, u.numpy(), conditions, integer_seed(seed, 2) >> 1, is_known)
+    batch = noised(clean if is_known is None else clean.nan_to_num(0.0), condition, torch_generator(seed, 1))
+    return batch._replace(seed=integer_seed(seed, 2) >> 1, is_known=is_known)
 
 
 class TrainingBatches(Dataset[Batch]):

@@ -1,4 +1,4 @@
-"""What happens around the training steps: progress, checkpoints, and surviving preemption."""
+"""What happens around the training steps: checkpoints, and surviving preemption."""
 
 import copy
 import io
@@ -9,25 +9,21 @@ import signal
 import sys
 import warnings
 from collections import OrderedDict
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import CheckpointIO
 from torch import Tensor
 
 from dqmc.errors import DqmcError, DqmcWarning, first_line
 from dqmc.files import remove
-from dqmc.progress import progress_bar
 from dqmc.training.checkpoint import MODEL_KEYS, read_checkpoint, write_tensors
 from dqmc.training.signals import Preempted, current_handlers
 
 log = logging.getLogger(__name__)
-MetricSink = Callable[[dict[str, float]], None]
-LOG_EVERY = 10
 
 
 def finished_step(trainer: Trainer, batch_idx: int) -> bool:
@@ -52,41 +48,6 @@ class AtomicCheckpointIO(CheckpointIO):
         remove(Path(path))
 
 
-class Progress(Callback):
-    """One bar over optimizer steps, and the losses for the job's loggers."""
-
-    def __init__(self, show: bool, sink: MetricSink) -> None:
-        self.show, self.sink = show, sink
-        self.latest: dict[str, float] = {}
-        self.bar: Any = None
-
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        show = self.show and trainer.is_global_zero
-        self.bar = progress_bar("Training", module.total_steps, "step", show, initial=trainer.global_step)
-
-    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        if finished_step(trainer, batch_idx):
-            if trainer.global_step % LOG_EVERY == 0:
-                # Lightning hands over the loss divided by the number of partial batches.
-                self._record(trainer, "train_loss", outputs["loss"].item() * trainer.accumulate_grad_batches)
-            self.bar.update()
-
-    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
-        self._record(trainer, "validation_loss", module.validation_loss)
-
-    def on_train_end(self, trainer: Trainer, module: Any) -> None:
-        self.bar.close()
-
-    def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
-        if self.bar is not None:
-            self.bar.close()
-
-    def _record(self, trainer: Trainer, name: str, value: float) -> None:
-        self.latest[name] = value
-        self.bar.set_postfix(self.latest, refresh=False)
-        self.sink({"step": trainer.global_step, name: value})
-
-
 class Checkpoints(Checkpoint):
     """After each validation, write best.ckpt if it improved and then last.ckpt; with no folder, only keep the best.
 
@@ -104,6 +65,7 @@ class Checkpoints(Checkpoint):
             trainer.should_stop = True  # which makes Lightning validate once more
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        module.check_rebuilding()
         if module.validation_loss < self.best_loss:
             self.best_loss = module.validation_loss
             if self.folder is None:

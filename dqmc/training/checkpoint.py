@@ -5,7 +5,7 @@
     weights                  the network's state, averaged over training
     origin                   the experiment, task, data, step and validation loss; the task's traits; how a fit went;
                              the settings of the training, and whether it finished; the labels of paired fields,
-                             and the times that it has seen
+                             and the times that it has seen; a probe of a network that was built in Python
 
 last.ckpt also holds Lightning's training state under Lightning's own keys: see `callbacks`.
 """
@@ -19,16 +19,16 @@ from pathlib import Path
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from dqmc.devices import CPU, lay_out_for
 from dqmc.errors import DqmcError, as_plain, first_line
 from dqmc.files import COMMAND, Owner, StrPath, atomic_write, check_version, content_digest, value_digest
 from dqmc.samplers.points import Device
 from dqmc.structure import Parameters
-from dqmc.training.batches import TrainingData
-from dqmc.training.specs import DTYPES, OWN_CLASSES, ModelSpec, build, class_name, describe
-from dqmc.transport import FlowTransport, Solver
+from dqmc.training.examples import TrainingData
+from dqmc.training.specs import DTYPES, OWN_CLASSES, ModelSpec, build, class_name, describe, foreign_classes
+from dqmc.transport import Euler, FlowTransport, Objective, Solver
 from dqmc.transport.model import Output
 
 FORMAT = "dqmc-checkpoint"
@@ -47,10 +47,7 @@ Trainer = Callable[[TrainingData, int], Checkpoint]
 
 def checkpoint_content(spec: ModelSpec, weights: dict[str, Tensor], origin: dict[str, Any]) -> dict[str, Any]:
     header = {"format": FORMAT, "format_version": FORMAT_VERSION}
-    model = as_plain(dataclasses.asdict(spec))
-    if spec.calibration is None:  # so that earlier releases can read the file
-        del model["calibration"]
-    return header | {"model": model, "weights": dict(weights), "origin": as_plain(origin)}
+    return header | {"model": spec.as_stored(), "weights": dict(weights), "origin": as_plain(origin)}
 
 
 def write_tensors(
@@ -91,22 +88,29 @@ def read_checkpoint(path: StrPath, lazily: bool = False) -> dict[str, Any]:
 class TrainedTransport(FlowTransport):
     """A transport that knows how it was built, and so can be saved.
 
-    `seed` is that of its fit or its training, and `source` names the file of a conditional one.
+    `seed` is that of its fit or its training, and `source` names the file of a conditional one. A `network` or an
+    `objective` that is at hand is not built again.
     """
 
-    def __init__(self, spec: ModelSpec, weights: dict[str, Tensor], origin: dict[str, Any], trust: bool) -> None:
-        # Our networks are built without memory, so a file cannot ask for more than the weights that it holds.
-        network = spec.empty_network(trust)
-        network.load_state_dict(weights, assign=True)
-        lay_out_for(network, CPU)
+    def __init__(
+        self,
+        spec: ModelSpec,
+        weights: dict[str, Tensor],
+        origin: dict[str, Any],
+        trust: bool,
+        network: nn.Module | None = None,
+        objective: Objective | None = None,
+    ) -> None:
+        network = lay_out_for(spec.with_weights(weights, origin, trust), CPU) if network is None else network
         super().__init__(
             network.requires_grad_(False).eval(),
             spec.shape,
-            schedule=build(spec.schedule, trust),
-            prediction=spec.prediction,
+            objective=objective or spec.build_objective(trust),
             solver=build(spec.solver, trust),
             coordinates=build(spec.coordinates, trust),
             condition_shape=spec.condition_shape,
+            classes=spec.classes,
+            can_be_guided=spec.can_be_guided,
             dtype=DTYPES[spec.dtype],
         )
         self.spec, self.origin = spec, origin
@@ -137,12 +141,12 @@ class TrainedTransport(FlowTransport):
         write_tensors(Path(path).expanduser(), content, owner, overwrite)
 
 
-def transport_of(content: Checkpoint, trust: bool) -> Any:
+def transport_of(content: Checkpoint, trust: bool, **parts: Any) -> Any:
     """The `TrainedTransport` that a checkpoint holds, of its application's subclass if it has one."""
     spec = ModelSpec(**content["model"])
     name = MODELS.get(spec.coordinates["_target_"])
     kind = TrainedTransport if name is None else pkgutil.resolve_name(name)
-    return kind(spec, content["weights"], content["origin"], trust)
+    return kind(spec, content["weights"], content["origin"], trust, **parts)
 
 
 def load(
@@ -157,7 +161,7 @@ def load(
 
     Args:
         path: A `best.ckpt` or `last.ckpt` of a training, or a file that `transport.save` wrote.
-        solver: "euler", "heun", "ddim", "ddpm" or an object; by default, the one that the model was saved with.
+        solver: "euler", "heun", "ddim", "ddpm", "dpm" or an object; by default, the one that the model was saved with.
         steps: The number of solver steps, in place of the saved one.
         device: Where the model runs.
         trust: Allow the file to name classes outside dqmc. Loading then imports and runs them.
@@ -169,6 +173,9 @@ def load(
     """
     content = read_checkpoint(path)
     try:
+        if solver is not None and foreign_classes(stored := content["model"]["solver"]):  # it is never imported
+            grid = {key: stored[key] for key in ("steps", "spacing") if key in stored and isinstance(solver, str)}
+            content["model"]["solver"] = describe(Euler(**grid))
         transport: TrainedTransport = transport_of(content, trust)
     except (KeyError, TypeError, RuntimeError) as error:
         raise DqmcError(f"{path} does not hold a whole model ({first_line(error)}). Train it again.") from error

@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -58,6 +58,7 @@ class Hardware:
 
     Jobs that run side by side have different `slot`s, and so different cards. Only jobs of one process may share one.
     `fast_dev_run` asks for a dry run of one step, or of that many. `placement` is set in each rank of a job of several.
+    `options` are further arguments of Lightning's Trainer.
     """
 
     accelerator: str = "auto"
@@ -69,6 +70,7 @@ class Hardware:
     slot: int = 0
     fast_dev_run: bool | int = False
     placement: Placement | None = None
+    options: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         make_fields_plain(self)
@@ -181,14 +183,15 @@ class Hardware:
         """For a training of this length."""
         return uses_compiler(self.compile, self.device()) and (self.compile != "auto" or steps >= MIN_COMPILED_STEPS)
 
-    def loading_workers(self, batch_bytes: int) -> int:
+    def loading_workers(self, batch_bytes: int, is_slow: bool = False) -> int:
         """For "auto", on a GPU: as many as this process has spare cores for, and room in shared memory.
 
-        A container often has only 64 MB of that, and a worker that runs out of it is killed.
+        A container often has only 64 MB of that, and a worker that runs out of it is killed. A small batch needs no
+        workers, unless reading it `is_slow`.
         """
         if self.workers != "auto":
             return int(self.workers)
-        if not self.on_gpu or batch_bytes < MIN_WORKERS_BYTES or not os.path.isdir(SHARED_MEMORY):
+        if not self.on_gpu or (batch_bytes < MIN_WORKERS_BYTES and not is_slow) or not os.path.isdir(SHARED_MEMORY):
             return 0
         room = shutil.disk_usage(SHARED_MEMORY).free // (SHARED_BATCHES * batch_bytes * self.ranks_on_node)
         return min(torch.get_num_threads() - 1, room, MAX_WORKERS)

@@ -1,7 +1,6 @@
 """Run Lightning on a model and its data, from the start or from last.ckpt."""
 
 import logging
-import math
 import os
 import random
 import signal
@@ -13,32 +12,27 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy, Strategy
-from torch.utils.data import DataLoader
 
-from dqmc.devices import CPU, can_queue_copies
-from dqmc.errors import DqmcWarning
+from dqmc.devices import CPU
+from dqmc.errors import DqmcError, DqmcWarning, check_options, first_line
 from dqmc.files import remove_partials
-from dqmc.training.batches import Batch, ResumedOrder, TrainingBatches, TrainingData, ValidationBatches, as_it_is
-from dqmc.training.callbacks import (
-    LOG_EVERY,
-    AtomicCheckpointIO,
-    Checkpoints,
-    MetricSink,
-    Preemption,
-    Progress,
-)
+from dqmc.settings import LIGHTNINGS_KEYS
+from dqmc.training.callbacks import AtomicCheckpointIO, Checkpoints, Preemption
 from dqmc.training.checkpoint import read_checkpoint
+from dqmc.training.examples import TrainingData
 from dqmc.training.hardware import Hardware, Placement
-from dqmc.training.module import DiffusionModule
 from dqmc.training.recipe import Optimization, Recipe
-from dqmc.training.signals import current_handlers, outlast_preemption, pass_on, restore_handlers
+from dqmc.training.resumable import RecipeData, RecipeModule
+from dqmc.training.signals import current_handlers, pass_on, restore_handlers
 from dqmc.training.specs import ModelSpec
+from dqmc.training.watching import LOG_EVERY, MetricSink, PictureSink, Progress, SampleGrid
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +41,26 @@ LOG_LEVELS = {
     "lightning.pytorch": logging.ERROR,
     "lightning.fabric": logging.ERROR,
     "lightning.pytorch.callbacks": logging.INFO,
+    "lightning.pytorch.profilers": logging.INFO,
 }
+# The Trainer's arguments that do not pass through, each with the reason.
+ONE_EPOCH = "the whole training is one epoch of numbered batches, so that it resumes exactly"
+RESERVED = {
+    **dict.fromkeys(("min_steps", "min_epochs"), "the length is training.steps or training.epochs"),
+    **dict.fromkeys(("limit_train_batches", "overfit_batches", "check_val_every_n_epoch"), ONE_EPOCH),
+    **dict.fromkeys(("reload_dataloaders_every_n_epochs", "use_distributed_sampler"), ONE_EPOCH),
+    **dict.fromkeys(("limit_test_batches", "limit_predict_batches"), "a training neither tests nor predicts"),
+    **dict.fromkeys(("enable_checkpointing", "barebones"), "a training's result is its checkpoint"),
+    "limit_val_batches": "training.validation_examples sets that",
+    "num_sanity_val_steps": "each validation writes a checkpoint. For a trial, use trainer.fast_dev_run",
+    "plugins": "dqmc starts the ranks and writes the checkpoints itself",
+    "default_root_dir": "hydra.run.dir sets that",
+    "enable_progress_bar": "progress sets that",
+    "callbacks": "callbacks sets that",
+    "logger": "logger sets that",
+    **{key.removeprefix("trainer."): f"here that is {ours}" for key, ours in LIGHTNINGS_KEYS.items()},
+}
+STRATEGIES = ("auto", "ddp", "ddp_find_unused_parameters_false", "ddp_find_unused_parameters_true")
 
 
 @dataclass(frozen=True)
@@ -77,6 +90,7 @@ def train(
     rank: int = 0,
     progress: bool = True,
     sink: MetricSink = lambda metrics: None,
+    pictures: PictureSink | None = None,
     custom: Customization | None = None,
 ) -> dict[str, Any]:
     """Train, and return the content of the best checkpoint. With a `folder`, write checkpoints there and resume."""
@@ -85,6 +99,8 @@ def train(
     done, is_over = (0, False) if last is None else _progress_in(last, total)
     checkpoints, users = Checkpoints(folder), custom.callbacks()
     callbacks = [Progress(progress and not _has_bar(users), sink), *users, checkpoints]
+    if pictures is not None and len(spec.shape) == 3:
+        callbacks.insert(1, SampleGrid(data, pictures))
     with ExitStack() as stack:
         stack.enter_context(_contained(hardware.device()))
         # In torch 2.11, Adam counts its steps on the default device, and then refuses another than its weights'.
@@ -99,7 +115,7 @@ def train(
                 remove_partials(folder / "best.ckpt")
                 remove_partials(folder / "last.ckpt")
         if not is_over:
-            module = DiffusionModule(
+            module = RecipeModule(
                 spec,
                 recipe,
                 total,
@@ -113,12 +129,14 @@ def train(
             )
             loggers = list(custom.loggers) if users else []
             trainer = _trainer(module, hardware, callbacks, loggers, folder, custom.trust)
-            trainer.fit(module, *_loaders(module, data, hardware, seed, rank, range(done, total)), ckpt_path=last)
+            batches = RecipeData(module, data, hardware, seed, rank, range(done, total))
+            trainer.fit(module, datamodule=batches, ckpt_path=last)
+            stopper = "A callback or trainer.max_time" if "max_time" in hardware.options else "A callback"
             if trainer.global_step == done:
-                message = f"A callback stopped the training at once, so the model is still that of step {done}."
+                message = f"{stopper} stopped the training at once, so the model is still that of step {done}."
                 warnings.warn(message, DqmcWarning, stacklevel=2)
             elif trainer.global_step < total:
-                log.info(f"A callback stopped the training at step {trainer.global_step} of {total}.")
+                log.info(f"{stopper} stopped the training at step {trainer.global_step} of {total}.")
     return checkpoints.best if folder is None else read_checkpoint(folder / "best.ckpt")
 
 
@@ -142,21 +160,22 @@ def _has_bar(callbacks: list[Callback]) -> bool:
     return any(isinstance(callback, ProgressBar) for callback in callbacks)
 
 
-def _loaders(
-    module: DiffusionModule, data: TrainingData, hardware: Hardware, seed: int, rank: int, steps: range
-) -> tuple[DataLoader[Batch], DataLoader[Batch]]:
-    recipe, spec = module.recipe, module.spec
-    size = recipe.partial_batch(hardware.ranks)
-    values = 2 * math.prod(spec.shape) + math.prod(spec.condition_shape or [0])  # a sample, its noise and its condition
-    workers = hardware.loading_workers(size * values * torch.float32.itemsize)
-    options: dict[str, Any] = {"batch_size": None, "collate_fn": as_it_is, "num_workers": workers}
-    options["pin_memory"] = can_queue_copies(hardware.device())  # Lightning's copies then join the device's queue
-    if workers:
-        options |= {"worker_init_fn": outlast_preemption, "persistent_workers": True}
-    order = ResumedOrder(steps.start * recipe.accumulate, steps.stop * recipe.accumulate)
-    batches = TrainingBatches(data, size, seed, rank, hardware.ranks)
-    validation = ValidationBatches(data, recipe.validation_examples, size, rank, hardware.ranks)
-    return DataLoader(batches, sampler=order, **options), DataLoader(validation, **options)
+def check_trainer_options(options: dict[str, Any]) -> None:
+    """Of those that a user passes through to Lightning."""
+    check_options("trainer", Trainer, options)
+    for name in options.keys() & RESERVED.keys():
+        raise DqmcError(f"trainer.{name} cannot be set: {RESERVED[name]}.")
+    if options.get("strategy", "auto") not in STRATEGIES:
+        raise DqmcError(
+            f"trainer.strategy must be one of {', '.join(STRATEGIES)}: dqmc starts the ranks itself, and each holds "
+            "the whole average. For another, train a dqmc.training.DiffusionModule under your own Trainer."
+        )
+    others = {name: value for name, value in options.items() if name != "strategy"}
+    try:
+        with _contained(CPU):
+            Trainer(**others, accelerator="cpu", logger=False)
+    except Exception as error:
+        raise DqmcError(f"Lightning refuses trainer.{' or '.join(options)}: {first_line(error)}") from error
 
 
 class _LaunchedRanks(LightningEnvironment):
@@ -181,11 +200,12 @@ def _strategy(hardware: Hardware) -> Strategy:
     device = hardware.device()
     if hardware.ranks == 1:
         return SingleDeviceStrategy(device)
-    return DDPStrategy(parallel_devices=[device] * hardware.ranks_on_node)
+    has_unused = hardware.options.get("strategy") == STRATEGIES[-1]
+    return DDPStrategy(parallel_devices=[device] * hardware.ranks_on_node, find_unused_parameters=has_unused)
 
 
 def _trainer(
-    module: DiffusionModule,
+    module: RecipeModule,
     hardware: Hardware,
     callbacks: list[Callback],
     loggers: list[Logger],
@@ -193,11 +213,13 @@ def _trainer(
     trust: bool,
 ) -> Trainer:
     device, recipe = hardware.device(), module.recipe
+    options: dict[str, Any] = {"log_every_n_steps": LOG_EVERY, "enable_model_summary": False} | hardware.options
+    options["strategy"] = _strategy(hardware)
     return Trainer(
+        **options,
         accelerator=device.type,
         devices=[device.index] if hardware.on_gpu else 1,
         num_nodes=hardware.nodes,
-        strategy=_strategy(hardware),
         precision=hardware.lightning_precision(module.network),
         plugins=[_LaunchedRanks(hardware.placement), AtomicCheckpointIO(trust)],
         max_steps=module.total_steps,
@@ -210,10 +232,8 @@ def _trainer(
         use_distributed_sampler=False,
         callbacks=callbacks,
         logger=loggers or False,
-        log_every_n_steps=LOG_EVERY,
         default_root_dir=folder and folder / "callbacks",
         enable_progress_bar=_has_bar(callbacks),
-        enable_model_summary=False,
     )
 
 
@@ -222,6 +242,7 @@ def _contained(device: torch.device) -> Iterator[None]:
     """Silence Lightning's advice, and leave the caller's generators, logging, environment and Ctrl-C as they were."""
     levels = {logging.getLogger(name): logging.getLogger(name).level for name in LOG_LEVELS}
     python_state, environment, interrupt = random.getstate(), dict(os.environ), signal.getsignal(signal.SIGINT)
+    numpy_state = np.random.get_state()
     devices = [] if device.type == "cpu" else range(torch.get_device_module(device).device_count())
     forked = torch.random.fork_rng(devices, device_type=device.type if devices else "cuda")
     with forked, warnings.catch_warnings(), torch.inference_mode(False), torch.enable_grad():
@@ -240,6 +261,7 @@ def _contained(device: torch.device) -> Iterator[None]:
             for logger, level in levels.items():
                 logger.setLevel(level)
             random.setstate(python_state)
+            np.random.set_state(numpy_state)
             for name in os.environ.keys() - environment.keys():
                 del os.environ[name]
             os.environ.update(environment)

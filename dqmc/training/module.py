@@ -1,175 +1,268 @@
-"""The one Lightning module: denoising regression for any network, with an exponential moving average."""
+"""The Lightning module: any network under any objective, with an exponential moving average."""
 
-import copy
-import math
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
 
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor
-from torch.optim.lr_scheduler import ReduceLROnPlateau
+from lightning.pytorch.callbacks import ModelPruning, StochasticWeightAveraging, WeightAveraging
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 from torch.optim.swa_utils import get_ema_multi_avg_fn
 
-from dqmc.devices import Compiled, is_launch_bound, lay_out_for, upload, with_weights
-from dqmc.errors import DqmcError
-from dqmc.samplers.points import Purpose, integer_seed
-from dqmc.training.batches import Batch
-from dqmc.training.checkpoint import checkpoint_content
-from dqmc.training.recipe import Optimization, Recipe, fast_forward
-from dqmc.training.specs import ModelSpec, build
-from dqmc.transport.solvers import input_and_target
+from dqmc.devices import CPU, copy_of, upload
+from dqmc.errors import DqmcError, check_choice, check_integer, check_positive, check_share
+from dqmc.files import StrPath
+from dqmc.networks.diffusers import as_network
+from dqmc.samplers.points import Purpose, torch_generator
+from dqmc.training.batches import Batch, noised
+from dqmc.training.checkpoint import Checkpoint, TrainedTransport, checkpoint_content, read_checkpoint, transport_of
+from dqmc.training.examples import are_labels, as_one_hot, split_batch
+from dqmc.training.specs import ModelSpec, build, class_name, describe, describe_network, foreign_classes
+from dqmc.transport import ContinuousVP, Euler, Objective, Solver
+from dqmc.transport.flow import Coordinates
+from dqmc.transport.objectives import as_objective
 
 # Callbacks may monitor a loss by our name, or by those that Lightning's manual and its Hydra template use.
 VALIDATION_METRICS = ("validation_loss", "val_loss", "val/loss")
 TRAINING_METRICS = ("train_loss", "train/loss")
+SPOILERS: dict[Any, str] = {
+    WeightAveraging
+    | StochasticWeightAveraging: "would replace the moving average that is validated and saved. Set its ema",
+    ModelPruning: "renames the weights, so the checkpoint would not load. Prune the network as you build it",
+}
+OPTIONS = ("label_dropout", "loss_name", "ema", "learning_rate")
+
+
+def check_callback(callback: Any, name: str, spoilers: dict[Any, str] = SPOILERS) -> None:
+    for kind, reason in spoilers.items():
+        if isinstance(callback, kind):
+            raise DqmcError(f"{name} is a {type(callback).__name__}, which {reason} instead.")
 
 
 class DiffusionModule(LightningModule):
-    """`scheduler_period` counts optimizer steps. Only if `is_monitored` is each step's loss handed to callbacks."""
+    """Trains `network` on batches of x, or of (x, condition). Give x a size near 1, as for images in [-1, 1].
+
+    It has the trained `network`, and its moving `average`, which is validated and sampled from. Its checkpoints are
+    also dqmc's, for `dqmc.load`.
+
+    Args:
+        network: Called as `network(x, t)` or `network(x, t, condition)`; or a diffusers `UNet2DModel`.
+        objective: "diffusion", "flow", "edm", or an `Objective`.
+        classes: Their names or their number. Whole-number labels then reach the network as one-hot vectors. The number
+            is known for dqmc's networks and for diffusers'. False leaves out a batch's labels.
+        label_dropout: The share of those vectors that training sets to zero, as guidance needs.
+        loss: "l2" or "l1".
+        ema: The average's decay; 0 turns it off.
+        learning_rate: Adam's. For another optimizer, override `configure_optimizers`.
+
+    Examples:
+        >>> import lightning
+        >>> module = dqmc.training.DiffusionModule(dqmc.networks.MLP([2], width=16), objective="flow")
+        >>> quiet = {"logger": False, "enable_checkpointing": False, "barebones": True}
+        >>> lightning.Trainer(max_epochs=1, **quiet).fit(module, torch.utils.data.DataLoader(torch.randn(64, 2), 16))
+        >>> module.transport(solver="heun", steps=4)(dqmc.randn(8, 2)).shape
+        torch.Size([8, 2])
+    """
 
     def __init__(
         self,
-        spec: ModelSpec,
-        recipe: Recipe,
-        total_steps: int,
-        seed: int,
-        origin: dict[str, Any],
+        network: nn.Module,
+        objective: str | Objective = "diffusion",
         *,
-        optimization: Optimization | None = None,
-        scheduler_period: int = 1,
-        initial_weights: dict[str, Tensor] | None = None,
-        is_monitored: bool = False,
-        is_compiled: bool = False,
+        classes: Sequence[str] | int | None = None,
+        label_dropout: float = 0.1,
+        loss: str = "l2",
+        ema: float = 0.999,
+        learning_rate: float = 1e-3,
     ) -> None:
         super().__init__()
-        self.spec, self.recipe, self.total_steps, self.origin = spec, recipe, total_steps, origin
-        self.optimization = optimization or Optimization()
-        self.scheduler_period, self.is_monitored, self.is_compiled = scheduler_period, is_monitored, is_compiled
-        self.schedule = build(spec.schedule, trust=True)
-        torch.default_generator.manual_seed(integer_seed(seed, Purpose.INITIALIZATION))
-        self.network = spec.build_network(trust=True).float()
-        if initial_weights is not None:
-            self.network.load_state_dict(initial_weights)
-        self.average = copy.deepcopy(self.network).requires_grad_(False)
-        self._train_call: Callable[..., Tensor] = with_weights
-        self._validation_call: Callable[..., Tensor] = with_weights
-        self.validation_loss: float | None = None
-        self._validation_losses: list[Tensor] = []
+        if not isinstance(network, nn.Module) or any(map(is_lazy, [*network.parameters(), *network.buffers()])):
+            raise DqmcError("The network must be an nn.Module. If it has lazy layers, call it once first.")
+        check_choice("loss", loss, ("l1", "l2"))
+        check_share("label_dropout", label_dropout)
+        check_share("ema", ema)
+        check_positive("learning_rate", learning_rate)
+        self.network = as_network(network)
+        self.average = copy_of(self.network).requires_grad_(False)
+        self.objective, self.classes = as_objective(objective), classes
+        self.label_dropout, self.loss_name, self.ema, self.learning_rate = label_dropout, loss, ema, learning_rate
+        self.spec: ModelSpec | None = None  # the first batch shows it
+        self.coordinates = Coordinates()
+        self.origin: dict[str, Any] = {"experiment": "module", "task": {}, "data": "the batches of a Trainer"}
+        self._counts: Any = 0  # of the classes, since `spec` had them
 
     def loss(self, network: Callable[..., Tensor], batch: Batch) -> Tensor:
-        t = self.schedule.training_times(torch.from_numpy(batch.u))
-        shape = (-1, *[1] * (batch.clean.ndim - 1))
-        t, alpha, sigma = upload(torch.stack([t, *self.schedule.scales(t)]), batch.clean.device, batch.clean.dtype)
-        alpha, sigma = alpha.view(shape), sigma.view(shape)
-        output = network(alpha * batch.clean + sigma * batch.noise, t, *batch.condition).float()
-        predicted, target = input_and_target(self.spec.prediction, output, batch.clean, batch.noise, alpha, sigma)
-        losses = (predicted - target).abs() if self.recipe.loss == "l1" else (predicted - target).square()
-        return (
-            losses.mean()
-            if batch.is_known is None
-            else (losses * batch.is_known).sum() / batch.is_known.sum().clamp(min=1)
-        )
+        """The objective's mean loss."""
+        u = torch.from_numpy(batch.u)
+        residual = self.objective.residual(lambda *x: network(*x, *batch.condition), batch.clean, batch.noise, u)
+        losses = residual.abs() if self.loss_name == "l1" else residual.square()
+        if batch.is_known is None:
+            return losses.mean()
+        return (losses * batch.is_known).sum() / batch.is_known.sum().clamp(min=1)
 
-    def setup(self, stage: str) -> None:
-        device = self.trainer.strategy.root_device
-        for network in (self.network, self.average):
-            lay_out_for(network, device, self.is_compiled)
-        if self.is_compiled:
-            # A graph's replay overwrites its gradients, so they can be neither accumulated nor shared among ranks.
-            is_alone = self.recipe.accumulate == self.trainer.world_size == 1
-            graphs = device.type == "cuda" and is_launch_bound(self.network) and is_alone
-            self._train_call, self._validation_call = Compiled(with_weights, graphs), Compiled(with_weights)
+    def with_dropped_labels(self, batch: Batch) -> Batch:
+        if not self.known_spec.can_be_guided:
+            return batch
+        (labels,) = batch.condition
+        is_kept = torch.rand(len(labels), 1, device=CPU) >= self.label_dropout
+        return batch._replace(condition=[labels * upload(is_kept, labels.device)])
 
-    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        # Dropout draws from the global generators, so those too must follow the step and the rank.
-        torch.default_generator.manual_seed(batch.seed)
-        if self.device.type != "cpu":
-            torch.get_device_module(self.device).manual_seed(batch.seed)
-        loss = self.loss(partial(self._train_call, self.network, {}), batch)
-        if self.is_monitored:
-            self.log_dict(dict.fromkeys(TRAINING_METRICS, loss), logger=False, batch_size=len(batch.clean))
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        # Ranks are often seeded alike, and must not share their noise.
+        seed = int(torch.randint(2**62, (), device=CPU))
+        batch = self._noised(batch, torch_generator(seed, Purpose.TRAINING_NOISE, self.global_rank))
+        if self.known_spec.classes:
+            self._counts = batch.condition[0].sum(0).long() + self._counts
+        loss = self.loss(self.network, self.with_dropped_labels(batch))
+        self._log(TRAINING_METRICS, loss, batch)
         return loss
 
-    def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        self._validation_losses.append(self.loss(partial(self._validation_call, self.average, {}), batch))
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        batch = self._noised(batch, torch_generator(0, Purpose.VALIDATION_NOISE, self.global_rank, batch_idx))
+        self._log(VALIDATION_METRICS, self.loss(self.average, batch), batch, sync_dist=True)
 
-    def on_validation_epoch_end(self) -> None:
-        loss = float(self.trainer.strategy.reduce(torch.stack(self._validation_losses).mean(), reduce_op="mean"))
-        self._validation_losses.clear()
-        if not math.isfinite(loss):
+    def _log(self, names: Sequence[str], loss: Tensor, batch: Batch, sync_dist: bool = False) -> None:
+        self.log(names[0], loss, prog_bar=True, batch_size=len(batch.clean), sync_dist=sync_dist)
+        self.log_dict(dict.fromkeys(names[1:], loss), logger=False, batch_size=len(batch.clean), sync_dist=sync_dist)
+
+    def _noised(self, batch: Any, generator: torch.Generator) -> Batch:
+        x, condition = split_batch(batch)
+        condition = None if self.classes is False else condition
+        if self.spec is None:
+            self._learn_spec(x, condition)
+        spec, dtype = self.known_spec, next(self.network.parameters()).dtype
+        if spec.condition_shape is None:
+            condition = None
+        elif condition is None:
             raise DqmcError(
-                f"Training diverged by step {self.global_step}: the validation loss is {loss}. Lower "
-                "training.learning_rate or set training.clip_norm."
+                f"This model takes a condition of shape {tuple(spec.condition_shape)}. Give (x, condition)."
             )
-        self.validation_loss = loss
-        self.log_dict(dict.fromkeys(VALIDATION_METRICS, loss), logger=False)
-        # Lightning would take this step after the checkpoint is written, and a resumed training would miss it.
-        if isinstance(scheduler := self.lr_schedulers(), ReduceLROnPlateau):
-            scheduler.step(loss)
+        elif are_labels(condition):
+            condition = as_one_hot(condition, len(spec.classes)).to(dtype) if spec.classes else condition
+        else:
+            condition = self.coordinates.encode_condition(condition).to(dtype)
+        return noised(self.coordinates.encode(x).to(dtype), condition, generator)
+
+    def _learn_spec(self, x: Tensor, condition: Tensor | None) -> None:
+        network = describe_network(self.network)
+        stated = network.get("condition_shape")
+        names: Any = self.classes or None
+        if condition is not None and "condition_shape" in network and stated is None:
+            raise DqmcError(
+                "The batches have a condition, and the network takes none. Give it condition_shape=[CLASSES], or "
+                "leave the labels out with classes=False."
+            )
+        if names is None and are_labels(condition):
+            names = stated[0] if stated else (network.get("num_class_embeds") or 1) - 1 or None
+        names = range(check_integer("classes", names)) if isinstance(names, int) else names
+        classes = None if names is None else dict.fromkeys(map(str, names), 0)
+        given = None if condition is None else list(condition.shape[1:])
+        self.objective = self.trainer.strategy.broadcast(self.objective.for_data(x))
+        self.spec = ModelSpec(
+            shape=list(x.shape[1:]),
+            condition_shape=[len(classes)] if classes else stated or given,
+            network=network,
+            schedule=describe(ContinuousVP()),
+            prediction="v",
+            solver=describe(Euler()),
+            coordinates=describe(self.coordinates),
+            objective=describe(self.objective),
+            classes=classes,
+            can_be_guided=bool(classes and self.label_dropout),
+            has_index=are_labels(condition) and not classes,
+        )
+        self.spec.probe(self.network)
+
+    @property
+    def known_spec(self) -> ModelSpec:
+        if self.spec is None:
+            raise DqmcError("The module has not met a batch, and so does not know the samples' shape. Train it first.")
+        return self.spec
+
+    def setup(self, stage: str) -> None:
+        for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
+            check_callback(callback, "A callback")
 
     def configure_optimizers(self) -> Any:
-        optimizer = self.optimization.make_optimizer(self.network.parameters(), self.recipe.learning_rate)
-        if not self.optimization.lr_scheduler:
-            return optimizer
-        scheduler = self.optimization.make_scheduler(optimizer, self.total_steps, self.scheduler_period)
-        # Lightning counts partial batches, and the whole training is one of its epochs.
-        timing = {"interval": "step", "frequency": self.scheduler_period * self.recipe.accumulate}
-        if isinstance(scheduler, ReduceLROnPlateau):
-            timing = {"interval": "epoch", "monitor": VALIDATION_METRICS[0], "strict": False}
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, **timing}}
-
-    def on_train_start(self) -> None:
-        optimizer = self.trainer.optimizers[0]
-        self._set_rate(optimizer, self.global_step)
-        # A resumed state may be of another memory layout than its weights, which the fast optimizers do not take.
-        for weight, state in optimizer.state.items():
-            for name, value in state.items():
-                if isinstance(value, Tensor) and value.shape == weight.shape and value.stride() != weight.stride():
-                    state[name] = torch.empty_like(weight, dtype=value.dtype).copy_(value)
-
-    def _set_rate(self, optimizer: Any, step: int) -> None:
-        if not self.optimization.lr_scheduler:
-            for group in optimizer.param_groups:
-                group["lr"] = self.recipe.rate_at(step, self.total_steps)
+        return torch.optim.Adam(self.network.parameters(), self.learning_rate)
 
     def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None) -> None:
         step = self.global_step
         optimizer.step(closure=optimizer_closure)
-        self._set_rate(optimizer, step + 1)
         # The decay warms up, so that a short run's average does not remember the initial weights.
-        decay = min(self.recipe.ema, (1 + step) / (10 + step))
+        decay = min(self.ema, (1 + step) / (10 + step))
+        averaged, current = ([*each.parameters(), *each.buffers()] for each in (self.average, self.network))
+        learned = [place for place, weight in enumerate(current) if weight.requires_grad]
         with torch.no_grad():
-            get_ema_multi_avg_fn(decay)([*self.average.parameters()], [*self.network.parameters()], step)
-            for averaged, current in zip(self.average.buffers(), self.network.buffers(), strict=True):
-                averaged.copy_(current)
+            get_ema_multi_avg_fn(decay)([averaged[at] for at in learned], [current[at] for at in learned], step)
+            for copy, weight in zip(averaged, current, strict=True):
+                if not weight.requires_grad:  # such as a mask, or batch norm's statistics
+                    copy.copy_(weight)
 
-    def model_content(self) -> dict[str, Any]:
-        origin = self.origin | {"step": self.global_step, "validation_loss": self.validation_loss}
-        return checkpoint_content(self.spec, self.average.state_dict(), origin)
+    def model_content(self) -> Checkpoint:
+        """What `dqmc.load` reads. A network that was not built from its spec is known again by its `probe`."""
+        spec = self.known_spec
+        if spec.classes and isinstance(self._counts, Tensor):
+            counts = zip(spec.classes.items(), self._counts.tolist(), strict=True)
+            spec = replace(spec, classes={name: before + more for (name, before), more in counts})
+        origin = self.origin | {"step": self.global_step, "probe": spec.probe(self.average)}
+        return checkpoint_content(spec, self.average.state_dict(), origin)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update(self.model_content(), total_steps=self.total_steps)
+        checkpoint["options"] = {name: getattr(self, name) for name in OPTIONS}
+        if self.spec is not None:
+            checkpoint.update(self.model_content())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """A training that is made longer goes on at the rate that one of the new length has at this step."""
-        _reopen_the_epoch(checkpoint, self.recipe.validate_every)
-        if not self.optimization.lr_scheduler or checkpoint["total_steps"] == self.total_steps:
-            return
-        fresh = self.configure_optimizers()
-        scheduler = fresh["lr_scheduler"]["scheduler"]
-        if not isinstance(scheduler, ReduceLROnPlateau):
-            fast_forward(scheduler, checkpoint["global_step"] // self.scheduler_period)
-            checkpoint["lr_schedulers"] = [scheduler.state_dict()]
-            checkpoint["optimizer_states"][0]["param_groups"] = fresh["optimizer"].state_dict()["param_groups"]
+        if "model" in checkpoint:
+            self.spec, self._counts = ModelSpec(**checkpoint["model"]), 0
+            self.coordinates = build(self.spec.coordinates, trust=False)
+            if self.spec.objective["_target_"] != class_name(self.objective):
+                raise DqmcError(
+                    f"The checkpoint was trained with {self.spec.objective['_target_']}. Give that objective."
+                )
+            if type(self.objective).for_data is not Objective.for_data:  # it has measured the data
+                is_known = foreign_classes([self.spec.objective, self.spec.schedule]) <= foreign_classes(
+                    describe(self.objective)
+                )
+                self.objective = self.spec.build_objective(trust=is_known)
 
+    def transport(self, solver: str | Solver | None = None, steps: int | None = None) -> TrainedTransport:
+        """A copy of the average as it is now, for `dqmc.estimate` and the rest. By default it takes 32 Euler steps."""
+        content = self.model_content()
+        model = transport_of(content, trust=False, network=copy_of(self.average), objective=self.objective)
+        return model.using(solver, steps=steps)
 
-def _reopen_the_epoch(checkpoint: dict[str, Any], validate_every: int) -> None:
-    """The whole training is one of Lightning's epochs, which a longer training must not take as over."""
-    loop = checkpoint["loops"]["fit_loop"]
-    batches = loop["epoch_loop.batch_progress"]
-    batches["is_last_batch"] = False
-    # After a last validation between two regular ones, Lightning's count of steps for loggers would stay one short.
-    if batches["total"]["completed"] == batches["total"]["processed"] and checkpoint["global_step"] % validate_every:
-        loop["epoch_loop.state_dict"]["_batches_that_stepped"] = checkpoint["global_step"]
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: StrPath,
+        map_location: Any = None,
+        *,
+        network: nn.Module | None = None,
+        objective: Objective | None = None,
+        trust: bool = False,
+        **options: Any,
+    ) -> Self:
+        """The module in a checkpoint of your own Trainer, or of `dqmc-train`.
+
+        Args:
+            checkpoint_path: The file.
+            map_location: The device; by default the CPU.
+            network: One of your own class, built as it was, in place of the one that the file names.
+            objective: The same.
+            trust: Allow the file to name classes outside dqmc. Loading then imports and runs them.
+            **options: Those of the constructor, in place of the saved ones.
+        """
+        content = read_checkpoint(Path(checkpoint_path))
+        spec = ModelSpec(**content["model"])
+        saved = {name.removesuffix("_name"): value for name, value in content.get("options", {}).items()}
+        network = spec.with_weights(content["weights"], content["origin"], trust, network and as_network(network))
+        module = cls(network, objective or spec.build_objective(trust), **(saved | options))
+        if "state_dict" in content:
+            module.load_state_dict(content["state_dict"])
+        module.spec, module.origin, module.coordinates = spec, content["origin"], build(spec.coordinates, trust)
+        return module.to(map_location or CPU)

@@ -20,6 +20,7 @@ from dqmc.errors import (
     check_integer,
     check_options,
     check_positive,
+    check_share,
     first_line,
     make_fields_plain,
 )
@@ -45,6 +46,7 @@ class Recipe:
     clip_norm: float | None = None
     loss: str = "l2"
     ema: float = 0.999
+    label_dropout: float = 0.1
     validate_every: int = 200
     validation_examples: int = 4096
     init_from: str | None = None
@@ -65,8 +67,8 @@ class Recipe:
             check_positive("training.clip_norm", self.clip_norm)
         check_choice("training.decay", self.decay, ("cosine", "none"))
         check_choice("training.loss", self.loss, ("l1", "l2"))
-        if not isinstance(self.ema, int | float) or not 0 <= self.ema < 1:
-            raise DqmcError(f"training.ema must be at least 0 and below 1, not {self.ema!r}.")
+        check_share("training.ema", self.ema)
+        check_share("training.label_dropout", self.label_dropout)
 
     def total_steps(self, examples: int) -> int:
         """`steps` wins over `epochs`, so one override shortens any experiment."""

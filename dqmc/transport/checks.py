@@ -250,7 +250,8 @@ LOG_DET_WIDTH = 1.2
 
 OWN_NOISE = (
     "The map gave two different samples for one latent, so it draws noise of its own. Wrap it with dqmc.from_sampler, "
-    "which stratifies that noise too, or make it deterministic."
+    "which stratifies that noise too, or make it deterministic. A solver takes its noise from model.fresh_noise, and "
+    "has `adds_noise = True`."
 )
 
 
@@ -403,11 +404,21 @@ def check_log_det(function: Map, log_det: Map, shape: tuple[int, ...], dtype: to
     kink = (_log_abs_det(ahead - x) - _log_abs_det(x - behind)).abs()
     is_real = (gap > NOTABLE_LOG_DET + rounding) & (gap > curvature) & (gap > kink)
     if (is_real & claimed.isfinite()).any():
-        raise DqmcError(
-            f"The map's Jacobian disagrees with finite differences (by {gap[is_real].max():.2g} in the "
-            "log-determinant), so importance weights would be wrong. Part of the map hides from autograd: remove "
-            "no_grad, detach, .data or NumPy from it."
+        raise WrongJacobian(gap[is_real].max().item())
+
+
+class WrongJacobian(DqmcError):
+    """Autograd's log-determinant is off by `gap`."""
+
+    def __init__(self, gap: float) -> None:
+        super().__init__(gap)
+        self.finding = (
+            f"The map's Jacobian disagrees with finite differences (by {gap:.2g} in the log-determinant), so "
+            "importance weights would be wrong."
         )
+
+    def __str__(self) -> str:
+        return f"{self.finding} Part of the map hides from autograd: remove no_grad, detach, .data or NumPy from it."
 
 
 def _log_abs_det(matrices: Tensor) -> Tensor:

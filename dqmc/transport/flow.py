@@ -9,11 +9,13 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
+import unicodedata
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count, pairwise
+from numbers import Integral, Real
 from typing import Any, ClassVar, Self
 
 import torch
@@ -23,6 +25,7 @@ from dqmc.devices import (
     CPU,
     Compiled,
     Weights,
+    copy_of,
     has_float64,
     in_bfloat16,
     is_launch_bound,
@@ -35,20 +38,25 @@ from dqmc.devices import (
     with_index,
     with_weights,
 )
-from dqmc.errors import DqmcError, check_choice
+from dqmc.errors import DqmcError, suggestion
+from dqmc.noise.coarse import DrawSchedule
 from dqmc.noise.rqmc import Noise
 from dqmc.samplers import as_shape
-from dqmc.samplers.points import Device
+from dqmc.samplers.points import FIRST_NON_NORMAL, Device
 from dqmc.transport.adapters import in_eval_mode
+from dqmc.transport.checks import WrongJacobian
 from dqmc.transport.model import NO_DENSITY, Traced, TracingTransport, Traits, linearized, value_and_jacobian
+from dqmc.transport.objectives import Denoising, Objective, as_objective
 from dqmc.transport.schedules import ContinuousVP, Schedule
-from dqmc.transport.solvers import PREDICTIONS, Diffusion, Euler, Solver, as_solver
+from dqmc.transport.solvers import Diffusion, Euler, Solver, as_solver
 
 # A few steps show a network's faults as well as many.
 MAX_TRIAL_STEPS = 8
+MAX_LISTED_CLASSES = 20
 
 Step = Callable[[Tensor], Tensor]
 Predict = Callable[[Tensor, float], Tensor]
+History = dict[str, Any]
 
 
 class FlowTransport(TracingTransport):
@@ -62,10 +70,13 @@ class FlowTransport(TracingTransport):
             If it has a method `value_and_jacobian` with the same arguments, that replaces autograd through it.
         latent_shape: The shape of one latent.
         schedule: The noise schedule that the network was trained with; by default `ContinuousVP()`.
-        prediction: What the network predicts: "noise", "v", "sample" or "drift". See `Diffusion`.
+        prediction: What the network predicts: "noise", "v", "sample" or "drift". See `Denoising`.
+        objective: In place of those two: "flow", "edm" or an `Objective`.
         solver: A name or an object; by default 32 Euler steps.
         coordinates: The map from the network's units to the data's; by default none.
         condition_shape: The shape of one condition, if the network takes one.
+        classes: If that is a class, as a one-hot vector: each one's name, with its share or count in training.
+        can_be_guided: Whether the network was also trained on a condition of zeros, which stands for none.
         dtype: The samples' type.
 
     Examples:
@@ -82,20 +93,30 @@ class FlowTransport(TracingTransport):
         *,
         schedule: Schedule | None = None,
         prediction: str = "noise",
+        objective: str | Objective | None = None,
         solver: str | Solver | None = None,
         coordinates: Coordinates | None = None,
         condition_shape: Sequence[int] | None = None,
+        classes: Mapping[str, float] | None = None,
+        can_be_guided: bool = False,
         dtype: torch.dtype = torch.float32,
     ) -> None:
-        check_choice("prediction", prediction, PREDICTIONS)
+        if objective is not None and (schedule is not None or prediction != "noise"):
+            raise DqmcError("An objective has its own schedule and prediction. Give either it, or those.")
         self.network = network
         self.latent_shape = as_shape(latent_shape)
-        self.schedule = schedule or ContinuousVP()
+        self.objective = as_objective(objective or Denoising(schedule or ContinuousVP(), prediction))
+        # `Diffusion` takes these two.
+        self.schedule: Schedule = self.objective
         self.prediction = prediction
+        if type(self.objective) is Denoising:
+            self.schedule, self.prediction = self.objective.schedule, self.objective.prediction
         self.solver = as_solver(solver, None, Euler())
         self.coordinates = coordinates or Coordinates()
         self.condition_shape = None if condition_shape is None else tuple(condition_shape)
+        self.classes, self.can_be_guided = dict(classes or {}), can_be_guided
         self.condition: Tensor | None = None
+        self.guidance = 1.0
         self.dtype = dtype
         weight = next(network.parameters(), torch.empty(0, dtype=dtype, device=CPU))
         self.device = weight.device
@@ -110,7 +131,16 @@ class FlowTransport(TracingTransport):
     @property
     def traits(self) -> Traits:
         """The solver's steps, whether it adds noise, and the size of one latent."""
-        return Traits(self.solver.steps, self.solver.adds_noise, sample_bytes=self.dim * self.latent_dtype.itemsize)
+        size, chooses = self.dim * self.latent_dtype.itemsize, self._draws_classes
+        return Traits(self.solver.steps, self.solver.adds_noise or chooses, sample_bytes=size, makes_choices=chooses)
+
+    @property
+    def draw_schedule(self) -> DrawSchedule:
+        return DrawSchedule(per_step=int(self.solver.adds_noise))
+
+    @property
+    def _draws_classes(self) -> bool:
+        return bool(self.classes) and self.condition is None
 
     @property
     def stands_still(self) -> bool:
@@ -128,7 +158,7 @@ class FlowTransport(TracingTransport):
 
         x = torch.zeros(1, *self.latent_shape, device=self.device, dtype=self.latent_dtype)
         with torch.no_grad():
-            for step in self.using(steps=steps)._steps(counted, torch.zeros_like):
+            for step in self.using(steps=steps)._steps(self._guided(counted, counted), torch.zeros_like, {}):
                 x = step(x)
         return max(calls, 1)
 
@@ -142,18 +172,40 @@ class FlowTransport(TracingTransport):
         changed.solver = as_solver(solver, steps, self.solver)
         return changed
 
-    def given(self, condition: Tensor) -> Self:
-        """The same model for one condition, of shape `condition_shape`, in the data's own units."""
+    def given(self, condition: Any = None, guidance: float = 1.0) -> Self:
+        """The same model for one condition, and with classifier-free guidance (Ho and Salimans, 2022):
+
+            output = unconditional + guidance (conditional - unconditional)
+
+        Args:
+            condition: A tensor of `condition_shape`, in the data's own units; or a class's name or number. With none,
+                each sample draws its class, in the shares of the training.
+            guidance: 1 is the plain conditional model. Any other takes two network calls for one.
+        """
+        if isinstance(guidance, bool) or not isinstance(guidance, Real) or not 0 <= float(guidance) < math.inf:
+            raise DqmcError(f"guidance must be a number of at least 0, not {guidance!r}.")
+        if guidance != 1 and not self.can_be_guided:
+            raise DqmcError(
+                "Guidance needs a model of classes whose training dropped the label at times (label_dropout). Leave "
+                "guidance at 1 for this one."
+            )
+        changed = copy.copy(self)
+        changed.guidance = float(guidance)
+        if condition is None and self.classes:
+            changed.condition = None
+            return changed
+        is_single = getattr(condition, "ndim", 0) == 0 and not isinstance(condition, list | tuple)
+        if is_single and (self.classes or isinstance(condition, str)):
+            condition = torch.eye(len(self.classes), device=CPU)[class_number(condition, self.classes)]
+        wanted = f"one of shape {self.condition_shape}" if self.condition_shape is not None else "none"
         try:
             condition = condition if isinstance(condition, Tensor) else torch.as_tensor(condition, device=CPU)
         except (RuntimeError, TypeError, ValueError):
-            kind = type(condition).__name__
-            raise DqmcError(f"The condition is a {kind}. Give a tensor of shape {self.condition_shape}.") from None
+            raise DqmcError(f"The condition is a {type(condition).__name__}, and this model takes {wanted}.") from None
         if tuple(condition.shape) != self.condition_shape:
-            wanted = f"one of shape {self.condition_shape}" if self.condition_shape else "none"
             raise DqmcError(f"The condition has shape {tuple(condition.shape)}, and this model takes {wanted}.")
-        changed = copy.copy(self)
-        changed.condition = upload(condition, self.device, self._network_dtype)[None]
+        is_index = condition.ndim == 0 and not condition.is_floating_point()  # as a network's own embedding takes
+        changed.condition = upload(condition, self.device, None if is_index else self._network_dtype)[None]
         return changed
 
     def accelerated(
@@ -171,7 +223,7 @@ class FlowTransport(TracingTransport):
         changed.device = self.device if device is None else with_index(device)
         changed.precision, changed._calls = precision, NetworkCalls(bfloat16=uses_bfloat16(precision, changed.device))
         if changed.device != self.device:
-            changed.network = lay_out_for(copy.deepcopy(self.network), changed.device).to(changed.device)
+            changed.network = lay_out_for(copy_of(self.network), changed.device).to(changed.device)
             changed.condition = None if self.condition is None else self.condition.to(changed.device)
         if uses_compiler(compile, changed.device):
             lay_out_for(changed.network, changed.device, is_compiled=True)
@@ -185,23 +237,40 @@ class FlowTransport(TracingTransport):
         return changed
 
     def push(self, z: Tensor) -> Tensor:
-        """The samples x of latents z, (n, *latent_shape). A solver that adds noise takes PyTorch's own here."""
-        return self._solve(z, torch.randn_like)
+        """The samples x of latents z, (n, *latent_shape). Any classes and added noise are PyTorch's own here."""
+        model = self._with_classes_of(torch.randn(len(z), device=self.device)) if self._draws_classes else self
+        return model._solve(z, torch.randn_like)
 
     def generate(self, noise: Noise) -> Tensor:
         """The samples whose latent is draw 0 of `noise`, and whose added noise is draws 1, 2, ... in turn."""
-        if not self.solver.adds_noise:
+        if not self.traits.adds_noise:
             return super().generate(noise)
         numbers = count()
 
-        def next_draw(like: Tensor) -> Tensor:
+        def draw(number: int, like: Tensor) -> Tensor:
             noise.tally[noise.source] += like.numel()
-            flat = noise.draw(next(numbers), tuple(like.shape[1:]), like.device, like.dtype)
-            return flat.view(like.shape)
+            return noise.draw(number, tuple(like.shape[1:]), like.device, like.dtype).view(like.shape)
+
+        def next_draw(like: Tensor) -> Tensor:
+            return draw(next(numbers), like)
 
         z = next_draw(torch.empty(noise.rows, *self.latent_shape, device=self.device, dtype=self.latent_dtype))
+        model = self._with_classes_of(draw(FIRST_NON_NORMAL, z.new_empty(len(z), 1))) if self._draws_classes else self
         with torch.set_grad_enabled(noise.is_differentiable):
-            return self._solve(z, next_draw)
+            return model._solve(z, next_draw)
+
+    def _with_classes_of(self, normals: Tensor) -> Self:
+        """With a class for each row, by inverting the shares' CDF at u = P(|Z| < |normal|).
+
+        A mirrored pair then has one class, and so cancels all that is odd in the noise.
+        """
+        borders = torch.tensor(list(self.classes.values()), dtype=torch.float64, device=CPU).cumsum(0)
+        borders = upload((borders[:-1] / borders[-1]).float(), self.device, torch.float32)
+        u = torch.erf(normals.detach().float().abs().view(-1, 1) / math.sqrt(2))
+        numbers = (u >= borders).sum(1, keepdim=True)
+        changed = copy.copy(self)
+        changed.condition = (numbers == torch.arange(len(self.classes), device=self.device)).to(self._network_dtype)
+        return changed
 
     def traced(self, z: Tensor) -> Traced:
         """The samples, their log-determinants (n,), and for each step whether it folded at any of the points.
@@ -209,34 +278,57 @@ class FlowTransport(TracingTransport):
             log |det dx/dz| = sum over k of log |det J_k| + log |det d decode / dy|,    J_k = dy_k / dy_(k-1)
 
         This is the Jacobian factor in the estimator of Chen and Yu (section 3.3), without that of the base map. It is
-        exact at any step count. A step has folded where det J_k <= 0: the map is then not one-to-one.
+        exact at any step count. A step has folded where det J_k <= 0: the map is then not one-to-one. A solver with
+        a history has no such factors, so its one determinant is that of dy_K / dz, and counts as the last step's.
         """
-        z = upload(z, self.device, widest_float(self.device))
-        y = z
-        log_det = z.new_zeros(len(z))
-        lowest_signs = []
+        y = z = upload(z, self.device, widest_float(self.device))
+        log_det, history = z.new_zeros(len(z)), History()
         with self._predicting(self._exact_calls()) as predict:
-            for step in self._steps(predict):
+            steps = self._steps(predict, torch.randn_like, history)
+            lowest_signs = [z.new_ones(())] * max(len(steps), 1)
+            for k, step in enumerate(steps):
                 y, jacobian = value_and_jacobian(step, y)
+                if history:
+                    break
                 sign, step_log_det = torch.linalg.slogdet(jacobian)
                 log_det += step_log_det
-                lowest_signs.append(sign.min())
-        if not lowest_signs:  # no steps, so nothing folds
-            lowest_signs.append(y.new_ones(()))
+                lowest_signs[k] = sign.min()
+        if history:
+            y, jacobian = self._end_to_end(z)
+            sign, log_det = torch.linalg.slogdet(jacobian)
+            lowest_signs[-1] = sign.min()
         folds = torch.stack(lowest_signs) <= 0
         if self._decodes_on_host():
             y, log_det, folds = to_host(y, log_det, folds)
         return Traced(self._decode(y), log_det + self.coordinates.log_det(y), folds)
 
     def jacobian(self, z: Tensor) -> Tensor:
-        """dy_K / dz = J_K ... J_1, (n, dim, dim). It is in the network's units: decoding is left out."""
-        y = upload(z, self.device, widest_float(self.device))
-        product = torch.eye(self.dim, dtype=y.dtype, device=y.device).expand(len(y), -1, -1)
+        """dy_K / dz, (n, dim, dim). It is in the network's units: decoding is left out."""
+        return self._end_to_end(upload(z, self.device, widest_float(self.device)))[1]
+
+    def _end_to_end(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """y_K and dy_K / dz = the first dim rows of S_K ... S_1.
+
+        S_k is the Jacobian of step k as a map of the whole state: y, beside the tensors in the solver's history.
+        """
+        history, shapes = History(), dict[str, torch.Size]()
+
+        def advance(step: Step, state: Tensor) -> Tensor:
+            y, *kept = state.split([self.dim, *(shape[1:].numel() for shape in shapes.values())], dim=1)
+            history.update({name: part.reshape(shapes[name]) for name, part in zip(shapes, kept, strict=True)})
+            y = step(y.reshape(z.shape))
+            tensors = {name: value for name, value in history.items() if isinstance(value, Tensor) and value.ndim}
+            shapes.clear()
+            shapes.update({name: value.shape for name, value in tensors.items()})
+            return torch.cat([each.reshape(len(y), -1) for each in (y, *tensors.values())], dim=1)
+
+        state = z.reshape(len(z), -1)
+        product = torch.eye(self.dim, dtype=z.dtype, device=z.device).expand(len(z), -1, -1)
         with self._predicting(self._exact_calls()) as predict:
-            for step in self._steps(predict):
-                y, jacobian = value_and_jacobian(step, y)
+            for step in self._steps(predict, torch.randn_like, history):
+                state, jacobian = value_and_jacobian(partial(advance, step), state)
                 product = jacobian @ product
-        return product
+        return state[:, : self.dim].reshape(z.shape), product[:, : self.dim]
 
     def verify(self, weighted: bool, batch_size: int) -> None:
         """Try the network and the solver alone: a few steps, in full precision, uncompiled and undecoded."""
@@ -246,7 +338,17 @@ class FlowTransport(TracingTransport):
         bare.output = self.output._replace(labels=None)
         bare.dtype = self.latent_dtype
         bare.precision, bare._calls = "float32", NetworkCalls()
-        TracingTransport.verify(bare, weighted, batch_size)
+        if self._draws_classes:
+            bare = bare.given(max(self.classes, key=self.classes.__getitem__), self.guidance)
+        try:
+            TracingTransport.verify(bare, weighted, batch_size)
+        except WrongJacobian as error:
+            if type(self.solver).step.__module__ == Solver.__module__:
+                raise
+            raise DqmcError(
+                f"{error.finding} If {type(self.solver).__name__} remembers earlier steps, it must keep those tensors "
+                "in model.history, each under a name. Else a part of it, or of the network, hides from autograd."
+            ) from None
 
     @contextmanager
     def _predicting(self, calls: NetworkCalls) -> Iterator[Predict]:
@@ -255,20 +357,40 @@ class FlowTransport(TracingTransport):
             raise DqmcError(f"This model needs a condition of shape {self.condition_shape}. Call .given(condition).")
         condition = None if self.condition is None else self.coordinates.encode_condition(self.condition)
         with calls.for_a_batch(self.network, self.device) as output:
-            yield lambda x, t: output(x, network_inputs(x, t, condition, self._network_dtype))
 
-    def _steps(self, predict: Predict, fresh_noise: Step = torch.randn_like) -> list[Step]:
-        """The maps step_1, ..., step_K."""
+            def predict(given: Tensor | None, x: Tensor, t: float) -> Tensor:
+                return output(x, network_inputs(x, t, given, self._network_dtype))
+
+            none = None if condition is None or self.guidance == 1 else torch.zeros_like(condition)
+            yield self._guided(partial(predict, condition), partial(predict, none))
+
+    def _guided(self, conditional: Predict, unconditional: Predict) -> Predict:
+        """Every prediction is linear in the output, so guiding that guides them all."""
+        if self.guidance == 1:
+            return conditional
+        return lambda x, t: torch.lerp(unconditional(x, t), conditional(x, t), self.guidance)
+
+    def _steps(self, predict: Predict, fresh_noise: Step, history: History) -> list[Step]:
+        """The maps step_1, ..., step_K. The first also scales the latent to the path's end."""
         if self.stands_still:
             return []
-        model = Diffusion(predict, self.schedule, self.prediction, fresh_noise)
-        return [partial(self.solver.step, model, t=t, s=s) for t, s in pairwise(self.solver.times())]
+        fresh_noise = fresh_noise if self.solver.adds_noise else self._refuse_noise
+        model = Diffusion(predict, self.objective, fresh_noise=fresh_noise, history=history)
+        times, scale = self.objective.sampling_times(self.solver.times()), self.objective.latent_scale
+        first, *later = (partial(self.solver.step, model, t=t, s=s) for t, s in pairwise(times))
+        return [first if math.isclose(scale, 1) else lambda z: first(scale * z), *later]
+
+    def _refuse_noise(self, like: Tensor) -> Tensor:
+        raise DqmcError(
+            f"{type(self.solver).__name__} calls model.fresh_noise. Say so with `adds_noise = True` in its class, and "
+            "that noise is stratified too."
+        )
 
     def _solve(self, z: Tensor, fresh_noise: Step) -> Tensor:
         """x = decode(y_K). The state y is kept in float32 at least, whatever the network's type."""
         y = z.to(torch.promote_types(z.dtype, torch.float32))
         with self._predicting(self._calls) as predict:
-            for step in self._steps(predict, fresh_noise):
+            for step in self._steps(predict, fresh_noise, {}):
                 y = step(y)
         return self._decode(y)
 
@@ -291,6 +413,20 @@ class FlowTransport(TracingTransport):
         condition = None if self.condition is None else self.condition.to(y.device)
         x = self.coordinates.inside(self.coordinates.decode(y, condition).to(self.dtype))
         return x if self.output.labels is None else x.flatten(1)  # named variables lie side by side
+
+
+def class_number(label: Any, shares: Mapping[str, float]) -> int:
+    """A number counts from 0, unless some classes are named by numbers: then it must be a name."""
+    label, names = label.item() if hasattr(label, "item") else label, list(shares)
+    is_number = isinstance(label, Integral) and not isinstance(label, bool) and 0 <= int(label) < len(names)
+    name = names[label] if is_number and not any(map(str.isdigit, names)) else unicodedata.normalize("NFC", str(label))
+    if not names:
+        raise DqmcError(f"This model has no classes, so it cannot sample {label!r}. Leave the label out.")
+    if not shares.get(name):
+        seen = [name for name in names if shares[name]]
+        listed = ", ".join(seen[:MAX_LISTED_CLASSES]) + ", ..." * (len(seen) > MAX_LISTED_CLASSES)
+        raise DqmcError(f"The training had no class {label!r}.{suggestion(label, seen)} Choose from: {listed}.")
+    return names.index(name)
 
 
 # Calls of a user's network: its inputs, its precision, its own Jacobian if it has one, and its compilation.

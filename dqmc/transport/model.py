@@ -206,9 +206,9 @@ FIXED_STEPS = (
     "function as sample(n, steps) and wrap it with dqmc.from_sampler(sample, steps=K)."
 )
 NO_DENSITY = (
-    "Importance weights need each sample's density, and so a one-to-one map. A model that adds noise, clips or decodes "
-    "has none. Use a deterministic solver (eta = 0), wrap a one-to-one map with dqmc.from_callable(..., "
-    "invertible=True), or leave the density out (estimator=plain)."
+    "Importance weights need each sample's density, and so a one-to-one map. A model that adds noise, draws its class, "
+    "clips or decodes has none. Use a deterministic solver (eta = 0) and one class, wrap a one-to-one map with "
+    "dqmc.from_callable(..., invertible=True), or leave the density out (estimator=plain)."
 )
 
 

@@ -1,9 +1,10 @@
-"""Variance-preserving noise schedules: x_t = alpha(t) x_0 + sigma(t) noise, for t in [0, 1].
+"""Paths from the data, at t = 0, to noise, at t = 1: x_t = alpha(t) x + sigma(t) noise.
 
-These are the marginals of the forward SDE of Chen and Yu (section 2.4), as dx = -beta x / 2 dt + sqrt(beta) dw. The
-data is at t = 0, and the latent at t = 1.
+The two here preserve the variance: alpha^2 + sigma^2 = 1. They are the marginals of the forward SDE of Chen and Yu
+(section 2.4), as dx = -beta x / 2 dt + sqrt(beta) dw.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,34 +17,57 @@ from dqmc.errors import DqmcError, check_positive
 
 # In steps. A time that rounding has put this little above a grid point is on it.
 GRID_TOLERANCE = 1e-9
+# Of a difference quotient, whose error in float64 is then about 1e-10.
+RELATIVE_STEP = 2**-19
 
 
 class Schedule(ABC):
-    """A schedule is its log alpha(t)^2; sigma follows from alpha^2 + sigma^2 = 1."""
+    """A path, and the times at which it is trained. Times are float64 tensors on the CPU.
 
-    @abstractmethod
-    def log_signal(self, t: Tensor) -> Tensor:
-        """log alpha(t)^2, for float64 times on the CPU."""
-
-    @abstractmethod
-    def beta(self, t: float) -> float:
-        """The rate -d/dt log alpha(t)^2."""
+    A subclass defines `training_times` and `scales`, or in place of that `log_signal` if alpha^2 + sigma^2 = 1.
+    """
 
     @abstractmethod
     def training_times(self, u: Tensor) -> Tensor:
         """Map uniform numbers in [0, 1) to the times at which the network is trained."""
 
     def scales(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        """alpha(t) and sigma(t) = sqrt(1 - alpha(t)^2), each of the shape of `t`."""
+        """alpha(t) and sigma(t), each of the shape of `t`."""
         log_signal = self.log_signal(t)
         alpha = (log_signal / 2).exp()
         sigma = (-log_signal.expm1()).sqrt()  # expm1 keeps sigma accurate near t = 0
         return alpha, sigma
 
+    def log_signal(self, t: Tensor) -> Tensor:
+        """log alpha(t)^2."""
+        if type(self).scales is Schedule.scales:
+            raise DqmcError(f"The schedule {type(self).__name__} has no path. Define its scales, or its log_signal.")
+        return 2 * self.scales(t)[0].log()
+
+    def sampling_times(self, times: list[float]) -> list[float]:
+        """The times that a solver visits, for the `times` from 1 to 0 that it asks for."""
+        return times
+
+    @property
+    def latent_scale(self) -> float:
+        """Sampling starts from a standard normal times this: the deviation of x_1, for data of unit variance."""
+        return math.hypot(*self.scales_at(1))
+
     def scales_at(self, t: float) -> tuple[float, float]:
         """alpha and sigma at one time. They are computed on the host, so a solver's step waits for no device."""
         alpha, sigma = self.scales(torch.tensor(t, dtype=torch.float64, device="cpu"))
         return alpha.item(), sigma.item()
+
+    def rates_at(self, t: float) -> tuple[float, float]:
+        """alpha' and sigma' at t > 0, by differences of second order on the side to which a solver steps."""
+        h = RELATIVE_STEP * t
+        now, before, earlier = (self.scales_at(t - k * h) for k in range(3))
+        d_alpha, d_sigma = ((3 * now[i] - 4 * before[i] + earlier[i]) / (2 * h) for i in range(2))
+        return d_alpha, d_sigma
+
+    def beta(self, t: float) -> float:
+        """The rate -d/dt log alpha(t)^2."""
+        return -2 * self.rates_at(t)[0] / self.scales_at(t)[0]
 
 
 @dataclass(frozen=True)

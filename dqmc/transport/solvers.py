@@ -9,13 +9,16 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from dqmc import limits
 from dqmc.errors import DqmcError, check_choice, make_fields_plain
+from dqmc.transport.objectives import Denoising, Objective
 from dqmc.transport.schedules import Schedule
 
 SPACING_POWERS = {"linear": 1, "quadratic": 2}
@@ -45,7 +48,10 @@ class Solver(ABC):
 
     @abstractmethod
     def step(self, model: Diffusion, x: Tensor, t: float, s: float) -> Tensor:
-        """Move a batch `x` of shape (n, *event) from time `t` to time `s` < `t`."""
+        """Move a batch `x` of shape (n, *event) from time `t` to time `s` < `t`.
+
+        What a later step needs goes in `model.history`.
+        """
 
 
 @dataclass(frozen=True)
@@ -82,7 +88,7 @@ class DDIM(Solver):
     """DDIM without clipping (Song, Meng and Ermon, 2021, equations 12 and 16). `eta` = 0 adds no noise.
 
         x_s = alpha_s sample + sqrt(sigma_s^2 - c^2) noise + c z
-        c = eta (sigma_s / sigma_t) sqrt(1 - (alpha_t / alpha_s)^2)
+        c = eta sigma_s sqrt(1 - (alpha_t sigma_s / (alpha_s sigma_t))^2)
 
     `sample` and `noise` are the model's predictions at (x_t, t), and z is a fresh standard normal. The last step has
     sigma_s = 0 and draws none. Chen and Yu use eta = 0 for their vorticity experiment (appendix A.4).
@@ -106,7 +112,7 @@ class DDIM(Solver):
         if self.eta == 0 or sigma_s == 0:
             return alpha_s * sample + sigma_s * noise
         alpha_t, sigma_t = model.schedule.scales_at(t)
-        c = self.eta * sigma_s / sigma_t * math.sqrt(1 - (alpha_t / alpha_s) ** 2)
+        c = self.eta * sigma_s * math.sqrt(1 - (alpha_t * sigma_s / (alpha_s * sigma_t)) ** 2)
         noise_scale = math.sqrt(max(sigma_s**2 - c**2, 0))  # rounding may put c above sigma_s
         return alpha_s * sample + noise_scale * noise + c * model.fresh_noise(x)
 
@@ -118,7 +124,37 @@ class DDPM(DDIM):
     eta: float = 1.0
 
 
-NAMED: dict[str, type[Euler | DDIM | Heun]] = {"euler": Euler, "ddim": DDIM, "ddpm": DDPM, "heun": Heun}
+@dataclass(frozen=True)
+class DPM(Solver):
+    """DPM-Solver++(2M) (Lu and others, 2022, algorithm 2): of second order, at one network call a step.
+
+    With lambda = log(alpha / sigma) and h = lambda_s - lambda_t, it extrapolates the predicted sample along lambda:
+
+        D = sample + (h / (2 h_before)) (sample - sample_before)
+        x_s = (sigma_s / sigma_t) x_t + alpha_s (1 - exp(-h)) D
+
+    The first and the last step have D = sample, and are DDIM's.
+    """
+
+    def step(self, model: Diffusion, x: Tensor, t: float, s: float) -> Tensor:
+        sample, _ = model.denoise(x, t)
+        (alpha_t, sigma_t), (alpha_s, sigma_s) = model.schedule.scales_at(t), model.schedule.scales_at(s)
+        decay = alpha_t * sigma_s / (alpha_s * sigma_t)  # exp(-h)
+        h = -math.log(decay) if decay else math.inf
+        d = sample
+        if model.history and s > 0:
+            d = sample + h / (2 * model.history["h"]) * (sample - model.history["sample"])
+        model.history.update(sample=sample, h=h)
+        return sigma_s / sigma_t * x + alpha_s * (1 - decay) * d
+
+
+NAMED: dict[str, type[Euler | DDIM | Heun | DPM]] = {
+    "euler": Euler,
+    "ddim": DDIM,
+    "ddpm": DDPM,
+    "heun": Heun,
+    "dpm": DPM,
+}
 
 
 def as_solver(solver: str | Solver | None, steps: int | None, default: Solver) -> Solver:
@@ -146,76 +182,45 @@ def _with_steps(solver: Solver, steps: int) -> Solver:
     return changed
 
 
-# A network, a schedule and what the network predicts, seen as a probability-flow ODE.
-#
-# The ODE is dx/dt = f(x, t) - g(t)^2 score(x, t) / 2 (Chen and Yu, section 2.4). A variance-preserving schedule has
-# f = -beta x / 2 and g^2 = beta.
-
-# "velocity" is the released spelling of "v". Everywhere else the word means dx/dt.
-PREDICTIONS = ("noise", "v", "sample", "drift", "velocity")
-
-
-def input_and_target(
-    prediction: str, output: Tensor, x: Tensor, noise: Tensor, alpha: Tensor, sigma: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The two tensors whose distance is the training loss, for clean data `x` and the `noise` added to it.
-
-    `output` is the network's at alpha x + sigma noise. All three are (n, *event), and `alpha` and `sigma` broadcast to
-    that. A drift is compared as v = sigma drift, so that its target stays finite as sigma goes to 0.
-    """
-    if prediction == "noise":
-        return output, noise
-    if prediction == "sample":
-        return output, x
-    predicted_v = sigma * output if prediction == "drift" else output
-    return predicted_v, alpha * noise - sigma * x
-
-
 @dataclass(frozen=True)
 class Diffusion:
-    """What a solver sees. With x_t = alpha x_0 + sigma noise, `network(x_t, t)` predicts one of:
+    """What a solver sees: `network(x_t, t)` as the probability-flow ODE of Chen and Yu (section 2.4).
 
-    - `noise`: the noise;
-    - `sample`: x_0;
-    - `v`: alpha noise - sigma x_0;
-    - `drift`: v / sigma, so that the ODE's field is beta alpha / 2 times the output, with no pole at t = 0.
-
-    `fresh_noise(x)` gives standard normals of the shape of `x`, stratified over its rows during an estimate.
+    Attributes:
+        schedule: The path. If it is an `Objective`, that also says what the network predicts.
+        prediction: Otherwise, one of `Denoising`'s.
+        fresh_noise: Gives standard normals of the shape of its argument, stratified over its rows during an estimate.
+        history: What a solver keeps between one batch's steps, by name: numbers, and tensors (n, ...). The transport
+            differentiates through those, so a multistep solver gets exact weights too.
     """
 
     network: Callable[[Tensor, float], Tensor]
     schedule: Schedule
     prediction: str = "noise"
     fresh_noise: Callable[[Tensor], Tensor] = torch.randn_like
+    history: dict[str, Any] = field(default_factory=dict)
 
-    def __post_init__(self) -> None:
-        check_choice("prediction", self.prediction, PREDICTIONS)
+    @cached_property
+    def _objective(self) -> Objective:
+        return self.schedule if isinstance(self.schedule, Objective) else Denoising(self.schedule, self.prediction)
 
-    def _predicted_v(self, x: Tensor, t: float, alpha: float, sigma: float) -> Tensor:
-        """Any kind of output as v, by noise = sigma x + alpha v and x_0 = alpha x - sigma v."""
-        output = self.network(x, t)
-        if self.prediction == "noise":
-            return (output - sigma * x) / alpha
-        if self.prediction == "sample":
-            return (alpha * x - output) / sigma
-        if self.prediction == "drift":
-            return sigma * output
-        return output
+    def _output(self, x: Tensor, t: float) -> Tensor:
+        c, time, *_ = self._objective.readout(t)
+        return self.network(x if c == 1 else c * x, time)
 
     def denoise(self, x: Tensor, t: float) -> tuple[Tensor, Tensor]:
-        """The predicted x_0 = alpha x - sigma v and noise = sigma x + alpha v, for a batch `x`, (n, *event)."""
-        alpha, sigma = self.schedule.scales_at(t)
-        v = self._predicted_v(x, t, alpha, sigma)
-        return alpha * x - sigma * v, sigma * x + alpha * v
+        """The predicted sample and noise, for a batch `x` (n, *event) at time `t`."""
+        output, readout = self._output(x, t), self._objective.readout(t)
+        return _mixed(x, output, *readout.sample), _mixed(x, output, *readout.noise)
 
     def velocity(self, x: Tensor, t: float) -> Tensor:
-        """The field of the probability-flow ODE at a batch `x`, (n, *event). With score = -noise / sigma,
+        """The ODE's field alpha' sample + sigma' noise, at a batch `x` (n, *event).
 
-            dx/dt = -beta (x + score) / 2 = beta alpha v / (2 sigma)
-
-        Chen and Yu call this field v_theta. It is not the prediction v.
+        Where alpha^2 + sigma^2 = 1 this is -beta (x + score) / 2, with score = -noise / sigma. Chen and Yu call it
+        v_theta. It is not the prediction v.
         """
-        alpha, sigma = self.schedule.scales_at(t)
-        beta = self.schedule.beta(t)
-        v = self._predicted_v(x, t, alpha, sigma)
-        return beta * alpha / (2 * sigma) * v
+        return _mixed(x, self._output(x, t), *self._objective.readout(t).velocity)
+
+
+def _mixed(x: Tensor, output: Tensor, p: float, q: float) -> Tensor:
+    return torch.add(q * output, x, alpha=p)

@@ -14,9 +14,10 @@ from dqmc.apps.paired.regression import Regression
 from dqmc.devices import all_to_host, upload
 from dqmc.estimators.densities import as_log_prob
 from dqmc.estimators.integrand import MIN_FIELD_VALUES, Integrand
-from dqmc.training.batches import TensorExamples, as_it_is, make_batch
-from dqmc.training.module import DiffusionModule
+from dqmc.training.batches import as_it_is, make_batch
+from dqmc.training.examples import TensorExamples
 from dqmc.training.recipe import Recipe
+from dqmc.training.resumable import RecipeModule
 from dqmc.training.specs import ModelSpec, describe
 from dqmc.transport import ContinuousVP, DiscreteVP, Euler, FlowTransport
 from dqmc.transport.flow import Coordinates
@@ -52,7 +53,7 @@ def test_a_training_step(network, schedule):
     examples = (Conditioned if given else TensorExamples)(dqmc.randn(4, shape, seed=0))
     batch, found = as_it_is(make_batch(examples, Coordinates(), torch.arange(4), 0)), []
     for device in (torch.device("cpu"), DEVICE):
-        module = DiffusionModule(spec, Recipe(steps=1), 1, 0, {}).to(device)
+        module = RecipeModule(spec, Recipe(steps=1), 1, 0, {}).to(device)
         (moved,) = _recursive_to(batch, device, False)  # as DistributedDataParallel moves it
         loss = module.training_step(module.transfer_batch_to_device(moved, device, 0), 0)
         loss.backward()

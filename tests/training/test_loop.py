@@ -6,12 +6,13 @@ import pytest
 import torch
 
 import dqmc
-from dqmc.training.batches import TensorExamples, TrainingBatches, TrainingData
+from dqmc.training.batches import TrainingBatches
 from dqmc.training.checkpoint import TrainedTransport, read_checkpoint
+from dqmc.training.examples import TensorExamples, TrainingData
 from dqmc.training.hardware import Hardware
 from dqmc.training.loop import train
-from dqmc.training.module import DiffusionModule
 from dqmc.training.recipe import Recipe
+from dqmc.training.resumable import RecipeModule
 from dqmc.training.specs import ModelSpec, describe
 from dqmc.transport import DDIM, ContinuousVP, DiscreteVP
 from dqmc.transport.flow import Coordinates
@@ -44,7 +45,7 @@ def test_training_learns_a_gaussian(prediction, loss, schedule):
 
 def test_the_average_follows_its_recursion(tmp_path):
     recipe = Recipe(steps=1, learning_rate=0.1)
-    initial = DiffusionModule(SPEC, recipe, 1, seed=0, origin={}).network.state_dict()
+    initial = RecipeModule(SPEC, recipe, 1, seed=0, origin={}).network.state_dict()
     run(recipe, folder=tmp_path)
     last = read_checkpoint(tmp_path / "last.ckpt")
     trained = last["state_dict"]["network.head.weight"]

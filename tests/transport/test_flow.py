@@ -10,7 +10,7 @@ from dqmc.apps.posteriors.whitening import Box, Whitening
 from dqmc.networks import UNet
 from dqmc.transport import DDIM, ContinuousVP, DiscreteVP, Euler, FlowTransport, Heun
 from dqmc.transport.flow import Rescaling
-from dqmc.transport.solvers import PREDICTIONS
+from dqmc.transport.objectives import PREDICTIONS
 from tests.exact import MixtureField, mixture_flow, random_mlp
 
 SOLVERS = [Euler, DDIM, Heun]

@@ -17,15 +17,17 @@ from dqmc.errors import DqmcError
 from dqmc.structure import PERIODS
 from dqmc.training.checkpoint import TrainedTransport
 from dqmc.training.specs import ModelSpec
-from dqmc.transport.flow import Predict, Step
+from dqmc.transport.flow import History, Predict, Step
 from dqmc.transport.model import Output
 
 
 class PairedTransport(TrainedTransport):
     """The network models what the linear `fit` gets wrong. `valid_time` is that of the samples, if it is known."""
 
-    def __init__(self, spec: ModelSpec, weights: dict[str, Tensor], origin: dict[str, Any], trust: bool) -> None:
-        super().__init__(spec, weights, origin, trust)
+    def __init__(
+        self, spec: ModelSpec, weights: dict[str, Tensor], origin: dict[str, Any], trust: bool, **parts: Any
+    ) -> None:
+        super().__init__(spec, weights, origin, trust, **parts)
         assert isinstance(self.coordinates, Regression)
         self.fit = self.coordinates
         self.valid_time: str | None = None
@@ -76,7 +78,7 @@ class PairedTransport(TrainedTransport):
         changed._warned = set()
         return changed
 
-    def given(self, condition: Any) -> Self:
+    def given(self, condition: Any = None, guidance: float = 1.0) -> Self:
         """The same model for one condition: a tensor of `condition_shape`, or one time of xarray's objects.
 
         That may be on any grid, as its file has it. The samples then have the target's variables and labels.
@@ -88,7 +90,7 @@ class PairedTransport(TrainedTransport):
                 "model.uncalibrated() predicts without one."
             )
         values, labelled = self._reader.read(condition, set() if self._warned is None else self._warned)
-        changed = super().given(values)
+        changed = super().given(values, guidance)
         changed.output = Output() if labelled is None else Output(parameters=labelled.labels, labels=labelled.labels)
         changed.valid_time = None if labelled is None else labelled.time
         return changed
@@ -110,12 +112,12 @@ class PairedTransport(TrainedTransport):
         quantiles = upload(torch.special.ndtri((torch.arange(members, device=CPU) + 0.5) / members), device)
         return self.fit.decode(quantiles.view(-1, 1, 1, 1), upload(condition, device)[None])
 
-    def _steps(self, predict: Predict, fresh_noise: Step = torch.randn_like) -> list[Step]:
+    def _steps(self, predict: Predict, fresh_noise: Step, history: History) -> list[Step]:
         """The calibration scales all noise. For the latent it is part of the first step, so that J_1 includes it."""
         if self.calibration is None:
-            return super()._steps(predict, fresh_noise)
+            return super()._steps(predict, fresh_noise, history)
         scaled = self.calibration.scaled
-        first, *later = super()._steps(predict, lambda like: scaled(fresh_noise(like)))
+        first, *later = super()._steps(predict, lambda like: scaled(fresh_noise(like)), history)
         return [lambda z: first(scaled(z)), *later]
 
 

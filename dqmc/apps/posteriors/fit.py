@@ -32,8 +32,8 @@ from dqmc.formatting import format_number
 from dqmc.noise.bases import FarLaw
 from dqmc.progress import is_watched, showing_progress
 from dqmc.samplers.points import Purpose, chosen_seed, spawn, torch_generator
-from dqmc.training.batches import TrainingData
 from dqmc.training.checkpoint import Checkpoint, TrainedTransport, Trainer, checkpoint_content
+from dqmc.training.examples import TrainingData
 from dqmc.training.hardware import Hardware
 from dqmc.training.recipe import Recipe
 from dqmc.training.specs import DTYPES, ModelSpec, describe
@@ -56,8 +56,10 @@ class FittedTransport(TrainedTransport):
         evaluations: Of the density, in the fit.
     """
 
-    def __init__(self, spec: ModelSpec, weights: dict[str, Tensor], origin: dict[str, Any], trust: bool) -> None:
-        super().__init__(spec, weights, origin, trust)
+    def __init__(
+        self, spec: ModelSpec, weights: dict[str, Tensor], origin: dict[str, Any], trust: bool, **parts: Any
+    ) -> None:
+        super().__init__(spec, weights, origin, trust, **parts)
         fitting = origin.get("fit", {})
         self.rung: str = fitting.get("rung", "network")
         self.reason: str = fitting.get("reason", "")

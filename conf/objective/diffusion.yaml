@@ -1,0 +1,2 @@
+# Denoising regression, which `schedule` and `prediction` choose.
+_target_: dqmc.transport.Denoising

@@ -1,0 +1,2 @@
+_target_: dqmc.transport.FlowMatching
+times: uniform             # of training; or logit_normal
