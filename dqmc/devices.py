@@ -303,6 +303,12 @@ def uses_compiler(wanted: bool | str, device: torch.device) -> bool:
     return device.type == "cuda" if wanted == "auto" else bool(wanted)
 
 
+def first_weight(network: nn.Module, dtype: torch.dtype = torch.float32) -> Tensor:
+    """It has the network's device and type. One with no weights is on the CPU, in `dtype`."""
+    weights = (weight for weight in network.parameters() if weight.is_floating_point())
+    return next(weights, torch.empty(0, dtype=dtype, device=CPU))
+
+
 def copy_of(network: nn.Module) -> nn.Module:
     """A deep copy. `weight_norm` and pruning keep a computed weight, which cannot be copied with its graph."""
     held = (value for module in network.modules() for value in vars(module).values() if isinstance(value, Tensor))

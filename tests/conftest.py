@@ -21,7 +21,7 @@ TINY += ["training.validation_examples=256", "training.steps=300", "training.val
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
-os.environ.update(OMP_NUM_THREADS="1", HF_HUB_OFFLINE="1", WANDB_ERROR_REPORTING="false")
+os.environ.update(OMP_NUM_THREADS="1", HF_HUB_OFFLINE="1", HF_DATASETS_OFFLINE="1", WANDB_ERROR_REPORTING="false")
 if os.environ.get("DQMC_DEVICE") != "real":
     os.environ["CUDA_VISIBLE_DEVICES"] = ""
 os.environ.update(WANDB_BASE_URL="http://127.0.0.1:9", no_proxy="127.0.0.1")

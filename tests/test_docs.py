@@ -22,10 +22,11 @@ import dqmc
 from dqmc.cli import report
 from dqmc.cli.main import CONFIGS
 from examples.pretrained import tiny_unet
+from tests.tasks.test_images import write_classes
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
-PACKAGES = ["samplers", "transport", "estimators", "networks", "tasks", "tasks.vorticity", "studies"]
+PACKAGES = ["samplers", "transport", "estimators", "networks", "tasks", "tasks.vorticity", "studies", "training"]
 PACKAGES = [dqmc, *(importlib.import_module(f"dqmc.{name}") for name in PACKAGES)]
 PUBLIC = {f"{package.__name__}.{name}": getattr(package, name) for package in PACKAGES for name in package.__all__}
 BLOCK = r"^```{}\n((?:(?!```).*\n)*)```\n(?:\n```text\n((?:(?!```).*\n)*)```)?"
@@ -36,6 +37,7 @@ SMALLER = {
     "mnist": f"{UNET} task.mirrors=[]",
     "vorticity": f"{UNET} task.grid=[32,17] task.frames=10 task.train=2 task.validation=1 task.test=2 study.contexts=2 "
     "task.train_windows=null task.validation_windows=null",
+    "images": UNET,
     "paired": f"{UNET} study.cases=2",
     "custom": "network.width=16 n=32",
     "pretrained": "task.steps=5",
@@ -44,7 +46,7 @@ SMALLER = {
 BRIEFLY = "training.steps=2 training.batch_size=4 training.validation_examples=2 replicates=2 trainer=cpu"
 # By the language of their blocks, which train several models or take a thousand steps.
 SLOW_PAGES = {
-    "sh": ("cluster.md", "sweeps.md", "vorticity.md", "scores.md", "paired.md", "posterior.md"),
+    "sh": ("images.md", "cluster.md", "sweeps.md", "vorticity.md", "scores.md", "paired.md", "posterior.md"),
     "python": ("sampler.md", "hub.md", "paired.md", "posterior.md"),
 }
 NEEDS_A_CLUSTER = ("hydra/launcher", "hydra.launcher", "trainer")
@@ -71,6 +73,8 @@ def readers_folder(commands, trained, monkeypatch):
     shutil.copy(ROOT / "examples/my_model.py", ".")
     shutil.copytree(ROOT / "examples", "examples")
     np.savetxt("draws.csv", dqmc.randn(256, 2, seed=0), delimiter=",", header="a,b", comments="")
+    write_classes(Path("fashion"))
+    Path("fashion/red").rename("fashion/sneaker")
     blocks = {"down_block_types": ["DownBlock2D"], "up_block_types": ["UpBlock2D"], "block_out_channels": [8]}
     colours = UNet2DModel(sample_size=4, norm_num_groups=4, layers_per_block=1, add_attention=False, **blocks)
     DDPMPipeline(colours, DDPMScheduler()).save_pretrained("pipeline")  # in place of the model on the hub
@@ -80,7 +84,7 @@ def readers_folder(commands, trained, monkeypatch):
 
 
 @pytest.mark.fresh_seeds
-@pytest.mark.filterwarnings("ignore::dqmc.DqmcWarning")
+@pytest.mark.filterwarnings("ignore::dqmc.DqmcWarning", "ignore:::lightning")
 @pages_with("python")
 def test_python_blocks_run_and_print_what_is_shown(page, readers_folder, commands, monkeypatch, quick_fit, capsys):
     if "import pyro" in page.read_text() and not hasattr(torch.jit, "script"):
@@ -90,6 +94,8 @@ def test_python_blocks_run_and_print_what_is_shown(page, readers_folder, command
         runpy.run_path("examples/coarsen_a1b.py")
         files = ["task.target=fine.nc", "task.condition=coarse.nc"]
         run_small(commands, "train", ["experiment=paired", *files, "hydra.run.dir=model"])
+    if page.name == "images.md":
+        run_small(commands, "train", ["experiment=images", "task.data=fashion", "hydra.run.dir=models/1"])
     pipeline = DDPMPipeline(tiny_unet(), DDPMScheduler())
     names = {"__name__": __name__, "pipeline": pipeline}
     for code, shown in blocks(page, "python"):
@@ -154,6 +160,7 @@ DOCUMENTED = {"dqmc": dqmc} | {
 }
 
 
+@pytest.mark.filterwarnings("ignore:::lightning")
 @pytest.mark.parametrize("name", DOCUMENTED)
 def test_docstring_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -214,3 +221,21 @@ def test_the_plain_isrqmc_gives_the_replicates_of_estimate(trained, monkeypatch)
     torch.testing.assert_close(names["values"], result.values, rtol=1e-5, atol=0)
     student = result.half_width(0.95) * result.stderr / result.error  # without the allowance
     assert names["half_width"].item() == pytest.approx(student, rel=1e-2)
+
+
+@pytest.mark.filterwarnings("ignore::dqmc.DqmcWarning")
+def test_the_manuals_own_task_and_network_train(commands, without_drawing):
+    page = ROOT / "docs/training.md"
+    task, (experiment, network, _) = blocks(page, "python")[0][0], (text for text, _ in blocks(page, "yaml"))
+    assert len((task + experiment).splitlines()) < 25
+    for name, text in {"rings.py": task, "experiment/rings.yaml": experiment, "network/hub.yaml": network}.items():
+        (path := commands.folder / "mine" / name).parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+    small = ["training.steps=300", "network.width=32", "training.learning_rate=0.01", "n=64", "replicates=4"]
+    rings = ["--config-dir", "mine", "experiment=rings", "objective=flow", "evaluate=true"]
+    commands.here("train", *rings, *small, "hydra.run.dir=rings")
+    assert commands.results("rings")["rows"][-1]["mean"] == pytest.approx(2, abs=0.2)
+    write_classes(commands.folder / "photos")
+    images = ["--config-dir", "mine", "experiment=images", "task.data=photos", "network=hub", *BRIEFLY.split()]
+    commands.here("train", *images, "evaluate=true", "guidance=2", "n=4", "solver.steps=2", "hydra.run.dir=hub")
+    assert dqmc.load(commands.folder / "hub/checkpoints/best.ckpt", trust=True).classes == {"green": 4, "red": 11}

@@ -1,10 +1,11 @@
+import gzip
 from pathlib import Path
 
 import pytest
 import torch
 
 import dqmc
-from examples import eight_schools, from_samples, my_model, pretrained, rqmc_points
+from examples import eight_schools, from_samples, idx_to_folder, my_model, pretrained, rqmc_points
 
 
 def test_eight_schools_agree_with_quadrature(quick_fit):
@@ -43,3 +44,11 @@ def test_the_plain_ddpm_loop_has_the_mean_of_its_dots():
 def test_only_independent_points_leave_cells_empty(tmp_path):
     independent, even = rqmc_points.main(tmp_path / "points.png")
     assert even == 0 and abs(independent - 64 / torch.e) < 10
+
+
+def test_idx_files_become_a_folder_of_classes(tmp_path):
+    (tmp_path / "train-images-idx3-ubyte.gz").write_bytes(gzip.compress(bytes(16 + 784) + b"\xff" * 784))
+    (tmp_path / "train-labels-idx1-ubyte.gz").write_bytes(gzip.compress(bytes(8) + bytes([7, 8])))
+    idx_to_folder.main(tmp_path, tmp_path / "fashion")
+    source = dqmc.tasks.Images(tmp_path / "fashion").source
+    assert source.names == ["bag", "sneaker"] and [source.read(n, (1, 28, 28)).mean() for n in (0, 1)] == [1, 0]

@@ -28,7 +28,7 @@ def test_the_library_loads_no_framework():
 @pytest.mark.parametrize("command", ["train", "evaluate"])
 def test_help_lists_groups_and_examples_without_loading_torch(command):
     output = loaded_by(f"from dqmc.cli import main; sys.argv[1:] = ['--help']; main.{command}()")
-    assert "solver: ddim, ddpm, euler, heun" in output
+    assert "solver: ddim, ddpm, dpm, euler, heun" in output
     assert f"dqmc-{command} experiment=gmm" in output
     assert "torch" not in output.split()
 

@@ -25,6 +25,8 @@ DEFAULT_POOL = np.random.SeedSequence(0).pool_size
 CORRECTION, LATER_DRAWS, ROW_ORDER, UNSTRATIFIED, CALLS, LEADING = range(2**31, 2**31 + 6)
 # A model's normal draws are numbered from 0, and those that are made into other laws from here.
 FIRST_NON_NORMAL = 2**29
+# The one from which a model of dqmc's draws its class.
+CLASS_DRAW = 2**30 - 1
 
 
 class Purpose(IntEnum):

@@ -13,6 +13,7 @@ from dqmc.samplers.latin import IID, Antithetic, Automatic, IndependentPoints, L
 from dqmc.samplers.lattice import GENERATING_VECTOR, Lattice
 from dqmc.samplers.points import (
     CALLS,
+    CLASS_DRAW,
     FIRST_NON_NORMAL,
     LATER_DRAWS,
     LEADING,
@@ -93,7 +94,7 @@ class Randomization:
         if not dtype.is_floating_point:
             raise DqmcError(f"Normals need a floating-point dtype, not {dtype}.")
         points, cosine = self.points(draw, size_of(shape), device), unmirrored(self.sampler)
-        if not isinstance(cosine, Cosine):
+        if not isinstance(cosine, Cosine) or draw == CLASS_DRAW:
             return points.normal(rows.start, rows.stop, dtype)
         basis = low_frequencies(shape, cosine.leading)
         leading = self._leading_set(cosine).points(draw, basis.count, device)

@@ -16,7 +16,7 @@ from dqmc.tasks.task import ExpectationTask, Quantities
 from dqmc.training.checkpoint import Checkpoint
 from dqmc.training.examples import TensorExamples, TrainingData
 from dqmc.training.specs import describe
-from dqmc.transport import Heun
+from dqmc.transport import DPM
 
 
 def _widened(x: Tensor) -> Tensor:
@@ -51,7 +51,7 @@ class GaussianMixture(ExpectationTask):
 
     def usual_solver(self, checkpoint: Checkpoint, configured: dict[str, Any]) -> dict[str, Any]:
         """On other paths than the paper's, its few Euler steps narrow the samples, and the weights get a heavy tail."""
-        return describe(Heun(32)) if "objective" in checkpoint["model"] else configured
+        return describe(DPM(24)) if "objective" in checkpoint["model"] else configured
 
     def sample(self, n: int, generator: torch.Generator) -> Tensor:
         component = torch.randint(len(self.means), (n,), generator=generator, device=CPU)

@@ -119,7 +119,8 @@ def _pixels_of(content: bytes, side: int) -> np.ndarray:
         opened.draft(None, (side, side))
         image = ImageOps.exif_transpose(opened)
     if image.mode.startswith(("I", "F")):  # converting these would clip them at 255
-        return np.asarray(image)[None]
+        has_16_bits = image.mode == "I" and opened.format != "TIFF"
+        return np.asarray(image, dtype=np.uint16 if has_16_bits else None)[None]
     is_grey = Image.getmodebase(image.mode) == "L"
     pixels = np.asarray(image.convert("RGBA" if image.has_transparency_data else "L" if is_grey else "RGB"))
     pixels = _on_white(np.moveaxis(np.atleast_3d(pixels), 2, 0))

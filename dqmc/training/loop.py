@@ -132,6 +132,8 @@ def train(
             batches = RecipeData(module, data, hardware, seed, rank, range(done, total))
             trainer.fit(module, datamodule=batches, ckpt_path=last)
             stopper = "A callback or trainer.max_time" if "max_time" in hardware.options else "A callback"
+            if not trainer.global_step:
+                raise DqmcError(f"{stopper} stopped the training before its first step, so there is no model.")
             if trainer.global_step == done:
                 message = f"{stopper} stopped the training at once, so the model is still that of step {done}."
                 warnings.warn(message, DqmcWarning, stacklevel=2)
@@ -249,7 +251,9 @@ def _contained(device: torch.device) -> Iterator[None]:
         warnings.filterwarnings("ignore", module=r"lightning(?!\.pytorch\.callbacks)")
         for name, level in LOG_LEVELS.items():
             logging.getLogger(name).setLevel(level)
+        own_handlers = (lightning := logging.getLogger("lightning")).handlers
         try:
+            lightning.handlers = [] if logging.getLogger().hasHandlers() else own_handlers  # both would print
             # Lightning would check SLURM's variables against its own way of launching, which is not in use.
             os.environ["SLURM_JOB_NAME"] = "interactive"
             yield
@@ -258,6 +262,7 @@ def _contained(device: torch.device) -> Iterator[None]:
                 raise KeyboardInterrupt from None
             raise
         finally:
+            lightning.handlers = own_handlers
             for logger, level in levels.items():
                 logger.setLevel(level)
             random.setstate(python_state)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.optim.swa_utils import get_ema_multi_avg_fn
 
-from dqmc.devices import CPU, copy_of, upload
+from dqmc.devices import CPU, copy_of, first_weight, upload
 from dqmc.errors import DqmcError, check_choice, check_integer, check_positive, check_share
 from dqmc.files import StrPath
 from dqmc.networks.diffusers import as_network
@@ -133,7 +133,7 @@ class DiffusionModule(LightningModule):
         condition = None if self.classes is False else condition
         if self.spec is None:
             self._learn_spec(x, condition)
-        spec, dtype = self.known_spec, next(self.network.parameters()).dtype
+        spec, dtype = self.known_spec, first_weight(self.network).dtype
         if spec.condition_shape is None:
             condition = None
         elif condition is None:
@@ -260,7 +260,8 @@ class DiffusionModule(LightningModule):
         content = read_checkpoint(Path(checkpoint_path))
         spec = ModelSpec(**content["model"])
         saved = {name.removesuffix("_name"): value for name, value in content.get("options", {}).items()}
-        network = spec.with_weights(content["weights"], content["origin"], trust, network and as_network(network))
+        weights = {name: weight.clone() for name, weight in content["weights"].items()}  # the state_dict shares them
+        network = spec.with_weights(weights, content["origin"], trust, None if network is None else as_network(network))
         module = cls(network, objective or spec.build_objective(trust), **(saved | options))
         if "state_dict" in content:
             module.load_state_dict(content["state_dict"])

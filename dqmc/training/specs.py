@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from dqmc.devices import CPU, full_precision, is_out_of_memory, upload
+from dqmc.devices import CPU, first_weight, full_precision, is_out_of_memory, upload
 from dqmc.errors import DqmcError, as_plain, check_choice, check_options, first_line
 from dqmc.networks.diffusers import DiffusersNetwork, as_network, is_of_diffusers, sizes_for
 from dqmc.samplers.points import torch_generator
@@ -250,13 +250,14 @@ class ModelSpec:
         `device` is the one that made the probe, if it is at hand.
         """
         # Our networks are built without memory, so a file cannot ask for more than the weights that it holds.
+        is_new = network is None
         network = self.empty_network(trust) if network is None else network
         cure = (
             "Keep all that is random or learned in parameters or buffers, and let no callback change them. A network "
             "that was built in Python can be passed to DiffusionModule.load_from_checkpoint(network=...)."
         )
         try:
-            network.load_state_dict(weights, assign=True)
+            network.load_state_dict(weights, assign=is_new)
         except RuntimeError as error:
             if "probe" not in origin:
                 raise
@@ -277,7 +278,7 @@ class ModelSpec:
         return output[:: len(output) // PROBED_VALUES + 1].cpu().double().nan_to_num().tolist()
 
     def _output_of(self, network: nn.Module) -> Tensor:
-        weight = next(network.parameters(), torch.empty(0, device=CPU))
+        weight = first_weight(network)
         count, generator = max(2, PROBED_VALUES // math.prod(self.shape)), torch_generator(0)
         inputs = [torch.randn(count, *self.shape, generator=generator, device=CPU)]
         inputs.append(torch.linspace(0.1, 0.9, count, device=CPU))

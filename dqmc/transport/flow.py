@@ -26,6 +26,7 @@ from dqmc.devices import (
     Compiled,
     Weights,
     copy_of,
+    first_weight,
     has_float64,
     in_bfloat16,
     is_launch_bound,
@@ -42,7 +43,7 @@ from dqmc.errors import DqmcError, suggestion
 from dqmc.noise.coarse import DrawSchedule
 from dqmc.noise.rqmc import Noise
 from dqmc.samplers import as_shape
-from dqmc.samplers.points import FIRST_NON_NORMAL, Device
+from dqmc.samplers.points import CLASS_DRAW, Device
 from dqmc.transport.adapters import in_eval_mode
 from dqmc.transport.checks import WrongJacobian
 from dqmc.transport.model import NO_DENSITY, Traced, TracingTransport, Traits, linearized, value_and_jacobian
@@ -118,7 +119,7 @@ class FlowTransport(TracingTransport):
         self.condition: Tensor | None = None
         self.guidance = 1.0
         self.dtype = dtype
-        weight = next(network.parameters(), torch.empty(0, dtype=dtype, device=CPU))
+        weight = first_weight(network, dtype)
         self.device = weight.device
         self._network_dtype = weight.dtype
         self.latent_dtype = torch.promote_types(weight.dtype, torch.float32)
@@ -255,7 +256,7 @@ class FlowTransport(TracingTransport):
             return draw(next(numbers), like)
 
         z = next_draw(torch.empty(noise.rows, *self.latent_shape, device=self.device, dtype=self.latent_dtype))
-        model = self._with_classes_of(draw(FIRST_NON_NORMAL, z.new_empty(len(z), 1))) if self._draws_classes else self
+        model = self._with_classes_of(draw(CLASS_DRAW, z.new_empty(len(z), 1))) if self._draws_classes else self
         with torch.set_grad_enabled(noise.is_differentiable):
             return model._solve(z, next_draw)
 

@@ -84,6 +84,12 @@ OTHER = {
     **{"study.keep": "[-1]", "study.weights": "latitude", "study.thresholds": "[0]", "study.output": "out.nc"},
     **{"task.transform": "none", "task.lead": "1", "study.region": "{x:[0,1]}"},
     **{"study.regions": "{all:null}", "study.missing": "2"},
+    **{
+        "objective": "flow",
+        "trainer.max_time": "{microseconds:1}",
+        "trainer.profiler": "simple",
+        "trainer.strategy": "ddp",
+    },
 }
 # These have a value in the job already that is the one above, or is best changed in another way.
 OTHER_IN = {
@@ -97,7 +103,7 @@ PERMISSIONS = ("overwrite", "allow_changes", "task.keep_seeds", "task.allow_stat
 # Changed all at once, since a command is expected to use none of them. Any that it does use is then tried alone.
 TOGETHER = {
     "train": r"n|replicates|max_n|\w+_tol|rotation|control_steps|(study|sampler)\..*",
-    "evaluate": r"(network|schedule|training|optimizer)\..*|prediction|lr_scheduler|callbacks",
+    "evaluate": r"(network|schedule|training|optimizer)\..*|objective|prediction|lr_scheduler|callbacks",
 }
 
 
@@ -146,7 +152,11 @@ def calls(monkeypatch):
     watch(torch, "compile", lambda function, **_: None, stand_in=lambda function, **_: function)
     watch(torch.optim.Adam, "__init__", lambda *_, **options: options)
     watch(torch.utils.data.DataLoader, "__init__", lambda *_, num_workers, **__: num_workers)
-    watch(Trainer, "__init__", lambda _, **options: (len(options["callbacks"]), options["val_check_interval"]))
+    watch(
+        Trainer,
+        "__init__",
+        lambda _, **options: (len(options["callbacks"]), options["val_check_interval"], options.get("profiler")),
+    )
     watch(Integrand, "__call__", lambda integrand, _: integrand.log_prob is not None and integrand.allow_folds)
     watch(torch.nn.Linear, "forward", lambda layer, x: len(x))
     watch(torch.nn.Conv2d, "forward", lambda layer, x: len(x))

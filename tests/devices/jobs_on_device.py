@@ -23,9 +23,10 @@ from tests.apps.paired.test_paired import plane
 from tests.conftest import Commands
 from tests.devices.card import CLOSE, DEVICE, KIND, WAITS_ARE_AVOIDABLE
 from tests.devices.metering import Meter
+from tests.tasks.test_images import write_classes
 from tests.test_docs import DOCUMENTED
 
-pytestmark = [pytest.mark.second_device, pytest.mark.filterwarnings("ignore::dqmc.DqmcWarning")]
+pytestmark = [pytest.mark.second_device, pytest.mark.filterwarnings("ignore::dqmc.DqmcWarning", "ignore:::lightning")]
 ON_THE_CARD = ["trainer=gpu", f"trainer.devices=[{DEVICE.index}]"]
 BRIEFLY = ["training.steps=2", "training.batch_size=2", "training.validation_examples=2", "trainer.precision=32-true"]
 UNET = ["network.width=4", "network.groups=2", "network.multipliers=[1]", "network.blocks=1", "network.attention=false"]
@@ -51,6 +52,7 @@ def cases():
 TASKS = {
     "gmm": (["experiment=gmm"], ["network.width=8", "network.blocks=1", "task.examples=64"]),
     "mnist": (["experiment=mnist", "task.folder=digits", "task.mirrors=[]"], UNET),
+    "images": (["experiment=images", "task.data=photos", "guidance=2"], [*UNET, "objective=edm"]),
     "vorticity": (["experiment=vorticity_paper", *JET, "study.contexts=1", *EXACTLY], UNET),
     "custom": (["experiment=custom", "task.samples=draws.npy"], ["network.width=8"]),
     "paired": (["experiment=paired", "task.target=fine.nc", "task.condition=coarse.nc"], UNET),
@@ -75,6 +77,7 @@ class Jobs(Commands):
         self.count, self.trained = 0, set()
         np.save(folder / "draws.npy", dqmc.randn(64, 2, seed=0).double())
         (folder / "digits").mkdir()
+        write_classes(folder / "photos")
         header = b"".join(size.to_bytes(4, "big") for size in (2051, 20, 28, 28))
         (folder / "digits/train-images-idx3-ubyte").write_bytes(header + bytes(range(196)) * 80)
         fine = plane(np.linspace(50, 38, 16), np.linspace(-9, 9, 19))

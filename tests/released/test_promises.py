@@ -23,7 +23,7 @@ RELEASES = {path.parent: json.loads(path.read_text()) for path in sorted(Path(__
 LATER = [path for path, facts in RELEASES.items() if "own" in facts]
 # `progress` is still silent in a pipe. The changelog has the upgrade steps of the others.
 CHANGED_DEFAULTS = {("dqmc.fit", "progress"), ("dqmc.from_diffusers", "steps"), ("dqmc.predict", "sampler")}
-CHANGED_DEFAULTS |= {("dqmc.tasks.MNIST", "folder")}
+CHANGED_DEFAULTS |= {("dqmc.tasks.MNIST", "folder"), ("dqmc.networks.UNet", "groups")}
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)

@@ -88,7 +88,8 @@ def test_a_signal_saves_and_the_resumed_run_is_the_same(tmp_path, accumulate, in
         run(recipe, folder=tmp_path / "parts", sink=interrupt, **setup)
     assert signal.getsignal(signal.SIGUSR2) == signal.SIG_DFL
     run(recipe, folder=tmp_path / "parts", sink=parts.append, **setup)
-    assert {str(point) for point in parts} == {str(point) for point in whole}
+    unclocked = [{str(point | {"examples_per_second": 0}) for point in points} for points in (parts, whole)]
+    assert unclocked[0] == unclocked[1]
     first, second = (read_checkpoint(tmp_path / name / "last.ckpt") for name in ("whole", "parts"))
     torch.testing.assert_close(first["state_dict"], second["state_dict"], atol=0, rtol=0)
     assert first["callbacks"] == second["callbacks"]
