@@ -46,15 +46,6 @@ def make(config: dict[str, Any], key: str, **extra: Any) -> Any:
         ) from error
 
 
-def make_hardware(config: dict[str, Any], slot: int) -> Hardware:
-    """The keys of `trainer` that are not ours are Lightning's, if they are set."""
-    _check_part("trainer", node := config.get("trainer"))
-    assert node is not None
-    own = {key: node[key] for key in node if key.startswith("_") or key in Hardware.__dataclass_fields__}
-    theirs = {key: value for key, value in node.items() if key not in own and value not in (None, "auto")}
-    return make({"trainer": own | {"options": theirs}}, "trainer", slot=slot)
-
-
 def parts_of(config: dict[str, Any], key: str) -> dict[str, dict[str, Any]]:
     """The group `key` holds one part, a list of them, or several by name. One that is null is switched off."""
     node = config.get(key) or {}

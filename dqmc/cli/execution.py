@@ -19,7 +19,7 @@ import torch
 from torch import distributed
 
 from dqmc.cli import ranks
-from dqmc.cli.building import Context, check_plain, make_hardware
+from dqmc.cli.building import Context, check_plain, make
 from dqmc.cli.inputs import own_files
 from dqmc.cli.job import Job
 from dqmc.cli.messages import explain, logged_warnings
@@ -39,7 +39,7 @@ def execute(job: Job) -> float | None:
     with job.secrets.kept_out_of_messages(), own_files.watching(), ExitStack() as stack:
         with _recording_mistakes(job):
             check_plain(job.config)
-            hardware = ranks.as_launched(make_hardware(job.config, own_slot(job)))
+            hardware = ranks.as_launched(make(job.config, "trainer", slot=own_slot(job)))
             if hardware.on_gpu:
                 hardware.cards(jobs_at_once(job))
         threads = thread_share(job, hardware.processes, hardware.placement is not None and ranks.is_slurm_task())

@@ -52,13 +52,13 @@ class Placement(NamedTuple):
     local_size: int
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Hardware:
     """`devices` processes on each of `nodes` nodes, or one for each card that `devices` lists.
 
     Jobs that run side by side have different `slot`s, and so different cards. Only jobs of one process may share one.
     `fast_dev_run` asks for a dry run of one step, or of that many. `placement` is set in each rank of a job of several.
-    `options` are further arguments of Lightning's Trainer.
+    Any other arguments that are set become `options` of Lightning's Trainer.
     """
 
     accelerator: str = "auto"
@@ -72,7 +72,10 @@ class Hardware:
     placement: Placement | None = None
     options: dict[str, Any] = field(default_factory=dict)
 
-    def __post_init__(self) -> None:
+    def __init__(self, accelerator: str = "auto", **given: Any) -> None:
+        own = {name: given.pop(name) for name in self.__dataclass_fields__ if name in given}
+        theirs = {name: value for name, value in given.items() if value not in (None, "auto")}
+        vars(self).update({"accelerator": accelerator, "options": theirs} | own)
         make_fields_plain(self)
         check_choice("trainer.accelerator", self.accelerator, ("auto", "cpu", "gpu"))
         check_choice("trainer.precision", self.precision, PRECISIONS)
