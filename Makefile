@@ -42,6 +42,8 @@ bench: .venv/.installed
 .venv/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(INSTALL) ".[dev]"
+	# For one test. On the path, it would make every import of Lightning need torchvision.
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --no-deps --upgrade --target .venv/fidelity torch-fidelity
 	touch $@
 
 include paper.mk

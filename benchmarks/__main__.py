@@ -19,7 +19,7 @@ NAMES += [
     "tails_openturns",
 ]
 NAMES += ["tails_memory", "mnist_slope", "launches", "cifar10", "regridding", "chunks", "intervals"]
-NAMES += ["image_loading"]
+NAMES += ["image_loading", "quality"]
 
 
 def main() -> None:

@@ -28,7 +28,7 @@ from dqmc.files import is_hub_name
 from dqmc.settings import flatten, is_within
 
 PATH_KEYS: tuple[str, ...] = ("output_dir", "data_dir", "checkpoint", "task.samples", "task.folder", "task.cache")
-PATH_KEYS += ("task.target", "task.condition", "training.init_from")
+PATH_KEYS += ("task.target", "task.condition", "training.init_from", "study.cache")
 # What these groups are if a config leaves them out, as those of earlier releases do.
 ABSENT = {"optimizer": "adam", "lr_scheduler": "default", "callbacks": "default", "logger": "none"}
 ABSENT |= {"objective": "diffusion"}
@@ -153,7 +153,9 @@ def _anchored(node: Any, home: Path, key: str = "") -> Any:
         return anchored
     if isinstance(node, list):
         return [_anchored(item, home, key) for item in node]
-    is_path = key in PATH_KEYS or (key == "task.data" and (home / Path(str(node)).expanduser()).exists())
+    is_path = key in PATH_KEYS or (
+        key in ("task.data", "study.reference") and (home / Path(str(node)).expanduser()).exists()
+    )
     return str(home / Path(str(node)).expanduser()) if is_path and node is not None else node
 
 

@@ -15,7 +15,7 @@ from dqmc import __version__
 from dqmc.cli import unused
 from dqmc.cli.building import Context, logging_to, make, make_loggers
 from dqmc.cli.choosing import TaskMatch, Wanted, chosen_training, usual_solver
-from dqmc.cli.command_line import TRAINING_KEYS, option_name, options, task_keys
+from dqmc.cli.command_line import TRAINING_KEYS, groups, option_name, options, task_keys
 from dqmc.cli.job import Job
 from dqmc.cli.saved_work import EVALUATED, TRAINED, SavedWork, check_evaluation, check_private_noise, read_settings
 from dqmc.cli.trainings import Training
@@ -101,10 +101,14 @@ class Evaluation:
         if foreign:
             self.config = config = config | {"study": {k: v for k, v in config["study"].items() if k not in foreign}}
         self.study: Study = make(config, "study")
-        if self.study.writes_members and not _names_a_sampler(job):
-            # The file's readers will take its members for independent ones, whatever its attributes say.
-            self.config = config = config | {"sampler": dict(options("sampler")["iid"])}
-            self.job = dataclasses.replace(job, choices=job.choices | {"sampler": "iid"})
+        self._usual = {key: value for key, value in self.study.defaults.items() if not _is_chosen(job, key)}
+        if context.hardware.fast_dev_run:  # it has its own sizes
+            self._usual = {key: value for key, value in self._usual.items() if key in groups()}
+        named = {group: name for group, name in self._usual.items() if group in groups()}
+        self.config = config = (
+            config | self._usual | {group: dict(options(group)[name]) for group, name in named.items()}
+        )
+        self.job = dataclasses.replace(job, choices=job.choices | named)
         parts = {key: make(config, key) for key in ("sampler", "estimator", "base")}
         fields = {field.name: config[field.name] for field in dataclasses.fields(Plan) if field.name in config}
         self.plan = Plan(**(fields | parts))
@@ -135,7 +139,7 @@ class Evaluation:
 
     def usual_parts(self) -> dict[str, Any]:
         """Those that stand in for the config's, since the user chose none. The saved config must have them."""
-        return {key: self.config[key] for key in ("sampler", "solver") if self.config[key] != self.job.config[key]}
+        return {key: self.config[key] for key in (*self._usual, "solver") if self.config[key] != self.job.config[key]}
 
     def choose_training(self, begun_with: str | None) -> Training:
         """The first rank chooses for all, since another training may finish at any moment."""
@@ -259,12 +263,13 @@ def _with_its_estimator(job: Job, task: Task) -> Job:
     return dataclasses.replace(job, config=job.config | parts, choices=job.choices | choices)
 
 
-def _names_a_sampler(job: Job) -> bool:
-    """Whether the user chose it. A saved config's counts only for the study that it was saved with."""
+def _is_chosen(job: Job, key: str) -> bool:
+    """By the user. A file's key counts only for the file's own study."""
     given = job.given
-    is_for_another = given.is_saved and any(key in given.typed for key in ("study", "study.members"))
+    is_for_another = any(each in given.typed for each in ("study", "study.members"))
     keys = given.typed if is_for_another else given.typed | given.in_files
-    return "method" in job.choices or any(is_within(key, ["sampler"]) for reached in keys.values() for key in reached)
+    is_in_the_method = "method" in job.choices and key in ("sampler", "estimator")
+    return is_in_the_method or any(is_within(each, [key]) for reached in keys.values() for each in reached)
 
 
 def _options_of_other_studies(study: Any) -> list[str]:

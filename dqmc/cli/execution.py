@@ -27,7 +27,7 @@ from dqmc.cli.ranks import PATIENCE, World, jobs_at_once, own_slot, thread_share
 from dqmc.cli.saved_work import InTheWay, RunFolder, put_back, set_aside
 from dqmc.errors import DqmcError, first_line
 from dqmc.reporting.results import read_status, recorded_failure
-from dqmc.training.signals import Preempted, pass_on
+from dqmc.training.hardware import Preempted, pass_on
 
 log = logging.getLogger(__name__)
 
@@ -136,7 +136,8 @@ def dry_run(job: Job, context: Context) -> Iterator[tuple[Job, Context]]:
     if job.kind == "train":  # an evaluation's training keys choose its model
         training = config["training"]
         smaller["training"] = training | {"steps": steps, "validation_examples": training["batch_size"]}
-    smaller["study"] = config["study"] | {key: CASES for key in ("cases", "contexts") if key in config["study"]}
+    fewest = {"cases": CASES, "contexts": CASES, "references": POINTS * REPLICATES}
+    smaller["study"] = config["study"] | {key: count for key, count in fewest.items() if key in config["study"]}
     folder = context.world.by_first_rank(lambda: Path(tempfile.mkdtemp(prefix="dry-run-", dir=job.folder)))
     brief = dataclasses.replace(job, config=config | smaller, folder=folder, hydra_files={})
     try:

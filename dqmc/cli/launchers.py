@@ -19,7 +19,7 @@ from joblib.parallel import BACKENDS, LokyBackend, register_parallel_backend
 from omegaconf import OmegaConf
 
 from dqmc.errors import DqmcError
-from dqmc.training.signals import Preempted, current_handlers, restore_handlers
+from dqmc.training.hardware import Preempted, current_handlers, restore_handlers
 
 
 def check_launcher(config: Any) -> None:

@@ -59,6 +59,8 @@ def explain(error: BaseException) -> str | None:
         if key in LIGHTNINGS_KEYS:
             return f"This config has no key {key!r}. Here that is {LIGHTNINGS_KEYS[key]}."
         hint = "" if key.startswith("task.arguments.") else suggestion(key, all_keys() - {key})
+        if key in ("solver.steps", "solver.spacing"):  # every solver has these
+            hint = f" Add it to the solver's file, or give +{key}=."
         if key.startswith(("task.arguments.", "trainer.")):
             hint += f" Add {'an argument of the Trainer' if key.startswith('trainer.') else 'it'} with +{key}=."
         return f"This config has no key {key!r}.{hint} List the keys with --cfg job."

@@ -28,8 +28,7 @@ from torch import distributed
 
 from dqmc.cli.job import Job
 from dqmc.errors import DqmcError, DqmcWarning, first_line
-from dqmc.training.hardware import Hardware, Placement
-from dqmc.training.signals import Preempted, current_handlers, pass_on, restore_handlers
+from dqmc.training.hardware import Hardware, Placement, Preempted, current_handlers, pass_on, restore_handlers
 
 log = logging.getLogger(__name__)
 

@@ -47,11 +47,11 @@ from dqmc.wrapping.sampling import SamplingFunctionTransport
 
 FORMAT_VERSION = 1
 SETTINGS = "settings.json"
-EVALUATED = ("replicates/*.pt", "replicates/forecasts/*", "results.json", "arrays.npz")
+EVALUATED = ("replicates/*.pt", "replicates/forecasts/*", "replicates/images/*", "results.json", "arrays.npz")
 CHECKPOINTS = tuple(f"checkpoints/{place}{name}.ckpt" for place in ("", "refit-*/") for name in ("best", "last"))
 TRAINED = (
     *CHECKPOINTS,
-    *(f"checkpoints/earlier-*/{name}" for name in ("best.ckpt", SETTINGS, "replicates", *EVALUATED[2:])),
+    *(f"checkpoints/earlier-*/{name}" for name in ("best.ckpt", SETTINGS, "replicates", *EVALUATED[-2:])),
 )
 # What a job that failed at its start leaves. It is made again in no time, so it holds up no corrected job.
 PRELIMINARY = "examples-"

@@ -29,8 +29,8 @@ from dqmc.reporting.loggers import Loggers, Outcome
 from dqmc.settings import without_tags
 from dqmc.tasks import Task
 from dqmc.tasks.task import Calibrates, Fits, HasCache, HasLabels, KnowsWhatWasSeen, traits_of
+from dqmc.training.batches import TrainingData, as_training_data
 from dqmc.training.checkpoint import Checkpoint, read_checkpoint, transport_of, write_tensors
-from dqmc.training.examples import TrainingData, as_training_data
 from dqmc.training.recipe import Recipe
 from dqmc.training.specs import ModelSpec, describe, foreign_classes
 from dqmc.transport.flow import Coordinates

@@ -32,6 +32,8 @@ TITLES = {
     "mae": "mean absolute error",
     "crps": "continuous ranked probability score",
     "spread_skill": "spread over skill",
+    "frechet": "Fréchet distance",
+    "kid": "KID",
     SPREAD: f"{SPREAD}, as a variance",
 }
 ERRORS = {"rmse": TITLES["rmse"], "rsd": "standard deviation over replicates"}
@@ -81,15 +83,16 @@ def interval_in(record: Record, key: str) -> Interval:
     return Interval(record[key], record.get(f"{key}_low"), record.get(f"{key}_high"))
 
 
-def _curve(panel: Any, points: Points, style: dict[str, Any]) -> Any:
-    """A line on a logarithmic scale, in the band of its intervals. A single point has a bar."""
+def draw_curve(panel: Any, points: Points, style: dict[str, Any]) -> Any:
+    """A line in the band of its intervals. A single point has a bar."""
     x = [position for position, _ in points]
     value, low, high = np.array([interval for _, interval in points], dtype=float).T
     panel.fill_between(x, low, high, color=style["color"], alpha=0.18, linewidth=0 if len(x) > 1 else 6)
-    return panel.semilogy(x, value, **style)[0]
+    return panel.plot(x, value, **style)[0]
 
 
 def _scale_errors(panel: Any, measure: str, curves: list[Points]) -> None:
+    panel.set_yscale("log")
     intervals = [interval for points in curves for _, interval in points]
     values, (bottom, top) = [interval.value for interval in intervals], panel.get_ylim()
     panel.set_ylim(max(bottom, min(values) / BAND_REACH), min(top, max(values) * BAND_REACH))
@@ -115,7 +118,7 @@ def draw_convergence(panel: Any, findings: Findings, quantity: str, with_names: 
     for index, (series, records) in enumerate(findings):
         measure, points, slope = _errors(series, records, quantity)
         if points:
-            line = _curve(panel, points, line_style(index, series))
+            line = draw_curve(panel, points, line_style(index, series))
             fitted = slope and f"slope {with_interval(*slope, 'z.2f')}".replace("-", "\N{MINUS SIGN}")
             if text := ": ".join(filter(None, [series.label * with_names, fitted])):
                 entries[line] = text
@@ -169,7 +172,7 @@ def stability_figure(findings: Findings, quantities: list[str]) -> Figure | None
         for index, (series, records) in enumerate(findings):
             own = [record for record in records if record["quantity"] == quantity and record["rsd"]]
             if points := [(record["lead"], interval_in(record, "rsd")) for record in own]:
-                _curve(panel, points, line_style(index, series))
+                draw_curve(panel, points, line_style(index, series))
                 panel.set(xlabel="forecast lead", xticks=[lead for lead, _ in points])
                 curves.append(points)
         if curves:

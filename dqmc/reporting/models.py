@@ -7,7 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from dqmc.estimators.ratios import Interval
-from dqmc.reporting.curves import Findings, line_style, panels_for, with_legend
+from dqmc.reporting.curves import Findings, draw_curve, line_style, panels_for, with_legend
 from dqmc.reporting.records import Record
 from dqmc.reporting.series import Series
 from dqmc.reporting.tables import Column, Table, number, verbatim
@@ -18,6 +18,7 @@ Headlines = dict[str, tuple[str, Interval]]
 
 # Series that differ only in these are repeats of one experiment, with other models.
 SEED_KEYS = ("training.seed", "seed", "checkpoint")
+SOLVER_KEYS, STEP_KEYS = ("solver", "task.scheduler"), ("solver.steps", "task.steps")
 PLACE_KEYS = ("quantity", "variable", "at", "lead")
 MEASURES = {"mean": "estimate", "rmse": "RMSE", "rsd": "RSD", "gain": "gain", "vrf": "variance reduction"}
 MEASURES |= {"threshold": "threshold", "probability": "probability"}
@@ -116,13 +117,43 @@ def _headlines(series: Series, records: list[Record]) -> Headlines:
 
 
 def figures(findings: Findings, omissions: list[str]) -> dict[str, Figure | None]:
-    """One for each training setting that the models differ in, apart from their seeds."""
+    """One for each training setting that the models differ in, apart from their seeds, and one for the solvers."""
     varied = [key for series, _ in findings for key in series.differences if key in series.training]
     keys = [key for key in dict.fromkeys(varied) if key not in (*SEED_KEYS, "extended_from", "init_weights")]
     if len(keys) > MAX_FIGURES:
         omissions.append(f"There are figures against the first {MAX_FIGURES} of {len(keys)} training settings.")
     headlines = [(series, _headlines(series, records)) for series, records in findings]
-    return {re.sub(r"[^\w.-]", "_", f"against-{key}"): _against(key, keys, headlines) for key in keys[:MAX_FIGURES]}
+    names = {key: re.sub(r"[^\w.-]", "_", f"against-{key}") for key in keys[:MAX_FIGURES]}
+    return {name: _against(key, keys, headlines) for key, name in names.items()} | {"calls": _against_calls(headlines)}
+
+
+def _calls_per_sample(series: Series) -> float | None:
+    steps, row = series.settings.get("task.steps") or series.settings.get("solver.steps"), series.rows[-1]
+    return round(steps * row["network_calls"] / row["cost"]) if steps and row.get("cost") else None
+
+
+def _against_calls(headlines: list[tuple[Series, Headlines]]) -> Figure | None:
+    """If the solver or the step count is swept: one curve for each solver, in the band of its intervals."""
+    headlines = [(series, found) for series, found in headlines if found and _calls_per_sample(series)]
+    if not any(key in series.differences for series, _ in headlines for key in (*SOLVER_KEYS, *STEP_KEYS)):
+        return None
+    curves: dict[str, list[tuple[Series, Headlines]]] = {}
+    for series, found in sorted(headlines, key=lambda pair: _calls_per_sample(pair[0]) or 0):
+        curves.setdefault(series.label_without(STEP_KEYS), []).append((series, found))
+    names = list(dict.fromkeys(panel for _, found in headlines for panel in found))[:MAX_PANELS]
+    figure, panels = panels_for(names, len(curves), (4.5, 4.0))
+    for name, panel in panels:
+        ends = []
+        for index, (label, own) in enumerate(sorted(curves.items())):
+            if points := [(_calls_per_sample(series) or 0, found[name][1]) for series, found in own if name in found]:
+                draw_curve(panel, points, line_style(index, own[0][0]) | {"label": label})
+                ends += [value.value if value.low is None else value.low for _, value in points]
+        panel.set(
+            xscale="log", yscale="log" if _spans_a_wide_range(ends) else "linear", xlabel="network calls a sample"
+        )
+        title = next(found[name][0] for _, found in headlines if name in found)
+        panel.set_ylabel(f"{title}\n(bands: 95% intervals)")
+    return with_legend(figure)
 
 
 def _against(key: str, varied: list[str], headlines: list[tuple[Series, Headlines]]) -> Figure | None:

@@ -41,6 +41,7 @@ CHARTED_SCORES += ["improvement", "uncalibrated"]
 FIGURES: tuple[str, ...] = (
     "against-*",
     "calibration",
+    "calls",
     "distributions",
     "errors",
     "examples",
@@ -49,7 +50,7 @@ FIGURES: tuple[str, ...] = (
     "lines",
     "samples",
 )
-FIGURES += ("scorecard", "snapshots", "spectra", "tail", "uncertainty")
+FIGURES += ("ranking", "scorecard", "snapshots", "spectra", "tail", "uncertainty")
 FIGURES += tuple(f"{name}{page}" for name in ("bias", "convergence", "stability") for page in ("", "-[2-8]"))
 
 

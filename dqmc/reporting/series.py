@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 GROUPS = ("sampler", "estimator", "solver", "base", "study", "task")
 SCALARS = ("n", "replicates", "rotation", "control_steps", "abs_tol", "rel_tol", "max_n", "precision", "guidance")
 # These say where data comes from, not what it is.
-INCIDENTAL = ("task.cache", "task.mirrors", "task.shard", "task.shards")
+INCIDENTAL = ("task.cache", "task.mirrors", "task.shard", "task.shards", "study.cache")
 # What a method adds to plain IID sampling, in the order in which a baseline may do without it.
 REFINEMENTS = (("sampler.", "control_steps"), ("sampler.", "control_steps", "base.", "rotation"))
 PAPER_NAMES = {

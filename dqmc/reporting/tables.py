@@ -37,6 +37,10 @@ MEANINGS = {
     "worth": "the number of independent members that would score as well; many add little to a few",
     "as good as": "the number of independent samples that would have the same error",
     "models": "trainings that differ in their seed; a figure is their mean, with the standard deviation between them",
+    "distance": "without its small-sample bias, so it may be below 0; the reference's sampling error is counted",
+    "with its bias": "the usual figure at this number of samples, as other tools give it",
+    "minus the best": "the paired difference; the intervals of all rows hold together",
+    "sd of training": "the scatter between trainings, less that of sampling; the intervals of this table have both",
     "CRPS": "the continuous ranked probability score; lower is better",
     "spread / skill": "the ensemble's spread over the error of its mean; 1 is calibrated",
 }

@@ -89,9 +89,9 @@ class Study(ABC):
         return None
 
     @property
-    def writes_members(self) -> bool:
-        """Whether its `output` holds members, whose readers will take them for independent."""
-        return False
+    def defaults(self) -> dict[str, Any]:
+        """Keys and groups that it sets in place of the experiment, unless the user has chosen them."""
+        return {}
 
     def unused_keys(self, task: Any, plan: Plan) -> dict[str, str]:
         """The config's keys that it does not use, each with the reason."""

@@ -9,7 +9,7 @@ from dqmc.tasks.gmm import GaussianMixture
 from dqmc.tasks.images import Images
 from dqmc.tasks.mnist import MNIST
 from dqmc.tasks.task import ExpectationTask, Quantities, Task
-from dqmc.training.examples import Examples, TensorExamples, TrainingData
+from dqmc.training.batches import Examples, TensorExamples, TrainingData
 
 if TYPE_CHECKING:
     from dqmc.apps.hub.task import Pretrained

@@ -13,8 +13,8 @@ from dqmc.errors import DqmcError, check_integer, check_nesting
 from dqmc.estimators.densities import LogProb
 from dqmc.samplers.points import Purpose, torch_generator
 from dqmc.tasks.task import ExpectationTask, Quantities
+from dqmc.training.batches import TensorExamples, TrainingData
 from dqmc.training.checkpoint import Checkpoint
-from dqmc.training.examples import TensorExamples, TrainingData
 from dqmc.training.specs import describe
 from dqmc.transport import DPM
 

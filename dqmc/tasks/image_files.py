@@ -3,6 +3,7 @@
 import hashlib
 import io
 import os
+import re
 import shutil
 import tempfile
 import unicodedata
@@ -11,6 +12,7 @@ import zipfile
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,16 +24,18 @@ from PIL import Image, ImageOps
 from dqmc.errors import DqmcError, check_choice, first_line, optional_module
 from dqmc.files import is_hub_name
 from dqmc.progress import advance, showing_progress
+from dqmc.training.batches import distinct_names
 
 # Pillow may lack a reader for some of these. Such a file is then named, and not passed over.
 SUFFIXES = {".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".tga", ".jp2"}
 SUFFIXES |= {".ppm", ".pgm", ".pbm", ".pnm", ".avif", ".heic", ".heif", ".jxl"}
 # What systems and editors leave beside people's files.
 STRAY = (".", "__MACOSX", "@eaDir")
-SPLITS = {"train", "test", "val", "valid", "validation"}
+TRAINING_SPLIT = re.compile(r"(.*[_ -])?train(ing)?([_ -]?(set|data|images))?", re.IGNORECASE)
+OTHER_SPLIT = re.compile(r"(.*[_ -])?(test(ing)?|val(id(ation)?)?|dev|eval)([_ -]?(set|data|images))?", re.IGNORECASE)
 LABEL_NAMES = ("label", "labels", "y", "class", "classes", "target", "targets")
 LUMA = np.array([0.299, 0.587, 0.114], dtype=np.float32)
-MAX_COLOURS = 4
+MAX_COLOURS, MAX_LISTED = 4, 20
 # A large JPEG is checked at a fraction of its size, which is much faster.
 SURVEYED_SIDE, SURVEYED_AT_ONCE = 256, 64
 
@@ -40,9 +44,8 @@ Classes = bool | str | None
 
 
 class Survey(NamedTuple):
-    """Of all the images: a hash, the most channels, their size if they share one, and their range of values."""
+    """Of all the images: the most channels, their size if they share one, and their range of values."""
 
-    digest: str
     channels: int
     size: tuple[int, ...] | None
     low: float
@@ -66,14 +69,24 @@ class ImageSource(ABC):
     def name_of(self, index: int) -> str:
         return f"Image {index} of {self.place}"
 
-    def _decoded(self, index: int, side: int) -> tuple[np.ndarray, bytes]:
-        try:
+    def _decoded(self, index: int, side: int) -> tuple[np.ndarray, bool]:
+        """As floats, and whether its type said what white is, which is then 1."""
+        with self._naming(index):
             stored = self.stored(index)
-            pixels = _as_floats(_pixels_of(stored, side) if isinstance(stored, bytes) else stored)
+            pixels = _on_white(_pixels_of(stored, side) if isinstance(stored, bytes) else stored)
+            has_white = pixels.dtype.kind == "u" and pixels.itemsize <= 2
+            values = pixels.astype(np.float32) / np.float32(256**pixels.itemsize - 1 if has_white else 1)
+            if not np.isfinite(values).all():
+                raise ValueError("it has NaN or infinite values")
+        return values, has_white
+
+    @contextmanager
+    def _naming(self, index: int) -> Iterator[None]:
+        try:
+            yield
         except (OSError, ValueError, SyntaxError, EOFError, Image.DecompressionBombError) as error:
             cause = "Pillow does not know its format" if isinstance(error, Image.UnidentifiedImageError) else error
             raise DqmcError(f"{self.name_of(index)} cannot be read: {cause}. Convert or remove it.") from error
-        return pixels, stored if isinstance(stored, bytes) else stored.tobytes()
 
     def read(self, index: int, shape: Sequence[int]) -> np.ndarray:
         """As float32 of this `shape`: the middle part that has its proportions, resized."""
@@ -88,25 +101,54 @@ class ImageSource(ABC):
             pixels = np.stack(resized).clip(pixels.min(), pixels.max())  # bicubic weights overshoot at edges
         return np.broadcast_to(pixels, shape)
 
+    @property
+    def has_own_range(self) -> bool:
+        """Whether 0 is black and 1 is white, as in a file of 8 or 16 bits."""
+        return self._decoded(0, SURVEYED_SIDE)[1] or (self.survey.low >= 0 and self.survey.high <= 1)
+
     @cached_property
-    def survey(self) -> Survey:
-        """It reads every image, so that a bad one is named before any work."""
-
-        def facts(index: int) -> tuple[bytes, tuple[int, ...], float, float]:
-            pixels, content = self._decoded(index, SURVEYED_SIDE)
-            return hashlib.sha256(content).digest(), pixels.shape, float(pixels.min()), float(pixels.max())
-
+    def digest(self) -> str:
+        """Of the images and their classes, wherever they lie."""
         digest = hashlib.sha256(repr(list(self.names)).encode())
         digest.update(b"" if self.labels is None else self.labels.astype("<i8").tobytes())
-        channels, size, low, high = 1, self._decoded(0, SURVEYED_SIDE)[0].shape[1:], np.inf, -np.inf
+        for index in range(len(self)):
+            with self._naming(index):
+                stored = self.stored(index)
+            digest.update(hashlib.sha256(stored if isinstance(stored, bytes) else stored.tobytes()).digest())
+        return digest.hexdigest()
+
+    @cached_property
+    def survey(self) -> Survey:
+        """It decodes every image, so that a bad one is named before any work."""
+
+        def facts(index: int) -> tuple[tuple[int, ...], float, float, bool] | DqmcError:
+            try:
+                pixels, has_white = self._decoded(index, SURVEYED_SIDE)
+            except DqmcError as error:
+                return error.with_traceback(None)
+            return pixels.shape, float(pixels.min()), float(pixels.max()), has_white
+
+        shapes, bad, low, high, any_white, unscaled = set(), {}, np.inf, -np.inf, False, None
         with ThreadPoolExecutor(torch.get_num_threads()) as threads, showing_progress("Reading", len(self), "images"):
             for start in range(0, len(self), SURVEYED_AT_ONCE):
-                for own, shape, lowest, highest in threads.map(facts, range(start, len(self))[:SURVEYED_AT_ONCE]):
-                    digest.update(own)
-                    channels, low, high = max(channels, shape[0]), min(low, lowest), max(high, highest)
-                    size = size if size == shape[1:] else ()
+                for index, found in enumerate(threads.map(facts, range(start, len(self))[:SURVEYED_AT_ONCE]), start):
                     advance(1)
-        return Survey(digest.hexdigest(), channels, size or None, low, high)
+                    if isinstance(found, DqmcError):
+                        bad[index] = str(found)
+                        continue
+                    shapes.add(found[0])
+                    low, high, any_white = min(low, found[1]), max(high, found[2]), any_white or found[3]
+                    unscaled = index if found[1] < 0 or found[2] > 1 else unscaled
+        if bad:
+            first, *others = bad
+            more = f" Nor can {len(others):,} more be read:" if others else ""
+            raise DqmcError(bad[first] + more + "".join(f"\n    {self.name_of(each)}" for each in others[:MAX_LISTED]))
+        if any_white and unscaled is not None:
+            raise DqmcError(
+                f"{self.name_of(unscaled)} has values beyond 0 to 1, among images of 8 or 16 bits. Convert or remove it."
+            )
+        sizes = {shape[1:] for shape in shapes}
+        return Survey(max(shapes)[0], sizes.pop() if len(sizes) == 1 else None, low, high)
 
     def _take_labels(self, values: Any) -> None:
         names, self.labels = np.unique(np.asarray(values).reshape(len(self)), return_inverse=True)
@@ -134,15 +176,6 @@ def _on_white(pixels: np.ndarray) -> np.ndarray:
     return np.rint(255 - (255 - pixels[:3]) * (pixels[3] / 255)).astype(np.uint8)
 
 
-def _as_floats(pixels: np.ndarray) -> np.ndarray:
-    """Unsigned values of 8 or 16 bits run from 0 to 1. Others keep their units."""
-    white = np.iinfo(pixels.dtype).max if pixels.dtype.kind == "u" and pixels.itemsize <= 2 else 1
-    values = _on_white(pixels).astype(np.float32) / np.float32(white)
-    if not np.isfinite(values).all():
-        raise ValueError("it has NaN or infinite values")
-    return values
-
-
 def _only(candidates: Sequence[str], chosen: Any, everyone: Sequence[str], key: str, place: str) -> str | None:
     """The column that the user chose, or the one that could be meant."""
     if isinstance(chosen, str):
@@ -154,16 +187,14 @@ def _only(candidates: Sequence[str], chosen: Any, everyone: Sequence[str], key: 
 
 
 class Folder(ImageSource):
-    """Its subfolders are classes. Of a folder of splits, such as train/ and test/, only the first is read."""
+    """Its subfolders are classes, below any that only wrap them. Of train/ and test/, it is the first."""
 
     def __init__(self, root: Path, classes: Classes) -> None:
-        parts = {
-            path.name.lower(): path for path in root.iterdir() if path.is_dir() and not path.name.startswith(STRAY)
-        }
-        self.root = parts["train"] if "train" in parts and parts.keys() <= SPLITS else root
-        self.place = str(self.root)
         # macOS and Linux spell accents in different ways, which must not change the order.
-        files = sorted(_files_below(self.root), key=lambda name: unicodedata.normalize("NFC", name))
+        files = sorted(_files_below(root), key=lambda name: unicodedata.normalize("NFC", name))
+        while inner := _inner_folder({name.partition("/")[0] if "/" in name else "" for name in files}):
+            root, files = root / inner, [name.partition("/")[2] for name in files if name.startswith(f"{inner}/")]
+        self.root, self.place = root, str(root)
         self._files = np.array([os.fsencode(name) for name in files])  # compact, and shared with workers
         folders = [unicodedata.normalize("NFC", name.partition("/")[0]) if "/" in name else "" for name in files]
         if classes is not False and len(set(folders)) > 1:
@@ -182,6 +213,14 @@ class Folder(ImageSource):
 
     def stored(self, index: int) -> bytes:
         return Path(self.name_of(index)).read_bytes()
+
+
+def _inner_folder(folders: set[str]) -> str | None:
+    """The only one, or the training split. A class that is called "train" has no other split beside it."""
+    training = [name for name in folders if TRAINING_SPLIT.fullmatch(name)]
+    if len(training) == 1 and any(map(OTHER_SPLIT.fullmatch, folders)):
+        return training[0]
+    return next(iter(folders)) if len(folders) == 1 else None
 
 
 def _files_below(folder: Path, prefix: str = "", above: tuple[Path, ...] = ()) -> Iterator[str]:
@@ -238,12 +277,17 @@ class Stack(ImageSource):
         if (chosen := _only(stacks, column, list(arrays), "task.column", self.place)) is None:
             raise DqmcError(f"{self.place} has no array of shape (images, height, width).")
         self._path, count = paths[chosen], len(arrays[chosen])
-        fitting = [name for name, array in arrays.items() if array.shape in ((count,), (count, 1))]
+        fitting = [name for name, array in arrays.items() if array.ndim in (1, 2) and len(array) == count]
         meant = for_training(
             [name for name in fitting if name == "arr_1" or set(name.lower().split("_")) & {*LABEL_NAMES}]
         )
         named = None if classes is False else _only(meant, classes, fitting, "task.classes", self.place)
-        return None if named is None else np.array(arrays[named])
+        if named is None:
+            return None
+        labels = np.array(arrays[named]).reshape(count, -1)
+        if labels.shape[1] > 1 and not (np.isin(labels, (0, 1)).all() and (labels.sum(1) == 1).all()):
+            raise DqmcError(f"Not every image of {self.place} has one class in {named}. Give task.classes=false.")
+        return labels.argmax(1) if labels.shape[1] > 1 else labels
 
     def _opened(self) -> np.ndarray:
         """Anew for each image, so that the pages that were read do not stay in this process."""
@@ -286,7 +330,7 @@ class HubDataset(ImageSource):
             if labels.ndim != 1 or labels.dtype.kind == "f" or (labels.dtype.kind == "i" and labels.min() < 0):
                 raise DqmcError(f"Not every image of {place} has one class in {named}. Give task.classes=false.")
             if isinstance(features[named], datasets.ClassLabel):
-                self.names, self.labels = features[named].names, labels
+                self.names, self.labels = distinct_names(features[named].names), labels
             else:
                 self._take_labels(labels)
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,16 @@ from torch import Tensor
 from dqmc import limits
 from dqmc.devices import CPU, widest_float
 from dqmc.errors import DqmcError, check_integer
+from dqmc.files import is_hub_name
 from dqmc.samplers.points import Purpose, Seed, torch_generator
 from dqmc.tasks.image_files import Classes, ImageSource, open_images
 from dqmc.tasks.task import ExpectationTask, Quantities, imported, own_quantities
-from dqmc.training.examples import HELD_OUT, TrainingData, as_one_hot
+from dqmc.training.batches import HELD_OUT, TrainingData, as_one_hot
 from dqmc.transport.flow import Rescaling, class_number
 
 # Images of one size up to the first keep it. Any others get the second.
 MAX_OWN_SIDE, USUAL_SIDE = 64, 32
+NAMED_CLASSES = 4
 
 
 def pixel_mean(images: Tensor) -> Tensor:
@@ -116,22 +119,37 @@ class Images(ExpectationTask):
         return (len(self.source.names),) if self.source.names else None
 
     def identity(self) -> dict[str, Any]:
-        return {"images": self.source.survey.digest, "read_with": [self.column, self.classes, self.channels]}
+        return {"images": self.source.digest, "read_with": [self.column, self.classes, self.channels]}
 
     def misfit(self, identity: Mapping[str, Any]) -> str | None:
         if self.data is None:
             return None
-        digest = self._open(str(self.data), *identity.get("read_with", ())).survey.digest
+        digest = self._open(str(self.data), *identity.get("read_with", ())).digest
         return None if digest == identity.get("images") else f"other images than those of {self.data}"
 
     def chosen_class(self) -> str | int | None:
         return self.label
 
+    def reference(self, model: Any) -> "ImageExamples":
+        """The images that `model` was trained on, or those of them that have its label."""
+        identity, place = model.origin["task"], self.data or model.origin.get("traits", {}).get("place")
+        if place is None or not (Path(str(place)).expanduser().exists() or is_hub_name(str(place), Path())):
+            raise DqmcError(f"The training's images are not at {place}. Give task.data, or study.reference.")
+        source = self._open(str(place), *identity["read_with"])
+        if source.digest != identity["images"]:
+            raise DqmcError(
+                f"The images in {place} have changed since the training. To use them, give study.reference."
+            )
+        numbers = np.arange(len(source))
+        if self.label is not None:
+            numbers = numbers[source.labels == class_number(self.label, model.classes)]
+        return ImageExamples(source, numbers, model.latent_shape)
+
     def quantities(self, example: Tensor) -> Quantities:
         return replace(image_quantities(self.f, example, self.names, self.exact), has_field=True)
 
     def training_data(self, seed: int, progress: bool) -> TrainingData:
-        source, (_, _, _, low, high) = self.source, self.source.survey
+        source, (_, _, low, high) = self.source, self.source.survey
         if len(source) < 2 or low == high:
             raise DqmcError(f"{source.place} has one image, or only blank ones. Give more.")
         labels = np.zeros(len(source), dtype=int) if source.labels is None else source.labels
@@ -140,13 +158,15 @@ class Images(ExpectationTask):
         classes = dict(zip(source.names, counts, strict=False))
         if self.label is not None:  # before the training that an evaluation follows
             class_number(self.label, classes)
-        described = (
-            f"{len(train):,} training and {len(validation):,} validation images of {' x '.join(map(str, self.shape))}"
-        )
+        described = f"{len(train):,} training and {len(validation):,} validation images"
+        described += f" of {' x '.join(map(str, self.shape))} from {source.place}"
+        if classes:
+            described += f", in {len(classes)} classes ({', '.join(list(classes)[:NAMED_CLASSES])}"
+            described += ", ...)" if len(classes) > NAMED_CLASSES else ")"
         return TrainingData(
             train,
             validation,
-            f"{described}{f' in {len(classes)} classes' if classes else ''} from {source.place}",
+            described,
             Rescaling(scale=(high - low) / 2, offset=(high + low) / 2),
             traits={"place": source.place},
             classes=classes or None,
@@ -155,10 +175,10 @@ class Images(ExpectationTask):
 
 
 def split(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers for training and for validation, which gets every twentieth of each class, in a fixed shuffle."""
+    """The numbers for training and for validation, which gets every twentieth, but never the whole of a class."""
     order = torch.randperm(len(labels), generator=torch_generator(0, Purpose.DATA), device=CPU).numpy()
     order = order[np.argsort(labels[order], kind="stable")]
     rank_in_class = np.arange(len(order)) - np.searchsorted(labels[order], labels[order])
-    is_held_out = rank_in_class % HELD_OUT == HELD_OUT - 1
+    is_held_out = (np.arange(len(order)) % HELD_OUT == HELD_OUT - 1) & (rank_in_class > 0)
     is_held_out[rank_in_class.argmax()] |= not is_held_out.any()
     return order[~is_held_out], order[is_held_out]

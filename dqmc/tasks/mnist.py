@@ -23,7 +23,7 @@ from dqmc.files import atomic_write
 from dqmc.samplers.points import Purpose, torch_generator
 from dqmc.tasks.images import image_quantities
 from dqmc.tasks.task import ExpectationTask, Quantities, imported
-from dqmc.training.examples import TensorExamples, TrainingData
+from dqmc.training.batches import TensorExamples, TrainingData
 from dqmc.transport.flow import Rescaling
 
 log = logging.getLogger(__name__)

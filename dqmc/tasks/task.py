@@ -14,6 +14,7 @@ from dqmc.errors import DqmcError, first_line
 from dqmc.estimators.densities import LogProb
 from dqmc.structure import OfParameters, Parameters
 from dqmc.tasks.cases import Cases
+from dqmc.training.batches import Examples
 from dqmc.training.checkpoint import Checkpoint, Trainer
 from dqmc.training.specs import ModelSpec
 from dqmc.transport import Transport
@@ -85,6 +86,12 @@ class HasUnusedOptions(Protocol):
 class ChoosesClass(Protocol):
     def chosen_class(self) -> str | int | None:
         """The one that an evaluation samples. None draws them all, in their shares of the training."""
+
+
+@runtime_checkable
+class HasReference(Protocol):
+    def reference(self, model: Any) -> Examples:
+        """The data to which the quality study compares this `model`, in place of the `training_data`."""
 
 
 @runtime_checkable

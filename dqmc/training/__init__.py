@@ -1,7 +1,7 @@
 """Training and the checkpoint format.
 
 module               the Lightning module, for anyone's Trainer; start here
-examples, batches    what a task hands over, and its batches as a function of the seed and the step
+batches              what a task hands over, and its batches as a function of the seed and the step
 recipe, hardware     how and where `dqmc-train` trains
 resumable, loop      its module, its data module and its Trainer
 callbacks, watching  its checkpoints and signals; its progress, curves and pictures

@@ -21,7 +21,7 @@ from torch import Tensor
 from dqmc.errors import DqmcError, DqmcWarning, first_line
 from dqmc.files import remove
 from dqmc.training.checkpoint import MODEL_KEYS, read_checkpoint, write_tensors
-from dqmc.training.signals import Preempted, current_handlers
+from dqmc.training.hardware import Preempted, current_handlers
 
 log = logging.getLogger(__name__)
 

@@ -26,7 +26,7 @@ from dqmc.errors import DqmcError, as_plain, first_line
 from dqmc.files import COMMAND, Owner, StrPath, atomic_write, check_version, content_digest, value_digest
 from dqmc.samplers.points import Device
 from dqmc.structure import Parameters
-from dqmc.training.examples import TrainingData
+from dqmc.training.batches import TrainingData
 from dqmc.training.specs import DTYPES, OWN_CLASSES, ModelSpec, build, class_name, describe, foreign_classes
 from dqmc.transport import Euler, FlowTransport, Objective, Solver
 from dqmc.transport.model import Output
@@ -141,9 +141,15 @@ class TrainedTransport(FlowTransport):
         write_tensors(Path(path).expanduser(), content, owner, overwrite)
 
 
-def transport_of(content: Checkpoint, trust: bool, **parts: Any) -> Any:
-    """The `TrainedTransport` that a checkpoint holds, of its application's subclass if it has one."""
+def transport_of(content: Checkpoint, trust: bool, solver: str | Solver | None = None, **parts: Any) -> Any:
+    """The `TrainedTransport` that a checkpoint holds, of its application's subclass if it has one.
+
+    A stored solver that another `solver` replaces is never imported.
+    """
     spec = ModelSpec(**content["model"])
+    if solver is not None and foreign_classes(spec.solver):
+        grid = {key: spec.solver[key] for key in ("steps", "spacing") if key in spec.solver and isinstance(solver, str)}
+        spec = dataclasses.replace(spec, solver=describe(Euler(**grid)))
     name = MODELS.get(spec.coordinates["_target_"])
     kind = TrainedTransport if name is None else pkgutil.resolve_name(name)
     return kind(spec, content["weights"], content["origin"], trust, **parts)
@@ -173,10 +179,7 @@ def load(
     """
     content = read_checkpoint(path)
     try:
-        if solver is not None and foreign_classes(stored := content["model"]["solver"]):  # it is never imported
-            grid = {key: stored[key] for key in ("steps", "spacing") if key in stored and isinstance(solver, str)}
-            content["model"]["solver"] = describe(Euler(**grid))
-        transport: TrainedTransport = transport_of(content, trust)
+        transport: TrainedTransport = transport_of(content, trust, solver)
     except (KeyError, TypeError, RuntimeError) as error:
         raise DqmcError(f"{path} does not hold a whole model ({first_line(error)}). Train it again.") from error
     if transport.condition_shape is not None:

@@ -21,18 +21,17 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy, Strategy
 
 from dqmc.devices import CPU
-from dqmc.errors import DqmcError, DqmcWarning, check_options, first_line
+from dqmc.errors import DqmcError, DqmcWarning, check_integer, check_options, first_line
 from dqmc.files import remove_partials
 from dqmc.settings import LIGHTNINGS_KEYS
+from dqmc.training.batches import TrainingData
 from dqmc.training.callbacks import AtomicCheckpointIO, Checkpoints, Preemption
 from dqmc.training.checkpoint import read_checkpoint
-from dqmc.training.examples import TrainingData
-from dqmc.training.hardware import Hardware, Placement
+from dqmc.training.hardware import Hardware, Placement, current_handlers, pass_on, restore_handlers
 from dqmc.training.recipe import Optimization, Recipe
 from dqmc.training.resumable import RecipeData, RecipeModule
-from dqmc.training.signals import current_handlers, pass_on, restore_handlers
 from dqmc.training.specs import ModelSpec
-from dqmc.training.watching import LOG_EVERY, MetricSink, PictureSink, Progress, SampleGrid
+from dqmc.training.watching import MetricSink, PictureSink, Progress, SampleGrid
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +42,7 @@ LOG_LEVELS = {
     "lightning.pytorch.callbacks": logging.INFO,
     "lightning.pytorch.profilers": logging.INFO,
 }
+LOG_EVERY = 10
 # The Trainer's arguments that do not pass through, each with the reason.
 ONE_EPOCH = "the whole training is one epoch of numbered batches, so that it resumes exactly"
 RESERVED = {
@@ -98,7 +98,11 @@ def train(
     last = folder / "last.ckpt" if folder is not None and (folder / "last.ckpt").exists() else None
     done, is_over = (0, False) if last is None else _progress_in(last, total)
     checkpoints, users = Checkpoints(folder), custom.callbacks()
-    callbacks = [Progress(progress and not _has_bar(users), sink), *users, checkpoints]
+    callbacks = [
+        Progress(progress and not _has_bar(users), sink, hardware.options.get("log_every_n_steps", LOG_EVERY)),
+        *users,
+        checkpoints,
+    ]
     if pictures is not None and len(spec.shape) == 3:
         callbacks.insert(1, SampleGrid(data, pictures))
     with ExitStack() as stack:
@@ -172,6 +176,10 @@ def check_trainer_options(options: dict[str, Any]) -> None:
             f"trainer.strategy must be one of {', '.join(STRATEGIES)}: dqmc starts the ranks itself, and each holds "
             "the whole average. For another, train a dqmc.training.DiffusionModule under your own Trainer."
         )
+    check_integer("trainer.log_every_n_steps", options.get("log_every_n_steps", LOG_EVERY))
+    for name, form in {"max_time": "DD:HH:MM:SS", "profiler": "simple, advanced or pytorch"}.items():
+        if isinstance(options.get(name), int | float):
+            raise DqmcError(f"trainer.{name} is {options[name]}. Give it as {form}.")
     others = {name: value for name, value in options.items() if name != "strategy"}
     try:
         with _contained(CPU):

@@ -1,5 +1,7 @@
 """The Lightning module: any network under any objective, with an exponential moving average."""
 
+import copy
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -15,12 +17,11 @@ from torch.optim.swa_utils import get_ema_multi_avg_fn
 from dqmc.devices import CPU, copy_of, first_weight, upload
 from dqmc.errors import DqmcError, check_choice, check_integer, check_positive, check_share
 from dqmc.files import StrPath
-from dqmc.networks.diffusers import as_network
+from dqmc.networks.unet import as_network
 from dqmc.samplers.points import Purpose, torch_generator
-from dqmc.training.batches import Batch, noised
+from dqmc.training.batches import Batch, are_labels, as_one_hot, distinct_names, noised, split_batch
 from dqmc.training.checkpoint import Checkpoint, TrainedTransport, checkpoint_content, read_checkpoint, transport_of
-from dqmc.training.examples import are_labels, as_one_hot, split_batch
-from dqmc.training.specs import ModelSpec, build, class_name, describe, describe_network, foreign_classes
+from dqmc.training.specs import ModelSpec, build, describe, describe_network
 from dqmc.transport import ContinuousVP, Euler, Objective, Solver
 from dqmc.transport.flow import Coordinates
 from dqmc.transport.objectives import as_objective
@@ -92,6 +93,7 @@ class DiffusionModule(LightningModule):
         self.spec: ModelSpec | None = None  # the first batch shows it
         self.coordinates = Coordinates()
         self.origin: dict[str, Any] = {"experiment": "module", "task": {}, "data": "the batches of a Trainer"}
+        self._is_trusted = self._was_saved = False
         self._counts: Any = 0  # of the classes, since `spec` had them
 
     def loss(self, network: Callable[..., Tensor], batch: Batch) -> Tensor:
@@ -104,7 +106,7 @@ class DiffusionModule(LightningModule):
         return (losses * batch.is_known).sum() / batch.is_known.sum().clamp(min=1)
 
     def with_dropped_labels(self, batch: Batch) -> Batch:
-        if not self.known_spec.can_be_guided:
+        if not (self.known_spec.classes and self.label_dropout):
             return batch
         (labels,) = batch.condition
         is_kept = torch.rand(len(labels), 1, device=CPU) >= self.label_dropout
@@ -135,16 +137,15 @@ class DiffusionModule(LightningModule):
             self._learn_spec(x, condition)
         spec, dtype = self.known_spec, first_weight(self.network).dtype
         if spec.condition_shape is None:
-            condition = None
-        elif condition is None:
+            return noised(self.coordinates.encode(x).to(dtype), None, generator)
+        if condition is None:
             raise DqmcError(
                 f"This model takes a condition of shape {tuple(spec.condition_shape)}. Give (x, condition)."
             )
-        elif are_labels(condition):
-            condition = as_one_hot(condition, len(spec.classes)).to(dtype) if spec.classes else condition
-        else:
-            condition = self.coordinates.encode_condition(condition).to(dtype)
-        return noised(self.coordinates.encode(x).to(dtype), condition, generator)
+        if spec.classes and are_labels(condition):
+            condition = as_one_hot(condition, len(spec.classes))
+        seen = condition if spec.has_index else self.coordinates.encode_condition(condition).to(dtype)
+        return noised(self.coordinates.encode(x, condition).to(dtype), seen, generator)
 
     def _learn_spec(self, x: Tensor, condition: Tensor | None) -> None:
         network = describe_network(self.network)
@@ -158,7 +159,7 @@ class DiffusionModule(LightningModule):
         if names is None and are_labels(condition):
             names = stated[0] if stated else (network.get("num_class_embeds") or 1) - 1 or None
         names = range(check_integer("classes", names)) if isinstance(names, int) else names
-        classes = None if names is None else dict.fromkeys(map(str, names), 0)
+        classes = None if names is None else dict.fromkeys(distinct_names(names), 0)
         given = None if condition is None else list(condition.shape[1:])
         self.objective = self.trainer.strategy.broadcast(self.objective.for_data(x))
         self.spec = ModelSpec(
@@ -185,6 +186,8 @@ class DiffusionModule(LightningModule):
     def setup(self, stage: str) -> None:
         for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
             check_callback(callback, "A callback")
+        if self.ema and self.trainer.precision in ("bf16-true", "16-true"):
+            raise DqmcError("In 16 bits the moving average's steps round to nothing. Use bf16-mixed, or ema=0.")
 
     def configure_optimizers(self) -> Any:
         return torch.optim.Adam(self.network.parameters(), self.learning_rate)
@@ -198,16 +201,17 @@ class DiffusionModule(LightningModule):
         learned = [place for place, weight in enumerate(current) if weight.requires_grad]
         with torch.no_grad():
             get_ema_multi_avg_fn(decay)([averaged[at] for at in learned], [current[at] for at in learned], step)
-            for copy, weight in zip(averaged, current, strict=True):
+            for kept, weight in zip(averaged, current, strict=True):
                 if not weight.requires_grad:  # such as a mask, or batch norm's statistics
-                    copy.copy_(weight)
+                    kept.copy_(weight)
 
     def model_content(self) -> Checkpoint:
         """What `dqmc.load` reads. A network that was not built from its spec is known again by its `probe`."""
         spec = self.known_spec
         if spec.classes and isinstance(self._counts, Tensor):
             counts = zip(spec.classes.items(), self._counts.tolist(), strict=True)
-            spec = replace(spec, classes={name: before + more for (name, before), more in counts})
+            classes = {name: before + more for (name, before), more in counts}
+            spec = replace(spec, classes=classes, can_be_guided=spec.can_be_guided or self.label_dropout > 0)
         origin = self.origin | {"step": self.global_step, "probe": spec.probe(self.average)}
         return checkpoint_content(spec, self.average.state_dict(), origin)
 
@@ -215,26 +219,20 @@ class DiffusionModule(LightningModule):
         checkpoint["options"] = {name: getattr(self, name) for name in OPTIONS}
         if self.spec is not None:
             checkpoint.update(self.model_content())
+            if "probe" in checkpoint["origin"] and not self._was_saved:
+                self.spec.check_that_it_repeats(checkpoint["weights"])
+            self._was_saved = True
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if "model" in checkpoint:
-            self.spec, self._counts = ModelSpec(**checkpoint["model"]), 0
-            self.coordinates = build(self.spec.coordinates, trust=False)
-            if self.spec.objective["_target_"] != class_name(self.objective):
-                raise DqmcError(
-                    f"The checkpoint was trained with {self.spec.objective['_target_']}. Give that objective."
-                )
-            if type(self.objective).for_data is not Objective.for_data:  # it has measured the data
-                is_known = foreign_classes([self.spec.objective, self.spec.schedule]) <= foreign_classes(
-                    describe(self.objective)
-                )
-                self.objective = self.spec.build_objective(trust=is_known)
+            self.spec, self.objective = ModelSpec(**checkpoint["model"]).with_objective(self.objective)
+            self.coordinates = build(self.spec.coordinates, self._is_trusted)
+            self.origin, self._counts = checkpoint["origin"], 0
 
     def transport(self, solver: str | Solver | None = None, steps: int | None = None) -> TrainedTransport:
         """A copy of the average as it is now, for `dqmc.estimate` and the rest. By default it takes 32 Euler steps."""
-        content = self.model_content()
-        model = transport_of(content, trust=False, network=copy_of(self.average), objective=self.objective)
-        return model.using(solver, steps=steps)
+        parts = {"network": copy_of(self.average), "objective": self.objective}
+        return transport_of(self.model_content(), self._is_trusted, solver, **parts).using(solver, steps=steps)
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -258,12 +256,23 @@ class DiffusionModule(LightningModule):
             **options: Those of the constructor, in place of the saved ones.
         """
         content = read_checkpoint(Path(checkpoint_path))
-        spec = ModelSpec(**content["model"])
-        saved = {name.removesuffix("_name"): value for name, value in content.get("options", {}).items()}
-        weights = {name: weight.clone() for name, weight in content["weights"].items()}  # the state_dict shares them
-        network = spec.with_weights(weights, content["origin"], trust, None if network is None else as_network(network))
-        module = cls(network, objective or spec.build_objective(trust), **(saved | options))
+        spec, strict = ModelSpec(**content["model"]), options.pop("strict", None) is not False
+        options.pop("weights_only", None)  # the file is always read so
+        given = {name: part for name, part in {"network": network, "objective": objective}.items() if part is not None}
+        if "network" in inspect.signature(cls).parameters:
+            saved = {name.removesuffix("_name"): value for name, value in content.get("options", {}).items()}
+            if network is None:
+                given["network"] = spec.with_weights(copy.deepcopy(content["weights"]), content["origin"], trust)
+            given |= {"objective": objective or spec.build_objective(trust)} | saved
+        # A subclass may make its own network, from the hyperparameters that it has saved.
+        declared = inspect.signature(cls).parameters
+        takes_any = any(each.kind is each.VAR_KEYWORD for each in declared.values())
+        given = content.get("hyper_parameters", {}) | given
+        module = cls(**{name: value for name, value in given.items() if takes_any or name in declared} | options)
+        module._is_trusted = trust
+        DiffusionModule.on_load_checkpoint(module, content)
+        for part in (module.network, module.average):
+            spec.with_weights(content["weights"], content["origin"], trust, part)
         if "state_dict" in content:
-            module.load_state_dict(content["state_dict"])
-        module.spec, module.origin, module.coordinates = spec, content["origin"], build(spec.coordinates, trust)
+            module.load_state_dict(content["state_dict"], strict)
         return module.to(map_location or CPU)

@@ -14,13 +14,11 @@ from torch.utils.data import DataLoader
 from dqmc.devices import Compiled, can_queue_copies, is_launch_bound, lay_out_for, with_weights
 from dqmc.errors import DqmcError
 from dqmc.samplers.points import Purpose, integer_seed
-from dqmc.training.batches import Batch, ResumedOrder, TrainingBatches, ValidationBatches, as_it_is
+from dqmc.training.batches import Batch, ResumedOrder, TrainingBatches, TrainingData, ValidationBatches, as_it_is
 from dqmc.training.checkpoint import Checkpoint, checkpoint_content
-from dqmc.training.examples import TrainingData
-from dqmc.training.hardware import Hardware
+from dqmc.training.hardware import Hardware, outlast_preemption
 from dqmc.training.module import TRAINING_METRICS, VALIDATION_METRICS, DiffusionModule
 from dqmc.training.recipe import Optimization, Recipe, fast_forward
-from dqmc.training.signals import outlast_preemption
 from dqmc.training.specs import OWN_CLASSES, ModelSpec
 
 

@@ -17,10 +17,10 @@ from torch.nn.parameter import is_lazy
 
 from dqmc.devices import CPU, first_weight, full_precision, is_out_of_memory, upload
 from dqmc.errors import DqmcError, as_plain, check_choice, check_options, first_line
-from dqmc.networks.diffusers import DiffusersNetwork, as_network, is_of_diffusers, sizes_for
+from dqmc.networks.unet import DiffusersNetwork, as_network, is_of_diffusers, sizes_for
 from dqmc.samplers.points import torch_generator
-from dqmc.settings import from_the_environment
-from dqmc.training.examples import TrainingData
+from dqmc.settings import flatten, from_the_environment, listed
+from dqmc.training.batches import TrainingData, as_one_hot
 from dqmc.transport.adapters import in_eval_mode
 from dqmc.transport.objectives import PREDICTIONS, Objective, as_objective
 from dqmc.transport.schedules import Schedule
@@ -252,10 +252,9 @@ class ModelSpec:
         # Our networks are built without memory, so a file cannot ask for more than the weights that it holds.
         is_new = network is None
         network = self.empty_network(trust) if network is None else network
-        cure = (
-            "Keep all that is random or learned in parameters or buffers, and let no callback change them. A network "
-            "that was built in Python can be passed to DiffusionModule.load_from_checkpoint(network=...)."
-        )
+        cure = "Keep all that is random or learned in parameters or buffers, and let no callback change them."
+        if device is None:
+            cure = f"Build it as it was, for DiffusionModule.load_from_checkpoint(network=...). {cure}"
         try:
             network.load_state_dict(weights, assign=is_new)
         except RuntimeError as error:
@@ -270,6 +269,27 @@ class ModelSpec:
                 )
         return network
 
+    def check_that_it_repeats(self, weights: dict[str, Tensor]) -> None:
+        """Two networks that are built from the spec must be one function. It may lack the arguments to build any."""
+        with torch.random.fork_rng(devices=[]):
+            try:
+                first, second = (self.build_network(trust=True) for _ in range(2))
+                first.load_state_dict(weights)
+                origin = {"probe": self.probe(first)}
+            except Exception:
+                return
+        self.with_weights(weights, origin, trust=True, network=second, device=CPU)
+
+    def with_objective(self, objective: Objective) -> tuple["ModelSpec", Objective]:
+        """For one that a user has built again. It gets what was measured on the data, and must agree in the rest."""
+        stored = {"schedule": self.schedule, "prediction": self.prediction.replace("velocity", "v")} | self.objective
+        if measured := {key: stored.get(key) for key, value in _arguments_of(objective).items() if value is None}:
+            objective = type(objective)(**_arguments_of(objective) | measured)
+        then, now = flatten(stored), flatten(describe(objective))
+        if other := {key: then[key] for key in now if then.get(key, now[key]) != now[key]}:
+            raise DqmcError(f"The checkpoint's objective has {listed(other)}, and this one does not. Give that one.")
+        return dataclasses.replace(self, objective=describe(objective)), objective
+
     def probe(self, network: nn.Module) -> list[float]:
         """Some of its outputs for fixed inputs, by which it is known again."""
         with torch.random.fork_rng(devices=[]):
@@ -282,8 +302,11 @@ class ModelSpec:
         count, generator = max(2, PROBED_VALUES // math.prod(self.shape)), torch_generator(0)
         inputs = [torch.randn(count, *self.shape, generator=generator, device=CPU)]
         inputs.append(torch.linspace(0.1, 0.9, count, device=CPU))
-        if self.condition_shape is not None:
-            inputs.append(torch.zeros(count, *self.condition_shape, device=CPU))
+        if self.classes:
+            classes = torch.randint(len(self.classes), (count,), generator=generator, device=CPU)
+            inputs.append(as_one_hot(classes, len(self.classes)))
+        elif self.condition_shape is not None:  # these are 0 as an index
+            inputs.append(torch.rand(count, *self.condition_shape, generator=generator, device=CPU) / 2)
         inputs = [upload(each, weight.device, weight.dtype) for each in inputs]
         inputs[2:] = [each.long() if self.has_index else each for each in inputs[2:]]
         call = f"network(x, t{', condition' * (len(inputs) > 2)}), for x of shape {tuple(inputs[0].shape)}"
@@ -293,7 +316,9 @@ class ModelSpec:
         except (TypeError, RuntimeError, IndexError, ValueError) as error:
             if isinstance(error, DqmcError) or is_out_of_memory(error):
                 raise
-            raise DqmcError(f"The call {call}, fails: {first_line(error)}. Fit the network to the data.") from error
+            raise DqmcError(
+                f"The call {call}, fails: {first_line(error).rstrip('.')}. Change the network or the size."
+            ) from error
         if not isinstance(output, Tensor) or output.shape != inputs[0].shape:
             found = tuple(output.shape) if isinstance(output, Tensor) else f"a {type(output).__name__}"
             raise DqmcError(f"The call {call}, gives {found}. It must give a tensor of the shape of x.")

@@ -12,15 +12,14 @@ from torch import Tensor
 from dqmc.devices import CPU
 from dqmc.progress import progress_bar
 from dqmc.samplers.points import torch_generator
+from dqmc.training.batches import TrainingData
 from dqmc.training.callbacks import finished_step
-from dqmc.training.examples import TrainingData
 from dqmc.training.specs import build
 from dqmc.transport import FlowTransport
 
 MetricSink = Callable[[dict[str, float]], None]
 PictureSink = Callable[[Tensor, int], None]
 """Takes pictures (rows, columns, channels, height, width) with values from 0 to 1, and the step."""
-LOG_EVERY = 10
 # A grid stays small beside the training between two validations.
 MAX_ROWS, MAX_COLUMNS, MAX_GRID_VALUES, MAX_GRID_STEPS = 10, 8, 2**18, 8
 
@@ -28,8 +27,8 @@ MAX_ROWS, MAX_COLUMNS, MAX_GRID_VALUES, MAX_GRID_STEPS = 10, 8, 2**18, 8
 class Progress(Callback):
     """One bar over optimizer steps, and the curves for the job's loggers."""
 
-    def __init__(self, show: bool, sink: MetricSink) -> None:
-        self.show, self.sink = show, sink
+    def __init__(self, show: bool, sink: MetricSink, every: int) -> None:
+        self.show, self.sink, self.every = show, sink, every
         self.losses: dict[str, float] = {}
         self.bar: Any = None
         self._of_step: dict[str, Any] = {}
@@ -42,7 +41,7 @@ class Progress(Callback):
 
     def on_before_optimizer_step(self, trainer: Trainer, module: Any, optimizer: Any) -> None:
         """The gradient has not been clipped yet."""
-        if (trainer.global_step + 1) % LOG_EVERY == 0:
+        if (trainer.global_step + 1) % self.every == 0:
             gradients = [weight.grad for weight in module.network.parameters() if weight.grad is not None]
             norm = torch.nn.utils.get_total_norm(gradients)
             self._of_step = {"learning_rate": optimizer.param_groups[0]["lr"], "gradient_norm": norm}
@@ -50,7 +49,7 @@ class Progress(Callback):
     def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         if not finished_step(trainer, batch_idx):
             return
-        if trainer.global_step % LOG_EVERY == 0:
+        if trainer.global_step % self.every == 0:
             # Lightning hands over the loss divided by the number of partial batches.
             loss = outputs["loss"].item() * trainer.accumulate_grad_batches
             (step, then), self._since = self._since, (trainer.global_step, time.perf_counter())

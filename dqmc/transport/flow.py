@@ -107,7 +107,6 @@ class FlowTransport(TracingTransport):
         self.network = network
         self.latent_shape = as_shape(latent_shape)
         self.objective = as_objective(objective or Denoising(schedule or ContinuousVP(), prediction))
-        # `Diffusion` takes these two.
         self.schedule: Schedule = self.objective
         self.prediction = prediction
         if type(self.objective) is Denoising:
@@ -187,8 +186,8 @@ class FlowTransport(TracingTransport):
             raise DqmcError(f"guidance must be a number of at least 0, not {guidance!r}.")
         if guidance != 1 and not self.can_be_guided:
             raise DqmcError(
-                "Guidance needs a model of classes whose training dropped the label at times (label_dropout). Leave "
-                "guidance at 1 for this one."
+                f"Guidance needs a model whose training dropped the label at times, and this one had no "
+                f"{'label_dropout' if self.classes else 'classes'}. Leave guidance at 1."
             )
         changed = copy.copy(self)
         changed.guidance = float(guidance)
@@ -199,6 +198,7 @@ class FlowTransport(TracingTransport):
         if is_single and (self.classes or isinstance(condition, str)):
             condition = torch.eye(len(self.classes), device=CPU)[class_number(condition, self.classes)]
         wanted = f"one of shape {self.condition_shape}" if self.condition_shape is not None else "none"
+        wanted = f"one class at a time, or {wanted}" if self.classes else wanted
         try:
             condition = condition if isinstance(condition, Tensor) else torch.as_tensor(condition, device=CPU)
         except (RuntimeError, TypeError, ValueError):
@@ -376,7 +376,7 @@ class FlowTransport(TracingTransport):
         if self.stands_still:
             return []
         fresh_noise = fresh_noise if self.solver.adds_noise else self._refuse_noise
-        model = Diffusion(predict, self.objective, fresh_noise=fresh_noise, history=history)
+        model = Diffusion(predict, self.schedule, self.prediction, fresh_noise, history, self.objective)
         times, scale = self.objective.sampling_times(self.solver.times()), self.objective.latent_scale
         first, *later = (partial(self.solver.step, model, t=t, s=s) for t, s in pairwise(times))
         return [first if math.isclose(scale, 1) else lambda z: first(scale * z), *later]
@@ -422,7 +422,9 @@ def class_number(label: Any, shares: Mapping[str, float]) -> int:
     is_number = isinstance(label, Integral) and not isinstance(label, bool) and 0 <= int(label) < len(names)
     name = names[label] if is_number and not any(map(str.isdigit, names)) else unicodedata.normalize("NFC", str(label))
     if not names:
-        raise DqmcError(f"This model has no classes, so it cannot sample {label!r}. Leave the label out.")
+        raise DqmcError(
+            f"This model has no classes, so it cannot sample {label!r}. Leave that out, or choose another model."
+        )
     if not shares.get(name):
         seen = [name for name in names if shares[name]]
         listed = ", ".join(seen[:MAX_LISTED_CLASSES]) + ", ..." * (len(seen) > MAX_LISTED_CLASSES)

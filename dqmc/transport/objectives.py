@@ -26,10 +26,15 @@ PREDICTIONS = ("noise", "v", "sample", "drift", "velocity")
 
 
 class Readout(NamedTuple):
-    """At one time: the network's inputs c and `time`, and three quantities as the (p, q) of p x_t + q output."""
+    """At one time: the network's inputs c and `time`, and how its output is read.
+
+    v = (p x_t + q output) / `divisor`, where `v` is (p, q). The other three are the (p, q) of p x_t + q v.
+    """
 
     c: float
     time: float
+    v: tuple[float, float]
+    divisor: float
     sample: tuple[float, float]
     noise: tuple[float, float]
     velocity: tuple[float, float]
@@ -76,22 +81,30 @@ class Objective(Schedule):
         return root * output.to(x.dtype) - (a * x + b * noise)
 
     def readout(self, t: float) -> Readout:
-        """From x_t = alpha x + sigma noise and output = a x + b noise, with D = alpha b - sigma a:
+        """Through v = alpha noise - sigma x. With output = a x + b noise and r^2 = alpha^2 + sigma^2,
 
-        x = (b x_t - sigma output) / D,    noise = (alpha output - a x_t) / D
+        v = (r^2 output - (alpha a + sigma b) x_t) / (alpha b - sigma a)
+        x = (alpha x_t - sigma v) / r^2,    noise = (sigma x_t + alpha v) / r^2
         """
-        if t not in self._readouts:
-            now = torch.tensor(t, dtype=torch.float64, device=CPU)
-            table = _table(now, *self.inputs(now), *self.scales(now), *self.target(now))
-            c, time, alpha, sigma, a, b = table.tolist()
-            if not abs(d := alpha * b - sigma * a) > 0:
-                raise DqmcError(
-                    f"At t = {t:g}, where alpha = {alpha:g} and sigma = {sigma:g}, the network's target is its input "
-                    "and tells a solver nothing. Predict v, or keep alpha and sigma above 0."
-                )
-            d_alpha, d_sigma = self.rates_at(t)
-            velocity = (d_alpha * b - d_sigma * a) / d, (d_sigma * alpha - d_alpha * sigma) / d
-            self._readouts[t] = Readout(c, time, (b / d, -sigma / d), (-a / d, alpha / d), velocity)
+        if t in self._readouts:
+            return self._readouts[t]
+        now = torch.tensor(t, dtype=torch.float64, device=CPU)
+        c, time, alpha, sigma, a, b = _table(now, *self.inputs(now), *self.scales(now), *self.target(now)).tolist()
+        if not abs(alpha * b - sigma * a) > 0:
+            raise DqmcError(
+                f"At t = {t:g}, where alpha = {alpha:g} and sigma = {sigma:g}, the network's target is its input and "
+                "tells a solver nothing. Predict v, or keep alpha and sigma above 0."
+            )
+        (d_alpha, d_sigma), square, size = self.rates_at(t), alpha**2 + sigma**2, math.hypot(a, b)
+        self._readouts[t] = Readout(
+            c,
+            time,
+            v=(-(alpha * a + sigma * b) / size, square / size),
+            divisor=(alpha * b - sigma * a) / size,
+            sample=(alpha / square, -sigma / square),
+            noise=(sigma / square, alpha / square),
+            velocity=((alpha * d_alpha + sigma * d_sigma) / square, (alpha * d_sigma - sigma * d_alpha) / square),
+        )
         return self._readouts[t]
 
     @cached_property
@@ -126,6 +139,9 @@ class Denoising(Objective):
 
     def training_times(self, u: Tensor) -> Tensor:
         return self.schedule.training_times(u)
+
+    def rates_at(self, t: float) -> tuple[float, float]:
+        return self.schedule.rates_at(t)
 
     def sampling_times(self, times: list[float]) -> list[float]:
         return self.schedule.sampling_times(times)

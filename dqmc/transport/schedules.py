@@ -17,8 +17,6 @@ from dqmc.errors import DqmcError, check_positive
 
 # In steps. A time that rounding has put this little above a grid point is on it.
 GRID_TOLERANCE = 1e-9
-# Of a difference quotient, whose error in float64 is then about 1e-10.
-RELATIVE_STEP = 2**-19
 
 
 class Schedule(ABC):
@@ -59,8 +57,14 @@ class Schedule(ABC):
         return alpha.item(), sigma.item()
 
     def rates_at(self, t: float) -> tuple[float, float]:
-        """alpha' and sigma' at t > 0, by differences of second order on the side to which a solver steps."""
-        h = RELATIVE_STEP * t
+        """alpha' and sigma' at t > 0. Unless `beta` gives them, by differences on the side to which a solver steps."""
+        if type(self).scales is Schedule.scales and type(self).beta is not Schedule.beta:
+            (alpha, sigma), beta = self.scales_at(t), self.beta(t)
+            return -beta * alpha / 2, beta * alpha**2 / (2 * sigma)
+        rounding = max(
+            torch.finfo(each.dtype).eps for each in self.scales(torch.ones((), dtype=torch.float64, device="cpu"))
+        )
+        h = rounding ** (1 / 3) * t  # which balances the rounding and the error of second order
         now, before, earlier = (self.scales_at(t - k * h) for k in range(3))
         d_alpha, d_sigma = ((3 * now[i] - 4 * before[i] + earlier[i]) / (2 * h) for i in range(2))
         return d_alpha, d_sigma

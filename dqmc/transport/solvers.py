@@ -22,6 +22,8 @@ from dqmc.transport.objectives import Denoising, Objective
 from dqmc.transport.schedules import Schedule
 
 SPACING_POWERS = {"linear": 1, "quadratic": 2}
+# Above the error of a schedule's rates, and below the rounding of float32.
+NEGLIGIBLE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -187,8 +189,8 @@ class Diffusion:
     """What a solver sees: `network(x_t, t)` as the probability-flow ODE of Chen and Yu (section 2.4).
 
     Attributes:
-        schedule: The path. If it is an `Objective`, that also says what the network predicts.
-        prediction: Otherwise, one of `Denoising`'s.
+        schedule: The path.
+        prediction: One of `Denoising`'s. It is not used if the schedule is an `Objective`, or if one is given.
         fresh_noise: Gives standard normals of the shape of its argument, stratified over its rows during an estimate.
         history: What a solver keeps between one batch's steps, by name: numbers, and tensors (n, ...). The transport
             differentiates through those, so a multistep solver gets exact weights too.
@@ -199,19 +201,22 @@ class Diffusion:
     prediction: str = "noise"
     fresh_noise: Callable[[Tensor], Tensor] = torch.randn_like
     history: dict[str, Any] = field(default_factory=dict)
+    objective: Objective | None = None
 
     @cached_property
     def _objective(self) -> Objective:
-        return self.schedule if isinstance(self.schedule, Objective) else Denoising(self.schedule, self.prediction)
+        stated = self.objective or self.schedule
+        return stated if isinstance(stated, Objective) else Denoising(stated, self.prediction)
 
-    def _output(self, x: Tensor, t: float) -> Tensor:
-        c, time, *_ = self._objective.readout(t)
-        return self.network(x if c == 1 else c * x, time)
+    def _predicted_v(self, x: Tensor, t: float) -> Tensor:
+        c, time, v, divisor, *_ = self._objective.readout(t)
+        mixed = _mixed(x, self.network(_times(c, x), time), *v)
+        return mixed if math.isclose(divisor, 1) else mixed / divisor
 
     def denoise(self, x: Tensor, t: float) -> tuple[Tensor, Tensor]:
         """The predicted sample and noise, for a batch `x` (n, *event) at time `t`."""
-        output, readout = self._output(x, t), self._objective.readout(t)
-        return _mixed(x, output, *readout.sample), _mixed(x, output, *readout.noise)
+        v, readout = self._predicted_v(x, t), self._objective.readout(t)
+        return _mixed(x, v, *readout.sample), _mixed(x, v, *readout.noise)
 
     def velocity(self, x: Tensor, t: float) -> Tensor:
         """The ODE's field alpha' sample + sigma' noise, at a batch `x` (n, *event).
@@ -219,8 +224,13 @@ class Diffusion:
         Where alpha^2 + sigma^2 = 1 this is -beta (x + score) / 2, with score = -noise / sigma. Chen and Yu call it
         v_theta. It is not the prediction v.
         """
-        return _mixed(x, self._output(x, t), *self._objective.readout(t).velocity)
+        return _mixed(x, self._predicted_v(x, t), *self._objective.readout(t).velocity)
 
 
-def _mixed(x: Tensor, output: Tensor, p: float, q: float) -> Tensor:
-    return torch.add(q * output, x, alpha=p)
+def _times(factor: float, x: Tensor) -> Tensor:
+    return x if math.isclose(factor, 1) else factor * x
+
+
+def _mixed(x: Tensor, y: Tensor, p: float, q: float) -> Tensor:
+    """p x + q y. Many paths have a p of 0 or a q of 1, which then cost no kernel."""
+    return _times(q, y) if abs(p) < NEGLIGIBLE * min(abs(q), 1) else p * x + _times(q, y)

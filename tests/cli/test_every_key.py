@@ -53,6 +53,7 @@ JOBS = {
     "scores": ("evaluate", f"{ON_PAIRED} study.cases=2"),
     "stability": ("evaluate", f"{ON_PAIRED} study=stability study.contexts=2"),
     "predict": ("evaluate", f"{ON_PAIRED} study=predict study.cases=2"),
+    "quality": ("evaluate", f"{ON_GMM} study=quality study.references=64"),
     "own model": ("evaluate", OWN),
     "own model's scores": ("evaluate", f"{OWN} task.cases=mine.cases study=scores n=4"),
 }
@@ -95,6 +96,8 @@ OTHER = {
 OTHER_IN = {
     "stability": {"study": "scores"},
     "predict": {"task.target": "../wind.nc", "sampler": "auto"},
+    "quality": {"study.features": "mine.g", "study.reference": "../fine.npy", "study.range": "[0,2]"}
+    | {"study.precision": "bfloat16", "study.cache": "x", "sampler": "lhs", "estimator": "importance"},
     "own model": {"experiment": "gmm", "task": "gmm", "training.steps": "3"},
     "own model's scores": {"task.cases": "null", "training.steps": "3"},
 }

@@ -9,7 +9,7 @@ from dqmc.apps.tails.states import States
 from dqmc.devices import memory_of
 from dqmc.noise.rqmc import RQMCNoise
 from dqmc.samplers.randomization import Randomization
-from dqmc.training.examples import TensorExamples, TrainingData
+from dqmc.training.batches import TensorExamples, TrainingData
 from dqmc.training.hardware import Hardware
 from dqmc.training.loop import train
 from dqmc.training.recipe import Recipe

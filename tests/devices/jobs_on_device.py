@@ -61,6 +61,13 @@ TASKS = {
 # What a choice needs besides its name.
 NEEDS = {
     "study=tail": ["study.probability=0.01", "n=16", "replicates=4"],
+    "study=quality": [
+        "study.features=pixels",
+        "study.reference=fields.npy",
+        "study.range=[-4,4]",
+        "n=64",
+        "replicates=1",
+    ],
     "study=predict": ["study.cases=2"],
     "study=stability": ["study.contexts=2"],
     "study=scores": ["study.cases=2", "study.output=out.nc", "study.thresholds=[1]"],
@@ -76,6 +83,7 @@ class Jobs(Commands):
         super().__init__(folder)
         self.count, self.trained = 0, set()
         np.save(folder / "draws.npy", dqmc.randn(64, 2, seed=0).double())
+        np.save(folder / "fields.npy", dqmc.randn(64, (16, 20), seed=0))
         (folder / "digits").mkdir()
         write_classes(folder / "photos")
         header = b"".join(size.to_bytes(4, "big") for size in (2051, 20, 28, 28))

@@ -14,8 +14,7 @@ from dqmc.apps.paired.regression import Regression
 from dqmc.devices import all_to_host, upload
 from dqmc.estimators.densities import as_log_prob
 from dqmc.estimators.integrand import MIN_FIELD_VALUES, Integrand
-from dqmc.training.batches import as_it_is, make_batch
-from dqmc.training.examples import TensorExamples
+from dqmc.training.batches import TensorExamples, as_it_is, make_batch
 from dqmc.training.recipe import Recipe
 from dqmc.training.resumable import RecipeModule
 from dqmc.training.specs import ModelSpec, describe

@@ -144,6 +144,8 @@ def test_the_split_shares_out_every_image_and_keeps_each_class(labels):
     [
         (lambda folder: (folder / "red/3.png").write_bytes((folder / "red/3.png").read_bytes()[:90]), "red/3.png"),
         (lambda folder: (folder / "red/phone.heic").write_bytes(b"ftypheic"), "phone.heic"),
+        (lambda folder: [(folder / f"red/{name}.jpg").touch() for name in "abc"], "Nor can 2 more"),
+        (lambda folder: Image.fromarray(np.float32(GREY)).save(folder / "red/raw.tif"), "raw.tif has values beyond"),
         (lambda folder: (folder / "red/3.png").rename(folder / "loose.png"), "task.classes=false"),
         (lambda folder: folder.rename(folder.with_name("other")), "does not exist"),
     ],
@@ -189,3 +191,30 @@ def test_from_a_folder_to_a_guided_model(commands, refused):
 def test_any_f_is_averaged_on_mnist():
     found = dqmc.tasks.MNIST(f=lambda x: x[:, 0, 14, :2], names=["a", "b"]).quantities(torch.ones(2, 1, 28, 28))
     assert found.names == ["a", "b"] and found.f(torch.ones(3, 1, 28, 28)).shape == (3, 2)
+
+
+@pytest.mark.parametrize(
+    ("folders", "classes"),
+    [
+        (["training/0", "training/1", "testing/0"], ["0", "1"]),
+        (["archive/seg_train/a", "archive/seg_train/b", "archive/seg_test/a", "archive/seg_pred"], ["a", "b"]),
+        (["car", "train"], ["car", "train"]),
+    ],
+)
+def test_splits_and_wrappers_are_no_classes(tmp_path, folders, classes):
+    for folder in folders:
+        (tmp_path / folder).mkdir(parents=True)
+        Image.fromarray(GREY).save(tmp_path / folder / "a.png")
+    assert (open_images(tmp_path).names, len(open_images(tmp_path))) == (classes, 2)
+
+
+def test_small_classes_give_their_share_to_validation():
+    assert len(split(np.arange(1900) // 19)[1]) == pytest.approx(95, abs=6)
+
+
+def test_one_hot_labels_are_classes_and_several_at_once_are_refused(tmp_path):
+    np.savez(tmp_path / "a.npz", images=COLOUR, labels=np.eye(3)[[0, 1, 2, 2, 1, 0]])
+    assert open_images(tmp_path / "a.npz").labels.tolist() == [0, 1, 2, 2, 1, 0]
+    np.savez(tmp_path / "a.npz", images=COLOUR, labels=np.ones((6, 3)))
+    with pytest.raises(dqmc.DqmcError, match=r"task\.classes=false"):
+        open_images(tmp_path / "a.npz")

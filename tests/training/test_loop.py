@@ -6,9 +6,8 @@ import pytest
 import torch
 
 import dqmc
-from dqmc.training.batches import TrainingBatches
+from dqmc.training.batches import TensorExamples, TrainingBatches, TrainingData
 from dqmc.training.checkpoint import TrainedTransport, read_checkpoint
-from dqmc.training.examples import TensorExamples, TrainingData
 from dqmc.training.hardware import Hardware
 from dqmc.training.loop import train
 from dqmc.training.recipe import Recipe

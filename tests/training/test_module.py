@@ -15,12 +15,12 @@ from torch.utils.data import ChainDataset, DataLoader, Dataset, SubsetRandomSamp
 import dqmc
 from dqmc.networks import MLP
 from dqmc.training import DiffusionModule
+from dqmc.training.batches import as_training_data
 from dqmc.training.checkpoint import read_checkpoint
-from dqmc.training.examples import as_training_data
 from dqmc.training.loop import Customization, check_trainer_options
 from dqmc.training.recipe import Recipe
 from dqmc.training.specs import describe
-from dqmc.transport import Denoising, Euler
+from dqmc.transport import EDM, Denoising, Euler
 from tests.training.test_customization import assert_same_weights, interrupt_at
 from tests.training.test_loop import SPEC, run
 
@@ -97,9 +97,45 @@ def test_a_users_network_needs_trust_or_itself_and_must_be_the_same(tmp_path):
     for options in ({"trust": True}, {"network": Waves()}):
         loaded = DiffusionModule.load_from_checkpoint(path, **options)
         assert torch.equal(loaded.transport().given(1)(Z), module.transport().given(1)(Z))
-    fit(DiffusionModule(Waves("attribute")), POINTS, path=path)
+    (other := Waves()).forward = lambda *inputs: 2 * Waves.forward(other, *inputs)
     with pytest.raises(dqmc.DqmcError, match="does not rebuild"):
-        DiffusionModule.load_from_checkpoint(path, network=Waves("attribute"))
+        DiffusionModule.load_from_checkpoint(path, network=other)
+    with pytest.raises(dqmc.DqmcError, match="does not rebuild"):
+        fit(DiffusionModule(Waves("attribute")), POINTS, path=path)
+
+
+class RandomTable(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer, self.table = nn.Linear(1, 1), torch.randn(2, 1)
+
+    def forward(self, x, t, condition):
+        return self.layer(x) + condition @ self.table
+
+
+@pytest.mark.parametrize("classes", [2, None])
+def test_random_features_of_the_condition_are_found_at_the_first_save(classes, tmp_path):
+    with pytest.raises(dqmc.DqmcError, match="does not rebuild"):
+        fit(DiffusionModule(RandomTable(), classes=classes), POINTS, torch.eye(2)[LABELS], path=tmp_path / "a.ckpt")
+
+
+class Subclass(DiffusionModule):
+    def __init__(self, width=8):
+        super().__init__(MLP([1], width=width), "edm")
+        self.save_hyperparameters()
+
+
+def test_an_objective_that_is_built_again_must_be_the_one_that_was_trained(tmp_path):
+    fit(module := Subclass(width=4), POINTS, path=(path := tmp_path / "last.ckpt"))
+    for loaded in (
+        Subclass.load_from_checkpoint(path, strict=False),
+        DiffusionModule.load_from_checkpoint(path, objective=EDM()),
+    ):
+        assert torch.equal(loaded.transport()(Z), module.transport()(Z))
+    with pytest.raises(dqmc.DqmcError, match=r"rho=7\.0"):
+        DiffusionModule.load_from_checkpoint(path, objective=EDM(rho=5))
+    with pytest.raises(dqmc.DqmcError, match="EDM"):
+        fit(DiffusionModule(MLP([1], width=4)), POINTS, resumed=path, epochs=2)
 
 
 def test_a_diffusers_unet_takes_classes(tmp_path):
@@ -119,6 +155,7 @@ def test_a_diffusers_unet_takes_classes(tmp_path):
         ((POINTS.byte(),), {}, "Convert them to floats"),
         ((POINTS.repeat(1, 2),), {}, r"x of shape \(32, 2\)"),
         ((POINTS,), {"callbacks": [EMAWeightAveraging()]}, "moving average"),
+        ((POINTS,), {"precision": "bf16-true"}, "bf16-mixed"),
     ],
 )
 def test_mistakes(tensors, options, message):
@@ -182,7 +219,7 @@ def test_a_solver_that_is_replaced_needs_no_trust(tmp_path):
 
 
 class Jittered(Dataset):
-    classes = ("low", "high")
+    classes = ("same", "same")
 
     def __len__(self):
         return len(POINTS)
@@ -194,7 +231,7 @@ class Jittered(Dataset):
 def test_a_dataset_with_random_transforms_and_dropped_labels_resumes_exactly(tmp_path):
     data = as_training_data(Jittered(), (1,), (2,))
     assert sum(data.classes.values()) == 512 - len(data.validation) == 487
-    assert data.classes["high"] == pytest.approx(122, abs=6)
+    assert data.classes["same 1"] == pytest.approx(122, abs=6)
     setup = {"spec": dataclasses.replace(SPEC, condition_shape=[2]).for_data(data, drops_labels=True), "data": data}
     run(RECIPE, folder=tmp_path / "whole", **setup)
     with pytest.raises(dqmc.DqmcError, match="SIGUSR2"):
@@ -233,7 +270,8 @@ def test_a_data_modules_split_is_kept():
         ({"max_epochs": 3}, "training.epochs"),
         ({"limit_train_batches": 3}, "resumes exactly"),
         ({"strategy": "fsdp"}, "your own Trainer"),
-        ({"max_time": 5}, "Lightning refuses trainer.max_time"),
+        ({"max_time": 5}, "DD:HH:MM:SS"),
+        ({"profiler": "quick"}, "Lightning refuses trainer.profiler"),
         ({"profilr": "simple"}, "Did you mean 'profiler'"),
     ],
 )

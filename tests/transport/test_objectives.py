@@ -277,3 +277,18 @@ def test_a_solver_that_draws_noise_is_told_to_say_so():
         dqmc.estimate(squared_norm, exact(FlowMatching(), Noisy(3)))
     Noisy.adds_noise = True
     assert dqmc.estimate(squared_norm, exact(FlowMatching(), Noisy(3)), n=256).value == pytest.approx(8, rel=0.05)
+
+
+def test_a_schedule_in_float32_has_its_rates_and_a_solver_sees_the_schedule():
+    class Rounded(Bent):
+        def scales(self, t):
+            return super().scales(t.float())
+
+    assert Denoising(Rounded()).rates_at(0.7) == pytest.approx((-1.4, 3), rel=1e-3)
+
+    class Looking(Euler):
+        def step(self, model, x, t, s):
+            return x * model.schedule.beta_start * (model.prediction == "v")
+
+    model = FlowTransport(random_mlp((2,)), 2, schedule=DiscreteVP(), prediction="v", solver=Looking(1))
+    torch.testing.assert_close(model(Z), 1e-4 * Z.float())

@@ -44,6 +44,8 @@ from dqmc.tasks.task import MAX_ROWS, Calibrates, conditions_of, imported
 log = logging.getLogger(__name__)
 
 # The forecasts whose sums a saved case may have beside its model's, and the key of their score in a row.
+# A file's readers will take its members for independent ones, whatever its attributes say.
+INDEPENDENT_MEMBERS = {"sampler": "iid"}
 COMPARED = {"control": "baseline", "uncalibrated": "uncalibrated"}
 
 
@@ -79,8 +81,8 @@ class Scores(Study):
         return self.cases
 
     @property
-    def writes_members(self) -> bool:
-        return self.members
+    def defaults(self) -> dict[str, Any]:
+        return INDEPENDENT_MEMBERS if self.members else {}
 
     def check(self, task: Any, plan: Plan) -> None:
         check_cases(task)
@@ -225,8 +227,8 @@ class Predict(Study):
         return self.cases
 
     @property
-    def writes_members(self) -> bool:
-        return True
+    def defaults(self) -> dict[str, Any]:
+        return INDEPENDENT_MEMBERS
 
     def check(self, task: Any, plan: Plan) -> None:
         check_cases(task)

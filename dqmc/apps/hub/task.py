@@ -20,7 +20,7 @@ from dqmc.files import content_digest
 from dqmc.structure import Parameters
 from dqmc.tasks.cases import Cases
 from dqmc.tasks.task import ExpectationTask, OwnModel, Quantities, imported, own_quantities
-from dqmc.training.examples import TrainingData
+from dqmc.training.batches import TrainingData
 from dqmc.wrapping.calling import Meant
 from dqmc.wrapping.sampling import SamplingFunctionTransport
 

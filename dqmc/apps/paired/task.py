@@ -31,8 +31,8 @@ from dqmc.samplers.points import Seed, thinned
 from dqmc.structure import Labels
 from dqmc.tasks.cases import Case, Cases
 from dqmc.tasks.task import Task
+from dqmc.training.batches import TrainingData
 from dqmc.training.checkpoint import Checkpoint, Trainer
-from dqmc.training.examples import TrainingData
 from dqmc.training.specs import ModelSpec, build
 
 log = logging.getLogger(__name__)

@@ -32,8 +32,8 @@ from dqmc.formatting import format_number
 from dqmc.noise.bases import FarLaw
 from dqmc.progress import is_watched, showing_progress
 from dqmc.samplers.points import Purpose, chosen_seed, spawn, torch_generator
+from dqmc.training.batches import TrainingData
 from dqmc.training.checkpoint import Checkpoint, TrainedTransport, Trainer, checkpoint_content
-from dqmc.training.examples import TrainingData
 from dqmc.training.hardware import Hardware
 from dqmc.training.recipe import Recipe
 from dqmc.training.specs import DTYPES, ModelSpec, describe

@@ -32,8 +32,8 @@ from dqmc.devices import CPU
 from dqmc.errors import DqmcError
 from dqmc.samplers import BlockedSobol
 from dqmc.samplers.points import Purpose, Seed, spawn, torch_generator
+from dqmc.training.batches import TensorExamples, TrainingData
 from dqmc.training.checkpoint import Checkpoint, TrainedTransport, Trainer
-from dqmc.training.examples import TensorExamples, TrainingData
 from dqmc.training.specs import ModelSpec, describe
 from dqmc.transport.flow import Coordinates
 

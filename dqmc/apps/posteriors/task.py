@@ -12,8 +12,8 @@ from dqmc.apps.posteriors.problem import Problem
 from dqmc.estimators.densities import LogProb
 from dqmc.samplers.points import Purpose, torch_generator
 from dqmc.tasks.task import ExpectationTask, Quantities, imported, own_quantities
+from dqmc.training.batches import TrainingData
 from dqmc.training.checkpoint import Checkpoint, Trainer
-from dqmc.training.examples import TrainingData
 from dqmc.training.specs import ModelSpec, build
 
 

@@ -28,7 +28,7 @@ from dqmc.tasks.vorticity.data import (
     split_folder,
 )
 from dqmc.tasks.vorticity.simulator import FRAME_INTERVAL, Physics
-from dqmc.training.examples import TrainingData
+from dqmc.training.batches import TrainingData
 from dqmc.transport.flow import Rescaling
 
 SSIM_RADIUS = 5

@@ -1,0 +1,179 @@
+"""Which model is better: the quality study's ranking of models, and of recipes over their training seeds."""
+
+import math
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from dqmc.estimators.ratios import Interval
+from dqmc.estimators.result import as_float64
+from dqmc.formatting import with_interval
+from dqmc.reporting import images
+from dqmc.reporting.curves import COLOURS, Findings, panels_for
+from dqmc.reporting.images import Arrays
+from dqmc.reporting.models import SEED_KEYS
+from dqmc.reporting.records import Record
+from dqmc.reporting.series import Series
+from dqmc.reporting.studies import Figures, StudyReport
+from dqmc.reporting.tables import Column, Table, interval, number, verbatim
+from dqmc.studies.distances import mean_interval, recipe_interval, training_deviation
+
+# The pseudo-values of each model of a recipe, by its checkpoint.
+Recipe = dict[str, Tensor]
+
+
+def _values(series: Series, quantity: str) -> Tensor | None:
+    (row,) = series.rows_of(quantity)
+    return None if row["values"] is None else as_float64(row["values"])
+
+
+def _rivals(series: Series, section: list[Series], quantity: str) -> list[tuple[Series, Tensor]]:
+    """Those with the same features and reference, and with an interval; the best first."""
+    alike = [other for other in section if other.summaries("reference") == series.summaries("reference")]
+    known = [(other, values) for other in alike if (values := _values(other, quantity)) is not None]
+    return sorted(known, key=lambda pair: pair[1].mean().item())
+
+
+def _fields(name: str, found: Interval) -> Record:
+    return {name: found.value, f"{name}_low": found.low, f"{name}_high": found.high}
+
+
+def _verdict(rank: int, gap: Interval) -> str:
+    return "best" if rank == 1 else "worse" if gap.low is not None and gap.low > 0 else "cannot be told apart"
+
+
+def _of_the_model(series: Series, rivals: list[tuple[Series, Tensor]]) -> Record:
+    rank = next(place for place, (other, _) in enumerate(rivals, 1) if other is series)
+    gap = mean_interval(rivals[rank - 1][1] - rivals[0][1], len(rivals) - 1)
+    return {"rank": rank, "verdict": _verdict(rank, gap)} | (_fields("difference", gap) if rank > 1 else {})
+
+
+def _recipes(rivals: list[tuple[Series, Tensor]]) -> dict[str, Recipe]:
+    """The best first. A model that was sampled with several seeds counts once, and so does a training's seed."""
+    found: dict[str, dict[str, list[Tensor]]] = {}
+    for series, values in rivals:
+        if "training.seed" in series.training:
+            by_seed = found.setdefault(series.label_without(SEED_KEYS), {})
+            by_seed.setdefault(str(series.training["training.seed"]), []).append(values)
+    recipes = {
+        label: {seed: torch.stack(own).mean(0) for seed, own in sorted(each.items())} for label, each in found.items()
+    }
+    return dict(sorted(recipes.items(), key=lambda item: _stacked(item[1]).mean().item()))
+
+
+def _stacked(recipe: Recipe) -> Tensor:
+    return torch.stack(list(recipe.values()))
+
+
+def _of_the_recipe(series: Series, rivals: list[tuple[Series, Tensor]]) -> Record:
+    recipes, label = _recipes(rivals), series.label_without(SEED_KEYS)
+    if label not in recipes or max(map(len, recipes.values())) < 2:
+        return {}
+    rank, first = list(recipes).index(label) + 1, next(iter(recipes))
+    own, best = _stacked(recipes[label]), _stacked(recipes[first])
+    checkpoints = [
+        {each.settings["checkpoint"] for each, _ in rivals if each.label_without(SEED_KEYS) == name}
+        for name in (label, first)
+    ]
+    # Two ways to sample the same models share each training's luck.
+    gap = recipe_interval([own - best] if checkpoints[0] == checkpoints[1] else [own, -best], max(len(recipes) - 1, 1))
+    record = {
+        "recipe": label,
+        "recipe_rank": rank,
+        "models": len(own),
+        **_fields("recipe_mean", recipe_interval([own])),
+    }
+    record["training_sd"] = training_deviation(own) if len(own) > 1 else None
+    record["sampling_sd"] = (own.var(1).mean() / own.shape[1]).sqrt().item()
+    if len(recipes) > 1:
+        record |= {"recipe_verdict": _verdict(rank, gap)} | (_fields("recipe_difference", gap) if rank > 1 else {})
+    return record
+
+
+def _title(record: Record) -> str:
+    """Only Inception's distance is FID."""
+    if record["quantity"] == "frechet" and record["features"] == "inception":
+        return "FID"
+    return f"{'KID' if record['quantity'] == 'kid' else 'Fréchet distance'} of {record['features']} features"
+
+
+def _text(key: str) -> Column:
+    return lambda record: record.get(key)
+
+
+class QualityReport(StudyReport):
+    name = "quality"
+
+    def records(self, series: Series, section: list[Series]) -> list[Record]:
+        about = {key: series.summaries(key)[0] for key in ("features", "references", "reference")}
+        records = []
+        for row in series.rows:
+            record = {"method": series.label} | {key: value for key, value in row.items() if key != "values"} | about
+            rivals = _rivals(series, section, row["quantity"])
+            if row["values"] is not None and len(rivals) > 1:
+                record |= _of_the_model(series, rivals) | _of_the_recipe(series, rivals)
+            records.append(record)
+        return records
+
+    def tables(self, model: str, section: list[Series], records: list[Record]) -> list[Table]:
+        tables = []
+        for quantity, own in _by_scale(records):
+            of_models = verbatim("method") | {
+                "samples": number("n", ",d"),
+                "distance": lambda record: with_interval(record["mean"], record["low"], record["high"]),
+                "with its bias": number("plain") if quantity == "frechet" else lambda record: None,
+                "minus the best": interval("difference"),
+                "verdict": _text("verdict"),
+            }
+            subject = f"{model}: {_title(own[0])}, against {own[0]['references']:,} references"
+            tables.append(Table.of(f"{subject} (95% intervals in brackets)", own, of_models, f"quality-{quantity}"))
+            recipes = {record["recipe_rank"]: record for record in own if "recipe" in record}
+            of_recipes = verbatim("recipe") | {
+                "trainings": number("models", "d"),
+                "distance": interval("recipe_mean"),
+                "sd of training": number("training_sd", ".2g"),
+                "sd of sampling": number("sampling_sd", ".2g"),
+                "minus the best": interval("recipe_difference"),
+                "verdict": _text("recipe_verdict"),
+            }
+            if ranked := [recipes[rank] for rank in sorted(recipes)]:
+                tables.append(Table.of(f"{subject}, over training seeds", ranked, of_recipes, f"recipes-{quantity}"))
+        return tables
+
+    def figures(self, findings: Findings, pictured: dict[str, Arrays], omissions: list[str]) -> Figures:
+        samples = {label: arrays["images"] for label, arrays in pictured.items() if "images" in arrays}
+        records = [record for _, own in findings for record in own if "rank" in record]
+        return {"samples": images.sample_grid(samples) if samples else None, "ranking": _ranking(records)}
+
+    def headline(self, record: Record) -> tuple[str, Interval] | None:
+        is_known = math.isfinite(record["high"])
+        return (_title(record), Interval(record["mean"], record["low"], record["high"])) if is_known else None
+
+
+def _by_scale(records: list[Record]) -> list[tuple[str, list[Record]]]:
+    """The records that can be compared, ranked, with their quantity."""
+    scales: dict[tuple[Any, ...], list[Record]] = {}
+    for record in records:
+        scales.setdefault((record["quantity"], record["reference"]), []).append(record)
+    return [
+        (quantity, sorted(own, key=lambda each: each.get("rank", math.inf))) for (quantity, _), own in scales.items()
+    ]
+
+
+def _ranking(records: list[Record]) -> Figure | None:
+    """Each model's paired difference from the best."""
+    if not (scales := _by_scale(records)):
+        return None
+    lines, longest = max(len(own) for _, own in scales), max(len(record["method"]) for record in records)
+    figure, panels = panels_for([_title(own[0]) for _, own in scales], 0, (3.5 + longest / 13, 1.4 + 0.25 * lines))
+    for (_, own), (_, panel) in zip(scales, panels, strict=True):
+        for place, record in enumerate(own):
+            colour = COLOURS[0 if record["verdict"] == "worse" else 1]
+            panel.hlines(place, record.get("difference_low", 0), record.get("difference_high", 0), color=colour)
+            panel.plot(record.get("difference", 0), place, "o", color=colour, markersize=4)
+        panel.axvline(0, color="0.5", linewidth=1, zorder=0)
+        panel.set_yticks(range(len(own)), [record["method"] for record in own], parse_math=False, fontsize=9)
+        panel.set(ylim=(len(own) - 0.5, -0.5), xlabel="minus the best (joint 95% intervals)")
+    return figure
