@@ -145,7 +145,7 @@ class ImageSource(ABC):
             raise DqmcError(bad[first] + more + "".join(f"\n    {self.name_of(each)}" for each in others[:MAX_LISTED]))
         if any_white and unscaled is not None:
             raise DqmcError(
-                f"{self.name_of(unscaled)} has values beyond 0 to 1, among images of 8 or 16 bits. Convert or remove it."
+                f"{self.name_of(unscaled)} has values beyond 0 to 1, among images of 8 or 16 bits. Convert it."
             )
         sizes = {shape[1:] for shape in shapes}
         return Survey(max(shapes)[0], sizes.pop() if len(sizes) == 1 else None, low, high)

@@ -77,9 +77,7 @@ def split_batch(batch: Any) -> tuple[Tensor, Tensor | None]:
     parts = list(batch) if isinstance(batch, tuple | list) else [batch]
     if not (len(parts) in (1, 2) and all(isinstance(part, Tensor) for part in parts)):
         found = ", ".join(type(part).__name__ for part in parts)
-        raise DqmcError(
-            f"A batch must be a tensor x, or a pair (x, condition) of tensors, and this has: {found}. Let the Dataset give those."
-        )
+        raise DqmcError(f"A batch has: {found}. Let the Dataset give a tensor x, or a pair (x, condition) of tensors.")
     if not parts[0].is_floating_point():
         raise DqmcError(f"The samples are {parts[0].dtype}. Convert them to floats of a size near 1, as x / 127.5 - 1.")
     return parts[0], parts[1] if len(parts) == 2 else None

@@ -23,6 +23,9 @@ def composed(*overrides):
 def test_every_option_composes_and_builds(option, tmp_path):
     extra = ["task.log_prob=torch.sum", "task.dim=2"] if option.endswith("=custom") else []
     extra += ["task.sample=torch.randn"] * option.endswith("=pretrained")
+    if option.endswith("=images"):
+        np.save(tmp_path / "images.npy", np.zeros((2, 4, 4)))
+        extra += [f"task.data='{tmp_path}/images.npy'"]
     for side in ("target", "condition") if option.endswith("=paired") else ():
         np.save(tmp_path / f"{side}.npy", np.zeros((12, 5, 7)))
         extra += [f"task.{side}='{tmp_path / side}.npy'", "network=unet"]
