@@ -8,7 +8,7 @@ theme:
 nav:
   - index.md
   - The paper: [method.md, cluster.md, vorticity.md, Results: results/paper.md]
-  - The framework: [configuration.md, images.md, training.md, sweeps.md, gpus.md, runs.md, results/speed.md]
+  - The framework: [configuration.md, images.md, training.md, quality.md, sweeps.md, gpus.md, runs.md, results/speed.md]
   - Your own model: [sampler.md, noise.md, error-bars.md, labelled.md, Gains: results/ensembles.md, results/coverage.md]
   - Hub models: [hub.md]
   - Posteriors: [posterior.md, draws.md, Results: results/posteriors.md]

@@ -73,7 +73,7 @@ def readers_folder(commands, trained, monkeypatch):
     shutil.copy(ROOT / "examples/my_model.py", ".")
     shutil.copytree(ROOT / "examples", "examples")
     np.savetxt("draws.csv", dqmc.randn(256, 2, seed=0), delimiter=",", header="a,b", comments="")
-    write_classes(Path("fashion"))
+    write_classes(Path("fashion"), count=48)
     Path("fashion/red").rename("fashion/sneaker")
     blocks = {"down_block_types": ["DownBlock2D"], "up_block_types": ["UpBlock2D"], "block_out_channels": [8]}
     colours = UNet2DModel(sample_size=4, norm_num_groups=4, layers_per_block=1, add_attention=False, **blocks)
@@ -122,6 +122,7 @@ def run_small(commands, kind, arguments):
     smaller = f"{SMALLER[re.split('[=_]', kept['experiment'])[1]]} {BRIEFLY}".split()
     smaller += ["study.probability=0.1", "n=16", "replicates=4"] * (kept.get("study") == "study=tail")
     smaller = [word for word in smaller if not (kept.get("study") == "study=tail" and word.startswith("study.cases"))]
+    smaller += ["study.features=pixels", "n=64", "study.references=64"] * (kept.get("study") == "study=quality")
     smaller += ["hydra.sweeper.n_trials=2"] * ("hydra/sweeper" in kept)
     # Where a page sets one of these, its next command depends on that.
     smaller = [word for word in smaller if not (word.startswith("network.width") and "network.width" in kept)]

@@ -33,7 +33,7 @@ MAX_PICTURED = 8
 MAX_CHARTED = 64
 # Of a table's name in its files, which may hold a user's name for a quantity.
 MAX_NAME_LENGTH = 48
-POOLING = "One model's runs that differ only in their seed are pooled, apart from scores and tails."
+POOLING = "One model's runs that differ only in their seed are pooled, apart from scores, tails and quality."
 CHARTED = ("mean", "stderr", "rmse", "rsd", "ess", "vrf", "gain", "rsd_reduction", "slope", "pareto_k")
 CHARTED_SCORES = ["crps", "crps_stderr", "spread_skill", "spread_skill_stderr", "probability", "worth", "difference"]
 CHARTED_SCORES += ["improvement", "uncalibrated"]

@@ -261,13 +261,10 @@ class FlowTransport(TracingTransport):
             return model._solve(z, next_draw)
 
     def _with_classes_of(self, normals: Tensor) -> Self:
-        """With a class for each row, by inverting the shares' CDF at u = P(|Z| < |normal|).
-
-        A mirrored pair then has one class, and so cancels all that is odd in the noise.
-        """
+        """With a class for each row, by inverting the shares' CDF at u = Phi(normal)."""
         borders = torch.tensor(list(self.classes.values()), dtype=torch.float64, device=CPU).cumsum(0)
         borders = upload((borders[:-1] / borders[-1]).float(), self.device, torch.float32)
-        u = torch.erf(normals.detach().float().abs().view(-1, 1) / math.sqrt(2))
+        u = torch.special.ndtr(normals.detach().float().view(-1, 1))
         numbers = (u >= borders).sum(1, keepdim=True)
         changed = copy.copy(self)
         changed.condition = (numbers == torch.arange(len(self.classes), device=self.device)).to(self._network_dtype)

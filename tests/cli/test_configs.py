@@ -30,7 +30,7 @@ def test_every_option_composes_and_builds(option, tmp_path):
         np.save(tmp_path / f"{side}.npy", np.zeros((12, 5, 7)))
         extra += [f"task.{side}='{tmp_path / side}.npy'", "network=unet"]
     config = composed(option, *extra, *(["experiment=vorticity"] if option.startswith("network") else []))
-    for group in ("schedule", "study", "sampler", "base", "solver", "estimator", "trainer"):
+    for group in ("objective", "schedule", "study", "sampler", "base", "solver", "estimator", "trainer"):
         assert type(make(config, group)).__name__ == config[group]["_target_"].rpartition(".")[2]
     loggers = make_loggers(config, tmp_path)
     assert len(loggers.own + loggers.others) == (not config["logger"]["_target_"].endswith(".Tracker"))
