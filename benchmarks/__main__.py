@@ -19,7 +19,7 @@ NAMES += [
     "tails_openturns",
 ]
 NAMES += ["tails_memory", "mnist_slope", "launches", "cifar10", "regridding", "chunks", "intervals"]
-NAMES += ["image_loading", "quality"]
+NAMES += ["image_loading", "quality", "quality_checks"]
 
 
 def main() -> None:

@@ -234,7 +234,7 @@ class Evaluation:
         provenance = machine(self.device, context.world.size) | {"checkpoint_sha256": model.digest}
         provenance |= {"data": model.description, "signature": signature}
         provenance |= {"choices": job.choices, "training_step": None, "revision": model.revision}
-        provenance["inputs"] = work.inputs
+        provenance |= {"inputs": work.inputs, "calls_per_sample": model.transport.calls_per_sample()}
         if training is not None:
             provenance |= {"choices": job.choices | training.names, "training_step": training.origin.get("step")}
             provenance["training"] = training_record(hide(self.config), self.task, training)
@@ -314,7 +314,7 @@ def _log_notes(run: Run) -> None:
     if summary.get("left_out"):
         log.info(f"{summary['left_out']:,} masked values were left out.")
     if summary.get("output"):
-        log.info(f"Forecasts: {summary['output']}")
+        log.info(f"Output: {summary['output']}")
     if summary.get("stopped_by") == "tolerance" and "study" not in summary:
         log.info(f"The tolerance was met at n = {run.rows[-1]['n']}.")
     log.info(f"Results: {run.folder / NAME}")

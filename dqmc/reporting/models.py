@@ -2,6 +2,7 @@
 
 import re
 import statistics
+from itertools import pairwise
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -25,6 +26,8 @@ MEASURES |= {"threshold": "threshold", "probability": "probability"}
 MAX_FIGURES, MAX_PANELS = 4, 6
 # An axis is logarithmic if its values span this factor.
 WIDE_RANGE = 4
+# Counts of calls that are nearer than this share a tick.
+MIN_TICK_RATIO = 1.2
 
 
 def columns(series: Series) -> Record:
@@ -127,9 +130,9 @@ def figures(findings: Findings, omissions: list[str]) -> dict[str, Figure | None
     return {name: _against(key, keys, headlines) for key, name in names.items()} | {"calls": _against_calls(headlines)}
 
 
-def _calls_per_sample(series: Series) -> float | None:
-    steps, row = series.settings.get("task.steps") or series.settings.get("solver.steps"), series.rows[-1]
-    return round(steps * row["network_calls"] / row["cost"]) if steps and row.get("cost") else None
+def _calls_per_sample(series: Series) -> int:
+    """0 in the results of earlier releases."""
+    return series.runs[0].provenance.get("calls_per_sample", 0)
 
 
 def _against_calls(headlines: list[tuple[Series, Headlines]]) -> Figure | None:
@@ -138,22 +141,33 @@ def _against_calls(headlines: list[tuple[Series, Headlines]]) -> Figure | None:
     if not any(key in series.differences for series, _ in headlines for key in (*SOLVER_KEYS, *STEP_KEYS)):
         return None
     curves: dict[str, list[tuple[Series, Headlines]]] = {}
-    for series, found in sorted(headlines, key=lambda pair: _calls_per_sample(pair[0]) or 0):
-        curves.setdefault(series.label_without(STEP_KEYS), []).append((series, found))
+    for series, found in headlines:
+        curves.setdefault(series.label_without((*STEP_KEYS, *SEED_KEYS)), []).append((series, found))
     names = list(dict.fromkeys(panel for _, found in headlines for panel in found))[:MAX_PANELS]
+    counts = sorted({_calls_per_sample(series) for series, _ in headlines})
+    ticks = [count for before, count in pairwise([0, *counts]) if count > MIN_TICK_RATIO * before]
     figure, panels = panels_for(names, len(curves), (4.5, 4.0))
     for name, panel in panels:
         ends = []
-        for index, (label, own) in enumerate(sorted(curves.items())):
-            if points := [(_calls_per_sample(series) or 0, found[name][1]) for series, found in own if name in found]:
+        for index, (label, own) in enumerate(curves.items()):
+            by_calls: dict[int, list[Interval]] = {}
+            for series, found in own:
+                by_calls.setdefault(_calls_per_sample(series), []).extend(found[name][1:] if name in found else ())
+            if points := [(calls, _envelope(values)) for calls, values in sorted(by_calls.items()) if values]:
                 draw_curve(panel, points, line_style(index, own[0][0]) | {"label": label})
                 ends += [value.value if value.low is None else value.low for _, value in points]
-        panel.set(
-            xscale="log", yscale="log" if _spans_a_wide_range(ends) else "linear", xlabel="network calls a sample"
-        )
+        panel.set(xscale="log", yscale="log" if _spans_a_wide_range(ends) else "linear")
+        panel.set_xticks(ticks, [f"{count:,}" for count in ticks])
+        panel.set_xticks([], minor=True)
         title = next(found[name][0] for _, found in headlines if name in found)
-        panel.set_ylabel(f"{title}\n(bands: 95% intervals)")
+        panel.set(xlabel="network calls a sample", ylabel=f"{title}\n(bands: 95% intervals)")
     return with_legend(figure)
+
+
+def _envelope(values: list[Interval]) -> Interval:
+    """The mean over seeds, within the outermost ends of their intervals."""
+    lows, highs = ([each[end] for each in values if each[end] is not None] for end in (1, 2))
+    return Interval(statistics.fmean(each.value for each in values), min(lows, default=None), max(highs, default=None))  # type: ignore[type-var]
 
 
 def _against(key: str, varied: list[str], headlines: list[tuple[Series, Headlines]]) -> Figure | None:

@@ -19,6 +19,7 @@ from dqmc.reporting.series import Series
 from dqmc.reporting.studies import Figures, StudyReport
 from dqmc.reporting.tables import Column, Table, interval, number, verbatim
 from dqmc.studies.distances import mean_interval, recipe_interval, training_deviation
+from dqmc.studies.features import are_alike
 
 # The pseudo-values of each model of a recipe, by its checkpoint.
 Recipe = dict[str, Tensor]
@@ -29,9 +30,21 @@ def _values(series: Series, quantity: str) -> Tensor | None:
     return None if row["values"] is None else as_float64(row["values"])
 
 
+def _scale(series: Series, section: list[Series]) -> int:
+    """The place of the first series with the same features and reference."""
+    own = series.runs[0].summary
+    return next(
+        place
+        for place, other in enumerate(each.runs[0].summary for each in section)
+        if other["fingerprint"] == own["fingerprint"]
+        and are_alike(other["probe"], own["probe"], own["probe_tolerance"])
+    )
+
+
 def _rivals(series: Series, section: list[Series], quantity: str) -> list[tuple[Series, Tensor]]:
-    """Those with the same features and reference, and with an interval; the best first."""
-    alike = [other for other in section if other.summaries("reference") == series.summaries("reference")]
+    """Those on its scale that have an interval, the best first."""
+    scale = _scale(series, section)
+    alike = [other for other in section if _scale(other, section) == scale]
     known = [(other, values) for other in alike if (values := _values(other, quantity)) is not None]
     return sorted(known, key=lambda pair: pair[1].mean().item())
 
@@ -44,9 +57,14 @@ def _verdict(rank: int, gap: Interval) -> str:
     return "best" if rank == 1 else "worse" if gap.low is not None and gap.low > 0 else "cannot be told apart"
 
 
+def _pairs(count: int) -> int:
+    """The best is chosen on the same data, so any pair might be the one that is compared."""
+    return max(math.comb(count, 2), 1)
+
+
 def _of_the_model(series: Series, rivals: list[tuple[Series, Tensor]]) -> Record:
     rank = next(place for place, (other, _) in enumerate(rivals, 1) if other is series)
-    gap = mean_interval(rivals[rank - 1][1] - rivals[0][1], len(rivals) - 1)
+    gap = mean_interval(rivals[rank - 1][1] - rivals[0][1], _pairs(len(rivals)))
     return {"rank": rank, "verdict": _verdict(rank, gap)} | (_fields("difference", gap) if rank > 1 else {})
 
 
@@ -78,7 +96,7 @@ def _of_the_recipe(series: Series, rivals: list[tuple[Series, Tensor]]) -> Recor
         for name in (label, first)
     ]
     # Two ways to sample the same models share each training's luck.
-    gap = recipe_interval([own - best] if checkpoints[0] == checkpoints[1] else [own, -best], max(len(recipes) - 1, 1))
+    gap = recipe_interval([own - best] if checkpoints[0] == checkpoints[1] else [own, -best], _pairs(len(recipes)))
     record = {
         "recipe": label,
         "recipe_rank": rank,
@@ -94,9 +112,15 @@ def _of_the_recipe(series: Series, rivals: list[tuple[Series, Tensor]]) -> Recor
 
 def _title(record: Record) -> str:
     """Only Inception's distance is FID."""
-    if record["quantity"] == "frechet" and record["features"] == "inception":
+    if record["quantity"] == "frechet" and record["variable"] == "inception":
         return "FID"
-    return f"{'KID' if record['quantity'] == 'kid' else 'Fréchet distance'} of {record['features']} features"
+    return f"{'KID' if record['quantity'] == 'kid' else 'Fréchet distance'} of {record['variable']}"
+
+
+def _distance(record: Record) -> str:
+    return (
+        with_interval(record["mean"], record["low"], record["high"]) if record["high"] < math.inf else "too few to tell"
+    )
 
 
 def _text(key: str) -> Column:
@@ -105,9 +129,12 @@ def _text(key: str) -> Column:
 
 class QualityReport(StudyReport):
     name = "quality"
+    has_one_method = True
+    compares_seeds = True
 
     def records(self, series: Series, section: list[Series]) -> list[Record]:
-        about = {key: series.summaries(key)[0] for key in ("features", "references", "reference")}
+        about = {"variable": series.summaries("features")[0], "references": series.summaries("references")[0]}
+        about |= {"reference": series.summaries("reference")[0], "scale": _scale(series, section)}
         records = []
         for row in series.rows:
             record = {"method": series.label} | {key: value for key, value in row.items() if key != "values"} | about
@@ -122,12 +149,12 @@ class QualityReport(StudyReport):
         for quantity, own in _by_scale(records):
             of_models = verbatim("method") | {
                 "samples": number("n", ",d"),
-                "distance": lambda record: with_interval(record["mean"], record["low"], record["high"]),
+                "distance": _distance,
                 "with its bias": number("plain") if quantity == "frechet" else lambda record: None,
                 "minus the best": interval("difference"),
                 "verdict": _text("verdict"),
             }
-            subject = f"{model}: {_title(own[0])}, against {own[0]['references']:,} references"
+            subject = f"{model}: {_title(own[0])}, against {own[0]['references']:,} of {own[0]['reference']}"
             tables.append(Table.of(f"{subject} (95% intervals in brackets)", own, of_models, f"quality-{quantity}"))
             recipes = {record["recipe_rank"]: record for record in own if "recipe" in record}
             of_recipes = verbatim("recipe") | {
@@ -156,24 +183,28 @@ def _by_scale(records: list[Record]) -> list[tuple[str, list[Record]]]:
     """The records that can be compared, ranked, with their quantity."""
     scales: dict[tuple[Any, ...], list[Record]] = {}
     for record in records:
-        scales.setdefault((record["quantity"], record["reference"]), []).append(record)
+        scales.setdefault((record["quantity"], record["scale"]), []).append(record)
     return [
         (quantity, sorted(own, key=lambda each: each.get("rank", math.inf))) for (quantity, _), own in scales.items()
     ]
 
 
 def _ranking(records: list[Record]) -> Figure | None:
-    """Each model's paired difference from the best."""
+    """Each recipe's paired difference from the best if there are several, and else each model's."""
     if not (scales := _by_scale(records)):
         return None
     lines, longest = max(len(own) for _, own in scales), max(len(record["method"]) for record in records)
-    figure, panels = panels_for([_title(own[0]) for _, own in scales], 0, (3.5 + longest / 13, 1.4 + 0.25 * lines))
+    figure, panels = panels_for([_title(own[0]) for _, own in scales], 0, (3.5 + longest / 13, 1.6 + 0.25 * lines))
     for (_, own), (_, panel) in zip(scales, panels, strict=True):
-        for place, record in enumerate(own):
-            colour = COLOURS[0 if record["verdict"] == "worse" else 1]
-            panel.hlines(place, record.get("difference_low", 0), record.get("difference_high", 0), color=colour)
-            panel.plot(record.get("difference", 0), place, "o", color=colour, markersize=4)
+        recipes = {record["recipe_rank"]: record for record in own if "recipe_verdict" in record}
+        prefix, shown = ("recipe_", [recipes[rank] for rank in sorted(recipes)]) if recipes else ("", own)
+        for place, record in enumerate(shown):
+            colour = COLOURS[0 if record[f"{prefix}verdict"] == "worse" else 1]
+            gap, low, high = (record.get(f"{prefix}difference{end}", 0) for end in ("", "_low", "_high"))
+            panel.plot(gap, place, "o", color=colour, markersize=4)
+            panel.hlines(place, low, high, color=colour) if high < math.inf else panel.axhline(place, color=colour)
         panel.axvline(0, color="0.5", linewidth=1, zorder=0)
-        panel.set_yticks(range(len(own)), [record["method"] for record in own], parse_math=False, fontsize=9)
-        panel.set(ylim=(len(own) - 0.5, -0.5), xlabel="minus the best (joint 95% intervals)")
+        names = [record["recipe" if recipes else "method"] for record in shown]
+        panel.set_yticks(range(len(shown)), names, parse_math=False, fontsize=9)
+        panel.set(ylim=(len(shown) - 0.5, -0.5), xlabel="minus the best (joint 95% intervals; orange is worse)")
     return figure

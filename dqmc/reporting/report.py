@@ -138,7 +138,7 @@ def build_report(runs: list[Run], folder: Path, formats: Collection[str] = ("png
                 report.add_table(table, prefix, study.name)
             for name, (records_of, table_of) in study.further.items():
                 report.add_further(model, prefix, name, chain(*map(records_of, section)), table_of)
-            over_seeds = models.over_seeds(findings, report.omissions)
+            over_seeds = [] if study.compares_seeds else models.over_seeds(findings, report.omissions)
             report.add_further(model, prefix, "over_seeds", over_seeds, models.seed_table)
             figures = models.figures(findings, report.omissions)
             figures |= study.figures(findings, _pictured(section, report.omissions), report.omissions)

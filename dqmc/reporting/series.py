@@ -111,7 +111,8 @@ class Series:
 
     def label_without(self, keys: Container[str]) -> str:
         shown = {key: value for key, value in self.differences.items() if key not in keys}
-        return " ".join([self.method, *(f"{key}={as_typed(value)}" for key, value in shown.items())])
+        method = [] if self.report.has_one_method and shown else [self.method]
+        return " ".join([*method, *(f"{key}={as_typed(value)}" for key, value in shown.items())])
 
     @property
     def model(self) -> dict[str, Any]:

@@ -42,6 +42,10 @@ class StudyReport(ABC):
     pools_seeds: ClassVar[bool] = False
     # Whether a method's name has its estimator.
     compares_estimators: ClassVar[bool] = False
+    # Whether it has but one kind of points, which labels then leave out.
+    has_one_method: ClassVar[bool] = False
+    # Whether its own tables show the scatter over training seeds.
+    compares_seeds: ClassVar[bool] = False
 
     @abstractmethod
     def records(self, series: Series, section: list[Series]) -> list[Record]:

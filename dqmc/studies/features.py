@@ -1,20 +1,19 @@
 """What the quality study compares: features of images as a file would hold them, or the values of other samples."""
 
-import inspect
+import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import torch
 from PIL import Image
 from torch import Tensor
 
+from dqmc import limits
 from dqmc.devices import CPU, full_precision, upload, uses_bfloat16
 from dqmc.errors import DqmcError, first_line, optional_module, suggestion
 from dqmc.estimators.driver import map_batches
-from dqmc.files import content_digest
+from dqmc.studies.distances import GROUPS
 from dqmc.tasks.task import imported
 from dqmc.transport.adapters import Adapter
 
@@ -62,7 +61,7 @@ def _dinov2(device: torch.device) -> Extractor:
 def _inception(device: torch.device) -> Extractor:
     """The 2,048 pooled features of TensorFlow's 2015 network, which resizes as TensorFlow did."""
     library = optional_module("torch_fidelity.feature_extractor_inceptionv3", "inception")
-    network = library.FeatureExtractorInceptionV3("inception-v3-compat", ["2048"]).to(device)
+    network = library.FeatureExtractorInceptionV3("inception-v3-compat", ["2048"]).eval().to(device)
     return lambda images: network(upload(images, device).expand(-1, 3, -1, -1))[0]
 
 
@@ -77,6 +76,11 @@ def check_features(name: Any) -> None:
         raise DqmcError(f"Unknown study.features {name!r}.{hint} Give dinov2, inception, pixels or module.function.")
 
 
+def are_alike(first: Sequence[float], second: Sequence[float], tolerance: float) -> bool:
+    """Of two probes: the same examples' features."""
+    return len(first) == len(second) and math.dist(first, second) <= tolerance * math.hypot(*first)
+
+
 class Features:
     """Maps images as bytes (n, channels, height, width), or other samples as floats, to features (n, d) on the CPU.
 
@@ -87,13 +91,10 @@ class Features:
         self.name, self.device = name, device
         self.is_rounded = name in NETWORKS and uses_bfloat16(precision, device)
 
-    @cached_property
-    def identity(self) -> list[Any]:
-        code = None
-        if "." in self.name:
-            with suppress(TypeError, OSError):  # it has no file
-                code = content_digest(Path(inspect.getfile(inspect.getmodule(imported("features", self.name)))))  # type: ignore[arg-type]
-        return [self.name, self.is_rounded, code]
+    @property
+    def tolerance(self) -> float:
+        """The share by which rounding may move them, as on another device."""
+        return 0.03 if self.is_rounded else 1e-3
 
     @cached_property
     def _extractor(self) -> Extractor:
@@ -120,6 +121,8 @@ class Features:
                 f"study.features={self.name} gives {features.shape[1]:,} values, and the limit is {MAX_FEATURES:,}. "
                 "Use dinov2, or a function that gives fewer."
             )
+        needed = 3 * GROUPS * features.shape[1] ** 2 * torch.float64.itemsize
+        limits.check_memory(f"The moments of {features.shape[1]:,} features", needed, "Use fewer.", may_fill=True)
         features = features.cpu().to(torch.promote_types(features.dtype, torch.float32))
         if not features.isfinite().all():
             raise DqmcError(

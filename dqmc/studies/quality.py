@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -24,24 +24,27 @@ from dqmc.samplers import IID
 from dqmc.samplers.points import Purpose, torch_generator
 from dqmc.studies.distances import GROUPS, ROWS_PER_DIMENSION, Distance, Group, frechet, kid, mean_interval
 from dqmc.studies.examples import examples_of
-from dqmc.studies.features import NETWORKS, Features, as_bytes, as_images, as_pillow, check_features
+from dqmc.studies.features import NETWORKS, Features, are_alike, as_bytes, as_images, as_pillow, check_features
 from dqmc.studies.study import Findings, Study, check_plain_plan
 from dqmc.tasks import ExpectationTask
 from dqmc.tasks.image_files import open_images
 from dqmc.tasks.images import ImageExamples
-from dqmc.tasks.task import BringsModel, HasReference, has_cases
+from dqmc.tasks.task import BringsModel, ChoosesClass, HasReference, has_cases
 from dqmc.training.batches import Examples, TensorExamples, as_training_data
 from dqmc.training.checkpoint import TrainedTransport, read_tensors, write_tensors
 from dqmc.transport import Transport
+from dqmc.transport.flow import class_number
 
 CACHE_VERSION = 1
 USUAL_SAMPLES, MIN_SAMPLES = 10_000, 4 * GROUPS
 READ_AT_ONCE = 256
 RESERVED_NAMES = ("", "..", "replicates", "checkpoints", "wandb", "lightning_logs")
-# So many rows of a cached group are computed again, since a function's weights may have changed.
-RECHECKED_ROWS, RECHECK_TOLERANCE = 2, 1e-3
-# A sampler that does not clip overshoots black and white, but not with this share of its values by this much.
-MAX_OUTSIDE, SLACK = 0.05, 0.3
+# Features are known again by those of so many references, of which so many values are kept.
+PROBED_ROWS, PROBED_VALUES = 16, 64
+# A sampler overshoots black and white, but clipping does not take this share of its images' variance.
+MAX_CLIPPED = 0.1
+# Nor do its images stay within this share of their range.
+MIN_SPAN = 0.05
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,8 @@ class Quality(Study):
             the samples' own values.
         reference: A folder, a NumPy file or a Hugging Face data set. By default it is the task's training data.
         references: The most of them to use.
-        range: The samples' black and white. By default they are the checkpoint's, or else 0 and 1.
+        range: The samples' black and white. By default they are the checkpoint's, or else 0 and 1. False says that they
+            are no images, and leaves their values as they are.
         precision: Of the features' network.
         output: A folder in the run's, for the samples as PNG files.
         cache: Where the reference's features are kept.
@@ -62,7 +66,7 @@ class Quality(Study):
     features: str | None = None
     reference: str | None = None
     references: int = 50_000
-    range: Sequence[float] | None = None
+    range: Sequence[float] | Literal[False] | None = None
     precision: str = "float32"
     output: str | None = None
     cache: str = "data/features"
@@ -87,7 +91,10 @@ class Quality(Study):
         check_features(self.features)
         check_choice("study.precision", self.precision, PRECISIONS)
         check_integer("study.references", self.references, minimum=MIN_SAMPLES)
-        check_integer("n times replicates", plan.n * plan.replicates, minimum=MIN_SAMPLES)
+        if plan.n * plan.replicates < MIN_SAMPLES:
+            raise DqmcError(
+                f"An interval needs at least {MIN_SAMPLES} samples, not {plan.n * plan.replicates}. Raise n."
+            )
         if not isinstance(plan.sampler, IID):
             raise DqmcError("Even points move the bias of both distances, so the quality study takes only sampler=iid.")
         if not isinstance(task, ExpectationTask) or (isinstance(task, BringsModel) and has_cases(task)):
@@ -98,10 +105,9 @@ class Quality(Study):
             )
         if self.output is not None and (Path(self.output).name != self.output or self.output in RESERVED_NAMES):
             raise DqmcError(f"study.output is {self.output!r}. Give a name for a new folder in the run's, as samples.")
-        is_pair = isinstance(self.range, list | tuple) and len(self.range) == 2
-        if self.range is not None and not (
-            is_pair and all(isinstance(end, int | float) for end in self.range) and self.range[0] < self.range[1]
-        ):
+        ends = self.range if isinstance(self.range, list | tuple) else []
+        is_range = len(ends) == 2 and all(isinstance(end, int | float) for end in ends) and ends[0] < ends[1]
+        if not (is_range or self.range is None or self.range is False):
             raise DqmcError(f"study.range must be the values of black and of white, as [-1,1], not {self.range}.")
 
     def run(self, task: Any, transport: Transport, plan: Plan, runner: Runner, progress: bool) -> Findings:
@@ -112,9 +118,14 @@ class Quality(Study):
         value_range = self._value_range(transport, examples)
         features = Features(self.features or ("dinov2" if value_range else "pixels"), transport.device, self.precision)
         reference = self._reference(task, transport, examples, value_range, features)
-        runner(
-            "examples-reference", GROUPS, lambda number: {"rows": reference.group(number).rows}
-        )  # which fills the cache
+        (first,) = runner("examples-features", 1, lambda _: {"probe": reference.probe})
+        if not are_alike(first["probe"], reference.probe, features.tolerance):
+            raise DqmcError(
+                f"study.features={features.name} or the reference is not what it was when this job began, or on its "
+                "first rank. Seed any random weights, or use another hydra.run.dir."
+            )
+        # This shares out the filling of the cache.
+        runner("examples-reference", GROUPS, lambda number: {"rows": reference.group(number).rows})
 
         saved = runner.folder if isinstance(runner, Saving) else Path("replicates")
         pictures, driver = None if self.output is None else saved / "images", driver_for(integrand, plan, runner)
@@ -138,8 +149,13 @@ class Quality(Study):
             "dimensions": dimensions,
             "samples": n,
         }
-        summary |= {"references": len(reference.numbers), "reference": reference.fingerprint, **costs}
-        summary |= {name: row["mean"] for name, row in zip(distances, rows, strict=True)} | {
+        summary |= {"references": len(reference.numbers), "reference": reference.place, **costs}
+        summary |= {
+            "fingerprint": reference.fingerprint,
+            "probe": reference.probe,
+            "probe_tolerance": features.tolerance,
+        }
+        summary |= {name: row["mean"] for name, row in zip(distances, rows, strict=True) if row["values"]} | {
             "seconds": time.perf_counter() - started
         }
         if pictures is not None:
@@ -151,47 +167,89 @@ class Quality(Study):
             )
             warn_all([message])
         shown = as_images(examples)
-        return Findings(rows, summary, {} if shown is None else {"images": shown.float().numpy()}, rows[0]["mean"])
+        return Findings(
+            rows, summary, {} if shown is None else {"images": shown.float().numpy()}, summary.get("frechet", math.inf)
+        )
 
     def _value_range(self, transport: Transport, examples: Tensor) -> Sequence[float] | None:
         """None unless the samples are images."""
-        if as_images(examples) is None:
-            if self.features in NETWORKS or self.output is not None or self.range is not None:
+        if as_images(examples) is None or self.range is False:
+            wanted = {"features": self.features in NETWORKS, "output": self.output, "range": self.range}
+            for option in filter(wanted.get, wanted):
                 raise DqmcError(
-                    f"Samples of shape {tuple(examples.shape[1:])} are no grey or colour images. Use "
-                    "study.features=pixels, with no study.output or study.range."
+                    f"These samples are no grey or colour images, as this study.{option} needs. Leave it out."
                 )
             return None
-        stated = self.range or (transport.spec.value_range if isinstance(transport, TrainedTransport) else None)
-        if stated is None and examples.dtype == torch.uint8:
-            return 0, 255
-        if stated is None and ((examples - 0.5).abs() > 0.5 + SLACK).float().mean() > MAX_OUTSIDE:
+        if self.range and 0 < examples.max() - examples.min() < MIN_SPAN * (self.range[1] - self.range[0]):
             low, high = examples.aminmax()
-            raise DqmcError(
-                f"The samples run from {low:.3g} to {high:.3g}. Give their black and white, as study.range=[-1,1]."
-            )
-        return stated or (0, 1)
+            raise DqmcError(f"The samples run only from {low:.3g} to {high:.3g}. Give a narrower study.range.")
+        if stated := self.range or (transport.spec.value_range if isinstance(transport, TrainedTransport) else None):
+            return stated
+        usual = (0, 255 if examples.dtype == torch.uint8 else 1)
+        likely = "[-1,1]" if examples.min() < 0 else "[0,255]"
+        cure = f"Give their black and white, as study.range={likely}, or study.range=false if they are no images."
+        _check_range("samples", examples, usual, cure)
+        return usual
 
     def _reference(
-        self, task: Any, model: Transport, examples: Tensor, value_range: Sequence[float] | None, features: Features
+        self, task: Any, model: Any, examples: Tensor, value_range: Sequence[float] | None, features: Features
     ) -> "_Reference":
-        images = as_images(examples)
+        images = None if value_range is None else as_images(examples)
+        label = task.chosen_class() if isinstance(task, ChoosesClass) else None
+        name = None if label is None else list(model.classes)[class_number(label, model.classes)]
         data: Examples
         if self.reference is None and isinstance(task, HasReference):
             data = task.reference(model)
         elif self.reference is None:
-            data = as_training_data(task.training_data(0, False), task.shape, task.condition_shape).train
+            data = _training_examples(task, model)
         elif images is None:
             data = _read_rows(self.reference, examples.shape[1:])
         else:
-            source = open_images(self.reference, classes=False, channels=images.shape[1], key="study.reference")
+            source = open_images(self.reference, None, None if name else False, images.shape[1], "study.reference")
             data = ImageExamples(source, np.arange(len(source)), tuple(images.shape[1:]))
-            if source.has_own_range:
-                value_range = 0, 1
-        if len(data) < MIN_SAMPLES:
-            raise DqmcError(f"The reference has {len(data)} examples, and an interval needs {MIN_SAMPLES}. Give more.")
+            value_range = (0, 1) if source.has_own_range else value_range
+        place = data.source.place if isinstance(data, ImageExamples) else self.reference or "the training's data"
         order = torch.randperm(len(data), generator=torch_generator(0, Purpose.DATA), device=CPU)
-        return _Reference(data, order[: self.references], value_range, features, Path(self.cache).expanduser())
+        if name is not None and (is_of_class := _is_of_class(data, name, list(model.classes))) is not None:
+            order, place = order[is_of_class[order]], f"{place}, class {name}"
+        if len(order) < MIN_SAMPLES:
+            raise DqmcError(f"The reference, {place}, has {len(order)} examples, and an interval needs {MIN_SAMPLES}.")
+        if value_range is not None:
+            cure = "Save them as bytes, from 0 to 1, or in the samples' study.range."
+            _check_range("references", data.read(order[:MIN_SAMPLES], 0)[0], value_range, cure)
+        return _Reference(
+            str(place), data, order[: self.references], value_range, features, Path(self.cache).expanduser()
+        )
+
+
+def _training_examples(task: Any, model: Transport) -> Examples:
+    data = as_training_data(task.training_data(0, False), task.shape, task.condition_shape)
+    then = model.origin.get("traits", {}) if isinstance(model, TrainedTransport) else {}
+    if any(then.get(key, now) != now for key, now in data.traits.items()):
+        raise DqmcError(
+            f"The model was not trained on {data.description}. Repeat the task's settings, or give study.reference."
+        )
+    return data.train
+
+
+def _is_of_class(data: Examples, name: str, names: list[str]) -> Tensor | None:
+    """For each example, if they have classes. Conditions are one-hot in the order of the model's `names`."""
+    if isinstance(data, ImageExamples):
+        labels, own = data.source.labels, list(data.source.names)
+        return (
+            None
+            if labels is None
+            else torch.from_numpy(labels[data.numbers] == (own.index(name) if name in own else -1))
+        )
+    parts = [data.read(part, 0)[1] for part in torch.arange(len(data), device=CPU).split(READ_AT_ONCE)]
+    conditions = [part[:, names.index(name)] for part in parts if part is not None]
+    return torch.cat(conditions) > 0 if conditions else None
+
+
+def _check_range(name: str, x: Tensor, value_range: Sequence[float], cure: str) -> None:
+    x, (black, white) = x.float(), value_range
+    if (x - x.clamp(black, white)).square().mean() > MAX_CLIPPED * x.var():
+        raise DqmcError(f"The {name} run from {x.min():.3g} to {x.max():.3g}, and not from {black} to {white}. {cure}")
 
 
 def _groups(count: int) -> list[np.ndarray]:
@@ -208,13 +266,14 @@ def _as_compared(x: Tensor, value_range: Sequence[float] | None) -> Tensor:
 
 
 def _read_rows(path: str, shape: Sequence[int]) -> Examples:
+    wanted = f"study.reference must be a .npy file of numbers, with rows of shape {tuple(shape)}"
     try:
         rows = torch.from_numpy(np.load(Path(str(path)).expanduser()).astype(float))
-        return TensorExamples(rows.view(len(rows), *shape))
-    except (OSError, ValueError, TypeError, AttributeError, RuntimeError) as error:
-        raise DqmcError(
-            f"study.reference must be a .npy file with rows of shape {tuple(shape)} ({first_line(error)[:80]})."
-        ) from error
+    except (OSError, ValueError, TypeError, AttributeError, EOFError) as error:
+        raise DqmcError(f"{wanted} ({first_line(error)[:80]}).") from error
+    if not rows.ndim or rows.shape[1:].numel() != math.prod(shape):
+        raise DqmcError(f"{wanted}, and not {tuple(rows.shape[1:])}.")
+    return TensorExamples(rows.reshape(len(rows), *shape))
 
 
 def _row(quantity: str, distance: Distance) -> dict[str, Any]:
@@ -277,6 +336,7 @@ def _published(pictures: Path, folder: Path, count: int, runner: Runner) -> str:
 class _Reference:
     """The examples with these `numbers`. Each group's features are kept in the `cache`, under the fingerprint."""
 
+    place: str
     data: Examples
     numbers: Tensor
     value_range: Sequence[float] | None
@@ -285,14 +345,20 @@ class _Reference:
 
     @cached_property
     def fingerprint(self) -> str:
-        """Distances can be compared if they have the same."""
+        """Distances can be compared if they have the same, and the same `probe`."""
         if isinstance(self.data, ImageExamples):  # hashing files is much faster than decoding them
             content = [self.data.source.digest, self.data.numbers[self.numbers.numpy()], self.data.shape]
         else:
             content = [value_digest(self._read(part)) for part in self.numbers.split(READ_AT_ONCE)]
-        return value_digest([content, self.value_range and [*map(float, self.value_range)], self.features.identity])[
-            :32
-        ]
+        features = [self.features.name, self.features.is_rounded]
+        return value_digest([content, self.value_range and [*map(float, self.value_range)], features])[:32]
+
+    @cached_property
+    def probe(self) -> list[float]:
+        """It tells features of one name apart, as when their weights or their library's resizing have changed."""
+        values = self.features(self._read(self.numbers[:PROBED_ROWS])).flatten().double()
+        mixing = torch.randn(PROBED_VALUES, len(values), generator=torch_generator(0), dtype=values.dtype, device=CPU)
+        return (mixing @ values).tolist()
 
     def _read(self, numbers: Tensor) -> Tensor:
         return _as_compared(self.data.read(numbers, 0)[0], self.value_range)
@@ -302,14 +368,10 @@ class _Reference:
         if path.exists():
             content = read_tensors(path, "a cache of features", "Delete it, and it will be computed again.")
             check_version(path, content.get("format_version"), CACHE_VERSION)
-            group = Group(**content["group"])
-            if self.features.name in ("pixels", *NETWORKS) or self._still_gives(own, group.kept):
-                return group
+            if are_alike(content["probe"], self.probe, self.features.tolerance):
+                return Group(**content["group"])
             remove(path)
         group = reduce(Group.joined, (Group.of(self.features(self._read(part))) for part in own.split(READ_AT_ONCE)))
-        write_tensors(path, {"format_version": CACHE_VERSION, "group": group._asdict()}, owner=None)
+        content = {"format_version": CACHE_VERSION, "probe": self.probe, "group": group._asdict()}
+        write_tensors(path, content, owner=None)
         return group
-
-    def _still_gives(self, numbers: Tensor, kept: Tensor) -> bool:
-        now, then = self.features(self._read(numbers[:RECHECKED_ROWS])), kept[:RECHECKED_ROWS]
-        return now.shape == then.shape and bool((now - then).norm() <= RECHECK_TOLERANCE * then.norm())

@@ -131,7 +131,7 @@ class Images(ExpectationTask):
         return self.label
 
     def reference(self, model: Any) -> "ImageExamples":
-        """The images that `model` was trained on, or those of them that have its label."""
+        """The images that `model` was trained and validated on."""
         identity, place = model.origin["task"], self.data or model.origin.get("traits", {}).get("place")
         if place is None or not (Path(str(place)).expanduser().exists() or is_hub_name(str(place), Path())):
             raise DqmcError(f"The training's images are not at {place}. Give task.data, or study.reference.")
@@ -140,10 +140,7 @@ class Images(ExpectationTask):
             raise DqmcError(
                 f"The images in {place} have changed since the training. To use them, give study.reference."
             )
-        numbers = np.arange(len(source))
-        if self.label is not None:
-            numbers = numbers[source.labels == class_number(self.label, model.classes)]
-        return ImageExamples(source, numbers, model.latent_shape)
+        return ImageExamples(source, np.arange(len(source)), model.latent_shape)
 
     def quantities(self, example: Tensor) -> Quantities:
         return replace(image_quantities(self.f, example, self.names, self.exact), has_field=True)

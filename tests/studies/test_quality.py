@@ -11,11 +11,15 @@ import transformers
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
+from scipy import stats
 from torchmetrics.image.fid import FrechetInceptionDistance
 from torchmetrics.image.kid import KernelInceptionDistance
 
 import dqmc
 from benchmarks.quality import coverage, exact_frechet, laws, normal_groups, with_law
+from dqmc.reporting import ranking
+from dqmc.reporting.report import build_report
+from dqmc.reporting.results import find_runs
 from dqmc.studies import features
 from dqmc.studies.distances import GROUPS, Group, frechet, kid, recipe_interval, training_deviation
 from tests.tasks.test_images import UNET, write_classes
@@ -113,7 +117,7 @@ def test_inception_is_torch_fidelitys_network_with_random_weights(monkeypatch):
     monkeypatch.setattr(library.FeatureExtractorInceptionV3, "load_state_dict", lambda *_: None)
     images = torch.randint(256, (2, 1, 9, 9), dtype=torch.uint8)
     torch.manual_seed(1)
-    expected = library.FeatureExtractorInceptionV3("inception", ["2048"])(images.repeat(1, 3, 1, 1))[0]
+    expected = library.FeatureExtractorInceptionV3("inception", ["2048"]).eval()(images.repeat(1, 3, 1, 1))[0]
     torch.manual_seed(1)
     assert torch.equal(features.Features("inception", CPU, "float32")(images), expected)
     assert expected.shape == (2, 2048) and "inception-2015-12-05" in asked[1]
@@ -133,10 +137,11 @@ def test_a_sweep_over_solvers_is_ranked_on_shared_noise(commands, trained, refus
         json.loads((commands.folder / "sweep/0/status.json").read_text())["headline"] == results["summary"]["frechet"]
     )
     assert [row["verdict"] for row in rows[::2]] == ["worse"] * 2 and "best" in [row["verdict"] for row in rows[1::2]]
+    values = {row["rank"]: commands.results(f"sweep/{job}")["rows"][0]["values"] for job, row in enumerate(rows)}
     (second,) = (row for row in rows if row["rank"] == "2")
-    assert float(second["difference_high"]) - float(second["difference_low"]) < float(second["high"]) - float(
-        second["low"]
-    )
+    paired = stats.ttest_rel(values["2"], values["1"]).confidence_interval(1 - 0.05 / 6)
+    assert (float(second["difference_low"]), float(second["difference_high"])) == pytest.approx(paired)
+    assert np.corrcoef(values["2"], values["1"])[0, 1] > 0.5
     assert {"calls.png", "ranking.png"} <= {path.name for path in (commands.folder / "sweep").iterdir()}
     assert len(list(commands.folder.glob("data/features/*"))) == 1
     assert "sampler=iid" in refused("evaluate", *job, "sampler=sobol")
@@ -150,9 +155,10 @@ def test_the_studys_own_size_replaces_the_experiments(commands, trained):
 
 
 MINE = """
-import torch
+import os, torch
 def sample(n, low=0.0): return low + (1 - low) * torch.rand(n, 4, 4, 3)
 def corners(images): return images[:, :, 0, 0]
+def scaled(images): return float(os.environ['SCALE']) * corners(images)
 """
 
 
@@ -175,6 +181,8 @@ def test_written_samples_and_a_folder_give_other_tools_the_same_figures(commands
     (commands.folder / "run/results.json").unlink()
     commands.here("evaluate", *job)
     assert commands.results("run")["rows"] == rows
+    np.save(commands.folder / "floats.npy", real.astype(float))
+    assert "references run from 0 to 255" in refused("evaluate", *job, "study.reference=floats.npy", "hydra.run.dir=b")
     sys.modules.pop("mine")
 
 
@@ -193,8 +201,8 @@ def test_recipes_over_training_seeds_and_too_few_references(commands, capfd):
     commands.here("evaluate", "-m", *job, "study.features=mine.corners", "hydra.sweep.dir=sweep")
     rows = ranked(commands, "sweep")
     assert [(row["recipe"], row["recipe_rank"], row["models"]) for row in rows[::2]] == [
-        ("iid training.steps=1", "2", "2"),
-        ("iid training.steps=40", "1", "2"),
+        ("training.steps=1", "2", "2"),
+        ("training.steps=40", "1", "2"),
     ]
     assert float(rows[0]["recipe_difference"]) == pytest.approx(
         np.mean([float(row["mean"]) for row in rows[:2]]) - np.mean([float(row["mean"]) for row in rows[2:]])
@@ -203,4 +211,43 @@ def test_recipes_over_training_seeds_and_too_few_references(commands, capfd):
     commands.here("evaluate", *job, "training.seed=0", "study.features=pixels", "task.label=red", "hydra.run.dir=few")
     results = commands.results("few")
     assert (results["rows"][0]["high"], results["summary"]["references"]) == ("Infinity", 72)
+    commands.here(
+        "evaluate", *job, "study.features=mine.corners", "task.label=red", "study.reference=photos", "hydra.run.dir=red"
+    )
+    assert commands.results("red")["summary"]["references"] == 72
     sys.modules.pop("mine")
+
+
+def test_features_whose_weights_have_changed_meet_no_cache_work_or_rival(commands, refused, monkeypatch):
+    (commands.folder / "mine.py").write_text(MINE)
+    np.save(commands.folder / "real.npy", np.random.default_rng(0).random((128, 4, 4, 3)) ** 2)
+    job = ["experiment=pretrained", "task.sample=mine.sample", "study=quality", "n=128", "study.reference=real.npy"]
+    for scale in (1, 2):
+        monkeypatch.setenv("SCALE", str(scale))
+        commands.here("evaluate", *job, "study.features=mine.scaled", f"seed={scale}", f"hydra.run.dir=runs/{scale}")
+    assert "Seed any random" in refused(
+        "evaluate", *job, "study.features=mine.scaled", "seed=1", "hydra.run.dir=runs/1"
+    )
+    commands.here("evaluate", *job, "study.features=mine.scaled", "seed=1", "hydra.run.dir=same")
+    first, doubled = (commands.results(folder)["summary"]["frechet"] for folder in ("runs/1", "same"))
+    assert doubled == pytest.approx(4 * first, rel=1e-5)
+    report = build_report(find_runs([commands.folder / "runs"]), commands.folder)
+    assert len(report.records) == 4 and not any("rank" in record for record in report.records)
+    sys.modules.pop("mine")
+
+
+def test_equal_models_are_seldom_told_apart():
+    def has_a_worse_one():
+        rivals = sorted(((object(), torch.randn(GROUPS)) for _ in range(12)), key=lambda pair: pair[1].mean())
+        return any(ranking._of_the_model(model, rivals)["verdict"] == "worse" for model, _ in rivals)
+
+    assert np.mean([has_a_worse_one() for _ in range(800)]) <= 0.06
+
+
+def test_a_model_is_not_compared_with_other_data_than_its_own_unasked(commands, refused):
+    (commands.folder / "idx").mkdir()
+    header = b"".join(size.to_bytes(4, "big") for size in (2051, 80, 28, 28))
+    (commands.folder / "idx/train-images-idx3-ubyte").write_bytes(header + bytes(range(196)) * 320)
+    commands.here("train", "experiment=mnist", "task.folder=idx", *UNET, "training.steps=1")
+    job = ["experiment=mnist", "task.mirrors=[]", "study=quality", "study.features=pixels", "n=64", "solver.steps=1"]
+    assert "was not trained on" in refused("evaluate", *job)
