@@ -101,7 +101,23 @@ def gpus() -> Figure:
     return figure
 
 
-FIGURES = {draw.__name__: draw for draw in (sampler, scores, extremes, posterior, training, gpus)}
+def images() -> Figure:
+    """From the folder `models`, which the first command of the images guide writes."""
+    diffusion, flow, edm = (dqmc.load(f"models/{job}/checkpoints/best.ckpt") for job in range(3))
+    shown = {"diffusion": (diffusion, 1), "edm": (edm, 1), "flow": (flow, 1), "flow, guidance 3": (flow, 3)}
+    z = dqmc.randn(4 * len(flow.classes), flow.latent_shape, sampler="iid", seed=0).split(4)
+    figure = Figure(figsize=(8.2, 5), layout="constrained")
+    for panel, (title, (model, guidance)) in zip(figure.subplots(1, 4, sharey=True), shown.items(), strict=True):
+        rows = [
+            torch.hstack(list(model.given(name, guidance)(own)[:, 0]))
+            for name, own in zip(flow.classes, z, strict=True)
+        ]
+        panel.imshow(torch.vstack(rows), cmap="gray", vmin=0, vmax=1)
+        panel.set(title=title, xticks=[], yticks=14 + 28 * np.arange(len(rows)), yticklabels=list(flow.classes))
+    return figure
+
+
+FIGURES = {draw.__name__: draw for draw in (sampler, scores, extremes, posterior, training, gpus, images)}
 
 if __name__ == "__main__":
     for name in sys.argv[2:] or FIGURES:

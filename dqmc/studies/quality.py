@@ -125,7 +125,7 @@ class Quality(Study):
                 "first rank. Seed any random weights, or use another hydra.run.dir."
             )
         # This shares out the filling of the cache.
-        runner("examples-reference", GROUPS, lambda number: {"rows": reference.group(number).rows})
+        runner("reference", GROUPS, lambda number: {"rows": reference.group(number).rows})
 
         saved = runner.folder if isinstance(runner, Saving) else Path("replicates")
         pictures, driver = None if self.output is None else saved / "images", driver_for(integrand, plan, runner)

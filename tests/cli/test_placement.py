@@ -54,11 +54,12 @@ def test_we_and_lightning_agree_with_the_launcher(launched, monkeypatch, variabl
     hardware = launched(variables, seen, **trainer)
     assert (hardware.placement.rank, hardware.device()) == (rank, torch.device("cuda", card))
     monkeypatch.setattr(cuda.CUDAAccelerator, "is_available", staticmethod(lambda: True))
+    for library in ("lightning.fabric.utilities", "lightning_utilities.core"):  # later tests' loggers need rank 0
+        monkeypatch.setattr(f"{library}.rank_zero.rank_zero_only.rank", 0, raising=False)
     module = Mock(recipe=Recipe(steps=1), total_steps=1)
     trainer = loop._trainer(module, hardware, [], [], None, False)
     monkeypatch.setattr(type(trainer.strategy.cluster_environment), "teardown", lambda _: None)
-    with patch("lightning.pytorch.utilities.rank_zero_only.rank", 0):
-        trainer.strategy.set_world_ranks()
+    trainer.strategy.set_world_ranks()
     found = trainer.global_rank, trainer.world_size, trainer.strategy.root_device
     assert found == (rank, hardware.placement.size, hardware.device())
 

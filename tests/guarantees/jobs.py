@@ -41,16 +41,19 @@ OWN = ["evaluate", "experiment=pretrained", "task.sample=mine.sample", "+task.ar
 CASES = [*OWN, "task.cases=mine.cases", "n=4", "replicates=2"]
 DRAWS = ["experiment=custom", "task.samples=draws.npy", "network=mine", *BRIEF, "--config-dir=configs"]
 PAIRED = ["experiment=paired", "task.target=fine.nc", "task.condition=coarse.nc", *UNET, "task.calibrate=false"]
+QUALITY = ["study.features=mine.f", "study.reference=fields.npy", "study.range=[-4,4]"]
 
 # The command, and the inputs that it reads.
 JOBS = {
     "training": (["train", *DRAWS], ["draws.npy", "mine.py", "helper.py"]),
     "training and evaluation": (["train", *DRAWS, "evaluate=true", "task.f=mine.f", *SMALL], ["helper.py"]),
     "paired training": (["train", *PAIRED], ["fine.nc", "coarse.nc"]),
+    "images": (["train", "experiment=images", "task.data=fields.npy", *UNET], ["fields.npy"]),
     "convergence": ([*OWN, "task.f=mine.f", *SMALL], ["mine.py", "helper.py"]),
     "stability": ([*CASES, "study=stability", "study.contexts=2"], ["truths.nc"]),
     "scores": ([*CASES, "study=scores", "study.output=out.nc"], ["truths.nc"]),
     "predict": ([*CASES, "study=predict", "study.output=out.zarr"], ["mine.py"]),
+    "quality": ([*OWN, "study=quality", *QUALITY, "study.output=pictures", "n=64"], ["mine.py", "fields.npy"]),
     "tail": ([*OWN, "study=tail", "study.threshold=0.1", "n=16", "replicates=4"], ["helper.py"]),
 }
 
@@ -64,6 +67,7 @@ def inputs(commands, monkeypatch, without_drawing):
     (folder / "configs/network").mkdir(parents=True)
     (folder / "configs/network/mine.yaml").write_text("_target_: mine.Net\ntoken: ${oc.env:MY_TOKEN}\n")
     np.save(folder / "draws.npy", rng.normal(size=(64, 2)))
+    np.save(folder / "fields.npy", np.random.default_rng(1).normal(size=(64, 12, 12)))
     xr.DataArray(rng.normal(size=(3, 1, 12, 12)).astype("f4")).to_netcdf(folder / "truths.nc", engine="h5netcdf")
     grid = {"time": pd.date_range("2000", periods=20), "lat": np.arange(8.0), "lon": np.arange(8.0)}
     for name in ("fine", "coarse"):

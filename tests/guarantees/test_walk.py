@@ -28,6 +28,7 @@ def disk_that_takes(size):
 def replaced_files(written):
     """A log is added to, and of the pieces of work one stands for all."""
     names = {name.partition(".zarr")[0] + ".zarr" if ".zarr" in name else name for name in written}
+    names = {"pictures" if name.startswith("pictures/") else name for name in names}
     pieces = sorted(name for name in names if name.endswith(".pt") and "examples" not in name)
     return [name for name in sorted(names) if not name.endswith((".log", ".pt"))] + pieces[:1]
 
