@@ -57,14 +57,9 @@ def _verdict(rank: int, gap: Interval) -> str:
     return "best" if rank == 1 else "worse" if gap.low is not None and gap.low > 0 else "cannot be told apart"
 
 
-def _pairs(count: int) -> int:
-    """The best is chosen on the same data, so any pair might be the one that is compared."""
-    return max(math.comb(count, 2), 1)
-
-
 def _of_the_model(series: Series, rivals: list[tuple[Series, Tensor]]) -> Record:
     rank = next(place for place, (other, _) in enumerate(rivals, 1) if other is series)
-    gap = mean_interval(rivals[rank - 1][1] - rivals[0][1], _pairs(len(rivals)))
+    gap = mean_interval(rivals[rank - 1][1] - rivals[0][1], len(rivals))
     return {"rank": rank, "verdict": _verdict(rank, gap)} | (_fields("difference", gap) if rank > 1 else {})
 
 
@@ -96,7 +91,7 @@ def _of_the_recipe(series: Series, rivals: list[tuple[Series, Tensor]]) -> Recor
         for name in (label, first)
     ]
     # Two ways to sample the same models share each training's luck.
-    gap = recipe_interval([own - best] if checkpoints[0] == checkpoints[1] else [own, -best], _pairs(len(recipes)))
+    gap = recipe_interval([own - best] if checkpoints[0] == checkpoints[1] else [own, -best], max(len(recipes), 2))
     record = {
         "recipe": label,
         "recipe_rank": rank,

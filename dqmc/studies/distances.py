@@ -10,7 +10,7 @@ share their noise and their reference have paired p_g, whose differences give th
 
 import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import cache, reduce
 from typing import NamedTuple
 
 import torch
@@ -128,32 +128,37 @@ def _mean_kernels(first: Sequence[Group], second: Sequence[Group]) -> Tensor:
     return sums / counts
 
 
-def mean_interval(values: Tensor, comparisons: int = 1) -> Interval:
-    """Student's, for pseudo-values (G,). So many `comparisons` hold together in 95% of cases."""
+def mean_interval(values: Tensor, rivals: int = 2) -> Interval:
+    """Student's, for pseudo-values (G,). Those of all pairs of so many `rivals` hold together, by Bonferroni's rule.
+
+    The best is chosen on the same data, so any pair might be the one that is compared.
+    """
     mean, error = values.mean().item(), values.std().item() / len(values) ** 0.5
-    reach = student(len(values) - 1, comparisons) * error
+    reach = float(stats.t.isf(0.025 / math.comb(rivals, 2), len(values) - 1)) * error
     return Interval(mean, mean - reach, mean + reach)
 
 
-def student(freedom: float, comparisons: int) -> float:
-    return float(stats.t.isf(0.025 / comparisons, freedom))
-
-
-def recipe_interval(terms: Sequence[Tensor], comparisons: int = 1) -> Interval:
+def recipe_interval(terms: Sequence[Tensor], rivals: int = 2) -> Interval:
     """For the sum of the means of `terms`, each the pseudo-values (trainings, G) of independent trainings.
 
-    The trainings' part has Welch's degrees of freedom, and the sampling's is that of the summed means. Their
-    half-widths are added in squares. With one training in a term, only the sampling's is known.
+    The trainings' half-width is that of Games and Howell (1976), and the sampling's is that of the summed means. They
+    are added in squares. With one training in a term, its scatter is unknown.
     """
-    mean, _, high = mean_interval(torch.stack([each.mean(0) for each in terms]).sum(0), comparisons)
+    mean, _, high = mean_interval(torch.stack([each.mean(0) for each in terms]).sum(0), rivals)
     if min(map(len, terms)) < 2:
         return Interval(mean, -math.inf, math.inf)
     variances = [each.mean(1).var().item() / len(each) for each in terms]
     squares = sum(variance**2 / (len(each) - 1) for variance, each in zip(variances, terms, strict=True))
-    of_trainings = student(sum(variances) ** 2 / squares, comparisons) * sum(variances) ** 0.5 if squares else 0.0
+    freedom = sum(variances) ** 2 / squares if squares else 1  # Welch's
     assert high is not None
-    reach = math.hypot(of_trainings, high - mean)
+    reach = math.hypot(_range_quantile(rivals, round(freedom, 1)) * sum(variances) ** 0.5, high - mean)
     return Interval(mean, mean - reach, mean + reach)
+
+
+@cache
+def _range_quantile(rivals: int, freedom: float) -> float:
+    """Of the studentized range, in standard errors of a difference. For two rivals it is Student's."""
+    return float(stats.studentized_range.isf(0.05, rivals, freedom)) / math.sqrt(2)
 
 
 def training_deviation(values: Tensor) -> float:

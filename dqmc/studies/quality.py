@@ -175,6 +175,7 @@ class Quality(Study):
         """None unless the samples are images."""
         if as_images(examples) is None or self.range is False:
             wanted = {"features": self.features in NETWORKS, "output": self.output, "range": self.range}
+            wanted["precision"] = self.precision != "float32"
             for option in filter(wanted.get, wanted):
                 raise DqmcError(
                     f"These samples are no grey or colour images, as this study.{option} needs. Leave it out."
@@ -208,7 +209,7 @@ class Quality(Study):
             source = open_images(self.reference, None, None if name else False, images.shape[1], "study.reference")
             data = ImageExamples(source, np.arange(len(source)), tuple(images.shape[1:]))
             value_range = (0, 1) if source.has_own_range else value_range
-        place = data.source.place if isinstance(data, ImageExamples) else self.reference or "the training's data"
+        place = data.source.place if isinstance(data, ImageExamples) else self.reference or "the task's data"
         order = torch.randperm(len(data), generator=torch_generator(0, Purpose.DATA), device=CPU)
         if name is not None and (is_of_class := _is_of_class(data, name, list(model.classes))) is not None:
             order, place = order[is_of_class[order]], f"{place}, class {name}"

@@ -18,6 +18,8 @@ from dqmc.training.checkpoint import Checkpoint
 from dqmc.training.specs import describe
 from dqmc.transport import DPM
 
+REFERENCES = 2**18
+
 
 def _widened(x: Tensor) -> Tensor:
     return x.to(widest_float(x.device))
@@ -56,6 +58,10 @@ class GaussianMixture(ExpectationTask):
     def sample(self, n: int, generator: torch.Generator) -> Tensor:
         component = torch.randint(len(self.means), (n,), generator=generator, device=CPU)
         return self.means[component].float() + torch.randn(n, self.dim, generator=generator, device=CPU)
+
+    def reference(self, model: Any) -> TensorExamples:
+        """Exact draws that no training has seen."""
+        return TensorExamples(self.sample(REFERENCES, torch_generator(0, Purpose.DATA, 1)))
 
     def log_prob(self, x: Tensor) -> Tensor:
         distances = (_widened(x)[:, None] - resident(self.means, x.device, widest_float(x.device))).square().sum(-1)

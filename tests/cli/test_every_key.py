@@ -87,7 +87,7 @@ OTHER = {
     **{"study.regions": "{all:null}", "study.missing": "2"},
     **{
         "objective": "flow",
-        "trainer.max_time": "{microseconds:1}",
+        "trainer.max_time": "00:00:00:00",
         "trainer.profiler": "simple",
         "trainer.strategy": "ddp",
     },
