@@ -74,10 +74,11 @@ class Hardware:
     placement: Placement | None = None
     options: dict[str, Any] = field(default_factory=dict)
 
-    def __init__(self, accelerator: str = "auto", **given: Any) -> None:
-        own = {name: given.pop(name) for name in self.__dataclass_fields__ if name in given}
+    def __init__(self, *in_order: Any, **given: Any) -> None:
+        own = dict(zip(self.__dataclass_fields__, in_order, strict=False))
+        own |= {name: given.pop(name) for name in self.__dataclass_fields__ if name in given}
         theirs = {name: value for name, value in given.items() if value not in (None, "auto")}
-        vars(self).update({"accelerator": accelerator, "options": theirs} | own)
+        vars(self).update({"options": theirs} | own)
         make_fields_plain(self)
         check_choice("trainer.accelerator", self.accelerator, ("auto", "cpu", "gpu"))
         check_choice("trainer.precision", self.precision, PRECISIONS)

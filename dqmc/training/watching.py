@@ -9,7 +9,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
-from dqmc.devices import CPU
+from dqmc.devices import CPU, to_host
 from dqmc.progress import progress_bar
 from dqmc.samplers.points import torch_generator
 from dqmc.training.batches import TrainingData
@@ -31,7 +31,7 @@ class Progress(Callback):
         self.show, self.sink, self.every = show, sink, every
         self.losses: dict[str, float] = {}
         self.bar: Any = None
-        self._of_step: dict[str, Any] = {}
+        self._rate, self._norm = 0.0, torch.zeros((), device=CPU)
         self._since = (0, 0.0)
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
@@ -43,18 +43,18 @@ class Progress(Callback):
         """The gradient has not been clipped yet."""
         if (trainer.global_step + 1) % self.every == 0:
             gradients = [weight.grad for weight in module.network.parameters() if weight.grad is not None]
-            norm = torch.nn.utils.get_total_norm(gradients)
-            self._of_step = {"learning_rate": optimizer.param_groups[0]["lr"], "gradient_norm": norm}
+            self._rate, self._norm = optimizer.param_groups[0]["lr"], torch.nn.utils.get_total_norm(gradients)
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         if not finished_step(trainer, batch_idx):
             return
         if trainer.global_step % self.every == 0:
-            # Lightning hands over the loss divided by the number of partial batches.
-            loss = outputs["loss"].item() * trainer.accumulate_grad_batches
+            loss, norm = (each.item() for each in to_host(outputs["loss"].detach(), self._norm))
             (step, then), self._since = self._since, (trainer.global_step, time.perf_counter())
             speed = (trainer.global_step - step) * module.recipe.batch_size / (self._since[1] - then)
-            self._record(trainer, "train_loss", loss, self._of_step | {"examples_per_second": speed})
+            curves = {"learning_rate": float(self._rate), "gradient_norm": norm, "examples_per_second": speed}
+            # Lightning hands over the loss divided by the number of partial batches.
+            self._record(trainer, "train_loss", loss * trainer.accumulate_grad_batches, curves)
         self.bar.update()
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
@@ -73,10 +73,10 @@ class Progress(Callback):
         if self.bar is not None:
             self.bar.close()
 
-    def _record(self, trainer: Trainer, name: str, loss: float, others: dict[str, Any]) -> None:
+    def _record(self, trainer: Trainer, name: str, loss: float, others: dict[str, float]) -> None:
         self.losses[name] = loss
         self.bar.set_postfix(self.losses, refresh=False)
-        self.sink({"step": trainer.global_step, name: loss} | {key: float(value) for key, value in others.items()})
+        self.sink({"step": trainer.global_step, name: loss} | others)
 
 
 class SampleGrid(Callback):

@@ -63,7 +63,9 @@ def test_a_draw_takes_few_launches_and_no_wait(sampler):
     meter = metered(lambda: dqmc.randn(256, DIM, sampler=sampler, device=DEVICE, seed=0))
     for_the_net = 25 if sampler in ("cosine", "mirrored") else 0  # its normals, and their way into the hypercube
     assert meter.launches <= 60 + for_the_net and not meter.waits
-    assert meter.uploaded < 256 * DIM * 4 / 25
+    # A net is computed on the card. For other points the host makes one word a value, or a pair of values.
+    words = {"sobol": 0, "blocked": 0, "antithetic": 0.5, "mirrored": 0.5}.get(sampler, 1)
+    assert meter.uploaded < 256 * DIM * 4 * (words + 1 / 25)
 
 
 def moved_states(samples, moves):
