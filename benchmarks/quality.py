@@ -18,11 +18,11 @@ from dqmc.studies.distances import GROUPS, Group, frechet, kid, mean_interval
 GRID = [
     (2, 1_000, 400, 400),
     (64, 1_000, 200, 200),
-    (384, 1_000, 100, 100),
+    (384, 1_000, 300, 300),
     (2, 50_000, 200, 0),
     (16, 10_000, 100, 100),
+    (384, 50_000, 100, 0),
 ]
-GRID += [(384, 50_000, 100, 0)]
 Law = tuple[Tensor, Tensor]
 
 
