@@ -4,6 +4,7 @@ Each study stands beside the same network in a plain loop with `torch.randn`. Th
 U-Net, and so its launches, at a width that a CPU can run.
 """
 
+import math
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
@@ -69,10 +70,8 @@ def draws(device: torch.device) -> Iterator[Line]:
     for sampler in ("blocked", "auto", "iid"):
         meter = second_time(partial(dqmc.randn, 256, DIM, sampler=sampler, device=device))
         yield Line(f"256 {sampler} points: launches", meter.launches, f"{meter.waits.total()} waits", at_most=60)
-        share, most = (
-            100 * meter.uploaded / (4 * 256 * DIM),
-            5 if sampler == "blocked" else None,
-        )  # the others need every bit
+        share = 100 * meter.uploaded / (4 * 256 * DIM)
+        most = 5 if sampler == "blocked" else math.inf  # the others need every bit
         yield Line("  words from the host, in % of those drawn", share, at_most=most)
     states = States.fresh(1, 64, 0)
     for move in range(30):

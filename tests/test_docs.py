@@ -46,7 +46,16 @@ SMALLER = {
 BRIEFLY = "training.steps=2 training.batch_size=4 training.validation_examples=2 replicates=2 trainer=cpu"
 # By the language of their blocks, which train several models or take a thousand steps.
 SLOW_PAGES = {
-    "sh": ("images.md", "cluster.md", "sweeps.md", "vorticity.md", "scores.md", "paired.md", "posterior.md"),
+    "sh": (
+        "images.md",
+        "quality.md",
+        "cluster.md",
+        "sweeps.md",
+        "vorticity.md",
+        "scores.md",
+        "paired.md",
+        "posterior.md",
+    ),
     "python": ("sampler.md", "hub.md", "paired.md", "posterior.md"),
 }
 NEEDS_A_CLUSTER = ("hydra/launcher", "hydra.launcher", "trainer")
@@ -225,6 +234,7 @@ def test_the_plain_isrqmc_gives_the_replicates_of_estimate(trained, monkeypatch)
 
 
 @pytest.mark.filterwarnings("ignore::dqmc.DqmcWarning")
+@pytest.mark.slow
 def test_the_manuals_own_task_and_network_train(commands, without_drawing):
     page = ROOT / "docs/training.md"
     task, (experiment, network, _) = blocks(page, "python")[0][0], (text for text, _ in blocks(page, "yaml"))

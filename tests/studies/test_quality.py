@@ -128,6 +128,7 @@ def ranked(commands, folder, quantity="frechet"):
         return [row for row in csv.DictReader(file) if row["quantity"] == quantity]
 
 
+@pytest.mark.slow
 def test_a_sweep_over_solvers_is_ranked_on_shared_noise(commands, trained, refused):
     job = [trained.option, "study=quality", "study.references=4000", "task.examples=4096"]
     commands.here("evaluate", "-m", *job, "solver=euler,heun", "solver.steps=1,16", "n=4000", "hydra.sweep.dir=sweep")
@@ -149,6 +150,7 @@ def test_a_sweep_over_solvers_is_ranked_on_shared_noise(commands, trained, refus
     assert "no grey or colour" in refused("evaluate", *job, "study.features=dinov2")
 
 
+@pytest.mark.slow
 def test_the_studys_own_size_replaces_the_experiments(commands, trained):
     commands.here("evaluate", trained.option, "study=quality", "study.references=64", "hydra.run.dir=run")
     assert commands.results("run")["summary"]["samples"] == 10_000
@@ -186,6 +188,7 @@ def test_written_samples_and_a_folder_give_other_tools_the_same_figures(commands
     sys.modules.pop("mine")
 
 
+@pytest.mark.slow
 def test_recipes_over_training_seeds_and_too_few_references(commands, capfd):
     write_classes(commands.folder / "photos", count=72)
     (commands.folder / "mine.py").write_text(MINE)
@@ -218,6 +221,7 @@ def test_recipes_over_training_seeds_and_too_few_references(commands, capfd):
     sys.modules.pop("mine")
 
 
+@pytest.mark.slow
 def test_features_whose_weights_have_changed_meet_no_cache_work_or_rival(commands, refused, monkeypatch):
     (commands.folder / "mine.py").write_text(MINE)
     np.save(commands.folder / "real.npy", np.random.default_rng(0).random((128, 4, 4, 3)) ** 2)
@@ -244,6 +248,7 @@ def test_equal_models_are_seldom_told_apart():
     assert np.mean([has_a_worse_one() for _ in range(800)]) <= 0.06
 
 
+@pytest.mark.slow
 def test_a_model_is_not_compared_with_other_data_than_its_own_unasked(commands, refused):
     (commands.folder / "idx").mkdir()
     header = b"".join(size.to_bytes(4, "big") for size in (2051, 80, 28, 28))

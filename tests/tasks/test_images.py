@@ -157,6 +157,7 @@ def test_bad_data_is_named_before_the_training(commands, refused, spoil, message
 
 
 @pytest.mark.usefixtures("without_drawing")
+@pytest.mark.slow
 def test_from_a_folder_to_a_guided_model(commands, refused):
     folder = write_classes(commands.folder / "photos")
     learning = ["objective=flow", "training.steps=120", "training.learning_rate=0.02", "trainer.precision=32-true"]
