@@ -216,7 +216,7 @@ class TrainingJob:
         from dqmc.reporting.trackers import Tracker
         from dqmc.training.loop import Customization, train
 
-        config, prefix = self.job.config, f"refit-{number}/" if number else ""
+        config, hide, prefix = self.job.config, self.job.secrets.hide, f"refit-{number}/" if number else ""
         log.info(f"Training {self.parameters:,} parameters on {data.description}, in {self.job.folder}")
         for logger in loggers.own:
             logger.prefix = prefix
@@ -234,7 +234,7 @@ class TrainingJob:
             self.recipe,
             dataclasses.replace(self.context.hardware, precision=self.precision),
             seed=self.seed,
-            origin=origin | {"data": self.job.secrets.hide(data.description), "traits": origin["traits"] | data.traits},
+            origin=origin | {"data": hide(data.description), "traits": origin["traits"] | hide(data.traits)},
             folder=self.best.parent / prefix,
             rank=self.context.world.rank,
             progress=self.progress,

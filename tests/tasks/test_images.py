@@ -219,3 +219,10 @@ def test_one_hot_labels_are_classes_and_several_at_once_are_refused(tmp_path):
     np.savez(tmp_path / "a.npz", images=COLOUR, labels=np.ones((6, 3)))
     with pytest.raises(dqmc.DqmcError, match=r"task\.classes=false"):
         open_images(tmp_path / "a.npz")
+
+
+def test_a_folder_from_the_environment_stays_out_of_the_checkpoint(commands, monkeypatch):
+    monkeypatch.setenv("PHOTOS", str(write_classes(commands.folder / "private-7731")))
+    job = ["experiment=images", "task.data=${oc.env:PHOTOS}", *UNET, "training.steps=1", "hydra.run.dir=run"]
+    commands.here("train", *job)
+    assert b"private-7731" not in (commands.folder / "run/checkpoints/best.ckpt").read_bytes()
