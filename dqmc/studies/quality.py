@@ -143,21 +143,9 @@ class Quality(Study):
         n, dimensions = sum(sizes), len(ours[0].mean)
         costs = {"cost": n * transport.cost, "network_calls": n * transport.calls_per_sample()}
         rows = [_row(name, distance) | {"n": n} | costs for name, distance in distances.items()]
-        summary: dict[str, Any] = {
-            "study": "quality",
-            "features": features.name,
-            "dimensions": dimensions,
-            "samples": n,
-        }
-        summary |= {"references": len(reference.numbers), "reference": reference.place, **costs}
-        summary |= {
-            "fingerprint": reference.fingerprint,
-            "probe": reference.probe,
-            "probe_tolerance": features.tolerance,
-        }
-        summary |= {name: row["mean"] for name, row in zip(distances, rows, strict=True) if row["values"]} | {
-            "seconds": time.perf_counter() - started
-        }
+        summary = {"study": "quality", "samples": n, "dimensions": dimensions, **costs, **reference.summary}
+        summary |= {name: row["mean"] for name, row in zip(distances, rows, strict=True) if row["values"]}
+        summary["seconds"] = time.perf_counter() - started
         if pictures is not None:
             summary["output"] = _published(pictures, saved.parent / str(self.output), n, runner)
         if distances["frechet"].values is None:
@@ -166,10 +154,8 @@ class Quality(Study):
                 f"and references, and has {n:,} and {len(reference.numbers):,}. So its error is infinite; KID's is not."
             )
             warn_all([message])
-        shown = as_images(examples)
-        return Findings(
-            rows, summary, {} if shown is None else {"images": shown.float().numpy()}, summary.get("frechet", math.inf)
-        )
+        arrays = {} if (shown := as_images(examples)) is None else {"images": shown.float().numpy()}
+        return Findings(rows, summary, arrays, headline=summary.get("frechet", math.inf))
 
     def _value_range(self, transport: Transport, examples: Tensor) -> Sequence[float] | None:
         """None unless the samples are images."""
@@ -360,6 +346,13 @@ class _Reference:
         values = self.features(self._read(self.numbers[:PROBED_ROWS])).flatten().double()
         mixing = torch.randn(PROBED_VALUES, len(values), generator=torch_generator(0), dtype=values.dtype, device=CPU)
         return (mixing @ values).tolist()
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """What a run's distances were measured against."""
+        described = {"features": self.features.name, "reference": self.place, "references": len(self.numbers)}
+        known_by = {"fingerprint": self.fingerprint, "probe": self.probe, "probe_tolerance": self.features.tolerance}
+        return described | known_by
 
     def _read(self, numbers: Tensor) -> Tensor:
         return _as_compared(self.data.read(numbers, 0)[0], self.value_range)
