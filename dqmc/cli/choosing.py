@@ -185,9 +185,7 @@ class TaskMatch:
 
 def usual_solver(job: Job, task: Task, checkpoint: Checkpoint) -> dict[str, Any]:
     """The config's solver, or the task's for this checkpoint if the user chose none."""
-    given = job.given.typed | job.given.in_files
-    is_chosen = any(is_within(key, ["solver"]) for reached in given.values() for key in reached)
-    if is_chosen or not isinstance(task, HasUsualSolver):
+    if job.given.sets("solver") or not isinstance(task, HasUsualSolver):
         return job.config["solver"]
     return task.usual_solver(checkpoint, job.config["solver"])
 

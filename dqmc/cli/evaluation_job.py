@@ -265,11 +265,9 @@ def _with_its_estimator(job: Job, task: Task) -> Job:
 
 def _is_chosen(job: Job, key: str) -> bool:
     """By the user. A file's key counts only for the file's own study."""
-    given = job.given
-    is_for_another = any(each in given.typed for each in ("study", "study.members"))
-    keys = given.typed if is_for_another else given.typed | given.in_files
+    is_for_another = any(each in job.given.typed for each in ("study", "study.members"))
     is_in_the_method = "method" in job.choices and key in ("sampler", "estimator")
-    return is_in_the_method or any(is_within(each, [key]) for reached in keys.values() for each in reached)
+    return is_in_the_method or job.given.sets(key, with_files=not is_for_another)
 
 
 def _options_of_other_studies(study: Any) -> list[str]:

@@ -265,6 +265,11 @@ class Given:
     in_files: dict[str, list[str]] = field(default_factory=dict)
     is_saved: bool = False
 
+    def sets(self, section: str, with_files: bool = True) -> bool:
+        """Whether the user has set a key within `section`, directly or through an interpolation."""
+        given = self.typed | self.in_files if with_files else self.typed
+        return any(is_within(key, [section]) for reached in given.values() for key in reached)
+
 
 @dataclass(frozen=True)
 class Job:

@@ -21,9 +21,6 @@ from dqmc.reporting.tables import Column, Table, interval, number, verbatim
 from dqmc.studies.distances import mean_interval, recipe_interval, training_deviation
 from dqmc.studies.features import are_alike
 
-# The pseudo-values of each model of a recipe, by its checkpoint.
-Recipe = dict[str, Tensor]
-
 
 def _values(series: Series, quantity: str) -> Tensor | None:
     (row,) = series.rows_of(quantity)
@@ -63,21 +60,18 @@ def _of_the_model(series: Series, rivals: list[tuple[Series, Tensor]]) -> Record
     return {"rank": rank, "verdict": _verdict(rank, gap)} | (_fields("difference", gap) if rank > 1 else {})
 
 
-def _recipes(rivals: list[tuple[Series, Tensor]]) -> dict[str, Recipe]:
-    """The best first. A model that was sampled with several seeds counts once, and so does a training's seed."""
+def _recipes(rivals: list[tuple[Series, Tensor]]) -> dict[str, Tensor]:
+    """Each one's pseudo-values (training seeds, G), the best first. The runs of one training seed count once."""
     found: dict[str, dict[str, list[Tensor]]] = {}
     for series, values in rivals:
         if "training.seed" in series.training:
             by_seed = found.setdefault(series.label_without(SEED_KEYS), {})
             by_seed.setdefault(str(series.training["training.seed"]), []).append(values)
     recipes = {
-        label: {seed: torch.stack(own).mean(0) for seed, own in sorted(each.items())} for label, each in found.items()
+        label: torch.stack([torch.stack(by_seed[seed]).mean(0) for seed in sorted(by_seed)])
+        for label, by_seed in found.items()
     }
-    return dict(sorted(recipes.items(), key=lambda item: _stacked(item[1]).mean().item()))
-
-
-def _stacked(recipe: Recipe) -> Tensor:
-    return torch.stack(list(recipe.values()))
+    return dict(sorted(recipes.items(), key=lambda item: item[1].mean().item()))
 
 
 def _of_the_recipe(series: Series, rivals: list[tuple[Series, Tensor]]) -> Record:
@@ -85,7 +79,7 @@ def _of_the_recipe(series: Series, rivals: list[tuple[Series, Tensor]]) -> Recor
     if label not in recipes or max(map(len, recipes.values())) < 2:
         return {}
     rank, first = list(recipes).index(label) + 1, next(iter(recipes))
-    own, best = _stacked(recipes[label]), _stacked(recipes[first])
+    own, best = recipes[label], recipes[first]
     checkpoints = [
         {each.settings["checkpoint"] for each, _ in rivals if each.label_without(SEED_KEYS) == name}
         for name in (label, first)

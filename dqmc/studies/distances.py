@@ -18,7 +18,7 @@ from scipy import stats
 from torch import Tensor
 
 from dqmc.devices import CPU
-from dqmc.estimators.ratios import Interval
+from dqmc.estimators.ratios import Interval, jackknife
 
 GROUPS = 16
 # Of each group, so many rows are kept for KID, whose cost is quadratic.
@@ -107,8 +107,7 @@ def _root_trace(eigenvalues: Tensor, n_1: int, n_2: int) -> Tensor:
 def kid(ours: Sequence[Group], theirs: Sequence[Group]) -> Distance:
     """The unbiased squared MMD of all kept rows, with the kernel (x . y / d + 1)^3 (Bińkowski and others, 2018)."""
     estimates = _mean_kernels(ours, ours) + _mean_kernels(theirs, theirs) - 2 * _mean_kernels(ours, theirs)
-    whole, without_each = estimates[0], estimates[1:]
-    return Distance(whole.item(), whole - (len(ours) - 1) * (without_each - without_each.mean()))
+    return Distance(estimates[0].item(), jackknife(estimates).pseudo_values)
 
 
 def _mean_kernels(first: Sequence[Group], second: Sequence[Group]) -> Tensor:

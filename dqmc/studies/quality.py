@@ -5,7 +5,7 @@ import shutil
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 from pathlib import Path
 from typing import Any, Literal
 
@@ -21,7 +21,7 @@ from dqmc.estimators.integrand import Evaluated, Integrand
 from dqmc.estimators.plan import Plan, Record, Runner, Saving
 from dqmc.files import atomic_path, check_version, remove, value_digest, writing
 from dqmc.samplers import IID
-from dqmc.samplers.points import Purpose, torch_generator
+from dqmc.samplers.points import torch_generator
 from dqmc.studies.distances import GROUPS, ROWS_PER_DIMENSION, Distance, Group, frechet, kid, mean_interval
 from dqmc.studies.examples import examples_of
 from dqmc.studies.features import NETWORKS, Features, are_alike, as_bytes, as_images, as_pillow, check_features
@@ -30,7 +30,7 @@ from dqmc.tasks import ExpectationTask
 from dqmc.tasks.image_files import open_images
 from dqmc.tasks.images import ImageExamples
 from dqmc.tasks.task import BringsModel, ChoosesClass, HasReference, has_cases
-from dqmc.training.batches import Examples, TensorExamples, as_training_data
+from dqmc.training.batches import Examples, TensorExamples, as_training_data, fixed_order
 from dqmc.training.checkpoint import TrainedTransport, read_tensors, write_tensors
 from dqmc.transport import Transport
 from dqmc.transport.flow import class_number
@@ -125,7 +125,8 @@ class Quality(Study):
                 "first rank. Seed any random weights, or use another hydra.run.dir."
             )
         # This shares out the filling of the cache.
-        runner("reference", GROUPS, lambda number: {"rows": reference.group(number).rows})
+        group_of = cache(reference.group)
+        runner("reference", GROUPS, lambda number: {"rows": group_of(number).rows})
 
         saved = runner.folder if isinstance(runner, Saving) else Path("replicates")
         pictures, driver = None if self.output is None else saved / "images", driver_for(integrand, plan, runner)
@@ -137,7 +138,7 @@ class Quality(Study):
 
         records = driver.stage("group", GROUPS, compute)
         ours = [Group(*(record[field] for field in Group._fields)) for record in records]
-        theirs = [reference.group(number) for number in range(GROUPS)]
+        theirs = [group_of(number) for number in range(GROUPS)]
         distances = {"frechet": frechet(ours, theirs), "kid": kid(ours, theirs)}
 
         n, dimensions = sum(sizes), len(ours[0].mean)
@@ -196,7 +197,7 @@ class Quality(Study):
             data = ImageExamples(source, np.arange(len(source)), tuple(images.shape[1:]))
             value_range = (0, 1) if source.has_own_range else value_range
         place = data.source.place if isinstance(data, ImageExamples) else self.reference or "the task's data"
-        order = torch.randperm(len(data), generator=torch_generator(0, Purpose.DATA), device=CPU)
+        order = fixed_order(len(data))
         if name is not None and (is_of_class := _is_of_class(data, name, list(model.classes))) is not None:
             order, place = order[is_of_class[order]], f"{place}, class {name}"
         if len(order) < MIN_SAMPLES:
@@ -279,13 +280,8 @@ class _Sums:
     def __init__(
         self, features: Features, value_range: Sequence[float] | None, pictures: Path | None, first: int
     ) -> None:
-        self.features, self.value_range, self.pictures, self.first, self.rows = (
-            features,
-            value_range,
-            pictures,
-            first,
-            0,
-        )
+        self.features, self.value_range, self.pictures = features, value_range, pictures
+        self.first, self.rows = first, 0
 
     def add(self, batch: Evaluated) -> None:
         assert batch.values is not None

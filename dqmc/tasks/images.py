@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from dqmc import limits
-from dqmc.devices import CPU, widest_float
+from dqmc.devices import widest_float
 from dqmc.errors import DqmcError, check_integer
 from dqmc.files import is_hub_name
-from dqmc.samplers.points import Purpose, Seed, torch_generator
+from dqmc.samplers.points import Seed
 from dqmc.tasks.image_files import Classes, ImageSource, open_images
 from dqmc.tasks.task import ExpectationTask, Quantities, imported, own_quantities
-from dqmc.training.batches import HELD_OUT, TrainingData, as_one_hot
+from dqmc.training.batches import HELD_OUT, TrainingData, as_one_hot, fixed_order
 from dqmc.transport.flow import Rescaling, class_number
 
 # Images of one size up to the first keep it. Any others get the second.
@@ -173,7 +173,7 @@ class Images(ExpectationTask):
 
 def split(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The numbers for training and for validation, which gets every twentieth, but never the whole of a class."""
-    order = torch.randperm(len(labels), generator=torch_generator(0, Purpose.DATA), device=CPU).numpy()
+    order = fixed_order(len(labels)).numpy()
     order = order[np.argsort(labels[order], kind="stable")]
     rank_in_class = np.arange(len(order)) - np.searchsorted(labels[order], labels[order])
     is_held_out = (np.arange(len(order)) % HELD_OUT == HELD_OUT - 1) & (rank_in_class > 0)

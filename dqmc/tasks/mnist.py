@@ -17,13 +17,11 @@ import torch
 from torch import Tensor
 
 from dqmc import limits
-from dqmc.devices import CPU
 from dqmc.errors import DqmcError, first_line
 from dqmc.files import atomic_write
-from dqmc.samplers.points import Purpose, torch_generator
 from dqmc.tasks.images import image_quantities
 from dqmc.tasks.task import ExpectationTask, Quantities, imported
-from dqmc.training.batches import TensorExamples, TrainingData
+from dqmc.training.batches import TensorExamples, TrainingData, fixed_order
 from dqmc.transport.flow import Rescaling
 
 log = logging.getLogger(__name__)
@@ -82,7 +80,7 @@ class MNIST(ExpectationTask):
         if validation is None:
             if len(train) < 20:
                 raise DqmcError(f"{self.folder} has only {len(train)} images. Training needs at least 20.")
-            order = torch.randperm(len(train), generator=torch_generator(0, Purpose.DATA), device=CPU).numpy()
+            order = fixed_order(len(train)).numpy()
             validation, train = np.split(train[order], [len(train) // 20])
         description = f"{len(train):,} training and {len(validation):,} validation images from {source}"
         # A model of the packaged digits must not pass for one of whatever files come into the folder later.

@@ -100,6 +100,11 @@ def as_one_hot(labels: Tensor, classes: int) -> Tensor:
     return one_hot(labels.long(), classes).float()
 
 
+def fixed_order(count: int) -> Tensor:
+    """The one shuffle by which data is split or thinned, whatever the job's seed."""
+    return torch.randperm(count, generator=torch_generator(0, Purpose.DATA), device=CPU)
+
+
 def _seed_globals(seed: int) -> None:
     random.seed(seed)
     np.random.seed(seed)
@@ -185,7 +190,7 @@ def _as_examples(given: Any, condition_shape: Sequence[int] | None) -> Any:
 def _split(examples: Any, name: str) -> TrainingData:
     if not isinstance(examples, DatasetExamples):
         raise DqmcError(f"training_data returned a {name}. Return TrainingData(train, validation, description).")
-    order = torch.randperm(len(examples), generator=torch_generator(0, Purpose.DATA), device=CPU).tolist()
+    order = fixed_order(len(examples)).tolist()
     count = max(len(order) // HELD_OUT, 1)
     train = replace(examples, dataset=loading.Subset(examples.dataset, order[count:]))
     validation = replace(examples, dataset=loading.Subset(examples.dataset, order[:count]))

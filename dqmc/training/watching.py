@@ -61,9 +61,8 @@ class Progress(Callback):
         self._record(trainer, "validation_loss", module.validation_loss, {})
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, batch_idx: int) -> None:
-        if (
-            batch_idx % (module.recipe.validate_every * module.recipe.accumulate) == 0
-        ):  # the speed leaves out validating and saving
+        """The speed leaves out validating and saving."""
+        if batch_idx % (module.recipe.validate_every * module.recipe.accumulate) == 0:
             self._since = trainer.global_step, time.perf_counter()
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
