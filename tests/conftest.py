@@ -25,7 +25,8 @@ os.environ.update(OMP_NUM_THREADS="1", HF_HUB_OFFLINE="1", HF_DATASETS_OFFLINE="
 if os.environ.get("DQMC_DEVICE") != "real":
     os.environ["CUDA_VISIBLE_DEVICES"] = ""
 os.environ.update(WANDB_BASE_URL="http://127.0.0.1:9", no_proxy="127.0.0.1")
-for inherited in ("WANDB_MODE", "WANDB_API_KEY", "WANDB_PROJECT", "HYDRA_FULL_ERROR"):
+# Under `make test`, a test's own `make` would take the outer one's variables and announce its folder.
+for inherited in ("WANDB_MODE", "WANDB_API_KEY", "WANDB_PROJECT", "HYDRA_FULL_ERROR", "MAKEFLAGS", "MAKELEVEL"):
     os.environ.pop(inherited, None)
 torch.set_num_threads(1)
 # For fixtures of any scope. `randn` and `stratify` have imported the real one.
