@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -219,8 +220,10 @@ PACKING = {"scale_factor": 1.0, "add_offset": 0.0}
 USUAL_FILLS = np.array([1e20, 9.969209968386869e36])
 # Any other value is a fill if it is this large, and stands this many times above all others.
 SMALLEST_FILL, ISOLATION = 1e19, 1e3
-# These may be data, so the user is asked: if they lie this many ranges of the data away from it.
-SUSPECTS, SUSPECT_ISOLATION = (-99.9, -99.99, -999, -999.9, -9999, -99999, -999999, -32767, -32768, 9999, 99999), 3
+# Runs of nines or eights, and the ends of 16-bit integers. These may be data, so the user is asked.
+MARK = re.compile(r"-?(999+|8888+)(\.[89]+)?|-99(\.9+)?|-?3276[78]|65535")
+# That is if they lie this many ranges of the data away from it, and this share of their own size.
+SUSPECT_ISOLATION, SUSPECT_SHARE = 3, 0.1
 # Those from here down are so seldom data that a smaller gap will do, or none if they stand alone.
 SURE_SUSPECT, SURE_ISOLATION = -999, 0.5
 # Any value of this size is a suspect if it lies this many ranges away.
@@ -285,18 +288,26 @@ def without_stated_fills(what: str, values: np.ndarray, missing: Any) -> np.ndar
 
 def suspect_in(values: np.ndarray) -> float | None:
     """A value such as -9999, far from all others."""
-    if not values.size or values.dtype.kind not in "if":
+    if not values.size or values.dtype.kind not in "iuf":
         return None
     for extreme in (float(np.fmin.reduce(values, axis=None)), float(np.fmax.reduce(values, axis=None))):
-        is_suspect = np.isclose(extreme, SUSPECTS, rtol=1e-6).any()
-        if not is_suspect and not SMALLEST_SUSPECT <= abs(extreme) < np.inf:
+        is_mark = _is_mark(extreme)
+        if not is_mark and not SMALLEST_SUSPECT <= abs(extreme) < np.inf:
             continue
-        is_sure = (is_suspect and extreme <= SURE_SUSPECT) or np.isclose(abs(extreme), USUAL_FILLS, rtol=1e-7).any()
-        isolation = SURE_ISOLATION if is_sure else SUSPECT_ISOLATION if is_suspect else HUGE_ISOLATION
+        is_sure = (is_mark and extreme <= SURE_SUSPECT) or np.isclose(abs(extreme), USUAL_FILLS, rtol=1e-7).any()
+        isolation = SURE_ISOLATION if is_sure else SUSPECT_ISOLATION if is_mark else HUGE_ISOLATION
         rest = values[np.isfinite(values) & (values != extreme)].astype(float)
-        if np.abs(rest - extreme).min() > isolation * np.ptp(rest) if rest.size > 1 else is_sure:
+        while rest.size and (marks := list(filter(_is_mark, (rest.min(), rest.max())))):  # one must not hide another
+            rest = rest[~np.isin(rest, marks)]
+        reach = max(isolation * np.ptp(rest), SUSPECT_SHARE * abs(extreme)) if rest.size > 1 else None
+        if is_sure if reach is None else np.abs(rest - extreme).min() > reach:
             return extreme
     return None
+
+
+def _is_mark(value: float) -> bool:
+    """In the seven digits that float32 keeps."""
+    return bool(MARK.fullmatch(f"{value:.7g}"))
 
 
 def _valid_range(layout: Layout) -> tuple[float, float]:

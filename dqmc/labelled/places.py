@@ -20,6 +20,12 @@ GAP = 3
 ROUNDING = 1e-4
 # In metres: half way around the globe.
 FARTHEST = 2e7
+# Versions of CF differ in which of these a projection has, and pyproj takes 0 where it misses its own.
+CENTRAL_LONGITUDES = (
+    "longitude_of_projection_origin",
+    "longitude_of_central_meridian",
+    "straight_vertical_longitude_from_pole",
+)
 OWN_MERIDIAN = r'longitude_of_prime_meridian": (?!0(\.0)?[,}])|PRIMEM\[\W*+(?!Greenwich)'
 
 
@@ -229,6 +235,8 @@ def _transformer(mapping: str) -> tuple[Any, str] | None:
     """A function from a mapping's (x, y) to degrees from Greenwich, and the units of x and y. None if it is unclear."""
     pyproj = optional_module("pyproj", "paired")
     attrs = json.loads(mapping)
+    if stated := [attrs[key] for key in CENTRAL_LONGITUDES if key in attrs]:
+        attrs = dict.fromkeys(CENTRAL_LONGITUDES, stated[0]) | attrs
     parallel, origin = np.ravel(attrs.get("standard_parallel", ())), attrs.get("latitude_of_projection_origin")
     if len(parallel) == 1 and origin is not None:
         if attrs.get("grid_mapping_name") == "lambert_conformal_conic":  # pyproj would take the parallel for the origin

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from enum import Enum
+from itertools import dropwhile
 
 import numpy as np
 
@@ -53,7 +54,7 @@ NAMES = {
     Role.LEAD: r"(\w+_)?(lead_?(time)?|timedelta|horizon)|(forecast_)?step|forecast_period",
     Role.START: r"(\w+_)?(init|initial|initialization|start|issue|base|ref|reference)(_?(time|date))?",
     Role.TIME: r"t|x?times?|(valid_?)?(time|date|datetime)|time_\w+|years?",
-    Role.LEVEL: r"p?lev(el)?|pressure_level|isobaricinhpa|depth",
+    Role.LEVEL: r"p?lev(el)?|pressure(_level)?|isobaric\w*|depth[tuvw]?",
     Role.MEMBER: "|".join(MEMBER_NAMES),
 }
 
@@ -132,7 +133,12 @@ def is_plain_index(coordinate: Coordinate) -> bool:
 # What cfgrib writes for a variable that has no standard name.
 UNKNOWN = "unknown"
 WIND_DIRECTION = r"wind.?dir|\bwdir"
-DIRECTION = re.compile(r"direction\b|heading|bearing|azimuth|\b(dd|wdf?|mwd|[a-z]?dir|w\w+dir)\d*\b|true|compass|degt")
+DIRECTION = re.compile(
+    r"dir(ection)?(\b|\d|[ps]w)|heading|bearing|azimuth|true|compass|degt|\b(dd|wd|mwd|drct|vmdr|wind)"
+)
+# These are on a line, though xarray lets them keep the direction's attributes.
+COMPONENT = re.compile(r"(?<![a-z])(sine?|cos(ine)?)(?![a-z])")
+METHOD_IN_TIME = r"\b(?:x?time\w*|valid_time|t):(?:\s*\w+:)*\s*(\w+)"
 METHODS = {"max": "maximum", "min": "minimum", "instantaneous": "point", "average": "mean", "accumulation": "sum"}
 # Standard names of one quantity: CF's aliases, and water by its mass or by its depth.
 SYNONYMS = {r"^(lwe_)?(thickness_of_)?": "", "rainfall": "precipitation", "_rate$": "_flux", "mean_sea": "sea"}
@@ -165,23 +171,26 @@ def matched_names(wanted: Mapping[str, Layout], given: Mapping[str, Layout]) -> 
 
 
 def method_in_time(layout: Layout) -> str | None:
-    """Of its cell methods in time (CF 7.3), the first that is no mean, or else the last. A sum in mm/day is a mean."""
+    """Its cell methods in time (CF 7.3), from the first that is no mean, or else the last.
+
+    A sum in mm/day is a mean.
+    """
     text = str(layout.attrs.get("cell_methods", "")).lower()
-    methods = [
-        METHODS.get(each, each) for each in re.findall(r"\b(?:x?time\w*|valid_time|t):(?:\s*\w+:)*\s*(\w+)", text)
-    ]
-    method = next((each for each in methods if each not in ("mean", "point")), methods[-1] if methods else None)
-    is_rate = method == "sum" and any(are_like(units_of(layout.attrs), each) for each in ("m/s", "kg m-2 s-1"))
-    return "mean" if is_rate else method
+    is_rate = any(are_like(units_of(layout.attrs), each) for each in ("m/s", "kg m-2 s-1")) if text else False
+    methods = [METHODS.get(each, each) for each in re.findall(METHOD_IN_TIME, text)]
+    methods = ["mean" if is_rate and each == "sum" else each for each in methods]
+    telling = list(dropwhile(lambda each: each in ("mean", "point"), methods)) or methods[-1:]
+    return ", then ".join(dict.fromkeys(telling)) or None
 
 
 def check_not_a_direction(what: str, layout: Layout) -> None:
     """Means, scores and interpolation would take 359 degrees to be far from 1."""
     units, standard_name = units_of(layout.attrs), str(layout.attrs.get("standard_name", ""))
-    title = f"{layout.name} {layout.attrs.get('long_name', '')} {units}".lower().replace("_", " ")
+    title = f"{layout.name} {layout.attrs.get('long_name', '')} {standard_name} {units}".lower().replace("_", " ")
     in_degrees = are_like(units, "degree") or (str(units).lower().startswith("deg") and not are_like(units, "K"))
     is_stated = standard_name.endswith("_direction") or (units is None and re.search(WIND_DIRECTION, title))
-    if is_stated or (in_degrees and DIRECTION.search(title)):
+    is_component = COMPONENT.search(str(layout.name).lower())
+    if not is_component and (is_stated or (in_degrees and DIRECTION.search(title))):
         raise DqmcError(
             f"{what} is a direction, which goes around a circle, and dqmc takes values to lie on a line. Use its "
             "components, such as u and v, or its sine and cosine."

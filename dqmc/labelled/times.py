@@ -12,7 +12,7 @@ import numpy as np
 from dqmc.errors import optional_module
 from dqmc.labelled.roles import Role, holds_dates, role_of, stated_role, with_role
 from dqmc.labelled.units import size_in, units_of
-from dqmc.structure import PERIODS, Coordinate, Layout, is_xarray
+from dqmc.structure import PERIODS, Coordinate, Layout, is_xarray, laid_along
 
 CALENDAR_NAMES = {
     "gregorian": "standard",
@@ -121,7 +121,7 @@ def valid_time(layout: Layout) -> ValidTime | None:
     if times and (marked or starts or not leads):
         name = (marked or sorted(times, key=lambda name: name not in layout.dims))[0]
         own = layout.coords[name]
-        return ValidTime(own.dims, times[name], (name,), periods=own.encoding.get(PERIODS))
+        return ValidTime(own.dims, times[name], (name,), periods=_periods([own, *leads.values()], own.dims, layout))
     if not leads or not (starts or times):
         return None
     (start, dates), (lead, spans) = next(iter((starts or times).items())), next(iter(leads.items()))
@@ -130,7 +130,16 @@ def valid_time(layout: Layout) -> ValidTime | None:
     seconds = seconds_of(Coordinate(dims, spans.along(dims), spans.attrs))
     assert seconds is not None
     valid = Dates(stamps, dates.precision).later_by(seconds)
-    return ValidTime(dims, valid, (start, lead), is_guess=not starts and bool(seconds.any()))
+    return ValidTime(dims, valid, (start, lead), not starts and bool(seconds.any()), _periods([spans], dims, layout))
+
+
+def _periods(coordinates: list[Coordinate], dims: tuple[str, ...], layout: Layout) -> np.ndarray | None:
+    """(*sizes of `dims`, 2), from the first that has bounds. A lead's are those of the valid time too."""
+    for each in coordinates:
+        if PERIODS in each.encoding and set(each.dims) <= set(dims):
+            ends = laid_along(each.encoding[PERIODS], (*each.dims, PERIODS), (*dims, PERIODS))
+            return np.broadcast_to(ends, (*(layout.sizes[dim] for dim in dims), 2))
+    return None
 
 
 def are_equally_long(first: float, second: float) -> bool:

@@ -14,7 +14,7 @@ from dqmc.errors import DqmcError, optional_module
 NOT_STATED = ("", "-", "~", "?", "none", "unknown", "n/a", "no_unit")
 # Whole words that UDUNITS lacks, or reads as something else: mb as a millibarn, and degrees C as a product.
 SPELLINGS = {
-    r"(?i:(deg(rees?)?[ _.]*|° ?)(c|cel[sc]ius|centigrade)|cel[sc]ius|centigrade)|(?<![^\d. ] )(?<!\w)[Cc]$": "degC",
+    r"(?i:(deg(rees?)?[ _.]*|[°o] ?)(c|cel[sc]ius|centigrade)|cel[sc]ius|centigrade)|(?<![^\d. ] )(?<!\w)[Cc]$": "degC",
     r"(?i:(deg(rees?)?[ _.]*|° ?)(f|fahrenheit)|fahrenheit|^f$)": "degF",
     r"(?i:(deg(rees?)?[ _.]*|° ?)(k|kelvin)|^k$)": "K",
     r"(?i:deg(rees?)?([ _]?(north|east|true|n|e))?)": "degree",
@@ -26,9 +26,14 @@ SPELLINGS = {
     r"G": "g",
     r"(?i:mins?)": "min",
     r"gpm": "m",
+    r"gpdm": "dam",
     r"D": "day",
     r"H$|(?i:hrs?)": "hour",
-    r"mph": "(mile/hour)",
+    r"(?i:mph)": "(mile/hour)",
+    r"(?i:kph)": "(km/hour)",
+    r"kn": "knot",
+    r"nmi": "nautical_mile",
+    r"US survey foot": "US_survey_foot",
     r"Sv": "sverdrup",
     r"grads?|gon": "(0.9 degree)",
 }
@@ -97,10 +102,14 @@ def values_conversion(given: Mapping[str, Any], wanted: Mapping[str, Any]) -> Co
     convert = conversion(units_of(given), units_of(wanted))
     if units <= SALINITY_UNITS and "salinity" in stated("long_name") and convert != Conversion():
         return None
-    if convert is None or not convert.offset:
-        return convert
     if "on scale" in stated("units_metadata"):
         return None if "difference" in stated("units_metadata") else convert
+    if are_like(units_of(given), "m") != are_like(units_of(wanted), "m") and any(
+        map(_is_frozen_depth, (given, wanted))
+    ):
+        return convert if None in (units_of(given), units_of(wanted)) else None
+    if convert is None or not convert.offset:
+        return convert
     if DIFFERENCE.search(stated("units_metadata", "standard_name")):
         return Conversion(convert.scale)
     if word := DIFFERENCE.search(stated("long_name", "cell_methods", "name")):
@@ -109,6 +118,13 @@ def values_conversion(given: Mapping[str, Any], wanted: Mapping[str, Any]) -> Co
             "Set its attribute units_metadata to 'temperature: difference' or 'temperature: on_scale'."
         )
     return convert
+
+
+def _is_frozen_depth(attrs: Mapping[str, Any]) -> bool:
+    """Snow and ice are lighter than water, so their depth does not follow from their mass."""
+    title = " ".join(str(attrs.get(key, "")) for key in ("standard_name", "long_name", "name", "units")).lower()
+    is_frozen = re.search(r"(snow|ice).?(depth|thickness|height)", title) and not re.search("water|lwe|swe", title)
+    return bool(is_frozen) and are_like(units_of(attrs), "m")
 
 
 def are_like(units: str | None, example: str) -> bool:

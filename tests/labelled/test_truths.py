@@ -173,6 +173,8 @@ def test_periods_must_agree_however_they_are_stamped():
     ("name", "attrs"),
     [
         ("x", {"standard_name": "sea_surface_wave_from_direction"}),
+        ("x", {"standard_name": "direction_of_sea_ice_velocity", "units": "degree"}),
+        ("WD50M", {"units": "degrees"}),
         ("wdir10", {"units": "degrees"}),
         ("p131", {"units": "Degree true"}),
         ("WDF2", {"units": "degrees clockwise from north"}),
@@ -307,7 +309,7 @@ def test_stale_units_are_refused_and_a_dry_forecast_is_not():
     assert value(scored(dry, rain)) == pytest.approx(5, abs=1e-4)
 
 
-@pytest.mark.parametrize("fill", [-9999, 1e20, -9.99e8, 9.97e36])
+@pytest.mark.parametrize("fill", [-9999, 1e20, -9.99e8, 9.97e36, -9999.9, 999.9, -99, -8888, 32767, 65535])
 def test_undeclared_fills_are_refused(fill):
     with pytest.raises(dqmc.DqmcError, match="far from its other"):
         scored(MEAN, TRUTH.where(TRUTH.lat > -50, fill))
@@ -348,3 +350,42 @@ def test_a_climatology_of_thresholds_is_looked_up_by_the_valid_time():
     brier = scored(MEAN, TRUTH, thresholds=thresholds).to_xarray().brier
     assert brier.threshold.values.tolist() == ["percentiles 10", "percentiles 90"]
     assert brier.values == pytest.approx([(MEAN <= TRUTH - 1).values.mean(), (MEAN > TRUTH + 0.5).values.mean()])
+
+
+def test_one_fill_does_not_hide_another_and_a_pressure_of_999_is_data():
+    with pytest.raises(dqmc.DqmcError, match="holds -9999"):
+        scored(MEAN, TRUTH.where(TRUTH.lat > -50, -9999).where(TRUTH.lat < 50, -8888))
+    pressure = np.array([995.0, 995.5, 999])
+    assert value(scored([pressure + 1], [pressure], plain)) == pytest.approx(1, abs=1e-4)
+
+
+def test_the_sine_of_a_direction_is_scored_with_the_attributes_that_it_kept():
+    means = MEAN.rename("wind_dir_sin").drop_attrs(deep=False)
+    assert value(scored(means, TRUTH.values)) == pytest.approx(MAE, abs=1e-5)
+
+
+def test_the_bounds_of_a_lead_say_which_day_a_forecast_is_of():
+    day = pd.Timedelta("24h").to_timedelta64()
+    start = ((), DAYS[0].to_datetime64(), {"standard_name": "forecast_reference_time"})
+    own = MEAN[0].assign_attrs(cell_methods="time: sum").to_dataset()
+    own = own.assign_coords(time=start, step=((), day, {"bounds": "leads"}), leads=("nv", [0 * day, day]))
+
+    def score(truth):
+        return scored([0], [totals(truth, 24)], lambda n, _: own.assign(t=labelled(n, own.t)))
+
+    assert value(score(TRUTH[0])) == pytest.approx(float(abs(MEAN - TRUTH)[0].mean()), abs=1e-5)
+    with pytest.raises(dqmc.DqmcError, match="time bounds = 2000-01-02"):
+        score(TRUTH[1])
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "message"),
+    [
+        ({"cell_methods": "time: sum within days time: mean over days"}, {"cell_methods": "time: sum"}, "then mean"),
+        ({"units": "m", "long_name": "Snow depth"}, {"units": "kg m-2"}, "no exact conversion"),
+        ({"units_metadata": "temperature: on_scale"}, {"units_metadata": "temperature: difference"}, "no exact"),
+    ],
+)
+def test_quantities_that_only_look_alike_are_refused(ours, theirs, message):
+    with pytest.raises(dqmc.DqmcError, match=message):
+        scored(MEAN.assign_attrs(ours), TRUTH.assign_attrs(theirs))

@@ -39,6 +39,11 @@ def test_spellings_of_one_unit(spellings):
         ("degC/day", "K h-1", 24, 1),
         ("mm/6hr", "mm/day", 1, 4),
         ("mph", "m/s", 100, 44.704),
+        ("nmi", "km", 1, 1.852),
+        ("kn", "kph", 1, 1.852),
+        ("oC", "K", 0, 273.15),
+        ("gpdm", "m", 552, 5520),
+        ("US survey foot", "m", 3937, 1200),
         ("mW", "MW", 1e9, 1),
     ],
 )

@@ -56,9 +56,8 @@ class FieldModel(Protocol):
     valid_time: str | None
     calibration: Any
 
-    @property
-    def has_seen_its_time(self) -> bool:
-        """Whether it was trained or validated on the time of its samples."""
+    def seen_time(self, truth: Labels) -> str | None:
+        """A time of its samples, or else of their `truth`, on which it was trained or validated."""
 
     def conditions_in(self, source: Any) -> Iterable[Condition]:
         """Each time of xarray's objects, or of the files that `source` names."""

@@ -169,12 +169,12 @@ def score(
 
     def sums_of(number: int, case: Case) -> dict[str, Any]:
         given = scorer.model.given(case.condition) if isinstance(model, FieldModel) and not allow_seen else None
-        if given is not None and given.has_seen_its_time:
-            raise DqmcError(
-                f"The model was trained or validated on {given.valid_time}, so that is no test. Leave such times out, "
-                "or say allow_seen=True."
-            )
         forecast = scorer.forecast(number, case)
+        if given is not None and (seen := given.seen_time(forecast.labels)):
+            raise DqmcError(
+                f"The model was trained or validated on {seen}, so that is no test. Leave such times out, or say "
+                "allow_seen=True."
+            )
         return checked_sums(all_to_host(scorer.sums(number, forecast)))
 
     def scored(number: int, case: Case) -> dict[str, Any]:

@@ -17,7 +17,8 @@ from dqmc.apps.paired.regression import Regression
 from dqmc.apps.paired.regridding import Regriddings
 from dqmc.apps.paired.variables import Variable, common_rows, on_grid, variables_in
 from dqmc.errors import DqmcError, warn_once
-from dqmc.labelled.roles import check_not_a_direction, matched_names
+from dqmc.labelled.roles import check_not_a_direction, matched_names, method_in_time
+from dqmc.labelled.times import are_equally_long
 from dqmc.labelled.units import units_of
 from dqmc.structure import Coordinate, Labels, Layout, is_xarray, packed, unpacked
 
@@ -124,6 +125,7 @@ class Conditions:
         variables = as_trained(_checked(given, schema), schema.conditions)
         for name, each in variables.items():
             check_not_a_direction(f"The condition {name}", each.pieces[0].layout)
+            _check_steps(each, schema.conditions[name].period)
             regriddings.of(name, each.grid)
             if converted := [own.theirs for own in each.alignments if not own.convert.is_identity]:
                 raise DqmcError(
@@ -200,6 +202,20 @@ def _checked(given: list[Variable], schema: Schema) -> list[Variable]:
             f"{', '.join(each.name for each in given)}. Give it that, or rename yours if it is the same quantity."
         )
     return given
+
+
+def _check_steps(variable: Variable, period: float | None) -> None:
+    """A DataArray loses its time bounds. Its even steps are then all that tells a month's mean from a day's."""
+    dates = None if variable.clock is None or variable.clock.periods is not None else variable.clock.dates
+    if not period or dates is None or method_in_time(variable.pieces[0].layout) in (None, "point"):
+        return
+    steps = np.diff(np.unique(dates.seconds(dates.calendar)))
+    if len(steps) > 1 and are_equally_long(steps.min(), steps.max()) and not are_equally_long(steps.min(), period):
+        raise DqmcError(
+            f"The condition {variable.name} has steps of {steps.min() / 3600:g} h and no time bounds, and the model "
+            f"takes periods of {period / 3600:g} h. Give the Dataset, with its bounds. If the periods are the "
+            "model's, you may delete the attribute cell_methods instead."
+        )
 
 
 class ConditionReader:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +15,8 @@ from dqmc.apps.paired.fields import days_of, is_seen, seen_by
 from dqmc.apps.paired.regression import Regression
 from dqmc.devices import CPU, resident, upload
 from dqmc.errors import DqmcError
-from dqmc.structure import PERIODS
+from dqmc.labelled.times import as_text, valid_time
+from dqmc.structure import Labels, Layout
 from dqmc.training.checkpoint import TrainedTransport
 from dqmc.training.specs import ModelSpec
 from dqmc.transport.flow import History, Predict, Step
@@ -95,13 +97,19 @@ class PairedTransport(TrainedTransport):
         changed.valid_time = None if labelled is None else labelled.time
         return changed
 
-    @property
-    def has_seen_its_time(self) -> bool:
-        if self.output.labels is None or self.valid_time is None:
-            return False
-        layout = self.output.labels.layout(next(iter(self.output.labels.shapes)))
-        days = days_of(self.valid_time, layout, layout.coords["time"].encoding.get(PERIODS))
-        return is_seen(days, seen_by(self.origin))
+    def seen_time(self, truth: Labels) -> str | None:
+        labels = self.output.labels if self.valid_time and self.output.labels else truth
+        layout, schema = labels.layout(next(iter(labels.shapes))), self._reader.schema
+        if (valid := valid_time(layout)) is None:
+            return None
+        # Without bounds, a stamp may lie at either end of its period.
+        length = max(each.period or 0 for each in schema.targets.values()) if schema else 0
+        either_end = np.array([[-length, 0], [0, length]])
+        for place, stamp in np.ndenumerate(valid.dates.stamps):
+            periods = either_end if valid.periods is None else [valid.periods[place]]
+            if all(is_seen(days_of(as_text(stamp), Layout(()), each), seen_by(self.origin)) for each in periods):
+                return as_text(stamp)
+        return None
 
     def conditions_in(self, source: Any) -> Conditions:
         """Each time of xarray's objects, or of the files that `source` names."""

@@ -23,7 +23,6 @@ from dqmc.apps.paired.regression import Regression
 from dqmc.apps.paired.regridding import extent
 from dqmc.apps.paired.variables import Variable, read_variables
 from dqmc.errors import DqmcError, check_choice, check_positive
-from dqmc.labelled.observations import RANGE_ATTRS, suspect_in
 from dqmc.labelled.places import numeric_axis, places_of
 from dqmc.labelled.times import as_text
 from dqmc.labelled.units import units_of
@@ -329,16 +328,10 @@ def _sampled(count: int) -> np.ndarray:
 
 def _values(variable: Variable, rows: np.ndarray) -> str:
     low, high, missing = np.inf, -np.inf, 0.0
-    has_range = all(any(key in piece.layout.attrs for key in RANGE_ATTRS) for piece in variable.pieces)
     for values in map(variable.read, rows):
         known = values[~np.isnan(values)]
         low, high = known.min(initial=low), known.max(initial=high)
         missing += (1 - known.size / values.size) / len(rows)
-        if not has_range and (suspect := suspect_in(known)) is not None:
-            raise DqmcError(
-                f"{variable.name} holds {suspect:g}, far from its other values. If that marks a missing value, declare "
-                "it as the _FillValue, or put NaN in its place. If it is data, give the variable a valid_range."
-            )
     units, layers = units_of(variable.layout.attrs), variable.layers
     span = f"{low:.4g} to {high:.4g} {units or '(no units)'}" if low <= high else "no values"
     parts = [span, f"{missing:.1%} missing"]

@@ -16,7 +16,7 @@ from dqmc.errors import DqmcError, DqmcWarning, check_choice, first_line
 from dqmc.labelled.alignment import Alignment, Kind, align
 from dqmc.labelled.comparisons import STEP_SHARE, comparable_dates, compare
 from dqmc.labelled.datasets import check_values
-from dqmc.labelled.observations import without_flags, without_undeclared_fills
+from dqmc.labelled.observations import RANGE_ATTRS, suspect_in, without_flags, without_undeclared_fills
 from dqmc.labelled.places import places_of
 from dqmc.labelled.roles import OF_A_PLACE, OF_A_TIME, Role, holds_dates, role_of, role_of_dim
 from dqmc.labelled.times import are_equally_long, as_text
@@ -139,7 +139,13 @@ class Variable:
         values = without_flags(self.name, values, piece.layout)
         if np.isinf(values).any():
             raise DqmcError(f"{self.name} is infinite somewhere{when}. Mark missing values with NaN.")
-        values = self.alignments[number](without_undeclared_fills(values.astype(float)))
+        values = without_undeclared_fills(values.astype(float))
+        if piece.layout.attrs.keys().isdisjoint(RANGE_ATTRS) and (suspect := suspect_in(values)) is not None:
+            raise DqmcError(
+                f"{self.name} holds {suspect:g}{when}, far from its other values. If that marks a missing value, "
+                "declare it as the _FillValue, or put NaN in its place. If it is data, give the variable a valid_range."
+            )
+        values = self.alignments[number](values)
         return values.astype(np.float32).reshape(-1, *self.layout.shape[-2:])
 
 

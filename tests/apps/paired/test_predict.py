@@ -102,6 +102,7 @@ def test_the_form_of_a_condition_changes_no_member(model, change):
         (lambda c: c.assign_attrs(units="K"), "no exact conversion"),
         (lambda c: c.assign_coords(lon=c.lon + 90), "does not cover"),
         (lambda c: c.expand_dims(member=2), "select one"),
+        (lambda c: c.where(c.lat < 44, -9999), "psl holds -9999 at 2090-02-27"),
         (lambda c: c[:0], "empty along time"),
         (lambda c: c[[0, 0]], "twice"),
         (lambda c: [], "no conditions"),
@@ -139,6 +140,8 @@ def test_its_training_days_are_scored_only_if_that_is_meant(home, model):
     cases = [[xr.load_dataset(home.folder / f"{name}.nc").isel(time=3) for name in ("coarse", "fine")]] * 2
     with pytest.raises(dqmc.DqmcError, match=r"trained or validated on 2000-01-04.*allow_seen"):
         dqmc.score(model, cases, 2)
+    with pytest.raises(dqmc.DqmcError, match="trained or validated on 2000-01-04"):
+        dqmc.score(model, [(condition.drop_vars("time"), truth) for condition, truth in cases], 2)
     assert dqmc.score(model, cases, 2, allow_seen=True)["mae"]["tas"].value < 1.5
 
 
@@ -306,3 +309,28 @@ def test_only_the_users_own_choice_of_a_sampler_stratifies_written_members(comma
         assert (written.member_dependence == "All members are independent.") == is_independent, folder
         assert (commands.results(folder)["provenance"]["choices"]["sampler"] == "iid") == is_independent
     del sys.modules["chooser"]
+
+
+def test_a_model_of_daily_means_knows_months_and_its_days_without_their_bounds(commands):
+    def daily(data, name):
+        data = data.assign_attrs(cell_methods="time: mean").to_dataset()
+        data["bounds"] = data.time + xr.DataArray(pd.to_timedelta([0, 1], "D"), dims="nv")
+        data.time.attrs["bounds"], data.time.encoding["units"] = "bounds", "days since 2000-01-01"
+        data.to_netcdf(commands.folder / name)
+        return data
+
+    coarse, fine = climate(pd.date_range("2000", periods=100), 0)
+    coarse, fine = daily(coarse, "coarse.nc"), daily(fine.tas, "fine.nc")
+    files = ["experiment=paired", "task.condition=coarse.nc", "task.target=fine.nc", "task.test=0.1"]
+    commands.here("train", *files, *UNET, "training.steps=1", "task.calibrate=false", "hydra.run.dir=model")
+    model = dqmc.load(commands.folder / "model/checkpoints/best.ckpt", steps=2)
+    with pytest.raises(dqmc.DqmcError, match="steps of 696 h and no time bounds"):
+        dqmc.predict(model, coarse.psl.resample(time="MS").mean(keep_attrs=True), n=2)
+    assert dqmc.predict(model, coarse.psl[:3], n=2).sizes["time"] == 3
+
+    def score(day):
+        return dqmc.score(model, [(coarse.psl[day].drop_vars("time"), fine.tas[day])] * 2, 2)
+
+    assert score(90).cases == 2
+    with pytest.raises(dqmc.DqmcError, match="no test"):
+        score(50)

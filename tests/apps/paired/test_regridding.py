@@ -135,6 +135,7 @@ def projected(mapping, x, y, units):
         (pyproj.CRS(4807).to_cf(), (10, 50), "grad", (45, 11.337)),
         (LAMBERT | {"standard_parallel": 40.0}, (0, 0), "m", (50, 10)),
         (LAMBERT | {"false_easting": 5e4}, (50, 0), "km", (50, 10)),
+        ({"grid_mapping_name": "sinusoidal", "longitude_of_central_meridian": 15.0}, (0, 0), "m", (0, 15)),
     ],
     ids=[
         "kilometres",
@@ -145,6 +146,7 @@ def projected(mapping, x, y, units):
         "grads",
         "one parallel",
         "near",
+        "an earlier spelling",
     ],
 )
 def test_the_origin_of_a_mapping_is_where_it_is_defined(mapping, origin, units, place):
