@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".out", ".gz")
 SAMPLE_AXES = ("chain", "draw", "sample", "__sample__", "replicate", "member")
+OUTLYING_RANGES = 5
 CHAINS_ADVICE = (
     "Say chains=True if the first two axes are chains and draws, in either order, or chains=False if the first axis "
     "alone counts the draws, as in a stack of images"
@@ -173,11 +174,20 @@ def _checked(table: Table) -> Draws:
     for column in np.flatnonzero((values[:MIN_ROWS] == values[0]).all(0)):
         if (values[:, column] == values[0, column]).all():
             raise DqmcError(f"{label(column)} is constant, so the samples have no density. Leave it out with columns=")
+    for row, cure in ((0, "If it holds names, say header=True"), (rows - 1, "If it is a total, remove it")):
+        if weights is None and _stands_apart(values[row], values[1:-1]):
+            raise DqmcError(f"row {row + 1:,} of the numbers lies far from all others, so it seems no draw. {cure}")
     if names and len(set(names)) < columns:
         repeated = next(name for name in names if names.count(name) > 1)
         raise DqmcError(f"two columns are called {repeated!r}. Rename one")
     shares = None if weights is None else torch.from_numpy(weights)
     return Draws(torch.from_numpy(values), names, shares, tuple(table.notes))
+
+
+def _stands_apart(row: np.ndarray, others: np.ndarray) -> bool:
+    """In half of the columns or more, by several times the range of the `others`."""
+    low, high = others.min(0), others.max(0)
+    return bool(np.mean(np.maximum(low - row, row - high) > OUTLYING_RANGES * (high - low)) >= 0.5)
 
 
 # Arrays, frames, dictionaries and ArviZ's objects as tables.
@@ -211,6 +221,8 @@ def as_table(source: Any, chains: bool | None = None) -> Table:
     check_size(values.size)
     if chains is None and values.ndim > 2 and not _are_plainly_chains(values.shape):
         raise DqmcError(f"it has shape {values.shape}. {CHAINS_ADVICE}")
+    if chains is None and values.ndim > 2:
+        _check_chains_agree("it", values)
     rows = math.prod(values.shape[:2]) if chains or (chains is None and values.ndim > 2) else len(values)
     return Table(np.array(values, _float_for([values]), order="C").reshape(rows, -1), None)
 
@@ -219,6 +231,18 @@ def _are_plainly_chains(shape: tuple[int, ...]) -> bool:
     """Whether (chains, draws, d) has too few chains or too many draws to be a stack of images."""
     chains, draws, *event = shape
     return len(event) == 1 and ((chains < MIN_ROWS and draws > event[0]) or draws >= 10 * max(chains, *event))
+
+
+def _check_chains_agree(name: str, values: np.ndarray) -> None:
+    """Of (chains, draws, ...). PyStan and JAGS put the parameters first, and those differ more than chains do."""
+    if values.dtype.kind != "f" or len(values) < 2 or values.shape[1] < MIN_ROWS or not np.isfinite(values).all():
+        return
+    between, within = values.mean(1).var(0, ddof=1), values.var(1).mean(0)
+    if ((between > within) & (np.ptp(values, axis=1) > 0).all(0)).any():
+        raise DqmcError(
+            f"{name} has shape {values.shape}, and differs along its first axis more than chains of one posterior do. "
+            "If those are parameters, put the draws first. If they are chains, say chains=True"
+        )
 
 
 def _as_array(source: Any) -> np.ndarray:
@@ -260,6 +284,8 @@ def _of_mapping(arrays: dict[str, np.ndarray], chains: int | None) -> Table:
         if MIN_ROWS <= shapes[0][0] < 2 * sum(math.prod(shape[1:]) for shape in shapes):
             raise DqmcError(f"its entries begin with axes {shapes[0][:2]}. {CHAINS_ADVICE}")
         chains = shapes[0][0] < MIN_ROWS
+        for name, array in arrays.items() if chains else ():
+            _check_chains_agree(name, array)
     leading = 1 + (chains or 0)
     if len({shape[:leading] for shape in shapes}) != 1 or not shapes[0]:
         listed = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
@@ -287,13 +313,15 @@ def _of_labelled(variables: Mapping[Any, Any]) -> Table:
 # Which of a table's columns are parameters. The rules are the same for files, frames and dictionaries.
 
 INDEX_NAME = re.compile(r"|Unnamed: \d+|\.\.\.1")
-COUNTER = re.compile(r"\.?(chain|draw|iteration|iter)s?", re.IGNORECASE)
+COUNTER = re.compile(r"\.?(chain|draw|iteration|iter|walker)s?|step", re.IGNORECASE)
 WARM_UP_FLAG = re.compile(r"\.?(warm_?up|tune)(__)?", re.IGNORECASE)
 WEIGHTS = (".weight", ".log_weight")
 WEIGHT_NAME = re.compile(
     r"((importance|posterior|sample)_)?(weights?|wts?|multiplicity|lw|(log|ln)_?(weights?|wt?))", re.IGNORECASE
 )
-LOG_NAME = re.compile(r"(.*[\W_])?(log|ln_?w|lw$)", re.IGNORECASE)
+# A parameter may be called so too, so its values must also be a weight's.
+WEIGHT_WORD = re.compile(r"(?<![a-z])(weights?|wg?ts?|w)(?![a-z\d]|[\[._]\d)", re.IGNORECASE)
+LOG_NAME = re.compile(r"(.*[\W_])?((log|ln)([\W_wpl]|imp|$)|lw$)", re.IGNORECASE)
 DENSITY = re.compile(r"minuslogpost|(log|ln)_?l(ike(lihood)?)?", re.IGNORECASE)
 # These could be parameters too, so they are dropped only from a table that is plainly a sampler's output.
 GETDIST = re.compile(r"weight|logl|minuslog(post|prior)(__.*)?|chi2(__.*)?|.*\*")
@@ -369,14 +397,15 @@ def _check_not_weights(table: Table, column: int) -> None:
     """Refuse a column that shows that the rows may not count equally."""
     cells = np.nan_to_num(table.values[:, column], posinf=0, neginf=-1e30)
     name, label = table.names[column] if table.names else "", column_label(table.names, column)
-    is_named, are_shares = WEIGHT_NAME.fullmatch(name), cells.max() < 1 and abs(cells.sum() - 1) < 1e-3
+    is_named = WEIGHT_NAME.fullmatch(name) or (WEIGHT_WORD.search(name) and (LOG_NAME.match(name) or _is_uneven(cells)))
+    are_shares = cells.max() < 1 and abs(cells.sum() - 1) < 0.05  # a file may have rounded them
     could_weigh = cells.min() >= 0 and (is_named or are_shares or (column == 0 and _could_be_getdist(table)))
     if could_weigh or (is_named and LOG_NAME.match(name)):
         raise DqmcError(
             f"{label} may weight the rows. If so, say weights={name or column!r}, and give the parameters in columns= "
             "to leave out a log-density. If not, say weights=False"
         )
-    is_density = DENSITY.fullmatch(name) or (not name and column > 0)
+    is_density = DENSITY.fullmatch(name) or (not name and (column > 0 or cells[0] < 0))
     if is_density and cells[0] < cells[-1] and (cells[1:] >= cells[:-1]).all() and not _is_whole(cells):
         raise DqmcError(
             f"{label} only rises, as the likelihood of a nested sampler's dead points does, and those are no draws. "
@@ -391,9 +420,9 @@ def _could_be_getdist(table: Table) -> bool:
     weights = np.nan_to_num(table.values[:, 0])
     are_scaled = weights.max() == 1 != table.values[:, 1].max()  # as PolyChord's are
     are_counts = _is_whole(weights) and weights.min() >= 1 and (weights == 1).sum() > 1
-    if (are_scaled or are_counts) == table.is_spaced:
-        return table.is_spaced
-    return _has_a_density(table)
+    if table.is_spaced:
+        return are_scaled or are_counts or _has_a_density(table)
+    return (are_scaled or are_counts or _is_uneven(weights)) and _has_a_density(table)
 
 
 def _has_a_density(table: Table) -> bool:
@@ -403,6 +432,11 @@ def _has_a_density(table: Table) -> bool:
     distances = np.square(directions[:, sizes > 1e-10 * sizes[0]]).sum(1)  # Mahalanobis's, which a log-density follows
     with np.errstate(all="ignore"):
         return bool(abs(np.corrcoef(distances, heavy[:, 1])[0, 1]) > 0.7)
+
+
+def _is_uneven(column: np.ndarray) -> bool:
+    """Some rows count for nothing beside others, as with most importance weights."""
+    return bool(column.min() < 0.01 * column.mean())
 
 
 def _is_whole(column: np.ndarray) -> bool:
@@ -431,7 +465,8 @@ def _is_index(table: Table, column: int, declared: bool | None) -> bool:
     cells = table.values[:, column]
     if table.names is not None and INDEX_NAME.fullmatch(table.names[column]):
         return _is_whole(cells) or bool(np.isnan(cells).all())
-    if len(cells) > 2 and cells[0] % 1 == 0 and cells[-1] - cells[0] == len(cells) - 1 and (np.diff(cells) == 1).all():
+    step = cells[1] - cells[0] if len(cells) > 2 and _is_whole(cells[:2]) else 0
+    if (step == 1 or (step > 0 and step % 10 == 0)) and (np.diff(cells) == step).all():  # a chain may be thinned
         raise DqmcError(
             f"{column_label(table.names, column)} counts the rows. Say index=True to drop it, or index=False to keep it"
         )

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import chain, islice
+from itertools import chain, islice, product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -185,7 +185,7 @@ def _by_cell(piece: str, before: int, layout: Layout, table: Table) -> np.ndarra
             if is_number and other not in cell and math.isfinite(value := float(cell.replace(",", "."))):
                 row[column] = value
             elif column not in table.faults:
-                fault = f"is {cell[:40]!r}, not a plain finite number. Fix it, or leave its column out with columns="
+                fault = f"is {cell[:40]!r}, not a plain finite number. Fix it, remove the row, or choose with columns="
                 if not cell:
                     fault = "is empty. Fill it in or remove the row"
                 elif is_number and other in cell:
@@ -272,12 +272,12 @@ def records(lines: Iterable[str], delimiter: str, before: int = 0) -> Iterator[R
 
 
 def _commented_header(above: list[str], delimiter: str, width: int) -> list[str] | None:
-    """numpy.savetxt and Cobaya write the names as the last comment."""
-    comment = next((line.strip().lstrip("#") for line in reversed(above) if line.strip()), "")
-    for separator in (delimiter, ",", " "):
+    """numpy.savetxt and Cobaya write the names as the last comment, and CosmoSIS as the first."""
+    comments = [line.strip().lstrip("#") for line in above if COMMENT.match(line)]
+    for comment, separator in product(comments[-1:] + comments[:1], (delimiter, ",", " ")):
         names = next(records([comment], separator), (0, []))[1]
         if len(set(names)) == len(names) == width and not any(NUMBER.fullmatch(n) or set(n) & set("=:") for n in names):
-            return names if any(COMMENT.match(line) for line in above) else None
+            return names
     return None
 
 

@@ -169,8 +169,13 @@ def test_unnamed_weights_are_refused_until_they_are_named(tmp_path, scale):
         ({"x": POINTS, "weight": 5 * SHARES}, "weight"),
         ({"samples": POINTS, "logwt": LOGL}, "logwt"),
         ({"points": POINTS, "ln_w": LOGL - 900}, "ln_w"),
+        ({"x": POINTS, "Posterior weight": 5 * SHARES}, "Posterior weight"),
+        ({"x": POINTS, "lognormal_weight": 5 * SHARES}, "lognormal_weight"),
+        ({"x": POINTS, "log.weight": LOGL}, "log.weight"),
+        (np.c_[POINTS, 0.99 * SHARES], 2),
+        (np.c_[7 * SHARES, LOGL, POINTS], 0),
     ],
-    ids=["last", "first", "w", "weight", "logwt", "ln_w"],
+    ids=["last", "first", "w", "weight", "logwt", "ln_w", "spaced", "no logarithm", "dotted", "rounded", "unscaled"],
 )
 def test_possible_weights_in_memory(source, column):
     with pytest.raises(dqmc.DqmcError, match="weights=False"):
@@ -278,3 +283,32 @@ def test_a_frames_column_may_be_called_posterior_and_a_wide_vector_is_not_chains
     with pytest.raises(dqmc.DqmcError, match="chains=True"):
         read_draws(wide := {"theta": np.random.default_rng(0).normal(size=(100, 60))})
     assert read_draws(wide, TableOptions(chains=True)).values.shape == (6000, 1)
+
+
+def test_names_in_the_first_comment(tmp_path):
+    np.savetxt(tmp_path / "chain.txt", VALUES, header="\t".join(NAMES) + "\nsampler=emcee\nn_varied=3", delimiter="\t")
+    assert read_draws(tmp_path / "chain.txt").names == NAMES
+
+
+def test_a_header_of_years_and_a_total_are_no_draws(tmp_path):
+    path = tmp_path / "draws.csv"
+    pandas.DataFrame(VALUES, columns=[2030, 2050, 2100]).to_csv(path, index=False)
+    with pytest.raises(dqmc.DqmcError, match="header=True"):
+        read_draws(path)
+    np.testing.assert_allclose(read_draws(path, TableOptions(header=True)).values, VALUES)
+    with pytest.raises(dqmc.DqmcError, match=r"row 61 .* a total"):
+        read_draws(np.r_[VALUES + 1, [(VALUES + 1).sum(0)]])
+
+
+def test_parameters_along_the_first_axis_are_not_taken_for_chains():
+    by_parameter = (VALUES + np.array([0, 5, 10])).T
+    for source in ({"theta": by_parameter}, by_parameter.reshape(3, 30, 2)):
+        with pytest.raises(dqmc.DqmcError, match="put the draws first"):
+            read_draws(source)
+    assert read_draws({"theta": by_parameter}, TableOptions(chains=True)).values.shape == (180, 1)
+
+
+def test_counters_of_walkers_and_thinned_chains_are_no_parameters():
+    assert read_draws(FRAME.assign(step=COUNTERS["draw"], walker=COUNTERS["chain"])).names == NAMES
+    with pytest.raises(dqmc.DqmcError, match="counts the rows"):
+        read_draws(np.c_[1000 * np.arange(60), VALUES])
