@@ -57,7 +57,3 @@ def main() -> None:
         write(runs, find_failures(arguments.folders), arguments.output, formats, overwrite=arguments.overwrite)
     except (DqmcError, OSError) as error:
         fail(explain(error) or str(error))
-
-
-if __name__ == "__main__":
-    main()

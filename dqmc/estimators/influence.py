@@ -293,22 +293,15 @@ MIN_TAIL_LENGTH = 20
 MIN_RELATIVE_EXCESS = 1e-4
 
 
-class Pareto(NamedTuple):
-    """P(excess > x) = (1 + shape x / scale)^(-1 / shape). A positive shape k leaves 1/k finite moments."""
-
-    shape: float
-    scale: float
-
-
 def tail_length(count: int) -> int:
     """How many of N values are their tail: min(N / 5, 3 sqrt(N)), as in PSIS."""
     return min(count // 5, int(3 * math.sqrt(count)))
 
 
-def fit_pareto(x: Tensor) -> Pareto | None:
-    """Zhang and Stephens' estimate, from n ascending excesses x (n,). None if they are tied or too unequal.
+def fit_pareto(x: Tensor) -> float | None:
+    """Zhang and Stephens' estimate of k, from n ascending excesses x (n,). None if they are tied or too unequal.
 
-    With theta = -shape / scale, the best shape is k(theta) = mean log(1 - theta x), and the profile log-likelihood is
+    For P(excess > x) = (1 - theta x)^(-1 / k), the best k is mean log(1 - theta x), with the log-likelihood
     n (log(-theta / k) - k - 1). The estimate of theta is its posterior mean over m quantiles of a prior:
 
         theta_j = 1 / x_n + (1 - sqrt(m / (j - 1/2))) / (3 x_(n/4))        m = 30 + sqrt(n)
@@ -325,7 +318,7 @@ def fit_pareto(x: Tensor) -> Pareto | None:
     posterior = log_likelihoods.nan_to_num(-math.inf).softmax(0)
     theta = (posterior * thetas).sum()
     k = torch.log1p(-theta * x).mean()
-    return Pareto(k.item(), (-k / theta).item()) if k.isfinite() else None
+    return k.item() if k.isfinite() else None
 
 
 def pareto_index(largest: Tensor, count: int) -> float | None:
@@ -336,15 +329,12 @@ def pareto_index(largest: Tensor, count: int) -> float | None:
         return None
     weights = (largest[: length + 1] - largest[0]).exp()
     excess = (weights[:-1] - weights[-1]).flip(0)
-    if excess[-1] < MIN_RELATIVE_EXCESS:
-        return None
-    fit = fit_pareto(excess)
-    return None if fit is None else fit.shape
+    return None if excess[-1] < MIN_RELATIVE_EXCESS else fit_pareto(excess)
 
 
 # The Pareto index k of the values' tails: P(y > x) falls like x^(-1/k), so y has 1/k finite moments.
 #
-# One vectorized fit serves all components of a field. The weights' own index is in `pareto`.
+# One vectorized fit serves all components of a field.
 
 # Above this index there is no variance, and no interval from a standard error alone holds.
 NO_VARIANCE = 0.5

@@ -309,15 +309,12 @@ class Evaluated(NamedTuple):
         def sliced(part: Tensor | None) -> Tensor | None:
             return None if part is None else part[rows]
 
-        return Evaluated(
+        return self._replace(
             values=sliced(self.values),
             log_weights=self.log_weights[rows],
-            folded_steps=self.folded_steps,
             log_densities=sliced(self.log_densities),
             noise=self.noise if start == 0 else {},
             samples=sliced(self.samples),
-            variables=self.variables,
-            constant_step=self.constant_step,
         )
 
     def on_host(self) -> Evaluated:

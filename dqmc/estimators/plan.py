@@ -97,8 +97,6 @@ class SelfNormalized(Estimator):
         return Combined(a / b, mu, (a - mu * b) / b.mean())
 
 
-# How to estimate: the points, the estimator, the latent, and how many samples to spend.
-
 ROTATIONS = ("none", "gradient", "jacobian", "auto")
 DEFAULT_N = 4096
 # With one number for control_steps, this many cheap samples come with each difference.

@@ -51,7 +51,7 @@ class Result:
         density_rounding: The step in which log_prob's values were rounded.
         stratified_share: The share of a model's own random numbers that came from RQMC points. None if it draws none,
             or if some could not be counted.
-        unspread: The stored name of `unstratified`.
+        unstratified: The sources of its other random numbers.
         levels: With several levels, each step count and its points in a replicate.
         step_bias: For each of the smaller step counts, a result for E f at that count minus E f at the full count.
             Empty with one level.
@@ -86,7 +86,7 @@ class Result:
     names: tuple[str, ...] | None = None
     density_rounding: float = 0.0
     stratified_share: float | None = None
-    unspread: tuple[str, ...] = ()
+    unstratified: tuple[str, ...] = ()
     levels: dict[int, int] | None = None
     step_bias: "dict[int, Result]" = field(default_factory=dict)
     doubt: str | None = None
@@ -159,11 +159,6 @@ class Result:
         return None if self.stderr is None else self.stderr + self.allowance
 
     @property
-    def unstratified(self) -> tuple[str, ...]:
-        """The sources of its other random numbers."""
-        return self.unspread
-
-    @property
     def noise(self) -> str:
         """`stratified_share` and `unstratified` in words; empty for a transport that draws no noise of its own."""
         is_known = self.stratified_share is not None or self.unstratified
@@ -171,7 +166,7 @@ class Result:
 
     def with_noise(self, noise: NoiseShare) -> Self:
         """The same result, with this account of its random numbers."""
-        return replace(self, stratified_share=noise.share, unspread=noise.unstratified)
+        return replace(self, stratified_share=noise.share, unstratified=noise.unstratified)
 
     def half_width(self, level: float = 0.95) -> Any:
         """`error` times the quantile of Student's t with one degree of freedom fewer than there are replicates."""

@@ -6,13 +6,13 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from dqmc.errors import DqmcError, check_choice
+from dqmc.errors import DqmcError
 from dqmc.estimators.ratios import Interval
 from dqmc.files import claim
 from dqmc.formatting import THREE_DIGITS, with_interval
 from dqmc.reporting import curves, images, published
 from dqmc.reporting.curves import interval_in
-from dqmc.reporting.page import check_formats, page_patterns, save_figure, write_page
+from dqmc.reporting.page import page_patterns, save_figure, write_page
 from dqmc.reporting.published import (
     BLOCKED,
     CONTROL,
@@ -136,21 +136,17 @@ def write_paper(
     failures: Sequence[Failure],
     folder: Path,
     formats: Collection[str] = ("png",),
-    experiments: Collection[str] = tuple(EXPERIMENTS),
     overwrite: bool = False,
 ) -> list[Record]:
     """Write index.html and the figures, and what other `formats` add. Print our numbers beside the paper's.
 
-    Only the `experiments` are looked for, of "mixture", "MNIST" and "vorticity". Return the records of those numbers.
+    Return the records of those numbers.
     """
-    check_formats(formats)
-    for name in experiments:
-        check_choice("experiment", name, EXPERIMENTS)
     everyone = [series for section in gather(runs).values() for series in section]
-    wanted = {name: methods_of(name, everyone) for name in EXPERIMENTS if name in experiments}
+    wanted = {name: methods_of(name, everyone) for name in EXPERIMENTS}
     found = {name: methods for name, methods in wanted.items() if methods}
     if not found:
-        sweep = EXPERIMENTS[next(iter(wanted), "mixture")].sweep
+        sweep = EXPERIMENTS["mixture"].sweep
         raise DqmcError(
             f"No run is of the paper's experiments. Run `make paper`, or `dqmc-evaluate -m experiment={sweep}`."
         )

@@ -11,7 +11,7 @@ from dqmc.files import claim, is_from_earlier_release, write_json
 from dqmc.reporting import models
 from dqmc.reporting.images import Arrays
 from dqmc.reporting.loggers import Loggers, Outcome
-from dqmc.reporting.page import check_formats, page_patterns, save_figure, write_page
+from dqmc.reporting.page import page_patterns, save_figure, write_page
 from dqmc.reporting.records import (
     Record,
 )
@@ -188,7 +188,6 @@ def write_report(
     overwrite: bool = False,
 ) -> Report:
     """Write comparison.html, .csv and .json beside the figures, and what other `formats` add. Print the tables."""
-    check_formats(formats)
     claim_report(folder, overwrite, formats, {str(run.config["model"]) for run in runs})
     report = build_report(runs, folder, formats)
     members = [(series.label, run) for series in report.series for run in series.runs]

@@ -153,12 +153,6 @@ def test_shuffled_blocks_are_not_the_papers(runs, tmp_path, shuffle, verdict, wi
     assert [row["verdict"] for row in rows_of(tmp_path / "settings.csv") if row["setting"] == "blocks"] == [verdict]
 
 
-def test_one_experiment_can_be_asked_for(runs, tmp_path, without_drawing):
-    records = write_paper(runs[:8], [], tmp_path, experiments=["vorticity"])
-    assert {record["experiment"] for record in records} == {"vorticity"}
-    assert "Missing" not in text_of(tmp_path)  # the control is not needed
-
-
 @pytest.mark.parametrize(
     ("change", "key"),
     [

@@ -33,7 +33,7 @@ DESCRIPTION = "tally"
 BASELINE_PREFIX = "minus:"
 # The stored keys of a run, each with its attribute of `Result`.
 RUN_KEYS = {key: key for key in ("n", "replicates", "cost", "network_calls", "latent", "mirrored", "pilot_evaluations")}
-RUN_KEYS |= {"spread_share": "stratified_share", "unspread": "unspread", "seed": "seed"}
+RUN_KEYS |= {"spread_share": "stratified_share", "unspread": "unstratified", "seed": "seed"}
 
 
 def write_scores(
@@ -66,7 +66,7 @@ def read_scores(path: Path) -> tuple[BlockSums, Result, BlockSums | None]:
     described = json.loads(str(arrays["run"])) if "run" in arrays else {}
     run: dict[str, Any] = {"n": 1, "replicates": 1}
     run |= {name: described[key] for key, name in RUN_KEYS.items() if key in described}
-    run["unspread"] = tuple(run.get("unspread", ()))
+    run["unstratified"] = tuple(run.get("unstratified", ()))
     return sums, Result.without_value(**run), from_arrays(arrays, BASELINE_PREFIX)
 
 
