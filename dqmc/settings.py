@@ -89,6 +89,10 @@ def listed(settings: dict[str, Any]) -> str:
     return " ".join(f"{key}={as_typed(value)}" for key, value in settings.items())
 
 
+# A training has a time budget only if one was set, and a task option only where its evaluation's differs.
+OPTIONAL = ("trainer.max_time", "training.task.")
+
+
 def differing_keys(everyone: list[dict[str, Any]]) -> list[str]:
     """The keys at which flat settings differ.
 
@@ -100,6 +104,8 @@ def differing_keys(everyone: list[dict[str, Any]]) -> list[str]:
         return settings.get(group), settings.get(f"{group}._target_")
 
     def differs(key: str) -> bool:
+        if key.startswith(OPTIONAL):
+            return len({repr(settings.get(key)) for settings in everyone}) > 1
         parts = {part(settings, key) for settings in everyone if "." in key and key in settings} - {(None, None)}
         comparable = [
             settings for settings in everyone if key in settings or ("." in key and part(settings, key) in parts)

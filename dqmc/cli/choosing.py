@@ -265,7 +265,13 @@ def _refuse_a_trial(trainings: list[Training], own: dict[str, Any]) -> None:
         if not training.origin["step"]:  # a fit that needed no network has no length
             return False
         recipe = training.settings.get("training", {})
-        if not own["steps"] and own["epochs"] and not recipe.get("steps") and recipe.get("epochs"):
+        if (
+            not own["steps"]
+            and own["epochs"]
+            and not recipe.get("steps")
+            and recipe.get("epochs")
+            and not training.had_a_time_budget
+        ):
             return bool(recipe["epochs"] < own["epochs"])
         return _steps(training) < needed
 
@@ -280,11 +286,12 @@ def _refuse_a_trial(trainings: list[Training], own: dict[str, Any]) -> None:
 
 
 def _steps(training: Training) -> int:
-    """Only last.ckpt says how many steps some epochs came to. Without it, the best step is the least it can be."""
-    if steps := training.settings.get("training", {}).get("steps"):
+    """Only last.ckpt says how many steps some epochs or some time came to. Else the best step is the least."""
+    if not training.had_a_time_budget and (steps := training.settings.get("training", {}).get("steps")):
         return int(steps)
     with suppress(DqmcError, KeyError):
-        return int(read_checkpoint(training.checkpoint.with_name("last.ckpt"), lazily=True)["total_steps"])
+        last = read_checkpoint(training.checkpoint.with_name("last.ckpt"), lazily=True)
+        return int(last["global_step" if training.had_a_time_budget else "total_steps"])
     return int(training.origin["step"])
 
 

@@ -110,7 +110,7 @@ class TrainingJob:
 
     def _began_in_float32(self) -> bool:
         origin = read_checkpoint(self.last, lazily=True)["origin"] if self.last.exists() else {}
-        return bool(origin.get("settings", {}).get("trainer") == {"precision": "32-true"})
+        return bool(origin.get("settings", {}).get("trainer", {}).get("precision") == "32-true")
 
     def take_folder(self, evaluation: Evaluation | None) -> Continuation:
         job, context, match = self.job, self.context, TaskMatch(self.job.config, self.task)
@@ -161,7 +161,8 @@ class TrainingJob:
         settings = self._own_settings() | {"extended_from": plan.extended_from}
         if plan.init_weights is not None:
             settings["init_weights"] = plan.init_weights
-        settings["trainer"] = {"precision": self.precision}
+        budget = {key: value for key, value in self.context.hardware.options.items() if key == "max_time"}
+        settings |= {"trainer": {"precision": self.precision} | budget}
         return {"settings": self.job.secrets.hide(settings), "choices": training_choices(self.job)}
 
     def run(self, plan: Continuation, loggers: Loggers) -> float:

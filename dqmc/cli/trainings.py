@@ -131,6 +131,11 @@ class Training:
         """Flat, as the command line would set them."""
         return self.names | flatten(self.settings)
 
+    @property
+    def had_a_time_budget(self) -> bool:
+        """Its other settings then do not say how long it was."""
+        return "max_time" in self.settings.get("trainer", {})
+
     def model_hash(self) -> str:
         """Of its settings and weights. Unlike the file's, it is the same whichever solver was saved with them."""
         content = read_checkpoint(self.checkpoint)

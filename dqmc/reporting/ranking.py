@@ -61,15 +61,21 @@ def _of_the_model(series: Series, rivals: list[tuple[Series, Tensor]]) -> Record
 
 
 def _recipes(rivals: list[tuple[Series, Tensor]]) -> dict[str, Tensor]:
-    """Each one's pseudo-values (training seeds, G), the best first. The runs of one training seed count once."""
+    """Each one's pseudo-values (training seeds, G), the best first. The runs of one training seed count once.
+
+    Two models of one seed differ in something that was not recorded, and so make no recipe.
+    """
     found: dict[str, dict[str, list[Tensor]]] = {}
+    models: dict[tuple[str, str], set[str]] = {}
     for series, values in rivals:
         if "training.seed" in series.training:
-            by_seed = found.setdefault(series.label_without(SEED_KEYS), {})
-            by_seed.setdefault(str(series.training["training.seed"]), []).append(values)
+            label, seed = series.label_without(SEED_KEYS), str(series.training["training.seed"])
+            found.setdefault(label, {}).setdefault(seed, []).append(values)
+            models.setdefault((label, seed), set()).add(series.settings["checkpoint"])
     recipes = {
         label: torch.stack([torch.stack(by_seed[seed]).mean(0) for seed in sorted(by_seed)])
         for label, by_seed in found.items()
+        if all(len(models[label, seed]) == 1 for seed in by_seed)
     }
     return dict(sorted(recipes.items(), key=lambda item: item[1].mean().item()))
 

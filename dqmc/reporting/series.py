@@ -293,10 +293,7 @@ def _label(section: list[Series]) -> None:
 
 
 def _differing_training_keys(section: list[Series]) -> list[str]:
-    trainings = [series.training for series in section if series.training]
-    # A task option is among a training's settings only where the evaluation had another value.
-    options = dict.fromkeys(key for training in trainings for key in training if key.startswith("training.task."))
-    return differing_keys([training | {key: training.get(key) for key in options} for training in trainings])
+    return differing_keys([series.training for series in section if series.training])
 
 
 def _shares_its_settings(series: Series, section: list[Series]) -> bool:

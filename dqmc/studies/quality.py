@@ -27,7 +27,7 @@ from dqmc.studies.examples import examples_of
 from dqmc.studies.features import NETWORKS, Features, are_alike, as_bytes, as_images, as_pillow, check_features
 from dqmc.studies.study import Findings, Study, check_plain_plan
 from dqmc.tasks import ExpectationTask
-from dqmc.tasks.image_files import open_images
+from dqmc.tasks.image_files import ImageSource, open_images
 from dqmc.tasks.images import ImageExamples
 from dqmc.tasks.task import BringsModel, ChoosesClass, HasReference, has_cases
 from dqmc.training.batches import Examples, TensorExamples, as_training_data, fixed_order
@@ -45,6 +45,7 @@ PROBED_ROWS, PROBED_VALUES = 16, 64
 MAX_CLIPPED = 0.1
 # Nor do its images stay within this share of their range.
 MIN_SPAN = 0.05
+USUAL_RANGES = ((-1, 1), (0, 255))
 
 
 @dataclass(frozen=True)
@@ -168,16 +169,28 @@ class Quality(Study):
                     f"These samples are no grey or colour images, as this study.{option} needs. Leave it out."
                 )
             return None
-        if self.range and 0 < examples.max() - examples.min() < MIN_SPAN * (self.range[1] - self.range[0]):
-            low, high = examples.aminmax()
-            raise DqmcError(f"The samples run only from {low:.3g} to {high:.3g}. Give a narrower study.range.")
+        if self.range:
+            _check_span("samples", examples, self.range, "Give a narrower study.range.")
         if stated := self.range or (transport.spec.value_range if isinstance(transport, TrainedTransport) else None):
             return stated
         usual = (0, 255 if examples.dtype == torch.uint8 else 1)
         likely = "[-1,1]" if examples.min() < 0 else "[0,255]"
         cure = f"Give their black and white, as study.range={likely}, or study.range=false if they are no images."
         _check_range("samples", examples, usual, cure)
+        _check_span("samples", examples, usual, "Give their black and white as study.range.")
         return usual
+
+    def _range_of(self, reference: ImageSource, of_samples: Any) -> Sequence[float]:
+        """Samples within 0 to 1 are in an image file's own units. Others need a known black and white to meet one."""
+        black, white = of_samples
+        if not reference.has_own_range or 0 <= black < white <= 1:
+            return black, white
+        if not self.range and (black, white) not in USUAL_RANGES:
+            raise DqmcError(
+                f"The training's values ran from {black:.4g} to {white:.4g}, which need not be the reference's black "
+                "and white. Say which values are, as study.range=[0,255] or study.range=[-1,1]."
+            )
+        return 0, 1
 
     def _reference(
         self, task: Any, model: Any, examples: Tensor, value_range: Sequence[float] | None, features: Features
@@ -195,8 +208,10 @@ class Quality(Study):
         else:
             source = open_images(self.reference, None, None if name else False, images.shape[1], "study.reference")
             data = ImageExamples(source, np.arange(len(source)), tuple(images.shape[1:]))
-            value_range = (0, 1) if source.has_own_range else value_range
-        place = data.source.place if isinstance(data, ImageExamples) else self.reference or "the task's data"
+            value_range = self._range_of(source, value_range)
+        place = self.reference or "the task's data"
+        if isinstance(data, ImageExamples):
+            place = f"{data.source.part} in {data.source.place}" if data.source.part else data.source.place
         order = fixed_order(len(data))
         if name is not None and (is_of_class := _is_of_class(data, name, list(model.classes))) is not None:
             order, place = order[is_of_class[order]], f"{place}, class {name}"
@@ -204,7 +219,9 @@ class Quality(Study):
             raise DqmcError(f"The reference, {place}, has {len(order)} examples, and an interval needs {MIN_SAMPLES}.")
         if value_range is not None:
             cure = "Save them as bytes, from 0 to 1, or in the samples' study.range."
-            _check_range("references", data.read(order[:MIN_SAMPLES], 0)[0], value_range, cure)
+            some = data.read(order[:MIN_SAMPLES], 0)[0]
+            _check_range("references", some, value_range, cure)
+            _check_span("references", some, value_range, cure)
         return _Reference(
             str(place), data, order[: self.references], value_range, features, Path(self.cache).expanduser()
         )
@@ -238,6 +255,13 @@ def _check_range(name: str, x: Tensor, value_range: Sequence[float], cure: str) 
     x, (black, white) = x.float(), value_range
     if (x - x.clamp(black, white)).square().mean() > MAX_CLIPPED * x.var():
         raise DqmcError(f"The {name} run from {x.min():.3g} to {x.max():.3g}, and not from {black} to {white}. {cure}")
+
+
+def _check_span(name: str, x: Tensor, value_range: Sequence[float], cure: str) -> None:
+    """As bytes, faint images would all be alike."""
+    (low, high), (black, white) = x.float().aminmax(), value_range
+    if 0 < high - low < MIN_SPAN * (white - black):
+        raise DqmcError(f"The {name} run only from {low:.3g} to {high:.3g}, of {black:.3g} to {white:.3g}. {cure}")
 
 
 def _groups(count: int) -> list[np.ndarray]:
@@ -330,7 +354,7 @@ class _Reference:
     def fingerprint(self) -> str:
         """Distances can be compared if they have the same, and the same `probe`."""
         if isinstance(self.data, ImageExamples):  # hashing files is much faster than decoding them
-            content = [self.data.source.digest, self.data.numbers[self.numbers.numpy()], self.data.shape]
+            content = [self.data.source.images_digest, self.data.numbers[self.numbers.numpy()], self.data.shape]
         else:
             content = [value_digest(self._read(part)) for part in self.numbers.split(READ_AT_ONCE)]
         features = [self.features.name, self.features.is_rounded]

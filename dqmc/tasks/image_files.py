@@ -22,7 +22,7 @@ import torch
 from PIL import Image, ImageOps
 
 from dqmc.errors import DqmcError, check_choice, first_line, optional_module
-from dqmc.files import is_hub_name
+from dqmc.files import is_hub_name, value_digest
 from dqmc.progress import advance, showing_progress
 from dqmc.training.batches import distinct_names
 
@@ -56,6 +56,7 @@ class ImageSource(ABC):
     """Images by number. If they have classes, `labels` has each one's place in `names`."""
 
     place: str
+    part = ""  # which of a file's arrays it is
     names: Sequence[str] = ()
     labels: np.ndarray | None = None
 
@@ -73,7 +74,7 @@ class ImageSource(ABC):
         """As floats, and whether its type said what white is, which is then 1."""
         with self._naming(index):
             stored = self.stored(index)
-            pixels = _on_white(_pixels_of(stored, side) if isinstance(stored, bytes) else stored)
+            pixels = _pixels_of(stored, side) if isinstance(stored, bytes) else stored
             has_white = pixels.dtype.kind == "u" and pixels.itemsize <= 2
             values = pixels.astype(np.float32) / np.float32(256**pixels.itemsize - 1 if has_white else 1)
             if not np.isfinite(values).all():
@@ -109,8 +110,12 @@ class ImageSource(ABC):
     @cached_property
     def digest(self) -> str:
         """Of the images and their classes, wherever they lie."""
-        digest = hashlib.sha256(repr(list(self.names)).encode())
-        digest.update(b"" if self.labels is None else self.labels.astype("<i8").tobytes())
+        labels = None if self.labels is None else self.labels.astype("<i8")
+        return value_digest([list(self.names), labels, self.images_digest])
+
+    @cached_property
+    def images_digest(self) -> str:
+        digest = hashlib.sha256()
         for index in range(len(self)):
             with self._naming(index):
                 stored = self.stored(index)
@@ -259,7 +264,7 @@ class Stack(ImageSource):
                 raise DqmcError(
                     f"The channels of {path}, of shape {self._shape}, may be second or last. Give task.channels."
                 )
-        self._axis = axes[0] - 1 if axes else None
+        self._axis, self._keeps_four = axes[0] - 1 if axes else None, channels == 4
         if labels is not None:
             self._take_labels(labels)
 
@@ -276,16 +281,15 @@ class Stack(ImageSource):
         stacks = for_training([name for name, array in arrays.items() if array.ndim >= 3])
         if (chosen := _only(stacks, column, list(arrays), "task.column", self.place)) is None:
             raise DqmcError(f"{self.place} has no array of shape (images, height, width).")
-        self._path, count = paths[chosen], len(arrays[chosen])
+        self.part, self._path, count = chosen, paths[chosen], len(arrays[chosen])
         fitting = [name for name, array in arrays.items() if array.ndim in (1, 2) and len(array) == count]
-        meant = for_training(
-            [name for name in fitting if name == "arr_1" or set(name.lower().split("_")) & {*LABEL_NAMES}]
-        )
+        meant = for_training([name for name in fitting if name == "arr_1" or _words(name) & {*LABEL_NAMES}])
         named = None if classes is False else _only(meant, classes, fitting, "task.classes", self.place)
         if named is None:
             return None
         labels = np.array(arrays[named]).reshape(count, -1)
-        if labels.shape[1] > 1 and not (np.isin(labels, (0, 1)).all() and (labels.sum(1) == 1).all()):
+        is_one_hot = np.isin(labels, (0, 1)).all() and (labels.sum(1) == 1).all()
+        if (labels.shape[1] > 1 and not is_one_hot) or (labels.dtype.kind == "f" and (labels % 1 != 0).any()):
             raise DqmcError(f"Not every image of {self.place} has one class in {named}. Give task.classes=false.")
         return labels.argmax(1) if labels.shape[1] > 1 else labels
 
@@ -298,7 +302,13 @@ class Stack(ImageSource):
 
     def stored(self, index: int) -> np.ndarray:
         image = np.array(self._opened()[index])
-        return image[None] if self._axis is None else np.moveaxis(image, self._axis, 0)
+        image = image[None] if self._axis is None else np.moveaxis(image, self._axis, 0)
+        return image if self._keeps_four else _on_white(image)
+
+
+def _words(name: str) -> set[str]:
+    """Of y_train, or of trainY."""
+    return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+", name)}
 
 
 class HubDataset(ImageSource):

@@ -23,6 +23,8 @@ from dqmc.transport.flow import Rescaling, class_number
 # Images of one size up to the first keep it. Any others get the second.
 MAX_OWN_SIDE, USUAL_SIDE = 64, 32
 NAMED_CLASSES = 4
+# Images that span less of 0 to 1, as 12 bits in a file of 16 do, would lose most of their levels as bytes.
+FAINT_SPAN = 0.25
 
 
 def pixel_mean(images: Tensor) -> Tensor:
@@ -167,7 +169,7 @@ class Images(ExpectationTask):
             Rescaling(scale=(high - low) / 2, offset=(high + low) / 2),
             traits={"place": source.place},
             classes=classes or None,
-            value_range=[0.0, 1.0] if low >= 0 and high <= 1 else [low, high],
+            value_range=[0.0, 1.0] if low >= 0 and high <= 1 and high - low >= FAINT_SPAN else [low, high],
         )
 
 

@@ -16,7 +16,7 @@ from torch.nn.functional import one_hot
 from torch.utils import data as loading
 from torch.utils.data import Dataset
 
-from dqmc.devices import CPU, upload
+from dqmc.devices import CPU
 from dqmc.errors import DqmcError
 from dqmc.samplers.points import Purpose, Seed, integer_seed, spawn, torch_generator
 from dqmc.transport.flow import Coordinates
@@ -250,11 +250,13 @@ class Batch(NamedTuple):
 
 def noised(clean: Tensor, condition: Tensor | None, generator: torch.Generator) -> Batch:
     n = len(clean)
-    noise = torch.randn(clean.shape, generator=generator, dtype=torch.float32, device=CPU)
+    # Drawn on the host, the noise of a batch that is on a card already would hold up every step.
+    own = generator if clean.is_cpu else torch.Generator(clean.device).manual_seed(generator.initial_seed())
+    noise = torch.randn(clean.shape, generator=own, dtype=torch.float32, device=clean.device)
     # One time from each of n strata takes most of the time's variance out of the loss.
     strata = torch.randperm(n, generator=generator, device=CPU)
     u = (strata + torch.rand(n, generator=generator, dtype=torch.float64, device=CPU)) / n
-    return Batch(clean, upload(noise, clean.device, clean.dtype), u.numpy(), [] if condition is None else [condition])
+    return Batch(clean, noise.to(clean.dtype), u.numpy(), [] if condition is None else [condition])
 
 
 def make_batch(examples: Examples, coordinates: Coordinates, indices: Tensor, seed: Seed) -> Batch:

@@ -5,7 +5,8 @@
     weights                  the network's state, averaged over training
     origin                   the experiment, task, data, step and validation loss; the task's traits; how a fit went;
                              the settings of the training, and whether it finished; the labels of paired fields,
-                             and the times that it has seen; a probe of a network that was built in Python
+                             and the times that it has seen; probes of a network that was built in Python, and of
+                             a user's objective
 
 last.ckpt also holds Lightning's training state under Lightning's own keys: see `callbacks`.
 """
@@ -105,7 +106,7 @@ class TrainedTransport(FlowTransport):
         super().__init__(
             network.requires_grad_(False).eval(),
             spec.shape,
-            objective=objective or spec.build_objective(trust),
+            objective=spec.checked_objective(objective or spec.build_objective(trust), origin),
             solver=build(spec.solver, trust),
             coordinates=build(spec.coordinates, trust),
             condition_shape=spec.condition_shape,

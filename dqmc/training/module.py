@@ -82,6 +82,10 @@ class DiffusionModule(LightningModule):
         super().__init__()
         if not isinstance(network, nn.Module) or any(map(is_lazy, [*network.parameters(), *network.buffers()])):
             raise DqmcError("The network must be an nn.Module. If it has lazy layers, call it once first.")
+        if hasattr(network, "_orig_mod"):
+            raise DqmcError(
+                "torch.compile renames the weights. Give the network itself, and call module.network.compile()."
+            )
         check_choice("loss", loss, ("l1", "l2"))
         check_share("label_dropout", label_dropout)
         check_share("ema", ema)
@@ -122,9 +126,12 @@ class DiffusionModule(LightningModule):
         self._log(TRAINING_METRICS, loss, batch)
         return loss
 
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        before = self.spec, self.objective
         batch = self._noised(batch, torch_generator(0, Purpose.VALIDATION_NOISE, self.global_rank, batch_idx))
         self._log(VALIDATION_METRICS, self.loss(self.average, batch), batch, sync_dist=True)
+        if self.trainer.sanity_checking:  # an unshuffled batch may hold one class, and must not be the data's measure
+            self.spec, self.objective = before
 
     def _log(self, names: Sequence[str], loss: Tensor, batch: Batch, sync_dist: bool = False) -> None:
         self.log(names[0], loss, prog_bar=True, batch_size=len(batch.clean), sync_dist=sync_dist)
@@ -160,6 +167,10 @@ class DiffusionModule(LightningModule):
             names = stated[0] if stated else (network.get("num_class_embeds") or 1) - 1 or None
         names = range(check_integer("classes", names)) if isinstance(names, int) else names
         classes = None if names is None else dict.fromkeys(distinct_names(names), 0)
+        if classes and condition is not None and are_labels(condition):
+            if network.get("num_class_embeds") and condition.max() == len(classes):
+                raise DqmcError("The network's last embedding stands for no class. Raise num_class_embeds by one.")
+            as_one_hot(condition.cpu(), len(classes))  # on a card, a bad label would only fail an assertion
         given = None if condition is None else list(condition.shape[1:])
         self.objective = self.trainer.strategy.broadcast(self.objective.for_data(x))
         self.spec = ModelSpec(
@@ -213,6 +224,7 @@ class DiffusionModule(LightningModule):
             classes = {name: before + more for (name, before), more in counts}
             spec = replace(spec, classes=classes, can_be_guided=spec.can_be_guided or self.label_dropout > 0)
         origin = self.origin | {"step": self.global_step, "probe": spec.probe(self.average)}
+        origin |= spec.objective_record(self.objective)
         return checkpoint_content(spec, self.average.state_dict(), origin)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -226,6 +238,7 @@ class DiffusionModule(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if "model" in checkpoint:
             self.spec, self.objective = ModelSpec(**checkpoint["model"]).with_objective(self.objective)
+            self.spec.checked_objective(self.objective, checkpoint["origin"])
             self.coordinates = build(self.spec.coordinates, self._is_trusted)
             self.origin, self._counts = checkpoint["origin"], 0
 
@@ -257,6 +270,10 @@ class DiffusionModule(LightningModule):
         """
         content = read_checkpoint(Path(checkpoint_path))
         spec, strict = ModelSpec(**content["model"]), options.pop("strict", None) is not False
+        if isinstance(names := options.get("classes"), list | tuple) and distinct_names(names) != [
+            *(spec.classes or ())
+        ]:
+            raise DqmcError("A trained model keeps the names of its classes. Leave classes out.")
         options.pop("weights_only", None)  # the file is always read so
         given = {name: part for name, part in {"network": network, "objective": objective}.items() if part is not None}
         if "network" in inspect.signature(cls).parameters:
@@ -275,4 +292,4 @@ class DiffusionModule(LightningModule):
             spec.with_weights(content["weights"], content["origin"], trust, part)
         if "state_dict" in content:
             module.load_state_dict(content["state_dict"], strict)
-        return module.to(map_location or CPU)
+        return module.to(map_location if isinstance(map_location, str | torch.device) else CPU)

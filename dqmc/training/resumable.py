@@ -79,7 +79,7 @@ class RecipeModule(DiffusionModule):
         if batch_idx == 0 and may_differ:
             self._validated = self.known_spec.probe(self.average)
 
-    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+    def validation_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._validation_losses.append(self.loss(partial(self._validation_call, self.average, {}), batch))
 
     def check_rebuilding(self) -> None:
@@ -113,6 +113,16 @@ class RecipeModule(DiffusionModule):
             timing = {"interval": "epoch", "monitor": VALIDATION_METRICS[0], "strict": False}
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, **timing}}
 
+    def configure_gradient_clipping(
+        self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
+    ) -> None:
+        """Lightning refuses to clip for a fused optimizer in any mixed precision, though only float16 is scaled."""
+        precision = self.trainer.precision_plugin
+        if gradient_clip_val and self.trainer.precision == "bf16-mixed" and gradient_clip_algorithm != "value":
+            precision.clip_grad_by_norm(optimizer, gradient_clip_val)
+        else:
+            self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
+
     def on_train_start(self) -> None:
         optimizer = self.trainer.optimizers[0]
         self._set_rate(optimizer, self.global_step)
@@ -134,6 +144,7 @@ class RecipeModule(DiffusionModule):
 
     def model_content(self) -> Checkpoint:
         origin = self.origin | {"step": self.global_step, "validation_loss": self.validation_loss}
+        origin |= self.known_spec.objective_record(self.objective)
         return checkpoint_content(self.known_spec, self.average.state_dict(), origin)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

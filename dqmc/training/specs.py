@@ -217,6 +217,20 @@ class ModelSpec:
             raise DqmcError(f"{self.objective['_target_']} is no objective. Subclass dqmc.transport.Objective.")
         return as_objective(objective)
 
+    def objective_record(self, objective: Objective) -> dict[str, Any]:
+        """For a checkpoint's origin. A user's class is stored by its name, and its code may change."""
+        return {"objective_probe": objective.probe()} if foreign_classes([self.objective, self.schedule]) else {}
+
+    def checked_objective(self, objective: Objective, origin: dict[str, Any]) -> Objective:
+        then, now = origin.get("objective_probe"), self.objective_record(objective).get("objective_probe")
+        if then and now and not math.dist(then, now) <= SAME_DEVICE_GAP * math.hypot(*then):
+            names = " or ".join(sorted(foreign_classes([self.objective, self.schedule])))
+            raise DqmcError(
+                f"{names} has changed since this model was trained, and would misread its network. Restore that code "
+                "and give the new class another name, or train again."
+            )
+        return objective
+
     def build_network(self, trust: bool, device: torch.device = CPU) -> nn.Module:
         """On `device` whatever the default one is, so that a seed gives the same first weights everywhere."""
         sizes: dict[str, Any] = {"shape": self.shape, "condition_shape": self.condition_shape}
@@ -256,7 +270,10 @@ class ModelSpec:
         if device is None:
             cure = f"Build it as it was, for DiffusionModule.load_from_checkpoint(network=...). {cure}"
         try:
-            network.load_state_dict(weights, assign=is_new)
+            # Copying keeps weights that are tied, but needs their memory and their type.
+            own = network.state_dict().items()
+            is_unfit = any(each.is_meta or each.dtype != weights.get(name, each).dtype for name, each in own)
+            network.load_state_dict(weights, assign=is_new and is_unfit)
         except RuntimeError as error:
             if "probe" not in origin:
                 raise

@@ -55,7 +55,7 @@ class Objective(Schedule):
         """The a and b for which the network learns a x + b noise."""
 
     def inputs(self, t: Tensor) -> tuple[Coefficient, Tensor]:
-        """The factor c on the network's input, and the time in [0, 1] that it is told."""
+        """The factor c on the network's input, and the time in (0, 1] that it is told."""
         return 1.0, t
 
     def weight(self, t: Tensor) -> Coefficient:
@@ -65,6 +65,11 @@ class Objective(Schedule):
     def for_data(self, x: Tensor) -> Self:
         """With any option filled in that depends on the data, of which `x` is a sample."""
         return self
+
+    def probe(self) -> list[float]:
+        """How it reads a network at a few times, by which it is known again."""
+        t = torch.linspace(0.1, 0.9, 5, dtype=torch.float64, device=CPU)
+        return _table(t, *self.inputs(t), *self.scales(t), *self.target(t)).flatten().tolist()
 
     def residual(self, network: Callable[[Tensor, Tensor], Tensor], x: Tensor, noise: Tensor, u: Tensor) -> Tensor:
         """sqrt(weight) (output - target) for a batch `x` (n, ...), at the training times of uniform `u` (n,)."""
@@ -185,6 +190,8 @@ class FlowMatching(Objective):
 
 # The root mean square of the images for which Karras and others state their noise levels.
 USUAL_SIGMA_DATA = 0.5
+# A network may take its time's logarithm, or divide by it.
+LEAST_TIME = 1e-4
 
 
 @dataclass(frozen=True)
@@ -236,7 +243,7 @@ class EDM(Objective):
 
     def inputs(self, t: Tensor) -> tuple[Coefficient, Tensor]:
         r = ((self.latent_scale * t) ** 2 + self._d**2).sqrt()
-        return 1 / r, 1 - t.log() / math.log(self._first_time)
+        return 1 / r, (1 - t.log() / math.log(self._first_time)).clamp(min=LEAST_TIME)
 
     def target(self, t: Tensor) -> tuple[Coefficient, Coefficient]:
         sigma, d = self.latent_scale * t, self._d

@@ -91,3 +91,14 @@ def test_a_model_whose_calibration_was_cut_off_predicts_only_once_it_is_finished
     for path in ("meant.ckpt", "plain/checkpoints/best.ckpt", "cut/checkpoints/best.ckpt"):
         assert dqmc.predict(load(path), coarse[:1], n=2).sizes["member"] == 2
         assert (load(path).calibration is not None) == path.startswith("cut")
+
+
+def test_a_training_that_ran_out_of_time_is_as_long_as_it_came_to(commands, refused, capfd):
+    commands.here("train", *TRAIN, "network.width=8", "training.steps=10", "hydra.run.dir=proper")
+    timed = ["training.steps=2000", "trainer.max_time={microseconds:1}", "hydra.run.dir=timed"]
+    commands.here("train", *TRAIN, "network.width=8", *timed)
+    _, trial, proper = refused("evaluate").splitlines()
+    assert "trainer.max_time.microseconds=1" in trial and "training.steps=10 " in proper
+    capfd.readouterr()
+    assert chosen(commands, "training.steps=2000") == "timed"
+    assert "trainer.max_time.microseconds=1" in capfd.readouterr().out

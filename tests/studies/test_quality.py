@@ -256,3 +256,49 @@ def test_a_model_is_not_compared_with_other_data_than_its_own_unasked(commands, 
     commands.here("train", "experiment=mnist", "task.folder=idx", *UNET, "training.steps=1")
     job = ["experiment=mnist", "task.mirrors=[]", "study=quality", "study.features=pixels", "n=64", "solver.steps=1"]
     assert "was not trained on" in refused("evaluate", *job)
+
+
+@pytest.mark.slow
+def test_the_units_of_the_same_pixels_change_no_distance(commands, refused):
+    pixels = np.random.default_rng(0).integers(50, 200, (128, 4, 4), dtype=np.uint8)
+    stacks = {
+        "bytes": pixels,
+        "floats": pixels.astype(float),
+        "faint": pixels * 1e-6,
+        "words": pixels.astype(np.uint16),
+    }
+    for name, stack in stacks.items():
+        np.save(commands.folder / f"{name}.npy", stack)
+        training = [f"task.data={name}.npy", *UNET, "training.steps=1", "trainer.precision=32-true"]
+        commands.here("train", "experiment=images", *training, f"hydra.run.dir={name}")
+    job = ["experiment=images", "study=quality", "study.features=pixels", "n=128", "solver.steps=1"]
+
+    def distance(name, *options):
+        commands.here("evaluate", *job, f"checkpoint={name}", *options, f"hydra.run.dir={name}-{len(options)}")
+        return commands.results(f"{name}-{len(options)}")["summary"]["frechet"]
+
+    stretched = distance("floats")
+    assert stretched > 0.1
+    assert [distance("faint"), distance("words"), distance("words", "study.reference=words.npy")] == pytest.approx(
+        [stretched] * 3, rel=0.02
+    )
+    assert "study.range=[0,255]" in refused("evaluate", *job, "checkpoint=floats", "study.reference=bytes.npy")
+    assert distance("floats", "study.reference=bytes.npy", "study.range=[0,255]") == pytest.approx(
+        distance("bytes"), rel=0.02
+    )
+    assert "references run only from" in refused("evaluate", *job, "checkpoint=bytes", "study.reference=words.npy")
+
+
+@pytest.mark.slow
+def test_models_with_and_without_classes_are_ranked_and_time_budgets_are_recipes(commands):
+    write_classes(commands.folder / "photos", count=60)
+    (commands.folder / "mine.py").write_text(MINE)
+    training = ["experiment=images", "task.data=photos", *UNET, "training.steps=3", "trainer.precision=32-true"]
+    commands.here("train", "-m", *training, "trainer.max_time=null,'01:00:00:00'", "seed=0,1", "hydra.sweep.dir=models")
+    commands.here("train", *training, "task.classes=false", "hydra.run.dir=models/plain")
+    job = ["experiment=images", "checkpoint=models", "study=quality", "n=64", "solver.steps=1"]
+    commands.here("evaluate", "-m", *job, "study.features=mine.corners", "hydra.sweep.dir=sweep")
+    rows = ranked(commands, "sweep")
+    assert sorted(row["rank"] for row in rows) == list("12345")
+    assert sorted({row["recipe"]: row["models"] for row in rows}.values()) == list("122")
+    sys.modules.pop("mine")

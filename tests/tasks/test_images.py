@@ -226,3 +226,19 @@ def test_a_folder_from_the_environment_stays_out_of_the_checkpoint(commands, mon
     job = ["experiment=images", "task.data=${oc.env:PHOTOS}", *UNET, "training.steps=1", "hydra.run.dir=run"]
     commands.here("train", *job)
     assert b"private-7731" not in (commands.folder / "run/checkpoints/best.ckpt").read_bytes()
+
+
+def test_an_archives_labels_are_found_by_their_words_and_measurements_are_no_classes(tmp_path):
+    np.savez(tmp_path / "a.npz", trainX=COLOUR, trainY=[0, 1, 2, 2, 1, 0], testX=COLOUR[:2], testY=[0, 1])
+    source = open_images(tmp_path / "a.npz")
+    assert (source.part, source.labels.tolist()) == ("trainX", [0, 1, 2, 2, 1, 0])
+    np.savez(tmp_path / "a.npz", x=COLOUR, y=np.linspace(0, 1, 6))
+    with pytest.raises(dqmc.DqmcError, match=r"task\.classes=false"):
+        open_images(tmp_path / "a.npz")
+
+
+def test_a_fourth_band_is_alpha_unless_it_is_asked_for(tmp_path):
+    np.save(tmp_path / "a.npy", bands := np.random.default_rng(0).integers(0, 256, (3, 4, 6, 6), dtype=np.uint8))
+    assert Images(tmp_path / "a.npy").shape == (3, 6, 6)
+    task = Images(tmp_path / "a.npy", channels=4)
+    np.testing.assert_allclose(task.source.read(1, task.shape), bands[1] / 255, rtol=1e-6)

@@ -285,3 +285,76 @@ def test_the_trainers_other_arguments_pass_through(commands, tiny, capfd):
     commands.here("train", *tiny, *options, "hydra.run.dir=run")
     assert read_checkpoint(commands.folder / "run/checkpoints/best.ckpt")["origin"]["step"] == 1
     assert "Profiler Report" in "".join(capfd.readouterr())
+
+
+def test_the_data_is_measured_on_a_training_batch():
+    x = torch.cat([0.05 * Z[:512], Z, Z, Z])  # the first validation batch is the faint part
+    module = DiffusionModule(MLP([1], width=8), "edm")
+    fit(module, x)
+    assert module.objective.sigma_data == pytest.approx(0.87, abs=0.2)
+
+
+@pytest.mark.parametrize("objective", ["diffusion", "flow", "edm"])
+def test_a_network_is_never_told_the_time_0(objective):
+    class Logarithm(nn.Module):
+        def forward(self, x, t):
+            return x * t.log()[:, None].sin()
+
+    assert dqmc.transport.FlowTransport(Logarithm(), 1, objective=objective).using(steps=4)(Z).isfinite().all()
+
+
+@dataclasses.dataclass(frozen=True)
+class Edited(dqmc.transport.FlowMatching):
+    pass
+
+
+def test_an_objective_whose_code_has_changed_is_refused(tmp_path, monkeypatch):
+    fit(DiffusionModule(MLP([1], width=8), Edited()), POINTS, path=tmp_path / "last.ckpt")
+    run(RECIPE, dataclasses.replace(SPEC, objective=describe(Edited())), folder=tmp_path / "run")
+    loaders = [dqmc.load, DiffusionModule.load_from_checkpoint]
+    ways = list(itertools.product(loaders, [tmp_path / "last.ckpt", tmp_path / "run/best.ckpt"]))
+    monkeypatch.setattr(Edited, "weight", lambda self, t: 2.0)  # this does not change what the output means
+    for load, path in ways:
+        assert load(path, trust=True).objective == Edited()
+    monkeypatch.setattr(Edited, "target", lambda self, t: (1.0, -1.0))
+    for load, path in ways:
+        with pytest.raises(dqmc.DqmcError, match="Edited has changed since"):
+            load(path, trust=True)
+
+
+class Tied(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.first, self.second = nn.Linear(1, 1), nn.Linear(1, 1)
+        self.second.weight = self.first.weight
+
+    def forward(self, x, t):
+        return self.second(self.first(x))
+
+
+def test_loading_keeps_tied_weights_and_refuses_what_it_cannot_change(tmp_path):
+    fit(DiffusionModule(Tied()), POINTS, path=(path := tmp_path / "last.ckpt"))
+    network = DiffusionModule.load_from_checkpoint(path, lambda storage, _: storage, trust=True).network
+    assert network.first.weight is network.second.weight
+    with pytest.raises(dqmc.DqmcError, match="keeps the names"):
+        DiffusionModule.load_from_checkpoint(path, trust=True, classes=["a", "b"])
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_compiled_network_is_refused_and_the_cure_can_be_loaded(tmp_path):
+    with pytest.raises(dqmc.DqmcError, match=r"module\.network\.compile"):
+        DiffusionModule(torch.compile(MLP([1], width=8), backend="eager"))
+    module = DiffusionModule(MLP([1], width=8))
+    module.network.compile(backend="eager")
+    fit(module, POINTS, path=tmp_path / "last.ckpt")
+    assert torch.equal(dqmc.load(tmp_path / "last.ckpt")(Z), module.transport()(Z))
+
+
+def test_a_fused_optimizer_is_clipped_in_bfloat16(commands, tiny):
+    job = [*tiny, "training.steps=3", "trainer.precision=bf16-mixed", "optimizer=sgd"]
+    weights, fused = [], ["+optimizer.fused=true"]
+    for name, options in enumerate([["training.clip_norm=1e-3"], ["training.clip_norm=1e-3", *fused], fused]):
+        commands.here("train", *job, *options, f"hydra.run.dir=run{name}")
+        saved = read_checkpoint(commands.folder / f"run{name}/checkpoints/best.ckpt")["weights"]
+        weights.append(torch.cat([each.flatten() for each in saved.values()]))
+    assert (weights[0] - weights[1]).norm() < 0.01 * (weights[0] - weights[2]).norm()
