@@ -324,14 +324,3 @@ def value_and_jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple
         rows = [torch.autograd.grad(total, x, retain_graph=True, materialize_grads=True)[0] for total in totals]
     jacobian = torch.stack(rows, dim=1).reshape(len(x), len(rows), -1)
     return y.detach(), jacobian
-
-
-def linearized(x: Tensor, value: Tensor, jacobian: Tensor) -> Tensor:
-    """A tensor equal to `value` (n, ...) whose derivative in `x` (n, ...) is `jacobian` (n, outputs, inputs):
-
-        value + jacobian (x - stop_gradient(x))
-
-    It lets autograd run through a solver step without running through a network that knows its own Jacobian.
-    """
-    displacement = (x - x.detach()).reshape(len(x), 1, -1)
-    return value + (jacobian * displacement).sum(-1).view_as(value)
