@@ -134,7 +134,7 @@ def is_plain_index(coordinate: Coordinate) -> bool:
 UNKNOWN = "unknown"
 WIND_DIRECTION = r"wind.?dir|\bwdir"
 DIRECTION = re.compile(
-    r"dir(ection)?(\b|\d|[ps]w)|heading|bearing|azimuth|true|compass|degt|\b(dd|wd|mwd|drct|vmdr|wind)"
+    r"(?<!na)dir(ection)?(\b|\d|[ps]w)|heading|bearing|azimuth|true|compass|degt|\b(dd|wd|mwd|drct|vmdr|wind deg\b)"
 )
 # These are on a line, though xarray lets them keep the direction's attributes.
 COMPONENT = re.compile(r"(?<![a-z])(sine?|cos(ine)?)(?![a-z])")
@@ -147,7 +147,9 @@ SYNONYMS = {r"^(lwe_)?(thickness_of_)?": "", "rainfall": "precipitation", "_rate
 def differing_names(first: Layout, second: Layout, by_name: bool) -> tuple[str, str] | None:
     """What each is called, if they are different variables. Standard names decide where both have one, and else,
     `by_name`, their own."""
-    methods = method_in_time(first), method_in_time(second)
+    methods = [method_in_time(first), method_in_time(second)]
+    if not (first.period and second.period):  # xarray's resample adds neither bounds nor its own method
+        methods = [each and each.partition(",")[0] for each in methods]
     if methods[0] and methods[1] and methods[0] != methods[1]:
         return f"{methods[0]} in time", f"{methods[1]} in time"
     quantities = _quantity(first), _quantity(second)

@@ -221,7 +221,9 @@ class Quality(Study):
             cure = "Save them as bytes, from 0 to 1, or in the samples' study.range."
             some = data.read(order[:MIN_SAMPLES], 0)[0]
             _check_range("references", some, value_range, cure)
-            _check_span("references", some, value_range, cure)
+            _check_span(
+                "references", some, value_range, "Give a narrower study.range, or save them in the samples' units."
+            )
         return _Reference(
             str(place), data, order[: self.references], value_range, features, Path(self.cache).expanduser()
         )
@@ -258,9 +260,10 @@ def _check_range(name: str, x: Tensor, value_range: Sequence[float], cure: str) 
 
 
 def _check_span(name: str, x: Tensor, value_range: Sequence[float], cure: str) -> None:
-    """As bytes, faint images would all be alike."""
+    """As bytes, faint images would all be alike, unless they were bytes already."""
     (low, high), (black, white) = x.float().aminmax(), value_range
-    if 0 < high - low < MIN_SPAN * (white - black):
+    levels = (x.float() - black) * (255 / (white - black))
+    if 0 < high - low < MIN_SPAN * (white - black) and not torch.allclose(levels, levels.round(), rtol=1e-4, atol=0):
         raise DqmcError(f"The {name} run only from {low:.3g} to {high:.3g}, of {black:.3g} to {white:.3g}. {cure}")
 
 

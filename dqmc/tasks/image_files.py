@@ -283,7 +283,13 @@ class Stack(ImageSource):
             raise DqmcError(f"{self.place} has no array of shape (images, height, width).")
         self.part, self._path, count = chosen, paths[chosen], len(arrays[chosen])
         fitting = [name for name, array in arrays.items() if array.ndim in (1, 2) and len(array) == count]
-        meant = for_training([name for name in fitting if name == "arr_1" or _words(name) & {*LABEL_NAMES}])
+        meant = for_training(
+            [
+                name
+                for name in fitting
+                if name == "arr_1" or set(name.lower().removeprefix("train").split("_")) & {*LABEL_NAMES}
+            ]
+        )
         named = None if classes is False else _only(meant, classes, fitting, "task.classes", self.place)
         if named is None:
             return None
@@ -304,11 +310,6 @@ class Stack(ImageSource):
         image = np.array(self._opened()[index])
         image = image[None] if self._axis is None else np.moveaxis(image, self._axis, 0)
         return image if self._keeps_four else _on_white(image)
-
-
-def _words(name: str) -> set[str]:
-    """Of y_train, or of trainY."""
-    return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+", name)}
 
 
 class HubDataset(ImageSource):

@@ -1,5 +1,6 @@
 """A user's own images, with or without classes."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -169,8 +170,14 @@ class Images(ExpectationTask):
             Rescaling(scale=(high - low) / 2, offset=(high + low) / 2),
             traits={"place": source.place},
             classes=classes or None,
-            value_range=[0.0, 1.0] if low >= 0 and high <= 1 and high - low >= FAINT_SPAN else [low, high],
+            value_range=_black_and_white(low, high),
         )
+
+
+def _black_and_white(low: float, high: float) -> list[float]:
+    """Values within 0 to 1 keep that range, unless they are faint and were no bytes."""
+    were_bytes = all(math.isclose(255 * end, round(255 * end), rel_tol=1e-5) for end in (low, high))
+    return [0.0, 1.0] if 0 <= low < high <= 1 and (were_bytes or high - low >= FAINT_SPAN) else [low, high]
 
 
 def split(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -95,6 +95,7 @@ class DiffusionModule(LightningModule):
         self.objective, self.classes = as_objective(objective), classes
         self.label_dropout, self.loss_name, self.ema, self.learning_rate = label_dropout, loss, ema, learning_rate
         self.spec: ModelSpec | None = None  # the first batch shows it
+        self._unmeasured: Objective | None = None
         self.coordinates = Coordinates()
         self.origin: dict[str, Any] = {"experiment": "module", "task": {}, "data": "the batches of a Trainer"}
         self._is_trusted = self._was_saved = False
@@ -117,6 +118,8 @@ class DiffusionModule(LightningModule):
         return batch._replace(condition=[labels * upload(is_kept, labels.device)])
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        if self._unmeasured is not None:
+            self.spec, self.objective, self._unmeasured = None, self._unmeasured, None
         # Ranks are often seeded alike, and must not share their noise.
         seed = int(torch.randint(2**62, (), device=CPU))
         batch = self._noised(batch, torch_generator(seed, Purpose.TRAINING_NOISE, self.global_rank))
@@ -127,11 +130,8 @@ class DiffusionModule(LightningModule):
         return loss
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        before = self.spec, self.objective
         batch = self._noised(batch, torch_generator(0, Purpose.VALIDATION_NOISE, self.global_rank, batch_idx))
         self._log(VALIDATION_METRICS, self.loss(self.average, batch), batch, sync_dist=True)
-        if self.trainer.sanity_checking:  # an unshuffled batch may hold one class, and must not be the data's measure
-            self.spec, self.objective = before
 
     def _log(self, names: Sequence[str], loss: Tensor, batch: Batch, sync_dist: bool = False) -> None:
         self.log(names[0], loss, prog_bar=True, batch_size=len(batch.clean), sync_dist=sync_dist)
@@ -172,6 +172,8 @@ class DiffusionModule(LightningModule):
                 raise DqmcError("The network's last embedding stands for no class. Raise num_class_embeds by one.")
             as_one_hot(condition.cpu(), len(classes))  # on a card, a bad label would only fail an assertion
         given = None if condition is None else list(condition.shape[1:])
+        # The sanity check's batch is unshuffled, and may hold one class. It stands in until a training batch comes.
+        self._unmeasured = self.objective if self.trainer.sanity_checking else None
         self.objective = self.trainer.strategy.broadcast(self.objective.for_data(x))
         self.spec = ModelSpec(
             shape=list(x.shape[1:]),

@@ -271,8 +271,8 @@ class ModelSpec:
             cure = f"Build it as it was, for DiffusionModule.load_from_checkpoint(network=...). {cure}"
         try:
             # Copying keeps weights that are tied, but needs their memory and their type.
-            own = network.state_dict().items()
-            is_unfit = any(each.is_meta or each.dtype != weights.get(name, each).dtype for name, each in own)
+            own = {name: each for name, each in network.state_dict().items() if isinstance(each, Tensor)}
+            is_unfit = any(each.is_meta or each.dtype != weights.get(name, each).dtype for name, each in own.items())
             network.load_state_dict(weights, assign=is_new and is_unfit)
         except RuntimeError as error:
             if "probe" not in origin:

@@ -14,7 +14,7 @@ import yaml
 import dqmc
 from tests.conftest import Commands
 
-pytestmark = pytest.mark.usefixtures("without_drawing")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_drawing")]
 
 TRAIN = ["network.blocks=1", "task.examples=256", "training.steps=3", "training.batch_size=16"]
 TRAIN += ["training.validation_examples=64"]
@@ -173,7 +173,6 @@ def test_a_refused_sweep_changes_nothing_and_names_each_job(commands, capfd):
     assert contents(commands.folder) == before
 
 
-@pytest.mark.slow
 def test_several_ranks_are_refused_together_and_change_nothing(commands):
     before = contents(commands.folder)
     output = commands.run("train", *TRAIN, "trainer=ddp", "hydra.run.dir=trained/0", ok=False)
@@ -197,7 +196,6 @@ def test_a_training_evaluates_its_own_model_and_keeps_the_results_of_a_shorter_o
     assert commands.results("job")["provenance"]["training"]["settings"]["extended_from"] == [3]
 
 
-@pytest.mark.slow
 def test_optuna_minimizes_the_evaluations_error(commands):
     search = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=3", "hydra.sweeper.n_jobs=1", "hydra.sweep.dir=search"]
     rates = "training.learning_rate=tag(log,interval(1e-3,1e-1))"
@@ -365,7 +363,6 @@ def test_a_replaced_class_gets_its_own_name(commands):
     assert commands.results("out")["provenance"]["choices"]["sampler"] == "iid"
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["local", "submitit_local"])
 def test_other_processes_know_a_saved_config_and_a_list_of_loggers(commands, launcher):
     chosen(commands, "network.width=8", folder="out")

@@ -14,7 +14,7 @@ from dqmc.apps.paired.regression import Regression
 from dqmc.devices import all_to_host, upload
 from dqmc.estimators.densities import as_log_prob
 from dqmc.estimators.integrand import MIN_FIELD_VALUES, Integrand
-from dqmc.training.batches import TensorExamples, as_it_is, make_batch
+from dqmc.training.batches import TensorExamples, as_it_is, make_batch, noised
 from dqmc.training.recipe import Recipe
 from dqmc.training.resumable import RecipeModule
 from dqmc.training.specs import ModelSpec, describe
@@ -502,3 +502,10 @@ def test_levels_and_shifts_under_a_default_device(call):
     with torch.device(DEVICE):
         there = call(dqmc.from_sampler(walk, steps=4))
     torch.testing.assert_close(there.value, here.value, **CLOSE)
+
+
+def test_a_batch_on_the_card_gets_its_noise_there():
+    clean = torch.zeros(64, 64, device=DEVICE)
+    first, again, other = (noised(clean, None, torch.Generator().manual_seed(seed)).noise for seed in (0, 0, 1))
+    assert first.device == clean.device and first.std().item() == pytest.approx(1, abs=0.05)
+    assert torch.equal(first, again) and not torch.equal(first, other)

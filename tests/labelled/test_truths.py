@@ -381,7 +381,6 @@ def test_the_bounds_of_a_lead_say_which_day_a_forecast_is_of():
 @pytest.mark.parametrize(
     ("ours", "theirs", "message"),
     [
-        ({"cell_methods": "time: sum within days time: mean over days"}, {"cell_methods": "time: sum"}, "then mean"),
         ({"units": "m", "long_name": "Snow depth"}, {"units": "kg m-2"}, "no exact conversion"),
         ({"units_metadata": "temperature: on_scale"}, {"units_metadata": "temperature: difference"}, "no exact"),
     ],
@@ -389,3 +388,20 @@ def test_the_bounds_of_a_lead_say_which_day_a_forecast_is_of():
 def test_quantities_that_only_look_alike_are_refused(ours, theirs, message):
     with pytest.raises(dqmc.DqmcError, match=message):
         scored(MEAN.assign_attrs(ours), TRUTH.assign_attrs(theirs))
+
+
+def test_a_mean_of_daily_sums_is_no_total_unless_the_truth_was_merely_resampled():
+    own = totals(MEAN[0], 24, method="sum within days time: mean over days")
+
+    def score(truth):
+        return scored([0], [truth], lambda n, _: own.assign(t=labelled(n, own.t)))
+
+    assert value(score(totals(TRUTH[0], 24).t)) == pytest.approx(float(abs(MEAN - TRUTH)[0].mean()), abs=1e-5)
+    with pytest.raises(dqmc.DqmcError, match="sum, then mean"):
+        score(totals(TRUTH[0], 24))
+
+
+@pytest.mark.parametrize("title", ["off-nadir angle", "Wind chill", "Wave spectral directional width"])
+def test_other_quantities_in_degrees_are_scored(title):
+    means = MEAN.assign_attrs(units="degrees", long_name=title)
+    assert value(scored(means, TRUTH.values)) == pytest.approx(MAE, abs=1e-5)

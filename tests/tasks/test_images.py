@@ -242,3 +242,9 @@ def test_a_fourth_band_is_alpha_unless_it_is_asked_for(tmp_path):
     assert Images(tmp_path / "a.npy").shape == (3, 6, 6)
     task = Images(tmp_path / "a.npy", channels=4)
     np.testing.assert_allclose(task.source.read(1, task.shape), bands[1] / 255, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("dtype", "white"), [(np.uint8, 1), (np.uint16, 9 / 65535), (np.float32, 9)])
+def test_dark_images_are_stretched_unless_they_are_bytes(tmp_path, dtype, white):
+    np.save(tmp_path / "dark.npy", (COLOUR % 10).astype(dtype))
+    assert Images(tmp_path / "dark.npy").training_data(0, False).value_range == pytest.approx([0, white])

@@ -7,7 +7,7 @@ import lightning
 import pytest
 import torch
 from diffusers import UNet2DModel
-from lightning.pytorch.callbacks import EMAWeightAveraging
+from lightning.pytorch.callbacks import EMAWeightAveraging, LambdaCallback
 from torch import nn
 from torch.nn.utils import prune
 from torch.utils.data import ChainDataset, DataLoader, Dataset, SubsetRandomSampler, TensorDataset
@@ -290,7 +290,9 @@ def test_the_trainers_other_arguments_pass_through(commands, tiny, capfd):
 def test_the_data_is_measured_on_a_training_batch():
     x = torch.cat([0.05 * Z[:512], Z, Z, Z])  # the first validation batch is the faint part
     module = DiffusionModule(MLP([1], width=8), "edm")
-    fit(module, x)
+    sampled = []
+    fit(module, x, callbacks=LambdaCallback(on_validation_end=lambda _, module: sampled.append(module.transport())))
+    assert len(sampled) == 2
     assert module.objective.sigma_data == pytest.approx(0.87, abs=0.2)
 
 
@@ -327,6 +329,12 @@ class Tied(nn.Module):
         super().__init__()
         self.first, self.second = nn.Linear(1, 1), nn.Linear(1, 1)
         self.second.weight = self.first.weight
+
+    def get_extra_state(self):
+        return {"version": 1}
+
+    def set_extra_state(self, state):
+        assert state == {"version": 1}
 
     def forward(self, x, t):
         return self.second(self.first(x))

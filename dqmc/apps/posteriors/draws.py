@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".out", ".gz")
 SAMPLE_AXES = ("chain", "draw", "sample", "__sample__", "replicate", "member")
-OUTLYING_RANGES = 5
+OUTLYING_RANGES = 3
 CHAINS_ADVICE = (
     "Say chains=True if the first two axes are chains and draws, in either order, or chains=False if the first axis "
     "alone counts the draws, as in a stack of images"
@@ -54,7 +54,7 @@ def read_draws(source: Any, options: TableOptions | None = None, columns: Any = 
             parts.append(choose(table, as_plain(list(columns) if isinstance(columns, range) else columns), options))
             check_size(sum(part.values.size for part in parts))
         place = _place(source)
-        draws = _checked(_joined(parts))
+        draws = _checked(_joined(parts), options.header)
     except DqmcError as error:
         raise DqmcError(f"Cannot use {place}: {str(error).rstrip('.')}.") from None
     if draws.notes:
@@ -152,7 +152,7 @@ def _joined(parts: list[Table]) -> Table:
     return Table(values, first.names, notes=notes, weights=weights)
 
 
-def _checked(table: Table) -> Draws:
+def _checked(table: Table, header: bool | None) -> Draws:
     values, names, weights = table.values, table.names, table.weights
     rows, columns = values.shape
     if weights is not None:
@@ -174,9 +174,10 @@ def _checked(table: Table) -> Draws:
     for column in np.flatnonzero((values[:MIN_ROWS] == values[0]).all(0)):
         if (values[:, column] == values[0, column]).all():
             raise DqmcError(f"{label(column)} is constant, so the samples have no density. Leave it out with columns=")
-    for row, cure in ((0, "If it holds names, say header=True"), (rows - 1, "If it is a total, remove it")):
-        if weights is None and _stands_apart(values[row], values[1:-1]):
-            raise DqmcError(f"row {row + 1:,} of the numbers lies far from all others, so it seems no draw. {cure}")
+    if names is None and header is None and _is_whole(values[0]) and _stands_apart(values[0], values[1:]):
+        raise DqmcError("its first row lies far from all others, and may hold names. Say header=True or header=False")
+    if _stands_apart(values[-1], values[:-1]) and np.allclose(values[-1], values[:-1].sum(0), rtol=0.01):
+        raise DqmcError("its last row is the total of the others. Remove it")
     if names and len(set(names)) < columns:
         repeated = next(name for name in names if names.count(name) > 1)
         raise DqmcError(f"two columns are called {repeated!r}. Rename one")
@@ -313,15 +314,14 @@ def _of_labelled(variables: Mapping[Any, Any]) -> Table:
 # Which of a table's columns are parameters. The rules are the same for files, frames and dictionaries.
 
 INDEX_NAME = re.compile(r"|Unnamed: \d+|\.\.\.1")
-COUNTER = re.compile(r"\.?(chain|draw|iteration|iter|walker)s?|step", re.IGNORECASE)
+COUNTER = re.compile(r"\.?(chain|draw|iteration|iter|walker)s?", re.IGNORECASE)
 WARM_UP_FLAG = re.compile(r"\.?(warm_?up|tune)(__)?", re.IGNORECASE)
 WEIGHTS = (".weight", ".log_weight")
+QUALIFIER = r"(imp(ortance)?|post(erior)?|sample|norm(ali[sz]ed)?|log(10|2)?|ln)"
 WEIGHT_NAME = re.compile(
-    r"((importance|posterior|sample)_)?(weights?|wts?|multiplicity|lw|(log|ln)_?(weights?|wt?))", re.IGNORECASE
+    rf"({QUALIFIER}[\W_]?)*(weights?|wg?ts?)([\W_]?{QUALIFIER})*|({QUALIFIER}[\W_]?)+w|multiplicity|lw", re.IGNORECASE
 )
-# A parameter may be called so too, so its values must also be a weight's.
-WEIGHT_WORD = re.compile(r"(?<![a-z])(weights?|wg?ts?|w)(?![a-z\d]|[\[._]\d)", re.IGNORECASE)
-LOG_NAME = re.compile(r"(.*[\W_])?((log|ln)([\W_wpl]|imp|$)|lw$)", re.IGNORECASE)
+LOG_NAME = re.compile(r"(.*[\W_])?(log(?!istic|normal)|ln([\W_]?[wp]|[\W_]|$)|lw$)", re.IGNORECASE)
 DENSITY = re.compile(r"minuslogpost|(log|ln)_?l(ike(lihood)?)?", re.IGNORECASE)
 # These could be parameters too, so they are dropped only from a table that is plainly a sampler's output.
 GETDIST = re.compile(r"weight|logl|minuslog(post|prior)(__.*)?|chi2(__.*)?|.*\*")
@@ -361,6 +361,8 @@ def choose(table: Table, columns: Any, options: TableOptions) -> Table:
     parameters = values if kept == list(range(width)) else values.take(kept, axis=1)
     chosen = Table(parameters, labels, notes=table.notes)
     if weighing is not None:
+        if re.search(r"log(10|2)", names[weighing].lower()):
+            raise DqmcError(f"{names[weighing]} is no natural logarithm. Give the weights themselves")
         chosen.weights, chosen.are_logs = values[:, weighing].astype(float), bool(LOG_NAME.match(names[weighing]))
     return chosen
 
@@ -397,7 +399,7 @@ def _check_not_weights(table: Table, column: int) -> None:
     """Refuse a column that shows that the rows may not count equally."""
     cells = np.nan_to_num(table.values[:, column], posinf=0, neginf=-1e30)
     name, label = table.names[column] if table.names else "", column_label(table.names, column)
-    is_named = WEIGHT_NAME.fullmatch(name) or (WEIGHT_WORD.search(name) and (LOG_NAME.match(name) or _is_uneven(cells)))
+    is_named = WEIGHT_NAME.fullmatch(name)
     are_shares = cells.max() < 1 and abs(cells.sum() - 1) < 0.05  # a file may have rounded them
     could_weigh = cells.min() >= 0 and (is_named or are_shares or (column == 0 and _could_be_getdist(table)))
     if could_weigh or (is_named and LOG_NAME.match(name)):

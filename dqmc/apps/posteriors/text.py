@@ -272,9 +272,11 @@ def records(lines: Iterable[str], delimiter: str, before: int = 0) -> Iterator[R
 
 
 def _commented_header(above: list[str], delimiter: str, width: int) -> list[str] | None:
-    """numpy.savetxt and Cobaya write the names as the last comment, and CosmoSIS as the first."""
+    """numpy.savetxt and Cobaya write the names as the last comment, and CosmoSIS as the first, with tabs."""
     comments = [line.strip().lstrip("#") for line in above if COMMENT.match(line)]
-    for comment, separator in product(comments[-1:] + comments[:1], (delimiter, ",", " ")):
+    for comment, separator in product(
+        comments[-1:] + [each for each in comments[:1] if "\t" in each], (delimiter, ",", " ")
+    ):
         names = next(records([comment], separator), (0, []))[1]
         if len(set(names)) == len(names) == width and not any(NUMBER.fullmatch(n) or set(n) & set("=:") for n in names):
             return names

@@ -170,12 +170,11 @@ def test_unnamed_weights_are_refused_until_they_are_named(tmp_path, scale):
         ({"samples": POINTS, "logwt": LOGL}, "logwt"),
         ({"points": POINTS, "ln_w": LOGL - 900}, "ln_w"),
         ({"x": POINTS, "Posterior weight": 5 * SHARES}, "Posterior weight"),
-        ({"x": POINTS, "lognormal_weight": 5 * SHARES}, "lognormal_weight"),
         ({"x": POINTS, "log.weight": LOGL}, "log.weight"),
         (np.c_[POINTS, 0.99 * SHARES], 2),
         (np.c_[7 * SHARES, LOGL, POINTS], 0),
     ],
-    ids=["last", "first", "w", "weight", "logwt", "ln_w", "spaced", "no logarithm", "dotted", "rounded", "unscaled"],
+    ids=["last", "first", "w", "weight", "logwt", "ln_w", "spaced", "dotted", "rounded", "unscaled"],
 )
 def test_possible_weights_in_memory(source, column):
     with pytest.raises(dqmc.DqmcError, match="weights=False"):
@@ -296,7 +295,7 @@ def test_a_header_of_years_and_a_total_are_no_draws(tmp_path):
     with pytest.raises(dqmc.DqmcError, match="header=True"):
         read_draws(path)
     np.testing.assert_allclose(read_draws(path, TableOptions(header=True)).values, VALUES)
-    with pytest.raises(dqmc.DqmcError, match=r"row 61 .* a total"):
+    with pytest.raises(dqmc.DqmcError, match="is the total"):
         read_draws(np.r_[VALUES + 1, [(VALUES + 1).sum(0)]])
 
 
@@ -309,6 +308,23 @@ def test_parameters_along_the_first_axis_are_not_taken_for_chains():
 
 
 def test_counters_of_walkers_and_thinned_chains_are_no_parameters():
-    assert read_draws(FRAME.assign(step=COUNTERS["draw"], walker=COUNTERS["chain"])).names == NAMES
+    assert read_draws(FRAME.assign(iter=COUNTERS["draw"], walker=COUNTERS["chain"])).names == NAMES
     with pytest.raises(dqmc.DqmcError, match="counts the rows"):
         read_draws(np.c_[1000 * np.arange(60), VALUES])
+
+
+@pytest.mark.parametrize(("name", "column"), [("lognormal_weight", SHARES), ("logratio", LOGL), ("lnprob", LOGL + 99)])
+def test_the_name_of_weights_says_whether_they_are_logarithms(name, column):
+    np.testing.assert_allclose(read_draws({"x": POINTS, name: column}, TableOptions(weights=name)).weights, SHARES)
+    with pytest.raises(dqmc.DqmcError, match="no natural logarithm"):
+        read_draws({"x": POINTS, "log10_w": column}, TableOptions(weights="log10_w"))
+
+
+def test_ordinary_parameters_and_sorted_heavy_tails_are_read(tmp_path):
+    names = ["sigma_w", "w", "sd_weight", "log_birth_weight", "step", "step_size"]
+    rng = np.random.default_rng(0)
+    assert read_draws(dict(zip(names, rng.exponential(size=(6, 500)), strict=True))).names == names
+    for draws in np.sort(np.abs(rng.standard_cauchy((100, 200, 1))), axis=1):
+        assert len(read_draws(draws).values) == 200
+    np.savetxt(tmp_path / "draws.txt", VALUES, header="My posterior samples\nseed = 1")
+    assert read_draws(tmp_path / "draws.txt").names is None
