@@ -284,6 +284,7 @@ class Labels(Parameters):
         for name, part in self.parts(array).items():
             layout = _apart_from(coords, self.layout(name), name)
             dims = layout.dims or [f"{name}_dim_{axis}" for axis in range(len(layout.shape))]
+            name = f"{name}_values" if name in (*dims, *layout.coords) and not self.are_named else name
             variables[name] = ([*leading, *dims], part, layout.attrs)
             coords |= layout.coords
         dataset = optional_module("xarray", "xarray").Dataset(

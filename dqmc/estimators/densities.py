@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 
 from dqmc.devices import CPU, has_float64, is_out_of_memory, to_host, upload, widest_float
 from dqmc.errors import DqmcError
-from dqmc.noise.bases import Base, Defensive
+from dqmc.noise.bases import Base, Defensive, Far
 from dqmc.structure import OfParameters, Parameters
 from dqmc.transport.adapters import (
     CALL_ERRORS,
@@ -309,7 +309,7 @@ FAR_RADIUS = 4.0
 
 def far_rows(z: Tensor, log_q: Tensor, base: Base) -> Tensor:
     """Which of a base's latents z (n, dim) the model's own law, or the base's main part, would hardly have drawn."""
-    is_far = z.norm(dim=1) > math.sqrt(z.shape[1]) + FAR_RADIUS
+    is_far = z.norm(dim=1) > (0 if isinstance(base, Far) else math.sqrt(z.shape[1]) + FAR_RADIUS)
     return is_far | base.is_far(z, log_q) if isinstance(base, Defensive) else is_far
 
 

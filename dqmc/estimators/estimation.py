@@ -15,9 +15,9 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from dqmc.errors import DqmcError, DqmcWarning, check_choice
-from dqmc.estimators.densities import NOTABLE_ROUNDING, LogProb, as_log_prob
+from dqmc.estimators.densities import NEGLIGIBLE, NOTABLE_ROUNDING, LogProb, as_log_prob
 from dqmc.estimators.driver import driver_for
-from dqmc.estimators.error_bars import has_collapsed, has_heavy_tail, missing_mass, misweighted
+from dqmc.estimators.error_bars import has_collapsed, has_heavy_tail, missing_mass, misweighted, with_bias
 from dqmc.estimators.integrand import Integrand, fold_message, full_steps
 from dqmc.estimators.levels import choose_levels
 from dqmc.estimators.plan import (
@@ -36,11 +36,14 @@ from dqmc.estimators.result import Result, as_float64
 from dqmc.estimators.rounds import Curve, run_rounds
 from dqmc.estimators.tuning import Tuned, tune
 from dqmc.noise import bases
-from dqmc.noise.rqmc import INDEPENDENT, NoiseShare
+from dqmc.noise.bases import Defensive, Far, FarLaw
+from dqmc.noise.rqmc import INDEPENDENT, NoiseShare, RQMCNoise
 from dqmc.progress import showing_progress
-from dqmc.samplers import IID, Sampler, as_sampler
-from dqmc.samplers.points import chosen_seed, keeping_seeds_fresh
+from dqmc.samplers import IID, BlockedSobol, Sampler, as_sampler
+from dqmc.samplers.points import Purpose, chosen_seed, keeping_seeds_fresh, spawn
+from dqmc.samplers.randomization import Randomization
 from dqmc.transport import Base, FlowTransport, Solver, Transport
+from dqmc.transport.adapters import CALL_ERRORS
 from dqmc.transport.maps import AuditedMap, CallableTransport, from_callable
 from dqmc.transport.model import stepped
 
@@ -349,6 +352,8 @@ def run_plan(
     if plan.has_levels:
         tuned, levels = choose_levels(tuned, runner)
     curve = run_rounds(tuned.integrand, tuned.plan, levels, [size for size in smaller if size < tuned.plan.n], runner)
+    if isinstance(tuned.integrand.base, Defensive):
+        tuned, curve = _with_remainder(tuned, curve)
     results = [
         replace(result, cost=result.cost + tuned.cost, network_calls=result.network_calls + tuned.network_calls)
         for result in curve.results
@@ -370,3 +375,58 @@ def finished(result: Result, tuned: Tuned, batch_size: int) -> Result:
     if model.traits.by_calls:
         words += f", over calls of {batch_size}"
     return replace(result, pilot_evaluations=tuned.evaluations, latent=words, seed=plan.seed)
+
+
+# What lies beyond the end of a defensive part, where a run has no points. Under a power law, f can make it count.
+
+# Each shell of latents ends this many times as far out as it begins. The first overlaps the far law's thin end.
+SHELL_POINTS, SHELL_START, SHELL_RATIO = 128, 0.8, 3.0
+# A shell that holds this share of the one before it may be the start of a sum that never ends.
+OPEN_RATIO = 0.95
+REMAINDER_MARGIN = 1.5
+
+
+def _with_remainder(tuned: Tuned, curve: Curve) -> tuple[Tuned, Curve]:
+    """The run with the shells paid for, and with errors that allow for the integral of |f| pi from them on.
+
+    Under a power law, shells hold m_1, m_2, ... in a geometric series, whose sum is m_1 / (1 - m_2 / m_1). A density in
+    float32 may overflow in the second, so the ratio is at least m_1 / m_0.
+    """
+    integrand, last = replace(tuned.integrand, rotation=None), curve.results[-1]
+    if last.stderr is None or last.log_normalizer is None:
+        return tuned, curve
+    assert isinstance(integrand.base, Defensive)
+    points = Randomization(BlockedSobol(), SHELL_POINTS, spawn(tuned.plan.seed, Purpose.SHELLS))
+    model, scale, samples = integrand.transport, integrand.base.scale, 0
+    offset = last.log_normalizer if isinstance(tuned.plan.estimator, SelfNormalized) else 0.0
+
+    def terms(f: Any, law: FarLaw, inner: float) -> tuple[Tensor, Tensor | None]:
+        nonlocal samples
+        samples += SHELL_POINTS
+        shell = Far(replace(law, inner=inner, reach=SHELL_RATIO * inner), scale)
+        batch = replace(integrand, f=f, base=shell)(RQMCNoise(points, 0, SHELL_POINTS))
+        return batch.log_weights - offset, batch.values
+
+    def mass(law: FarLaw, inner: float) -> Tensor:
+        log_w, values = terms(integrand.f, law, inner)
+        return as_float64(0.0) if values is None else (values.movedim(0, -1).abs() * log_w.exp()).mean(-1)
+
+    missed = as_float64(0.0)
+    for law in model.proposal.far_laws:
+        inner = SHELL_START * law.reach
+        try:
+            if terms(None, law, inner)[0].max() > -NEGLIGIBLE:  # f never sees points that count for nothing
+                before, first, second = (mass(law, inner * SHELL_RATIO**k) for k in (-1, 0, 1))
+                ratio = (first / before).nan_to_num(0.0, 0.0).maximum((second / first).nan_to_num(0.0, 0.0))
+                missed = missed + (first / (1 - ratio)).where(ratio < OPEN_RATIO, math.inf)
+        except CALL_ERRORS:  # f or the map fails there, which is no reason to lose the run
+            continue
+
+    def widened(result: Result) -> Result:
+        error = with_bias(as_float64(result.error), result.replicates, REMAINDER_MARGIN * missed)
+        allowance = error - as_float64(result.stderr)
+        return replace(result, allowance=allowance if isinstance(result.stderr, Tensor) else allowance.item())
+
+    cost, calls = tuned.cost + samples * model.cost, tuned.network_calls + samples * model.calls_per_sample()
+    paid = replace(tuned, evaluations=tuned.evaluations + samples, cost=cost, network_calls=calls)
+    return paid, replace(curve, results=list(map(widened, curve.results))) if missed.any() else curve

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,11 +15,11 @@ from dqmc.devices import CPU, batch_scale, full_precision, has_float64, is_out_o
 from dqmc.errors import DqmcError, FoldError
 from dqmc.estimators.densities import Density, LogProb, checked_densities, far_rows, with_far_points, with_stand_ins
 from dqmc.estimators.error_bars import Variable, variables_of
-from dqmc.noise.bases import STANDARD, Defensive, RotatedNoise, Rotation, WidenedNoise
+from dqmc.noise.bases import STANDARD, Defensive, Far, RotatedNoise, Rotation, WidenedNoise
 from dqmc.noise.coarse import CoarseNoise
 from dqmc.noise.rqmc import Noise, RQMCNoise
 from dqmc.progress import advance
-from dqmc.structure import OfParameters
+from dqmc.structure import OfParameters, filled
 from dqmc.transport import Base, Gaussian, Transport
 from dqmc.transport.adapters import RAGGED, Adapter, Candidate, LabelledAdapter, are_texts, describe_sample
 from dqmc.transport.checks import SAFETY_FACTOR, TRIES, gap_between
@@ -150,7 +151,7 @@ class Integrand:
             x, log_det, folds = to_host(x, log_det, folds)
         # Far out, log N(z) is so large that a difference with it would lose the base's own density.
         log_q = STANDARD.log_prob(z) - noise.log_weight if widened is None else widened.log_q
-        if self.transport.proposal.needs_weights or isinstance(self.base, Defensive):
+        if self.transport.proposal.needs_weights or isinstance(self.base, Defensive | Far):
             is_far = far_rows(z if widened is None else widened.latents, log_q, self.base)
             x, log_det, log_pi = with_far_points(self.log_prob, x, log_det, log_q, is_far)
         else:
@@ -380,8 +381,12 @@ def checked_values(values: Tensor, x: Tensor, mask: Tensor | bool = False) -> Te
 
 # The user's f, as a checked function of a batch.
 
-# A product or a difference of two pixels or tokens can overflow these.
-NARROW_INTEGERS = (torch.uint8, torch.int8, torch.int16)
+# A product or a difference of two pixels, tokens or counts can overflow these. f is also tried on the first of the
+# wider types that it takes.
+WIDER_TYPES: dict[torch.dtype, tuple[torch.dtype, ...]] = {
+    **dict.fromkeys((torch.uint8, torch.int8, torch.int16), (torch.float32, torch.int64)),
+    torch.int32: (torch.int64,),
+}
 # Between f on integers and on floats. Gaps within these are negligible, and wrapping around goes far beyond.
 RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE = 1e-3, 1e-6
 
@@ -400,16 +405,16 @@ class Quantity(LabelledAdapter):
         if transport.output.parameters is not None:
             function = OfParameters(function, transport.output.parameters)
         super().__init__("f", function, transport.device)
-        self._may_overflow = not transport.output.allows_overflow
+        self._failing_types = set[torch.dtype]()
 
     def __call__(self, x: Tensor) -> Tensor:
         values = super().__call__(x)
-        if x.dtype in NARROW_INTEGERS and self._may_overflow and self._differs_on_floats(x, values):
+        if not self.transport.output.allows_overflow and self._wraps_around(x, values):
             raise DqmcError(
-                f"The samples are {x.dtype}, and f gives other values for the same numbers as floats. Such integers "
-                "wrap around in a product or a difference, so convert them to floats first. If f means what it does, "
-                "pass allow_overflow=True to from_sampler (in a command, task.allow_overflow=true), or begin f by "
-                f"converting x to {x.dtype}."
+                f"The samples are {x.dtype}, and f gives other values for the same numbers in a wider type. Such "
+                "integers wrap around in a product or a difference, so convert them to floats first. If f means "
+                "what it does, pass allow_overflow=True to from_sampler (in a command, task.allow_overflow=true), or "
+                f"begin f by converting x to {x.dtype}."
             )
         return values
 
@@ -418,12 +423,16 @@ class Quantity(LabelledAdapter):
         if set(self.transport.output.libraries) - {"torch"}:
             candidates.insert(0, Candidate(self._as_returned, on_host=True))
         labels = self.transport.output.labels
+        if labels is not None and [each.dims for each in labels.layouts.values()] == [("columns",)]:
+            candidates.append(Candidate(self._with_pandas, on_host=True))
         if labels is not None and labels.layouts:
             candidates.append(Candidate(self._with_xarray, on_host=True))
         return candidates
 
     def _as_returned(self, x: Tensor) -> Any:
         labels, libraries = self.transport.output.labels, self.transport.output.libraries
+        if "masked" in libraries and (labels is None or not labels.are_named):
+            return _without_masks(self._users_function(np.ma.masked_invalid(x.detach().cpu().numpy())))
         if labels is None or set(libraries) == {"numpy"}:
             return self._with_numpy(x)
         try:
@@ -433,19 +442,24 @@ class Quantity(LabelledAdapter):
             parts: dict[str, Any] = {}
             for (name, part), library in zip(labels.split(x.clone()).items(), libraries, strict=True):
                 as_array = dataset[name] if library == "xarray" else part.detach().cpu().numpy()
+                as_array = np.ma.masked_invalid(as_array) if library == "masked" else as_array
                 parts[name] = part if library == "torch" else as_array
-            return self._users_function(parts)
+            return _without_masks(self._users_function(parts))
         except KeyError as error:  # xarray's answer to an index that was meant for a tensor
             raise IndexError(*error.args) from error
 
+    def _with_pandas(self, x: Tensor) -> Any:
+        return self._users_function(self._as_xarray(x).to_pandas())
+
     def _with_xarray(self, x: Tensor) -> Any:
+        return self._users_function(self._as_xarray(x))
+
+    def _as_xarray(self, x: Tensor) -> Any:
         """As a Dataset if the model named its variables, and else as a DataArray."""
         labels = self.transport.output.labels
         assert labels is not None
         dataset = labels.to_xarray(x.clone(), ("member",))
-        if labels.are_named:
-            return self._users_function(dataset)
-        return self._users_function(next(iter(dataset.values())))
+        return dataset if labels.are_named else next(iter(dataset.values()))
 
     def _first_call(self, x: Tensor) -> Tensor:
         values = super()._first_call(x)
@@ -462,18 +476,26 @@ class Quantity(LabelledAdapter):
         is_square = n > 1 and values.shape[:2] == (n, n)
         return is_square and self(x[:1]).shape[1:] != values.shape[1:]
 
-    def _differs_on_floats(self, x: Tensor, values: Tensor) -> bool:
-        try:
-            on_floats = self(x.float())
-        except Exception:  # f needs integers
-            self._may_overflow = False
+    def _wraps_around(self, x: Tensor, values: Tensor) -> bool:
+        dtype = next((each for each in WIDER_TYPES.get(x.dtype, ()) if each not in self._failing_types), None)
+        if dtype is None:
             return False
-        if on_floats.shape != values.shape:
+        try:
+            on_wider = self(x.to(dtype))
+        except Exception:  # f needs integers, or bytes
+            self._failing_types.add(dtype)
+            return self._wraps_around(x, values)
+        if on_wider.shape != values.shape:
             return True
         if torch.allclose(
-            on_floats.cpu().double(), values.cpu().double(), RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE, equal_nan=True
+            on_wider.cpu().double(), values.cpu().double(), RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE, equal_nan=True
         ):
             return False
         # The same call shows what f's kernels do by chance. A nudge could take an index out of its range.
-        by_chance = (gap_between(self(x.float()), on_floats) for _ in range(TRIES))
-        return all(gap_between(on_floats, values) > SAFETY_FACTOR * gap for gap in by_chance)
+        by_chance = (gap_between(self(x.to(dtype)), on_wider) for _ in range(TRIES))
+        return all(gap_between(on_wider, values) > SAFETY_FACTOR * gap for gap in by_chance)
+
+
+def _without_masks(output: Any) -> Any:
+    """What f makes of masked samples is masked too, mostly nowhere."""
+    return {key: filled(part) for key, part in output.items()} if type(output) is dict else filled(output)

@@ -220,6 +220,7 @@ class FarLaw:
 
     reach: float
     direction: tuple[float, ...] | None = None
+    inner: float | None = None  # in place of the usual start
 
     def _rank(self, dim: int) -> int:
         return dim if self.direction is None else 1
@@ -232,7 +233,7 @@ class FarLaw:
         return (z @ v)[:, None] * v
 
     def start(self, dim: int, scale: float) -> float:
-        return scale * (math.sqrt(self._rank(dim)) + START)
+        return self.inner or scale * (math.sqrt(self._rank(dim)) + START)
 
     def radius(self, z: Tensor) -> Tensor:
         return self._part(z).norm(dim=1)
@@ -256,6 +257,20 @@ class FarLaw:
         rest = (z - self._part(z)) / scale
         of_rest = -(rest.square().sum(1) + (dim - k) * math.log(2 * math.pi * scale**2)) / 2
         return (of_radius - log_area + of_rest).where((s > 0) & (s < 1), -math.inf)
+
+
+@dataclass(frozen=True)
+class Far(Base):
+    """One far `law` alone."""
+
+    law: FarLaw
+    scale: float
+
+    def draw(self, points: PointSet, start: int, stop: int, dtype: torch.dtype) -> Tensor:
+        return self.law.of_normals(points.normal(start, stop, torch.float64), self.scale).to(dtype)
+
+    def log_prob(self, z: Tensor) -> Tensor:
+        return self.law.log_prob(z, self.scale)
 
 
 class _Given(PointSet):

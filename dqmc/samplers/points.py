@@ -45,6 +45,7 @@ class Purpose(IntEnum):
     CASE = 10
     TAIL = 11
     CALIBRATION = 12
+    SHELLS = 13
 
 
 def spawn(seed: Seed, *key: int) -> np.random.SeedSequence:

@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
@@ -218,6 +219,8 @@ def library_of(array: Any) -> str:
     """Whose meaning the array's methods have. JAX's follow NumPy's, and a list or a frame is read as a tensor."""
     if is_xarray(array):
         return "xarray"
+    if isinstance(array, np.ma.MaskedArray):
+        return "masked"
     is_numpy = hasattr(array, "__array__") and not (isinstance(array, Tensor) or is_pandas(array))
     return "numpy" if is_numpy else "torch"
 

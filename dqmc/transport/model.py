@@ -27,7 +27,7 @@ class Output(NamedTuple):
     names            of their columns
     parameters       set where f and log_prob take a dictionary of those
     labels           their variables and grid
-    libraries        whose arrays the model's own code returns, for each variable: "torch", "numpy" or "xarray"
+    libraries        whose arrays the model's own code returns, for each variable: torch, numpy, masked or xarray
     allows_overflow  the user means f to wrap around on narrow integers
     """
 

@@ -32,6 +32,7 @@ from dqmc.wrapping.interception import (
     patterns_in,
     untouched,
 )
+from dqmc.wrapping.state import Attributes
 from dqmc.wrapping.trials import (
     FIRST_SEED,
     OTHER_VARIANT,
@@ -87,11 +88,14 @@ def probe(run: Run, caller: Caller, limit: int | None) -> Profile:
     Trials that run out of memory start again with fewer members, and that number becomes the limit.
     """
     members = min(limit or TRIAL_MEMBERS, TRIAL_MEMBERS)
+    attributes = Attributes([caller.function])
     try:
         trials = _with_constants(run, caller, members)
         if caller.buffers.written and not caller.meant.allow_state:
             _refuse_state(trials, caller)
         profile = _profile(trials, limit, caller.meant.keep_seeds)
+        if profile.other_noise == PRIVATE_GENERATOR:
+            _refuse_drift(trials, attributes)
         if not caller.meant.keep_seeds:
             _refuse_fixed_seeds(trials, profile)
         return profile
@@ -142,6 +146,19 @@ def _refuse_state(trials: Trials, caller: Caller) -> None:
         "start every call from the modules as they are now, pass allow_state=True with the function (in a "
         "command, task.allow_state=true)."
     )
+
+
+def _refuse_drift(trials: Trials, attributes: Attributes) -> None:
+    """Calls that never repeat may have no generator at all, but numbers that each one leaves changed for the next."""
+    if not (names := attributes.restore()):
+        return
+    again = trials.whole_call(trials.few, FIRST_SEED)
+    attributes.restore()
+    if trials.are_same(trials.first, again):
+        raise DqmcError(
+            f"sample(n) changes {' and '.join(dict.fromkeys(names))}, which moves the next call's samples, so the "
+            "model would change as it is sampled. Work on a copy, or reset it in each call."
+        )
 
 
 def interacts_in_a_run(run: Run, members: int) -> bool:

@@ -294,7 +294,7 @@ def from_sampler(
             sample. If samples then differ by their place in a call, no call is cut smaller.
         allow_state: Accept batch norm in training mode, and other buffers that one call changes for the next. Every
             call starts from the same buffers.
-        allow_overflow: Accept an f that gives other values on the function's 8- or 16-bit integers than on floats.
+        allow_overflow: Accept an f that gives other values on the function's integers than on a wider type.
 
     Examples:
         >>> def random_walk(n):

@@ -7,7 +7,8 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, MutableMapping
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
-from types import FunctionType, MethodType, SimpleNamespace
+from itertools import islice
+from types import CellType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -280,6 +281,91 @@ def _modules_of(holders: Iterable[Any], depth: int = 3) -> Iterator[nn.Module]:
                 with suppress(ValueError):  # it is empty
                     parts.append(cell.cell_contents)
         yield from _modules_of(parts, depth - 1)
+
+
+# Numbers that a sampling function keeps outside buffers: in its globals, its closure, and the objects that those hold.
+
+MAX_ATTRIBUTE_BYTES, MAX_ITEMS, MAX_DEPTH = 2**24, 256, 4
+# A module's own tables, which `Buffers` watches.
+MODULE_TABLES = ("_parameters", "_buffers", "_modules")
+
+
+class Attributes:
+    """The floats that `holders` refer to, as they are now. Whole numbers are left out, since they may be seeds."""
+
+    def __init__(self, holders: Iterable[Any]) -> None:
+        self._seen: set[int] = set()
+        self._kept: list[tuple[Any, Any, Any, Any]] = []  # an owner, a key, the value there, and its copy
+        for holder in holders:
+            self._visit(holder, MAX_DEPTH)
+
+    def _visit(self, holder: Any, depth: int) -> None:
+        if not depth or id(holder) in self._seen:
+            return
+        self._seen.add(id(holder))
+        for owner, key in _places_in(holder):
+            value = _value_at(owner, key)
+            if value is None or _is_of_floats(value):
+                self._kept.append((owner, key, value, value.detach().clone() if _is_plain(value) else copy.copy(value)))
+            else:
+                self._visit(value, depth - 1)
+
+    def restore(self) -> list[str]:
+        """Put back those that have changed, and return their names."""
+        changed = []
+        for owner, key, value, before in self._kept:
+            now = _value_at(owner, key)
+            was_written = isinstance(value, Tensor | np.ndarray) and not _are_equal(value, before)
+            if was_written:
+                with torch.inference_mode(isinstance(value, Tensor) and value.is_inference()), torch.no_grad():
+                    value[...] = before
+            if was_written or (now is not value and _is_of_floats(now)):
+                changed.append(str(key))
+                if isinstance(owner, CellType):
+                    owner.cell_contents = value
+                else:
+                    owner[key] = value
+        return changed
+
+
+def _are_equal(now: Any, before: Any) -> bool:
+    """One that has been given another shape cannot be put back, and counts as equal."""
+    return now.shape != before.shape or bool(((now == before) | (now != now)).all())
+
+
+def _is_of_floats(value: Any) -> bool:
+    if _is_plain(value):
+        return value.is_floating_point() and value.nbytes <= MAX_ATTRIBUTE_BYTES
+    is_array = type(value) is np.ndarray and value.dtype.kind == "f" and value.nbytes <= MAX_ATTRIBUTE_BYTES
+    return is_array or isinstance(value, float | np.floating)
+
+
+def _places_in(holder: Any) -> list[tuple[Any, Any]]:
+    """Each is a container or a closure's cell, with a key or a name."""
+    if type(holder) is FunctionType:
+        code, names = holder.__code__, holder.__globals__
+        cells = zip(holder.__closure__ or (), code.co_freevars, strict=True)
+        return [*cells, *((names, name) for name in code.co_names if name in names)]
+    if type(holder) is MethodType:
+        return _places_in([holder.__self__, holder.__func__])
+    if type(holder) is partial:
+        return _places_in([holder.func, *holder.args, *holder.keywords.values()])
+    if type(holder) in (list, dict):
+        keys = range(len(holder)) if type(holder) is list else holder
+        return [(holder, key) for key in islice(keys, MAX_ITEMS)]
+    if issubclass(type(holder), nn.Module):
+        return [(vars(each), key) for each in holder.modules() for key in vars(each) if key not in MODULE_TABLES]
+    with suppress(AttributeError):  # past any __getattr__ of its own
+        if not issubclass(type(holder), type | ModuleType | Tensor):
+            return _places_in(object.__getattribute__(holder, "__dict__"))
+    return []
+
+
+def _value_at(owner: Any, key: Any) -> Any:
+    """Ellipsis where there is none."""
+    with suppress(LookupError, ValueError):
+        return owner.cell_contents if isinstance(owner, CellType) else owner[key]
+    return ...
 
 
 # A copy of a condition, for a sampling function that may change it in place.

@@ -4,6 +4,7 @@ import copy
 import functools
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 import xarray as xr
@@ -340,3 +341,77 @@ def test_the_corners_of_pytorchs_laws():
     assert (gammas == torch._standard_gamma(torch.zeros(64))).all()
     assert integers.min() < -95 and integers.max() > 95
     assert waves.mean().item() == pytest.approx(2 + 2j, abs=0.01)
+
+
+class Annealed(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.sigma, self.hidden = 1.0, None
+
+    def cooling(self, n):
+        self.sigma *= 0.99
+        return self.sigma * torch.randn(n)
+
+    def forward(self, n):
+        self.hidden = torch.zeros(1) if self.hidden is None else self.hidden + 1
+        return self.hidden + torch.randn(n)
+
+
+def test_floats_that_one_call_leaves_for_the_next_are_refused_and_put_back():
+    start, model = torch.zeros(3), Annealed()
+
+    def in_place(n):
+        x = start
+        x += 0.5
+        return x + torch.randn(n, 3)
+
+    for sample, name in ((in_place, "start"), (model.cooling, "sigma"), (lambda n: model(n), "hidden")):
+        with pytest.raises(dqmc.DqmcError, match=f"changes {name}, which moves the next call"):
+            dqmc.from_sampler(sample)
+    assert (start.tolist(), model.sigma, model.hidden) == ([0, 0, 0], 1, None)
+
+
+def test_a_private_generator_beside_a_stopwatch_is_no_state():
+    generator, spent = np.random.default_rng(0), {"seconds": 0.0}
+
+    def sample(n):
+        spent["seconds"] += 1.0
+        return torch.randn(n) + torch.from_numpy(generator.normal(size=n))
+
+    result = dqmc.estimate(torch.square, dqmc.from_sampler(sample), n=256)
+    assert abs(result.value - 2) < 2 * result.half_width() < 0.5
+
+
+@pytest.mark.parametrize(
+    ("dtype", "high", "f"),
+    [(torch.uint8, 256, lambda x: np.arange(256.0)[np.abs(x[:, 0] - x[:, 1])]), (torch.int32, 10**5, lambda x: x**2)],
+)
+def test_wrapping_is_noticed_where_f_needs_integers_and_in_32_bits(dtype, high, f):
+    model = dqmc.from_sampler(lambda n: torch.randint(high, (n, 2), dtype=dtype).numpy())
+    with pytest.raises(dqmc.DqmcError, match="allow_overflow"):
+        dqmc.estimate(f, model, n=64)
+    assert dqmc.estimate(lambda x: np.arange(high)[x[:, 0]] / high, model, n=64).value == pytest.approx(0.5, abs=0.01)
+
+
+def masked(n):
+    return np.ma.masked_array(torch.randn(n, 4).numpy(), np.tile([0, 0, 0, 1], (n, 1)))
+
+
+def grid(n):
+    return xr.DataArray(torch.randn(n, 2, 2).numpy(), {"x": [0, 1]}, ("member", "y", "x"))
+
+
+@pytest.mark.parametrize(
+    ("sample", "f"),
+    [
+        (masked, lambda x: (x > 0).mean(1)),
+        (lambda n: {"sea": masked(n)}, lambda x: {"mean": x["sea"].mean(1) + 0.5}),
+        (grid, lambda x: (x > 0).mean(("y", "x"))),
+        (lambda n: pd.DataFrame(torch.randn(n, 2).numpy(), columns=["a", "b"]), lambda x: x["a"] + (x.b > 0)),
+    ],
+    ids=["masked", "masked by name", "a dimension x", "a frame"],
+)
+def test_f_gets_what_the_sampler_returned(sample, f):
+    model = dqmc.from_sampler(sample)
+    for result in (dqmc.estimate(f, model, n=64), dqmc.ensemble(model, 64, 16).mean(f)):
+        assert np.asarray(result.value).item() == pytest.approx(0.5, abs=0.01)

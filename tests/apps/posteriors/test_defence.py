@@ -1,5 +1,6 @@
 """Far mass is found, reached with exact weights, or refused."""
 
+import contextlib
 import math
 import warnings
 
@@ -119,3 +120,13 @@ def test_a_bananas_ridge_is_followed_beyond_the_fits_points():
     assert y.norm(dim=1).tolist() == pytest.approx([6, 6], abs=1)
     assert model.coordinates.decode(y).allclose(ridge)
     assert Warp.of(model.coordinates.warp).bends is not None
+
+
+@pytest.mark.parametrize(("df", "width"), [(2.5, 0.1), (2.2, 2.0), (2.0, math.inf), (1.0, math.inf)])
+def test_what_a_power_law_holds_beyond_the_reach_is_in_the_error(df, width):
+    model = dqmc.fit(log_prob=lambda x: 7 + torch.distributions.StudentT(df).log_prob(x[:, 0]), dim=1)
+    with pytest.warns(dqmc.DqmcWarning, match="square is infinite") if df <= 2 else contextlib.nullcontext():
+        result = dqmc.estimate(lambda x: {"square": x[:, 0] ** 2, "is_positive": x[:, 0] > 0}, model)
+    (low, high), half = result["square"].interval(), result["is_positive"]
+    assert high == math.inf if df <= 2 else low < df / (df - 2) < high < low + 2 * width
+    holds(half, 0.5, 0.01)
