@@ -285,7 +285,9 @@ def _modules_of(holders: Iterable[Any], depth: int = 3) -> Iterator[nn.Module]:
 
 # Numbers that a sampling function keeps outside buffers: in its globals, its closure, and the objects that those hold.
 
-MAX_ATTRIBUTE_BYTES, MAX_ITEMS, MAX_DEPTH = 2**24, 256, 4
+MAX_ATTRIBUTE_BYTES, MAX_ITEMS, MAX_DEPTH = 2**22, 256, 4
+# All copies together stay within the first, where each place that is looked at counts as the second.
+MAX_COPIED_BYTES, PLACE_BYTES = 2**27, 2**10
 # A module's own tables, which `Buffers` watches.
 MODULE_TABLES = ("_parameters", "_buffers", "_modules")
 
@@ -295,6 +297,7 @@ class Attributes:
 
     def __init__(self, holders: Iterable[Any]) -> None:
         self._seen: set[int] = set()
+        self._room = MAX_COPIED_BYTES
         self._kept: list[tuple[Any, Any, Any, Any]] = []  # an owner, a key, the value there, and its copy
         for holder in holders:
             self._visit(holder, MAX_DEPTH)
@@ -304,7 +307,10 @@ class Attributes:
             return
         self._seen.add(id(holder))
         for owner, key in _places_in(holder):
+            if self._room < 0:
+                return
             value = _value_at(owner, key)
+            self._room -= PLACE_BYTES + (getattr(value, "nbytes", 0) if _is_of_floats(value) else 0)
             if value is None or _is_of_floats(value):
                 self._kept.append((owner, key, value, value.detach().clone() if _is_plain(value) else copy.copy(value)))
             else:
