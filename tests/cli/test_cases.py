@@ -14,6 +14,8 @@ import dqmc
 from tests.apps.paired.test_paired import plane
 from tests.cli.wandb_files import offline_runs
 
+pytestmark = pytest.mark.slow
+
 MINE = """
 import pathlib, torch, xarray
 
@@ -83,7 +85,6 @@ def test_scores_resume_at_the_case_where_they_stopped(commands, without_drawing)
     assert stopped.identical(whole) and whole.t.sizes == {"time": 12, "member": 8, "lead": 2, "x": 40}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("job", [[*SCORES, "study.output=out.nc"], TAIL], ids=["scores", "tail"])
 def test_ranks_share_the_work_and_wandb_gets_the_figures(commands, job):
     commands.run("evaluate", *job, "trainer=ddp", "logger=wandb", "hydra.run.dir=shared")

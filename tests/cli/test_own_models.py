@@ -18,7 +18,7 @@ from examples.pretrained import tiny_unet
 from tests.cli.wandb_files import offline_runs
 from tests.transport.kernels import network
 
-pytestmark = pytest.mark.usefixtures("without_drawing")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_drawing")]
 
 MINE = """
 import torch
@@ -154,7 +154,6 @@ def test_the_report_says_whether_it_pays_on_a_users_sampler(commands, capfd):
     assert printed.count("100% of the noise stratified") == printed.count("had independent noise") == 2
 
 
-@pytest.mark.slow
 def test_levels_are_the_same_on_two_ranks_and_after_a_resume(commands, refused):
     job = [*SAMPLER, "control_steps=auto", "sampler=iid", "n=128", "+task.arguments.rate=1.0"]
     commands.here("evaluate", *job, "hydra.run.dir=single")
