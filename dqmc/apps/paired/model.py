@@ -98,12 +98,12 @@ class PairedTransport(TrainedTransport):
         return changed
 
     def seen_time(self, truth: Labels) -> str | None:
-        labels = self.output.labels if self.valid_time and self.output.labels else truth
-        layout, schema = labels.layout(next(iter(labels.shapes))), self._reader.schema
-        if (valid := valid_time(layout)) is None:
+        own = self.output.labels if self.valid_time else None
+        labels, schema = own or truth, self._reader.schema
+        if (valid := valid_time(labels.layout(next(iter(labels.shapes))))) is None:
             return None
-        # Without bounds, a stamp may lie at either end of its period.
-        length = max(each.period or 0 for each in schema.targets.values()) if schema else 0
+        # Without bounds, a truth's stamp may lie at either end of its period.
+        length = max(each.period or 0 for each in schema.targets.values()) if schema and not own else 0
         either_end = np.array([[-length, 0], [0, length]])
         for place, stamp in np.ndenumerate(valid.dates.stamps):
             periods = either_end if valid.periods is None else [valid.periods[place]]

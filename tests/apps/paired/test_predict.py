@@ -334,3 +334,5 @@ def test_a_model_of_daily_means_knows_months_and_its_days_without_their_bounds(c
     assert score(90).cases == 2
     with pytest.raises(dqmc.DqmcError, match="no test"):
         score(50)
+    with pytest.raises(dqmc.DqmcError, match="validated on 2000-01-01"):
+        dqmc.score(model, [(coarse.psl[0], fine.tas[0])] * 2, 2)
