@@ -22,7 +22,7 @@ import torch
 from PIL import Image, ImageOps
 
 from dqmc.errors import DqmcError, check_choice, first_line, optional_module
-from dqmc.files import is_hub_name, value_digest
+from dqmc.files import is_hub_name
 from dqmc.progress import advance, showing_progress
 from dqmc.training.batches import distinct_names
 
@@ -57,6 +57,7 @@ class ImageSource(ABC):
 
     place: str
     part = ""  # which of a file's arrays it is
+    keeps_four = False  # a fourth band of bytes is data, and no alpha
     names: Sequence[str] = ()
     labels: np.ndarray | None = None
 
@@ -75,6 +76,7 @@ class ImageSource(ABC):
         with self._naming(index):
             stored = self.stored(index)
             pixels = _pixels_of(stored, side) if isinstance(stored, bytes) else stored
+            pixels = pixels if self.keeps_four else _on_white(pixels)
             has_white = pixels.dtype.kind == "u" and pixels.itemsize <= 2
             values = pixels.astype(np.float32) / np.float32(256**pixels.itemsize - 1 if has_white else 1)
             if not np.isfinite(values).all():
@@ -107,20 +109,27 @@ class ImageSource(ABC):
         """Whether 0 is black and 1 is white, as in a file of 8 or 16 bits."""
         return self._decoded(0, SURVEYED_SIDE)[1] or (self.survey.low >= 0 and self.survey.high <= 1)
 
-    @cached_property
+    @property
     def digest(self) -> str:
-        """Of the images and their classes, wherever they lie."""
-        labels = None if self.labels is None else self.labels.astype("<i8")
-        return value_digest([list(self.names), labels, self.images_digest])
+        """Of the images and their classes, wherever they lie. Checkpoints store it."""
+        return self._digests[0]
+
+    @property
+    def images_digest(self) -> str:
+        """Of the images alone."""
+        return self._digests[1]
 
     @cached_property
-    def images_digest(self) -> str:
-        digest = hashlib.sha256()
+    def _digests(self) -> list[str]:
+        with_classes, alone = hashlib.sha256(repr(list(self.names)).encode()), hashlib.sha256()
+        with_classes.update(b"" if self.labels is None else self.labels.astype("<i8").tobytes())
         for index in range(len(self)):
             with self._naming(index):
                 stored = self.stored(index)
-            digest.update(hashlib.sha256(stored if isinstance(stored, bytes) else stored.tobytes()).digest())
-        return digest.hexdigest()
+            own = hashlib.sha256(stored if isinstance(stored, bytes) else stored.tobytes()).digest()
+            with_classes.update(own)
+            alone.update(own)
+        return [with_classes.hexdigest(), alone.hexdigest()]
 
     @cached_property
     def survey(self) -> Survey:
@@ -264,7 +273,7 @@ class Stack(ImageSource):
                 raise DqmcError(
                     f"The channels of {path}, of shape {self._shape}, may be second or last. Give task.channels."
                 )
-        self._axis, self._keeps_four = axes[0] - 1 if axes else None, channels == 4
+        self._axis, self.keeps_four = axes[0] - 1 if axes else None, channels == 4
         if labels is not None:
             self._take_labels(labels)
 
@@ -308,8 +317,7 @@ class Stack(ImageSource):
 
     def stored(self, index: int) -> np.ndarray:
         image = np.array(self._opened()[index])
-        image = image[None] if self._axis is None else np.moveaxis(image, self._axis, 0)
-        return image if self._keeps_four else _on_white(image)
+        return image[None] if self._axis is None else np.moveaxis(image, self._axis, 0)
 
 
 class HubDataset(ImageSource):
