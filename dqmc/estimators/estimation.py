@@ -16,9 +16,9 @@ from torch.distributions import Distribution
 
 from dqmc.errors import DqmcError, DqmcWarning, check_choice
 from dqmc.estimators.densities import NEGLIGIBLE, NOTABLE_ROUNDING, LogProb, as_log_prob
-from dqmc.estimators.driver import driver_for
+from dqmc.estimators.driver import Kept, Term, driver_for
 from dqmc.estimators.error_bars import has_collapsed, has_heavy_tail, missing_mass, misweighted, with_bias
-from dqmc.estimators.integrand import Integrand, fold_message, full_steps
+from dqmc.estimators.integrand import Evaluated, Integrand, fold_message, full_steps
 from dqmc.estimators.levels import choose_levels
 from dqmc.estimators.plan import (
     DEFAULT_N,
@@ -37,7 +37,7 @@ from dqmc.estimators.rounds import Curve, run_rounds
 from dqmc.estimators.tuning import Tuned, tune
 from dqmc.noise import bases
 from dqmc.noise.bases import Defensive, Far, FarLaw
-from dqmc.noise.rqmc import INDEPENDENT, NoiseShare, RQMCNoise
+from dqmc.noise.rqmc import INDEPENDENT, NoiseShare
 from dqmc.progress import showing_progress
 from dqmc.samplers import IID, BlockedSobol, Sampler, as_sampler
 from dqmc.samplers.points import Purpose, chosen_seed, keeping_seeds_fresh, spawn
@@ -398,24 +398,28 @@ def _with_remainder(tuned: Tuned, curve: Curve) -> tuple[Tuned, Curve]:
     assert isinstance(integrand.base, Defensive)
     points = Randomization(BlockedSobol(), SHELL_POINTS, spawn(tuned.plan.seed, Purpose.SHELLS))
     model, scale, samples = integrand.transport, integrand.base.scale, 0
+    driver = driver_for(integrand, tuned.plan)
     offset = last.log_normalizer if isinstance(tuned.plan.estimator, SelfNormalized) else 0.0
 
-    def terms(f: Any, law: FarLaw, inner: float) -> tuple[Tensor, Tensor | None]:
+    def batches(f: Any, law: FarLaw, inner: float) -> list[Evaluated]:
         nonlocal samples
         samples += SHELL_POINTS
         shell = Far(replace(law, inner=inner, reach=SHELL_RATIO * inner), scale)
-        batch = replace(integrand, f=f, base=shell)(RQMCNoise(points, 0, SHELL_POINTS))
-        return batch.log_weights - offset, batch.values
+        (kept,) = driver.accumulate(Term(replace(integrand, f=f, base=shell), [points], range(SHELL_POINTS)), Kept)
+        return [batch for batch in kept.batches if batch.values is not None]
 
     def mass(law: FarLaw, inner: float) -> Tensor:
-        log_w, values = terms(integrand.f, law, inner)
-        return as_float64(0.0) if values is None else (values.movedim(0, -1).abs() * log_w.exp()).mean(-1)
+        total = as_float64(0.0)
+        for batch in batches(integrand.f, law, inner):
+            total = total + as_float64(batch.values).movedim(0, -1).abs() @ (batch.log_weights - offset).exp()
+        return total / SHELL_POINTS
 
     missed = as_float64(0.0)
     for law in model.proposal.far_laws:
         inner = SHELL_START * law.reach
         try:
-            if terms(None, law, inner)[0].max() > -NEGLIGIBLE:  # f never sees points that count for nothing
+            # f never sees a shell that counts for nothing.
+            if any(batch.log_weights.max() > offset - NEGLIGIBLE for batch in batches(None, law, inner)):
                 before, first, second = (mass(law, inner * SHELL_RATIO**k) for k in (-1, 0, 1))
                 ratio = (first / before).nan_to_num(0.0, 0.0).maximum((second / first).nan_to_num(0.0, 0.0))
                 missed = missed + (first / (1 - ratio)).where(ratio < OPEN_RATIO, math.inf)

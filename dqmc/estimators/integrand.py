@@ -19,7 +19,7 @@ from dqmc.noise.bases import STANDARD, Defensive, Far, RotatedNoise, Rotation, W
 from dqmc.noise.coarse import CoarseNoise
 from dqmc.noise.rqmc import Noise, RQMCNoise
 from dqmc.progress import advance
-from dqmc.structure import OfParameters, filled
+from dqmc.structure import OfParameters
 from dqmc.transport import Base, Gaussian, Transport
 from dqmc.transport.adapters import RAGGED, Adapter, Candidate, LabelledAdapter, are_texts, describe_sample
 from dqmc.transport.checks import SAFETY_FACTOR, TRIES, gap_between
@@ -405,6 +405,7 @@ class Quantity(LabelledAdapter):
         if transport.output.parameters is not None:
             function = OfParameters(function, transport.output.parameters)
         super().__init__("f", function, transport.device)
+        self.fills_masks = "masked" in transport.output.libraries  # what f makes of those is masked too
         self._failing_types = set[torch.dtype]()
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -432,7 +433,7 @@ class Quantity(LabelledAdapter):
     def _as_returned(self, x: Tensor) -> Any:
         labels, libraries = self.transport.output.labels, self.transport.output.libraries
         if "masked" in libraries and (labels is None or not labels.are_named):
-            return _without_masks(self._users_function(np.ma.masked_invalid(x.detach().cpu().numpy())))
+            return self._users_function(np.ma.masked_invalid(x.detach().cpu().numpy()))
         if labels is None or set(libraries) == {"numpy"}:
             return self._with_numpy(x)
         try:
@@ -444,7 +445,7 @@ class Quantity(LabelledAdapter):
                 as_array = dataset[name] if library == "xarray" else part.detach().cpu().numpy()
                 as_array = np.ma.masked_invalid(as_array) if library == "masked" else as_array
                 parts[name] = part if library == "torch" else as_array
-            return _without_masks(self._users_function(parts))
+            return self._users_function(parts)
         except KeyError as error:  # xarray's answer to an index that was meant for a tensor
             raise IndexError(*error.args) from error
 
@@ -494,8 +495,3 @@ class Quantity(LabelledAdapter):
         # The same call shows what f's kernels do by chance. A nudge could take an index out of its range.
         by_chance = (gap_between(self(x.to(dtype)), on_wider) for _ in range(TRIES))
         return all(gap_between(on_wider, values) > SAFETY_FACTOR * gap for gap in by_chance)
-
-
-def _without_masks(output: Any) -> Any:
-    """What f makes of masked samples is masked too, mostly nowhere."""
-    return {key: filled(part) for key, part in output.items()} if type(output) is dict else filled(output)

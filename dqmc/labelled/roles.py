@@ -178,9 +178,9 @@ def method_in_time(layout: Layout) -> str | None:
     A sum in mm/day is a mean.
     """
     text = str(layout.attrs.get("cell_methods", "")).lower()
-    is_rate = any(are_like(units_of(layout.attrs), each) for each in ("m/s", "kg m-2 s-1")) if text else False
     methods = [METHODS.get(each, each) for each in re.findall(METHOD_IN_TIME, text)]
-    methods = ["mean" if is_rate and each == "sum" else each for each in methods]
+    if "sum" in methods and any(are_like(units_of(layout.attrs), each) for each in ("m/s", "kg m-2 s-1")):
+        methods = ["mean" if each == "sum" else each for each in methods]
     telling = list(dropwhile(lambda each: each in ("mean", "point"), methods)) or methods[-1:]
     return ", then ".join(dict.fromkeys(telling)) or None
 

@@ -104,10 +104,9 @@ def values_conversion(given: Mapping[str, Any], wanted: Mapping[str, Any]) -> Co
         return None
     if "on scale" in stated("units_metadata"):
         return None if "difference" in stated("units_metadata") else convert
-    if are_like(units_of(given), "m") != are_like(units_of(wanted), "m") and any(
-        map(_is_frozen_depth, (given, wanted))
-    ):
-        return convert if None in (units_of(given), units_of(wanted)) else None
+    for ours, theirs in ((given, wanted), (wanted, given)):
+        if _is_frozen_depth(ours) and units_of(theirs) and not are_like(units_of(theirs), "m"):
+            return None
     if convert is None or not convert.offset:
         return convert
     if DIFFERENCE.search(stated("units_metadata", "standard_name")):

@@ -272,9 +272,8 @@ class DiffusionModule(LightningModule):
         """
         content = read_checkpoint(Path(checkpoint_path))
         spec, strict = ModelSpec(**content["model"]), options.pop("strict", None) is not False
-        if isinstance(names := options.get("classes"), list | tuple) and distinct_names(names) != [
-            *(spec.classes or ())
-        ]:
+        names = options.get("classes")
+        if isinstance(names, list | tuple) and distinct_names(names) != list(spec.classes or ()):
             raise DqmcError("A trained model keeps the names of its classes. Leave classes out.")
         options.pop("weights_only", None)  # the file is always read so
         given = {name: part for name, part in {"network": network, "objective": objective}.items() if part is not None}

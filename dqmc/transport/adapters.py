@@ -209,9 +209,10 @@ class LabelledAdapter(Adapter):
     """For a function that may return a dictionary or an xarray object. `labels` are those of its latest output."""
 
     labels: Labels | None = None
+    fills_masks = False
 
     def read(self, output: Any) -> Tensor:
-        values, self.labels = unlabelled(self.name, output, masks=False)
+        values, self.labels = unlabelled(self.name, output, masks=self.fills_masks)
         return values
 
 

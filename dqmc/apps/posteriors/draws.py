@@ -220,11 +220,12 @@ def as_table(source: Any, chains: bool | None = None) -> Table:
     if not values.ndim or values.dtype.kind not in "fiub" or not values.size:
         raise DqmcError(f"it holds {values.dtype} of shape {values.shape}. Give real numbers of shape (draws, d)")
     check_size(values.size)
-    if chains is None and values.ndim > 2 and not _are_plainly_chains(values.shape):
-        raise DqmcError(f"it has shape {values.shape}. {CHAINS_ADVICE}")
     if chains is None and values.ndim > 2:
+        if not _are_plainly_chains(values.shape):
+            raise DqmcError(f"it has shape {values.shape}. {CHAINS_ADVICE}")
         _check_chains_agree("it", values)
-    rows = math.prod(values.shape[:2]) if chains or (chains is None and values.ndim > 2) else len(values)
+        chains = True
+    rows = math.prod(values.shape[:2]) if chains else len(values)
     return Table(np.array(values, _float_for([values]), order="C").reshape(rows, -1), None)
 
 
